@@ -1,0 +1,57 @@
+"""Cluster mean-field theory and simulation of driven lattice gases.
+
+The names in ``__all__`` are the public interface; the sub-packages are internal. Each name is
+imported on first use, so that ``klsmft --help`` does not wait for JAX.
+
+Importing klsmft switches JAX to 64-bit floats for the whole process.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from klsmft.precision import enable_float64 as _enable_float64
+
+if _TYPE_CHECKING:
+    from klsmft.errors import ConvergenceError as ConvergenceError
+    from klsmft.errors import InputError as InputError
+    from klsmft.errors import PhysicsWarning as PhysicsWarning
+    from klsmft.errors import TooLargeError as TooLargeError
+    from klsmft.estimate import Estimate as Estimate
+    from klsmft.models.builtin import KLS as KLS
+    from klsmft.models.builtin import TASEP as TASEP
+    from klsmft.models.builtin import NagelSchreckenberg as NagelSchreckenberg
+    from klsmft.models.model import Model as Model
+    from klsmft.models.model_file import example_model as example_model
+    from klsmft.models.model_file import load_model as load_model
+    from klsmft.models.model_file import save_model as save_model
+    from klsmft.numerics.exact import ExactState as ExactState
+    from klsmft.numerics.exact import solve_exact as solve_exact
+    from klsmft.sim import Simulation as Simulation
+    from klsmft.sim import simulate as simulate
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "errors": ["ConvergenceError", "InputError", "PhysicsWarning", "TooLargeError"],
+    "estimate": ["Estimate"],
+    "models.builtin": ["KLS", "TASEP", "NagelSchreckenberg"],
+    "models.model": ["Model"],
+    "models.model_file": ["example_model", "load_model", "save_model"],
+    "numerics.exact": ["ExactState", "solve_exact"],
+    "sim": ["Simulation", "simulate"],
+}
+
+__all__ = [name for names in _HOMES.values() for name in names]
+
+_enable_float64()
+
+
+def __getattr__(name: str) -> object:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"klsmft.{home}"), name)
+    raise AttributeError(f"module 'klsmft' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

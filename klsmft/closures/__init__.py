@@ -1,0 +1,1 @@
+"""Exact equations to a closed system in independent unknowns."""

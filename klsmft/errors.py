@@ -1,0 +1,39 @@
+"""What klsmft raises and warns of. Every message names the cause and, where it can, the remedy."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """An argument or a file that klsmft cannot use."""
+
+
+class TooLargeError(InputError):
+    """A request beyond a stated limit, or beyond this machine's memory."""
+
+
+class ConvergenceError(RuntimeError):
+    """A calculation that ended without a trustworthy answer."""
+
+
+class PhysicsWarning(UserWarning):
+    """The number is computed correctly, but may not describe what you think it does."""
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    """Return ``value`` as an int, if it is a whole number no smaller than ``least``."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among ``known``, with a guess at what was meant."""
+    names = list(known)
+    folded = {candidate.casefold(): candidate for candidate in names}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    guess = f"did you mean {folded[close[0]]!r}? " if close else ""
+    return InputError(f"unknown {kind} {name!r}: {guess}(known: {', '.join(names) or 'none'})")

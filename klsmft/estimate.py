@@ -1,0 +1,52 @@
+"""A number with its error."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A value and its error: two floats, or two arrays of one shape.
+
+    It prints to the digits that the error justifies.
+
+    >>> Estimate(0.159048, 0.000031)
+    0.15905(3)
+    >>> Estimate(2.0324e-6, 1.2e-9)
+    2.0324(12)e-06
+    """
+
+    value: Any
+    error: Any
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        return Estimate(np.asarray(self.value)[index], np.asarray(self.error)[index])
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        if np.ndim(self.value) == 0:
+            return _concise(float(self.value), float(self.error))
+        value, error = (np.ravel(a) for a in np.broadcast_arrays(self.value, self.error))
+        places = np.arange(value.size).reshape(np.shape(self.value))
+        return np.array2string(places, formatter={"int": lambda i: _concise(value[i], error[i])})
+
+
+def _concise(value: float, error: float) -> str:
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return f"{value:.10g}(0)" if error == 0 else f"{value:.6g} ± {error:g}"
+    size = max(abs(value), error)
+    if not 1e-4 <= size < 1e6:
+        exponent = math.floor(math.log10(size))
+        scale = 10.0 ** max(exponent, -300)
+        return f"{_concise(value / scale, error / scale)}e{max(exponent, -300):+03d}"
+    # One digit of the error, or two where the first is a 1 and rounding would distort it.
+    decimals = -math.floor(math.log10(error))
+    if error * 10.0**decimals < 1.95:
+        decimals += 1
+    decimals = max(decimals, 0)
+    return f"{value:.{decimals}f}({round(error * 10.0**decimals)})"

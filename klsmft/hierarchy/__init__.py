@@ -1,0 +1,1 @@
+"""Rules to exact master equations, as plain data, SymPy and LaTeX."""

@@ -1,0 +1,1 @@
+"""What can happen: local rules with symbolic rates."""

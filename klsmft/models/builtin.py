@@ -1,0 +1,97 @@
+"""The models that come with klsmft. Each is nothing but a set of rules."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Literal
+
+from klsmft.errors import InputError, unknown_name
+from klsmft.models.model import FINITE, Model
+
+_ACCEPTANCE = {
+    "metropolis": "min(1, exp(-({cost}) / T))",
+    "glauber": "1 / (1 + exp(({cost}) / T))",
+}
+
+# A bond ab, the other neighbours A of a and B of b, and the field's share along a → b.
+_BONDS = {1: [("AabB", 1)], 2: [("*AB*/AabB/*AB*", 1), ("*A*/AaA/BbB/*B*", 0)]}
+
+
+class KLS(Model):
+    """The Katz-Lebowitz-Spohn lattice gas, with H = -4J Σ c_i c_j and a field E along +x.
+
+    A particle and a hole on a bond exchange at the rate min(1, exp(-x/T)) (Metropolis) or
+    1 / (1 + exp(x/T)) (Glauber), where x = ΔH - E along the field, ΔH + E against it and ΔH across.
+    J > 0 attracts. E and T may be infinite, though not both, and T = 0 is the limit T → 0+.
+    A parameter left out stays a symbol.
+
+    >>> KLS(J=-1, E=3, T=0.5).rules["0101 -> 0011"]
+    'min(1, exp(-(-4*J - E) / T))'
+    """
+
+    _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {"J": FINITE, "T": (0, math.inf)}
+
+    def __init__(
+        self,
+        J: Any = None,
+        E: Any = None,
+        T: Any = None,
+        *,
+        dim: int = 1,
+        acceptance: Literal["metropolis", "glauber"] = "metropolis",
+    ) -> None:
+        if dim not in (1, 2):
+            raise InputError(f"dim must be 1 or 2, got {dim!r}")
+        if acceptance not in tuple(_ACCEPTANCE):
+            raise unknown_name("acceptance", acceptance, _ACCEPTANCE)
+        vars(self).update(vars(_symbolic_kls(dim, acceptance)))
+        self._assign({"J": J, "E": E, "T": T})
+
+
+@functools.cache
+def _symbolic_kls(dim: int, acceptance: str) -> Model:
+    rules = {
+        rule: _ACCEPTANCE[acceptance].format(cost=cost)
+        for window, field in _BONDS[dim]
+        for rule, cost in _exchanges(window, field)
+    }
+    name = "KLS" if acceptance == "metropolis" else "KLS-Glauber"
+    return Model(rules, dict.fromkeys("JET"), name=name)
+
+
+def _exchanges(window: str, field: int) -> Iterator[tuple[str, str]]:
+    """Each hop across the bond, in each neighbourhood, with its cost ΔH + ℓE."""
+    sides = [mark for mark in window if mark in "AB"]
+    template = window.replace("A", "{}").replace("B", "{}")
+    for a, b in (("1", "0"), ("0", "1")):
+        direction = int(a) - int(b)
+        for neighbours in itertools.product((0, 1), repeat=len(sides)):
+            excess = sum(
+                n if side == "A" else -n for side, n in zip(sides, neighbours, strict=True)
+            )
+            broken_bonds = direction * excess
+            cost = f"{4 * broken_bonds}*J" if broken_bonds else ""
+            cost += {0: "", 1: " - E", -1: " + E"}[direction * field]
+            around = template.format(*neighbours)
+            before, after = (around.replace("a", x).replace("b", y) for x, y in (a + b, b + a))
+            yield f"{before} -> {after}", cost.strip() or "0"
+
+
+class TASEP(Model):
+    """The totally asymmetric exclusion process: a particle hops to an empty site at rate q."""
+
+    _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {"q": (0, math.inf)}
+
+    def __init__(self, q: Any = None) -> None:
+        super().__init__({"10 -> 01": "q"}, {"q": q}, name="TASEP")
+
+
+class NagelSchreckenberg(Model):
+    """Traffic with V_max = 1: all cars with room ahead advance at once, unless they dawdle (p)."""
+
+    _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {"p": (0, 1)}
+
+    def __init__(self, p: Any = None) -> None:
+        rules = {"10 -> 01": "1 - p"}
+        super().__init__(rules, {"p": p}, update="parallel", name="NagelSchreckenberg")

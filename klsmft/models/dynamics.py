@@ -1,0 +1,126 @@
+"""A model without its parameter values: all that a derivation or a compilation depends on."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import sympy
+
+from klsmft.errors import InputError, TooLargeError, unknown_name, whole_number
+from klsmft.models.patterns import cells, extent
+from klsmft.models.rules import RateSpec, Rule, parse_rule, split_rule
+
+MAX_RULES = 1024
+
+Update = Literal["random-sequential", "parallel"]
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """Rules on a lattice whose sites are in state 0 (empty), or 1 to ``states - 1`` (a species).
+
+    Under random-sequential update each rule fires at each position at its rate, in continuous
+    time; rules that match the same sites add up. Under parallel update every match fires at once
+    and independently, with its rate as the probability.
+    """
+
+    rules: tuple[Rule, ...]
+    states: int
+    dim: int
+    update: Update
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __getstate__(self) -> dict[str, object]:
+        # The hash of a string differs from one process to the next.
+        return {key: value for key, value in vars(self).items() if key != "_hash"}
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.rules, self.states, self.dim, self.update))
+
+    @cached_property
+    def rates(self) -> tuple[sympy.Expr, ...]:
+        """The distinct rates, in order of first use."""
+        return tuple(dict.fromkeys(rule.rate for rule in self.rules))
+
+    @cached_property
+    def rate_index(self) -> tuple[int, ...]:
+        """For each rule, the place of its rate in `rates`."""
+        return tuple(self.rates.index(rule.rate) for rule in self.rules)
+
+    @cached_property
+    def reach(self) -> tuple[int, int]:
+        """The largest ``(along, across)`` extent of a rule: no lattice may be smaller."""
+        along, across = zip(*(extent(rule.sites) for rule in self.rules), strict=True)
+        return max(along), max(across)
+
+    @cached_property
+    def conserved(self) -> tuple[tuple[int, ...], ...]:
+        """A basis of the conserved densities, each as integer weights of the species 1, 2, ..."""
+        gains = {tuple(rule.gain(s) for s in range(1, self.states)) for rule in self.rules}
+        laws = sympy.Matrix(sorted(gains)).nullspace()
+        whole = (law * sympy.lcm([weight.q for weight in law]) for law in laws)
+        return tuple(tuple(int(weight) for weight in law) for law in whole)
+
+
+@contextmanager
+def blame(rule: object) -> Iterator[None]:
+    """Name the rule in any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"rule {rule!r:.80}: {error}") from None
+
+
+def parse_dynamics(rules: Mapping[str, RateSpec], dim: int | None, update: Update) -> Dynamics:
+    """Read the rules. The lattice is two-dimensional if any has several rows, or if told so."""
+    if not isinstance(rules, Mapping) or not rules:
+        raise InputError("a model needs at least one rule, such as {'10 -> 01': 'q'}")
+    if len(rules) > MAX_RULES:
+        raise TooLargeError(f"the model has {len(rules)} rules, and the limit is {MAX_RULES}")
+    if update not in ("random-sequential", "parallel"):
+        raise unknown_name("update", update, ["random-sequential", "parallel"])
+    grids: list[list[str]] = []
+    for text in rules:
+        with blame(text):
+            grids += split_rule(text)
+    used = {0, 1} | {state for rows in grids for _, state in cells(rows)}
+    if missing := set(range(max(used))) - used:
+        raise InputError(
+            f"the rules use state {max(used)} but not {min(missing)}: number the species 1, 2, ..."
+        )
+    least_dim = 2 if any(len(rows) > 1 for rows in grids) else 1
+    dim = least_dim if dim is None else whole_number("dim", dim, 1)
+    if not least_dim <= dim <= 2:
+        raise InputError(f"dim must be {'2' if least_dim == 2 else '1 or 2'} here, got {dim}")
+    parsed: dict[object, Rule] = {}
+    for text, spec in rules.items():
+        with blame(text):
+            rule = parse_rule(text, spec, len(used))
+            twin = parsed.setdefault((rule.pattern, rule.changes, rule.displacement), rule)
+            if twin is not rule:
+                raise InputError(f"it repeats {twin.text!r}; give one rule with the summed rate")
+    dynamics = Dynamics(tuple(parsed.values()), len(used), dim, update)
+    if update == "parallel":
+        _check_parallel(dynamics)
+    return dynamics
+
+
+def _check_parallel(dynamics: Dynamics) -> None:
+    """Parallel update is defined only if no two matches can ever change the same site."""
+    if dynamics.dim != 1:
+        raise InputError("parallel update is available in one dimension only")
+    for first, second in itertools.combinations_with_replacement(dynamics.rules, 2):
+        needs = dict(first.pattern)
+        shifts = {a - b for (a, _), _ in first.changes for (b, _), _ in second.changes}
+        for shift in shifts - ({0} if first is second else set()):
+            if all(needs.get((x + shift, y), s) == s for (x, y), s in second.pattern):
+                raise InputError(
+                    f"under parallel update, rules {first.text!r} and {second.text!r} could "
+                    "change the same site at once: widen their patterns so that they cannot"
+                )

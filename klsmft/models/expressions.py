@@ -1,0 +1,158 @@
+"""A small parser from a rate as typed to a SymPy expression.
+
+SymPy's own parser evaluates its input as Python, and takes ``E``, ``I``, ``N``, ``S`` and ``beta``
+for its own objects. Here every name is a parameter, unless a bracket follows it.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable
+from functools import lru_cache
+
+import sympy
+
+from klsmft.errors import InputError, TooLargeError, unknown_name
+
+MAX_LENGTH = 1000
+MAX_NESTING = 20
+
+NAME = re.compile(r"[^\W\d]\w*")
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"})
+
+_ONE_ARGUMENT: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
+    "exp": lambda x: sympy.exp(_tamed(x)),
+    "log": sympy.log,
+    "sqrt": sympy.sqrt,
+    "tanh": sympy.tanh,
+}
+_SEVERAL_ARGUMENTS = {"min": sympy.Min, "max": sympy.Max}
+
+
+def clean_name(name: str) -> str:
+    """A parameter's name, with accents composed so that equal-looking names are equal."""
+    cleaned = unicodedata.normalize("NFC", name.strip()) if isinstance(name, str) else ""
+    if not NAME.fullmatch(cleaned):
+        raise InputError(
+            f"{name!r} cannot name a parameter: use letters, digits and _, and no digit first"
+        )
+    return cleaned
+
+
+@lru_cache(maxsize=4096)
+def parse_expression(text: str) -> sympy.Expr:
+    """Read arithmetic, ``^`` or ``**``, exp, log, sqrt, tanh, min and max.
+
+    >>> parse_expression("lambda / 2 * exp(-E^2)")
+    lambda*exp(-E**2)/2
+    """
+    if len(text) > MAX_LENGTH:
+        raise TooLargeError(f"the rate has {len(text)} characters, and the limit is {MAX_LENGTH}")
+    parser = _Parser(_TOKEN.findall(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)))
+    expression = parser.sum()
+    parser.expect("")
+    # SymPy would print exp(1) as E, which is a parameter here.
+    return expression.xreplace({sympy.E: sympy.Float(math.e, 17)})
+
+
+class _Parser:
+    """Recursive descent, one method for each level of precedence."""
+
+    def __init__(self, tokens: list[str]) -> None:
+        self.tokens = ["", *reversed(tokens)]
+        self.depth = 0
+
+    def accept(self, *wanted: str) -> str | None:
+        return self.tokens.pop() if self.tokens[-1] in wanted else None
+
+    def expect(self, wanted: str) -> None:
+        found = self.tokens[-1]
+        if self.accept(wanted) is None:
+            if not found:
+                raise InputError(f"the rate ends where {wanted!r} should follow")
+            hint = "write a product with *" if found == "(" or found[0].isalnum() else ""
+            hint = "write decimals with a point" if found == "," else hint
+            raise InputError(f"unexpected {found!r} in the rate" + (hint and f": {hint}"))
+
+    def sum(self) -> sympy.Expr:
+        value = self.product()
+        while sign := self.accept("+", "-"):
+            term = self.product()
+            value = _checked(value + term if sign == "+" else value - term)
+        return value
+
+    def product(self) -> sympy.Expr:
+        value = self.signed()
+        while operator := self.accept("*", "/"):
+            factor = self.signed()
+            value = _checked(value * factor if operator == "*" else value / factor)
+        return value
+
+    def signed(self) -> sympy.Expr:
+        if self.depth > MAX_NESTING:
+            raise TooLargeError(f"the rate is nested more than {MAX_NESTING} deep")
+        self.depth += 1
+        if sign := self.accept("+", "-"):
+            value = self.signed() if sign == "+" else -self.signed()
+        else:
+            value = self.atom()
+            if self.accept("^", "**"):
+                value = value ** _tamed(self.signed())
+        self.depth -= 1
+        return _checked(value)
+
+    def atom(self) -> sympy.Expr:
+        token = self.tokens[-1]
+        if not token:
+            raise InputError("the rate ends where a number or a name should follow")
+        self.tokens.pop()
+        if token == "(":
+            value = self.sum()
+            self.expect(")")
+            return value
+        if _NUMBER.fullmatch(token):
+            return _number(token)
+        if NAME.fullmatch(token):
+            return self.call(token) if self.accept("(") else sympy.Symbol(token)
+        raise InputError(f"unexpected {token!r} in the rate")
+
+    def call(self, name: str) -> sympy.Expr:
+        if name not in _ONE_ARGUMENT and name not in _SEVERAL_ARGUMENTS:
+            raise unknown_name("function", name, [*_ONE_ARGUMENT, *_SEVERAL_ARGUMENTS])
+        arguments = [self.sum()]
+        while self.accept(","):
+            arguments.append(self.sum())
+        self.expect(")")
+        if name in _ONE_ARGUMENT:
+            if len(arguments) != 1:
+                raise InputError(f"{name} takes one argument, got {len(arguments)}")
+            return _ONE_ARGUMENT[name](arguments[0])
+        if len(arguments) < 2:
+            raise InputError(f"{name} takes at least two arguments")
+        # Trying to order symbolic arguments is slow, and tells nothing.
+        numeric = all(argument.is_number for argument in arguments)
+        return _SEVERAL_ARGUMENTS[name](*arguments, evaluate=numeric)
+
+
+def _number(token: str) -> sympy.Expr:
+    value = float(token)
+    if token.isdigit() and value < 1e15:
+        return sympy.Integer(int(token))
+    return sympy.Float(value)
+
+
+def _tamed(exponent: sympy.Expr) -> sympy.Expr:
+    """Large exponents as floats: SymPy would work out 9^9^9 to the last digit."""
+    large = {n: sympy.Float(n) for n in exponent.atoms(sympy.Rational) if max(abs(n.p), n.q) > 100}
+    return exponent.xreplace(large)
+
+
+def _checked(value: sympy.Expr) -> sympy.Expr:
+    if value.has(sympy.zoo, sympy.nan, sympy.I) or (value.is_number and value.is_real is False):
+        raise InputError("the rate is not a finite real number")
+    if any(not math.isfinite(float(number)) for number in value.atoms(sympy.Number)):
+        raise InputError("the rate contains a number beyond 1e308")
+    long = {n: sympy.Float(n) for n in value.atoms(sympy.Rational) if max(abs(n.p), n.q) > 1e15}
+    return value.xreplace(long)

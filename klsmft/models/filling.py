@@ -1,0 +1,73 @@
+"""From ``density=`` to a random filling: the probability of each state of a site.
+
+The filling is where every calculation starts. What the rules conserve keeps the value it has there.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError
+from klsmft.models.model import Model, dynamics_of, values_of
+from klsmft.models.values import as_values, broadcast_shape, is_traced
+
+
+def random_filling(model: Model, density: Any, xp: Any = np) -> Any:
+    """An array ``[..., state]``, from a density or one density for each species.
+
+    Several species take ``(c1, c2, ...)`` or ``{1: c1, 2: c2}``, each a number or an array. If the
+    rules conserve only their total, one number will do and is shared equally. If they conserve
+    nothing, None fills each site with each state equally often.
+    """
+    dynamics = dynamics_of(model)
+    if density is None:
+        if dynamics.conserved:
+            raise InputError(f"{model.name} conserves particles, so it needs a density")
+        return xp.full(dynamics.states, 1 / dynamics.states)
+    species = [_checked(name, value) for name, value in _by_species(model, density).items()]
+    shape = broadcast_shape({f"density {i}": np.shape(c) for i, c in enumerate(species, 1)})
+    total = sum(xp.asarray(c, dtype=xp.float64) for c in species)
+    if not any(map(is_traced, species)) and (most := np.max(sum(species), initial=0)) > 1 + 1e-12:
+        raise InputError(f"the densities of the species add up to {most:g}, which is more than 1")
+    empty = 1 - total
+    if len(species) > 1:  # round-off in the sum must not leave holes in a full lattice
+        empty = xp.where(abs(empty) <= 1e-12, 0.0, empty)
+    return xp.stack([xp.broadcast_to(p, shape) for p in (empty, *species)], axis=-1)
+
+
+def points_shape(model: Model, filling: Any) -> tuple[int, ...]:
+    """The shape to which the parameters and the density broadcast."""
+    shapes = {name: np.shape(value) for name, value in values_of(model).items()}
+    return broadcast_shape({**shapes, "the density": filling.shape[:-1]})
+
+
+def _by_species(model: Model, density: Any) -> dict[str, Any]:
+    count = model.species
+    names = [f"the density of species {i}" for i in range(1, count + 1)]
+    if isinstance(density, Mapping):
+        given = {str(key): value for key, value in density.items()}
+        if given.keys() == {str(i) for i in range(1, count + 1)}:
+            return {name: given[str(i)] for i, name in enumerate(names, 1)}
+    elif count == 1:
+        return {"density": density}
+    elif isinstance(density, tuple | list):
+        if len(density) == count:
+            return dict(zip(names, density, strict=True))
+    elif model.conserved in ((), ((1,) * count,)):
+        return dict.fromkeys(names, _checked("density", density) / count)
+    example = ", ".join([f"{1 / (count + 1):.2g}"] * count)
+    raise InputError(
+        f"{model.name} has {count} species: give a density for each, as in density=({example})"
+    )
+
+
+def _checked(name: str, density: Any) -> Any:
+    density = as_values(name, density)
+    if not is_traced(density):
+        array = np.asarray(density)
+        if (outside := (array < 0) | (array > 1)).any():
+            bad = array[outside][0]
+            hint = f": did you mean {bad / 100:.2f}?" if 2 <= bad <= 100 else ""
+            raise InputError(f"{name} must lie in [0, 1], got {bad:.15g}{hint}")
+    return density

@@ -1,0 +1,224 @@
+"""A model: its dynamics, and the values of its parameters."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+import sympy
+
+from klsmft.errors import InputError, unknown_name
+from klsmft.models.dynamics import Dynamics, Update, blame, parse_dynamics
+from klsmft.models.expressions import clean_name
+from klsmft.models.rates import evaluate_rates
+from klsmft.models.rules import RateSpec
+from klsmft.models.values import as_values, broadcast_shape, is_traced
+
+_LARGEST = float(np.finfo(float).max)
+FINITE = (-_LARGEST, _LARGEST)
+
+
+class Model:
+    """A lattice gas, stated as local rules. Immutable, and a JAX pytree of its parameter values.
+
+    Args:
+        rules: ``{"before -> after": rate}``. A rate is a number or a formula in the parameters,
+            or ``{"rate": ..., "displacement": ...}`` where the rule does not show what moved.
+        parameters: a number or an array for each name, or None to keep it a symbol. If left out,
+            every name in the rates is a symbol.
+        dim: 1 or 2; by default 2 if any pattern has several rows.
+        update: ``"random-sequential"`` or ``"parallel"``.
+        name: for titles and stored results.
+
+    >>> asep = Model({"10 -> 01": "q", "01 -> 10": "q * exp(-E)"}, parameters={"q": 1, "E": 2})
+    >>> asep.replace(E=3).parameters["E"]
+    3.0
+    """
+
+    name: str
+    _dynamics: Dynamics
+    _rules: tuple[tuple[str, RateSpec], ...]
+    _values: dict[str, Any]
+    _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    """Where the parameters of a built-in model must lie."""
+
+    def __init__(
+        self,
+        rules: Mapping[str, RateSpec],
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        dim: int | None = None,
+        update: Update = "random-sequential",
+        name: str = "Model",
+    ) -> None:
+        dynamics = parse_dynamics(rules, dim, update)
+        if parameters is None:
+            parameters = dict.fromkeys(n for rate in dynamics.rates for n in _names_in(rate))
+        if not isinstance(parameters, Mapping):
+            raise InputError(f"parameters must map names to values, got {parameters!r}")
+        values = {clean_name(key): value for key, value in parameters.items()}
+        if len(values) < len(parameters):
+            raise InputError("a parameter is given twice")
+        for rule in dynamics.rules:
+            with blame(rule.text):
+                for used in _names_in(rule.rate):
+                    if used not in values:
+                        raise unknown_name("parameter", used, values)
+        written = tuple(
+            (rule.text, _frozen_spec(spec, rule.displacement))
+            for rule, spec in zip(dynamics.rules, rules.values(), strict=True)
+        )
+        vars(self).update(name=str(name), _dynamics=dynamics, _rules=written)
+        self._assign(values)
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """The value of each parameter; None for a symbol."""
+        return MappingProxyType(self._values)
+
+    @property
+    def symbols(self) -> Mapping[str, sympy.Symbol]:
+        """The SymPy symbol of each parameter."""
+        return {name: sympy.Symbol(name) for name in self._values}
+
+    @property
+    def rules(self) -> Mapping[str, RateSpec]:
+        """The rules as they were written."""
+        return {text: dict(spec) if isinstance(spec, _Spec) else spec for text, spec in self._rules}
+
+    @property
+    def dim(self) -> int:
+        """1 for a ring, 2 for a square lattice."""
+        return self._dynamics.dim
+
+    @property
+    def update(self) -> Update:
+        """``"random-sequential"`` or ``"parallel"``."""
+        return self._dynamics.update
+
+    @property
+    def species(self) -> int:
+        """The number of kinds of particle."""
+        return self._dynamics.states - 1
+
+    @property
+    def conserved(self) -> tuple[tuple[int, ...], ...]:
+        """The conserved densities, each as weights of the species: ``((1,),)`` for KLS."""
+        return self._dynamics.conserved
+
+    def replace(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """The same model with other values: ``replace(E=4)`` or ``replace({"lambda": 4})``."""
+        changes = {clean_name(key): value for key, value in {**(values or {}), **more}.items()}
+        for name in changes:
+            if name not in self._values:
+                raise unknown_name("parameter", name, self._values)
+        model = self._unflatten(self._flatten()[1], list(self._values.values()))
+        model._assign({**self._values, **changes})
+        return model
+
+    def _caveat(self, filling: np.ndarray) -> str | None:
+        """Why a theory of the uniform phase may not apply at these parameters, if it may not."""
+        return None
+
+    def _assign(self, given: Mapping[str, Any]) -> None:
+        values = {k: None if v is None else as_values(k, v) for k, v in given.items()}
+        vars(self)["_values"] = values
+        broadcast_shape({k: np.shape(v) for k, v in values.items() if v is not None})
+        known = {k: v for k, v in values.items() if v is not None and not is_traced(v)}
+        for name, (low, high) in self._ranges.items():
+            value = np.asarray(known.get(name, low))
+            if (outside := (value < low) | (value > high)).any():
+                allowed = "be finite" if (low, high) == FINITE else f"lie in [{low:g}, {high:g}]"
+                raise InputError(f"{name} must {allowed}, got {value[outside][0]:g}")
+        _check_rates(self._dynamics, known)
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        static = (self.name, self._dynamics, self._rules, tuple(self._values))
+        return list(self._values.values()), static
+
+    @classmethod
+    def _unflatten(cls, static: Any, leaves: Any) -> Self:
+        name, dynamics, rules, names = static
+        model = object.__new__(cls)
+        values = dict(zip(names, leaves, strict=True))
+        vars(model).update(name=name, _dynamics=dynamics, _rules=rules, _values=values)
+        return model
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a model is immutable: model.replace(...) makes a changed copy")
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Model)
+            and self._dynamics == other._dynamics
+            and self._values.keys() == other._values.keys()
+            and all(np.array_equal(v, other._values[k]) for k, v in self._values.items())
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._dynamics)
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{name}={value:g}" if isinstance(value, float) else f"{name}=<array>"
+            for name, value in self._values.items()
+            if value is not None
+        ]
+        return f"{self.name}({', '.join(shown + ['dim=2'] * (self.dim == 2))})"
+
+
+jax.tree_util.register_pytree_node(Model, Model._flatten, Model._unflatten)
+
+
+class _Spec(dict[str, Any]):
+    """A rate with its displacement; hashable, as the static part of a pytree must be."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self.items()))
+
+
+def _frozen_spec(spec: RateSpec, displacement: tuple[int, ...]) -> RateSpec:
+    return (
+        _Spec(rate=spec["rate"], displacement=displacement) if isinstance(spec, Mapping) else spec
+    )
+
+
+def dynamics_of(model: object) -> Dynamics:
+    """The model's dynamics; this is how the other packages get at it."""
+    if not isinstance(model, Model):
+        raise InputError(f"expected a model such as KLS(J=-1, E=3, T=0.5), got {model!r:.80}")
+    return model._dynamics
+
+
+def values_of(model: Model) -> dict[str, Any]:
+    """All parameter values, for a calculation that needs numbers."""
+    dynamics_of(model)
+    if missing := [name for name, value in model.parameters.items() if value is None]:
+        raise InputError(f"{model.name} needs a value for {', '.join(missing)}")
+    return dict(model.parameters)
+
+
+def _names_in(rate: sympy.Expr) -> list[str]:
+    return sorted(symbol.name for symbol in rate.free_symbols)
+
+
+def _check_rates(dynamics: Dynamics, known: Mapping[str, Any]) -> None:
+    """Check each rate whose parameters all have values."""
+    parallel = dynamics.update == "parallel"
+    for index, rate in enumerate(dynamics.rates):
+        names = _names_in(rate)
+        if not all(name in known for name in names):
+            continue
+        value = evaluate_rates([rate], {name: known[name] for name in names})[..., 0]
+        bad = ~((value >= 0) & (value <= (1 if parallel else _LARGEST)))
+        if bad.any():
+            at = ", ".join(f"{n} = {np.broadcast_to(known[n], bad.shape)[bad][0]:g}" for n in names)
+            found = value[bad][0]
+            what = "undefined" if np.isnan(found) else f"{'negative, ' * int(found < 0)}{found:g}"
+            allowed = "a probability in [0, 1]" if parallel else "finite and at least 0"
+            with blame(dynamics.rules[dynamics.rate_index.index(index)].text):
+                raise InputError(f"the rate is {what}{at and ' at ' + at}; it must be {allowed}")

@@ -1,0 +1,133 @@
+"""Models as TOML files."""
+
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError, unknown_name
+from klsmft.files import PathLike, read_text, write_text
+from klsmft.models.expressions import NAME
+from klsmft.models.model import Model, dynamics_of
+
+FORMAT_VERSION = 1
+MAX_BYTES = 1_000_000
+
+EXAMPLES = Path(__file__).parent / "examples"
+
+_KEYS = ("format", "name", "dim", "update", "parameters", "rules")
+_SYMBOL = "symbol"
+
+# What word processors and web pages put in place of quotes, minus signs and spaces.
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("“”„", '"')
+    | dict.fromkeys("‘’", "'")
+    | dict.fromkeys("−–", "-")
+    | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\u200b\ufeff", "")
+)
+# TOML wants quotes around ε and around 10 -> 01; people leave them out.
+_BARE_KEY = re.compile(r"""^([ \t]*)([^\s"'#\[=][^"'#=\n]*?)([ \t]*=)""", re.MULTILINE)
+
+
+def load_model(path: PathLike) -> Model:
+    """Read a model file, with the tables ``[parameters]`` and ``[rules]`` as in `Model`."""
+    text = read_text(path, MAX_BYTES)
+    try:
+        return model_from_toml(text, Path(path).stem)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def save_model(model: Model, path: PathLike) -> None:
+    """Write a file that `load_model` reads back as an equal model."""
+    write_text(path, model_to_toml(model))
+
+
+def example_names() -> list[str]:
+    """The names of the model files that come with klsmft."""
+    return sorted(path.stem for path in EXAMPLES.glob("*.toml"))
+
+
+def example_model(name: str) -> Model:
+    """One of the model files that come with klsmft.
+
+    >>> example_model("contact-process")
+    contact-process(lambda=4)
+    """
+    if name not in example_names():
+        raise unknown_name("example model", name, example_names())
+    return load_model(EXAMPLES / f"{name}.toml")
+
+
+def model_from_toml(text: str, name: str = "Model") -> Model:
+    """Read the text of a model file."""
+    document = {key.strip().lower(): value for key, value in _parse_toml(text).items()}
+    version = document.get("format", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"the file has format {version!r}, and this klsmft reads {FORMAT_VERSION}: upgrade it"
+        )
+    for key in document:
+        if key not in _KEYS:
+            raise unknown_name("key", key, _KEYS)
+    parameters, rules = document.get("parameters", {}), document.get("rules")
+    if not isinstance(rules, dict) or not isinstance(parameters, dict):
+        raise InputError('a model file needs a [rules] table, with lines such as "10 -> 01" = "q"')
+    return Model(
+        rules,
+        {key: None if value == _SYMBOL else value for key, value in parameters.items()},
+        dim=document.get("dim"),
+        update=document.get("update", "random-sequential"),
+        name=document.get("name", name),
+    )
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    repaired = _BARE_KEY.sub(r'\1"\2"\3', text.translate(_TYPOGRAPHY))
+    for attempt in (text, repaired):
+        try:
+            return tomllib.loads(attempt)
+        except RecursionError:
+            raise InputError("the file is nested too deeply") from None
+        except ValueError as error:
+            complaint = str(error)
+    place = re.search(r"line (\d+)", complaint)
+    line = text.rstrip().split("\n")[int(place[1]) - 1 if place else -1 :][:1]
+    hint = "; a formula needs quotes, and a decimal a point" if "=" in "".join(line) else ""
+    raise InputError(f"not valid TOML: {complaint}: {''.join(line).strip()!r:.80}{hint}")
+
+
+def model_to_toml(model: Model) -> str:
+    """The text of a model file."""
+    dynamics = dynamics_of(model)
+    head = {
+        "format": FORMAT_VERSION,
+        "name": model.name,
+        "dim": dynamics.dim,
+        "update": dynamics.update,
+    }
+    values = {k: _SYMBOL if v is None else v for k, v in model.parameters.items()}
+    tables = {"": head, "\n[parameters]\n": values, "\n[rules]\n": model.rules}
+    return "".join(
+        title + "".join(f"{_entry(*item)}\n" for item in table.items())
+        for title, table in tables.items()
+    )
+
+
+def _entry(key: str, value: Any) -> str:
+    return f"{key if key.isascii() and NAME.fullmatch(key) else _toml(key)} = {_toml(value)}"
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(_entry(*item) for item in value.items()) + " }"
+    if np.ndim(value) > 0:
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return repr(value if isinstance(value, int) else float(value))

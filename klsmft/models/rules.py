@@ -1,0 +1,147 @@
+"""One rule: a pattern, what it turns into, and how fast."""
+
+import math
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import sympy
+
+from klsmft.errors import InputError, TooLargeError, unknown_name
+from klsmft.models.expressions import parse_expression
+from klsmft.models.patterns import Pattern, Site, cells, read_grid
+
+MAX_WIDTH = 12
+MAX_SITES = 12
+
+RateSpec = str | float | Mapping[str, Any]
+"""A rate, or ``{"rate": ..., "displacement": ...}``."""
+
+_ARROW = re.compile(r"[-−–—=]+\s*>|[→⟶⇒⟹➔➝↦]")
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Wherever ``sites`` are in the states ``before``, they turn to ``after`` at ``rate``.
+
+    The rule applies at every position of the lattice. Its sites are sorted, and counted from the
+    first one that it changes, so that all rules acting on one bond share their origin.
+    """
+
+    sites: tuple[Site, ...]
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+    rate: sympy.Expr
+    displacement: tuple[int, ...]
+    """How far each species (state 1, 2, ...) moves along the field, in sites."""
+    text: str = field(compare=False)
+
+    @property
+    def pattern(self) -> Pattern:
+        """What the rule needs to find."""
+        return tuple(zip(self.sites, self.before, strict=True))
+
+    @property
+    def changes(self) -> Pattern:
+        """The sites that the rule changes, with their new states."""
+        moves = zip(self.sites, self.before, self.after, strict=True)
+        return tuple((site, new) for site, old, new in moves if old != new)
+
+    def gain(self, state: int) -> int:
+        """The change in the number of sites in ``state``."""
+        return self.after.count(state) - self.before.count(state)
+
+
+def split_rule(text: str) -> tuple[list[str], list[str]]:
+    """The rows on either side of the arrow."""
+    sides = _ARROW.split(text) if isinstance(text, str) else []
+    if len(sides) != 2:
+        raise InputError("write a rule as two patterns with -> between them, such as '10 -> 01'")
+    before, after = map(read_grid, sides)
+    if (len(before), len(before[0])) != (len(after), len(after[0])):
+        raise InputError("the two patterns differ in length")
+    if max(len(before), len(before[0])) > MAX_WIDTH or len(cells(before)) > MAX_SITES:
+        raise TooLargeError(f"a rule may be {MAX_WIDTH} sites wide, and name {MAX_SITES} sites")
+    return before, after
+
+
+def parse_rule(text: str, spec: RateSpec, states: int) -> Rule:
+    """Read one entry of a model's rules.
+
+    >>> parse_rule("1*0 -> 0*1", "q", states=2).displacement
+    (2,)
+    """
+    before, after = (dict(cells(rows)) for rows in split_rule(text))
+    if before.keys() != after.keys():
+        raise InputError("a * stands for a site that stays as it is, so it must be on both sides")
+    changed = [site for site in before if before[site] != after[site]]
+    if not changed:
+        raise InputError("it changes nothing")
+    rate, stated = _rate_and_displacement(spec)
+    x0, y0 = changed[0]
+    return Rule(
+        sites=tuple((x - x0, y - y0) for x, y in before),
+        before=tuple(before.values()),
+        after=tuple(after.values()),
+        rate=rate,
+        displacement=(
+            _inferred_displacement([(s[0], before[s], after[s]) for s in changed], states)
+            if stated is None
+            else _stated_displacement(stated, states)
+        ),
+        text=text.strip(),
+    )
+
+
+def _rate_and_displacement(spec: RateSpec) -> tuple[sympy.Expr, Any]:
+    table = spec if isinstance(spec, Mapping) else {"rate": spec}
+    for key in table:
+        if key not in ("rate", "displacement"):
+            raise unknown_name("key", key, ["rate", "displacement"])
+    rate = table.get("rate")
+    if isinstance(rate, bool) or not isinstance(rate, str | numbers.Real):
+        raise InputError(f"the rate must be a number or a formula in quotes, got {rate!r}")
+    if not isinstance(rate, str) and not math.isfinite(rate):
+        raise InputError(f"the rate must be finite, got {rate}")
+    return parse_expression(str(rate)), table.get("displacement")
+
+
+def _inferred_displacement(moves: list[tuple[int, int, int]], states: int) -> tuple[int, ...]:
+    """A species that keeps its number moves by the shift of its summed positions.
+
+    One that only appears or only disappears does not move. Anything else could be read as a hop
+    or as a death and a birth, which the flux would tell apart.
+    """
+    shifts = []
+    vacates = fills = mixed = False
+    for species in range(1, states):
+        left = [(x, new) for x, old, new in moves if old == species]
+        arrived = [(x, old) for x, old, new in moves if new == species]
+        if len(left) == len(arrived):
+            shifts.append(sum(x for x, _ in arrived) - sum(x for x, _ in left))
+            continue
+        shifts.append(0)
+        mixed |= bool(left and arrived)
+        vacates |= any(new == 0 for _, new in left)
+        fills |= any(old == 0 for _, old in arrived)
+    if mixed or (vacates and fills):
+        example = "1" if states == 2 else str([1] + [0] * (states - 2))
+        raise InputError(
+            "it is not clear which particle moves; state how far each species goes, as in "
+            f'{{rate = "...", displacement = {example}}}'
+        )
+    return tuple(shifts)
+
+
+def _stated_displacement(stated: Any, states: int) -> tuple[int, ...]:
+    steps = list(stated) if isinstance(stated, Sequence) else [stated]
+    if len(steps) != states - 1 or not all(
+        type(step) is int and abs(step) <= MAX_WIDTH * MAX_SITES for step in steps
+    ):
+        raise InputError(
+            f"displacement must be one whole number of sites for each of the {states - 1} "
+            f"species, got {stated!r}"
+        )
+    return tuple(steps)

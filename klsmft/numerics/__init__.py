@@ -1,0 +1,1 @@
+"""Closed systems in JAX: steady states, gradients, time evolution; exact small lattices."""

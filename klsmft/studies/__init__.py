@@ -1,0 +1,1 @@
+"""Sweeps, fits, plots and the paper's figures."""
