@@ -12,11 +12,15 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from klsmft.precision import enable_float64 as _enable_float64
 
 if _TYPE_CHECKING:
+    from klsmft.closures.closed import ClosedEquations as ClosedEquations
+    from klsmft.closures.closed import close as close
     from klsmft.errors import ConvergenceError as ConvergenceError
     from klsmft.errors import InputError as InputError
     from klsmft.errors import PhysicsWarning as PhysicsWarning
     from klsmft.errors import TooLargeError as TooLargeError
     from klsmft.estimate import Estimate as Estimate
+    from klsmft.hierarchy.derive import MasterEquations as MasterEquations
+    from klsmft.hierarchy.derive import derive as derive
     from klsmft.models.builtin import KLS as KLS
     from klsmft.models.builtin import TASEP as TASEP
     from klsmft.models.builtin import NagelSchreckenberg as NagelSchreckenberg
@@ -37,6 +41,8 @@ _HOMES = {
     "models.builtin": ["KLS", "TASEP", "NagelSchreckenberg"],
     "models.model": ["Model"],
     "models.model_file": ["example_model", "load_model", "save_model"],
+    "closures.closed": ["ClosedEquations", "close"],
+    "hierarchy.derive": ["MasterEquations", "derive"],
     "numerics.exact": ["ExactState", "solve_exact"],
     "sim": ["Simulation", "simulate"],
 }

@@ -1,0 +1,66 @@
+"""What every closure provides, and the single-site level that they all share."""
+
+import functools
+from abc import ABC, abstractmethod
+
+import sympy
+
+from klsmft.hierarchy.cluster import Cluster, row
+from klsmft.hierarchy.symbols import probability
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.patterns import Pattern
+
+
+class Closure(ABC):
+    """Two steps from any pattern to the independent unknowns.
+
+    `approximate` is the approximation: it writes a pattern in those that fit in the cluster.
+    `reduce` is exact: it writes one of those as a linear sum of unknowns and conserved densities.
+    """
+
+    name: str
+
+    def __init__(self, dynamics: Dynamics, cluster: Cluster, taken: frozenset[str] = frozenset()):
+        """``taken`` holds the parameters' names, which the densities must not share."""
+        self.dynamics = dynamics
+        self.cluster = cluster
+        self.densities = _density_symbols(len(dynamics.conserved), taken)
+
+    @property
+    @abstractmethod
+    def unknowns(self) -> tuple[Pattern, ...]:
+        """The patterns whose probabilities are independent."""
+
+    @abstractmethod
+    def approximate(self, pattern: Pattern) -> sympy.Expr:
+        """P(pattern), in the probabilities of patterns that fit in the cluster."""
+
+    @abstractmethod
+    def reduce(self, pattern: Pattern) -> sympy.Expr:
+        """P(pattern) for a pattern that fits in the cluster, in the unknowns."""
+
+    @functools.cached_property
+    def single_site(self) -> tuple[sympy.Expr, ...]:
+        """P(state) for each state. Normalisation fixes one, and each conserved density another."""
+        species = sympy.Matrix([probability(row(s)) for s in range(1, self.dynamics.states)])
+        laws = [
+            sympy.Matrix(weights).dot(species) - density
+            for weights, density in zip(self.dynamics.conserved, self.densities, strict=True)
+        ]
+        (solved,) = sympy.linsolve(laws, list(species)) if laws else [species]
+        return (1 - sum(solved), *solved)
+
+    @property
+    def free_species(self) -> tuple[Pattern, ...]:
+        """The single-site patterns that no conservation law fixes."""
+        sites = map(row, range(self.dynamics.states))
+        return tuple(p for p, x in zip(sites, self.single_site, strict=True) if x == probability(p))
+
+
+def _density_symbols(count: int, taken: frozenset[str]) -> tuple[sympy.Symbol, ...]:
+    stem = "c"
+    while True:
+        names = [stem] if count == 1 else [f"{stem}_{i + 1}" for i in range(count)]
+        if taken.isdisjoint(names):
+            return tuple(map(sympy.Symbol, names))
+        stem = "rho" if stem == "c" else stem + "0"

@@ -1,0 +1,81 @@
+"""Clusters: the sets of sites that a theory treats exactly."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from klsmft.errors import InputError, TooLargeError, whole_number
+from klsmft.models.patterns import Pattern, Site
+
+ClusterSpec = int | tuple[int, int]
+"""n sites in 1D. In 2D: 1, 2 (both kinds of pair), 4 (the square) or ``(along, across)``."""
+
+Shape = tuple[Site, ...]
+
+_LONGEST_SIDE = 1000
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """One rectangle of sites, or in the 2D pair theory two: along the field and across it."""
+
+    dim: int
+    rectangles: tuple[tuple[int, int], ...]
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        return tuple(rectangle(*sides) for sides in self.rectangles)
+
+    @property
+    def sites(self) -> int:
+        """The number of sites in one rectangle."""
+        along, across = self.rectangles[0]
+        return along * across
+
+    @property
+    def spec(self) -> ClusterSpec:
+        """The cluster as a user names it."""
+        numbered = self.dim == 1 or self.sites == 1 or len(self.rectangles) == 2
+        return self.sites if numbered else self.rectangles[0]
+
+    def __str__(self) -> str:
+        return str(self.spec) if isinstance(self.spec, int) else "{}x{}".format(*self.spec)
+
+
+def parse_cluster(spec: ClusterSpec, dim: int) -> Cluster:
+    """Read a user's ``n``.
+
+    >>> parse_cluster(4, dim=2).spec
+    (2, 2)
+    """
+    rectangles: tuple[tuple[int, int], ...]
+    if dim == 1:
+        rectangles = ((whole_number("the cluster size n", spec, 1), 1),)
+    elif isinstance(spec, tuple | list) and len(spec) == 2:
+        along, across = (whole_number("each side of a cluster", side, 1) for side in spec)
+        rectangles = ((along, across),)
+    else:
+        named = {1: ((1, 1),), 2: ((2, 1), (1, 2)), 4: ((2, 2),)}
+        size = whole_number("the cluster size n", spec, 1)
+        if size not in named:
+            raise InputError(f"a 2D cluster is 1, 2, 4 or a rectangle such as (3, 2), got {spec!r}")
+        rectangles = named[size]
+    if max(rectangles[0]) > _LONGEST_SIDE:
+        raise TooLargeError(f"a cluster of {spec} sites has more than 1e300 states")
+    return Cluster(dim, rectangles)
+
+
+def rectangle(along: int, across: int = 1) -> Shape:
+    """The sites of a rectangle, sorted."""
+    return tuple(itertools.product(range(along), range(across)))
+
+
+def patterns_on(shape: Shape, states: int) -> Iterator[Pattern]:
+    """Every state of a shape, in counting order: the last site changes fastest."""
+    for filling in itertools.product(range(states), repeat=len(shape)):
+        yield tuple(zip(shape, filling, strict=True))
+
+
+def row(*states: int) -> Pattern:
+    """The pattern of adjacent sites along the field."""
+    return tuple(((x, 0), state) for x, state in enumerate(states))

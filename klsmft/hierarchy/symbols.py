@@ -1,0 +1,98 @@
+"""The SymPy objects that equations are written in."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import sympy
+
+from klsmft.errors import InputError
+from klsmft.hierarchy.balance import Balance, factors
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.patterns import Pattern, cells, format_pattern, read_grid
+from klsmft.models.rates import evaluate_rates
+from klsmft.models.values import is_traced
+
+
+class PatternSymbol(sympy.Symbol):
+    """A symbol that belongs to a pattern. The brackets keep its name apart from any parameter's."""
+
+    @property
+    def text(self) -> str:
+        return self.name.partition("(")[2].partition(")")[0]
+
+    @property
+    def pattern(self) -> Pattern:
+        return cells(read_grid(self.text))
+
+
+class PatternProbability(PatternSymbol):
+    """P(pattern), the same at every position of the lattice."""
+
+
+class RateOfChange(PatternSymbol):
+    """dP(pattern)/dt."""
+
+
+class StepChange(PatternSymbol):
+    """ΔP(pattern), the change in one step of a parallel update."""
+
+
+def probability(pattern: Pattern) -> sympy.Expr:
+    """The symbol for a pattern's probability.
+
+    >>> probability((((0, 0), 1), ((1, 0), 0)))
+    P(10)
+    """
+    return PatternProbability(f"P({format_pattern(pattern)})") if pattern else sympy.S.One
+
+
+def change(pattern: Pattern, update: str) -> PatternSymbol:
+    """The left-hand side of a pattern's equation."""
+    text = format_pattern(pattern)
+    return StepChange(f"ΔP({text})") if update == "parallel" else RateOfChange(f"dP({text})/dt")
+
+
+def expression(
+    terms: Balance,
+    weights: Sequence[sympy.Expr],
+    probability_of: Callable[[Pattern], sympy.Expr] = probability,
+) -> sympy.Expr:
+    """A balance as a SymPy sum, with ``weights[k]`` for factor k."""
+    return sympy.Add(
+        *(
+            sympy.Mul(count, *(weights[k] for k in weight), probability_of(pattern))
+            for (weight, pattern), count in terms.items()
+        )
+    )
+
+
+def written_factors(model: Model) -> tuple[sympy.Expr, ...]:
+    """The model's `factors`, with the parameter values that it has put in."""
+    known = {name: value for name, value in model.parameters.items() if value is not None}
+    for name, value in known.items():
+        if is_traced(value) or np.ndim(value):
+            raise InputError(f"to derive equations, give {name} one value or leave it a symbol")
+    return tuple(_with_values(factor, known) for factor in factors(dynamics_of(model)))
+
+
+def _with_values(rate: sympy.Expr, known: dict[str, float]) -> sympy.Expr:
+    values = {s: known[s.name] for s in rate.free_symbols if s.name in known}
+    if not values:
+        return rate
+    if len(values) == len(rate.free_symbols):
+        return _number(float(evaluate_rates([rate], known)[0]))
+    try:
+        written = rate.xreplace({symbol: _number(value) for symbol, value in values.items()})
+    except (ValueError, TypeError):  # Min and Max refuse what is not comparable
+        written = sympy.nan
+    if written.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):
+        given = ", ".join(sorted(f"{symbol} = {value:g}" for symbol, value in values.items()))
+        raise InputError(
+            f"at {given} the rate {rate} is a limit that depends on the other parameters: "
+            "give them all values, or leave this one a symbol"
+        )
+    return written
+
+
+def _number(value: float) -> sympy.Expr:
+    return sympy.Integer(value) if value.is_integer() and abs(value) < 1e15 else sympy.Float(value)
