@@ -35,7 +35,7 @@ def derive(model: Model, n: ClusterSpec) -> MasterEquations:
 
     >>> from klsmft import TASEP
     >>> derive(TASEP(), 2)["11"]
-    Eq(dP(11)/dt, q*P(101) - q*P(110))
+    Eq(dP(11)/dt, P(101)*q - P(110)*q)
     """
     dynamics = dynamics_of(model)
     cluster = parse_cluster(n, dynamics.dim)
