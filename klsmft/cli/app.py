@@ -1,0 +1,81 @@
+"""The list of commands."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from klsmft.cli.derive import derive
+
+COMMANDS: list[Callable[..., None]] = [
+    derive,
+]
+
+# Typer does not export this class, and its home differs from one release to the next.
+UsageError: Any = typer.BadParameter.__base__
+
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="rich",
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from klsmft import __version__
+
+        print(f"klsmft {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _klsmft(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Cluster mean-field theory and simulation of driven lattice gases.
+
+    Examples:
+      klsmft flux --J -1 --E 3 --T 0.5 --density 0.5 --n 1,2,4
+      klsmft derive --n 2 --closed
+      klsmft flux --help
+    """
+
+
+def _with_groups_spread(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of each dataclass argument, so that commands can share options."""
+    arguments = inspect.signature(command).parameters
+    groups = {
+        name: argument.annotation
+        for name, argument in arguments.items()
+        if dataclasses.is_dataclass(argument.annotation)
+    }
+    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    options = [
+        option.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, argument in arguments.items()
+        for option in (fields[name].values() if name in groups else [argument])
+    ]
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        gathered = {
+            name: group(**{field: given.pop(field) for field in fields[name]})
+            for name, group in groups.items()
+        }
+        command(**given, **gathered)
+
+    run.__signature__ = inspect.Signature(options)  # type: ignore[attr-defined]
+    run.__annotations__ = {option.name: option.annotation for option in options}
+    return run
+
+
+for _command in COMMANDS:
+    app.command()(_with_groups_spread(_command))

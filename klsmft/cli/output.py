@@ -1,0 +1,146 @@
+"""Tables for the terminal, a progress bar, and the files that a command writes."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from klsmft.cli.options import option
+from klsmft.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PLOT_FORMATS = (".png", ".pdf", ".svg")
+STDOUT = "-"
+
+Plot = Annotated[str | None, option("--plot", "FILE", "Draw a PNG, PDF or SVG.", "Output")]
+
+
+@dataclass(frozen=True)
+class Output:
+    """``--csv`` and ``--json``. A table goes to the terminal unless one of them does."""
+
+    csv: Annotated[
+        str | None, option("--csv", "FILE", "Write a CSV table; - prints it.", "Output")
+    ] = None
+    json: Annotated[str | None, option("--json", "FILE", "Write JSON; - prints it.", "Output")] = (
+        None
+    )
+
+    def check(self, *plots: str | None, others: Sequence[str | None] = ()) -> None:
+        """Refuse, before any work, a file that could not be written or is named twice."""
+        if self.csv == self.json == STDOUT:
+            raise InputError("only one of --csv and --json can be printed")
+        tables = [path for path in (self.csv, self.json) if path != STDOUT]
+        check_paths([*tables, *others], plots)
+
+    def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+        """Print a table for people, unless stdout is taken."""
+        if STDOUT not in (self.csv, self.json):
+            print_table(title, header, rows)
+
+    def line(self, text: str) -> None:
+        """Print a line for people, unless stdout is taken."""
+        if STDOUT not in (self.csv, self.json):
+            print(_printable(text))
+
+    def save(self, columns: Mapping[str, Any], provenance: Mapping[str, Any]) -> None:
+        """Write named columns, with their provenance, wherever they were asked for."""
+        from klsmft.studies.export import csv_text, json_text
+
+        for path, text in ((self.csv, csv_text), (self.json, json_text)):
+            if path is not None:
+                write(path, text(columns, provenance))
+
+
+def check_paths(files: Iterable[str | None], plots: Iterable[str | None] = ()) -> None:
+    """Refuse a path that cannot be written, is named twice, or is no format for a plot."""
+    from klsmft.files import check_writable
+
+    pictures = [path for path in plots if path is not None]
+    for path in pictures:
+        if Path(path).suffix.lower() not in PLOT_FORMATS:
+            raise InputError(f"the name of a plot must end in .png, .pdf or .svg, got {path!r}")
+    taken = set()
+    for path in [*(path for path in files if path is not None), *pictures]:
+        if (target := check_writable(path)) in taken:
+            raise InputError(f"{path} is named twice: one file would overwrite the other")
+        taken.add(target)
+
+
+def write(path: str, text: str) -> None:
+    """Write text to a file, atomically, or to stdout."""
+    from klsmft.files import write_text
+
+    if path == STDOUT:
+        sys.stdout.write(_printable(text))
+        sys.stdout.flush()
+    else:
+        write_text(path, text)
+        note(f"wrote {path}")
+
+
+def note(text: str) -> None:
+    """Tell the user something that is no part of the result."""
+    sys.stdout.flush()
+    print(text, file=sys.stderr)
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a table in full: a narrow terminal wraps it, but never cuts a digit off."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for heading in header:
+        table.add_column(_printable(heading), justify="right", no_wrap=True)
+    for row in rows:
+        table.add_row(*map(_printable, row))
+    console = Console(width=100_000, markup=False, emoji=False, highlight=False)
+    console.print(_printable(title), style="bold")
+    console.print(table)
+
+
+def _printable(text: str) -> str:
+    """Text that stdout can encode, and that cannot steer the terminal."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.replace("\x1b", "\\x1b").encode(encoding, "backslashreplace").decode(encoding)
+
+
+def digits(value: Any) -> str:
+    """A calculated number, for a table."""
+    return f"{float(value) + 0.0:.9g}"
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[float], None] | None]:
+    """Yield a ``progress=`` that draws a bar, or None where stderr is not a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    columns = [*Progress.get_default_columns(), TimeElapsedColumn()]
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done: bar.update(task, completed=done, total=1)
+
+
+@contextmanager
+def figure(path: str, size: tuple[float, float] = (6.4, 4.4)) -> Iterator["Figure"]:
+    """Yield an empty figure, which needs no screen, and save it to ``path``."""
+    from matplotlib.figure import Figure
+
+    from klsmft.files import atomic_path
+
+    drawing = Figure(figsize=size, layout="constrained")
+    yield drawing
+    with atomic_path(path) as scratch:
+        drawing.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=160)
+    note(f"wrote {path}")

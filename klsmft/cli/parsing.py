@@ -1,0 +1,98 @@
+"""Numbers, ranges and sizes as they are typed on a command line."""
+
+import math
+import re
+
+from klsmft.errors import InputError, TooLargeError
+
+MAX_VALUES = 1_000_000
+
+Values = float | list[float]
+Size = int | tuple[int, int]
+
+
+def number(name: str, text: str) -> float:
+    """One number, which may be infinite."""
+    try:
+        value = float(text.replace("−", "-").replace("∞", "inf"))
+    except ValueError:
+        raise InputError(f"{name} must be a number, got {text!r:.60}") from None
+    if math.isnan(value):
+        raise InputError(f"{name} must be a number, got NaN")
+    return value
+
+
+def whole(name: str, text: str) -> int:
+    """A whole number, which may be written as ``1e5``."""
+    if re.fullmatch(r"\s*[0-9]{1,40}\s*", text):
+        return int(text)
+    if not (value := number(name, text)).is_integer():
+        raise InputError(f"{name} must be a whole number, got {text!r:.60}")
+    return int(value)
+
+
+def values(name: str, text: str) -> Values:
+    """One number, or a list: numbers and ``FIRST:LAST:COUNT[:log]`` ranges, joined by commas.
+
+    >>> values("E", "-1"), values("E", "0:0.3:4,inf"), values("T", "0.1:10:3:log")
+    (-1.0, [0.0, 0.1, 0.2, 0.3, inf], [0.1, 1.0, 10.0])
+    """
+    if not re.search("[,:]", text):
+        return number(name, text)
+    listed: list[float] = []
+    for part in text.split(","):
+        listed += _range(name, part, len(listed)) if ":" in part else [number(name, part)]
+    return listed
+
+
+def _range(name: str, text: str, earlier: int) -> list[float]:
+    parts = [part.strip() for part in text.split(":")]
+    usage = f"a range of {name} is FIRST:LAST:COUNT, as in 0.1:0.9:9, got {text!r:.60}"
+    if len(parts) < 3 or parts[3:] not in ([], ["log"]):
+        raise InputError(usage)
+    first, last, count = (number(name, part) for part in parts[:3])
+    if not (count.is_integer() and count >= 2):
+        raise InputError(f"{usage}; COUNT is the number of values, at least 2")
+    if earlier + count > MAX_VALUES:
+        raise TooLargeError(f"{name} has {earlier + count:g} values; the limit is {MAX_VALUES:,}")
+    if not math.isfinite(last - first):
+        raise InputError(f"a range of {name} needs finite ends, as in 0:10:11,inf, got {text!r}")
+    shares = [step / (count - 1) for step in range(1, int(count) - 1)]
+    if not parts[3:]:
+        # Rounding gives the 0.3 and the 0 that were meant, which a user can then select.
+        digits = 14 - math.floor(math.log10(max(abs(first), abs(last)) or 1))
+        return [first, *(round(first + (last - first) * s, digits) + 0.0 for s in shares), last]
+    if min(first, last) <= 0:
+        raise InputError(f"a logarithmic range of {name} needs positive ends, got {text!r}")
+    return [first, *(float(f"{first ** (1 - s) * last**s:.14g}") for s in shares), last]
+
+
+def size(name: str, text: str) -> Size:
+    """The size of a cluster or a lattice: ``4``, or ``3x2`` for (along, across).
+
+    >>> size("n", "4"), size("size", "60x40")
+    (4, (60, 40))
+    """
+    sides = re.split("[xX×]", text)
+    if len(sides) > 2 or not all(sides):
+        raise InputError(f"{name} is a whole number, or ALONGxACROSS in 2D, got {text!r:.60}")
+    along, *across = (whole(name, side) for side in sides)
+    return (along, across[0]) if across else along
+
+
+def clusters(text: str) -> list[Size]:
+    """Cluster sizes joined by commas, where ``FIRST:LAST`` stands for every size between.
+
+    >>> clusters("1,2,3x2"), clusters("2:5")
+    ([1, 2, (3, 2)], [2, 3, 4, 5])
+    """
+    listed: list[Size] = []
+    for part in text.split(","):
+        if ":" not in part:
+            listed.append(size("n", part))
+            continue
+        ends = [whole("n", end) for end in part.split(":")]
+        if len(ends) != 2 or not 0 <= ends[1] - ends[0] < 100:
+            raise InputError(f"a range of n is FIRST:LAST, as in 2:8, got {part!r:.60}")
+        listed += range(ends[0], ends[1] + 1)
+    return listed

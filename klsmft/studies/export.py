@@ -1,0 +1,100 @@
+"""Named columns as CSV or JSON, with a record of where they came from."""
+
+import csv
+import io
+import json
+import math
+import platform
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from klsmft import __version__
+from klsmft.models.model import Model
+from klsmft.models.model_file import model_to_toml
+
+FORMAT_VERSION = 1
+
+IN_EVERY_ROW = (
+    "model_name",
+    "size",
+    "warmup",
+    "sweeps",
+    "replicas",
+    "seed",
+    "klsmft_version",
+    "format_version",
+)
+"""A CSV file has no place for provenance that all readers skip, so it repeats these as columns."""
+
+
+def provenance(model: Model, **settings: Any) -> dict[str, Any]:
+    """What is needed to calculate a result again. Settings that are None are left out."""
+    libraries = {name: sys.modules[name].__version__ for name in ("jax", "numpy", "sympy")}
+    return {
+        "format_version": FORMAT_VERSION,
+        "model_name": model.name,
+        "model": model_to_toml(model),
+        **{
+            name: "x".join(map(str, value)) if isinstance(value, tuple) else value
+            for name, value in settings.items()
+            if value is not None
+        },
+        "klsmft_version": __version__,
+        **{f"{name}_version": version for name, version in libraries.items()},
+        "python_version": platform.python_version(),
+    }
+
+
+def csv_text(columns: Mapping[str, Any], origin: Mapping[str, Any]) -> str:
+    """One header row, then numbers to full precision; a missing one is ``nan``."""
+    repeated = {name: origin[name] for name in IN_EVERY_ROW if name in origin}
+    cells = _equally_long(
+        {**columns, **{name: value for name, value in repeated.items() if name not in columns}}
+    )
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_inert, cells))
+    plain = (list(map(_inert, c)) if isinstance(c[0], str) else c for c in cells.values())
+    writer.writerows(zip(*plain, strict=True))
+    return text.getvalue()
+
+
+def json_text(columns: Mapping[str, Any], origin: Mapping[str, Any]) -> str:
+    """The provenance, and under ``"rows"`` an object for each row.
+
+    JSON has neither NaN nor infinity: they become ``null`` and ``"inf"``.
+    """
+    cells = _equally_long(columns)
+    rows = (dict(zip(cells, row, strict=True)) for row in zip(*cells.values(), strict=True))
+    head = "".join(f"  {_json(name)}: {_json(value)},\n" for name, value in origin.items())
+    body = ",\n".join(f"    {_json(row)}" for row in rows)
+    return f'{{\n{head}  "rows": [\n{body}\n  ]\n}}\n'
+
+
+def _equally_long(columns: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Each column as a list, where a single value fills its column."""
+    listed = {name: np.ravel(column).tolist() for name, column in columns.items()}
+    rows = max(map(len, listed.values()))
+    return {name: column * rows if len(column) == 1 else column for name, column in listed.items()}
+
+
+def _inert(text: str) -> str:
+    """Text that a spreadsheet will not take for a formula."""
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _json(value: Any) -> str:
+    return json.dumps(_finite(value), allow_nan=False)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    return list(map(_finite, value)) if isinstance(value, list | tuple) else value
