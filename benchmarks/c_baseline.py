@@ -1,0 +1,77 @@
+"""The single-core C loop that the other benchmarks compare with: ``run_c(...)``."""
+
+import ctypes
+import functools
+import os
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Timed(NamedTuple):
+    """One run. Seconds and attempts include the warm-up; the flux does not."""
+
+    flux: float
+    seconds: float
+    attempts: int
+
+
+@functools.cache
+def library() -> ctypes.CDLL:
+    """Compile c_loop.c with ``-O3 -march=native`` and load it."""
+    source = Path(__file__).with_name("c_loop.c")
+    with tempfile.TemporaryDirectory() as folder:
+        built = Path(folder, "c_loop.so")
+        flags = ["-O3", "-march=native", "-shared", "-fPIC"]
+        subprocess.run([os.environ.get("CC", "cc"), *flags, source, "-o", built, "-lm"], check=True)
+        loaded = ctypes.CDLL(str(built))
+    loaded.ring.restype = loaded.torus.restype = ctypes.c_int64
+    return loaded
+
+
+def run_c(
+    J: float,
+    E: float,
+    T: float,
+    density: float,
+    size: int | tuple[int, int],
+    *,
+    warmup: int = 0,
+    sweeps: int = 1000,
+    seed: int = 0,
+) -> Timed:
+    """Metropolis KLS from a random filling: a ring of ``size``, or a torus ``(along, across)``."""
+    rng = np.random.default_rng(seed)
+    sites = int(np.prod(size))
+    lattice = rng.permutation(np.arange(sites) < round(density * sites)).astype(np.uint8)
+    state = rng.integers(1, 2**64, 4, dtype=np.uint64)
+    if isinstance(size, tuple):
+        bonds, count = _bonds(size), 2 * sites
+        loop = functools.partial(library().torus, lattice.ctypes, bonds.ctypes, count)
+    else:
+        count = sites
+        loop = functools.partial(library().ring, lattice.ctypes, count)
+    physics = [ctypes.c_double(value) for value in (J, E, T)]
+    start = time.perf_counter()
+    loop(*physics, ctypes.c_int64(warmup * count), state.ctypes)
+    hops = loop(*physics, ctypes.c_int64(sweeps * count), state.ctypes)
+    return Timed(hops / (sweeps * sites), time.perf_counter() - start, (warmup + sweeps) * count)
+
+
+def _bonds(size: tuple[int, int]) -> np.ndarray:
+    number = np.arange(size[0] * size[1], dtype=np.uint32).reshape(size)
+    along = [(0, 0), (1, 0), (-1, 0), (0, -1), (0, 1), (2, 0), (1, -1), (1, 1)]
+    windows = along + [(y, x) for x, y in along]
+    columns = [np.roll(number, (-x, -y), axis=(0, 1)) for x, y in windows]
+    return np.ascontiguousarray(np.stack(columns, axis=-1).reshape(-1, 8))
+
+
+if __name__ == "__main__":
+    print("| lattice | flux | attempts/ns |\n|---|---|---|")
+    for case in [(-1, 3, 0.5, 0.5, 10_000), (-1, 1, 3.4, 0.5, (50, 50))]:
+        run = run_c(*case, warmup=2000, sweeps=10_000)
+        print(f"| {case[-1]} | {run.flux:.5f} | {run.attempts / run.seconds / 1e9:.3f} |")

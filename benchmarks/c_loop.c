@@ -1,0 +1,74 @@
+/* The baseline: a plain random-sequential KLS simulation on one core.
+ *
+ * One xoshiro256++ word per attempt gives the bond and the variate; the rate comes from a table;
+ * the lattice has one byte per site; the exchange is made without a branch. Hops along the field
+ * are counted. Built and called by c_baseline.py. */
+#include <math.h>
+#include <stdint.h>
+
+typedef struct { uint64_t s[4]; } Generator;
+
+static inline uint64_t rotate(uint64_t x, int k) { return (x << k) | (x >> (64 - k)); }
+
+static inline uint64_t next(Generator *g) {
+    uint64_t *s = g->s, result = rotate(s[0] + s[3], 23) + s[0], t = s[1] << 17;
+    s[2] ^= s[0]; s[3] ^= s[1]; s[1] ^= s[2]; s[0] ^= s[3];
+    s[2] ^= t; s[3] = rotate(s[3], 45);
+    return result;
+}
+
+/* The Metropolis rate of a move of this cost, in units of 2^-32. */
+static uint64_t threshold(double cost, double T) {
+    return (uint64_t)(4294967296.0 * (cost <= 0 ? 1 : exp(-cost / T)));
+}
+
+/* Returns the net number of hops along the field. The generator's state is carried in `state`. */
+int64_t ring(uint8_t *restrict n, uint32_t L, double J, double E, double T, int64_t attempts,
+             Generator *state) {
+    uint64_t rate[16];
+    for (int w = 0; w < 16; w++) {
+        int hop = (w >> 2 & 1) - (w >> 1 & 1), excess = (w >> 3) - (w & 1);
+        rate[w] = hop ? threshold(hop * (4 * J * excess - E), T) : 0;
+    }
+    Generator g = *state;
+    int64_t hops = 0;
+    while (attempts--) {
+        uint64_t r = next(&g);
+        uint32_t a = (r >> 32) * L >> 32, b = a + 1 == L ? 0 : a + 1;
+        uint32_t left = a ? a - 1 : L - 1, right = b + 1 == L ? 0 : b + 1;
+        int na = n[a], nb = n[b];
+        int fire = (uint32_t)r < rate[n[left] << 3 | na << 2 | nb << 1 | n[right]];
+        n[a] = na ^ fire;
+        n[b] = nb ^ fire;
+        hops += fire * (na - nb);
+    }
+    *state = g;
+    return hops;
+}
+
+/* Each row of `bonds` holds the two sites, then the three other neighbours of each. Even rows lie
+ * along the field, odd rows across it. */
+int64_t torus(uint8_t *restrict n, const uint32_t (*bonds)[8], uint32_t count, double J, double E,
+              double T, int64_t attempts, Generator *state) {
+    uint64_t rate[2][3][7];
+    for (int across = 0; across < 2; across++)
+        for (int hop = -1; hop <= 1; hop++)
+            for (int excess = -3; excess <= 3; excess++)
+                rate[across][hop + 1][excess + 3] =
+                    hop ? threshold(hop * (4 * J * excess - (across ? 0 : E)), T) : 0;
+    Generator g = *state;
+    int64_t hops = 0;
+    while (attempts--) {
+        uint64_t r = next(&g);
+        uint32_t bond = (r >> 32) * count >> 32, across = bond & 1;
+        const uint32_t *at = bonds[bond];
+        int na = n[at[0]], nb = n[at[1]];
+        int excess = n[at[2]] + n[at[3]] + n[at[4]] - n[at[5]] - n[at[6]] - n[at[7]];
+        int fire = (uint32_t)r < rate[across][na - nb + 1][excess + 3];
+        n[at[0]] = na ^ fire;
+        n[at[1]] = nb ^ fire;
+        hops += (across ? 0 : fire) * (na - nb);
+    }
+    *state = g;
+    return hops;
+}

@@ -1,0 +1,102 @@
+"""A run's record on disk: a NumPy ``.npz`` archive, with the settings that it belongs to."""
+
+import hashlib
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError
+from klsmft.files import atomic_path
+from klsmft.sim.plan import Plan
+from klsmft.sim.record import Record, blank_record
+
+FORMAT = 1
+"""To be raised whenever the layout changes, or the trajectory that follows from a seed."""
+
+_UNREADABLE = (
+    OSError,
+    ValueError,
+    KeyError,
+    EOFError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+def save_checkpoint(path: Path, plan: Plan, record: Record) -> None:
+    """Replace the file, atomically."""
+    arrays: dict[str, Any] = {name: np.asarray(part) for name, part in record._asdict().items()}
+    with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        archive.writestr("settings.json", json.dumps(_settings(plan)))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array)
+
+
+def load_checkpoint(path: Path, plan: Plan) -> Record:
+    """The saved record. A file that is damaged, or of another run, is refused and left alone."""
+    remedy = "remove it to start again, or choose another path"
+    try:
+        with zipfile.ZipFile(path) as archive:
+            with archive.open("settings.json") as member:
+                saved = json.loads(member.read(100_000))
+            if not isinstance(saved, dict):
+                raise ValueError("no settings")
+            differing = [key for key, value in _settings(plan).items() if saved.get(key) != value]
+            if not differing:
+                blank = blank_record(plan)._asdict()
+                record = Record(*(_read(archive, name, like) for name, like in blank.items()))
+    except _UNREADABLE as error:
+        raise InputError(f"{path} is damaged or is not a checkpoint ({error}): {remedy}") from None
+    if "format" in differing:
+        raise InputError(f"{path} was written by another version of klsmft: {remedy}")
+    if differing:
+        what = ", ".join(differing)
+        raise InputError(f"{path} is the checkpoint of a run that differs in {what}: {remedy}")
+    return record
+
+
+def _read(archive: zipfile.ZipFile, name: str, like: Any) -> Any:
+    """One array, of just the expected size. Reading to the end has the archive check its CRC."""
+    expected = np.asarray(like)
+    with archive.open(f"{name}.npy") as member:
+        np.lib.format.read_magic(member)
+        header = np.lib.format.read_array_header_1_0(member)
+        data = member.read(expected.nbytes + 1)
+    if header != (expected.shape, False, expected.dtype):
+        raise ValueError(f"{name} has the wrong shape")
+    array = np.frombuffer(data, expected.dtype).reshape(expected.shape)
+    return array.copy() if array.ndim else int(array)
+
+
+def _settings(plan: Plan) -> dict[str, Any]:
+    """All that the result depends on."""
+    dynamics = plan.dynamics
+    rules = [(r.sites, r.before, r.after, str(r.rate), r.displacement) for r in dynamics.rules]
+    values = sorted(plan.model.parameters.items())
+    return {
+        "format": FORMAT,
+        "rules": _digest(repr((rules, dynamics.dim, dynamics.update))),
+        "parameters": _digest(*(part for pair in values for part in pair)),
+        "size": list(plan.shape),
+        "density or initial": _digest(plan.start.data),
+        "times": None if plan.times is None else _digest(plan.times),
+        "target_error": None if plan.target_error is None else _digest(plan.target_error),
+        "warmup": plan.warmup,
+        "sweeps": plan.sweeps,
+        "max_sweeps": None if plan.target_error is None else plan.max_sweeps,
+        "replicas": plan.replicas,
+        "seed": hex(plan.seed),
+    }
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for array in map(np.asarray, parts):
+        digest.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,94 @@
+"""One group of lanes on its way through the timetable. Groups share nothing but the plan.
+
+Every random choice follows from the seed, the group and the number of the leg. So it cannot matter
+which thread or device runs a group, or after which leg the run was stopped.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from klsmft.sim.chance import STRATA, acceptance_table
+from klsmft.sim.kernel import Intervals, compiled
+from klsmft.sim.lanes import unpack
+from klsmft.sim.plan import MAX_INTERVALS, Leg, Plan
+from klsmft.sim.record import Record
+
+PASSES = 4
+"""Translations to an interval. Two lanes keep their alignment through them once in 2^PASSES."""
+
+
+def first_lattice(plan: Plan, group: int) -> np.ndarray:
+    """The starting configurations, packed as ``[site, plane, word]``."""
+    rng, planes = _generator(plan, group), plan.circuit.planes
+    seated = list(zip(*plan.seating.seated_in(group), strict=True))
+    octets = np.zeros((planes, 8 * plan.seating.words, plan.sites), np.uint8)
+    for lane, (replica, point) in enumerate(seated):
+        states = plan.start.states(plan.points, point, replica, rng)
+        for plane in range(planes):
+            octets[plane, lane // 8] |= (states >> plane & 1) << lane % 8
+    return np.ascontiguousarray(octets.transpose(2, 0, 1)).view(np.uint64)
+
+
+def table_of(plan: Plan, group: int) -> np.ndarray:
+    """The group's acceptance table."""
+    replica, point = plan.seating.seated_in(group)
+    # Steps of about the golden ratio spread the replicas of a point evenly over the strata.
+    offsets = (39 * replica + 23 * point) % STRATA
+    probabilities = plan.rates[point] / plan.clock
+    return acceptance_table(plan.circuit, probabilities, offsets, plan.seating.words)
+
+
+def draw_intervals(plan: Plan, leg: Leg, rng: np.random.Generator) -> Intervals:
+    """The random choices of a leg. A Poisson number of attempts makes time exactly continuous."""
+    count = leg.intervals
+    if plan.model.update == "parallel":
+        steps = np.diff(np.floor(np.linspace(leg.start, leg.end, count + 1) + 0.25))
+    else:
+        steps = rng.poisson(plan.attempts_per_sweep * (leg.end - leg.start) / count, count)
+    return Intervals(
+        steps=steps.astype(np.uint64),
+        keys=rng.bit_generator.random_raw(count),
+        movers=rng.bit_generator.random_raw((count, PASSES, plan.seating.words)),
+        shifts=rng.integers(plan.shape, size=(count, PASSES, 2), dtype=np.uint32),
+    )
+
+
+def run_legs(
+    plan: Plan, record: Record, legs: Sequence[Leg], group: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The group's lattice, shifts and tallies after the legs that come next in the record.
+
+    Only snapshots are written into the record itself, which does no harm if the legs are repeated.
+    """
+    devices = jax.local_devices()
+    device = devices[group % len(devices)]
+    advance = compiled(plan.circuit, plan.shape, plan.model.update, device.platform)
+    lattice, table = jax.device_put((record.lattices[group], table_of(plan, group)), device)
+    shifts, tallies = record.shifts[group], record.tallies[group].copy()
+    for number, leg in enumerate(legs, record.legs):
+        drawn = draw_intervals(plan, leg, _generator(plan, group, record.doublings, number))
+        padded = Intervals(*map(_padded, drawn))
+        lattice, tally = advance(
+            lattice, table, padded, leg.intervals, leg.intervals - leg.measured
+        )
+        moved = np.einsum("ipl,ipd->ld", unpack(drawn.movers), drawn.shifts, dtype=np.int64)
+        shifts = (shifts + moved) % plan.shape
+        tallies[leg.block] += np.asarray(tally)
+        if leg.snapshot is not None:
+            record.snapshots[group, leg.snapshot] = lattice
+            record.snapshot_shifts[group, leg.snapshot] = shifts
+    return np.asarray(lattice), shifts, tallies
+
+
+def _generator(plan: Plan, *purpose: int) -> np.random.Generator:
+    return np.random.Generator(
+        np.random.PCG64(np.random.SeedSequence(plan.seed, spawn_key=purpose))
+    )
+
+
+def _padded(values: np.ndarray) -> np.ndarray:
+    padded = np.zeros((MAX_INTERVALS, *values.shape[1:]), values.dtype)
+    padded[: len(values)] = values
+    return padded

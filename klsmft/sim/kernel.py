@@ -1,0 +1,263 @@
+"""The update itself, in JAX, on one group of lanes: a lattice ``[site, plane, word]``.
+
+Random-sequential update draws a true random order of attempts. `one_by_one` makes them in turn,
+which is fastest on a CPU; `checkerboard` fires at once all that cannot interfere, which suits an
+accelerator. Both give the same trajectory, bit for bit.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from klsmft.models.lattice import Shape
+from klsmft.sim.chance import draw_places, draw_rows, random_words
+from klsmft.sim.circuit import Bit, Circuit, evaluator
+from klsmft.sim.lanes import count_in_lanes, in_state
+
+CHUNK = 2048
+"""Attempts drawn at a time."""
+
+_NONE, _ALL = np.uint64(0), ~np.uint64(0)
+
+
+class Intervals(NamedTuple):
+    """The random choices for some stretches of time, each with one entry per interval."""
+
+    steps: Any
+    """The number of attempts, or of parallel steps."""
+    keys: Any
+    """Where its stream of random words starts."""
+    movers: Any
+    """``[interval, pass, word]``: the lanes that are translated at its start."""
+    shifts: Any
+    """``[interval, pass, 2]``: how far."""
+
+
+class Attempts(NamedTuple):
+    """A chunk of the update order."""
+
+    sites: tuple[jax.Array, ...]
+    """For each slot of the window, the site in each attempt."""
+    rows: jax.Array
+    """The row of the acceptance table for each attempt."""
+
+
+@functools.lru_cache(maxsize=64)
+def compiled(circuit: Circuit, shape: Shape, update: str, platform: str) -> Callable[..., Any]:
+    """`advance` for one model and lattice. Rates and times are data, and cause no new compile."""
+    if update == "parallel":
+        evolve = functools.partial(parallel, circuit, shape)
+    else:
+        fire = one_by_one if platform == "cpu" else checkerboard
+        evolve = functools.partial(random_sequential, fire, circuit, shape)
+    # Groups are spread over the cores already, so XLA must not split their loops again.
+    options = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+    return jax.jit(
+        functools.partial(advance, evolve, circuit, shape),
+        compiler_options=options if platform == "cpu" else None,
+    )
+
+
+def advance(
+    evolve: Callable[..., jax.Array],
+    circuit: Circuit,
+    shape: Shape,
+    lattice: jax.Array,
+    table: jax.Array,
+    intervals: Intervals,
+    count: int,
+    unmeasured: int,
+) -> tuple[jax.Array, jax.Array]:
+    """Run ``count`` intervals, and add up the `tally` after all but the first ``unmeasured``."""
+
+    def interval(i: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        lattice, total = carry
+        steps, key, movers, shifts = (values[i] for values in intervals)
+        lattice = evolve(scramble(shape, lattice, movers, shifts), table, key, steps)
+        measure = lambda: total + tally(circuit, shape, lattice)  # noqa: E731
+        return lattice, lax.cond(i >= unmeasured, measure, lambda: total)
+
+    kinds = len(circuit.hops) + circuit.species
+    total = jnp.zeros((kinds, 64 * lattice.shape[-1]), jnp.int64)
+    return lax.fori_loop(0, count, interval, (lattice, total))
+
+
+def scramble(shape: Shape, lattice: jax.Array, movers: jax.Array, shifts: jax.Array) -> jax.Array:
+    """Translate random subsets of the lanes.
+
+    That changes nothing physical. Without it, lanes that share an order would meet the same
+    attempts at the same places, and in the end become copies of each other.
+    """
+    x, y = (grid.ravel() for grid in jnp.indices(shape, jnp.uint32))
+
+    def translate(i: jax.Array, lattice: jax.Array) -> jax.Array:
+        source = _site(shape, x + shifts[i, 0], y + shifts[i, 1])
+        return lattice & ~movers[i] | lattice.at[source].get(mode="promise_in_bounds") & movers[i]
+
+    return lax.fori_loop(0, len(movers), translate, lattice)
+
+
+def tally(circuit: Circuit, shape: Shape, lattice: jax.Array) -> jax.Array:
+    """``[kind, lane]``: the places where each kind of hop can happen, then each species' sites."""
+    at = _neighbours(circuit, shape, lattice)
+    masks = [
+        evaluator(functools.partial(at, window), lambda leaf: _ALL if leaf[0] else _NONE)(finder)
+        for window, finder in circuit.hop_finders
+    ]
+    masks += [in_state(lattice, state + 1) for state in range(circuit.species)]
+    return count_in_lanes(jnp.stack(masks))
+
+
+def draw_attempts(circuit: Circuit, shape: Shape, key: jax.Array, first: Any) -> Attempts:
+    """Attempts ``first`` to ``first + CHUNK`` of the order that belongs to ``key``."""
+    size = min(CHUNK, 16 * shape[0] * shape[1])
+    counter = 2 * (jnp.arange(size, dtype=jnp.uint64) + first)
+    move, x, y = draw_places(random_words(key, counter), len(circuit.windows), shape)
+    sites = []
+    for slot in (np.array(circuit.windows) % shape).astype(np.uint32).transpose(1, 2, 0):
+        dx, dy = (_of_move(move, offsets) for offsets in slot)
+        sites.append(_site(shape, x + dx, y + dy))
+    return Attempts(tuple(sites), draw_rows(random_words(key, counter + 1), move))
+
+
+def random_sequential(
+    fire: Callable[..., jax.Array],
+    circuit: Circuit,
+    shape: Shape,
+    lattice: jax.Array,
+    table: jax.Array,
+    key: jax.Array,
+    steps: jax.Array,
+) -> jax.Array:
+    """Make ``steps`` attempts, each of a random move at a random position."""
+
+    def chunk(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        done, lattice = carry
+        attempts = draw_attempts(circuit, shape, key, done)
+        count = jnp.minimum(steps - done, len(attempts.rows))
+        return done + count, fire(circuit, lattice, table, attempts, count.astype(jnp.uint32))
+
+    return lax.while_loop(lambda carry: carry[0] < steps, chunk, (jnp.uint64(0), lattice))[1]
+
+
+def one_by_one(
+    circuit: Circuit, lattice: jax.Array, table: jax.Array, attempts: Attempts, count: jax.Array
+) -> jax.Array:
+    """Make the first ``count`` attempts in turn."""
+    item = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
+    changed = range(len(circuit.flip_of_slot))
+
+    @jax.jit
+    def loop(lattice: Any, table: Any, attempts: Attempts, count: Any) -> Any:
+        def decide(lattice: Any, i: Any) -> tuple[list[Any], list[Any]]:
+            window = [item(lattice, item(sites, i)) for sites in attempts.sites]
+            flips = _flips(circuit, window, item(table, item(attempts.rows, i)))
+            return window[: len(changed)], flips
+
+        def write(lattice: Any, i: Any, old: list[Any], flips: list[Any]) -> Any:
+            for slot in reversed(changed):  # a short window repeats its first site
+                site = item(attempts.sites[slot], i)
+                new = old[slot] ^ flips[circuit.flip_of_slot[slot]]
+                lattice = lax.dynamic_update_index_in_dim(lattice, new, site, 0)
+            return lattice
+
+        # Each turn writes one attempt and then decides the next. In the natural order, XLA would
+        # copy the whole lattice at every attempt to keep the reads apart from the writes.
+        def turn(i: Any, carry: Any) -> Any:
+            lattice = write(carry[0], i, *carry[1])
+            return lattice, decide(lattice, i + 1)
+
+        start = jnp.uint32(0)
+        return lax.fori_loop(start, count, turn, (lattice, decide(lattice, start)))[0]
+
+    # This has XLA compile the loop as one function, rather than dispatch each operation in it.
+    after = loop(lattice, table, attempts, count)
+    return set_xla_metadata(after, xla_cpu_small_call="true", inlineable="false")
+
+
+def checkerboard(
+    circuit: Circuit, lattice: jax.Array, table: jax.Array, attempts: Attempts, count: jax.Array
+) -> jax.Array:
+    """Make the first ``count`` attempts in rounds, holding back any that meets an earlier one."""
+    sites, accept = jnp.stack(attempts.sites), table[attempts.rows]
+    order = jnp.arange(sites.shape[1], dtype=jnp.uint32)
+
+    def fire(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        lattice, waiting = carry
+        claims = jnp.broadcast_to(jnp.where(waiting, order, count), sites.shape)
+        earliest = jnp.full(len(lattice), count).at[sites].min(claims)
+        ready = waiting & (earliest[sites] == order).all(axis=0)
+        flips = _flips(circuit, list(lattice[sites]), accept)
+        for at, flip in zip(sites, circuit.flip_of_slot, strict=False):
+            target = jnp.where(ready, at, len(lattice))
+            lattice = lattice.at[target].set(lattice[at] ^ flips[flip], mode="drop")
+        return lattice, waiting & ~ready
+
+    return lax.while_loop(lambda carry: carry[1].any(), fire, (lattice, order < count))[0]
+
+
+def parallel(
+    circuit: Circuit, shape: Shape, lattice: jax.Array, table: Any, key: jax.Array, steps: jax.Array
+) -> jax.Array:
+    """Make ``steps`` steps of a ring, in each of which every match fires with its probability."""
+    place = jnp.arange(shape[0], dtype=jnp.uint64)
+
+    def step(i: jax.Array, old: jax.Array) -> jax.Array:
+        new = old
+        for move, window in enumerate(circuit.windows):
+            words = random_words(key, (i * len(circuit.windows) + move) * shape[0] + place)
+            seen = [jnp.roll(old, -x, axis=0) for x, _ in window]
+            flips = _flips(circuit, seen, table[draw_rows(words, move)])
+            for (x, _), flip in zip(window, circuit.flip_of_slot, strict=False):
+                new ^= jnp.roll(flips[flip], x, axis=0)
+        return new
+
+    return lax.fori_loop(jnp.uint64(0), steps, step, lattice)
+
+
+def _flips(circuit: Circuit, window: list[jax.Array], accept: jax.Array) -> list[jax.Array]:
+    """The bits ``[..., plane, word]`` that flip, for each of the circuit's distinct flips."""
+
+    def leaf(rates: Any) -> Any:
+        if rates in circuit.leaves:
+            return accept[..., circuit.leaves.index(rates), :]
+        return jnp.zeros_like(accept[..., 0, :])
+
+    evaluate = evaluator(lambda bit: window[bit[0]][..., bit[1], :], leaf)
+    return [jnp.stack([evaluate(plane) for plane in flip], axis=-2) for flip in circuit.flips]
+
+
+def _neighbours(circuit: Circuit, shape: Shape, lattice: jax.Array) -> Callable[..., jax.Array]:
+    """A function that gives one bit of a window, ``[site, word]``, at every position at once."""
+    offsets = np.reshape(circuit.windows, (-1, 2))
+    low, high = -offsets.min(axis=0), offsets.max(axis=0)
+    grid = lattice.reshape(*shape, *lattice.shape[1:])
+    wrapped = jnp.pad(grid, [*zip(low, high, strict=True), (0, 0), (0, 0)], mode="wrap")
+
+    def at(window: Any, bit: Bit) -> jax.Array:
+        x, y = low + window[bit[0]]
+        return wrapped[x : x + shape[0], y : y + shape[1], bit[1]].reshape(len(lattice), -1)
+
+    return at
+
+
+def _of_move(move: jax.Array, values: np.ndarray) -> Any:
+    chosen: Any = values[0]
+    for number in np.flatnonzero(values != values[0]):
+        chosen = jnp.where(move == np.uint32(number), values[number], chosen)
+    return chosen
+
+
+def _site(shape: Shape, x: jax.Array, y: jax.Array) -> jax.Array:
+    """The number of the site at unsigned coordinates of less than twice the side."""
+    x = jnp.minimum(x, x - shape[0])
+    return x if shape[1] == 1 else x * shape[1] + jnp.minimum(y, y - shape[1])

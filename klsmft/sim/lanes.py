@@ -1,0 +1,110 @@
+"""Many lattices in one array: bit j of word w of every site belongs to the lattice in lane 64w + j.
+
+The lanes of a *group* share one update order; groups are independent, and run side by side.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+WORD = 64
+MAX_WORDS = 8
+"""Words to a group: one cache line for each site."""
+
+
+@dataclass(frozen=True)
+class Seating:
+    """Which lane holds each replica of each point. It never depends on the machine.
+
+    Replica r is in team ``r % teams``, and no two teams share a group.
+    """
+
+    points: int
+    replicas: int
+    teams: int
+
+    @property
+    def _team_lanes(self) -> int:
+        return self.points * math.ceil(self.replicas / self.teams)
+
+    @property
+    def _team_groups(self) -> int:
+        at_least = 2 if self.teams == 1 and self._team_lanes > WORD else 1
+        return max(at_least, math.ceil(self._team_lanes / (MAX_WORDS * WORD)))
+
+    @property
+    def groups(self) -> int:
+        """The number of independent update orders."""
+        return self.teams * self._team_groups
+
+    @property
+    def words(self) -> int:
+        """Words to a group; a power of two, so that few sizes need compiling."""
+        return 1 << (math.ceil(self._team_lanes / self._team_groups / WORD) - 1).bit_length()
+
+    @cached_property
+    def seats(self) -> tuple[np.ndarray, np.ndarray]:
+        """The group and the lane, each ``[replica, point]``."""
+        turn, team = np.divmod(np.arange(self.replicas)[:, None], self.teams)
+        place = turn * self.points + np.arange(self.points)
+        group, lane = np.divmod(place, math.ceil(self._team_lanes / self._team_groups))
+        return team * self._team_groups + group, lane
+
+    def seated_in(self, group: int) -> tuple[np.ndarray, np.ndarray]:
+        """The replicas and points in a group, in the order of their lanes."""
+        replica, point = np.nonzero(self.seats[0] == group)
+        return replica, point
+
+
+def pack(bits: np.ndarray, words: int) -> np.ndarray:
+    """Booleans ``[..., lane]`` as words ``[..., word]``; spare lanes hold 0."""
+    packed = np.zeros((*bits.shape[:-1], 8 * words), np.uint8)
+    packed[..., : (bits.shape[-1] + 7) // 8] = np.packbits(bits, axis=-1, bitorder="little")
+    return packed.view(np.uint64)
+
+
+def unpack(words: np.ndarray) -> np.ndarray:
+    """Words ``[..., word]`` as bits ``[..., lane]``."""
+    return np.unpackbits(np.ascontiguousarray(words).view(np.uint8), axis=-1, bitorder="little")
+
+
+def states_in(lattices: np.ndarray, group: np.ndarray, lane: np.ndarray) -> np.ndarray:
+    """From ``[group, ..., plane, word]``, the states ``[*lane.shape, ...]`` of the given lanes."""
+    octets = lattices.view(np.uint8)[group, ..., lane // 8]
+    place = np.expand_dims(lane % 8, tuple(range(lane.ndim, octets.ndim))).astype(np.uint8)
+    bits = octets >> place & 1
+    return sum((bits[..., p] << p for p in range(1, bits.shape[-1])), bits[..., 0])
+
+
+def in_state(lattice: Any, state: int) -> Any:
+    """From ``[..., plane, word]``, the mask ``[..., word]`` of the sites that are in ``state``."""
+    mask = ~np.uint64(0)
+    for plane in range(lattice.shape[-2]):
+        bit = lattice[..., plane, :]
+        mask = mask & (bit if state >> plane & 1 else ~bit)
+    return mask
+
+
+@jax.jit
+def count_in_lanes(masks: jax.Array) -> jax.Array:
+    """From masks ``[..., site, word]``, the number of set sites in each lane, ``[..., lane]``.
+
+    Every fourth bit is added up in place, as a 4-bit counter that holds 15 sites; those are widened
+    to bytes that hold 255. So the lanes are taken apart only once in 255 sites.
+    """
+    *outer, sites, words = masks.shape
+    spare = [(0, 0)] * len(outer) + [(0, -sites % 255), (0, 0)]
+    parts = jnp.pad(masks, spare).reshape(*outer, 15, 1, -1)
+    fourth = jnp.arange(4, dtype=jnp.uint64)[:, None]
+    nibbles = sum(parts[..., i, :, :] >> fourth & np.uint64(0x1111111111111111) for i in range(15))
+    parts = jnp.reshape(nibbles, (*outer, 1, 4, 17, -1))
+    half = jnp.array([0, 4], jnp.uint64)[:, None, None]
+    octets = sum(parts[..., i, :] >> half & np.uint64(0x0F0F0F0F0F0F0F0F) for i in range(17))
+    counters = jax.lax.bitcast_convert_type(jnp.reshape(octets, (*outer, 8, -1, words)), jnp.uint8)
+    counts = counters.sum(axis=-3, dtype=jnp.int64)
+    return jnp.moveaxis(counts, -3, -1).reshape(*outer, words * WORD)

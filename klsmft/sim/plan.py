@@ -1,0 +1,274 @@
+"""The arguments of a simulation, checked, and the timetable that follows from them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from klsmft.errors import InputError, TooLargeError, whole_number
+from klsmft.files import PathLike, check_writable
+from klsmft.memory import require_memory
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.lattice import Shape, lattice_shape
+from klsmft.models.model import Model, dynamics_of, values_of
+from klsmft.models.rates import evaluate_rates
+from klsmft.models.values import as_values, broadcast_shape, is_traced
+from klsmft.precision import require_float64
+from klsmft.sim.circuit import Circuit, compile_rules
+from klsmft.sim.lanes import WORD, Seating
+from klsmft.sim.start import Start, starting_point
+
+SWEEPS, REPLICAS = 10_000, 64
+BLOCKS = 32
+"""A steady-state run is averaged in this many blocks of time."""
+TEAMS = 16
+"""A run too short for such blocks has this many independent update orders instead."""
+INTERVAL = 4
+"""The time between measurements, in units of the inverse of the fastest rate."""
+MAX_INTERVALS = 256
+SNAPSHOT_BYTES = 64e6
+MAX_SITES = 2**28
+MAX_ATTEMPTS = 1e15
+"""For each lattice. It is months of work, and keeps every counter far below 2^63."""
+
+
+class Leg(NamedTuple):
+    """One call of the kernel: equal intervals, of which the last ``measured`` end in a tally."""
+
+    start: float
+    end: float
+    intervals: int
+    measured: int
+    block: int
+    snapshot: int | None
+    """Where to keep the lattices at its end."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """All that decides the result of a simulation; `simulate` describes the fields."""
+
+    model: Model
+    shape: Shape
+    points: tuple[int, ...]
+    start: Start
+    warmup: int
+    sweeps: int
+    times: np.ndarray | None
+    replicas: int
+    seed: int
+    target_error: np.ndarray | None
+    max_sweeps: int
+    checkpoint: Path | None
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """The rules."""
+        return dynamics_of(self.model)
+
+    @cached_property
+    def circuit(self) -> Circuit:
+        """The rules as bit logic."""
+        return compile_rules(self.dynamics)
+
+    @property
+    def sites(self) -> int:
+        """The number of sites of one lattice."""
+        return math.prod(self.shape)
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """``[point, rate]``."""
+        rates = evaluate_rates(self.dynamics.rates, values_of(self.model))
+        return np.broadcast_to(rates, (*self.points, rates.shape[-1])).reshape(-1, rates.shape[-1])
+
+    @cached_property
+    def clock(self) -> float:
+        """How often each move is attempted at each site, per unit of time: the fastest rate."""
+        return 1.0 if self.model.update == "parallel" else float(self.rates.max()) or 1.0
+
+    @property
+    def attempts_per_sweep(self) -> float:
+        """For one lattice."""
+        return self.clock * len(self.circuit.windows) * self.sites
+
+    @property
+    def attempts(self) -> float:
+        """For all lattices together, without any extension to meet a target error."""
+        lanes = self.replicas * math.prod(self.points)
+        return self.attempts_per_sweep * self.duration(0) * lanes
+
+    @cached_property
+    def seating(self) -> Seating:
+        """The place of each lattice in the kernel's arrays."""
+        steady = self.times is None and self.sweeps * self.clock >= 8 * BLOCKS
+        teams = 1 if steady else min(self.replicas, TEAMS)
+        return Seating(math.prod(self.points), self.replicas, teams)
+
+    @property
+    def lattice_bytes(self) -> int:
+        """The size of one snapshot of all lattices."""
+        return 8 * self.seating.groups * self.sites * self.circuit.planes * self.seating.words
+
+    @property
+    def blocks(self) -> int:
+        """The number of separate tallies."""
+        return BLOCKS if self.times is None else len(self.times)
+
+    @cached_property
+    def snapshots(self) -> int:
+        """How many times the lattices are kept; the same number in each block."""
+        if self.times is not None:
+            return self.blocks
+        most = min(SNAPSHOT_BYTES / self.lattice_bytes, self.sweeps * self.clock / INTERVAL)
+        return max(k * BLOCKS for k in (1, 2, 4, 8) if k == 1 or k * BLOCKS <= most)
+
+    def duration(self, doublings: int) -> float:
+        """The time at which the run ends, once its length has been doubled that often."""
+        return self.warmup + (self.sweeps << doublings if self.times is None else self.times[-1])
+
+    def snapshot_times(self, doublings: int) -> np.ndarray:
+        """Counted from the end of the warm-up."""
+        if self.times is not None:
+            return self.times
+        return np.linspace(0, self.sweeps << doublings, self.snapshots + 1)[1:]
+
+    def measurements(self, doublings: int) -> int:
+        """The number of tallies between one snapshot and the next."""
+        if self.times is not None:
+            return 1
+        return self._intervals(self.sweeps / self.snapshots) << doublings
+
+    def legs(self, doublings: int) -> Iterator[Leg]:
+        """The legs of the run as first planned, or those of the half that a doubling adds."""
+        if doublings == 0:
+            yield from self._split(Leg(0, self.warmup, self._intervals(self.warmup), 0, 0, None))
+        edges = self.warmup + np.append(0, self.snapshot_times(doublings))
+        measured = self.measurements(doublings)
+        for i in range(self.snapshots // 2 if doublings else 0, self.snapshots):
+            start, end = edges[i : i + 2]
+            intervals = measured if self.times is None else max(1, self._intervals(end - start))
+            block = i * self.blocks // self.snapshots
+            yield from self._split(Leg(start, end, intervals, measured, block, i))
+
+    def _intervals(self, time: float) -> int:
+        # Measuring every parallel step keeps the flux from locking on to a periodic motion.
+        return math.ceil(time if self.model.update == "parallel" else time * self.clock / INTERVAL)
+
+    def _split(self, whole: Leg) -> Iterator[Leg]:
+        """Cut a stretch into calls of well under a second, so that it can be interrupted."""
+        most = min(max(2**20 // (self.sites * len(self.circuit.windows)), 1), MAX_INTERVALS)
+        step = (whole.end - whole.start) / max(whole.intervals, 1)
+        for done in range(0, whole.intervals, most):
+            left = max(whole.intervals - done - most, 0)
+            count = whole.intervals - done - left
+            yield Leg(
+                start=whole.start + done * step,
+                end=whole.start + (done + count) * step if left else whole.end,
+                intervals=count,
+                measured=min(max(whole.measured - left, 0), count),
+                block=whole.block,
+                snapshot=None if left else whole.snapshot,
+            )
+
+
+def plan_simulation(
+    model: Model,
+    size: Any,
+    density: Any = None,
+    *,
+    warmup: int | None = None,
+    sweeps: int | None = None,
+    replicas: int = REPLICAS,
+    seed: int = 0,
+    times: Any = None,
+    initial: Any = None,
+    target_error: Any = None,
+    max_sweeps: int | None = None,
+    checkpoint: PathLike | None = None,
+) -> Plan:
+    """Check the arguments of `simulate`, without running anything."""
+    require_float64()
+    shape = lattice_shape(dynamics_of(model), size)
+    if math.prod(shape) > MAX_SITES:
+        raise TooLargeError(f"size {size} is beyond the limit of {MAX_SITES:,} sites")
+    replicas = whole_number("replicas", replicas, 1)
+    if any(map(is_traced, [density, *values_of(model).values()])):
+        raise InputError("simulate cannot run under jit, grad or vmap: pass it plain arrays")
+    start = starting_point(model, shape, replicas, density, initial)
+    shapes = {name: np.shape(value) for name, value in values_of(model).items()}
+    points = broadcast_shape({**shapes, "the density or initial state": start.points})
+    if 0 in points:
+        raise InputError("there is nothing to simulate: the density or a parameter is empty")
+    if times is not None and not (sweeps is target_error is None):
+        raise InputError("times sets the length of the run: leave out sweeps and target_error")
+    if max_sweeps is not None and target_error is None:
+        raise InputError("max_sweeps limits a run to a target_error: give one, or use sweeps")
+    if times is None:
+        sweeps = whole_number("sweeps", SWEEPS if sweeps is None else sweeps, 1)
+    else:
+        times, sweeps = _checked_times(model, times), 0
+    if target_error is not None:
+        target_error = _checked_target(target_error, points, replicas)
+        max_sweeps = 128 * sweeps if max_sweeps is None else max_sweeps
+    plan = Plan(
+        model=model,
+        shape=shape,
+        points=points,
+        start=start,
+        warmup=whole_number("warmup", sweeps // 2 if warmup is None else warmup, 0),
+        sweeps=sweeps,
+        times=times,
+        replicas=replicas,
+        seed=whole_number("seed", seed, 0),
+        target_error=target_error,
+        max_sweeps=whole_number("max_sweeps", sweeps if max_sweeps is None else max_sweeps, sweeps),
+        checkpoint=None if checkpoint is None else check_writable(checkpoint),
+    )
+    _check_size(plan)
+    return plan
+
+
+def _checked_times(model: Model, times: Any) -> np.ndarray:
+    array = np.atleast_1d(as_values("times", times))
+    if array.ndim > 1 or not array.size or not np.isfinite(array).all():
+        raise InputError(f"times must be a list of finite numbers, got {times!r:.60}")
+    if (np.diff(array, prepend=0) < 0).any():
+        raise InputError(f"times must be at least 0 and in increasing order, got {times!r:.60}")
+    if model.update == "parallel" and (array % 1).any():
+        raise InputError(f"under parallel update times must be whole numbers, got {times!r:.60}")
+    return array
+
+
+def _checked_target(target: Any, points: tuple[int, ...], replicas: int) -> np.ndarray:
+    array = np.asarray(as_values("target_error", target))
+    if (array <= 0).any():
+        raise InputError(f"target_error must be positive, got {array.min():g}")
+    if broadcast_shape({"target_error": array.shape, "the points": points}) != points:
+        raise InputError(f"target_error has shape {array.shape}, but the points have {points}")
+    if replicas < 2:
+        raise InputError("target_error needs an error bar, and so at least 2 replicas")
+    return array
+
+
+def _check_size(plan: Plan) -> None:
+    lanes = plan.replicas * math.prod(plan.points)
+    remedy = "use a smaller lattice, or fewer replicas, points or times"
+    require_memory(lanes * (plan.sites // 8 + 200), "this simulation", remedy)
+    longest = min(plan.warmup + plan.max_sweeps, 10**300)
+    longest += 0 if plan.times is None else plan.times[-1]
+    if not longest * plan.attempts_per_sweep <= MAX_ATTEMPTS:
+        raise TooLargeError(
+            f"{longest:.3g} sweeps at rates of up to {plan.clock:.3g} is beyond the limit of "
+            f"{MAX_ATTEMPTS:g} attempts for each lattice: use fewer sweeps, or smaller rates"
+        )
+    kinds = len(plan.circuit.hops) + plan.circuit.species
+    seats = plan.seating.groups * plan.seating.words * WORD
+    copies = 1 if plan.target_error is None else 2
+    kept = (copies * plan.snapshots + 8) * (plan.lattice_bytes + 16 * seats)
+    working = plan.lattice_bytes // plan.seating.groups * (4 * kinds + 32)
+    require_memory(kept + working + 32 * plan.blocks * kinds * seats, "this simulation", remedy)

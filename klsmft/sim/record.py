@@ -1,0 +1,58 @@
+"""All that a run has produced so far. Its size is fixed at the start."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from klsmft.sim.lanes import WORD
+from klsmft.sim.plan import Plan
+
+
+class Record(NamedTuple):
+    """The state of a run between two legs. Each array has the group as its first axis."""
+
+    doublings: int
+    """How often the run has been made twice as long, to meet a target error."""
+    legs: int
+    """How many legs are done since then."""
+    lattices: np.ndarray
+    """``[group, site, plane, word]``."""
+    shifts: np.ndarray
+    """``[group, lane, 2]``: a lane holds at position p what is truly at p + shift."""
+    tallies: np.ndarray
+    """``[group, block, kind, lane]``, summed over the measurements of each block."""
+    snapshots: np.ndarray
+    """``[group, snapshot, site, plane, word]``."""
+    snapshot_shifts: np.ndarray
+    """``[group, snapshot, lane, 2]``."""
+
+
+def blank_record(plan: Plan) -> Record:
+    """The record before the first leg, with empty lattices."""
+    groups, words, circuit = plan.seating.groups, plan.seating.words, plan.circuit
+    lattice, lanes = (plan.sites, circuit.planes, words), WORD * words
+    kinds = len(circuit.hops) + circuit.species
+    return Record(
+        doublings=0,
+        legs=0,
+        lattices=np.zeros((groups, *lattice), np.uint64),
+        shifts=np.zeros((groups, lanes, 2), np.int64),
+        tallies=np.zeros((groups, plan.blocks, kinds, lanes), np.int64),
+        snapshots=np.zeros((groups, plan.snapshots, *lattice), np.uint64),
+        snapshot_shifts=np.zeros((groups, plan.snapshots, lanes, 2), np.int64),
+    )
+
+
+def doubled(record: Record) -> Record:
+    """Make room for as much again: merge the blocks in pairs, and keep every other snapshot."""
+
+    def first_half(kept: np.ndarray) -> np.ndarray:
+        return np.pad(kept, [(0, 0), (0, kept.shape[1])] + [(0, 0)] * (kept.ndim - 2))
+
+    return record._replace(
+        doublings=record.doublings + 1,
+        legs=0,
+        tallies=first_half(record.tallies[:, ::2] + record.tallies[:, 1::2]),
+        snapshots=first_half(record.snapshots[:, 1::2]),
+        snapshot_shifts=first_half(record.snapshot_shifts[:, 1::2]),
+    )

@@ -1,0 +1,151 @@
+"""`simulate`: run the groups side by side, save as they go, and say when to distrust the result."""
+
+import functools
+import itertools
+import os
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from klsmft.errors import PhysicsWarning
+from klsmft.files import PathLike
+from klsmft.models.model import Model
+from klsmft.sim.caveats import caveats
+from klsmft.sim.checkpoint import load_checkpoint, save_checkpoint
+from klsmft.sim.group import first_lattice, run_legs
+from klsmft.sim.plan import REPLICAS, Plan, plan_simulation
+from klsmft.sim.record import Record, blank_record, doubled
+from klsmft.sim.result import Simulation
+
+ROUND_SECONDS = 0.5
+"""The groups meet about this often, to report progress and to notice an interrupt."""
+CHECKPOINT_SECONDS = 30.0
+
+
+def simulate(
+    model: Model,
+    size: Any,
+    density: Any = None,
+    *,
+    warmup: int | None = None,
+    sweeps: int | None = None,
+    replicas: int = REPLICAS,
+    seed: int = 0,
+    times: Any = None,
+    initial: Any = None,
+    target_error: Any = None,
+    max_sweeps: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> Simulation:
+    """Simulate the model on a ring or a torus, with no approximation to its dynamics.
+
+    Arrays of densities and parameters broadcast, and all their points run together. The same
+    arguments give the same result, whatever the number of cores or devices.
+
+    Args:
+        size: the length of the ring; in 2D the side, or ``(along, across)``.
+        density: of the random filling, rounded to whole particles. See `Simulation.density`.
+        warmup: sweeps before measuring; by default half of ``sweeps``, or 0 with ``times``.
+        sweeps: units of time to average over; 10,000 by default.
+        replicas: lattices for each point. With just one, the errors are NaN.
+        seed: any whole number from 0 up.
+        times: instead of ``sweeps``, measure and keep the lattices at just these times, counted
+            from the end of the warm-up. See `Simulation.flux_series`.
+        initial: instead of ``density``, the configuration to start from: a pattern, or states
+            ``[..., replica, along(, across)]``, whose leading axes may be left out.
+        target_error: double the length of the run until the error of the flux is at most this.
+        max_sweeps: where that doubling stops; by default 128 times ``sweeps``.
+        checkpoint: a file to save the run in as it goes, and to resume from if it exists.
+        progress: called now and then with the fraction done.
+
+    Warns:
+        PhysicsWarning: if the flux still drifts, the lattice is all but frozen, or the target
+            error was not met.
+
+    >>> from klsmft import TASEP
+    >>> run = simulate(TASEP(q=1), size=10, density=0.5, sweeps=2000)
+    >>> abs(run.flux.value - 25 / 90) < 4 * run.flux.error
+    True
+    """
+    plan = plan_simulation(
+        model,
+        size,
+        density,
+        warmup=warmup,
+        sweeps=sweeps,
+        replicas=replicas,
+        seed=seed,
+        times=times,
+        initial=initial,
+        target_error=target_error,
+        max_sweeps=max_sweeps,
+        checkpoint=checkpoint,
+    )
+    with ThreadPoolExecutor(min(plan.seating.groups, _workers())) as pool:
+        try:
+            record = _run(plan, pool, progress or (lambda fraction: None))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    run = Simulation(plan, record)
+    for caveat in caveats(plan, run):
+        warnings.warn(caveat, PhysicsWarning, stacklevel=2)
+    return run
+
+
+def _run(plan: Plan, pool: Executor, progress: Callable[[float], object]) -> Record:
+    groups = range(plan.seating.groups)
+    if plan.checkpoint and plan.checkpoint.exists():
+        record = load_checkpoint(plan.checkpoint, plan)
+    else:
+        lattices = np.stack(list(pool.map(functools.partial(first_lattice, plan), groups)))
+        record = blank_record(plan)._replace(lattices=lattices)
+    saved, saved_at, batch = record, time.monotonic(), 1
+    timetable = itertools.islice(plan.legs(record.doublings), record.legs, None)
+    try:
+        while (legs := list(itertools.islice(timetable, batch))) or _must_go_on(plan, record):
+            if not legs:
+                record = doubled(record)
+                timetable = itertools.islice(plan.legs(record.doublings), None)
+                continue
+            began = time.monotonic()
+            ends = pool.map(functools.partial(run_legs, plan, record, legs), groups)
+            lattices, shifts, tallies = map(np.stack, zip(*ends, strict=True))
+            record = record._replace(
+                legs=record.legs + len(legs), lattices=lattices, shifts=shifts, tallies=tallies
+            )
+            now = time.monotonic()
+            batch = int(np.clip(batch * ROUND_SECONDS / (now - began + 1e-6), 1, 8 * batch))
+            if plan.checkpoint and now - saved_at >= CHECKPOINT_SECONDS:
+                save_checkpoint(plan.checkpoint, plan, record)
+                saved, saved_at = record, time.monotonic()
+            progress(_fraction(plan, record.doublings, legs[-1].end))
+    finally:
+        if plan.checkpoint and record is not saved:
+            pool.shutdown(cancel_futures=True)  # no snapshot may change while it is being written
+            save_checkpoint(plan.checkpoint, plan, record)
+    progress(1.0)
+    return record
+
+
+def _must_go_on(plan: Plan, record: Record) -> bool:
+    if plan.target_error is None or plan.sweeps << record.doublings + 1 > plan.max_sweeps:
+        return False
+    return bool(np.any(Simulation(plan, record).flux.error > plan.target_error))
+
+
+def _fraction(plan: Plan, doublings: int, now: float) -> float:
+    """With a target error the end is unknown: each stage then takes half of what is left."""
+    start = plan.duration(doublings - 1) if doublings else 0
+    stage = float((now - start) / (plan.duration(doublings) - start or 1))
+    return stage if plan.target_error is None else 1 - (1 - stage / 2) / 2**doublings
+
+
+def _workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(cores or 1, jax.local_device_count())

@@ -1,0 +1,91 @@
+"""Where the lattices start: a random filling, or configurations that the user gives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError
+from klsmft.models.filling import random_filling
+from klsmft.models.lattice import Shape, particle_counts
+from klsmft.models.model import Model
+from klsmft.models.patterns import read_grid
+
+
+@dataclass(frozen=True, eq=False)
+class RandomStart:
+    """Sites filled at random: with fixed numbers of particles, unless nothing is conserved."""
+
+    data: np.ndarray
+    """The filling, ``[..., state]``."""
+    sites: int
+    fixed_numbers: bool
+
+    @property
+    def points(self) -> tuple[int, ...]:
+        """The shape of the points that it tells apart."""
+        return self.data.shape[:-1]
+
+    def states(self, points: Any, point: int, replica: int, rng: np.random.Generator) -> np.ndarray:
+        """The state of each site, for one replica of a point that is numbered within ``points``."""
+        filling = _of_point(self.data, points, point, 1)
+        kinds = np.arange(len(filling), dtype=np.uint8)
+        if not self.fixed_numbers:
+            return rng.choice(kinds, self.sites, p=filling / filling.sum())
+        return rng.permutation(np.repeat(kinds, particle_counts(filling, self.sites)))
+
+
+@dataclass(frozen=True, eq=False)
+class GivenStart:
+    """Configurations ``[..., replica, site]``; the replica axis may have length 1."""
+
+    data: np.ndarray
+
+    @property
+    def points(self) -> tuple[int, ...]:
+        """The shape of the points that it tells apart."""
+        return self.data.shape[:-2]
+
+    def states(self, points: Any, point: int, replica: int, rng: np.random.Generator) -> np.ndarray:
+        """The state of each site, for one replica of a point that is numbered within ``points``."""
+        return _of_point(self.data, points, point, 2)[replica % self.data.shape[-2]]
+
+
+Start = RandomStart | GivenStart
+
+
+def starting_point(model: Model, shape: Shape, replicas: int, density: Any, initial: Any) -> Start:
+    """Check ``density`` and ``initial``, of which at most one may be given."""
+    sites = shape[0] * shape[1]
+    if initial is None:
+        return RandomStart(random_filling(model, density), sites, bool(model.conserved))
+    if density is not None:
+        raise InputError("initial fixes the density: give one of the two, not both")
+    states, size = _as_states(initial, model), shape[: model.dim]
+    if states.shape[-model.dim :] != size:
+        raise InputError(f"initial has shape {states.shape}, which must end in the size, {size}")
+    states = states.reshape(*states.shape[: -model.dim] or (1,), sites)
+    if states.shape[-2] not in (1, replicas):
+        raise InputError(
+            f"initial holds {states.shape[-2]} replicas, and must hold 1 or replicas={replicas}"
+        )
+    return GivenStart(states)
+
+
+def _as_states(initial: Any, model: Model) -> np.ndarray:
+    if isinstance(initial, str):
+        rows = [[-1 if mark == "*" else int(mark) for mark in row] for row in read_grid(initial)]
+        initial = rows[0] if model.dim == len(rows) == 1 else np.transpose(rows)
+    try:
+        states = np.asarray(initial)
+        valid = states.dtype.kind in "biuf" and np.isin(states, range(model.species + 1)).all()
+    except ValueError:
+        valid = False
+    if not valid:
+        raise InputError(f"initial must hold a state from 0 to {model.species} for every site")
+    return states.astype(np.uint8)
+
+
+def _of_point(data: np.ndarray, points: tuple[int, ...], point: int, own_axes: int) -> np.ndarray:
+    spread = np.broadcast_to(data, points + data.shape[data.ndim - own_axes :])
+    return spread[np.unravel_index(point, points)]
