@@ -41,7 +41,7 @@ class Simulation:
 
     @cached_property
     def flux(self) -> Estimate:
-        """Net hops along the field per site and unit of time: Σ rate × displacement × P(pattern)."""
+        """Net hops along the field per site and unit of time: Σ rate × displacement × P(rule)."""
         return self._from_tallies(statistics.average, self._hop_weights().sum(axis=-1))
 
     @cached_property
@@ -95,7 +95,7 @@ class Simulation:
         return self._density(statistics.series, np.ones(self.model.species))
 
     def probability(self, pattern: str) -> Estimate:
-        """The probability of finding a pattern, such as ``"1100"`` or ``"1*/01"``, at a position."""
+        """The chance of finding a pattern, such as ``"1100"`` or ``"1*/01"``, at a position."""
         found = np.full_like(self._grids[..., 0, :], ~np.uint64(0))
         for (x, y), state in pattern_on(self._plan.shape, self._plan.dynamics, pattern):
             found &= np.roll(in_state(self._grids, state), (-x, -y), axis=(2, 3))
@@ -170,8 +170,8 @@ class Simulation:
         weights = np.pad(
             np.tile(species, (len(plan.rates), 1)), [(0, 0), (len(plan.circuit.hops), 0)]
         )
-        states = np.flatnonzero(species) + 1
-        conserved = not any(sum(map(rule.gain, states)) for rule in plan.dynamics.rules)
+        states = [int(s) + 1 for s in np.flatnonzero(species)]
+        conserved = not any(sum(rule.gain(s) for s in states) for rule in plan.dynamics.rules)
         found = self._from_tallies(reduce, weights)
         return Estimate(found.value, _plain(np.zeros_like(found.error))) if conserved else found
 

@@ -1,0 +1,155 @@
+"""Where a finite Markov chain ends up, with every probability right to its own leading digits.
+
+Rates that differ by many orders of magnitude defeat ordinary linear algebra: the small ones vanish
+when they are subtracted from the diagonal. Nothing here subtracts. A small chain is solved by the
+elimination of Grassmann, Taksar and Heyman. A large one is relaxed, and the weights of its
+metastable basins, which relaxation hardly moves, are set by solving the chain of those basins.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from klsmft.errors import ConvergenceError
+
+DENSE = 300
+"""Chains of up to this many states are solved by elimination; ten times as many, if need be."""
+RELAXATIONS = 24
+HISTORY = 12
+MAX_CYCLES = 600
+TOLERANCE = 1e-12
+NEGLIGIBLE = 1e-280
+"""Smaller probabilities are raised to this while iterating, so that all have a logarithm."""
+
+
+def long_time_limit(rates: sparse.csr_array, start: np.ndarray) -> tuple[np.ndarray, int]:
+    """The distribution reached from ``start``, and the number of closed classes that share it.
+
+    Args:
+        rates: ``[from, to]``, positive, with nothing on the diagonal.
+    """
+    reached = np.sort(_reachable(rates, start))
+    rates = rates[reached][:, reached]
+    _, label = connected_components(rates, connection="strong")
+    source, target = rates.nonzero()
+    trapped = ~np.isin(label, label[source[label[source] != label[target]]])
+    members = np.flatnonzero(trapped)[np.argsort(label[trapped], kind="stable")]
+    classes = np.split(members, np.flatnonzero(np.diff(label[members])) + 1)
+    shares = _shares(rates, start[reached], label, trapped) if len(classes) > 1 else np.ones(1)
+    limit = np.zeros(len(start))
+    for states, share in zip(classes, shares, strict=True):
+        within = stationary(rates[states][:, states]) if len(states) > 1 else 1
+        limit[reached[states]] = share * within
+    return limit, len(classes)
+
+
+def stationary(rates: sparse.csr_array) -> np.ndarray:
+    """The stationary distribution of an irreducible chain."""
+    if rates.shape[0] <= DENSE:
+        return eliminate(rates.toarray())
+    # Anderson's acceleration of the cycle, in logarithms so that it keeps relative accuracy.
+    guess = np.full(rates.shape[0], -np.log(rates.shape[0]))
+    images: list[np.ndarray] = []
+    changes: list[np.ndarray] = []
+    for _ in range(MAX_CYCLES):
+        improved = _cycle(rates, np.exp(guess - guess.max()) + NEGLIGIBLE)
+        image = np.log(improved)
+        change = np.where(improved > 1e40 * NEGLIGIBLE, image - guess, 0)
+        if (worst := np.abs(change).max()) < TOLERANCE:
+            return improved
+        if changes and worst > min(1, 10 * np.abs(changes[-1]).max()):
+            images, changes = [], []
+        images, changes = [*images[-HISTORY:], image], [*changes[-HISTORY:], change]
+        mixture = np.linalg.lstsq(np.diff(changes, axis=0).T, change, rcond=1e-10)[0]
+        guess = image - np.clip(mixture @ np.diff(images, axis=0), -1, 1)
+    if rates.shape[0] <= 10 * DENSE:
+        return eliminate(rates.toarray())
+    raise ConvergenceError(
+        f"the master equation of {rates.shape[0]:,} states did not converge (a probability still "
+        f"changes by a fraction {worst:.1e}): use a smaller lattice, or less extreme rates"
+    )
+
+
+def eliminate(rates: np.ndarray) -> np.ndarray:
+    """Remove the states one by one, passing their traffic on, and then put them back.
+
+    >>> eliminate(np.array([[0, 1e-30], [1, 0]]))
+    array([1.e+00, 1.e-30])
+    """
+    rates, count = rates.copy(), len(rates)
+    leaving, weights = np.ones(count), np.zeros(count)
+    with np.errstate(all="ignore"):
+        for k in range(count - 1, 0, -1):
+            leaving[k] = rates[k, :k].sum()
+            if leaving[k] > 0:
+                rates[:k, :k] += np.outer(rates[:k, k], rates[k, :k] / leaving[k])
+        weights[0] = 1
+        for k in range(1, count):
+            weights[k] = weights[:k] @ rates[:k, k]
+            total = leaving[k] + weights[k]
+            weights[: k + 1] = np.append(weights[:k] * (leaving[k] / total), weights[k] / total)
+            if not total > 1e-300:
+                raise ConvergenceError(
+                    "the rates span more than 64-bit floats can hold: use less extreme rates"
+                )
+    return weights / weights.sum()
+
+
+def _cycle(rates: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
+    """Better weights: those of the basins from their own chain, those within them by relaxation."""
+    count = len(weights)
+    if count <= DENSE:
+        return eliminate(rates.toarray())
+    basins, basin = connected_components(_fastest_exits(rates), connection="weak")
+    within = weights / np.bincount(basin, weights)[basin]
+    gather = sparse.csr_array((within, (basin, np.arange(count))), shape=(basins, count))
+    member = sparse.csr_array((np.ones(count), (np.arange(count), basin)), shape=(count, basins))
+    between = gather @ (rates @ member)
+    between.setdiag(0)
+    between.eliminate_zeros()
+    weights = within * _cycle(between, np.bincount(basin, weights))[basin]
+    inflow, leaving = rates.T, np.maximum(rates.sum(axis=1), NEGLIGIBLE)
+    for _ in range(RELAXATIONS):
+        # Keeping a little of the old weight stops a periodic chain from oscillating.
+        weights = 0.1 * weights + 0.9 * (inflow @ weights) / leaving
+    return np.maximum(weights / weights.sum(), NEGLIGIBLE)
+
+
+def _fastest_exits(rates: sparse.csr_array) -> sparse.csr_array:
+    """The graph that links each state to its most likely successor."""
+    entries = rates.tocoo()
+    fastest = entries.data == rates.max(axis=1).toarray().ravel()[entries.row]
+    states = np.arange(rates.shape[0])
+    successor = np.zeros_like(states)
+    successor[entries.row[fastest]] = entries.col[fastest]
+    return sparse.csr_array((np.ones(len(states)), (states, successor)), shape=rates.shape)
+
+
+def _reachable(rates: sparse.csr_array, start: np.ndarray) -> np.ndarray:
+    if start.all():
+        return np.arange(len(start))
+    graph = sparse.block_array([[rates, None], [start[None], sparse.csr_array((1, 1))]])
+    return breadth_first_order(graph.tocsr(), len(start), return_predecessors=False)[1:]
+
+
+def _shares(
+    rates: sparse.csr_array, start: np.ndarray, label: np.ndarray, trapped: np.ndarray
+) -> np.ndarray:
+    """The chance of ending in each closed class, in the order of their labels.
+
+    Make each class one state, and from there begin again. That chain is irreducible, and it visits
+    the classes in just these proportions.
+    """
+    names, number = np.unique(label[trapped], return_inverse=True)
+    passing = np.flatnonzero(~trapped)
+    node = np.empty(len(label), int)
+    node[trapped], node[passing] = number, len(names) + np.arange(len(passing))
+    merge = sparse.csr_array((np.ones(len(node)), (np.arange(len(node)), node)))
+    ends = sparse.csr_array((len(names), merge.shape[1]))
+    again = (np.arange(merge.shape[1]) < len(names)).astype(float)
+    blocks = [
+        [sparse.vstack([ends, rates[passing] @ merge]), again[:, None]],
+        [start[None] @ merge, None],
+    ]
+    visits = stationary(sparse.block_array(blocks, format="csr"))[: len(names)]
+    return visits / visits.sum()
