@@ -1,15 +1,19 @@
 """A closed system: as many equations as independent unknowns."""
 
 import functools
+from collections.abc import Sequence
 
 import sympy
 
 from klsmft.closures.closure import Closure
 from klsmft.closures.markov import MarkovClosure
+from klsmft.closures.python_source import python_source
 from klsmft.errors import InputError
+from klsmft.hierarchy.balance import Balance, balance
 from klsmft.hierarchy.derive import MasterEquations
 from klsmft.hierarchy.equations import Equations
-from klsmft.hierarchy.symbols import PatternProbability, probability
+from klsmft.hierarchy.printing.blocks import Line
+from klsmft.hierarchy.symbols import PatternProbability, expression, probability
 from klsmft.models.model import Model
 from klsmft.models.patterns import Pattern, parse_pattern
 
@@ -19,6 +23,8 @@ class ClosedEquations(Equations):
 
     A mapping from the unknown's pattern to `sympy.Eq`.
     """
+
+    _kind = "Closed"
 
     def __init__(self, model: Model, closure: Closure) -> None:
         super().__init__(model, closure.cluster, closure.unknowns)
@@ -38,6 +44,41 @@ class ClosedEquations(Equations):
     def probability(self, pattern: str) -> sympy.Expr:
         """The probability of any pattern, in the unknowns."""
         return self._probability(parse_pattern(pattern, self._dynamics.states, self._dynamics.dim))
+
+    def python(self) -> str:
+        """The source of a Python module that needs only NumPy, with one function:
+
+        ``closed_equations(unknowns, <densities>, <parameters left as symbols>)`` returns the
+        right-hand sides, in the order of `unknowns`, and the net flux.
+        """
+        weights, rates = self._named_factors()
+
+        def written(terms: Balance) -> sympy.Expr:
+            return expression(terms, weights, self._closure.approximate)
+
+        changes = [written(balance(self._dynamics, pattern)) for pattern in self._patterns]
+        flux = sympy.Add(*(line.right for line in self._flux_lines(written)))
+        steps = rates + self._dependent([*changes, flux])
+        return python_source(
+            self._title, self.model, self.unknowns, self.densities, steps, changes, flux
+        )
+
+    @property
+    def _densities(self) -> tuple[sympy.Symbol, ...]:
+        return self.densities
+
+    def _shown(self, pattern: Pattern) -> sympy.Expr:
+        small = len(self) <= 1 or self._cluster.sites == 1
+        return self._probability(pattern) if small else self._closure.approximate(pattern)
+
+    def _definitions(self, lines: Sequence[Line]) -> list[Line]:
+        return self._dependent([line.right for line in lines])
+
+    def _dependent(self, expressions: Sequence[sympy.Expr]) -> list[Line]:
+        """Each probability in the expressions that is not an unknown, in the unknowns."""
+        found = set().union(*(e.atoms(PatternProbability) for e in expressions))
+        ordered = sorted(found - set(self.unknowns), key=lambda p: (len(p.text), p.text))
+        return [Line(p, self._closure.reduce(p.pattern)) for p in ordered]
 
     def _probability(self, pattern: Pattern) -> sympy.Expr:
         return self._closed(pattern)

@@ -2,16 +2,26 @@
 
 import functools
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import sympy
 
-from klsmft.errors import InputError
+from klsmft.errors import InputError, whole_number
 from klsmft.hierarchy.balance import Balance, balance, transport
 from klsmft.hierarchy.cluster import Cluster, ClusterSpec
-from klsmft.hierarchy.symbols import change, expression, written_factors
+from klsmft.hierarchy.printing import pages
+from klsmft.hierarchy.printing.blocks import Block, Line
+from klsmft.hierarchy.printing.latex import LatexNotation
+from klsmft.hierarchy.printing.notation import Notation
+from klsmft.hierarchy.symbols import change, expression, unused_stem, written_factors
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.patterns import Pattern, format_pattern, parse_pattern
+
+TEXT_WIDTH = 88
+
+_PREVIEW_TERMS = 300
+_COLLECT_FROM = 48
 
 
 class NoSuchEquation(InputError, KeyError):
@@ -20,8 +30,33 @@ class NoSuchEquation(InputError, KeyError):
     __str__ = InputError.__str__
 
 
+class Equation(sympy.Eq):
+    """A `sympy.Eq` that a notebook shows in the paper's notation, broken into lines."""
+
+    _source: "Equations | None" = None
+
+    def _repr_latex_(self) -> str:
+        blocks = [Block("", [Line(self.lhs, self.rhs)])]
+        notation = LatexNotation() if self._source is None else self._source._latex_notation()
+        return pages.notebook_math(blocks, notation)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, sympy.Eq) and self.args == other.args
+
+    def __hash__(self) -> int:
+        return hash(sympy.Eq(*self.args, evaluate=False))
+
+    def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
+        return functools.partial(sympy.Eq, evaluate=False), self.args
+
+
 class Equations(Mapping[str, sympy.Eq]):
-    """What exact and closed equations share. Each expression is built when it is asked for."""
+    """What exact and closed equations share. Each expression is built when it is asked for.
+
+    A subclass chooses what is printed by overriding `_blocks`, or only `_shown` and `_definitions`.
+    """
+
+    _kind = "Exact"
 
     def __init__(self, model: Model, cluster: Cluster, patterns: Sequence[Pattern]) -> None:
         self.model = model
@@ -42,7 +77,9 @@ class Equations(Mapping[str, sympy.Eq]):
     def __getitem__(self, text: str) -> sympy.Eq:
         pattern = self._find(text)
         right = self._expression(balance(self._dynamics, pattern))
-        return sympy.Eq(change(pattern, self._dynamics.update), right, evaluate=False)
+        equation = Equation(change(pattern, self._dynamics.update), right, evaluate=False)
+        equation._source = self
+        return equation
 
     def __iter__(self) -> Iterator[str]:
         return map(format_pattern, self._patterns)
@@ -69,6 +106,154 @@ class Equations(Mapping[str, sympy.Eq]):
     def reverse_flux(self) -> sympy.Expr:
         """The flux of the hops against the field."""
         return sympy.Add(*self._flux(-1))
+
+    def latex(
+        self, pattern: str | None = None, *, standalone: bool = False, named_rates: bool = False
+    ) -> str:
+        """All equations and the flux, or the equation of one pattern, as LaTeX.
+
+        Args:
+            standalone: a whole document for pdflatex, instead of a fragment that needs amsmath.
+            named_rates: write the rates as w_1, w_2, ..., and list them at the end.
+        """
+        blocks = self._page(self._chosen(pattern), pattern is None, named_rates)
+        blocks += self._shorthand(blocks)
+        if standalone:
+            return pages.latex_document(self._title, blocks, self._latex_notation())
+        return pages.latex_fragment(blocks, self._latex_notation())
+
+    def text(
+        self, pattern: str | None = None, *, named_rates: bool = False, width: int = TEXT_WIDTH
+    ) -> str:
+        """The same as plain text, in lines of at most ``width`` characters (40 or more).
+
+        >>> from klsmft import TASEP, derive
+        >>> print(derive(TASEP(), 2).text("11"))
+          dP(11)/dt = q P(101) - q P(110)
+        """
+        width = max(whole_number("width", width, 1), 40)
+        blocks = self._page(self._chosen(pattern), pattern is None, named_rates)
+        title = [Block(self._title, [])] * (pattern is None)
+        return pages.text_page(title + blocks, Notation(self._densities), width)
+
+    def __str__(self) -> str:
+        return self.text()
+
+    def __repr__(self) -> str:
+        blocks = [Block(self._title, []), *self._preview()]
+        return pages.text_page(blocks, Notation(self._densities), TEXT_WIDTH)
+
+    def _repr_latex_(self) -> str:
+        blocks = self._preview()
+        return pages.notebook_math(blocks + self._shorthand(blocks), self._latex_notation())
+
+    def _blocks(
+        self, patterns: Sequence[Pattern], flux: bool, weights: Sequence[sympy.Expr]
+    ) -> list[Block]:
+        """The equations of these patterns, the flux if asked for, and what defines their symbols.
+
+        ``weights`` are the `factors` as they are to be shown; `_page` lists any names among them.
+        """
+        lines = [
+            Line(change(p, self._dynamics.update), self._sum(balance(self._dynamics, p), weights))
+            for p in patterns
+        ]
+        fluxes = self._flux_lines(lambda terms: self._sum(terms, weights)) if flux else []
+        return [
+            Block("", lines),
+            Block("The net flux along the field is", fluxes),
+            Block("where", self._definitions(lines + fluxes)),
+        ]
+
+    def _shown(self, pattern: Pattern) -> sympy.Expr:
+        """What stands for P(pattern) in print."""
+        return self._probability(pattern)
+
+    def _definitions(self, lines: Sequence[Line]) -> list[Line]:
+        """The meaning of the abbreviations that `_shown` has put into these lines."""
+        return []
+
+    @property
+    def _densities(self) -> tuple[sympy.Symbol, ...]:
+        return ()
+
+    @property
+    def _title(self) -> str:
+        model = repr(self.model).removesuffix("()")
+        return f"{self._kind} {self._cluster}-cluster equations of {model}"
+
+    @property
+    def _reciprocals(self) -> dict[sympy.Symbol, sympy.Symbol]:
+        return {sympy.Symbol(a): sympy.Symbol(b) for a, b in self.model._reciprocals.items()}
+
+    def _latex_notation(self) -> LatexNotation:
+        names = [*self.model.parameters, *map(str, self._densities)]
+        return LatexNotation(self._densities, names, self._reciprocals)
+
+    def _shorthand(self, blocks: Sequence[Block]) -> list[Block]:
+        """The meaning of each reciprocal that LaTeX uses in these blocks."""
+        rights = [line.right for block in blocks for line in block.lines]
+        lines = [
+            Line(new, 1 / old)
+            for old, new in self._reciprocals.items()
+            if any(right.has(old) for right in rights)
+        ]
+        return [Block("with", lines)] if lines else []
+
+    def _chosen(self, pattern: str | None) -> list[Pattern]:
+        return list(self._patterns) if pattern is None else [self._find(pattern)]
+
+    def _page(self, patterns: Sequence[Pattern], flux: bool, named_rates: bool) -> list[Block]:
+        weights, names = self._named_factors() if named_rates else (self._factors, [])
+        blocks = self._blocks(patterns, flux, weights)
+        used = set().union(*(line.right.free_symbols for b in blocks for line in b.lines if names))
+        blocks.append(Block("The rates are", [line for line in names if line.left in used]))
+        return [block for block in blocks if block.lines]
+
+    def _preview(self) -> list[Block]:
+        """As many equations as a screen can take."""
+        patterns: list[Pattern] = []
+        terms = 0
+        for pattern in self._patterns:
+            terms += len(balance(self._dynamics, pattern)) + 1
+            if patterns and terms > _PREVIEW_TERMS:
+                break
+            patterns.append(pattern)
+        note = f"These are {len(patterns)} of {len(self)} equations; text() and latex() give all."
+        return self._page(patterns, True, False) + [Block(note, [])] * (len(patterns) < len(self))
+
+    def _named_factors(self) -> tuple[list[sympy.Expr], list[Line]]:
+        """The factors with a name for each rate that is a formula, and what the names mean."""
+        stem = unused_stem("wkr", self.model.parameters)
+        weights: list[sympy.Expr] = []
+        names: list[Line] = []
+        for rate, written in zip(self._dynamics.rates, self._factors, strict=False):
+            if not rate.is_Atom:
+                names.append(Line(sympy.Symbol(f"{stem}_{len(names) + 1}"), written))
+            weights.append(written if rate.is_Atom else names[-1].left)
+        idle = [1 - weight for weight in weights] * (self._dynamics.update == "parallel")
+        return weights + idle, names
+
+    def _sum(self, terms: Balance, weights: Sequence[sympy.Expr]) -> sympy.Expr:
+        """A balance for print. In a long one each rate is written once, before all its terms."""
+        if len(terms) < _COLLECT_FROM:
+            return expression(terms, weights, self._shown)
+        by_rate = defaultdict(list)
+        for (weight, pattern), count in terms.items():
+            by_rate[sympy.Mul(*(weights[k] for k in weight))].append(count * self._shown(pattern))
+        return sympy.Add(*(rate * sympy.Add(*parts) for rate, parts in by_rate.items()))
+
+    def _flux_lines(self, written: Callable[[Balance], sympy.Expr]) -> list[Line]:
+        """F, or F_1, F_2, ... for several species, given how a balance is written."""
+        stem = unused_stem("Fj", self.model.parameters)
+        lines = []
+        for species in range(1, self._dynamics.states):
+            net = defaultdict(int, transport(self._dynamics, species, +1))
+            for term, count in transport(self._dynamics, species, -1).items():
+                net[term] -= count
+            name = stem if self._dynamics.states == 2 else f"{stem}_{species}"
+            lines.append(Line(sympy.Symbol(name), written(net)))
+        return lines
 
     def _flux(self, direction: int) -> list[sympy.Expr]:
         species = range(1, self._dynamics.states)

@@ -1,6 +1,7 @@
 """The SymPy objects that equations are written in."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import sympy
@@ -24,6 +25,15 @@ class PatternSymbol(sympy.Symbol):
     def pattern(self) -> Pattern:
         return cells(read_grid(self.text))
 
+    def _latex(self, printer: object) -> str:
+        """As in the paper, with the number of sites as subscript; several rows make a grid."""
+        rows = self.text.split("/")
+        name = f"P_{{{len(self.pattern)}}}"
+        if len(rows) == 1:
+            return f"{name}({','.join(rows[0]).replace('*', '{*}')})"
+        grid = r"\\".join("&".join(r"\cdot" if s == "*" else s for s in row) for row in rows)
+        return rf"{name}{{\left(\begin{{smallmatrix}}{grid}\end{{smallmatrix}}\right)}}"
+
 
 class PatternProbability(PatternSymbol):
     """P(pattern), the same at every position of the lattice."""
@@ -32,9 +42,15 @@ class PatternProbability(PatternSymbol):
 class RateOfChange(PatternSymbol):
     """dP(pattern)/dt."""
 
+    def _latex(self, printer: object) -> str:
+        return rf"\frac{{d{super()._latex(printer)}}}{{dt}}"
+
 
 class StepChange(PatternSymbol):
     """ΔP(pattern), the change in one step of a parallel update."""
+
+    def _latex(self, printer: object) -> str:
+        return rf"\Delta {super()._latex(printer)}"
 
 
 def probability(pattern: Pattern) -> sympy.Expr:
@@ -82,7 +98,7 @@ def _with_values(rate: sympy.Expr, known: dict[str, float]) -> sympy.Expr:
     if len(values) == len(rate.free_symbols):
         return _number(float(evaluate_rates([rate], known)[0]))
     try:
-        written = rate.xreplace({symbol: _number(value) for symbol, value in values.items()})
+        written = _substituted(rate, {symbol: _number(value) for symbol, value in values.items()})
     except (ValueError, TypeError):  # Min and Max refuse what is not comparable
         written = sympy.nan
     if written.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):
@@ -94,5 +110,26 @@ def _with_values(rate: sympy.Expr, known: dict[str, float]) -> sympy.Expr:
     return written
 
 
+def _substituted(term: sympy.Expr, numbers: dict[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
+    if not term.args:
+        return numbers.get(term, term)
+    arguments = [_substituted(argument, numbers) for argument in term.args]
+    if isinstance(term, sympy.exp):
+        # Given a float, SymPy would turn exp(2 x - 8) into 0.000335 exp(2 x).
+        constant, rest = arguments[0].as_coeff_Add()
+        if constant.is_Float and rest != 0:
+            return sympy.exp(sympy.Rational(f"{float(constant):.16g}") + rest)
+    if term.is_Pow and arguments[1].is_Integer and abs(arguments[1]) > 100:
+        arguments[1] = sympy.Float(arguments[1])  # or it is worked out to the last digit
+    return term.func(*arguments)
+
+
 def _number(value: float) -> sympy.Expr:
     return sympy.Integer(value) if value.is_integer() and abs(value) < 1e15 else sympy.Float(value)
+
+
+def unused_stem(stems: str, taken: Iterable[str]) -> str:
+    """The first of the letters ``stems`` that is not a name in ``taken``, with or without index."""
+    used = {name.partition("_")[0].rstrip("0123456789") for name in taken}
+    candidates = (stem * length for length in itertools.count(1) for stem in stems)
+    return next(stem for stem in candidates if stem not in used)

@@ -31,6 +31,7 @@ class KLS(Model):
     """
 
     _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {"J": FINITE, "T": (0, math.inf)}
+    _reciprocals: ClassVar[Mapping[str, str]] = {"T": "beta"}
 
     def __init__(
         self,

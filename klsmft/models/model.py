@@ -42,6 +42,8 @@ class Model:
     _values: dict[str, Any]
     _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
     """Where the parameters of a built-in model must lie."""
+    _reciprocals: ClassVar[Mapping[str, str]] = {}
+    """The name by which LaTeX calls one over a parameter, in an exponent."""
 
     def __init__(
         self,

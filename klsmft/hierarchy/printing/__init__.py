@@ -1,0 +1,1 @@
+"""Equations as people read them: blocks of lines, in LaTeX or plain text."""

@@ -1,0 +1,127 @@
+r"""The paper's notation: P_4(0,1,1,0) and \min[1, e^{-\beta(E+4J)}]."""
+
+import copy
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import sympy
+
+from klsmft.hierarchy.printing import letters
+from klsmft.hierarchy.printing.blocks import Label
+from klsmft.hierarchy.printing.boxes import Box, joined, row
+from klsmft.hierarchy.printing.notation import Notation
+from klsmft.hierarchy.symbols import PatternProbability, PatternSymbol
+
+_WIDEST_EXPONENT = 12
+_FUNCTION_WIDTH = 2.2
+
+
+class LatexNotation(Notation):
+    """LaTeX that needs only amsmath, and that MathJax reads too.
+
+    ``reciprocals`` maps a parameter to the symbol that stands for one over it in an exponent.
+    ``names`` are all the parameters, so that no two are written alike.
+    """
+
+    plus = Box(" + ", 1.23, at_start=Box("+ ", 1.23))
+    minus = Box(" - ", 1.23, at_start=Box("- ", 1.23))
+    times = Box(r"\,", 0.17, at_start=Box(r"\quad\times ", 2.23))
+    over = Box("/", 0.5, at_start=Box(r"\quad/", 1.5))
+    comma = row(Box(",", 0.45), Box(" ", at_start=Box(r"\quad ", 1)))
+    negative = Box("-", 1.23)
+
+    def __init__(
+        self,
+        densities: Iterable[sympy.Symbol] = (),
+        names: Iterable[str] = (),
+        reciprocals: Mapping[sympy.Symbol, sympy.Symbol] | None = None,
+    ) -> None:
+        super().__init__(densities)
+        written = {name: letters.symbol(name).source for name in names}
+        uses = Counter(written.values())
+        self._ambiguous = {name for name, source in written.items() if uses[source] > 1}
+        self._euler = r"\mathrm{e}" if "e" in written else "e"
+        self._reciprocals = dict(reciprocals or {})
+        self._in_exponent = False
+        self._exponents = copy.copy(self)
+        self._exponents._move_to_exponent()
+
+    def _move_to_exponent(self) -> None:
+        """An exponent has no fraction bars, and no space between its factors."""
+        self._in_exponent, self._exponents, self._boxes = True, self, {}
+        self.times = replace(self.times, source="")
+
+    def bracket(self, inside: Box, marks: str = "()") -> Box:
+        left, right = marks
+        parts = (Box(rf"\Bigl{left}", 0.8), inside, Box(rf"\Bigr{right}", 0.8))
+        if inside.tall:
+            return Box(rf"\left{left}{inside.source}\right{right}", inside.width + 2.2, True, parts)
+        return Box(f"{left}{inside.source}{right}", inside.width + 0.8, False, parts)
+
+    def fraction(self, top: list[Box], bottom: list[Box]) -> Box:
+        in_line = super().fraction(top, bottom)
+        if self._in_exponent:
+            return in_line
+        above, below = (_bare(side) or joined(self.times, side) for side in (top, bottom))
+        source = rf"\frac{{{above.source}}}{{{below.source}}}"
+        return Box(source, max(above.width, below.width) + 0.25, True, (in_line,))
+
+    def power(self, base: Box, exponent: sympy.Expr) -> Box:
+        raised = self._exponents.box(exponent)
+        if raised.width > _WIDEST_EXPONENT:
+            return row(base, Box(r"\mathbin{\hat{\ }}", 1), self._tight(exponent))
+        return row(base, Box(f"^{{{raised.source}}}", raised.width + 0.05))
+
+    def function(self, name: str, arguments: Iterable[Box]) -> Box:
+        inside = joined(self.comma, arguments)
+        if name == "sqrt":
+            as_power = (self.bracket(inside), Box("^{1/2}", 1.3))
+            return Box(rf"\sqrt{{{inside.source}}}", inside.width + 1.1, inside.tall, as_power)
+        brackets = self.bracket(inside, "[]" if name in ("min", "max") else "()")
+        return row(Box("\\" + name, _FUNCTION_WIDTH), brackets)
+
+    def number(self, text: str) -> Box:
+        digits, _, exponent = text.partition("e")
+        if not exponent:
+            return Box(digits, 0.5 * len(digits))
+        return Box(rf"{digits} \times 10^{{{int(exponent)}}}", 0.5 * len(text) + 2)
+
+    def emptyPrinter(self, expression: sympy.Expr) -> Box:
+        return Box(sympy.latex(expression), 0.6 * len(str(expression)))
+
+    def _print_Symbol(self, symbol: sympy.Symbol) -> Box:
+        return (letters.literal if symbol.name in self._ambiguous else letters.symbol)(symbol.name)
+
+    def _print_Label(self, label: Label) -> Box:
+        return Box(label.latex, 0.6 * len(label.name) + 0.4)
+
+    def _print_PatternSymbol(self, symbol: PatternSymbol) -> Box:
+        rows = symbol.text.split("/")
+        inside = 0.95 * len(rows[0]) + 0.4 if len(rows) == 1 else 0.7 * len(rows[0]) + 2.2
+        subscript = 0.4 * len(str(len(symbol.pattern))) + 0.05
+        change = 0 if isinstance(symbol, PatternProbability) else 0.9
+        return Box(symbol._latex(self), 0.65 + subscript + inside + change, len(rows) > 1)
+
+    def _print_exp(self, call: sympy.exp) -> Box:
+        shorthand = {1 / old: new for old, new in self._reciprocals.items()}
+        exponent = call.args[0].xreplace(shorthand)
+        raised = self._exponents.box(exponent)
+        in_line = self.function("exp", [self.box(exponent)])
+        if raised.width > _WIDEST_EXPONENT or self._in_exponent:
+            return in_line
+        # Scripts are at most 0.82 as wide as the same letters in the line.
+        source = f"{self._euler}^{{{raised.source}}}"
+        return Box(source, 0.55 + 0.82 * raised.width, parts=(in_line,))
+
+    def _factor_order(self, factor: sympy.Expr) -> Any:
+        rank, name = super()._factor_order(factor)
+        return rank, factor not in self._reciprocals.values(), name
+
+
+def _bare(side: list[Box]) -> Box | None:
+    """A numerator or denominator that is one sum needs no brackets."""
+    parts = side[0].parts
+    bracketed = len(side) == 1 and len(parts) == 3 and parts[0].source == r"\Bigl("
+    return parts[1] if bracketed else None
