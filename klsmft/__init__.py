@@ -32,6 +32,15 @@ if _TYPE_CHECKING:
     from klsmft.numerics.exact import solve_exact as solve_exact
     from klsmft.sim import Simulation as Simulation
     from klsmft.sim import simulate as simulate
+    from klsmft.studies.lattice_plots import plot_snapshot as plot_snapshot
+    from klsmft.studies.lattice_plots import plot_space_time as plot_space_time
+    from klsmft.studies.plots import plot_convergence as plot_convergence
+    from klsmft.studies.plots import plot_flux as plot_flux
+    from klsmft.studies.plots import plot_gaps as plot_gaps
+    from klsmft.studies.plots import plot_heat_map as plot_heat_map
+    from klsmft.studies.storage import load_sweep as load_sweep
+    from klsmft.studies.storage import save_sweep as save_sweep
+    from klsmft.studies.sweep import sweep as sweep
 
 __version__ = "0.1.0"
 
@@ -45,6 +54,10 @@ _HOMES = {
     "hierarchy.derive": ["MasterEquations", "derive"],
     "numerics.exact": ["ExactState", "solve_exact"],
     "sim": ["Simulation", "simulate"],
+    "studies.sweep": ["sweep"],
+    "studies.storage": ["load_sweep", "save_sweep"],
+    "studies.plots": ["plot_convergence", "plot_flux", "plot_gaps", "plot_heat_map"],
+    "studies.lattice_plots": ["plot_snapshot", "plot_space_time"],
 }
 
 __all__ = [name for names in _HOMES.values() for name in names]

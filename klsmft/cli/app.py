@@ -9,9 +9,21 @@ from typing import Annotated, Any
 import typer
 
 from klsmft.cli.derive import derive
+from klsmft.cli.evolve import evolve
+from klsmft.cli.exact import exact
+from klsmft.cli.extrapolate import extrapolate
+from klsmft.cli.flux import flux
+from klsmft.cli.simulate import simulate
+from klsmft.cli.sweep import sweep
 
 COMMANDS: list[Callable[..., None]] = [
     derive,
+    flux,
+    extrapolate,
+    evolve,
+    simulate,
+    exact,
+    sweep,
 ]
 
 # Typer does not export this class, and its home differs from one release to the next.

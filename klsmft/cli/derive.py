@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 from klsmft.cli import parsing
-from klsmft.cli.options import ModelOptions, option
+from klsmft.cli.options import Cluster, ModelOptions, option
 from klsmft.cli.output import STDOUT, check_paths, write
 from klsmft.errors import InputError, unknown_name
 
@@ -15,7 +15,7 @@ _BY_SUFFIX = {".tex": "latex", ".py": "python"}
 
 def derive(
     model_options: ModelOptions,
-    n: Annotated[str, option("--n", "N", "Cluster size; in 2D 1, 2, 4 or ALONGxACROSS.")] = "2",
+    n: Cluster = "2",
     closed: Annotated[
         bool, option("--closed", None, "Close the hierarchy, in independent unknowns.")
     ] = False,

@@ -12,6 +12,7 @@ from klsmft.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
     from klsmft.models.model import Model
+    from klsmft.studies.grid import Grid
 
 BUILT_IN = ("kls", "tasep", "nagel-schreckenberg")
 
@@ -25,9 +26,21 @@ def _model(flag: str, metavar: str, text: str) -> Any:
     return option(flag, metavar, text, "Model")
 
 
+def _run(flag: str, metavar: str, text: str) -> Any:
+    return option(flag, metavar, text, "Simulation")
+
+
+Cluster = Annotated[str, option("--n", "N", "Cluster size; in 2D 1, 2, 4 or ALONGxACROSS.")]
 Density = Annotated[
     list[str] | None,
     _model("--density", "C", "Particles per site. For several species, give it once for each."),
+]
+
+
+Gaps = Annotated[int, option("--gaps", "COUNT", "Also the distribution of this many gaps.")]
+Patterns = Annotated[
+    list[str] | None,
+    option("--pattern", "1100", "Also the probability of this pattern. Can be repeated."),
 ]
 
 
@@ -60,7 +73,7 @@ class ModelOptions:
         """The model, for a command that takes one value of each parameter."""
         model, ranges = self.build_with_ranges()
         for name in ranges:
-            raise _one_value(name)
+            raise one_value(name)
         return model
 
     def build_with_ranges(self) -> tuple["Model", dict[str, list[float]]]:
@@ -69,6 +82,13 @@ class ModelOptions:
         ranges = {name: value for name, value in given.items() if isinstance(value, list)}
         single = {name: value for name, value in given.items() if name not in ranges}
         return self._named().replace(dict.fromkeys(ranges) | single), ranges
+
+    def grid(self, density: list[str] | None) -> "Grid":
+        """Every combination of the values given, the densities among them."""
+        from klsmft.studies.grid import make_grid
+
+        model, ranges = self.build_with_ranges()
+        return make_grid(model, densities(model, density), ranges)
 
     def _given(self) -> dict[str, parsing.Values]:
         texts = {name: text for name in "JETqp" if (text := getattr(self, name)) is not None}
@@ -109,11 +129,47 @@ class ModelOptions:
         )
 
 
+@dataclass(frozen=True)
+class Protocol:
+    """How long and how large a simulation is."""
+
+    size: Annotated[
+        str | None, _run("--size", "L", "Sites: 1000 by default; in 2D 50, or ALONGxACROSS.")
+    ] = None
+    warmup: Annotated[
+        str | None, _run("--warmup", "N", "Sweeps before measuring; half of --sweeps by default.")
+    ] = None
+    sweeps: Annotated[str | None, _run("--sweeps", "N", "Sweeps to measure; 1e4 by default.")] = (
+        None
+    )
+    replicas: Annotated[str | None, _run("--replicas", "N", "Lattices a point; 64 by default.")] = (
+        None
+    )
+    seed: Annotated[str | None, _run("--seed", "N", "Of the random numbers; 0 by default.")] = None
+    target_error: Annotated[
+        str | None, _run("--target-error", "X", "Run on until the flux has this error.")
+    ] = None
+    max_sweeps: Annotated[
+        str | None, _run("--max-sweeps", "N", "Where to give up on --target-error.")
+    ] = None
+
+    def given(self) -> dict[str, Any]:
+        """The options that were given, as arguments of `simulate`."""
+        readers: dict[str, Any] = {"size": parsing.size, "target_error": parsing.number}
+        return {
+            name: readers.get(name, parsing.whole)(name, text)
+            for name, text in vars(self).items()
+            if text is not None
+        }
+
+    def settings(self, model: "Model") -> dict[str, Any]:
+        """The same, with a default size."""
+        return {"size": 1000 if model.dim == 1 else 50} | self.given()
+
+
 def densities(model: "Model", texts: list[str] | None) -> Any:
     """``--density`` as the ``density=`` of a sweep: values, or a tuple of them by species."""
     if not texts:
-        if model.conserved:
-            raise InputError(f"{model.name} conserves particles, so it needs --density")
         return None
     given = tuple(parsing.values("density", text) for text in texts)
     shared = len(given) == 1 and model.conserved in ((), ((1,) * model.species,))
@@ -129,12 +185,6 @@ def densities(model: "Model", texts: list[str] | None) -> Any:
     return np.array(given[0])  # a list would be read as one density for each species
 
 
-def one_density(model: "Model", texts: list[str] | None) -> Any:
-    """``--density`` for a command that takes one value."""
-    if any(isinstance(parsing.values("density", text), list) for text in texts or []):
-        raise _one_value("density")
-    return densities(model, texts)
-
-
-def _one_value(name: str) -> InputError:
+def one_value(name: str) -> InputError:
+    """The complaint about a range where there can be none."""
     return InputError(f"this command takes one value of {name}; flux and sweep take several")

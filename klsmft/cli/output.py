@@ -1,5 +1,6 @@
 """Tables for the terminal, a progress bar, and the files that a command writes."""
 
+import itertools
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 PLOT_FORMATS = (".png", ".pdf", ".svg")
 STDOUT = "-"
+MAX_ROWS = 2000
 
 Plot = Annotated[str | None, option("--plot", "FILE", "Draw a PNG, PDF or SVG.", "Output")]
 
@@ -90,7 +92,7 @@ def note(text: str) -> None:
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Print a table in full: a narrow terminal wraps it, but never cuts a digit off."""
+    """Print a table. A narrow terminal wraps it, but never cuts a digit off."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -98,11 +100,14 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for heading in header:
         table.add_column(_printable(heading), justify="right", no_wrap=True)
-    for row in rows:
+    remaining = iter(rows)
+    for row in itertools.islice(remaining, MAX_ROWS):
         table.add_row(*map(_printable, row))
     console = Console(width=100_000, markup=False, emoji=False, highlight=False)
     console.print(_printable(title), style="bold")
     console.print(table)
+    if next(remaining, None) is not None:
+        print(f"These are the first {MAX_ROWS:,} rows; --csv and --json give all.")
 
 
 def _printable(text: str) -> str:

@@ -37,15 +37,18 @@ def provenance(model: Model, **settings: Any) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "model_name": model.name,
         "model": model_to_toml(model),
-        **{
-            name: "x".join(map(str, value)) if isinstance(value, tuple) else value
-            for name, value in settings.items()
-            if value is not None
-        },
+        **{name: _storable(value) for name, value in settings.items() if value is not None},
         "klsmft_version": __version__,
         **{f"{name}_version": version for name, version in libraries.items()},
         "python_version": platform.python_version(),
     }
+
+
+def _storable(value: Any) -> Any:
+    """A value that netCDF can hold as an attribute."""
+    if isinstance(value, tuple):
+        return "x".join(map(str, value))
+    return str(value) if isinstance(value, int) and value >= 2**63 else value
 
 
 def csv_text(columns: Mapping[str, Any], origin: Mapping[str, Any]) -> str:
@@ -57,7 +60,7 @@ def csv_text(columns: Mapping[str, Any], origin: Mapping[str, Any]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_inert, cells))
-    plain = (list(map(_inert, c)) if isinstance(c[0], str) else c for c in cells.values())
+    plain = (list(map(_inert, c)) if c and isinstance(c[0], str) else c for c in cells.values())
     writer.writerows(zip(*plain, strict=True))
     return text.getvalue()
 
@@ -77,7 +80,7 @@ def json_text(columns: Mapping[str, Any], origin: Mapping[str, Any]) -> str:
 def _equally_long(columns: Mapping[str, Any]) -> dict[str, list[Any]]:
     """Each column as a list, where a single value fills its column."""
     listed = {name: np.ravel(column).tolist() for name, column in columns.items()}
-    rows = max(map(len, listed.values()))
+    rows = next((len(column) for column in listed.values() if len(column) != 1), 1)
     return {name: column * rows if len(column) == 1 else column for name, column in listed.items()}
 
 

@@ -1,0 +1,56 @@
+"""``klsmft evolve``: the closed equations in time."""
+
+from typing import Annotated
+
+from klsmft.cli import parsing
+from klsmft.cli.options import Cluster, Density, ModelOptions, option
+from klsmft.cli.output import Output, Plot, figure, progress_bar
+from klsmft.cli.points import Measurements, against_time, heading, report
+
+
+def evolve(
+    model_options: ModelOptions,
+    measurements: Measurements,
+    output: Output,
+    density: Density = None,
+    n: Cluster = "4",
+    times: Annotated[
+        str, option("--times", "T1,T2|FIRST:LAST:COUNT", "When to report, in sweeps.")
+    ] = "0:20:21",
+    initial: Annotated[
+        str | None,
+        option("--initial", "1100", "Start from this pattern, repeated, not a random filling."),
+    ] = None,
+    plot: Plot = None,
+) -> None:
+    """Follow the closed equations in time, from a random filling or a pattern.
+
+    Examples:
+      klsmft evolve --J -1 --E 3 --T 0.5 --density 0.5 --times 0,1,10,100
+      klsmft evolve --J 1 --E 3 --T 2 --initial 1100 --times 0:50:101 --plot relax.png
+      klsmft evolve --model contact-process --set lambda=2,4 --density 1
+    """
+    output.check(plot)
+    cluster, when = parsing.size("n", n), parsing.values("times", times)
+    grid = model_options.grid(density)
+    measurements.check(grid.model)
+
+    import numpy as np
+
+    from klsmft.numerics.evolution import evolve
+    from klsmft.studies.export import provenance
+
+    points = grid.possible()
+    model, filling = grid.at(points)
+    with progress_bar("Evolving"):
+        course = evolve(model, cluster, filling, times=np.atleast_1d(when), initial=initial)
+        found = measurements.of(course, model)
+    found = {name.replace("steady_", "actual_"): values for name, values in found.items()}
+    title = f"{heading(grid)}\nn = {n}, from {initial or 'a random filling'}"
+    where = against_time(grid, np.asarray(course.times))
+    report(output, title, {"n": n, **where}, found, provenance(grid.model, initial=initial))
+    if plot:
+        from klsmft.studies.lattice_plots import plot_series
+
+        with figure(plot) as drawing:
+            plot_series(grid, course.times, found, title, drawing)

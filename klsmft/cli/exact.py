@@ -1,0 +1,38 @@
+"""``klsmft exact``: the full master equation of a small lattice."""
+
+from typing import Annotated
+
+from klsmft.cli import parsing
+from klsmft.cli.options import Density, ModelOptions, option
+from klsmft.cli.output import Output, progress_bar
+from klsmft.cli.points import Measurements, actual_density, heading, report, sites
+
+
+def exact(
+    model_options: ModelOptions,
+    measurements: Measurements,
+    output: Output,
+    size: Annotated[str, option("--size", "L", "Sites; in 2D a side, or ALONGxACROSS.")],
+    density: Density = None,
+) -> None:
+    """Solve a small ring or torus exactly: no closure, and no statistical error.
+
+    Examples:
+      klsmft exact --J -1 --E 3 --T 0.5 --size 12 --density 0.5 --pattern 1100
+      klsmft exact --dim 2 --J 1 --E 1,4 --T 3.4 --size 4x4 --density 0.25
+    """
+    output.check()
+    lattice = parsing.size("size", size)
+    grid = model_options.grid(density)
+    measurements.check(grid.model, lattice)
+
+    from klsmft.numerics.exact import solve_exact
+    from klsmft.studies.export import provenance
+
+    points = grid.possible()
+    model, filling = grid.at(points)
+    with progress_bar("Solving"):
+        state = solve_exact(model, lattice, filling)
+        found = measurements.of(state, model) | actual_density(state, model)
+    title = f"{heading(grid)}\nexact on {sites(state.size)}"
+    report(output, title, grid.values(points), found, provenance(grid.model, size=state.size))

@@ -1,0 +1,53 @@
+"""``klsmft extrapolate``: the flux as the cluster grows without bound."""
+
+import itertools
+from typing import Annotated
+
+from klsmft.cli.options import Density, ModelOptions, one_value, option
+from klsmft.cli.output import Output, Plot, digits, figure, progress_bar
+from klsmft.cli.points import heading
+
+
+def extrapolate(
+    model_options: ModelOptions,
+    output: Output,
+    density: Density = None,
+    up_to: Annotated[int, option("--up-to", "N", "The largest cluster to solve.")] = 14,
+    plot: Plot = None,
+) -> None:
+    """Extrapolate the flux of growing clusters to n → ∞, with an error.
+
+    Examples:
+      klsmft extrapolate --J -1 --E 3 --T 0.5 --density 0.5
+      klsmft extrapolate --J 1 --E 3 --T 0.5 --density 0.3 --up-to 16 --plot limit.pdf
+    """
+    output.check(plot)
+    grid = model_options.grid(density)
+    for axis in grid.axes:
+        raise one_value(axis)
+
+    import numpy as np
+
+    from klsmft.numerics.extrapolation import extrapolate
+    from klsmft.studies.export import provenance
+
+    model, filling = grid.at(np.array(0))
+    with progress_bar("Solving") as progress:
+        found = extrapolate(model, filling, up_to=up_to, progress=progress)
+    fluxes = np.asarray(found.fluxes).tolist()
+    changes = ["", *(f"{after - before:+.2e}" for before, after in itertools.pairwise(fluxes))]
+    rows = list(zip(map(str, found.sizes), map(digits, fluxes), changes, strict=True))
+    title = heading(grid)
+    output.table(title, ["n", "flux", "change"], [*rows, ("∞", repr(found.flux), "")])
+    columns = {
+        "n": np.array([*found.sizes, np.inf], dtype=object),
+        "flux": [*fluxes, float(found.flux.value)],
+        "flux_error": [*[np.nan] * len(fluxes), float(found.flux.error)],
+    }
+    output.save(grid.coordinates | columns, provenance(model))
+    if plot:
+        from klsmft.studies.drawing import plain
+        from klsmft.studies.plots import plot_convergence
+
+        with figure(plot) as drawing:
+            plot_convergence(found, ax=drawing.subplots()).set_title(plain(title))

@@ -1,0 +1,138 @@
+"""``klsmft flux``: the steady flux at a point or along ranges, in theory and simulation."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any
+
+from klsmft.cli.grid import GridOptions, GridPlots, require_every_point
+from klsmft.cli.options import ModelOptions, Protocol, option
+from klsmft.cli.output import Output, digits, progress_bar
+from klsmft.cli.points import cell, column_heading, heading
+from klsmft.errors import InputError
+
+if TYPE_CHECKING:
+    from klsmft.studies.sweep import Study
+
+Columns = dict[str, Any]
+
+
+def flux(
+    model_options: ModelOptions,
+    options: GridOptions,
+    protocol: Protocol,
+    output: Output,
+    plots: GridPlots,
+    extrema: Annotated[
+        bool, option("--extrema", None, "Find the densities of the flux's maxima and minima.")
+    ] = False,
+) -> None:
+    """Solve for the steady flux, at a point or along ranges, and compare with simulation.
+
+    The density and any parameter take a number, a list such as 1,2,inf, or a range FIRST:LAST:COUNT (add :log for equal ratios).
+
+    Examples:
+      klsmft flux --J -1 --E 3 --T 0.5 --density 0.5 --n 1,2,4 --gradients
+      klsmft flux --J -1 --E 3 --T 0.5 --density 0.05:0.95:19 --simulate --plot F.png
+      klsmft flux --J 1 --E 1,4 --T 0.1:10:30:log --density 0.5 --csv -
+      klsmft flux --J -1 --E 3 --T 0.5 --extrema
+      klsmft flux --model contact-process --set lambda=2:5:4
+    """  # noqa: E501
+    output.check(*plots.paths)
+    if extrema and options.density is None:
+        if options != GridOptions(n=options.n) or any(plots.paths) or protocol.given():
+            raise InputError("without --density, --extrema comes alone")
+        output.save(*_extrema(model_options, options, output))
+        return
+    study = options.plan(model_options, protocol)
+    plots.check(study)
+    turning = _extrema(model_options, options, output)[0] if extrema else None
+    with progress_bar("Calculating") as progress:
+        results = study.run(progress=progress)
+
+    columns = results.columns()
+    if turning:
+        output.line("")
+    output.table(heading(study.grid, study.protocol), *_table(study, columns))
+    output.save(columns, results.provenance | ({"extrema": turning} if turning else {}))
+    plots.draw(results)
+    require_every_point(results)
+
+
+def _extrema(
+    model_options: ModelOptions, options: GridOptions, output: Output
+) -> tuple[Columns, dict[str, Any]]:
+    """Print them, and return them as columns with their provenance."""
+    if not (clusters := options.clusters()):
+        raise InputError("--extrema come from the theory: give a cluster size --n")
+    grid = model_options.grid(None)
+
+    from klsmft.hierarchy.cluster import parse_cluster
+    from klsmft.numerics.extrema import flux_extrema
+    from klsmft.studies.export import provenance
+
+    names = [str(parse_cluster(n, grid.model.dim)) for n in clusters]
+    header = ["n", *grid.coordinates, "kind", "density", "flux"]
+    found, rows = [], []
+    with progress_bar("Finding extrema"):
+        for point in grid.possible():
+            at = grid.values(point)
+            for n, name in zip(clusters, names, strict=True):
+                for each in flux_extrema(grid.at(point)[0], n):
+                    label = n if grid.model.dim == 1 else name
+                    numbers = [float(each.density), float(each.flux)]
+                    found.append([label, *map(float, at.values()), each.kind, *numbers])
+                    place = [f"{at[axis]:.9g}" for axis in grid.axes]
+                    rows.append([*place, name, each.kind, *map(digits, numbers)])
+    shown = [*map(column_heading, grid.axes), "n", "extremum", "density", "flux"]
+    output.table(heading(grid), shown, rows)
+    if not rows:
+        output.line("The flux has no extremum between densities 0 and 1.")
+    return {name: [row[k] for row in found] for k, name in enumerate(header)}, provenance(
+        grid.model
+    )
+
+
+def _table(study: "Study", columns: Columns) -> tuple[list[str], Iterator[list[str]]]:
+    """A row for each point where the flux is all there is to compare; else one for each method."""
+    from klsmft.estimate import Estimate
+    from klsmft.studies.results import FAILED, OK, OVERFULL
+
+    grid, size = study.grid, study.grid.size
+    methods: dict[str, Columns] = {}
+    for k, n in enumerate(() if study.clusters is None else study.clusters):
+        methods[f"n = {n}"] = {
+            name: values[k * size : (k + 1) * size]
+            for name, values in columns.items()
+            if name not in ("n", *grid.coordinates) and not name.startswith("simulat")
+        }
+    if study.protocol:
+        methods["simulation"] = {"status": columns["simulation_status"]} | {
+            name.replace("_error", "", 1).removeprefix("simulated_"): Estimate(
+                columns[name.replace("_error", "", 1)], errors
+            )
+            for name, errors in columns.items()
+            if name.startswith("simulated_") and "_error" in name
+        }
+    quantities = [name for name in next(iter(methods.values())) if name != "status"]
+
+    def text(method: str, name: str, point: int) -> str:
+        status = methods[method]["status"][point]
+        if status in (FAILED, OVERFULL) or name not in methods[method]:
+            return status if name == "flux" else ""
+        remark = f" {status}" if status != OK and name == "flux" else ""
+        return cell(methods[method][name][point]) + remark
+
+    where = {column_heading(axis): columns[axis] for axis in grid.axes}
+    if "simulated_density" in columns and grid.densities:
+        asked = sum(columns[label] for label in grid.densities)
+        if (abs(columns["simulated_density"] - asked) > 1e-9).any():
+            where["simulated at"] = columns["simulated_density"]
+    places = ([f"{values[point]:.9g}" for values in where.values()] for point in range(size))
+    if size > 1 and len(methods) > 1 and len(quantities) == 3:
+        wide = (place + [text(m, "flux", i) for m in methods] for i, place in enumerate(places))
+        return [*where, *(f"flux, {method}" for method in methods)], wide
+    long = (
+        [*place, method, *(text(method, name, point) for name in quantities)]
+        for point, place in enumerate(places)
+        for method in methods
+    )
+    return [*where, "method", *map(column_heading, quantities)], long

@@ -1,0 +1,129 @@
+"""What ``flux`` and ``sweep`` share: the options that set up a grid, and its plots."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+from klsmft.cli import parsing
+from klsmft.cli.options import Density, Gaps, ModelOptions, Patterns, Protocol, densities, option
+from klsmft.cli.output import figure
+from klsmft.errors import ConvergenceError, InputError, unknown_name
+
+if TYPE_CHECKING:
+    from klsmft.studies.results import Results
+    from klsmft.studies.sweep import Study
+
+
+@dataclass(frozen=True)
+class GridOptions:
+    """What to calculate at each point."""
+
+    density: Density = None
+    n: Annotated[
+        str, option("--n", "N,N", "Cluster sizes: 1,2,4 or 2:8, in 2D also 3x2; or none.")
+    ] = "4"
+    gradients: Annotated[
+        bool, option("--gradients", None, "Also dF/dc, and dF/d of each parameter.")
+    ] = False
+    gaps: Gaps = 0
+    patterns: Patterns = None
+    simulate: Annotated[
+        bool, option("--simulate", None, "Also simulate each point.", "Simulation")
+    ] = False
+
+    def clusters(self) -> list[parsing.Size]:
+        return [] if self.n.strip().lower() == "none" else parsing.clusters(self.n)
+
+    def plan(self, model_options: ModelOptions, protocol: Protocol) -> "Study":
+        """Check everything, and cut the work into batches."""
+        clusters = self.clusters()
+        for name in () if self.simulate else protocol.given():
+            raise InputError(f"--{name.replace('_', '-')} is for a simulation: add --simulate")
+        model, ranges = model_options.build_with_ranges()
+
+        from klsmft.studies.sweep import plan_sweep
+
+        return plan_sweep(
+            model,
+            clusters,
+            densities(model, self.density),
+            parameters=ranges,
+            gradients=self.gradients,
+            gaps=self.gaps,
+            patterns=self.patterns or (),
+            simulate=protocol.settings(model) if self.simulate else None,
+        )
+
+
+def _output(flag: str, metavar: str, text: str) -> Any:
+    return option(flag, metavar, text, "Output")
+
+
+@dataclass(frozen=True)
+class GridPlots:
+    """The plots of a grid."""
+
+    plot: Annotated[str | None, _output("--plot", "FILE", "Draw curves: PNG, PDF or SVG.")] = None
+    heat_map: Annotated[str | None, _output("--heat-map", "FILE", "Draw over two ranges.")] = None
+    gap_plot: Annotated[str | None, _output("--gap-plot", "FILE", "Draw the --gaps.")] = None
+    x: Annotated[
+        str | None, _output("--x", "NAME", "The horizontal axis; by default the longest range.")
+    ] = None
+
+    @property
+    def paths(self) -> list[str | None]:
+        return [self.plot, self.heat_map, self.gap_plot]
+
+    def check(self, study: "Study") -> None:
+        """Refuse now what could not be drawn afterwards."""
+        if not any(self.paths):
+            return
+        from klsmft.studies.plots import MAX_CURVES
+        from klsmft.studies.results import label_of
+
+        axes, size = study.grid.axes, study.grid.size
+        x = next((name for name in (self.x, label_of(self.x or "")) if name in axes), None)
+        if self.x is not None and x is None:
+            raise unknown_name("range for --x", self.x, axes)
+        curves = size // (axes[x] if x else max(axes.values(), default=1))
+        if self.plot and size == 1 and (study.clusters is None or study.clusters.size < 2):
+            raise InputError("--plot needs a range, such as --density 0:1:51, or several --n")
+        if self.plot and curves > MAX_CURVES:
+            raise InputError(f"--plot would have {curves} curves, not {MAX_CURVES}: try --heat-map")
+        if self.heat_map and len(axes) != 2:
+            raise InputError(f"--heat-map needs exactly two ranges, got {len(axes)}")
+        if self.gap_plot and (study.observables.gaps < 2 or math.prod(axes.values()) > MAX_CURVES):
+            raise InputError(f"--gap-plot needs --gaps 2 or more, and at most {MAX_CURVES} points")
+
+    def draw(self, results: "Results") -> None:
+        """The flux; or the steady density, for a model in which nothing moves."""
+        if not any(self.paths):
+            return
+        from klsmft.studies.plots import plot_convergence, plot_flux, plot_gaps, plot_heat_map
+        from klsmft.studies.storage import to_dataset
+
+        dataset = to_dataset(results)
+        kind = "" if "flux" in dataset else "simulated_"
+        still = f"{kind}steady_density" in dataset and not dataset[f"{kind}flux"].fillna(0).any()
+        variable = "steady_density" if still else "flux"
+        if self.plot:
+            with figure(self.plot) as drawing:
+                if dataset[f"{kind}flux"].size == dataset.sizes.get("n") and not kind:
+                    plot_convergence(dataset, variable=variable, ax=drawing.subplots())
+                else:
+                    plot_flux(dataset, self.x, variable=variable, ax=drawing.subplots())
+        if self.heat_map:
+            with figure(self.heat_map) as drawing:
+                plot_heat_map(dataset, self.x, variable=variable, ax=drawing.subplots())
+        if self.gap_plot:
+            with figure(self.gap_plot) as drawing:
+                plot_gaps(dataset, ax=drawing.subplots())
+
+
+def require_every_point(results: "Results") -> None:
+    """Once all else is written, end with a non-zero status if any point failed."""
+    from klsmft.studies.results import FAILED
+
+    statuses = (values for name, (_, values) in results.variables.items() if "status" in name)
+    if failed := sum(int((s == FAILED).sum()) for s in statuses if s.dtype.kind == "U"):
+        raise ConvergenceError(f"{failed:,} of the results failed, and are marked so")

@@ -1,0 +1,180 @@
+"""Quantities at the points of a grid, as a table for people and as columns for a file."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+from klsmft.cli import parsing
+from klsmft.cli.options import Gaps, Patterns, option
+from klsmft.cli.output import Output, digits
+from klsmft.errors import InputError, whole_number
+
+if TYPE_CHECKING:
+    from klsmft.models.model import Model
+    from klsmft.studies.grid import Grid
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """What to report of a state besides its flux."""
+
+    gaps: Gaps = 0
+    patterns: Patterns = None
+    pair_correlation: Annotated[
+        int, option("--pair-correlation", "COUNT", "Also the correlation at this many distances.")
+    ] = 0
+    structure_factor: Annotated[
+        str | None, option("--structure-factor", "K", "Also S(k) at these k along the field.")
+    ] = None
+    k_across: Annotated[
+        str | None, option("--k-across", "K", "In 2D, the k across the field for S(k).")
+    ] = None
+
+    def check(self, model: "Model", size: Any = None) -> None:
+        """Refuse what could not be measured, on a lattice of this size if there is one."""
+        from klsmft.models.lattice import lattice_shape, nearest_modes, pattern_on
+        from klsmft.models.model import dynamics_of
+        from klsmft.studies.observables import MAX_GAPS, choose_observables
+
+        choose_observables(model, self.gaps, self.patterns or ())
+        if whole_number("--pair-correlation", self.pair_correlation, 0) > MAX_GAPS:
+            raise InputError(f"--pair-correlation must be at most {MAX_GAPS:,}")
+        if self.k_across is not None and (size is None or self.structure_factor is None):
+            raise InputError("--k-across goes with --structure-factor, on a finite lattice")
+        dynamics = dynamics_of(model)
+        shape = (1, 1) if size is None else lattice_shape(dynamics, size)
+        for pattern in (self.patterns or ()) if size is not None else ():
+            pattern_on(shape, dynamics, pattern)
+        if self.structure_factor is not None:
+            nearest_modes(shape, model.dim, *(*self._wavenumbers(), None)[:2])
+
+    def of(self, state: Any, model: "Model") -> dict[str, Any]:
+        """Each quantity under the name of its column: an array or an `Estimate` over the points."""
+        from klsmft.studies.observables import choose_observables, inner_axis
+
+        observables = choose_observables(model, self.gaps, self.patterns or ())
+        found = {
+            name: (values, next(map(observables.inner_axes.get, inner_axis(name)), None))
+            for name, values in observables.of(state).items()
+        }
+        if count := self.pair_correlation:
+            found["pair_correlation"] = (state.pair_correlation(count), range(count))  # type: ignore[assignment]
+        if self.structure_factor is not None:
+            waves = self._wavenumbers()
+            found["structure_factor"] = (state.structure_factor(*waves), waves[0])
+        columns = {}
+        for name, (values, labels) in found.items():
+            if labels is None:
+                columns[name] = values
+            else:
+                columns |= {f"{name}_{label}": values[..., i] for i, label in enumerate(labels)}
+        return columns
+
+    def _wavenumbers(self) -> list[Any]:
+        import numpy as np
+
+        along = np.atleast_1d(parsing.values("k", self.structure_factor or ""))
+        return [along] + [parsing.number("k_across", k) for k in [self.k_across] if k is not None]
+
+
+def heading(grid: "Grid", protocol: Mapping[str, Any] | None = None) -> str:
+    """The model and the values held fixed, and on a second line how it was simulated."""
+    fixed = [f"{k} = {v:.9g}" for k, v in grid.coordinates.items() if not v.ndim]
+    name = grid.model.name + " in 2D" * (grid.model.dim == 2)
+    title = ": ".join(filter(None, [name, ", ".join(fixed)]))
+    if not protocol:
+        return title
+    counts = (f"{protocol[name]:,} {name}" for name in ("sweeps", "replicas") if protocol.get(name))
+    return (
+        f"{title}\nsimulated on {sites(protocol['size'])}: warm-up {protocol['warmup']:,}, "
+        f"{', '.join(counts)}, seed {protocol['seed']}"
+    )
+
+
+def sites(size: Any) -> str:
+    """The size of a lattice, in words."""
+    return f"{size[0]} × {size[1]} sites" if isinstance(size, tuple) else f"{size:,} sites"
+
+
+def column_heading(name: str) -> str:
+    """How the terminal shows the name of a quantity.
+
+    >>> [column_heading(name) for name in ("dflux_dE", "probability_110", "forward_flux")]
+    ['dF/dE', 'P(110)', 'forward flux']
+    """
+    for prefix, form in (
+        ("dflux_ddensity", "dF/d(density{})"),
+        ("dflux_d", "dF/d{}"),
+        ("probability_", "P({})"),
+        ("gap_distribution_", "gap {}"),
+    ):
+        if name.startswith(prefix):
+            return form.format(name.removeprefix(prefix))
+    if name.startswith("structure_factor_"):
+        return f"S({float(name.removeprefix('structure_factor_')):g})"
+    own = name.startswith(("forward_", "reverse_", "species_", "steady_", "pair_", "actual_"))
+    return name.replace("_", " ") if own else name
+
+
+def cell(value: Any) -> str:
+    """A number, or an `Estimate` to the digits that its error justifies."""
+    return repr(value) if hasattr(value, "error") else digits(value)
+
+
+def report(
+    output: Output,
+    title: str,
+    where: Mapping[str, Any],
+    found: Mapping[str, Any],
+    provenance: Mapping[str, Any],
+) -> None:
+    """Print and save quantities, of one shape, with the coordinates that broadcast to it."""
+    import numpy as np
+
+    from klsmft.estimate import Estimate
+
+    shape = np.broadcast_shapes(*(np.shape(getattr(v, "value", v)) for v in found.values()))
+
+    def flat(values: Any) -> Any:
+        if isinstance(values, Estimate):
+            return Estimate(flat(values.value), flat(values.error))
+        return np.broadcast_to(values, shape).ravel()
+
+    varying = {name: flat(values) for name, values in where.items() if np.ndim(values)}
+    found = {name: flat(values) for name, values in found.items()}
+    shown = dict(found)
+    actual = found.get("actual_density")
+    asked = [flat(values) for name, values in where.items() if re.fullmatch(r"density(_\d)?", name)]
+    if isinstance(actual, np.ndarray) and asked and np.allclose(actual, sum(asked), 0, 1e-12):
+        del shown["actual_density"]
+    if not varying:
+        rows = [[column_heading(name), cell(values[0])] for name, values in shown.items()]
+        output.table(title, ["quantity", "value"], rows)
+    else:
+        table = (
+            [f"{values[i]:.9g}" for values in varying.values()]
+            + [cell(values[i]) for values in shown.values()]
+            for i in range(int(np.prod(shape)))
+        )
+        output.table(title, [column_heading(name) for name in [*varying, *shown]], table)
+    columns = {name: flat(values) for name, values in where.items()}
+    for name, values in found.items():
+        has_error = isinstance(values, Estimate)
+        columns |= (
+            {name: values.value, f"{name}_error": values.error} if has_error else {name: values}
+        )
+    output.save(columns, provenance)
+
+
+def actual_density(state: Any, model: "Model") -> dict[str, Any]:
+    """A finite lattice holds whole particles, so its density may differ from the one asked for."""
+    if len(model.conserved) < model.species:
+        return {}
+    return {"actual_density": getattr(state.density, "value", state.density)}
+
+
+def against_time(grid: "Grid", times: Any) -> dict[str, Any]:
+    """The coordinates of quantities ``[point, time]``."""
+    where = grid.values(grid.possible())
+    return {k: v[:, None] if v.ndim else v for k, v in where.items()} | {"time": times}

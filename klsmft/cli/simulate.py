@@ -1,0 +1,153 @@
+"""``klsmft simulate``: Monte Carlo, with errors."""
+
+import os
+import re
+from typing import TYPE_CHECKING, Annotated, Any
+
+from klsmft.cli import parsing
+from klsmft.cli.options import Density, ModelOptions, Protocol, option
+from klsmft.cli.output import Output, figure, progress_bar, write
+from klsmft.cli.points import Measurements, actual_density, against_time, heading, report
+from klsmft.errors import InputError
+
+if TYPE_CHECKING:
+    from klsmft.models.model import Model
+
+MAX_CONFIGURATION_BYTES = 50_000_000
+
+
+def _run(flag: str, metavar: str, text: str) -> Any:
+    return option(flag, metavar, text, "Simulation")
+
+
+def _file(flag: str, text: str) -> Any:
+    return option(flag, "FILE", text, "Output")
+
+
+def simulate(
+    model_options: ModelOptions,
+    protocol: Protocol,
+    measurements: Measurements,
+    output: Output,
+    density: Density = None,
+    initial: Annotated[
+        str | None,
+        _run("--initial", "1100|FILE", "Start from a pattern, repeated, or a file of digits."),
+    ] = None,
+    times: Annotated[
+        str | None, _run("--times", "T1,T2", "Measure at just these times, instead of --sweeps.")
+    ] = None,
+    checkpoint: Annotated[
+        str | None, _run("--checkpoint", "FILE", "Save as it goes; resume if the file exists.")
+    ] = None,
+    plot: Annotated[str | None, _file("--plot", "Draw the flux against time.")] = None,
+    space_time: Annotated[str | None, _file("--space-time", "Draw one lattice's history.")] = None,
+    snapshot: Annotated[str | None, _file("--snapshot", "Draw that lattice at the end.")] = None,
+    final: Annotated[str | None, _file("--final", "Write it as digits, for --initial.")] = None,
+) -> None:
+    """Simulate the model on a ring or a torus, with error bars.
+
+    Examples:
+      klsmft simulate --J -1 --E 3 --T 0.5 --density 0.5 --gaps 5
+      klsmft simulate --J 1 --E 3 --T 0.5 --density 0.5 --size 1e4 \\
+          --target-error 1e-5 --checkpoint run.npz
+      klsmft simulate --model nagel-schreckenberg --p 0.25 --density 0.45 \\
+          --size 300 --times 0:200:201 --space-time jams.png
+      klsmft simulate --dim 2 --J 1 --E inf --T 2.5 --density 0.5 --snapshot strips.png
+    """
+    output.check(plot, space_time, snapshot, others=[checkpoint, final])
+    grid = model_options.grid(density)
+    settings = protocol.settings(grid.model)
+    if initial is not None:
+        settings |= _start(initial, grid.model, settings["size"], protocol.size is not None)
+    if times is not None:
+        settings["times"] = parsing.values("times", times)
+        if measurements != Measurements():
+            raise InputError("--times follows the flux and the density, and nothing else")
+    if grid.size > 1 and (space_time or snapshot or final):
+        raise InputError("--space-time, --snapshot and --final show one point, not a range")
+    measurements.check(grid.model, settings["size"])
+
+    import numpy as np
+
+    from klsmft.sim import simulate
+    from klsmft.studies.export import provenance
+
+    points = grid.possible()
+    model, filling = grid.at(points)
+    with progress_bar("Simulating") as progress:
+        run = simulate(model, density=filling, **settings, checkpoint=checkpoint, progress=progress)
+    used = {name: getattr(run, name) for name in ("size", "warmup", "sweeps", "replicas", "seed")}
+    title, origin = heading(grid, used), provenance(grid.model, **used, initial=initial)
+    series = {"flux": run.flux_series}
+    if len(model.conserved) < model.species:
+        series["actual_density"] = run.density_series
+    if times is None:
+        found = measurements.of(run, model) | actual_density(run, model) | {"drift": run.drift}
+        report(output, title, grid.values(points), found, origin)
+    else:
+        report(output, title, against_time(grid, run.times), series, origin)
+
+    if final:
+        rows = np.atleast_2d(run.configurations.reshape(-1, *np.atleast_1d(run.size))[0].T)
+        write(final, "".join("".join(map(str, row)) + "\n" for row in rows.tolist()))
+    if not (plot or space_time or snapshot):
+        return
+    from klsmft.studies.lattice_plots import plot_series, plot_snapshot, plot_space_time
+
+    if plot:
+        with figure(plot) as drawing:
+            plot_series(grid, run.times, series, title, drawing)
+    for path, draw in ((space_time, plot_space_time), (snapshot, plot_snapshot)):
+        if path:
+            with figure(path) as drawing:
+                draw(run, ax=drawing.subplots())
+
+
+def _start(initial: str, model: "Model", size: Any, size_given: bool) -> dict[str, Any]:
+    """The arguments ``initial`` and ``size``, from a pattern to repeat or from a file."""
+    import numpy as np
+
+    from klsmft.models.lattice import lattice_shape
+    from klsmft.models.model import dynamics_of
+    from klsmft.models.patterns import read_grid
+    from klsmft.sim.plan import MAX_SITES
+
+    is_file = not re.fullmatch(r"[0-9/*\s]*", initial) or os.path.isfile(initial)
+    rows = _read_configuration(initial, model.dim) if is_file else read_grid(initial)
+    if any("*" in row for row in rows) or (model.dim == 1 and len(rows) > 1):
+        raise InputError(f"--initial needs a digit for each site, in {model.dim}D, got {initial!r}")
+    cell = (np.array([list(row.encode()) for row in rows], np.uint8) - ord("0")).T
+    if is_file and not size_given:
+        size = cell.shape if model.dim == 2 else len(cell)
+    shape = lattice_shape(dynamics_of(model), size)
+    if shape[0] * shape[1] > MAX_SITES:
+        raise InputError(f"size {size} is beyond the limit of {MAX_SITES:,} sites")
+    repeats, left = np.divmod(shape, cell.shape)
+    if left.any():
+        sides = "x".join(map(str, cell.shape[: model.dim]))
+        raise InputError(f"--initial has {sides} sites: --size must be a multiple of that")
+    return {"size": size, "initial": np.tile(cell, repeats).reshape(shape[: model.dim])}
+
+
+def _read_configuration(path: str, dim: int) -> list[str]:
+    """One digit for each site and one line for each row; a ring may run over several lines."""
+    from klsmft.files import read_text
+
+    rows = []
+    for number, line in enumerate(read_text(path, MAX_CONFIGURATION_BYTES).split("\n"), 1):
+        words = re.findall(r"[^\s,;|\"']+", line.partition("#")[0])
+        row = "".join(words)
+        listed = re.search(r"[,;|]", line.partition("#")[0]) and len(row) > len(words) > 1
+        if stray := re.search("[^0-9]", row):
+            raise InputError(
+                f"{path}, line {number}: {stray[0]!r} is not a state, which is a digit"
+            )
+        if listed:
+            raise InputError(f"{path}, line {number}: each entry must be a single digit")
+        rows += [row] if row else []
+    if not rows:
+        raise InputError(f"{path} holds no configuration")
+    if dim == 2 and len(set(map(len, rows))) > 1:
+        raise InputError(f"the rows of {path} differ in length")
+    return rows if dim == 2 else ["".join(rows)]

@@ -1,0 +1,72 @@
+"""``klsmft sweep``: a grid to keep, saved as it goes, here or on a Dask cluster."""
+
+import contextlib
+from typing import Annotated
+
+from klsmft.cli.grid import GridOptions, GridPlots, require_every_point
+from klsmft.cli.options import ModelOptions, Protocol, option
+from klsmft.cli.output import check_paths, note, print_table, progress_bar
+from klsmft.cli.points import heading
+
+
+def sweep(
+    model_options: ModelOptions,
+    options: GridOptions,
+    protocol: Protocol,
+    output: Annotated[
+        list[str],
+        option("--output", "FILE", "A .nc, .csv or .json file. Can be repeated.", "Output"),
+    ],
+    plots: GridPlots,
+    checkpoint: Annotated[
+        str | None,
+        option("--checkpoint", "FOLDER", "Where to save as it goes; FILE.checkpoint by default."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, option("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
+    ] = None,
+) -> None:
+    """Calculate a grid and store it. Stopped and started again, it does only what is missing.
+
+    Values and ranges are written as for klsmft flux.
+
+    Examples:
+      klsmft sweep --J -1 --E 0:8:41 --T 0.5 --density 0:1:51 --n 2,4 \\
+          --output study.nc --heat-map study.png
+      klsmft sweep --J 1 --E 1,3 --T 0.5 --density 0.1:0.9:9 --simulate --size 1e4 \\
+          --output long.nc --output long.csv --scheduler tcp://127.0.0.1:8786
+    """
+    check_paths(output, plots.paths)
+
+    from klsmft.studies.storage import check_format, save_sweep, to_dataset
+    from klsmft.studies.workers import connect
+
+    for path in output:
+        check_format(path)
+    study = options.plan(model_options, protocol)
+    plots.check(study)
+    folder = checkpoint or f"{output[0]}.checkpoint"
+    with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
+        if client and not client.nthreads():
+            note(f"waiting for a worker to join {scheduler}")
+        try:
+            with progress_bar("Sweeping") as progress:
+                results = study.run(checkpoint=folder, client=client, progress=progress)
+        except (KeyboardInterrupt, ConnectionError):
+            note(f"what is finished is in {folder}: the same command resumes")
+            raise
+
+    import numpy as np
+
+    rows = [
+        [method, str(status), f"{count:,}"]
+        for method, name in (("theory", "status"), ("simulation", "simulation_status"))
+        if name in results.variables
+        for status, count in zip(*np.unique_counts(results.variables[name][1]), strict=True)
+    ]
+    print_table(heading(study.grid, study.protocol), ["method", "status", "results"], rows)
+    for path in output:
+        save_sweep(to_dataset(results), path)
+        note(f"wrote {path}")
+    plots.draw(results)
+    require_every_point(results)

@@ -1,0 +1,82 @@
+"""What all plots share: axes, labels, colours and a legend that grows from call to call."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+_LABELS = {
+    "density": "density c",
+    "flux": "flux F",
+    "n": "cluster size n",
+    "gap": "empty sites ahead of a particle",
+    "gap_distribution": "probability",
+}
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new pyplot figure."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def plain(text: str) -> str:
+    """Text that Matplotlib shows as it is, and does not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def axis_label(name: str) -> str:
+    """How an axis shows a coordinate or a variable of a sweep."""
+    if name.startswith("dflux_d"):
+        return "∂F/∂" + plain(name.removeprefix("dflux_d"))
+    return _LABELS.get(name, plain(name.replace("_", " ")))
+
+
+def settings(values: Mapping[str, Any]) -> str:
+    """Values for a title or a legend.
+
+    >>> settings({"J": -1.0, "E": float("inf"), "density": 0.5})
+    'J = −1, E = ∞, density = 0.5'
+    """
+    return ", ".join(f"{plain(name)} = {number(value)}" for name, value in values.items())
+
+
+def number(value: Any) -> str:
+    if np.asarray(value).dtype.kind not in "iuf":
+        return plain(str(value)).replace("x", "×")
+    return f"{float(value):g}".replace("inf", "∞").replace("-", "−")
+
+
+def colours(count: int) -> list[Any]:
+    """The style's own colours, or a colour map where there are too few of those."""
+    cycle = mpl.rcParams["axes.prop_cycle"].by_key().get("color", [])
+    if count <= len(cycle):
+        return cycle[:count]
+    return list(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
+def extend_legend(ax: Axes, entries: Mapping[str, Artist]) -> None:
+    """Add to the legend, so that results drawn one after another share it."""
+    known: dict[str, Any] = {}
+    if legend := ax.get_legend():
+        labels = (text.get_text() for text in legend.get_texts())
+        known = dict(zip(labels, legend.legend_handles, strict=True))
+    handles, names = ax.get_legend_handles_labels()
+    known = {**known, **dict(zip(names, handles, strict=True)), **entries}
+    if known:
+        columns = 1 + (len(known) - 1) // 10
+        ax.legend(known.values(), known.keys(), fontsize="small", ncols=columns, framealpha=0.7)
+
+
+def scale_of(values: np.ndarray) -> str:
+    """Logarithmic for values that were spaced that way."""
+    if len(values) < 4 or values[0] <= 0 or values[-1] < 20 * values[0]:
+        return "linear"
+    steps = np.diff(np.log(values))
+    return "log" if np.allclose(steps, steps[0], rtol=1e-3) else "linear"

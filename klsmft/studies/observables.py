@@ -1,0 +1,71 @@
+"""Which quantities to read off a state, whether it was solved, evolved or simulated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError, whole_number
+from klsmft.estimate import Estimate
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.patterns import parse_pattern, read_grid
+
+MAX_GAPS = 10_000
+
+
+@dataclass(frozen=True)
+class Observables:
+    """The fluxes, the densities that can change, and whatever else was asked for."""
+
+    names: tuple[str, ...]
+    species: int
+    gaps: int
+    patterns: tuple[str, ...]
+
+    @property
+    def inner_axes(self) -> dict[str, np.ndarray]:
+        """The coordinates of the quantities that are more than one number at a point."""
+        axes = {
+            "species": np.arange(1, self.species + 1) if self.species > 1 else np.arange(0),
+            "gap": np.arange(self.gaps),
+            "pattern": np.array(self.patterns),
+        }
+        return {name: values for name, values in axes.items() if values.size}
+
+    def of(self, state: Any) -> dict[str, Any]:
+        """Each quantity, by its name in the results."""
+        found = {name: getattr(state, name.removeprefix("steady_")) for name in self.names}
+        if self.gaps:
+            found["gap_distribution"] = state.gap_distribution(self.gaps)
+        if self.patterns:
+            found["probability"] = _stacked([state.probability(each) for each in self.patterns])
+        return found
+
+
+def choose_observables(model: Model, gaps: int = 0, patterns: Sequence[str] = ()) -> Observables:
+    """Check the request."""
+    if (gaps := whole_number("gaps", gaps, 0)) > MAX_GAPS:
+        raise InputError(f"gaps must be at most {MAX_GAPS:,}, got {gaps:,}")
+    listed = patterns if isinstance(patterns, list | tuple) else [patterns]
+    for pattern in listed:
+        parse_pattern(pattern, dynamics_of(model).states, model.dim)
+    names = ["flux", "forward_flux", "reverse_flux"] + ["species_flux"] * (model.species > 1)
+    if len(model.conserved) < model.species:
+        names += ["steady_density"] + ["species_density"] * (model.species > 1)
+    written = dict.fromkeys("/".join(read_grid(pattern)) for pattern in listed)
+    return Observables(tuple(names), model.species, gaps, tuple(written))
+
+
+def inner_axis(name: str) -> tuple[str, ...]:
+    """The axis that a quantity has within one point, if it has one."""
+    first_word = name.removeprefix("simulated_").partition("_")[0]
+    return {"gap": ("gap",), "species": ("species",), "probability": ("pattern",)}.get(
+        first_word, ()
+    )
+
+
+def _stacked(parts: list[Any]) -> Any:
+    if not isinstance(parts[0], Estimate):
+        return np.stack(parts, axis=-1)
+    return Estimate(_stacked([p.value for p in parts]), _stacked([p.error for p in parts]))

@@ -1,0 +1,68 @@
+"""Labelled results in plain NumPy, and the names they go by.
+
+xarray takes longer to import than a small grid takes to solve, so the command does without it.
+"""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from klsmft.studies.export import IN_EVERY_ROW
+
+OK, FAILED, OVERFULL = "ok", "failed", "overfull"
+DRIFTING, FROZEN, IMPRECISE = "drifting", "frozen", "imprecise"
+
+INNER_AXES = ("species", "gap", "pattern")
+"""Axes within one point. In a table they run across the columns."""
+
+_PREFIX = "parameter_"
+_TAKEN = re.compile(
+    r"n|gap|species|pattern|time|status|kind|density(_\d+)?"
+    r"|(flux|(forward|reverse)_flux|(steady|actual)_density|drift)(_error)?"
+    r"|(pair_correlation|structure_factor).*"
+    rf"|(gap_distribution|probability|species_|dflux_d|simulated_|simulation_|{_PREFIX}).*|"
+    + "|".join(IN_EVERY_ROW)
+)
+
+
+def label_of(parameter: str) -> str:
+    """A parameter's name in the results: its own, unless the results have a use for that.
+
+    >>> label_of("lambda"), label_of("flux")
+    ('lambda', 'parameter_flux')
+    """
+    return _PREFIX + parameter if _TAKEN.fullmatch(parameter) else parameter
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """What an ``xarray.Dataset`` is made from."""
+
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]]
+    """The axes and the values of each quantity; an inner axis comes last."""
+    coordinates: dict[str, np.ndarray]
+    provenance: dict[str, Any]
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """A table with one row for each cluster and point."""
+        outer = {k: v for k, v in self.coordinates.items() if k not in INNER_AXES}
+        lengths = {label: len(values) for label, values in outer.items() if values.ndim}
+
+        def spread(axes: tuple[str, ...], values: np.ndarray) -> np.ndarray:
+            order = [axes.index(label) for label in lengths if label in axes]
+            shape = [length if label in axes else 1 for label, length in lengths.items()]
+            aligned = values.transpose(order).reshape(shape)
+            return np.broadcast_to(aligned, tuple(lengths.values())).ravel()
+
+        table = {label: spread((label,) * values.ndim, values) for label, values in outer.items()}
+        for name, (axes, values) in self.variables.items():
+            inner = next((label for label in INNER_AXES if label in axes), None)
+            if inner is None:
+                table[name] = spread(axes, values)
+                continue
+            rest = tuple(label for label in axes if label != inner)
+            for place, index in enumerate(self.coordinates[inner]):
+                table[f"{name}_{index}"] = spread(rest, values.take(place, axes.index(inner)))
+        return table
