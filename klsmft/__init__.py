@@ -28,8 +28,14 @@ if _TYPE_CHECKING:
     from klsmft.models.model_file import example_model as example_model
     from klsmft.models.model_file import load_model as load_model
     from klsmft.models.model_file import save_model as save_model
+    from klsmft.numerics.evolution import Evolution as Evolution
+    from klsmft.numerics.evolution import evolve as evolve
     from klsmft.numerics.exact import ExactState as ExactState
     from klsmft.numerics.exact import solve_exact as solve_exact
+    from klsmft.numerics.response import FluxGradient as FluxGradient
+    from klsmft.numerics.response import flux_gradient as flux_gradient
+    from klsmft.numerics.steady import SteadyState as SteadyState
+    from klsmft.numerics.steady import solve as solve
     from klsmft.sim import Simulation as Simulation
     from klsmft.sim import simulate as simulate
     from klsmft.studies.lattice_plots import plot_snapshot as plot_snapshot
@@ -53,6 +59,9 @@ _HOMES = {
     "closures.closed": ["ClosedEquations", "close"],
     "hierarchy.derive": ["MasterEquations", "derive"],
     "numerics.exact": ["ExactState", "solve_exact"],
+    "numerics.steady": ["SteadyState", "solve"],
+    "numerics.response": ["FluxGradient", "flux_gradient"],
+    "numerics.evolution": ["Evolution", "evolve"],
     "sim": ["Simulation", "simulate"],
     "studies.sweep": ["sweep"],
     "studies.storage": ["load_sweep", "save_sweep"],
