@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -37,16 +38,16 @@ class Estimate:
 
 
 def _concise(value: float, error: float) -> str:
-    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
-        return f"{value:.10g}(0)" if error == 0 else f"{value:.6g} ± {error:g}"
+    if not (math.isfinite(value) and math.isfinite(error) and error > 1e-17 * abs(value)):
+        return f"{value:.10g}(0)" if error == 0 else f"{value:.10g} ± {error:.2g}"
     size = max(abs(value), error)
     if not 1e-4 <= size < 1e6:
         exponent = math.floor(math.log10(size))
-        scale = 10.0 ** max(exponent, -300)
-        return f"{_concise(value / scale, error / scale)}e{max(exponent, -300):+03d}"
+        value, error = (float(Decimal(number).scaleb(-exponent)) for number in (value, error))
+        return f"{_concise(value, error)}e{exponent:+03d}"
     # One digit of the error, or two where the first is a 1 and rounding would distort it.
     decimals = -math.floor(math.log10(error))
     if error * 10.0**decimals < 1.95:
         decimals += 1
     decimals = max(decimals, 0)
-    return f"{value:.{decimals}f}({round(error * 10.0**decimals)})"
+    return f"{value:z.{decimals}f}({round(error * 10.0**decimals)})"

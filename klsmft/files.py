@@ -30,7 +30,7 @@ def read_text(path: PathLike, max_bytes: int, encoding: str | None = None) -> st
     guess can garble a name or a comment but not a number.
     """
     try:
-        with Path(path).expanduser().open("rb") as file:
+        with open(os.path.expanduser(path), "rb") as file:
             data = file.read(max_bytes + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
@@ -96,15 +96,17 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def _target(path: PathLike) -> Path:
-    target = Path(path).expanduser().resolve()
-    if os.path.exists(target) and not (target.is_file() and os.access(target, os.W_OK)):
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    if os.fspath(path).endswith(("/", os.sep)):
+        raise InputError(f"cannot write {path}: it names a folder")
+    if os.path.lexists(target) and not (target.is_file() and os.access(target, os.W_OK)):
         reason = "it is read-only" if target.is_file() else "it is not an ordinary file"
         raise InputError(f"cannot write {path}: {reason}")
     return target
 
 
 def _reserve_beside(target: Path, shown: PathLike) -> Path:
-    scratch = target.with_name(f".{target.stem}.{secrets.token_hex(4)}.part{target.suffix}")
+    scratch = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.part{target.suffix}")
     try:
         scratch.touch(exist_ok=False)
     except OSError as error:

@@ -30,7 +30,7 @@ def format_bytes(count: float) -> str:
     if count > 1e300:
         return "more than 1e+288 TB"
     for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
-        if count >= size:
+        if count >= 0.9995 * size:
             return f"{count / size:.3g} {unit}"
     return f"{count / 1e3:.3g} kB"
 

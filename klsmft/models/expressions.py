@@ -22,11 +22,30 @@ _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"})
 
+
+class tanh(sympy.tanh):
+    """SymPy's own can take minutes to decide whether it is real, which nothing here needs."""
+
+    def _eval_is_real(self) -> None:
+        return None
+
+    _eval_is_finite = _eval_is_real
+
+
+def exponential(exponent: sympy.Expr) -> sympy.Expr:
+    """exp(exponent) in one piece: SymPy would split exp(x - 800.5) into an underflow and exp(x)."""
+    constant, rest = exponent.as_coeff_Add()
+    if rest == 0 or abs(constant) > 1e15:
+        return sympy.exp(_tamed(exponent))
+    exact = sympy.Rational(repr(float(constant)))
+    return sympy.exp(exact.limit_denominator(int(1e15 / max(abs(constant), 1))) + _tamed(rest))
+
+
 _ONE_ARGUMENT: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
-    "exp": lambda x: sympy.exp(_tamed(x)),
+    "exp": exponential,
     "log": sympy.log,
     "sqrt": sympy.sqrt,
-    "tanh": sympy.tanh,
+    "tanh": tanh,
 }
 _SEVERAL_ARGUMENTS = {"min": sympy.Min, "max": sympy.Max}
 
@@ -150,8 +169,14 @@ def _tamed(exponent: sympy.Expr) -> sympy.Expr:
 
 
 def _checked(value: sympy.Expr) -> sympy.Expr:
-    if value.has(sympy.zoo, sympy.nan, sympy.I) or (value.is_number and value.is_real is False):
+    """Checked at every step, since SymPy never finishes with a tower such as exp(exp(exp(20)))."""
+    approximate = value.evalf(17) if value.is_number else None
+    if value.has(sympy.zoo, sympy.nan, sympy.I) or not (
+        approximate is None or approximate.is_Number
+    ):
         raise InputError("the rate is not a finite real number")
+    if approximate is not None and (value.count_ops() > 4 or not math.isfinite(approximate)):
+        value = approximate
     if any(not math.isfinite(float(number)) for number in value.atoms(sympy.Number)):
         raise InputError("the rate contains a number beyond 1e308")
     long = {n: sympy.Float(n) for n in value.atoms(sympy.Rational) if max(abs(n.p), n.q) > 1e15}

@@ -1,6 +1,7 @@
 """Models as TOML files."""
 
 import json
+import numbers
 import re
 import tomllib
 from collections.abc import Mapping
@@ -66,7 +67,11 @@ def example_model(name: str) -> Model:
 
 def model_from_toml(text: str, name: str = "Model") -> Model:
     """Read the text of a model file."""
-    document = {key.strip().lower(): value for key, value in _parse_toml(text).items()}
+    document: dict[str, Any] = {}
+    for key, value in _parse_toml(text).items():
+        if key.strip().lower() in document:
+            raise InputError(f"{key!r} is given twice")
+        document[key.strip().lower()] = value
     version = document.get("format", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise InputError(
@@ -78,6 +83,9 @@ def model_from_toml(text: str, name: str = "Model") -> Model:
     parameters, rules = document.get("parameters", {}), document.get("rules")
     if not isinstance(rules, dict) or not isinstance(parameters, dict):
         raise InputError('a model file needs a [rules] table, with lines such as "10 -> 01" = "q"')
+    for key in _KEYS:  # TOML puts a line into the last table above it
+        if key in rules or (isinstance(parameters.get(key), str) and parameters[key] != _SYMBOL):
+            raise InputError(f"{key} must stand at the top of the file, before the first table")
     return Model(
         rules,
         {key: None if value == _SYMBOL else value for key, value in parameters.items()},
@@ -99,6 +107,7 @@ def _parse_toml(text: str) -> dict[str, Any]:
     place = re.search(r"line (\d+)", complaint)
     line = text.rstrip().split("\n")[int(place[1]) - 1 if place else -1 :][:1]
     hint = "; a formula needs quotes, and a decimal a point" if "=" in "".join(line) else ""
+    hint = "; it is given twice" if "overwrite" in complaint else hint
     raise InputError(f"not valid TOML: {complaint}: {''.join(line).strip()!r:.80}{hint}")
 
 
@@ -130,4 +139,4 @@ def _toml(value: Any) -> str:
         return "{ " + ", ".join(_entry(*item) for item in value.items()) + " }"
     if np.ndim(value) > 0:
         return "[" + ", ".join(map(_toml, value)) + "]"
-    return repr(value if isinstance(value, int) else float(value))
+    return repr(int(value) if isinstance(value, numbers.Integral) else float(value))

@@ -76,7 +76,9 @@ def _is_boltzmann(term: sympy.Expr) -> bool:
 
 
 def _log(term: sympy.Expr, values: Values, xp: Any) -> Any:
-    if term.is_number or not _is_boltzmann(term):
+    if term.is_number and term > 0:
+        return np.float64(sympy.log(term))
+    if not _is_boltzmann(term):
         if term.is_Mul and any(map(_is_boltzmann, term.args)):
             factors, others = sympy.utilities.sift(term.args, _is_boltzmann, binary=True)
             return sum(_log(part, values, xp) for part in [*factors, sympy.Mul(*others)])
@@ -96,6 +98,16 @@ def _log(term: sympy.Expr, values: Values, xp: Any) -> Any:
 
 
 def _exponent(term: sympy.Expr, values: Values, xp: Any) -> Any:
+    """A sum, with the terms over each denominator taken together: in a - b/T, a outlives T = 0."""
+    parts = sympy.utilities.sift(sympy.Add.make_args(term), _denominator).values()
+    return functools.reduce(xp.add, [_quotient(sympy.Add(*part), values, xp) for part in parts])
+
+
+def _denominator(term: sympy.Expr) -> sympy.Expr:
+    return sympy.fraction(term)[1].as_coeff_Mul()[1]
+
+
+def _quotient(term: sympy.Expr, values: Values, xp: Any) -> Any:
     """A quotient, taken to its limit where it is infinite, and with zero derivative there."""
     numerator, denominator = term.as_numer_denom()
     top, bottom = _value(numerator, values, xp), _value(denominator, values, xp)

@@ -1,0 +1,111 @@
+"""The small shared modules: files, estimates, errors and memory."""
+
+import math
+import os
+
+import numpy as np
+import pytest
+
+from klsmft import Estimate, InputError, TooLargeError, memory
+from klsmft.errors import unknown_name, whole_number
+from klsmft.files import atomic_path, check_writable, read_text, write_text
+
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_text_is_decoded(tmp_path, encoding):
+    (tmp_path / "a").write_bytes("Dichte € ü\r\n1\r2\n".encode(encoding))
+    assert read_text(tmp_path / "a", 1000) == "Dichte € ü\n1\n2\n"
+
+
+def test_a_stated_encoding_is_used(tmp_path):
+    (tmp_path / "a").write_bytes("поток".encode("cp1251"))
+    assert read_text(tmp_path / "a", 5, "cp1251") == "поток"
+    for encoding in ("utf-8", "no-such-code"):
+        with pytest.raises(InputError, match="as text"):
+            read_text(tmp_path / "a", 5, encoding)
+    with pytest.raises(TooLargeError):
+        read_text(tmp_path / "a", 4)
+
+
+def test_unreadable_paths(tmp_path):
+    for path in (tmp_path, tmp_path / "absent", "~no-such-user/a"):
+        with pytest.raises(InputError, match="cannot read"):
+            read_text(path, 10)
+
+
+def test_an_interrupted_write_leaves_the_old_file_and_no_scratch(tmp_path):
+    write_text(tmp_path / "a.csv", "old")
+    with pytest.raises(KeyboardInterrupt), atomic_path(tmp_path / "a.csv") as scratch:
+        assert scratch.suffix == ".csv"
+        scratch.write_text("half")
+        raise KeyboardInterrupt
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a.csv": "old"}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX links and permissions")
+def test_writing_keeps_links_and_permissions(tmp_path):
+    target, link = tmp_path / ("a" * 250), tmp_path / "link"
+    target.touch(0o640)
+    link.symlink_to(target)
+    write_text(link, "ε\n")
+    assert link.is_symlink()
+    assert target.read_bytes() == "ε\n".encode()
+    assert target.stat().st_mode & 0o777 == 0o640
+
+
+def test_unwritable_paths_are_refused_and_checking_leaves_nothing(tmp_path):
+    for path in (tmp_path, tmp_path / "absent" / "a", f"{tmp_path}/folder/"):
+        with pytest.raises(InputError, match="cannot write"):
+            check_writable(path)
+    check_writable(tmp_path / "a")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "printed"),
+    [
+        (0.159048, 3.1e-5, "0.15905(3)"),
+        (0.036524, 1.4e-5, "0.036524(14)"),
+        (0.0996, 0.0096, "0.100(10)"),
+        (-1234.5678, 56, "-1235(56)"),
+        (-1e-5, 0.003, "0.000(3)"),
+        (3.00543e-6, 2e-10, "3.0054(2)e-06"),
+        (2.5e9, 3e7, "2.50(3)e+09"),
+        (0, 3e-320, "0(3)e-320"),
+        (0.25, 0, "0.25(0)"),
+        (0.25, 1e-310, "0.25 ± 1e-310"),
+        (0.25, math.inf, "0.25 ± inf"),
+        (math.nan, math.nan, "nan ± nan"),
+    ],
+)
+def test_an_estimate_prints_its_justified_digits(value, error, printed):
+    assert str(Estimate(value, error)) == printed
+
+
+def test_estimates_of_arrays():
+    estimate = Estimate(np.array([0.123, 0.456]), np.array([0.02, 0.003]))
+    assert str(estimate) == "[0.12(2) 0.456(3)]"
+    assert (float(estimate[1]), estimate[1].error) == (0.456, 0.003)
+
+
+def test_whole_numbers_and_guesses():
+    assert [whole_number("n", n, 1) for n in (1, 1e4, np.int32(3))] == [1, 10_000, 3]
+    for bad in (0, 2.5, True, "3", None, math.nan, math.inf):
+        with pytest.raises(InputError, match="n must be a whole number of at least 1"):
+            whole_number("n", bad, 1)
+    assert "did you mean 'Flux'" in str(unknown_name("column", "flx", ["Flux", "c"]))
+    assert "did you mean" not in str(unknown_name("column", "speed", ["Flux", "c"]))
+
+
+def test_memory_respects_a_container(tmp_path, monkeypatch):
+    (tmp_path / "none").write_text("max\n")
+    (tmp_path / "limit").write_text("2000000\n")
+    limits = [tmp_path / name for name in ("absent", "none", "limit")]
+    monkeypatch.setattr(memory, "_CONTROL_GROUP_LIMITS", limits)
+    memory.require_memory(1e6, "this", "ask for less")
+    with pytest.raises(TooLargeError, match="needs about 1 GB, and this machine has 2 MB: ask"):
+        memory.require_memory(999_900_000, "this", "ask for less")
+    with pytest.raises(TooLargeError, match="more than"):
+        memory.require_memory(2**2000, "this", "ask for less")
