@@ -8,6 +8,7 @@ import sympy
 
 from klsmft.errors import InputError
 from klsmft.hierarchy.balance import Balance, factors
+from klsmft.models.expressions import exponential
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.patterns import Pattern, cells, format_pattern, read_grid
 from klsmft.models.rates import evaluate_rates
@@ -115,10 +116,7 @@ def _substituted(term: sympy.Expr, numbers: dict[sympy.Symbol, sympy.Expr]) -> s
         return numbers.get(term, term)
     arguments = [_substituted(argument, numbers) for argument in term.args]
     if isinstance(term, sympy.exp):
-        # Given a float, SymPy would turn exp(2 x - 8) into 0.000335 exp(2 x).
-        constant, rest = arguments[0].as_coeff_Add()
-        if constant.is_Float and rest != 0:
-            return sympy.exp(sympy.Rational(f"{float(constant):.16g}") + rest)
+        return exponential(*arguments)
     if term.is_Pow and arguments[1].is_Integer and abs(arguments[1]) > 100:
         arguments[1] = sympy.Float(arguments[1])  # or it is worked out to the last digit
     return term.func(*arguments)

@@ -1,7 +1,6 @@
 r"""The paper's notation: P_4(0,1,1,0) and \min[1, e^{-\beta(E+4J)}]."""
 
 import copy
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -39,22 +38,25 @@ class LatexNotation(Notation):
         reciprocals: Mapping[sympy.Symbol, sympy.Symbol] | None = None,
     ) -> None:
         super().__init__(densities)
-        written = {name: letters.symbol(name).source for name in names}
-        uses = Counter(written.values())
-        self._ambiguous = {name for name, source in written.items() if uses[source] > 1}
+        # Of names that would look alike, such as β and beta, the shortest keeps its look.
+        ordered = sorted(names, key=lambda name: (len(name), name))
+        written = {name: letters.symbol(name).source for name in ordered}
+        owners = {source: name for name, source in reversed(written.items())}
+        self._ambiguous = written.keys() - owners.values()
         self._euler = r"\mathrm{e}" if "e" in written else "e"
         self._reciprocals = dict(reciprocals or {})
         self._in_exponent = False
         self._exponents = copy.copy(self)
-        self._exponents._move_to_exponent()
+        self._exponents._move_to_exponent(words=any(r"\mathrm" in source for source in owners))
 
-    def _move_to_exponent(self) -> None:
-        """An exponent has no fraction bars, and no space between its factors."""
+    def _move_to_exponent(self, words: bool) -> None:
+        """An exponent has no fraction bars, nor space between factors that are single letters."""
         self._in_exponent, self._exponents, self._boxes = True, self, {}
-        self.times = replace(self.times, source="")
+        if not words:
+            self.times = replace(self.times, source="")
 
     def bracket(self, inside: Box, marks: str = "()") -> Box:
-        left, right = marks
+        left, right = marks[0], marks[1]
         parts = (Box(rf"\Bigl{left}", 0.8), inside, Box(rf"\Bigr{right}", 0.8))
         if inside.tall:
             return Box(rf"\left{left}{inside.source}\right{right}", inside.width + 2.2, True, parts)

@@ -99,7 +99,7 @@ def _letter(letter: str) -> Box:
         return Box(f"\\{_MACROS[letter]} ", 0.85 if letter.isupper() or letter == "ϖ" else 0.7)
     if letter in _TEXT_LETTERS:
         return Box(rf"\text{{\{_TEXT_LETTERS[letter]}}}", 1.05)
-    base, *marks = unicodedata.normalize("NFKD", letter)
+    base, *marks = list(unicodedata.normalize("NFKD", letter))
     if base == letter or not base.isalnum() or not set(marks) <= _ACCENTS.keys():
         return _code_point(letter)
     box = _letter(base)
@@ -117,7 +117,7 @@ def _code_point(letter: str) -> Box:
 def _text_letter(letter: str) -> str:
     if letter in _ESCAPES or (letter.isascii() and letter.isprintable()):
         return _ESCAPES.get(letter, letter)
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return rf"\{_ACCENTS[marks[0]][1]}{{{base}}}"
     return f"${(_code_point if letter.isascii() else _letter)(letter).source}$"
