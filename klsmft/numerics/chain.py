@@ -11,7 +11,8 @@ from klsmft.models.dynamics import Dynamics
 from klsmft.models.patterns import Pattern
 from klsmft.numerics import chain_statistics
 from klsmft.numerics.chain_flows import Flows, array_flows, symbolic_flows
-from klsmft.numerics.theory import Theory
+from klsmft.numerics.odds import odds_residual
+from klsmft.numerics.theory import Point, Theory
 
 SYMBOLIC_LENGTH = 4
 """Patterns up to this long go through SymPy, where fast moves cancel exactly; longer by arrays."""
@@ -25,6 +26,15 @@ class Chain(Theory):
         self.n, self.states = cluster.sites, dynamics.states
         shortest_array = max(symbolic + 1, dynamics.reach[0] - 1)
         self.symbolic = self.n if dynamics.update == "parallel" else shortest_array - 1
+
+    def pair_odds(self, point: Point) -> Array:
+        """A guess at the pairs' log odds ratios: their gain over loss in the random filling.
+
+        For KLS that is the pair theory's solution, and from it any cluster takes about four steps.
+        """
+        levels = [jnp.zeros(1), jnp.log(point.filling)]
+        (flows,) = self._random_pairs(levels, point.log_rates)
+        return odds_residual(*flows, self.states) / 4
 
     def change(self, log_table: Array, log_rates: Array) -> Array:
         ((gain, loss),) = self._top_level(self.levels(log_table), log_rates)
@@ -48,6 +58,10 @@ class Chain(Theory):
 
     def levels(self, log_table: Array) -> list[Array]:
         return chain_statistics.marginals(log_table, self.states, self.n)
+
+    @functools.cached_property
+    def _random_pairs(self) -> Flows:
+        return symbolic_flows(self.dynamics, 1, range(2, 3))
 
     @functools.cached_property
     def _top_level(self) -> Flows:

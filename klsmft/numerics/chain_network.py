@@ -10,14 +10,14 @@ from jax import Array
 
 from klsmft.closures.markov import MarkovClosure
 from klsmft.hierarchy.balance import factors
-from klsmft.hierarchy.cluster import parse_cluster, patterns_on, rectangle
+from klsmft.hierarchy.cluster import patterns_on, rectangle
 from klsmft.hierarchy.events import Events, count_events, events, word_number
 from klsmft.hierarchy.symbols import expression, probability
-from klsmft.numerics.chain import SYMBOLIC_LENGTH, Chain
+from klsmft.numerics.chain import Chain
 from klsmft.numerics.chain_flows import extended
 from klsmft.numerics.lowering import lambdify_logs
 from klsmft.numerics.network import Network
-from klsmft.numerics.newton import find_root
+from klsmft.numerics.odds import levels_from_odds
 from klsmft.numerics.theory import Point
 
 
@@ -36,12 +36,10 @@ class ChainNetwork(Network, Chain):
         return self._log_events(log_table, log_rates)
 
     def first_guess(self, point: Point) -> Array:
-        """A step is costly for a larger cluster, so it starts from a small one's steady state."""
-        if self.n <= SYMBOLIC_LENGTH + 2:
+        if self.n == 1:
             return super().first_guess(point)
-        small = ChainNetwork(self.dynamics, parse_cluster(SYMBOLIC_LENGTH, 1))
-        levels = small.levels(small.log_table(find_root(small, point)[0], point.filling))
-        return extended(levels, self.n)[-1] - self.log_random_table(point.filling)
+        pairs = levels_from_odds(self.pair_odds(point), jnp.log(point.filling), 2)
+        return extended(pairs, self.n)[-1] - self.log_random_table(point.filling)
 
     @functools.cached_property
     def _closure(self) -> MarkovClosure:

@@ -20,13 +20,12 @@ import numpy as np
 from jax import Array
 
 from klsmft.hierarchy.cluster import patterns_on
-from klsmft.numerics.theory import Point, Theory
+from klsmft.numerics.elimination import factorised, independent_rows, reduced_by_size
+from klsmft.numerics.theory import Linearised, Point, Theory
 
 
 class Network(Theory):
     """The unknowns are log(table / table of the random filling)."""
-
-    jacobian = staticmethod(jax.jacrev)
 
     @property
     @abstractmethod
@@ -45,12 +44,22 @@ class Network(Theory):
         return unknowns + self.log_random_table(filling)
 
     def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
-        log_table = self.log_table(unknowns, point.filling)
-        rows = [log_balances(self._constraints, log_table, point.filling)]
-        if len(self.changes):
-            rows.append(log_balances(self.changes, self.log_events(log_table, point.log_rates)))
-        residual = jnp.concatenate(rows)
+        residual, _ = self._equations(unknowns, point)
         return residual, abs(residual).max()
+
+    def linearise(self, unknowns: Array, point: Point) -> Linearised:
+        residual, jacobian = self._equations(unknowns, point)
+        return Linearised(residual, abs(residual).max(), *factorised(jacobian))
+
+    def _equations(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
+        log_table = self.log_table(unknowns, point.filling)
+        residual, jacobian = log_balances(self._constraints, log_table, point.filling)
+        if not len(self.changes):
+            return residual, jacobian
+        log_events, pull_back = jax.vjp(lambda x: self.log_events(x, point.log_rates), log_table)
+        balances, by_event = log_balances(self.changes, log_events)
+        (by_table,) = jax.vmap(pull_back)(by_event)
+        return jnp.concatenate([residual, balances]), jnp.concatenate([jacobian, by_table])
 
     @functools.cached_property
     def _constraints(self) -> np.ndarray:
@@ -63,46 +72,18 @@ class Network(Theory):
         return independent_rows(np.vstack([np.hstack([first_site, -np.eye(states)]), agreement]))
 
 
-def log_balances(matrix: np.ndarray, logs: Array, constants: Array | None = None) -> Array:
-    """Equations that hold where ``matrix @ [exp(logs), constants]`` is zero; see above."""
-    count = len(logs)
-    reduced, leading = _row_reduced(matrix, jax.lax.stop_gradient(logs))
+def log_balances(
+    matrix: np.ndarray, logs: Array, constants: Array | None = None
+) -> tuple[Array, Array]:
+    """Equations that hold where ``matrix @ [exp(logs), constants]`` is zero, and their Jacobian."""
+    reduced, leading = reduced_by_size(matrix, jax.lax.stop_gradient(logs))
+    coefficients = reduced[:, : len(logs)]
     # Terms that are larger than a row's leading one have been eliminated from it.
-    excess = jnp.where(reduced[:, :count] == 0, 0, logs - leading[:, None])
-    terms = reduced[:, :count] * jnp.exp(excess)
-    gain, loss = (jnp.where(s * reduced[:, :count] > 0, s * terms, 0).sum(1) for s in (1, -1))
+    terms = coefficients * jnp.exp(jnp.where(coefficients == 0, 0, logs - leading[:, None]))
+    gain, loss = (jnp.where(sign * terms > 0, sign * terms, 0).sum(1) for sign in (+1, -1))
     if constants is not None:  # summed first: c - (1 - c) must vanish at half filling
-        constant = (reduced[:, count:] * constants).sum(1) * jnp.exp(jnp.minimum(-leading, 690))
+        constant = (reduced[:, len(logs) :] * constants).sum(1)
+        constant *= jnp.exp(jnp.minimum(-leading, 690))
         gain += jnp.where(constant > 0, constant, 0)
         loss -= jnp.where(constant > 0, 0, constant)
-    return jnp.log(gain) - jnp.log(loss)
-
-
-def _row_reduced(matrix: np.ndarray, sizes: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan elimination, largest term first; also the size of each row's pivot."""
-    rows, count = np.arange(len(matrix)), len(sizes)
-
-    def eliminate(step: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Any nonzero entry of the row will do, as long as it is the row's largest term: a multiple
-        # of this row then brings nothing into another that is larger than what it removes.
-        reduced, leading = state
-        line = reduced[step]
-        candidates = jnp.where(line[:count] != 0, sizes, -jnp.inf)
-        pivot = candidates.argmax()
-        multiples = jnp.where(rows == step, 0, reduced[:, pivot] / line[pivot])
-        reduced = reduced - multiples[:, None] * line
-        reduced = jnp.where(abs(reduced) < 1e-9, 0, reduced)  # the entries are small fractions
-        return reduced, jnp.where(rows == step, sizes[pivot], leading)
-
-    return jax.lax.fori_loop(0, len(rows), eliminate, (jnp.asarray(matrix), jnp.zeros(len(rows))))
-
-
-def independent_rows(matrix: np.ndarray) -> np.ndarray:
-    """The rows that are no combination of those before them."""
-    basis, kept = np.zeros((0, matrix.shape[1])), []
-    for line in matrix:
-        new = line - (basis @ line) @ basis
-        if (norm := np.linalg.norm(new)) > 1e-6:
-            basis = np.vstack([basis, new / norm])
-            kept.append(line)
-    return np.array(kept).reshape(-1, matrix.shape[1])
+    return jnp.log(gain / loss), terms * jnp.where(terms > 0, 1 / gain[:, None], 1 / loss[:, None])

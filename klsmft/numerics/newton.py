@@ -13,11 +13,12 @@ from jax import Array
 
 from klsmft.numerics.theory import Point, Theory
 
-TOLERANCE = 1e-9
+TOLERANCE = 1e-7
 """On |log(gain / loss)| of every pattern, before one last step squares it."""
 
-_ON_THE_PATH = 0.05
-_PATIENCE = 12
+_ON_THE_PATH = 0.5
+_LONGEST_STEP = 8.0
+_PATIENCE = 10
 _MAX_STEPS = 400
 _SHORTEST_STRIDE = 1e-7
 
@@ -52,19 +53,17 @@ def find_root(theory: Theory, point: Point) -> tuple[Array, Array]:
         step = -here.solve(here.residual)
         length = abs(step).max()
         stride = now.power - now.anchor_power
-        moved = now.unknowns + step * jnp.minimum(1, (3 + 2 * span * stride) / length)
+        moved = now.unknowns + step * jnp.minimum(1, _LONGEST_STEP / length)
 
         found = (now.power == 1) & (here.imbalance < TOLERANCE) & (length < 1e-6) & here.regular
-        arrived = (now.power < 1) & (here.imbalance < _ON_THE_PATH) & (length < 1)
+        arrived = (now.power < 1) & (here.imbalance < _ON_THE_PATH) & (length < 2)
         strayed = ~found & ~arrived & (~jnp.isfinite(length) | (now.tries >= _PATIENCE))
 
         anchor = jnp.where(arrived, moved, now.anchor)
         anchor_power = jnp.where(arrived, now.power, now.anchor_power)
-        # Equal rates need not give the random filling, so the first leg has no reliable slope.
-        slope = jnp.where(
-            arrived & (now.anchor_power > 0), (moved - now.anchor) / stride, now.slope
-        )
-        power = jnp.minimum(1, anchor_power + stride * jnp.where(arrived, 3, 0.25))
+        slope = jnp.where(arrived, (moved - now.anchor) / stride, now.slope)
+        shorter = jnp.where(anchor_power > 0, stride / 4, jnp.minimum(stride / 4, 4 / span))
+        power = jnp.minimum(1, anchor_power + jnp.where(arrived, 3 * stride, shorter))
         restart = arrived | strayed
         return _Search(
             unknowns=jnp.where(restart, anchor + slope * (power - anchor_power), moved),

@@ -13,9 +13,7 @@ from jax import Array
 from klsmft.hierarchy.cluster import Cluster
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.patterns import Pattern
-
-SMALLEST_PIVOT = 1e-7
-"""Below this, round-off in the residual could move the root by more than about 1e-8."""
+from klsmft.numerics.elimination import factorised
 
 
 class Point(NamedTuple):
@@ -92,9 +90,7 @@ class Theory(ABC):
             return residual, (residual, imbalance)
 
         jacobian, (residual, imbalance) = self.jacobian(equations, has_aux=True)(unknowns)
-        lu = jax.scipy.linalg.lu_factor(jacobian)
-        regular = abs(jnp.diagonal(lu[0])).min() > SMALLEST_PIVOT
-        return Linearised(residual, imbalance, lambda b: jax.scipy.linalg.lu_solve(lu, b), regular)
+        return Linearised(residual, imbalance, *factorised(jacobian))
 
     # Time evolution, for any rules.
 

@@ -1,0 +1,68 @@
+"""The 4-cluster solver: cold start, a warm curve against SciPy, and the cost of a gradient."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import scipy.optimize
+import sympy
+from timing import best_of, report
+
+import klsmft as km
+
+J, E, T = -1.0, 3.0, 0.5
+DENSITIES = np.linspace(0.01, 0.99, 500)
+
+
+def cold_start():
+    bare = "import jax, sympy; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
+    flux = f"-m klsmft flux --J {J} --E {E} --T {T} --density 0.5 --n 4"
+
+    def run(*arguments):
+        return lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+
+    return best_of(3, run(*flux.split()), run("-c", bare))
+
+
+def scipy_curve():
+    """The same closed equations in NumPy, with common subexpressions taken out."""
+    model = km.KLS()
+    closed = km.close(km.derive(model, 4))
+    arguments = [closed.unknowns, *closed.densities, *model.symbols.values()]
+    change = sympy.lambdify(arguments, [eq.rhs for eq in closed.values()], "numpy", cse=True)
+    flux = sympy.lambdify(arguments, closed.flux, "numpy", cse=True)
+
+    def curve():
+        fluxes = []
+        for c in DENSITIES:
+            random = [c ** p.count("1") * (1 - c) ** p.count("0") for p in closed]
+            root = scipy.optimize.root(change, random, args=(c, J, E, T))
+            fluxes.append(flux(root.x, c, J, E, T))
+        return np.array(fluxes)
+
+    return curve
+
+
+def flux(J, E, T, c):
+    return km.solve(km.KLS(J=J, E=E, T=T), 4, density=c).flux
+
+
+def main():
+    rows = [("cold `klsmft flux`, n = 4", "`import jax, sympy` and one jit", *cold_start())]
+    baseline = scipy_curve()
+    times = best_of(3, baseline, lambda: flux(J, E, T, DENSITIES))
+    rows.append(("`scipy.optimize.root`, 500 points", "`solve`, 500 points", *times))
+    right = np.isclose(baseline(), flux(J, E, T, DENSITIES), rtol=1e-6, atol=0).sum()
+
+    value = jax.jit(flux)
+    gradient = jax.jit(jax.grad(lambda *point: flux(*point).sum(), argnums=(0, 1, 2, 3)))
+    for label, c in (("one point", 0.3), ("500 points", DENSITIES)):
+        times = best_of(20, lambda c=c: gradient(J, E, T, c), lambda c=c: value(J, E, T, c))
+        rows.append((f"gradient in J, E, T and c, {label}", "the solve", *times))
+    report(rows)
+    print(f"\nSciPy found the physical root at {right} of the 500 points.")
+
+
+if __name__ == "__main__":
+    main()

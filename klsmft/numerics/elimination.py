@@ -1,0 +1,76 @@
+"""Gauss-Jordan elimination, for sorting equations by size and for solving small systems."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+SMALLEST_PIVOT = 1e-8
+"""Below this, round-off in the residual could move the root by more than about 1e-6."""
+
+_SMALL = 32
+
+
+def reduced_by_size(matrix: np.ndarray, sizes: Array) -> tuple[Array, Array]:
+    """Row-reduce a matrix of whole numbers so that each row's pivot is its largest term.
+
+    ``sizes`` ranks the first columns; any others are carried along. Also returns the size of each
+    row's pivot. A multiple of a row brings nothing into another that is larger than what it
+    removes, so the rows may be taken in any order.
+    """
+    rows = np.arange(len(matrix))
+    # Columns that are equal but for their sign stay so, and are reduced as one.
+    signs = np.sign(matrix[(matrix != 0).argmax(axis=0), np.arange(matrix.shape[1])])
+    distinct, kind = np.unique(matrix * signs, axis=1, return_inverse=True)
+    kind = kind.ravel()
+    largest = jnp.full(distinct.shape[1], -jnp.inf).at[kind[: len(sizes)]].max(sizes)
+
+    def eliminate(reduced: Array, row: Array) -> tuple[Array, Array]:
+        candidates = jnp.where(reduced[row] != 0, largest, -jnp.inf)
+        column = reduced[:, candidates.argmax()]
+        reduced -= jnp.where(rows == row, 0, column / column[row])[:, None] * reduced[row]
+        # The entries are small fractions, so what is this close to zero is zero.
+        return jnp.where(abs(reduced) < 1e-9, 0, reduced), candidates.max()
+
+    reduced, leading = jax.lax.scan(eliminate, jnp.asarray(distinct), rows)
+    return reduced[:, kind] * signs, leading
+
+
+def factorised(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
+    """A function that applies the inverse, and whether the matrix is safely regular."""
+    size = len(matrix)
+    if size > _SMALL:
+        lu = jax.scipy.linalg.lu_factor(matrix)
+        regular = abs(jnp.diagonal(lu[0])).min() > SMALLEST_PIVOT
+        return lambda b: jax.scipy.linalg.lu_solve(lu, b), regular
+
+    # For a batch of small matrices, LAPACK costs more to load and to call than this does to run.
+    # In y = matrix @ x, each step trades one y for one x, until x stands on the left.
+    places = np.arange(size)
+
+    def trade(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
+        table, traded_for = state
+        candidates = jnp.where(traded_for < 0, abs(table[row]), -1)
+        place = candidates.argmax()
+        column = table[:, place]
+        table -= ((column + (places == row)) / column[row])[:, None] * (
+            table[row] - (places == place)
+        )
+        return (table, jnp.where(places == place, row, traded_for)), candidates.max()
+
+    (table, traded_for), pivots = jax.lax.scan(trade, (matrix, jnp.full(size, -1)), places)
+    inverse = table[traded_for]
+    return lambda b: (inverse * b[traded_for]).sum(1), pivots.min() > SMALLEST_PIVOT
+
+
+def independent_rows(matrix: np.ndarray) -> np.ndarray:
+    """The rows that are no combination of those before them."""
+    basis, kept = np.zeros((0, matrix.shape[1])), []
+    for line in matrix:
+        new = line - (basis @ line) @ basis
+        if (norm := np.linalg.norm(new)) > 1e-6:
+            basis = np.vstack([basis, new / norm])
+            kept.append(line)
+    return np.array(kept).reshape(-1, matrix.shape[1])
