@@ -5,9 +5,11 @@ BIN := .venv/bin
 
 demo: .venv/installed
 	mkdir -p demo
-	$(BIN)/klsmft flux --J -1 --E 3 --T 0.5 --density 0.02:0.98:49 --n 1,2,4 --simulate \
+	$(BIN)/klsmft flux --J -1 --E 3 --T 0.5 --density 0.02:0.98:49 --n 1,2,4 \
+		--simulate --size 1000 --warmup 10000 --sweeps 10000 --replicas 20 \
 		--plot demo/fundamental-diagram.png --csv demo/fundamental-diagram.csv
-	$(BIN)/klsmft derive --n 4 --closed --standalone --output demo/cluster-4.tex
+	$(BIN)/klsmft derive --n 4 --named-rates --standalone --output demo/cluster-4.tex
+	$(BIN)/klsmft derive --n 4 --closed --named-rates --standalone --output demo/cluster-4-closed.tex
 
 test: .venv/installed
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile

@@ -20,11 +20,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             status = _run(list(sys.argv[1:] if arguments is None else arguments))
     except InputError as error:
-        return _say("error", error, BAD_INPUT)
-    except (ConvergenceError, OSError) as error:
-        return _say("error", error, NO_ANSWER)
-    except MemoryError:
-        return _say("error", "out of memory: ask for less at once", NO_ANSWER)
+        _say("error", error)
+        return BAD_INPUT
+    except (ConvergenceError, OSError, MemoryError) as error:
+        _say("error", str(error) or "out of memory: ask for less at once")
+        return NO_ANSWER
     except KeyboardInterrupt:
         status = INTERRUPTED
     if status == INTERRUPTED:
@@ -44,6 +44,5 @@ def _run(arguments: list[str]) -> int:
         raise InputError(message) from None
 
 
-def _say(kind: str, message: object, status: int = 0) -> int:
+def _say(kind: str, message: object) -> None:
     print(f"klsmft: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
-    return status

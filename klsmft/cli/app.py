@@ -64,7 +64,7 @@ def _klsmft(
 def _with_groups_spread(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the fields of each dataclass argument, so that commands can share options."""
     arguments = inspect.signature(command).parameters
-    groups = {
+    groups: dict[str, Any] = {
         name: argument.annotation
         for name, argument in arguments.items()
         if dataclasses.is_dataclass(argument.annotation)

@@ -112,10 +112,8 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
     from klsmft.numerics.steady import check_solvable
 
     points = grid.possible()
-    first_model, first_density = grid.at(points[:1])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PhysicsWarning)  # the batches will give them
-        check_solvable(first_model, job.cluster.spec, first_density)
+    model, density = grid.at(points[:1])
+    check_solvable(model, job.cluster.spec, density)
     states = (grid.model.species + 1) ** job.cluster.sites * (8 if grid.model.dim == 2 else 1)
     count = math.ceil(len(points) / min(max(2**22 // states**2, 1), MAX_BATCH))
     size = math.ceil(len(points) / count)

@@ -17,7 +17,7 @@ from klsmft.models.model_file import model_to_toml
 
 FORMAT_VERSION = 1
 
-IN_EVERY_ROW = (
+IN_EVERY_ROW: tuple[str, ...] = (
     "model_name",
     "size",
     "warmup",

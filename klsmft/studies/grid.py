@@ -53,12 +53,15 @@ class Grid:
         return points[np.broadcast_to(total <= 1 + 1e-12, points.shape)]
 
     def at(self, points: np.ndarray) -> tuple[Model, Any]:
-        """The model and the ``density=`` of these points, for `solve` or `simulate`."""
-        values = self.values(points)
-        varying = {name: values[label_of(name)] for name, v in self.parameters.items() if v.ndim}
+        """The model and the ``density=`` of these points, for `solve` or `simulate`.
+
+        Fixed values are spread over the points too, so that one compilation serves every grid.
+        """
+        values = {k: np.broadcast_to(v, np.shape(points)) for k, v in self.values(points).items()}
+        model = self.model.replace({name: values[label_of(name)] for name in self.parameters})
         densities = tuple(values[label] for label in self.densities)
         density = densities[0] if len(densities) == 1 else densities or None
-        return self.model.replace(varying) if varying else self.model, density
+        return model, density
 
     def values(self, points: Any) -> dict[str, np.ndarray]:
         """Each coordinate at these points."""

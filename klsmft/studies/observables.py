@@ -47,7 +47,7 @@ def choose_observables(model: Model, gaps: int = 0, patterns: Sequence[str] = ()
     """Check the request."""
     if (gaps := whole_number("gaps", gaps, 0)) > MAX_GAPS:
         raise InputError(f"gaps must be at most {MAX_GAPS:,}, got {gaps:,}")
-    listed = patterns if isinstance(patterns, list | tuple) else [patterns]
+    listed: Any = patterns if isinstance(patterns, list | tuple) else [patterns]
     for pattern in listed:
         parse_pattern(pattern, dynamics_of(model).states, model.dim)
     names = ["flux", "forward_flux", "reverse_flux"] + ["species_flux"] * (model.species > 1)

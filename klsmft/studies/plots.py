@@ -25,6 +25,7 @@ from klsmft.studies.drawing import (
     scale_of,
     settings,
 )
+from klsmft.studies.observables import inner_axis
 from klsmft.studies.results import INNER_AXES, label_of
 
 if TYPE_CHECKING:
@@ -96,7 +97,7 @@ def plot_heat_map(
     ax.figure.colorbar(mesh, ax=ax, label=axis_label(variable))
     ax.set(xlabel=axis_label(across), ylabel=axis_label(up))
     ax.set(xscale=scale_of(results[across].values), yscale=scale_of(results[up].values))
-    ax.set_title(_title(results, with_cluster="n" in results[variable].coords))
+    ax.set_title(_title(results, variable, with_cluster="n" in results[variable].coords))
     return ax
 
 
@@ -113,7 +114,11 @@ def plot_convergence(
         if _axes(results, variable) != ["n"]:
             raise InputError("convergence needs several n at one point: select the point with sel")
         results = results.squeeze()
-        sizes, fluxes, title = results["n"].values, results[variable].values, _title(results)
+        sizes, fluxes, title = (
+            results["n"].values,
+            results[variable].values,
+            _title(results, variable),
+        )
         if (name := f"simulated_{variable}") in results:
             band = ("simulation", results[name], results[f"{name}_error"])
     elif variable != "flux":
@@ -151,7 +156,9 @@ def _draw_curves(results: xr.Dataset, x: str, variable: str, ax: Axes | None) ->
             "select fewer values, or draw a heat map"
         )
     results = _finite(results, x)
-    clusters = np.atleast_1d(results["n"]) if variable in results and "n" in results.coords else []
+    clusters: Any = (
+        np.atleast_1d(results["n"]) if variable in results and "n" in results.coords else []
+    )
     # Colour tells the parameters apart, or the clusters where no other parameter varies.
     palette = colours(count if others else len(clusters))
     dashes = [_DASHES[k % len(_DASHES)] for k in reversed(range(len(clusters)))]
@@ -179,7 +186,7 @@ def _draw_curves(results: xr.Dataset, x: str, variable: str, ax: Axes | None) ->
     if simulated:
         entries["simulation"] = Line2D([], [], **_point_style("0.3" if others else "black", "o"))
     extend_legend(ax, entries)
-    ax.set(xlabel=axis_label(x), ylabel=axis_label(variable), title=_title(results))
+    ax.set(xlabel=axis_label(x), ylabel=axis_label(variable), title=_title(results, variable))
     if scale_of(results[x].values) == "log":
         ax.set_xscale("log")
     return ax
@@ -189,7 +196,7 @@ def _draw_points(ax: Axes, curve: xr.Dataset, x: str, name: str, colour: Any, ma
     # A finite lattice holds a whole number of particles: a point goes where it was measured.
     at = curve["simulated_density" if x == "density" and "simulated_density" in curve else x]
     value, error = curve[name], curve[f"{name}_error"]
-    flat = [part.values.ravel() for part in (at, value, error)]
+    flat: list[Any] = [part.values.ravel() for part in (at, value, error)]
     ax.errorbar(*flat, elinewidth=0.8, zorder=3, **_point_style(colour, marker))
 
 
@@ -238,10 +245,11 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return np.array([2 * centres[0] - middles[0], *middles, 2 * centres[-1] - middles[-1]])
 
 
-def _title(results: xr.Dataset, with_cluster: bool = False) -> str:
+def _title(results: xr.Dataset, variable: str, with_cluster: bool = False) -> str:
+    hidden = {*INNER_AXES} - {*inner_axis(variable)} | ({"n"} if not with_cluster else set())
     fixed = {
         str(name): values.item()
         for name, values in results.coords.items()
-        if values.size == 1 and (with_cluster or name != "n")
+        if values.size == 1 and name not in hidden
     }
     return ": ".join(filter(None, [plain(results.attrs.get("model_name", "")), settings(fixed)]))

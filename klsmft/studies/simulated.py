@@ -73,7 +73,7 @@ def protocol(grid: Grid, settings: Mapping[str, Any]) -> dict[str, Any]:
     for name in settings:
         if name not in SETTINGS:
             raise unknown_name("setting of the simulation", name, SETTINGS)
-    if np.ndim(settings.get("target_error")):
+    if np.ndim(settings.get("target_error", 0)):
         raise InputError("a sweep takes one target_error for all its points")
     model, density = grid.at(grid.possible()[:1])
     plan = plan_simulation(model, density=density, **settings)

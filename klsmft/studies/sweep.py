@@ -165,6 +165,7 @@ class Study:
             "gaps": self.observables.gaps,
             "patterns": self.observables.patterns,
             **self.protocol,
+            "batches": np.array([len(batch.points) for batch in self.batches]),
         }
 
 
