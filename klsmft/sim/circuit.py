@@ -58,8 +58,8 @@ class Circuit:
     """The leaves of `flips`: for each move, the index of a rate or None."""
     hops: tuple[tuple[int, tuple[int, ...]], ...]
     """The kinds of hop along the field, as ``(index of the rate, displacement)``."""
-    hop_finders: tuple[tuple[tuple[Site, ...], Diagram], ...]
-    """For each kind of hop, a window and the diagram that says where it can happen."""
+    finders: tuple[tuple[tuple[Site, ...], Diagram], ...]
+    """A window and a diagram that find where each kind of hop can happen, then each species."""
 
 
 @functools.lru_cache(maxsize=64)
@@ -81,6 +81,12 @@ def compile_rules(dynamics: Dynamics) -> Circuit:
                 hops.setdefault(kind, []).append((0, before, True))
     build, leaves = _diagram_builder(len(moves))
     find, _ = _diagram_builder(1)
+    finders = [(moves[kind[0]].window, find(frozenset(cases))) for kind, cases in hops.items()]
+    origin = ((0, 0),)
+    for state in range(1, dynamics.states):
+        finders.append(
+            (origin, find(frozenset([(0, _bits(origin, origin, [state], planes), True)])))
+        )
     slots = max(len(move.window) for move in moves)
     by_slot = [
         tuple(build(frozenset(flips.get((slot, plane), ()))) for plane in range(planes))
@@ -95,7 +101,7 @@ def compile_rules(dynamics: Dynamics) -> Circuit:
         flip_of_slot=tuple(map(distinct.index, by_slot)),
         leaves=tuple(leaves),
         hops=tuple(kind[1:] for kind in hops),
-        hop_finders=tuple((moves[k[0]].window, find(frozenset(c))) for k, c in hops.items()),
+        finders=tuple(finders),
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from klsmft.sim.chance import STRATA, acceptance_table
 from klsmft.sim.kernel import Intervals, compiled
-from klsmft.sim.lanes import unpack
+from klsmft.sim.lanes import for_kernel, unpack
 from klsmft.sim.plan import MAX_INTERVALS, Leg, Plan
 from klsmft.sim.record import Record
 
@@ -65,11 +65,12 @@ def run_legs(
     devices = jax.local_devices()
     device = devices[group % len(devices)]
     advance = compiled(plan.circuit, plan.shape, plan.model.update, device.platform)
-    lattice, table = jax.device_put((record.lattices[group], table_of(plan, group)), device)
+    arrays = for_kernel(record.lattices[group]), for_kernel(table_of(plan, group))
+    lattice, table = jax.device_put(arrays, device)
     shifts, tallies = record.shifts[group], record.tallies[group].copy()
     for number, leg in enumerate(legs, record.legs):
         drawn = draw_intervals(plan, leg, _generator(plan, group, record.doublings, number))
-        padded = Intervals(*map(_padded, drawn))
+        padded = Intervals(*map(_padded, drawn._replace(movers=for_kernel(drawn.movers))))
         lattice, tally = advance(
             lattice, table, padded, leg.intervals, leg.intervals - leg.measured
         )
@@ -77,9 +78,9 @@ def run_legs(
         shifts = (shifts + moved) % plan.shape
         tallies[leg.block] += np.asarray(tally)
         if leg.snapshot is not None:
-            record.snapshots[group, leg.snapshot] = lattice
+            record.snapshots[group, leg.snapshot] = np.asarray(lattice).view(np.uint64)
             record.snapshot_shifts[group, leg.snapshot] = shifts
-    return np.asarray(lattice), shifts, tallies
+    return np.asarray(lattice).view(np.uint64), shifts, tallies
 
 
 def _generator(plan: Plan, *purpose: int) -> np.random.Generator:

@@ -17,13 +17,17 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from klsmft.models.lattice import Shape
 from klsmft.sim.chance import draw_places, draw_rows, random_words
-from klsmft.sim.circuit import Bit, Circuit, evaluator
-from klsmft.sim.lanes import count_in_lanes, in_state
+from klsmft.sim.circuit import Circuit, evaluator
+from klsmft.sim.tally import tally
 
 CHUNK = 2048
 """Attempts drawn at a time."""
 
-_NONE, _ALL = np.uint64(0), ~np.uint64(0)
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 2,  # level 3 unrolls the loops over words, unvectorised
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the groups have the cores already
+}
 
 
 class Intervals(NamedTuple):
@@ -56,15 +60,15 @@ def compiled(circuit: Circuit, shape: Shape, update: str, platform: str) -> Call
     else:
         fire = one_by_one if platform == "cpu" else checkerboard
         evolve = functools.partial(random_sequential, fire, circuit, shape)
-    # Groups are spread over the cores already, so XLA must not split their loops again.
-    options = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    }
-    return jax.jit(
-        functools.partial(advance, evolve, circuit, shape),
-        compiler_options=options if platform == "cpu" else None,
-    )
+    run = jax.jit(functools.partial(advance, evolve, circuit, shape))
+    if platform != "cpu":
+        return run
+
+    def as_one_function(*arguments: Any) -> Any:
+        # Otherwise XLA dispatches each operation by itself, which costs more than an attempt.
+        return set_xla_metadata(run(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    return jax.jit(as_one_function, compiler_options=_CPU_OPTIONS)
 
 
 def advance(
@@ -86,8 +90,8 @@ def advance(
         measure = lambda: total + tally(circuit, shape, lattice)  # noqa: E731
         return lattice, lax.cond(i >= unmeasured, measure, lambda: total)
 
-    kinds = len(circuit.hops) + circuit.species
-    total = jnp.zeros((kinds, 64 * lattice.shape[-1]), jnp.int64)
+    kinds = len(circuit.finders)
+    total = jnp.zeros((kinds, 8 * lattice.itemsize * lattice.shape[-1]), jnp.int64)
     return lax.fori_loop(0, count, interval, (lattice, total))
 
 
@@ -106,27 +110,14 @@ def scramble(shape: Shape, lattice: jax.Array, movers: jax.Array, shifts: jax.Ar
     return lax.fori_loop(0, len(movers), translate, lattice)
 
 
-def tally(circuit: Circuit, shape: Shape, lattice: jax.Array) -> jax.Array:
-    """``[kind, lane]``: the places where each kind of hop can happen, then each species' sites."""
-    at = _neighbours(circuit, shape, lattice)
-    masks = [
-        evaluator(functools.partial(at, window), lambda leaf: _ALL if leaf[0] else _NONE)(finder)
-        for window, finder in circuit.hop_finders
-    ]
-    masks += [in_state(lattice, state + 1) for state in range(circuit.species)]
-    return count_in_lanes(jnp.stack(masks))
-
-
-def draw_attempts(circuit: Circuit, shape: Shape, key: jax.Array, first: Any) -> Attempts:
-    """Attempts ``first`` to ``first + CHUNK`` of the order that belongs to ``key``."""
-    size = min(CHUNK, 16 * shape[0] * shape[1])
-    counter = 2 * (jnp.arange(size, dtype=jnp.uint64) + first)
-    move, x, y = draw_places(random_words(key, counter), len(circuit.windows), shape)
+def draw_attempts(circuit: Circuit, shape: Shape, places: jax.Array, luck: jax.Array) -> Attempts:
+    """One attempt from each pair of random words."""
+    move, x, y = draw_places(places, len(circuit.windows), shape)
     sites = []
     for slot in (np.array(circuit.windows) % shape).astype(np.uint32).transpose(1, 2, 0):
         dx, dy = (_of_move(move, offsets) for offsets in slot)
         sites.append(_site(shape, x + dx, y + dy))
-    return Attempts(tuple(sites), draw_rows(random_words(key, counter + 1), move))
+    return Attempts(tuple(sites), draw_rows(luck, move))
 
 
 def random_sequential(
@@ -140,13 +131,18 @@ def random_sequential(
 ) -> jax.Array:
     """Make ``steps`` attempts, each of a random move at a random position."""
 
-    def chunk(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        done, lattice = carry
-        attempts = draw_attempts(circuit, shape, key, done)
-        count = jnp.minimum(steps - done, len(attempts.rows))
-        return done + count, fire(circuit, lattice, table, attempts, count.astype(jnp.uint32))
+    counter = 2 * jnp.arange(min(CHUNK, 16 * len(lattice)), dtype=jnp.uint64)
 
-    return lax.while_loop(lambda carry: carry[0] < steps, chunk, (jnp.uint64(0), lattice))[1]
+    # The words for the places are drawn a turn ahead, or XLA would draw them anew for each slot.
+    def chunk(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        done, lattice, places = carry
+        attempts = draw_attempts(circuit, shape, places, random_words(key, counter + 2 * done + 1))
+        count = jnp.minimum(steps - done, len(counter))
+        lattice = fire(circuit, lattice, table, attempts, count.astype(jnp.uint32))
+        return done + count, lattice, random_words(key, counter + 2 * (done + count))
+
+    start = (jnp.uint64(0), lattice, random_words(key, counter))
+    return lax.while_loop(lambda carry: carry[0] < steps, chunk, start)[1]
 
 
 def one_by_one(
@@ -156,32 +152,24 @@ def one_by_one(
     item = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
     changed = range(len(circuit.flip_of_slot))
 
-    @jax.jit
-    def loop(lattice: Any, table: Any, attempts: Attempts, count: Any) -> Any:
-        def decide(lattice: Any, i: Any) -> tuple[list[Any], list[Any]]:
-            window = [item(lattice, item(sites, i)) for sites in attempts.sites]
-            flips = _flips(circuit, window, item(table, item(attempts.rows, i)))
-            return window[: len(changed)], flips
+    def decide(lattice: Any, i: Any) -> tuple[list[Any], list[Any]]:
+        window = [item(lattice, item(sites, i)) for sites in attempts.sites]
+        flips = _flips(circuit, window, item(table, item(attempts.rows, i)))
+        return window[: len(changed)], flips
 
-        def write(lattice: Any, i: Any, old: list[Any], flips: list[Any]) -> Any:
-            for slot in reversed(changed):  # a short window repeats its first site
-                site = item(attempts.sites[slot], i)
-                new = old[slot] ^ flips[circuit.flip_of_slot[slot]]
-                lattice = lax.dynamic_update_index_in_dim(lattice, new, site, 0)
-            return lattice
+    # Each turn writes one attempt and then decides the next. In the natural order, XLA would
+    # copy the whole lattice at every attempt to keep the reads apart from the writes.
+    def turn(i: Any, carry: Any) -> Any:
+        lattice, (old, flips) = carry
+        for slot in reversed(changed):  # a short window repeats its first site
+            new = old[slot] ^ flips[circuit.flip_of_slot[slot]]
+            lattice = lax.dynamic_update_index_in_dim(
+                lattice, new, item(attempts.sites[slot], i), 0
+            )
+        return lattice, decide(lattice, i + 1)
 
-        # Each turn writes one attempt and then decides the next. In the natural order, XLA would
-        # copy the whole lattice at every attempt to keep the reads apart from the writes.
-        def turn(i: Any, carry: Any) -> Any:
-            lattice = write(carry[0], i, *carry[1])
-            return lattice, decide(lattice, i + 1)
-
-        start = jnp.uint32(0)
-        return lax.fori_loop(start, count, turn, (lattice, decide(lattice, start)))[0]
-
-    # This has XLA compile the loop as one function, rather than dispatch each operation in it.
-    after = loop(lattice, table, attempts, count)
-    return set_xla_metadata(after, xla_cpu_small_call="true", inlineable="false")
+    start = jnp.uint32(0)
+    return lax.fori_loop(start, count, turn, (lattice, decide(lattice, start)))[0]
 
 
 def checkerboard(
@@ -234,20 +222,6 @@ def _flips(circuit: Circuit, window: list[jax.Array], accept: jax.Array) -> list
 
     evaluate = evaluator(lambda bit: window[bit[0]][..., bit[1], :], leaf)
     return [jnp.stack([evaluate(plane) for plane in flip], axis=-2) for flip in circuit.flips]
-
-
-def _neighbours(circuit: Circuit, shape: Shape, lattice: jax.Array) -> Callable[..., jax.Array]:
-    """A function that gives one bit of a window, ``[site, word]``, at every position at once."""
-    offsets = np.reshape(circuit.windows, (-1, 2))
-    low, high = -offsets.min(axis=0), offsets.max(axis=0)
-    grid = lattice.reshape(*shape, *lattice.shape[1:])
-    wrapped = jnp.pad(grid, [*zip(low, high, strict=True), (0, 0), (0, 0)], mode="wrap")
-
-    def at(window: Any, bit: Bit) -> jax.Array:
-        x, y = low + window[bit[0]]
-        return wrapped[x : x + shape[0], y : y + shape[1], bit[1]].reshape(len(lattice), -1)
-
-    return at
 
 
 def _of_move(move: jax.Array, values: np.ndarray) -> Any:

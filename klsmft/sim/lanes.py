@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 WORD = 64
@@ -44,8 +42,9 @@ class Seating:
 
     @property
     def words(self) -> int:
-        """Words to a group; a power of two, so that few sizes need compiling."""
-        return 1 << (math.ceil(self._team_lanes / self._team_groups / WORD) - 1).bit_length()
+        """Words to a group. A full line, in vector registers, takes no longer than three words."""
+        needed = math.ceil(self._team_lanes / self._team_groups / WORD)
+        return needed if needed <= 2 else MAX_WORDS
 
     @cached_property
     def seats(self) -> tuple[np.ndarray, np.ndarray]:
@@ -68,6 +67,11 @@ def pack(bits: np.ndarray, words: int) -> np.ndarray:
     return packed.view(np.uint64)
 
 
+def for_kernel(words: np.ndarray) -> np.ndarray:
+    """A full line as bytes: the compiler vectorises a loop over 64 bytes, but not over 8 words."""
+    return words.view(np.uint8) if words.shape[-1] == MAX_WORDS else words
+
+
 def unpack(words: np.ndarray) -> np.ndarray:
     """Words ``[..., word]`` as bits ``[..., lane]``."""
     return np.unpackbits(np.ascontiguousarray(words).view(np.uint8), axis=-1, bitorder="little")
@@ -88,23 +92,3 @@ def in_state(lattice: Any, state: int) -> Any:
         bit = lattice[..., plane, :]
         mask = mask & (bit if state >> plane & 1 else ~bit)
     return mask
-
-
-@jax.jit
-def count_in_lanes(masks: jax.Array) -> jax.Array:
-    """From masks ``[..., site, word]``, the number of set sites in each lane, ``[..., lane]``.
-
-    Every fourth bit is added up in place, as a 4-bit counter that holds 15 sites; those are widened
-    to bytes that hold 255. So the lanes are taken apart only once in 255 sites.
-    """
-    *outer, sites, words = masks.shape
-    spare = [(0, 0)] * len(outer) + [(0, -sites % 255), (0, 0)]
-    parts = jnp.pad(masks, spare).reshape(*outer, 15, 1, -1)
-    fourth = jnp.arange(4, dtype=jnp.uint64)[:, None]
-    nibbles = sum(parts[..., i, :, :] >> fourth & np.uint64(0x1111111111111111) for i in range(15))
-    parts = jnp.reshape(nibbles, (*outer, 1, 4, 17, -1))
-    half = jnp.array([0, 4], jnp.uint64)[:, None, None]
-    octets = sum(parts[..., i, :] >> half & np.uint64(0x0F0F0F0F0F0F0F0F) for i in range(17))
-    counters = jax.lax.bitcast_convert_type(jnp.reshape(octets, (*outer, 8, -1, words)), jnp.uint8)
-    counts = counters.sum(axis=-3, dtype=jnp.int64)
-    return jnp.moveaxis(counts, -3, -1).reshape(*outer, words * WORD)

@@ -12,9 +12,10 @@ from klsmft.estimate import Estimate
 from klsmft.memory import require_memory
 from klsmft.models.lattice import nearest_modes, pattern_on
 from klsmft.sim import statistics
-from klsmft.sim.lanes import count_in_lanes, in_state, states_in
+from klsmft.sim.lanes import for_kernel, in_state, states_in
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
+from klsmft.sim.tally import count_in_lanes
 
 
 class Simulation:
@@ -206,9 +207,11 @@ class Simulation:
     def _frequency(self, mask: np.ndarray) -> np.ndarray:
         """``[block, replica, point]``: the fraction of sites at which a mask of `_grids` is set."""
         group, lane = self._plan.seating.seats
-        by_block = mask.reshape(len(mask), self._plan.blocks, -1, mask.shape[-1])
-        counts = np.asarray(count_in_lanes(by_block))[group, :, lane]
-        return np.moveaxis(counts, -1, 0) / by_block.shape[2]
+        by_block = mask.reshape(len(mask) * self._plan.blocks, -1, mask.shape[-1])
+        counts = np.asarray(count_in_lanes(for_kernel(by_block))).reshape(
+            len(mask), self._plan.blocks, -1
+        )
+        return np.moveaxis(counts[group, :, lane], -1, 0) / by_block.shape[1]
 
     def _checked_count(self, count: int) -> int:
         count = whole_number("count", count, 1)
