@@ -38,6 +38,8 @@ if _TYPE_CHECKING:
     from klsmft.numerics.steady import solve as solve
     from klsmft.sim import Simulation as Simulation
     from klsmft.sim import simulate as simulate
+    from klsmft.studies.fit import Fit as Fit
+    from klsmft.studies.fit import fit as fit
     from klsmft.studies.lattice_plots import plot_snapshot as plot_snapshot
     from klsmft.studies.lattice_plots import plot_space_time as plot_space_time
     from klsmft.studies.plots import plot_convergence as plot_convergence
@@ -47,6 +49,8 @@ if _TYPE_CHECKING:
     from klsmft.studies.storage import load_sweep as load_sweep
     from klsmft.studies.storage import save_sweep as save_sweep
     from klsmft.studies.sweep import sweep as sweep
+    from klsmft.studies.table import Table as Table
+    from klsmft.studies.table import read_table as read_table
 
 __version__ = "0.1.0"
 
@@ -67,6 +71,8 @@ _HOMES = {
     "studies.storage": ["load_sweep", "save_sweep"],
     "studies.plots": ["plot_convergence", "plot_flux", "plot_gaps", "plot_heat_map"],
     "studies.lattice_plots": ["plot_snapshot", "plot_space_time"],
+    "studies.fit": ["Fit", "fit"],
+    "studies.table": ["Table", "read_table"],
 }
 
 __all__ = [name for names in _HOMES.values() for name in names]

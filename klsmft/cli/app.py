@@ -12,6 +12,7 @@ from klsmft.cli.derive import derive
 from klsmft.cli.evolve import evolve
 from klsmft.cli.exact import exact
 from klsmft.cli.extrapolate import extrapolate
+from klsmft.cli.fit import fit
 from klsmft.cli.flux import flux
 from klsmft.cli.simulate import simulate
 from klsmft.cli.sweep import sweep
@@ -24,6 +25,7 @@ COMMANDS: list[Callable[..., None]] = [
     simulate,
     exact,
     sweep,
+    fit,
 ]
 
 # Typer does not export this class, and its home differs from one release to the next.

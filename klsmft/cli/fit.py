@@ -1,0 +1,234 @@
+"""``klsmft fit``: the parameters that explain a table of measured fluxes."""
+
+import textwrap
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from klsmft.cli import parsing
+from klsmft.cli.options import Cluster, ModelOptions, option
+from klsmft.cli.output import Output, Plot, figure, note, progress_bar, write
+from klsmft.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from klsmft.models.model import Model
+    from klsmft.studies.fit import Fit
+    from klsmft.studies.table import Table
+
+
+def _data(flag: str, metavar: str | None, text: str) -> Any:
+    return option(flag, metavar, text, "Data")
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    """How to read the table. What is not given is worked out from the file."""
+
+    density_column: Annotated[
+        list[str] | None,
+        _data(
+            "--density-column", "COLUMN", "A heading, or a number from 1; once for each species."
+        ),
+    ] = None
+    flux_column: Annotated[str | None, _data("--flux-column", "COLUMN", "Likewise.")] = None
+    error_column: Annotated[
+        str | None, _data("--error-column", "COLUMN", "Standard errors of the flux, or none.")
+    ] = None
+    weight_column: Annotated[
+        str | None, _data("--weight-column", "COLUMN", "Relative weights, instead of errors.")
+    ] = None
+    parameter_columns: Annotated[
+        list[str] | None,
+        _data("--parameter-column", "NAME[=COLUMN]", "A parameter that differs from row to row."),
+    ] = None
+    delimiter: Annotated[
+        str | None, _data("--delimiter", "MARK", "comma, semicolon, tab, space or a character.")
+    ] = None
+    decimal: Annotated[str | None, _data("--decimal", ".|,", "The decimal mark.")] = None
+    encoding: Annotated[str | None, _data("--encoding", "NAME", "Such as cp1251.")] = None
+    skip_invalid: Annotated[
+        bool, _data("--skip-invalid", None, "Leave out rows that lack a number, and say so.")
+    ] = False
+
+    def read(self, path: str, model: "Model") -> tuple["Table", Any, "Model"]:
+        """The table, its ``density=``, and the model with the parameters that the table holds."""
+        from klsmft.studies.table import read_table
+
+        species = model.species if model.conserved else 0
+        roles = ["density"] if species == 1 else [f"density {k + 1}" for k in range(species)]
+        given = self.density_column or []
+        if len(given) != species and (given or species > 1):
+            raise InputError(f"{model.name} needs --density-column {species} times")
+        columns: dict[str, Any] = {} if species == 1 else {"density": None}
+        columns |= dict(zip(roles, given, strict=False))
+        named = {"flux": self.flux_column, "error": self.error_column, "weight": self.weight_column}
+        columns |= {role: name for role, name in named.items() if name is not None}
+        if self.error_column == "none":
+            columns["error"] = None
+        varying = {}
+        for text in self.parameter_columns or []:
+            name, _, column = (part.strip() for part in text.partition("="))
+            if name not in model.parameters:
+                raise unknown_name("parameter", name, model.parameters)
+            varying[name] = f"parameter {name}"
+            columns[varying[name]] = column or name
+        table = read_table(
+            path,
+            columns,
+            delimiter=self.delimiter,
+            decimal=self.decimal,
+            encoding=self.encoding,
+            skip_invalid=self.skip_invalid,
+        )
+        density = table["density"] if species == 1 else tuple(table[r] for r in roles) or None
+        return table, density, model.replace({name: table[role] for name, role in varying.items()})
+
+
+def fit(
+    data: Annotated[str, typer.Argument(metavar="DATA.csv", help="A table of density and flux.")],
+    model_options: ModelOptions,
+    data_options: DataOptions,
+    output: Output,
+    n: Cluster = "2",
+    free: Annotated[
+        list[str] | None,
+        option(
+            "--free",
+            "NAMES",
+            "What to fit: parameters, density_scale, flux_scale. By default, what has no value.",
+        ),
+    ] = None,
+    density_scale: Annotated[
+        str | None, option("--density-scale", "X", "A full lattice, in the unit of the data.")
+    ] = None,
+    flux_scale: Annotated[
+        str | None, option("--flux-scale", "X", "A flux of 1, in the unit of the data.")
+    ] = None,
+    bounds: Annotated[
+        list[str] | None, option("--bound", "NAME=LOW:HIGH", "Keep a free parameter in a range.")
+    ] = None,
+    starts: Annotated[str, option("--starts", "N", "The number of starting points.")] = "16",
+    residuals: Annotated[
+        str | None, option("--residuals", "FILE", "Write each row's fit as CSV.", "Output")
+    ] = None,
+    plot: Plot = None,
+) -> None:
+    """Fit a model to measured fluxes, by least squares.
+
+    A value given for a free parameter is a first guess. KLS depends only on J/T and E/T, so fix T.
+
+    Examples:
+      klsmft fit data.csv --T 1 --n 4 --plot fit.png
+      klsmft fit traffic.csv --T 1 --free J,E,density_scale,flux_scale
+      klsmft fit data.csv --model tasep --density-column rho --flux-column 3
+    """
+    output.check(plot, others=[residuals])
+    _keep_data_safe(data, [output.csv, output.json, residuals, plot])
+    if residuals == "-":
+        raise InputError("--residuals needs the name of a file")
+    cluster = parsing.size("n", n)
+    scales = {"density_scale": density_scale, "flux_scale": flux_scale}
+    settings: dict[str, Any] = {k: parsing.number(k, v) for k, v in scales.items() if v is not None}
+    settings |= {
+        "bounds": dict(map(_bound, bounds or [])),
+        "starts": parsing.whole("starts", starts),
+    }
+
+    table, density, model = data_options.read(data, model_options.build())
+    note(f"read {table!r}{_left_out(table)}")
+
+    from klsmft.studies.export import csv_text, provenance
+    from klsmft.studies.fit import fit
+
+    with progress_bar("Fitting") as progress:
+        result = fit(
+            model,
+            cluster,
+            density,
+            table["flux"],
+            free=",".join(free) if free else None,
+            error=table.get("error"),
+            weight=table.get("weight"),
+            progress=progress,
+            **settings,
+        )
+    for line in str(result).splitlines():
+        output.line(textwrap.fill(line, 100))
+    origin = provenance(
+        result.model,
+        data=data,
+        n=cluster,
+        data_rows=len(table.lines),
+        density_scale=result.density_scale,
+        flux_scale=result.flux_scale,
+        r_squared=result.r_squared,
+        rms=result.rms,
+        chi_squared=result.chi_squared,
+        covariance=result.covariance,
+        summary=str(result),
+    )
+    estimates = result.parameters
+    columns = {
+        "parameter": list(estimates),
+        "value": [estimate.value for estimate in estimates.values()],
+        "error": [estimate.error for estimate in estimates.values()],
+        "undetermined": [result.undetermined.get(name, "") for name in estimates],
+    }
+    output.save(columns, origin)
+    if residuals is not None:
+        fitted = {"fitted": table["flux"] - result.residuals, "residual": result.residuals}
+        write(residuals, csv_text({"line": table.lines, **table, **fitted}, origin))
+    if plot is not None:
+        _draw(plot, result, table)
+
+
+def _keep_data_safe(data: str, outputs: list[str | None]) -> None:
+    from os.path import expanduser, realpath
+
+    for path in filter(None, outputs):
+        if realpath(expanduser(path)) == realpath(expanduser(data)):
+            raise InputError(f"{path} is the data, and would be overwritten")
+
+
+def _bound(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, limits = (part.strip() for part in text.partition("="))
+    if limits.count(":") != 1:
+        raise InputError(f"--bound takes NAME=LOW:HIGH, as in E=0:inf, got {text!r}")
+    low, high = (parsing.number(f"a bound of {name}", end) for end in limits.split(":"))
+    return name, (low, high)
+
+
+def _left_out(table: "Table") -> str:
+    """The lines that gave no row, but for the headings."""
+    kinds = defaultdict(list)
+    for line, reason in table.skipped.items():
+        kinds[reason if reason.isalpha() else "invalid"].append(str(line))
+    kinds.pop("headings", None)
+    return "".join(
+        f"; {kind} on line{'s' * (len(lines) > 1)} {', '.join(lines[:5])}"
+        + f" and {len(lines) - 5:,} more" * (len(lines) > 5)
+        for kind, lines in kinds.items()
+    )
+
+
+def _draw(path: str, result: "Fit", table: "Table") -> None:
+    from klsmft.studies.drawing import plain
+
+    with figure(path, (6.4, 5.6)) as drawing:
+        above, below = drawing.subplots(2, sharex=True, height_ratios=[3, 1])
+        result.plot(above)
+        result.plot_residuals(below)
+        for role, label in (("flux", above.set_ylabel), (below.get_xlabel(), below.set_xlabel)):
+            if not table.headings.get(role, "column ").startswith("column "):
+                label(plain(table.headings[role][:60]))
+        values = [
+            f"{name} not determined" if name in result.undetermined else f"{name} = {estimate}"
+            for name, estimate in result.parameters.items()
+        ]
+        title = ",  ".join(
+            v.replace(" ", "\u00a0") for v in [*values, f"R² = {result.r_squared:.3f}"]
+        )
+        above.set_title(plain(textwrap.fill(title, 80)), fontsize="small")
+        above.set_xlabel("")

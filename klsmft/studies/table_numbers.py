@@ -1,0 +1,58 @@
+"""Numbers as they stand in the cells of a table, with a decimal point or a decimal comma."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from klsmft.errors import InputError
+
+_TYPOGRAPHY = str.maketrans("−–\u00a0\u2009\u202f’dD", "--   'ee")
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands} '][0-9]{{3}})+)"
+    fraction = rf"[{decimal}][0-9]+"
+    return re.compile(rf"[-+]?(?:{whole}(?:{fraction}|\.)?|{fraction})(?:[eE][-+]?[0-9]+)?(?: ?%)?")
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PYTHON = {".": str.maketrans("", "", ", '%"), ",": str.maketrans(",", ".", ". '%")}
+
+
+def to_number(cell: str, decimal: str) -> float:
+    """The value of a cell, or NaN if it is no finite number with this decimal mark.
+
+    >>> to_number("1.234,5", ","), to_number("1,234.5", "."), to_number("30%", ".")
+    (1234.5, 1234.5, 0.3)
+    """
+    cell = cell.translate(_TYPOGRAPHY)
+    if not _NUMBER[decimal].fullmatch(cell):
+        return math.nan
+    value = float(cell.translate(_TO_PYTHON[decimal])) / (100 if cell.endswith("%") else 1)
+    return value if math.isfinite(value) else math.nan
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number with either mark."""
+    return any(not math.isnan(to_number(cell, decimal)) for decimal in ".,")
+
+
+def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
+    """The mark that most cells need. 1,234 alone could be either, as could 1.234 beside a ;."""
+    votes = {".": 0, ",": 0}
+    doubtful = {}
+    for cell in cells:
+        point, comma = to_number(cell, "."), to_number(cell, ",")
+        if math.isnan(point) != math.isnan(comma):
+            votes["," if math.isnan(point) else "."] += 1
+        elif point != comma and not math.isnan(point):
+            doubtful["," in cell] = (cell, point, comma)
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    if True in doubtful or (doubtful and delimiter == ";"):
+        cell, point, comma = doubtful[max(doubtful)]
+        raise InputError(
+            f"{cell!r} could be {point:g} or {comma:g}, and no other cell settles it: "
+            "state the decimal mark (--decimal . or --decimal ,)"
+        )
+    return "."
