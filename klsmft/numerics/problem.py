@@ -18,6 +18,7 @@ from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_log_rates, evaluate_rates, lifted
 from klsmft.models.values import is_traced
 from klsmft.numerics.chain_network import ChainNetwork
+from klsmft.numerics.plane import plane_theory
 from klsmft.numerics.theory import Point, Theory
 from klsmft.precision import require_float64
 
@@ -28,6 +29,8 @@ SLOWEST = -1300.0
 @functools.lru_cache(maxsize=64)
 def theory_for(dynamics: Dynamics, cluster: Cluster) -> Theory:
     """The one theory for these rules and this cluster, so that its compiled code is reused."""
+    if dynamics.dim == 2:
+        return plane_theory(dynamics, cluster)
     return ChainNetwork(dynamics, cluster)
 
 
