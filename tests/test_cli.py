@@ -17,6 +17,8 @@ from klsmft.cli import main, parsing
 from klsmft.cli.app import COMMANDS
 
 KLS = "--J -1 --E 3 --T 0.5"
+# A process started in the background inherits an ignored SIGINT.
+HEED_SIGINT = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
 SHORT = "--size 10 --sweeps 2000 --replicas 32"
 
 
@@ -217,12 +219,13 @@ def test_a_scheduler_without_dask_is_explained(klsmft, monkeypatch):
 def test_control_c_ends_cleanly():
     script = (
         "import sys, klsmft.sim.runner as runner; from klsmft.cli import main; "
-        "runner._fraction = lambda *_: print(flush=True); sys.exit(main(sys.argv[1:]))"
+        "runner._fraction = lambda *_: print(flush=True); sys.exit(main())"
     )
     line = "simulate --model tasep --q 1 --density 0.5 --size 10 --sweeps 1e11"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    restore = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler); {script}"
-    with subprocess.Popen([sys.executable, "-c", restore, *line.split()], **pipes) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", HEED_SIGINT + script, *line.split()], **pipes
+    ) as process:
         try:
             process.stdout.readline()
             process.send_signal(signal.SIGINT)
@@ -230,6 +233,25 @@ def test_control_c_ends_cleanly():
         finally:
             process.kill()
     assert (process.returncode, err) == (130, "klsmft: interrupted\n")
+
+
+def test_control_c_is_not_lost_in_a_callback():
+    script = """
+import sys, time, klsmft.cli
+class Callback:
+    def __del__(self):
+        raise KeyboardInterrupt
+def work(arguments):
+    Callback()
+    for _ in range(1000):
+        time.sleep(0.01)
+klsmft.cli._run = work
+sys.exit(klsmft.cli.main())
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", HEED_SIGINT + script], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (130, "klsmft: interrupted\n")
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,15 @@ A command imports what it calculates with inside its function, so that ``--help`
 JAX nor SymPy, and no command waits for a library that it does not use.
 """
 
+import _thread
+import contextlib
+import gc
+import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from klsmft.errors import ConvergenceError, InputError
 
@@ -14,18 +20,40 @@ NO_ANSWER, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status. A foreseen failure is one line on stderr."""
+    """Run the command, and return its exit status. A foreseen failure is one line on stderr.
+
+    Without ``arguments`` it is the whole process, and reads the command line.
+    """
+    if arguments is not None:
+        return _reporting_failure(list(arguments))
+    sys.unraisablehook = _repeat_lost_interrupt
+    # JAX and SymPy make a million lasting objects, which are not worth searching for garbage.
+    gc.set_threshold(100_000)
+    status = _reporting_failure(sys.argv[1:])
+    if status == INTERRUPTED:
+        # A compilation goes on in its own thread, and would crash in an orderly shutdown.
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(status)
+    gc.freeze()
+    return status
+
+
+def _reporting_failure(arguments: list[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            status = _run(list(sys.argv[1:] if arguments is None else arguments))
+            status = _run(arguments)
     except InputError as error:
         _say("error", error)
         return BAD_INPUT
     except (ConvergenceError, OSError, MemoryError) as error:
         _say("error", str(error) or "out of memory: ask for less at once")
         return NO_ANSWER
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, ImportError, RuntimeError) as error:
+        # An interrupt during an import can arrive wrapped in one of the other two.
+        if not any(isinstance(e, KeyboardInterrupt) for e in (error, error.__cause__)):
+            raise
         status = INTERRUPTED
     if status == INTERRUPTED:
         print("klsmft: interrupted", file=sys.stderr)
@@ -42,6 +70,14 @@ def _run(arguments: list[str]) -> int:
         if message.startswith("No such option"):
             message += "; a parameter of the model is given as --set NAME=VALUE"
         raise InputError(message) from None
+
+
+def _repeat_lost_interrupt(lost: Any) -> None:
+    """Python drops a Ctrl-C that lands in a callback of the garbage collector, and JAX has one."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        threading.Timer(0.01, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def _say(kind: str, message: object) -> None:

@@ -27,7 +27,7 @@ def evolve(
 
     Examples:
       klsmft evolve --J -1 --E 3 --T 0.5 --density 0.5 --times 0,1,10,100
-      klsmft evolve --J 1 --E 3 --T 2 --initial 1100 --times 0:50:101 --plot relax.png
+      klsmft evolve --J 1 --E 3 --T 2 --initial 1100 --times 0:9:91 --plot F.png
       klsmft evolve --model contact-process --set lambda=2,4 --density 1
     """
     output.check(plot)

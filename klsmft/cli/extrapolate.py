@@ -19,7 +19,7 @@ def extrapolate(
 
     Examples:
       klsmft extrapolate --J -1 --E 3 --T 0.5 --density 0.5
-      klsmft extrapolate --J 1 --E 3 --T 0.5 --density 0.3 --up-to 16 --plot limit.pdf
+      klsmft extrapolate --J 1 --E 3 --T 0.5 --density 0.3 --up-to 16 --plot F.pdf
     """
     output.check(plot)
     grid = model_options.grid(density)

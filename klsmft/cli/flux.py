@@ -25,17 +25,18 @@ def flux(
         bool, option("--extrema", None, "Find the densities of the flux's maxima and minima.")
     ] = False,
 ) -> None:
-    """Solve for the steady flux, at a point or along ranges, and compare with simulation.
+    """Solve for the steady flux at a point or along ranges, beside simulation.
 
-    The density and any parameter take a number, a list such as 1,2,inf, or a range FIRST:LAST:COUNT (add :log for equal ratios).
+    The density and any parameter take a number, a list such as 1,2,inf,
+    or a range FIRST:LAST:COUNT (add :log for equal ratios).
 
     Examples:
       klsmft flux --J -1 --E 3 --T 0.5 --density 0.5 --n 1,2,4 --gradients
-      klsmft flux --J -1 --E 3 --T 0.5 --density 0.05:0.95:19 --simulate --plot F.png
+      klsmft flux --J -1 --E 3 --T 0.5 --density 0:1:21 --simulate --plot F.png
       klsmft flux --J 1 --E 1,4 --T 0.1:10:30:log --density 0.5 --csv -
       klsmft flux --J -1 --E 3 --T 0.5 --extrema
       klsmft flux --model contact-process --set lambda=2:5:4
-    """  # noqa: E501
+    """
     output.check(*plots.paths)
     if extrema and options.density is None:
         if options != GridOptions(n=options.n) or any(plots.paths) or protocol.given():
@@ -92,7 +93,7 @@ def _extrema(
 
 
 def _table(study: "Study", columns: Columns) -> tuple[list[str], Iterator[list[str]]]:
-    """A row for each point where the flux is all there is to compare; else one for each method."""
+    """Laid out to stay narrow: a row for each point, each quantity or each method."""
     from klsmft.estimate import Estimate
     from klsmft.studies.results import FAILED, OK, OVERFULL
 
@@ -126,10 +127,19 @@ def _table(study: "Study", columns: Columns) -> tuple[list[str], Iterator[list[s
         asked = sum(columns[label] for label in grid.densities)
         if (abs(columns["simulated_density"] - asked) > 1e-9).any():
             where["simulated at"] = columns["simulated_density"]
-    places = ([f"{values[point]:.9g}" for values in where.values()] for point in range(size))
+    places = (
+        [digits(v[point]).replace("nan", "") for v in where.values()] for point in range(size)
+    )
     if size > 1 and len(methods) > 1 and len(quantities) == 3:
         wide = (place + [text(m, "flux", i) for m in methods] for i, place in enumerate(places))
         return [*where, *(f"flux, {method}" for method in methods)], wide
+    if len(quantities) > (3 if size == 1 else 8):
+        tall = (
+            [*place, column_heading(name), *(text(method, name, point) for method in methods)]
+            for point, place in enumerate(places)
+            for name in quantities
+        )
+        return [*where, "quantity", *methods], tall
     long = (
         [*place, method, *(text(method, name, point) for name in quantities)]
         for point, place in enumerate(places)

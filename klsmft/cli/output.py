@@ -99,7 +99,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for heading in header:
-        table.add_column(_printable(heading), justify="right", no_wrap=True)
+        table.add_column(_printable(heading), no_wrap=True)
     remaining = iter(rows)
     for row in itertools.islice(remaining, MAX_ROWS):
         table.add_row(*map(_printable, row))

@@ -53,7 +53,7 @@ def simulate(
           --target-error 1e-5 --checkpoint run.npz
       klsmft simulate --model nagel-schreckenberg --p 0.25 --density 0.45 \\
           --size 300 --times 0:200:201 --space-time jams.png
-      klsmft simulate --dim 2 --J 1 --E inf --T 2.5 --density 0.5 --snapshot strips.png
+      klsmft simulate --dim 2 --J 1 --E inf --T 2.5 --density 0.5 --snapshot end.png
     """
     output.check(plot, space_time, snapshot, others=[checkpoint, final])
     grid = model_options.grid(density)

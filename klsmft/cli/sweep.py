@@ -26,14 +26,15 @@ def sweep(
         str | None, option("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
     ] = None,
 ) -> None:
-    """Calculate a grid and store it. Stopped and started again, it does only what is missing.
+    """Calculate a grid and store it, saving as it goes.
 
+    Stopped and started again, it does only what is missing.
     Values and ranges are written as for klsmft flux.
 
     Examples:
       klsmft sweep --J -1 --E 0:8:41 --T 0.5 --density 0:1:51 --n 2,4 \\
           --output study.nc --heat-map study.png
-      klsmft sweep --J 1 --E 1,3 --T 0.5 --density 0.1:0.9:9 --simulate --size 1e4 \\
+      klsmft sweep --J 1 --E 1,3 --T 0.5 --density 0.1:0.9:9 --simulate \\
           --output long.nc --output long.csv --scheduler tcp://127.0.0.1:8786
     """
     check_paths(output, plots.paths)
