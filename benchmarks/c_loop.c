@@ -67,7 +67,7 @@ int64_t torus(uint8_t *restrict n, const uint32_t (*bonds)[8], uint32_t count, d
         int fire = (uint32_t)r < rate[across][na - nb + 1][excess + 3];
         n[at[0]] = na ^ fire;
         n[at[1]] = nb ^ fire;
-        hops += (across ? 0 : fire) * (na - nb);
+        hops += (1 - (int)across) * fire * (na - nb);
     }
     *state = g;
     return hops;

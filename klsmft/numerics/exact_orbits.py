@@ -57,7 +57,8 @@ class Orbits:
     def sizes(self) -> np.ndarray:
         """The number of configurations in each orbit."""
         shifts = np.ndindex(self.shape)
-        return self.sites // sum(self._translated(self.codes, *by) == self.codes for by in shifts)
+        symmetries = sum(self._translated(self.codes, *by) == self.codes for by in shifts)
+        return np.floor_divide(self.sites, symmetries)
 
     @cached_property
     def states(self) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 `plan` checks the arguments and lays out the run; `circuit` turns the rules into bit logic; `lanes`
 packs many lattices into machine words; `chance` supplies the random numbers; `kernel` advances the
-lattices; `runner` drives it, saving a `checkpoint`; `statistics` and `result` give the answers.
+lattices and `tally` measures them; `runner` drives each `group` of lanes, keeping a `record` that a
+`checkpoint` can hold; `statistics`, `result` and `caveats` give the answers.
 """
 
 from klsmft.sim.plan import plan_simulation

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import stdtrit
 
+from klsmft.estimate import Estimate
+from klsmft.sim import statistics
 from klsmft.sim.plan import BLOCKS, Plan
 from klsmft.sim.result import Simulation
 
@@ -26,9 +28,14 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
         )
     if np.any(drifting := _drifting(plan, run)):
         index, where = _locate(drifting)
+        name, mean, drift = next(
+            (name, mean, drift)
+            for name, mean, drift in _trends(run)
+            if _significant(plan, mean, drift)[index]
+        )
         yield (
-            f"the flux is still drifting{where}: it changed by {run.drift[index]} during the run, "
-            f"so {run.flux[index]} may be off by more than its error. Use a longer warmup"
+            f"the {name} is still drifting{where}: it changed by {drift[index]} during the run, "
+            f"so {mean[index]} may be off by more than its error. Use a longer warmup"
         )
     if np.any(frozen := _memory(plan, run) > FROZEN):
         yield (
@@ -38,10 +45,22 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
 
 
 def _drifting(plan: Plan, run: Simulation) -> np.ndarray:
+    return np.any([_significant(plan, mean, drift) for _, mean, drift in _trends(run)], axis=0)
+
+
+def _trends(run: Simulation) -> Iterator[tuple[str, Estimate, Estimate]]:
+    """The name, the mean and the drift of each quantity that is watched."""
+    yield "flux", run.flux, run.drift
+    if np.any(run.density.error):
+        yield "density", run.density, run._density(statistics.drift, np.ones(run.model.species))
+
+
+def _significant(plan: Plan, mean: Estimate, drift: Estimate) -> np.ndarray:
+    """Whether a drift exceeds both the error bar and what chance would give."""
     teams = plan.seating.teams
     freedom = max(min(plan.replicas, teams if teams > 1 else BLOCKS) - 1, 1)
     threshold = -stdtrit(freedom, FALSE_ALARMS / 2 / plan.seating.points)
-    return np.abs(run.drift.value) > np.maximum(threshold * run.drift.error, run.flux.error)
+    return np.abs(drift.value) > np.maximum(threshold * drift.error, mean.error)
 
 
 def _memory(plan: Plan, run: Simulation) -> np.ndarray:

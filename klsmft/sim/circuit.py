@@ -11,9 +11,13 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from klsmft.errors import TooLargeError
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.patterns import Site
 from klsmft.models.rules import MAX_SITES, Rule
+
+MAX_DECISIONS = 2000
+"""Nodes in the diagrams. Compiling many more would take longer than most simulations."""
 
 Bit = tuple[int, int]
 """``(slot, plane)``: one bit of the site in a slot of the window."""
@@ -46,7 +50,6 @@ class Move(NamedTuple):
 class Circuit:
     """All that the kernel needs to know of a model."""
 
-    species: int
     planes: int
     windows: tuple[tuple[Site, ...], ...]
     """For each move the site in each slot, those that it changes first; all of one length."""
@@ -94,7 +97,6 @@ def compile_rules(dynamics: Dynamics) -> Circuit:
     ]
     distinct = tuple(dict.fromkeys(by_slot))
     return Circuit(
-        species=dynamics.states - 1,
         planes=planes,
         windows=tuple(window + window[:1] * (slots - len(window)) for window, _ in moves),
         flips=distinct,
@@ -166,6 +168,11 @@ def _diagram_builder(moves: int) -> tuple[Callable[[frozenset[Case]], Diagram], 
 
     @functools.cache
     def build(cases: frozenset[Case]) -> Diagram:
+        if choice.cache_info().currsize > MAX_DECISIONS:
+            raise TooLargeError(
+                f"simulating these rules takes more than {MAX_DECISIONS} decisions for each "
+                "attempt: use narrower rules, or fewer different rates"
+            )
         bit = min((cube[0][0] for _, cube, _ in cases if cube), default=None)
         if bit is None:
             outcomes = {move: outcome for move, _, outcome in cases}

@@ -130,11 +130,10 @@ def random_sequential(
     steps: jax.Array,
 ) -> jax.Array:
     """Make ``steps`` attempts, each of a random move at a random position."""
-
     counter = 2 * jnp.arange(min(CHUNK, 16 * len(lattice)), dtype=jnp.uint64)
 
     # The words for the places are drawn a turn ahead, or XLA would draw them anew for each slot.
-    def chunk(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def chunk(carry: Any) -> Any:
         done, lattice, places = carry
         attempts = draw_attempts(circuit, shape, places, random_words(key, counter + 2 * done + 1))
         count = jnp.minimum(steps - done, len(counter))

@@ -18,6 +18,7 @@ from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import as_values, broadcast_shape, is_traced
 from klsmft.precision import require_float64
+from klsmft.sim.chance import DIGITS, STRATA
 from klsmft.sim.circuit import Circuit, compile_rules
 from klsmft.sim.lanes import WORD, Seating
 from klsmft.sim.start import Start, starting_point
@@ -266,9 +267,11 @@ def _check_size(plan: Plan) -> None:
             f"{longest:.3g} sweeps at rates of up to {plan.clock:.3g} is beyond the limit of "
             f"{MAX_ATTEMPTS:g} attempts for each lattice: use fewer sweeps, or smaller rates"
         )
-    kinds = len(plan.circuit.hops) + plan.circuit.species
+    kinds = len(plan.circuit.finders)
     seats = plan.seating.groups * plan.seating.words * WORD
     copies = 1 if plan.target_error is None else 2
     kept = (copies * plan.snapshots + 8) * (plan.lattice_bytes + 16 * seats)
-    working = plan.lattice_bytes // plan.seating.groups * (4 * kinds + 32)
+    working = plan.lattice_bytes // plan.seating.groups * 32
+    rows = len(plan.circuit.windows) * STRATA * (DIGITS + 1)
+    working += 4 * rows * len(plan.circuit.leaves) * 8 * plan.seating.words
     require_memory(kept + working + 32 * plan.blocks * kinds * seats, "this simulation", remedy)

@@ -31,7 +31,7 @@ def blank_record(plan: Plan) -> Record:
     """The record before the first leg, with empty lattices."""
     groups, words, circuit = plan.seating.groups, plan.seating.words, plan.circuit
     lattice, lanes = (plan.sites, circuit.planes, words), WORD * words
-    kinds = len(circuit.hops) + circuit.species
+    kinds = len(circuit.finders)
     return Record(
         doublings=0,
         legs=0,

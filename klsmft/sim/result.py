@@ -253,8 +253,10 @@ class Simulation:
         group, lane = (seat[replicas] for seat in self._plan.seating.seats)
         states = states_in(self._grids[:, snapshot], group, lane)
         shifts = self._record.snapshot_shifts[group, snapshot, lane]
-        for seat in np.ndindex(lane.shape):
-            states[seat] = np.roll(states[seat], tuple(shifts[seat]), axis=(0, 1))
+        for axis, side in enumerate(self._plan.shape):
+            for step in 2 ** np.arange((side - 1).bit_length()):  # one binary digit at a time
+                moved = shifts[..., axis] & step > 0
+                states[moved] = np.roll(states[moved], step, axis=axis + 1)
         return states.reshape(*lane.shape, -1)
 
     def _as_lattices(self, states: np.ndarray) -> np.ndarray:

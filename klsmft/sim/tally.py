@@ -1,6 +1,7 @@
 """Counting, lane by lane, the places where a condition holds."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,8 +45,11 @@ def count_in_lanes(masks: jax.Array) -> jax.Array:
 
 
 def _count(mask: jax.Array) -> jax.Array:
-    """Add up every fourth bit in place, as 4-bit counters that hold 15 sites, and widen those to
-    bytes that hold 255. So the lanes are taken apart only once in 255 sites."""
+    """From ``[site, word]``, the number of set sites in each lane.
+
+    Every fourth bit is added up in place, as a 4-bit counter that holds 15 sites; those are widened
+    to bytes that hold 255. So the lanes are taken apart only once in 255 sites.
+    """
     ones = ~mask.dtype.type(0) // 0xFF
 
     def shifts(stop: int, step: int, axes: int) -> jax.Array:
@@ -63,7 +67,7 @@ def _count(mask: jax.Array) -> jax.Array:
     return jnp.moveaxis(counts, -1, 0).ravel()
 
 
-def _parts(array: jax.Array, count: int) -> list[jax.Array]:
+def _parts(array: Any, count: int) -> list[jax.Array]:
     size = array.shape[-2] // count
     return [array[..., i * size : (i + 1) * size, :] for i in range(count)]
 
