@@ -28,6 +28,7 @@ if _TYPE_CHECKING:
     from klsmft.models.model_file import example_model as example_model
     from klsmft.models.model_file import load_model as load_model
     from klsmft.models.model_file import save_model as save_model
+    from klsmft.models.ordering import critical_temperature as critical_temperature
     from klsmft.numerics.evolution import Evolution as Evolution
     from klsmft.numerics.evolution import evolve as evolve
     from klsmft.numerics.exact import ExactState as ExactState
@@ -60,6 +61,7 @@ _HOMES = {
     "models.builtin": ["KLS", "TASEP", "NagelSchreckenberg"],
     "models.model": ["Model"],
     "models.model_file": ["example_model", "load_model", "save_model"],
+    "models.ordering": ["critical_temperature"],
     "closures.closed": ["ClosedEquations", "close"],
     "hierarchy.derive": ["MasterEquations", "derive"],
     "numerics.exact": ["ExactState", "solve_exact"],

@@ -6,8 +6,11 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Literal
 
+import numpy as np
+
 from klsmft.errors import InputError, unknown_name
 from klsmft.models.model import FINITE, Model
+from klsmft.models.ordering import ordering_caveat
 
 _ACCEPTANCE = {
     "metropolis": "min(1, exp(-({cost}) / T))",
@@ -48,6 +51,11 @@ class KLS(Model):
             raise unknown_name("acceptance", acceptance, _ACCEPTANCE)
         vars(self).update(vars(_symbolic_kls(dim, acceptance)))
         self._assign({"J": J, "E": E, "T": T})
+
+    def _caveat(self, filling: np.ndarray) -> str | None:
+        if self.dim == 1:
+            return None
+        return ordering_caveat(**self.parameters, density=filling[..., 1])
 
 
 @functools.cache
