@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy
@@ -20,7 +21,7 @@ from klsmft.hierarchy.symbols import probability
 from klsmft.models.patterns import Pattern, extent
 from klsmft.numerics import chain_statistics
 from klsmft.numerics.elimination import independent_rows
-from klsmft.numerics.logspace import NEVER, log_sum
+from klsmft.numerics.logspace import log_sum
 from klsmft.numerics.lowering import lambdify_logs
 from klsmft.numerics.network import Network
 from klsmft.numerics.plane_sums import numbering
@@ -163,20 +164,21 @@ class PlaneNetwork(Network):
     def _from_arrays(self) -> Callable[[Array, Array], Array]:
         """The same, as thousands of products would keep SymPy busy for seconds."""
         events, powers = self._events, list(map(self._regions.powers, self.windows))
-        starts = np.cumsum([0, *map(len, powers)])
-        order = np.argsort(events.kind, kind="stable")
-        kind = events.kind[order]
-        slot = np.arange(len(kind)) - np.searchsorted(kind, kind)
-        state, rate = np.zeros((2, kind[-1] + 1, slot.max() + 1), np.int32)
-        state[kind, slot] = (starts[events.window] + events.state)[order]
-        rate[kind, slot] = events.rate[order]
-        padding = np.full(state.shape, NEVER)
-        padding[kind, slot] = 0
+        starts, count = np.cumsum([0, *map(len, powers)]), events.changes.shape[1]
+        exponents = np.hstack(
+            [
+                np.vstack(powers)[starts[events.window] + events.state],
+                np.eye(len(self.dynamics.rates))[events.rate],
+                -np.eye(len(powers))[events.window],
+            ]
+        )
 
         def evaluate(logs: Array, log_rates: Array) -> Array:
-            weights = [jnp.dot(matrix, logs) for matrix in powers]
-            chance = jnp.concatenate([each - log_sum(each) for each in weights])
-            return log_sum(chance[state] + log_rates[rate] + padding)
+            norms = jnp.stack([log_sum(jnp.dot(matrix, logs)) for matrix in powers])
+            each = jnp.dot(exponents, jnp.concatenate([logs, log_rates, norms]))
+            peak = jax.ops.segment_max(jax.lax.stop_gradient(each), events.kind, count)
+            scaled = jnp.exp(each - peak[events.kind])
+            return jnp.log(jax.ops.segment_sum(scaled, events.kind, count)) + peak
 
         return evaluate
 
