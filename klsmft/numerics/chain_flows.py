@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy
@@ -19,6 +20,7 @@ from klsmft.hierarchy.cluster import parse_cluster, patterns_on, rectangle
 from klsmft.hierarchy.symbols import expression, probability
 from klsmft.hierarchy.window import Window, window_of
 from klsmft.models.dynamics import Dynamics
+from klsmft.numerics.level_groups import level_groups, padded
 from klsmft.numerics.logspace import NEVER, log_add, log_sum
 from klsmft.numerics.lowering import lambdify_logs
 
@@ -62,7 +64,7 @@ def symbolic_flows(dynamics: Dynamics, n: int, lengths: range) -> Flows:
 
 
 class _Moves(NamedTuple):
-    """For each state of the sites inside the cluster, the window states and rates that act on it."""
+    """For each state of the sites inside the cluster: the window states and rates acting on it."""
 
     window: np.ndarray
     rate: np.ndarray
@@ -76,48 +78,56 @@ def array_flows(dynamics: Dynamics, lengths: range) -> Flows:
     window = window_of(dynamics)
     states, width, size = dynamics.states, window.width, dynamics.states**window.width
     inner = _moves(window, slice(None))
+    # By how many sites the window sticks out, wherever it can still change the cluster.
     left = {k: _moves(window, slice(k, None)) for k in range(1, width)}
     right = {k: _moves(window, slice(-k)) for k in range(1, width)}
     left, right = ({k: m for k, m in end.items() if m[0].rate.size} for end in (left, right))
-    # Longest first, so that the patterns which hold a given window form one aligned block.
-    order = lengths[::-1]
-    ends = np.cumsum([states**length for length in order])
+    overhang = max([0, *left, *right])
+
+    def one_length(log_rates: Array, count: Array, tables: list[Array]) -> tuple[Array, Array]:
+        """``tables[k]``: the patterns that are k sites longer than the ``count`` at hand; padded."""
+        own = tables[0]
+
+        def aligned(table: Array, after: int, moves: _Moves) -> list[Array]:
+            blocks = table.reshape(-1, size, after)
+            slots = zip(moves.window.T, log_rates[moves.rate].T, strict=True)
+            return [(blocks[:, source] + rate[:, None]).ravel() for source, rate in slots]
+
+        def from_the_left(k: int, moves: _Moves) -> list[Array]:
+            rest = count // states ** (width - k)
+            head, tail = jnp.divmod(jnp.arange(len(own), dtype=np.int32) % count, rest)
+            slots = zip(jnp.asarray(moves.window.T), log_rates[moves.rate].T, strict=True)
+            return [tables[k][source[head] * rest + tail] + rate[head] for source, rate in slots]
+
+        gains, losses = (
+            [term for k, moves in right.items() for term in aligned(tables[k], 1, moves[side])]
+            + [term for k, moves in left.items() for term in from_the_left(k, moves[side])]
+            for side in (0, 1)
+        )
+        escape, escapes, after = log_sum(log_rates[inner[1].rate])[:, None], [], 1
+        while after * size <= len(own):
+            fits = jnp.where(after * size <= count, 0, NEVER)
+            gains += [term + fits for term in aligned(own, after, inner[0])]
+            blocks = (len(own) // (size * after), size, after)
+            escapes.append(jnp.broadcast_to(escape + fits, blocks).ravel())
+            after *= states
+        return log_add(gains), log_add(losses + ([own + log_add(escapes)] if escapes else []))
 
     def flows(levels: list[Array], log_rates: Array) -> list[tuple[Array, Array]]:
-        levels = extended(levels, order[0] + max([0, *left, *right]))
-        log_rates = jnp.append(log_rates, NEVER)
-
-        def joined(extra: int) -> Array:
-            return jnp.concatenate([levels[length + extra] for length in order])
-
-        def flow(table: Array, moves: _Moves) -> Array:
-            """``table[before, window, after]`` → the log rate of the moves, flat."""
-            slots = zip(moves.window.T, log_rates[moves.rate].T, strict=True)
-            return log_add([table[:, source] + rate[:, None] for source, rate in slots]).ravel()
-
-        def at_ends(side: int) -> list[Array]:
-            return [flow(joined(k).reshape(-1, size, 1), m[side]) for k, m in right.items()] + [
-                jnp.concatenate([flow(levels[n + k].reshape(1, size, -1), m[side]) for n in order])
-                for k, m in left.items()
+        levels = extended(levels, lengths[-1] + overhang)
+        body = functools.partial(one_length, jnp.append(log_rates, NEVER))
+        found = []
+        for group in level_groups(lengths, states):
+            counts = np.array([states**m for m in group], dtype=np.int32)
+            tables = [
+                jnp.stack([padded(levels[m + k], states ** (group[-1] + k)) for m in group])
+                for k in range(overhang + 1)
             ]
-
-        own = joined(0)
-        escape = log_sum(log_rates[inner[1].rate])[:, None]
-        gains, escapes = [], []
-        for after in range(order[0] - width + 1):
-            block = own[: ends[sum(length >= after + width for length in order) - 1]]
-            table = block.reshape(-1, size, states**after)
-            gains.append(_padded(flow(table, inner[0]), len(own)))
-            escapes.append(_padded(jnp.broadcast_to(escape, table.shape).ravel(), len(own)))
-        losses = [own + log_add(escapes)] if escapes else []
-        gain, loss = log_add(gains + at_ends(0)), log_add(losses + at_ends(1))
-        return list(zip(*(jnp.split(x, ends[:-1])[::-1] for x in (gain, loss)), strict=True))
+            gain, loss = jax.lax.map(lambda x: body(*x), (counts, tables))
+            found += [(gain[i, :count], loss[i, :count]) for i, count in enumerate(counts)]
+        return found
 
     return flows
-
-
-def _padded(logs: Array, length: int) -> Array:
-    return jnp.pad(logs, (0, length - len(logs)), constant_values=NEVER)
 
 
 def _moves(window: Window, inside: slice) -> tuple[_Moves, _Moves]:

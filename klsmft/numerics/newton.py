@@ -17,7 +17,6 @@ TOLERANCE = 1e-7
 """On |log(gain / loss)| of every pattern, before one last step squares it."""
 
 _ON_THE_PATH = 0.5
-_LONGEST_STEP = 8.0
 _PATIENCE = 10
 _MAX_STEPS = 400
 _SHORTEST_STRIDE = 1e-7
@@ -50,12 +49,13 @@ def find_root(theory: Theory, point: Point) -> tuple[Array, Array]:
 
     def advance(now: _Search) -> _Search:
         here = theory.linearise(now.unknowns, point._replace(log_rates=now.power * point.log_rates))
-        step = -here.solve(here.residual)
+        step = -(here.rough_solve or here.solve)(here.residual)
         length = abs(step).max()
         stride = now.power - now.anchor_power
-        moved = now.unknowns + step * jnp.minimum(1, _LONGEST_STEP / length)
+        moved = now.unknowns + step * jnp.minimum(1, theory.longest_step / length)
 
         found = (now.power == 1) & (here.imbalance < TOLERANCE) & (length < 1e-6) & here.regular
+        singular = (here.imbalance < 1e-3) & ~here.regular
         arrived = (now.power < 1) & (here.imbalance < _ON_THE_PATH) & (length < 2)
         strayed = ~found & ~arrived & (~jnp.isfinite(length) | (now.tries >= _PATIENCE))
 
@@ -72,7 +72,7 @@ def find_root(theory: Theory, point: Point) -> tuple[Array, Array]:
             anchor=anchor,
             anchor_power=anchor_power,
             slope=slope,
-            steps=now.steps + 1,
+            steps=jnp.where(singular, _MAX_STEPS, now.steps + 1),
             found=found,
         )
 
@@ -81,7 +81,9 @@ def find_root(theory: Theory, point: Point) -> tuple[Array, Array]:
         return ~now.found & hopeful
 
     zeros, zero, none = jnp.zeros(theory.size), jnp.zeros(()), jnp.zeros((), int)
-    start = _Search(theory.first_guess(point), zero + 1, none, zeros, zero, zeros, none, none > 0)
+    guess = theory.first_guess(point)
+    spent = jnp.where(jnp.isnan(guess).any(), _MAX_STEPS, none)
+    start = _Search(guess, zero + 1, none, zeros, zero, zeros, spent, none > 0)
     end = jax.lax.while_loop(searching, advance, start)
     return end.unknowns, end.found
 

@@ -16,13 +16,16 @@ With more than two states a table is cut into 2 x 2 ones: one row and one column
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import dynamic_slice, dynamic_update_slice
 
-from klsmft.numerics.logspace import NEVER, log_add, log_sum
+from klsmft.numerics.level_groups import level_groups, padded
+from klsmft.numerics.logspace import NEVER, log_add
 
 
 def count_odds(states: int, n: int) -> int:
@@ -34,9 +37,14 @@ def levels_from_odds(odds: Array, log_filling: Array, n: int) -> list[Array]:
     """log P of every pattern of 0, 1, ..., n sites, each level flat and in counting order."""
     states = len(log_filling)
     levels = [jnp.zeros(1), log_filling]
-    for m in range(2, n + 1):
-        own = odds[count_odds(states, m - 1) : count_odds(states, m)]
-        levels.append(_next_level(levels[-1], own.reshape(states - 1, states - 1, -1), m == 2))
+    for group in level_groups(range(2, n + 1), states) if n > 1 else []:
+        inner = np.array([states ** (m - 2) for m in group])
+        starts = np.array([count_odds(states, m - 1) for m in group])
+        below = padded(levels[-1], states ** (group[-1] - 1))
+        built = jax.lax.scan(functools.partial(_next_level, states, odds), below, (inner, starts))[
+            1
+        ]
+        levels += [level[: states**m] for level, m in zip(built, group, strict=True)]
     return levels
 
 
@@ -62,76 +70,95 @@ def odds_residual(gain: Array, loss: Array, states: int) -> Array:
     return jnp.concatenate(equations)
 
 
-def _next_level(below: Array, odds: Array, is_pair: bool) -> Array:
-    """``odds[i, j, inner sites]`` splits row i and column j from those after them."""
-    states = len(odds) + 1
-    rows, columns = below.reshape(states, -1), below.reshape(-1, states).T
-    if states == 2:
-        return _two_by_two(is_pair, rows, columns, odds[0, 0]).transpose(0, 2, 1).ravel()
-    table, remaining = [], list(columns)
+def _next_level(
+    states: int, odds: Array, below: Array, level: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """One level from the one below. There are ``inner`` tables; the other lanes are padding."""
+    inner, start = level
+    lanes = len(below) // states
+
+    def part(values: Array, offset: Any) -> Array:
+        return jnp.where(jnp.arange(lanes) < inner, dynamic_slice(values, [offset], [lanes]), 0)
+
+    rows = [part(below, a * inner) for a in range(states)]
+    columns = [part(column, 0) for column in below.reshape(lanes, states).T]
+    table = []
     for i in range(states - 1):
-        split, cells = jnp.stack([rows[i], log_sum(rows[i + 1 :], 0)]), []
+        this_row, lower_rows, cells = rows[i], log_add(rows[i + 1 :]), []
         for j in range(states - 1):
-            sums = jnp.stack([remaining[j], log_add(remaining[j + 1 :])])
-            part = _two_by_two(is_pair and i == j == 0, split, sums, odds[i, j])
-            cells.append(part[0, 0])
-            split, remaining[j] = part[:, 1], part[1, 0]
-        table.append([*cells, split[0]])
-        remaining[-1] = split[1]
-    return jnp.stack([jnp.stack(cells, axis=-1) for cells in [*table, remaining]]).ravel()
+            sums = this_row, lower_rows, columns[j], log_add(columns[j + 1 :])
+            ratio = part(odds, start + (i * (states - 1) + j) * inner)
+            symmetric = (inner == 1) & (i == j == 0)
+            cell, this_row, columns[j], lower_rows = _two_by_two(*sums, ratio, symmetric)
+            cells.append(cell)
+        table.append([*cells, this_row])
+        columns[-1] = lower_rows
+    built = jnp.zeros(states * len(below))
+    for a, cells in enumerate([*table, columns]):  # each row overwrites the last one's padding
+        built = dynamic_update_slice(built, jnp.stack(cells, -1).ravel(), [a * inner * states])
+    return built[: len(below)], built
 
 
-_SIGN = np.array([[1.0, -1.0], [-1.0, 1.0]])[:, :, None]
+@jax.custom_jvp
+def _two_by_two(
+    r: Array, r_: Array, k: Array, k_: Array, odds: Array, symmetric: Array
+) -> tuple[Array, ...]:
+    """The table [[a, b], [c, d]] with row sums r, r', column sums k, k' and ψ = ad / bc, in logs.
 
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _two_by_two(symmetric: bool, rows: Array, columns: Array, odds: Array) -> Array:
-    """The logs of the tables ``[i, j, ...]`` that have these log sums and log odds ratios.
-
-    Take any cell a, with row sum r, column sum k, neighbours b and c, opposite d, and ψ = ad / bc.
-    It solves a quadratic:
+    The cell a solves a quadratic, and the others likewise:
 
         a = 2 r k / (r + k + (√D - (a - d)) / ψ),    D = (a - d)² + Q,
-        Q = ψ² (b - c)² + 2ψ (r r' + k k'),
+        Q = ψ² (b - c)² + 2ψ (r r' + k k').
 
-    where primes mark the other row and column. The sums give a - d and b - c. The one subtraction
-    that is left is avoided by √D - x = Q / (√D + x).
+    The sums give a - d and b - c. The one subtraction left is avoided by √D - x = Q / (√D + x).
     """
-    r, k, psi = rows[:, None], columns[None], _SIGN * odds
-    own, other = _excess_over_opposite(r, k, r, k)
-    apart = jnp.maximum(own, other) + jnp.log(-jnp.expm1(-abs(own - other)))
-    apart = jnp.maximum(apart, NEVER)
-    mixed = np.log(2) + psi + log_add([rows.sum(0), columns.sum(0)])
-    q = log_add([2 * (psi + apart[:, ::-1]), mixed])
+    psi = jnp.stack([odds, -odds])  # along the first axis: for a and d, for b and c
+    own, other = _difference_of_opposites((r, r_, k, k_), (r, r_, k, k_))
+    apart = jnp.maximum(jnp.maximum(own, other) + jnp.log(-jnp.expm1(-abs(own - other))), NEVER)
+    q = log_add([2 * (psi + apart[::-1]), np.log(2) + psi + log_add([r + r_, k + k_])])
     wide = log_add([log_add([2 * apart, q]) / 2, apart])
-    return np.log(2) + r + k - log_add([r, k, jnp.where(own > other, q - wide, wide) - psi])
+
+    def cells(row: Array, columns: Array, larger: Array) -> Array:
+        root = jnp.where(larger, q - wide, wide) - psi
+        return np.log(2) + row + columns - log_add([row, columns, root])
+
+    a, b = cells(r, jnp.stack([k, k_]), own > other)
+    d, c = cells(r_, jnp.stack([k_, k]), own < other)
+    return a, b, c, d
 
 
 @_two_by_two.defjvp
 def _two_by_two_derivative(
-    symmetric: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     """Differentiate the four defining equations. Each cell yields in proportion to 1 / cell."""
-    cells = _two_by_two(symmetric, *primals)
-    (r, k), (dr, dk) = ((x[0][:, None], x[1][None]) for x in (primals, tangents))
-    share = jnp.exp(-cells - log_sum(-cells.reshape(4, -1), 0))
-    diagonal = log_add([cells, cells[::-1, ::-1]])
+    a, b, c, d = cells = _two_by_two(*primals)
+    sums, symmetric, (dr, dr_, dk, dk_, d_odds, _) = primals[:4], primals[5], tangents
+    wa, wb, wc, wd = jax.nn.softmax(-jnp.stack(cells), axis=0)
+    diagonals = log_add([jnp.stack([a, b]), jnp.stack([d, c])])
     own, other = (
-        jnp.exp(jnp.minimum(log - diagonal, 690)) for log in _excess_over_opposite(r, k, r, k)
+        jnp.exp(jnp.minimum(log - diagonals, 690)) for log in _difference_of_opposites(sums, sums)
     )
-    lean = share + share[::-1, ::-1]
-    if symmetric:  # b = c always, and computing that zero would amplify round-off
-        lean = lean * (_SIGN > 0)
-    d_own, d_other = _excess_over_opposite(r, k, dr, dk)
+    d_own, d_other = _difference_of_opposites(sums, tangents[:4])
+    main, off = own * d_own - other * d_other
+    # For pairs b = c always, and computing that zero would amplify round-off.
+    main, off = (wa + wd) * main, jnp.where(symmetric, 0, wb + wc) * off
     return cells, (
-        _SIGN * share * tangents[2]
-        + (share + share[:, ::-1]) * dr
-        + (share + share[::-1]) * dk
-        + lean * (own * d_own - other * d_other)
+        (wa + wb) * dr + (wa + wc) * dk + wa * d_odds + main,
+        (wa + wb) * dr + (wb + wd) * dk_ - wb * d_odds + off,
+        (wc + wd) * dr_ + (wa + wc) * dk - wc * d_odds - off,
+        (wc + wd) * dr_ + (wb + wd) * dk_ + wd * d_odds - main,
     )
 
 
-def _excess_over_opposite(r: Array, k: Array, row: Array, column: Array) -> tuple[Array, Array]:
-    """a - d is both r - k' and k - r'. Pick from ``row`` and ``column`` the smaller pair's parts."""
-    first = jnp.maximum(r, k[:, ::-1]) <= jnp.maximum(k, r[::-1])
-    return jnp.where(first, row, column), jnp.where(first, column[:, ::-1], row[::-1])
+def _difference_of_opposites(sums: Sequence[Array], values: Sequence[Array]) -> tuple[Array, Array]:
+    """The two sums whose difference is [a - d, b - c], picked from ``values``.
+
+    a - d is both r - k' and k - r'. The smaller pair gives it with less round-off.
+    """
+    (r, r_, k, k_), (row, row_, *columns) = sums, values
+    near, far = jnp.stack([k, k_]), jnp.stack([k_, k])
+    first = jnp.maximum(r, far) <= jnp.maximum(near, r_)
+    return jnp.where(first, row, jnp.stack(columns)), jnp.where(
+        first, jnp.stack(columns[::-1]), row_
+    )

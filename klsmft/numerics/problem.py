@@ -17,7 +17,7 @@ from klsmft.models.filling import points_shape, random_filling
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_log_rates, evaluate_rates, lifted
 from klsmft.models.values import is_traced
-from klsmft.numerics.chain_network import ChainNetwork
+from klsmft.numerics.chain_choice import chain_theory
 from klsmft.numerics.plane import plane_theory
 from klsmft.numerics.theory import Point, Theory
 from klsmft.precision import require_float64
@@ -31,7 +31,7 @@ def theory_for(dynamics: Dynamics, cluster: Cluster) -> Theory:
     """The one theory for these rules and this cluster, so that its compiled code is reused."""
     if dynamics.dim == 2:
         return plane_theory(dynamics, cluster)
-    return ChainNetwork(dynamics, cluster)
+    return chain_theory(dynamics, cluster)
 
 
 def pose(model: Model, n: ClusterSpec, density: Any) -> tuple[Theory, Array, tuple[int, ...]]:

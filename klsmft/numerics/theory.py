@@ -33,6 +33,8 @@ class Linearised(NamedTuple):
     """Applies the inverse of the Jacobian; linear and differentiable."""
     regular: Array
     """Whether the Jacobian is far enough from singular that the residual pins the root down."""
+    rough_solve: Callable[[Array], Array] | None = None
+    """A cheaper `solve`, if there is one, that is good enough for a Newton step."""
 
 
 class Theory(ABC):
@@ -44,6 +46,8 @@ class Theory(ABC):
     """
 
     jacobian = staticmethod(jax.jacfwd)
+    longest_step = 8.0
+    """How far one Newton step may move an unknown."""
     fallback: "Theory | None" = None
     """A slower form of the same equations, for the points at which this one fails."""
 
@@ -79,7 +83,7 @@ class Theory(ABC):
         """`size` equations, each of order one however rare its patterns, and the imbalance."""
 
     def first_guess(self, point: Point) -> Array:
-        """Where Newton's method starts."""
+        """Where Newton's method starts; NaN if it is known to be of no use."""
         return jnp.zeros(self.size)
 
     def linearise(self, unknowns: Array, point: Point) -> Linearised:

@@ -1,0 +1,51 @@
+"""Which form of the equations a chain's cluster is solved in, and how large it may be."""
+
+from klsmft.errors import TooLargeError
+from klsmft.hierarchy.cluster import Cluster, parse_cluster
+from klsmft.hierarchy.derive import check_symbolic_size
+from klsmft.hierarchy.events import count_events
+from klsmft.memory import format_bytes
+from klsmft.models.dynamics import Dynamics
+from klsmft.numerics.chain import SYMBOLIC_LENGTH, Chain
+from klsmft.numerics.chain_network import ChainNetwork, FrozenChain
+from klsmft.numerics.chain_odds import ChainKrylov, ChainOdds
+
+MAX_STATES = 2**26
+
+_DENSE_STATES = 256
+# States of the cluster times events. For KLS: n = 6 as a matter of course, and n = 8 in need.
+_QUICK_NETWORK = 300_000
+_LARGEST_NETWORK = 10_000_000
+
+
+def chain_theory(dynamics: Dynamics, cluster: Cluster) -> Chain:
+    """The network while it is quick; beyond that the odds, with a network to fall back on."""
+    n, states = cluster.sites, dynamics.states
+    if dynamics.update == "parallel":
+        check_symbolic_size(dynamics, cluster)
+        return ChainNetwork(dynamics, cluster)
+    if n == 1 or _network_size(dynamics, n) <= _QUICK_NETWORK:
+        return ChainNetwork(dynamics, cluster)
+
+    dense = max(m for m in range(2, n + 1) if states**m <= _DENSE_STATES)
+    theory = ChainOdds(dynamics, parse_cluster(dense, 1))
+    if n > dense:
+        theory = ChainKrylov(dynamics, cluster, coarse=theory)
+    if states**n > MAX_STATES:
+        size = format_bytes(theory.working_bytes if states**n < 1e300 else float("inf"))
+        raise TooLargeError(
+            f"the {n}-cluster has {states}^{n} states and would need {size}; "
+            f"the limit is 2^{MAX_STATES.bit_length() - 1} states"
+        )
+
+    small = min(n, SYMBOLIC_LENGTH)
+    if _network_size(dynamics, n) <= _LARGEST_NETWORK:
+        theory.fallback = ChainNetwork(dynamics, cluster)
+    elif _network_size(dynamics, small) <= _QUICK_NETWORK:
+        network = ChainNetwork(dynamics, parse_cluster(small, 1))
+        theory.fallback = FrozenChain(dynamics, cluster, network)
+    return theory
+
+
+def _network_size(dynamics: Dynamics, n: int) -> int:
+    return int(dynamics.states**n) * count_events(dynamics, n)
