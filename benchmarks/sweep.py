@@ -1,6 +1,6 @@
 """What a sweep costs beyond the bare batched solve, and how that grows with the grid.
 
-Every time is warm, and the least of a few interleaved runs. Memory is the peak of a new process
+Every time is warm, and the least of two interleaved runs. Memory is the peak of a new process
 that sweeps the large grid with a checkpoint and saves it as netCDF and CSV.
 """
 
@@ -8,15 +8,14 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from timing import best_of
 
 import klsmft as km
 
-REPEATS = 3
+REPEATS = 2
 MODEL = km.KLS(J=-1, T=0.5)
 DENSITY = np.linspace(0.01, 0.99, 100)
 SMALL, LARGE = np.linspace(0, 8, 100), np.linspace(0, 8, 1000)
@@ -47,20 +46,13 @@ def peak_bytes() -> int:
 
 def main() -> None:
     memory = peak_bytes()
-    cases: dict[str, Callable[[], np.ndarray]] = {
+    cases = {
         "bare": lambda: bare(LARGE),
         "swept": lambda: swept(LARGE),
         "saved": lambda: saved(LARGE),
         "small": lambda: saved(SMALL),
     }
-    first = {name: run() for name, run in cases.items()}
-    np.testing.assert_allclose(first["saved"], first["bare"], rtol=1e-9, atol=1e-13)
-    best = dict.fromkeys(cases, np.inf)
-    for _ in range(REPEATS):
-        for name, run in cases.items():
-            start = time.perf_counter()
-            run()
-            best[name] = min(best[name], time.perf_counter() - start)
+    best = dict(zip(cases, best_of(REPEATS, *cases.values()), strict=True))
 
     print("| KLS at n = 4 | measured | ratio | target |\n|---|---|---|---|")
     print(f"| bare `solve`, 10⁵ points | {best['bare']:.2f} s | | |")

@@ -194,6 +194,12 @@ def test_simulate_from_a_pattern_and_from_the_file_it_left(klsmft, tmp_path):
     (tmp_path / "start.txt").write_text("# one car\r\n1, 0, 0, 0\r\n0 0 0 0\r\n", "utf-16")
     klsmft(f"{cars} --initial start.txt --final end.txt")
     assert (tmp_path / "end.txt").read_text() == "00001000\n"
+    np.savetxt(tmp_path / "start.txt", [0, 1, 0, 0, 0, 0, 0, 0])
+    klsmft(f"{cars} --initial start.txt --final end.txt")
+    assert (tmp_path / "end.txt").read_text() == "00000100\n"
+    for line, entry in (("1,,0,0", "''"), ("#REF!;0;1", "'#REF!'"), ("10,0,1", "'10'")):
+        (tmp_path / "start.txt").write_text(line)
+        assert f"line 1: {entry} is not" in klsmft(f"{cars} --initial start.txt", status=2).err
 
 
 def test_sweep_resumes_and_refuses_other_settings(klsmft, tmp_path, monkeypatch):

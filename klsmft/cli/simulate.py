@@ -1,19 +1,13 @@
 """``klsmft simulate``: Monte Carlo, with errors."""
 
-import os
-import re
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from klsmft.cli import parsing
+from klsmft.cli.configuration import starting_configuration
 from klsmft.cli.options import Density, ModelOptions, Protocol, option
 from klsmft.cli.output import Output, figure, progress_bar, write
 from klsmft.cli.points import Measurements, actual_density, against_time, heading, report
 from klsmft.errors import InputError
-
-if TYPE_CHECKING:
-    from klsmft.models.model import Model
-
-MAX_CONFIGURATION_BYTES = 50_000_000
 
 
 def _run(flag: str, metavar: str, text: str) -> Any:
@@ -59,7 +53,9 @@ def simulate(
     grid = model_options.grid(density)
     settings = protocol.settings(grid.model)
     if initial is not None:
-        settings |= _start(initial, grid.model, settings["size"], protocol.size is not None)
+        settings |= starting_configuration(
+            initial, grid.model, settings["size"], protocol.size is not None
+        )
     if times is not None:
         settings["times"] = parsing.values("times", times)
         if measurements != Measurements():
@@ -102,52 +98,3 @@ def simulate(
         if path:
             with figure(path) as drawing:
                 draw(run, ax=drawing.subplots())
-
-
-def _start(initial: str, model: "Model", size: Any, size_given: bool) -> dict[str, Any]:
-    """The arguments ``initial`` and ``size``, from a pattern to repeat or from a file."""
-    import numpy as np
-
-    from klsmft.models.lattice import lattice_shape
-    from klsmft.models.model import dynamics_of
-    from klsmft.models.patterns import read_grid
-    from klsmft.sim.plan import MAX_SITES
-
-    is_file = not re.fullmatch(r"[0-9/*\s]*", initial) or os.path.isfile(initial)
-    rows = _read_configuration(initial, model.dim) if is_file else read_grid(initial)
-    if any("*" in row for row in rows) or (model.dim == 1 and len(rows) > 1):
-        raise InputError(f"--initial needs a digit for each site, in {model.dim}D, got {initial!r}")
-    cell = (np.array([list(row.encode()) for row in rows], np.uint8) - ord("0")).T
-    if is_file and not size_given:
-        size = cell.shape if model.dim == 2 else len(cell)
-    shape = lattice_shape(dynamics_of(model), size)
-    if shape[0] * shape[1] > MAX_SITES:
-        raise InputError(f"size {size} is beyond the limit of {MAX_SITES:,} sites")
-    repeats, left = np.divmod(shape, cell.shape)
-    if left.any():
-        sides = "x".join(map(str, cell.shape[: model.dim]))
-        raise InputError(f"--initial has {sides} sites: --size must be a multiple of that")
-    return {"size": size, "initial": np.tile(cell, repeats).reshape(shape[: model.dim])}
-
-
-def _read_configuration(path: str, dim: int) -> list[str]:
-    """One digit for each site and one line for each row; a ring may run over several lines."""
-    from klsmft.files import read_text
-
-    rows = []
-    for number, line in enumerate(read_text(path, MAX_CONFIGURATION_BYTES).split("\n"), 1):
-        words = re.findall(r"[^\s,;|\"']+", line.partition("#")[0])
-        row = "".join(words)
-        listed = re.search(r"[,;|]", line.partition("#")[0]) and len(row) > len(words) > 1
-        if stray := re.search("[^0-9]", row):
-            raise InputError(
-                f"{path}, line {number}: {stray[0]!r} is not a state, which is a digit"
-            )
-        if listed:
-            raise InputError(f"{path}, line {number}: each entry must be a single digit")
-        rows += [row] if row else []
-    if not rows:
-        raise InputError(f"{path} holds no configuration")
-    if dim == 2 and len(set(map(len, rows))) > 1:
-        raise InputError(f"the rows of {path} differ in length")
-    return rows if dim == 2 else ["".join(rows)]

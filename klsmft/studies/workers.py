@@ -1,6 +1,7 @@
 """Running the batches of a sweep on Dask workers."""
 
 import itertools
+import logging
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -18,7 +19,7 @@ _IN_FLIGHT = 2000
 
 @contextmanager
 def connect(address: str) -> Iterator[Any]:
-    """A client of the scheduler at ``address``."""
+    """A client of the scheduler at ``address``, for a command."""
     try:
         from distributed import Client
     except ImportError:
@@ -29,8 +30,12 @@ def connect(address: str) -> Iterator[Any]:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
-    with client:
-        yield client
+    logging.disable(logging.ERROR)  # Dask logs a traceback for what it also raises
+    try:
+        with client:
+            yield client
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 def check_client(client: Any) -> None:
@@ -48,6 +53,7 @@ def run_on(
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker, as_completed
+    from distributed.comm import CommClosedError
 
     waiting = iter(work)
     running: dict[Any, int] = {}
@@ -66,7 +72,7 @@ def run_on(
                 outcome = future.result()
             except KilledWorker:
                 outcome = "every worker that tried them died, perhaps for lack of memory"
-            except CancelledError:
+            except (CancelledError, CommClosedError):
                 raise ConnectionError(
                     "the Dask scheduler went away, or cancelled the sweep"
                 ) from None
