@@ -109,7 +109,7 @@ def fit(
     bounds: Annotated[
         list[str] | None, option("--bound", "NAME=LOW:HIGH", "Keep a free parameter in a range.")
     ] = None,
-    starts: Annotated[str, option("--starts", "N", "The number of starting points.")] = "16",
+    starts: Annotated[str, option("--starts", "N", "The number of starting points.")] = "48",
     residuals: Annotated[
         str | None, option("--residuals", "FILE", "Write each row's fit as CSV.", "Output")
     ] = None,

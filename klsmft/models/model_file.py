@@ -73,6 +73,8 @@ def model_from_toml(text: str, name: str = "Model") -> Model:
             raise InputError(f"{key!r} is given twice")
         document[key.strip().lower()] = value
     version = document.get("format", FORMAT_VERSION)
+    if type(version) is not int:
+        raise InputError(f"format must be a whole number, without quotes, got {version!r:.40}")
     if version != FORMAT_VERSION:
         raise InputError(
             f"the file has format {version!r}, and this klsmft reads {FORMAT_VERSION}: upgrade it"

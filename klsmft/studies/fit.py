@@ -16,10 +16,11 @@ from klsmft.models.filling import random_filling
 from klsmft.models.model import Model
 from klsmft.models.values import as_values
 from klsmft.numerics.steady import warn_of_caveats
-from klsmft.studies.fit_errors import covariance_at, local_scatter, undetermined
+from klsmft.studies.fit_errors import covariance_at, local_scatter, rivals_of, undetermined
 from klsmft.studies.fit_input import Bounds, free_names, measurements, pose
 from klsmft.studies.fit_problem import SCALES, Points, Problem
 from klsmft.studies.fit_search import search
+from klsmft.studies.fit_starts import starting_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -144,7 +145,7 @@ def fit(
     density_scale: float | None = None,
     flux_scale: float | None = None,
     bounds: Bounds | None = None,
-    starts: int = 16,
+    starts: int = 48,
     progress: Callable[[float], None] | None = None,
 ) -> Fit:
     """Fit flux = flux_scale × F(density / density_scale), with F from the n-cluster theory.
@@ -179,7 +180,8 @@ def fit(
     report = progress or (lambda done: None)
 
     points = data.distinct()
-    minima = search(problem, points, guess, starts, report)
+    problem, trials = starting_points(problem, points, guess, starts)
+    minima, visited = search(problem, points, trials, starts, report)
     best = minima[0].x
     report(0.85)
     conditions, group = np.unique(data.conditions, axis=0, return_inverse=True)
@@ -188,9 +190,8 @@ def fit(
     least = 1.0 if error is not None else _PRECISION**2 * np.mean(data.weight * data.flux**2)
     variance = max(squares / (len(residuals) - len(names)), least)
     covariance = covariance_at(problem, points, best, variance)
-    doubts = undetermined(problem, points, minima, covariance, variance)
-    if not minima[0].settled and not doubts:
-        raise ConvergenceError("the fit did not settle: free fewer parameters, or give bounds")
+    rivals = rivals_of(problem, points, minima, visited, variance)
+    doubts = undetermined(problem, points, best, rivals, covariance, variance)
     report(1.0)
 
     values = problem.values(best)

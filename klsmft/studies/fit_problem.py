@@ -52,6 +52,14 @@ class Points(NamedTuple):
         return bins._replace(conditions=inside)
 
 
+class Minimum(NamedTuple):
+    """Values of the free parameters, and the weighted sum of squares there."""
+
+    x: np.ndarray
+    squares: float
+    settled: bool = True
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """flux = flux_scale × F(density / density_scale), as a function of what is free."""
@@ -71,6 +79,10 @@ class Problem:
     def values(self, x: Sequence[float] | np.ndarray) -> dict[str, float]:
         """Every parameter and scale that is the same in all rows."""
         return {**self.fixed, **dict(zip(self.free, map(float, x), strict=True))}
+
+    def size_at(self, x: np.ndarray) -> np.ndarray:
+        """The unit in which to measure a change of each free parameter from ``x``."""
+        return np.maximum(self.size, np.abs(x))
 
     def predict(self, x: np.ndarray, conditions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The flux ``[point]`` and its Jacobian ``[point, free]``; NaN where there is no answer."""

@@ -120,7 +120,7 @@ def _read(
     for role, column in values.items():
         good &= ~np.isnan(column)
         for index in np.flatnonzero(np.isnan(column)):
-            invalid[numbers[index]] = _no_number(role, cells[role][index], decimal)
+            invalid.setdefault(numbers[index], _no_number(role, cells[role][index], decimal))
     headings = {role: header.cells[i] or f"column {i + 1}" for role, i in places.items()}
     kept = {role: column[good] for role, column in values.items()}
     reasons = dict(sorted((skipped | invalid).items()))

@@ -1,0 +1,71 @@
+"""How reading and fitting a table scale with its rows, and whether a fit's errors are right.
+
+The rows are noisy 2-cluster fluxes of KLS at all-different densities, the worst case: repeated
+densities are solved once. The second table fits fresh simulations, where J/T and E/T are known.
+"""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import klsmft as km
+
+ROWS = (1_000, 10_000, 100_000)
+J, E, T = -0.8, 2.0, 2.0
+SEEDS = 8
+
+
+def write_table(path: Path, rows: int) -> None:
+    rng = np.random.default_rng(rows)
+    density = rng.uniform(0.02, 0.98, rows)
+    nodes = np.linspace(0, 1, 2001)
+    flux = np.interp(density, nodes, km.solve(km.KLS(J, E, T), 2, nodes).flux)
+    flux += 0.002 * rng.normal(size=rows)
+    np.savetxt(path, np.c_[density, flux], "%.9f", ",", header="density,flux", comments="")
+
+
+def read_and_fit(path: Path) -> np.ndarray:
+    """The CPU seconds of each step."""
+    start = time.process_time()
+    table = km.read_table(path)
+    read = time.process_time()
+    km.fit(km.KLS(T=1), 2, table["density"], table["flux"])
+    return np.array([read - start, time.process_time() - read])
+
+
+def scaling() -> None:
+    print("| rows | read (s) | fit (s) | read, against a tenth of the rows | both, likewise |")
+    print("|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        earlier = None
+        for rows in ROWS:
+            write_table(path := Path(folder) / f"{rows}.csv", rows)
+            times = np.min([read_and_fit(path) for _ in range(3)], axis=0)  # the first compiles
+            ratios = "| |"
+            if earlier is not None:
+                ratios = f"{times[0] / earlier[0]:.1f} | {times.sum() / earlier.sum():.1f} |"
+            print(f"| {rows:,} | {times[0]:.3f} | {times[1]:.2f} | {ratios}")
+            earlier = times
+
+
+def recovery() -> None:
+    density = np.linspace(0.1, 0.9, 17)
+    truth = {"J": J / T, "E": E / T}
+    fits = []
+    for seed in range(SEEDS):
+        protocol = {"size": 2000, "warmup": 500, "sweeps": 1000, "replicas": 16, "seed": seed}
+        flux = km.simulate(km.KLS(J, E, T), density=density, **protocol).flux
+        fits.append(km.fit(km.KLS(T=1), 4, density, flux.value, error=flux.error, starts=8))
+    print(f"\n| at n = 4 | true | first of {SEEDS} seeds | rms of (fit - true) / error |")
+    print("|---|---|---|---|")
+    for name, true in truth.items():
+        found = [fit.parameters[name] for fit in fits]
+        pull = np.sqrt(np.mean([((e.value - true) / e.error) ** 2 for e in found]))
+        print(f"| {name}/T | {true:g} | {found[0]} | {pull:.2f} |")
+
+
+if __name__ == "__main__":
+    scaling()
+    recovery()
