@@ -33,6 +33,10 @@ if _TYPE_CHECKING:
     from klsmft.numerics.evolution import evolve as evolve
     from klsmft.numerics.exact import ExactState as ExactState
     from klsmft.numerics.exact import solve_exact as solve_exact
+    from klsmft.numerics.extrapolation import Extrapolation as Extrapolation
+    from klsmft.numerics.extrapolation import extrapolate as extrapolate
+    from klsmft.numerics.extrema import Extremum as Extremum
+    from klsmft.numerics.extrema import flux_extrema as flux_extrema
     from klsmft.numerics.response import FluxGradient as FluxGradient
     from klsmft.numerics.response import flux_gradient as flux_gradient
     from klsmft.numerics.steady import SteadyState as SteadyState
@@ -68,6 +72,8 @@ _HOMES = {
     "numerics.steady": ["SteadyState", "solve"],
     "numerics.response": ["FluxGradient", "flux_gradient"],
     "numerics.evolution": ["Evolution", "evolve"],
+    "numerics.extrema": ["Extremum", "flux_extrema"],
+    "numerics.extrapolation": ["Extrapolation", "extrapolate"],
     "sim": ["Simulation", "simulate"],
     "studies.sweep": ["sweep"],
     "studies.storage": ["load_sweep", "save_sweep"],

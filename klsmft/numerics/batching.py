@@ -13,7 +13,7 @@ _MOST_LANES = 128
 
 
 def lanes_for(working_bytes: float) -> int:
-    """How many points to vectorise over: they should fit the cache, and all wait for the slowest."""
+    """How many points to take at once: they should fit the cache, and all wait for the slowest."""
     return int(np.clip(_CACHE_BYTES // working_bytes, 1, _MOST_LANES))
 
 

@@ -1,7 +1,7 @@
 """Running one piece of code for the patterns of many lengths.
 
 XLA would compile each length separately, and take minutes over twenty of them. So several lengths
-are padded to the largest and share one loop. The padding wastes little, as sizes fall geometrically.
+are padded to the largest and share one loop. That wastes little, as sizes fall geometrically.
 """
 
 import jax.numpy as jnp

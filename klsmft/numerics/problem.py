@@ -69,8 +69,24 @@ def numbers_at(model: Model, filling: Array) -> tuple[Point, Array, Array]:
     def each(array: Array) -> Array:
         return jnp.broadcast_to(array, (*shape, array.shape[-1]))
 
-    point = Point(each(log_rates), each(lifted(jnp.asarray(filling, float), jnp)))
+    point = Point(each(log_rates), each(_never_empty(jnp.asarray(filling, float))))
     return point, each(rates), jnp.broadcast_to(valid, shape)
+
+
+@jax.custom_jvp
+def _never_empty(filling: Array) -> Array:
+    """The filling with zeros lifted. First derivatives survive that, but second ones drown in the
+    round-off of 1/c², so they are made NaN rather than left to be wrong."""
+    return lifted(filling, jnp)
+
+
+@jax.custom_jvp
+def _unit_slope(filling: Array) -> Array:
+    return jnp.ones_like(filling)
+
+
+_never_empty.defjvps(lambda change, _, filling: change * _unit_slope(filling))
+_unit_slope.defjvps(lambda change, _, filling: change * jnp.where(filling == 0, jnp.nan, 0))
 
 
 def rescaled(point: Point, dynamics: Dynamics) -> Point:

@@ -106,8 +106,8 @@ def _read(
 def observe(theory: Theory, log_table: Array, rates: Array, zero: Array) -> dict[str, Array]:
     """The fields of a `ClusterState` at one point, other than ``converged``.
 
-    The solvers are given tiny numbers in place of zero rates and densities. With the true ``rates``,
-    and all below ``zero`` taken as 0, no trace of those is left.
+    The solvers are given tiny numbers in place of zero rates and densities. With the true
+    ``rates``, and all below ``zero`` taken as 0, no trace of those is left.
     """
     dynamics = theory.dynamics
     species = range(1, dynamics.states)

@@ -1,0 +1,65 @@
+"""The densities at which the flux has its maxima and minima."""
+
+import itertools
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from klsmft.errors import InputError
+from klsmft.hierarchy.cluster import ClusterSpec
+from klsmft.models.model import Model, values_of
+from klsmft.numerics.steady import check_solvable, steady_state, warn_of_caveats
+
+_GRID = 128
+
+
+class Extremum(NamedTuple):
+    density: float
+    flux: float
+    kind: Literal["maximum", "minimum"]
+
+
+def flux_extrema(model: Model, n: ClusterSpec) -> list[Extremum]:
+    """The extrema of the fundamental diagram F(c) inside 0 < c < 1, in order of density.
+
+    They are where dF/dc changes sign, so a cusp counts and a flat stretch does not. The search
+    starts from 128 densities: two extrema closer together than about 0.01 can be missed.
+
+    >>> from klsmft import TASEP
+    >>> (peak,) = flux_extrema(TASEP(q=1), 1)
+    >>> print(f"{peak.kind} {peak.density:.6f} {peak.flux:.6f}")
+    maximum 0.500000 0.250000
+    """
+    if any(np.ndim(value) for value in values_of(model).values()):
+        raise InputError("flux_extrema takes one value for each parameter, not arrays")
+    if model.conserved != ((1,),):
+        raise InputError("flux_extrema needs a model with one conserved species")
+    # Closer together towards the ends, and not on c = 1/2, where there may be a cusp.
+    grid = np.sin(np.pi / 2 * (np.arange(_GRID) + 0.5) / _GRID) ** 2
+    theory, filling = check_solvable(model, n, grid)
+    warn_of_caveats(model, filling)
+
+    def survey(c: float) -> tuple[float, float]:
+        """The flux, and the sign of its slope: 0 where that is within round-off."""
+
+        def fluxes(filling: jax.Array) -> tuple[jax.Array, jax.Array]:
+            state = steady_state(theory, model, filling, "raise")
+            return state.flux, state.forward_flux + state.reverse_flux
+
+        flux, slope, traffic = jax.jvp(
+            fluxes, (np.array([1 - c, c]),), (np.array([-1.0, 1.0]),), has_aux=True
+        )
+        return float(flux), float(np.sign(slope) * (abs(slope) > 1e-10 * traffic))
+
+    signs = [(c, sign) for c in grid if (sign := survey(c)[1])]
+    extrema = []
+    for (low, before), (high, after) in itertools.pairwise(signs):
+        if before != after:
+            while high - low > 1e-11 and (sign := survey((low + high) / 2)[1]):
+                low, high = ((low + high) / 2, high) if sign == before else (low, (low + high) / 2)
+            density = float(low + high) / 2
+            extrema.append(
+                Extremum(density, survey(density)[0], "maximum" if before > 0 else "minimum")
+            )
+    return extrema
