@@ -52,16 +52,20 @@ class ClosedEquations(Equations):
         right-hand sides, in the order of `unknowns`, and the net flux.
         """
         weights, rates = self._named_factors()
-
-        def written(terms: Balance) -> sympy.Expr:
-            return expression(terms, weights, self._closure.approximate)
-
-        changes = [written(balance(self._dynamics, pattern)) for pattern in self._patterns]
-        flux = sympy.Add(*(line.right for line in self._flux_lines(written)))
+        changes = [self._change(pattern, weights) for pattern in self._patterns]
+        fluxes = self._flux_lines(lambda terms: self._written(terms, weights))
+        flux = sympy.Add(*(line.right for line in fluxes))
         steps = rates + self._dependent([*changes, flux])
         return python_source(
             self._title, self.model, self.unknowns, self.densities, steps, changes, flux
         )
+
+    def _change(self, pattern: Pattern, weights: Sequence[sympy.Expr]) -> sympy.Expr:
+        """The right-hand side, in the probabilities that `_dependent` defines."""
+        return self._written(balance(self._dynamics, pattern), weights)
+
+    def _written(self, terms: Balance, weights: Sequence[sympy.Expr]) -> sympy.Expr:
+        return expression(terms, weights, self._closure.approximate)
 
     @property
     def _densities(self) -> tuple[sympy.Symbol, ...]:
@@ -100,4 +104,8 @@ def close(exact: MasterEquations) -> ClosedEquations:
     if not isinstance(exact, MasterEquations):
         raise InputError(f"close takes the result of derive(model, n), got {type(exact).__name__}")
     taken = frozenset(exact.model.parameters)
+    if exact.model.dim == 2:
+        from klsmft.closures.plane_equations import plane_equations  # it builds on this module
+
+        return plane_equations(exact.model, exact._cluster, taken)
     return ClosedEquations(exact.model, MarkovClosure(exact._dynamics, exact._cluster, taken))

@@ -168,7 +168,7 @@ class PlaneClosure(Closure):
         if states**counted > MAX_LISTED:
             raise TooLargeError(
                 f"written out, a sum of the {self.cluster}-cluster closure would have "
-                f"{states}^{counted} terms here, and the limit is {MAX_LISTED}; solve has no such sum"
+                f"{states}^{counted} terms here, and the limit is {MAX_LISTED}: use solve"
             )
         return [self.product(window, tuple(sorted(pattern + p))) for p in patterns_on(free, states)]
 

@@ -1,4 +1,4 @@
-"""The weights of a window's states, and the probabilities of patterns, from a table in the plane."""
+"""The weights of a window's states, and the probabilities of patterns, from a 2D table."""
 
 import functools
 import itertools
@@ -24,7 +24,7 @@ BYTES_PER_PRODUCT = 300
 
 
 class Regions:
-    """Lists the log probabilities of the regions that some windows are made of, and their factors."""
+    """The log probabilities of the regions that some windows are made of, and their factors."""
 
     def __init__(self, cluster: Cluster, states: int, windows: Sequence[Window]) -> None:
         self.cluster, self.states, self.windows = cluster, states, windows
@@ -100,7 +100,7 @@ def check_work(sums: Sequence[Sum], states: int, what: str) -> int:
 
 
 def entries(cluster: Cluster, states: int, sites: Shape, shape: Shape | None = None) -> np.ndarray:
-    """``[state of the sites, :]``: the entries of the table that show it, in the first that fits."""
+    """``[state of the sites, :]``: the entries of the table that show it, in one of its shapes."""
     shape = shape or next(each for each in cluster.shapes if set(sites) <= set(each))
     rest = [site for site in shape if site not in sites]
     start = cluster.shapes.index(shape) * states**cluster.sites
