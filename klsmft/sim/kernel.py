@@ -46,8 +46,8 @@ class Intervals(NamedTuple):
 class Attempts(NamedTuple):
     """A chunk of the update order."""
 
-    sites: tuple[jax.Array, ...]
-    """For each slot of the window, the site in each attempt."""
+    sites: jax.Array
+    """``[attempt, slot]``: the sites of each window."""
     rows: jax.Array
     """The row of the acceptance table for each attempt."""
 
@@ -110,14 +110,12 @@ def scramble(shape: Shape, lattice: jax.Array, movers: jax.Array, shifts: jax.Ar
     return lax.fori_loop(0, len(movers), translate, lattice)
 
 
-def draw_attempts(circuit: Circuit, shape: Shape, places: jax.Array, luck: jax.Array) -> Attempts:
-    """One attempt from each pair of random words."""
-    move, x, y = draw_places(places, len(circuit.windows), shape)
-    sites = []
-    for slot in (np.array(circuit.windows) % shape).astype(np.uint32).transpose(1, 2, 0):
-        dx, dy = (_of_move(move, offsets) for offsets in slot)
-        sites.append(_site(shape, x + dx, y + dy))
-    return Attempts(tuple(sites), draw_rows(luck, move))
+def draw_attempts(circuit: Circuit, shape: Shape, places: Any, luck: jax.Array) -> Attempts:
+    """The attempts at the places ``(move, x, y)``, each accepted according to a random word."""
+    move, x, y = places
+    offsets = (np.array(circuit.windows) % shape).astype(np.uint32)
+    dx, dy = (_of_move(move[:, None], offsets[..., axis]) for axis in (0, 1))
+    return Attempts(_site(shape, x[:, None] + dx, y[:, None] + dy), draw_rows(luck, move))
 
 
 def random_sequential(
@@ -132,15 +130,18 @@ def random_sequential(
     """Make ``steps`` attempts, each of a random move at a random position."""
     counter = 2 * jnp.arange(min(CHUNK, 16 * len(lattice)), dtype=jnp.uint64)
 
-    # The words for the places are drawn a turn ahead, or XLA would draw them anew for each slot.
+    def places_from(first: Any) -> Any:
+        return draw_places(random_words(key, counter + 2 * first), len(circuit.windows), shape)
+
+    # The places are drawn a turn ahead, or XLA would draw them anew for each slot.
     def chunk(carry: Any) -> Any:
         done, lattice, places = carry
         attempts = draw_attempts(circuit, shape, places, random_words(key, counter + 2 * done + 1))
         count = jnp.minimum(steps - done, len(counter))
         lattice = fire(circuit, lattice, table, attempts, count.astype(jnp.uint32))
-        return done + count, lattice, random_words(key, counter + 2 * (done + count))
+        return done + count, lattice, places_from(done + count)
 
-    start = (jnp.uint64(0), lattice, random_words(key, counter))
+    start = (jnp.uint64(0), lattice, places_from(0))
     return lax.while_loop(lambda carry: carry[0] < steps, chunk, start)[1]
 
 
@@ -152,7 +153,7 @@ def one_by_one(
     changed = range(len(circuit.flip_of_slot))
 
     def decide(lattice: Any, i: Any) -> tuple[list[Any], list[Any]]:
-        window = [item(lattice, item(sites, i)) for sites in attempts.sites]
+        window = [item(lattice, site) for site in item(attempts.sites, i)]
         flips = _flips(circuit, window, item(table, item(attempts.rows, i)))
         return window[: len(changed)], flips
 
@@ -163,7 +164,7 @@ def one_by_one(
         for slot in reversed(changed):  # a short window repeats its first site
             new = old[slot] ^ flips[circuit.flip_of_slot[slot]]
             lattice = lax.dynamic_update_index_in_dim(
-                lattice, new, item(attempts.sites[slot], i), 0
+                lattice, new, item(attempts.sites, i)[slot], 0
             )
         return lattice, decide(lattice, i + 1)
 
@@ -175,7 +176,7 @@ def checkerboard(
     circuit: Circuit, lattice: jax.Array, table: jax.Array, attempts: Attempts, count: jax.Array
 ) -> jax.Array:
     """Make the first ``count`` attempts in rounds, holding back any that meets an earlier one."""
-    sites, accept = jnp.stack(attempts.sites), table[attempts.rows]
+    sites, accept = attempts.sites.T, table[attempts.rows]
     order = jnp.arange(sites.shape[1], dtype=jnp.uint32)
 
     def fire(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -225,7 +226,7 @@ def _flips(circuit: Circuit, window: list[jax.Array], accept: jax.Array) -> list
 
 def _of_move(move: jax.Array, values: np.ndarray) -> Any:
     chosen: Any = values[0]
-    for number in np.flatnonzero(values != values[0]):
+    for number in np.flatnonzero((values != values[0]).any(axis=1)):
         chosen = jnp.where(move == np.uint32(number), values[number], chosen)
     return chosen
 
