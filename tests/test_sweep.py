@@ -122,6 +122,16 @@ def test_a_failed_point_or_batch_does_not_lose_the_rest(monkeypatch):
     assert np.isnan(found.flux.values[~good]).all()
 
 
+def test_a_warning_is_given_once_and_kept_with_the_results(monkeypatch, tmp_path):
+    monkeypatch.setattr(batches, "MAX_BATCH", 6)
+    monkeypatch.setattr(km.Model, "_caveat", lambda _, c: f"odd at {c[0, 1]:g} (6 of 6 points)")
+    for _ in ("calculated", "resumed"):
+        with pytest.warns(km.PhysicsWarning) as caught:
+            found = km.sweep(ASEP, 1, np.arange(1, 19) / 20, checkpoint=tmp_path)
+        assert [str(each.message) for each in caught] == ["odd at 0.05 (the first such point)"]
+        assert found.attrs["warnings"] == str(caught[0].message)
+
+
 def test_parameters_may_be_named_like_the_results(tmp_path):
     names = ["n", "density", "flux", "status", "lambda", "ε", "parameter_n", "seed", "model"]
     model = km.Model({"10 -> 01": "*".join(names)}, dict.fromkeys(names, 1.0))

@@ -30,7 +30,7 @@ class Collection:
         self, grid: Grid, clusters: np.ndarray | None, observables: Observables, simulated: bool
     ) -> None:
         self._grid, self._clusters, self._observables = grid, clusters, observables
-        self._messages: dict[str, str] = {}
+        self._messages: list[tuple[int, str]] = []
         self._theory: Arrays = {}
         self._simulation: Arrays = {}
         status = np.full(grid.size, OVERFULL, _STATUS)
@@ -46,11 +46,12 @@ class Collection:
     def add(self, batch: Batch, outcome: Arrays | str) -> None:
         """Put in the arrays of a batch, or note why it has none."""
         if isinstance(outcome, str):
-            self._messages[outcome] = f"a batch of points was given up: {outcome}"
+            self._messages.append((batch.points[0], f"a batch of points was given up: {outcome}"))
             return
         for message in outcome[WARNINGS].tolist():
-            # Batches give the same warning with other numbers in it, and one of them will do.
-            self._messages.setdefault(re.sub(r"[-+.\d]+(e[-+]\d+)?", "", message), message)
+            if len(batch.points) != self._grid.size:  # a count within one batch would mislead
+                message = re.sub(r"\([\d,]+ of [\d,]+ points\)", "(the first such point)", message)
+            self._messages.append((batch.points[0], message))
         is_theory = batch.cluster is not None
         arrays = self._theory if is_theory else self._simulation
         outer = self._theory["status"].shape if is_theory else (self._grid.size,)
@@ -64,7 +65,11 @@ class Collection:
 
     def warnings(self) -> list[str]:
         """What the user has to be told, once each."""
-        return [*self._messages.values(), *self._status_warnings()]
+        # Batches give the same warning with other numbers in it, and the first of them will do.
+        kinds: dict[str, str] = {}
+        for _, message in sorted(self._messages):
+            kinds.setdefault(re.sub(r"\(.*?\)|[-+.\d]+(e[-+]\d+)?|\s", "", message), message)
+        return [*kinds.values(), *self._status_warnings()]
 
     def results(self, provenance: dict[str, Any]) -> Results:
         """The arrays in the shape of the grid."""

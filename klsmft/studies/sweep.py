@@ -137,9 +137,11 @@ class Study:
         if progress:
             progress(1.0)
 
-        for caution in collection.warnings():
+        cautions = collection.warnings()
+        for caution in cautions:
             warnings.warn(caution, PhysicsWarning, stacklevel=3)
-        return collection.results(provenance(self.grid.model, **self.protocol))
+        origin = provenance(self.grid.model, **self.protocol, warnings="\n".join(cautions) or None)
+        return collection.results(origin)
 
     def _run_here(
         self, batches: dict[int, Batch], store: Checkpoint | None, report: Progress
