@@ -14,6 +14,7 @@ from klsmft.cli.exact import exact
 from klsmft.cli.extrapolate import extrapolate
 from klsmft.cli.fit import fit
 from klsmft.cli.flux import flux
+from klsmft.cli.paper import paper
 from klsmft.cli.simulate import simulate
 from klsmft.cli.sweep import sweep
 
@@ -26,6 +27,7 @@ COMMANDS: list[Callable[..., None]] = [
     exact,
     sweep,
     fit,
+    paper,
 ]
 
 # Typer does not export this class, and its home differs from one release to the next.

@@ -1,0 +1,113 @@
+"""``klsmft paper``: the figures, equations and claims of Chowdhury and Wang (2001)."""
+
+import contextlib
+from typing import Annotated
+
+from klsmft.cli import parsing
+from klsmft.cli.options import option
+from klsmft.cli.output import note, print_table, progress_bar
+from klsmft.errors import ConvergenceError, InputError
+
+
+def _setting(flag: str, text: str) -> object:
+    return option(flag, "N", text, "Changing the protocol")
+
+
+def paper(
+    figure: Annotated[
+        list[str] | None,
+        option("--figure", "NAME", "Only this one: 1 to 12, or a label. Can be repeated."),
+    ] = None,
+    full: Annotated[
+        bool, option("--full", None, "Simulate with the paper's protocol, not the quick one.")
+    ] = False,
+    estimate: Annotated[
+        bool, option("--estimate", None, "Only say how long the simulations would take.")
+    ] = False,
+    output: Annotated[str, option("--output", "FOLDER", "Where to write.")] = "klsmft-paper",
+    scheduler: Annotated[
+        str | None, option("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
+    ] = None,
+    size: Annotated[str | None, _setting("--size", "Sites of the ring; 2D stays 50 × 50.")] = None,
+    warmup: Annotated[str | None, _setting("--warmup", "Sweeps before measuring.")] = None,
+    sweeps: Annotated[str | None, _setting("--sweeps", "Sweeps to measure.")] = None,
+    replicas: Annotated[str | None, _setting("--replicas", "Lattices a point.")] = None,
+    seed: Annotated[str | None, _setting("--seed", "Of the random numbers; 0 by default.")] = None,
+) -> None:
+    """Calculate the paper afresh: figures, data, equations, and a report on its claims.
+
+    Stopped and started again, it does only what is missing.
+
+    Figures go by their printed numbers 1 to 10, or by their labels in the paper's source:
+    fig-1 to fig-4, dhfig1 (5), dhfig2 (6), fig-5 (7), fig-6 (8), fig-7 (9) and figns (10).
+    Beyond the paper there are convergence (11) and dip (12).
+
+    Examples:
+      klsmft paper
+      klsmft paper --figure 7 --full
+      klsmft paper --full --estimate
+    """
+    from klsmft.studies.paper.figures import choose_figures
+    from klsmft.studies.paper.protocol import FULL, QUICK
+
+    texts = {"size": size, "warmup": warmup, "sweeps": sweeps, "replicas": replicas, "seed": seed}
+    given = {name: parsing.whole(name, text) for name, text in texts.items() if text is not None}
+    figures, protocol = choose_figures(figure or []), (FULL if full else QUICK).changed(**given)
+    if not output.strip():
+        raise InputError("--output is empty: name a folder")
+
+    from klsmft.studies.paper.calculation import plan_paper
+    from klsmft.studies.workers import connect
+
+    calculation = plan_paper(figures, protocol, output)
+    names = ", ".join(f"{each.number} ({each.label})" for each in figures) if figure else "1 to 12"
+    dims = sorted({each.dim for each in figures})
+    note(f"figure{'s' * (len(figures) > 1)} {names}, with {protocol.describe(*dims)}")
+    with contextlib.ExitStack() as stack:
+        if not estimate:
+            client = None if scheduler is None else stack.enter_context(connect(scheduler))
+            calculation.make_folder()
+        if estimate or protocol.name != QUICK.name:
+            shared = "" if scheduler is None else ", for the workers to share"
+            time = _duration(calculation.simulation_seconds())
+            note(f"the simulations still to do take {time} on this machine{shared}")
+        if estimate:
+            return
+        if client and not client.nthreads():
+            note(f"waiting for a worker to join {scheduler}")
+        try:
+            with progress_bar("Calculating") as progress:
+                results = calculation.run(client, progress)
+        except (KeyboardInterrupt, ConnectionError):
+            note(f"what is finished is in {output}: the same command resumes")
+            raise
+
+    from klsmft.studies.paper.findings import WORDS, failed_points
+    from klsmft.studies.paper.publication import publish
+    from klsmft.studies.paper.report import tally
+
+    note("drawing the figures")
+    published = publish(calculation, results)
+    rows = [
+        [str(each.claim.figure), WORDS[each.verdict], each.claim.statement]
+        for each in published.findings
+        if not each.verdict
+    ]
+    if rows:
+        print_table(tally(published.findings), ["figure", "verdict", "claim"], rows)
+    else:
+        print(tally(published.findings))
+    note(f"wrote {published.report}, with the figures and their data beside it")
+    if failed := failed_points(results):
+        raise ConvergenceError(f"{failed} points could not be calculated, and are left blank")
+
+
+def _duration(seconds: float) -> str:
+    """
+    >>> _duration(20), _duration(200), _duration(9000)
+    ('under a minute', 'about 3.3 minutes', 'about 2.5 hours')
+    """
+    if seconds < 60:
+        return "under a minute"
+    number, unit = (seconds / 60, "minutes") if seconds < 5400 else (seconds / 3600, "hours")
+    return f"about {number:,.{1 if number < 10 else 0}f} {unit}"

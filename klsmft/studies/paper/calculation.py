@@ -1,0 +1,134 @@
+"""Running the sweeps behind some figures, and saying beforehand how long that takes."""
+
+import hashlib
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from klsmft.errors import InputError, PhysicsWarning
+from klsmft.files import PathLike, check_writable
+from klsmft.studies.batches import Batch, Progress
+from klsmft.studies.checkpoint import Checkpoint
+from klsmft.studies.paper.figures import Figure
+from klsmft.studies.paper.protocol import Protocol
+from klsmft.studies.paper.sweeps import sweep_arguments
+from klsmft.studies.simulated import SimulationJob
+from klsmft.studies.storage import to_dataset
+from klsmft.studies.sweep import Study, plan_sweep
+
+CHECKPOINTS, SWEEPS = "checkpoints", "sweeps"
+
+_TRIAL_SECONDS = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Calculation:
+    """The checked sweeps of some figures, and the folder that they are saved in."""
+
+    figures: Sequence[Figure]
+    protocol: Protocol
+    folder: Path
+    studies: dict[str, Study]
+
+    def make_folder(self) -> None:
+        """Fail now, rather than after the work, if the results could not be written."""
+        try:
+            for name in (CHECKPOINTS, SWEEPS):
+                (self.folder / name).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot write into {self.folder}: {error.strerror}") from None
+        for figure in self.figures:
+            check_writable(self.folder / f"{figure.stem}.png")
+
+    def simulation_seconds(self) -> float:
+        """For what is not yet saved, on this machine: a second of each kind of batch is timed."""
+        timed: dict[tuple[int, int], float] = {}
+        total = 0.0
+        for study, batch in self._unsimulated():
+            kind = (study.grid.model.dim, len(batch.points))
+            if kind not in timed:
+                timed[kind] = _seconds_for(study, batch)
+            total += timed[kind]
+        return total
+
+    def run(self, client: Any = None, progress: Progress | None = None) -> dict[str, xr.Dataset]:
+        """Calculate whatever the checkpoints do not hold. Warnings go into each ``attrs``."""
+        self.make_folder()
+        cost = {name: sum(b.seconds for b in study.batches) for name, study in self.studies.items()}
+        done = dict.fromkeys(cost, 0.0)
+
+        def one(name: str) -> xr.Dataset:
+            def report(fraction: float) -> None:
+                done[name] = fraction * cost[name]
+                if progress:
+                    progress(sum(done.values()) / sum(cost.values()))
+
+            study, checkpoint = self.studies[name], self._checkpoint(name)
+            return to_dataset(study.run(checkpoint=checkpoint, client=client, progress=report))
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PhysicsWarning)
+            if client is None:
+                return {name: one(name) for name in self.studies}
+            # A sweep has only a few batches, so all are sent at once to keep the workers busy.
+            pool = ThreadPoolExecutor(len(self.studies))
+            try:
+                running = {name: pool.submit(one, name) for name in self.studies}
+                for finished in as_completed(running.values()):
+                    finished.result()
+                return {name: future.result() for name, future in running.items()}
+            finally:
+                pool.shutdown(wait=False)
+
+    def _checkpoint(self, name: str) -> Path:
+        """Named by its settings, so that no protocol displaces another's work."""
+        settings = self.studies[name]._settings()
+        text = repr({k: v.tolist() if hasattr(v, "tolist") else v for k, v in settings.items()})
+        return self.folder / CHECKPOINTS / f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+    def _unsimulated(self) -> Iterator[tuple[Study, Batch]]:
+        for name, study in self.studies.items():
+            folder = self._checkpoint(name)
+            store = Checkpoint(folder, study._settings()) if folder.is_dir() else None
+            for number, batch in enumerate(study.batches):
+                if batch.cluster is None and not (store and store.load(number)):
+                    yield study, batch
+
+
+def plan_paper(figures: Sequence[Figure], protocol: Protocol, folder: PathLike) -> Calculation:
+    """Check every sweep that the figures need, without running any."""
+    arguments = sweep_arguments(protocol)
+    names = dict.fromkeys(name for figure in figures for name in figure.needs)
+    studies = {name: plan_sweep(**arguments[name]) for name in names}
+    return Calculation(figures, protocol, Path(folder).expanduser(), studies)
+
+
+class _Enough(Exception):
+    """Ends a trial."""
+
+
+def _seconds_for(study: Study, batch: Batch) -> float:
+    """Start the batch, and extrapolate from its pace once it is compiled."""
+    assert isinstance(batch.job, SimulationJob)
+    whole = batch.job.settings["warmup"] + batch.job.settings["sweeps"]
+    trial = replace(batch.job, settings=batch.job.settings | {"warmup": 0, "sweeps": whole})
+    marks: list[tuple[float, float]] = []
+
+    def mark(fraction: float) -> None:
+        marks.append((time.perf_counter(), fraction))
+        if fraction >= 1 or marks[-1][0] - marks[0][0] > _TRIAL_SECONDS:
+            raise _Enough
+
+    with suppress(_Enough):
+        trial.run(*study.grid.at(batch.points), mark)
+    if len(marks) < 2:
+        return 0.0
+    (start, first), (end, last) = marks[0], marks[-1]
+    return (end - start) / (last - first)

@@ -1,0 +1,170 @@
+"""How numbers become a verdict: True, False, or None where they cannot decide."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from klsmft.numerics.extrapolation import Extrapolation, limit_of
+from klsmft.studies.drawing import settings
+from klsmft.studies.paper.figures import Sweeps
+from klsmft.studies.results import OK
+
+SIGMAS = 4
+"""Standard errors in a margin. A claim can rest on 200 points, and none should fail by chance."""
+FINITE_SIZE = 2
+"""A lattice of N sites is allowed this many times 1/N of each value, beyond its error."""
+CLOSE, ALIKE = 0.05, 0.01
+"""What counts as good agreement, and as not to be told apart, as shares of a curve's peak."""
+ROUND_OFF = 1e-9
+
+Verdict = bool | None
+Outcome = tuple[Verdict, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """Something that the paper says, and the function that gives the verdict and the numbers."""
+
+    figure: int
+    statement: str
+    criterion: str
+    judge: Callable[[Sweeps], Outcome]
+
+
+def claim(figure: int, statement: str, criterion: str) -> Callable[..., Claim]:
+    """Make a function of the figure's sweeps into a `Claim`."""
+    return lambda judge: Claim(figure, statement, criterion, judge)
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """Values with the margins within which they are known; NaN where a run had not settled."""
+
+    value: xr.DataArray
+    margin: xr.DataArray
+
+    def sel(self, **where: Any) -> "Measured":
+        return Measured(self.value.sel(where, drop=True), self.margin.sel(where, drop=True))
+
+    def __sub__(self, other: "Measured | xr.DataArray | float") -> "Measured":
+        if isinstance(other, Measured):
+            return Measured(self.value - other.value, np.hypot(self.margin, other.margin))  # type: ignore[arg-type]
+        difference = self.value - other
+        return Measured(difference, self.margin + 0 * difference)
+
+    def __neg__(self) -> "Measured":
+        return Measured(-self.value, self.margin)
+
+    def __abs__(self) -> "Measured":
+        return Measured(abs(self.value), self.margin)
+
+    def __truediv__(self, scale: xr.DataArray) -> "Measured":
+        return Measured(self.value / scale, self.margin / scale)
+
+    def peak(self, *axes: str) -> "Measured":
+        """The largest value along these axes, with the largest margin there is."""
+        return Measured(self.value.max(axes), self.margin.max(axes))
+
+
+def settled(simulation: xr.Dataset) -> xr.DataArray:
+    """Where the simulator saw neither a drift nor a frozen lattice."""
+    return simulation.simulation_status == OK
+
+
+def measured(simulation: xr.Dataset, name: str = "flux") -> Measured:
+    """A simulated quantity at the points that had settled."""
+    value = simulation[f"simulated_{name}"].where(settled(simulation))
+    sites = np.prod([int(side) for side in str(simulation.attrs["size"]).split("x")])
+    margin = SIGMAS * simulation[f"simulated_{name}_error"] + FINITE_SIZE * abs(value) / sites
+    return Measured(value, margin)
+
+
+def infinite_cluster(theory: xr.Dataset) -> Extrapolation:
+    """What `extrapolate` gives, from a sweep over the even clusters."""
+    sizes, fluxes = tuple(theory["n"].values.tolist()), theory.flux.transpose(..., "n").values
+    return Extrapolation(limit_of(sizes, fluxes), sizes, fluxes)
+
+
+def positive(quantity: Measured) -> Verdict:
+    """True if every settled point is above 0 by its margin, and False if any is below by that."""
+    if (quantity.value < -quantity.margin).any():
+        return False
+    known = quantity.value.count()
+    return True if known and (quantity.value > quantity.margin).sum() == known else None
+
+
+def positive_where_resolved(quantity: Measured) -> Verdict:
+    """The same, for a difference that may be too small to see at some of the points."""
+    if (quantity.value < -quantity.margin).any():
+        return False
+    return True if (quantity.value > quantity.margin).any() else None
+
+
+def below(quantity: Measured, limit: float) -> Verdict:
+    return positive(-(quantity - limit))
+
+
+def opposite(verdict: Verdict) -> Verdict:
+    return None if verdict is None else not verdict
+
+
+def every(*verdicts: Any) -> Verdict:
+    """
+    >>> every(True, True), every(True, None), every(None, False)
+    (True, None, False)
+    """
+    if not all(verdict for verdict in verdicts if verdict is not None):
+        return False
+    return None if any(verdict is None for verdict in verdicts) else True
+
+
+def agreement(theory: xr.DataArray, simulated: Measured, x: str, share: float) -> Outcome:
+    """Whether a theory is everywhere within that share of the peak of its curve along ``x``."""
+    miss = abs(simulated - theory)
+    relative = miss / theory.max(x)
+    return below(relative, share), (
+        f"The largest miss is {largest(relative.value, '.1%')}. In absolute terms it is "
+        f"{largest(miss.value, '.2g')}. {coverage(miss, x)}"
+    )
+
+
+def largest(values: xr.DataArray, style: str = ".3g") -> str:
+    """The largest value and where it lies, in words."""
+    if not values.count():
+        return "unknown"
+    place = np.unravel_index(np.nanargmax(values.values), values.shape)
+    where = {str(axis): values[axis].values[k] for axis, k in zip(values.dims, place, strict=True)}
+    return f"{values.values[place]:{style}}" + f" (at {settings(where)})" * bool(where)
+
+
+def listed(values: xr.DataArray, style: str = ".3g") -> str:
+    """All values along one axis, in words."""
+    (axis,) = values.dims
+    return ", ".join(
+        f"{shown(value, style)} at {settings({str(axis): place})}"
+        for place, value in zip(values[axis].values, values.values, strict=True)
+    )
+
+
+def shown(value: Any, style: str = ".3g") -> str:
+    return "no settled value" if np.isnan(value) else f"{float(value):z{style}}".replace("-", "−")
+
+
+def coverage(quantity: Measured, x: str = "") -> str:
+    """How much of a comparison rests on settled runs."""
+    values = quantity.value.isel(gap=0) if x == "gap" else quantity.value
+    return f"Settled points: {int(values.count())} of {values.size}."
+
+
+def dip_depth(flux: xr.DataArray) -> xr.DataArray:
+    """How far the flux at half filling lies below the largest elsewhere; negative at a peak."""
+    return flux.drop_sel(density=0.5).max("density") - flux.sel(density=0.5, drop=True)
+
+
+def measured_dip(flux: Measured) -> Measured:
+    """`dip_depth` of a simulation."""
+    elsewhere = flux.sel(density=[c for c in flux.value["density"].values if c != 0.5])
+    return elsewhere.peak("density") - flux.sel(density=0.5)
