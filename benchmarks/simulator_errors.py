@@ -8,19 +8,21 @@ import warnings
 import numpy as np
 
 import klsmft as km
+from klsmft.sim import plan
 
 SEEDS = 100
 CASES = [
-    ("TASEP limit", km.KLS(J=0, E=np.inf, T=1), 1000, {"warmup": 0, "sweeps": 4000}),
-    ("J = -1, E = 3, T = 0.5", km.KLS(-1, 3, 0.5), 1000, {"warmup": 6000, "sweeps": 4000}),
-    ("J = 1, E = 3, T = 0.5", km.KLS(1, 3, 0.5), 500, {"warmup": 15_000, "sweeps": 6000}),
-    ("J = -1, E = 1, T = 3.4", km.KLS(-1, 1, 3.4, dim=2), (20, 20), {"sweeps": 2000}),
-    ("J = 1, E = 4, T = 3.4", km.KLS(1, 4, 3.4, dim=2), (20, 20), {"sweeps": 3000}),
+    ("TASEP limit", km.KLS(J=0, E=np.inf, T=1), 300, {"warmup": 0, "sweeps": 2000}),
+    ("J = -1, E = 3, T = 0.5", km.KLS(-1, 3, 0.5), 300, {"warmup": 2000, "sweeps": 2000}),
+    ("J = 1, E = 3, T = 0.5", km.KLS(1, 3, 0.5), 200, {"warmup": 5000, "sweeps": 3000}),
+    ("J = -1, E = 1, T = 3.4", km.KLS(-1, 1, 3.4, dim=2), (12, 12), {"sweeps": 1000}),
+    ("J = 1, E = 4, T = 3.4", km.KLS(1, 4, 3.4, dim=2), (12, 12), {"sweeps": 1000}),
     ("TASEP, a small ring", km.TASEP(q=1), 12, {"sweeps": 300}),
-    ("TASEP, a short run", km.TASEP(q=1), 1000, {"sweeps": 50}),
+    ("TASEP, a short run", km.TASEP(q=1), 300, {"sweeps": 50}),
 ]
 
 if __name__ == "__main__":
+    plan.SNAPSHOT_BYTES = 0  # the flux needs no snapshots, and in short runs they cost time
     print("| case | size | scatter | reported error | ratio | warnings |\n" + "|---" * 6 + "|")
     for name, model, size, protocol in CASES:
         with warnings.catch_warnings(record=True) as caught:
