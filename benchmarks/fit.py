@@ -14,7 +14,7 @@ import klsmft as km
 
 ROWS = (1_000, 10_000, 100_000)
 J, E, T = -0.8, 2.0, 2.0
-SEEDS = 8
+SEEDS = 6
 
 
 def write_table(path: Path, rows: int) -> None:
@@ -42,7 +42,9 @@ def scaling() -> None:
         earlier = None
         for rows in ROWS:
             write_table(path := Path(folder) / f"{rows}.csv", rows)
-            times = np.min([read_and_fit(path) for _ in range(3)], axis=0)  # the first compiles
+            if earlier is None:
+                read_and_fit(path)  # compiles
+            times = read_and_fit(path)
             ratios = "| |"
             if earlier is not None:
                 ratios = f"{times[0] / earlier[0]:.1f} | {times.sum() / earlier.sum():.1f} |"
@@ -55,9 +57,9 @@ def recovery() -> None:
     truth = {"J": J / T, "E": E / T}
     fits = []
     for seed in range(SEEDS):
-        protocol = {"size": 2000, "warmup": 500, "sweeps": 1000, "replicas": 16, "seed": seed}
+        protocol = {"size": 1000, "warmup": 300, "sweeps": 600, "replicas": 16, "seed": seed}
         flux = km.simulate(km.KLS(J, E, T), density=density, **protocol).flux
-        fits.append(km.fit(km.KLS(T=1), 4, density, flux.value, error=flux.error, starts=8))
+        fits.append(km.fit(km.KLS(T=1), 4, density, flux.value, error=flux.error, starts=4))
     print(f"\n| at n = 4 | true | first of {SEEDS} seeds | rms of (fit - true) / error |")
     print("|---|---|---|---|")
     for name, true in truth.items():

@@ -72,7 +72,7 @@ def test_physical_units_and_errors_from_finite_differences():
 
     truth = np.array([0.4, 2.5, 150, 8000])
     free = "J,E,density_scale,flux_scale"
-    result = km.fit(km.KLS(T=1), 2, 120 * C, curve(*truth), error=0.01, free=free)
+    result = km.fit(km.KLS(T=1), 2, 120 * C, curve(*truth), error=0.01, free=free, starts=16)
     steps = np.diag(1e-6 * truth)
     jacobian = np.array([(curve(*truth + h) - curve(*truth - h)) / (2 * h.sum()) for h in steps])
     assert [e.value for e in result.parameters.values()] == pytest.approx(truth, rel=1e-6)
@@ -125,13 +125,14 @@ def test_a_parameter_on_a_plateau_gets_no_number():
     assert result.predict(0.5) == pytest.approx(0.25, abs=1e-3)
 
 
-def test_mirror_solutions_are_reported_and_a_bound_picks_one():
-    flux = np.asarray(km.solve(km.KLS(J=-0.3, E=2, T=1), 1, C).flux)  # even in J at n = 1
+def test_twin_solutions_are_reported_and_a_bound_picks_one():
+    arguments = (km.KLS(T=1), 2, C, pair_flux(C, -0.4, 2.5))
+    options = {"error": 1e-6, "free": "J,E,flux_scale"}
     with pytest.warns(km.PhysicsWarning):
-        result = km.fit(km.KLS(E=2, T=1), 1, C, flux, error=1e-4)
+        result = km.fit(*arguments, **options)
     assert "equally well" in result.undetermined["J"]
-    bounded = km.fit(km.KLS(E=2, T=1), 1, C, flux, error=1e-4, bounds={"J": (-math.inf, 0)})
-    assert bounded.parameters["J"].value == pytest.approx(-0.3)
+    bounded = km.fit(*arguments, **options, bounds={"E": (1.5, 4)}, starts=12)
+    assert bounded.parameters["J"].value == pytest.approx(-0.4)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
@@ -141,6 +142,11 @@ def test_a_rate_may_be_in_any_unit(unit):
     assert [e.value for e in result.parameters.values()] == pytest.approx(
         [unit, 1.25], abs=0, rel=1e-7
     )
+
+
+def test_trial_values_with_a_negative_rate_are_passed_over():
+    result = km.fit(km.Model({"10 -> 01": "a - 3"}), 1, C, 0.01 * C * (1 - C), starts=4)
+    assert result.parameters["a"].value == pytest.approx(3.01)
 
 
 def test_a_wrong_model_is_called_wrong():

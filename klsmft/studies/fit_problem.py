@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from klsmft.hierarchy.balance import factors
 from klsmft.hierarchy.cluster import ClusterSpec
-from klsmft.models.model import Model
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.rates import evaluate_rates
 from klsmft.numerics.response import flux_gradient
 
 SCALES = ("density_scale", "flux_scale")
@@ -89,6 +91,8 @@ class Problem:
         values = self.values(x)
         density_scale, flux_scale = (values[name] for name in SCALES)
         count = len(conditions)
+        if not self._has_valid_rates(values, conditions):
+            return np.full(count, math.nan), np.full((count, len(x)), math.nan)
         padded = np.pad(conditions, [(0, -count % CHUNK), (0, 0)], mode="edge")
         padded[:, : self.species] /= density_scale
         chunks = [self._solve(values, chunk) for chunk in np.split(padded, len(padded) // CHUNK)]
@@ -105,6 +109,12 @@ class Problem:
         misfit = np.where(np.isfinite(jacobian).all(-1), flux - points.flux, math.nan)
         return root * misfit, root[:, None] * jacobian
 
+    def _has_valid_rates(self, values: Mapping[str, float], conditions: np.ndarray) -> bool:
+        """A trial step may lead to a negative rate."""
+        given = {**values, **dict(zip(self.varying, conditions.T[self.species :], strict=True))}
+        rates = evaluate_rates(factors(dynamics_of(self.model)), given)
+        return bool(((rates >= 0) & (rates < math.inf)).all())
+
     def _solve(self, values: Mapping[str, float], chunk: np.ndarray) -> Any:
         given = {**values, **dict(zip(self.varying, chunk.T[self.species :], strict=True))}
         parameters = {name: np.full(CHUNK, given[name]) for name in self.model.parameters}
@@ -119,7 +129,6 @@ class Problem:
 def _flux_and_slopes(
     model: Model, n: ClusterSpec, parameters: Mapping[str, Any], densities: tuple[Any, ...]
 ) -> Any:
-    """Under ``jit`` a trial step to a negative rate gives NaN, and not an error."""
     density = densities[0] if len(densities) == 1 else densities or None
     gradient = flux_gradient(model.replace(parameters), n, density, on_failure="mark")
     by_density = np.zeros((CHUNK, 0)) if gradient.density is None else gradient.density
