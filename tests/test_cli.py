@@ -141,10 +141,18 @@ def test_extrema(klsmft):
     assert (float(row["density"]), float(row["flux"])) == pytest.approx((0.5, 0.5))
 
 
-def test_extrapolate(klsmft, tmp_path):
-    line = "extrapolate --model tasep --q 1 --density 0.3 --up-to 6 --csv - --plot limit.png"
-    last = rows(klsmft(line).out)[-1]
-    assert last["n"] == "inf" and float(last["flux"]) == pytest.approx(0.21, abs=1e-8)
+def test_extrapolate_reports_each_cluster_and_the_limit(klsmft, tmp_path, monkeypatch):
+    def solve(model, n, density):
+        """In place of four compilations: a flux with a known limit."""
+        flux = model.parameters["q"] * density + 0.1 / n**2
+        return SimpleNamespace(flux=flux)
+
+    monkeypatch.setattr("klsmft.numerics.extrapolation.solve", solve)
+    line = "extrapolate --model tasep --q 2 --density 0.3 --up-to 8 --csv - --plot limit.png"
+    table = rows(klsmft(line).out)
+    assert column(table, "n") == [2, 4, 6, 8, np.inf]
+    assert column(table, "flux") == pytest.approx(0.6 + 0.1 / np.square(column(table, "n")))
+    assert 0 < column(table, "flux_error")[-1] < 0.01
     assert (tmp_path / "limit.png").exists()
 
 

@@ -44,6 +44,7 @@ def plot_space_time(run: "Simulation", replica: int = 0, *, ax: Axes | None = No
         ax.set_ylim(times[-1], times[0])
     if not flat:
         ax.figure.colorbar(image, ax=ax, label="density of the row")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel=_ALONG if flat else _ACROSS, ylabel="time in sweeps", title=_title(run))
     return ax
 
