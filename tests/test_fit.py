@@ -125,14 +125,13 @@ def test_a_parameter_on_a_plateau_gets_no_number():
     assert result.predict(0.5) == pytest.approx(0.25, abs=1e-3)
 
 
-def test_twin_solutions_are_reported_and_a_bound_picks_one():
-    arguments = (km.KLS(T=1), 2, C, pair_flux(C, -0.4, 2.5))
-    options = {"error": 1e-6, "free": "J,E,flux_scale"}
+def test_mirror_solutions_are_reported_and_a_bound_picks_one():
+    flux = np.asarray(km.solve(km.KLS(J=-0.3, E=2, T=1), 1, C).flux)  # even in J at n = 1
     with pytest.warns(km.PhysicsWarning):
-        result = km.fit(*arguments, **options)
+        result = km.fit(km.KLS(E=2, T=1), 1, C, flux, error=1e-4)
     assert "equally well" in result.undetermined["J"]
-    bounded = km.fit(*arguments, **options, bounds={"E": (1.5, 4)}, starts=12)
-    assert bounded.parameters["J"].value == pytest.approx(-0.4)
+    bounded = km.fit(km.KLS(E=2, T=1), 1, C, flux, error=1e-4, bounds={"J": (-math.inf, 0)})
+    assert bounded.parameters["J"].value == pytest.approx(-0.3)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
