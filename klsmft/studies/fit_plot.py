@@ -29,7 +29,7 @@ def draw_fit(fit: "Fit", ax: Axes | None) -> Axes:
         is_density = fit._problem.species == 1 and place == 0
         ends = (0, min(fit.density_scale, 1.5 * x.max())) if is_density else (x.min(), x.max())
         line = np.repeat(conditions[:1], 256, axis=0)
-        line[:, place] = np.linspace(*ends, len(line))
+        line[:, place] = np.linspace(ends[0], ends[1], len(line))
         flux = fit._problem.predict(fit._best, line)[0]
         ax.plot(line[:, place], flux, color="C3", label=label, zorder=3)
     ax.set_ylabel("flux")
