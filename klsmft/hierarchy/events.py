@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klsmft.hierarchy.balance import Term, balance
+from klsmft.hierarchy.balance import Term
 from klsmft.hierarchy.cluster import row
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.patterns import Pattern
@@ -33,10 +33,6 @@ def count_events(dynamics: Dynamics, n: int) -> int:
 
 def events(dynamics: Dynamics, patterns: Sequence[Pattern]) -> Events:
     """The events that change any of these patterns, none of which may have a wildcard."""
-    if dynamics.update == "parallel":  # moves happen together, and cannot be listed one by one
-        balances = [balance(dynamics, pattern) for pattern in patterns]
-        listed = tuple({term: None for terms in balances for term in terms})
-        return Events(listed, np.array([[b.get(t, 0) for t in listed] for b in balances], float))
     n, states = max(map(len, patterns)), dynamics.states
     terms, changes = [], []
     for rule, rate in zip(dynamics.rules, dynamics.rate_index, strict=True):

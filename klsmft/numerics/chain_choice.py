@@ -23,7 +23,13 @@ def chain_theory(dynamics: Dynamics, cluster: Cluster) -> Chain:
     n, states = cluster.sites, dynamics.states
     if dynamics.update == "parallel":
         check_symbolic_size(dynamics, cluster)
-        return ChainNetwork(dynamics, cluster)
+        if states**n > _DENSE_STATES:
+            raise TooLargeError(
+                f"the {n}-cluster has {states}^{n} states, and the limit under parallel update is "
+                f"{_DENSE_STATES}"
+            )
+        if n > 1:  # moves that happen together cannot be listed as events
+            return ChainOdds(dynamics, cluster)
     if n == 1 or _network_size(dynamics, n) <= _QUICK_NETWORK:
         return ChainNetwork(dynamics, cluster)
 

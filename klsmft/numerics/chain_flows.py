@@ -85,7 +85,7 @@ def array_flows(dynamics: Dynamics, lengths: range) -> Flows:
     overhang = max([0, *left, *right])
 
     def one_length(log_rates: Array, count: Array, tables: list[Array]) -> tuple[Array, Array]:
-        """``tables[k]``: the patterns that are k sites longer than the ``count`` at hand; padded."""
+        """``tables[k]``, padded, has the patterns k sites longer than the ``count`` at hand."""
         own = tables[0]
 
         def aligned(table: Array, after: int, moves: _Moves) -> list[Array]:

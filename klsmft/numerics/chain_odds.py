@@ -87,7 +87,8 @@ class ChainKrylov(ChainOdds):
         def solver(tolerance: float | Array) -> Linear:
             return lambda b: solve_iteratively(apply, b, precondition, tolerance)
 
-        # Far from the root an accurate step is wasted. Close to it, a rough one would miss the
-        # slow modes. The coarse grid has those too, and tells if they are too slow to resolve.
-        rough = jnp.where(imbalance > 1e-4, 1e-3, 1e-6)
+        # Far from the root an accurate step is wasted, but none may be so rough as to miss the slow
+        # modes. The coarse grid has those too, and tells how slow they are.
+        slowness = abs(coarse.solve(jnp.cos(jnp.arange(split) ** 2.0))).max()
+        rough = jnp.clip(jnp.where(imbalance > 1e-3, 0.3, 0.003) / slowness, 1e-10, 0.03)
         return Linearised(residual, imbalance, solver(1e-10), coarse.regular, solver(rough))

@@ -10,7 +10,7 @@ from klsmft.numerics.plane_contracted import ContractedPlane
 from klsmft.numerics.plane_network import PlaneNetwork
 from klsmft.numerics.theory import Theory
 
-MAX_STATES = 4096
+MAX_STATES = 1024
 """Each of Newton's steps factorises a dense matrix with a row for every state of the cluster."""
 
 

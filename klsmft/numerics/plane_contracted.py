@@ -7,6 +7,7 @@ between the cluster's states. Newton's steps are found without the Jacobian, by 
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,14 +16,20 @@ import numpy as np
 from jax import Array
 
 from klsmft.closures.plane import PlaneClosure, sites_of
+from klsmft.errors import TooLargeError
 from klsmft.hierarchy.events import word_number
+from klsmft.models.mixing import mixes
 from klsmft.numerics.elimination import factorised
 from klsmft.numerics.krylov import solve_iteratively
 from klsmft.numerics.network import log_balances
+from klsmft.numerics.newton import TOLERANCE
 from klsmft.numerics.plane_network import PlaneNetwork
 from klsmft.numerics.plane_sums import Contraction, Scope, Sum, cheapest, numbering
 from klsmft.numerics.plane_windows import BYTES_PER_PRODUCT, check_work
 from klsmft.numerics.theory import Linearised, Point
+
+_MAX_PRODUCTS_IN_TIME = 30_000_000
+_ARNOLDI_STEPS = 16
 
 _RAREST = 1e-14
 """Rarer species are solved at this density, as the sums are not in logarithms and would underflow.
@@ -50,13 +57,25 @@ class ContractedPlane(PlaneNetwork):
     def __init__(self, closure: PlaneClosure) -> None:
         super().__init__(closure)
         self._products = check_work(self._sums, self.states, f"the {self.cluster}-cluster")
+        if not mixes(self.dynamics):
+            self.check_evolvable()
 
     @property
     def working_bytes(self) -> float:
         return BYTES_PER_PRODUCT * self._products + 100.0 * self.size**2
 
+    def check_evolvable(self) -> None:
+        """A step in time needs the whole Jacobian: one contraction for each of the states."""
+        if (work := self._products * self.size) > _MAX_PRODUCTS_IN_TIME:
+            raise TooLargeError(
+                f"a step in time takes {work:.2g} products for the {self.cluster}-cluster, and the "
+                f"limit is {_MAX_PRODUCTS_IN_TIME:.0g} for time evolution, and for the steady "
+                "state of rules that can get stuck or do not conserve every species"
+            )
+
     def change(self, log_table: Array, log_rates: Array) -> Array:
-        gain, loss = self._gain_and_loss(self._flows(log_table, log_rates))
+        self.check_evolvable()
+        gain, loss = self._gain_and_loss(self._flows(log_table, log_rates, noisy=True))
         return gain - loss
 
     def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
@@ -81,7 +100,12 @@ class ContractedPlane(PlaneNetwork):
         rough = jnp.vstack([by_table, jnp.dot(self._free, alone)])
         precondition, regular = factorised(jax.lax.stop_gradient(rough))
         solve = functools.partial(solve_iteratively, jacobian, precondition=precondition)
-        return Linearised(*self._together(constraints, excess), solve, regular)
+        residual, imbalance = self._together(constraints, excess)
+        # Alone, the cluster always relaxes. So where its surroundings turn a response round, the
+        # root repels, and is no steady state.
+        at_root = imbalance < 10 * TOLERANCE
+        lowest = _lowest_eigenvalue(lambda x: precondition(jacobian(x)), self.size, at_root)
+        return Linearised(residual, imbalance, solve, regular & (~at_root | (lowest > 0)))
 
     def _floored(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
         filling = point.filling + jax.lax.stop_gradient(jnp.maximum(_RAREST - point.filling, 0))
@@ -110,9 +134,9 @@ class ContractedPlane(PlaneNetwork):
         layout, nothing = self._layout, jnp.zeros(self.size)
         return nothing.at[layout.target].add(flows), nothing.at[layout.source].add(flows)
 
-    def _flows(self, log_table: Array, log_rates: Array) -> Array:
+    def _flows(self, log_table: Array, log_rates: Array, noisy: bool = False) -> Array:
         layout, moves = self._layout, self.closure.moves
-        factors = self._regions.factors(log_table)[layout.copied]
+        factors = self._regions.factors(log_table, noisy)[layout.copied]
         values = jnp.concatenate([factors, jnp.dot(layout.rates, jnp.exp(log_rates))])
         totals, pull_back = jax.vjp(layout.contraction, values)
         norms = totals[len(moves) + np.array([self.windows.index(move.window) for move in moves])]
@@ -160,3 +184,28 @@ class ContractedPlane(PlaneNetwork):
             start += len(values)
         contraction = Contraction(self._sums, states)
         return _Layout(contraction, np.concatenate(copied), np.vstack(rates), *np.hstack(flows))
+
+
+def _lowest_eigenvalue(apply: Callable[[Array], Array], size: int, wanted: Array) -> Array:
+    """The least real part, by Arnoldi's method. Costs nothing unless ``wanted``.
+
+    Most eigenvalues are close to 1, so that the few far from it are found in a few steps.
+    """
+    steps = min(_ARNOLDI_STEPS, size)
+
+    def extend(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, small = state
+        new = jax.lax.stop_gradient(apply(basis[k]))
+        column = basis @ new
+        new -= column @ basis
+        new -= (basis @ new) @ basis
+        length = jnp.linalg.norm(new)
+        open_ = length > 1e-9  # or the basis is complete, and the rest stays the unit matrix
+        column = column.at[k + 1].set(length * open_).at[k].add(~basis[k].any())
+        return basis.at[k + 1].set(jnp.where(open_, new / length, 0)), small.at[k].set(column)
+
+    start = np.zeros((steps + 1, size))
+    start[0] = np.random.default_rng(0).normal(size=size)
+    state = (start / np.linalg.norm(start), jnp.zeros((steps, steps + 1)))
+    _, small = jax.lax.fori_loop(0, jnp.where(wanted, steps, 0), extend, state)
+    return jnp.linalg.eigvals(small[:, :steps]).real.min()

@@ -26,8 +26,12 @@ from klsmft.numerics.lowering import lambdify_logs
 from klsmft.numerics.network import Network
 from klsmft.numerics.plane_sums import numbering
 from klsmft.numerics.plane_windows import Regions, chances, entries, shape_of
+from klsmft.numerics.theory import Linearised, Point
 
 MAX_PATTERN_AREA = 400
+
+_NEUTRAL = 1e-5
+"""A growth rate below this, relative to the fastest rule, may be the round-off of a zero."""
 
 
 class _Events(NamedTuple):
@@ -62,7 +66,19 @@ class PlaneNetwork(Network):
         return self._lowered(self._regions.logs(log_table), log_rates)
 
     def change(self, log_table: Array, log_rates: Array) -> Array:
-        return jnp.dot(self._events.changes, jnp.exp(self.log_events(log_table, log_rates)))
+        log_events = self._lowered(self._regions.logs(log_table, noisy=True), log_rates)
+        return jnp.dot(self._events.changes, jnp.exp(log_events))
+
+    def linearise(self, unknowns: Array, point: Point) -> Linearised:
+        """In the plane the equations can have several roots. One that repels is no steady state."""
+        here = super().linearise(unknowns, point)
+        unknowns, point = jax.lax.stop_gradient((unknowns, point))
+        log_table, changes = self.log_table(unknowns, point.filling), self._events.changes
+        log_events, pull_back = jax.vjp(lambda x: self.log_events(x, point.log_rates), log_table)
+        relative = jnp.where(changes == 0, 0, log_events - log_table[:, None])
+        (growth,) = jax.vmap(pull_back)(changes * jnp.exp(relative))  # of d(log table)/dt
+        stable = jnp.linalg.eigvals(growth).real.max() < _NEUTRAL
+        return here._replace(regular=here.regular & stable)
 
     def consistency(self) -> np.ndarray:
         rows = [np.zeros((0, self.size))]
@@ -135,7 +151,8 @@ class PlaneNetwork(Network):
             labels.append([np.full(len(old), self.windows.index(window)), old, rate])
             changes.append(change)
         kinds, kind = np.unique(np.vstack(changes), axis=0, return_inverse=True)
-        return _Events(*np.hstack(labels), kind.ravel(), kinds.T.astype(float))
+        in_window, state, rate = np.hstack(labels)
+        return _Events(in_window, state, rate, kind.ravel(), kinds.T.astype(float))
 
     @functools.cached_property
     def _lowered(self) -> Callable[[Array, Array], Array]:

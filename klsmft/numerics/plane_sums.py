@@ -68,7 +68,8 @@ class Contraction:
             products = _take(partial, origin) * _take(values, entry)
             return jnp.zeros_like(partial).at[target].add(products, **_IN_BOUNDS), None
 
-        return jax.lax.scan(step, jnp.ones(self._width), self._steps)[0][: self._count]
+        totals, _ = jax.lax.scan(step, jnp.ones(self._width), jnp.asarray(self._steps))
+        return totals[: self._count]
 
 
 _IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

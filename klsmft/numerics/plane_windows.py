@@ -16,11 +16,14 @@ from klsmft.memory import format_bytes
 from klsmft.models.patterns import Pattern, at_origin
 from klsmft.numerics.logspace import NEVER, log_sum
 from klsmft.numerics.plane_sums import Contraction, Scope, Sum, cheapest, count_products, numbering
+from klsmft.numerics.relaxation import safe_log
 
 MAX_PRODUCTS = 10_000_000
 """In one evaluation of the equations, or of a probability."""
 
 BYTES_PER_PRODUCT = 300
+
+_NOISE = 1e-11
 
 
 class Regions:
@@ -34,12 +37,21 @@ class Regions:
         self.starts = dict(zip(self.shapes, itertools.accumulate([0, *sizes]), strict=False))
         self.size = sum(sizes)
 
-    def logs(self, log_table: Array) -> Array:
-        """Every state of each of `shapes` in turn."""
+    def logs(self, log_table: Array, noisy: Array | bool = False) -> Array:
+        """Every state of each of `shapes` in turn.
+
+        In a ``noisy`` table, as from time evolution, zeros are tiny numbers. Kikuchi's product can
+        have more of them below the line than above, so there no overlap may be rarer than `_NOISE`.
+        """
         places = [entries(self.cluster, self.states, shape) for shape in self.shapes]
         widest = max(each.shape[1] for each in places)
         padded = [np.pad(p, ((0, 0), (0, widest - p.shape[1])), constant_values=-1) for p in places]
-        return log_sum(jnp.append(log_table, NEVER)[np.vstack(padded) % (len(log_table) + 1)])
+        logs = log_sum(jnp.append(log_table, NEVER)[np.vstack(padded) % (len(log_table) + 1)])
+        if noisy is False or all(window.normalised for window in self.windows):
+            return logs
+        largest = max(map(len, places))
+        overlap = np.concatenate([np.full(len(each), len(each) < largest) for each in places])
+        return jnp.where(noisy & overlap & (logs < np.log(_NOISE)), np.log(_NOISE), logs)
 
     def places(self, region: Shape, among: Shape) -> np.ndarray:
         """For each state of ``among``, where `logs` has the region's."""
@@ -53,7 +65,7 @@ class Regions:
             matrix[np.arange(len(matrix)), self.places(region, sites)] += power
         return matrix
 
-    def factors(self, log_table: Array) -> Array:
+    def factors(self, log_table: Array, noisy: Array | bool = False) -> Array:
         """The value of each factor of each window in turn, for every state of its sites."""
         factors = [factor for window in self.windows for factor in window.factors]
         most, places, powers = max(map(len, factors)), [], []
@@ -62,7 +74,7 @@ class Regions:
             padded = [*factor, *[(sites, 0)] * (most - len(factor))]
             places.append(np.stack([self.places(region, sites) for region, _ in padded]))
             powers.append(np.broadcast_to([[float(p)] for _, p in padded], places[-1].shape))
-        return jnp.exp((self.logs(log_table)[np.hstack(places)] * np.hstack(powers)).sum(0))
+        return jnp.exp((self.logs(log_table, noisy)[np.hstack(places)] * np.hstack(powers)).sum(0))
 
     def scopes(self, window: Window, start: int = 0) -> list[Scope]:
         """The window's factors, if their values are listed from ``start`` onwards."""
@@ -76,14 +88,15 @@ def chances(
 ) -> Array:
     """The probabilities of patterns that lie in one window."""
     regions, sites = Regions(cluster, states, [window]), window.sites
+    noisy = (abs(log_table - safe_log(jnp.zeros(()))) < 1e-9).any()
     if states ** len(sites) <= MAX_LISTED:
-        weights = jnp.dot(regions.powers(window), regions.logs(log_table))
+        weights = jnp.dot(regions.powers(window), regions.logs(log_table, noisy))
         shown = functools.cache(lambda named: numbering(named, sites, states))
         matches = np.array([shown(sites_of(p)) == word_number(p, states) for p in patterns], float)
         return jnp.dot(matches, jnp.exp(weights - (0 if window.normalised else log_sum(weights))))
     sums = [cheapest(regions.scopes(window), pattern) for pattern in [*patterns, ()]]
     check_work(sums, states, "this probability")
-    totals = Contraction(sums, states)(regions.factors(log_table))
+    totals = Contraction(sums, states)(regions.factors(log_table, noisy))
     return totals[:-1] / totals[-1]
 
 

@@ -20,8 +20,8 @@ MAX_STATES = 1024
 RESOLUTION = 1e-10
 """Probabilities below this, at the end of a relaxation, cannot be told from zero."""
 
-_MAX_STEPS = 20_000
-_TOLERANCES = {"rtol": 1e-9, "atol": 1e-13}
+_MAX_STEPS = 5000
+_MAX_UPDATES = 1_000_000
 
 
 def check_evolvable(theory: Theory) -> None:
@@ -42,12 +42,18 @@ def safe_log(table: Array) -> Array:
 
 def integrate(theory: Theory, table: Array, log_rates: Array, times: Array) -> tuple[Array, Array]:
     """The tables ``[time, state]`` that follow from ``table``, and whether each was reached."""
-    if theory.dynamics.update == "parallel":
-        run = functools.partial(_iterate, theory, times=times)
-    else:
-        run = functools.partial(_follow, theory, times=times)
+    parallel, fixed = theory.dynamics.update == "parallel", jax.lax.stop_gradient(times)
+    run = functools.partial(_iterate if parallel else _follow, theory, times=fixed)
     tables = _in_forward_mode(run, table, log_rates)
+    if not parallel:
+        tables = _as_function_of_time(theory, tables, log_rates, times - fixed)
     return tables, jnp.isfinite(tables).all(-1) & (tables.min(-1) > -1e-8)
+
+
+def _as_function_of_time(theory: Theory, tables: Array, log_rates: Array, delay: Array) -> Array:
+    """``delay`` is zero but carries derivatives; a midpoint step gets the first two right."""
+    change = jax.vmap(lambda table: theory.change(safe_log(table), log_rates))
+    return tables + delay[:, None] * change(tables + delay[:, None] / 2 * change(tables))
 
 
 def relax(theory: Theory, point: Point) -> tuple[Array, Array]:
@@ -77,6 +83,8 @@ def _follow(theory: Theory, table: Array, log_rates: Array, times: Array | None)
     """Continuous time, by an L-stable implicit method. NaN where it did not get to."""
     import diffrax  # slow to import, and most steady states do without
 
+    from klsmft.numerics.stiff_step import ExtrapolatedEuler
+
     basis = free_directions(theory)
     if basis.shape[1] == 0:
         return jnp.broadcast_to(table, (1 if times is None else len(times), len(table)))
@@ -87,19 +95,20 @@ def _follow(theory: Theory, table: Array, log_rates: Array, times: Array | None)
     def resting(t: Any, y: Any, args: Any, **_: Any) -> Array:
         return _at_rest(t, field(t, y, args), args[1])
 
+    controller = diffrax.PIDController(rtol=1e-9, atol=1e-13)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
-        diffrax.Kvaerno5(),
+        ExtrapolatedEuler(),
         t0=0.0,
         t1=1e30 if times is None else times.max(),
         dt0=1e-3 / (1 + jnp.exp(jax.lax.stop_gradient(log_rates).max())),
         y0=jnp.zeros(basis.shape[1]),
         args=(table, log_rates),
         saveat=diffrax.SaveAt(t1=True) if times is None else diffrax.SaveAt(ts=times),
-        stepsize_controller=diffrax.PIDController(**_TOLERANCES),  # type: ignore[arg-type]
+        stepsize_controller=diffrax.ClipStepSizeController(controller, step_ts=times),
         event=diffrax.Event(resting) if times is None else None,
         adjoint=diffrax.ForwardMode(),
-        max_steps=_MAX_STEPS,
+        max_steps=_MAX_STEPS + (0 if times is None else len(times)),
         throw=False,
     )
     tables = table + solution.ys @ basis.T
@@ -128,7 +137,7 @@ def _iterate(theory: Theory, table: Array, log_rates: Array, times: Array | None
     start = (jnp.zeros(()), table)
     if times is not None:
         return jax.lax.scan(run_to, start, times)[1]
-    end = jax.lax.while_loop(lambda s: ~resting(s) & (s[0] < 50 * _MAX_STEPS), step, start)
+    end = jax.lax.while_loop(lambda s: ~resting(s) & (s[0] < _MAX_UPDATES), step, start)
     return jnp.where(resting(end), end[1], jnp.nan)[None]
 
 

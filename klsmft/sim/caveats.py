@@ -26,8 +26,8 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
             f"the target error was not met{where}: the flux is {run.flux[index]} after "
             f"{run.sweeps:,} sweeps. Raise max_sweeps or replicas"
         )
-    if np.any(drifting := _drifting(plan, run)):
-        index, where = _locate(drifting)
+    if np.any(flags := drifting(run)):
+        index, where = _locate(flags)
         name, mean, drift = next(
             (name, mean, drift)
             for name, mean, drift in _trends(run)
@@ -37,15 +37,21 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
             f"the {name} is still drifting{where}: it changed by {drift[index]} during the run, "
             f"so {mean[index]} may be off by more than its error. Use a longer warmup"
         )
-    if np.any(frozen := _memory(plan, run) > FROZEN):
+    if np.any(flags := frozen(run)):
         yield (
-            f"the lattice has hardly changed in {run.sweeps:,} sweeps{_locate(frozen)[1]}: it is "
+            f"the lattice has hardly changed in {run.sweeps:,} sweeps{_locate(flags)[1]}: it is "
             "absorbed or too slow for this run, and the errors may be far too small"
         )
 
 
-def _drifting(plan: Plan, run: Simulation) -> np.ndarray:
-    return np.any([_significant(plan, mean, drift) for _, mean, drift in _trends(run)], axis=0)
+def drifting(run: Simulation) -> np.ndarray:
+    """For each point, whether its flux or density changed by more than chance during the run."""
+    return np.any([_significant(run._plan, mean, drift) for _, mean, drift in _trends(run)], axis=0)
+
+
+def frozen(run: Simulation) -> np.ndarray:
+    """For each point, whether the lattice ended much as it began."""
+    return _memory(run._plan, run) > FROZEN
 
 
 def _trends(run: Simulation) -> Iterator[tuple[str, Estimate, Estimate]]:

@@ -12,8 +12,7 @@ from klsmft.errors import InputError, PhysicsWarning, unknown_name
 from klsmft.models.lattice import lattice_shape, pattern_on
 from klsmft.models.model import Model, dynamics_of
 from klsmft.sim import plan_simulation, simulate
-from klsmft.sim.caveats import FROZEN as FROZEN_MEMORY
-from klsmft.sim.caveats import _drifting, _memory
+from klsmft.sim.caveats import drifting, frozen
 from klsmft.studies.batches import Batch, Job, Progress
 from klsmft.studies.grid import Grid
 from klsmft.studies.observables import Observables
@@ -56,8 +55,8 @@ class SimulationJob(Job):
         if target is not None:
             found["simulated_sweeps"] = np.full(np.shape(run.flux.value), float(run.sweeps))
         doubts = {
-            FROZEN: _memory(run._plan, run) > FROZEN_MEMORY,
-            DRIFTING: _drifting(run._plan, run),
+            FROZEN: frozen(run),
+            DRIFTING: drifting(run),
             IMPRECISE: np.greater(run.flux.error, np.inf if target is None else target),
         }
         return found | {"simulation_status": np.select([*doubts.values()], [*doubts], OK)}

@@ -18,7 +18,8 @@ from klsmft.studies.batches import Batch, Progress
 from klsmft.studies.checkpoint import Checkpoint
 from klsmft.studies.paper.figures import Figure
 from klsmft.studies.paper.protocol import Protocol
-from klsmft.studies.paper.sweeps import sweep_arguments
+from klsmft.studies.paper.settling import checked
+from klsmft.studies.paper.sweeps import CONTROL, SIMULATED, sweep_arguments
 from klsmft.studies.simulated import SimulationJob
 from klsmft.studies.storage import to_dataset
 from klsmft.studies.sweep import Study, plan_sweep
@@ -54,13 +55,21 @@ class Calculation:
         for study, batch in self._unsimulated():
             kind = (study.grid.model.dim, len(batch.points))
             if kind not in timed:
-                timed[kind] = _seconds_for(study, batch)
-            total += timed[kind]
+                timed[kind] = _seconds_for(study, batch) / _length(study)
+            total += timed[kind] * _length(study)
         return total
 
     def run(self, client: Any = None, progress: Progress | None = None) -> dict[str, xr.Dataset]:
         """Calculate whatever the checkpoints do not hold. Warnings go into each ``attrs``."""
         self.make_folder()
+        sweeps = self._run_all(client, progress)
+        return sweeps | {
+            name: checked(results, sweeps[_control(name)])
+            for name, results in sweeps.items()
+            if name.endswith(SIMULATED)
+        }
+
+    def _run_all(self, client: Any, progress: Progress | None) -> dict[str, xr.Dataset]:
         cost = {name: sum(b.seconds for b in study.batches) for name, study in self.studies.items()}
         done = dict.fromkeys(cost, 0.0)
 
@@ -105,20 +114,29 @@ class Calculation:
 def plan_paper(figures: Sequence[Figure], protocol: Protocol, folder: PathLike) -> Calculation:
     """Check every sweep that the figures need, without running any."""
     arguments = sweep_arguments(protocol)
-    names = dict.fromkeys(name for figure in figures for name in figure.needs)
-    studies = {name: plan_sweep(**arguments[name]) for name in names}
+    names = [name for figure in figures for name in figure.needs]
+    names += [_control(name) for name in names if name.endswith(SIMULATED)]
+    studies = {name: plan_sweep(**arguments[name]) for name in dict.fromkeys(names)}
     return Calculation(figures, protocol, Path(folder).expanduser(), studies)
+
+
+def _control(simulation: str) -> str:
+    return simulation.removesuffix(SIMULATED) + CONTROL
 
 
 class _Enough(Exception):
     """Ends a trial."""
 
 
+def _length(study: Study) -> int:
+    return study.protocol["warmup"] + study.protocol["sweeps"]
+
+
 def _seconds_for(study: Study, batch: Batch) -> float:
     """Start the batch, and extrapolate from its pace once it is compiled."""
     assert isinstance(batch.job, SimulationJob)
-    whole = batch.job.settings["warmup"] + batch.job.settings["sweeps"]
-    trial = replace(batch.job, settings=batch.job.settings | {"warmup": 0, "sweeps": whole})
+    measuring = batch.job.settings | {"warmup": 0, "sweeps": _length(study)}
+    trial = replace(batch.job, settings=measuring)
     marks: list[tuple[float, float]] = []
 
     def mark(fraction: float) -> None:

@@ -24,10 +24,10 @@ from klsmft.studies.paper.evidence import (
     opposite,
     positive,
     positive_where_resolved,
-    settled,
     shown,
 )
 from klsmft.studies.paper.figures import Sweeps
+from klsmft.studies.paper.settling import settled
 from klsmft.studies.paper.sweeps import T_C
 
 _PANELS_OF_SEVEN = {"four-density": "density", "four-heat": "T"}

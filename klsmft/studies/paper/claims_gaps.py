@@ -3,6 +3,7 @@
 from klsmft.studies.paper.evidence import (
     ALIKE,
     CLOSE,
+    LOOKS_RIGHT,
     ROUND_OFF,
     Measured,
     Outcome,
@@ -16,8 +17,6 @@ from klsmft.studies.paper.evidence import (
 )
 from klsmft.studies.paper.figures import Sweeps
 from klsmft.studies.paper.sweeps import GAP_DENSITIES, STRONG
-
-_AGREES = f"It misses the simulation by less than {CLOSE:.0%} of each distribution's peak."
 
 
 def _gaps(sweeps: Sweeps, name: str) -> Measured:
@@ -48,7 +47,7 @@ def strong_field_gaps(sweeps: Sweeps) -> Outcome:
     return agreement(tasep, _gaps(sweeps, "gaps-field").sel(E=STRONG), "gap", ALIKE)
 
 
-@claim(5, "The 2-cluster theory describes the gaps in every field.", _AGREES)
+@claim(5, "The 2-cluster theory describes the gaps in every field.", LOOKS_RIGHT)
 def pair_gaps_by_field(sweeps: Sweeps) -> Outcome:
     theory = sweeps["gaps"].gap_distribution.sel(density=0.5)
     return agreement(theory, _gaps(sweeps, "gaps-field"), "gap", CLOSE)
@@ -68,9 +67,9 @@ def congestion(sweeps: Sweeps) -> Outcome:
     )
 
 
-@claim(6, "The 2-cluster theory describes the gaps at every density.", _AGREES)
+@claim(6, "The 2-cluster theory describes the gaps at every density.", LOOKS_RIGHT)
 def pair_gaps_by_density(sweeps: Sweeps) -> Outcome:
-    theory = sweeps["gaps"].gap_distribution.sel(E=4)
+    theory = sweeps["gaps"].gap_distribution.sel(E=4, density=GAP_DENSITIES)
     return agreement(theory, _gaps(sweeps, "gaps-density"), "gap", CLOSE)
 
 
@@ -81,10 +80,7 @@ def pair_gaps_by_density(sweeps: Sweeps) -> Outcome:
     "The 2-cluster theories of the two models, each derived from its own rules, are the same.",
 )
 def traffic_is_an_antiferromagnet(sweeps: Sweeps) -> Outcome:
-    gas, traffic = (
-        sweeps[name].gap_distribution.isel(density=slice(1, None))  # no particle, no gap
-        for name in ("traffic-kls", "traffic")
-    )
+    gas, traffic = sweeps["traffic-kls"].gap_distribution, sweeps["traffic"].gap_distribution
     difference = abs(gas.values - traffic.values).max()
     return bool(difference < ROUND_OFF), (
         f"They differ by at most {shown(difference, '.0e')}, over {gas['density'].size} densities "
@@ -95,7 +91,7 @@ def traffic_is_an_antiferromagnet(sweeps: Sweeps) -> Outcome:
 @claim(
     10,
     "Without a field the 2-cluster theory is exact.",
-    f"The simulated gaps are within {ALIKE:.0%} of the peak of its distribution.",
+    f"The simulated gaps are within {ALIKE:.0%} of its peak.",
 )
 def exact_in_equilibrium(sweeps: Sweeps) -> Outcome:
     theory = sweeps["traffic-kls"].gap_distribution.sel(density=0.5)

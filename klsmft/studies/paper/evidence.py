@@ -10,15 +10,15 @@ import xarray as xr
 from klsmft.numerics.extrapolation import Extrapolation, limit_of
 from klsmft.studies.drawing import settings
 from klsmft.studies.paper.figures import Sweeps
-from klsmft.studies.results import OK
+from klsmft.studies.paper.settling import SIGMAS, settled
 
-SIGMAS = 4
-"""Standard errors in a margin. A claim can rest on 200 points, and none should fail by chance."""
 FINITE_SIZE = 2
 """A lattice of N sites is allowed this many times 1/N of each value, beyond its error."""
 CLOSE, ALIKE = 0.05, 0.01
-"""What counts as good agreement, and as not to be told apart, as shares of a curve's peak."""
+"""What counts as good agreement, and as not to be told apart, as shares of a peak."""
 ROUND_OFF = 1e-9
+
+LOOKS_RIGHT = f"It misses the simulation by less than {CLOSE:.0%} of the figure's peak."
 
 Verdict = bool | None
 Outcome = tuple[Verdict, str]
@@ -69,11 +69,6 @@ class Measured:
         return Measured(self.value.max(axes), self.margin.max(axes))
 
 
-def settled(simulation: xr.Dataset) -> xr.DataArray:
-    """Where the simulator saw neither a drift nor a frozen lattice."""
-    return simulation.simulation_status == OK
-
-
 def measured(simulation: xr.Dataset, name: str = "flux") -> Measured:
     """A simulated quantity at the points that had settled."""
     value = simulation[f"simulated_{name}"].where(settled(simulation))
@@ -122,12 +117,14 @@ def every(*verdicts: Any) -> Verdict:
 
 
 def agreement(theory: xr.DataArray, simulated: Measured, x: str, share: float) -> Outcome:
-    """Whether a theory is everywhere within that share of the peak of its curve along ``x``."""
+    """Whether a theory misses by less than that share of the highest curve, as the eye judges."""
     miss = abs(simulated - theory)
-    relative = miss / theory.max(x)
-    return below(relative, share), (
-        f"The largest miss is {largest(relative.value, '.1%')}. In absolute terms it is "
-        f"{largest(miss.value, '.2g')}. {coverage(miss, x)}"
+    of_highest, of_own = miss / theory.max(), miss / theory.max(x)
+    own = f" Against the peak of each curve by itself, it is {largest(of_own.value, '.1%')}."
+    return below(of_highest, share), (
+        f"The largest miss is {largest(miss.value, '.2g')}, or "
+        f"{shown(of_highest.value.max(), '.1%')} of the peak.{own * (theory.ndim > 1)} "
+        f"{coverage(miss, x)}"
     )
 
 
@@ -150,7 +147,9 @@ def listed(values: xr.DataArray, style: str = ".3g") -> str:
 
 
 def shown(value: Any, style: str = ".3g") -> str:
-    return "no settled value" if np.isnan(value) else f"{float(value):z{style}}".replace("-", "−")
+    return (
+        "no settled value" if np.isnan(value) else f"{float(value) + 0.0:{style}}".replace("-", "−")
+    )
 
 
 def coverage(quantity: Measured, x: str = "") -> str:

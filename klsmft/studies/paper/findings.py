@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from klsmft.studies.paper import claims_clusters, claims_flux, claims_gaps
+from klsmft.studies.paper import claims_clusters, claims_density, claims_gaps, claims_heat
 from klsmft.studies.paper.evidence import Claim, Verdict
 from klsmft.studies.paper.figures import Figure, Sweeps
 from klsmft.studies.results import FAILED
 
 CLAIMS = [
     each
-    for module in (claims_flux, claims_gaps, claims_clusters)
+    for module in (claims_density, claims_heat, claims_gaps, claims_clusters)
     for each in vars(module).values()
     if isinstance(each, Claim)
 ]

@@ -6,9 +6,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from klsmft.studies.drawing import colours, extend_legend, settings
-from klsmft.studies.paper.evidence import infinite_cluster, settled
+from klsmft.studies.paper.evidence import infinite_cluster
 from klsmft.studies.paper.figures import Figure, Panel, Sweeps
 from klsmft.studies.paper.protocol import Protocol
+from klsmft.studies.paper.settling import settled
 from klsmft.studies.paper.sweeps import DAWDLING, T_C
 from klsmft.studies.plots import plot_convergence, plot_flux, plot_gaps
 
@@ -29,7 +30,7 @@ def draw(figure: Figure, sweeps: Sweeps, protocol: Protocol) -> matplotlib.figur
         if figure.dim == 2:
             layers = {role: _in_units_of_t_c(layer) for role, layer in layers.items()}
         _draw_panel(ax, panel, layers)
-        fixed = {k: v.item() for k, v in layers["simulation"].coords.items() if v.ndim == 0}
+        fixed = {str(k): v.item() for k, v in layers["simulation"].coords.items() if not v.ndim}
         ax.set_title(f"({letter})  " * bool(letter) + settings(fixed), fontsize="medium")
     drawing.suptitle(f"{figure.title}. {figure.caption}", fontsize="medium", fontweight="bold")
     drawing.supxlabel(f"Simulated with {protocol.describe(figure.dim)}", fontsize="small")
@@ -50,8 +51,9 @@ def _draw_panel(ax: Axes, panel: Panel, layers: Layers) -> None:
     else:
         for layer in layers.values():
             plot_flux(layer, panel.x, ax=ax)
-        # Room for the legend above the curves.
-        ax.set_ylim(top=1.3 * ax.get_ylim()[1])
+        # From 0, with room for the legend above the curves.
+        top = ax.get_ylim()[1]
+        ax.set_ylim(-0.03 * top, 1.2 * top)
     _mark_unsettled(ax, layers["simulation"], panel.x)
     legend = ax.get_legend()
     assert legend is not None

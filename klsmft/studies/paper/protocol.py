@@ -1,56 +1,67 @@
 """How much is simulated for each point, and how far the clusters go."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import asdict, dataclass, replace
 
 from klsmft.errors import InputError, whole_number
 
-SIDE = 50
-"""Of the square lattice, in every protocol."""
-
 
 @dataclass(frozen=True)
-class Protocol:
-    """``size`` is the length of the ring; ``largest`` is the last cluster of the convergence."""
+class Run:
+    """The simulation of one point: the arguments of `simulate`, but for the seed."""
 
-    name: str
     size: int
     warmup: int
     sweeps: int
     replicas: int
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """A run for each lattice. ``largest`` is the last cluster in the figure on convergence."""
+
+    name: str
+    ring: Run
+    square: Run
     largest: int
     seed: int = 0
 
-    def __post_init__(self) -> None:
-        whole_number("seed", self.seed, 0)
-        whole_number("replicas", self.replicas, 2)  # one alone has no error bar
-        if whole_number("size", self.size, 20) % 20:
+    def changed(self, seed: int = 0, size: int | None = None, **both: int) -> "Protocol":
+        """With another seed, ring size, or length of the runs. Only the seed leaves it its name."""
+        ring = replace(self.ring, size=self.ring.size if size is None else size, **both)
+        square = replace(self.square, **both)
+        whole_number("replicas", ring.replicas, 2)  # one alone has no error bar
+        if whole_number("size", ring.size, 20) % 20:
             raise InputError(
-                f"size must be a multiple of 20, to hold the figures' densities, got {self.size}"
+                f"size must be a multiple of 20, to hold the figures' densities, got {ring.size}"
             )
+        name = self.name if (ring, square) == (self.ring, self.square) else "a custom protocol"
+        return Protocol(name, ring, square, self.largest, whole_number("seed", seed, 0))
 
-    def changed(self, **settings: int) -> "Protocol":
-        """With other settings. It keeps its name only if they are the same but for the seed."""
-        other = replace(self, **settings)  # type: ignore[arg-type]
-        return other if replace(other, seed=self.seed) == self else replace(other, name="custom")
-
-    def settings(self, dim: int) -> dict[str, Any]:
-        """The arguments of `simulate`, but for the seed."""
-        size = self.size if dim == 1 else SIDE
-        return {"size": size} | {k: getattr(self, k) for k in ("warmup", "sweeps", "replicas")}
+    def settings(self, dim: int) -> dict[str, int]:
+        return asdict(self.ring if dim == 1 else self.square)
 
     def describe(self, *dims: int) -> str:
         """For a caption.
 
         >>> FULL.describe(2)
-        "the paper's protocol: 50 × 50, 10,000 + 100,000 sweeps, 100 replicas, seed 0"
+        "the paper's protocol (50 × 50, 10,000 + 100,000 sweeps, 100 replicas; seed 0)"
         """
-        lattices = {1: f"L = {self.size:,}", 2: f"{SIDE} × {SIDE}"}
-        return (
-            f"{self.name} protocol: {' or '.join(lattices[dim] for dim in dims)}, "
-            f"{self.warmup:,} + {self.sweeps:,} sweeps, {self.replicas} replicas, seed {self.seed}"
-        )
+        lattices = {1: "L = {size:,}", 2: "{size} × {size}"}
+        lengths = ", {warmup:,} + {sweeps:,} sweeps, {replicas} replicas; "
+        runs = "".join((lattices[dim] + lengths).format(**self.settings(dim)) for dim in dims)
+        return f"{self.name} ({runs}seed {self.seed})"
 
 
-QUICK = Protocol("quick", size=4000, warmup=20_000, sweeps=10_000, replicas=16, largest=12)
-FULL = Protocol("the paper's", size=10_000, warmup=10_000, sweeps=100_000, replicas=100, largest=14)
+# Most of a quick run is warm-up, and its control has as much of that as the paper.
+QUICK = Protocol(
+    "the quick protocol",
+    ring=Run(size=2000, warmup=40_000, sweeps=20_000, replicas=10),
+    square=Run(size=50, warmup=2000, sweeps=10_000, replicas=13),
+    largest=10,
+)
+FULL = Protocol(
+    "the paper's protocol",
+    ring=Run(size=10_000, warmup=10_000, sweeps=100_000, replicas=100),
+    square=Run(size=50, warmup=10_000, sweeps=100_000, replicas=100),
+    largest=14,
+)

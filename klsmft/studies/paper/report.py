@@ -7,9 +7,10 @@ from pathlib import Path
 
 from klsmft import __version__
 from klsmft.studies.drawing import settings
-from klsmft.studies.paper.evidence import FINITE_SIZE, SIGMAS, settled
+from klsmft.studies.paper.evidence import FINITE_SIZE
 from klsmft.studies.paper.figures import Figure, Sweeps
 from klsmft.studies.paper.findings import WORDS, Finding
+from klsmft.studies.paper.settling import SIGMAS, TOLERANCE, settled
 
 _TITLE = "Flow properties of driven-diffusive lattice gases, calculated afresh"
 _CLASSES = {True: "holds", False: "fails", None: "open"}
@@ -57,9 +58,11 @@ temperature without a field.</p>
 this report's own, and the numbers are there for you to apply another. A simulated value counts as
 known to within {SIGMAS} standard errors plus {FINITE_SIZE}/N of itself, for a lattice of N sites. A
 claim is <i>undecided</i> when that is too coarse for its criterion.</p>
-<p>A black cross marks a run that had <b>not settled</b>: its flux still drifted, or its lattice
-hardly changed. It is off by more than its error bar shows, and no verdict rests on it. A cold gas
-relaxes very slowly, above all under attraction, and a smaller bias can remain without a cross.</p>
+<p>A cold gas relaxes very slowly, above all under attraction, so every simulation has a control run
+a quarter as long. A black cross marks a point that had <b>not settled</b>: its flux or its number
+of domain walls differs from the control's by over {TOLERANCE:.0%} and {SIGMAS} standard errors, or
+the simulator saw it drift or freeze. It may be off by more than its error bar, and no verdict on
+the theory rests on it. A smaller bias can remain without a cross.</p>
 {"".join(sections)}
 </body>
 </html>

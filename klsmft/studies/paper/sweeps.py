@@ -11,6 +11,9 @@ import numpy as np
 from klsmft.models.builtin import KLS, TASEP, NagelSchreckenberg
 from klsmft.models.ordering import critical_temperature
 from klsmft.studies.paper.protocol import Protocol
+from klsmft.studies.paper.settling import WALL, control_of
+
+SIMULATED, CONTROL = "-simulated", "-control"
 
 T_C = float(critical_temperature())
 SIGNS = [1.0, -1.0]
@@ -41,7 +44,7 @@ def sweep_arguments(protocol: Protocol) -> dict[str, Arguments]:
     heated = _kls(J=SIGNS, E=FIELDS, T=_TEMPERATURES)
     sampled = _kls(J=SIGNS, E=FIELDS, T=_SIMULATED_TEMPERATURES)
 
-    solved = {
+    sweeps = {
         "density": _at(cold, _DENSITIES, n=[1, 2]),
         "half": _at(heated, 0.5, n=2),
         "quarter": _at(heated, 0.25, n=2),
@@ -53,8 +56,8 @@ def sweep_arguments(protocol: Protocol) -> dict[str, Arguments]:
         "dip": _at(
             _kls(J=-1, E=1, T=_PLANE_TEMPERATURES, dim=2), _PLANE_DENSITIES, n=[(2, 2), (3, 2)]
         ),
-        "traffic-kls": _at(traffic, _DENSITIES, n=2, gaps=GAPS),
-        "traffic": _at({"model": NagelSchreckenberg(p=DAWDLING)}, _DENSITIES, n=2, gaps=GAPS),
+        "traffic-kls": _at(traffic, _DENSITIES[1:-1], n=2, gaps=GAPS),
+        "traffic": _at({"model": NagelSchreckenberg(p=DAWDLING)}, _DENSITIES[1:-1], n=2, gaps=GAPS),
         "convergence": _at(converging, 0.5, n=range(2, protocol.largest + 1, 2)),
         "tasep": _at({"model": TASEP(q=1)}, _DENSITIES, n=1, gaps=GAPS),
         "zero-heat": _at(_kls(J=SIGNS, E=[1, 3.99, 4, 4.01, STRONG], T=0), _DENSITIES, n=2),
@@ -77,8 +80,10 @@ def sweep_arguments(protocol: Protocol) -> dict[str, Arguments]:
     for place, (name, arguments) in enumerate(simulated.items()):
         seed = 100 * protocol.seed + place
         settings = protocol.settings(arguments["model"].dim) | {"seed": seed}
-        solved[f"{name}-simulated"] = arguments | {"simulate": settings}
-    return solved
+        simulation = arguments | {"patterns": [WALL], "simulate": settings}
+        sweeps[name + SIMULATED] = simulation
+        sweeps[name + CONTROL] = control_of(simulation, seed + 50)
+    return sweeps
 
 
 def _kls(dim: int = 1, **parameters: Any) -> Arguments:

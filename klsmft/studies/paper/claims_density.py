@@ -1,10 +1,11 @@
-"""What the paper says about the flux on a ring, in Figures 1 to 4."""
+"""What the paper says about the flux on a ring against density: Figures 1 and 2."""
 
 import xarray as xr
 
 from klsmft.studies.paper.evidence import (
     ALIKE,
     CLOSE,
+    LOOKS_RIGHT,
     ROUND_OFF,
     Measured,
     Outcome,
@@ -18,19 +19,20 @@ from klsmft.studies.paper.evidence import (
     listed,
     measured,
     measured_dip,
-    opposite,
     positive,
     positive_where_resolved,
-    settled,
     shown,
 )
 from klsmft.studies.paper.figures import Sweeps
 from klsmft.studies.paper.protocol import FULL
+from klsmft.studies.paper.settling import SHORTER, UNSETTLED, settled
 from klsmft.studies.paper.sweeps import STRONG
 
 _WEAK = [1, 2, 3]
 _MODERATE = [*_WEAK, 4]
-_AGREES = f"It misses the simulation by less than {CLOSE:.0%} of each curve's peak"
+_IS_RIGHT = (
+    f"For c below 0.4 and above 0.6 it misses by less than {CLOSE:.0%} of each curve's own peak."
+)
 
 
 def _by_density(sweeps: Sweeps, n: int) -> tuple[xr.DataArray, Measured]:
@@ -110,7 +112,7 @@ def repulsion_flows_better(sweeps: Sweeps) -> Outcome:
 @claim(
     2,
     "The flux is symmetric about half filling.",
-    f"The simulation at c and at 1 − c differs by less than {CLOSE:.0%} of the peak, and the "
+    f"The simulation at c and at 1 − c differs by less than {ALIKE:.0%} of the peak, and the "
     "theory not at all.",
 )
 def particle_hole_symmetry(sweeps: Sweeps) -> Outcome:
@@ -120,8 +122,8 @@ def particle_hole_symmetry(sweeps: Sweeps) -> Outcome:
     theory, simulated = _by_density(sweeps, 2)
     lopsided = abs(theory - mirrored(theory)).max()
     image = Measured(mirrored(simulated.value), mirrored(simulated.margin))
-    real = abs(simulated - image) / theory.max("density")
-    return every(lopsided < ROUND_OFF, below(real, CLOSE)), (
+    real = abs(simulated - image) / theory.max()
+    return every(lopsided < ROUND_OFF, below(real, ALIKE)), (
         f"The largest difference is {shown(lopsided, '.0e')} in the theory, and "
         f"{largest(real.value, '.2%')} in the simulation. {coverage(real)}"
     )
@@ -130,13 +132,15 @@ def particle_hole_symmetry(sweeps: Sweeps) -> Outcome:
 def _away_from_half_filling(sweeps: Sweeps, J: int) -> Outcome:
     theory, simulated = _by_density(sweeps, 2)
     outer = [c for c in simulated.value["density"].values if not 0.4 <= c <= 0.6]
-    return agreement(theory.sel(J=J), simulated.sel(J=J, density=outer), "density", CLOSE)
+    miss = (abs(simulated - theory) / theory.max("density")).sel(J=J, density=outer)
+    worst = listed(miss.value.max("density"), ".1%")
+    return below(miss, CLOSE), f"The largest miss is {worst}. {coverage(miss)}"
 
 
 @claim(
     2,
     "Under repulsion the 2-cluster theory is quantitatively good, except close to half filling.",
-    f"{_AGREES}, for c below 0.4 and above 0.6.",
+    _IS_RIGHT,
 )
 def pair_under_repulsion(sweeps: Sweeps) -> Outcome:
     return _away_from_half_filling(sweeps, -1)
@@ -145,10 +149,15 @@ def pair_under_repulsion(sweeps: Sweeps) -> Outcome:
 @claim(
     2,
     "Under attraction the 2-cluster theory is quantitatively good, except close to half filling.",
-    f"{_AGREES}, for c below 0.4 and above 0.6.",
+    _IS_RIGHT,
 )
 def pair_under_attraction(sweeps: Sweeps) -> Outcome:
     return _away_from_half_filling(sweeps, 1)
+
+
+@claim(2, "In the figure, the 2-cluster theory follows the simulation very well.", LOOKS_RIGHT)
+def pair_by_density(sweeps: Sweeps) -> Outcome:
+    return agreement(*_by_density(sweeps, 2), "density", CLOSE)
 
 
 @claim(
@@ -178,79 +187,18 @@ def free_gas_is_tasep(sweeps: Sweeps) -> Outcome:
 
 @claim(
     2,
-    f"About {FULL.warmup:,} sweeps bring the simulation to its steady state.",
-    "No point still drifts after a warm-up that is at least so long.",
+    f"About {FULL.ring.warmup:,} sweeps bring the simulation to its steady state.",
+    "After so long a warm-up no point drifts, or differs from a run with a longer one.",
 )
 def warm_up_is_enough(sweeps: Sweeps) -> Outcome:
     simulation = sweeps["density-simulated"]
     doubtful, warmup = ~settled(simulation), simulation.attrs["warmup"]
-    informative = warmup >= FULL.warmup if doubtful.any() else warmup <= FULL.warmup
-    return opposite(bool(doubtful.any()) if informative else None), (
-        f"After {warmup:,} sweeps, {int(doubtful.sum())} of {doubtful.size} points had not "
-        f"settled: {listed(doubtful.sum(['E', 'density']), '.0f')}."
+    # Where a run and its control differ, it is the control that is shown to be too short.
+    by_control = simulation.simulation_status == UNSETTLED
+    too_short = xr.where(by_control, warmup / SHORTER, warmup).where(doubtful, 0).max()
+    enough = not doubtful.any() and warmup <= FULL.ring.warmup
+    counts = listed(doubtful.sum(["E", "density"]), ".0f")
+    return (False if too_short >= FULL.ring.warmup else enough or None), (
+        f"With a warm-up of {warmup:,} sweeps, and a control with {warmup / SHORTER:,.0f}, "
+        f"{int(doubtful.sum())} of {doubtful.size} points had not settled: {counts}."
     )
-
-
-def _peaks_in_between(sweeps: Sweeps, name: str) -> Outcome:
-    flux = sweeps[name].flux.sel(E=_WEAK)
-    simulated = measured(sweeps[f"{name}-simulated"]).sel(E=_WEAK)
-    # The coldest runs may not have settled, so the rise is taken from the theory.
-    rises = (flux.max("T") > flux.isel(T=0) + ROUND_OFF).all()
-    falls = positive(simulated.peak("T") - simulated.sel(T=flux["T"].values[-1]))
-    best = flux.idxmax("T")
-    return every(rises, falls), (
-        f"The peak lies at T = {listed(best.sel(J=1))} under attraction, and at "
-        f"T = {listed(best.sel(J=-1))} under repulsion."
-    )
-
-
-def _pair_against_heat(sweeps: Sweeps, name: str) -> Outcome:
-    return agreement(sweeps[name].flux, measured(sweeps[f"{name}-simulated"]), "T", CLOSE)
-
-
-_PEAKS = "At E = 1, 2 and 3 the theory rises from T = 0, and the simulation falls towards T = 10."
-
-
-@claim(3, "In a weak field, heating first raises the flux and then lowers it.", _PEAKS)
-def peak_at_half_filling(sweeps: Sweeps) -> Outcome:
-    return _peaks_in_between(sweeps, "half")
-
-
-@claim(3, "The 2-cluster theory follows the temperature very well at c = ½.", f"{_AGREES}.")
-def pair_at_half_filling(sweeps: Sweeps) -> Outcome:
-    return _pair_against_heat(sweeps, "half")
-
-
-@claim(
-    3,
-    "At T = 0 and below E = 4|J| nothing flows under attraction, and under repulsion nothing flows "
-    "at half filling. The flux jumps at E = 4|J|, and above it is the TASEP's.",
-    "The 2-cluster theory gives this at E = 3.99, 4 and 4.01.",
-)
-def depinning(sweeps: Sweeps) -> Outcome:
-    flux = sweeps["zero-heat"].flux
-    weak, half = flux.sel(E=[1, 3.99]), flux.sel(density=0.5, E=[3.99, 4, 4.01])
-    pinned = max(weak.sel(J=1).max(), weak.sel(J=-1, density=0.5).max())
-    free = abs(flux.sel(E=[4.01, STRONG]) - sweeps["tasep"].flux).max()
-    jumps = (half.diff("E") > ROUND_OFF).all()
-    return every(pinned < ROUND_OFF, free < ROUND_OFF, jumps), (
-        f"At c = ½ the flux is {listed(half.sel(J=1))} under attraction, and "
-        f"{listed(half.sel(J=-1))} under repulsion. Above 4|J| it is within {shown(free, '.0e')} "
-        "of the TASEP's at every density."
-    )
-
-
-@claim(3, "At infinite temperature there is no net flux.", "The 2-cluster theory gives none.")
-def no_flux_when_hot(sweeps: Sweeps) -> Outcome:
-    flux = abs(sweeps["infinite-heat"].flux).max()
-    return bool(flux < ROUND_OFF), f"The largest flux at any J, E and c is {shown(flux, '.1g')}."
-
-
-@claim(4, "At c = ¼ too, heating first raises the flux and then lowers it.", _PEAKS)
-def peak_at_quarter_filling(sweeps: Sweeps) -> Outcome:
-    return _peaks_in_between(sweeps, "quarter")
-
-
-@claim(4, "The 2-cluster theory follows the temperature very well at c = ¼.", f"{_AGREES}.")
-def pair_at_quarter_filling(sweeps: Sweeps) -> Outcome:
-    return _pair_against_heat(sweeps, "quarter")
