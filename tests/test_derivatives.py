@@ -32,7 +32,8 @@ def test_second_derivatives_match_finite_differences():
 
 
 def test_at_a_kink_the_derivative_is_the_mean_of_both_sides():
-    left, on, right = (gradient(np.array([-1, E, 0.5, 0.5]))[1] for E in (4 - 1e-9, 4, 4 + 1e-9))
+    fields = (4 - 1e-9, 4, 4 + 1e-9)
+    left, on, right = (float(gradient(np.array([-1, E, 0.5, 0.5]))[1]) for E in fields)
     assert abs(left - right) > 0.01
     assert on == pytest.approx((left + right) / 2, abs=1e-8)
 

@@ -50,6 +50,17 @@ def test_deposition_of_dimers_and_its_gradient():
     assert_allclose(by_time, -3 * decay * expected, atol=1e-7)
 
 
+def test_the_gradient_of_a_state_that_stays_at_rest():
+    """The error control sees nothing happen, yet the response to a rate must be followed."""
+    times = np.array([0.3, 2, 7, 100])
+
+    def density(attach):
+        model = km.Model({"0 -> 1": "attach", "1 -> 0": 1}, {"attach": attach})
+        return km.evolve(model, 1, density=0.5, times=times).density
+
+    assert_allclose(jax.jacfwd(density)(1.0), (1 - np.exp(-2 * times)) / 4, atol=1e-7)
+
+
 def test_parallel_steps():
     run = km.evolve(km.NagelSchreckenberg(p=0.25), 2, density=0.5, times=[0, 1, 300])
     assert_allclose(run.flux[::2], [0.75 * 0.25, 0.25], atol=1e-12)

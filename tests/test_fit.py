@@ -134,6 +134,12 @@ def test_mirror_solutions_are_reported_and_a_bound_picks_one():
     assert bounded.parameters["J"].value == pytest.approx(-0.3)
 
 
+@pytest.mark.parametrize("J", [-0.4, 0.4])
+def test_a_twin_in_a_weaker_field_is_found(J):
+    with pytest.warns(km.PhysicsWarning, match="do not determine J, E, flux_scale"):
+        km.fit(km.KLS(T=1), 2, C, 50 * pair_flux(C, J, 2.5), error=1e-3, free="J,E,flux_scale")
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_a_rate_may_be_in_any_unit(unit):
     flux = unit * C * (1 - C / 1.25) / 1.25

@@ -65,7 +65,7 @@ def test_matrix_free_gradient_edges_and_failure():
     steps = 1e-4 * np.array(
         [(0, 1, 0, 0), (0, -1, 0, 0), (0, 0, 0, 1), (0, 0, 0, -1), (0, 0, 0, 0)]
     )
-    near = solved(points[0] + steps).flux
+    near = np.asarray(solved(points[0] + steps).flux)
     assert found.parameters["E"][0] == pytest.approx((near[0] - near[1]) / 2e-4, rel=1e-6)
     assert found.density[0] == pytest.approx((near[2] - near[3]) / 2e-4, rel=1e-6)
 

@@ -160,6 +160,7 @@ def test_a_flux_that_changes_with_the_cluster_refutes_exactness(all_tasep):
 
 def test_an_unsettled_run_is_marked_and_decides_nothing(all_tasep):
     simulation = all_tasep.sweeps["density-simulated"].copy(deep=True)
+    simulation["simulation_status"] = simulation.simulation_status.astype("U9")
     sweeps = all_tasep.sweeps | {"density-simulated": simulation}
     point = {"J": 1, "E": 2, "density": 0.25}
     simulation.simulated_flux.loc[point] = 0.3

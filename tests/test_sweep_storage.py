@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -139,6 +140,13 @@ def test_a_long_simulation_resumes_within_its_batch(tmp_path, monkeypatch):
     resumed = km.sweep(MODEL, **study, checkpoint=tmp_path)
     assert not list(tmp_path.glob("unfinished-*"))
     xr.testing.assert_identical(resumed, km.sweep(MODEL, **study))
+
+
+def test_a_checkpoint_of_format_1_still_resumes(tmp_path, calculated):
+    shutil.copytree(FORMAT_1.with_name("sweep-checkpoint-format-1"), tmp_path, dirs_exist_ok=True)
+    resumed = km.sweep(MODEL, **STUDY, checkpoint=tmp_path)
+    assert len(calculated) == 6
+    xr.testing.assert_allclose(resumed.flux, km.sweep(MODEL, **STUDY).flux, rtol=1e-12)
 
 
 def test_a_damaged_or_misplaced_batch_is_calculated_again(tmp_path, calculated):

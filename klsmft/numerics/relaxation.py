@@ -95,7 +95,8 @@ def _follow(theory: Theory, table: Array, log_rates: Array, times: Array | None)
     def resting(t: Any, y: Any, args: Any, **_: Any) -> Array:
         return _at_rest(t, field(t, y, args), args[1])
 
-    controller = diffrax.PIDController(rtol=1e-9, atol=1e-13)
+    # The error of a derivative is not controlled. Steps that grow slowly keep it small even so.
+    controller = diffrax.PIDController(rtol=1e-9, atol=1e-13, factormax=1.3)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         ExtrapolatedEuler(),

@@ -15,6 +15,8 @@ from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
 _SUBSTEPS = (1, 2, 3, 4, 5, 6)
+_ROUND_OFF = 1e-9
+"""The most that is put down to round-off in a step. A slow mode magnifies it by its time scale."""
 
 
 def _weights(counts: tuple[int, ...]) -> list[float]:
@@ -52,7 +54,13 @@ class ExtrapolatedEuler(diffrax.AbstractAdaptiveSolver):
 
             return jax.lax.fori_loop(0, count, substep, jnp.zeros_like(y0))
 
-        weights = np.array([_weights(_SUBSTEPS), [0, *_weights(_SUBSTEPS[1:])]])
-        best, lower = weights @ jax.lax.map(advance, np.array(_SUBSTEPS))
-        error = jnp.where(jnp.isnan(best - lower), jnp.inf, best - lower)  # try a shorter step
-        return y0 + best, error, {"y0": y0, "y1": y0 + best}, None, diffrax.RESULTS.successful
+        results = jax.lax.map(advance, np.array(_SUBSTEPS))
+        best, lower = np.array([_weights(_SUBSTEPS), [0, *_weights(_SUBSTEPS[1:])]]) @ results
+        # Extrapolating magnifies round-off 300 times. Near rest there is nothing else to magnify,
+        # and the finest Euler result is better. Derivatives may not be at rest: they are left.
+        plain_error = _SUBSTEPS[-2] * abs(results[-1] - results[-2]).max()
+        resting = plain_error < jnp.minimum(abs(best - lower).max(), _ROUND_OFF)
+        y1 = y0 + (best + jax.lax.stop_gradient(jnp.where(resting, results[-1] - best, 0)))
+        error = jnp.where(resting, 0, best - lower)
+        error = jnp.where(jnp.isnan(error), jnp.inf, error)  # try a shorter step
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

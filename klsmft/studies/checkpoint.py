@@ -73,7 +73,7 @@ class Checkpoint:
             found = json.loads(read_text(path, 10_000_000))
         except (json.JSONDecodeError, RecursionError):
             found = None
-        if not isinstance(found, dict) or "klsmft_version" not in found:
+        if not isinstance(found, dict) or "format_version" not in found:
             raise InputError(f"{path} is damaged, or not from a sweep: choose another folder")
         return [name for name in {**wanted, **found} if wanted.get(name) != found.get(name)]
 

@@ -23,7 +23,7 @@ def covariance_at(problem: Problem, points: Points, x: np.ndarray, variance: flo
 def rivals_of(
     problem: Problem, points: Points, minima: list[Minimum], visited: list[Minimum], variance: float
 ) -> list[tuple[np.ndarray, float]]:
-    """Other values that fit within 3σ of the best, each with its distance in σ (2 at least)."""
+    """Other values that fit within 3σ of the best, each with its distance in σ."""
     best = minima[0]
     near = [end.x for end in visited if end.squares - visited[0].squares < 9 * variance]
     # The extremes of each parameter stand for the rest, since a pass over all rows is costly.
@@ -31,7 +31,7 @@ def rivals_of(
     others = [(near[i], np.sum(problem.linearise(near[i], points)[0] ** 2)) for i in extremes]
     others += [(minimum.x, minimum.squares) for minimum in minima[1:]]
     rises = [(x, (squares - best.squares) / variance) for x, squares in others]
-    return [(x, math.sqrt(max(rise, 4))) for x, rise in rises if rise < 9]
+    return [(x, math.sqrt(max(rise, 0))) for x, rise in rises if rise < 9]
 
 
 def undetermined(
@@ -65,7 +65,7 @@ def undetermined(
         ]:
             reasons[name] = f"much {' or '.join(open_sides)} values fit as well"
         elif far := [
-            x[place] for x, sigmas in rivals if abs(x[place] - value) > 2 * sigmas * error
+            x[place] for x, sigmas in rivals if abs(x[place] - value) > (2 + sigmas) * error
         ]:
             reasons[name] = f"values near {value:.3g} and near {far[0]:.3g} fit about equally well"
         elif error > 3 * size[place]:

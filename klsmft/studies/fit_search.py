@@ -70,30 +70,35 @@ def descend(
     problem: Problem, points: Points, start: np.ndarray, steps: int, held: int | None = None
 ) -> Minimum:
     """Trust-region least squares from ``start``, with the parameter number ``held`` not moving."""
-    moving = np.arange(len(start)) != held
-    size, norm = (
-        problem.size_at(start)[moving],
-        math.sqrt(np.sum(points.weight * points.flux**2)) or 1.0,
-    )
+    loose = np.arange(len(start)) != held
+    # The flux scale is solved for at each step, which straightens the long valleys.
+    linear = loose & (np.array(problem.free) == "flux_scale")
+    moving = loose & ~linear
+    size = problem.size_at(start)[moving]
+    norm = math.sqrt(np.sum(points.weight * points.flux**2)) or 1.0
 
-    def placed(scaled: np.ndarray) -> np.ndarray:
+    @functools.lru_cache(maxsize=2)
+    def linearised(*scaled: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         x = start.copy()
-        x[moving] = scaled * size
-        return np.clip(x, problem.low, problem.high)
-
-    @functools.lru_cache(maxsize=1)
-    def linearised(*scaled: float) -> tuple[np.ndarray, np.ndarray]:
-        misfit, jacobian = problem.linearise(placed(np.array(scaled)), points)
+        x[moving] = np.array(scaled) * size
+        x = np.clip(x, problem.low, problem.high)
+        misfit, jacobian = problem.linearise(x, points)
+        for place in np.flatnonzero(linear):
+            x[place], misfit, jacobian = _at_best_scale(problem, place, x[place], misfit, jacobian)
         pull = _TETHER * (np.array(scaled) - first)
         slopes = [jacobian[:, moving] * size / norm, _TETHER * np.eye(len(first))]
-        return np.append(misfit / norm, pull), np.vstack(slopes)
+        return np.append(misfit / norm, pull), np.vstack(slopes), x
+
+    def reached(scaled: np.ndarray, settled: bool) -> Minimum:
+        misfit, _, x = linearised(*scaled)
+        squares = float(np.sum(misfit[: len(points.flux)] ** 2)) * norm**2
+        return Minimum(x, squares if math.isfinite(squares) else math.inf, settled)
 
     low, high = problem.low[moving] / size, problem.high[moving] / size
     margin = 1e-9 * (1 + np.abs(start[moving] / size))  # SciPy starts strictly inside the bounds
     first = np.clip(start[moving] / size, low + margin, high - margin)
-    squares = float(np.sum(linearised(*first)[0] ** 2))
-    if not math.isfinite(squares) or not moving.any():
-        return Minimum(start, squares * norm**2 if math.isfinite(squares) else math.inf)
+    if math.isinf(reached(first, True).squares) or not moving.any():
+        return reached(first, True)
     with np.errstate(all="ignore"):
         result = least_squares(
             lambda scaled: linearised(*scaled)[0],
@@ -105,6 +110,20 @@ def descend(
             gtol=1e-15,
             max_nfev=steps,
         )
-    return Minimum(
-        placed(result.x), np.sum(result.fun[: len(points.flux)] ** 2) * norm**2, result.status > 0
-    )
+    return reached(result.x, result.status > 0)
+
+
+def _at_best_scale(
+    problem: Problem, place: int, scale: float, misfit: np.ndarray, jacobian: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Variable projection: the best flux scale, and the misfit and Jacobian if it stays so."""
+    length = np.linalg.norm(jacobian[:, place])
+    if not length > 1e-100:
+        return scale, misfit, jacobian
+    shape = jacobian[:, place] / length
+    wanted = scale - shape @ misfit / length
+    if not wanted > 0:  # the curve is upside down, and a scale of 0 would leave no slope to follow
+        return scale, misfit, jacobian
+    best = float(np.clip(wanted, problem.low[place], problem.high[place]))
+    projected = jacobian - (best == wanted) * np.outer(shape, shape @ jacobian)
+    return best, misfit + (best - scale) * length * shape, best / scale * projected

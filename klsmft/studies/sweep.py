@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from klsmft import __version__
 from klsmft.errors import InputError, PhysicsWarning
 from klsmft.files import PathLike
 from klsmft.hierarchy.cluster import Cluster, parse_cluster
@@ -155,11 +154,10 @@ class Study:
             yield number, batch.job.run(*self.grid.at(batch.points), part, scratch)
 
     def _settings(self) -> dict[str, Any]:
-        """All that the results depend on."""
+        """All that the results depend on. Not klsmft's version: checkpoints outlive upgrades."""
         blank = self.grid.model.replace(dict.fromkeys(self.grid.parameters))
         return {
             "format_version": FORMAT_VERSION,
-            "klsmft_version": __version__,
             "model": model_to_toml(blank),
             "n": None if self.clusters is None else self.clusters.tolist(),
             **{f"values of {label}": values for label, values in self.grid.coordinates.items()},

@@ -2,15 +2,19 @@
 
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import klsmft as km
 from klsmft.sim import kernel, runner
+
+FORMAT_1 = Path(__file__).parents[1] / "data" / "simulation-checkpoint-format-1.npz"
 
 MODEL = km.KLS(J=-1, E=3, T=0.5)
 SETTINGS = {"size": 12, "density": 0.5, "sweeps": 400, "replicas": 100, "seed": 2**70}
@@ -73,6 +77,13 @@ def test_an_interrupted_run_resumes(more, tmp_path, monkeypatch):
     monkeypatch.delattr(runner, "run_legs")
     if "times" not in more:
         assert_identical(km.simulate(MODEL, **settings, checkpoint=path), whole)
+
+
+def test_format_1_still_resumes(tmp_path):
+    path, fractions = shutil.copy(FORMAT_1, tmp_path), []
+    resumed = km.simulate(MODEL, **SETTINGS, checkpoint=path, progress=fractions.append)
+    assert 0.4 < fractions[0] < 1
+    assert_identical(resumed, km.simulate(MODEL, **SETTINGS))
 
 
 def test_a_run_killed_on_two_devices_resumes_on_one(tmp_path):
