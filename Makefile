@@ -11,8 +11,9 @@ demo: .venv/installed
 	$(BIN)/klsmft derive --n 4 --named-rates --standalone --output demo/cluster-4.tex
 	$(BIN)/klsmft derive --n 4 --closed --named-rates --standalone --output demo/cluster-4-closed.tex
 
-# The tests spend their time compiling, which these flags make several times quicker.
-test: export XLA_FLAGS ?= --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0
+# The tests spend their time compiling, which these settings make several times quicker.
+test: export XLA_FLAGS ?= --xla_cpu_use_fusion_emitters=false
+test: export JAX_DISABLE_MOST_OPTIMIZATIONS ?= 1
 test: .venv/installed
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 

@@ -10,8 +10,11 @@ import klsmft as km
 from klsmft.hierarchy.cluster import parse_cluster
 from klsmft.models.filling import random_filling
 from klsmft.models.model import dynamics_of
+from klsmft.numerics.chain_krylov import ChainKrylov
 from klsmft.numerics.chain_network import ChainNetwork
 from klsmft.numerics.chain_odds import ChainOdds
+from klsmft.numerics.chain_rescue import OverdeterminedChain
+from klsmft.numerics.extrapolation import limit_of
 from klsmft.numerics.krylov import solve_iteratively
 from klsmft.numerics.steady import steady_state
 
@@ -28,12 +31,49 @@ LONG_HOPS = km.Model({"10 -> 01": 1, "1*0 -> 0*1": 0.7, "011 -> 101": 2.5})
 )
 def test_the_two_lowerings_agree(model, density, n):
     dynamics, cluster = dynamics_of(model), parse_cluster(n, 1)
-    through_sympy, as_arrays = (
+    coarse = ChainOdds(dynamics, parse_cluster(n - 1, 1))
+    through_sympy, *as_arrays = (
         steady_state(theory, model, random_filling(model, density), "raise")
-        for theory in (ChainNetwork(dynamics, cluster, n), ChainOdds(dynamics, cluster, 0))
+        for theory in (
+            ChainNetwork(dynamics, cluster, n),
+            ChainOdds(dynamics, cluster, 0),
+            ChainKrylov(dynamics, cluster, coarse),
+        )
     )
-    assert_allclose(as_arrays.species_flux, through_sympy.species_flux, rtol=1e-10)
-    assert_allclose(as_arrays._log_table, through_sympy._log_table, atol=1e-10)
+    for state in as_arrays:
+        assert_allclose(state.species_flux, through_sympy.species_flux, rtol=1e-10)
+        assert_allclose(state._log_table, through_sympy._log_table, atol=1e-10)
+
+
+def test_the_last_resort_for_rare_domain_walls_agrees_with_the_network():
+    model, density = km.KLS(J=1.3, E=0.26, T=0.16), 0.72
+    small, network = (ChainNetwork(dynamics_of(model), parse_cluster(n, 1)) for n in (4, 5))
+    expected, found = (
+        float(steady_state(theory, model, random_filling(model, density), "raise").flux)
+        for theory in (network, OverdeterminedChain(network.dynamics, network.cluster, small))
+    )
+    assert 0 < expected < 1e-13
+    assert found == pytest.approx(expected, rel=1e-6, abs=0)
+
+
+def test_reference_fluxes_at_sixteen_sites(optimised):
+    assert_allclose(solve_at(16, *POINTS[:3].T, batch=1).flux, FLUXES[16], atol=6e-10, rtol=0)
+
+
+def test_extrapolation_covers_the_larger_cluster():
+    found = km.extrapolate(km.KLS(*POINTS[:4].T[:3]), POINTS[:4, 3], up_to=8)
+    assert found.sizes == (2, 4, 6, 8)
+    assert_allclose(found.fluxes[:, [0, 1, 3]].T, [FLUXES[n][:4] for n in (2, 4, 8)], atol=1e-11)
+    assert (abs(found.flux.value[:3] - FLUXES[16]) < found.flux.error[:3]).all()
+    assert (found.flux.error < 2e-3).all()
+
+
+def test_a_power_series_is_extrapolated_to_its_limit():
+    n = np.array([8, 10, 12, 14])
+    assert limit_of(tuple(n), 3 + 2 / n**2 - 5 / n**3).value == pytest.approx(3, abs=1e-12)
+    for tail in (1 / n**1.5, 1 / n**4, 0.7**n):  # of another form than is fitted
+        limit = limit_of(tuple(n), tail)
+        assert abs(limit.value) < limit.error
 
 
 def test_reference_fluxes_at_eight_sites():
@@ -41,12 +81,12 @@ def test_reference_fluxes_at_eight_sites():
 
 
 @pytest.mark.parametrize("n", [4, 8])
-def test_zero_temperature_is_the_limit(n):
+def test_zero_temperature_is_the_limit(n, optimised):
     J, E, c = np.transpose(
         [(-1, 3, 0.3), (-1, 3, 0.5), (-1, 4, 0.5), (1, 4, 0.3), (1, 5, 0.3), (1, 3, 0.3)]
     )
-    at_zero = solve_at(n, J, E, 0, c).flux
-    assert_allclose(at_zero, solve_at(n, J, E, 0.02, c).flux, atol=1e-10, rtol=0)
+    at_zero = solve_at(n, J, E, 0, c, batch=1).flux
+    assert_allclose(at_zero, solve_at(n, J, E, 0.02, c, batch=1).flux, atol=1e-10, rtol=0)
     assert_allclose(at_zero[[0, 1, 4, 5]], [0.3 * 0.4 / 0.7, 0, 0.21, 0], atol=1e-10, rtol=0)
 
 
@@ -56,7 +96,7 @@ def test_matrix_free_gradient_edges_and_failure():
     )
 
     def solved(points):
-        return km.flux_gradient(km.KLS(*points.T[:3]), 10, density=points[:, 3], on_failure="mark")
+        return km.flux_gradient(km.KLS(*points.T[:3]), 11, density=points[:, 3], on_failure="mark")
 
     found = solved(points)
     assert_allclose(found.flux[1:4], [0.21, 0, 0], atol=1e-12)
@@ -72,8 +112,8 @@ def test_matrix_free_gradient_edges_and_failure():
     # Domain walls 1e17 sites apart are beyond this size of cluster, and it says so.
     assert found.converged.tolist() == [True] * 4 + [False]
     assert np.isnan([found.flux[4], found.density[4], found.parameters["J"][4]]).all()
-    with pytest.raises(km.ConvergenceError, match="10-cluster"):
-        km.flux_gradient(km.KLS(*points.T[:3]), 10, density=points[:, 3])
+    with pytest.raises(km.ConvergenceError, match="11-cluster"):
+        km.flux_gradient(km.KLS(*points.T[:3]), 11, density=points[:, 3])
 
 
 def test_gmres():

@@ -41,6 +41,11 @@ def test_contact_process(n, density):
     assert state.density[1] == 0
 
 
+def test_every_rate_below_the_threshold_reaches_the_absorbing_state():
+    model = km.example_model("contact-process").replace({"lambda": np.linspace(0, 2, 41)})
+    assert (km.solve(model, 3).density == 0).all()
+
+
 def test_gradient_of_a_state_found_by_relaxation():
     def density(rate):
         return km.solve(km.example_model("contact-process").replace({"lambda": rate}), 2).density

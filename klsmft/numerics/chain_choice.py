@@ -7,12 +7,15 @@ from klsmft.hierarchy.events import count_events
 from klsmft.memory import format_bytes
 from klsmft.models.dynamics import Dynamics
 from klsmft.numerics.chain import SYMBOLIC_LENGTH, Chain
-from klsmft.numerics.chain_network import ChainNetwork, FrozenChain
-from klsmft.numerics.chain_odds import ChainKrylov, ChainOdds
+from klsmft.numerics.chain_krylov import ChainKrylov
+from klsmft.numerics.chain_network import ChainNetwork
+from klsmft.numerics.chain_odds import ChainOdds
+from klsmft.numerics.chain_rescue import FrozenChain, OverdeterminedChain
 
 MAX_STATES = 2**26
 
 _DENSE_STATES = 256
+_OVERDETERMINED_STATES = 1024
 # States of the cluster times events. For KLS: n = 6 as a matter of course, and n = 8 in need.
 _QUICK_NETWORK = 300_000
 _LARGEST_NETWORK = 10_000_000
@@ -50,6 +53,8 @@ def chain_theory(dynamics: Dynamics, cluster: Cluster) -> Chain:
     elif _network_size(dynamics, small) <= _QUICK_NETWORK:
         network = ChainNetwork(dynamics, parse_cluster(small, 1))
         theory.fallback = FrozenChain(dynamics, cluster, network)
+        if states**n <= _OVERDETERMINED_STATES:
+            theory.fallback.fallback = OverdeterminedChain(dynamics, cluster, network)
     return theory
 
 

@@ -10,16 +10,15 @@ from jax import Array
 
 from klsmft.closures.markov import MarkovClosure
 from klsmft.hierarchy.balance import factors
-from klsmft.hierarchy.cluster import Cluster, patterns_on, rectangle
+from klsmft.hierarchy.cluster import patterns_on, rectangle
 from klsmft.hierarchy.events import Events, count_events, events, word_number
 from klsmft.hierarchy.symbols import expression, probability
-from klsmft.models.dynamics import Dynamics
 from klsmft.numerics.chain import Chain
 from klsmft.numerics.chain_flows import extended
 from klsmft.numerics.lowering import lambdify_logs
 from klsmft.numerics.network import Network
 from klsmft.numerics.odds import levels_from_odds
-from klsmft.numerics.theory import Linearised, Point
+from klsmft.numerics.theory import Point
 
 
 class ChainNetwork(Network, Chain):
@@ -78,38 +77,3 @@ class ChainNetwork(Network, Chain):
             return evaluate(jnp.concatenate([log_rates, *(levels[m] for m in lengths)]))
 
         return lambdified
-
-
-class FrozenChain(Chain):
-    """A large cluster where a small one finds that nothing moves, as for attraction at T = 0.
-
-    With no event left to happen, the small cluster's state is steady for every larger one too.
-    """
-
-    def __init__(self, dynamics: Dynamics, cluster: Cluster, small: ChainNetwork) -> None:
-        super().__init__(dynamics, cluster)
-        self.small = small
-
-    @property
-    def size(self) -> int:
-        return self.small.size
-
-    @property
-    def working_bytes(self) -> float:
-        return self.small.working_bytes + 32.0 * self.states**self.n
-
-    def first_guess(self, point: Point) -> Array:
-        return self.small.first_guess(point)
-
-    def log_table(self, unknowns: Array, filling: Array) -> Array:
-        return extended(self.small.levels(self.small.log_table(unknowns, filling)), self.n)[-1]
-
-    def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
-        return self.small.residual(unknowns, point)
-
-    def linearise(self, unknowns: Array, point: Point) -> Linearised:
-        here = self.small.linearise(unknowns, point)
-        events = self.small.log_events(
-            self.small.log_table(unknowns, point.filling), point.log_rates
-        )
-        return here._replace(regular=here.regular & (events.max() < np.log(1e-250)))

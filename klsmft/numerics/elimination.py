@@ -26,6 +26,8 @@ def reduced_by_size(matrix: np.ndarray, sizes: Array) -> tuple[Array, Array]:
     distinct, kind = np.unique(matrix * signs, axis=1, return_inverse=True)
     kind = kind.ravel()
     largest = jnp.full(distinct.shape[1], -jnp.inf).at[kind[: len(sizes)]].max(sizes)
+    # Round-off must not break a tie, or a residual and its Jacobian could get different pivots.
+    largest = jnp.floor(largest + 0.3183)
 
     def eliminate(reduced: Array, row: Array) -> tuple[Array, Array]:
         candidates = jnp.where(reduced[row] != 0, largest, -jnp.inf)

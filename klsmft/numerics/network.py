@@ -20,8 +20,8 @@ import numpy as np
 from jax import Array
 
 from klsmft.hierarchy.cluster import patterns_on
-from klsmft.numerics.elimination import factorised, independent_rows, reduced_by_size
-from klsmft.numerics.theory import Linearised, Point, Theory
+from klsmft.numerics.elimination import independent_rows, reduced_by_size
+from klsmft.numerics.theory import Point, Theory
 
 
 class Network(Theory):
@@ -44,22 +44,17 @@ class Network(Theory):
         return unknowns + self.log_random_table(filling)
 
     def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
-        residual, _ = self._equations(unknowns, point)
-        return residual, abs(residual).max()
+        return self.with_jacobian(unknowns, point)[:2]
 
-    def linearise(self, unknowns: Array, point: Point) -> Linearised:
-        residual, jacobian = self._equations(unknowns, point)
-        return Linearised(residual, abs(residual).max(), *factorised(jacobian))
-
-    def _equations(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
+    def with_jacobian(self, unknowns: Array, point: Point) -> tuple[Array, Array, Array]:
         log_table = self.log_table(unknowns, point.filling)
         residual, jacobian = log_balances(self._constraints, log_table, point.filling)
-        if not len(self.changes):
-            return residual, jacobian
-        log_events, pull_back = jax.vjp(lambda x: self.log_events(x, point.log_rates), log_table)
-        balances, by_event = log_balances(self.changes, log_events)
-        (by_table,) = jax.vmap(pull_back)(by_event)
-        return jnp.concatenate([residual, balances]), jnp.concatenate([jacobian, by_table])
+        if len(self.changes):
+            events, pull_back = jax.vjp(lambda x: self.log_events(x, point.log_rates), log_table)
+            balances, by_event = log_balances(self.changes, events)
+            residual = jnp.concatenate([residual, balances])
+            jacobian = jnp.concatenate([jacobian, *jax.vmap(pull_back)(by_event)])
+        return residual, abs(residual).max(), jacobian
 
     @functools.cached_property
     def _constraints(self) -> np.ndarray:

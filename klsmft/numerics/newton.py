@@ -17,8 +17,6 @@ TOLERANCE = 1e-7
 """On |log(gain / loss)| of every pattern, before one last step squares it."""
 
 _ON_THE_PATH = 0.5
-_PATIENCE = 10
-_MAX_STEPS = 400
 _SHORTEST_STRIDE = 1e-7
 
 
@@ -48,16 +46,16 @@ def find_root(theory: Theory, point: Point) -> tuple[Array, Array]:
     span = abs(point.log_rates).max()
 
     def advance(now: _Search) -> _Search:
-        here = theory.linearise(now.unknowns, point._replace(log_rates=now.power * point.log_rates))
-        step = -(here.rough_solve or here.solve)(here.residual)
+        softened = point._replace(log_rates=now.power * point.log_rates)
+        step, imbalance, regular = theory.newton_step(now.unknowns, softened)
         length = abs(step).max()
         stride = now.power - now.anchor_power
         moved = now.unknowns + step * jnp.minimum(1, theory.longest_step / length)
 
-        found = (now.power == 1) & (here.imbalance < TOLERANCE) & (length < 1e-6) & here.regular
-        singular = (here.imbalance < 1e-3) & ~here.regular
-        arrived = (now.power < 1) & (here.imbalance < _ON_THE_PATH) & (length < 2)
-        strayed = ~found & ~arrived & (~jnp.isfinite(length) | (now.tries >= _PATIENCE))
+        found = (now.power == 1) & (imbalance < TOLERANCE) & (length < 1e-6) & regular
+        singular = (imbalance < 1e-3) & ~regular
+        arrived = (now.power < 1) & (imbalance < _ON_THE_PATH) & (length < 2)
+        strayed = ~found & ~arrived & (~jnp.isfinite(length) | (now.tries >= theory.patience))
 
         anchor = jnp.where(arrived, moved, now.anchor)
         anchor_power = jnp.where(arrived, now.power, now.anchor_power)
@@ -72,18 +70,16 @@ def find_root(theory: Theory, point: Point) -> tuple[Array, Array]:
             anchor=anchor,
             anchor_power=anchor_power,
             slope=slope,
-            steps=jnp.where(singular, _MAX_STEPS, now.steps + 1),
+            steps=jnp.where(singular, theory.max_steps, now.steps + 1),
             found=found,
         )
 
     def searching(now: _Search) -> Array:
-        hopeful = (now.steps < _MAX_STEPS) & (now.power - now.anchor_power > _SHORTEST_STRIDE)
+        hopeful = (now.steps < theory.max_steps) & (now.power - now.anchor_power > _SHORTEST_STRIDE)
         return ~now.found & hopeful
 
     zeros, zero, none = jnp.zeros(theory.size), jnp.zeros(()), jnp.zeros((), int)
-    guess = theory.first_guess(point)
-    spent = jnp.where(jnp.isnan(guess).any(), _MAX_STEPS, none)
-    start = _Search(guess, zero + 1, none, zeros, zero, zeros, spent, none > 0)
+    start = _Search(theory.first_guess(point), zero + 1, none, zeros, zero, zeros, none, none > 0)
     end = jax.lax.while_loop(searching, advance, start)
     return end.unknowns, end.found
 

@@ -14,8 +14,7 @@ With more than two states a table is cut into 2 x 2 ones: one row and one column
 """
 
 import functools
-import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -41,11 +40,17 @@ def levels_from_odds(odds: Array, log_filling: Array, n: int) -> list[Array]:
         inner = np.array([states ** (m - 2) for m in group])
         starts = np.array([count_odds(states, m - 1) for m in group])
         below = padded(levels[-1], states ** (group[-1] - 1))
-        built = jax.lax.scan(functools.partial(_next_level, states, odds), below, (inner, starts))[
-            1
-        ]
+        step = functools.partial(_next_level, states, odds)
+        _, built = jax.lax.scan(step, below, (inner, starts))
         levels += [level[: states**m] for level, m in zip(built, group, strict=True)]
     return levels
+
+
+def odds_from_levels(levels: list[Array]) -> Array:
+    """The inverse of `levels_from_odds`."""
+    tables = [corners(level, len(levels[1]), log_add) for level in levels[2:]]
+    a, b, c, d = jnp.concatenate(tables, axis=-1)
+    return a - b - c + d
 
 
 def odds_residual(gain: Array, loss: Array, states: int) -> Array:
@@ -55,19 +60,21 @@ def odds_residual(gain: Array, loss: Array, states: int) -> Array:
     alternating sum of their log(gain / loss) therefore vanishes only if each does, and it is led by
     the rarest of the four.
     """
-    gain, loss = (flow.reshape(states, -1, states) for flow in (gain, loss))
+    gained, lost = corners(jnp.stack([gain, loss]), states, log_add).swapaxes(0, 1)
+    excess = gained - lost
+    return excess[0] - excess[1] - excess[2] + excess[3]
 
-    def excess(rows: Sequence[int], columns: Sequence[int]) -> Array:
-        block = list(itertools.product(rows, columns))
-        gained, lost = (log_add([flow[i, :, j] for i, j in block]) for flow in (gain, loss))
-        return gained - lost
 
-    equations = []
-    for i, j in itertools.product(range(states - 1), repeat=2):
-        below, right = range(i + 1, states), range(j + 1, states)
-        diagonal = excess([i], [j]) + excess(below, right)
-        equations.append(diagonal - excess([i], right) - excess(below, [j]))
-    return jnp.concatenate(equations)
+def corners(values: Array, states: int, add: Callable[[list[Array]], Any]) -> Array:
+    """From ``[..., pattern]`` of one level, ``[a/b/c/d, ..., log odds ratio]`` of its tables."""
+    tables = values.reshape(*values.shape[:-1], states, -1, states)
+
+    def cell(rows: Sequence[int], columns: Sequence[int]) -> Array:
+        return add([tables[..., i, :, j] for i in rows for j in columns])
+
+    cuts = [([state], range(state + 1, states)) for state in range(states - 1)]
+    each = [[cell(r, c) for r in rows for c in columns] for rows in cuts for columns in cuts]
+    return jnp.concatenate([jnp.stack(table) for table in each], axis=-1)
 
 
 def _next_level(

@@ -111,8 +111,9 @@ def steady_state(
 ) -> SteadyState:
     """`solve`, once the arguments have been checked."""
     fields, valid = _solve_all(theory, model, filling)
-    if theory.fallback and mixes(theory.dynamics) and not _surely(fields["converged"]):
-        fields = _solve_failed(theory.fallback, model, filling, fields)
+    fallback = theory.fallback if mixes(theory.dynamics) else None
+    while fallback and not _surely(fields["converged"]):
+        fields, fallback = _solve_failed(fallback, model, filling, fields), fallback.fallback
     fields = _settled(fields, valid, on_failure, theory, model, filling)
     return SteadyState(
         **fields, _theory=theory, _model=model, _filling=filling, _on_failure=on_failure

@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
 _SUBSTEPS = (1, 2, 3, 4, 5, 6)
-_ROUND_OFF = 1e-9
+_ROUND_OFF = 1e-8
 """The most that is put down to round-off in a step. A slow mode magnifies it by its time scale."""
 
 
@@ -42,8 +42,10 @@ class ExtrapolatedEuler(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
     ) -> Any:
-        # The order holds for any matrix, so the Jacobian needs no derivative of its own.
-        jacobian = jax.jacfwd(terms.vf, argnums=1)(*jax.lax.stop_gradient((t0, y0, args)))
+        # The order holds for any matrix, so the Jacobian needs no derivative. It is taken
+        # a hair nearer the start, y = 0: at an absorbing state it would be a ratio of round-offs.
+        nearly = jax.lax.stop_gradient((t0, (1 - 1e-13) * y0, args))
+        jacobian = jax.jacfwd(terms.vf, argnums=1)(*nearly)
 
         def advance(count: Array) -> Array:
             h = (t1 - t0) / count
@@ -59,7 +61,8 @@ class ExtrapolatedEuler(diffrax.AbstractAdaptiveSolver):
         # Extrapolating magnifies round-off 300 times. Near rest there is nothing else to magnify,
         # and the finest Euler result is better. Derivatives may not be at rest: they are left.
         plain_error = _SUBSTEPS[-2] * abs(results[-1] - results[-2]).max()
-        resting = plain_error < jnp.minimum(abs(best - lower).max(), _ROUND_OFF)
+        noise = jnp.minimum(1e-15 * (t1 - t0) * abs(jacobian).max(), _ROUND_OFF)
+        resting = plain_error < jnp.minimum(abs(best - lower).max(), noise)
         y1 = y0 + (best + jax.lax.stop_gradient(jnp.where(resting, results[-1] - best, 0)))
         error = jnp.where(resting, 0, best - lower)
         error = jnp.where(jnp.isnan(error), jnp.inf, error)  # try a shorter step

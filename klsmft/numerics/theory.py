@@ -33,8 +33,14 @@ class Linearised(NamedTuple):
     """Applies the inverse of the Jacobian; linear and differentiable."""
     regular: Array
     """Whether the Jacobian is far enough from singular that the residual pins the root down."""
-    rough_solve: Callable[[Array], Array] | None = None
-    """A cheaper `solve`, if there is one, that is good enough for a Newton step."""
+
+
+class Step(NamedTuple):
+    """A step of Newton's method, and the state of the equations before it."""
+
+    change: Array
+    imbalance: Array
+    regular: Array
 
 
 class Theory(ABC):
@@ -45,9 +51,10 @@ class Theory(ABC):
     give a table at a given filling; zero is the random filling itself.
     """
 
-    jacobian = staticmethod(jax.jacfwd)
     longest_step = 8.0
     """How far one Newton step may move an unknown."""
+    patience, max_steps = 10, 400
+    """Newton steps before turning to an easier problem on the way, and before giving up."""
     fallback: "Theory | None" = None
     """A slower form of the same equations, for the points at which this one fails."""
 
@@ -80,21 +87,31 @@ class Theory(ABC):
 
     @abstractmethod
     def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
-        """`size` equations, each of order one however rare its patterns, and the imbalance."""
+        """At least `size` equations, each of order one however rare, and the imbalance."""
 
     def first_guess(self, point: Point) -> Array:
-        """Where Newton's method starts; NaN if it is known to be of no use."""
+        """Where Newton's method starts."""
         return jnp.zeros(self.size)
 
     def linearise(self, unknowns: Array, point: Point) -> Linearised:
         """By default with the full Jacobian."""
+        residual, imbalance, jacobian = self.with_jacobian(unknowns, point)
+        return Linearised(residual, imbalance, *factorised(jacobian))
+
+    def newton_step(self, unknowns: Array, point: Point) -> Step:
+        """It need not be exact, nor differentiable."""
+        here = self.linearise(unknowns, point)
+        return Step(-here.solve(here.residual), here.imbalance, here.regular)
+
+    def with_jacobian(self, unknowns: Array, point: Point) -> tuple[Array, Array, Array]:
+        """The residual, the imbalance and the Jacobian."""
 
         def equations(u: Array) -> tuple[Array, tuple[Array, Array]]:
             residual, imbalance = self.residual(u, point)
             return residual, (residual, imbalance)
 
-        jacobian, (residual, imbalance) = self.jacobian(equations, has_aux=True)(unknowns)
-        return Linearised(residual, imbalance, *factorised(jacobian))
+        jacobian, (residual, imbalance) = jax.jacfwd(equations, has_aux=True)(unknowns)
+        return residual, imbalance, jacobian
 
     # Time evolution, for any rules.
 
