@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks
 
 demo: .venv/installed
 	mkdir -p demo
@@ -11,11 +11,15 @@ demo: .venv/installed
 	$(BIN)/klsmft derive --n 4 --named-rates --standalone --output demo/cluster-4.tex
 	$(BIN)/klsmft derive --n 4 --closed --named-rates --standalone --output demo/cluster-4-closed.tex
 
-# The tests spend their time compiling, which these settings make several times quicker.
-test: export XLA_FLAGS ?= --xla_cpu_use_fusion_emitters=false
-test: export JAX_DISABLE_MOST_OPTIMIZATIONS ?= 1
+# These spend their time compiling, which the two settings make several times quicker.
+test notebooks: export XLA_FLAGS ?= --xla_cpu_use_fusion_emitters=false
+test notebooks: export JAX_DISABLE_MOST_OPTIMIZATIONS ?= 1
+
 test: .venv/installed
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+notebooks: .venv/installed
+	$(BIN)/python tests/notebooks.py
 
 lint: .venv/installed
 	$(BIN)/ruff check .

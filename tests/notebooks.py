@@ -27,7 +27,10 @@ def faults(path, store):
         yield "it is stored without its output: run this script with --store"
     with tempfile.TemporaryDirectory() as folder:
         resources = {"metadata": {"path": folder}}
-        NotebookClient(notebook, timeout=900, record_timing=False, resources=resources).execute()
+        client = NotebookClient(notebook, timeout=900, record_timing=False, resources=resources)
+        client.create_kernel_manager().transport = "ipc"
+        client.km.ip = str(Path(folder, "kernel"))
+        client.execute(cleanup_kc=True)
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
     complaints = [output.text for output in outputs if output.get("name") == "stderr"]
     yield from complaints

@@ -90,30 +90,26 @@ def test_zero_temperature_is_the_limit(n, optimised):
     assert_allclose(at_zero[[0, 1, 4, 5]], [0.3 * 0.4 / 0.7, 0, 0.21, 0], atol=1e-10, rtol=0)
 
 
-def test_matrix_free_gradient_edges_and_failure():
-    points = np.array(
-        [(-1, 3, 0.5, 0.3), (1, np.inf, 1, 0.3), (1, 3, 0, 0.3), (1, 3, 0.5, 0), (1, 1, 0.05, 0.4)]
-    )
+def test_matrix_free_gradient_edges_and_failure(optimised):
+    edges = [(1, np.inf, 1, 0.3), (1, 3, 0, 0.3), (1, 3, 0.5, 0), (-1, 3, 0, 0.25), (-1, 3, 0, 0.5)]
+    points = np.array([(-1, 3, 0.5, 0.3), *edges, (1, 1, 0.05, 0.4)])
 
     def solved(points):
         return km.flux_gradient(km.KLS(*points.T[:3]), 11, density=points[:, 3], on_failure="mark")
 
     found = solved(points)
-    assert_allclose(found.flux[1:4], [0.21, 0, 0], atol=1e-12)
-    assert_allclose(found.density[1:4], [0.4, 0, 1 - np.exp(-6)], atol=1e-8)
+    assert_allclose(found.flux[1:-1], [0.21, 0, 0, 1 / 6, 0], atol=1e-12)
+    assert_allclose(found.density[1:-1], [0.4, 0, 1 - np.exp(-6), 2 / 9, 0], atol=1e-8)
     assert FLUXES[16][1] < found.flux[0] < FLUXES[8][1]
-    steps = 1e-4 * np.array(
-        [(0, 1, 0, 0), (0, -1, 0, 0), (0, 0, 0, 1), (0, 0, 0, -1), (0, 0, 0, 0)]
-    )
+    steps = np.zeros_like(points)
+    steps[:2, 1] = steps[2:4, 3] = 1e-4, -1e-4
     near = np.asarray(solved(points[0] + steps).flux)
     assert found.parameters["E"][0] == pytest.approx((near[0] - near[1]) / 2e-4, rel=1e-6)
     assert found.density[0] == pytest.approx((near[2] - near[3]) / 2e-4, rel=1e-6)
 
     # Domain walls 1e17 sites apart are beyond this size of cluster, and it says so.
-    assert found.converged.tolist() == [True] * 4 + [False]
-    assert np.isnan([found.flux[4], found.density[4], found.parameters["J"][4]]).all()
-    with pytest.raises(km.ConvergenceError, match="11-cluster"):
-        km.flux_gradient(km.KLS(*points.T[:3]), 11, density=points[:, 3])
+    assert found.converged.tolist() == [True] * 6 + [False]
+    assert np.isnan([found.flux[-1], found.density[-1], found.parameters["J"][-1]]).all()
 
 
 def test_gmres():

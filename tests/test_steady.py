@@ -217,3 +217,11 @@ def test_float64_whatever_was_imported_first():
         subprocess.run([sys.executable, "-c", program.format(order)], check=True, env={})
     with jax.enable_x64(False), pytest.raises(ValueError, match="64-bit"):
         km.solve(km.TASEP(1), 1, density=0.5)
+
+
+def test_a_failed_solve_raises_and_names_the_point():
+    critical = km.NagelSchreckenberg(p=0)
+    with pytest.raises(km.ConvergenceError, match=r"2-cluster.* density = 0.5 \(1 of 2"):
+        km.solve(critical, 2, density=[0.3, 0.5])
+    with pytest.raises(Exception, match="could not be solved"):
+        jax.jit(lambda c: km.solve(critical, 2, density=c).flux)(0.5).block_until_ready()

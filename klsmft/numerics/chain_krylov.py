@@ -71,7 +71,9 @@ class ChainKrylov(ChainOdds):
             share = jnp.where(imbalance > 1e-3, 0.3, 0.003)
             share = jnp.where(imbalance < TOLERANCE, jnp.minimum(share, 1e-13 / imbalance), share)
             tolerance = jnp.clip(share / slowness, 1e-10, 0.03)
-            return Step(-solve(residual, tolerance), imbalance, regular)
+            frozen = jnp.isinf(imbalance)  # is passed off as a singular root, which ends the search
+            step = -solve(jnp.where(frozen, 0, residual), tolerance)
+            return Step(step, jnp.where(frozen, 0, imbalance), regular & ~frozen)
 
         ready = regular & ((coarse_imbalance < 1e-3) | unknowns[split:].any())
         return jax.lax.cond(ready, on_both, on_the_coarse_grid)
@@ -111,10 +113,10 @@ class ChainKrylov(ChainOdds):
             weights.insert(0, jnp.full(blocks[0].shape[-1], self.n / length))
             flows = sum(flows[:, state :: self.states] for state in range(self.states))
         gain, loss = jnp.concatenate(blocks, axis=-1).swapaxes(0, 1) + _FLOOR
-        excess = jnp.log(gain / loss)
+        unit = jax.lax.stop_gradient(loss)  # or derivatives would overflow
+        excess = jnp.log(gain / unit) - jnp.log(loss / unit)
         residual = jnp.concatenate(weights) * (excess[0] - excess[1] - excess[2] + excess[3])
-        negligible = _FLOOR / jax.lax.stop_gradient(loss).min(0)
-        residual -= negligible * unknowns[-len(residual) :]
+        residual -= _FLOOR / unit.min(0) * unknowns[-len(residual) :]
 
         frozen = ((top[1] < 1e-200) & (levels[-1] > -230)).any()  # the floor would decide its odds
         return residual, jnp.where(frozen, jnp.inf, abs(jnp.where(loss > 1e-250, excess, 0)).max())

@@ -1,6 +1,7 @@
 """What can make a correctly computed error bar misleading, and how to notice it."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -14,6 +15,15 @@ FALSE_ALARMS = 1e-3
 """The chance that a stationary run is said to drift, however many points it has."""
 FROZEN = 0.9
 """The autocorrelation of the configuration, over the whole run, above which it counts as frozen."""
+COARSENING = 0.01
+"""The relative change in the number of possible hops, below which the lattice counts as settled."""
+
+
+class _Trend(NamedTuple):
+    name: str
+    mean: Estimate
+    drift: Estimate
+    significant: np.ndarray
 
 
 def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
@@ -28,14 +38,11 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
         )
     if np.any(flags := drifting(run)):
         index, where = _locate(flags)
-        name, mean, drift = next(
-            (name, mean, drift)
-            for name, mean, drift in _trends(run)
-            if _significant(plan, mean, drift)[index]
-        )
+        name, mean, drift, _ = next(trend for trend in _trends(run) if trend.significant[index])
         yield (
             f"the {name} is still drifting{where}: it changed by {drift[index]} during the run, "
-            f"so {mean[index]} may be off by more than its error. Use a longer warmup"
+            f"and its mean is {mean[index]}. Results may be off by more than their errors: use a "
+            "longer warmup"
         )
     if np.any(flags := frozen(run)):
         yield (
@@ -45,8 +52,8 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
 
 
 def drifting(run: Simulation) -> np.ndarray:
-    """For each point, whether its flux or density changed by more than chance during the run."""
-    return np.any([_significant(run._plan, mean, drift) for _, mean, drift in _trends(run)], axis=0)
+    """For each point, whether anything that is watched changed by more than chance."""
+    return np.any([trend.significant for trend in _trends(run)], axis=0)
 
 
 def frozen(run: Simulation) -> np.ndarray:
@@ -54,19 +61,25 @@ def frozen(run: Simulation) -> np.ndarray:
     return _memory(run._plan, run) > FROZEN
 
 
-def _trends(run: Simulation) -> Iterator[tuple[str, Estimate, Estimate]]:
-    """The name, the mean and the drift of each quantity that is watched."""
-    yield "flux", run.flux, run.drift
-    if np.any(run.density.error):
-        yield "density", run.density, run._density(statistics.drift, np.ones(run.model.species))
-
-
-def _significant(plan: Plan, mean: Estimate, drift: Estimate) -> np.ndarray:
-    """Whether a drift exceeds both the error bar and what chance would give."""
-    teams = plan.seating.teams
+def _trends(run: Simulation) -> Iterator[_Trend]:
+    """Each quantity that is watched. A drift counts if it exceeds chance, and is of consequence."""
+    plan, teams = run._plan, run._plan.seating.teams
     freedom = max(min(plan.replicas, teams if teams > 1 else BLOCKS) - 1, 1)
-    threshold = -stdtrit(freedom, FALSE_ALARMS / 2 / plan.seating.points)
-    return np.abs(drift.value) > np.maximum(threshold * drift.error, mean.error)
+    threshold = -stdtrit(freedom, FALSE_ALARMS / 4 / plan.seating.points)
+
+    def trend(name: str, mean: Estimate, drift: Estimate, least: np.ndarray) -> _Trend:
+        significant = np.abs(drift.value) > np.maximum(threshold * drift.error, least)
+        return _Trend(name, mean, drift, significant)
+
+    yield trend("flux", run.flux, run.drift, run.flux.error)
+    if np.any(run.density.error):
+        drift = run._density(statistics.drift, np.ones(run.model.species))
+        yield trend("density", run.density, drift, run.density.error)
+    if hops := len(plan.circuit.hops):
+        # While domains coarsen the flux can stand still, though well away from its final value.
+        ones = np.pad(np.ones((plan.seating.points, hops)), [(0, 0), (0, run.model.species)])
+        mean, drift = (run._from_tallies(of, ones) for of in (statistics.average, statistics.drift))
+        yield trend("number of possible hops per site", mean, drift, COARSENING * mean.value)
 
 
 def _memory(plan: Plan, run: Simulation) -> np.ndarray:

@@ -65,8 +65,8 @@ def simulate(
         progress: called now and then with the fraction done.
 
     Warns:
-        PhysicsWarning: if the flux or the density still drifts, the lattice is all but frozen, or
-            the target error was not met.
+        PhysicsWarning: if the run is still drifting, the lattice is all but frozen, or the
+            target error was not met.
 
     >>> from klsmft import TASEP
     >>> run = simulate(TASEP(q=1), size=10, density=0.5, sweeps=2000)

@@ -14,7 +14,7 @@ from klsmft.studies.results import DRIFTING, FAILED, FROZEN, IMPRECISE, OVERFULL
 _STATUS = "U9"
 
 _DOUBTS = {
-    DRIFTING: "the simulated flux is still drifting {}, and may be off by more than its error: "
+    DRIFTING: "the simulation is still drifting {}, and may be off by more than its errors: "
     "use a longer warmup",
     FROZEN: "the simulated lattice has hardly changed {}: it is absorbed or too slow for this "
     "run, and the errors may be far too small",

@@ -35,6 +35,9 @@ def test_a_run_that_still_relaxes_says_so():
     with pytest.warns(km.PhysicsWarning, match=r"flux is still drifting at 1 of 2.*\[1\].*warmup"):
         run = km.simulate(km.KLS(J=[0, 1], E=3, T=0.5), 700, 0.5, warmup=0, sweeps=500)
     assert run.drift.value[1] < 0
+    with pytest.warns(km.PhysicsWarning, match="possible hops per site is still drifting"):
+        run = km.simulate(km.KLS(J=1, E=1, T=0.5), 2000, 0.5, warmup=3000, sweeps=6000)
+    assert abs(run.drift.value) < 3 * run.drift.error < run.flux.value - 0.000765  # the true flux
     with pytest.warns(km.PhysicsWarning, match="density is still drifting"):
         km.simulate(km.Model({"0 -> 1": 0.01, "1 -> 0": 1e-3}), 200, warmup=0, sweeps=500)
 

@@ -1,8 +1,8 @@
 """Whether a simulation has settled, judged by a control run that is a quarter as long.
 
-A cold lattice coarsens as a power of time. Within one run that is too slow to show as a drift, and
-the flux can stand nearly still while the domains go on growing. Between runs of different lengths
-it is plain, above all in the number of domain walls.
+A cold lattice coarsens as a power of time. After a long warm-up that can be too slow to show as a
+drift within one run. Between runs of different lengths it is plain, above all in the number of
+domain walls.
 """
 
 from typing import Any
