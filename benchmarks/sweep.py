@@ -54,13 +54,13 @@ def main() -> None:
     }
     best = dict(zip(cases, best_of(REPEATS, *cases.values()), strict=True))
 
-    print("| KLS at n = 4 | measured | ratio | target |\n|---|---|---|---|")
-    print(f"| bare `solve`, 10⁵ points | {best['bare']:.2f} s | | |")
+    print("| KLS at n = 4 | measured | ratio |\n|---|---|---|")
+    print(f"| bare `solve`, 10⁵ points | {best['bare']:.2f} s | |")
     for name, text in (("swept", "`sweep`"), ("saved", "with a checkpoint, saved as netCDF")):
-        print(f"| {text} | {best[name]:.2f} s | {best[name] / best['bare']:.2f} × bare | ≤ 1.5 |")
+        print(f"| {text} | {best[name]:.2f} s | {best[name] / best['bare']:.2f} × bare |")
     growth = best["saved"] / best["small"]
-    print(f"| the same, 10⁴ points | {best['small']:.2f} s | 10⁵ take {growth:.1f} × | ≤ 12 |")
-    print(f"| peak memory, 10⁵ points | {memory / 1e9:.2f} GB | | ≤ 2 GB |")
+    print(f"| the same, 10⁴ points | {best['small']:.2f} s | 10⁵ take {growth:.1f} × |")
+    print(f"| peak memory, 10⁵ points | {memory / 1e9:.2f} GB | |")
 
 
 if __name__ == "__main__":

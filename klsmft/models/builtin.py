@@ -83,7 +83,7 @@ def _exchanges(window: str, field: int) -> Iterator[tuple[str, str]]:
             cost = f"{4 * broken_bonds}*J" if broken_bonds else ""
             cost += {0: "", 1: " - E", -1: " + E"}[direction * field]
             around = template.format(*neighbours)
-            before, after = (around.replace("a", x).replace("b", y) for x, y in (a + b, b + a))
+            before, after = (around.replace("a", x).replace("b", y) for x, y in ((a, b), (b, a)))
             yield f"{before} -> {after}", cost.strip() or "0"
 
 

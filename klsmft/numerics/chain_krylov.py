@@ -106,12 +106,15 @@ class ChainKrylov(ChainOdds):
         """The equations beyond the shared ones, as in `odds_residual`, and their imbalance."""
         levels = levels_from_odds(unknowns, jnp.log(point.filling), self.n)
         flows = top = self._flows(levels, point.log_rates)
-        blocks, weights = [], []
+        blocks: list[Array] = []
+        weights: list[Array] = []
         for length in range(self.n, self._shared, -1):
             blocks.insert(0, corners(flows, self.states, sum))
             # Moves outside a pattern add to its gain and loss alike, and dilute their ratio.
             weights.insert(0, jnp.full(blocks[0].shape[-1], self.n / length))
-            flows = sum(flows[:, state :: self.states] for state in range(self.states))
+            flows = functools.reduce(
+                jnp.add, jnp.unstack(flows.reshape(2, -1, self.states), axis=2)
+            )
         gain, loss = jnp.concatenate(blocks, axis=-1).swapaxes(0, 1) + _FLOOR
         unit = jax.lax.stop_gradient(loss)  # or derivatives would overflow
         excess = jnp.log(gain / unit) - jnp.log(loss / unit)

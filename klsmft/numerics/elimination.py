@@ -36,7 +36,7 @@ def reduced_by_size(matrix: np.ndarray, sizes: Array) -> tuple[Array, Array]:
         # The entries are small fractions, so what is this close to zero is zero.
         return jnp.where(abs(reduced) < 1e-9, 0, reduced), candidates.max()
 
-    reduced, leading = jax.lax.scan(eliminate, jnp.asarray(distinct), rows)
+    reduced, leading = jax.lax.scan(eliminate, jnp.asarray(distinct), jnp.asarray(rows))
     return reduced[:, kind] * signs, leading
 
 
@@ -50,7 +50,7 @@ def factorised(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
 
     # For a batch of small matrices, LAPACK costs more to load and to call than this does to run.
     # In y = matrix @ x, each step trades one y for one x, until x stands on the left.
-    places = np.arange(size)
+    places = jnp.arange(size)
 
     def trade(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
         table, traded_for = state

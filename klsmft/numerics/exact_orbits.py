@@ -107,8 +107,7 @@ class Orbits:
             found = (self.codes & mask == before)[source]
             fired = source[found], reached[found] ^ change, weight[found] * rates[rate]
             weight[found] *= 1 - rates[rate]
-            pairs = zip((source, reached, weight), fired, strict=True)
-            source, reached, weight = map(np.concatenate, pairs)
+            source, reached, weight = map(np.append, (source, reached, weight), fired)
         return source, self._orbit_of(reached), weight
 
     def _placed_rules(self) -> Iterator[tuple[int, int, int, int]]:

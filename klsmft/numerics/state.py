@@ -11,7 +11,7 @@ from jax import Array
 
 from klsmft.errors import ConvergenceError, InputError, TooLargeError, whole_number
 from klsmft.memory import require_memory
-from klsmft.models.patterns import at_origin, parse_pattern
+from klsmft.models.patterns import Pattern, at_origin, parse_pattern
 from klsmft.models.rates import VANISHING
 from klsmft.models.values import as_values, is_traced
 from klsmft.numerics.batching import lanes_for, map_points
@@ -112,7 +112,7 @@ def observe(theory: Theory, log_table: Array, rates: Array, zero: Array) -> dict
     dynamics = theory.dynamics
     species = range(1, dynamics.states)
     moves = [i for i, rule in enumerate(dynamics.rules) if any(rule.displacement)]
-    patterns = [(((0, 0), s),) for s in species]
+    patterns: list[Pattern] = [(((0, 0), s),) for s in species]
     patterns += [at_origin(dynamics.rules[i].pattern) for i in moves]
     steps = np.array([dynamics.rules[i].displacement for i in moves]).reshape(-1, len(species))
     which_rate = np.array([dynamics.rate_index[i] for i in moves], dtype=int)

@@ -28,7 +28,7 @@ def free_names(model: Model, free: str | Iterable[str] | None) -> tuple[str, ...
     for name in chosen:
         if name not in (*model.parameters, *SCALES):
             raise unknown_name("parameter", name, (*model.parameters, *SCALES))
-        if np.ndim(model.parameters.get(name)):
+        if np.ndim(model.parameters.get(name, 0)):
             raise InputError(f"{name} has a value for each row, so it cannot be fitted")
     if not chosen:
         known = ", ".join((*model.parameters, *SCALES))

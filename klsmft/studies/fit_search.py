@@ -83,7 +83,7 @@ def descend(
         x[moving] = np.array(scaled) * size
         x = np.clip(x, problem.low, problem.high)
         misfit, jacobian = problem.linearise(x, points)
-        for place in np.flatnonzero(linear):
+        for place in np.flatnonzero(linear).tolist():
             x[place], misfit, jacobian = _at_best_scale(problem, place, x[place], misfit, jacobian)
         pull = _TETHER * (np.array(scaled) - first)
         slopes = [jacobian[:, moving] * size / norm, _TETHER * np.eye(len(first))]

@@ -99,7 +99,8 @@ def _read(
     header = _header(top, roles)
     places = _places(header, roles, find_error="error" not in columns)
 
-    skipped, invalid = {}, {}
+    skipped: dict[int, str] = {}
+    invalid: dict[int, str] = {}
     numbers: list[int] = []
     cells: dict[str, list[str]] = {role: [] for role in places}
     for row in itertools.chain(top, rows):
