@@ -181,7 +181,8 @@ def four_is_exact(sweeps: Sweeps) -> Outcome:
         f"At J = −1, E = 3 the flux is {theory.flux.sel(n=4).item():.6f} for n = 4, "
         f"{theory.flux.values[-1]:.6f} for n = {theory['n'].values[-1]} and "
         f"{infinite_cluster(theory).flux} for n → ∞. The simulation gives {found}"
-        f"{'' if settled(simulated) else ', and had not settled'}."
+        f"{'' if settled(simulated) else ', and had not settled'}; its ring of L sites differs "
+        "from the infinite line by a term of order 1/L."
     )
 
 

@@ -147,9 +147,7 @@ def listed(values: xr.DataArray, style: str = ".3g") -> str:
 
 
 def shown(value: Any, style: str = ".3g") -> str:
-    return (
-        "no settled value" if np.isnan(value) else f"{float(value) + 0.0:{style}}".replace("-", "−")
-    )
+    return "unknown" if np.isnan(value) else f"{float(value) + 0.0:{style}}".replace("-", "−")
 
 
 def coverage(quantity: Measured, x: str = "") -> str:

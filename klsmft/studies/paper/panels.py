@@ -75,9 +75,8 @@ def _mark_unsettled(ax: Axes, simulation: xr.Dataset, x: str) -> None:
 def _convergence(ax: Axes, theory: xr.Dataset, simulation: xr.Dataset) -> None:
     plot_convergence(infinite_cluster(theory), ax=ax)
     value, error = simulation.simulated_flux.item(), simulation.simulated_flux_error.item()
-    colour, name = (
-        ("C2", "simulation") if settled(simulation) else ("C3", f"simulation, {_UNSETTLED}")
-    )
+    colour, doubt = ("C2", "") if settled(simulation) else ("C3", f", {_UNSETTLED}")
+    name = f"simulation of {simulation.attrs['size']:,} sites{doubt}"
     ax.axhspan(value - error, value + error, color=colour, alpha=0.25, linewidth=0)
     extend_legend(ax, {name: ax.axhline(value, color=colour, linewidth=1)})
 

@@ -1,4 +1,4 @@
-"""How much is simulated for each point, and how far the clusters go."""
+"""How much is simulated for each point."""
 
 from dataclasses import asdict, dataclass, replace
 
@@ -17,12 +17,11 @@ class Run:
 
 @dataclass(frozen=True)
 class Protocol:
-    """A run for each lattice. ``largest`` is the last cluster in the figure on convergence."""
+    """A run for each lattice."""
 
     name: str
     ring: Run
     square: Run
-    largest: int
     seed: int = 0
 
     def changed(self, seed: int = 0, size: int | None = None, **both: int) -> "Protocol":
@@ -35,7 +34,7 @@ class Protocol:
                 f"size must be a multiple of 20, to hold the figures' densities, got {ring.size}"
             )
         name = self.name if (ring, square) == (self.ring, self.square) else "a custom protocol"
-        return Protocol(name, ring, square, self.largest, whole_number("seed", seed, 0))
+        return Protocol(name, ring, square, whole_number("seed", seed, 0))
 
     def settings(self, dim: int) -> dict[str, int]:
         return asdict(self.ring if dim == 1 else self.square)
@@ -57,11 +56,9 @@ QUICK = Protocol(
     "the quick protocol",
     ring=Run(size=2000, warmup=40_000, sweeps=20_000, replicas=10),
     square=Run(size=50, warmup=2000, sweeps=10_000, replicas=13),
-    largest=10,
 )
 FULL = Protocol(
     "the paper's protocol",
     ring=Run(size=10_000, warmup=10_000, sweeps=100_000, replicas=100),
     square=Run(size=50, warmup=10_000, sweeps=100_000, replicas=100),
-    largest=14,
 )

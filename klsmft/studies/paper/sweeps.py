@@ -58,7 +58,7 @@ def sweep_arguments(protocol: Protocol) -> dict[str, Arguments]:
         ),
         "traffic-kls": _at(traffic, _DENSITIES[1:-1], n=2, gaps=GAPS),
         "traffic": _at({"model": NagelSchreckenberg(p=DAWDLING)}, _DENSITIES[1:-1], n=2, gaps=GAPS),
-        "convergence": _at(converging, 0.5, n=range(2, protocol.largest + 1, 2)),
+        "convergence": _at(converging, 0.5, n=range(2, 15, 2)),
         "tasep": _at({"model": TASEP(q=1)}, _DENSITIES, n=1, gaps=GAPS),
         "zero-heat": _at(_kls(J=SIGNS, E=[1, 3.99, 4, 4.01, STRONG], T=0), _DENSITIES, n=2),
         "infinite-heat": _at(_kls(J=SIGNS, E=FIELDS, T=np.inf), _DENSITIES, n=2),
