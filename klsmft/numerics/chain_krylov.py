@@ -69,7 +69,7 @@ class ChainKrylov(ChainOdds):
             # slow modes. The coarse grid has those too, and tells how slow they are.
             slowness = abs(inverse(jnp.cos(jnp.arange(split) ** 2.0))).max()
             share = jnp.where(imbalance > 1e-3, 0.3, 0.003)
-            share = jnp.where(imbalance < TOLERANCE, jnp.minimum(share, 1e-13 / imbalance), share)
+            share = jnp.where(imbalance < TOLERANCE, jnp.minimum(share, 1e-11 / imbalance), share)
             tolerance = jnp.clip(share / slowness, 1e-10, 0.03)
             frozen = jnp.isinf(imbalance)  # is passed off as a singular root, which ends the search
             step = -solve(jnp.where(frozen, 0, residual), tolerance)
