@@ -4,6 +4,7 @@ The rows are noisy 2-cluster fluxes of KLS at all-different densities, the worst
 densities are solved once. The second table fits fresh simulations, where J/T and E/T are known.
 """
 
+import itertools
 import tempfile
 import time
 from pathlib import Path
@@ -14,7 +15,7 @@ import klsmft as km
 
 ROWS = (1_000, 10_000, 100_000)
 J, E, T = -0.8, 2.0, 2.0
-SEEDS = 6
+SEEDS = 4
 
 
 def write_table(path: Path, rows: int) -> None:
@@ -55,17 +56,19 @@ def scaling() -> None:
 def recovery() -> None:
     density = np.linspace(0.1, 0.9, 17)
     truth = {"J": J / T, "E": E / T}
-    fits = []
+    fits = {4: [], 6: []}
     for seed in range(SEEDS):
-        protocol = {"size": 1000, "warmup": 300, "sweeps": 600, "replicas": 16, "seed": seed}
+        protocol = {"size": 4000, "warmup": 3000, "sweeps": 500, "replicas": 8, "seed": seed}
         flux = km.simulate(km.KLS(J, E, T), density=density, **protocol).flux
-        fits.append(km.fit(km.KLS(T=1), 4, density, flux.value, error=flux.error, starts=4))
-    print(f"\n| at n = 4 | true | first of {SEEDS} seeds | rms of (fit - true) / error |")
-    print("|---|---|---|---|")
-    for name, true in truth.items():
-        found = [fit.parameters[name] for fit in fits]
-        pull = np.sqrt(np.mean([((e.value - true) / e.error) ** 2 for e in found]))
-        print(f"| {name}/T | {true:g} | {found[0]} | {pull:.2f} |")
+        data = {"density": density, "flux": flux.value, "error": flux.error}
+        fits[4].append(km.fit(km.KLS(T=1), 4, **data, starts=16))
+        fits[6].append(km.fit(fits[4][-1].model, 6, **data, free="J,E", starts=1))
+    print(f"\n| n | | true | first of {SEEDS} seeds | rms of (fit - true) / error |")
+    print("|---|---|---|---|---|")
+    for n, name in itertools.product(fits, truth):
+        found = [fit.parameters[name] for fit in fits[n]]
+        pull = np.sqrt(np.mean([((e.value - truth[name]) / e.error) ** 2 for e in found]))
+        print(f"| {n} | {name}/T | {truth[name]:g} | {found[0]} | {pull:.2f} |")
 
 
 if __name__ == "__main__":

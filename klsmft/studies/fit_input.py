@@ -11,8 +11,10 @@ from klsmft.errors import InputError, unknown_name
 from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import as_values
+from klsmft.numerics.batching import lanes_for
+from klsmft.numerics.problem import theory_for
 from klsmft.numerics.steady import check_solvable
-from klsmft.studies.fit_problem import SCALES, Points, Problem
+from klsmft.studies.fit_problem import BINS, SCALES, Points, Problem
 
 Bounds = Mapping[str, tuple[float, float]]
 
@@ -110,7 +112,10 @@ def pose(
 
     spec = parse_cluster(n, model.dim).spec
     _check_size(model, spec, species)
-    return Problem(model, spec, species, _varying(model), fixed, free, low, high, size), guess
+    theory = theory_for(dynamics_of(model), parse_cluster(n, model.dim))
+    chunk = min(lanes_for(theory.working_bytes), BINS)
+    varying = _varying(model)
+    return Problem(model, spec, species, varying, fixed, free, low, high, size, chunk), guess
 
 
 def _check_size(model: Model, n: ClusterSpec, species: int) -> None:

@@ -17,8 +17,7 @@ from klsmft.numerics.response import flux_gradient
 
 SCALES = ("density_scale", "flux_scale")
 
-CHUNK = 64
-"""Points are solved this many at a time, so that one compilation serves every size of data."""
+BINS = 64
 
 
 class Points(NamedTuple):
@@ -42,12 +41,12 @@ class Points(NamedTuple):
         return self.merged(group.ravel())._replace(conditions=conditions)
 
     def binned(self) -> "Points":
-        """A curve as at most `CHUNK` points, which is enough to find the way to the best fit."""
+        """A curve as at most `BINS` points, which is enough to find the way to the best fit."""
         varying = self.conditions[:, self.conditions.min(0) < self.conditions.max(0)]
-        if len(self.flux) <= CHUNK or varying.shape[1] != 1 or not np.isfinite(varying).all():
+        if len(self.flux) <= BINS or varying.shape[1] != 1 or not np.isfinite(varying).all():
             return self
         # Half of the edges go by value and half by rank, so neither a tail nor a crowd is lost.
-        x, shares = varying[:, 0], np.linspace(0, 1, CHUNK // 2 + 1)[1:-1]
+        x, shares = varying[:, 0], np.linspace(0, 1, BINS // 2 + 1)[1:-1]
         edges = np.sort([*np.quantile(x, shares), *(x.min() + shares * np.ptp(x))])
         bins = self.merged(np.unique(np.digitize(x, edges), return_inverse=True)[1])
         inside = np.clip(bins.conditions, self.conditions.min(0), self.conditions.max(0))
@@ -77,6 +76,8 @@ class Problem:
     high: np.ndarray
     size: np.ndarray
     """The order of magnitude expected of each free parameter."""
+    chunk: int
+    """Points are solved this many at a time, so that one compilation serves every size of data."""
 
     def values(self, x: Sequence[float] | np.ndarray) -> dict[str, float]:
         """Every parameter and scale that is the same in all rows."""
@@ -93,9 +94,9 @@ class Problem:
         count = len(conditions)
         if not self._has_valid_rates(values, conditions):
             return np.full(count, math.nan), np.full((count, len(x)), math.nan)
-        padded = np.pad(conditions, [(0, -count % CHUNK), (0, 0)], mode="edge")
+        padded = np.pad(conditions, [(0, -count % self.chunk), (0, 0)], mode="edge")
         padded[:, : self.species] /= density_scale
-        chunks = [self._solve(values, chunk) for chunk in np.split(padded, len(padded) // CHUNK)]
+        chunks = [self._solve(values, part) for part in np.split(padded, len(padded) // self.chunk)]
         flux, slopes, by_density = jax.tree.map(lambda *x: np.concatenate(x)[:count], *chunks)
         density = padded[:count, : self.species]
         slopes["density_scale"] = -(density * by_density).sum(-1) / density_scale
@@ -117,7 +118,7 @@ class Problem:
 
     def _solve(self, values: Mapping[str, float], chunk: np.ndarray) -> Any:
         given = {**values, **dict(zip(self.varying, chunk.T[self.species :], strict=True))}
-        parameters = {name: np.full(CHUNK, given[name]) for name in self.model.parameters}
+        parameters = {name: np.full(len(chunk), given[name]) for name in self.model.parameters}
         return _flux_and_slopes(self._symbolic, self.n, parameters, tuple(chunk.T[: self.species]))
 
     @functools.cached_property
@@ -131,5 +132,6 @@ def _flux_and_slopes(
 ) -> Any:
     density = densities[0] if len(densities) == 1 else densities or None
     gradient = flux_gradient(model.replace(parameters), n, density, on_failure="mark")
-    by_density = np.zeros((CHUNK, 0)) if gradient.density is None else gradient.density
-    return gradient.flux, dict(gradient.parameters), by_density.reshape(CHUNK, len(densities))
+    shape = (len(gradient.flux), len(densities))
+    by_density = np.zeros(shape) if gradient.density is None else gradient.density.reshape(shape)
+    return gradient.flux, dict(gradient.parameters), by_density
