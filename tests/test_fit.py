@@ -72,7 +72,8 @@ def test_physical_units_and_errors_from_finite_differences():
 
     truth = np.array([0.4, 2.5, 150, 8000])
     free = "J,E,density_scale,flux_scale"
-    result = km.fit(km.KLS(T=1), 2, 120 * C, curve(*truth), error=0.01, free=free, starts=16)
+    options = {"free": free, "starts": 16, "bounds": {"E": (2, 10)}}  # a weaker field has a twin
+    result = km.fit(km.KLS(T=1), 2, 120 * C, curve(*truth), error=0.01, **options)
     steps = np.diag(1e-6 * truth)
     jacobian = np.array([(curve(*truth + h) - curve(*truth - h)) / (2 * h.sum()) for h in steps])
     assert [e.value for e in result.parameters.values()] == pytest.approx(truth, rel=1e-6)

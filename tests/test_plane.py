@@ -63,11 +63,11 @@ def curves(n):
 
 
 @pytest.mark.parametrize("n", FLUXES)
-def test_fluxes_of_a_separate_program(n):
+def test_fluxes_of_a_separate_program(n, optimised):
     assert part("known", solved(n).flux) == pytest.approx(FLUXES[n], abs=5e-10)
 
 
-def test_three_by_two_fluxes_of_a_separate_program():
+def test_three_by_two_fluxes_of_a_separate_program(optimised):
     assert curves((3, 2))[[3, 1], 12] == pytest.approx([0.0371797, 0.0932811], abs=5e-8)
 
 

@@ -89,7 +89,7 @@ def test_zero_temperature():
 
 
 @pytest.mark.parametrize("n", [2, 4, 6])
-def test_random_points_and_symmetries(n):
+def test_random_points_and_symmetries(n, optimised):
     rng, count = np.random.default_rng(n), 100
     J, E, c = rng.uniform(-2, 2, count), rng.uniform(-10, 10, count), rng.random(count)
     T = np.exp(rng.uniform(np.log(0.1), np.log(100), count))

@@ -29,7 +29,10 @@ def solve_iteratively(
     precondition: Linear = lambda x: x,
     tolerance: float | Array = 1e-12,
 ) -> Array:
-    """x with ``apply(x) = target``, by GMRES; NaN if it is not reached. Differentiable."""
+    """x with ``apply(x) = target``, by GMRES; NaN if it is not reached. Differentiable.
+
+    After preconditioning, ``apply`` must be of order one.
+    """
 
     def transposed(vector: Array) -> Array:
         return jax.linear_transpose(precondition, target)(vector)[0]
@@ -89,7 +92,8 @@ def _gmres(apply: Linear, target: Array, tolerance: float | Array) -> Array:
         weights = jax.scipy.linalg.solve_triangular(end.triangle, rotated * (places < end.steps))
         left_over = end.rotation[end.steps].conj() * rotated[end.steps]
         step, residual = jnp.stack([weights, left_over]) @ end.basis
-        return count + 1, solution + step, residual
+        singular = abs(jnp.diagonal(end.triangle)).min() < 1e-14  # the residual is then round-off
+        return count + 1, solution + step, jnp.where(singular, jnp.nan, residual)
 
     _, solution, residual = jax.lax.while_loop(
         lambda state: (jnp.linalg.norm(state[2]) > 1.01 * goal) & (state[0] < _RESTARTS),
