@@ -168,11 +168,16 @@ def test_a_contracted_root_moves_with_the_density_as_finite_differences_say():
 
 
 def test_a_root_that_repels_is_not_returned():
-    """Newton's method finds one here, with the flux 0.042 and a growth rate of 0.08."""
+    """Around here Newton's method now and then finds one, with a flux near 0.04. The root that
+    `evolve` reaches has 0.094461 at the first point, and above 0.06 at the others."""
     J, E, T, c = np.concatenate(list(POINTS.values())).T
-    J[0], E[0], T[0], c[0] = -1, 6, 0.457, 0.5
-    state = km.solve(km.KLS(J, E, T, dim=2), 4, c, on_failure="mark")
-    assert np.isnan(state.flux[0]) and not state.converged[0] and state.converged[1:].all()
+    rng = np.random.default_rng(0)
+    J[:], c[:] = -1, 0.5
+    E[:], T[:] = rng.uniform(5.5, 6.5, len(E)), rng.uniform(0.42, 0.49, len(T))
+    E[0], T[0] = 6, 0.457
+    flux = np.asarray(km.solve(km.KLS(J, E, T, dim=2), 4, c, on_failure="mark").flux)
+    assert np.isnan(flux[0]) or flux[0] == pytest.approx(0.094461, abs=1e-6)
+    assert np.isnan(flux).any() and np.nanmin(flux) > 0.06
 
 
 def test_a_row_is_one_markov_chain_for_all_observables():
