@@ -110,11 +110,10 @@ def pose(
     size = np.array([typical.get(name, np.median(known) if known.size else 1.0) for name in free])
     size = np.where(np.abs(guess) > 0, np.abs(guess), size)
 
-    spec = parse_cluster(n, model.dim).spec
+    cluster = parse_cluster(n, model.dim)
+    spec, varying = cluster.spec, _varying(model)
     _check_size(model, spec, species)
-    theory = theory_for(dynamics_of(model), parse_cluster(n, model.dim))
-    chunk = min(lanes_for(theory.working_bytes), BINS)
-    varying = _varying(model)
+    chunk = min(lanes_for(theory_for(dynamics_of(model), cluster).working_bytes), BINS)
     return Problem(model, spec, species, varying, fixed, free, low, high, size, chunk), guess
 
 

@@ -21,6 +21,7 @@ from klsmft.studies.paper.evidence import (
     listed,
     measured,
     measured_dip,
+    more_under_repulsion,
     opposite,
     positive,
     positive_where_resolved,
@@ -106,12 +107,7 @@ def _span(theory: xr.DataArray, simulated: Measured) -> str:
     "So it does wherever the simulation resolves a difference.",
 )
 def repulsion_flows_better(sweeps: Sweeps) -> Outcome:
-    simulated = measured(sweeps["plane-field-simulated"])
-    excess = simulated.sel(J=-1) - simulated.sel(J=1)
-    return positive_where_resolved(excess), (
-        f"The excess runs from {shown(excess.value.min())} to {largest(excess.value)}. "
-        f"{coverage(excess)}"
-    )
+    return more_under_repulsion(measured(sweeps["plane-field-simulated"]))
 
 
 @claim(

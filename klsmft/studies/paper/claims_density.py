@@ -19,6 +19,7 @@ from klsmft.studies.paper.evidence import (
     listed,
     measured,
     measured_dip,
+    more_under_repulsion,
     positive,
     positive_where_resolved,
     shown,
@@ -101,12 +102,7 @@ def dip_under_repulsion(sweeps: Sweeps) -> Outcome:
     "So it does wherever the simulation resolves a difference, for E from 1 to 4.",
 )
 def repulsion_flows_better(sweeps: Sweeps) -> Outcome:
-    simulated = measured(sweeps["density-simulated"]).sel(E=_MODERATE)
-    excess = simulated.sel(J=-1) - simulated.sel(J=1)
-    return positive_where_resolved(excess), (
-        f"The excess runs from {shown(excess.value.min())} to {largest(excess.value)}. "
-        f"{coverage(excess)}"
-    )
+    return more_under_repulsion(measured(sweeps["density-simulated"]).sel(E=_MODERATE))
 
 
 @claim(

@@ -128,6 +128,15 @@ def agreement(theory: xr.DataArray, simulated: Measured, x: str, share: float) -
     )
 
 
+def more_under_repulsion(simulated: Measured) -> Outcome:
+    """Whether J = -1 gives more than J = 1, wherever the difference is resolved."""
+    excess = simulated.sel(J=-1) - simulated.sel(J=1)
+    return positive_where_resolved(excess), (
+        f"The excess runs from {shown(excess.value.min())} to {largest(excess.value)}. "
+        f"{coverage(excess)}"
+    )
+
+
 def largest(values: xr.DataArray, style: str = ".3g") -> str:
     """The largest value and where it lies, in words."""
     if not values.count():
