@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test test-all lint notebooks
 
 demo: .venv/installed
 	mkdir -p demo
@@ -11,15 +11,19 @@ demo: .venv/installed
 	$(BIN)/klsmft derive --n 4 --named-rates --standalone --output demo/cluster-4.tex
 	$(BIN)/klsmft derive --n 4 --closed --named-rates --standalone --output demo/cluster-4-closed.tex
 
-# These spend their time compiling, which the two settings make several times quicker.
-test notebooks: export XLA_FLAGS ?= --xla_cpu_use_fusion_emitters=false
-test notebooks: export JAX_DISABLE_MOST_OPTIMIZATIONS ?= 1
+# Most tests spend their time compiling, which these two settings make several times quicker.
+QUICKLY := XLA_FLAGS=--xla_cpu_use_fusion_emitters=false JAX_DISABLE_MOST_OPTIMIZATIONS=1
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 test: .venv/installed
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(QUICKLY) $(PYTEST) -m "not slow"
+
+test-all: test
+	$(QUICKLY) $(PYTEST) -m "slow and not rounding"
+	$(PYTEST) -m rounding
 
 notebooks: .venv/installed
-	$(BIN)/python tests/notebooks.py
+	$(QUICKLY) $(BIN)/python tests/notebooks.py
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -16,7 +16,8 @@ import numpy as np
 from c_baseline import run_c
 
 import klsmft as km
-from klsmft.sim import group, kernel, plan_simulation
+from klsmft.sim import group, plan_simulation
+from klsmft.sim.engine import kernel
 
 RING, TORUS = (-1, 3, 0.5), (-1, 1, 3.4)
 

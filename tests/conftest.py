@@ -1,13 +1,31 @@
-"""Most tests spend their time compiling, so `make test` turns JAX's optimisations off."""
+"""Fixtures that several folders share."""
 
-import jax
+import os
+import re
+import shutil
+import subprocess
+
 import pytest
 
 
 @pytest.fixture
-def optimised():
-    """Turn them on again, for a test that spends its time calculating."""
-    earlier = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", earlier)
+def compiles(tmp_path):
+    if shutil.which("pdflatex") is None:
+        if os.environ.get("CI") == "true":
+            pytest.fail("pdflatex is needed in CI")
+        pytest.skip("pdflatex is not installed, so the LaTeX is not compiled")
+
+    def check(*documents):
+        """Several documents with one preamble are compiled as one, which saves most of the time."""
+        parts = [re.split(r"\\(?:begin|end)\{document\}", document) for document in documents]
+        (preamble,) = {part[0] for part in parts}
+        body = "\\clearpage\n".join(part[1] for part in parts)
+        source = f"{preamble}\\begin{{document}}{body}\\end{{document}}"
+        (tmp_path / "a.tex").write_text(source, encoding="ascii")
+        command = ["pdflatex", "-draftmode", "-halt-on-error", "-interaction=nonstopmode", "a.tex"]
+        run = subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=300)
+        log = (tmp_path / "a.log").read_text(errors="replace")
+        assert run.returncode == 0, log[-1500:]
+        assert not re.findall(r"Overfull.*|Missing character.*|LaTeX Warning.*", log)
+
+    return check

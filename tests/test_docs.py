@@ -3,6 +3,8 @@
 The blocks of a page share a namespace and a folder. `<!-- not run -->` exempts the next block.
 """
 
+import ast
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -50,5 +52,6 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_exists_and_is_documented():
     reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
     for name in km.__all__:
-        assert getattr(km, name).__doc__, name
+        source = ast.parse(inspect.getsource(getattr(km, name)))
+        assert ast.get_docstring(source.body[0]), name  # __doc__ may be generated, or inherited
         assert re.search(rf"`{name}\b", reference), name

@@ -43,7 +43,7 @@ app = typer.Typer(
 
 def _show_version(asked: bool) -> None:
     if asked:
-        from klsmft import __version__
+        from klsmft.version import __version__
 
         print(f"klsmft {__version__}")
         raise typer.Exit

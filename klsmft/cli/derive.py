@@ -55,7 +55,7 @@ def derive(
     check_paths([] if output == STDOUT else [output])
     cluster = parsing.size("n", n)
 
-    from klsmft.closures.closed import close
+    from klsmft.closures.choice import close
     from klsmft.hierarchy.derive import derive
 
     exact = derive(model_options.build(), cluster)

@@ -50,7 +50,7 @@ def evolve(
     where = against_time(grid, np.asarray(course.times))
     report(output, title, {"n": n, **where}, found, provenance(grid.model, initial=initial))
     if plot:
-        from klsmft.studies.lattice_plots import plot_series
+        from klsmft.studies.plots.lattices import plot_series
 
         with figure(plot) as drawing:
             plot_series(grid, course.times, found, title, drawing)

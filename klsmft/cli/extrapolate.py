@@ -46,8 +46,8 @@ def extrapolate(
     }
     output.save(grid.coordinates | columns, provenance(model))
     if plot:
-        from klsmft.studies.drawing import plain
-        from klsmft.studies.plots import plot_convergence
+        from klsmft.studies.plots.drawing import plain
+        from klsmft.studies.plots.sweeps import plot_convergence
 
         with figure(plot) as drawing:
             plot_convergence(found, ax=drawing.subplots()).set_title(plain(title))

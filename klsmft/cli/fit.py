@@ -14,8 +14,8 @@ from klsmft.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
     from klsmft.models.model import Model
-    from klsmft.studies.fit import Fit
-    from klsmft.studies.table import Table
+    from klsmft.studies.fit.result import Fit
+    from klsmft.studies.tables.table import Table
 
 
 def _data(flag: str, metavar: str | None, text: str) -> Any:
@@ -54,7 +54,7 @@ class DataOptions:
 
     def read(self, path: str, model: "Model") -> tuple["Table", Any, "Model"]:
         """The table, its ``density=``, and the model with the parameters that the table holds."""
-        from klsmft.studies.table import read_table
+        from klsmft.studies.tables.table import read_table
 
         species = model.species if model.conserved else 0
         roles = ["density"] if species == 1 else [f"density {k + 1}" for k in range(species)]
@@ -140,7 +140,7 @@ def fit(
     note(f"read {table!r}{_left_out(table)}")
 
     from klsmft.studies.export import csv_text, provenance
-    from klsmft.studies.fit import fit
+    from klsmft.studies.fit.result import fit
 
     with progress_bar("Fitting") as progress:
         result = fit(
@@ -214,7 +214,7 @@ def _left_out(table: "Table") -> str:
 
 
 def _draw(path: str, result: "Fit", table: "Table") -> None:
-    from klsmft.studies.drawing import plain
+    from klsmft.studies.plots.drawing import plain
 
     with figure(path, (6.4, 5.6)) as drawing:
         above, below = drawing.subplots(2, sharex=True, height_ratios=[3, 1])

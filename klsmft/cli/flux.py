@@ -10,7 +10,7 @@ from klsmft.cli.points import cell, column_heading, heading
 from klsmft.errors import InputError
 
 if TYPE_CHECKING:
-    from klsmft.studies.sweep import Study
+    from klsmft.studies.sweep.study import Study
 
 Columns = dict[str, Any]
 
@@ -95,7 +95,7 @@ def _extrema(
 def _table(study: "Study", columns: Columns) -> tuple[list[str], Iterator[list[str]]]:
     """Laid out to stay narrow: a row for each point, each quantity or each method."""
     from klsmft.estimate import Estimate
-    from klsmft.studies.results import FAILED, OK, OVERFULL
+    from klsmft.studies.sweep.results import FAILED, OK, OVERFULL
 
     grid, size = study.grid, study.grid.size
     methods: dict[str, Columns] = {}

@@ -10,8 +10,8 @@ from klsmft.cli.output import figure
 from klsmft.errors import ConvergenceError, InputError, unknown_name
 
 if TYPE_CHECKING:
-    from klsmft.studies.results import Results
-    from klsmft.studies.sweep import Study
+    from klsmft.studies.sweep.results import Results
+    from klsmft.studies.sweep.study import Study
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class GridOptions:
             raise InputError(f"--{name.replace('_', '-')} is for a simulation: add --simulate")
         model, ranges = model_options.build_with_ranges()
 
-        from klsmft.studies.sweep import plan_sweep
+        from klsmft.studies.sweep.study import plan_sweep
 
         return plan_sweep(
             model,
@@ -78,8 +78,8 @@ class GridPlots:
         """Refuse now what could not be drawn afterwards."""
         if not any(self.paths):
             return
-        from klsmft.studies.plots import MAX_CURVES
-        from klsmft.studies.results import label_of
+        from klsmft.studies.plots.sweeps import MAX_CURVES
+        from klsmft.studies.sweep.results import label_of
 
         axes, size = study.grid.axes, study.grid.size
         x = next((name for name in (self.x, label_of(self.x or "")) if name in axes), None)
@@ -99,8 +99,13 @@ class GridPlots:
         """The flux; or the steady density, for a model in which nothing moves."""
         if not any(self.paths):
             return
-        from klsmft.studies.plots import plot_convergence, plot_flux, plot_gaps, plot_heat_map
-        from klsmft.studies.storage import to_dataset
+        from klsmft.studies.plots.sweeps import (
+            plot_convergence,
+            plot_flux,
+            plot_gaps,
+            plot_heat_map,
+        )
+        from klsmft.studies.sweep.storage import to_dataset
 
         dataset = to_dataset(results)
         kind = "" if "flux" in dataset else "simulated_"
@@ -122,7 +127,7 @@ class GridPlots:
 
 def require_every_point(results: "Results") -> None:
     """Once all else is written, end with a non-zero status if any point failed."""
-    from klsmft.studies.results import FAILED
+    from klsmft.studies.sweep.results import FAILED
 
     statuses = (values for name, (_, values) in results.variables.items() if "status" in name)
     if failed := sum(int((s == FAILED).sum()) for s in statuses if s.dtype.kind == "U"):

@@ -12,7 +12,7 @@ from klsmft.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
     from klsmft.models.model import Model
-    from klsmft.studies.grid import Grid
+    from klsmft.studies.sweep.grid import Grid
 
 BUILT_IN = ("kls", "tasep", "nagel-schreckenberg")
 
@@ -85,7 +85,7 @@ class ModelOptions:
 
     def grid(self, density: list[str] | None) -> "Grid":
         """Every combination of the values given, the densities among them."""
-        from klsmft.studies.grid import make_grid
+        from klsmft.studies.sweep.grid import make_grid
 
         model, ranges = self.build_with_ranges()
         return make_grid(model, densities(model, density), ranges)

@@ -57,7 +57,7 @@ def paper(
         raise InputError("--output is empty: name a folder")
 
     from klsmft.studies.paper.calculation import plan_paper
-    from klsmft.studies.workers import connect
+    from klsmft.studies.sweep.workers import connect
 
     calculation = plan_paper(figures, protocol, output)
     names = ", ".join(f"{each.number} ({each.label})" for each in figures) if figure else "1 to 12"

@@ -12,7 +12,7 @@ from klsmft.errors import InputError, whole_number
 
 if TYPE_CHECKING:
     from klsmft.models.model import Model
-    from klsmft.studies.grid import Grid
+    from klsmft.studies.sweep.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Measurements:
         """Refuse what could not be measured, on a lattice of this size if there is one."""
         from klsmft.models.lattice import lattice_shape, nearest_modes, pattern_on
         from klsmft.models.model import dynamics_of
-        from klsmft.studies.observables import MAX_GAPS, choose_observables
+        from klsmft.studies.sweep.observables import MAX_GAPS, choose_observables
 
         choose_observables(model, self.gaps, self.patterns or ())
         if whole_number("--pair-correlation", self.pair_correlation, 0) > MAX_GAPS:
@@ -51,7 +51,7 @@ class Measurements:
 
     def of(self, state: Any, model: "Model") -> dict[str, Any]:
         """Each quantity under the name of its column: an array or an `Estimate` over the points."""
-        from klsmft.studies.observables import choose_observables, inner_axis
+        from klsmft.studies.sweep.observables import choose_observables, inner_axis
 
         observables = choose_observables(model, self.gaps, self.patterns or ())
         found = {

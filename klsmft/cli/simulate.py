@@ -89,7 +89,7 @@ def simulate(
         write(final, "".join("".join(map(str, row)) + "\n" for row in rows.tolist()))
     if not (plot or space_time or snapshot):
         return
-    from klsmft.studies.lattice_plots import plot_series, plot_snapshot, plot_space_time
+    from klsmft.studies.plots.lattices import plot_series, plot_snapshot, plot_space_time
 
     if plot:
         with figure(plot) as drawing:

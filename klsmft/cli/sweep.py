@@ -39,8 +39,8 @@ def sweep(
     """
     check_paths(output, plots.paths)
 
-    from klsmft.studies.storage import check_format, save_sweep, to_dataset
-    from klsmft.studies.workers import connect
+    from klsmft.studies.sweep.storage import check_format, save_sweep, to_dataset
+    from klsmft.studies.sweep.workers import connect
 
     for path in output:
         check_format(path)

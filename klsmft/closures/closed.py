@@ -1,19 +1,14 @@
 """A closed system: as many equations as independent unknowns."""
 
-import functools
 from collections.abc import Sequence
 
 import sympy
 
 from klsmft.closures.closure import Closure
-from klsmft.closures.markov import MarkovClosure
 from klsmft.closures.python_source import python_source
-from klsmft.errors import InputError
-from klsmft.hierarchy.balance import Balance, balance
-from klsmft.hierarchy.derive import MasterEquations
 from klsmft.hierarchy.equations import Equations
 from klsmft.hierarchy.printing.blocks import Line
-from klsmft.hierarchy.symbols import PatternProbability, expression, probability
+from klsmft.hierarchy.symbols import PatternProbability, probability
 from klsmft.models.model import Model
 from klsmft.models.patterns import Pattern, parse_pattern
 
@@ -28,8 +23,8 @@ class ClosedEquations(Equations):
 
     def __init__(self, model: Model, closure: Closure) -> None:
         super().__init__(model, closure.cluster, closure.unknowns)
-        self._closure = closure
-        self._closed = functools.cache(self._close)
+        self._closure, self._densities = closure, closure.densities
+        self._closed = dict[Pattern, sympy.Expr]()
 
     @property
     def unknowns(self) -> tuple[sympy.Symbol, ...]:
@@ -52,24 +47,13 @@ class ClosedEquations(Equations):
         right-hand sides, in the order of `unknowns`, and the net flux.
         """
         weights, rates = self._named_factors()
-        changes = [self._change(pattern, weights) for pattern in self._patterns]
-        fluxes = self._flux_lines(lambda terms: self._written(terms, weights))
+        changes = [self._closure.change(pattern, weights) for pattern in self._patterns]
+        fluxes = self._flux_lines(lambda terms: self._closure.written(terms, weights))
         flux = sympy.Add(*(line.right for line in fluxes))
         steps = rates + self._dependent([*changes, flux])
         return python_source(
             self._title, self.model, self.unknowns, self.densities, steps, changes, flux
         )
-
-    def _change(self, pattern: Pattern, weights: Sequence[sympy.Expr]) -> sympy.Expr:
-        """The right-hand side, in the probabilities that `_dependent` defines."""
-        return self._written(balance(self._dynamics, pattern), weights)
-
-    def _written(self, terms: Balance, weights: Sequence[sympy.Expr]) -> sympy.Expr:
-        return expression(terms, weights, self._closure.approximate)
-
-    @property
-    def _densities(self) -> tuple[sympy.Symbol, ...]:
-        return self.densities
 
     def _shown(self, pattern: Pattern) -> sympy.Expr:
         small = len(self) <= 1 or self._cluster.sites == 1
@@ -79,33 +63,19 @@ class ClosedEquations(Equations):
         return self._dependent([line.right for line in lines])
 
     def _dependent(self, expressions: Sequence[sympy.Expr]) -> list[Line]:
-        """Each probability in the expressions that is not an unknown, in the unknowns."""
-        found = set().union(*(e.atoms(PatternProbability) for e in expressions))
+        """Each probability in the expressions that is not an unknown, and then each norm."""
+        norms = self._closure.norms(expressions)
+        found = set().union(*(e.atoms(PatternProbability) for e in [*expressions, *norms.values()]))
         ordered = sorted(found - set(self.unknowns), key=lambda p: (len(p.text), p.text))
-        return [Line(p, self._closure.reduce(p.pattern)) for p in ordered]
+        reduced = {p: self._closure.reduce(p.pattern) for p in ordered}
+        return [Line(*definition) for definition in (reduced | norms).items()]
 
     def _probability(self, pattern: Pattern) -> sympy.Expr:
-        return self._closed(pattern)
+        if pattern not in self._closed:
+            self._closed[pattern] = self._in_unknowns(self._closure.approximate(pattern))
+        return self._closed[pattern]
 
-    def _close(self, pattern: Pattern) -> sympy.Expr:
-        product = self._closure.approximate(pattern)
-        inside = product.atoms(PatternProbability)
-        return product.xreplace({p: self._closure.reduce(p.pattern) for p in inside})
-
-
-def close(exact: MasterEquations) -> ClosedEquations:
-    """Close the hierarchy at the level of the cluster, and reduce it to independent unknowns.
-
-    >>> from klsmft import KLS
-    >>> from klsmft.hierarchy.derive import derive
-    >>> close(derive(KLS(), 3)).unknowns
-    (P(10), P(100), P(110))
-    """
-    if not isinstance(exact, MasterEquations):
-        raise InputError(f"close takes the result of derive(model, n), got {type(exact).__name__}")
-    taken = frozenset(exact.model.parameters)
-    if exact.model.dim == 2:
-        from klsmft.closures.plane_equations import plane_equations  # it builds on this module
-
-        return plane_equations(exact.model, exact._cluster, taken)
-    return ClosedEquations(exact.model, MarkovClosure(exact._dynamics, exact._cluster, taken))
+    def _in_unknowns(self, written: sympy.Expr) -> sympy.Expr:
+        written = written.xreplace(self._closure.norms([written]))
+        inside = written.atoms(PatternProbability)
+        return written.xreplace({p: self._closure.reduce(p.pattern) for p in inside})

@@ -2,11 +2,13 @@
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
 
 import sympy
 
-from klsmft.hierarchy.cluster import Cluster, row
-from klsmft.hierarchy.symbols import probability
+from klsmft.hierarchy.balance import Balance, balance
+from klsmft.hierarchy.cluster import Cluster, Shape, row
+from klsmft.hierarchy.symbols import expression, probability
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.patterns import Pattern
 
@@ -16,9 +18,8 @@ class Closure(ABC):
 
     `approximate` is the approximation: it writes a pattern in those that fit in the cluster.
     `reduce` is exact: it writes one of those as a linear sum of unknowns and conserved densities.
+    What `close` prints and what `solve` solves are both read from here.
     """
-
-    name: str
 
     def __init__(self, dynamics: Dynamics, cluster: Cluster, taken: frozenset[str] = frozenset()):
         """``taken`` holds the parameters' names, which the densities must not share."""
@@ -31,6 +32,11 @@ class Closure(ABC):
     def unknowns(self) -> tuple[Pattern, ...]:
         """The patterns whose probabilities are independent."""
 
+    @property
+    @abstractmethod
+    def overlaps(self) -> tuple[Shape, ...]:
+        """The shapes that must be as likely at one place in the cluster as at any other."""
+
     @abstractmethod
     def approximate(self, pattern: Pattern) -> sympy.Expr:
         """P(pattern), in the probabilities of patterns that fit in the cluster."""
@@ -38,6 +44,29 @@ class Closure(ABC):
     @abstractmethod
     def reduce(self, pattern: Pattern) -> sympy.Expr:
         """P(pattern) for a pattern that fits in the cluster, in the unknowns."""
+
+    def change(self, pattern: Pattern, weights: Sequence[sympy.Expr]) -> sympy.Expr:
+        """dP(pattern)/dt, closed, with ``weights[k]`` for factor k of the hierarchy."""
+        return self.written(balance(self.dynamics, pattern), weights)
+
+    def written(self, terms: Balance, weights: Sequence[sympy.Expr]) -> sympy.Expr:
+        """Any exact sum, such as the flux, closed likewise."""
+        return expression(terms, weights, self.approximate)
+
+    def norms(self, expressions: Sequence[sympy.Expr]) -> dict[sympy.Symbol, sympy.Expr]:
+        """The meaning of each symbol that stands, in these expressions, for a normalising sum."""
+        return {}
+
+    @property
+    def identity(self) -> Hashable:
+        """Equal for closures that give the same equations, which then share compiled code."""
+        return type(self), self.dynamics, self.cluster
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Closure) and self.identity == other.identity
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
 
     @functools.cached_property
     def single_site(self) -> tuple[sympy.Expr, ...]:

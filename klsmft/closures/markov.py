@@ -12,7 +12,7 @@ import itertools
 import sympy
 
 from klsmft.closures.closure import Closure
-from klsmft.hierarchy.cluster import row
+from klsmft.hierarchy.cluster import Shape, rectangle, row
 from klsmft.hierarchy.symbols import probability
 from klsmft.models.patterns import Pattern
 
@@ -23,8 +23,6 @@ class MarkovClosure(Closure):
     For one species they are P(10), P(100), P(110), P(1000), ...: 2^(n-1) - 1 in all.
     """
 
-    name = "Markov"
-
     @functools.cached_property
     def unknowns(self) -> tuple[Pattern, ...]:
         words = (
@@ -34,12 +32,20 @@ class MarkovClosure(Closure):
         )
         return self.free_species + tuple(row(*w) for w in words if w[0] != 0 and w[-1] != 1)
 
+    @property
+    def overlaps(self) -> tuple[Shape, ...]:
+        return (rectangle(self.cluster.sites - 1),) if self.cluster.sites > 1 else ()
+
     def approximate(self, pattern: Pattern) -> sympy.Expr:
         given = {x: state for (x, _), state in pattern}
         anything = range(self.dynamics.states)
         span = range(min(given, default=0), max(given, default=-1) + 1)
         words = itertools.product(*([given[x]] if x in given else anything for x in span))
-        return sympy.Add(*(_markov_product(word, self.cluster.sites) for word in words))
+        return sympy.Add(*map(self.of_word, words))
+
+    def of_word(self, word: tuple[int, ...]) -> sympy.Expr:
+        """`approximate`, for a pattern without wildcards."""
+        return _markov_product(word, self.cluster.sites)
 
     def reduce(self, pattern: Pattern) -> sympy.Expr:
         return _reduced(tuple(state for _, state in pattern), self.single_site)

@@ -1,8 +1,11 @@
-"""Clusters: the sets of sites that a theory treats exactly."""
+"""Clusters: the sets of sites that a theory treats exactly, and the order of their states."""
 
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.models.patterns import Pattern, Site
@@ -11,6 +14,7 @@ ClusterSpec = int | tuple[int, int]
 """n sites in 1D. In 2D: 1, 2 (both kinds of pair), 4 (the square) or ``(along, across)``."""
 
 Shape = tuple[Site, ...]
+"""A set of sites, sorted."""
 
 _LONGEST_SIDE = 1000
 
@@ -31,6 +35,10 @@ class Cluster:
         """The number of sites in one rectangle."""
         along, across = self.rectangles[0]
         return along * across
+
+    def patterns(self, states: int) -> list[Pattern]:
+        """Every state of each shape in turn: the order of the cluster's *table*."""
+        return [pattern for shape in self.shapes for pattern in patterns_on(shape, states)]
 
     @property
     def spec(self) -> ClusterSpec:
@@ -70,10 +78,36 @@ def rectangle(along: int, across: int = 1) -> Shape:
     return tuple(itertools.product(range(along), range(across)))
 
 
+def span(start: int, stop: int) -> Shape:
+    """The sites of a chain from ``start`` up to, but without, ``stop``."""
+    return tuple((x, 0) for x in range(start, stop))
+
+
 def patterns_on(shape: Shape, states: int) -> Iterator[Pattern]:
     """Every state of a shape, in counting order: the last site changes fastest."""
     for filling in itertools.product(range(states), repeat=len(shape)):
         yield tuple(zip(shape, filling, strict=True))
+
+
+def word_number(pattern: Pattern, states: int) -> int:
+    """The place of a pattern among all those of its shape, in counting order."""
+    return functools.reduce(lambda number, cell: number * states + cell[1], pattern, 0)
+
+
+def numbering(
+    sites: Sequence[Site], among: Sequence[Site], states: int, given: Pattern = ()
+) -> np.ndarray:
+    """For each state of ``among``, the place of what it shows on ``sites``, in counting order.
+
+    Sites that are not in ``among`` have the states ``given``.
+
+    >>> numbering([(0, 0), (1, 0)], [(1, 0), (2, 0)], 2, given=(((0, 0), 1),))
+    array([2, 2, 3, 3])
+    """
+    worth = {site: states**power for power, site in enumerate(reversed(sites))}
+    fixed = sum(worth.get(site, 0) * state for site, state in given)
+    digits = (worth.get(site, 0) * np.arange(states) for site in among)
+    return functools.reduce(lambda a, b: (a[:, None] + b).ravel(), digits, np.array([fixed]))
 
 
 def row(*states: int) -> Pattern:

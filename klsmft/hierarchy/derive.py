@@ -3,9 +3,9 @@
 import sympy
 
 from klsmft.errors import TooLargeError
-from klsmft.hierarchy.balance import placements
-from klsmft.hierarchy.cluster import Cluster, ClusterSpec, parse_cluster, patterns_on, rectangle
+from klsmft.hierarchy.cluster import Cluster, ClusterSpec, parse_cluster, rectangle
 from klsmft.hierarchy.equations import Equations
+from klsmft.hierarchy.placements import placements
 from klsmft.hierarchy.symbols import probability
 from klsmft.memory import format_bytes
 from klsmft.models.dynamics import Dynamics
@@ -40,8 +40,7 @@ def derive(model: Model, n: ClusterSpec) -> MasterEquations:
     dynamics = dynamics_of(model)
     cluster = parse_cluster(n, dynamics.dim)
     check_symbolic_size(dynamics, cluster)
-    patterns = [p for shape in cluster.shapes for p in patterns_on(shape, dynamics.states)]
-    return MasterEquations(model, cluster, patterns)
+    return MasterEquations(model, cluster, cluster.patterns(dynamics.states))
 
 
 def check_symbolic_size(dynamics: Dynamics, cluster: Cluster) -> None:
@@ -55,9 +54,9 @@ def check_symbolic_size(dynamics: Dynamics, cluster: Cluster) -> None:
         )
     if dynamics.update == "parallel":
         nearby = placements(dynamics, rectangle(cluster.sites))
-        window = len({site for placement in nearby for site in placement.needs})
-        if dynamics.states**window > MAX_PARALLEL_WINDOWS:
+        read = len({site for placed in nearby for site, _ in placed.before})
+        if dynamics.states**read > MAX_PARALLEL_WINDOWS:
             raise TooLargeError(
-                f"under parallel update the {cluster}-cluster depends on {window} sites, with "
-                f"{dynamics.states}^{window} states, and the limit is {MAX_PARALLEL_WINDOWS}"
+                f"under parallel update the {cluster}-cluster depends on {read} sites, with "
+                f"{dynamics.states}^{read} states, and the limit is {MAX_PARALLEL_WINDOWS}"
             )

@@ -57,6 +57,7 @@ class Equations(Mapping[str, sympy.Eq]):
     """
 
     _kind = "Exact"
+    _densities: tuple[sympy.Symbol, ...] = ()
 
     def __init__(self, model: Model, cluster: Cluster, patterns: Sequence[Pattern]) -> None:
         self.model = model
@@ -76,10 +77,7 @@ class Equations(Mapping[str, sympy.Eq]):
 
     def __getitem__(self, text: str) -> sympy.Eq:
         pattern = self._find(text)
-        right = self._expression(balance(self._dynamics, pattern))
-        equation = Equation(change(pattern, self._dynamics.update), right, evaluate=False)
-        equation._source = self
-        return equation
+        return self._equation(pattern, self._right_side(pattern))
 
     def __iter__(self) -> Iterator[str]:
         return map(format_pattern, self._patterns)
@@ -147,6 +145,16 @@ class Equations(Mapping[str, sympy.Eq]):
         blocks = self._preview()
         return pages.notebook_math(blocks + self._shorthand(blocks), self._latex_notation())
 
+    def _right_side(self, pattern: Pattern) -> sympy.Expr:
+        return self._expression(balance(self._dynamics, pattern))
+
+    def _equation(
+        self, pattern: Pattern, right: sympy.Expr, kind: type[Equation] = Equation
+    ) -> Equation:
+        equation = kind(change(pattern, self._dynamics.update), right, evaluate=False)
+        equation._source = self
+        return equation
+
     def _blocks(
         self, patterns: Sequence[Pattern], flux: bool, weights: Sequence[sympy.Expr]
     ) -> list[Block]:
@@ -154,16 +162,17 @@ class Equations(Mapping[str, sympy.Eq]):
 
         ``weights`` are the `factors` as they are to be shown; `_page` lists any names among them.
         """
-        lines = [
-            Line(change(p, self._dynamics.update), self._sum(balance(self._dynamics, p), weights))
-            for p in patterns
-        ]
+        update = self._dynamics.update
+        lines = [Line(change(p, update), self._shown_change(p, weights)) for p in patterns]
         fluxes = self._flux_lines(lambda terms: self._sum(terms, weights)) if flux else []
         return [
             Block("", lines),
             Block("The net flux along the field is", fluxes),
             Block("where", self._definitions(lines + fluxes)),
         ]
+
+    def _shown_change(self, pattern: Pattern, weights: Sequence[sympy.Expr]) -> sympy.Expr:
+        return self._sum(balance(self._dynamics, pattern), weights)
 
     def _shown(self, pattern: Pattern) -> sympy.Expr:
         """What stands for P(pattern) in print."""
@@ -172,10 +181,6 @@ class Equations(Mapping[str, sympy.Eq]):
     def _definitions(self, lines: Sequence[Line]) -> list[Line]:
         """The meaning of the abbreviations that `_shown` has put into these lines."""
         return []
-
-    @property
-    def _densities(self) -> tuple[sympy.Symbol, ...]:
-        return ()
 
     @property
     def _title(self) -> str:

@@ -6,14 +6,12 @@ import numpy as np
 
 from klsmft.errors import InputError, whole_number
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.patterns import Pattern, extent, parse_pattern
+from klsmft.models.geometry import Size
+from klsmft.models.patterns import Pattern, extent, parse_pattern, sites_of
 from klsmft.models.values import as_values, broadcast_shape
 
-Shape = tuple[int, int]
-"""``(along, across)``; across is 1 on a ring. Site (x, y) has the number ``x * across + y``."""
 
-
-def lattice_shape(dynamics: Dynamics, size: Any) -> Shape:
+def lattice_shape(dynamics: Dynamics, size: Any) -> Size:
     """A ring from its length, a torus from its side or from ``(along, across)``."""
     given = list(size) if isinstance(size, tuple | list) else [size] * dynamics.dim
     if len(given) != dynamics.dim:
@@ -37,16 +35,16 @@ def particle_counts(filling: np.ndarray, sites: int) -> np.ndarray:
     return np.concatenate([sites - running[..., -1:], np.diff(running, prepend=0)], axis=-1)
 
 
-def pattern_on(shape: Shape, dynamics: Dynamics, text: str) -> Pattern:
+def pattern_on(shape: Size, dynamics: Dynamics, text: str) -> Pattern:
     """Read a pattern, which must fit on the lattice."""
     pattern = parse_pattern(text, dynamics.states, dynamics.dim)
-    if pattern and any(np.greater(extent(site for site, _ in pattern), shape)):
+    if pattern and any(np.greater(extent(sites_of(pattern)), shape)):
         size = " × ".join(map(str, shape[: dynamics.dim]))
         raise InputError(f"pattern {text!r:.60} does not fit on a lattice of {size} sites")
     return pattern
 
 
-def nearest_modes(shape: Shape, dim: int, k: Any, k_across: Any) -> tuple[np.ndarray, np.ndarray]:
+def nearest_modes(shape: Size, dim: int, k: Any, k_across: Any) -> tuple[np.ndarray, np.ndarray]:
     """The indices m of the wavenumbers 2π m / side nearest to those given; all of them for None."""
     if k_across is not None and dim == 1:
         raise InputError("k_across needs a two-dimensional model")

@@ -60,6 +60,11 @@ def at_origin(pattern: Iterable[tuple[Site, int]]) -> Pattern:
     return tuple(((x - left, y - top), state) for (x, y), state in ordered)
 
 
+def sites_of(pattern: Pattern) -> tuple[Site, ...]:
+    """The sites that a pattern names."""
+    return tuple(site for site, _ in pattern)
+
+
 def extent(sites: Iterable[Site]) -> tuple[int, int]:
     """The ``(along, across)`` size of the bounding box."""
     xs, ys = zip(*sites, strict=True)

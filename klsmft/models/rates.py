@@ -33,8 +33,13 @@ def evaluate_log_rates(rates: Sequence[sympy.Expr], values: Values, xp: Any = np
 
 
 def lifted(value: Any, xp: Any) -> Any:
-    """``value`` with exact zeros raised to `VANISHING`."""
-    return value + xp.where(value == 0, VANISHING, 0.0)
+    """``value`` with exact zeros raised to `VANISHING`.
+
+    First derivatives survive that, but second ones drown in the round-off of 1 / value². The term
+    0 × value^(3/2) makes them NaN there, rather than leave them to be wrong.
+    """
+    zero = value == 0
+    return value + xp.where(zero, VANISHING + 0 * xp.where(zero, value, 1.0) ** 1.5, 0.0)
 
 
 def _stack(columns: list[Any], values: Values, xp: Any) -> Any:

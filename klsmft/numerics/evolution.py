@@ -11,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import ConvergenceError, InputError, TooLargeError
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import as_values, broadcast_shape, is_traced
-from klsmft.numerics.batching import map_points
-from klsmft.numerics.failure import INVALID_TRACED_INPUT, raising_unless
+from klsmft.numerics.core.batching import map_points
+from klsmft.numerics.core.failure import INVALID_TRACED_INPUT, raising_unless
+from klsmft.numerics.core.theory import Point, Theory
 from klsmft.numerics.initial_state import initial_table
-from klsmft.numerics.problem import numbers_at, pose, require_room
-from klsmft.numerics.relaxation import check_evolvable, integrate, safe_log
+from klsmft.numerics.problem import checked_arguments, numbers_at, require_room
+from klsmft.numerics.solvers.relaxation import check_evolvable, integrate, safe_log
 from klsmft.numerics.state import NEGLIGIBLE, ClusterState, observe
-from klsmft.numerics.theory import Point, Theory
 
 MAX_PARALLEL_STEPS = 10_000_000
 
@@ -44,6 +45,7 @@ def evolve(
     *,
     times: Any,
     initial: ClusterState | Mapping[str, float] | str | None = None,
+    closure: ClosureFunction | None = None,
 ) -> Evolution:
     """Integrate the n-cluster equations in time. Stiff-safe, and differentiable.
 
@@ -56,6 +58,7 @@ def evolve(
         times: increasing, in sweeps; whole numbers under parallel update.
         initial: instead of a density: a steady state, as before a quench; the probability of each
             of the cluster's patterns (0 if left out); or a pattern that repeats, such as "10".
+        closure: as for `solve`.
 
     >>> from klsmft import TASEP
     >>> print(evolve(TASEP(q=1), 2, times=[0, 100], initial="10").flux.round(6))
@@ -64,7 +67,8 @@ def evolve(
     if initial is not None and density is not None:
         raise InputError("give a density or an initial state, not both")
     placeholder = (0.0,) * model.species if dynamics_of(model).states > 2 else 0.0
-    theory, filling, shape = pose(model, n, density if initial is None else placeholder)
+    density = density if initial is None else placeholder
+    theory, filling, shape = checked_arguments(model, n, density, closure)
     check_evolvable(theory)
     times = _checked_times(times, model)
     table = None if initial is None else initial_table(theory, initial)
@@ -81,7 +85,7 @@ def evolve(
     fields = {**jax.tree.map(lambda x: x * one, fields), "converged": reached}
     if np.ndim(times) == 0:
         fields = jax.tree.map(lambda x: x.squeeze(len(shape)), fields)
-    return Evolution(**fields, _theory=theory, times=jnp.asarray(times))
+    return Evolution(**fields, _theory=theory, _noisy=True, times=jnp.asarray(times))
 
 
 def _checked_times(times: Any, model: Model) -> Any:
@@ -114,7 +118,9 @@ def _evolve_all(
             table = jnp.exp(theory.log_random_table(point.filling))
         log_rates = jnp.where(point.log_rates < -700, -700, point.log_rates)
         later, reached = integrate(theory, table, log_rates, times)
-        look = functools.partial(observe, theory, rates=rates, zero=jnp.asarray(NEGLIGIBLE))
+        look = functools.partial(
+            observe, theory, rates=rates, zero=jnp.asarray(NEGLIGIBLE), noisy=True
+        )
         return {**jax.vmap(look)(safe_log(later)), "converged": reached}
 
     valid &= (times[0] >= 0) & (jnp.diff(times) >= 0).all()

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import jax
 import numpy as np
 
+from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.model import Model, values_of
@@ -15,12 +16,16 @@ _GRID = 128
 
 
 class Extremum(NamedTuple):
+    """A density at which the flux turns, and the flux there."""
+
     density: float
     flux: float
     kind: Literal["maximum", "minimum"]
 
 
-def flux_extrema(model: Model, n: ClusterSpec) -> list[Extremum]:
+def flux_extrema(
+    model: Model, n: ClusterSpec, *, closure: ClosureFunction | None = None
+) -> list[Extremum]:
     """The extrema of the fundamental diagram F(c) inside 0 < c < 1, in order of density.
 
     They are where dF/dc changes sign, so a cusp counts and a flat stretch does not. The search
@@ -37,7 +42,7 @@ def flux_extrema(model: Model, n: ClusterSpec) -> list[Extremum]:
         raise InputError("flux_extrema needs a model with one conserved species")
     # Closer together towards the ends, and not on c = 1/2, where there may be a cusp.
     grid = np.sin(np.pi / 2 * (np.arange(_GRID) + 0.5) / _GRID) ** 2
-    theory, filling = check_solvable(model, n, grid)
+    theory, filling = check_solvable(model, n, grid, closure)
     warn_of_caveats(model, filling)
 
     def survey(c: float) -> tuple[float, float]:

@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array
 
 from klsmft.errors import InputError, TooLargeError
-from klsmft.hierarchy.cluster import patterns_on
 from klsmft.models.patterns import Pattern, extent, parse_pattern, read_grid
 from klsmft.models.values import as_values
-from klsmft.numerics.failure import concrete
+from klsmft.numerics.core.failure import concrete
+from klsmft.numerics.core.theory import Theory
 from klsmft.numerics.state import ClusterState
-from klsmft.numerics.theory import Theory
 
 _TOLERANCE = 1e-9
 _LARGEST_CELL = 100_000
@@ -22,8 +21,7 @@ _LARGEST_CELL = 100_000
 def initial_table(theory: Theory, initial: ClusterState | Mapping[str, float] | str) -> Array:
     """The probabilities ``[..., state of the cluster]``, checked to be those of some lattice."""
     dynamics = theory.dynamics
-    patterns = [p for shape in theory.cluster.shapes for p in patterns_on(shape, dynamics.states)]
-    place = {pattern: index for index, pattern in enumerate(patterns)}
+    place = {pattern: index for index, pattern in enumerate(theory.cluster.patterns(theory.states))}
     if isinstance(initial, ClusterState):
         other = initial._theory
         if (other.cluster, other.dynamics.states) != (theory.cluster, dynamics.states):

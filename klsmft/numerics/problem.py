@@ -9,17 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from klsmft.closures.choice import choose_closure
+from klsmft.closures.closure import Closure
+from klsmft.closures.custom import ClosureFunction
+from klsmft.closures.markov import MarkovClosure
+from klsmft.closures.plane.windows import PlaneClosure
 from klsmft.hierarchy.balance import factors
-from klsmft.hierarchy.cluster import Cluster, ClusterSpec, parse_cluster
+from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
 from klsmft.memory import require_memory
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import points_shape, random_filling
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_log_rates, evaluate_rates, lifted
 from klsmft.models.values import is_traced
-from klsmft.numerics.chain_choice import chain_theory
-from klsmft.numerics.plane import plane_theory
-from klsmft.numerics.theory import Point, Theory
+from klsmft.numerics.chain.choice import chain_theory
+from klsmft.numerics.core.general import GeneralTheory
+from klsmft.numerics.core.theory import Point, Theory
+from klsmft.numerics.plane.choice import plane_theory
 from klsmft.precision import require_float64
 
 SLOWEST = -1300.0
@@ -27,29 +33,30 @@ SLOWEST = -1300.0
 
 
 @functools.lru_cache(maxsize=64)
-def theory_for(dynamics: Dynamics, cluster: Cluster) -> Theory:
-    """The one theory for these rules and this cluster, so that its compiled code is reused."""
-    if dynamics.dim == 2:
-        return plane_theory(dynamics, cluster)
-    return chain_theory(dynamics, cluster)
+def theory_for(closure: Closure) -> Theory:
+    """The one theory of this closure, so that its compiled code is reused."""
+    if isinstance(closure, PlaneClosure):
+        return plane_theory(closure)
+    return chain_theory(closure) if type(closure) is MarkovClosure else GeneralTheory(closure)
 
 
-def pose(model: Model, n: ClusterSpec, density: Any) -> tuple[Theory, Array, tuple[int, ...]]:
-    """Check the arguments; return the theory, the random filling and the shape of the points."""
+def checked_arguments(
+    model: Model, n: ClusterSpec, density: Any, closure: ClosureFunction | None
+) -> tuple[Theory, Array, tuple[int, ...]]:
+    """The theory that the arguments ask for, the random filling, and the shape of the points."""
     require_float64()
-    dynamics = dynamics_of(model)
-    cluster = parse_cluster(n, dynamics.dim)
+    cluster = parse_cluster(n, dynamics_of(model).dim)
     values_of(model)
     traced = any(map(is_traced, jax.tree.leaves(density)))
     filling = random_filling(model, density, jnp if traced else np)
-    return theory_for(dynamics, cluster), filling, points_shape(model, filling)
+    theory = theory_for(choose_closure(model, cluster, closure))
+    return theory, filling, points_shape(model, filling)
 
 
 def require_room(theory: Theory, points: int) -> None:
     """Refuse what would not fit in memory."""
-    table = len(theory.cluster.shapes) * theory.dynamics.states**theory.cluster.sites
     what = f"the {theory.cluster}-cluster" + (f" at {points} points" if points > 1 else "")
-    needed = theory.working_bytes + 24.0 * points * (table + 20)
+    needed = theory.working_bytes + 24.0 * points * (theory.table_size + 20)
     require_memory(needed, what, "take a smaller cluster" + " or fewer points" * (points > 1))
 
 
@@ -69,24 +76,8 @@ def numbers_at(model: Model, filling: Array) -> tuple[Point, Array, Array]:
     def each(array: Array) -> Array:
         return jnp.broadcast_to(array, (*shape, array.shape[-1]))
 
-    point = Point(each(log_rates), each(_never_empty(jnp.asarray(filling, float))))
+    point = Point(each(log_rates), each(lifted(jnp.asarray(filling, float), jnp)))
     return point, each(rates), jnp.broadcast_to(valid, shape)
-
-
-@jax.custom_jvp
-def _never_empty(filling: Array) -> Array:
-    """The filling with zeros lifted. First derivatives survive that, but second ones drown in the
-    round-off of 1/c², so they are made NaN rather than left to be wrong."""
-    return lifted(filling, jnp)
-
-
-@jax.custom_jvp
-def _unit_slope(filling: Array) -> Array:
-    return jnp.ones_like(filling)
-
-
-_never_empty.defjvps(lambda change, _, filling: change * _unit_slope(filling))
-_unit_slope.defjvps(lambda change, _, filling: change * jnp.where(filling == 0, jnp.nan, 0))
 
 
 def rescaled(point: Point, dynamics: Dynamics) -> Point:

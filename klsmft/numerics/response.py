@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from klsmft.closures.custom import ClosureFunction
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.filling import points_shape
 from klsmft.models.model import Model
-from klsmft.numerics.failure import OnFailure, check_on_failure
+from klsmft.numerics.core.failure import OnFailure, check_on_failure
 from klsmft.numerics.steady import check_solvable, steady_state, warn_of_caveats
 
 
@@ -28,7 +29,12 @@ class FluxGradient:
 
 
 def flux_gradient(
-    model: Model, n: ClusterSpec, density: Any = None, *, on_failure: OnFailure = "raise"
+    model: Model,
+    n: ClusterSpec,
+    density: Any = None,
+    *,
+    closure: ClosureFunction | None = None,
+    on_failure: OnFailure = "raise",
 ) -> FluxGradient:
     """The steady flux with all its first derivatives, at every point. Arguments as for `solve`.
 
@@ -40,7 +46,7 @@ def flux_gradient(
     0.1875 1.0000
     """
     check_on_failure(on_failure)
-    theory, filling = check_solvable(model, n, density)
+    theory, filling = check_solvable(model, n, density, closure)
     warn_of_caveats(model, filling)
     shape = points_shape(model, filling)
 

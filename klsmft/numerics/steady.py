@@ -11,24 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import ConvergenceError, InputError, PhysicsWarning
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.mixing import mixes
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import is_traced
-from klsmft.numerics.batching import lanes_for, map_points
-from klsmft.numerics.failure import (
+from klsmft.numerics.core.batching import lanes_for, map_points
+from klsmft.numerics.core.failure import (
     INVALID_TRACED_INPUT,
     OnFailure,
     check_on_failure,
     concrete,
     raising_unless,
 )
-from klsmft.numerics.newton import as_function_of_point, find_root
-from klsmft.numerics.problem import numbers_at, pose, require_room, rescaled
-from klsmft.numerics.relaxation import RESOLUTION, check_evolvable, relax
+from klsmft.numerics.core.theory import Point, Theory
+from klsmft.numerics.problem import checked_arguments, numbers_at, require_room, rescaled
+from klsmft.numerics.solvers.newton import as_function_of_point, find_root
+from klsmft.numerics.solvers.relaxation import RESOLUTION, check_evolvable, relax
 from klsmft.numerics.state import NEGLIGIBLE, ClusterState, observe
-from klsmft.numerics.theory import Point, Theory
 
 Fields = dict[str, Array]
 
@@ -64,7 +65,12 @@ class SteadyState(ClusterState):
 
 
 def solve(
-    model: Model, n: ClusterSpec, density: Any = None, *, on_failure: OnFailure = "raise"
+    model: Model,
+    n: ClusterSpec,
+    density: Any = None,
+    *,
+    closure: ClosureFunction | None = None,
+    on_failure: OnFailure = "raise",
 ) -> SteadyState:
     """The steady state of the n-cluster theory, on an infinite lattice.
 
@@ -75,6 +81,7 @@ def solve(
         model: with a value for every parameter.
         n: the number of sites; in 2D 1, 2 or a rectangle ``(along, across)``.
         density: one for each species; left out if the rules conserve nothing.
+        closure: in 1D, a function of your own in place of the Markov product: see `close`.
         on_failure: ``"raise"`` a `ConvergenceError`, or ``"mark"`` the point with NaN and
             ``converged = False``.
 
@@ -83,7 +90,7 @@ def solve(
     0.163494949
     """
     check_on_failure(on_failure)
-    theory, filling = check_solvable(model, n, density)
+    theory, filling = check_solvable(model, n, density, closure)
     warn_of_caveats(model, filling)
     return steady_state(theory, model, filling, on_failure)
 
@@ -95,11 +102,13 @@ def warn_of_caveats(model: Model, filling: Array) -> None:
         warnings.warn(caveat, PhysicsWarning, stacklevel=3)
 
 
-def check_solvable(model: Model, n: ClusterSpec, density: Any = None) -> tuple[Theory, Array]:
+def check_solvable(
+    model: Model, n: ClusterSpec, density: Any = None, closure: ClosureFunction | None = None
+) -> tuple[Theory, Array]:
     """Make every check of `solve` on its input and size, without solving."""
     if density is not None and not dynamics_of(model).conserved:
         raise InputError(f"{model.name} does not conserve particles: leave the density out")
-    theory, filling, shape = pose(model, n, density)
+    theory, filling, shape = checked_arguments(model, n, density, closure)
     if not mixes(theory.dynamics):
         check_evolvable(theory)
     require_room(theory, math.prod(shape))
@@ -116,7 +125,12 @@ def steady_state(
         fields, fallback = _solve_failed(fallback, model, filling, fields), fallback.fallback
     fields = _settled(fields, valid, on_failure, theory, model, filling)
     return SteadyState(
-        **fields, _theory=theory, _model=model, _filling=filling, _on_failure=on_failure
+        **fields,
+        _theory=theory,
+        _noisy=not mixes(theory.dynamics),
+        _model=model,
+        _filling=filling,
+        _on_failure=on_failure,
     )
 
 
@@ -155,7 +169,10 @@ def _solve_one(theory: Theory, point: Point, rates: Array) -> Fields:
     else:
         log_table, found = relax(theory, point)
         zero = jnp.asarray(RESOLUTION)
-    return {**observe(theory, log_table, rates, zero), "converged": found}
+    return {
+        **observe(theory, log_table, rates, zero, noisy=not mixes(theory.dynamics)),
+        "converged": found,
+    }
 
 
 def _settled(

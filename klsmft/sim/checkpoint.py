@@ -34,7 +34,7 @@ def save_checkpoint(path: Path, plan: Plan, record: Record) -> None:
     with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         archive.writestr("settings.json", json.dumps(_settings(plan)))
         for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            with archive.open(_member(name), "w", force_zip64=True) as member:
                 np.save(member, array)
 
 
@@ -61,10 +61,15 @@ def load_checkpoint(path: Path, plan: Plan) -> Record:
     return record
 
 
+def _member(name: str) -> str:
+    """The file, within the archive, of a field of the record."""
+    return "legs.npy" if name == "segments" else f"{name}.npy"
+
+
 def _read(archive: zipfile.ZipFile, name: str, like: Any) -> Any:
     """One array, of just the expected size. Reading to the end has the archive check its CRC."""
     expected = np.asarray(like)
-    with archive.open(f"{name}.npy") as member:
+    with archive.open(_member(name)) as member:
         np.lib.format.read_magic(member)
         header = np.lib.format.read_array_header_1_0(member)
         data = member.read(expected.nbytes + 1)

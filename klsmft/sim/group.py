@@ -1,7 +1,7 @@
 """One group of lanes on its way through the timetable. Groups share nothing but the plan.
 
-Every random choice follows from the seed, the group and the number of the leg. So it cannot matter
-which thread or device runs a group, or after which leg the run was stopped.
+Every random choice follows from the seed, the group and the number of the segment. So it cannot
+matter which thread or device runs a group, or after which segment the run was stopped.
 """
 
 from collections.abc import Sequence
@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from klsmft.sim.chance import STRATA, acceptance_table
-from klsmft.sim.kernel import Intervals, compiled
-from klsmft.sim.lanes import for_kernel, unpack
-from klsmft.sim.plan import MAX_INTERVALS, Leg, Plan
+from klsmft.sim.engine.kernel import Intervals, compiled
+from klsmft.sim.engine.lanes import for_kernel, unpack
+from klsmft.sim.engine.random_numbers import STRATA, acceptance_table
+from klsmft.sim.plan import MAX_INTERVALS, Plan, Segment
 from klsmft.sim.record import Record
 
 PASSES = 4
@@ -22,9 +22,9 @@ PASSES = 4
 def first_lattice(plan: Plan, group: int) -> np.ndarray:
     """The starting configurations, packed as ``[site, plane, word]``."""
     rng, planes = _generator(plan, group), plan.circuit.planes
-    seated = list(zip(*plan.seating.seated_in(group), strict=True))
-    octets = np.zeros((planes, 8 * plan.seating.words, plan.sites), np.uint8)
-    for lane, (replica, point) in enumerate(seated):
+    members = list(zip(*plan.layout.members(group), strict=True))
+    octets = np.zeros((planes, 8 * plan.layout.words, plan.sites), np.uint8)
+    for lane, (replica, point) in enumerate(members):
         states = plan.start.states(plan.points, point, replica, rng)
         for plane in range(planes):
             octets[plane, lane // 8] |= (states >> plane & 1) << lane % 8
@@ -33,34 +33,34 @@ def first_lattice(plan: Plan, group: int) -> np.ndarray:
 
 def table_of(plan: Plan, group: int) -> np.ndarray:
     """The group's acceptance table."""
-    replica, point = plan.seating.seated_in(group)
+    replica, point = plan.layout.members(group)
     # Steps of about the golden ratio spread the replicas of a point evenly over the strata.
     offsets = (39 * replica + 23 * point) % STRATA
     probabilities = plan.rates[point] / plan.clock
-    return acceptance_table(plan.circuit, probabilities, offsets, plan.seating.words)
+    return acceptance_table(plan.circuit, probabilities, offsets, plan.layout.words)
 
 
-def draw_intervals(plan: Plan, leg: Leg, rng: np.random.Generator) -> Intervals:
-    """The random choices of a leg. A Poisson number of attempts makes time exactly continuous."""
-    count = leg.intervals
+def draw_intervals(plan: Plan, segment: Segment, rng: np.random.Generator) -> Intervals:
+    """A segment's random choices. A Poisson number of attempts makes time exactly continuous."""
+    count = segment.intervals
     if plan.model.update == "parallel":
-        steps = np.diff(np.floor(np.linspace(leg.start, leg.end, count + 1) + 0.25))
+        steps = np.diff(np.floor(np.linspace(segment.start, segment.end, count + 1) + 0.25))
     else:
-        steps = rng.poisson(plan.attempts_per_sweep * (leg.end - leg.start) / count, count)
+        steps = rng.poisson(plan.attempts_per_sweep * (segment.end - segment.start) / count, count)
     return Intervals(
         steps=steps.astype(np.uint64),
         keys=rng.bit_generator.random_raw(count),
-        movers=rng.bit_generator.random_raw((count, PASSES, plan.seating.words)),
+        movers=rng.bit_generator.random_raw((count, PASSES, plan.layout.words)),
         shifts=rng.integers(plan.shape, size=(count, PASSES, 2), dtype=np.uint32),
     )
 
 
-def run_legs(
-    plan: Plan, record: Record, legs: Sequence[Leg], group: int
+def run_segments(
+    plan: Plan, record: Record, segments: Sequence[Segment], group: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The group's lattice, shifts and tallies after the legs that come next in the record.
+    """The group's lattice, shifts and tallies after the next segments of the record.
 
-    Only snapshots are written into the record itself, which does no harm if the legs are repeated.
+    Only snapshots are written into the record itself, which does no harm if segments are repeated.
     """
     devices = jax.local_devices()
     device = devices[group % len(devices)]
@@ -68,18 +68,18 @@ def run_legs(
     arrays = for_kernel(record.lattices[group]), for_kernel(table_of(plan, group))
     lattice, table = jax.device_put(arrays, device)
     shifts, tallies = record.shifts[group], record.tallies[group].copy()
-    for number, leg in enumerate(legs, record.legs):
-        drawn = draw_intervals(plan, leg, _generator(plan, group, record.doublings, number))
+    for number, segment in enumerate(segments, record.segments):
+        drawn = draw_intervals(plan, segment, _generator(plan, group, record.doublings, number))
         padded = Intervals(*map(_padded, drawn._replace(movers=for_kernel(drawn.movers))))
         lattice, tally = advance(
-            lattice, table, padded, leg.intervals, leg.intervals - leg.measured
+            lattice, table, padded, segment.intervals, segment.intervals - segment.measured
         )
         moved = np.einsum("ipl,ipd->ld", unpack(drawn.movers), drawn.shifts, dtype=np.int64)
         shifts = (shifts + moved) % plan.shape
-        tallies[leg.block] += np.asarray(tally)
-        if leg.snapshot is not None:
-            record.snapshots[group, leg.snapshot] = np.asarray(lattice).view(np.uint64)
-            record.snapshot_shifts[group, leg.snapshot] = shifts
+        tallies[segment.block] += np.asarray(tally)
+        if segment.snapshot is not None:
+            record.snapshots[group, segment.snapshot] = np.asarray(lattice).view(np.uint64)
+            record.snapshot_shifts[group, segment.snapshot] = shifts
     return np.asarray(lattice).view(np.uint64), shifts, tallies
 
 

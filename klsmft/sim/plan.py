@@ -13,20 +13,21 @@ from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.files import PathLike, check_writable
 from klsmft.memory import require_memory
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.lattice import Shape, lattice_shape
+from klsmft.models.geometry import Size
+from klsmft.models.lattice import lattice_shape
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import as_values, broadcast_shape, is_traced
 from klsmft.precision import require_float64
-from klsmft.sim.chance import DIGITS, STRATA
-from klsmft.sim.circuit import Circuit, compile_rules
-from klsmft.sim.lanes import WORD, Seating
+from klsmft.sim.engine.circuit import Circuit, compile_rules
+from klsmft.sim.engine.lanes import WORD, LaneLayout
+from klsmft.sim.engine.random_numbers import DIGITS, STRATA
 from klsmft.sim.start import Start, starting_point
 
 SWEEPS, REPLICAS = 10_000, 64
 BLOCKS = 32
 """A steady-state run is averaged in this many blocks of time."""
-TEAMS = 16
+ENSEMBLES = 16
 """A run too short for such blocks has this many independent update orders instead."""
 INTERVAL = 4
 """The time between measurements, in units of the inverse of the fastest rate."""
@@ -37,7 +38,7 @@ MAX_ATTEMPTS = 1e15
 """For each lattice. It is months of work, and keeps every counter far below 2^63."""
 
 
-class Leg(NamedTuple):
+class Segment(NamedTuple):
     """One call of the kernel: equal intervals, of which the last ``measured`` end in a tally."""
 
     start: float
@@ -54,7 +55,7 @@ class Plan:
     """All that decides the result of a simulation; `simulate` describes the fields."""
 
     model: Model
-    shape: Shape
+    shape: Size
     points: tuple[int, ...]
     start: Start
     warmup: int
@@ -95,7 +96,7 @@ class Plan:
     @property
     def attempts_per_sweep(self) -> float:
         """For one lattice."""
-        return self.clock * len(self.circuit.windows) * self.sites
+        return self.clock * len(self.circuit.stencils) * self.sites
 
     @property
     def attempts(self) -> float:
@@ -104,16 +105,16 @@ class Plan:
         return self.attempts_per_sweep * self.duration(0) * lanes
 
     @cached_property
-    def seating(self) -> Seating:
+    def layout(self) -> LaneLayout:
         """The place of each lattice in the kernel's arrays."""
         steady = self.times is None and self.sweeps * self.clock >= 8 * BLOCKS
-        teams = 1 if steady else min(self.replicas, TEAMS)
-        return Seating(math.prod(self.points), self.replicas, teams)
+        ensembles = 1 if steady else min(self.replicas, ENSEMBLES)
+        return LaneLayout(math.prod(self.points), self.replicas, ensembles)
 
     @property
     def lattice_bytes(self) -> int:
         """The size of one snapshot of all lattices."""
-        return 8 * self.seating.groups * self.sites * self.circuit.planes * self.seating.words
+        return 8 * self.layout.groups * self.sites * self.circuit.planes * self.layout.words
 
     @property
     def blocks(self) -> int:
@@ -144,30 +145,32 @@ class Plan:
             return 1
         return self._intervals(self.sweeps / self.snapshots) << doublings
 
-    def legs(self, doublings: int) -> Iterator[Leg]:
-        """The legs of the run as first planned, or those of the half that a doubling adds."""
+    def segments(self, doublings: int) -> Iterator[Segment]:
+        """The segments of the run as first planned, or those of the half that a doubling adds."""
         if doublings == 0:
-            yield from self._split(Leg(0, self.warmup, self._intervals(self.warmup), 0, 0, None))
+            yield from self._split(
+                Segment(0, self.warmup, self._intervals(self.warmup), 0, 0, None)
+            )
         edges = self.warmup + np.append(0, self.snapshot_times(doublings))
         measured = self.measurements(doublings)
         for i in range(self.snapshots // 2 if doublings else 0, self.snapshots):
             start, end = edges[i : i + 2]
             intervals = measured if self.times is None else max(1, self._intervals(end - start))
             block = i * self.blocks // self.snapshots
-            yield from self._split(Leg(start, end, intervals, measured, block, i))
+            yield from self._split(Segment(start, end, intervals, measured, block, i))
 
     def _intervals(self, time: float) -> int:
         # Measuring every parallel step keeps the flux from locking on to a periodic motion.
         return math.ceil(time if self.model.update == "parallel" else time * self.clock / INTERVAL)
 
-    def _split(self, whole: Leg) -> Iterator[Leg]:
+    def _split(self, whole: Segment) -> Iterator[Segment]:
         """Cut a stretch into calls of well under a second, so that it can be interrupted."""
-        most = min(max(2**20 // (self.sites * len(self.circuit.windows)), 1), MAX_INTERVALS)
+        most = min(max(2**20 // (self.sites * len(self.circuit.stencils)), 1), MAX_INTERVALS)
         step = (whole.end - whole.start) / max(whole.intervals, 1)
         for done in range(0, whole.intervals, most):
             left = max(whole.intervals - done - most, 0)
             count = whole.intervals - done - left
-            yield Leg(
+            yield Segment(
                 start=whole.start + done * step,
                 end=whole.start + (done + count) * step if left else whole.end,
                 intervals=count,
@@ -268,10 +271,10 @@ def _check_size(plan: Plan) -> None:
             f"{MAX_ATTEMPTS:g} attempts for each lattice: use fewer sweeps, or smaller rates"
         )
     kinds = len(plan.circuit.finders)
-    seats = plan.seating.groups * plan.seating.words * WORD
+    places = plan.layout.groups * plan.layout.words * WORD
     copies = 1 if plan.target_error is None else 2
-    kept = (copies * plan.snapshots + 8) * (plan.lattice_bytes + 16 * seats)
-    working = plan.lattice_bytes // plan.seating.groups * 32
-    rows = len(plan.circuit.windows) * STRATA * (DIGITS + 1)
-    working += 4 * rows * len(plan.circuit.leaves) * 8 * plan.seating.words
-    require_memory(kept + working + 32 * plan.blocks * kinds * seats, "this simulation", remedy)
+    kept = (copies * plan.snapshots + 8) * (plan.lattice_bytes + 16 * places)
+    working = plan.lattice_bytes // plan.layout.groups * 32
+    rows = len(plan.circuit.stencils) * STRATA * (DIGITS + 1)
+    working += 4 * rows * len(plan.circuit.leaves) * 8 * plan.layout.words
+    require_memory(kept + working + 32 * plan.blocks * kinds * places, "this simulation", remedy)

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klsmft.sim.lanes import WORD
+from klsmft.sim.engine.lanes import WORD
 from klsmft.sim.plan import Plan
 
 
 class Record(NamedTuple):
-    """The state of a run between two legs. Each array has the group as its first axis."""
+    """The state of a run between two segments. Each array has the group as its first axis."""
 
     doublings: int
     """How often the run has been made twice as long, to meet a target error."""
-    legs: int
-    """How many legs are done since then."""
+    segments: int
+    """How many segments are done since then."""
     lattices: np.ndarray
     """``[group, site, plane, word]``."""
     shifts: np.ndarray
@@ -28,13 +28,13 @@ class Record(NamedTuple):
 
 
 def blank_record(plan: Plan) -> Record:
-    """The record before the first leg, with empty lattices."""
-    groups, words, circuit = plan.seating.groups, plan.seating.words, plan.circuit
+    """The record before the first segment, with empty lattices."""
+    groups, words, circuit = plan.layout.groups, plan.layout.words, plan.circuit
     lattice, lanes = (plan.sites, circuit.planes, words), WORD * words
     kinds = len(circuit.finders)
     return Record(
         doublings=0,
-        legs=0,
+        segments=0,
         lattices=np.zeros((groups, *lattice), np.uint64),
         shifts=np.zeros((groups, lanes, 2), np.int64),
         tallies=np.zeros((groups, plan.blocks, kinds, lanes), np.int64),
@@ -51,7 +51,7 @@ def doubled(record: Record) -> Record:
 
     return record._replace(
         doublings=record.doublings + 1,
-        legs=0,
+        segments=0,
         tallies=first_half(record.tallies[:, ::2] + record.tallies[:, 1::2]),
         snapshots=first_half(record.snapshots[:, 1::2]),
         snapshot_shifts=first_half(record.snapshot_shifts[:, 1::2]),

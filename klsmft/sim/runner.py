@@ -15,12 +15,12 @@ import numpy as np
 from klsmft.errors import PhysicsWarning
 from klsmft.files import PathLike
 from klsmft.models.model import Model
-from klsmft.sim.caveats import caveats
 from klsmft.sim.checkpoint import load_checkpoint, save_checkpoint
-from klsmft.sim.group import first_lattice, run_legs
+from klsmft.sim.group import first_lattice, run_segments
+from klsmft.sim.measure.caveats import caveats
+from klsmft.sim.measure.result import Simulation
 from klsmft.sim.plan import REPLICAS, Plan, plan_simulation
 from klsmft.sim.record import Record, blank_record, doubled
-from klsmft.sim.result import Simulation
 
 ROUND_SECONDS = 0.5
 """The groups meet about this often, to report progress and to notice an interrupt."""
@@ -87,7 +87,7 @@ def simulate(
         max_sweeps=max_sweeps,
         checkpoint=checkpoint,
     )
-    with ThreadPoolExecutor(min(plan.seating.groups, _workers())) as pool:
+    with ThreadPoolExecutor(min(plan.layout.groups, _workers())) as pool:
         try:
             record = _run(plan, pool, progress or (lambda fraction: None))
         finally:
@@ -99,32 +99,35 @@ def simulate(
 
 
 def _run(plan: Plan, pool: Executor, progress: Callable[[float], object]) -> Record:
-    groups = range(plan.seating.groups)
+    groups = range(plan.layout.groups)
     if plan.checkpoint and plan.checkpoint.exists():
         record = load_checkpoint(plan.checkpoint, plan)
     else:
         lattices = np.stack(list(pool.map(functools.partial(first_lattice, plan), groups)))
         record = blank_record(plan)._replace(lattices=lattices)
     saved, saved_at, batch = record, time.monotonic(), 1
-    timetable = itertools.islice(plan.legs(record.doublings), record.legs, None)
+    timetable = itertools.islice(plan.segments(record.doublings), record.segments, None)
     try:
-        while (legs := list(itertools.islice(timetable, batch))) or _must_go_on(plan, record):
-            if not legs:
+        while (segments := list(itertools.islice(timetable, batch))) or _must_go_on(plan, record):
+            if not segments:
                 record = doubled(record)
-                timetable = itertools.islice(plan.legs(record.doublings), None)
+                timetable = itertools.islice(plan.segments(record.doublings), None)
                 continue
             began = time.monotonic()
-            ends = pool.map(functools.partial(run_legs, plan, record, legs), groups)
+            ends = pool.map(functools.partial(run_segments, plan, record, segments), groups)
             lattices, shifts, tallies = map(np.stack, zip(*ends, strict=True))
             record = record._replace(
-                legs=record.legs + len(legs), lattices=lattices, shifts=shifts, tallies=tallies
+                segments=record.segments + len(segments),
+                lattices=lattices,
+                shifts=shifts,
+                tallies=tallies,
             )
             now = time.monotonic()
             batch = int(np.clip(batch * ROUND_SECONDS / (now - began + 1e-6), 1, 8 * batch))
             if plan.checkpoint and now - saved_at >= CHECKPOINT_SECONDS:
                 save_checkpoint(plan.checkpoint, plan, record)
                 saved, saved_at = record, time.monotonic()
-            progress(_fraction(plan, record.doublings, legs[-1].end))
+            progress(_fraction(plan, record.doublings, segments[-1].end))
     finally:
         if plan.checkpoint and record is not saved:
             pool.shutdown(cancel_futures=True)  # no snapshot may change while it is being written

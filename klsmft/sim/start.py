@@ -7,7 +7,8 @@ import numpy as np
 
 from klsmft.errors import InputError
 from klsmft.models.filling import random_filling
-from klsmft.models.lattice import Shape, particle_counts
+from klsmft.models.geometry import Size
+from klsmft.models.lattice import particle_counts
 from klsmft.models.model import Model
 from klsmft.models.patterns import read_grid
 
@@ -54,7 +55,7 @@ class GivenStart:
 Start = RandomStart | GivenStart
 
 
-def starting_point(model: Model, shape: Shape, replicas: int, density: Any, initial: Any) -> Start:
+def starting_point(model: Model, shape: Size, replicas: int, density: Any, initial: Any) -> Start:
     """Check ``density`` and ``initial``, of which at most one may be given."""
     sites = shape[0] * shape[1]
     if initial is None:

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from klsmft import __version__
 from klsmft.models.model import Model
 from klsmft.models.model_file import model_to_toml
+from klsmft.version import __version__
 
 FORMAT_VERSION = 1
 

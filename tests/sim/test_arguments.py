@@ -110,7 +110,7 @@ def test_deterministic_traffic_moves_one_site_in_each_step():
 
 
 def test_rules_too_intricate_to_compile_are_refused():
-    windows = [f"{i:010b}" for i in range(1024)]
-    model = km.Model({f"10{w} -> 01{w}": 1 + i for i, w in enumerate(windows)})
+    stencils = [f"{i:010b}" for i in range(1024)]
+    model = km.Model({f"10{w} -> 01{w}": 1 + i for i, w in enumerate(stencils)})
     with pytest.raises(km.TooLargeError, match="decisions"):
         plan_simulation(model, 20, 0.5)

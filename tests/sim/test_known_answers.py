@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import klsmft as km
-from klsmft.sim import statistics
+from klsmft.sim.measure import statistics
 
 pytestmark = pytest.mark.filterwarnings("error:the (flux|density|lattice)")
 
@@ -38,7 +38,7 @@ def histogram_scores(run, exact, point):
     found = orbits._orbit_of(codes.ravel()).reshape(32, -1, run.replicas)
     assert (probability[found] > 0).all()
     blocks = (np.eye(len(expected))[bins[block]].mean(axis=0) for block in found)
-    estimate = statistics.average(blocks, teams=1)
+    estimate = statistics.average(blocks, ensembles=1)
     common = (expected * found.size > 30) & (expected < 1 - 1e-9)
     # The variance of a count goes with its mean, so a bin that is low by chance shows too little
     # scatter. The error is therefore scaled to the expected count, as in Pearson's test.
@@ -48,17 +48,31 @@ def histogram_scores(run, exact, point):
 
 @pytest.mark.filterwarnings("ignore:there are .* stationary states")
 @pytest.mark.parametrize(
-    ("size", "density"), [(5, 2 / 5), (12, 0.5), (13, 5 / 13), ((4, 4), 0.5), ((4, 5), 0.35)]
+    ("size", "density"),
+    [
+        (5, 2 / 5),
+        (12, 0.5),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [(13, 5 / 13), ((4, 4), 0.5), ((4, 5), 0.35)]
+        ),
+    ],
 )
 def test_small_lattices_have_the_exact_flux_and_histogram(size, density):
     model = km.KLS(**(TORUS if isinstance(size, tuple) else RING))
     exact = km.solve_exact(model, size, density)
-    run = km.simulate(model, size, density, sweeps=20_000, replicas=192, seed=1)
+    runs = [
+        km.simulate(model, size, density, sweeps=30_000, replicas=192, seed=s) for s in (1, 2, 3)
+    ]
     for name in ("flux", "forward_flux", "reverse_flux"):
-        assert_agrees(getattr(run, name), getattr(exact, name), 2e-3 if size == 5 else 7e-4)
-    scores = np.concatenate([histogram_scores(run, exact, i) for i in range(len(exact.flux))])
-    assert np.abs(scores).max() < 4.7
-    assert np.mean(scores**2) < 1.05 + 4 * np.sqrt(2 / len(scores))
+        assert_agrees(getattr(runs[0], name), getattr(exact, name), 2e-3 if size == 5 else 7e-4)
+    # The bins of one run share their noise, so it takes several runs to pin the mean square down.
+    points = range(len(exact.flux))
+    scores = np.array(
+        [np.hstack([histogram_scores(run, exact, i) for i in points]) for run in runs]
+    )
+    assert np.abs(scores[0]).max() < 4.7
+    assert np.mean(scores**2) < 1.05 + 4 * np.sqrt(2 / scores.shape[1])
 
 
 def test_the_histogram_test_notices_a_temperature_that_is_five_percent_off():

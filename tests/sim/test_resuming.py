@@ -6,15 +6,16 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
+from samples import DATA
 
 import klsmft as km
-from klsmft.sim import kernel, runner
+from klsmft.sim import runner
+from klsmft.sim.engine import kernel
 
-FORMAT_1 = Path(__file__).parents[1] / "data" / "simulation-checkpoint-format-1.npz"
+FORMAT_1 = DATA / "simulation-checkpoint-format-1.npz"
 
 MODEL = km.KLS(J=-1, E=3, T=0.5)
 SETTINGS = {"size": 12, "density": 0.5, "sweeps": 400, "replicas": 100, "seed": 2**70}
@@ -74,7 +75,7 @@ def test_an_interrupted_run_resumes(more, tmp_path, monkeypatch):
             stops += 1
     assert stops > 2
     assert_identical(resumed, whole)
-    monkeypatch.delattr(runner, "run_legs")
+    monkeypatch.delattr(runner, "run_segments")
     if "times" not in more:
         assert_identical(km.simulate(MODEL, **settings, checkpoint=path), whole)
 

@@ -14,15 +14,15 @@ import xarray as xr
 
 from klsmft.errors import InputError, PhysicsWarning
 from klsmft.files import PathLike, check_writable
-from klsmft.studies.batches import Batch, Progress
-from klsmft.studies.checkpoint import Checkpoint
 from klsmft.studies.paper.figures import Figure
 from klsmft.studies.paper.protocol import Protocol
 from klsmft.studies.paper.settling import checked
 from klsmft.studies.paper.sweeps import CONTROL, SIMULATED, sweep_arguments
-from klsmft.studies.simulated import SimulationJob
-from klsmft.studies.storage import to_dataset
-from klsmft.studies.sweep import Study, plan_sweep
+from klsmft.studies.sweep.batches import Batch, Progress
+from klsmft.studies.sweep.checkpoint import Checkpoint
+from klsmft.studies.sweep.simulated import SimulationJob
+from klsmft.studies.sweep.storage import to_dataset
+from klsmft.studies.sweep.study import Study, plan_sweep
 
 CHECKPOINTS, SWEEPS = "checkpoints", "sweeps"
 

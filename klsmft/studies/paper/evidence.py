@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from klsmft.numerics.extrapolation import Extrapolation, limit_of
-from klsmft.studies.drawing import settings
 from klsmft.studies.paper.figures import Sweeps
 from klsmft.studies.paper.settling import SIGMAS, settled
+from klsmft.studies.plots.drawing import settings
 
 FINITE_SIZE = 2
 """A lattice of N sites is allowed this many times 1/N of each value, beyond its error."""

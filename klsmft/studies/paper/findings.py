@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from klsmft.studies.paper import claims_clusters, claims_density, claims_gaps, claims_heat
 from klsmft.studies.paper.evidence import Claim, Verdict
 from klsmft.studies.paper.figures import Figure, Sweeps
-from klsmft.studies.results import FAILED
+from klsmft.studies.sweep.results import FAILED
 
 CLAIMS = [
     each

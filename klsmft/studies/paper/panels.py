@@ -5,13 +5,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from klsmft.studies.drawing import colours, extend_legend, settings
 from klsmft.studies.paper.evidence import infinite_cluster
 from klsmft.studies.paper.figures import Figure, Panel, Sweeps
 from klsmft.studies.paper.protocol import Protocol
 from klsmft.studies.paper.settling import settled
 from klsmft.studies.paper.sweeps import DAWDLING, T_C
-from klsmft.studies.plots import plot_convergence, plot_flux, plot_gaps
+from klsmft.studies.plots.drawing import colours, extend_legend, settings
+from klsmft.studies.plots.sweeps import plot_convergence, plot_flux, plot_gaps
 
 _UNSETTLED = "not settled"
 

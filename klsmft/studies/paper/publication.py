@@ -12,7 +12,7 @@ from klsmft.studies.paper.calculation import SWEEPS, Calculation
 from klsmft.studies.paper.figures import FIGURES, Figure, Sweeps
 from klsmft.studies.paper.findings import Finding, findings_of
 from klsmft.studies.paper.panels import draw
-from klsmft.studies.storage import save_sweep
+from klsmft.studies.sweep.storage import save_sweep
 
 # The printed number, the cluster, and the pattern if it is one equation alone.
 _APPENDICES = (("A", 41, 2, "00"), ("A", 42, 3, "000"), ("B", 43, 4, None))

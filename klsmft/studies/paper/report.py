@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from html import escape
 from pathlib import Path
 
-from klsmft import __version__
-from klsmft.studies.drawing import settings
 from klsmft.studies.paper.evidence import FINITE_SIZE
 from klsmft.studies.paper.figures import Figure, Sweeps
 from klsmft.studies.paper.findings import WORDS, Finding
 from klsmft.studies.paper.settling import SIGMAS, TOLERANCE, settled
+from klsmft.studies.plots.drawing import settings
+from klsmft.version import __version__
 
 _TITLE = "Flow properties of driven-diffusive lattice gases, calculated afresh"
 _CLASSES = {True: "holds", False: "fails", None: "open"}

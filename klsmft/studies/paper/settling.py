@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from klsmft.studies.results import OK
+from klsmft.studies.sweep.results import OK
 
 SHORTER = 4
 WALL = "10"

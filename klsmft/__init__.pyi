@@ -1,0 +1,47 @@
+# The public interface. At run time, `__init__.py` reads this list.
+from .closures.choice import close as close
+from .closures.closed import ClosedEquations as ClosedEquations
+from .errors import ConvergenceError as ConvergenceError
+from .errors import InputError as InputError
+from .errors import PhysicsWarning as PhysicsWarning
+from .errors import TooLargeError as TooLargeError
+from .estimate import Estimate as Estimate
+from .hierarchy.derive import MasterEquations as MasterEquations
+from .hierarchy.derive import derive as derive
+from .models.builtin import KLS as KLS
+from .models.builtin import TASEP as TASEP
+from .models.builtin import NagelSchreckenberg as NagelSchreckenberg
+from .models.model import Model as Model
+from .models.model_file import example_model as example_model
+from .models.model_file import load_model as load_model
+from .models.model_file import save_model as save_model
+from .models.ordering import critical_temperature as critical_temperature
+from .numerics.evolution import Evolution as Evolution
+from .numerics.evolution import evolve as evolve
+from .numerics.exact.state import ExactState as ExactState
+from .numerics.exact.state import solve_exact as solve_exact
+from .numerics.extrapolation import Extrapolation as Extrapolation
+from .numerics.extrapolation import extrapolate as extrapolate
+from .numerics.extrema import Extremum as Extremum
+from .numerics.extrema import flux_extrema as flux_extrema
+from .numerics.response import FluxGradient as FluxGradient
+from .numerics.response import flux_gradient as flux_gradient
+from .numerics.steady import SteadyState as SteadyState
+from .numerics.steady import solve as solve
+from .sim import Simulation as Simulation
+from .sim import simulate as simulate
+from .studies.fit.result import Fit as Fit
+from .studies.fit.result import fit as fit
+from .studies.plots.lattices import plot_snapshot as plot_snapshot
+from .studies.plots.lattices import plot_space_time as plot_space_time
+from .studies.plots.sweeps import plot_convergence as plot_convergence
+from .studies.plots.sweeps import plot_flux as plot_flux
+from .studies.plots.sweeps import plot_gaps as plot_gaps
+from .studies.plots.sweeps import plot_heat_map as plot_heat_map
+from .studies.sweep.storage import load_sweep as load_sweep
+from .studies.sweep.storage import save_sweep as save_sweep
+from .studies.sweep.study import sweep as sweep
+from .studies.tables.table import Table as Table
+from .studies.tables.table import read_table as read_table
+
+__version__: str

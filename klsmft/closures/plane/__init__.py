@@ -1,0 +1,1 @@
+"""The closures of the square lattice: sites, pairs and Kikuchi's rectangles."""

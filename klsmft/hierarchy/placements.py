@@ -1,0 +1,105 @@
+"""Rules laid on sites. Every form of the equations takes its gain and loss from here.
+
+`placements` finds where the rules can act. What one of them does is then read in either of two
+ways: `Placement.effects` for a single pattern, as equations are written by hand, or `transitions`
+for all states of some sites at once, as arrays.
+"""
+
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from klsmft.hierarchy.cluster import Shape, numbering
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.geometry import INFINITE, Geometry
+from klsmft.models.patterns import Pattern, Site
+
+
+class Placement(NamedTuple):
+    """A rule at one position: where the lattice shows ``before``, it turns to ``after``."""
+
+    before: Pattern
+    after: Pattern
+    rate: int
+    """Its place in `Dynamics.rates`."""
+    origin: Site
+    """The first site that the rule changes."""
+    displacement: tuple[int, ...]
+    """How far each species moves along the field."""
+
+    @property
+    def changes(self) -> Pattern:
+        """The sites that change, with their new states."""
+        return tuple(cell for cell in self.after if cell not in self.before)
+
+    def effects(self, pattern: Mapping[Site, int]) -> Iterator[tuple[int, Pattern]]:
+        """+1 if the move can produce the pattern, and -1 if it can act on it.
+
+        Each comes with the state, of the pattern's sites and the rule's, that it starts from.
+        """
+        for sign, side in ((+1, self.after), (-1, self.before)):
+            if all(pattern.get(site, state) == state for site, state in side):
+                yield sign, tuple(sorted({**pattern, **dict(self.before)}.items()))
+
+
+@functools.lru_cache(maxsize=256)
+def placements(
+    dynamics: Dynamics, sites: Shape, geometry: Geometry = INFINITE
+) -> tuple[Placement, ...]:
+    """Every way of laying a rule on the lattice so that it changes one of the sites."""
+    found = []
+    for rule, rate in zip(dynamics.rules, dynamics.rate_index, strict=True):
+        origins = {geometry.site(x - u, y - v) for x, y in sites for (u, v), _ in rule.changes}
+        for x, y in sorted(filter(None, origins)):
+            laid = list(filter(None, (geometry.site(x + u, y + v) for u, v in rule.sites)))
+            if len(laid) == len(rule.sites):  # or it would stick out beyond an end
+                sides = (sorted(zip(laid, s, strict=True)) for s in (rule.before, rule.after))
+                before, after = map(tuple, sides)
+                found.append(Placement(before, after, rate, (x, y), rule.displacement))
+    return tuple(found)
+
+
+def starting_at(
+    dynamics: Dynamics, site: Site = (0, 0), geometry: Geometry = INFINITE
+) -> list[Placement]:
+    """Each rule once, with its origin on this site."""
+    return [placed for placed in placements(dynamics, (site,), geometry) if placed.origin == site]
+
+
+class Transitions(NamedTuple):
+    """Moves between the states of some sites, which are numbered in counting order."""
+
+    sites: Shape
+    states: int
+    before: np.ndarray
+    after: np.ndarray
+    rate: np.ndarray
+
+    def seen_on(self, part: Shape) -> tuple[np.ndarray, np.ndarray]:
+        """The state of a part of the sites, before each move and after it."""
+        shown = numbering(part, self.sites, self.states)
+        return shown[self.before], shown[self.after]
+
+    def count_changes(self, parts: Mapping[Shape, int], size: int) -> np.ndarray:
+        """``[move, entry]``: what each move adds to a list of how often each pattern occurs.
+
+        ``parts`` gives each part of the sites the entry at which its states begin.
+        """
+        moves, changes = np.arange(len(self.rate)), np.zeros((len(self.rate), size), np.int8)
+        for part, start in parts.items():
+            before, after = self.seen_on(part)
+            changes[moves, start + after] += 1
+            changes[moves, start + before] -= 1
+        return changes
+
+
+def transitions(placed: Iterable[Placement], sites: Shape, states: int) -> Transitions:
+    """Each of the placed rules, in every state of the sites that it agrees with."""
+    moves = [np.zeros((3, 0), int)]
+    for each in placed:
+        free = sorted(set(sites) - dict(each.before).keys())
+        before, after = (numbering(sites, free, states, side) for side in (each.before, each.after))
+        moves.append(np.stack([before, after, np.full(len(before), each.rate)]))
+    return Transitions(sites, states, *np.hstack(moves))

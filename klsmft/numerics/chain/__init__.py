@@ -1,0 +1,1 @@
+"""The Markov closure of a chain as array operations, faster than the general route."""

@@ -1,0 +1,80 @@
+"""The n-cluster theory of a one-dimensional lattice."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from klsmft.closures.closure import Closure
+from klsmft.closures.markov import MarkovClosure
+from klsmft.hierarchy.cluster import parse_cluster
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.patterns import Pattern
+from klsmft.numerics.chain import markov
+from klsmft.numerics.chain.flows import Flows, array_flows, symbolic_flows
+from klsmft.numerics.chain.odds import odds_residual
+from klsmft.numerics.core.theory import Point, Theory
+
+SYMBOLIC_LENGTH = 4
+"""Patterns up to this long go through SymPy, where fast moves cancel exactly; longer by arrays."""
+
+
+def markov_closure(dynamics: Dynamics, n: int) -> MarkovClosure:
+    """The closure of the n-cluster."""
+    return MarkovClosure(dynamics, parse_cluster(n, 1))
+
+
+class Chain(Theory):
+    """Observables and time evolution. Each subclass is a way to the steady state."""
+
+    def __init__(self, closure: Closure) -> None:
+        super().__init__(closure)
+        self.n = self.cluster.sites
+
+    def pair_odds(self, point: Point) -> Array:
+        """A guess at the pairs' log odds ratios: their gain over loss in the random filling.
+
+        For KLS that is the pair theory's solution, and from it any cluster takes about four steps.
+        """
+        levels = [jnp.zeros(1), jnp.log(point.filling)]
+        (flows,) = self._random_pairs(levels, point.log_rates)
+        return odds_residual(*flows, self.states) / 4
+
+    def change(self, log_table: Array, log_rates: Array) -> Array:
+        ((gain, loss),) = self._top_level(self.levels(log_table), log_rates)
+        return jnp.exp(gain) - jnp.exp(loss)
+
+    def growth(self, unknowns: Array, point: Point) -> Array:
+        """Not worked out: rules that mix a chain have a single root, which attracts."""
+        return jnp.array(-jnp.inf)
+
+    def probabilities(self, log_table: Array, patterns: tuple[Pattern, ...], noisy: bool) -> Array:
+        return markov.probabilities(self.levels(log_table), patterns)
+
+    def gap_distribution(self, log_table: Array, count: int) -> Array:
+        return markov.gap_distribution(self.levels(log_table), count)
+
+    def pair_correlation(self, log_table: Array, count: int) -> Array:
+        return markov.pair_correlation(self.levels(log_table), count)
+
+    def structure_factor(self, log_table: Array, k: Array) -> Array:
+        return markov.structure_factor(self.levels(log_table), k)
+
+    def levels(self, log_table: Array) -> list[Array]:
+        return markov.marginals(log_table, self.states, self.n)
+
+    @functools.cached_property
+    def _random_pairs(self) -> Flows:
+        return symbolic_flows(markov_closure(self.dynamics, 1), range(2, 3))
+
+    @functools.cached_property
+    def _top_level(self) -> Flows:
+        return self._lowered(self.n)[0]
+
+    def _lowered(self, shortest: int) -> list[Flows]:
+        """The flows of the patterns of ``shortest`` to n sites."""
+        split = max(SYMBOLIC_LENGTH + 1, self.dynamics.reach[0] - 1, shortest)
+        split = self.n + 1 if self.dynamics.update == "parallel" else min(split, self.n + 1)
+        short, long = range(shortest, split), range(split, self.n + 1)
+        parts = [symbolic_flows(self.closure, short)] if short else []
+        return parts + ([array_flows(self.dynamics, long)] if long else [])

@@ -1,0 +1,1 @@
+"""What every theory shares, and the general route from SymPy to numbers."""

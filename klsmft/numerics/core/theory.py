@@ -1,0 +1,164 @@
+"""What the solvers need to know about a closed system, whatever its lattice or closure."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from klsmft.closures.closure import Closure
+from klsmft.models.patterns import Pattern
+from klsmft.numerics.core.table import entries
+from klsmft.numerics.linear.elimination import factorised
+
+
+class Point(NamedTuple):
+    """One set of parameters: the log of each of `factors`, and each state's share (above 0)."""
+
+    log_rates: Array
+    filling: Array
+
+
+class Linearised(NamedTuple):
+    """The equations at one value of the unknowns."""
+
+    residual: Array
+    imbalance: Array
+    """The largest |log(gain / loss)| of any pattern."""
+    solve: Callable[[Array], Array]
+    """Applies the inverse of the Jacobian; linear and differentiable."""
+    regular: Array
+    """Whether the Jacobian is far enough from singular that the residual pins the root down."""
+
+
+class Step(NamedTuple):
+    """A step of Newton's method, and the state of the equations before it."""
+
+    change: Array
+    imbalance: Array
+    regular: Array
+    frozen: Array | bool = False
+    """Whether a likely state can hardly be left, so that this form of the equations is lost."""
+
+
+class Theory(ABC):
+    """A closure of one model's hierarchy at one cluster, in JAX. Every method sees a single point.
+
+    A *table* lists the probabilities of the cluster's states, as in `Cluster.patterns`. The
+    *unknowns* are unconstrained numbers that give a table at a given filling; zero is the random
+    filling itself.
+    """
+
+    longest_step = 8.0
+    """How far one Newton step may move an unknown."""
+    patience, max_steps = 10, 400
+    """Newton steps before turning to an easier problem on the way, and before giving up."""
+    fallback: "Theory | None" = None
+    """A slower form of the same equations, for the points at which this one fails."""
+
+    def __init__(self, closure: Closure) -> None:
+        """Cheap: nothing of the cluster's size is built until it is used."""
+        self.closure, self.dynamics, self.cluster = closure, closure.dynamics, closure.cluster
+        self.states = closure.dynamics.states
+        self.table_size = len(self.cluster.shapes) * self.states**self.cluster.sites
+
+    def log_random_table(self, filling: Array) -> Array:
+        """The log table of independent sites."""
+        logs = [jnp.log(filling)] * self.cluster.sites
+        one_shape = functools.reduce(lambda left, right: (left[:, None] + right).ravel(), logs)
+        return jnp.tile(one_shape, len(self.cluster.shapes))
+
+    # The steady state, for rules that conserve every species.
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of unknowns."""
+
+    @property
+    @abstractmethod
+    def working_bytes(self) -> float:
+        """About how much memory solving one point takes, gradient included."""
+
+    @abstractmethod
+    def log_table(self, unknowns: Array, filling: Array) -> Array:
+        """The logarithm of the table."""
+
+    @abstractmethod
+    def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
+        """At least `size` equations, each of order one however rare, and the imbalance."""
+
+    def first_guess(self, point: Point) -> Array:
+        """Where Newton's method starts."""
+        return jnp.zeros(self.size)
+
+    def linearise(self, unknowns: Array, point: Point) -> Linearised:
+        """The residual here, and a way to solve with its Jacobian: by default, factorised."""
+        residual, imbalance, jacobian = self.with_jacobian(unknowns, point)
+        return Linearised(residual, imbalance, *factorised(jacobian))
+
+    def newton_step(self, unknowns: Array, point: Point) -> Step:
+        """The change of the unknowns that would cancel the residual; an approximate one will do."""
+        here = self.linearise(unknowns, point)
+        return Step(-here.solve(here.residual), here.imbalance, here.regular)
+
+    def with_jacobian(self, unknowns: Array, point: Point) -> tuple[Array, Array, Array]:
+        """The residual, the imbalance and the Jacobian."""
+
+        def equations(u: Array) -> tuple[Array, tuple[Array, Array]]:
+            residual, imbalance = self.residual(u, point)
+            return residual, (residual, imbalance)
+
+        jacobian, (residual, imbalance) = jax.jacfwd(equations, has_aux=True)(unknowns)
+        return residual, imbalance, jacobian
+
+    @abstractmethod
+    def growth(self, unknowns: Array, point: Point) -> Array:
+        """The largest growth rate of a uniform perturbation of a root, over the fastest rate.
+
+        A root with a positive one is left by its own equations, and so is no steady state.
+        """
+
+    # Time evolution, for any rules.
+
+    @abstractmethod
+    def change(self, log_table: Array, log_rates: Array) -> Array:
+        """d(table)/dt, or its change in one parallel step."""
+
+    def consistency(self) -> np.ndarray:
+        """A matrix that maps to zero exactly those tables whose overlapping parts agree."""
+        rows = [np.zeros((0, self.table_size))]
+        for overlap in self.closure.overlaps:
+            first, *others = (
+                np.eye(self.table_size)[entries(self.cluster, self.states, placed, shape)].sum(1)
+                for shape in self.cluster.shapes
+                for dx, dy in shape
+                if set(placed := tuple((x + dx, y + dy) for x, y in overlap)) <= set(shape)
+            )
+            rows += [other - first for other in others]
+        return np.vstack(rows)
+
+    # Observables.
+
+    @abstractmethod
+    def probabilities(self, log_table: Array, patterns: tuple[Pattern, ...], noisy: bool) -> Array:
+        """The probability of each pattern, through the closure where it does not fit.
+
+        A ``noisy`` table, as from integrating in time, has tiny numbers in place of its zeros.
+        """
+
+    @abstractmethod
+    def gap_distribution(self, log_table: Array, count: int) -> Array:
+        """The chance that a particle has 0 to ``count - 1`` empty sites ahead of it."""
+
+    @abstractmethod
+    def pair_correlation(self, log_table: Array, count: int) -> Array:
+        """<n_0 n_r> - c² along the field, for r = 0 to ``count - 1``."""
+
+    @abstractmethod
+    def structure_factor(self, log_table: Array, k: Array) -> Array:
+        """Σ_r e^{ikr} (<n_0 n_r> - c²) over the lattice, at one k; NaN if it cannot be trusted."""

@@ -1,0 +1,1 @@
+"""The full master equation of a small ring or torus."""

@@ -1,0 +1,1 @@
+"""Linear algebra: exact row reduction, small dense systems, and GMRES."""

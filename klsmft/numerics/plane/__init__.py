@@ -1,0 +1,1 @@
+"""The closures of the square lattice as array operations."""

@@ -1,0 +1,104 @@
+"""Newton's method with continuation in the rates, and the derivatives of its root.
+
+Optimistix's root finders were not used: they have no continuation, which the stiff points need, and
+they judge convergence by the step rather than by the balance of each pattern.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from klsmft.numerics.core.theory import Point, Theory
+
+TOLERANCE = 1e-7
+"""On |log(gain / loss)| of every pattern, before one last step squares it."""
+
+_NEUTRAL = 1e-5
+"""A growth rate below this may be the round-off of a zero."""
+_ON_THE_PATH = 0.5
+_SHORTEST_STRIDE = 1e-7
+
+
+class _Search(NamedTuple):
+    unknowns: Array
+    power: Array
+    """The rates are raised to this power: 0 makes them all equal, and 1 is the problem itself."""
+    tries: Array
+    anchor: Array
+    anchor_power: Array
+    """The last solution on the way."""
+    slope: Array
+    steps: Array
+    found: Array
+
+
+def find_root(theory: Theory, point: Point) -> tuple[Array, Array]:
+    """The steady state's unknowns, and whether a stable root was found. Not differentiable.
+
+    Newton's method is tried on the problem itself first. Where it strays, the root is followed from
+    equal rates (infinite temperature) instead, in strides that shrink on failure and grow on
+    success. In logarithms that path is nearly straight.
+    """
+    point = jax.lax.stop_gradient(point)
+    if theory.size == 0:
+        return jnp.zeros(0), jnp.array(True)
+    span = abs(point.log_rates).max()
+
+    def advance(now: _Search) -> _Search:
+        softened = point._replace(log_rates=now.power * point.log_rates)
+        step, imbalance, regular, frozen = theory.newton_step(now.unknowns, softened)
+        length = abs(step).max()
+        stride = now.power - now.anchor_power
+        moved = now.unknowns + step * jnp.minimum(1, theory.longest_step / length)
+
+        hopeless = frozen | (imbalance < 1e-3) & ~regular
+        found = (now.power == 1) & (imbalance < TOLERANCE) & (length < 1e-6) & ~hopeless
+        arrived = (now.power < 1) & (imbalance < _ON_THE_PATH) & (length < 2)
+        strayed = ~found & ~arrived & (~jnp.isfinite(length) | (now.tries >= theory.patience))
+
+        anchor = jnp.where(arrived, moved, now.anchor)
+        anchor_power = jnp.where(arrived, now.power, now.anchor_power)
+        slope = jnp.where(arrived, (moved - now.anchor) / stride, now.slope)
+        shorter = jnp.where(anchor_power > 0, stride / 4, jnp.minimum(stride / 4, 4 / span))
+        power = jnp.minimum(1, anchor_power + jnp.where(arrived, 3 * stride, shorter))
+        restart = arrived | strayed
+        return _Search(
+            unknowns=jnp.where(restart, anchor + slope * (power - anchor_power), moved),
+            power=jnp.where(restart, power, now.power),
+            tries=jnp.where(restart, 0, now.tries + 1),
+            anchor=anchor,
+            anchor_power=anchor_power,
+            slope=slope,
+            steps=jnp.where(hopeless, theory.max_steps, now.steps + 1),
+            found=found,
+        )
+
+    def searching(now: _Search) -> Array:
+        hopeful = (now.steps < theory.max_steps) & (now.power - now.anchor_power > _SHORTEST_STRIDE)
+        return ~now.found & hopeful
+
+    zeros, zero, none = jnp.zeros(theory.size), jnp.zeros(()), jnp.zeros((), int)
+    start = _Search(theory.first_guess(point), zero + 1, none, zeros, zero, zeros, none, none > 0)
+    end = jax.lax.while_loop(searching, advance, start)
+    return end.unknowns, end.found & (theory.growth(end.unknowns, point) < _NEUTRAL)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_function_of_point(theory: Theory, root: Array, point: Point) -> Array:
+    """``root`` itself, but with the derivatives that the implicit function theorem gives it."""
+    return root
+
+
+@as_function_of_point.defjvp
+def _implicit_derivative(
+    theory: Theory, primals: tuple[Array, Point], tangents: tuple[Array, Point]
+) -> tuple[Array, Array]:
+    point = primals[1]
+    root = as_function_of_point(theory, *primals)  # so that this rule can be differentiated too
+    if theory.size == 0:
+        return root, root
+    _, push = jax.jvp(lambda p: theory.residual(root, p)[0], (point,), (tangents[1],))
+    return root, -theory.linearise(root, point).solve(push)

@@ -1,0 +1,1 @@
+"""Advancing many lattices at once, as the bits of machine words."""

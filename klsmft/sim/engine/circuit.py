@@ -1,0 +1,198 @@
+"""Rules as logic on machine words, so that one operation serves 64 lattices at once.
+
+A site's state is written in binary over a few bit planes. A condition on some sites is then a
+*cube*: bits that must be 0 or 1. A set of exclusive cubes, each with an outcome, becomes a decision
+diagram, in which equal sub-decisions are made once. That is how the 256 rules of the 2D KLS model
+come down to some forty selections, without anything here knowing about neighbour sums.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from klsmft.errors import TooLargeError
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.patterns import Site
+from klsmft.models.rules import MAX_SITES, Rule
+
+MAX_DECISIONS = 2000
+"""Nodes in the diagrams. Compiling many more would take longer than most simulations."""
+
+Bit = tuple[int, int]
+"""``(slot, plane)``: one bit of the site in a slot of the stencil."""
+
+Case = tuple[int, tuple[tuple[Bit, int], ...], Hashable]
+"""``(move, cube, outcome)``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A node of a decision diagram: ``high`` where the bit is set, ``low`` elsewhere."""
+
+    bit: Bit
+    low: "Diagram"
+    high: "Diagram"
+
+
+Diagram = Choice | tuple[Hashable, ...]
+"""A leaf holds an outcome for each move, None where no rule matches."""
+
+
+class TrialMove(NamedTuple):
+    """Rules that change the same sites and exclude each other, so one attempt can try them all.
+
+    The stencil lists the sites that they read, each in its *slot*.
+    """
+
+    stencil: tuple[Site, ...]
+    rules: tuple[Rule, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """All that the kernel needs to know of a model."""
+
+    planes: int
+    stencils: tuple[tuple[Site, ...], ...]
+    """For each move the site in each slot, those that it changes first; all of one length."""
+    flips: tuple[tuple[Diagram, ...], ...]
+    """When each plane of a site flips. A diagram serves all moves, so the kernel never branches."""
+    flip_of_slot: tuple[int, ...]
+    """Which of `flips` applies to each changed slot; the two sites of an exchange share one."""
+    leaves: tuple[tuple[Any, ...], ...]
+    """The leaves of `flips`: for each move, the index of a rate or None."""
+    hops: tuple[tuple[int, tuple[int, ...]], ...]
+    """The kinds of hop along the field, as ``(index of the rate, displacement)``."""
+    finders: tuple[tuple[tuple[Site, ...], Diagram], ...]
+    """A stencil and a diagram that find where each kind of hop can happen, then each species."""
+
+
+@functools.lru_cache(maxsize=64)
+def compile_rules(dynamics: Dynamics) -> Circuit:
+    """Group the rules into moves, and build the diagrams that fire and count them."""
+    planes = (dynamics.states - 1).bit_length()
+    moves = _moves(dynamics.rules)
+    rate_of = dict(zip(dynamics.rules, dynamics.rate_index, strict=True))
+    flips: dict[Bit, list[Case]] = {}
+    hops: dict[tuple[int, int, tuple[int, ...]], list[Case]] = {}
+    for number, (stencil, rules) in enumerate(moves):
+        for rule in rules:
+            before = _bits(stencil, rule.sites, rule.before, planes)
+            after = _bits(stencil, rule.sites, rule.after, planes)
+            for bit, _ in sorted(set(before) - set(after)):
+                flips.setdefault(bit, []).append((number, before, rate_of[rule]))
+            if any(rule.displacement):
+                kind = (number, rate_of[rule], rule.displacement)
+                hops.setdefault(kind, []).append((0, before, True))
+    build, leaves = _diagram_builder(len(moves))
+    find, _ = _diagram_builder(1)
+    finders = [(moves[kind[0]].stencil, find(frozenset(cases))) for kind, cases in hops.items()]
+    origin = ((0, 0),)
+    for state in range(1, dynamics.states):
+        finders.append(
+            (origin, find(frozenset([(0, _bits(origin, origin, [state], planes), True)])))
+        )
+    slots = max(len(move.stencil) for move in moves)
+    by_slot = [
+        tuple(build(frozenset(flips.get((slot, plane), ()))) for plane in range(planes))
+        for slot in range(1 + max(slot for slot, _ in flips))
+    ]
+    distinct = tuple(dict.fromkeys(by_slot))
+    return Circuit(
+        planes=planes,
+        stencils=tuple(stencil + stencil[:1] * (slots - len(stencil)) for stencil, _ in moves),
+        flips=distinct,
+        flip_of_slot=tuple(map(distinct.index, by_slot)),
+        leaves=tuple(leaves),
+        hops=tuple(kind[1:] for kind in hops),
+        finders=tuple(finders),
+    )
+
+
+def evaluator(read: Callable[[Bit], Any], leaf: Callable[[Any], Any]) -> Callable[[Diagram], Any]:
+    """Evaluate diagrams on words, given the word of each bit and of each leaf."""
+    read = functools.cache(read)
+
+    @functools.cache
+    def evaluate(node: Diagram) -> Any:
+        if not isinstance(node, Choice):
+            return leaf(node)
+        bit = read(node.bit)
+        return (bit & evaluate(node.high)) | (~bit & evaluate(node.low))
+
+    return evaluate
+
+
+def _moves(rules: Sequence[Rule]) -> list[TrialMove]:
+    """Rules that can match together go to different moves; that is how their rates add."""
+    groups: list[tuple[tuple[Site, ...], set[Site], list[Rule]]] = []
+    for rule in rules:
+        changed = tuple(site for site, _ in rule.changes)
+        needs = dict(rule.pattern)
+        for their_changed, seen, members in groups:
+            if (
+                their_changed == changed
+                and len(seen | needs.keys()) <= MAX_SITES
+                and all(any(needs.get(at, s) != s for at, s in other.pattern) for other in members)
+            ):
+                seen.update(needs)
+                members.append(rule)
+                break
+        else:
+            groups.append((changed, set(needs), [rule]))
+    return [TrialMove(_stencil(changed, seen), tuple(members)) for changed, seen, members in groups]
+
+
+def _stencil(changed: tuple[Site, ...], seen: set[Site]) -> tuple[Site, ...]:
+    """The changed sites, then the others by the changed site they lie nearest to.
+
+    In this order, moves that are rotations of each other have the same diagram.
+    """
+
+    def nearest(site: Site) -> int:
+        distances = [abs(site[0] - x) + abs(site[1] - y) for x, y in changed]
+        return distances.index(min(distances))
+
+    return changed + tuple(sorted(sorted(seen - set(changed)), key=nearest))
+
+
+def _bits(
+    stencil: tuple[Site, ...], sites: Sequence[Site], states: Sequence[int], planes: int
+) -> tuple[tuple[Bit, int], ...]:
+    slots = sorted(zip(map(stencil.index, sites), states, strict=True))
+    return tuple(((slot, p), state >> p & 1) for slot, state in slots for p in range(planes))
+
+
+def _diagram_builder(moves: int) -> tuple[Callable[[frozenset[Case]], Diagram], list[Any]]:
+    """A builder whose diagrams share their nodes, and the list of the leaves that it has made."""
+    leaves: list[Any] = []
+    choice = functools.cache(Choice)
+
+    @functools.cache
+    def build(cases: frozenset[Case]) -> Diagram:
+        if choice.cache_info().currsize > MAX_DECISIONS:
+            raise TooLargeError(
+                f"simulating these rules takes more than {MAX_DECISIONS} decisions for each "
+                "attempt: use narrower rules, or fewer different rates"
+            )
+        bit = min((cube[0][0] for _, cube, _ in cases if cube), default=None)
+        if bit is None:
+            outcomes = {move: outcome for move, _, outcome in cases}
+            leaf = tuple(outcomes.get(move) for move in range(moves))
+            if outcomes:
+                leaves.append(leaf)
+            return leaf
+        low, high = (build(_given(cases, bit, value)) for value in (0, 1))
+        return low if low == high else choice(bit, low, high)
+
+    return build, leaves
+
+
+def _given(cases: frozenset[Case], bit: Bit, value: int) -> frozenset[Case]:
+    """What is left to decide once the first bit is known."""
+    return frozenset(
+        (move, cube[1:] if cube[:1] == ((bit, value),) else cube, outcome)
+        for move, cube, outcome in cases
+        if cube[:1] != ((bit, 1 - value),)
+    )

@@ -1,0 +1,237 @@
+"""The update itself, in JAX, on one group of lanes: a lattice ``[site, plane, word]``.
+
+Random-sequential update draws a true random order of attempts. `one_by_one` makes them in turn,
+which is fastest on a CPU; `checkerboard` fires at once all that cannot interfere, which suits an
+accelerator. Both give the same trajectory, bit for bit.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from klsmft.models.geometry import Size
+from klsmft.sim.engine.circuit import Circuit, evaluator
+from klsmft.sim.engine.random_numbers import draw_places, draw_rows, random_words
+from klsmft.sim.engine.tally import tally
+
+CHUNK = 2048
+"""Attempts drawn at a time."""
+
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 2,  # level 3 unrolls the loops over words, unvectorised
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the groups have the cores already
+}
+
+
+class Intervals(NamedTuple):
+    """The random choices for some stretches of time, each with one entry per interval."""
+
+    steps: Any
+    """The number of attempts, or of parallel steps."""
+    keys: Any
+    """Where its stream of random words starts."""
+    movers: Any
+    """``[interval, pass, word]``: the lanes that are translated at its start."""
+    shifts: Any
+    """``[interval, pass, 2]``: how far."""
+
+
+class Attempts(NamedTuple):
+    """A chunk of the update order."""
+
+    sites: jax.Array
+    """``[attempt, slot]``: the sites of each stencil."""
+    rows: jax.Array
+    """The row of the acceptance table for each attempt."""
+
+
+@functools.lru_cache(maxsize=64)
+def compiled(circuit: Circuit, shape: Size, update: str, platform: str) -> Callable[..., Any]:
+    """`advance` for one model and lattice. Rates and times are data, and cause no new compile."""
+    if update == "parallel":
+        evolve = functools.partial(parallel, circuit, shape)
+    else:
+        fire = one_by_one if platform == "cpu" else checkerboard
+        evolve = functools.partial(random_sequential, fire, circuit, shape)
+    run = jax.jit(functools.partial(advance, evolve, circuit, shape))
+    if platform != "cpu":
+        return run
+
+    def as_one_function(*arguments: Any) -> Any:
+        # Otherwise XLA dispatches each operation by itself, which costs more than an attempt.
+        return set_xla_metadata(run(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    return jax.jit(as_one_function, compiler_options=_CPU_OPTIONS)
+
+
+def advance(
+    evolve: Callable[..., jax.Array],
+    circuit: Circuit,
+    shape: Size,
+    lattice: jax.Array,
+    table: jax.Array,
+    intervals: Intervals,
+    count: int,
+    unmeasured: int,
+) -> tuple[jax.Array, jax.Array]:
+    """Run ``count`` intervals, and add up the `tally` after all but the first ``unmeasured``."""
+
+    def interval(i: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        lattice, total = carry
+        steps, key, movers, shifts = (values[i] for values in intervals)
+        lattice = evolve(scramble(shape, lattice, movers, shifts), table, key, steps)
+        measure = lambda: total + tally(circuit, shape, lattice)  # noqa: E731
+        return lattice, lax.cond(i >= unmeasured, measure, lambda: total)
+
+    kinds = len(circuit.finders)
+    total = jnp.zeros((kinds, 8 * lattice.itemsize * lattice.shape[-1]), jnp.int64)
+    return lax.fori_loop(0, count, interval, (lattice, total))
+
+
+def scramble(shape: Size, lattice: jax.Array, movers: jax.Array, shifts: jax.Array) -> jax.Array:
+    """Translate random subsets of the lanes.
+
+    That changes nothing physical. Without it, lanes that share an order would meet the same
+    attempts at the same places, and in the end become copies of each other.
+    """
+    x, y = (grid.ravel() for grid in jnp.indices(shape, jnp.uint32))
+
+    def translate(i: jax.Array, lattice: jax.Array) -> jax.Array:
+        source = _site(shape, x + shifts[i, 0], y + shifts[i, 1])
+        return lattice & ~movers[i] | lattice.at[source].get(mode="promise_in_bounds") & movers[i]
+
+    return lax.fori_loop(0, len(movers), translate, lattice)
+
+
+def draw_attempts(circuit: Circuit, shape: Size, places: Any, variates: jax.Array) -> Attempts:
+    """The attempts at the places ``(move, x, y)``, each accepted according to a random word."""
+    move, x, y = places
+    offsets = (np.array(circuit.stencils) % shape).astype(np.uint32)
+    dx, dy = (_of_move(move[:, None], offsets[..., axis]) for axis in (0, 1))
+    return Attempts(_site(shape, x[:, None] + dx, y[:, None] + dy), draw_rows(variates, move))
+
+
+def random_sequential(
+    fire: Callable[..., jax.Array],
+    circuit: Circuit,
+    shape: Size,
+    lattice: jax.Array,
+    table: jax.Array,
+    key: jax.Array,
+    steps: jax.Array,
+) -> jax.Array:
+    """Make ``steps`` attempts, each of a random move at a random position."""
+    counter = 2 * jnp.arange(min(CHUNK, 16 * len(lattice)), dtype=jnp.uint64)
+
+    def places_from(first: Any) -> Any:
+        return draw_places(random_words(key, counter + 2 * first), len(circuit.stencils), shape)
+
+    # The places are drawn a turn ahead, or XLA would draw them anew for each slot.
+    def chunk(carry: Any) -> Any:
+        done, lattice, places = carry
+        attempts = draw_attempts(circuit, shape, places, random_words(key, counter + 2 * done + 1))
+        count = jnp.minimum(steps - done, len(counter))
+        lattice = fire(circuit, lattice, table, attempts, count.astype(jnp.uint32))
+        return done + count, lattice, places_from(done + count)
+
+    start = (jnp.uint64(0), lattice, places_from(0))
+    return lax.while_loop(lambda carry: carry[0] < steps, chunk, start)[1]
+
+
+def one_by_one(
+    circuit: Circuit, lattice: jax.Array, table: jax.Array, attempts: Attempts, count: jax.Array
+) -> jax.Array:
+    """Make the first ``count`` attempts in turn."""
+    item = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
+    changed = range(len(circuit.flip_of_slot))
+
+    def decide(lattice: Any, i: Any) -> tuple[list[Any], list[Any]]:
+        stencil = [item(lattice, site) for site in item(attempts.sites, i)]
+        flips = _flips(circuit, stencil, item(table, item(attempts.rows, i)))
+        return stencil[: len(changed)], flips
+
+    # Each turn writes one attempt and then decides the next. In the natural order, XLA would
+    # copy the whole lattice at every attempt to keep the reads apart from the writes.
+    def turn(i: Any, carry: Any) -> Any:
+        lattice, (old, flips) = carry
+        for slot in reversed(changed):  # a short stencil repeats its first site
+            new = old[slot] ^ flips[circuit.flip_of_slot[slot]]
+            lattice = lax.dynamic_update_index_in_dim(
+                lattice, new, item(attempts.sites, i)[slot], 0
+            )
+        return lattice, decide(lattice, i + 1)
+
+    start = jnp.uint32(0)
+    return lax.fori_loop(start, count, turn, (lattice, decide(lattice, start)))[0]
+
+
+def checkerboard(
+    circuit: Circuit, lattice: jax.Array, table: jax.Array, attempts: Attempts, count: jax.Array
+) -> jax.Array:
+    """Make the first ``count`` attempts in rounds, holding back any that meets an earlier one."""
+    sites, accept = attempts.sites.T, table[attempts.rows]
+    order = jnp.arange(sites.shape[1], dtype=jnp.uint32)
+
+    def fire(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        lattice, waiting = carry
+        claims = jnp.broadcast_to(jnp.where(waiting, order, count), sites.shape)
+        earliest = jnp.full(len(lattice), count).at[sites].min(claims)
+        ready = waiting & (earliest[sites] == order).all(axis=0)
+        flips = _flips(circuit, list(lattice[sites]), accept)
+        for at, flip in zip(sites, circuit.flip_of_slot, strict=False):
+            target = jnp.where(ready, at, len(lattice))
+            lattice = lattice.at[target].set(lattice[at] ^ flips[flip], mode="drop")
+        return lattice, waiting & ~ready
+
+    return lax.while_loop(lambda carry: carry[1].any(), fire, (lattice, order < count))[0]
+
+
+def parallel(
+    circuit: Circuit, shape: Size, lattice: jax.Array, table: Any, key: jax.Array, steps: jax.Array
+) -> jax.Array:
+    """Make ``steps`` steps of a ring, in each of which every match fires with its probability."""
+    place = jnp.arange(shape[0], dtype=jnp.uint64)
+
+    def step(i: jax.Array, old: jax.Array) -> jax.Array:
+        new = old
+        for move, stencil in enumerate(circuit.stencils):
+            words = random_words(key, (i * len(circuit.stencils) + move) * shape[0] + place)
+            seen = [jnp.roll(old, -x, axis=0) for x, _ in stencil]
+            flips = _flips(circuit, seen, table[draw_rows(words, move)])
+            for (x, _), flip in zip(stencil, circuit.flip_of_slot, strict=False):
+                new ^= jnp.roll(flips[flip], x, axis=0)
+        return new
+
+    return lax.fori_loop(jnp.uint64(0), steps, step, lattice)
+
+
+def _flips(circuit: Circuit, stencil: list[jax.Array], accept: jax.Array) -> list[jax.Array]:
+    """The bits ``[..., plane, word]`` that flip, for each of the circuit's distinct flips."""
+
+    def leaf(rates: Any) -> Any:
+        if rates in circuit.leaves:
+            return accept[..., circuit.leaves.index(rates), :]
+        return jnp.zeros_like(accept[..., 0, :])
+
+    evaluate = evaluator(lambda bit: stencil[bit[0]][..., bit[1], :], leaf)
+    return [jnp.stack([evaluate(plane) for plane in flip], axis=-2) for flip in circuit.flips]
+
+
+def _of_move(move: jax.Array, values: np.ndarray) -> Any:
+    chosen: Any = values[0]
+    for number in np.flatnonzero((values != values[0]).any(axis=1)):
+        chosen = jnp.where(move == np.uint32(number), values[number], chosen)
+    return chosen
+
+
+def _site(shape: Size, x: jax.Array, y: jax.Array) -> jax.Array:
+    """The number of the site at unsigned coordinates of less than twice the side."""
+    x = jnp.minimum(x, x - shape[0])
+    return x if shape[1] == 1 else x * shape[1] + jnp.minimum(y, y - shape[1])

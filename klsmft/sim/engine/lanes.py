@@ -1,0 +1,94 @@
+"""Many lattices in one array: bit j of word w of every site belongs to the lattice in lane 64w + j.
+
+The lanes of a *group* share one update order; groups are independent, and run side by side.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+WORD = 64
+MAX_WORDS = 8
+"""Words to a group: one cache line for each site."""
+
+
+@dataclass(frozen=True)
+class LaneLayout:
+    """Which lane holds each replica of each point. It never depends on the machine.
+
+    Replica r is in ensemble ``r % ensembles``. Ensembles share no group, so are independent.
+    """
+
+    points: int
+    replicas: int
+    ensembles: int
+
+    @property
+    def _ensemble_lanes(self) -> int:
+        return self.points * math.ceil(self.replicas / self.ensembles)
+
+    @property
+    def _ensemble_groups(self) -> int:
+        at_least = 2 if self.ensembles == 1 and self._ensemble_lanes > WORD else 1
+        return max(at_least, math.ceil(self._ensemble_lanes / (MAX_WORDS * WORD)))
+
+    @property
+    def groups(self) -> int:
+        """The number of independent update orders."""
+        return self.ensembles * self._ensemble_groups
+
+    @property
+    def words(self) -> int:
+        """Words to a group. A full line, in vector registers, takes no longer than three words."""
+        needed = math.ceil(self._ensemble_lanes / self._ensemble_groups / WORD)
+        return needed if needed <= 2 else MAX_WORDS
+
+    @cached_property
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The group and the lane, each ``[replica, point]``."""
+        turn, ensemble = np.divmod(np.arange(self.replicas)[:, None], self.ensembles)
+        place = turn * self.points + np.arange(self.points)
+        group, lane = np.divmod(place, math.ceil(self._ensemble_lanes / self._ensemble_groups))
+        return ensemble * self._ensemble_groups + group, lane
+
+    def members(self, group: int) -> tuple[np.ndarray, np.ndarray]:
+        """The replicas and points in a group, in the order of their lanes."""
+        replica, point = np.nonzero(self.positions[0] == group)
+        return replica, point
+
+
+def pack(bits: np.ndarray, words: int) -> np.ndarray:
+    """Booleans ``[..., lane]`` as words ``[..., word]``; spare lanes hold 0."""
+    packed = np.zeros((*bits.shape[:-1], 8 * words), np.uint8)
+    packed[..., : (bits.shape[-1] + 7) // 8] = np.packbits(bits, axis=-1, bitorder="little")
+    return packed.view(np.uint64)
+
+
+def for_kernel(words: np.ndarray) -> np.ndarray:
+    """A full line as bytes: the compiler vectorises a loop over 64 bytes, but not over 8 words."""
+    return words.view(np.uint8) if words.shape[-1] == MAX_WORDS else words
+
+
+def unpack(words: np.ndarray) -> np.ndarray:
+    """Words ``[..., word]`` as bits ``[..., lane]``."""
+    return np.unpackbits(np.ascontiguousarray(words).view(np.uint8), axis=-1, bitorder="little")
+
+
+def states_in(lattices: np.ndarray, group: np.ndarray, lane: np.ndarray) -> np.ndarray:
+    """From ``[group, ..., plane, word]``, the states ``[*lane.shape, ...]`` of the given lanes."""
+    octets = lattices.view(np.uint8)[group, ..., lane // 8]
+    place = np.expand_dims(lane % 8, tuple(range(lane.ndim, octets.ndim))).astype(np.uint8)
+    bits = octets >> place & 1
+    return sum((bits[..., p] << p for p in range(1, bits.shape[-1])), bits[..., 0])
+
+
+def in_state(lattice: Any, state: int) -> Any:
+    """From ``[..., plane, word]``, the mask ``[..., word]`` of the sites that are in ``state``."""
+    mask = ~np.uint64(0)
+    for plane in range(lattice.shape[-2]):
+        bit = lattice[..., plane, :]
+        mask = mask & (bit if state >> plane & 1 else ~bit)
+    return mask

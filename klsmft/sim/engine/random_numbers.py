@@ -1,0 +1,65 @@
+"""The random numbers of an attempt: where it is made, and which lanes accept it.
+
+Each lane compares its own rate with its own uniform variate, yet an attempt needs just one table
+look-up. The leading six bits of the variate are a shared *stratum* plus an offset for each lane.
+They decide, unless they equal those of the rate; then the answer is binary digit i of the rest of
+the rate, with i drawn with probability 2^-i. Each lane so accepts with its rate to within 2^-64.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from klsmft.models.geometry import Size
+from klsmft.sim.engine.circuit import Circuit
+from klsmft.sim.engine.lanes import pack
+
+STRATA = 64
+DIGITS = 58
+
+
+def random_words(key: Any, counter: Any) -> Any:
+    """The words at places ``counter`` of the SplitMix64 stream that starts at ``key``.
+
+    ``jax.random`` would cost more than the attempt that it serves.
+    """
+    z = key + counter * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ z >> 27) * np.uint64(0x94D049BB133111EB)
+    return z ^ z >> 31
+
+
+def draw_places(words: jax.Array, moves: int, shape: Size) -> tuple[jax.Array, ...]:
+    """A uniformly random move and position ``(move, x, y)`` from each word."""
+    x = (words >> 32) * shape[0] >> 32
+    rest = (words & 0xFFFFFFFF) * moves
+    y = (rest & 0xFFFFFFFF) * shape[1] >> 32
+    return tuple(value.astype(jnp.uint32) for value in (rest >> 32, x, y))
+
+
+def draw_rows(words: jax.Array, move: Any) -> jax.Array:
+    """A row of the acceptance table from each word."""
+    digit = jax.lax.clz(words | STRATA // 2).astype(jnp.uint32)
+    return (move * (DIGITS + 1) + digit) * STRATA + (words % STRATA).astype(jnp.uint32)
+
+
+def acceptance_table(
+    circuit: Circuit, probabilities: np.ndarray, offsets: np.ndarray, words: int
+) -> np.ndarray:
+    """The masks ``[row, leaf, word]`` of the lanes that accept.
+
+    Args:
+        probabilities: ``[lane, rate]``.
+        offsets: what each lane adds to the stratum.
+    """
+    never = probabilities.shape[1]
+    index = np.array([[never if i is None else i for i in leaf] for leaf in circuit.leaves]).T
+    rest, lead = np.modf(STRATA * np.pad(probabilities, [(0, 0), (0, 1)]).T)
+    strata = (np.arange(STRATA)[:, None, None] + offsets) % STRATA
+    below, tied = pack(strata < lead, words), pack(strata == lead, words)
+    places = np.arange(DIGITS, -1, -1, dtype=np.uint64)[:, None, None]
+    digits = pack(np.ldexp(rest, DIGITS).astype(np.uint64) << 1 >> places & 1 == 1, words)
+    table = [below[:, rates] | tied[:, rates] & digits[:, None, rates] for rates in index]
+    return np.stack(table).reshape(-1, len(circuit.leaves), words)

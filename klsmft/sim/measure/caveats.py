@@ -1,0 +1,105 @@
+"""What can make a correctly computed error bar misleading, and how to notice it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from klsmft.estimate import Estimate
+from klsmft.sim.measure import statistics
+from klsmft.sim.measure.result import Simulation
+from klsmft.sim.plan import BLOCKS, Plan
+
+FALSE_ALARMS = 1e-3
+"""The chance that a stationary run is said to drift, however many points it has."""
+FROZEN = 0.9
+"""The autocorrelation of the configuration, over the whole run, above which it counts as frozen."""
+COARSENING = 0.01
+"""The relative change in the number of possible hops, below which the lattice counts as settled."""
+
+
+class _Trend(NamedTuple):
+    name: str
+    mean: Estimate
+    drift: Estimate
+    significant: np.ndarray
+
+
+def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
+    """The warnings that a run deserves. One with ``times`` claims no steady state."""
+    if plan.times is not None:
+        return
+    if plan.target_error is not None and np.any(missed := run.flux.error > plan.target_error):
+        index, where = _locate(missed)
+        yield (
+            f"the target error was not met{where}: the flux is {run.flux[index]} after "
+            f"{run.sweeps:,} sweeps. Raise max_sweeps or replicas"
+        )
+    if np.any(flags := drifting(run)):
+        index, where = _locate(flags)
+        name, mean, drift, _ = next(trend for trend in _trends(run) if trend.significant[index])
+        yield (
+            f"the {name} is still drifting{where}: it changed by {drift[index]} during the run, "
+            f"and its mean is {mean[index]}. Results may be off by more than their errors: use a "
+            "longer warmup"
+        )
+    if np.any(flags := frozen(run)):
+        yield (
+            f"the lattice has hardly changed in {run.sweeps:,} sweeps{_locate(flags)[1]}: it is "
+            "absorbed or too slow for this run, and the errors may be far too small"
+        )
+
+
+def drifting(run: Simulation) -> np.ndarray:
+    """For each point, whether anything that is watched changed by more than chance."""
+    return np.any([trend.significant for trend in _trends(run)], axis=0)
+
+
+def frozen(run: Simulation) -> np.ndarray:
+    """For each point, whether the lattice ended much as it began."""
+    return _memory(run._plan, run) > FROZEN
+
+
+def _trends(run: Simulation) -> Iterator[_Trend]:
+    """Each quantity that is watched. A drift counts if it exceeds chance, and is of consequence."""
+    plan, ensembles = run._plan, run._plan.layout.ensembles
+    freedom = max(min(plan.replicas, ensembles if ensembles > 1 else BLOCKS) - 1, 1)
+    threshold = -stdtrit(freedom, FALSE_ALARMS / 4 / plan.layout.points)
+
+    def trend(name: str, mean: Estimate, drift: Estimate, least: np.ndarray) -> _Trend:
+        significant = np.abs(drift.value) > np.maximum(threshold * drift.error, least)
+        return _Trend(name, mean, drift, significant)
+
+    yield trend("flux", run.flux, run.drift, run.flux.error)
+    if np.any(run.density.error):
+        drift = run._density(statistics.drift, np.ones(run.model.species))
+        yield trend("density", run.density, drift, run.density.error)
+    if hops := len(plan.circuit.hops):
+        # While domains coarsen the flux can stand still, though well away from its final value.
+        ones = np.pad(np.ones((plan.layout.points, hops)), [(0, 0), (0, run.model.species)])
+        mean, drift = (run._from_tallies(of, ones) for of in (statistics.average, statistics.drift))
+        yield trend("number of possible hops per site", mean, drift, COARSENING * mean.value)
+
+
+def _memory(plan: Plan, run: Simulation) -> np.ndarray:
+    """How like the first snapshot the last one is: 1 if the same, 0 if unrelated or uniform.
+
+    The lesser of two lags counts, since a periodic motion can return to where it was.
+    """
+    replicas = np.arange(min(plan.replicas, 1 + 2000 // plan.sites))
+    first, second, last = (run._states(replicas, snapshot) for snapshot in (0, 1, -1))
+    by_point = {"axis": (0, 2)}
+    shares = [(last == state).mean(**by_point) for state in range(plan.dynamics.states)]
+    unrelated = 1 - np.square(shares).sum(axis=0)
+    changed = np.maximum(*((early != last).mean(**by_point) for early in (first, second)))
+    memory = np.where(unrelated > 0, 1 - changed / np.maximum(unrelated, 1e-300), 0)
+    return memory.reshape(plan.points)
+
+
+def _locate(flags: np.ndarray) -> tuple[tuple[int, ...], str]:
+    """The first flagged point, and words for it."""
+    flags = np.asarray(flags)
+    index = tuple(int(i) for i in np.argwhere(flags)[0])
+    words = f" at {flags.sum()} of {flags.size} points, first at index {list(index)}"
+    return index, words if flags.ndim else ""

@@ -1,0 +1,274 @@
+"""What a simulation found."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from klsmft.errors import InputError, whole_number
+from klsmft.estimate import Estimate
+from klsmft.memory import require_memory
+from klsmft.models.lattice import nearest_modes, pattern_on
+from klsmft.sim.engine.lanes import for_kernel, in_state, states_in
+from klsmft.sim.engine.tally import count_in_lanes
+from klsmft.sim.measure import statistics
+from klsmft.sim.plan import Plan
+from klsmft.sim.record import Record
+
+
+class Simulation:
+    """The result of `simulate`. Each average is an `Estimate`, with one standard error.
+
+    Leading axes are the broadcast shape of the parameters and the density. Fluxes and densities are
+    measured every few sweeps. All else is worked out when asked for, from up to 256 snapshots of
+    every replica. No error is smaller than the effect of one more occurrence at one site.
+
+    Attributes:
+        model, size, warmup, replicas, seed: as used in the run.
+        sweeps: the time measured, which a target error may have lengthened.
+    """
+
+    def __init__(self, plan: Plan, record: Record) -> None:
+        self._plan, self._record = plan, record
+        self.model, self.replicas, self.seed = plan.model, plan.replicas, plan.seed
+        self.size = plan.shape if plan.model.dim == 2 else plan.shape[0]
+        self.warmup = plan.warmup
+        self.sweeps = plan.duration(record.doublings) - plan.warmup
+
+    def __repr__(self) -> str:
+        return f"Simulation({self.model!r}, size={self.size}, flux={self.flux!r})"
+
+    @cached_property
+    def flux(self) -> Estimate:
+        """Net hops along the field per site and unit of time: Σ rate × displacement × P(rule)."""
+        return self._from_tallies(statistics.average, self._hop_weights().sum(axis=-1))
+
+    @cached_property
+    def forward_flux(self) -> Estimate:
+        """Hops along the field alone."""
+        return self._from_tallies(statistics.average, self._hop_weights().clip(0).sum(axis=-1))
+
+    @cached_property
+    def reverse_flux(self) -> Estimate:
+        """Hops against the field, as a positive number."""
+        return self._from_tallies(statistics.average, (-self._hop_weights()).clip(0).sum(axis=-1))
+
+    @cached_property
+    def species_flux(self) -> Estimate:
+        """The net flux of each species, ``[..., species]``."""
+        weights = np.moveaxis(self._hop_weights(), -1, 0)
+        return _stacked(self._from_tallies(statistics.average, each) for each in weights)
+
+    @cached_property
+    def density(self) -> Estimate:
+        """The fraction of sites that are occupied; exact where the rules conserve it."""
+        return self._density(statistics.average, np.ones(self.model.species))
+
+    @cached_property
+    def species_density(self) -> Estimate:
+        """The density of each species, ``[..., species]``."""
+        return _stacked(
+            self._density(statistics.average, one) for one in np.eye(self.model.species)
+        )
+
+    @cached_property
+    def drift(self) -> Estimate:
+        """The flux over the last three quarters of the run, less that over the first quarter."""
+        return self._from_tallies(statistics.drift, self._hop_weights().sum(axis=-1))
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times asked for, or else the middles of 32 blocks; from the end of the warm-up."""
+        plan = self._plan
+        middles = (np.arange(plan.blocks) + 0.5) * self.sweeps / plan.blocks
+        return middles if plan.times is None else plan.times
+
+    @cached_property
+    def flux_series(self) -> Estimate:
+        """The flux at each of `times`, or its average over each block: ``[..., time]``."""
+        return self._from_tallies(statistics.series, self._hop_weights().sum(axis=-1))
+
+    @cached_property
+    def density_series(self) -> Estimate:
+        """The density likewise."""
+        return self._density(statistics.series, np.ones(self.model.species))
+
+    def probability(self, pattern: str) -> Estimate:
+        """The chance of finding a pattern, such as ``"1100"`` or ``"1*/01"``, at a position."""
+        found = np.full_like(self._grids[..., 0, :], ~np.uint64(0))
+        for (x, y), state in pattern_on(self._plan.shape, self._plan.dynamics, pattern):
+            found &= np.roll(in_state(self._grids, state), (-x, -y), axis=(2, 3))
+        return self._from_snapshots(self._frequency(found))
+
+    def gap_distribution(self, count: int) -> Estimate:
+        """The chance that a particle has just g empty sites ahead, for g < count: ``[..., g]``."""
+        count, occupied = self._checked_count(count), ~in_state(self._grids, 0)
+        particles = self._frequency(occupied)
+        density = particles.mean(axis=(0, 1))
+        scale = 1 / np.where(density > 0, density, 1)
+
+        def gaps() -> Iterator[Estimate]:
+            waiting = occupied
+            for gap in range(count):
+                ahead = np.roll(occupied, -gap - 1, axis=2)
+                ended, waiting = self._frequency(waiting & ahead), waiting & ~ahead
+                ratio = ended.mean(axis=(0, 1)) * scale
+                # A ratio of two means, linearised so that its error is that of a single mean.
+                yield self._from_snapshots(ratio + (ended - ratio * particles) * scale, scale)
+
+        return _stacked(gaps())
+
+    def pair_correlation(self, count: int) -> Estimate:
+        """⟨n_0 n_r⟩ - c² along the field, for r < count: ``[..., r]``."""
+        count, occupied = self._checked_count(count), ~in_state(self._grids, 0)
+        particles = self._frequency(occupied)
+        density = particles.mean(axis=(0, 1))
+        square = density * (2 * particles - density)  # c², linearised
+        pairs = (self._frequency(occupied & np.roll(occupied, -r, axis=2)) for r in range(count))
+        return _stacked(self._from_snapshots(pair - square) for pair in pairs)
+
+    def structure_factor(self, k: Any = None, k_across: Any = None) -> Estimate:
+        """S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites, at the lattice's nearest wavenumbers.
+
+        ``k`` lies along the field and, in 2D, ``k_across`` (default 0) across it; their broadcast
+        shape comes last. With neither, the last axes hold every wavenumber ``2π m / size``.
+        """
+        modes = nearest_modes(self._plan.shape, self.model.dim, k, k_across)
+        value, error = (part[(..., *modes)] for part in self._spectrum)
+        return Estimate(_plain(value), _plain(error))
+
+    @property
+    def configurations(self) -> np.ndarray:
+        """The states of the sites at the end, ``[..., replica, along(, across)]``."""
+        return self._as_lattices(self._states(np.arange(self.replicas), -1))
+
+    @property
+    def snapshot_times(self) -> np.ndarray:
+        """The times of `snapshots`, from the end of the warm-up."""
+        times = self._plan.snapshot_times(self._record.doublings)
+        return np.floor(times + 0.25) if self.model.update == "parallel" else times
+
+    def snapshots(self, replica: int = 0) -> np.ndarray:
+        """The history of one replica, ``[..., time, along(, across)]``: a space-time diagram."""
+        if whole_number("replica", replica, 0) >= self.replicas:
+            raise InputError(f"replica must be less than {self.replicas}, got {replica}")
+        one = np.array([int(replica)])
+        history = [self._states(one, snapshot) for snapshot in range(self._plan.snapshots)]
+        return self._as_lattices(np.concatenate(history))
+
+    def _hop_weights(self) -> np.ndarray:
+        """``[point, kind, species]``: the flux that one count in a tally stands for."""
+        plan, species = self._plan, self.model.species
+        weights = np.zeros((len(plan.rates), len(plan.circuit.hops) + species, species))
+        for kind, (rate, displacement) in enumerate(plan.circuit.hops):
+            weights[:, kind] = np.outer(plan.rates[:, rate], displacement)
+        return weights
+
+    def _density(self, reduce: Callable[..., Estimate], species: np.ndarray) -> Estimate:
+        plan = self._plan
+        weights = np.pad(
+            np.tile(species, (len(plan.rates), 1)), [(0, 0), (len(plan.circuit.hops), 0)]
+        )
+        states = [int(s) + 1 for s in np.flatnonzero(species)]
+        conserved = not any(sum(rule.gain(s) for s in states) for rule in plan.dynamics.rules)
+        found = self._from_tallies(reduce, weights)
+        return Estimate(found.value, _plain(np.zeros_like(found.error))) if conserved else found
+
+    def _from_tallies(self, reduce: Callable[..., Estimate], weights: np.ndarray) -> Estimate:
+        """The statistic of a sum of the tallies with ``weights[point, kind]``."""
+        plan, (group, lane) = self._plan, self._plan.layout.positions
+        samples = plan.measurements(self._record.doublings) * plan.snapshots // plan.blocks
+        # In units of the largest weight, the squares of very slow rates cannot underflow.
+        unit = np.abs(weights).max(axis=-1)
+        relative = weights / np.where(unit > 0, unit, 1)[:, None]
+        counts = np.einsum("rpbk,pk->brp", self._record.tallies[group, :, :, lane], relative)
+        found = reduce(counts / (samples * plan.sites), plan.layout.ensembles)
+        blocks = plan.blocks if found.value.ndim == 1 else 1
+        error = np.maximum(found.error, 1 / (blocks * samples * plan.sites * self.replicas))
+        return self._by_point((found.value.T * unit).T, (error.T * unit).T)
+
+    def _from_snapshots(self, blocks: np.ndarray, weight: Any = 1) -> Estimate:
+        plan = self._plan
+        found = statistics.average(blocks, plan.layout.ensembles)
+        one_count = weight / (plan.snapshots * plan.sites * self.replicas)
+        return self._by_point(found.value, np.maximum(found.error, one_count))
+
+    def _by_point(self, *parts: np.ndarray) -> Estimate:
+        return Estimate(*(_plain(p.reshape(self._plan.points + p.shape[1:])) for p in parts))
+
+    @property
+    def _grids(self) -> np.ndarray:
+        """The snapshots as ``[group, snapshot, x, y, plane, word]``."""
+        snapshots = self._record.snapshots
+        return snapshots.reshape(*snapshots.shape[:2], *self._plan.shape, *snapshots.shape[3:])
+
+    def _frequency(self, mask: np.ndarray) -> np.ndarray:
+        """``[block, replica, point]``: the fraction of sites at which a mask of `_grids` is set."""
+        group, lane = self._plan.layout.positions
+        by_block = mask.reshape(len(mask) * self._plan.blocks, -1, mask.shape[-1])
+        counts = np.asarray(count_in_lanes(for_kernel(by_block))).reshape(
+            len(mask), self._plan.blocks, -1
+        )
+        return np.moveaxis(counts[group, :, lane], -1, 0) / by_block.shape[1]
+
+    def _checked_count(self, count: int) -> int:
+        count = whole_number("count", count, 1)
+        require_memory(400 * count * self._plan.layout.points, f"count={count}", "ask for fewer")
+        return count
+
+    @cached_property
+    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The structure factor and its error, ``[..., along, across]``."""
+        plan = self._plan
+        needed = 16 * plan.sites * (4 * self.replicas + plan.blocks + plan.layout.points)
+        require_memory(needed, "the structure factor", "use fewer replicas or points")
+
+        def blocks(point: int) -> Iterator[np.ndarray]:
+            group, lane = (index[:, point] for index in plan.layout.positions)
+            density = np.ravel(self.density.value)[point]
+            for block in np.split(self._grids, plan.blocks, axis=1):
+                power = 0
+                for snapshot in block.swapaxes(0, 1):
+                    waves = scipy.fft.rfftn(
+                        (states_in(snapshot, group, lane) > 0) - density, axes=(2, 1)
+                    )
+                    power = power + waves.real**2 + waves.imag**2
+                yield np.divide(power, block.shape[1] * plan.sites)
+
+        halves = _stacked(
+            statistics.average(blocks(point), plan.layout.ensembles)
+            for point in range(len(plan.rates))
+        )
+        # A real field has S(-k) = S(k), which gives the half that was left out.
+        x, y = np.indices(plan.shape)
+        sign = np.where(2 * x > plan.shape[0], -1, 1)
+        index = (sign * x % plan.shape[0], sign * y % plan.shape[1])
+        value, error = (np.moveaxis(part[index], -1, 0) for part in (halves.value, halves.error))
+        return value.reshape(plan.points + plan.shape), error.reshape(plan.points + plan.shape)
+
+    def _states(self, replicas: np.ndarray, snapshot: int) -> np.ndarray:
+        """``[replica, point, site]``, with the kernel's translations undone."""
+        group, lane = (index[replicas] for index in self._plan.layout.positions)
+        states = states_in(self._grids[:, snapshot], group, lane)
+        shifts = self._record.snapshot_shifts[group, snapshot, lane]
+        for axis, side in enumerate(self._plan.shape):
+            for step in 2 ** np.arange((side - 1).bit_length()):  # one binary digit at a time
+                moved = shifts[..., axis] & step > 0
+                states[moved] = np.roll(states[moved], step, axis=axis + 1)
+        return states.reshape(*lane.shape, -1)
+
+    def _as_lattices(self, states: np.ndarray) -> np.ndarray:
+        size = self._plan.shape[: self.model.dim]
+        lattices = states.swapaxes(0, 1).reshape(*self._plan.points, len(states), *size)
+        return lattices.astype(np.int8)
+
+
+def _plain(array: np.ndarray) -> Any:
+    return array if np.ndim(array) else float(array)
+
+
+def _stacked(estimates: Iterable[Estimate]) -> Estimate:
+    values, errors = zip(*((each.value, each.error) for each in estimates), strict=True)
+    return Estimate(np.stack(values, axis=-1), np.stack(errors, axis=-1))

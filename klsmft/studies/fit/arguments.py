@@ -1,0 +1,171 @@
+"""The arguments of `fit`, checked and turned into a least-squares problem."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from klsmft.closures.choice import choose_closure
+from klsmft.errors import InputError, unknown_name
+from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.values import as_values
+from klsmft.numerics.core.batching import lanes_for
+from klsmft.numerics.problem import theory_for
+from klsmft.numerics.steady import check_solvable
+from klsmft.studies.fit.problem import BINS, SCALES, Points, Problem
+
+Bounds = Mapping[str, tuple[float, float]]
+
+
+def free_names(model: Model, free: str | Iterable[str] | None) -> tuple[str, ...]:
+    """What is to be fitted: by default, the parameters that have no value."""
+    dynamics_of(model)
+    if clash := set(SCALES) & set(model.parameters):
+        raise InputError(f"fit uses the name {min(clash)} itself: rename the model's parameter")
+    symbols = [name for name, value in model.parameters.items() if value is None]
+    names = symbols if free is None else free.split(",") if isinstance(free, str) else free
+    chosen = tuple(dict.fromkeys(str(name).strip() for name in names))
+    for name in chosen:
+        if name not in (*model.parameters, *SCALES):
+            raise unknown_name("parameter", name, (*model.parameters, *SCALES))
+        if np.ndim(model.parameters.get(name, 0)):
+            raise InputError(f"{name} has a value for each row, so it cannot be fitted")
+    if not chosen:
+        known = ", ".join((*model.parameters, *SCALES))
+        raise InputError(f"nothing is free: name what to fit (free=, or --free), out of {known}")
+    if missing := [name for name in symbols if name not in chosen]:
+        raise InputError(f"{', '.join(missing)} must have a value or be among the free parameters")
+    return chosen
+
+
+def measurements(model: Model, density: Any, flux: Any, error: Any, weight: Any) -> Points:
+    """The rows of data, each with its conditions and its weight."""
+    flux = np.asarray(as_values("flux", flux))
+    if flux.ndim != 1 or not flux.any():
+        raise InputError("flux must be a list of measurements, not all of them zero")
+
+    def column(name: str, given: Any, allowed: str, low: float = -math.inf) -> np.ndarray:
+        values = np.asarray(as_values(name, given))
+        if values.shape not in ((), flux.shape):
+            raise InputError(f"{name} has shape {values.shape}, but there are {len(flux)} fluxes")
+        values = np.broadcast_to(values, flux.shape)
+        if allowed and (bad := np.flatnonzero(~np.isfinite(values) | (values < low))).size:
+            raise InputError(
+                f"{name} must be {allowed}, got {values[bad[0]]:g} in row {bad[0] + 1}"
+            )
+        return values
+
+    if error is not None and weight is not None:
+        raise InputError("give errors or weights, not both: a weight is 1 / error²")
+    if error is not None:
+        weight = column("error", error, "positive and finite", 1e-150) ** -2
+    weight = column("weight", 1 if weight is None else weight, "positive and finite", 1e-300)
+    conditions = [
+        column("density", c, "finite and at least 0", 0) for c in _densities(model, density)
+    ]
+    conditions += [column(name, model.parameters[name], "") for name in _varying(model)]
+    stacked = np.reshape(conditions, (len(conditions), len(flux))).T
+    return Points(stacked, column("flux", flux, "finite"), weight)
+
+
+def least_squares_problem(
+    model: Model,
+    n: ClusterSpec,
+    data: Points,
+    free: tuple[str, ...],
+    scales: Mapping[str, float | None],
+    bounds: Bounds,
+) -> tuple[Problem, np.ndarray]:
+    """The problem, and the user's guess for each free parameter (NaN where there is none)."""
+    distinct = len(np.unique(data.conditions, axis=0))
+    if distinct < len(free) or len(data.flux) <= len(free):
+        raise InputError(
+            f"{len(data.flux)} rows at {distinct} different points are too few to fit "
+            f"{', '.join(free)} with errors"
+        )
+    species = model.species if model.conserved else 0
+    densest = data.conditions[:, :species].sum(-1).max()
+    given = {name: value for name, value in model.parameters.items() if not np.ndim(value)}
+    given |= {name: _scale(name, value, free) for name, value in scales.items()}
+    if given["density_scale"] is not None and densest > given["density_scale"] * (1 + 1e-12):
+        raise InputError(
+            f"the density reaches {densest:g}, but that of a full lattice is "
+            f"{given['density_scale']:g}: for data in physical units, give or free "
+            "density_scale and flux_scale"
+        )
+    if "density_scale" in free and densest == 0:
+        raise InputError("density_scale cannot be fitted without densities")
+    ranges = {**model._ranges, "density_scale": (densest, math.inf), "flux_scale": (0, math.inf)}
+    low, high = _limits(free, ranges, bounds)
+    fixed = {name: value for name, value in given.items() if name not in free}
+    guess = np.array([given[name] for name in free], float)
+    guess[np.isinf(guess)] = math.nan
+
+    # A parameter that has no guess is taken to be of the size of the others: they share a unit.
+    known = np.abs([v for name, v in given.items() if name not in SCALES and v is not None])
+    known = known[(known > 0) & (known < math.inf)]
+    typical = {"density_scale": densest, "flux_scale": 4 * np.abs(data.flux).max()}
+    size = np.array([typical.get(name, np.median(known) if known.size else 1.0) for name in free])
+    size = np.where(np.abs(guess) > 0, np.abs(guess), size)
+
+    cluster = parse_cluster(n, model.dim)
+    spec, varying = cluster.spec, _varying(model)
+    _check_size(model, spec, species)
+    chunk = min(lanes_for(theory_for(choose_closure(model, cluster)).working_bytes), BINS)
+    return Problem(model, spec, species, varying, fixed, free, low, high, size, chunk), guess
+
+
+def _check_size(model: Model, n: ClusterSpec, species: int) -> None:
+    """Refuse too large a cluster before compiling. Any values will do, so they are left traced."""
+
+    def check(value: Any) -> None:
+        density = None if not species else value if species == 1 else (value,) * species
+        check_solvable(model.replace(dict.fromkeys(model.parameters, value)), n, density)
+
+    jax.eval_shape(check, 0.0)
+
+
+def _densities(model: Model, density: Any) -> list[Any]:
+    if not model.conserved:
+        if density is not None:
+            raise InputError(f"{model.name} does not conserve particles: leave the density out")
+        return []
+    if density is None:
+        raise InputError(f"{model.name} conserves particles, so it needs a density")
+    if model.species == 1:
+        return [density]
+    if not isinstance(density, tuple) or len(density) != model.species:
+        raise InputError(f"{model.name} has {model.species} species: give a tuple of densities")
+    return list(density)
+
+
+def _varying(model: Model) -> tuple[str, ...]:
+    return tuple(name for name, value in model.parameters.items() if np.ndim(value))
+
+
+def _scale(name: str, value: float | None, free: tuple[str, ...]) -> float | None:
+    if value is None:
+        return None if name in free else 1.0
+    number = as_values(name, value)
+    if np.ndim(number) or not 0 < number < math.inf:
+        raise InputError(f"{name} must be one positive number, got {value!r:.60}")
+    return float(number)
+
+
+def _limits(free: tuple[str, ...], ranges: Bounds, bounds: Bounds) -> np.ndarray:
+    limits = np.array([ranges.get(name, (-math.inf, math.inf)) for name in free], float)
+    limits[np.abs(limits) > 1e300] *= math.inf
+    for name, given in bounds.items():
+        if name not in free:
+            raise unknown_name("free parameter", name, free)
+        pair, limit = as_values(f"the bounds of {name}", given), limits[free.index(name)]
+        if np.shape(pair) != (2,) or not max(pair[0], limit[0]) < min(pair[1], limit[1]):
+            raise InputError(
+                f"the bounds of {name} must be a lower and a higher number that leave room within "
+                f"[{limit[0]:g}, {limit[1]:g}], got {given!r:.60}"
+            )
+        limit[:] = max(pair[0], limit[0]), min(pair[1], limit[1])
+    return limits.T

@@ -1,0 +1,100 @@
+"""What the data say about each fitted parameter, and where a standard error would mislead."""
+
+import math
+
+import numpy as np
+
+from klsmft.studies.fit.problem import Minimum, Points, Problem
+from klsmft.studies.fit.search import descend
+from klsmft.studies.fit.starts import SINGULAR, flat_directions
+
+
+def covariance_at(problem: Problem, points: Points, x: np.ndarray, variance: float) -> np.ndarray:
+    """variance × (JᵀWJ)⁻¹, with an infinite diagonal for a parameter in a flat direction."""
+    size = problem.size_at(x)
+    jacobian = problem.linearise(x, points)[1] * size
+    inverse = np.linalg.pinv(jacobian, rcond=SINGULAR)
+    covariance = variance * (inverse @ inverse.T) * np.outer(size, size)
+    flat = np.flatnonzero(np.linalg.norm(flat_directions(jacobian), axis=0) > 1e-2)
+    covariance[flat, flat] = math.inf
+    return covariance
+
+
+def rivals_of(
+    problem: Problem, points: Points, minima: list[Minimum], visited: list[Minimum], variance: float
+) -> list[tuple[np.ndarray, float]]:
+    """Other values that fit within 3σ of the best, each with its distance in σ."""
+    best = minima[0]
+    near = [end.x for end in visited if end.squares - visited[0].squares < 9 * variance]
+    # The extremes of each parameter stand for the rest, since a pass over all rows is costly.
+    extremes = {int(i) for pick in (np.argmin, np.argmax) for i in pick(near, axis=0)}
+    others = [(near[i], np.sum(problem.linearise(near[i], points)[0] ** 2)) for i in extremes]
+    others += [(minimum.x, minimum.squares) for minimum in minima[1:]]
+    rises = [(x, (squares - best.squares) / variance) for x, squares in others]
+    return [(x, math.sqrt(max(rise, 0))) for x, rise in rises if rise < 9]
+
+
+def undetermined(
+    problem: Problem,
+    points: Points,
+    best: np.ndarray,
+    rivals: list[tuple[np.ndarray, float]],
+    covariance: np.ndarray,
+    variance: float,
+) -> dict[str, str]:
+    """The parameters that the data do not pin down, each with the reason."""
+    errors = np.sqrt(np.diag(covariance))
+    # Data that lie on the best curve show how the sum of squares rises, free of noise and binning.
+    ideal = points.binned()
+    ideal = ideal._replace(flux=problem.predict(best, ideal.conditions)[0])
+    size = problem.size_at(best)
+    felt = np.linalg.norm(problem.linearise(best, ideal)[1], axis=0) * size
+    reasons = {}
+    for place, name in enumerate(problem.free):
+        value, error = best[place], errors[place]
+        if error > 1e3 * size[place]:
+            reasons[name] = (
+                "near the best fit the flux depends only on its combination with another parameter"
+                if felt[place] > 1e-4 * felt.max()
+                else "near the best fit the flux hardly depends on it"
+            )
+        elif open_sides := [
+            side
+            for side, sign in (("smaller", -1), ("larger", +1))
+            if _rise(problem, ideal, best, covariance, place, sign) < variance
+        ]:
+            reasons[name] = f"much {' or '.join(open_sides)} values fit as well"
+        elif far := [
+            x[place] for x, sigmas in rivals if abs(x[place] - value) > (2 + sigmas) * error
+        ]:
+            reasons[name] = f"values near {value:.3g} and near {far[0]:.3g} fit about equally well"
+        elif error > 3 * size[place]:
+            reasons[name] = f"its standard error, {error:.2g}, is too large to mean anything"
+    return reasons
+
+
+def _rise(
+    problem: Problem, ideal: Points, x: np.ndarray, covariance: np.ndarray, place: int, sign: int
+) -> float:
+    """The least sum of squares at three standard errors: 9 variances, if the errors are right."""
+    step = 3 * sign * covariance[place] / math.sqrt(covariance[place, place])
+    if not problem.low[place] < x[place] + step[place] < problem.high[place]:
+        return math.inf
+    alone = np.where(np.arange(len(x)) == place, step, 0)
+    starts = (np.clip(x + move, problem.low, problem.high) for move in (step, alone))
+    return min(descend(problem, ideal, start, steps=15, held=place).squares for start in starts)
+
+
+def local_scatter(data: Points, residuals: np.ndarray) -> float:
+    """The share of the squared residuals that is scatter from one row to its neighbour.
+
+    This is von Neumann's ratio. It is 1 ± 1/√rows for noise, and less where the model is off.
+    """
+    ordered = (np.sqrt(data.weight) * residuals)[_in_order(data)]
+    total = np.mean(ordered**2)
+    return float(np.mean(np.diff(ordered) ** 2) / (2 * total)) if total else 1.0
+
+
+def _in_order(data: Points) -> np.ndarray:
+    """The rows by their conditions, with ties shuffled: the file may be sorted by flux."""
+    return np.lexsort([np.random.default_rng(0).random(len(data.flux)), *data.conditions.T])

@@ -1,0 +1,227 @@
+"""The parameters that best explain measured fluxes."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from klsmft.errors import ConvergenceError, InputError, PhysicsWarning, whole_number
+from klsmft.estimate import Estimate
+from klsmft.hierarchy.cluster import ClusterSpec
+from klsmft.models.filling import random_filling
+from klsmft.models.model import Model
+from klsmft.models.values import as_values
+from klsmft.numerics.steady import warn_of_caveats
+from klsmft.studies.fit.arguments import Bounds, free_names, least_squares_problem, measurements
+from klsmft.studies.fit.errors import covariance_at, local_scatter, rivals_of, undetermined
+from klsmft.studies.fit.problem import SCALES, Solution
+from klsmft.studies.fit.search import search
+from klsmft.studies.fit.starts import starting_points
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PRECISION = 1e-10
+"""Of the theory's flux, relative to its size. No error is smaller, even for exact data."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `fit`. Printed, it gives the parameters and says how well the model fits."""
+
+    parameters: Mapping[str, Estimate]
+    """Each free parameter with its standard error; NaN ± inf if it is `undetermined`."""
+    undetermined: Mapping[str, str]
+    """The free parameters that the data do not pin down, each with the reason."""
+    covariance: np.ndarray
+    """In the order of `parameters`."""
+    model: Model
+    """At the best fit. An undetermined parameter has one of the many values that fit."""
+    density_scale: float
+    flux_scale: float
+    residuals: np.ndarray
+    """Measured minus fitted flux, for each row."""
+    chi_squared: float | None
+    """None unless the data have errors."""
+    _solution: Solution
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """The number of rows, less the number of free parameters."""
+        return len(self.residuals) - len(self.parameters)
+
+    @property
+    def rms(self) -> float:
+        """The root mean square of the residuals, in the unit of the data."""
+        return math.sqrt(np.mean(self.residuals**2))
+
+    @property
+    def r_squared(self) -> float:
+        """The share of the flux's weighted variance that the model explains."""
+        _, flux, weight = self._solution.data
+        total = np.sum(weight * (flux - np.average(flux, weights=weight)) ** 2)
+        return float(1 - np.sum(weight * self.residuals**2) / total) if total else math.nan
+
+    def predict(self, density: Any) -> np.ndarray:
+        """The fitted flux at any densities, both in the units of the data."""
+        if self._solution.problem.species != 1 or self._solution.problem.varying:
+            raise InputError("this fit is not one curve against density: solve its model instead")
+        given = np.asarray(as_values("density", density))
+        random_filling(self.model, given / self.density_scale)
+        flux = self._solution.problem.predict(self._solution.best, given.reshape(-1, 1))[0]
+        if np.isnan(flux).any():
+            raise ConvergenceError("the theory could not be solved at every one of these densities")
+        return flux.reshape(given.shape)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the data and the fitted curve."""
+        from klsmft.studies.fit.plot import draw_fit
+
+        return draw_fit(self._solution, ax)
+
+    def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the measured minus the fitted flux."""
+        from klsmft.studies.fit.plot import draw_residuals
+
+        return draw_residuals(self._solution, ax)
+
+    def __repr__(self) -> str:
+        problem = self._solution.problem
+        fixed = [f"{k} = {v:g}" for k, v in problem.fixed.items() if k not in SCALES or v != 1]
+        lines = [
+            f"Fit of {self.model.name}, n = {problem.n}, to {len(self.residuals):,} rows"
+            + f", with {', '.join(fixed)}" * bool(fixed)
+        ]
+        for place, (name, estimate) in enumerate(self.parameters.items()):
+            limits = (problem.low[place], problem.high[place])
+            if name in self.undetermined:
+                lines.append(f"  {name} is not determined: {self.undetermined[name]}")
+            elif any(abs(estimate.value - limit) < estimate.error for limit in limits):
+                lines.append(f"  {name} = {estimate}, at the edge of its allowed range")
+            else:
+                lines.append(f"  {name} = {estimate}")
+        return "\n".join(lines + self._verdict())
+
+    def _verdict(self) -> list[str]:
+        lines = [f"R² = {self.r_squared:.4g}, and the rms residual is {self.rms:.3g}."]
+        if self.chi_squared is not None:
+            count = self.degrees_of_freedom
+            lines.append(f"χ² = {self.chi_squared:.4g} for {count:,} degrees of freedom.")
+            if chdtrc(count, self.chi_squared) < 0.001:
+                return [*lines, "The model does not fit the data within their errors.", _BEWARE]
+        scatter = local_scatter(self._solution.data, self.residuals)
+        exact = self.rms < 100 * _PRECISION * np.abs(self._solution.data.flux).max()
+        if not exact and (1 - scatter) * math.sqrt(len(self.residuals)) > _SYSTEMATIC:
+            misses = (
+                f"The model misses the data systematically: {1 - scatter:.0%} of the squared "
+                "residual is a trend, and not scatter between neighbouring rows."
+            )
+            return [*lines, misses, _BEWARE]
+        if self.chi_squared is not None:
+            return [*lines, "The model fits the data within their errors."]
+        few = " (with so few rows, only a plot would show one)" * (len(self.residuals) < 15)
+        return [*lines, f"No systematic trend was found in the residuals{few}."]
+
+
+_SYSTEMATIC = 2.5
+_BEWARE = "The standard errors assume a right model, so they understate the uncertainty."
+
+
+def fit(
+    model: Model,
+    n: ClusterSpec,
+    density: Any,
+    flux: Any,
+    *,
+    free: str | Iterable[str] | None = None,
+    error: Any = None,
+    weight: Any = None,
+    density_scale: float | None = None,
+    flux_scale: float | None = None,
+    bounds: Bounds | None = None,
+    starts: int = 48,
+    progress: Callable[[float], None] | None = None,
+) -> Fit:
+    """Fit flux = flux_scale × F(density / density_scale), with F from the n-cluster theory.
+
+    Weighted least squares, on exact gradients. The rows are taken to be independent, and the
+    densities to be free of error.
+
+    Args:
+        model: the value of a free parameter is a first guess. A fixed one may be an array with a
+            value for each row.
+        density: ``[row]``; a tuple of those for several species, None if nothing is conserved.
+        flux: ``[row]``.
+        free: names of parameters, and ``"density_scale"`` or ``"flux_scale"``. By default, the
+            parameters that have no value.
+        error: the standard error of each flux. Those of the parameters follow from it, enlarged
+            by √(χ² per degree of freedom) if that exceeds 1. Without it they follow from the
+            residuals.
+        weight: relative weights, instead of errors.
+        density_scale: the density of a full lattice in the unit of the data; 1 unless free.
+        flux_scale: one hop per bond and unit of time in the unit of the data; 1 unless free.
+        bounds: ``{name: (low, high)}`` for free parameters.
+        starts: the number of starting points.
+
+    Raises:
+        InputError: also if the free parameters cannot be told apart, as J, E and T of KLS.
+    """
+    names = free_names(model, free)
+    starts = whole_number("starts", starts, 1)
+    data = measurements(model, density, flux, error, weight)
+    scales = {"density_scale": density_scale, "flux_scale": flux_scale}
+    problem, guess = least_squares_problem(model, n, data, names, scales, bounds or {})
+    report = progress or (lambda done: None)
+
+    points = data.distinct()
+    problem, trials = starting_points(problem, points, guess, starts)
+    minima, visited = search(problem, points, trials, starts, report)
+    best = minima[0].x
+    report(0.85)
+    conditions, group = np.unique(data.conditions, axis=0, return_inverse=True)
+    residuals = data.flux - problem.predict(best, conditions)[0][group.ravel()]
+    squares = float(np.sum(data.weight * residuals**2))
+    least = 1.0 if error is not None else _PRECISION**2 * np.mean(data.weight * data.flux**2)
+    variance = max(squares / (len(residuals) - len(names)), least)
+    covariance = covariance_at(problem, points, best, variance)
+    rivals = rivals_of(problem, points, minima, visited, variance)
+    doubts = undetermined(problem, points, best, rivals, covariance, variance)
+    report(1.0)
+
+    values = problem.values(best)
+    estimates = {}
+    for place, name in enumerate(names):
+        if name in doubts:
+            covariance[place, :] = covariance[:, place] = math.nan
+            covariance[place, place] = math.inf
+        value = math.nan if name in doubts else values[name]
+        estimates[name] = Estimate(value, math.sqrt(covariance[place, place]))
+    result = Fit(
+        parameters=estimates,
+        undetermined=doubts,
+        covariance=covariance,
+        model=model.replace({name: values[name] for name in names if name not in SCALES}),
+        density_scale=values["density_scale"],
+        flux_scale=values["flux_scale"],
+        residuals=residuals,
+        chi_squared=None if error is None else squares,
+        _solution=Solution(problem, data, best, residuals, has_errors=error is not None),
+    )
+    _warn(result)
+    return result
+
+
+def _warn(result: Fit) -> None:
+    if result.undetermined:
+        message = f"the data do not determine {', '.join(result.undetermined)}"
+        warnings.warn(message, PhysicsWarning, stacklevel=3)
+    columns = (
+        result._solution.data.conditions.T[: result._solution.problem.species]
+        / result.density_scale
+    )
+    density = np.minimum(columns[0], 1) if len(columns) == 1 else tuple(columns) or None
+    warn_of_caveats(result.model, random_filling(result.model, density))

@@ -1,0 +1,113 @@
+"""Where a fit starts from, and whether its free parameters can be told apart at all."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from klsmft.errors import ConvergenceError, InputError
+from klsmft.studies.fit.problem import SCALES, Minimum, Points, Problem
+
+SINGULAR = 1e-7
+"""A direction in which the flux changes this much less than in another counts as flat."""
+
+_TRIALS_PER_START = 2
+_SEED = 0
+_LEAST_TRIALS = 32
+_NEAREST, _FARTHEST = 0.05, 10.0
+
+
+def starting_points(
+    problem: Problem, points: Points, guess: np.ndarray, starts: int
+) -> tuple[Problem, list[Minimum]]:
+    """Points to choose the starts from, the guess first; and the problem with sizes to match."""
+    coarse = points.binned()
+    trials = _trials(problem, coarse, guess, max(_TRIALS_PER_START * starts, _LEAST_TRIALS))
+    typical = np.median([np.abs(trial.x) for trial in trials], axis=0)
+    problem = dataclasses.replace(problem, size=np.minimum(problem.size, 10 * typical))
+    some = [trial.x for trial in trials[:_LEAST_TRIALS]]
+    _refuse_redundant(problem, [problem.linearise(x, coarse)[1] * problem.size_at(x) for x in some])
+    return problem, trials
+
+
+def flat_directions(jacobian: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span the changes of the parameters which the flux does not feel."""
+    _, strengths, directions = np.linalg.svd(np.linalg.qr(jacobian, mode="r"))
+    return directions[np.sum(strengths > SINGULAR * strengths[0]) :]
+
+
+def _trials(problem: Problem, points: Points, guess: np.ndarray, count: int) -> list[Minimum]:
+    """The user's guess, and scattered points at which the theory has an answer."""
+    rng = np.random.default_rng(_SEED)
+    strata = np.tile(np.arange(count), (20, len(guess), 1))  # 20 Latin hypercubes
+    shares = (rng.permuted(strata, axis=-1) + rng.random(strata.shape)) / count
+    trials: list[Minimum] = []
+    for attempt, share in enumerate(np.hstack(list(shares)).T):
+        x = _scattered(problem, share)
+        if not trials and attempt < count:
+            x = np.where(np.isnan(guess), x, np.clip(guess, problem.low, problem.high))
+        flux, jacobian = problem.predict(x, points.conditions)
+        if not (np.isfinite(jacobian).all() and np.isfinite(flux).all()):
+            continue
+        x, flux = _to_height(problem, points, x, flux, jacobian)
+        trials.append(Minimum(x, float(np.sum(points.weight * (flux - points.flux) ** 2))))
+        if len(trials) == count:
+            break
+    if not trials:
+        raise ConvergenceError(
+            f"no values of {', '.join(problem.free)} were found at which all rates are valid and "
+            "the theory can be solved: give starting values or bounds"
+        )
+    return trials
+
+
+def _to_height(
+    problem: Problem, points: Points, x: np.ndarray, flux: np.ndarray, jacobian: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scale the flux to the data, by any parameters that it is proportional to.
+
+    Those are the flux scale, or rates in unknown units. Euler's theorem on homogeneous functions
+    finds them: Σ x ∂F/∂x = F.
+    """
+    overlap = np.sum(points.weight * flux * points.flux)
+    if overlap <= 0 or np.abs(flux).max() < 1e-100:
+        return x, flux
+    factor = overlap / np.sum(points.weight * flux**2)
+    rates = np.array([name not in SCALES for name in problem.free])
+    for chosen in (*np.eye(len(x), dtype=bool)[::-1], rates):
+        scaled = np.where(chosen, factor * x, x)
+        allowed = (problem.low <= scaled).all() and (scaled <= problem.high).all()
+        if allowed and np.allclose(jacobian[:, chosen] @ x[chosen], flux, rtol=1e-8, atol=0):
+            return scaled, factor * flux
+    return x, flux
+
+
+def _scattered(problem: Problem, shares: np.ndarray) -> np.ndarray:
+    """Uniform between two bounds; otherwise at a log-uniform distance from one bound, or from 0."""
+    x = []
+    for low, high, size, share in zip(problem.low, problem.high, problem.size, shares, strict=True):
+        distance = size * _NEAREST * (_FARTHEST / _NEAREST) ** (2 * share % 1)
+        if math.isfinite(high - low):
+            x.append(low + share * (high - low))
+        elif math.isfinite(low) or math.isfinite(high):
+            x.append(low + distance if math.isfinite(low) else high - distance)
+        else:
+            x.append(math.copysign(distance, share - 0.5))
+    return np.array(x)
+
+
+def _refuse_redundant(problem: Problem, jacobians: list[np.ndarray]) -> None:
+    """Refuse parameters that leave the flux unchanged in some direction at nearly every trial."""
+    flats = [flat_directions(jacobian) for jacobian in jacobians]
+    redundant = sorted(map(len, flats))[len(flats) // 8]
+    if not redundant:
+        return
+    shares = np.median([np.linalg.norm(f, axis=0) for f in flats if len(f) == redundant], axis=0)
+    names = [name for name, share in zip(problem.free, shares, strict=True) if share > 1e-3]
+    if len(names) <= redundant:
+        raise InputError(f"the flux does not depend on {', '.join(names)} here: give it a value")
+    raise InputError(
+        f"{', '.join(names)} cannot be told apart, since the flux depends on them only through "
+        f"combinations such as their ratios: fix {redundant} of them (for instance "
+        f"{names[-1]} = 1) and fit the rest"
+    )

@@ -1,0 +1,255 @@
+"""Plots of a sweep: theory as lines, simulation as points with error bars.
+
+Each takes the Dataset of `sweep`, or a selection from it, draws on ``ax`` (by default on a new
+figure), and returns the axes.
+"""
+
+import itertools
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from klsmft.errors import InputError, TooLargeError, unknown_name
+from klsmft.studies.plots.drawing import (
+    axes_or_new,
+    axis_label,
+    colours,
+    extend_legend,
+    number,
+    plain,
+    scale_of,
+    settings,
+)
+from klsmft.studies.sweep.observables import inner_axis
+from klsmft.studies.sweep.results import INNER_AXES, label_of
+
+if TYPE_CHECKING:
+    from klsmft.numerics.extrapolation import Extrapolation
+
+MAX_CURVES = 30
+
+_MARKERS = "osv^D<>ph"
+# The largest cluster gets the solid line.
+_DASHES: list[Any] = ["-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (8, 3))]
+
+
+def plot_flux(
+    results: xr.Dataset, x: str | None = None, *, variable: str = "flux", ax: Axes | None = None
+) -> Axes:
+    """The flux, or another ``variable``, against the density or any parameter.
+
+    ``x`` is by default the axis with the most values. Each combination of the other parameters
+    gets a colour, and each cluster a kind of line.
+    """
+    axes = _axes(results, variable)
+    along = _longest(results, axes) if x is None else _axis(results, x, axes)
+    return _draw_curves(results, along, variable, ax)
+
+
+def plot_gaps(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The gap distributions of a sweep that was run with ``gaps=``."""
+    if isinstance(results, xr.Dataset) and "gap" not in results.dims:
+        raise InputError("this sweep has no gap distributions: run it with gaps=20, for example")
+    _axes(results, "gap_distribution")
+    ax = _draw_curves(results, "gap", "gap_distribution", ax)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def plot_heat_map(
+    results: xr.Dataset,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    variable: str = "flux",
+    ax: Axes | None = None,
+) -> Axes:
+    """The flux, or another ``variable``, over two axes. A point without a value stays blank.
+
+    It shows the last of several clusters, and the simulation where there is no theory.
+    """
+    axes = _axes(results, variable)
+    if variable not in results:
+        variable = f"simulated_{variable}"
+    if "n" in results.dims and "n" not in (x, y):
+        results = results.isel(n=-1)
+    named = [None if name is None else _axis(results, name, axes) for name in (x, y)]
+    free = [name for name in axes if name != "n" and name not in named]
+    across, up = (name or (free.pop() if free else None) for name in named)
+    if across is None or up is None or across == up or free:
+        raise InputError(
+            f"a heat map needs exactly two axes, and this sweep has: {', '.join(axes) or 'none'}"
+        )
+    results = _finite(_finite(results, across), up)
+    values = results[variable].squeeze().transpose(up, across).values
+    largest = np.max(abs(values), where=np.isfinite(values), initial=0)
+    signed = (values < -1e-9 * largest).any() and (values > 1e-9 * largest).any()
+    scale: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest} if signed else {}
+
+    ax = axes_or_new(ax)
+    edges = [_edges(results[name].values) for name in (across, up)]
+    mesh = ax.pcolormesh(*edges, values, rasterized=True, **scale)
+    ax.figure.colorbar(mesh, ax=ax, label=axis_label(variable))
+    ax.set(xlabel=axis_label(across), ylabel=axis_label(up))
+    ax.set(xscale=scale_of(results[across].values), yscale=scale_of(results[up].values))
+    ax.set_title(_title(results, variable, with_cluster="n" in results[variable].coords))
+    return ax
+
+
+def plot_convergence(
+    results: "Extrapolation | xr.Dataset", *, variable: str = "flux", ax: Axes | None = None
+) -> Axes:
+    """The flux at one point against the cluster size.
+
+    From `extrapolate`, the n → ∞ limit is a band as wide as its error. From a sweep over n, the
+    simulation is, if there was one.
+    """
+    band: tuple[str, Any, Any] | None = None
+    if isinstance(results, xr.Dataset):
+        if _axes(results, variable) != ["n"]:
+            raise InputError("convergence needs several n at one point: select the point with sel")
+        results = results.squeeze()
+        sizes, fluxes, title = (
+            results["n"].values,
+            results[variable].values,
+            _title(results, variable),
+        )
+        if (name := f"simulated_{variable}") in results:
+            band = ("simulation", results[name], results[f"{name}_error"])
+    elif variable != "flux":
+        raise InputError(f"only the flux is extrapolated, not {variable!r}")
+    elif not hasattr(results, "fluxes"):
+        raise InputError(f"expected the result of extrapolate or sweep, got {results!r:.60}")
+    elif np.size(results.fluxes) != len(results.sizes):
+        raise InputError("convergence is drawn for one point: extrapolate a single density")
+    else:
+        sizes, fluxes, title = np.array(results.sizes), np.ravel(results.fluxes), None
+        band = ("n → ∞", results.flux.value, results.flux.error)
+
+    ax = axes_or_new(ax)
+    if sizes.dtype.kind == "i":
+        sizes, fluxes = np.sort(sizes), fluxes[np.argsort(sizes)]
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    (line,) = ax.plot(sizes, fluxes, "o-", markersize=4)
+    entries: dict[str, Any] = {"n-cluster theory": line}
+    if band:
+        value, error = (np.asarray(part).item() for part in band[1:])
+        ax.axhspan(value - error, value + error, color="0.5", alpha=0.3, linewidth=0)
+        entries[band[0]] = ax.axhline(value, color="black", linewidth=0.8, linestyle="--")
+    ax.set(xlabel=axis_label("n"), ylabel=axis_label(variable), title=title or ax.get_title())
+    ax.ticklabel_format(axis="y", useOffset=False)
+    extend_legend(ax, entries)
+    return ax
+
+
+def _draw_curves(results: xr.Dataset, x: str, variable: str, ax: Axes | None) -> Axes:
+    others = [name for name in _axes(results, variable) if name not in (x, "n")]
+    count = int(np.prod([results.sizes[name] for name in others]))
+    if count > MAX_CURVES:
+        raise TooLargeError(
+            f"{' and '.join(others)} would make {count} curves, and the limit is {MAX_CURVES}: "
+            "select fewer values, or draw a heat map"
+        )
+    results = _finite(results, x)
+    clusters: Any = (
+        np.atleast_1d(results["n"]) if variable in results and "n" in results.coords else []
+    )
+    # Colour tells the parameters apart, or the clusters where no other parameter varies.
+    palette = colours(count if others else len(clusters))
+    dashes = [_DASHES[k % len(_DASHES)] for k in reversed(range(len(clusters)))]
+    simulated = f"simulated_{variable}" in results
+
+    ax = axes_or_new(ax)
+    entries: dict[str, Any] = {}
+    for index, place in enumerate(np.ndindex(*(results.sizes[name] for name in others))):
+        curve = results.isel(dict(zip(others, place, strict=True)))
+        colour = palette[index] if others else "black"
+        marker = _MARKERS[index % len(_MARKERS)]
+        for k, n in enumerate(clusters):
+            values = curve[variable].isel(n=k, missing_dims="ignore").values.ravel()
+            style = {"color": colour if others else palette[k], "linestyle": dashes[k]}
+            ax.plot(curve[x].values, values, linewidth=1.4, **style)
+            key = style | {"color": "0.3"} if others else style
+            entries.setdefault(f"n = {number(n)}", Line2D([], [], **key))
+        if simulated:
+            _draw_points(ax, curve, x, f"simulated_{variable}", colour, marker)
+        if others:
+            line = "-" if len(clusters) else ""
+            key = _point_style(colour, marker if simulated else "") | {"linestyle": line}
+            entries[settings({name: curve[name].item() for name in others})] = Line2D([], [], **key)
+    entries = dict(sorted(entries.items(), key=lambda entry: entry[0].startswith("n = ")))
+    if simulated:
+        entries["simulation"] = Line2D([], [], **_point_style("0.3" if others else "black", "o"))
+    extend_legend(ax, entries)
+    ax.set(xlabel=axis_label(x), ylabel=axis_label(variable), title=_title(results, variable))
+    if scale_of(results[x].values) == "log":
+        ax.set_xscale("log")
+    return ax
+
+
+def _draw_points(ax: Axes, curve: xr.Dataset, x: str, name: str, colour: Any, marker: str) -> None:
+    # A finite lattice holds a whole number of particles: a point goes where it was measured.
+    at = curve["simulated_density" if x == "density" and "simulated_density" in curve else x]
+    value, error = curve[name], curve[f"{name}_error"]
+    flat: list[Any] = [part.values.ravel() for part in (at, value, error)]
+    ax.errorbar(*flat, elinewidth=0.8, zorder=3, **_point_style(colour, marker))
+
+
+def _point_style(colour: Any, marker: str) -> dict[str, Any]:
+    return {"color": colour, "marker": marker, "markersize": 4, "mfc": "none", "linestyle": ""}
+
+
+def _axes(results: xr.Dataset, variable: str) -> list[str]:
+    """The axes along which the variable has several values."""
+    if not isinstance(results, xr.Dataset):
+        raise InputError(f"expected the Dataset that sweep returns, got {results!r:.60}")
+    for name in (variable, f"simulated_{variable}"):
+        if name in results.data_vars and results[name].dtype.kind == "f":
+            return [str(axis) for axis, length in results[name].sizes.items() if length > 1]
+    numeric = (str(name) for name, values in results.items() if values.dtype.kind == "f")
+    raise unknown_name("variable", variable, numeric)
+
+
+def _axis(results: xr.Dataset, name: str, axes: list[str]) -> str:
+    """The axis that a user means, by its label or by the name of its parameter."""
+    for label in (name, label_of(name)):
+        if label in axes and label != "n":
+            return label
+    raise unknown_name("axis", name, [axis for axis in axes if axis != "n"])
+
+
+def _longest(results: xr.Dataset, axes: list[str]) -> str:
+    candidates = [name for name in reversed(axes) if name not in ("n", *INNER_AXES)]
+    if not candidates:
+        raise InputError("a curve needs several values of the density or of a parameter")
+    return max(candidates, key=results.sizes.__getitem__)
+
+
+def _finite(results: xr.Dataset, axis: str) -> xr.Dataset:
+    """In order along the axis, without the infinite values that have no place on it."""
+    finite = np.isfinite(results[axis].values)
+    if not finite.all():
+        warnings.warn(f"the plot leaves out infinite {axis}", stacklevel=3)
+    return results.isel({axis: finite}).sortby(axis)
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if scale_of(centres) == "log":
+        return np.exp(_edges(np.log(centres) - np.log(centres[0])) + np.log(centres[0]))
+    middles = [(a + b) / 2 for a, b in itertools.pairwise(centres)] or [centres[0] + 0.5]
+    return np.array([2 * centres[0] - middles[0], *middles, 2 * centres[-1] - middles[-1]])
+
+
+def _title(results: xr.Dataset, variable: str, with_cluster: bool = False) -> str:
+    hidden = {*INNER_AXES} - {*inner_axis(variable)} | ({"n"} if not with_cluster else set())
+    fixed = {
+        str(name): values.item()
+        for name, values in results.coords.items()
+        if values.size == 1 and name not in hidden
+    }
+    return ": ".join(filter(None, [plain(results.attrs.get("model_name", "")), settings(fixed)]))

@@ -1,0 +1,1 @@
+"""Theory and simulation over a grid: batches, checkpoints, workers and files."""

@@ -1,0 +1,122 @@
+"""A grid cut into batches: the unit in which a sweep is calculated, saved and sent to a worker.
+
+The cuts depend on the settings alone, so results do not depend on where or when a batch is run.
+"""
+
+import math
+import threading
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import ConvergenceError, PhysicsWarning
+from klsmft.hierarchy.cluster import Cluster
+from klsmft.models.model import Model
+from klsmft.studies.sweep.grid import Grid
+from klsmft.studies.sweep.observables import Observables
+from klsmft.studies.sweep.results import FAILED, OK, label_of
+
+MAX_BATCH = 8192
+
+WARNINGS = "warnings"
+"""The key under which the arrays of a batch carry its warnings, to the user and to disk."""
+
+Arrays = dict[str, np.ndarray]
+Progress = Callable[[float], object]
+
+# Python catches warnings for a whole process, so a worker's threads have to take turns.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+@dataclass(frozen=True, eq=False)
+class Job(ABC):
+    """What to calculate at each point. It is small, and can be pickled."""
+
+    observables: Observables
+
+    @abstractmethod
+    def calculate(
+        self, model: Model, density: Any, progress: Progress | None, scratch: Path | None
+    ) -> dict[str, Any]:
+        """Each quantity as ``[point]`` or ``[point, inner axis]``."""
+
+    def run(
+        self,
+        model: Model,
+        density: Any,
+        progress: Progress | None = None,
+        scratch: Path | None = None,
+    ) -> Arrays | str:
+        """The arrays, or the reason why there are none."""
+        with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", PhysicsWarning)
+            try:
+                found = self.calculate(model, density, progress, scratch)
+            except (ConvergenceError, MemoryError) as error:
+                return str(error) or "out of memory"
+        messages = np.array(list(dict.fromkeys(str(each.message) for each in caught)), dtype=str)
+        return {name: np.asarray(values) for name, values in found.items()} | {WARNINGS: messages}
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some points of the grid, and what to calculate there."""
+
+    job: Job
+    cluster: int | None
+    """The place on the axis n; None for a simulation."""
+    points: np.ndarray
+    """A point may be repeated, to give every batch one shape and so one compilation."""
+    seconds: float
+    """A rough cost, for the progress bar."""
+
+
+@dataclass(frozen=True, eq=False)
+class TheoryJob(Job):
+    """The steady state of one cluster."""
+
+    cluster: Cluster
+    gradients: bool
+
+    def calculate(
+        self, model: Model, density: Any, progress: Progress | None, scratch: Path | None
+    ) -> dict[str, Any]:
+        from klsmft.numerics.steady import solve
+
+        state = solve(model, self.cluster.spec, density, on_failure="mark")
+        found, converged = self.observables.of(state), np.asarray(state.converged)
+        if self.gradients:
+            found |= self._gradients(model, density)
+        return found | {"status": np.where(converged, OK, FAILED)}
+
+    def _gradients(self, model: Model, density: Any) -> dict[str, Any]:
+        from klsmft.numerics.response import flux_gradient
+
+        slope = flux_gradient(model, self.cluster.spec, density, on_failure="mark")
+        found = {f"dflux_d{label_of(name)}": slope.parameters[name] for name in model.parameters}
+        if slope.density is None:
+            return found
+        if model.species == 1:
+            return found | {"dflux_ddensity": slope.density}
+        by_species = np.moveaxis(np.asarray(slope.density), -1, 0)
+        return found | {f"dflux_ddensity_{k}": each for k, each in enumerate(by_species, 1)}
+
+
+def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
+    """Batches of about a second each, or of one point where that takes longer."""
+    from klsmft.numerics.steady import check_solvable
+
+    points = grid.possible()
+    model, density = grid.at(points[:1])
+    check_solvable(model, job.cluster.spec, density)
+    states = (grid.model.species + 1) ** job.cluster.sites * (8 if grid.model.dim == 2 else 1)
+    count = math.ceil(len(points) / min(max(2**22 // states**2, 1), MAX_BATCH))
+    size = math.ceil(len(points) / count)
+    padded = np.pad(points, (0, count * size - len(points)), mode="edge")
+    seconds = max(size * min(states**2 / 2**22, states / 2**13), 2 / count)
+    return [Batch(job, place, part, seconds) for part in np.split(padded, count)]

@@ -1,0 +1,103 @@
+"""The batches of a sweep, put together again on the grid."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from klsmft.studies.sweep.batches import WARNINGS, Arrays, Batch
+from klsmft.studies.sweep.grid import Grid
+from klsmft.studies.sweep.observables import Observables, inner_axis
+from klsmft.studies.sweep.results import DRIFTING, FAILED, FROZEN, IMPRECISE, OVERFULL, Results
+
+_STATUS = "U9"
+
+_DOUBTS = {
+    DRIFTING: "the simulation is still drifting {}, and may be off by more than its errors: "
+    "use a longer warmup",
+    FROZEN: "the simulated lattice has hardly changed {}: it is absorbed or too slow for this "
+    "run, and the errors may be far too small",
+    IMPRECISE: "the target error was not met {}: raise max_sweeps or replicas",
+    FAILED: "the simulation failed {}",
+}
+
+
+class Collection:
+    """Holds each quantity as ``[cluster, point]``, or as ``[point]`` if it is simulated."""
+
+    def __init__(
+        self, grid: Grid, clusters: np.ndarray | None, observables: Observables, simulated: bool
+    ) -> None:
+        self._grid, self._clusters, self._observables = grid, clusters, observables
+        self._messages: list[tuple[int, str]] = []
+        self._theory: Arrays = {}
+        self._simulation: Arrays = {}
+        status = np.full(grid.size, OVERFULL, _STATUS)
+        status[grid.possible()] = FAILED
+        if clusters is not None:
+            self._theory["status"] = np.tile(status, (clusters.size, 1))
+            self._theory["flux"] = np.full((clusters.size, grid.size), np.nan)
+        if simulated:
+            self._simulation["simulation_status"] = status
+            for name in ("simulated_flux", "simulated_flux_error"):
+                self._simulation[name] = np.full(grid.size, np.nan)
+
+    def add(self, batch: Batch, outcome: Arrays | str) -> None:
+        """Put in the arrays of a batch, or note why it has none."""
+        if isinstance(outcome, str):
+            self._messages.append((batch.points[0], f"a batch of points was given up: {outcome}"))
+            return
+        for message in outcome[WARNINGS].tolist():
+            if len(batch.points) != self._grid.size:  # a count within one batch would mislead
+                message = re.sub(r"\([\d,]+ of [\d,]+ points\)", "(the first such point)", message)
+            self._messages.append((batch.points[0], message))
+        is_theory = batch.cluster is not None
+        arrays = self._theory if is_theory else self._simulation
+        outer = self._theory["status"].shape if is_theory else (self._grid.size,)
+        for name, values in outcome.items():
+            if name == WARNINGS:
+                continue
+            if name not in arrays:
+                inner = values.shape[-1:] if inner_axis(name) else ()
+                arrays[name] = np.full(outer + inner, np.nan)
+            (arrays[name][batch.cluster] if is_theory else arrays[name])[batch.points] = values
+
+    def warnings(self) -> list[str]:
+        """What the user has to be told, once each."""
+        # Batches give the same warning with other numbers in it, and the first of them will do.
+        kinds: dict[str, str] = {}
+        for _, message in sorted(self._messages):
+            kinds.setdefault(re.sub(r"\(.*?\)|[-+.\d]+(e[-+]\d+)?|\s", "", message), message)
+        return [*kinds.values(), *self._status_warnings()]
+
+    def results(self, provenance: dict[str, Any]) -> Results:
+        """The arrays in the shape of the grid."""
+        coordinates = self._grid.coordinates
+        with_n = self._grid.axes
+        if self._clusters is not None:
+            coordinates = {"n": self._clusters} | coordinates
+            with_n = {"n": self._clusters.size} | with_n if self._clusters.ndim else with_n
+        coordinates |= self._observables.inner_axes
+        variables = {}
+        for arrays, outer in ((self._theory, with_n), (self._simulation, self._grid.axes)):
+            for name in sorted(arrays, key=lambda name: arrays[name].dtype == _STATUS):
+                axes = outer | {axis: len(coordinates[axis]) for axis in inner_axis(name)}
+                variables[name] = (tuple(axes), arrays[name].reshape(tuple(axes.values())))
+        return Results(variables, coordinates, provenance)
+
+    def _status_warnings(self) -> Iterator[str]:
+        if self._clusters is not None:
+            for n, status in zip(self._clusters.ravel(), self._theory["status"], strict=True):
+                if (failed := status == FAILED).any():
+                    yield f"n = {n} has no trustworthy steady state {self._where(failed)}"
+        for doubt, message in _DOUBTS.items() if self._simulation else ():
+            if (flagged := self._simulation["simulation_status"] == doubt).any():
+                yield message.format(self._where(flagged))
+
+    def _where(self, flagged: np.ndarray) -> str:
+        if flagged.size == 1:
+            return "at this point"
+        values = self._grid.values(np.argmax(flagged))
+        first = ", ".join(f"{axis} = {values[axis]:g}" for axis in self._grid.axes)
+        return f"at {flagged.sum():,} of {flagged.size:,} points (first at {first})"

@@ -1,0 +1,127 @@
+"""A grid of parameters and densities, and the names that its axes have in the results."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError, TooLargeError
+from klsmft.models.expressions import clean_name
+from klsmft.models.filling import random_filling
+from klsmft.models.model import Model, dynamics_of, values_of
+from klsmft.models.values import as_values, is_traced
+from klsmft.studies.sweep.results import label_of
+
+MAX_POINTS = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Every combination of some values. An array of no dimensions is a value held fixed.
+
+    Points are numbered in row-major order: parameters as the model lists them, then densities.
+    """
+
+    model: Model
+    """With a symbol for each parameter that varies."""
+    parameters: dict[str, np.ndarray]
+    densities: dict[str, np.ndarray]
+    """Empty, ``density`` alone, or ``density_1``, ``density_2``, ... for several species."""
+
+    @property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return {label_of(name): v for name, v in self.parameters.items()} | self.densities
+
+    @property
+    def axes(self) -> dict[str, int]:
+        """The length of each coordinate that varies."""
+        return {label: len(values) for label, values in self.coordinates.items() if values.ndim}
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.axes.values())
+
+    def possible(self) -> np.ndarray:
+        """The numbers of the points at which the species fit on the lattice together."""
+        points = np.arange(self.size)
+        if len(self.densities) < 2:
+            return points
+        values = self.values(points)
+        total = sum(values[label] for label in self.densities)
+        return points[np.broadcast_to(total <= 1 + 1e-12, points.shape)]
+
+    def at(self, points: np.ndarray) -> tuple[Model, Any]:
+        """The model and the ``density=`` of these points, for `solve` or `simulate`.
+
+        Fixed values are spread over the points too, so that one compilation serves every grid.
+        """
+        values = {k: np.broadcast_to(v, np.shape(points)) for k, v in self.values(points).items()}
+        model = self.model.replace({name: values[label_of(name)] for name in self.parameters})
+        densities = tuple(values[label] for label in self.densities)
+        density = densities[0] if len(densities) == 1 else densities or None
+        return model, density
+
+    def values(self, points: Any) -> dict[str, np.ndarray]:
+        """Each coordinate at these points."""
+        places = np.unravel_index(points, tuple(self.axes.values())) if self.axes else ()
+        place = dict(zip(self.axes, places, strict=True))
+        return {k: v[place[k]] if v.ndim else v for k, v in self.coordinates.items()}
+
+
+def make_grid(model: Model, density: Any, parameters: Mapping[str, Any] | None) -> Grid:
+    """Cross the densities with the parameters, and check the model at every point."""
+    dynamics_of(model)
+    if not isinstance(parameters, Mapping | None):
+        raise InputError(f"parameters must map names to values, got {parameters!r:.60}")
+    given = {clean_name(name): values for name, values in (parameters or {}).items()}
+    blank = model.replace(dict.fromkeys(given))
+    axes = {
+        name: _axis(name, values)
+        for name, values in {**blank.parameters, **given}.items()
+        if values is not None
+    }
+    fixed = blank.replace({name: None if v.ndim else v for name, v in axes.items()})
+    grid = Grid(fixed, axes, _density_axes(model, density))
+    if grid.size > MAX_POINTS:
+        raise TooLargeError(f"the grid has {grid.size:,} points, and the limit is {MAX_POINTS:,}")
+
+    varying = {name: values for name, values in axes.items() if values.ndim}
+    values_of(fixed.replace(dict(zip(varying, np.ix_(*varying.values()), strict=True))))
+    if "density" in grid.densities:
+        random_filling(model, grid.densities["density"])
+    elif grid.densities:
+        least = [values.min() for values in grid.densities.values()]
+        random_filling(model, least)
+        for species, values in enumerate(grid.densities.values()):
+            random_filling(model, [values * (other == species) for other in range(len(least))])
+    return grid
+
+
+def _density_axes(model: Model, density: Any) -> dict[str, np.ndarray]:
+    if density is None:
+        return {}
+    if model.species == 1 or not isinstance(density, Mapping | tuple | list):
+        return {"density": _axis("density", density)}
+    keyed = density.items() if isinstance(density, Mapping) else enumerate(density, 1)
+    given = {f"density_{species}": values for species, values in keyed}
+    labels = [f"density_{species}" for species in range(1, model.species + 1)]
+    if given.keys() != set(labels):
+        raise InputError(
+            f"{model.name} has {model.species} species: give a density, or a list of them, for each"
+        )
+    return {label: _axis(label.replace("_", " "), given[label]) for label in labels}
+
+
+def _axis(name: str, values: Any) -> np.ndarray:
+    values = as_values(name, values)
+    if is_traced(values):
+        raise InputError("a sweep does not run under jit or grad: ask it for gradients=True")
+    axis = np.asarray(values)
+    if axis.ndim > 1 or axis.size == 0:
+        raise InputError(f"{name} must be a number or a list of numbers, got shape {axis.shape}")
+    distinct, counts = np.unique(axis, return_counts=True)
+    if len(distinct) < axis.size:
+        raise InputError(f"the values of {name} list {distinct[counts > 1][0]:g} more than once")
+    return axis

@@ -1,0 +1,105 @@
+"""The simulation in a sweep: many points share the lanes of one run."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError, PhysicsWarning, unknown_name
+from klsmft.models.lattice import lattice_shape, pattern_on
+from klsmft.models.model import Model, dynamics_of
+from klsmft.sim import plan_simulation, simulate
+from klsmft.sim.measure.caveats import drifting, frozen
+from klsmft.studies.sweep.batches import Batch, Job, Progress
+from klsmft.studies.sweep.grid import Grid
+from klsmft.studies.sweep.observables import Observables
+from klsmft.studies.sweep.results import DRIFTING, FROZEN, IMPRECISE, OK
+
+SETTINGS = ("size", "warmup", "sweeps", "replicas", "seed", "target_error", "max_sweeps")
+
+LANES = 2048
+"""Lattices in one batch: enough for the simulator's full speed."""
+MAX_BATCH_SITES = 2**28
+
+_ATTEMPTS_PER_SECOND = 5e9
+_WORTH_SAVING = 1e11
+"""Attempts in a batch, above which it also saves itself part-way."""
+
+
+@dataclass(frozen=True, eq=False)
+class SimulationJob(Job):
+    """One call of `simulate`."""
+
+    settings: dict[str, Any]
+    long: bool
+
+    def calculate(
+        self, model: Model, density: Any, progress: Progress | None, scratch: Path | None
+    ) -> dict[str, Any]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PhysicsWarning)  # they become each point's status
+            checkpoint = scratch if self.long else None
+            run = simulate(
+                model, density=density, **self.settings, checkpoint=checkpoint, progress=progress
+            )
+        found = {}
+        for name, estimate in self.observables.of(run).items():
+            found[f"simulated_{name}"] = estimate.value
+            found[f"simulated_{name}_error"] = estimate.error
+        if "simulated_steady_density" not in found:
+            found["simulated_density"] = run.density.value
+        target = self.settings.get("target_error")
+        if target is not None:
+            found["simulated_sweeps"] = np.full(np.shape(run.flux.value), float(run.sweeps))
+        doubts = {
+            FROZEN: frozen(run),
+            DRIFTING: drifting(run),
+            IMPRECISE: np.greater(run.flux.error, np.inf if target is None else target),
+        }
+        return found | {"simulation_status": np.select([*doubts.values()], [*doubts], OK)}
+
+
+def protocol(grid: Grid, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of `simulate`, checked, with its defaults filled in."""
+    if not isinstance(settings, Mapping) or "size" not in settings:
+        raise InputError(
+            "simulate takes the settings of a simulation, with its size, as in "
+            f"dict(size=1000, sweeps=10_000), got {settings!r:.60}"
+        )
+    for name in settings:
+        if name not in SETTINGS:
+            raise unknown_name("setting of the simulation", name, SETTINGS)
+    if np.ndim(settings.get("target_error", 0)):
+        raise InputError("a sweep takes one target_error for all its points")
+    model, density = grid.at(grid.possible()[:1])
+    plan = plan_simulation(model, density=density, **settings)
+    complete: dict[str, Any] = {"size": plan.shape if model.dim == 2 else plan.shape[0]}
+    complete |= {name: getattr(plan, name) for name in ("warmup", "sweeps", "replicas", "seed")}
+    if plan.target_error is None:
+        return complete
+    return complete | {"target_error": float(plan.target_error), "max_sweeps": plan.max_sweeps}
+
+
+def simulation_batches(
+    grid: Grid, settings: dict[str, Any], observables: Observables
+) -> list[Batch]:
+    """The first batch has the seed itself, and each other an independent one drawn from it."""
+    dynamics = dynamics_of(grid.model)
+    for pattern in observables.patterns:
+        pattern_on(lattice_shape(dynamics, settings["size"]), dynamics, pattern)
+    points = grid.possible()
+    lanes = min(LANES, MAX_BATCH_SITES // int(np.prod(settings["size"])))
+    size = max(lanes // settings["replicas"], 1)
+    batches = []
+    for number, start in enumerate(range(0, len(points), size)):
+        part = points[start : start + size]
+        model, density = grid.at(part)
+        attempts = plan_simulation(model, density=density, **settings).attempts
+        stream = np.random.SeedSequence(settings["seed"], spawn_key=(number,))
+        seed = int(stream.generate_state(1, np.uint64)[0]) if number else settings["seed"]
+        job = SimulationJob(observables, settings | {"seed": seed}, attempts > _WORTH_SAVING)
+        batches.append(Batch(job, None, part, attempts / _ATTEMPTS_PER_SECOND + 0.1))
+    return batches

@@ -1,0 +1,95 @@
+"""Sweeps as ``xarray.Dataset``, and in netCDF and CSV files."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from klsmft.errors import InputError
+from klsmft.files import PathLike, atomic_path, write_text
+from klsmft.studies.export import FORMAT_VERSION, csv_text, json_text
+from klsmft.studies.sweep.results import Results
+
+NETCDF = ".nc"
+_TABLES = {".csv": csv_text, ".json": json_text}
+
+
+def to_dataset(results: Results) -> xr.Dataset:
+    """The same arrays, with xarray's labels."""
+    return xr.Dataset(results.variables, results.coordinates, results.provenance)
+
+
+def check_format(path: PathLike) -> str:
+    """The suffix of ``path``, if it is one that `save_sweep` writes."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (NETCDF, *_TABLES):
+        raise InputError(f"the name of a saved sweep must end in .nc, .csv or .json, got '{path}'")
+    return suffix
+
+
+def save_sweep(results: xr.Dataset, path: PathLike) -> None:
+    """Write a sweep, or a selection from one, as netCDF (``.nc``), ``.csv`` or ``.json``.
+
+    netCDF keeps everything, and `load_sweep` reads it back. The other two are tables, with a row
+    for each cluster and point.
+    """
+    suffix = check_format(path)
+    if not isinstance(results, xr.Dataset) or "format_version" not in results.attrs:
+        raise InputError("save_sweep takes the Dataset that sweep returns, with its attrs")
+    if suffix != NETCDF:
+        write_text(path, _TABLES[suffix](_from_dataset(results).columns(), results.attrs))
+        return
+    # Fixed-width text is many times faster to write and to read than variable-length strings.
+    encoding = {
+        name: {"dtype": "S1", "zlib": values.ndim > 0}
+        for name, values in results.data_vars.items()
+        if values.dtype.kind == "U"
+    }
+    with atomic_path(path) as scratch:
+        results.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+
+
+def load_sweep(path: PathLike) -> xr.Dataset:
+    """Read the netCDF file of a sweep into memory, after checking its format version."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise InputError(f"cannot read {path}: there is no such file")
+    try:
+        with xr.open_dataset(file, engine="h5netcdf") as stored:
+            _check_version(path, stored.attrs.get("format_version"))
+            results = stored.load().drop_encoding()
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise InputError(f"cannot read {path}: it is damaged, or not a netCDF file") from None
+    for name, values in results.variables.items():
+        if values.dtype.kind == "O":
+            results[name] = results[name].astype(str)
+    results.attrs = {
+        k: v.item() if isinstance(v, np.generic) else v for k, v in results.attrs.items()
+    }
+    return results
+
+
+def _check_version(path: PathLike, version: object) -> None:
+    if version is None:
+        raise InputError(f"{path} is not a klsmft sweep: it has no format version")
+    if not np.array_equal(version, FORMAT_VERSION):  # type: ignore[arg-type]
+        raise InputError(
+            f"{path} has format {version}, and this klsmft reads {FORMAT_VERSION}: upgrade it"
+        )
+
+
+def _from_dataset(dataset: xr.Dataset) -> Results:
+    fixed = {name: values for name, values in dataset.coords.items() if values.ndim == 0}
+    order = [name for name in dataset.coords if name in fixed or name in dataset.dims]
+    order += [name for name in dataset.dims if name not in order]
+    return Results(
+        {
+            str(name): (tuple(map(str, values.dims)), values.values)
+            for name, values in dataset.variables.items()
+            if name not in order
+        },
+        {str(name): dataset[name].values for name in order},
+        dataset.attrs,
+    )

@@ -1,0 +1,212 @@
+"""Theory and simulation over a grid of densities, parameters and cluster sizes."""
+
+import contextlib
+import warnings
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from klsmft.errors import InputError, PhysicsWarning
+from klsmft.files import PathLike
+from klsmft.hierarchy.cluster import Cluster, parse_cluster
+from klsmft.memory import require_memory
+from klsmft.models.model import Model
+from klsmft.models.model_file import model_to_toml
+from klsmft.studies.export import FORMAT_VERSION, provenance
+from klsmft.studies.sweep.batches import Arrays, Batch, Progress, TheoryJob, theory_batches
+from klsmft.studies.sweep.checkpoint import Checkpoint
+from klsmft.studies.sweep.collection import Collection
+from klsmft.studies.sweep.grid import Grid, make_grid
+from klsmft.studies.sweep.observables import Observables, choose_observables
+from klsmft.studies.sweep.results import Results
+from klsmft.studies.sweep.workers import check_client, run_on
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def sweep(
+    model: Model,
+    n: Any = None,
+    density: Any = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    gradients: bool = False,
+    gaps: int = 0,
+    patterns: Sequence[str] = (),
+    simulate: Mapping[str, Any] | None = None,
+    checkpoint: PathLike | None = None,
+    client: Any = None,
+    progress: Progress | None = None,
+) -> "xr.Dataset":
+    """Solve and simulate the model at every combination of the values given.
+
+    Unlike in `solve`, arrays do not broadcast: each list becomes an axis of its own, and each
+    single value a scalar coordinate. A point that fails is NaN, and its ``status`` says so.
+
+    Args:
+        n: a cluster or a list of them; None for simulation alone.
+        density: a number or a list; for several species, a tuple of those.
+        parameters: a number or a list for any parameter, in place of the model's value.
+        gradients: also record ``dflux_dE`` and so on, for every parameter and the density.
+        gaps: also record the distribution of the gaps 0 to ``gaps - 1``.
+        patterns: also record the probability of each of these, such as ``["1100", "0011"]``.
+        simulate: the settings of `simulate`: size, and any of warmup, sweeps, replicas, seed,
+            target_error and max_sweeps.
+        checkpoint: a folder to save into as the sweep goes, and to resume from.
+        client: a ``distributed.Client``, whose workers do the calculating.
+        progress: called now and then with the fraction done.
+
+    Returns:
+        ``flux``, ``status`` and so on as ``[n, parameters..., density]``, and ``simulated_flux``,
+        ``simulated_flux_error``, ``simulation_status`` and so on without the axis n. A parameter
+        named like one of these is called ``parameter_<name>``. ``attrs`` holds the provenance.
+
+    >>> from klsmft import TASEP
+    >>> results = sweep(TASEP(), 1, [0.1, 0.5], parameters={"q": [1, 2]})
+    >>> results.flux.sel(q=2).values.round(6)
+    array([0.18, 0.5 ])
+    """
+    from klsmft.studies.sweep.storage import to_dataset
+
+    study = plan_sweep(model, n, density, parameters, gradients, gaps, patterns, simulate)
+    return to_dataset(study.run(checkpoint=checkpoint, client=client, progress=progress))
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A sweep whose arguments have been checked; `sweep` describes them."""
+
+    grid: Grid
+    clusters: np.ndarray | None
+    """The coordinate n."""
+    gradients: bool
+    observables: Observables
+    protocol: dict[str, Any]
+    batches: list[Batch]
+
+    def run(
+        self,
+        *,
+        checkpoint: PathLike | None = None,
+        client: Any = None,
+        progress: Progress | None = None,
+    ) -> Results:
+        """Calculate whatever the checkpoint does not hold yet."""
+        if client is not None:
+            check_client(client)
+        store = None if checkpoint is None else Checkpoint(checkpoint, self._settings())
+        collection = Collection(self.grid, self.clusters, self.observables, bool(self.protocol))
+        missing = {}
+        for number, batch in enumerate(self.batches):
+            if store and (saved := store.load(number)):
+                collection.add(batch, saved)
+            else:
+                missing[number] = batch
+
+        total, done = sum(batch.seconds for batch in missing.values()), 0.0
+
+        def report(seconds: float) -> None:
+            if progress:
+                progress(min((done + seconds) / total, 1.0))
+
+        if client is None:
+            outcomes = self._run_here(missing, store, report)
+        else:
+            work = ((k, batch.job, *self.grid.at(batch.points)) for k, batch in missing.items())
+            outcomes = run_on(client, work)
+        with contextlib.closing(outcomes):
+            for number, outcome in outcomes:
+                if store and not isinstance(outcome, str):
+                    store.save(number, outcome)
+                collection.add(missing[number], outcome)
+                done += missing[number].seconds
+                report(0)
+        if progress:
+            progress(1.0)
+
+        cautions = collection.warnings()
+        for caution in cautions:
+            warnings.warn(caution, PhysicsWarning, stacklevel=3)
+        origin = provenance(self.grid.model, **self.protocol, warnings="\n".join(cautions) or None)
+        return collection.results(origin)
+
+    def _run_here(
+        self, batches: dict[int, Batch], store: Checkpoint | None, report: Progress
+    ) -> Generator[tuple[int, Arrays | str], None, None]:
+        for number, batch in batches.items():
+
+            def part(fraction: float, seconds: float = batch.seconds) -> None:
+                report(fraction * seconds)
+
+            scratch = store.unfinished(number) if store else None
+            yield number, batch.job.run(*self.grid.at(batch.points), part, scratch)
+
+    def _settings(self) -> dict[str, Any]:
+        """All that the results depend on. Not klsmft's version: checkpoints outlive upgrades."""
+        blank = self.grid.model.replace(dict.fromkeys(self.grid.parameters))
+        return {
+            "format_version": FORMAT_VERSION,
+            "model": model_to_toml(blank),
+            "n": None if self.clusters is None else self.clusters.tolist(),
+            **{f"values of {label}": values for label, values in self.grid.coordinates.items()},
+            "gradients": self.gradients,
+            "gaps": self.observables.gaps,
+            "patterns": self.observables.patterns,
+            **self.protocol,
+            "batches": np.array([len(batch.points) for batch in self.batches]),
+        }
+
+
+def plan_sweep(
+    model: Model,
+    n: Any = None,
+    density: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    gradients: bool = False,
+    gaps: int = 0,
+    patterns: Sequence[str] = (),
+    simulate: Mapping[str, Any] | None = None,
+) -> Study:
+    """Check the arguments of `sweep`, and cut the work into batches, without running any."""
+    grid = make_grid(model, density, parameters)
+    clusters, labels = _clusters(n, model.dim)
+    if not clusters and simulate is None:
+        raise InputError("there is nothing to calculate: give a cluster size n, or simulate")
+    if gradients and not clusters:
+        raise InputError("gradients come from the theory: give a cluster size n")
+    observables = choose_observables(model, gaps, patterns)
+    columns = (
+        10
+        + sum(map(len, observables.inner_axes.values()))
+        + bool(gradients) * len(model.parameters)
+    )
+    needed = 16 * grid.size * columns * (len(clusters) + 2 * (simulate is not None))
+    require_memory(needed, f"a sweep of {grid.size:,} points", "use a coarser grid")
+
+    batches, settings = [], {}
+    for place, cluster in enumerate(clusters):
+        batches += theory_batches(grid, place, TheoryJob(observables, cluster, bool(gradients)))
+    if simulate is not None:
+        from klsmft.studies.sweep.simulated import protocol, simulation_batches
+
+        settings = protocol(grid, simulate)
+        batches += simulation_batches(grid, settings, observables)
+    return Study(grid, labels, bool(gradients), observables, settings, batches)
+
+
+def _clusters(n: Any, dim: int) -> tuple[list[Cluster], np.ndarray | None]:
+    """The clusters, and their coordinate: numbers in 1D, and names such as "2x2" in 2D."""
+    rectangle = dim == 2 and isinstance(n, tuple) and len(n) == 2
+    rectangle = rectangle and not any(isinstance(side, tuple | list) for side in n)
+    several = isinstance(n, list | tuple | range) or np.ndim(n) > 0
+    single = rectangle or not several
+    if n is None or (not single and len(n) == 0):
+        return [], None
+    clusters = [parse_cluster(spec, dim) for spec in ([n] if single else n)]
+    labels = [cluster.spec if dim == 1 else str(cluster) for cluster in clusters]
+    if len(set(labels)) < len(labels):
+        raise InputError(f"n lists a cluster more than once: {', '.join(map(str, labels))}")
+    return clusters, np.array(labels[0] if single else labels)

@@ -1,0 +1,75 @@
+"""Each array form of the equations against the general route, from SymPy."""
+
+import jax
+import numpy as np
+import pytest
+from kls_points import POINTS
+from numpy.testing import assert_allclose
+
+import klsmft as km
+from klsmft.closures.choice import choose_closure
+from klsmft.hierarchy.cluster import parse_cluster
+from klsmft.models.filling import random_filling
+from klsmft.numerics.chain.dense import ChainOdds
+from klsmft.numerics.chain.matrix_free import ChainKrylov
+from klsmft.numerics.chain.network import ChainNetwork
+from klsmft.numerics.chain.rescue import OverdeterminedChain
+from klsmft.numerics.chain.theory import markov_closure
+from klsmft.numerics.core.general import GeneralTheory
+from klsmft.numerics.plane.contracted import ContractedPlane
+from klsmft.numerics.plane.network import PlaneNetwork
+from klsmft.numerics.steady import steady_state
+
+LONG_HOPS = km.Model({"10 -> 01": 1, "1*0 -> 0*1": 0.7, "011 -> 101": 2.5})
+SPECIES = km.example_model("two-species")
+CROOKED = km.Model({"10 -> 01": 1, "1/0 -> 0/1": 0.5, "1*/*0 -> 0*/*1": 0.7, "11/0* -> 01/1*": 2})
+slow = pytest.mark.slow
+
+
+def smaller(closure):
+    return markov_closure(closure.dynamics, closure.cluster.sites - 1)
+
+
+def matrix_free(closure):
+    return ChainKrylov(closure, ChainOdds(smaller(closure)))
+
+
+def overdetermined(closure):
+    return OverdeterminedChain(closure, ChainNetwork(smaller(closure)))
+
+
+CHAIN = [ChainNetwork, ChainOdds, matrix_free, overdetermined]
+PLANE = [PlaneNetwork, ContractedPlane]
+
+
+@pytest.mark.parametrize(
+    ("model", "density", "n", "forms"),
+    [
+        pytest.param(km.KLS(*POINTS.T[:3, :6]), POINTS[:6, 3], 5, CHAIN, id="KLS", marks=slow),
+        pytest.param(LONG_HOPS, 0.4, 5, CHAIN[:3], id="long hops"),
+        pytest.param(SPECIES, (0.2, 0.3), 3, CHAIN, id="species", marks=slow),
+        pytest.param(km.NagelSchreckenberg(0.3), 0.4, 3, [ChainOdds], id="parallel"),
+        pytest.param(km.KLS(-1, 1, 3.4, dim=2), 0.36, 2, PLANE, id="pairs"),
+        pytest.param(CROOKED, 0.4, 2, PLANE, id="pairs with loops", marks=slow),
+        pytest.param(km.KLS(-1, 1, 3.4, dim=2), 0.36, 4, PLANE, id="square", marks=slow),
+    ],
+)
+def test_array_forms_give_what_the_closed_equations_do(model, density, n, forms):
+    closure = choose_closure(model, parse_cluster(n, model.dim))
+    general, *others = (
+        steady_state(form(closure), model, random_filling(model, density), "raise")
+        for form in (GeneralTheory, *forms)
+    )
+    for state in others:
+        assert_allclose(state.species_flux, general.species_flux, rtol=1e-10)
+        assert_allclose(state._log_table, general._log_table, atol=1e-10)
+
+    # Away from the steady state too.
+    log_table = general._log_table.reshape(-1, general._theory.table_size)[0]
+    log_rates = -np.arange(1, 1 + len(model._dynamics.rates)) / 5
+    if model.update == "parallel":
+        log_rates = np.log([0.4, 0.6])
+    expected = jax.jit(general._theory.change)(log_table, log_rates)
+    assert abs(expected).max() > 1e-4
+    for state in others[:2]:
+        assert_allclose(jax.jit(state._theory.change)(log_table, log_rates), expected, atol=1e-13)

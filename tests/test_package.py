@@ -1,0 +1,48 @@
+"""What has been released keeps working, and the package stays easy to find one's way in."""
+
+import json
+from pathlib import Path
+
+import pytest
+from released import interface
+from samples import DATA
+
+import klsmft as km
+
+releases = pytest.mark.parametrize(
+    "release", sorted(DATA.glob("interface-*.json")), ids=lambda path: path.stem
+)
+
+
+def assert_still_callable(now, released, name):
+    """Arguments keep their names, places and defaults, and new ones are optional."""
+
+    def positional(arguments):
+        return [argument for argument in arguments if argument[1] != "KEYWORD_ONLY"]
+
+    assert positional(now)[: len(positional(released))] == positional(released), name
+    assert all(argument in now for argument in released), name
+    assert all(argument[2] is not None for argument in now if argument not in released), name
+
+
+@releases
+def test_released_names_and_arguments_remain(release):
+    released, now = json.loads(release.read_text()), interface()
+    for name, arguments in released["calls"].items():
+        assert_still_callable(now["calls"][name], arguments, name)
+    for cls, members in released["classes"].items():
+        for name, arguments in members.items():
+            assert_still_callable(now["classes"][cls][name], arguments, f"{cls}.{name}")
+
+
+@releases
+def test_released_flags_remain(release):
+    now = interface()["flags"]
+    for command, flags in json.loads(release.read_text())["flags"].items():
+        assert flags.items() <= now[command].items(), command
+
+
+def test_no_folder_but_the_command_holds_more_than_twenty_modules():
+    folders = {path.parent for path in Path(km.__file__).parent.rglob("*.py")}
+    crowded = [f.name for f in folders if len(list(f.glob("*.py"))) > 20]
+    assert set(crowded) <= {"cli"}
