@@ -16,7 +16,7 @@ import numpy as np
 from c_baseline import run_c
 
 import klsmft as km
-from klsmft.sim import group, plan_simulation
+from klsmft.sim import plan_simulation
 from klsmft.sim.engine import kernel
 
 RING, TORUS = (-1, 3, 0.5), (-1, 1, 3.4)
@@ -89,7 +89,7 @@ def variants():
     built_in, from_file = (simulation(model, 10_000, 0.5, 1000, 100)[0] for model in models)
     own, loaded = best(built_in, from_file)
     row("speed of KLS from a model file ÷ built in", own / loaded)
-    with mock.patch.object(group, "compiled", lambda *key: kernel.compiled(*key[:-1], "gpu")):
+    with mock.patch.object(kernel, "SERIAL_PLATFORMS", ()):
         rounds = timed(simulation(models[0], 10_000, 0.5, 1000, 100)[0])[1]
     row("speed of the accelerators' checkerboard rounds, run here ÷ default", own / rounds)
 

@@ -1,7 +1,5 @@
-"""The 4-cluster solver: cold start, a warm curve against SciPy, and the cost of a gradient."""
+"""The 4-cluster solver: a warm curve against SciPy, and the cost of a gradient."""
 
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -13,16 +11,6 @@ import klsmft as km
 
 J, E, T = -1.0, 3.0, 0.5
 DENSITIES = np.linspace(0.01, 0.99, 500)
-
-
-def cold_start():
-    bare = "import jax, sympy; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
-    flux = f"-m klsmft flux --J {J} --E {E} --T {T} --density 0.5 --n 4"
-
-    def run(*arguments):
-        return lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-
-    return best_of(3, run(*flux.split()), run("-c", bare))
 
 
 def scipy_curve():
@@ -49,10 +37,9 @@ def flux(J, E, T, c):
 
 
 def main():
-    rows = [("cold `klsmft flux`, n = 4", "`import jax, sympy` and one jit", *cold_start())]
     baseline = scipy_curve()
     times = best_of(3, baseline, lambda: flux(J, E, T, DENSITIES))
-    rows.append(("`scipy.optimize.root`, 500 points", "`solve`, 500 points", *times))
+    rows = [("`scipy.optimize.root`, 500 points", "`solve`, 500 points", *times)]
     right = np.isclose(baseline(), flux(J, E, T, DENSITIES), rtol=1e-6, atol=0).sum()
 
     value = jax.jit(flux)

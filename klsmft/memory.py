@@ -1,5 +1,6 @@
-"""Refusing a calculation that would not fit, before anything is allocated."""
+"""What the machine has, and refusing a calculation that would not fit before it is allocated."""
 
+import os
 from pathlib import Path
 
 import psutil
@@ -19,6 +20,11 @@ def machine_memory() -> int:
         except (OSError, ValueError):  # no such file, or "max"
             continue
     return min(limits)
+
+
+def count_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def format_bytes(count: float) -> str:

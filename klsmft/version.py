@@ -1,3 +1,7 @@
-"""The release of klsmft."""
+"""The release of klsmft, and the time at which this process began to read its code."""
+
+import time
 
 __version__ = "0.1.0"
+
+LOADED_AT = time.time()

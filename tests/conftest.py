@@ -4,8 +4,17 @@ import os
 import re
 import shutil
 import subprocess
+import tempfile
 
 import pytest
+
+
+def pytest_configure(config):
+    """A run has a cache of its own, which its workers share."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["KLSMFT_CACHE"] = folder.name
 
 
 @pytest.fixture

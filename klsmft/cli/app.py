@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from klsmft.cli.cache import cache
 from klsmft.cli.derive import derive
 from klsmft.cli.evolve import evolve
 from klsmft.cli.exact import exact
@@ -28,6 +29,7 @@ COMMANDS: list[Callable[..., None]] = [
     sweep,
     fit,
     paper,
+    cache,
 ]
 
 # Typer does not export this class, and its home differs from one release to the next.

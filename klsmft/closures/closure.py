@@ -62,6 +62,11 @@ class Closure(ABC):
         """Equal for closures that give the same equations, which then share compiled code."""
         return type(self), self.dynamics, self.cluster
 
+    @property
+    def fingerprint(self) -> object:
+        """What identifies it in other processes too, so that compiled code can be kept."""
+        return self.dynamics, self.cluster.rectangles
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Closure) and self.identity == other.identity
 

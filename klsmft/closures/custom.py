@@ -27,6 +27,8 @@ _FUNCTIONS = (sympy.exp, sympy.log, sympy.tanh, sympy.Min, sympy.Max)
 class CustomClosure(MarkovClosure):
     """The Markov closure's unknowns, with another formula for what is longer than the cluster."""
 
+    fingerprint = None  # what the function will return later cannot be known
+
     def __init__(
         self, dynamics: Dynamics, cluster: Cluster, taken: frozenset[str], function: ClosureFunction
     ) -> None:

@@ -44,6 +44,13 @@ class Dynamics:
         return hash((self.rules, self.states, self.dim, self.update))
 
     @cached_property
+    def fingerprint(self) -> str:
+        """Text that tells these rules from all others, and is the same in every process."""
+        moves = [(rule.sites, rule.before, rule.after, rule.displacement) for rule in self.rules]
+        rates = list(map(sympy.srepr, self.rates))
+        return repr((moves, self.rate_index, rates, self.states, self.dim, self.update))
+
+    @cached_property
     def rates(self) -> tuple[sympy.Expr, ...]:
         """The distinct rates, in order of first use."""
         return tuple(dict.fromkeys(rule.rate for rule in self.rules))

@@ -14,6 +14,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def array_module(*trees: Any) -> Any:
+    """``jax.numpy`` if anything is traced. Else NumPy, which does not compile for each shape."""
+    return jax.numpy if any(map(is_traced, jax.tree.leaves(trees))) else np
+
+
 def as_values(name: str, value: Any) -> Any:
     """A float, a read-only float64 array, or a tracer as it is. NaN is refused."""
     if is_traced(value):

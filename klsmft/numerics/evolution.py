@@ -15,16 +15,17 @@ from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import ConvergenceError, InputError, TooLargeError
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.model import Model, dynamics_of
-from klsmft.models.values import as_values, broadcast_shape, is_traced
-from klsmft.numerics.core.batching import map_points
+from klsmft.models.values import array_module, as_values, broadcast_shape, is_traced
+from klsmft.numerics.core.batching import Cost, map_points
 from klsmft.numerics.core.failure import INVALID_TRACED_INPUT, raising_unless
-from klsmft.numerics.core.theory import Point, Theory
+from klsmft.numerics.core.theory import Theory
 from klsmft.numerics.initial_state import initial_table
-from klsmft.numerics.problem import checked_arguments, numbers_at, require_room
+from klsmft.numerics.problem import Inputs, checked_arguments, inputs_at, numbers_at, require_room
 from klsmft.numerics.solvers.relaxation import check_evolvable, integrate, safe_log
 from klsmft.numerics.state import NEGLIGIBLE, ClusterState, observe
 
 MAX_PARALLEL_STEPS = 10_000_000
+_TIMES = 64
 
 
 @jax.tree_util.register_dataclass
@@ -76,16 +77,24 @@ def evolve(
         shape = broadcast_shape({"the parameters": shape, "the initial state": table.shape[:-1]})
     require_room(theory, math.prod(shape) * np.size(times))
 
-    filling = jnp.broadcast_to(filling, (*shape, filling.shape[-1]))
-    fields, valid = _evolve_all(theory, model, filling, table, jnp.ravel(jnp.asarray(times)))
+    xp, count = array_module(table, times), np.size(times)
+    # Padded with the last one, so that few lengths are ever compiled.
+    padded = xp.ravel(times)[
+        np.minimum(np.arange(max(_TIMES, 1 << (count - 1).bit_length())), count - 1)
+    ]
+    tables = None if table is None else xp.broadcast_to(table, (*shape, theory.table_size))
+    cost = Cost(max(theory.working_bytes, 1e6), len(padded) * (theory.table_size + 10))
+    each = (inputs_at(model, filling, shape), tables)
+    fields = map_points(_evolve_one, (theory,), shape, cost, each, (padded,))
+    valid, asked = fields.pop("valid"), slice(count) if np.ndim(times) else 0
+    fields = jax.tree.map(lambda x: x[(slice(None),) * len(shape) + (asked,)], fields)
     reached = fields.pop("converged")
     stalled = ConvergenceError("the integration stalled: try an earlier end or a smaller cluster")
     one = raising_unless(valid.all(), InputError(INVALID_TRACED_INPUT))
     one *= raising_unless(reached.all() | ~valid.all(), stalled)
     fields = {**jax.tree.map(lambda x: x * one, fields), "converged": reached}
-    if np.ndim(times) == 0:
-        fields = jax.tree.map(lambda x: x.squeeze(len(shape)), fields)
-    return Evolution(**fields, _theory=theory, _noisy=True, times=jnp.asarray(times))
+    fields = jax.device_put({**fields, "times": xp.asarray(times)})
+    return Evolution(**fields, _theory=theory, _noisy=True)
 
 
 def _checked_times(times: Any, model: Model) -> Any:
@@ -105,23 +114,14 @@ def _checked_times(times: Any, model: Model) -> Any:
     return times
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _evolve_all(
-    theory: Theory, model: Model, filling: Array, tables: Array | None, times: Array
-) -> tuple[dict[str, Array], Array]:
-    point, rates, valid = numbers_at(model, filling)
-    if tables is not None:
-        tables = jnp.broadcast_to(tables, (*valid.shape, tables.shape[-1]))
-
-    def one(point: Point, rates: Array, table: Array | None) -> dict[str, Array]:
-        if table is None:
-            table = jnp.exp(theory.log_random_table(point.filling))
-        log_rates = jnp.where(point.log_rates < -700, -700, point.log_rates)
-        later, reached = integrate(theory, table, log_rates, times)
-        look = functools.partial(
-            observe, theory, rates=rates, zero=jnp.asarray(NEGLIGIBLE), noisy=True
-        )
-        return {**jax.vmap(look)(safe_log(later)), "converged": reached}
-
+def _evolve_one(
+    theory: Theory, inputs: Inputs, table: Array | None, times: Array
+) -> dict[str, Array]:
+    point, rates, valid = numbers_at(theory.dynamics, inputs)
+    if table is None:
+        table = jnp.exp(theory.log_random_table(point.filling))
+    log_rates = jnp.where(point.log_rates < -700, -700, point.log_rates)
+    later, reached = integrate(theory, table, log_rates, times)
+    look = functools.partial(observe, theory, rates=rates, zero=jnp.asarray(NEGLIGIBLE), noisy=True)
     valid &= (times[0] >= 0) & (jnp.diff(times) >= 0).all()
-    return map_points(one, valid.shape, 1, point, rates, tables), valid
+    return {**jax.vmap(look)(safe_log(later)), "converged": reached, "valid": valid}

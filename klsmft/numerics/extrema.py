@@ -3,14 +3,13 @@
 import itertools
 from typing import Literal, NamedTuple
 
-import jax
 import numpy as np
 
 from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.model import Model, values_of
-from klsmft.numerics.steady import check_solvable, steady_state, warn_of_caveats
+from klsmft.numerics.steady import check_solvable, steady_slopes, warn_of_caveats
 
 _GRID = 128
 
@@ -47,15 +46,9 @@ def flux_extrema(
 
     def survey(c: float) -> tuple[float, float]:
         """The flux, and the sign of its slope: 0 where that is within round-off."""
-
-        def fluxes(filling: jax.Array) -> tuple[jax.Array, jax.Array]:
-            state = steady_state(theory, model, filling, "raise")
-            return state.flux, state.forward_flux + state.reverse_flux
-
-        flux, slope, traffic = jax.jvp(
-            fluxes, (np.array([1 - c, c]),), (np.array([-1.0, 1.0]),), has_aux=True
-        )
-        return float(flux), float(np.sign(slope) * (abs(slope) > 1e-10 * traffic))
+        found = steady_slopes(theory, model, np.array([1 - c, c]), "raise")
+        (slope,), traffic = found["by_species"], found["forward_flux"] + found["reverse_flux"]
+        return float(found["flux"]), float(np.sign(slope) * (abs(slope) > 1e-10 * traffic))
 
     signs = [(c, sign) for c in grid if (sign := survey(c)[1])]
     extrema = []

@@ -2,14 +2,14 @@
 
 import itertools
 from collections.abc import Mapping
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from klsmft.errors import InputError, TooLargeError
 from klsmft.models.patterns import Pattern, extent, parse_pattern, read_grid
-from klsmft.models.values import as_values
+from klsmft.models.values import array_module, as_values
 from klsmft.numerics.core.failure import concrete
 from klsmft.numerics.core.theory import Theory
 from klsmft.numerics.state import ClusterState
@@ -29,7 +29,7 @@ def initial_table(theory: Theory, initial: ClusterState | Mapping[str, float] | 
                 f"the initial state must have the same cluster ({theory.cluster}), lattice and "
                 f"species; it has the {other.cluster}-cluster"
             )
-        table = jnp.exp(initial._log_table)
+        table = array_module(initial._log_table).exp(initial._log_table)
     elif isinstance(initial, str):
         table = _periodic(theory, initial, place)
     elif isinstance(initial, Mapping):
@@ -44,7 +44,7 @@ def initial_table(theory: Theory, initial: ClusterState | Mapping[str, float] | 
     return table
 
 
-def _periodic(theory: Theory, text: str, place: dict[Pattern, int]) -> Array:
+def _periodic(theory: Theory, text: str, place: dict[Pattern, int]) -> Any:
     """A lattice tiled with the pattern, averaged over its shifts."""
     if len(text) > _LARGEST_CELL:
         raise TooLargeError(f"a repeating pattern may have {_LARGEST_CELL} sites at most")
@@ -57,7 +57,7 @@ def _periodic(theory: Theory, text: str, place: dict[Pattern, int]) -> Array:
         counts[
             place[tuple(((x, y), cell[(x + u) % along, (y + v) % across]) for x, y in shape)]
         ] += 1
-    return jnp.asarray(counts / len(cell))
+    return counts / len(cell)
 
 
 def _listed(theory: Theory, given: Mapping[str, float], place: dict[Pattern, int]) -> Array:
@@ -67,7 +67,8 @@ def _listed(theory: Theory, given: Mapping[str, float], place: dict[Pattern, int
         if pattern not in place:
             raise InputError(f"{text!r} is not a state of the {theory.cluster}-cluster")
         entries[place[pattern]] = as_values(f"P({text})", value)
-    return jnp.stack(jnp.broadcast_arrays(*entries), axis=-1)
+    xp = array_module(entries)
+    return xp.stack(xp.broadcast_arrays(*entries), axis=-1)
 
 
 def _check(theory: Theory, table: np.ndarray) -> None:

@@ -2,11 +2,10 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from klsmft.closures.choice import choose_closure
@@ -21,7 +20,7 @@ from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import points_shape, random_filling
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_log_rates, evaluate_rates, lifted
-from klsmft.models.values import is_traced
+from klsmft.models.values import array_module
 from klsmft.numerics.chain.choice import chain_theory
 from klsmft.numerics.core.general import GeneralTheory
 from klsmft.numerics.core.theory import Point, Theory
@@ -47,8 +46,7 @@ def checked_arguments(
     require_float64()
     cluster = parse_cluster(n, dynamics_of(model).dim)
     values_of(model)
-    traced = any(map(is_traced, jax.tree.leaves(density)))
-    filling = random_filling(model, density, jnp if traced else np)
+    filling = random_filling(model, density, array_module(density))
     theory = theory_for(choose_closure(model, cluster, closure))
     return theory, filling, points_shape(model, filling)
 
@@ -60,24 +58,32 @@ def require_room(theory: Theory, points: int) -> None:
     require_memory(needed, what, "take a smaller cluster" + " or fewer points" * (points > 1))
 
 
-def numbers_at(model: Model, filling: Array) -> tuple[Point, Array, Array]:
-    """For every point: what the solver is given, the rates, and whether the input makes sense.
+class Inputs(NamedTuple):
+    """The user's numbers, at one point or with the shape of the points in front."""
 
-    Values that came through ``jit`` or ``grad`` could not be checked before.
-    """
-    dynamics, shape = dynamics_of(model), points_shape(model, filling)
-    values = {name: jnp.asarray(value, float) for name, value in values_of(model).items()}
+    values: dict[str, Any]
+    filling: Any
+    allowed: Any
+    """Whether the parameters lie in their ranges. Under ``jit`` that was not checked before."""
+
+
+def inputs_at(model: Model, filling: Array, shape: tuple[int, ...]) -> Inputs:
+    """The parameters and the filling, broadcast to the shape of the points."""
+    xp = array_module(model, filling)
+    values = {k: xp.broadcast_to(xp.asarray(v, float), shape) for k, v in values_of(model).items()}
+    allowed = xp.ones(shape, bool)
+    for name, (low, high) in model._ranges.items():
+        allowed &= (values[name] >= low) & (values[name] <= high)
+    return Inputs(values, xp.broadcast_to(filling, (*shape, filling.shape[-1])), allowed)
+
+
+def numbers_at(dynamics: Dynamics, inputs: Inputs) -> tuple[Point, Array, Array]:
+    """For one point: what the solver is given, the rates, and whether the input makes sense."""
+    values, filling, allowed = inputs
     rates = evaluate_rates(factors(dynamics), values, jnp)
     log_rates = evaluate_log_rates(factors(dynamics), values, jnp)
-    valid = ((rates >= 0) & (rates < math.inf)).all(-1) & (filling >= 0).all(-1)
-    for name, (low, high) in model._ranges.items():
-        valid &= (values[name] >= low) & (values[name] <= high)
-
-    def each(array: Array) -> Array:
-        return jnp.broadcast_to(array, (*shape, array.shape[-1]))
-
-    point = Point(each(log_rates), each(lifted(jnp.asarray(filling, float), jnp)))
-    return point, each(rates), jnp.broadcast_to(valid, shape)
+    valid = allowed & ((rates >= 0) & (rates < math.inf)).all() & (filling >= 0).all()
+    return Point(log_rates, lifted(filling, jnp)), rates, valid
 
 
 def rescaled(point: Point, dynamics: Dynamics) -> Point:

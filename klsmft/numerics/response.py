@@ -5,15 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from klsmft.closures.custom import ClosureFunction
 from klsmft.hierarchy.cluster import ClusterSpec
-from klsmft.models.filling import points_shape
 from klsmft.models.model import Model
 from klsmft.numerics.core.failure import OnFailure, check_on_failure
-from klsmft.numerics.steady import check_solvable, steady_state, warn_of_caveats
+from klsmft.numerics.steady import check_solvable, steady_slopes, warn_of_caveats
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +46,8 @@ def flux_gradient(
     check_on_failure(on_failure)
     theory, filling = check_solvable(model, n, density, closure)
     warn_of_caveats(model, filling)
-    shape = points_shape(model, filling)
-
-    def flux(model: Model, filling: Array) -> tuple[Array, Array]:
-        state = steady_state(theory, model, filling, on_failure)
-        return state.flux, state.converged
-
-    # With its own copy of every input, each point's derivative stays apart from the others'.
-    copies = jax.tree.map(lambda value: jnp.broadcast_to(jnp.asarray(value, float), shape), model)
-    fillings = jnp.broadcast_to(filling, (*shape, filling.shape[-1]))
-    value, pull_back, converged = jax.vjp(flux, copies, fillings, has_aux=True)
-    by_parameter, by_state = pull_back(jnp.ones(shape))
-    mark = jnp.where(converged, 1.0, jnp.nan)
-    by_species = (by_state[..., 1:] - by_state[..., :1]) * mark[..., None]  # in place of a hole
-    return FluxGradient(
-        flux=value,
-        parameters={name: slope * mark for name, slope in by_parameter.parameters.items()},
-        density=(by_species[..., 0] if model.species == 1 else by_species)
-        if model.conserved
-        else None,
-        converged=converged,
-    )
+    found = steady_slopes(theory, model, filling, on_failure)
+    by_density = found["by_species"][..., 0] if model.species == 1 else found["by_species"]
+    found = jax.device_put({**found, "by_density": by_density if model.conserved else None})
+    by_parameter = {name: found["by_parameter"][name] for name in model.parameters}
+    return FluxGradient(found["flux"], by_parameter, found["by_density"], found["converged"])

@@ -1,6 +1,5 @@
 """What can be read off a cluster's probabilities, whether steady or evolving."""
 
-import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,8 +14,8 @@ from klsmft.hierarchy.placements import starting_at
 from klsmft.memory import require_memory
 from klsmft.models.patterns import at_origin, parse_pattern
 from klsmft.models.rates import VANISHING
-from klsmft.models.values import as_values, is_traced
-from klsmft.numerics.core.batching import lanes_for, map_points
+from klsmft.models.values import array_module, as_values, is_traced
+from klsmft.numerics.core.batching import Cost, map_points
 from klsmft.numerics.core.failure import raising_unless
 from klsmft.numerics.core.theory import Theory
 from klsmft.precision import require_float64
@@ -56,60 +55,71 @@ class ClusterState:
         """The probability of a pattern of any size, such as ``"1100"`` or ``"1**1"``."""
         dynamics = self._theory.dynamics
         patterns = (parse_pattern(pattern, dynamics.states, dynamics.dim),)
-        return self._read("probabilities", (patterns, self._noisy))[..., 0]
+        return jax.device_put(self._read("probabilities", (patterns, self._noisy), 1)[..., 0])
 
     def gap_distribution(self, count: int) -> Array:
         """``[..., gap]``: the chance that a particle has 0 to ``count - 1`` empty sites ahead."""
-        return self._read("gap_distribution", (self._distances(count),))
+        return self._by_distance("gap_distribution", count)
 
     def pair_correlation(self, count: int) -> Array:
         """``[..., r]``: <n_0 n_r> - c² along the field, for r = 0 to ``count - 1``."""
-        return self._read("pair_correlation", (self._distances(count),))
+        return self._by_distance("pair_correlation", count)
 
     def structure_factor(self, k: Any) -> Array:
         """``[..., *k.shape]``: S(k) = Σ_r e^{ikr} (<n_0 n_r> - c²), with k in radians per site."""
         k = as_values("k", k)
         if not is_traced(k) and not np.isfinite(k).all():
             raise InputError("k must be finite")
-        values = self._read("structure_factor", (), jnp.ravel(jnp.asarray(k, dtype=float)))
-        trusted = (jnp.isfinite(values).all(-1) | ~self.converged).all()
+        values = self._read("structure_factor", (), 1, k)
+        xp = array_module(values)
+        finite = xp.isfinite(values).all(tuple(range(self.converged.ndim, values.ndim)))
         message = "the correlations reach too far (beyond 1e8 sites) for the sum over distances"
-        values = values * raising_unless(trusted, ConvergenceError(message))
-        return values.reshape(self.converged.shape + np.shape(k))
+        trusted = (finite | ~xp.asarray(self.converged)).all()
+        return jax.device_put(values * raising_unless(trusted, ConvergenceError(message)))
 
     @property
     def compressibility(self) -> Array:
         """S(0), the variance of the particle number per site; c(1 - c) without correlations."""
         return self.structure_factor(0.0)
 
-    def _distances(self, count: int) -> int:
+    def _by_distance(self, method: str, count: int) -> Array:
         count = whole_number("count", count, 1)
         if count > MAX_DISTANCE:
             raise TooLargeError(f"count must be at most {MAX_DISTANCE}, got {count}")
         require_memory(24.0 * count * self.converged.size, "this table", "ask for fewer distances")
-        return count
+        return jax.device_put(self._read(method, (count,), count))
 
-    def _read(self, method: str, arguments: tuple[Any, ...], each: Array | None = None) -> Array:
+    def _read(self, method: str, arguments: tuple[Any, ...], results: int, *k: Any) -> Any:
+        """Call a method of the theory at every point, and there with each value of any ``k``."""
         require_float64()
-        return _read(self._theory, method, arguments, self._log_table, self._zero, each)
+        points, inner = self._zero.shape, np.shape(*k) if k else ()
+        xp, shape = array_module(self._log_table, k), points + inner
+
+        def spread(x: Any) -> Any:
+            own = x.shape[len(points) :]
+            return xp.broadcast_to(
+                xp.asarray(x).reshape(points + (1,) * len(inner) + own), shape + own
+            )
+
+        each = (
+            spread(self._log_table),
+            spread(self._zero),
+            *(xp.broadcast_to(x, shape) for x in k),
+        )
+        size = self._theory.table_size
+        cost = Cost(1000.0 * size, results + size)
+        return map_points(_read, (self._theory, method, arguments), shape, cost, each)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _read(
     theory: Theory,
     method: str,
     arguments: tuple[Any, ...],
-    log_tables: Array,
+    log_table: Array,
     zero: Array,
-    each: Array | None,
+    *k: Array,
 ) -> Array:
-    """Call a method of the theory at every point: with ``arguments``, or with each of ``each``."""
-
-    def one(log_table: Array, zero: Array) -> Array:
-        read = functools.partial(getattr(theory, method), log_table)
-        return _flushed(read(*arguments) if each is None else jax.lax.map(read, each), zero)
-
-    return map_points(one, zero.shape, lanes_for(1000 * log_tables.shape[-1]), log_tables, zero)
+    return _flushed(getattr(theory, method)(log_table, *arguments, *k), zero)
 
 
 def observe(

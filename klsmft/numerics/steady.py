@@ -1,8 +1,8 @@
 """The steady state of a closed system."""
 
-import functools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,10 +14,11 @@ from jax import Array
 from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import ConvergenceError, InputError, PhysicsWarning
 from klsmft.hierarchy.cluster import ClusterSpec
+from klsmft.models.filling import points_shape
 from klsmft.models.mixing import mixes
 from klsmft.models.model import Model, dynamics_of
-from klsmft.models.values import is_traced
-from klsmft.numerics.core.batching import lanes_for, map_points
+from klsmft.models.values import array_module, is_traced
+from klsmft.numerics.core.batching import Cost, map_points
 from klsmft.numerics.core.failure import (
     INVALID_TRACED_INPUT,
     OnFailure,
@@ -25,13 +26,21 @@ from klsmft.numerics.core.failure import (
     concrete,
     raising_unless,
 )
-from klsmft.numerics.core.theory import Point, Theory
-from klsmft.numerics.problem import checked_arguments, numbers_at, require_room, rescaled
+from klsmft.numerics.core.theory import Theory
+from klsmft.numerics.problem import (
+    Inputs,
+    checked_arguments,
+    inputs_at,
+    numbers_at,
+    require_room,
+    rescaled,
+)
 from klsmft.numerics.solvers.newton import as_function_of_point, find_root
 from klsmft.numerics.solvers.relaxation import RESOLUTION, check_evolvable, relax
 from klsmft.numerics.state import NEGLIGIBLE, ClusterState, observe
 
-Fields = dict[str, Array]
+Fields = dict[str, Any]
+OnePoint = Callable[[Theory, Inputs], Fields]
 
 
 @jax.tree_util.register_dataclass
@@ -51,12 +60,8 @@ class SteadyState(ClusterState):
                 "the collective velocity is defined for one conserved species; "
                 "flux_gradient gives the derivative in each density"
             )
-
-        def flux(filling: Array) -> Array:
-            return steady_state(self._theory, self._model, filling, self._on_failure).flux
-
-        filling = jnp.asarray(self._filling)
-        return jax.jvp(flux, (filling,), (jnp.zeros_like(filling) + np.array([-1.0, 1.0]),))[1]
+        slopes = steady_slopes(self._theory, self._model, self._filling, self._on_failure)
+        return jax.device_put(slopes["by_species"][..., 0])
 
     def __repr__(self) -> str:
         flux = concrete(self.flux)
@@ -119,13 +124,8 @@ def steady_state(
     theory: Theory, model: Model, filling: Array, on_failure: OnFailure
 ) -> SteadyState:
     """`solve`, once the arguments have been checked."""
-    fields, valid = _solve_all(theory, model, filling)
-    fallback = theory.fallback if mixes(theory.dynamics) else None
-    while fallback and not _surely(fields["converged"]):
-        fields, fallback = _solve_failed(fallback, model, filling, fields), fallback.fallback
-    fields = _settled(fields, valid, on_failure, theory, model, filling)
     return SteadyState(
-        **fields,
+        **jax.device_put(at_every_point(_solve_one, theory, model, filling, on_failure)),
         _theory=theory,
         _noisy=not mixes(theory.dynamics),
         _model=model,
@@ -134,29 +134,49 @@ def steady_state(
     )
 
 
+def steady_slopes(theory: Theory, model: Model, filling: Any, on_failure: OnFailure) -> Fields:
+    """The flux, and its derivatives ``by_parameter`` and ``by_species``, in place of a hole."""
+    return at_every_point(_slopes_of_one, theory, model, filling, on_failure)
+
+
+def at_every_point(
+    one: OnePoint, theory: Theory, model: Model, filling: Array, on_failure: OnFailure
+) -> Fields:
+    """The fields of each point, from the first form of the equations that converges there."""
+    shape = points_shape(model, filling)
+    inputs, results = inputs_at(model, filling, shape), theory.table_size + 20
+    fields = map_points(one, (theory,), shape, Cost(theory.working_bytes, results), (inputs,))
+    fallback = theory.fallback if mixes(theory.dynamics) else None
+    while fallback and not _surely(fields["converged"]):
+        cost = Cost(max(fallback.working_bytes, 1e6), results)  # unbundled, to skip what is solved
+        fields = map_points(_if_failed, (one, fallback), shape, cost, (inputs, fields))
+        fallback = fallback.fallback
+    return _settled(fields, fields.pop("valid"), on_failure, theory, model, filling)
+
+
 def _surely(flags: Array) -> bool:
     known = concrete(flags)
     return known is not None and bool(known.all())
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _solve_all(theory: Theory, model: Model, filling: Array) -> tuple[Fields, Array]:
-    point, rates, valid = numbers_at(model, filling)
-    lanes = lanes_for(theory.working_bytes)
-    fields = map_points(functools.partial(_solve_one, theory), valid.shape, lanes, point, rates)
-    return {**fields, "converged": fields["converged"] & valid}, valid
+def _if_failed(one: OnePoint, theory: Theory, inputs: Inputs, earlier: Fields) -> Fields:
+    again = earlier["valid"] & ~earlier["converged"]
+    return jax.lax.cond(again, lambda: one(theory, inputs), lambda: earlier)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _solve_failed(theory: Theory, model: Model, filling: Array, fields: Fields) -> Fields:
-    def one(point: Point, rates: Array, valid: Array, earlier: Fields) -> Fields:
-        again = valid & ~earlier["converged"]
-        return jax.lax.cond(again, lambda: _solve_one(theory, point, rates), lambda: earlier)
+def _slopes_of_one(theory: Theory, inputs: Inputs) -> Fields:
+    def flux(values: dict[str, Array], filling: Array) -> tuple[Array, Fields]:
+        fields = _solve_one(theory, inputs._replace(values=values, filling=filling))
+        return fields["flux"], fields
 
-    return map_points(one, fields["converged"].shape, 1, *numbers_at(model, filling), fields)
+    (by_parameter, by_state), fields = jax.grad(flux, (0, 1), has_aux=True)(*inputs[:2])
+    kept = ("flux", "forward_flux", "reverse_flux", "converged", "valid")
+    slopes = {"by_parameter": by_parameter, "by_species": by_state[1:] - by_state[0]}
+    return {name: fields[name] for name in kept} | slopes
 
 
-def _solve_one(theory: Theory, point: Point, rates: Array) -> Fields:
+def _solve_one(theory: Theory, inputs: Inputs) -> Fields:
+    point, rates, valid = numbers_at(theory.dynamics, inputs)
     point = rescaled(point, theory.dynamics)
     if mixes(theory.dynamics):
         root, found = find_root(theory, point)
@@ -171,7 +191,8 @@ def _solve_one(theory: Theory, point: Point, rates: Array) -> Fields:
         zero = jnp.asarray(RESOLUTION)
     return {
         **observe(theory, log_table, rates, zero, noisy=not mixes(theory.dynamics)),
-        "converged": found,
+        "converged": found & valid,
+        "valid": valid,
     }
 
 
@@ -187,9 +208,9 @@ def _settled(
     converged = fields["converged"]
     if _surely(converged):
         return fields
-    factor = jnp.where(converged, 1.0, jnp.nan)
+    factor = array_module(converged).where(converged, 1.0, jnp.nan)
     if on_failure == "raise":
-        factor *= raising_unless(valid.all(), InputError(INVALID_TRACED_INPUT))
+        factor = factor * raising_unless(valid.all(), InputError(INVALID_TRACED_INPUT))
         failure = ConvergenceError(_failure_message(theory, model, filling, converged))
         factor *= raising_unless((converged.all() | ~valid.all()), failure)
 

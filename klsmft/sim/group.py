@@ -9,7 +9,9 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from klsmft.sim.engine.kernel import Intervals, compiled
+from klsmft.compiled.executables import executable
+from klsmft.sim.engine import kernel
+from klsmft.sim.engine.kernel import Intervals
 from klsmft.sim.engine.lanes import for_kernel, unpack
 from klsmft.sim.engine.random_numbers import STRATA, acceptance_table
 from klsmft.sim.plan import MAX_INTERVALS, Plan, Segment
@@ -64,21 +66,26 @@ def run_segments(
     """
     devices = jax.local_devices()
     device = devices[group % len(devices)]
-    advance = compiled(plan.circuit, plan.shape, plan.model.update, device.platform)
+    statics = plan.dynamics, plan.shape, device.platform in kernel.SERIAL_PLATFORMS
     arrays = for_kernel(record.lattices[group]), for_kernel(table_of(plan, group))
     lattice, table = jax.device_put(arrays, device)
     shifts, tallies = record.shifts[group], record.tallies[group].copy()
+    # Every segment is started before any is read, so that the kernel never waits for Python.
+    started, advance = [], None
     for number, segment in enumerate(segments, record.segments):
         drawn = draw_intervals(plan, segment, _generator(plan, group, record.doublings, number))
         padded = Intervals(*map(_padded, drawn._replace(movers=for_kernel(drawn.movers))))
-        lattice, tally = advance(
-            lattice, table, padded, segment.intervals, segment.intervals - segment.measured
-        )
+        counts = np.array([segment.intervals, segment.intervals - segment.measured])
+        arguments = lattice, table, padded, *counts
+        advance = advance or executable(kernel.run, statics, arguments, kernel.CPU_OPTIONS, device)
+        lattice, tally = advance(*arguments)
         moved = np.einsum("ipl,ipd->ld", unpack(drawn.movers), drawn.shifts, dtype=np.int64)
         shifts = (shifts + moved) % plan.shape
+        started.append((segment, tally, None if segment.snapshot is None else lattice, shifts))
+    for segment, tally, kept, shifts in started:
         tallies[segment.block] += np.asarray(tally)
-        if segment.snapshot is not None:
-            record.snapshots[group, segment.snapshot] = np.asarray(lattice).view(np.uint64)
+        if kept is not None:
+            record.snapshots[group, segment.snapshot] = np.asarray(kept).view(np.uint64)
             record.snapshot_shifts[group, segment.snapshot] = shifts
     return np.asarray(lattice).view(np.uint64), shifts, tallies
 

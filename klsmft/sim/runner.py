@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import os
 import time
 import warnings
 from collections.abc import Callable
@@ -14,6 +13,7 @@ import numpy as np
 
 from klsmft.errors import PhysicsWarning
 from klsmft.files import PathLike
+from klsmft.memory import count_cores
 from klsmft.models.model import Model
 from klsmft.sim.checkpoint import load_checkpoint, save_checkpoint
 from klsmft.sim.group import first_lattice, run_segments
@@ -87,7 +87,8 @@ def simulate(
         max_sweeps=max_sweeps,
         checkpoint=checkpoint,
     )
-    with ThreadPoolExecutor(min(plan.layout.groups, _workers())) as pool:
+    workers = max(count_cores(), jax.local_device_count())
+    with ThreadPoolExecutor(min(plan.layout.groups, workers)) as pool:
         try:
             record = _run(plan, pool, progress or (lambda fraction: None))
         finally:
@@ -147,8 +148,3 @@ def _fraction(plan: Plan, doublings: int, now: float) -> float:
     start = plan.duration(doublings - 1) if doublings else 0
     stage = float((now - start) / (plan.duration(doublings) - start or 1))
     return stage if plan.target_error is None else 1 - (1 - stage / 2) / 2**doublings
-
-
-def _workers() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(cores or 1, jax.local_device_count())

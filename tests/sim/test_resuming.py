@@ -42,7 +42,7 @@ def test_only_the_seed_matters(monkeypatch):
     with ThreadPoolExecutor(3) as pool:
         for run in pool.map(lambda _: km.simulate(MODEL, **SETTINGS), range(3)):
             assert_identical(run, alone)
-    monkeypatch.setattr(runner, "_workers", lambda: 1)
+    monkeypatch.setattr(runner, "count_cores", lambda: 1)
     monkeypatch.setattr(runner, "ROUND_SECONDS", 0)
     assert_identical(pickle.loads(pickle.dumps(km.simulate(MODEL, **SETTINGS))), alone)
     assert km.simulate(MODEL, **SETTINGS | {"seed": 0}).flux.value != alone.flux.value

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from klsmft.hierarchy.cluster import span
-from klsmft.hierarchy.placements import transitions
+from klsmft.hierarchy.cluster import Shape, span
+from klsmft.hierarchy.placements import Placement, placements, transitions
 from klsmft.models.dynamics import Dynamics
-from klsmft.numerics.chain.flows import left_aligned, overhang
 from klsmft.numerics.chain.markov import extended
 
 _BLOCK_STATES = 64
@@ -64,9 +63,20 @@ def long_flows(dynamics: Dynamics, n: int) -> Callable[[list[Array], Array], Arr
     return flows
 
 
+def _left_aligned(dynamics: Dynamics, sites: Shape, starts: range) -> list[Placement]:
+    """The rules that change one of the sites, and whose first site is one of ``starts``."""
+    return [placed for placed in placements(dynamics, sites) if placed.before[0][0][0] in starts]
+
+
+def overhang(dynamics: Dynamics) -> int:
+    """By how many sites the rules' window can stick out at one end, and still change a cluster."""
+    starts = [placed.before[0][0][0] for placed in placements(dynamics, span(0, 1))]
+    return max(-min(starts), max(starts) + dynamics.reach[0] - 1)
+
+
 def _block(dynamics: Dynamics, starts: range, n: int) -> _Block:
     start, stop = starts[0], starts[-1] + dynamics.reach[0]
-    placed = left_aligned(dynamics, span(0, n), starts)
+    placed = _left_aligned(dynamics, span(0, n), starts)
     moves = transitions(placed, span(start, stop), dynamics.states)
     before, after = moves.seen_on(span(max(start, 0), min(stop, n)))
     return _Block(start, stop, moves.before, before, after, moves.rate)

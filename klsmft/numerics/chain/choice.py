@@ -10,10 +10,11 @@ from klsmft.numerics.chain.dense import ChainOdds
 from klsmft.numerics.chain.matrix_free import ChainKrylov
 from klsmft.numerics.chain.network import ChainNetwork
 from klsmft.numerics.chain.rescue import FrozenChain, OverdeterminedChain
-from klsmft.numerics.chain.theory import SYMBOLIC_LENGTH, Chain, markov_closure
+from klsmft.numerics.chain.theory import Chain, markov_closure
 
 MAX_STATES = 2**26
 
+_SMALL = 4
 _DENSE_STATES = 256
 _OVERDETERMINED_STATES = 1024
 # States of the cluster times events. For KLS: n = 6 as a matter of course, and n = 8 in need.
@@ -47,7 +48,7 @@ def chain_theory(closure: Closure) -> Chain:
             f"the limit is 2^{MAX_STATES.bit_length() - 1} states"
         )
 
-    small = min(n, SYMBOLIC_LENGTH)
+    small = min(n, _SMALL)
     if _network_size(dynamics, n) <= _LARGEST_NETWORK:
         theory.fallback = ChainNetwork(closure)
     elif _network_size(dynamics, small) <= _QUICK_NETWORK:

@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from klsmft.numerics.chain.flows import Flows
+from klsmft.numerics.chain.flows import Flows, pattern_flows
 from klsmft.numerics.chain.level_groups import padded
 from klsmft.numerics.chain.odds import count_odds, levels_from_odds, odds_residual
 from klsmft.numerics.chain.theory import Chain
@@ -33,11 +33,14 @@ class ChainOdds(Chain):
         return levels_from_odds(unknowns, jnp.log(filling), self.n)[-1]
 
     def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
+        flows = self.flows(unknowns, point)
+        return odds_residual(flows, self.states, self.n), abs(flows[0] - flows[1]).max()
+
+    def flows(self, unknowns: Array, point: Point) -> Array:
+        """``[log gain or log loss, pattern]``, for the patterns of 2 to n sites."""
         levels = levels_from_odds(unknowns, jnp.log(point.filling), self.n)
-        flows = [pair for part in self._every_level for pair in part(levels, point.log_rates)]
-        residual = jnp.concatenate([odds_residual(*pair, self.states) for pair in flows])
-        return residual, abs(jnp.concatenate([gain - loss for gain, loss in flows])).max()
+        return self._every_level(levels, point.log_rates)
 
     @functools.cached_property
-    def _every_level(self) -> list[Flows]:
-        return self._lowered(2)
+    def _every_level(self) -> Flows:
+        return pattern_flows(self.dynamics, self.n, range(2, self.n + 1))

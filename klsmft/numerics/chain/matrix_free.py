@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from klsmft.closures.closure import Closure
-from klsmft.numerics.chain.blocks import long_flows
+from klsmft.numerics.chain.blocks import long_flows, overhang
 from klsmft.numerics.chain.dense import ChainOdds
-from klsmft.numerics.chain.flows import overhang
 from klsmft.numerics.chain.level_groups import padded
 from klsmft.numerics.chain.odds import corners, count_odds, levels_from_odds
 from klsmft.numerics.core.theory import Linearised, Point, Step

@@ -24,7 +24,7 @@ from jax import Array
 from jax.lax import dynamic_slice, dynamic_update_slice
 
 from klsmft.numerics.chain.level_groups import level_groups, padded
-from klsmft.numerics.core.logspace import NEVER, log_add
+from klsmft.numerics.core.logspace import NEVER, log_add, log_sums
 
 
 def count_odds(states: int, n: int) -> int:
@@ -37,8 +37,8 @@ def levels_from_odds(odds: Array, log_filling: Array, n: int) -> list[Array]:
     states = len(log_filling)
     levels = [jnp.zeros(1), log_filling]
     for group in level_groups(range(2, n + 1), states) if n > 1 else []:
-        inner = np.array([states ** (m - 2) for m in group])
-        starts = np.array([count_odds(states, m - 1) for m in group])
+        inner = np.array([states ** (m - 2) for m in group], np.uint32)
+        starts = np.array([count_odds(states, m - 1) for m in group], np.uint32)
         below = padded(levels[-1], states ** (group[-1] - 1))
         step = functools.partial(_next_level, states, odds)
         _, built = jax.lax.scan(step, below, (inner, starts))
@@ -53,19 +53,23 @@ def odds_from_levels(levels: list[Array]) -> Array:
     return a - b - c + d
 
 
-def odds_residual(gain: Array, loss: Array, states: int) -> Array:
-    """One equation for each log odds ratio of a level, from its patterns' log gain and loss.
+def odds_residual(flows: Array, states: int, n: int) -> Array:
+    """One equation for each log odds ratio, from the log gain and loss of the levels 2 to n.
 
     Once the level below is steady, the four net changes of a table are +δ, -δ, -δ, +δ. The
     alternating sum of their log(gain / loss) therefore vanishes only if each does, and it is led by
     the rarest of the four.
     """
-    gained, lost = corners(jnp.stack([gain, loss]), states, log_add).swapaxes(0, 1)
-    excess = gained - lost
-    return excess[0] - excess[1] - excess[2] + excess[3]
+    ends = np.cumsum([states**m for m in range(2, n + 1)])
+    levels = np.split(np.eye(ends[-1], dtype=np.int8), ends[:-1], axis=1)
+    members = np.concatenate([corners(level, states, sum) for level in levels], axis=-1)
+    cells = [dict.fromkeys(np.flatnonzero(m).tolist(), 1) for corner in members for m in corner.T]
+    gain, loss = jax.vmap(log_sums(cells))(flows)
+    a, b, c, d = (gain - loss).reshape(4, -1)
+    return a - b - c + d
 
 
-def corners(values: Array, states: int, add: Callable[[list[Array]], Any]) -> Array:
+def corners(values: Any, states: int, add: Callable[[list[Any]], Any]) -> Any:
     """From ``[..., pattern]`` of one level, ``[a/b/c/d, ..., log odds ratio]`` of its tables."""
     tables = values.reshape(*values.shape[:-1], states, -1, states)
 
@@ -74,7 +78,8 @@ def corners(values: Array, states: int, add: Callable[[list[Array]], Any]) -> Ar
 
     cuts = [([state], range(state + 1, states)) for state in range(states - 1)]
     each = [[cell(r, c) for r in rows for c in columns] for rows in cuts for columns in cuts]
-    return jnp.concatenate([jnp.stack(table) for table in each], axis=-1)
+    xp = values.__array_namespace__()
+    return xp.concatenate([xp.stack(table) for table in each], axis=-1)
 
 
 def _next_level(
@@ -85,10 +90,12 @@ def _next_level(
     lanes = len(below) // states
 
     def part(values: Array, offset: Any) -> Array:
-        return jnp.where(jnp.arange(lanes) < inner, dynamic_slice(values, [offset], [lanes]), 0)
+        return jnp.where(
+            jnp.arange(lanes, dtype=np.uint32) < inner, dynamic_slice(values, [offset], [lanes]), 0
+        )
 
     rows = [part(below, a * inner) for a in range(states)]
-    columns = [part(column, 0) for column in below.reshape(lanes, states).T]
+    columns = [part(column, np.uint32(0)) for column in below.reshape(lanes, states).T]
     table = []
     for i in range(states - 1):
         this_row, lower_rows, cells = rows[i], log_add(rows[i + 1 :]), []

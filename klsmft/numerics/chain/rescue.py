@@ -13,7 +13,7 @@ from klsmft.numerics.chain.dense import ChainOdds
 from klsmft.numerics.chain.level_groups import padded
 from klsmft.numerics.chain.markov import extended
 from klsmft.numerics.chain.network import ChainNetwork
-from klsmft.numerics.chain.odds import levels_from_odds, odds_from_levels
+from klsmft.numerics.chain.odds import odds_from_levels
 from klsmft.numerics.chain.theory import Chain
 from klsmft.numerics.core.theory import Linearised, Point
 from klsmft.numerics.solvers.newton import find_root
@@ -73,9 +73,7 @@ class OverdeterminedChain(ChainOdds):
         return padded(odds_from_levels(self.small.levels(table)), self.size)
 
     def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
-        levels = levels_from_odds(unknowns, jnp.log(point.filling), self.n)
-        flows = [pair for part in self._every_level for pair in part(levels, point.log_rates)]
-        excess = jnp.concatenate([gain - loss for gain, loss in flows])
+        excess = jnp.subtract(*self.flows(unknowns, point))
         return excess, abs(excess).max()
 
     def linearise(self, unknowns: Array, point: Point) -> Linearised:

@@ -11,12 +11,9 @@ from klsmft.hierarchy.cluster import parse_cluster
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.patterns import Pattern
 from klsmft.numerics.chain import markov
-from klsmft.numerics.chain.flows import Flows, array_flows, symbolic_flows
+from klsmft.numerics.chain.flows import Flows, pattern_flows
 from klsmft.numerics.chain.odds import odds_residual
 from klsmft.numerics.core.theory import Point, Theory
-
-SYMBOLIC_LENGTH = 4
-"""Patterns up to this long go through SymPy, where fast moves cancel exactly; longer by arrays."""
 
 
 def markov_closure(dynamics: Dynamics, n: int) -> MarkovClosure:
@@ -37,12 +34,11 @@ class Chain(Theory):
         For KLS that is the pair theory's solution, and from it any cluster takes about four steps.
         """
         levels = [jnp.zeros(1), jnp.log(point.filling)]
-        (flows,) = self._random_pairs(levels, point.log_rates)
-        return odds_residual(*flows, self.states) / 4
+        return odds_residual(self._random_pairs(levels, point.log_rates), self.states, 2) / 4
 
     def change(self, log_table: Array, log_rates: Array) -> Array:
-        ((gain, loss),) = self._top_level(self.levels(log_table), log_rates)
-        return jnp.exp(gain) - jnp.exp(loss)
+        gain, loss = jnp.exp(self._top_level(self.levels(log_table), log_rates))
+        return gain - loss
 
     def growth(self, unknowns: Array, point: Point) -> Array:
         """Not worked out: rules that mix a chain have a single root, which attracts."""
@@ -65,16 +61,8 @@ class Chain(Theory):
 
     @functools.cached_property
     def _random_pairs(self) -> Flows:
-        return symbolic_flows(markov_closure(self.dynamics, 1), range(2, 3))
+        return pattern_flows(self.dynamics, 1, range(2, 3))
 
     @functools.cached_property
     def _top_level(self) -> Flows:
-        return self._lowered(self.n)[0]
-
-    def _lowered(self, shortest: int) -> list[Flows]:
-        """The flows of the patterns of ``shortest`` to n sites."""
-        split = max(SYMBOLIC_LENGTH + 1, self.dynamics.reach[0] - 1, shortest)
-        split = self.n + 1 if self.dynamics.update == "parallel" else min(split, self.n + 1)
-        short, long = range(shortest, split), range(split, self.n + 1)
-        parts = [symbolic_flows(self.closure, short)] if short else []
-        return parts + ([array_flows(self.dynamics, long)] if long else [])
+        return pattern_flows(self.dynamics, self.n, range(self.n, self.n + 1))

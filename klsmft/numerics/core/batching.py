@@ -1,41 +1,133 @@
-"""Running a function of one point over an array of points."""
+"""Running a function of one point over any number of points, with one compilation.
 
+The compiled code takes a buffer of fixed size, and the number of points in it that count. Small
+problems are vectorised in *bundles*. Larger ones are quicker one by one, as none waits for another.
+"""
+
+import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-_CACHE_BYTES = 8e6
-_MOST_LANES = 128
+from klsmft.compiled.executables import executable
+from klsmft.memory import count_cores
+from klsmft.models.values import array_module
+
+_BUNDLE_BYTES = 2**20
+_SMALLEST_BUNDLE, _LARGEST_BUNDLE = 16, 64
+_BUFFER_NUMBERS = 2**14
+_THREADED_BYTES = 3e8
+"""Larger problems keep the cores busy by themselves, and two might not fit in memory."""
 
 
-def lanes_for(working_bytes: float) -> int:
-    """How many points to take at once: they should fit the cache, and all wait for the slowest."""
-    return int(np.clip(_CACHE_BYTES // working_bytes, 1, _MOST_LANES))
+class Cost(NamedTuple):
+    """Of one point, roughly."""
+
+    working_bytes: float
+    results: int
+    """How many numbers it gives."""
 
 
-def map_points(function: Callable[..., Any], shape: tuple[int, ...], lanes: int, *args: Any) -> Any:
-    """Every leaf of ``args`` starts with ``shape``, and so will every leaf of the result."""
+def map_points(
+    function: Callable[..., Any],
+    statics: tuple[Hashable, ...],
+    shape: tuple[int, ...],
+    cost: Cost,
+    each: tuple[Any, ...],
+    shared: tuple[Any, ...] = (),
+) -> Any:
+    """``function(*statics, *each, *shared)`` at every point: in NumPy arrays, unless traced.
+
+    Every leaf of ``each`` starts with ``shape``, and so does every leaf of the result.
+    """
+    bundle = int(min(_BUNDLE_BYTES // max(cost.working_bytes, 80 * cost.results), _LARGEST_BUNDLE))
+    bundle = bundle if bundle >= _SMALLEST_BUNDLE else 1
     count = math.prod(shape)
-    flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(shape) :]), args)
-    if count == 1:
-        out = function(*jax.tree.map(lambda x: x[0], flat))
-        return jax.tree.map(lambda x: x.reshape(shape + x.shape), out)
-    if lanes == 1 or count == 0:
-        out = jax.lax.map(lambda point: function(*point), flat)
-        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), out)
-    # Equal batches, the last filled up with repeats: a shorter one would be compiled separately.
-    batches = math.ceil(count / lanes)
-    lanes = math.ceil(count / batches)
+    if array_module(each, shared) is jnp or count == 0:
+        return _all_at_once(function, statics, shape, bundle, each, shared)
 
-    def batched(x: jax.Array) -> jax.Array:
-        repeats = jnp.broadcast_to(x[-1], (batches * lanes - count, *x.shape[1:]))
-        return jnp.concatenate([x, repeats]).reshape(batches, lanes, *x.shape[1:])
+    capacity = bundle * max(_BUFFER_NUMBERS // (bundle * (cost.results + 16)), 1)
+    threads = count_cores() if cost.working_bytes < _THREADED_BYTES else 1
+    stride = min(bundle * math.ceil(count / bundle / threads), capacity)
+    each, shared = jax.tree.map(np.asarray, (each, shared))
 
-    out = jax.lax.map(lambda batch: jax.vmap(function)(*batch), jax.tree.map(batched, flat))
+    def arguments(start: int) -> tuple[Any, ...]:
+        places = np.minimum(start + np.arange(capacity), count - 1).reshape(-1, bundle)
+        index = np.unravel_index(places, (1, *shape))
+        used = math.ceil(min(stride, count - start) / bundle)
+        return np.uint32(used), jax.tree.map(lambda x: x[None][index], each), shared
+
+    def run(start: int) -> Any:
+        used = min(stride, count - start)
+        found = code(*(arguments(start) if start else first))
+        return jax.tree.map(lambda x: np.asarray(x).reshape(capacity, *x.shape[2:])[:used], found)
+
+    first, starts = arguments(0), range(0, count, stride)
+    code = executable(_first_bundles, (function, statics), first)
+    if len(starts) == 1:
+        parts = [run(0)]
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            parts = list(pool.map(run, starts))
+    return jax.tree.map(lambda *x: np.concatenate(x).reshape(shape + x[0].shape[1:]), *parts)
+
+
+def _first_bundles(
+    function: Callable[..., Any], statics: tuple[Hashable, ...], used: Any, each: Any, shared: Any
+) -> Any:
+    """The results ``[bundle, point, ...]``, of which only the first ``used`` are calculated."""
+    one = jax.jit(functools.partial(_bundle, function, statics, shared))  # so as to trace it once
+
+    def advance(k: Any, results: Any) -> Any:
+        found = one(jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, k, 0, False), each))
+        place = functools.partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
+        return jax.tree.map(place, results, found)
+
+    bundles = len(jax.tree.leaves(each)[0])
+    shapes = one.eval_shape(jax.tree.map(lambda x: x[0], each))
+    blank = jax.tree.map(lambda x: jnp.zeros((bundles, *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(np.uint32(0), used, advance, blank)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _all_at_once(
+    function: Callable[..., Any],
+    statics: tuple[Hashable, ...],
+    shape: tuple[int, ...],
+    bundle: int,
+    each: Any,
+    shared: Any,
+) -> Any:
+    """Under a user's ``jit`` or ``grad``, where JAX compiles for the shape at hand."""
+    count = math.prod(shape)
+    bundle = max(min(bundle, count), 1)
+
+    def bundled(x: jax.Array) -> jax.Array:
+        x = x.reshape(count, *x.shape[len(shape) :])
+        x = jnp.concatenate([x, *[x[-1:]] * (-count % bundle)])
+        return x.reshape(len(x) // bundle, bundle, *x.shape[1:])
+
+    one, each = functools.partial(_bundle, function, statics, shared), jax.tree.map(bundled, each)
+    if count == bundle:
+        found = jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], each)))
+    else:
+        found = jax.lax.map(one, each)
     return jax.tree.map(
-        lambda x: x.reshape(batches * lanes, *x.shape[2:])[:count].reshape(shape + x.shape[2:]), out
+        lambda x: jax.lax.collapse(x, 0, 2)[:count].reshape(shape + x.shape[2:]), found
     )
+
+
+def _bundle(
+    function: Callable[..., Any], statics: tuple[Hashable, ...], shared: Any, each: Any
+) -> Any:
+    def one(point: Any) -> Any:
+        return function(*statics, *point, *shared)
+
+    if len(jax.tree.leaves(each)[0]) > 1:
+        return jax.vmap(one)(each)
+    return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], each)))

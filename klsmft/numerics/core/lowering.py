@@ -19,7 +19,6 @@ from jax import Array
 
 from klsmft.errors import InputError
 from klsmft.models.rates import evaluate_rates
-from klsmft.numerics.core.logspace import NEVER, log_sum
 
 _CANCELLED = 1e-8
 """A sum that is this small a share of its terms has lost half its digits: too many to divide by."""
@@ -76,17 +75,6 @@ def lambdify_terms(
         return Terms(jnp.dot(of_symbols, logs) + log_sizes, product)
 
     return counts, terms
-
-
-def lambdify_logs(symbols: Symbols, sums: Sequence[sympy.Expr]) -> Callable[[Array], Array]:
-    """For sums of positive products alone: from the logs of the symbols to those of the sums."""
-    counts, terms = lambdify_terms(symbols, sums)
-    if not counts.any():
-        return lambda logs: jnp.full(len(sums), NEVER)
-    which = np.argsort(counts == 0, axis=1, kind="stable")[:, : (counts > 0).sum(1).max()]
-    present = np.take_along_axis(counts, which, axis=1)
-    log_counts = np.log(present, out=np.full(present.shape, NEVER), where=present > 0)
-    return lambda logs: log_sum(terms(logs).logs[which] + log_counts)
 
 
 def _multiplied_out(

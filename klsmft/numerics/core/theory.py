@@ -66,6 +66,12 @@ class Theory(ABC):
         self.states = closure.dynamics.states
         self.table_size = len(self.cluster.shapes) * self.states**self.cluster.sites
 
+    @property
+    def fingerprint(self) -> object:
+        """What its compiled code depends on: the closure, and any theories that it draws on."""
+        helpers = {name: x for name, x in vars(self).items() if isinstance(x, Theory)}
+        return self.closure, sorted(helpers.items())
+
     def log_random_table(self, filling: Array) -> Array:
         """The log table of independent sites."""
         logs = [jnp.log(filling)] * self.cluster.sites

@@ -3,7 +3,7 @@
 A site's state is written in binary over a few bit planes. A condition on some sites is then a
 *cube*: bits that must be 0 or 1. A set of exclusive cubes, each with an outcome, becomes a decision
 diagram, in which equal sub-decisions are made once. That is how the 256 rules of the 2D KLS model
-come down to some forty selections, without anything here knowing about neighbour sums.
+come down to some thirty selections, without anything here knowing about neighbour sums.
 """
 
 import functools
@@ -56,8 +56,11 @@ class Circuit:
     planes: int
     stencils: tuple[tuple[Site, ...], ...]
     """For each move the site in each slot, those that it changes first; all of one length."""
-    flips: tuple[tuple[Diagram, ...], ...]
-    """When each plane of a site flips. A diagram serves all moves, so the kernel never branches."""
+    flips: tuple[tuple[tuple[Diagram, Diagram], ...], ...]
+    """For each plane of a site: whether a rule matches that flips it, and if so at which rate.
+
+    A diagram serves all moves, so the kernel never branches.
+    """
     flip_of_slot: tuple[int, ...]
     """Which of `flips` applies to each changed slot; the two sites of an exchange share one."""
     leaves: tuple[tuple[Any, ...], ...]
@@ -85,8 +88,14 @@ def compile_rules(dynamics: Dynamics) -> Circuit:
             if any(rule.displacement):
                 kind = (number, rate_of[rule], rule.displacement)
                 hops.setdefault(kind, []).append((0, before, True))
-    build, leaves = _diagram_builder(len(moves))
+    which_rate, leaves = _diagram_builder(len(moves), only_matches=True)
     find, _ = _diagram_builder(1)
+
+    def flip(cases: Sequence[Case]) -> tuple[Diagram, Diagram]:
+        return find(frozenset((0, cube, True) for _, cube, _ in cases)), which_rate(
+            frozenset(cases)
+        )
+
     finders = [(moves[kind[0]].stencil, find(frozenset(cases))) for kind, cases in hops.items()]
     origin = ((0, 0),)
     for state in range(1, dynamics.states):
@@ -95,7 +104,7 @@ def compile_rules(dynamics: Dynamics) -> Circuit:
         )
     slots = max(len(move.stencil) for move in moves)
     by_slot = [
-        tuple(build(frozenset(flips.get((slot, plane), ()))) for plane in range(planes))
+        tuple(flip(flips.get((slot, plane), ())) for plane in range(planes))
         for slot in range(1 + max(slot for slot, _ in flips))
     ]
     distinct = tuple(dict.fromkeys(by_slot))
@@ -160,12 +169,18 @@ def _stencil(changed: tuple[Site, ...], seen: set[Site]) -> tuple[Site, ...]:
 def _bits(
     stencil: tuple[Site, ...], sites: Sequence[Site], states: Sequence[int], planes: int
 ) -> tuple[tuple[Bit, int], ...]:
-    slots = sorted(zip(map(stencil.index, sites), states, strict=True))
-    return tuple(((slot, p), state >> p & 1) for slot, state in slots for p in range(planes))
+    """The cube, with the changed sites last: mirror images then share most of their decisions."""
+    slots = sorted(zip(map(stencil.index, sites), states, strict=True), reverse=True)
+    return tuple(((slot, p), state >> p & 1) for slot, state in slots for p in range(planes)[::-1])
 
 
-def _diagram_builder(moves: int) -> tuple[Callable[[frozenset[Case]], Diagram], list[Any]]:
-    """A builder whose diagrams share their nodes, and the list of the leaves that it has made."""
+def _diagram_builder(
+    moves: int, only_matches: bool = False
+) -> tuple[Callable[[frozenset[Case]], Diagram], list[Any]]:
+    """A builder whose diagrams share their nodes, and the list of the leaves that it has made.
+
+    With ``only_matches``, it does not matter what a diagram says where no case holds.
+    """
     leaves: list[Any] = []
     choice = functools.cache(Choice)
 
@@ -176,14 +191,17 @@ def _diagram_builder(moves: int) -> tuple[Callable[[frozenset[Case]], Diagram], 
                 f"simulating these rules takes more than {MAX_DECISIONS} decisions for each "
                 "attempt: use narrower rules, or fewer different rates"
             )
-        bit = min((cube[0][0] for _, cube, _ in cases if cube), default=None)
+        bit = max((cube[0][0] for _, cube, _ in cases if cube), default=None)
         if bit is None:
             outcomes = {move: outcome for move, _, outcome in cases}
             leaf = tuple(outcomes.get(move) for move in range(moves))
             if outcomes:
                 leaves.append(leaf)
             return leaf
-        low, high = (build(_given(cases, bit, value)) for value in (0, 1))
+        branches = [_given(cases, bit, value) for value in (0, 1)]
+        if only_matches and not all(branches):
+            return build(branches[0] | branches[1])
+        low, high = map(build, branches)
         return low if low == high else choice(bit, low, high)
 
     return build, leaves

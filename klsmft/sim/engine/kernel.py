@@ -15,19 +15,22 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from klsmft.models.dynamics import Dynamics
 from klsmft.models.geometry import Size
-from klsmft.sim.engine.circuit import Circuit, evaluator
+from klsmft.sim.engine.circuit import Bit, Circuit, compile_rules, evaluator
 from klsmft.sim.engine.random_numbers import draw_places, draw_rows, random_words
 from klsmft.sim.engine.tally import tally
 
 CHUNK = 2048
 """Attempts drawn at a time."""
 
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 2,  # level 3 unrolls the loops over words, unvectorised
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the groups have the cores already
-}
+SERIAL_PLATFORMS = ("cpu",)
+
+CPU_OPTIONS = (
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_backend_optimization_level", 2),  # level 3 unrolls the loops over words, unvectorised
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),  # the groups have the cores already
+)
 
 
 class Intervals(NamedTuple):
@@ -52,23 +55,19 @@ class Attempts(NamedTuple):
     """The row of the acceptance table for each attempt."""
 
 
-@functools.lru_cache(maxsize=64)
-def compiled(circuit: Circuit, shape: Size, update: str, platform: str) -> Callable[..., Any]:
+def run(dynamics: Dynamics, shape: Size, serial: bool, *arguments: Any) -> Any:
     """`advance` for one model and lattice. Rates and times are data, and cause no new compile."""
-    if update == "parallel":
+    circuit = compile_rules(dynamics)
+    if dynamics.update == "parallel":
         evolve = functools.partial(parallel, circuit, shape)
     else:
-        fire = one_by_one if platform == "cpu" else checkerboard
+        fire = one_by_one if serial else checkerboard
         evolve = functools.partial(random_sequential, fire, circuit, shape)
-    run = jax.jit(functools.partial(advance, evolve, circuit, shape))
-    if platform != "cpu":
-        return run
-
-    def as_one_function(*arguments: Any) -> Any:
-        # Otherwise XLA dispatches each operation by itself, which costs more than an attempt.
-        return set_xla_metadata(run(*arguments), xla_cpu_small_call="true", inlineable="false")
-
-    return jax.jit(as_one_function, compiler_options=_CPU_OPTIONS)
+    results = jax.jit(functools.partial(advance, evolve, circuit, shape))(*arguments)
+    if not serial:
+        return results
+    # As one function, or XLA dispatches each operation by itself, which costs more than an attempt.
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
 def advance(
@@ -150,26 +149,28 @@ def one_by_one(
 ) -> jax.Array:
     """Make the first ``count`` attempts in turn."""
     item = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
-    changed = range(len(circuit.flip_of_slot))
+    # A turn of the loop costs a third as much as a simple attempt, so it makes several. Those
+    # beyond the count get the table's last row, which no lane accepts.
+    several = 8 if len(circuit.leaves) <= 8 else 1
+    wanted = jnp.arange(len(attempts.rows), dtype=jnp.uint32) < count
+    rows = jnp.where(wanted, attempts.rows, np.uint32(len(table) - 1)).reshape(-1, several)
+    sites = attempts.sites.reshape(*rows.shape, -1)
 
-    def decide(lattice: Any, i: Any) -> tuple[list[Any], list[Any]]:
-        stencil = [item(lattice, site) for site in item(attempts.sites, i)]
-        flips = _flips(circuit, stencil, item(table, item(attempts.rows, i)))
-        return stencil[: len(changed)], flips
+    def decide(k: int, lattice: Any, table: Any, sites: Any, rows: Any, i: Any) -> list[Any]:
+        stencil = [item(lattice, site) for site in item(sites, i)[k]]
+        return _flips(circuit, stencil, item(table, item(rows, i)[k]))
 
-    # Each turn writes one attempt and then decides the next. In the natural order, XLA would
-    # copy the whole lattice at every attempt to keep the reads apart from the writes.
-    def turn(i: Any, carry: Any) -> Any:
-        lattice, (old, flips) = carry
-        for slot in reversed(changed):  # a short stencil repeats its first site
-            new = old[slot] ^ flips[circuit.flip_of_slot[slot]]
-            lattice = lax.dynamic_update_index_in_dim(
-                lattice, new, item(attempts.sites, i)[slot], 0
-            )
-        return lattice, decide(lattice, i + 1)
+    def turn(i: Any, lattice: Any) -> Any:
+        for k in range(several):
+            # Kept apart from the writes, or XLA would copy the whole lattice for each of them.
+            flips = jax.jit(functools.partial(decide, k))(lattice, table, sites, rows, i)
+            flips = set_xla_metadata(flips, inlineable="false")
+            for site, flip in zip(item(sites, i)[k], circuit.flip_of_slot, strict=False):
+                new = item(lattice, site) ^ flips[flip]
+                lattice = lax.dynamic_update_index_in_dim(lattice, new, site, 0)
+        return lattice
 
-    start = jnp.uint32(0)
-    return lax.fori_loop(start, count, turn, (lattice, decide(lattice, start)))[0]
+    return lax.fori_loop(jnp.uint32(0), (count + several - 1) // several, turn, lattice)
 
 
 def checkerboard(
@@ -220,8 +221,15 @@ def _flips(circuit: Circuit, stencil: list[jax.Array], accept: jax.Array) -> lis
             return accept[..., circuit.leaves.index(rates), :]
         return jnp.zeros_like(accept[..., 0, :])
 
-    evaluate = evaluator(lambda bit: stencil[bit[0]][..., bit[1], :], leaf)
-    return [jnp.stack([evaluate(plane) for plane in flip], axis=-2) for flip in circuit.flips]
+    def read(bit: Bit) -> jax.Array:
+        return stencil[bit[0]][..., bit[1], :]
+
+    none = accept.dtype.type(0)
+    matches, accepts = evaluator(read, lambda x: ~none if x[0] else none), evaluator(read, leaf)
+    return [
+        jnp.stack([matches(rule) & accepts(rate) for rule, rate in flip], axis=-2)
+        for flip in circuit.flips
+    ]
 
 
 def _of_move(move: jax.Array, values: np.ndarray) -> Any:

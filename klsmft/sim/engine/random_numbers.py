@@ -48,7 +48,7 @@ def draw_rows(words: jax.Array, move: Any) -> jax.Array:
 def acceptance_table(
     circuit: Circuit, probabilities: np.ndarray, offsets: np.ndarray, words: int
 ) -> np.ndarray:
-    """The masks ``[row, leaf, word]`` of the lanes that accept.
+    """The masks ``[row, leaf, word]`` of the lanes that accept. In the last row none does.
 
     Args:
         probabilities: ``[lane, rate]``.
@@ -62,4 +62,4 @@ def acceptance_table(
     places = np.arange(DIGITS, -1, -1, dtype=np.uint64)[:, None, None]
     digits = pack(np.ldexp(rest, DIGITS).astype(np.uint64) << 1 >> places & 1 == 1, words)
     table = [below[:, rates] | tied[:, rates] & digits[:, None, rates] for rates in index]
-    return np.stack(table).reshape(-1, len(circuit.leaves), words)
+    return np.pad(np.stack(table).reshape(-1, len(circuit.leaves), words), [(0, 1), (0, 0), (0, 0)])

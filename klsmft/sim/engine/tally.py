@@ -37,7 +37,6 @@ def tally(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
     return lax.map(lambda kind: _count(lax.switch(kind, finders)), jnp.arange(len(finders)))
 
 
-@jax.jit
 def count_in_lanes(masks: jax.Array) -> jax.Array:
     """From masks ``[mask, site, word]``, the number of set sites in each lane, ``[mask, lane]``."""
     spare = _whole_bytes(masks.shape[1]) - masks.shape[1]

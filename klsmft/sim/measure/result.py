@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from klsmft.compiled.executables import executable
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate
 from klsmft.memory import require_memory
 from klsmft.models.lattice import nearest_modes, pattern_on
+from klsmft.sim.engine.kernel import CPU_OPTIONS
 from klsmft.sim.engine.lanes import for_kernel, in_state, states_in
 from klsmft.sim.engine.tally import count_in_lanes
 from klsmft.sim.measure import statistics
@@ -208,9 +210,9 @@ class Simulation:
         """``[block, replica, point]``: the fraction of sites at which a mask of `_grids` is set."""
         group, lane = self._plan.layout.positions
         by_block = mask.reshape(len(mask) * self._plan.blocks, -1, mask.shape[-1])
-        counts = np.asarray(count_in_lanes(for_kernel(by_block))).reshape(
-            len(mask), self._plan.blocks, -1
-        )
+        masks = for_kernel(by_block)
+        counts = np.asarray(executable(count_in_lanes, (), (masks,), CPU_OPTIONS)(masks))
+        counts = counts.reshape(len(mask), self._plan.blocks, -1)
         return np.moveaxis(counts[group, :, lane], -1, 0) / by_block.shape[1]
 
     def _checked_count(self, count: int) -> int:

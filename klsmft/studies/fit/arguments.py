@@ -7,15 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from klsmft.closures.choice import choose_closure
 from klsmft.errors import InputError, unknown_name
 from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import as_values
-from klsmft.numerics.core.batching import lanes_for
-from klsmft.numerics.problem import theory_for
 from klsmft.numerics.steady import check_solvable
-from klsmft.studies.fit.problem import BINS, SCALES, Points, Problem
+from klsmft.studies.fit.problem import SCALES, Points, Problem
 
 Bounds = Mapping[str, tuple[float, float]]
 
@@ -114,8 +111,7 @@ def least_squares_problem(
     cluster = parse_cluster(n, model.dim)
     spec, varying = cluster.spec, _varying(model)
     _check_size(model, spec, species)
-    chunk = min(lanes_for(theory_for(choose_closure(model, cluster)).working_bytes), BINS)
-    return Problem(model, spec, species, varying, fixed, free, low, high, size, chunk), guess
+    return Problem(model, spec, species, varying, fixed, free, low, high, size), guess
 
 
 def _check_size(model: Model, n: ClusterSpec, species: int) -> None:

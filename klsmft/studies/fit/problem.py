@@ -4,16 +4,18 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from klsmft.hierarchy.balance import factors
-from klsmft.hierarchy.cluster import ClusterSpec
-from klsmft.models.model import Model, dynamics_of
-from klsmft.models.rates import evaluate_rates
-from klsmft.numerics.response import flux_gradient
+from klsmft.closures.choice import choose_closure
+from klsmft.errors import InputError
+from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
+from klsmft.models.filling import random_filling
+from klsmft.models.model import Model
+from klsmft.numerics.core.theory import Theory
+from klsmft.numerics.problem import theory_for
+from klsmft.numerics.steady import steady_slopes
 
 SCALES = ("density_scale", "flux_scale")
 
@@ -76,8 +78,6 @@ class Problem:
     high: np.ndarray
     size: np.ndarray
     """The order of magnitude expected of each free parameter."""
-    chunk: int
-    """Points are solved this many at a time, so that one compilation serves every size of data."""
 
     def values(self, x: Sequence[float] | np.ndarray) -> dict[str, float]:
         """Every parameter and scale that is the same in all rows."""
@@ -91,14 +91,18 @@ class Problem:
         """The flux ``[point]`` and its Jacobian ``[point, free]``; NaN where there is no answer."""
         values = self.values(x)
         density_scale, flux_scale = (values[name] for name in SCALES)
+        density = conditions[:, : self.species] / density_scale
+        given = {**values, **dict(zip(self.varying, conditions.T[self.species :], strict=True))}
         count = len(conditions)
-        if not self._has_valid_rates(values, conditions):
+        try:
+            model = self.model.replace({k: np.full(count, given[k]) for k in self.model.parameters})
+            columns = density[:, 0] if self.species == 1 else tuple(density.T) or None
+            filling = random_filling(model, columns)
+        except InputError:  # a trial step may lead to a negative rate
             return np.full(count, math.nan), np.full((count, len(x)), math.nan)
-        padded = np.pad(conditions, [(0, -count % self.chunk), (0, 0)], mode="edge")
-        padded[:, : self.species] /= density_scale
-        chunks = [self._solve(values, part) for part in np.split(padded, len(padded) // self.chunk)]
-        flux, slopes, by_density = jax.tree.map(lambda *x: np.concatenate(x)[:count], *chunks)
-        density = padded[:count, : self.species]
+        found = steady_slopes(self._theory, model, filling, "mark")
+        flux, slopes = found["flux"], found["by_parameter"]
+        by_density = found["by_species"][:, : self.species]
         slopes["density_scale"] = -(density * by_density).sum(-1) / density_scale
         slopes["flux_scale"] = flux / flux_scale
         return flux_scale * flux, flux_scale * np.stack([slopes[name] for name in self.free], -1)
@@ -110,20 +114,9 @@ class Problem:
         misfit = np.where(np.isfinite(jacobian).all(-1), flux - points.flux, math.nan)
         return root * misfit, root[:, None] * jacobian
 
-    def _has_valid_rates(self, values: Mapping[str, float], conditions: np.ndarray) -> bool:
-        """A trial step may lead to a negative rate."""
-        given = {**values, **dict(zip(self.varying, conditions.T[self.species :], strict=True))}
-        rates = evaluate_rates(factors(dynamics_of(self.model)), given)
-        return bool(((rates >= 0) & (rates < math.inf)).all())
-
-    def _solve(self, values: Mapping[str, float], chunk: np.ndarray) -> Any:
-        given = {**values, **dict(zip(self.varying, chunk.T[self.species :], strict=True))}
-        parameters = {name: np.full(len(chunk), given[name]) for name in self.model.parameters}
-        return _flux_and_slopes(self._symbolic, self.n, parameters, tuple(chunk.T[: self.species]))
-
     @functools.cached_property
-    def _symbolic(self) -> Model:
-        return self.model.replace(dict.fromkeys(self.model.parameters))
+    def _theory(self) -> Theory:
+        return theory_for(choose_closure(self.model, parse_cluster(self.n, self.model.dim)))
 
 
 class Solution(NamedTuple):
@@ -134,14 +127,3 @@ class Solution(NamedTuple):
     best: np.ndarray
     residuals: np.ndarray
     has_errors: bool
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _flux_and_slopes(
-    model: Model, n: ClusterSpec, parameters: Mapping[str, Any], densities: tuple[Any, ...]
-) -> Any:
-    density = densities[0] if len(densities) == 1 else densities or None
-    gradient = flux_gradient(model.replace(parameters), n, density, on_failure="mark")
-    shape = (len(gradient.flux), len(densities))
-    by_density = np.zeros(shape) if gradient.density is None else gradient.density.reshape(shape)
-    return gradient.flux, dict(gradient.parameters), by_density

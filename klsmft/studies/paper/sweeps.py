@@ -1,7 +1,6 @@
 """Every sweep that a figure shows or a claim is judged by.
 
-The simulated points are among the theory's, so the two can be compared without interpolating. Grids
-have the same number of points wherever they can, since each new number is compiled anew.
+The simulated points are among the theory's, so the two can be compared without interpolating.
 """
 
 from typing import Any

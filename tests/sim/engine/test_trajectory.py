@@ -81,7 +81,7 @@ def test_the_trajectory_is_that_of_a_plain_loop(case):
 def test_the_checkerboard_gives_the_same_trajectory(case, monkeypatch):
     settings = {"times": [0, 3.5, 14], "replicas": 1, "seed": 3}
     serial = km.simulate(*CASES[case], **settings)
-    monkeypatch.setattr(group, "compiled", lambda *key: kernel.compiled(*key[:-1], "gpu"))
+    monkeypatch.setattr(kernel, "SERIAL_PLATFORMS", ())
     at_once = km.simulate(*CASES[case], **settings)
     np.testing.assert_array_equal(at_once.snapshots(), serial.snapshots())
     np.testing.assert_array_equal(at_once.flux_series.value, serial.flux_series.value)

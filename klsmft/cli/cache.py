@@ -1,0 +1,31 @@
+"""``klsmft cache``: the compiled code that is kept between runs."""
+
+from typing import Annotated
+
+from klsmft.cli.options import option
+
+
+def cache(
+    clear: Annotated[
+        bool, option("--clear", None, "Remove it; it is made again when needed.")
+    ] = False,
+) -> None:
+    """Show or clear the compiled code that is kept between runs.
+
+    The variable KLSMFT_CACHE names another folder for it, or is "off".
+
+    Examples:
+      klsmft cache
+      klsmft cache --clear
+    """
+    from klsmft.compiled.cache import MAX_BYTES, entries, folder, shrink_to
+    from klsmft.memory import format_bytes
+
+    if folder() is None:
+        print("The cache is switched off by KLSMFT_CACHE.")
+        return
+    if clear:
+        shrink_to(0)
+    sizes = entries().values()
+    print(f"folder   {folder()}\nentries  {len(sizes)}")
+    print(f"size     {format_bytes(sum(sizes))} of at most {format_bytes(MAX_BYTES)}")

@@ -1,0 +1,1 @@
+"""Compiling JAX functions once, and keeping them between runs."""

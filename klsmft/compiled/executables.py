@@ -1,0 +1,105 @@
+"""Running a JAX function as code that is compiled once, for this process and for later ones.
+
+JAX's own cache saves only the compiling. Deriving the equations and tracing them take as long, so
+the finished executable is kept under a key that is known before either.
+"""
+
+import contextlib
+import functools
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+
+from klsmft.compiled import cache
+from klsmft.compiled.keys import key_of
+
+Options = tuple[tuple[str, Any], ...]
+
+QUICK_TO_COMPILE: Options = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+    ("xla_cpu_parallel_codegen_split_count", 4),
+)
+"""For XLA on a CPU. These halve the wait, and the solvers run no slower for it."""
+
+PATIENCE = 0.7
+"""Seconds before a user at a terminal or in a notebook is told what the wait is for."""
+
+_ONE_AT_A_TIME = threading.RLock()
+
+
+def executable(
+    function: Callable[..., Any],
+    statics: tuple[Hashable, ...],
+    arguments: tuple[Any, ...],
+    options: Options = QUICK_TO_COMPILE,
+    device: Any = None,
+) -> Callable[..., Any]:
+    """``function(*statics, *arguments)``, for any arguments of these shapes and types.
+
+    The function must stand at the top level of its module: its name is taken to identify it.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((leaf.shape, leaf.dtype.str) for leaf in leaves)
+    device = device or jax.local_devices()[0]
+    with _ONE_AT_A_TIME:
+        return _executable(function, statics, structure, shapes, options, device)
+
+
+@functools.lru_cache(maxsize=256)
+def _executable(
+    function: Callable[..., Any],
+    statics: tuple[Hashable, ...],
+    structure: Any,
+    shapes: tuple[tuple[tuple[int, ...], str], ...],
+    options: Options,
+    device: Any,
+) -> Callable[..., Any]:
+    hardware = (str(device), device.device_kind, device.client.platform_version)
+    key = cache.folder() and key_of(function, statics, str(structure), shapes, options, hardware)
+    if key and (saved := cache.load(key)):
+        with contextlib.suppress(Exception):  # whatever the reason, compiling is the remedy
+            return _loaded(saved, device)
+
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    arguments = structure.unflatten(jax.ShapeDtypeStruct(*s, sharding=sharding) for s in shapes)
+    with _announced():
+        lowered = jax.jit(functools.partial(function, *statics)).lower(*arguments)
+        try:
+            compiled = lowered.compile(dict(options) if device.platform == "cpu" else None)
+        except jax.errors.JaxRuntimeError:  # the options are not those of every release of XLA
+            compiled = lowered.compile()
+    if key:
+        with contextlib.suppress(Exception):
+            uses_lapack = "lapack_" in lowered.as_text()
+            cache.save(key, pickle.dumps((uses_lapack, serialize_executable.serialize(compiled))))
+    return compiled
+
+
+def _loaded(saved: bytes, device: Any) -> Callable[..., Any]:
+    uses_lapack, (code, inputs, outputs) = pickle.loads(saved)
+    if uses_lapack:  # JAX links it only on lowering a call, and without that the code would crash
+        jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+    return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
+
+
+@contextlib.contextmanager
+def _announced() -> Iterator[None]:
+    def announce() -> None:
+        if "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty()):
+            print("klsmft: compiling (once for these rules and this size)", file=sys.stderr)
+
+    timer = threading.Timer(PATIENCE, announce)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()

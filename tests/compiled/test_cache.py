@@ -1,0 +1,183 @@
+"""Compiled code is reused whenever it may be, and never otherwise."""
+
+import contextlib
+import errno
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import klsmft as km
+from klsmft.cli import main
+from klsmft.compiled import cache, executables
+
+
+@pytest.fixture
+def compilations(tmp_path, monkeypatch):
+    """An empty cache, and a list that grows with each compilation."""
+    monkeypatch.setenv("KLSMFT_CACHE", str(tmp_path / "cache"))
+    seen = []
+    monkeypatch.setattr(executables, "_announced", lambda: contextlib.nullcontext(seen.append(1)))
+    monkeypatch.setattr(executables, "_executable", executables._executable.__wrapped__)
+    return seen
+
+
+def flux(rule="10 -> 01", rate=1, **more):
+    return float(km.solve(km.Model({rule: rate}, {"q": 2}), 1, 0.25, **more).flux)
+
+
+def run(code, folder, cwd=None, **variables):
+    variables = {**os.environ, "KLSMFT_CACHE": str(folder), **variables}
+    command = [sys.executable, "-c", f"import klsmft as km; {code}"]
+    return subprocess.Popen(command, env=variables, cwd=cwd, stdout=subprocess.PIPE, text=True)
+
+
+def printed(process):
+    return float(process.communicate(timeout=200)[0])
+
+
+def test_new_lengths_compile_nothing(caplog):
+    def everything(count):
+        c, model = np.linspace(0.1, 0.9, count), km.TASEP(q=2)
+        state = km.solve(model, 2, c)
+        assert_allclose(state.flux, 2 * c * (1 - c))
+        assert_allclose(state.probability("110"), c * c * (1 - c))
+        assert_allclose(np.asarray(state.gap_distribution(3))[:, 1], c * (1 - c))
+        assert_allclose(state.structure_factor(c[:9]), np.outer(c * (1 - c), c[:9] ** 0))
+        assert_allclose(state.collective_velocity, 2 - 4 * c, atol=1e-12)
+        assert_allclose(km.flux_gradient(model, 2, c).parameters["q"], c * (1 - c))
+        course = km.evolve(model, 2, c[:5], times=c[:40])
+        assert_allclose(np.asarray(course.flux)[:, -1], (2 * c * (1 - c))[:5])
+        assert_allclose(km.sweep(model, 2, c, gaps=3).flux, 2 * c * (1 - c))
+
+    everything(3)
+    with jax.log_compiles():
+        for count in (1, 2, 65, 3001):
+            everything(count)
+    assert not caplog.records
+
+
+def test_a_changed_rule_meets_no_stale_entry(compilations):
+    cases = [
+        ("10 -> 01", 1, 3 / 16),
+        ("10 -> 01", 1 + 2e-15, 3 / 16),
+        ("10 -> 01", "q", 6 / 16),
+        ("01 -> 10", "q", -6 / 16),
+        ("10 -> 01", {"rate": "q", "displacement": 3}, 18 / 16),
+    ]
+    for rule, rate, expected in 2 * cases:
+        assert flux(rule, rate) == pytest.approx(expected, rel=1e-12)
+    assert len(compilations) == len(cache.entries()) == len(cases)
+
+
+def test_a_closure_of_your_own_is_not_kept(compilations):
+    assert flux(closure=lambda pattern, P: P(pattern[0]) / 2) == pytest.approx(1 / 8)
+    assert not cache.entries()
+
+
+def test_a_bad_entry_costs_only_time(compilations):
+    flux()
+    (path,) = cache.entries()
+    assert path.stat().st_mode & 0o077 == path.parent.stat().st_mode & 0o077 == 0
+    whole = path.read_bytes()
+    spoilers = [
+        lambda: path.write_bytes(whole[:-100]),
+        lambda: path.write_bytes(whole[:5000] + bytes([whole[5000] ^ 1]) + whole[5001:]),
+        lambda: cache.save(path.stem, b"no code"),
+        lambda: path.chmod(0o666),
+    ]
+    for count, spoil in enumerate(spoilers, 2):
+        spoil()
+        assert flux() == flux() == pytest.approx(3 / 16)
+        assert len(compilations) == count
+
+
+def test_a_folder_that_cannot_be_written_costs_only_time(compilations, tmp_path, monkeypatch):
+    def full(*paths):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "replace", full)
+    assert flux() == pytest.approx(3 / 16)
+    assert not list(cache.folder().iterdir())
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("KLSMFT_CACHE", str(tmp_path / "file" / "cache"))
+    assert flux() == pytest.approx(3 / 16)
+
+
+def test_the_last_used_are_kept(compilations, monkeypatch):
+    monkeypatch.setattr(cache, "MAX_BYTES", 3500)
+    for age, key in enumerate("abc"):
+        cache.save(key, bytes(1000))
+        os.utime(next(cache.folder().glob(key + "*")), (age, age))
+    assert cache.load("a") == bytes(1000)
+    cache.save("d", bytes(1000))
+    assert sorted(path.stem for path in cache.entries()) == ["a", "c", "d"]
+
+
+def test_the_command_and_the_switch(compilations, capsys, monkeypatch):
+    cache.save("a", bytes(2000))
+    (cache.folder() / "notes.txt").touch()
+    assert main(["cache"]) == 0
+    assert f"{cache.folder()}\nentries  1\nsize     2.03 kB" in capsys.readouterr().out
+    assert main(["cache", "--clear"]) == 0
+    assert [path.name for path in cache.folder().iterdir()] == ["notes.txt"]
+    monkeypatch.setenv("KLSMFT_CACHE", "off")
+    assert flux() == flux()
+    assert len(compilations) == 2
+    assert main(["cache"]) == 0
+    assert "switched off" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_wait_is_explained_at_a_terminal(terminal, capsys, monkeypatch):
+    monkeypatch.setattr(executables, "PATIENCE", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    with executables._announced():
+        time.sleep(0.3)
+    assert ("compiling" in capsys.readouterr().err) == terminal
+
+
+@pytest.mark.slow
+def test_other_processes_reuse_it_even_if_two_wrote_at_once(tmp_path):
+    """The 6-cluster calls LAPACK, which a process that compiles nothing has not linked."""
+    solve = "print(float(km.solve(km.KLS(-1, 3, 0.5), 6, 0.5).flux))"
+    found = list(map(printed, [run(solve, tmp_path), run(solve, tmp_path)]))
+    assert len(list(tmp_path.iterdir())) == 1
+    forbid = "import jax; del jax.stages.Lowered.compile; "
+    found += map(printed, [run(forbid + solve, tmp_path), run(solve, "off")])
+    assert_allclose(found, km.solve(km.KLS(-1, 3, 0.5), 6, 0.5).flux, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_changed_package_meets_no_stale_entry(tmp_path):
+    shutil.copytree(Path(km.__file__).parent, tmp_path / "klsmft")
+    source = tmp_path / "klsmft" / "numerics" / "state.py"
+    solve = "print(float(km.solve(km.TASEP(1), 1, 0.5).flux))"
+    assert printed(run(solve, "cache", tmp_path)) == pytest.approx(0.25)
+
+    # Edited while a process that has read the old code is running.
+    (tmp_path / "new").write_text(source.read_text().replace('"flux": (', '"flux": 2 * ('))
+    edit = f"km.solve; import os; os.replace('new', {str(source)!r}); "
+    assert printed(run(edit + solve, "cache", tmp_path)) == pytest.approx(0.25)
+    assert printed(run(solve, "cache", tmp_path)) == pytest.approx(0.5)
+    assert len(list((tmp_path / "cache").iterdir())) == 2
+
+
+@pytest.mark.slow
+def test_a_cache_that_the_user_gave_jax_is_used_too(tmp_path):
+    theirs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    solve = "print(float(km.solve(km.TASEP(1), 2, 0.5).flux))"
+    for ours in ("first", "second", "second"):  # compiled; taken from JAX's; from our copy of that
+        assert printed(run(solve, tmp_path / ours, **theirs)) == pytest.approx(0.25)
+        assert list((tmp_path / "jax").iterdir())
