@@ -1,6 +1,5 @@
 """The 4-cluster solver: a warm curve against SciPy, and the cost of a gradient."""
 
-
 import jax
 import numpy as np
 import scipy.optimize

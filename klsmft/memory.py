@@ -1,5 +1,6 @@
 """What the machine has, and refusing a calculation that would not fit before it is allocated."""
 
+import math
 import os
 from pathlib import Path
 
@@ -43,7 +44,7 @@ def format_bytes(count: float) -> str:
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """Raise `TooLargeError` if ``what`` needs more bytes than there are."""
-    available = machine_memory()
+    available = machine_memory() if needed > 1e7 else math.inf  # asking takes as long as a solve
     if needed > 0.9 * available:
         raise TooLargeError(
             f"{what} needs about {format_bytes(needed)}, and this machine has "

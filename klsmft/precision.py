@@ -22,7 +22,7 @@ def require_float64() -> None:
     """Refuse to calculate if 64-bit mode has been switched off again."""
     import jax
 
-    if not jax.config.read("jax_enable_x64"):
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise InputError(
             "klsmft needs 64-bit floats, and JAX has been set to 32 bits: "
             "call jax.config.update('jax_enable_x64', True)"

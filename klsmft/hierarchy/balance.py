@@ -49,6 +49,11 @@ def balance(dynamics: Dynamics, pattern: Pattern, geometry: Geometry = INFINITE)
     return _without_zeros(terms)
 
 
+def after_one_step(dynamics: Dynamics, pattern: Pattern) -> Balance:
+    """P(pattern) itself after a parallel step, in which every term is positive."""
+    return _parallel_balances(dynamics, sites_of(pattern), INFINITE, as_change=False)[pattern]
+
+
 def transport(dynamics: Dynamics, species: int, direction: int) -> Balance:
     """The flux of one species along the field (``direction`` +1) or against it (-1)."""
     terms: Counter[Term] = Counter()
@@ -66,7 +71,7 @@ def _without_zeros(terms: Mapping[Term, int]) -> Balance:
 
 @functools.lru_cache(maxsize=32)
 def _parallel_balances(
-    dynamics: Dynamics, shape: Shape, geometry: Geometry
+    dynamics: Dynamics, shape: Shape, geometry: Geometry, as_change: bool = True
 ) -> Mapping[Pattern, Balance]:
     """All of a shape's equations at once, from every state of every site that can matter."""
     nearby = placements(dynamics, shape, geometry)
@@ -76,7 +81,7 @@ def _parallel_balances(
         old = dict(surroundings)
         matches = [p for p in nearby if set(p.before) <= set(surroundings)]
         for weight, changes in _outcomes(matches, len(dynamics.rates)):
-            for sign, states in ((+1, old | changes), (-1, old)):
+            for sign, states in ((+1, old | changes), (-1, old))[: 1 + as_change]:
                 pattern = tuple((site, states[site]) for site in shape)
                 terms[pattern][Term(weight, geometry.standard(surroundings))] += sign
     return {

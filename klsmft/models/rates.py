@@ -9,8 +9,9 @@ At a tie of ``min`` or ``max``, JAX returns the mean of the two one-sided deriva
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import sympy
 
@@ -20,16 +21,30 @@ VANISHING = 1e-100
 Values = Mapping[str, Any]
 
 
+class Limits(NamedTuple):
+    """What to put in place of infinities, in the logarithm of a rate."""
+
+    coldness: Any = np.inf
+    """For 1 / 0 in an exponent: 1 / T, at T = 0."""
+    lift: bool = False
+    """Whether a factor of 0 is `lifted`."""
+
+
+EXACT = Limits()
+
+
 def evaluate_rates(rates: Sequence[sympy.Expr], values: Values, xp: Any = np) -> Any:
     """The rates on a last axis, after the broadcast axes of the parameter values."""
     with np.errstate(all="ignore"):
         return _stack([_value(rate, values, xp) for rate in rates], values, xp)
 
 
-def evaluate_log_rates(rates: Sequence[sympy.Expr], values: Values, xp: Any = np) -> Any:
+def evaluate_log_rates(
+    rates: Sequence[sympy.Expr], values: Values, xp: Any = np, limits: Limits = EXACT
+) -> Any:
     """Their logarithms, exact even where the rate itself underflows."""
     with np.errstate(all="ignore"):
-        return _stack([_log(rate, values, xp) for rate in rates], values, xp)
+        return _stack([_log(rate, values, xp, limits) for rate in rates], values, xp)
 
 
 def lifted(value: Any, xp: Any) -> Any:
@@ -52,8 +67,8 @@ def _value(term: sympy.Expr, values: Values, xp: Any) -> Any:
         return np.float64(term)
     if term.is_Symbol:
         return xp.asarray(values[term.name], dtype=xp.float64)
-    if _is_boltzmann(term):
-        return xp.exp(_log(term, values, xp))
+    if is_boltzmann(term):
+        return xp.exp(_log(term, values, xp, EXACT))
     if term.is_Pow and term.exp.is_Integer:
         return _value(term.base, values, xp) ** int(term.exp)
     arguments = [_value(argument, values, xp) for argument in term.args]
@@ -69,50 +84,57 @@ def _value(term: sympy.Expr, values: Values, xp: Any) -> Any:
     return functools.reduce(combine[type(term)], arguments)
 
 
-def _is_boltzmann(term: sympy.Expr) -> bool:
+def is_boltzmann(term: sympy.Expr) -> bool:
     """Whether the term is built from exponentials and positive numbers alone."""
     if term.is_number:
         return bool(term > 0)
     if term.is_Pow:
-        return _is_boltzmann(term.base)
+        return is_boltzmann(term.base)
     if isinstance(term, sympy.Add | sympy.Mul | sympy.Min | sympy.Max):
-        return all(map(_is_boltzmann, term.args))
+        return all(map(is_boltzmann, term.args))
     return isinstance(term, sympy.exp)
 
 
-def _log(term: sympy.Expr, values: Values, xp: Any) -> Any:
-    if term.is_number and term > 0:
-        return np.float64(sympy.log(term))
-    if not _is_boltzmann(term):
-        if term.is_Mul and any(map(_is_boltzmann, term.args)):
-            factors, others = sympy.utilities.sift(term.args, _is_boltzmann, binary=True)
-            return sum(_log(part, values, xp) for part in [*factors, sympy.Mul(*others)])
-        backend = np if term.is_number else xp
-        return backend.log(lifted(_value(term, values, xp), backend))
+def _log(term: sympy.Expr, values: Values, xp: Any, limits: Limits) -> Any:
+    """log |term|."""
+    if term.is_number and term != 0:
+        return np.float64(sympy.log(abs(term)))
     if isinstance(term, sympy.exp):
-        return _exponent(term.args[0], values, xp)
-    if term.is_Pow:
-        return _value(term.exp, values, xp) * _log(term.base, values, xp)
+        # The terms over each denominator are taken together: in a - b/T, a outlives T = 0.
+        parts = sympy.utilities.sift(sympy.Add.make_args(term.args[0]), _denominator).values()
+        return sum(_quotient(sympy.Add(*part), values, xp, limits.coldness) for part in parts)
+
+    def plainly() -> Any:
+        value = _value(term, values, xp)
+        value = xp.where(value < 0, -value, value)
+        return xp.log(lifted(value, xp) if limits.lift else value)
+
     combine = {
         sympy.Add: xp.logaddexp,
         sympy.Mul: xp.add,
         sympy.Min: xp.minimum,
         sympy.Max: xp.maximum,
     }
-    return functools.reduce(combine[type(term)], [_log(part, values, xp) for part in term.args])
-
-
-def _exponent(term: sympy.Expr, values: Values, xp: Any) -> Any:
-    """A sum, with the terms over each denominator taken together: in a - b/T, a outlives T = 0."""
-    parts = sympy.utilities.sift(sympy.Add.make_args(term), _denominator).values()
-    return functools.reduce(xp.add, [_quotient(sympy.Add(*part), values, xp) for part in parts])
+    if term.is_Pow and term.base.has(sympy.exp):
+        return _value(term.exp, values, xp) * _log(term.base, values, xp, limits)
+    if not term.has(sympy.exp) or type(term) not in combine:
+        return plainly()
+    parts = term.args
+    if term.is_Mul:
+        activated, others = sympy.utilities.sift(parts, lambda x: x.has(sympy.exp), binary=True)
+        parts = [*activated, sympy.Mul(*others)]
+    logs = functools.reduce(combine[type(term)], [_log(x, values, xp, limits) for x in parts])
+    if term.is_Mul or is_boltzmann(term):
+        return logs
+    negative = functools.reduce(xp.logical_or, [xp.signbit(_value(x, values, xp)) for x in parts])
+    return xp.where(negative, plainly(), logs)
 
 
 def _denominator(term: sympy.Expr) -> sympy.Expr:
     return sympy.fraction(term)[1].as_coeff_Mul()[1]
 
 
-def _quotient(term: sympy.Expr, values: Values, xp: Any) -> Any:
+def _quotient(term: sympy.Expr, values: Values, xp: Any, coldness: Any) -> Any:
     """A quotient, taken to its limit where it is infinite, and with zero derivative there."""
     numerator, denominator = term.as_numer_denom()
     top, bottom = _value(numerator, values, xp), _value(denominator, values, xp)
@@ -120,6 +142,11 @@ def _quotient(term: sympy.Expr, values: Values, xp: Any) -> Any:
         return top / bottom
     singular = (bottom == 0) | xp.isinf(top)
     regular = xp.where(singular, 0.0, top) * (1 / xp.where(singular, 1.0, bottom))
-    limit = xp.where(top == 0, 0.0, xp.where((top > 0) == (bottom >= 0), np.inf, -np.inf))
+    steep = xp.where(bottom < 0, -1, 1) * xp.where(top == 0, 0.0, coldness)
+    limit = _constant(top, xp) * steep
     undefined = xp.isnan(top) | xp.isnan(bottom) | xp.isinf(bottom)
     return xp.where(singular, xp.where(undefined, np.nan, limit), regular)
+
+
+def _constant(value: Any, xp: Any) -> Any:
+    return value if xp is np else jax.lax.stop_gradient(value)

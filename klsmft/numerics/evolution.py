@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,20 +12,28 @@ import numpy as np
 from jax import Array
 
 from klsmft.closures.custom import ClosureFunction
-from klsmft.errors import ConvergenceError, InputError, TooLargeError
+from klsmft.errors import InputError, PhysicsWarning, TooLargeError
+from klsmft.hierarchy.balance import factors
 from klsmft.hierarchy.cluster import ClusterSpec
-from klsmft.models.model import Model, dynamics_of
-from klsmft.models.values import array_module, as_values, broadcast_shape, is_traced
+from klsmft.models.model import Model
+from klsmft.models.rates import Limits, evaluate_log_rates
+from klsmft.models.values import array_module, as_values, is_traced
 from klsmft.numerics.core.batching import Cost, map_points
-from klsmft.numerics.core.failure import INVALID_TRACED_INPUT, raising_unless
+from klsmft.numerics.core.failure import Outcome, concrete, unless_failed
+from klsmft.numerics.core.logspace import NEVER
 from klsmft.numerics.core.theory import Theory
-from klsmft.numerics.initial_state import initial_table
-from klsmft.numerics.problem import Inputs, checked_arguments, inputs_at, numbers_at, require_room
-from klsmft.numerics.solvers.relaxation import check_evolvable, integrate, safe_log
-from klsmft.numerics.state import NEGLIGIBLE, ClusterState, observe
+from klsmft.numerics.initial_state import Initial, start_of, with_start
+from klsmft.numerics.problem import Inputs, failed_at, rates_at, require_room
+from klsmft.numerics.state import ClusterState, observe
+from klsmft.numerics.time.course import check_evolvable
+from klsmft.numerics.time.derivatives import Logs, follow
 
 MAX_PARALLEL_STEPS = 10_000_000
 _TIMES = 64
+_ON_A_RIDGE = (
+    "the course rests on an unstable root, which the least disturbance would leave: start a little "
+    "beside it to see where to"
+)
 
 
 @jax.tree_util.register_dataclass
@@ -45,12 +53,12 @@ def evolve(
     density: Any = None,
     *,
     times: Any,
-    initial: ClusterState | Mapping[str, float] | str | None = None,
+    initial: Initial | None = None,
     closure: ClosureFunction | None = None,
 ) -> Evolution:
     """Integrate the n-cluster equations in time. Stiff-safe, and differentiable.
 
-    Probabilities are followed to about 1e-9 in absolute terms.
+    Probabilities are followed to about 1e-6 of their own size, and zeros stay zero.
 
     Args:
         model: with a value for every parameter.
@@ -65,36 +73,27 @@ def evolve(
     >>> print(evolve(TASEP(q=1), 2, times=[0, 100], initial="10").flux.round(6))
     [0.5  0.25]
     """
-    if initial is not None and density is not None:
-        raise InputError("give a density or an initial state, not both")
-    placeholder = (0.0,) * model.species if dynamics_of(model).states > 2 else 0.0
-    density = density if initial is None else placeholder
-    theory, filling, shape = checked_arguments(model, n, density, closure)
+    theory, inputs = with_start(model, n, density, initial, closure)
     check_evolvable(theory)
-    times = _checked_times(times, model)
-    table = None if initial is None else initial_table(theory, initial)
-    if table is not None:
-        shape = broadcast_shape({"the parameters": shape, "the initial state": table.shape[:-1]})
-    require_room(theory, math.prod(shape) * np.size(times))
+    times, shape = _checked_times(times, model), inputs.allowed.shape
+    xp, count = array_module(times), np.size(times)
+    require_room(theory, math.prod(shape) * count)
 
-    xp, count = array_module(table, times), np.size(times)
     # Padded with the last one, so that few lengths are ever compiled.
-    padded = xp.ravel(times)[
-        np.minimum(np.arange(max(_TIMES, 1 << (count - 1).bit_length())), count - 1)
-    ]
-    tables = None if table is None else xp.broadcast_to(table, (*shape, theory.table_size))
-    cost = Cost(max(theory.working_bytes, 1e6), len(padded) * (theory.table_size + 10))
-    each = (inputs_at(model, filling, shape), tables)
-    fields = map_points(_evolve_one, (theory,), shape, cost, each, (padded,))
-    valid, asked = fields.pop("valid"), slice(count) if np.ndim(times) else 0
-    fields = jax.tree.map(lambda x: x[(slice(None),) * len(shape) + (asked,)], fields)
-    reached = fields.pop("converged")
-    stalled = ConvergenceError("the integration stalled: try an earlier end or a smaller cluster")
-    one = raising_unless(valid.all(), InputError(INVALID_TRACED_INPUT))
-    one *= raising_unless(reached.all() | ~valid.all(), stalled)
-    fields = {**jax.tree.map(lambda x: x * one, fields), "converged": reached}
-    fields = jax.device_put({**fields, "times": xp.asarray(times)})
-    return Evolution(**fields, _theory=theory, _noisy=True)
+    length = max(_TIMES, 1 << (count - 1).bit_length())
+    padded = xp.ravel(times)[np.minimum(np.arange(length), count - 1)]
+    cost = Cost(max(theory.working_bytes, 1e6), length * (theory.table_size + 10))
+    fields = map_points(_evolve_one, (theory, xp is jnp), shape, cost, (inputs,), (padded,))
+    asked = (slice(None),) * len(shape) + (slice(count) if np.ndim(times) else 0,)
+    fields = jax.tree.map(lambda x: x[asked], fields)
+
+    outcome = fields.pop("outcome")
+    if (known := concrete(outcome)) is not None and (known == Outcome.UNSTABLE).any():
+        warnings.warn(_ON_A_RIDGE, PhysicsWarning, stacklevel=2)
+    outcome = outcome * (outcome != Outcome.UNSTABLE)
+    fields = unless_failed(fields, outcome, "raise", functools.partial(failed_at, theory, inputs))
+    fields |= {"converged": outcome == Outcome.FOUND, "times": xp.asarray(times)}
+    return Evolution(**jax.device_put(fields), _theory=theory, _noisy=True)
 
 
 def _checked_times(times: Any, model: Model) -> Any:
@@ -114,14 +113,27 @@ def _checked_times(times: Any, model: Model) -> Any:
     return times
 
 
-def _evolve_one(
-    theory: Theory, inputs: Inputs, table: Array | None, times: Array
-) -> dict[str, Array]:
-    point, rates, valid = numbers_at(theory.dynamics, inputs)
-    if table is None:
-        table = jnp.exp(theory.log_random_table(point.filling))
-    log_rates = jnp.where(point.log_rates < -700, -700, point.log_rates)
-    later, reached = integrate(theory, table, log_rates, times)
-    look = functools.partial(observe, theory, rates=rates, zero=jnp.asarray(NEGLIGIBLE), noisy=True)
+def _evolve_one(theory: Theory, by_time: bool, inputs: Inputs, times: Array) -> dict[str, Array]:
+    rates, valid = rates_at(theory.dynamics, inputs)
+    logs = evaluate_log_rates(factors(theory.dynamics), inputs.values, jnp, Limits(lift=True))
+    logs = jnp.where(valid & (logs > -1e5), logs, NEVER)
+    tables, zero, outcome = follow(
+        theory, start_of(theory, inputs), Logs(logs, rates == 0), logs, times
+    )
+    if by_time and theory.dynamics.update != "parallel":
+        delay = times - jax.lax.stop_gradient(times)
+        exact = jnp.where(rates == 0, NEVER, logs)
+        tables = jax.vmap(functools.partial(_delayed, theory, exact))(tables, delay)
+    look = functools.partial(observe, theory, noisy=True)
     valid &= (times[0] >= 0) & (jnp.diff(times) >= 0).all()
-    return {**jax.vmap(look)(safe_log(later)), "converged": reached, "valid": valid}
+    fields = jax.vmap(look, (0, None, 0))(tables, rates, zero)
+    return {**fields, "outcome": jnp.where(valid, outcome, Outcome.INVALID)}
+
+
+def _delayed(theory: Theory, log_rates: Array, log_table: Array, delay: Array) -> Array:
+    """``delay`` is zero but carries derivatives; a midpoint step gets the first two right."""
+
+    def speed(x: Array) -> Array:
+        return jnp.where(x < -600, 0, theory.change(x, log_rates) * jnp.exp(-jnp.maximum(x, -600)))
+
+    return log_table + delay * speed(log_table + delay / 2 * speed(log_table))

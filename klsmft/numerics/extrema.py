@@ -9,7 +9,10 @@ from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.model import Model, values_of
-from klsmft.numerics.steady import check_solvable, steady_slopes, warn_of_caveats
+from klsmft.numerics.caveats import warn_of_caveats
+from klsmft.numerics.problem import inputs_at
+from klsmft.numerics.routes import steady_fields
+from klsmft.numerics.steady import check_solvable
 
 _GRID = 128
 
@@ -41,12 +44,12 @@ def flux_extrema(
         raise InputError("flux_extrema needs a model with one conserved species")
     # Closer together towards the ends, and not on c = 1/2, where there may be a cusp.
     grid = np.sin(np.pi / 2 * (np.arange(_GRID) + 0.5) / _GRID) ** 2
-    theory, filling = check_solvable(model, n, grid, closure)
-    warn_of_caveats(model, filling)
+    theory, inputs = check_solvable(model, n, grid, closure)
+    warn_of_caveats(model, theory, inputs, start_given=False)
 
     def survey(c: float) -> tuple[float, float]:
         """The flux, and the sign of its slope: 0 where that is within round-off."""
-        found = steady_slopes(theory, model, np.array([1 - c, c]), "raise")
+        found = steady_fields(theory, inputs_at(model, np.array([1 - c, c])), "raise", slopes=True)
         (slope,), traffic = found["by_species"], found["forward_flux"] + found["reverse_flux"]
         return float(found["flux"]), float(np.sign(slope) * (abs(slope) > 1e-10 * traffic))
 

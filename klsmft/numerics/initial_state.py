@@ -1,25 +1,56 @@
-"""The states that a time evolution can start from, other than a random filling."""
+"""Where a course in time starts."""
 
 import itertools
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
+from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError, TooLargeError
+from klsmft.hierarchy.cluster import ClusterSpec
+from klsmft.models.model import Model, dynamics_of
 from klsmft.models.patterns import Pattern, extent, parse_pattern, read_grid
+from klsmft.models.rates import VANISHING, lifted
 from klsmft.models.values import array_module, as_values
 from klsmft.numerics.core.failure import concrete
+from klsmft.numerics.core.logspace import NEVER, is_never, log_add
 from klsmft.numerics.core.theory import Theory
+from klsmft.numerics.problem import Inputs, checked_arguments, inputs_at
 from klsmft.numerics.state import ClusterState
+from klsmft.numerics.time.course import check_evolvable
+from klsmft.numerics.time.derivatives import Logs
+
+Initial = ClusterState | Mapping[str, float] | str
 
 _TOLERANCE = 1e-9
 _LARGEST_CELL = 100_000
 
 
-def initial_table(theory: Theory, initial: ClusterState | Mapping[str, float] | str) -> Array:
-    """The probabilities ``[..., state of the cluster]``, checked to be those of some lattice."""
+def with_start(
+    model: Model,
+    n: ClusterSpec,
+    density: Any,
+    initial: Initial | None,
+    closure: ClosureFunction | None,
+) -> tuple[Theory, Inputs]:
+    """The theory that the arguments ask for, and its inputs."""
+    if initial is None:
+        theory, filling = checked_arguments(model, n, density, closure)
+        return theory, inputs_at(model, filling)
+    if density is not None:
+        raise InputError("give a density or an initial state, not both")
+    placeholder = (0.0,) * model.species if dynamics_of(model).states > 2 else 0.0
+    theory, filling = checked_arguments(model, n, placeholder, closure)
+    check_evolvable(theory)
+    return theory, inputs_at(model, filling, initial_table(theory, initial))
+
+
+def initial_table(theory: Theory, initial: Initial) -> Array:
+    """The log probabilities ``[..., state of the cluster]``, checked to be those of a lattice."""
     dynamics = theory.dynamics
     place = {pattern: index for index, pattern in enumerate(theory.cluster.patterns(theory.states))}
     if isinstance(initial, ClusterState):
@@ -29,8 +60,10 @@ def initial_table(theory: Theory, initial: ClusterState | Mapping[str, float] | 
                 f"the initial state must have the same cluster ({theory.cluster}), lattice and "
                 f"species; it has the {other.cluster}-cluster"
             )
-        table = array_module(initial._log_table).exp(initial._log_table)
-    elif isinstance(initial, str):
+        xp = array_module(initial._log_table, initial._zero)
+        logs, zero = xp.asarray(initial._log_table), xp.asarray(initial._zero)[..., None]
+        return xp.where(logs < xp.log(zero), NEVER, logs)
+    if isinstance(initial, str):
         table = _periodic(theory, initial, place)
     elif isinstance(initial, Mapping):
         table = _listed(theory, initial, place)
@@ -41,7 +74,24 @@ def initial_table(theory: Theory, initial: ClusterState | Mapping[str, float] | 
         )
     if (known := concrete(table)) is not None:
         _check(theory, known)
-    return table
+    xp = array_module(table)
+    return xp.log(lifted(table, xp))
+
+
+def start_of(theory: Theory, inputs: Inputs) -> Logs:
+    """The start of one point."""
+    if inputs.log_table is not None:
+        zero = is_never(inputs.log_table) | (inputs.log_table == np.log(VANISHING))
+        return Logs(
+            jnp.where(is_never(inputs.log_table), np.log(VANISHING), inputs.log_table), zero
+        )
+    filling, share = lifted(inputs.filling, jnp), inputs.clustering
+    states = np.array([[state for _, state in p] for p in theory.cluster.patterns(theory.states)])
+    domains = jnp.where(
+        np.ptp(states, axis=1) == 0, jnp.log(share * stop_gradient(filling))[states[:, 0]], NEVER
+    )
+    logs = log_add([jnp.log1p(-share) + theory.log_random_table(filling), domains])
+    return Logs(logs, (inputs.filling == 0)[states].any(1))
 
 
 def _periodic(theory: Theory, text: str, place: dict[Pattern, int]) -> Any:

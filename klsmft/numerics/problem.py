@@ -4,8 +4,8 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from klsmft.closures.choice import choose_closure
@@ -19,16 +19,13 @@ from klsmft.memory import require_memory
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import points_shape, random_filling
 from klsmft.models.model import Model, dynamics_of, values_of
-from klsmft.models.rates import evaluate_log_rates, evaluate_rates, lifted
-from klsmft.models.values import array_module
+from klsmft.models.rates import evaluate_rates
+from klsmft.models.values import array_module, broadcast_shape
 from klsmft.numerics.chain.choice import chain_theory
 from klsmft.numerics.core.general import GeneralTheory
-from klsmft.numerics.core.theory import Point, Theory
+from klsmft.numerics.core.theory import Theory
 from klsmft.numerics.plane.choice import plane_theory
 from klsmft.precision import require_float64
-
-SLOWEST = -1300.0
-"""The log of the smallest rate, relative to the largest. Its square root is still a float."""
 
 
 @functools.lru_cache(maxsize=64)
@@ -41,14 +38,14 @@ def theory_for(closure: Closure) -> Theory:
 
 def checked_arguments(
     model: Model, n: ClusterSpec, density: Any, closure: ClosureFunction | None
-) -> tuple[Theory, Array, tuple[int, ...]]:
-    """The theory that the arguments ask for, the random filling, and the shape of the points."""
+) -> tuple[Theory, Array]:
+    """The theory that the arguments ask for, and the random filling."""
     require_float64()
     cluster = parse_cluster(n, dynamics_of(model).dim)
     values_of(model)
     filling = random_filling(model, density, array_module(density))
     theory = theory_for(choose_closure(model, cluster, closure))
-    return theory, filling, points_shape(model, filling)
+    return theory, filling
 
 
 def require_room(theory: Theory, points: int) -> None:
@@ -65,33 +62,47 @@ class Inputs(NamedTuple):
     filling: Any
     allowed: Any
     """Whether the parameters lie in their ranges. Under ``jit`` that was not checked before."""
+    log_table: Any
+    """The start, if it is not the random filling; else None."""
+    clustering: Any
+    """The share of the random filling that is sorted into large domains of one state."""
+    rough: Any
+    """Whether five digits will do, unchecked."""
 
 
-def inputs_at(model: Model, filling: Array, shape: tuple[int, ...]) -> Inputs:
-    """The parameters and the filling, broadcast to the shape of the points."""
-    xp = array_module(model, filling)
+def inputs_at(model: Model, filling: Any, log_table: Any = None) -> Inputs:
+    """Broadcast to the shape of the points."""
+    xp, shape = array_module(model, filling, log_table), points_shape(model, filling)
+    if log_table is not None:
+        shape = broadcast_shape(
+            {"the parameters": shape, "the initial state": log_table.shape[:-1]}
+        )
+        log_table = xp.broadcast_to(log_table, (*shape, log_table.shape[-1]))
     values = {k: xp.broadcast_to(xp.asarray(v, float), shape) for k, v in values_of(model).items()}
     allowed = xp.ones(shape, bool)
     for name, (low, high) in model._ranges.items():
         allowed &= (values[name] >= low) & (values[name] <= high)
-    return Inputs(values, xp.broadcast_to(filling, (*shape, filling.shape[-1])), allowed)
+    filling = xp.broadcast_to(filling, (*shape, filling.shape[-1]))
+    return Inputs(values, filling, allowed, log_table, np.zeros(shape), np.zeros(shape, bool))
 
 
-def numbers_at(dynamics: Dynamics, inputs: Inputs) -> tuple[Point, Array, Array]:
-    """For one point: what the solver is given, the rates, and whether the input makes sense."""
-    values, filling, allowed = inputs
-    rates = evaluate_rates(factors(dynamics), values, jnp)
-    log_rates = evaluate_log_rates(factors(dynamics), values, jnp)
-    valid = allowed & ((rates >= 0) & (rates < math.inf)).all() & (filling >= 0).all()
-    return Point(log_rates, lifted(filling, jnp)), rates, valid
+def rates_at(dynamics: Dynamics, inputs: Inputs) -> tuple[Array, Array]:
+    """For one point: the rates, and whether the input makes sense."""
+    rates = evaluate_rates(factors(dynamics), inputs.values, jnp)
+    return rates, inputs.allowed & ((rates >= 0) & (rates < math.inf)).all() & (
+        inputs.filling >= 0
+    ).all()
 
 
-def rescaled(point: Point, dynamics: Dynamics) -> Point:
-    """The same steady state, with the fastest rate 1 and none below `SLOWEST`.
-
-    The floor is what makes a rate of zero, as at T = 0, the limit of a small one.
-    """
-    logs = jnp.where(jnp.isneginf(point.log_rates), -1e300, point.log_rates)
-    if dynamics.update != "parallel":
-        logs = logs - jax.lax.stop_gradient(logs).max()
-    return point._replace(log_rates=jnp.where(logs < SLOWEST, SLOWEST, logs))
+def failed_at(theory: Theory, inputs: Inputs, failed: np.ndarray | None) -> str:
+    """The opening of an error message."""
+    where = ""
+    if failed is not None and array_module(inputs) is np:
+        failed = np.asarray(failed.reshape(*inputs.allowed.shape, -1).any(-1))
+        named = dict(inputs.values)
+        if inputs.log_table is None and theory.dynamics.conserved:
+            named["density"] = inputs.filling[..., 1:].sum(-1)
+        where = ", ".join(f"{name} = {x[failed][0]:g}" for name, x in named.items())
+        where = f" at {where}" * bool(where)
+        where += f" ({failed.sum()} of {failed.size} points failed)" * (failed.size > 1)
+    return f"the {theory.cluster}-cluster equations could not be solved reliably{where}"

@@ -10,8 +10,11 @@ from jax import Array
 from klsmft.closures.custom import ClosureFunction
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.model import Model
+from klsmft.numerics.caveats import warn_of_caveats
 from klsmft.numerics.core.failure import OnFailure, check_on_failure
-from klsmft.numerics.steady import check_solvable, steady_slopes, warn_of_caveats
+from klsmft.numerics.initial_state import Initial
+from klsmft.numerics.routes import steady_fields
+from klsmft.numerics.steady import check_solvable, gives_start
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +25,7 @@ class FluxGradient:
     parameters: Mapping[str, Array]
     """∂F/∂(parameter), by name."""
     density: Array | None
-    """∂F/∂c; ``[..., species]`` for several species, and None if nothing is conserved."""
+    """∂F/∂c; ``[..., species]`` for several species; None without a conserved density."""
     converged: Array
 
 
@@ -31,6 +34,7 @@ def flux_gradient(
     n: ClusterSpec,
     density: Any = None,
     *,
+    initial: Initial | None = None,
     closure: ClosureFunction | None = None,
     on_failure: OnFailure = "raise",
 ) -> FluxGradient:
@@ -44,10 +48,12 @@ def flux_gradient(
     0.1875 1.0000
     """
     check_on_failure(on_failure)
-    theory, filling = check_solvable(model, n, density, closure)
-    warn_of_caveats(model, filling)
-    found = steady_slopes(theory, model, filling, on_failure)
+    theory, inputs = check_solvable(model, n, density, closure, initial)
+    found = steady_fields(theory, inputs, on_failure, slopes=True)
+    warn_of_caveats(model, theory, inputs, gives_start(model, density, initial))
     by_density = found["by_species"][..., 0] if model.species == 1 else found["by_species"]
-    found = jax.device_put({**found, "by_density": by_density if model.conserved else None})
+    found = jax.device_put(
+        {**found, "by_density": by_density if model.conserved and initial is None else None}
+    )
     by_parameter = {name: found["by_parameter"][name] for name in model.parameters}
     return FluxGradient(found["flux"], by_parameter, found["by_density"], found["converged"])

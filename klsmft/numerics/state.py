@@ -8,22 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from klsmft.errors import ConvergenceError, InputError, TooLargeError, whole_number
+from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.hierarchy.cluster import row
 from klsmft.hierarchy.placements import starting_at
 from klsmft.memory import require_memory
 from klsmft.models.patterns import at_origin, parse_pattern
-from klsmft.models.rates import VANISHING
 from klsmft.models.values import array_module, as_values, is_traced
 from klsmft.numerics.core.batching import Cost, map_points
-from klsmft.numerics.core.failure import raising_unless
+from klsmft.numerics.core.failure import Outcome, unless_failed
 from klsmft.numerics.core.theory import Theory
 from klsmft.precision import require_float64
 
 MAX_DISTANCE = 1_000_000
-
-NEGLIGIBLE = 1e10 * VANISHING
-"""What is left of a probability that is zero because a density is."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,9 +69,8 @@ class ClusterState:
         values = self._read("structure_factor", (), 1, k)
         xp = array_module(values)
         finite = xp.isfinite(values).all(tuple(range(self.converged.ndim, values.ndim)))
-        message = "the correlations reach too far (beyond 1e8 sites) for the sum over distances"
-        trusted = (finite | ~xp.asarray(self.converged)).all()
-        return jax.device_put(values * raising_unless(trusted, ConvergenceError(message)))
+        outcome = xp.where(finite | ~xp.asarray(self.converged), Outcome.FOUND, Outcome.LONG_RANGE)
+        return jax.device_put(unless_failed(values, outcome, "raise", lambda _: "S(k) is unknown"))
 
     @property
     def compressibility(self) -> Array:
@@ -93,7 +88,7 @@ class ClusterState:
         """Call a method of the theory at every point, and there with each value of any ``k``."""
         require_float64()
         points, inner = self._zero.shape, np.shape(*k) if k else ()
-        xp, shape = array_module(self._log_table, k), points + inner
+        xp, shape = array_module(self._log_table, self._zero, k), points + inner
 
         def spread(x: Any) -> Any:
             own = x.shape[len(points) :]

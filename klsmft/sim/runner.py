@@ -15,6 +15,7 @@ from klsmft.errors import PhysicsWarning
 from klsmft.files import PathLike
 from klsmft.memory import count_cores
 from klsmft.models.model import Model
+from klsmft.precision import require_float64
 from klsmft.sim.checkpoint import load_checkpoint, save_checkpoint
 from klsmft.sim.group import first_lattice, run_segments
 from klsmft.sim.measure.caveats import caveats
@@ -89,6 +90,7 @@ def simulate(
     )
     workers = max(count_cores(), jax.local_device_count())
     with ThreadPoolExecutor(min(plan.layout.groups, workers)) as pool:
+        pool.submit(require_float64).result()  # `with jax.enable_x64` does not reach other threads
         try:
             record = _run(plan, pool, progress or (lambda fraction: None))
         finally:

@@ -63,6 +63,11 @@ def starting_point(model: Model, shape: Size, replicas: int, density: Any, initi
     if density is not None:
         raise InputError("initial fixes the density: give one of the two, not both")
     states, size = _as_states(initial, model), shape[: model.dim]
+    if isinstance(initial, str) and states.ndim == model.dim:
+        repeats, left = np.divmod(size, states.shape)
+        if left.any():
+            raise InputError(f"initial has {states.shape} sites: size must be a multiple of that")
+        states = np.tile(states, repeats)
     if states.shape[-model.dim :] != size:
         raise InputError(f"initial has shape {states.shape}, which must end in the size, {size}")
     states = states.reshape(*states.shape[: -model.dim] or (1,), sites)

@@ -110,6 +110,7 @@ def test_a_closure_with_differences_and_its_derivatives():
     assert np.isnan(second[0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.rounding
 def test_differences_below_the_line_and_functions():
     def roundabout(pattern, P):

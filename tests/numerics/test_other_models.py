@@ -23,9 +23,9 @@ def test_kls_rates_with_an_ising_steady_state(n):
 @pytest.mark.rounding
 def test_nagel_schreckenberg():
     p = np.array([1e-5, 0.1, 0.25, 0.9, 1])[:, None]
-    # Without dawdling, half filling is a critical point, where the equations fix no digit.
-    steady = km.solve(km.NagelSchreckenberg(0 * p), 2, density=C, on_failure="mark")
-    assert_allclose(steady.flux[0], [0.1, 0.3, np.nan, 0.2], atol=1e-12)
+    # Without dawdling, half filling is a critical point, which is only approached.
+    steady = km.solve(km.NagelSchreckenberg(0 * p), 2, density=C)
+    assert_allclose(steady.flux[0], [0.1, 0.3, 0.5, 0.2], atol=1e-12)
     exact = (1 - np.sqrt(1 - 4 * (1 - p) * C * (1 - C))) / 2
     one, two, three = (km.solve(km.NagelSchreckenberg(p), n, density=C) for n in (1, 2, 3))
     assert_allclose(one.flux, (1 - p) * C * (1 - C), atol=1e-14)

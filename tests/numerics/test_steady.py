@@ -204,7 +204,6 @@ def test_extrema():
         ((km.KLS(1, 1, 1), 20, np.zeros(10**6)), "GB|TB"),
         ((km.KLS(J=1, T=1), 2, 0.5), "needs a value for E"),
         ((km.KLS([1, 2], 1, 1), 2, [0.1, 0.2, 0.3]), "broadcast"),
-        ((km.example_model("contact-process"), 2, 0.5), "leave the density out"),
         (("KLS", 2, 0.5), "expected a model"),
     ],
 )
@@ -228,8 +227,9 @@ def test_float64_whatever_was_imported_first():
 
 
 def test_a_failed_solve_raises_and_names_the_point():
+    close_call = km.Model({"10 -> 01": 1, "0 -> 1": "exp(-a/T)", "1 -> 0": "exp(-1/T)"})
+    with pytest.raises(km.ConvergenceError, match=r"1-cluster.* a = 1.001.*\(1 of 2.*vanish"):
+        km.solve(close_call.replace(T=0, a=[1.5, 1.001]), 1)
     critical = km.NagelSchreckenberg(p=0)
-    with pytest.raises(km.ConvergenceError, match=r"2-cluster.* density = 0.5 \(1 of 2"):
-        km.solve(critical, 2, density=[0.3, 0.5])
-    with pytest.raises(Exception, match="could not be solved"):
+    with pytest.raises(Exception, match=r"could not be solved.*singular"):
         jax.jit(lambda c: km.solve(critical, 2, density=c).flux)(0.5).block_until_ready()

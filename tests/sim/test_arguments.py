@@ -37,7 +37,8 @@ KLS = km.KLS(J=-1, E=3, T=0.5)
         ({"times": [1], "sweeps": 5}, "leave out sweeps"),
         ({"times": [0.5], "model": km.NagelSchreckenberg(p=0.1)}, "whole numbers"),
         ({"initial": "110000000000"}, "not both"),
-        ({"density": None, "initial": "1100"}, "must end in the size"),
+        ({"density": None, "initial": "11000"}, "must be a multiple"),
+        ({"density": None, "initial": [1, 1, 0, 0]}, "must end in the size"),
         ({"density": None, "initial": [2] * 12}, "from 0 to 1"),
         ({"density": None, "initial": np.zeros((3, 12))}, "holds 3 replicas"),
         ({"target_error": 0}, "positive"),
@@ -114,3 +115,19 @@ def test_rules_too_intricate_to_compile_are_refused():
     model = km.Model({f"10{w} -> 01{w}": 1 + i for i, w in enumerate(stencils)})
     with pytest.raises(km.TooLargeError, match="decisions"):
         plan_simulation(model, 20, 0.5)
+
+
+def test_a_short_pattern_is_repeated():
+    ring = km.simulate(KLS, 12, initial="1100", times=[0], replicas=1)
+    assert ring.configurations.tolist() == [[1, 1, 0, 0] * 3]
+    torus = km.simulate(km.KLS(1, 1, 1, dim=2), (6, 4), initial="110/000", times=[0], replicas=1)
+    assert torus.configurations[0].T.tolist() == [[1, 1, 0] * 2, [0] * 6] * 2
+
+
+def test_64_bits_for_one_thread_alone_are_refused():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True), pytest.raises(km.InputError, match="64-bit"):
+            km.simulate(KLS, 12, 0.5, sweeps=1)
+    finally:
+        jax.config.update("jax_enable_x64", True)

@@ -69,14 +69,14 @@ class KikuchiEquations(PlaneEquations):
 
     def __getitem__(self, text: str) -> sympy.Eq:
         pattern = self._find(text)
-        return self._equation(pattern, self._sums.change(pattern), SummedEquation)
+        return self._equation(pattern, self._sums.change(pattern, self._factors), SummedEquation)
 
     @functools.cached_property
     def _sums(self) -> WindowSums:
         return WindowSums(self._closure, self.model.parameters)
 
     def _shown_change(self, pattern: Pattern, weights: Sequence[sympy.Expr]) -> sympy.Expr:
-        return self._sums.change(pattern)
+        return self._sums.change(pattern, weights)
 
     def _sum(self, terms: Balance, weights: Sequence[sympy.Expr]) -> sympy.Expr:
         return self._sums.flux(terms, weights)

@@ -17,8 +17,8 @@ import sympy
 from klsmft.closures.plane.windows import Move, PlaneClosure, Window, WindowTerm, box, touching
 from klsmft.hierarchy.balance import Balance
 from klsmft.hierarchy.printing.blocks import Block, Label, Line, Over
-from klsmft.hierarchy.symbols import unused_stem
-from klsmft.models.patterns import Pattern, Site, format_pattern, sites_of
+from klsmft.hierarchy.symbols import probability, unused_stem
+from klsmft.models.patterns import Pattern, Site, at_origin, format_pattern, sites_of
 
 
 class WindowSums:
@@ -31,7 +31,7 @@ class WindowSums:
             unused_stem(stems, taken) for stems in ("sn", "WQ", "uv", "ZN")
         )
 
-    def change(self, pattern: Pattern) -> sympy.Expr:
+    def change(self, pattern: Pattern, weights: Sequence[sympy.Expr]) -> sympy.Expr:
         """dP(pattern)/dt, for a pattern that names only particles."""
         rates: dict[tuple[Window, sympy.Expr], sympy.Expr] = defaultdict(int)
         for move in self._closure.moves:
@@ -47,7 +47,9 @@ class WindowSums:
         sums: dict[Window, sympy.Expr] = defaultdict(int)
         for (window, count), rate in rates.items():
             sums[window] += rate * count
-        return self._averaged(sums)
+        direct = self._closure.direct_terms(pattern).items()
+        inside = (n * weights[t.rate] * self._closure.reduce(t.pattern) for t, n in direct)
+        return self._averaged(sums) + sympy.Add(*inside)
 
     def flux(self, terms: Balance, weights: Sequence[sympy.Expr]) -> sympy.Expr:
         """The terms of a flux. Where they are all the rules of a move, they take its symbol."""
@@ -59,7 +61,7 @@ class WindowSums:
                 sums[move.window] += steps.pop() * self._rate_of(move)
                 left = {term: n for term, n in left.items() if term not in own}
         inside = []
-        for (rate, window, pattern), count in left.items():
+        for (rate, window, pattern, _), count in left.items():
             if window in self._windows:
                 sums[window] += count * weights[rate] * self._shows(window, pattern)
             else:  # it fits in the cluster
@@ -88,6 +90,9 @@ class WindowSums:
             for rule in move.rules:
                 by_rate[rule.rate].append(self._shows(move.window, rule.before))
             rate = sympy.Add(*(weights[k] * sympy.Add(*shown) for k, shown in by_rate.items()))
+            if move.anchor:
+                shown = Over(self._mean(move.window), self._shows(move.window, move.anchor))
+                rate *= probability(at_origin(move.anchor)) / shown
             rates.append(Block(self._described(move), [Line(self._rate_of(move), rate)]))
         caption = (
             "Each sum runs over all states of a window's sites. A square bracket is 1 if the sites "

@@ -5,6 +5,11 @@ cluster probabilities is, so each move gets a *window* of its own: the sites tha
 clusters that hold one of them, and whatever else its rate depends on. A state s of the window has
 the probability W(s) / Z, with Z = Σ W. Gain and loss of every cluster are read from that same
 window, which is why the closed equations conserve whatever the rules do.
+
+W / Z need not have the cluster's own probabilities, so it is not asked for what they already say. A
+rule on one site has no window: it acts on each cluster directly. A larger one that fits in the
+cluster is *anchored*: it fires as often as the cluster says, and the window gives only what
+surrounds it, as P(pattern) W(s) / Σ W, with the sum over the states that show the pattern.
 """
 
 import functools
@@ -20,7 +25,7 @@ from klsmft.closures.closure import Closure
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.balance import Balance
 from klsmft.hierarchy.cluster import Cluster, Shape, patterns_on
-from klsmft.hierarchy.placements import Placement, starting_at
+from klsmft.hierarchy.placements import Placement, placements, starting_at
 from klsmft.hierarchy.symbols import probability, unused_stem
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.patterns import Pattern, Site, at_origin, sites_of
@@ -51,6 +56,8 @@ class Move(NamedTuple):
     bare: Placement
     """The change itself, without the sites that only set its rate."""
     rules: tuple[Placement, ...]
+    anchor: Pattern = ()
+    """If the move is anchored, the pattern of its one rule."""
 
 
 class WindowTerm(NamedTuple):
@@ -59,6 +66,7 @@ class WindowTerm(NamedTuple):
     rate: int
     window: Window
     pattern: Pattern
+    anchor: Pattern = ()
 
 
 class PlaneClosure(Closure):
@@ -66,7 +74,7 @@ class PlaneClosure(Closure):
 
     def __init__(self, dynamics: Dynamics, cluster: Cluster, taken: frozenset[str] = frozenset()):
         super().__init__(dynamics, cluster, taken)
-        self._norms: dict[Window, sympy.Symbol] = {}
+        self._norms: dict[tuple[Window, Pattern], sympy.Symbol] = {}
         self._stem = unused_stem("ZN", taken)
 
     @abstractmethod
@@ -84,23 +92,48 @@ class PlaneClosure(Closure):
     @functools.cached_property
     def moves(self) -> tuple[Move, ...]:
         """Moves that change the same sites share a window, or detailed balance would be lost."""
+        wide = [placed for placed in starting_at(self.dynamics) if len(placed.before) > 1]
         needed: dict[Shape, set[Site]] = defaultdict(set)
-        kinds = defaultdict(list)
-        for placed in starting_at(self.dynamics):
-            changed = sites_of(placed.changes)
-            needed[changed].update(sites_of(placed.before))
-            before = tuple(cell for cell in placed.before if cell[0] in changed)
-            kinds[before, placed.changes, sites_of(placed.before)].append(placed)
+        for placed in wide:
+            needed[sites_of(placed.changes)].update(sites_of(placed.before))
         windows = {key: self.around(key, tuple(sorted(sites))) for key, sites in needed.items()}
+        kinds = defaultdict(list)
+        for placed in wide:
+            changed = sites_of(placed.changes)
+            before = tuple(cell for cell in placed.before if cell[0] in changed)
+            anchored = self.fits(at_origin(placed.before)) and not windows[changed].normalised
+            anchor = placed.before if anchored else ()
+            kinds[before, placed.changes, sites_of(placed.before), anchor].append(placed)
         return tuple(
-            Move(windows[sites_of(new)], rules[0]._replace(before=old, after=new), tuple(rules))
-            for (old, new, _), rules in kinds.items()
+            Move(
+                windows[sites_of(new)],
+                rules[0]._replace(before=old, after=new),
+                tuple(rules),
+                anchor,
+            )
+            for (old, new, _, anchor), rules in kinds.items()
         )
+
+    def on_one_site(self, sites: Shape) -> list[Placement]:
+        """The rules that name a single site, on each of these."""
+        return [placed for placed in placements(self.dynamics, sites) if len(placed.before) == 1]
+
+    def direct_terms(self, pattern: Pattern) -> Counter[WindowTerm]:
+        """What those rules add to dP(pattern)/dt."""
+        terms: Counter[WindowTerm] = Counter()
+        for placed in self.on_one_site(sites_of(pattern)):
+            for sign, source in placed.effects(dict(pattern)):
+                terms[WindowTerm(placed.rate, *self.locate(source))] += sign
+        return terms
+
+    def fits(self, pattern: Pattern) -> bool:
+        """Whether a pattern at the origin lies inside the cluster."""
+        return any(set(sites_of(pattern)) <= set(shape) for shape in self.cluster.shapes)
 
     def locate(self, pattern: Pattern) -> tuple[Window, Pattern]:
         """The window in which a pattern's probability is found, and the pattern at its place."""
         sites = sites_of(pattern)
-        if any(set(sites) <= set(shape) for shape in self.cluster.shapes):
+        if self.fits(pattern):
             return Window((((sites, 1),),), normalised=True), pattern
         return self._of_rules.get(pattern) or (self.covering(sites), pattern)
 
@@ -111,11 +144,11 @@ class PlaneClosure(Closure):
 
     def change(self, pattern: Pattern, weights: Sequence[sympy.Expr]) -> sympy.Expr:
         """The terms are those of `balance`, but each is closed in the window of its own move."""
-        terms: Counter[WindowTerm] = Counter()
-        for window, bare, rules in self.moves:
+        terms = self.direct_terms(pattern)
+        for window, bare, rules, anchor in self.moves:
             for moved, placed in itertools.product(touching(pattern, bare), rules):
                 for sign, source in placed.effects(moved):
-                    terms[WindowTerm(placed.rate, window, source)] += sign
+                    terms[WindowTerm(placed.rate, window, source, anchor)] += sign
         return self._summed(terms, weights)
 
     def written(self, terms: Balance, weights: Sequence[sympy.Expr]) -> sympy.Expr:
@@ -128,8 +161,9 @@ class PlaneClosure(Closure):
     def _summed(self, terms: Mapping[WindowTerm, int], weights: Sequence[sympy.Expr]) -> sympy.Expr:
         """The sum of the terms, with each Z and each rate written once."""
         sums: dict[sympy.Expr, dict[int, Counter[sympy.Expr]]] = defaultdict(dict)
-        for (rate, window, pattern), count in terms.items():
-            products = sums[self._norm(window)].setdefault(rate, Counter())
+        for (rate, window, pattern, anchor), count in terms.items():
+            own = probability(at_origin(anchor))
+            products = sums[self._norm(window, anchor) / own].setdefault(rate, Counter())
             for product in self._products(window, pattern) if count else ():
                 products[product] += count
         return sympy.Add(
@@ -145,13 +179,15 @@ class PlaneClosure(Closure):
 
     def norms(self, expressions: Sequence[sympy.Expr]) -> dict[sympy.Symbol, sympy.Expr]:
         used = set().union(*(e.atoms(sympy.Symbol) for e in expressions if self._norms))
-        return {z: sympy.Add(*self._products(w, ())) for w, z in self._norms.items() if z in used}
+        return {z: sympy.Add(*self._products(*key)) for key, z in self._norms.items() if z in used}
 
-    def _norm(self, window: Window) -> sympy.Expr:
-        """The symbol that stands for Z, or 1."""
+    def _norm(self, window: Window, anchor: Pattern = ()) -> sympy.Expr:
+        """The symbol that stands for Z, or for its part that shows the anchor; or 1."""
         if window.normalised:
             return sympy.S.One
-        return self._norms.setdefault(window, sympy.Symbol(f"{self._stem}_{len(self._norms) + 1}"))
+        return self._norms.setdefault(
+            (window, anchor), sympy.Symbol(f"{self._stem}_{len(self._norms) + 1}")
+        )
 
     def _products(self, window: Window, pattern: Pattern) -> list[sympy.Expr]:
         """W(s) for each state s of the window that shows the pattern."""

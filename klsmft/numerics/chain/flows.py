@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from klsmft.hierarchy.balance import balance, factors
+from klsmft.hierarchy.balance import Balance, balance, factors
 from klsmft.hierarchy.cluster import patterns_on, rectangle
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.patterns import Pattern
@@ -24,7 +24,12 @@ Flows = Callable[[list[Array], Array], Array]
 """From the log levels and the log rates to ``[log gain or log loss, pattern]``."""
 
 
-def pattern_flows(dynamics: Dynamics, n: int, lengths: range) -> Flows:
+def pattern_flows(
+    dynamics: Dynamics,
+    n: int,
+    lengths: range,
+    equation: Callable[[Dynamics, Pattern], Balance] = balance,
+) -> Flows:
     """For the patterns of each of these lengths in turn, closed at the n-cluster."""
     states, rates = dynamics.states, len(factors(dynamics))
     starts = np.cumsum([rates, *(states**m for m in range(n + 1))]).tolist()
@@ -40,7 +45,7 @@ def pattern_flows(dynamics: Dynamics, n: int, lengths: range) -> Flows:
     gains, losses = [], []
     for pattern in itertools.chain(*(patterns_on(rectangle(m), states) for m in lengths)):
         net = Counter[int]()
-        for (weight, source), count in balance(dynamics, pattern).items():
+        for (weight, source), count in equation(dynamics, pattern).items():
             for word in _words(source, states):
                 net[terms.setdefault((*weight, *look_ups(word)), len(terms))] += count
         gains.append(+net)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from klsmft.models.patterns import Pattern
-from klsmft.numerics.core.logspace import log_sum
+from klsmft.numerics.core.logspace import is_never, log_sum
 from klsmft.numerics.linear.krylov import solve_iteratively
 
 LONGEST_CORRELATION = 1e8
@@ -30,7 +30,7 @@ def marginals(log_table: Array, states: int, n: int) -> list[Array]:
 
 def log_conditional(levels: list[Array]) -> Array:
     """``[earlier sites, last site]``: log P(the last site | those before it), at the top level."""
-    return levels[-1].reshape(-1, len(levels[1])) - levels[-2][:, None]
+    return levels[-1].reshape(-1, len(levels[1])) - _divisor(levels[-2])[:, None]
 
 
 def extended(levels: list[Array], length: int) -> list[Array]:
@@ -71,7 +71,9 @@ def gap_distribution(levels: list[Array], count: int) -> Array:
         return here * (1 - occupied), (here * occupied).sum()
 
     particles = levels[-1].reshape(-1, len(occupied))[:, 1:]
-    given_a_particle = jnp.pad(jnp.exp(particles - log_sum(levels[1][1:])), ((0, 0), (1, 0)))
+    given_a_particle = jnp.pad(
+        jnp.exp(particles - _divisor(log_sum(levels[1][1:]))), ((0, 0), (1, 0))
+    )
     return jax.lax.scan(next_site, given_a_particle, length=count)[1]
 
 
@@ -90,7 +92,7 @@ def structure_factor(levels: list[Array], k: Array) -> Array:
         p = flat.reshape(weighted.shape)  # the steady state is taken out: its eigenvalue is 1
         return (p - phase * (advance(p) - steady * p.sum())).ravel()
 
-    scale = abs(weighted).sum()
+    scale = abs(weighted).sum() + 1e-300
     series = solve_iteratively(one_minus_transfer, (weighted / scale).ravel().astype(complex))
     one_side = scale * (series.reshape(weighted.shape) * excess).sum().real
     trusted = abs(series).sum() < LONGEST_CORRELATION
@@ -101,6 +103,11 @@ def _advance(levels: list[Array]) -> Callable[[Array], Array]:
     """Moves weights on the last n sites, ``[n - 1 earlier sites, last site]``, one site onwards."""
     states, conditional = len(levels[1]), jnp.exp(log_conditional(levels))
     return lambda weights: weights.reshape(states, -1).sum(axis=0)[:, None] * conditional
+
+
+def _divisor(logs: Array) -> Array:
+    """To divide by: given what never happens, nothing does."""
+    return jnp.where(is_never(logs), 0, logs)
 
 
 def _occupied(levels: list[Array]) -> np.ndarray:

@@ -34,6 +34,13 @@ class ChainNetwork(Chain, Network):
         words = jnp.concatenate([jnp.zeros(0), *(levels[m] for m in lengths)])
         return Terms(words[starts[level] + word] + log_rates[rate])
 
+    @functools.cached_property
+    def motion(self) -> np.ndarray:
+        return self.by_unknown @ self.changes
+
+    def moves(self, log_table: Array, log_rates: Array) -> Terms:
+        return self.events(log_table, log_rates)
+
     def first_guess(self, point: Point) -> Array:
         if self.n == 1:
             return super().first_guess(point)

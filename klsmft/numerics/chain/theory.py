@@ -3,16 +3,19 @@
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from klsmft.closures.closure import Closure
 from klsmft.closures.markov import MarkovClosure
+from klsmft.hierarchy.balance import after_one_step
 from klsmft.hierarchy.cluster import parse_cluster
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.patterns import Pattern
 from klsmft.numerics.chain import markov
 from klsmft.numerics.chain.flows import Flows, pattern_flows
 from klsmft.numerics.chain.odds import odds_residual
+from klsmft.numerics.core.lowering import Terms
 from klsmft.numerics.core.theory import Point, Theory
 
 
@@ -36,9 +39,16 @@ class Chain(Theory):
         levels = [jnp.zeros(1), jnp.log(point.filling)]
         return odds_residual(self._random_pairs(levels, point.log_rates), self.states, 2) / 4
 
-    def change(self, log_table: Array, log_rates: Array) -> Array:
-        gain, loss = jnp.exp(self._top_level(self.levels(log_table), log_rates))
-        return gain - loss
+    @functools.cached_property
+    def motion(self) -> np.ndarray:
+        """The moves are each pattern's gain, and then its loss."""
+        return np.kron([1.0, -1.0], np.eye(self.table_size))
+
+    def moves(self, log_table: Array, log_rates: Array) -> Terms:
+        return Terms(self._top_level(self.levels(log_table), log_rates).ravel())
+
+    def updated(self, log_table: Array, log_rates: Array) -> Array:
+        return self._one_step_later(self.levels(log_table), log_rates)[0]
 
     def growth(self, unknowns: Array, point: Point) -> Array:
         """Not worked out: rules that mix a chain have a single root, which attracts."""
@@ -66,3 +76,7 @@ class Chain(Theory):
     @functools.cached_property
     def _top_level(self) -> Flows:
         return pattern_flows(self.dynamics, self.n, range(self.n, self.n + 1))
+
+    @functools.cached_property
+    def _one_step_later(self) -> Flows:
+        return pattern_flows(self.dynamics, self.n, range(self.n, self.n + 1), after_one_step)

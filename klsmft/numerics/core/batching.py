@@ -14,15 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from klsmft.compiled.executables import executable
+from klsmft.compiled.executables import QUICK_TO_COMPILE, executable
 from klsmft.memory import count_cores
 from klsmft.models.values import array_module
 
 _BUNDLE_BYTES = 2**20
 _SMALLEST_BUNDLE, _LARGEST_BUNDLE = 16, 64
 _BUFFER_NUMBERS = 2**14
-_THREADED_BYTES = 3e8
-"""Larger problems keep the cores busy by themselves, and two might not fit in memory."""
+_LARGE_BYTES = 1e8
+"""A larger problem runs long enough to repay full optimisation, and keeps the cores busy itself."""
 
 
 class Cost(NamedTuple):
@@ -51,8 +51,10 @@ def map_points(
     if array_module(each, shared) is jnp or count == 0:
         return _all_at_once(function, statics, shape, bundle, each, shared)
 
-    capacity = bundle * max(_BUFFER_NUMBERS // (bundle * (cost.results + 16)), 1)
-    threads = count_cores() if cost.working_bytes < _THREADED_BYTES else 1
+    numbers = _BUFFER_NUMBERS * (1 if bundle == 1 else 8)
+    capacity = bundle * max(numbers // (bundle * (cost.results + 16)), 1)
+    large = cost.working_bytes > _LARGE_BYTES
+    threads = 1 if large else count_cores()
     stride = min(bundle * math.ceil(count / bundle / threads), capacity)
     each, shared = jax.tree.map(np.asarray, (each, shared))
 
@@ -68,7 +70,7 @@ def map_points(
         return jax.tree.map(lambda x: np.asarray(x).reshape(capacity, *x.shape[2:])[:used], found)
 
     first, starts = arguments(0), range(0, count, stride)
-    code = executable(_first_bundles, (function, statics), first)
+    code = executable(_first_bundles, (function, statics), first, () if large else QUICK_TO_COMPILE)
     if len(starts) == 1:
         parts = [run(0)]
     else:

@@ -1,16 +1,53 @@
-"""Failure raises, under ``jit`` too."""
+"""Why a point has no answer. Failure raises, under ``jit`` too, and NaN stands behind it."""
 
-from typing import Literal
+import enum
+from collections.abc import Callable
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax import Array
 
-from klsmft.errors import unknown_name
+from klsmft.errors import ConvergenceError, InputError, unknown_name
+from klsmft.models.values import array_module
 
 OnFailure = Literal["raise", "mark"]
 
-INVALID_TRACED_INPUT = "an argument is NaN or out of range, or makes a rate negative"
+
+class Outcome(enum.IntEnum):
+    """How the calculation of one point ended."""
+
+    FOUND = 0
+    INVALID = enum.auto()
+    SINGULAR = enum.auto()
+    UNSTABLE = enum.auto()
+    RESTLESS = enum.auto()
+    STALLED = enum.auto()
+    OUT_OF_STEPS = enum.auto()
+    SENSITIVE = enum.auto()
+    NO_LIMIT = enum.auto()
+    LONG_RANGE = enum.auto()
+
+
+CAUSES = {
+    Outcome.INVALID: "an argument is NaN or out of range, or makes a rate negative",
+    Outcome.SINGULAR: "they are singular, as at a critical point or in a nearly frozen state, so "
+    "round-off would decide the answer. Try a smaller cluster, or slightly different parameters",
+    Outcome.UNSTABLE: "the root that they lead to is unstable, and the least disturbance would "
+    "leave it. Give a start beside it with initial=, or simulate",
+    Outcome.RESTLESS: "they are not at rest even after a very long time. Use evolve to see how "
+    "they go on",
+    Outcome.STALLED: "their integration in time ran out of steps, as when they oscillate for ever "
+    "or the closure drives a probability below 0. Try an earlier end, or another cluster",
+    Outcome.OUT_OF_STEPS: "Newton's method ran out of steps. Try a smaller cluster, or give a "
+    "start with initial=",
+    Outcome.SENSITIVE: "they amplify the least error, so that two integrations disagree. Try an "
+    "earlier end, or a less extreme start",
+    Outcome.NO_LIMIT: "the answer depends on the ratios of rates that vanish, which are too close "
+    "or too unclear for the limit to be taken. Give a small temperature or rate in place of 0",
+    Outcome.LONG_RANGE: "the correlations reach too far (beyond 1e8 sites) for the sum over "
+    "distances. Use pair_correlation",
+}
 
 
 def check_on_failure(on_failure: str) -> None:
@@ -26,18 +63,32 @@ def concrete(value: Array) -> np.ndarray | None:
         return None
 
 
-def raising_unless(fine: Array, error: Exception) -> Array | float:
-    """1, or the error. Multiply results by it, so that the compiler cannot drop the check.
+def unless_failed(
+    fields: Any, outcome: Any, on_failure: OnFailure, describe: Callable[[np.ndarray | None], str]
+) -> Any:
+    """The fields, which start with the shape of ``outcome``, with NaN at the points that failed.
 
-    Under ``jit`` the error is raised when the computation runs, inside JAX's own runtime error.
+    Those also raise, unless they are to be marked. ``describe`` says what failed, and where if
+    given the points. Under ``jit`` JAX wraps the error in its own, when the computation runs.
     """
+    known = concrete(outcome)
+    if known is not None and not known.any():
+        return fields
 
-    def check(fine: np.ndarray) -> np.ndarray:
-        if not np.all(fine):
-            raise error
-        return np.ones(np.shape(fine), np.float32)
+    def check(outcome: np.ndarray) -> np.ndarray:
+        if (outcome := np.asarray(outcome)).any():
+            if (outcome == Outcome.INVALID).any():
+                raise InputError(CAUSES[Outcome.INVALID])
+            what = describe(None if known is None else known > 0)
+            raise ConvergenceError(f"{what}: {CAUSES[Outcome(outcome[outcome > 0][0])]}")
+        return np.ones(outcome.shape, np.float32)
 
-    if (known := concrete(fine)) is not None:
-        return float(check(known))
-    one = jax.ShapeDtypeStruct((), np.float32)
-    return jax.pure_callback(check, one, fine, vmap_method="broadcast_all")
+    factor = array_module(outcome).where(outcome == Outcome.FOUND, 1.0, np.nan)
+    if on_failure == "raise" and known is not None:
+        check(known)
+    elif on_failure == "raise":  # the results depend on the check, so that it cannot be dropped
+        ones = jax.ShapeDtypeStruct(outcome.shape, np.float32)
+        factor *= jax.pure_callback(check, ones, outcome, vmap_method="broadcast_all")
+    return jax.tree.map(
+        lambda x: x * factor.reshape(factor.shape + (1,) * (x.ndim - factor.ndim)), fields
+    )

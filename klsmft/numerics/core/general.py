@@ -41,17 +41,25 @@ class GeneralTheory(Network):
 
     @functools.cached_property
     def identities(self) -> np.ndarray:
-        """An entry of the table has an equation of its own, and one through the unknowns. If the
-        closure makes them equal, as a trial on a random table shows, either may be used."""
-        differences = self._equations[0][len(self.changes) :] - self._by_unknown @ self.changes
+        return independent_rows(self.motion - self.by_unknown @ self.changes)
+
+    @functools.cached_property
+    def motion(self) -> np.ndarray:
+        """An entry of the table has an equation of its own, and one through the unknowns. It takes
+        its own if the closure makes them equal, as a trial on a random table shows."""
+        own, through = self._equations[0][len(self.changes) :], self.by_unknown @ self.changes
         random, agreement = np.random.default_rng(0), self.consistency()
         table = random.uniform(1, 2, self.table_size)
         table -= np.linalg.pinv(agreement) @ (agreement @ table)
         with jax.ensure_compile_time_eval():
             log_rates = jnp.log(random.uniform(size=len(factors(self.dynamics))))
-            terms = np.asarray(self.events(jnp.log(table / table.sum()), log_rates).values)
-        equal = abs(differences @ terms) < 1e-13 * (abs(differences) @ abs(terms))
-        return independent_rows(differences[equal])
+            log_table = jnp.log(table * len(self.cluster.shapes) / table.sum())
+            terms = np.asarray(self.events(log_table, log_rates).values)
+        equal = abs((own - through) @ terms) < 1e-13 * (abs(own - through) @ abs(terms))
+        return np.where(equal[:, None], own, through)
+
+    def moves(self, log_table: Array, log_rates: Array) -> Terms:
+        return self.events(log_table, log_rates)
 
     def events(self, log_table: Array, log_rates: Array) -> Terms:
         return self._equations[1](log_table, log_rates)
@@ -59,10 +67,7 @@ class GeneralTheory(Network):
     def growth(self, unknowns: Array, point: Point) -> Array:
         log_table = jnp.maximum(self.log_table(unknowns, point.filling), -600)  # or it underflows
         by_log = jax.jacfwd(lambda x: self.events(x, point.log_rates).values)(log_table)
-        return self.fastest_growth(self.changes @ (by_log / jnp.exp(log_table)) @ self._by_unknown)
-
-    def change(self, log_table: Array, log_rates: Array) -> Array:
-        return jnp.dot(self._by_unknown @ self.changes, self.events(log_table, log_rates).values)
+        return self.fastest_growth(self.changes @ (by_log / jnp.exp(log_table)) @ self.by_unknown)
 
     def probabilities(self, log_table: Array, patterns: tuple[Pattern, ...], noisy: bool) -> Array:
         return self._values(list(map(self.closure.approximate, patterns)), log_table)
@@ -101,14 +106,6 @@ class GeneralTheory(Network):
         rates = sympy.symbols(f"w:{len(factors(self.dynamics))}")
         patterns = [*self.closure.unknowns, *self.cluster.patterns(self.states)]
         return self._lowered([self.closure.change(p, rates) for p in patterns], rates)
-
-    @functools.cached_property
-    def _by_unknown(self) -> np.ndarray:
-        """``[entry of the table, unknown]``: each entry is linear in the unknowns."""
-        unknowns = list(map(probability, self.closure.unknowns))
-        forms = (self.closure.reduce(p) for p in self.cluster.patterns(self.states))
-        weights = (form.as_coefficients_dict() for form in forms)
-        return np.array([[each[u] for u in unknowns] for each in weights], float)
 
     def _values(self, sums: Sequence[sympy.Expr], log_table: Array) -> Array:
         counts, terms = self._lowered(sums, ())

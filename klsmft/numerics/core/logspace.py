@@ -12,8 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from klsmft.models.rates import VANISHING
+
 NEVER = -1e30
 """log 0, but finite: infinities turn derivatives into NaN."""
+
+DEEP = -1000.0
+"""In time, a log probability below this is followed only roughly."""
+
+SMALLEST = 1e-200
+"""A result below this is given as 0."""
+
+NEGLIGIBLE = 1e10 * VANISHING
+"""What is left of a probability that is zero because a density or a rate is."""
+
+
+def is_never(logs: Array) -> Array:
+    """Whether these are logs of an exact zero."""
+    return logs < NEVER / 1e6
 
 
 def log_sum(logs: Array, axis: int = -1) -> Array:
@@ -37,3 +53,10 @@ def log_sums(rows: Sequence[Mapping[int, int]]) -> Callable[[Array], Array]:
     for k, row in enumerate(rows):
         which[: len(row), k], log_counts[: len(row), k] = list(row), np.log(list(row.values()))
     return lambda logs: log_sum(logs[which] + log_counts, axis=0)
+
+
+def log_segment_sums(logs: Array, segments: Array | np.ndarray, count: int) -> Array:
+    """log Σ exp over the members of each segment; `NEVER` for one that has none."""
+    peak = jnp.full(count, NEVER).at[segments].max(jax.lax.stop_gradient(logs))
+    total = jnp.zeros(count).at[segments].add(jnp.exp(logs - peak[segments]))
+    return jnp.log(jnp.where(total > 0, total, 1)) + peak

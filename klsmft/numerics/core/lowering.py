@@ -19,6 +19,7 @@ from jax import Array
 
 from klsmft.errors import InputError
 from klsmft.models.rates import evaluate_rates
+from klsmft.numerics.core.logspace import NEVER, is_never
 
 _CANCELLED = 1e-8
 """A sum that is this small a share of its terms has lost half its digits: too many to divide by."""
@@ -72,7 +73,8 @@ def lambdify_terms(
         for factor, power in zip(plain, of_factors.T.astype(int), strict=True):
             raised = jnp.stack([factor(logs) ** k for k in range(power.max() + 1)])[power]
             product = raised if product is None else product * raised
-        return Terms(jnp.dot(of_symbols, logs) + log_sizes, product)
+        never = jnp.dot(of_symbols > 0, is_never(logs))  # 0 / 0 is 0: nothing is there to move
+        return Terms(jnp.where(never, NEVER, jnp.dot(of_symbols, logs) + log_sizes), product)
 
     return counts, terms
 

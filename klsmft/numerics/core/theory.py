@@ -11,7 +11,10 @@ import numpy as np
 from jax import Array
 
 from klsmft.closures.closure import Closure
+from klsmft.hierarchy.symbols import probability
 from klsmft.models.patterns import Pattern
+from klsmft.numerics.core.logspace import NEVER
+from klsmft.numerics.core.lowering import Terms
 from klsmft.numerics.core.table import entries
 from klsmft.numerics.linear.elimination import factorised
 
@@ -131,9 +134,34 @@ class Theory(ABC):
 
     # Time evolution, for any rules.
 
+    @property
     @abstractmethod
+    def motion(self) -> np.ndarray:
+        """``[entry of the table, move]``: what each of the `moves` adds to it."""
+
+    @abstractmethod
+    def moves(self, log_table: Array, log_rates: Array) -> Terms:
+        """How often each happens. Entries and rates may be `NEVER`."""
+
     def change(self, log_table: Array, log_rates: Array) -> Array:
         """d(table)/dt, or its change in one parallel step."""
+        return jnp.dot(self.motion, self.moves(log_table, log_rates).values)
+
+    def updated(self, log_table: Array, log_rates: Array) -> Array:
+        """The log table after one parallel step; NaN if that leaves a negative probability."""
+        later = jnp.exp(log_table) + self.change(log_table, log_rates)
+        return jnp.where(later == 0, NEVER, jnp.log(jnp.where(later == 0, 1, later)))
+
+    def check_evolvable(self) -> None:  # noqa: B027
+        """Refuse if this form is too slow to follow in time."""
+
+    @functools.cached_property
+    def by_unknown(self) -> np.ndarray:
+        """``[entry of the table, unknown of the closure]``: each entry is linear in those."""
+        unknowns = list(map(probability, self.closure.unknowns))
+        forms = (self.closure.reduce(p) for p in self.cluster.patterns(self.states))
+        weights = (form.as_coefficients_dict() for form in forms)
+        return np.array([[each[u] for u in unknowns] for each in weights], float)
 
     def consistency(self) -> np.ndarray:
         """A matrix that maps to zero exactly those tables whose overlapping parts agree."""
@@ -154,7 +182,7 @@ class Theory(ABC):
     def probabilities(self, log_table: Array, patterns: tuple[Pattern, ...], noisy: bool) -> Array:
         """The probability of each pattern, through the closure where it does not fit.
 
-        A ``noisy`` table, as from integrating in time, has tiny numbers in place of its zeros.
+        A ``noisy`` table, as from integrating in time, is only rough below `DEEP`.
         """
 
     @abstractmethod

@@ -67,12 +67,28 @@ def factorised(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
     return lambda b: (inverse * b[traded_for]).sum(1), pivots.min() > SMALLEST_PIVOT
 
 
-def independent_rows(matrix: np.ndarray) -> np.ndarray:
-    """The rows that are no combination of those before them."""
-    basis, kept = np.zeros((0, matrix.shape[1])), []
-    for line in matrix:
-        new = line - (basis @ line) @ basis
+def independent(matrix: np.ndarray) -> list[int]:
+    """The places of the rows that are no combination of those before them."""
+    basis, kept = np.zeros((min(matrix.shape), matrix.shape[1])), list[int]()
+    for place, line in enumerate(matrix):
+        new = line - (basis[: len(kept)] @ line) @ basis[: len(kept)]
         if (norm := np.linalg.norm(new)) > 1e-6:
-            basis = np.vstack([basis, new / norm])
-            kept.append(line)
-    return np.array(kept).reshape(-1, matrix.shape[1])
+            basis[len(kept)] = new / norm
+            kept.append(place)
+    return kept
+
+
+def independent_rows(matrix: np.ndarray) -> np.ndarray:
+    """Those rows themselves."""
+    return matrix[independent(matrix)]
+
+
+def left_null_space(matrix: np.ndarray) -> np.ndarray:
+    """A basis, in small fractions, of the combinations of its rows that vanish."""
+    width, rows = matrix.shape[1], np.hstack([matrix, np.eye(len(matrix))])
+    for place, row in enumerate(rows):
+        row[abs(row) < 1e-9] = 0
+        for pivot in np.flatnonzero(row[:width])[:1]:
+            below = place + 1 + np.flatnonzero(rows[place + 1 :, pivot])
+            rows[below] -= np.outer(rows[below, pivot] / row[pivot], row)
+    return rows[~rows[:, :width].any(1), width:]

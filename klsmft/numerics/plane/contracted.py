@@ -17,8 +17,8 @@ from jax import Array
 from klsmft.closures.plane.windows import PlaneClosure
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.placements import transitions
-from klsmft.models.mixing import mixes
 from klsmft.models.patterns import sites_of
+from klsmft.numerics.core.logspace import NEVER, is_never, log_segment_sums, log_sums
 from klsmft.numerics.core.lowering import Terms
 from klsmft.numerics.core.network import log_balances
 from klsmft.numerics.core.theory import Linearised, Point
@@ -45,10 +45,11 @@ class _Layout(NamedTuple):
     copied: np.ndarray
     rates: np.ndarray
     """``[state of a move's sites, rate]``."""
+    move: np.ndarray
     slot: np.ndarray
     source: np.ndarray
     target: np.ndarray
-    """Each flow: the value that it is the derivative by, and the states that it goes between."""
+    """Each flow: its move, the value that it is the derivative by, and its two states."""
 
 
 class ContractedPlane(PlaneNetwork):
@@ -57,8 +58,6 @@ class ContractedPlane(PlaneNetwork):
     def __init__(self, closure: PlaneClosure) -> None:
         super().__init__(closure)
         self._products = check_work(self._sums, self.states, f"the {self.cluster}-cluster")
-        if not mixes(self.dynamics):
-            self.check_evolvable()
 
     @property
     def working_bytes(self) -> float:
@@ -73,10 +72,36 @@ class ContractedPlane(PlaneNetwork):
                 "state of rules that can get stuck or do not conserve every species"
             )
 
-    def change(self, log_table: Array, log_rates: Array) -> Array:
-        self.check_evolvable()
-        gain, loss = self._gain_and_loss(self._flows(log_table, log_rates, noisy=True))
-        return gain - loss
+    @functools.cached_property
+    def motion(self) -> np.ndarray:
+        """The moves are the flows between two states of the cluster."""
+        unit, ((source, target), _) = np.eye(self.size), self._pairs
+        return unit[:, target] - unit[:, source]
+
+    def moves(self, log_table: Array, log_rates: Array) -> Terms:
+        layout, (pairs, pair) = self._layout, self._pairs
+        factors = self._regions.factors(log_table, noisy=True)[layout.copied]
+        rates = log_sums([{k: n for k, n in enumerate(row) if n} for row in layout.rates])(
+            log_rates
+        )
+        totals, shares = layout.contraction.in_logs(jnp.concatenate([factors, rates]))
+        flows = shares[layout.slot] + self._scales(log_table, log_rates, totals)[layout.move]
+        direct = log_table[self._direct[0]] + log_rates[self._direct[2]]
+        return Terms(log_segment_sums(jnp.concatenate([flows, direct]), pair, pairs.shape[1]))
+
+    @functools.cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct ``[source / target, pair]``, and the pair of each flow."""
+        flows = np.hstack([[self._layout.source, self._layout.target], self._direct[:2]])
+        pairs, pair = np.unique(flows, axis=1, return_inverse=True)
+        return pairs, pair.ravel()
+
+    def _scales(self, log_table: Array, log_rates: Array, log_totals: Array) -> Array:
+        moves = self.closure.moves
+        rates = log_rates[np.array([move.rules[0].rate for move in moves])]
+        shown = jnp.where(is_never(rates), NEVER, log_totals[: len(moves)] - rates)
+        anchored = any(move.anchor for move in moves)
+        return self._log_scales(log_table, log_totals[len(moves) :], shown if anchored else None)
 
     def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
         log_table, filling = self._floored(unknowns, point)
@@ -142,13 +167,16 @@ class ContractedPlane(PlaneNetwork):
         layout, nothing = self._layout, jnp.zeros(self.size)
         return nothing.at[layout.target].add(flows), nothing.at[layout.source].add(flows)
 
-    def _flows(self, log_table: Array, log_rates: Array, noisy: bool = False) -> Array:
-        layout, moves = self._layout, self.closure.moves
-        factors = self._regions.factors(log_table, noisy)[layout.copied]
-        values = jnp.concatenate([factors, jnp.dot(layout.rates, jnp.exp(log_rates))])
+    def _flows(self, log_table: Array, log_rates: Array) -> Array:
+        """As `moves`, but in plain numbers, which is several times quicker. The rules all mix."""
+        layout, factors = self._layout, jnp.exp(self._regions.factors(log_table))
+        values = jnp.concatenate(
+            [factors[layout.copied], jnp.dot(layout.rates, jnp.exp(log_rates))]
+        )
         totals, pull_back = jax.vjp(layout.contraction, values)
-        norms = totals[len(moves) + np.array([self.windows.index(move.window) for move in moves])]
-        (slopes,) = pull_back(jnp.pad(1 / norms, (0, len(self.windows))))
+        logs = jnp.where(totals > 0, jnp.log(jnp.where(totals > 0, totals, 1)), NEVER)
+        scales = jnp.exp(self._scales(log_table, log_rates, logs))
+        (slopes,) = pull_back(jnp.pad(scales, (0, len(self.windows))))
         return (values * slopes)[layout.slot]
 
     @functools.cached_property
@@ -175,7 +203,7 @@ class ContractedPlane(PlaneNetwork):
         )
         copied = [own[window] for window in [*(move.window for move in moves), *self.windows]]
         rates, flows, start = [], [], 0
-        for move, values in zip(moves, copied, strict=False):
+        for number, (move, values) in enumerate(zip(moves, copied, strict=False)):
             firing = transitions(move.rules, sites_of(move.rules[0].before), states)
             rates.append(np.zeros((states ** len(firing.sites), len(dynamics.rates))))
             np.add.at(rates[-1], (firing.before, firing.rate), 1)
@@ -183,7 +211,7 @@ class ContractedPlane(PlaneNetwork):
                 touched = not set(sites).isdisjoint(sites_of(move.bare.after))
                 if touched and (offset := self._start(sites)) is not None:
                     _, _, old, new, _ = transitions([move.bare], sites, states)
-                    flows.append([first + old, offset + old, offset + new])
+                    flows.append([0 * old + number, first + old, offset + old, offset + new])
             start += len(values)
         contraction = Contraction(self._sums, states)
         return _Layout(contraction, np.concatenate(copied), np.vstack(rates), *np.hstack(flows))

@@ -11,11 +11,11 @@ from jax import Array
 
 from klsmft.closures.plane.windows import PlaneClosure, Window
 from klsmft.errors import InputError, TooLargeError
-from klsmft.hierarchy.cluster import Shape, rectangle
+from klsmft.hierarchy.cluster import Shape, rectangle, word_number
 from klsmft.hierarchy.placements import transitions
-from klsmft.models.patterns import Pattern, extent, sites_of
+from klsmft.models.patterns import Pattern, at_origin, extent, sites_of
 from klsmft.numerics.chain import markov
-from klsmft.numerics.core.logspace import log_sum
+from klsmft.numerics.core.logspace import is_never, log_segment_sums, log_sum, log_sums
 from klsmft.numerics.core.lowering import Terms
 from klsmft.numerics.core.network import Network
 from klsmft.numerics.core.table import entries
@@ -27,11 +27,16 @@ MAX_PATTERN_AREA = 400
 
 
 class _Events(NamedTuple):
-    """Each is one rule in one state of its window. Those that make the same change form a kind."""
+    """Each is one rule in one state of its window, or of the cluster if it names a single site.
 
-    window: np.ndarray
+    Those that make the same change form a kind.
+    """
+
+    move: np.ndarray
     state: np.ndarray
+    """Its place among the states of all the windows."""
     rate: np.ndarray
+    """These three list the events in windows; `kind` goes on with the others."""
     kind: np.ndarray
     changes: np.ndarray
     """``[entry of the table, kind]``."""
@@ -52,21 +57,49 @@ class PlaneNetwork(Network):
 
     @functools.cached_property
     def changes(self) -> np.ndarray:
-        changes = self._events.changes
-        return independent_rows(changes) if changes.any() else changes[:0]
+        return independent_rows(self._events.changes)
 
     def events(self, log_table: Array, log_rates: Array, noisy: bool = False) -> Terms:
         """Each kind happens as often as all its events together."""
-        (*_, kind, changes), logs = self._events, self._regions.logs(log_table, noisy)
-        powers, exponents = self._exponents
-        norms = [0 if w.normalised else log_sum(jnp.dot(powers[w], logs)) for w in self.windows]
-        each = jnp.dot(exponents, jnp.concatenate([logs, log_rates, jnp.array(norms)]))
-        peak = jax.ops.segment_max(jax.lax.stop_gradient(each), kind, changes.shape[1])
-        total = jax.ops.segment_sum(jnp.exp(each - peak[kind]), kind, changes.shape[1])
-        return Terms(jnp.log(total) + peak)
+        move, state, rate, kind, changes = self._events
+        source, _, direct_rate = self._direct
+        each = log_table[source] + log_rates[direct_rate]
+        if self.windows:
+            factors = self._regions.factors(log_table, noisy)
+            weights = [factors[self._regions.members(window)].sum(0) for window in self.windows]
+            norms = jnp.stack(list(map(log_sum, weights)))
+            found = jnp.concatenate(weights)[state]
+            anchored = any(m.anchor for m in self.closure.moves)
+            shown = log_segment_sums(found, move, len(self.closure.moves)) if anchored else None
+            scales = self._log_scales(log_table, norms, shown)
+            each = jnp.concatenate([found + scales[move] + log_rates[rate], each])
+        return Terms(log_segment_sums(each, kind, changes.shape[1]))
 
-    def change(self, log_table: Array, log_rates: Array) -> Array:
-        return jnp.dot(self._events.changes, self.events(log_table, log_rates, noisy=True).values)
+    @property
+    def motion(self) -> np.ndarray:
+        return self._events.changes
+
+    def moves(self, log_table: Array, log_rates: Array) -> Terms:
+        return self.events(log_table, log_rates, noisy=True)
+
+    def _log_scales(self, log_table: Array, norms: Array, shown: Array | None) -> Array:
+        """For each move, what turns W(s) into a probability: 1 / Z, or as its anchor says.
+
+        ``norms`` has log Z of each window, and ``shown`` log Σ W over each move's states.
+        """
+        moves = self.closure.moves
+        norms = jnp.where(np.array([w.normalised for w in self.windows]), 0, norms)
+        scales = -norms[np.array([self.windows.index(move.window) for move in moves])]
+        if shown is None:
+            return scales
+        anchors = [at_origin(move.anchor) for move in moves]
+        rows = (
+            entries(self.cluster, self.states, sites_of(p))[word_number(p, self.states)]
+            for p in anchors
+        )
+        own = log_sums([dict.fromkeys(row.tolist(), 1) for row in rows])(log_table)
+        anchored = jnp.where(is_never(shown), 0, own - shown)
+        return jnp.where(np.array(list(map(bool, anchors))), anchored, scales)
 
     def growth(self, unknowns: Array, point: Point) -> Array:
         log_table, changes = self.log_table(unknowns, point.filling), self._events.changes
@@ -116,28 +149,33 @@ class PlaneNetwork(Network):
         return Regions(self.cluster, self.states, self.windows)
 
     @functools.cached_property
+    def _direct(self) -> np.ndarray:
+        """``[source / target / rate, flow]``: the rules on one site, within the table."""
+        flows = []
+        for shape in self.cluster.shapes:
+            *_, before, after, rate = transitions(
+                self.closure.on_one_site(shape), shape, self.states
+            )
+            start = self._start(shape)
+            flows.append(np.stack([start + before, start + after, rate]))
+        return np.hstack(flows)
+
+    @functools.cached_property
     def _events(self) -> _Events:
-        labels, changes = [], []
-        for window, _, rules in self.closure.moves:
+        labels, changes = [np.zeros((3, 0), int)], []
+        first = np.cumsum([0, *(self.states ** len(window.sites) for window in self.windows)])
+        for number, (window, _, rules, _) in enumerate(self.closure.moves):
             moves = transitions(rules, window.sites, self.states)
             starts = {region: self._start(region) for (region, _), *_ in window.factors}
             clusters = {region: start for region, start in starts.items() if start is not None}
-            labels.append(np.broadcast_arrays(self.windows.index(window), moves.before, moves.rate))
+            state = first[self.windows.index(window)] + moves.before
+            labels.append(np.stack(np.broadcast_arrays(number, state, moves.rate)))
             changes.append(moves.count_changes(clusters, self.size))
+        unit = np.eye(self.size, dtype=np.int8)
+        changes.append(unit[self._direct[1]] - unit[self._direct[0]])
         kinds, kind = np.unique(np.vstack(changes), axis=0, return_inverse=True)
-        in_window, state, rate = np.hstack(labels)
-        return _Events(in_window, state, rate, kind.ravel(), kinds.T.astype(float))
-
-    @functools.cached_property
-    def _exponents(self) -> tuple[dict[Window, np.ndarray], np.ndarray]:
-        """What maps the regions' logs to each window's log W; and, with the logs of the rates and
-        of each Z after them, to the log of each event."""
-        events, powers = self._events, list(map(self._regions.powers, self.windows))
-        starts = np.cumsum([0, *map(len, powers)])
-        weights = np.vstack(powers)[starts[events.window] + events.state]
-        rates, norms = np.eye(len(self.dynamics.rates)), -np.eye(len(powers))
-        exponents = np.hstack([weights, rates[events.rate], norms[events.window]])
-        return dict(zip(self.windows, powers, strict=True)), exponents
+        move, state, rate = np.hstack(labels)
+        return _Events(move, state, rate, kind.ravel(), kinds.T.astype(float))
 
 
 def _check_area(pattern: Pattern) -> None:

@@ -19,6 +19,7 @@ from jax import Array
 
 from klsmft.hierarchy.cluster import Shape, numbering
 from klsmft.models.patterns import Pattern, Site
+from klsmft.numerics.core.logspace import NEVER, log_segment_sums
 
 
 class Scope(NamedTuple):
@@ -69,6 +70,29 @@ class Contraction:
 
         totals, _ = jax.lax.scan(step, jnp.ones(self._width), jnp.asarray(self._steps))
         return totals[: self._count]
+
+    def in_logs(self, logs: Array) -> tuple[Array, Array]:
+        """The log of each sum; and for each value, the log of all the products that hold it."""
+        logs, steps = jnp.concatenate([jnp.zeros(1), logs]), jnp.asarray(self._steps)
+
+        def forwards(partial: Array, indices: Array) -> tuple[Array, Array]:
+            origin, entry, target = indices
+            products = _take(partial, origin) + _take(logs, entry)
+            return log_segment_sums(products, target, self._width), products
+
+        def backwards(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            (origin, entry, target), products = step
+            after = _take(rest, target)
+            return log_segment_sums(
+                after + _take(logs, entry), origin, self._width
+            ), products + after
+
+        totals, products = jax.lax.scan(forwards, jnp.zeros(self._width), steps)
+        last = jnp.where(jnp.arange(self._width) < self._count, 0.0, NEVER)
+        _, whole = jax.lax.scan(backwards, last, (steps, products), reverse=True)
+        return totals[: self._count], log_segment_sums(
+            whole.ravel(), steps[:, 1].ravel(), len(logs)
+        )[1:]
 
 
 _IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

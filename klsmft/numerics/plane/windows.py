@@ -13,7 +13,7 @@ from klsmft.errors import TooLargeError
 from klsmft.hierarchy.cluster import Cluster, Shape, numbering, word_number
 from klsmft.memory import format_bytes
 from klsmft.models.patterns import Pattern, at_origin, sites_of
-from klsmft.numerics.core.logspace import log_sum
+from klsmft.numerics.core.logspace import DEEP, NEVER, is_never, log_sum, log_sums
 from klsmft.numerics.core.table import log_marginals
 from klsmft.numerics.plane.sums import Contraction, Scope, Sum, cheapest, count_products
 
@@ -21,8 +21,6 @@ MAX_PRODUCTS = 10_000_000
 """In one evaluation of the equations, or of a probability."""
 
 BYTES_PER_PRODUCT = 300
-
-_NOISE = 1e-11
 
 
 class Regions:
@@ -36,41 +34,38 @@ class Regions:
         self.starts = dict(zip(self.shapes, itertools.accumulate([0, *sizes]), strict=False))
         self.size = sum(sizes)
 
-    def logs(self, log_table: Array, noisy: bool = False) -> Array:
-        """Every state of each of `shapes` in turn.
-
-        In a ``noisy`` table, as from time evolution, zeros are tiny numbers. Kikuchi's product can
-        have more of them below the line than above, so there no overlap may be rarer than `_NOISE`.
-        """
-        logs = log_marginals(self.cluster, self.states, self.shapes, log_table)
-        if not noisy or all(window.normalised for window in self.windows):
-            return logs
-        sizes = np.array([self.states ** len(shape) for shape in self.shapes])
-        overlap = np.repeat(sizes < sizes.max(), sizes)
-        return jnp.where(overlap & (logs < np.log(_NOISE)), np.log(_NOISE), logs)
+    def logs(self, log_table: Array) -> Array:
+        """Every state of each of `shapes` in turn."""
+        return log_marginals(self.cluster, self.states, self.shapes, log_table)
 
     def places(self, region: Shape, among: Shape) -> np.ndarray:
         """For each state of ``among``, where `logs` has the region's."""
         return self.starts[shape_of(region)] + numbering(region, among, self.states)
 
-    def powers(self, window: Window) -> np.ndarray:
-        """The matrix that maps `logs` to log W(s), for all states s of a small window."""
-        sites = window.sites
-        matrix = np.zeros((self.states ** len(sites), self.size))
-        for region, power in itertools.chain(*window.factors):
-            matrix[np.arange(len(matrix)), self.places(region, sites)] += power
-        return matrix
-
     def factors(self, log_table: Array, noisy: bool = False) -> Array:
-        """The value of each factor of each window in turn, for every state of its sites."""
-        factors = [factor for window in self.windows for factor in window.factors]
-        most, places, powers = max(map(len, factors)), [], []
-        for factor in factors:
+        """The log of each factor of each window in turn, for every state of its sites.
+
+        A factor is a conditional probability, times a boost if two overlaps divide it. In a
+        ``noisy`` table, one that is only roughly known gets no boost, which could be immense.
+        """
+        places, powers = [], []
+        for factor in (factor for window in self.windows for factor in window.factors):
             sites = factor[0][0]
-            padded = [*factor, *[(sites, 0)] * (most - len(factor))]
+            padded = [*factor, *[(sites, 0)] * (4 - len(factor))]
             places.append(np.stack([self.places(region, sites) for region, _ in padded]))
             powers.append(np.broadcast_to([[float(p)] for _, p in padded], places[-1].shape))
-        return jnp.exp((self.logs(log_table, noisy)[np.hstack(places)] * np.hstack(powers)).sum(0))
+        own, first, second, shared = self.logs(log_table)[np.hstack(places)] * np.hstack(powers)
+        boost = second + shared
+        if noisy:
+            boost = jnp.minimum(boost, jnp.maximum(own - DEEP, 0))
+        return jnp.where(is_never(own), NEVER, own + first + boost)
+
+    def members(self, window: Window) -> np.ndarray:
+        """``[factor, state of a small window]``: which of `factors` make up log W(s)."""
+        earlier = self.windows[: self.windows.index(window)]
+        start = sum(self.states ** len(f[0][0]) for w in earlier for f in w.factors)
+        scopes = self.scopes(window, start)
+        return np.stack([s.start + numbering(s.sites, window.sites, self.states) for s in scopes])
 
     def scopes(self, window: Window, start: int = 0) -> list[Scope]:
         """The window's factors, if their values are listed from ``start`` onwards."""
@@ -85,15 +80,17 @@ def window_probabilities(
     """The probabilities of patterns that lie in the one window of ``regions``."""
     (window,), states = regions.windows, regions.states
     sites = window.sites
+    factors = regions.factors(log_table, noisy)
     if states ** len(sites) <= MAX_LISTED:
-        weights = jnp.dot(regions.powers(window), regions.logs(log_table, noisy))
+        weights = factors[regions.members(window)].sum(0)
         shown = functools.cache(lambda named: numbering(named, sites, states))
-        matches = np.array([shown(sites_of(p)) == word_number(p, states) for p in patterns], float)
-        return jnp.dot(matches, jnp.exp(weights - (0 if window.normalised else log_sum(weights))))
+        rows = (np.flatnonzero(shown(sites_of(p)) == word_number(p, states)) for p in patterns)
+        logs = log_sums([dict.fromkeys(row.tolist(), 1) for row in rows])(weights)
+        return jnp.exp(logs - (0 if window.normalised else log_sum(weights)))
     sums = [cheapest(regions.scopes(window), pattern) for pattern in [*patterns, ()]]
     check_work(sums, states, "this probability")
-    totals = Contraction(sums, states)(regions.factors(log_table, noisy))
-    return totals[:-1] / totals[-1]
+    totals = Contraction(sums, states).in_logs(factors)[0]
+    return jnp.exp(totals[:-1] - totals[-1])
 
 
 def check_work(sums: Sequence[Sum], states: int, what: str) -> int:

@@ -1,1 +1,1 @@
-"""Roots and trajectories of a `Theory`, whatever its lattice or closure."""
+"""Roots of a `Theory`, whatever its lattice or closure."""

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from klsmft.numerics.core.failure import Outcome
 from klsmft.numerics.core.theory import Point, Theory
 
 TOLERANCE = 1e-7
@@ -32,11 +33,12 @@ class _Search(NamedTuple):
     """The last solution on the way."""
     slope: Array
     steps: Array
-    found: Array
+    outcome: Array
+    """`Outcome.OUT_OF_STEPS` until there is another."""
 
 
 def find_root(theory: Theory, point: Point) -> tuple[Array, Array]:
-    """The steady state's unknowns, and whether a stable root was found. Not differentiable.
+    """The steady state's unknowns, and the `Outcome`. Not differentiable.
 
     Newton's method is tried on the problem itself first. Where it strays, the root is followed from
     equal rates (infinite temperature) instead, in strides that shrink on failure and grow on
@@ -44,7 +46,7 @@ def find_root(theory: Theory, point: Point) -> tuple[Array, Array]:
     """
     point = jax.lax.stop_gradient(point)
     if theory.size == 0:
-        return jnp.zeros(0), jnp.array(True)
+        return jnp.zeros(0), jnp.array(Outcome.FOUND)
     span = abs(point.log_rates).max()
 
     def advance(now: _Search) -> _Search:
@@ -72,18 +74,28 @@ def find_root(theory: Theory, point: Point) -> tuple[Array, Array]:
             anchor=anchor,
             anchor_power=anchor_power,
             slope=slope,
-            steps=jnp.where(hopeless, theory.max_steps, now.steps + 1),
-            found=found,
+            steps=now.steps + 1,
+            outcome=jnp.select([found, hopeless], [Outcome.FOUND, Outcome.SINGULAR], now.outcome),
         )
 
     def searching(now: _Search) -> Array:
         hopeful = (now.steps < theory.max_steps) & (now.power - now.anchor_power > _SHORTEST_STRIDE)
-        return ~now.found & hopeful
+        return (now.outcome == Outcome.OUT_OF_STEPS) & hopeful
 
     zeros, zero, none = jnp.zeros(theory.size), jnp.zeros(()), jnp.zeros((), int)
-    start = _Search(theory.first_guess(point), zero + 1, none, zeros, zero, zeros, none, none > 0)
+    start = _Search(
+        theory.first_guess(point),
+        zero + 1,
+        none,
+        zeros,
+        zero,
+        zeros,
+        none,
+        none + Outcome.OUT_OF_STEPS,
+    )
     end = jax.lax.while_loop(searching, advance, start)
-    return end.unknowns, end.found & (theory.growth(end.unknowns, point) < _NEUTRAL)
+    unstable = (end.outcome == Outcome.FOUND) & ~(theory.growth(end.unknowns, point) < _NEUTRAL)
+    return end.unknowns, jnp.where(unstable, Outcome.UNSTABLE, end.outcome)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

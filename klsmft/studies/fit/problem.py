@@ -14,8 +14,8 @@ from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
 from klsmft.models.filling import random_filling
 from klsmft.models.model import Model
 from klsmft.numerics.core.theory import Theory
-from klsmft.numerics.problem import theory_for
-from klsmft.numerics.steady import steady_slopes
+from klsmft.numerics.problem import inputs_at, theory_for
+from klsmft.numerics.routes import steady_fields
 
 SCALES = ("density_scale", "flux_scale")
 
@@ -100,7 +100,7 @@ class Problem:
             filling = random_filling(model, columns)
         except InputError:  # a trial step may lead to a negative rate
             return np.full(count, math.nan), np.full((count, len(x)), math.nan)
-        found = steady_slopes(self._theory, model, filling, "mark")
+        found = steady_fields(self._theory, inputs_at(model, filling), "mark", slopes=True)
         flux, slopes = found["flux"], found["by_parameter"]
         by_density = found["by_species"][:, : self.species]
         slopes["density_scale"] = -(density * by_density).sum(-1) / density_scale

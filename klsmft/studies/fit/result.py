@@ -15,7 +15,8 @@ from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.filling import random_filling
 from klsmft.models.model import Model
 from klsmft.models.values import as_values
-from klsmft.numerics.steady import warn_of_caveats
+from klsmft.numerics.caveats import warn_of_caveats
+from klsmft.numerics.steady import check_solvable
 from klsmft.studies.fit.arguments import Bounds, free_names, least_squares_problem, measurements
 from klsmft.studies.fit.errors import covariance_at, local_scatter, rivals_of, undetermined
 from klsmft.studies.fit.problem import SCALES, Solution
@@ -224,4 +225,5 @@ def _warn(result: Fit) -> None:
         / result.density_scale
     )
     density = np.minimum(columns[0], 1) if len(columns) == 1 else tuple(columns) or None
-    warn_of_caveats(result.model, random_filling(result.model, density))
+    theory, inputs = check_solvable(result.model, result._solution.problem.n, density)
+    warn_of_caveats(result.model, theory, inputs, start_given=False)

@@ -47,7 +47,7 @@ class Results:
 
     def columns(self) -> dict[str, np.ndarray]:
         """A table with one row for each cluster and point."""
-        outer = {k: v for k, v in self.coordinates.items() if k not in INNER_AXES}
+        outer = {k: v for k, v in self.coordinates.items() if k not in INNER_AXES or not v.ndim}
         lengths = {label: len(values) for label, values in outer.items() if values.ndim}
 
         def spread(axes: tuple[str, ...], values: np.ndarray) -> np.ndarray:

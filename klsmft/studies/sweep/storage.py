@@ -1,5 +1,7 @@
 """Sweeps as ``xarray.Dataset``, and in netCDF and CSV files."""
 
+import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +38,9 @@ def save_sweep(results: xr.Dataset, path: PathLike) -> None:
     suffix = check_format(path)
     if not isinstance(results, xr.Dataset) or "format_version" not in results.attrs:
         raise InputError("save_sweep takes the Dataset that sweep returns, with its attrs")
+    # Where a selection has masked a point, its status is NaN among text.
+    masked = {k: v for k, v in results.data_vars.items() if v.dtype.kind == "O"}
+    results = results.assign({k: v.fillna("").astype(str) for k, v in masked.items()})
     if suffix != NETCDF:
         write_text(path, _TABLES[suffix](_from_dataset(results).columns(), results.attrs))
         return
@@ -60,7 +65,13 @@ def load_sweep(path: PathLike) -> xr.Dataset:
             results = stored.load().drop_encoding()
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, RuntimeError):
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        if isinstance(error, BlockingIOError) or re.search(
+            "unable to lock|already open", str(error)
+        ):
+            raise InputError(f"cannot read {path}: it is locked, and open for writing") from None
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"cannot read {path}: {os.strerror(error.errno)}") from None
         raise InputError(f"cannot read {path}: it is damaged, or not a netCDF file") from None
     for name, values in results.variables.items():
         if values.dtype.kind == "O":

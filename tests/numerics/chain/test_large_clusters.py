@@ -14,6 +14,7 @@ from klsmft.numerics.chain.rescue import OverdeterminedChain
 from klsmft.numerics.chain.theory import markov_closure
 from klsmft.numerics.extrapolation import limit_of
 from klsmft.numerics.linear.krylov import solve_iteratively
+from klsmft.numerics.problem import inputs_at
 from klsmft.numerics.steady import steady_state
 
 
@@ -22,7 +23,11 @@ def test_the_last_resort_for_rare_domain_walls_agrees_with_the_network():
     model, density = km.KLS(J=1.3, E=0.26, T=0.16), 0.72
     small, network = (ChainNetwork(markov_closure(dynamics_of(model), n)) for n in (4, 5))
     expected, found = (
-        float(steady_state(theory, model, random_filling(model, density), "raise").flux)
+        float(
+            steady_state(
+                theory, model, inputs_at(model, random_filling(model, density)), "raise"
+            ).flux
+        )
         for theory in (network, OverdeterminedChain(network.closure, small))
     )
     assert 0 < expected < 1e-13

@@ -18,6 +18,7 @@ from klsmft.numerics.chain.theory import markov_closure
 from klsmft.numerics.core.general import GeneralTheory
 from klsmft.numerics.plane.contracted import ContractedPlane
 from klsmft.numerics.plane.network import PlaneNetwork
+from klsmft.numerics.problem import inputs_at
 from klsmft.numerics.steady import steady_state
 
 LONG_HOPS = km.Model({"10 -> 01": 1, "1*0 -> 0*1": 0.7, "011 -> 101": 2.5})
@@ -49,7 +50,7 @@ PLANE = [PlaneNetwork, ContractedPlane]
         pytest.param(LONG_HOPS, 0.4, 5, CHAIN[:3], id="long hops"),
         pytest.param(SPECIES, (0.2, 0.3), 3, CHAIN, id="species", marks=slow),
         pytest.param(km.NagelSchreckenberg(0.3), 0.4, 3, [ChainOdds], id="parallel"),
-        pytest.param(km.KLS(-1, 1, 3.4, dim=2), 0.36, 2, PLANE, id="pairs"),
+        pytest.param(km.KLS(-1, 1, 3.4, dim=2), 0.36, 2, PLANE, id="pairs", marks=slow),
         pytest.param(CROOKED, 0.4, 2, PLANE, id="pairs with loops", marks=slow),
         pytest.param(km.KLS(-1, 1, 3.4, dim=2), 0.36, 4, PLANE, id="square", marks=slow),
     ],
@@ -57,7 +58,9 @@ PLANE = [PlaneNetwork, ContractedPlane]
 def test_array_forms_give_what_the_closed_equations_do(model, density, n, forms):
     closure = choose_closure(model, parse_cluster(n, model.dim))
     general, *others = (
-        steady_state(form(closure), model, random_filling(model, density), "raise")
+        steady_state(
+            form(closure), model, inputs_at(model, random_filling(model, density)), "raise"
+        )
         for form in (GeneralTheory, *forms)
     )
     for state in others:

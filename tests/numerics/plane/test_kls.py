@@ -13,6 +13,7 @@ import klsmft as km
 from klsmft.closures.choice import choose_closure
 from klsmft.hierarchy.cluster import parse_cluster
 from klsmft.models.rates import evaluate_log_rates
+from klsmft.numerics.core.failure import Outcome
 from klsmft.numerics.core.theory import Point
 from klsmft.numerics.plane.contracted import ContractedPlane
 from klsmft.numerics.plane.network import PlaneNetwork
@@ -194,7 +195,7 @@ def test_a_root_that_repels_is_not_returned(form):
     for start in (stable, repelling):
         root, found, imbalance = search(start)
         assert abs(root - start).max() < 0.01 and imbalance < 1e-10
-        assert found == (start is stable)
+        assert found == (Outcome.FOUND if start is stable else Outcome.UNSTABLE)
 
 
 def test_a_row_is_one_markov_chain_for_all_observables():

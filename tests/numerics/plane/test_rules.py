@@ -5,6 +5,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import sympy
 
 import klsmft as km
@@ -14,7 +15,7 @@ from klsmft.hierarchy.cluster import parse_cluster
 from klsmft.models.model import dynamics_of
 from klsmft.numerics.plane.contracted import ContractedPlane
 from klsmft.numerics.plane.network import PlaneNetwork
-from klsmft.numerics.solvers.relaxation import free_directions
+from klsmft.numerics.time.equations import structure_of
 
 BIRTHS = ["10 -> 11", "01 -> 11", "1/0 -> 1/1", "0/1 -> 1/1"]
 CONTACT = km.Model({"1 -> 0": 1} | dict.fromkeys(BIRTHS, "b / 4"))
@@ -36,7 +37,7 @@ def rates_of(model):
 def correlated_table(theory):
     filling = np.arange(2.0, 2 + theory.states)
     table = np.exp(theory.log_random_table(filling / filling.sum()))
-    basis = free_directions(theory)
+    basis = scipy.linalg.null_space(structure_of(theory).invariants)
     push = basis @ np.random.default_rng(0).normal(size=basis.shape[1])
     return table + 0.7 * push / abs(push / table).max()
 
@@ -105,6 +106,7 @@ def test_what_would_take_hours_to_relax_is_refused():
         km.solve(CONTACT.replace(b=2), (5, 2))
 
 
+@pytest.mark.slow
 def test_the_square_evolves_from_a_checkerboard_to_its_steady_state():
     hops = {"10 -> 01": 1, "110 -> 101": 2, "1/0 -> 0/1": 0.5, "0/1 -> 1/0": 0.5}
     model = km.Model(hops)

@@ -1,5 +1,6 @@
 """Files of results, and sweeps that are killed, resumed or spread over Dask workers."""
 
+import fcntl
 import json
 import os
 import shutil
@@ -228,3 +229,23 @@ def test_dask_gives_the_serial_result_even_if_a_worker_is_killed(tmp_path, calcu
     xr.testing.assert_identical(spread, serial)
     assert spread.flux.dtype == spread.simulated_flux.dtype == np.float64
     assert np.array_equal(km.load_sweep(output).flux.sel(n=2), serial.flux)
+
+
+def test_selections_are_written_whole(tmp_path):
+    results = km.sweep(km.TASEP(1), 1, [0.1, 0.5], gaps=3, patterns=["0011", "10"])
+    for name in ("masked.csv", "masked.json", "masked.nc"):
+        km.save_sweep(results.where(results.flux < 0.1), tmp_path / name)
+    assert km.load_sweep(tmp_path / "masked.nc").status.values.tolist() == ["ok", ""]
+    km.save_sweep(results.sel(gap=2, pattern="0011"), tmp_path / "one.csv")
+    header, first, _ = (line.split(",") for line in (tmp_path / "one.csv").read_text().split())
+    row = dict(zip(header, first, strict=True))
+    assert (row["gap"], row["pattern"]) == ("2", "0011")
+    assert float(row["gap_distribution"]) == pytest.approx(0.1 * 0.9**2)
+
+
+def test_a_locked_file_is_not_called_damaged(tmp_path):
+    km.save_sweep(km.sweep(km.TASEP(1), 1, [0.1, 0.5]), tmp_path / "a.nc")
+    with (tmp_path / "a.nc").open("rb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        with pytest.raises(km.InputError, match="locked"):
+            km.load_sweep(tmp_path / "a.nc")

@@ -1,0 +1,91 @@
+"""When a steady state is correctly calculated, but may not be the one that the user has in mind."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import PhysicsWarning
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.mixing import mixes
+from klsmft.models.model import Model
+from klsmft.models.rates import Limits, evaluate_log_rates, is_boltzmann
+from klsmft.models.values import array_module
+from klsmft.numerics.core.theory import Theory
+from klsmft.numerics.problem import Inputs
+from klsmft.numerics.routes import goes_by_time, steady_fields
+
+_ON_THE_START = (
+    "the steady state depends on the start{}: this is the one that a random filling{} leads to. "
+    "Choose the start with initial="
+)
+_STUCK = (
+    "with a rate of 0 the lattice can get stuck{}: this is the limit of a small rate. To follow "
+    "the rules as they are from a start, give it as initial="
+)
+
+
+def warn_of_caveats(
+    model: Model, theory: Theory, inputs: Inputs, start_given: bool, log_table: Any = None
+) -> None:
+    """Unless the inputs are traced. ``log_table`` is the answer, if it is at hand."""
+    if array_module(inputs) is not np or not inputs.allowed.size:
+        return
+    messages = [model._caveat(inputs.filling) if inputs.log_table is None else None]
+    if not goes_by_time(theory, inputs):
+        if (flags := _stuck(theory.dynamics, inputs)).any():
+            messages.append(_STUCK.format(_where(flags)))
+    elif not start_given and (flags := _depends_on_start(theory, inputs, log_table)).any():
+        evenly = "" if model.conserved else ", with every state equally likely,"
+        messages.append(_ON_THE_START.format(_where(flags), evenly))
+    for message in filter(None, messages):
+        warnings.warn(message, PhysicsWarning, stacklevel=3)
+
+
+def _where(flags: np.ndarray) -> str:
+    return f" at {flags.sum()} of {flags.size} points" * (flags.size > 1)
+
+
+def _stuck(dynamics: Dynamics, inputs: Inputs) -> np.ndarray:
+    """Where the rules whose rates are not 0 no longer mix."""
+    flags = np.zeros(inputs.allowed.shape, bool)
+    if all(rate.is_positive or is_boltzmann(rate) for rate in dynamics.rates):
+        return flags
+    logs = evaluate_log_rates(dynamics.rates, inputs.values, np, Limits(coldness=1.0))
+    zeros = np.broadcast_to(np.isneginf(logs), (*flags.shape, len(dynamics.rates)))
+    for zero in np.unique(zeros[zeros.any(-1)], axis=0):
+        live = tuple(
+            r for r, k in zip(dynamics.rules, dynamics.rate_index, strict=True) if not zero[k]
+        )
+        if live and not mixes(dataclasses.replace(dynamics, rules=live)):
+            flags |= (zeros == zero).all(-1)
+    return flags
+
+
+def _depends_on_start(theory: Theory, inputs: Inputs, log_table: Any) -> np.ndarray:
+    """Where a very different start, with the same conserved densities, ends elsewhere."""
+
+    def end(start: Inputs) -> np.ndarray:
+        return np.exp(
+            steady_fields(theory, start._replace(rough=~start.rough), "mark")["_log_table"]
+        )
+
+    table = end(inputs) if log_table is None else np.exp(log_table)
+    flags = np.zeros(inputs.allowed.shape, bool)
+    for start in _other_starts(theory, inputs):
+        other = end(start)
+        flags |= (abs(other - table) > 1e-4 * np.maximum(other, table) + 1e-14).any(-1)
+    return flags
+
+
+def _other_starts(theory: Theory, inputs: Inputs) -> Iterator[Inputs]:
+    """One in large domains; and for each state whose share is free, one with nearly the most."""
+    if theory.cluster.sites > 1:
+        yield inputs._replace(clustering=inputs.clustering + 0.8)
+    laws = np.array([(1,) * theory.states, *((0, *law) for law in theory.dynamics.conserved)])
+    for way in np.eye(theory.states) - np.linalg.pinv(laws) @ laws:
+        if abs(way).max() > 1e-9:
+            room = (inputs.filling[..., way < -1e-9] / -way[way < -1e-9]).min(-1, keepdims=True)
+            yield inputs._replace(filling=inputs.filling + 0.999 * room * (way * (abs(way) > 1e-9)))

@@ -1,0 +1,69 @@
+"""Rates that vanish, as at T = 0, and the limit of the steady state as they do.
+
+That limit depends on how they compare: exp(-2/T) is infinitely slower than exp(-1/T). So T is made
+very small instead, and then half as large. A probability that stays the same has reached its limit,
+and one that falls steeply has the limit 0. Anything else is refused.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from klsmft.hierarchy.balance import factors
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.rates import Limits, Values, evaluate_log_rates
+
+SLOW = 1300.0
+"""Minus the log of the fastest vanishing rate. Its square root is still a float."""
+
+_HUGE = 1e6
+"""A log beyond this has too few digits after the point to be used as it is."""
+_FROZEN = 1e200
+
+
+class Rates(NamedTuple):
+    """Logs, relative to the fastest unless the update is parallel."""
+
+    logs: Array
+    colder: Array
+    """Further on the way to the limit; the same if no rate vanishes."""
+    zero: Array
+    """Which have a factor that is 0 at any temperature."""
+
+
+def steady_rates(dynamics: Dynamics, values: Values) -> Rates:
+    """The rates that stand for the user's in a steady state."""
+
+    def relative(logs: Array) -> Array:
+        logs = jnp.where(logs < -1e300, -1e300, logs)
+        return logs if dynamics.update == "parallel" else logs - stop_gradient(logs).max()
+
+    formulas = factors(dynamics)
+    frozen = evaluate_log_rates(formulas, stop_gradient(values), jnp, Limits(_FROZEN))
+    zero, heights = jnp.isneginf(frozen), -relative(frozen)
+    vanishing = (heights > _HUGE) & ~zero
+    depth = jnp.maximum(SLOW, 2 * jnp.where(heights > _HUGE, 0, heights).max())
+    scale = depth / jnp.where(vanishing, heights, _FROZEN * 1e10).min(initial=_FROZEN * 1e10)
+    barriers = jnp.where(vanishing, jnp.minimum(scale * heights, _HUGE / 2), 0)
+    lowest = jnp.maximum(2 * barriers.max(), depth)
+
+    coldness = jnp.where(vanishing.any(), jnp.minimum(scale * _FROZEN, _FROZEN), 1)
+    logs = relative(evaluate_log_rates(formulas, values, jnp, Limits(coldness, lift=True)))
+    lost = logs < -_HUGE
+    logs = jnp.where(lost, -jnp.where(zero, lowest, barriers), logs)
+    # Where it is not known how a rate vanishes, it is made to do so quite differently.
+    spread = np.arange(1, len(formulas) + 1) / len(formulas)
+    colder = jnp.where(zero, -lowest * (2 + spread), logs - barriers - spread * lost)
+    return Rates(
+        logs, stop_gradient(jnp.where((zero | vanishing).any(), relative(colder), logs)), zero
+    )
+
+
+def limit_reached(log_table: Array, colder: Array, agreement: float) -> tuple[Array, Array]:
+    """Whether two tables show the limit, and the size below which the first stands for 0."""
+    vanishing = (colder < log_table - 20) & (log_table < -35)
+    same = (abs(log_table - colder) < agreement) | (jnp.maximum(log_table, colder) < -200)
+    return (same | vanishing).all(-1), jnp.where(vanishing, 1e3 * jnp.exp(log_table), 0).max(-1)
