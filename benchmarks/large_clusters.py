@@ -24,8 +24,11 @@ def cost(n, gradient):
         return km.solve(km.KLS(J=J, E=E, T=T), n, density=c).flux
 
     point, start = (-1.0, 3.0, 0.5, 0.5), time.perf_counter()
-    function = jax.value_and_grad(flux, argnums=(0, 1, 2, 3)) if gradient else flux
-    compiled = jax.jit(function).lower(*point).compile()
+    compiled = flux
+    if gradient:
+        compiled = jax.jit(jax.value_and_grad(flux, argnums=(0, 1, 2, 3))).lower(*point).compile()
+    else:
+        flux(0.0, 3.0, 0.5, 0.5)  # the random filling is the root here, so this only compiles
     compiling, times = time.perf_counter() - start, []
     for _ in range(3 if n < 17 else 1):
         start = time.perf_counter()

@@ -20,11 +20,15 @@ _PACKAGE = Path(__file__).parent.parent
 
 
 def key_of(*parts: object) -> str | None:
-    """The same in every process that would compile the same code. None if that cannot be told."""
-    if (source := _source()) is None or not jax.config.values["jax_enable_compilation_cache"]:
+    """The same in each process that would compile the same code. None if it must not be kept."""
+    # A cache that the user gave JAX replaces ours: what JAX loads cannot be saved again.
+    chosen = jax.config.values
+    if chosen["jax_compilation_cache_dir"] or not chosen["jax_enable_compilation_cache"]:
+        return None
+    if (source := _source()) is None:
         return None
     libraries = [library.__version__ for library in (jax, jaxlib, np, sympy)]
-    settings = [os.environ.get("XLA_FLAGS"), sorted(jax.config.values.items())]
+    settings = [os.environ.get("XLA_FLAGS"), sorted(chosen.items())]
     try:
         text = repr([source, sys.version, libraries, settings, _processor(), _plain(parts)])
     except LookupError:

@@ -172,12 +172,13 @@ def test_a_changed_package_meets_no_stale_entry(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_cache_that_the_user_gave_jax_is_used_too(tmp_path):
+def test_a_cache_that_the_user_gave_jax_is_used_instead(tmp_path):
     theirs = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     solve = "print(float(km.solve(km.TASEP(1), 2, 0.5).flux))"
-    for ours in ("first", "second", "second"):  # compiled; taken from JAX's; from our copy of that
-        assert printed(run(solve, tmp_path / ours, **theirs)) == pytest.approx(0.25)
+    for _ in range(2):
+        assert printed(run(solve, tmp_path / "ours", **theirs)) == pytest.approx(0.25)
         assert list((tmp_path / "jax").iterdir())
+    assert not (tmp_path / "ours").exists()

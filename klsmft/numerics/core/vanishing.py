@@ -7,6 +7,7 @@ and one that falls steeply has the limit 0. Anything else is refused.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -50,16 +51,18 @@ def steady_rates(dynamics: Dynamics, values: Values) -> Rates:
     barriers = jnp.where(vanishing, jnp.minimum(scale * heights, _HUGE / 2), 0)
     lowest = jnp.maximum(2 * barriers.max(), depth)
 
-    coldness = jnp.where(vanishing.any(), jnp.minimum(scale * _FROZEN, _FROZEN), 1)
-    logs = relative(evaluate_log_rates(formulas, values, jnp, Limits(coldness, lift=True)))
+    # A barrier that all rates share must be high too, but not so high as to drown their prefactors.
+    shared = jnp.where(frozen.max() < -_HUGE, -1e4 / frozen.max(), ~vanishing.any())
+    coldness = _FROZEN * jnp.clip(jnp.maximum(scale * vanishing.any(), shared), 0, 1)
+    twice = {name: jnp.stack([value, value]) for name, value in values.items()}
+    both = evaluate_log_rates(formulas, twice, jnp, Limits(coldness * np.array([1, 2]), lift=True))
+    logs, colder = jax.vmap(relative)(jnp.broadcast_to(both, (2, len(formulas))))
     lost = logs < -_HUGE
     logs = jnp.where(lost, -jnp.where(zero, lowest, barriers), logs)
     # Where it is not known how a rate vanishes, it is made to do so quite differently.
     spread = np.arange(1, len(formulas) + 1) / len(formulas)
-    colder = jnp.where(zero, -lowest * (2 + spread), logs - barriers - spread * lost)
-    return Rates(
-        logs, stop_gradient(jnp.where((zero | vanishing).any(), relative(colder), logs)), zero
-    )
+    colder = jnp.where(zero, -lowest * (2 + spread), jnp.where(lost, 2 * logs - spread, colder))
+    return Rates(logs, stop_gradient(jnp.where(zero.any(), relative(colder), colder)), zero)
 
 
 def limit_reached(log_table: Array, colder: Array, agreement: float) -> tuple[Array, Array]:

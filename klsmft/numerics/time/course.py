@@ -69,7 +69,7 @@ def at_times(
     problem = problem_of(theory, log_table, log_rates, jnp.asarray(care.deep))
     first = jnp.log(jnp.where(times > 0, times, 1e300).min())
     onset = jnp.minimum(first, -stop_gradient(log_rates).max() - 2)
-    accuracy = Accuracy(jnp.asarray(care.tolerance), onset, jnp.asarray(care.longest))
+    accuracy = Accuracy(jnp.asarray(care.tolerance), onset, jnp.asarray(care.longest), resting=-1)
 
     def go_to(now: Progress, time: Array) -> tuple[Progress, Any]:
         later = advance(theory, problem, accuracy, now, jnp.log(time))
@@ -101,7 +101,7 @@ def in_the_end(
     if theory.dynamics.update == "parallel":
         log_table, swinging = _iterated(theory, log_table, log_rates)
         log_table = slowed(log_table, problem.deep)
-    accuracy = Accuracy(jnp.asarray(care.tolerance), onset, jnp.array(np.inf))
+    accuracy = Accuracy(jnp.asarray(care.tolerance), onset, jnp.asarray(care.longest), resting=1e-6)
     end = advance(theory, problem, accuracy, begin(theory, problem, log_table, onset), horizon)
     outcome = jnp.where(swinging, Outcome.RESTLESS, judge(theory, problem, end))
     return jnp.where(

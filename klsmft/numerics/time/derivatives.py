@@ -126,21 +126,22 @@ def _derivative(theory: Theory, primals: Any, tangents: Any) -> tuple[Any, Any]:
             for k, values in zip(varied, unflatten(_exact(x, at_zero & ~lifted)), strict=True):
                 logs[k] = values
             # The error of a derivative is not controlled. Short steps keep it small even so.
-            tables = _run(theory, logs[0], logs[1], times, Care(longest=0.3))[0]
+            tables = _run(theory, logs[0], logs[1], times, Care(longest=0.4))[0]
             return tables, tables
 
         return jax.jacfwd(run, has_aux=True)(flat)
 
     def next_to(tables: Array) -> Array:
-        return _agree(tables, true, NEGLIGIBLE).all() | ~at_zero.any()
+        return _agree(tables, true, NEGLIGIBLE).all()
 
     def if_needed(earlier: tuple[Array, Array, Array], lifted: Array) -> Any:
-        again = lifted | ~next_to(earlier[1])
+        again = lifted | (at_zero.any() & ~next_to(earlier[1]))
         return jax.lax.cond(again, lambda: (*with_jacobian(lifted), lifted), lambda: earlier), None
 
     blank = (jnp.zeros((*true.shape, len(flat))), true, jnp.array(True))
     (jacobian, tables, lifted), _ = jax.lax.scan(if_needed, blank, jnp.array([True, False]))
-    jacobian = jnp.where(at_zero & ~lifted, jnp.nan, jacobian)
+    jacobian = jnp.where(at_zero & ~lifted | ~next_to(tables), jnp.nan, jacobian)
+    tables = jnp.where(next_to(tables), tables, true)
     pushes = [
         jnp.zeros_like(primals[k]) if isinstance(tangents[k], SymbolicZero) else tangents[k]
         for k in varied

@@ -37,7 +37,8 @@ class Accuracy(NamedTuple):
     onset: Array
     """The log of a time at which little has happened yet, and nothing has been asked for."""
     longest: Array
-    """The longest step in log t after that."""
+    """The longest step in log t, while any slope is more than ``resting``."""
+    resting: float
 
 
 class Progress(NamedTuple):
@@ -78,9 +79,10 @@ def advance(
 
     def attempt(state: tuple[Progress, Array]) -> tuple[Progress, Array]:
         now, count = state
-        longest = jnp.maximum(accuracy.longest, (accuracy.onset - now.log_time - 3) / 3)
-        # A term that shoots up at the very end of a step would be extrapolated away unseen.
         x = stop_gradient(now.log_table)
+        moving = ((abs(now.slope) > accuracy.resting) & (x > problem.deep)).any()
+        longest = jnp.where(moving, accuracy.longest, jnp.inf)
+        # A term that shoots up at the very end of a step would be extrapolated away unseen.
         steady = jnp.where(x < problem.deep, 300, 3 - x / 16) / abs(now.slope)
         stride = jnp.array([now.stride, longest, steady.min(), end - now.log_time]).min()
         log_table, slope, error, noise = _step(theory, problem, now, stride)
