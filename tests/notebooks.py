@@ -4,6 +4,7 @@ python tests/notebooks.py [--store] [NOTEBOOK ...]
 """
 
 import argparse
+import re
 import sys
 import tempfile
 import time
@@ -15,6 +16,7 @@ from nbclient import NotebookClient
 from klsmft.files import write_text
 
 NOTEBOOKS = Path(__file__).resolve().parents[1] / "notebooks"
+NOTICES = re.compile(r"(klsmft: compiling .*\n)+")
 
 
 def code_cells(notebook):
@@ -31,6 +33,8 @@ def faults(path, store):
         client.create_kernel_manager().transport = "ipc"
         client.km.ip = str(Path(folder, "kernel"))
         client.execute(cleanup_kc=True)
+    for cell in code_cells(notebook):
+        cell.outputs = [out for out in cell.outputs if not NOTICES.fullmatch(out.get("text", ""))]
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
     complaints = [output.text for output in outputs if output.get("name") == "stderr"]
     yield from complaints

@@ -95,7 +95,7 @@ def _loaded(saved: bytes, device: Any) -> Callable[..., Any]:
 def _announced() -> Iterator[None]:
     def announce() -> None:
         if "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty()):
-            print("klsmft: compiling (once for these rules and this size)", file=sys.stderr)
+            sys.stderr.write("klsmft: compiling (once for these rules and this size)\n")
 
     timer = threading.Timer(PATIENCE, announce)
     timer.start()

@@ -118,10 +118,11 @@ class ChainKrylov(ChainOdds):
                 jnp.add, jnp.unstack(flows.reshape(2, -1, self.states), axis=2)
             )
         gain, loss = jnp.concatenate(blocks, axis=-1).swapaxes(0, 1) + _FLOOR
-        unit = jax.lax.stop_gradient(loss)  # or derivatives would overflow
-        excess = jnp.log(gain / unit) - jnp.log(loss / unit)
+        # Not a quotient: its derivative, as XLA arranges it, would underflow.
+        scale = jax.lax.stop_gradient(1 / loss)
+        excess = jnp.log(gain * scale) - jnp.log(loss * scale)
         residual = jnp.concatenate(weights) * (excess[0] - excess[1] - excess[2] + excess[3])
-        residual -= _FLOOR / unit.min(0) * unknowns[-len(residual) :]
+        residual -= _FLOOR * scale.max(0) * unknowns[-len(residual) :]
 
         frozen = ((top[1] < 1e-200) & (levels[-1] > -230)).any()  # the floor would decide its odds
         return residual, (abs(jnp.where(loss > 1e-250, excess, 0)).max(), frozen)
