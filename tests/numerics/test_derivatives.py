@@ -95,3 +95,10 @@ def test_new_values_are_not_compiled_again(caplog):
     with jax.log_compiles():
         km.solve(km.KLS(J=-0.5, E=np.inf, T=np.float32(0.2)), 1, density=1)
     assert not caplog.records
+
+
+@pytest.mark.parametrize(("n", "count"), [(1, 150), (4, 3)])
+def test_grad_runs_back_through_a_loop_over_points(n, count):
+    c = np.linspace(0.1, 0.9, count)
+    slopes = jax.grad(lambda c: km.solve(km.KLS(0, np.inf, 1), n, c).flux.sum())(c)
+    np.testing.assert_allclose(slopes, 1 - 2 * c, atol=1e-10)

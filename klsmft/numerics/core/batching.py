@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from klsmft.compiled.executables import QUICK_TO_COMPILE, executable
 from klsmft.memory import count_cores
@@ -118,7 +119,16 @@ def _all_at_once(
     if count == bundle:
         found = jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], each)))
     else:
-        found = jax.lax.map(one, each)
+        # As one array: JAX cannot always run a loop backwards if one of its results goes unused.
+        unpack = []
+
+        def packed(points: Any) -> jax.Array:
+            flat, unravel = ravel_pytree(one(points))
+            unpack.append(unravel)
+            return flat
+
+        flat = jax.lax.map(packed, each)
+        found = jax.vmap(unpack[-1])(flat)
     return jax.tree.map(
         lambda x: jax.lax.collapse(x, 0, 2)[:count].reshape(shape + x.shape[2:]), found
     )

@@ -60,3 +60,10 @@ def log_segment_sums(logs: Array, segments: Array | np.ndarray, count: int) -> A
     peak = jnp.full(count, NEVER).at[segments].max(jax.lax.stop_gradient(logs))
     total = jnp.zeros(count).at[segments].add(jnp.exp(logs - peak[segments]))
     return jnp.log(jnp.where(total > 0, total, 1)) + peak
+
+
+def picked(values: Array, places: np.ndarray) -> Array:
+    """``values[places].sum(0)``. While it is small, a matrix product has the quicker derivative."""
+    if len(values) * max(places.shape[1], len(values)) > 100_000:
+        return values[places].sum(0)
+    return jnp.dot(np.eye(len(values))[places].sum(0), values)

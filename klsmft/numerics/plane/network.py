@@ -15,7 +15,7 @@ from klsmft.hierarchy.cluster import Shape, rectangle, word_number
 from klsmft.hierarchy.placements import transitions
 from klsmft.models.patterns import Pattern, at_origin, extent, sites_of
 from klsmft.numerics.chain import markov
-from klsmft.numerics.core.logspace import is_never, log_segment_sums, log_sum, log_sums
+from klsmft.numerics.core.logspace import is_never, log_segment_sums, log_sum, log_sums, picked
 from klsmft.numerics.core.lowering import Terms
 from klsmft.numerics.core.network import Network
 from klsmft.numerics.core.table import entries
@@ -34,7 +34,7 @@ class _Events(NamedTuple):
 
     move: np.ndarray
     state: np.ndarray
-    """Its place among the states of all the windows."""
+    """Of its window."""
     rate: np.ndarray
     """These three list the events in windows; `kind` goes on with the others."""
     kind: np.ndarray
@@ -66,13 +66,16 @@ class PlaneNetwork(Network):
         each = log_table[source] + log_rates[direct_rate]
         if self.windows:
             factors = self._regions.factors(log_table, noisy)
-            weights = [factors[self._regions.members(window)].sum(0) for window in self.windows]
-            norms = jnp.stack(list(map(log_sum, weights)))
-            found = jnp.concatenate(weights)[state]
+            members = {window: self._regions.members(window) for window in self.windows}
+            norms = [0.0 if w.normalised else log_sum(picked(factors, members[w])) for w in members]
+            windows = enumerate(each.window for each in self.closure.moves)
+            found = jnp.concatenate(
+                [picked(factors, members[w][:, state[move == k]]) for k, w in windows]
+            )
             anchored = any(m.anchor for m in self.closure.moves)
             shown = log_segment_sums(found, move, len(self.closure.moves)) if anchored else None
-            scales = self._log_scales(log_table, norms, shown)
-            each = jnp.concatenate([found + scales[move] + log_rates[rate], each])
+            scales = self._log_scales(log_table, jnp.array(norms), shown)
+            each = jnp.concatenate([found + picked(scales, move[None]) + log_rates[rate], each])
         return Terms(log_segment_sums(each, kind, changes.shape[1]))
 
     @property
@@ -88,7 +91,6 @@ class PlaneNetwork(Network):
         ``norms`` has log Z of each window, and ``shown`` log Σ W over each move's states.
         """
         moves = self.closure.moves
-        norms = jnp.where(np.array([w.normalised for w in self.windows]), 0, norms)
         scales = -norms[np.array([self.windows.index(move.window) for move in moves])]
         if shown is None:
             return scales
@@ -163,13 +165,11 @@ class PlaneNetwork(Network):
     @functools.cached_property
     def _events(self) -> _Events:
         labels, changes = [np.zeros((3, 0), int)], []
-        first = np.cumsum([0, *(self.states ** len(window.sites) for window in self.windows)])
         for number, (window, _, rules, _) in enumerate(self.closure.moves):
             moves = transitions(rules, window.sites, self.states)
             starts = {region: self._start(region) for (region, _), *_ in window.factors}
             clusters = {region: start for region, start in starts.items() if start is not None}
-            state = first[self.windows.index(window)] + moves.before
-            labels.append(np.stack(np.broadcast_arrays(number, state, moves.rate)))
+            labels.append(np.stack(np.broadcast_arrays(number, moves.before, moves.rate)))
             changes.append(moves.count_changes(clusters, self.size))
         unit = np.eye(self.size, dtype=np.int8)
         changes.append(unit[self._direct[1]] - unit[self._direct[0]])
