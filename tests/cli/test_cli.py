@@ -61,6 +61,7 @@ def test_help_waits_for_no_large_library():
     assert not modules & {"jax", "sympy", "numpy", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_a_cold_flux_imports_only_what_it_needs():
     text, modules = modules_after(f"flux {KLS} --density 0.5")
     assert "n = 4" in text and "0.16008452" in text
@@ -109,6 +110,7 @@ def test_flux_as_table_csv_json_and_plots(klsmft, tmp_path):
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_model_file_with_overrides_gradients_and_simulation(klsmft, tmp_path):
     (tmp_path / "mine.toml").write_text(
         '[parameters]\nright = 5\nleft = 0.25\n[rules]\n"10 -> 01" = "right"\n"01 -> 10" = "left"'

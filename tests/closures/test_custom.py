@@ -40,7 +40,7 @@ def cumulants(pattern, P):
 PUSHED = km.Model({"10 -> 01": 1, "110 -> 101": "e"})
 
 
-@pytest.mark.parametrize("n", [2, 3, 4, *(pytest.param(n, marks=pytest.mark.slow) for n in (5, 6))])
+@pytest.mark.parametrize("n", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 7))])
 def test_the_markov_product_gives_the_built_in_flux_and_gradient(n):
     own, built_in = (km.flux_gradient(KLS, n, C, closure=f) for f in (markov(n), None))
     assert_allclose(own.flux, built_in.flux, rtol=1e-9)
@@ -49,6 +49,7 @@ def test_the_markov_product_gives_the_built_in_flux_and_gradient(n):
         assert_allclose(own.parameters[name], built_in.parameters[name], rtol=1e-9, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_the_markov_product_gives_the_built_in_equations_and_observables():
     exact = km.derive(km.KLS(), 3)
     assert km.close(exact, closure=markov(3)).latex() == km.close(exact).latex()
@@ -84,6 +85,7 @@ def test_another_closure_has_its_own_answer():
 
 
 @pytest.mark.rounding
+@pytest.mark.slow
 def test_a_closure_with_differences_and_its_derivatives():
     """With g = P(11) - c² and h = 1 - c, `cumulants` gives P(101) = c²h - 2cg, P(110) = c²h +
     (h - c)g and P(1101) = c³h + c(h - 2c)g, and so g = -e c²h² / (1 + e (h² - c + 2c²))."""
@@ -125,6 +127,7 @@ def test_differences_below_the_line_and_functions():
     assert not found.converged[1]  # 1 - P(0) keeps only four digits there
 
 
+@pytest.mark.slow
 def test_a_root_that_repels_is_no_answer():
     """The TASEP's da/dt = P(110) - P(101) is here a - c(1 - c), which runs away from its root."""
 

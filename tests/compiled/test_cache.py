@@ -43,6 +43,7 @@ def printed(process):
     return float(process.communicate(timeout=200)[0])
 
 
+@pytest.mark.slow
 def test_new_lengths_compile_nothing(caplog):
     def everything(count):
         c, model = np.linspace(0.1, 0.9, count), km.TASEP(q=2)
@@ -82,6 +83,7 @@ def test_a_closure_of_your_own_is_not_kept(compilations):
     assert not cache.entries()
 
 
+@pytest.mark.slow
 def test_a_bad_entry_costs_only_time(compilations):
     flux()
     (path,) = cache.entries()

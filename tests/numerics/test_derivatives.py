@@ -24,6 +24,7 @@ def test_reference_gradient():
 
 
 @pytest.mark.rounding
+@pytest.mark.slow
 def test_second_derivatives_match_finite_differences():
     steps = 1e-5 * np.eye(4)
     expected = [(gradient(POINT + h) - gradient(POINT - h)) / 2e-5 for h in steps]
@@ -98,6 +99,7 @@ def test_new_values_are_not_compiled_again(caplog):
 
 
 @pytest.mark.parametrize(("n", "count"), [(1, 150), (4, 3)])
+@pytest.mark.slow
 def test_grad_runs_back_through_a_loop_over_points(n, count):
     c = np.linspace(0.1, 0.9, count)
     slopes = jax.grad(lambda c: km.solve(km.KLS(0, np.inf, 1), n, c).flux.sum())(c)

@@ -54,6 +54,7 @@ def test_deposition_of_dimers_and_its_gradient():
     assert_allclose(by_time, -3 * decay * expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_state_that_stays_at_rest():
     """The error control sees nothing happen, yet the response to a rate must be followed."""
     times = np.array([0.3, 2, 7, 100])

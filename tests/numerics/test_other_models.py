@@ -21,6 +21,7 @@ def test_kls_rates_with_an_ising_steady_state(n):
 
 
 @pytest.mark.rounding
+@pytest.mark.slow
 def test_nagel_schreckenberg():
     p = np.array([1e-5, 0.1, 0.25, 0.9, 1])[:, None]
     # Without dawdling, half filling is a critical point, which is only approached.
@@ -43,6 +44,7 @@ def test_contact_process(n, density):
 
 
 @pytest.mark.rounding
+@pytest.mark.slow
 def test_every_rate_below_the_threshold_reaches_the_absorbing_state():
     model = km.example_model("contact-process").replace({"lambda": np.linspace(0, 2, 41)})
     assert (km.solve(model, 3).density == 0).all()

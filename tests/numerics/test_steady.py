@@ -93,6 +93,7 @@ def test_zero_temperature():
 
 @pytest.mark.rounding
 @pytest.mark.parametrize("n", [2, 4, 6])
+@pytest.mark.slow
 def test_random_points_and_symmetries(n):
     rng, count = np.random.default_rng(n), 100
     J, E, c = rng.uniform(-2, 2, count), rng.uniform(-10, 10, count), rng.random(count)

@@ -58,6 +58,7 @@ def histogram_scores(run, exact, point):
         ),
     ],
 )
+@pytest.mark.slow
 def test_small_lattices_have_the_exact_flux_and_histogram(size, density):
     model = km.KLS(**(TORUS if isinstance(size, tuple) else RING))
     exact = km.solve_exact(model, size, density)

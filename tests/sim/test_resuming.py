@@ -87,6 +87,7 @@ def test_format_1_still_resumes(tmp_path):
     assert_identical(resumed, km.simulate(MODEL, **SETTINGS))
 
 
+@pytest.mark.slow
 def test_a_run_killed_on_two_devices_resumes_on_one(tmp_path):
     path = tmp_path / "run.npz"
     script = f"""

@@ -19,6 +19,7 @@ from klsmft.numerics.steady import steady_state
 
 
 @pytest.mark.rounding
+@pytest.mark.slow
 def test_the_last_resort_for_rare_domain_walls_agrees_with_the_network():
     model, density = km.KLS(J=1.3, E=0.26, T=0.16), 0.72
     small, network = (ChainNetwork(markov_closure(dynamics_of(model), n)) for n in (4, 5))
@@ -98,6 +99,7 @@ def test_matrix_free_gradient_edges_and_failure():
     assert np.isnan([found.flux[-1], found.density[-1], found.parameters["J"][-1]]).all()
 
 
+@pytest.mark.slow
 def test_gmres():
     rng = np.random.default_rng(0)
     matrix = np.eye(600) + rng.normal(size=(600, 600)) / 30 + np.diag(np.linspace(0, 3, 600))

@@ -72,6 +72,7 @@ def test_fluxes_of_a_separate_program(n):
     assert part("known", solved(n).flux) == pytest.approx(FLUXES[n], abs=5e-10)
 
 
+@pytest.mark.slow
 def test_three_by_two_fluxes_of_a_separate_program():
     assert curves((3, 2))[[3, 1], 12] == pytest.approx([0.0371797, 0.0932811], abs=5e-8)
 

@@ -94,6 +94,7 @@ def test_a_random_filling_starts_to_change_as_the_exact_equations_say(model, n):
         assert found == pytest.approx(exact, abs=1e-14)
 
 
+@pytest.mark.slow
 def test_contact_process_in_the_pair_closure():
     """The density is 3(b - 4/3) / (3b - 1) above b = 4/3, and 0 below."""
     b = np.array([1.0, 1.5, 4.0])

@@ -13,6 +13,7 @@ from klsmft.sim.measure import statistics
     ("model", "size"),
     [(km.KLS(J=[0, 1, -1], E=[np.inf, 3, 3], T=0.5), 100), (km.KLS(-1, 1, 3.4, dim=2), 8)],
 )
+@pytest.mark.slow
 def test_the_scatter_over_seeds_is_the_reported_error(model, size, monkeypatch):
     monkeypatch.setattr(plan, "SNAPSHOT_BYTES", 0)  # the fewest snapshots, to save time
     runs = [km.simulate(model, size, 0.5, sweeps=1000, seed=seed).flux for seed in range(100)]

@@ -136,6 +136,7 @@ def test_a_parameter_on_a_plateau_gets_no_number():
     assert result.predict(0.5) == pytest.approx(0.25, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_mirror_solutions_are_reported_and_a_bound_picks_one():
     flux = np.asarray(km.solve(km.KLS(J=-0.3, E=2, T=1), 1, C).flux)  # even in J at n = 1
     with pytest.warns(km.PhysicsWarning):
