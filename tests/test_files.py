@@ -2,6 +2,8 @@
 
 import math
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -99,13 +101,35 @@ def test_whole_numbers_and_guesses():
     assert "did you mean" not in str(unknown_name("column", "speed", ["Flux", "c"]))
 
 
-def test_memory_respects_a_container(tmp_path, monkeypatch):
-    (tmp_path / "none").write_text("max\n")
-    (tmp_path / "limit").write_text("2000000\n")
-    limits = [tmp_path / name for name in ("absent", "none", "limit")]
-    monkeypatch.setattr(memory, "_CONTROL_GROUP_LIMITS", limits)
-    memory.require_memory(1e6, "this", "ask for less")
-    with pytest.raises(TooLargeError, match="needs about 1 GB, and this machine has 2 MB: ask"):
+@pytest.mark.parametrize(
+    ("membership", "folder", "name"),
+    [("0::/job/step", "", "memory.max"), ("4:memory:/job/step", "memory", "memory.limit_in_bytes")],
+)
+def test_memory_respects_the_limit_of_a_batch_job(membership, folder, name, tmp_path, monkeypatch):
+    job = tmp_path / "sys/fs/cgroup" / folder / "job"
+    for made in (job / "step", tmp_path / "proc/self"):
+        made.mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(f"5:cpu:/other\n{membership}\n")
+    (job / name).write_text("200000000\n")
+    (job / "step" / name).write_text("max\n")
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    memory.require_memory(1e8, "this", "ask for less")
+    with pytest.raises(TooLargeError, match="needs about 1 GB, and this process may have 200 MB"):
         memory.require_memory(999_900_000, "this", "ask for less")
     with pytest.raises(TooLargeError, match="more than"):
         memory.require_memory(2**2000, "this", "ask for less")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
+def test_memory_respects_ulimit():
+    script = """
+import resource; resource.setrlimit(resource.RLIMIT_AS, (2_200_000_000,) * 2)
+import numpy as np, klsmft as km
+try:
+    km.sweep(km.TASEP(1), 1, np.linspace(0, 1, 8000), gaps=10000)
+except km.TooLargeError as error:
+    print(error)
+"""
+    few_threads = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, env=few_threads)
+    assert b"this process may have" in run.stdout, run.stderr[-500:]

@@ -2,12 +2,9 @@
 
 import os
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from klsmft.errors import InputError
-
-if TYPE_CHECKING:
-    from klsmft.models.model import Model
 
 MAX_BYTES = 50_000_000
 
@@ -16,32 +13,12 @@ _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
 _DIGIT_AS_FLOAT = re.compile(r"([0-9])(?:[.,]0*)?(?:[eE][-+]?0+)?")
 
 
-def starting_configuration(
-    initial: str, model: "Model", size: Any, size_given: bool
-) -> dict[str, Any]:
-    """The arguments ``initial`` and ``size``, from a pattern to repeat or from a file."""
-    import numpy as np
-
-    from klsmft.models.lattice import lattice_shape
-    from klsmft.models.model import dynamics_of
-    from klsmft.models.patterns import read_grid
-    from klsmft.sim.plan import MAX_SITES
-
-    is_file = not re.fullmatch(r"[0-9/*\s]*", initial) or os.path.isfile(initial)
-    rows = _read_rows(initial, model.dim) if is_file else read_grid(initial)
-    if any("*" in row for row in rows) or (model.dim == 1 and len(rows) > 1):
-        raise InputError(f"--initial needs a digit for each site, in {model.dim}D, got {initial!r}")
-    cell = (np.array([list(row.encode()) for row in rows], np.uint8) - ord("0")).T
-    if is_file and not size_given:
-        size = cell.shape if model.dim == 2 else len(cell)
-    shape = lattice_shape(dynamics_of(model), size)
-    if shape[0] * shape[1] > MAX_SITES:
-        raise InputError(f"size {size} is beyond the limit of {MAX_SITES:,} sites")
-    repeats, left = np.divmod(shape, cell.shape)
-    if left.any():
-        sides = "x".join(map(str, cell.shape[: model.dim]))
-        raise InputError(f"--initial has {sides} sites: --size must be a multiple of that")
-    return {"size": size, "initial": np.tile(cell, repeats).reshape(shape[: model.dim])}
+def starting_configuration(initial: str, dim: int) -> dict[str, Any]:
+    """The argument ``initial`` as a pattern; for a file, also the ``size`` that it fills."""
+    if re.fullmatch(r"[0-9/*\s]*", initial) and not os.path.isfile(initial):
+        return {"initial": initial}
+    rows = _read_rows(initial, dim)
+    return {"initial": "/".join(rows), "size": (len(rows[0]), len(rows))[:dim]}
 
 
 def _read_rows(path: str, dim: int) -> list[str]:

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from klsmft.cli import parsing
-from klsmft.cli.options import Cluster, Density, ModelOptions, option
+from klsmft.cli.options import Cluster, Density, Initial, ModelOptions, option
 from klsmft.cli.output import Output, Plot, figure, progress_bar
 from klsmft.cli.points import Measurements, against_time, heading, report
 
@@ -17,10 +17,7 @@ def evolve(
     times: Annotated[
         str, option("--times", "T1,T2|FIRST:LAST:COUNT", "When to report, in sweeps.")
     ] = "0:20:21",
-    initial: Annotated[
-        str | None,
-        option("--initial", "1100", "Start from this pattern, repeated, not a random filling."),
-    ] = None,
+    initial: Initial = None,
     plot: Plot = None,
 ) -> None:
     """Follow the closed equations in time, from a random filling or a pattern.

@@ -5,7 +5,16 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 from klsmft.cli import parsing
-from klsmft.cli.options import Density, Gaps, ModelOptions, Patterns, Protocol, densities, option
+from klsmft.cli.options import (
+    Density,
+    Gaps,
+    Initial,
+    ModelOptions,
+    Patterns,
+    Protocol,
+    densities,
+    option,
+)
 from klsmft.cli.output import figure
 from klsmft.errors import ConvergenceError, InputError, unknown_name
 
@@ -19,6 +28,7 @@ class GridOptions:
     """What to calculate at each point."""
 
     density: Density = None
+    initial: Initial = None
     n: Annotated[
         str, option("--n", "N,N", "Cluster sizes: 1,2,4 or 2:8, in 2D also 3x2; or none.")
     ] = "4"
@@ -34,7 +44,9 @@ class GridOptions:
     def clusters(self) -> list[parsing.Size]:
         return [] if self.n.strip().lower() == "none" else parsing.clusters(self.n)
 
-    def plan(self, model_options: ModelOptions, protocol: Protocol) -> "Study":
+    def plan(
+        self, model_options: ModelOptions, protocol: Protocol, remote: bool = False
+    ) -> "Study":
         """Check everything, and cut the work into batches."""
         clusters = self.clusters()
         for name in () if self.simulate else protocol.given():
@@ -52,6 +64,8 @@ class GridOptions:
             gaps=self.gaps,
             patterns=self.patterns or (),
             simulate=protocol.settings(model) if self.simulate else None,
+            initial=self.initial,
+            remote=remote,
         )
 
 

@@ -35,8 +35,9 @@ Density = Annotated[
     list[str] | None,
     _model("--density", "C", "Particles per site. For several species, give it once for each."),
 ]
-
-
+Initial = Annotated[
+    str | None, _model("--initial", "1100", "Start from this pattern, repeated, not a density.")
+]
 Gaps = Annotated[int, option("--gaps", "COUNT", "Also the distribution of this many gaps.")]
 Patterns = Annotated[
     list[str] | None,

@@ -53,9 +53,7 @@ def simulate(
     grid = model_options.grid(density)
     settings = protocol.settings(grid.model)
     if initial is not None:
-        settings |= starting_configuration(
-            initial, grid.model, settings["size"], protocol.size is not None
-        )
+        settings |= starting_configuration(initial, grid.model.dim) | protocol.given()
     if times is not None:
         settings["times"] = parsing.values("times", times)
         if measurements != Measurements():

@@ -44,7 +44,7 @@ def sweep(
 
     for path in output:
         check_format(path)
-    study = options.plan(model_options, protocol)
+    study = options.plan(model_options, protocol, remote=scheduler is not None)
     plots.check(study)
     folder = checkpoint or f"{output[0]}.checkpoint"
     with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:

@@ -37,8 +37,8 @@ class Equation(sympy.Eq):
 
     def _repr_latex_(self) -> str:
         blocks = [Block("", [Line(self.lhs, self.rhs)])]
-        notation = LatexNotation() if self._source is None else self._source._latex_notation()
-        return pages.notebook_math(blocks, notation)
+        notation = LatexNotation if self._source is None else self._source._latex_notation
+        return pages.notebook_math(blocks, notation(notebook=True))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, sympy.Eq) and self.args == other.args
@@ -143,7 +143,7 @@ class Equations(Mapping[str, sympy.Eq]):
 
     def _repr_latex_(self) -> str:
         blocks = self._preview()
-        return pages.notebook_math(blocks + self._shorthand(blocks), self._latex_notation())
+        return pages.notebook_math(blocks + self._shorthand(blocks), self._latex_notation(True))
 
     def _right_side(self, pattern: Pattern) -> sympy.Expr:
         return self._expression(balance(self._dynamics, pattern))
@@ -191,9 +191,9 @@ class Equations(Mapping[str, sympy.Eq]):
     def _reciprocals(self) -> dict[sympy.Symbol, sympy.Symbol]:
         return {sympy.Symbol(a): sympy.Symbol(b) for a, b in self.model._reciprocals.items()}
 
-    def _latex_notation(self) -> LatexNotation:
+    def _latex_notation(self, notebook: bool = False) -> LatexNotation:
         names = [*self.model.parameters, *map(str, self._densities)]
-        return LatexNotation(self._densities, names, self._reciprocals)
+        return LatexNotation(self._densities, names, self._reciprocals, notebook)
 
     def _shorthand(self, blocks: Sequence[Block]) -> list[Block]:
         """The meaning of each reciprocal that LaTeX uses in these blocks."""

@@ -6,6 +6,7 @@ in a chemical reaction network. A move that only shifts a pattern along has a ze
 pattern's own equation has a gain and a loss that cancel only in value.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ class Events(NamedTuple):
     """``[pattern, event]``, whole numbers."""
 
 
+@functools.lru_cache(maxsize=64)
 def count_events(dynamics: Dynamics, n: int) -> int:
     """How many events the n-cluster has at most, without listing them."""
     free = (len(_neighbourhood(p, n)) - len(p.before) for p in starting_at(dynamics))

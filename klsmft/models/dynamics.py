@@ -1,15 +1,17 @@
 """A model without its parameter values: all that a derivation or a compilation depends on."""
 
 import itertools
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
+import numpy as np
 import sympy
 
-from klsmft.errors import InputError, TooLargeError, unknown_name, whole_number
+from klsmft.errors import InputError, PhysicsWarning, TooLargeError, unknown_name, whole_number
 from klsmft.models.patterns import cells, extent
 from klsmft.models.rules import RateSpec, Rule, parse_rule, split_rule
 
@@ -74,6 +76,11 @@ class Dynamics:
         whole = (law * sympy.lcm([weight.q for weight in law]) for law in laws)
         return tuple(tuple(int(weight) for weight in law) for law in whole)
 
+    @property
+    def totals(self) -> np.ndarray:
+        """``[total, state]``: what a site adds to the number of sites, and to each of those."""
+        return np.array([(1,) * self.states, *((0, *law) for law in self.conserved)])
+
 
 @contextmanager
 def blame(rule: object) -> Iterator[None]:
@@ -86,7 +93,12 @@ def blame(rule: object) -> Iterator[None]:
 
 def parse_dynamics(rules: Mapping[str, RateSpec], dim: int | None, update: Update) -> Dynamics:
     """Read the rules. The lattice is two-dimensional if any has several rows, or if told so."""
-    if not isinstance(rules, Mapping) or not rules:
+    if not isinstance(rules, Mapping):
+        raise InputError(
+            "rules must be a dict from each rule to its rate, such as {'10 -> 01': 'q'}, "
+            f"got a {type(rules).__name__}"
+        )
+    if not rules:
         raise InputError("a model needs at least one rule, such as {'10 -> 01': 'q'}")
     if len(rules) > MAX_RULES:
         raise TooLargeError(f"the model has {len(rules)} rules, and the limit is {MAX_RULES}")
@@ -115,7 +127,28 @@ def parse_dynamics(rules: Mapping[str, RateSpec], dim: int | None, update: Updat
     dynamics = Dynamics(tuple(parsed.values()), len(used), dim, update)
     if update == "parallel":
         _check_parallel(dynamics)
+    for rule, spec in zip(dynamics.rules, rules.values(), strict=True):
+        stated = isinstance(spec, Mapping) and spec.get("displacement") is not None
+        if not stated and (step := _possible_hop(rule, dynamics)):
+            message = (
+                f"rule {rule.text!r} is read as a particle that vanishes, with no flux. If it hops "
+                f'onto its neighbour, write {{"rate": ..., "displacement": {step}}}; if not, 0'
+            )
+            warnings.warn(message, PhysicsWarning, stacklevel=3)
     return dynamics
+
+
+def _possible_hop(rule: Rule, dynamics: Dynamics) -> int:
+    """How far along the field a vanishing particle would hop, if it merged with the only other.
+
+    A death whose birth is a rule too is taken for just that, unless particles do make such hops.
+    """
+    particles = [site for site, state in rule.pattern if state]
+    if rule.changes != (((0, 0), 0),) or len(particles) != 2:
+        return 0
+    step = sum(x for x, _ in particles)
+    hops = any(step in other.displacement for other in dynamics.rules)
+    return step if hops or not any(map(rule.is_undone_by, dynamics.rules)) else 0
 
 
 def _check_parallel(dynamics: Dynamics) -> None:

@@ -1,7 +1,11 @@
 """Whether the rules can ever get stuck."""
 
+import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
+
+import numpy as np
 
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.patterns import Site
@@ -18,20 +22,38 @@ def mixes(dynamics: Dynamics) -> bool:
     if len(dynamics.conserved) < dynamics.states - 1:
         return False
     return all(
-        _always_exchange(dynamics, step, a, b) or _always_exchange(dynamics, step, b, a)
+        any(_always(dynamics, {(0, 0): a, step: b}, {(0, 0): b, step: a}) for a, b in (p, p[::-1]))
         for step in [(1, 0), (0, 1)][: dynamics.dim]
-        for a, b in itertools.combinations(range(dynamics.states), 2)
+        for p in itertools.combinations(range(dynamics.states), 2)
     )
 
 
-def _always_exchange(dynamics: Dynamics, step: Site, a: int, b: int) -> bool:
-    bond = {(0, 0): a, step: b}
+@functools.lru_cache(maxsize=64)
+def renews(dynamics: Dynamics) -> bool:
+    """Whether a site can get from any state to any other by itself, whatever surrounds it."""
+    states = range(dynamics.states)
+    steps = [
+        [a == b or _always(dynamics, {(0, 0): a}, {(0, 0): b}) for b in states] for a in states
+    ]
+    return bool(np.linalg.matrix_power(np.array(steps), len(states)).all())
+
+
+def with_only(dynamics: Dynamics, kept: np.ndarray, test: Callable[[Dynamics], bool]) -> np.ndarray:
+    """At each point, whether the rules of the rates ``kept[..., rate]`` pass the test."""
+    passed = np.zeros(kept.shape[:-1], bool)
+    for some in np.unique(kept[kept.any(-1)], axis=0):
+        rules = tuple(itertools.compress(dynamics.rules, some[list(dynamics.rate_index)]))
+        if test(dataclasses.replace(dynamics, rules=rules)):
+            passed |= (kept == some).all(-1)
+    return passed
+
+
+def _always(dynamics: Dynamics, before: dict[Site, int], after: dict[Site, int]) -> bool:
+    """Whether some rule makes just this change, in every surrounding."""
     conditions = [
-        {site: state for site, state in rule.pattern if site not in bond}
+        {site: state for site, state in rule.pattern if site not in before}
         for rule in dynamics.rules
-        if rule.changes == (((0, 0), b), (step, a))
-        and bond.items() <= set(rule.pattern)
-        and rule.rate != 0
+        if dict(rule.changes) == after and before.items() <= set(rule.pattern) and rule.rate != 0
     ]
     return _cover_everything(conditions, dynamics.states)
 

@@ -53,6 +53,10 @@ class Rule:
         """The change in the number of sites in ``state``."""
         return self.after.count(state) - self.before.count(state)
 
+    def is_undone_by(self, other: "Rule") -> bool:
+        """Whether the other rule is this one backwards."""
+        return (other.sites, other.before, other.after) == (self.sites, self.after, self.before)
+
 
 def split_rule(text: str) -> tuple[list[str], list[str]]:
     """The rows on either side of the arrow."""
@@ -80,16 +84,16 @@ def parse_rule(text: str, spec: RateSpec, states: int) -> Rule:
     if not changed:
         raise InputError("it changes nothing")
     rate, stated = _rate_and_displacement(spec)
-    x0, y0 = changed[0]
+    (x0, y0), moves = changed[0], [(site[0], before[site], after[site]) for site in changed]
     return Rule(
         sites=tuple((x - x0, y - y0) for x, y in before),
         before=tuple(before.values()),
         after=tuple(after.values()),
         rate=rate,
         displacement=(
-            _inferred_displacement([(s[0], before[s], after[s]) for s in changed], states)
+            _inferred_displacement(moves, states)
             if stated is None
-            else _stated_displacement(stated, states)
+            else _stated_displacement(stated, moves, states)
         ),
         text=text.strip(),
     )
@@ -135,8 +139,14 @@ def _inferred_displacement(moves: list[tuple[int, int, int]], states: int) -> tu
     return tuple(shifts)
 
 
-def _stated_displacement(stated: Any, states: int) -> tuple[int, ...]:
+def _stated_displacement(
+    stated: Any, moves: list[tuple[int, int, int]], states: int
+) -> tuple[int, ...]:
+    """A single number is for the one species that leaves its site; else the one that arrives."""
     steps = list(stated) if isinstance(stated, Sequence) else [stated]
+    movers = {old for _, old, _ in moves if old} or {new for _, _, new in moves}
+    if type(stated) is int and (len(movers) == 1 or stated == 0):
+        steps = [stated * (species in movers) for species in range(1, states)]
     if len(steps) != states - 1 or not all(
         type(step) is int and abs(step) <= MAX_WIDTH * MAX_SITES for step in steps
     ):

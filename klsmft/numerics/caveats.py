@@ -1,6 +1,5 @@
 """When a steady state is correctly calculated, but may not be the one that the user has in mind."""
 
-import dataclasses
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from klsmft.errors import PhysicsWarning
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.mixing import mixes
+from klsmft.models.mixing import mixes, with_only
 from klsmft.models.model import Model
 from klsmft.models.rates import Limits, evaluate_log_rates, is_boltzmann
 from klsmft.models.values import array_module
@@ -50,18 +49,11 @@ def _where(flags: np.ndarray) -> str:
 
 def _stuck(dynamics: Dynamics, inputs: Inputs) -> np.ndarray:
     """Where the rules whose rates are not 0 no longer mix."""
-    flags = np.zeros(inputs.allowed.shape, bool)
     if all(rate.is_positive or is_boltzmann(rate) for rate in dynamics.rates):
-        return flags
+        return np.zeros(inputs.allowed.shape, bool)
     logs = evaluate_log_rates(dynamics.rates, inputs.values, np, Limits(coldness=1.0))
-    zeros = np.broadcast_to(np.isneginf(logs), (*flags.shape, len(dynamics.rates)))
-    for zero in np.unique(zeros[zeros.any(-1)], axis=0):
-        live = tuple(
-            r for r, k in zip(dynamics.rules, dynamics.rate_index, strict=True) if not zero[k]
-        )
-        if live and not mixes(dataclasses.replace(dynamics, rules=live)):
-            flags |= (zeros == zero).all(-1)
-    return flags
+    live = np.broadcast_to(logs > -np.inf, (*inputs.allowed.shape, len(dynamics.rates)))
+    return with_only(dynamics, live & ~live.all(-1, keepdims=True), lambda rules: not mixes(rules))
 
 
 def _depends_on_start(theory: Theory, inputs: Inputs, log_table: Any) -> np.ndarray:
@@ -84,7 +76,7 @@ def _other_starts(theory: Theory, inputs: Inputs) -> Iterator[Inputs]:
     """One in large domains; and for each state whose share is free, one with nearly the most."""
     if theory.cluster.sites > 1:
         yield inputs._replace(clustering=inputs.clustering + 0.8)
-    laws = np.array([(1,) * theory.states, *((0, *law) for law in theory.dynamics.conserved)])
+    laws = theory.dynamics.totals
     for way in np.eye(theory.states) - np.linalg.pinv(laws) @ laws:
         if abs(way).max() > 1e-9:
             room = (inputs.filling[..., way < -1e-9] / -way[way < -1e-9]).min(-1, keepdims=True)

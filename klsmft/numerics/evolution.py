@@ -93,7 +93,7 @@ def evolve(
     outcome = outcome * (outcome != Outcome.UNSTABLE)
     fields = unless_failed(fields, outcome, "raise", functools.partial(failed_at, theory, inputs))
     fields |= {"converged": outcome == Outcome.FOUND, "times": xp.asarray(times)}
-    return Evolution(**jax.device_put(fields), _theory=theory, _noisy=True)
+    return Evolution(**jax.device_put(fields), _theory=theory, _followed=True)
 
 
 def _checked_times(times: Any, model: Model) -> Any:
@@ -124,7 +124,7 @@ def _evolve_one(theory: Theory, by_time: bool, inputs: Inputs, times: Array) -> 
         delay = times - jax.lax.stop_gradient(times)
         exact = jnp.where(rates == 0, NEVER, logs)
         tables = jax.vmap(functools.partial(_delayed, theory, exact))(tables, delay)
-    look = functools.partial(observe, theory, noisy=True)
+    look = functools.partial(observe, theory, followed=True)
     valid &= (times[0] >= 0) & (jnp.diff(times) >= 0).all()
     fields = jax.vmap(look, (0, None, 0))(tables, rates, zero)
     return {**fields, "outcome": jnp.where(valid, outcome, Outcome.INVALID)}

@@ -97,7 +97,7 @@ def _one(route: Route, slopes: bool, theory: Theory, inputs: Inputs) -> Fields:
         log_table, zero, outcome = route(theory, here)
         if theory.fallback:  # a failed attempt must not leak NaN into the fallback's gradient
             log_table, rates = _held_unless(outcome == Outcome.FOUND, (log_table, rates))
-        fields = observe(theory, log_table, rates, zero, noisy=goes_by_time(theory, inputs))
+        fields = observe(theory, log_table, rates, zero, followed=goes_by_time(theory, inputs))
         outcome = jnp.where(valid, outcome, Outcome.INVALID).astype(np.int32)
         return fields["flux"], {**fields, "outcome": outcome}
 

@@ -44,14 +44,14 @@ class ClusterState:
     _zero: Array
     """Anything smaller than this stands for an exact zero."""
     _theory: Theory = field(metadata={"static": True})
-    _noisy: bool = field(metadata={"static": True})
+    _followed: bool = field(metadata={"static": True})
     """Whether the table comes from integrating in time: see `Theory.probabilities`."""
 
     def probability(self, pattern: str) -> Array:
         """The probability of a pattern of any size, such as ``"1100"`` or ``"1**1"``."""
         dynamics = self._theory.dynamics
         patterns = (parse_pattern(pattern, dynamics.states, dynamics.dim),)
-        return jax.device_put(self._read("probabilities", (patterns, self._noisy), 1)[..., 0])
+        return jax.device_put(self._read("probabilities", (patterns, self._followed), 1)[..., 0])
 
     def gap_distribution(self, count: int) -> Array:
         """``[..., gap]``: the chance that a particle has 0 to ``count - 1`` empty sites ahead."""
@@ -118,7 +118,7 @@ def _read(
 
 
 def observe(
-    theory: Theory, log_table: Array, rates: Array, zero: Array, noisy: bool
+    theory: Theory, log_table: Array, rates: Array, zero: Array, followed: bool
 ) -> dict[str, Array]:
     """The fields of a `ClusterState` at one point, other than ``converged``.
 
@@ -131,7 +131,7 @@ def observe(
     steps = np.array([hop.displacement for hop in hops]).reshape(-1, len(species))
     which_rate = np.array([hop.rate for hop in hops], dtype=int)
 
-    found = _flushed(theory.probabilities(log_table, patterns, noisy), zero)
+    found = _flushed(theory.probabilities(log_table, patterns, followed), zero)
     density, flows = found[: len(species)], found[len(species) :] * rates[which_rate]
     forward, reverse = (flows @ np.maximum(sign * steps, 0.0) for sign in (+1, -1))
     return {

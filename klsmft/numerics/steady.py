@@ -108,7 +108,7 @@ def steady_state(
     return SteadyState(
         **jax.device_put(steady_fields(theory, inputs, on_failure)),
         _theory=theory,
-        _noisy=goes_by_time(theory, inputs),
+        _followed=goes_by_time(theory, inputs),
         _model=model,
         _inputs=inputs,
         _on_failure=on_failure,

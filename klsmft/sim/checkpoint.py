@@ -1,7 +1,9 @@
 """A run's record on disk: a NumPy ``.npz`` archive, with the settings that it belongs to."""
 
+import dataclasses
 import hashlib
 import json
+import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -14,8 +16,12 @@ from klsmft.files import atomic_path
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record, blank_record
 
-FORMAT = 1
-"""To be raised whenever the layout changes, or the trajectory that follows from a seed."""
+FORMAT = 2
+"""To be raised whenever the layout changes, or the trajectory that follows from a seed.
+
+Format 1 does not record the number of ensembles, which was 1 in every run with blocks, nor NumPy's
+version.
+"""
 
 _UNREADABLE = (
     OSError,
@@ -31,15 +37,19 @@ _UNREADABLE = (
 def save_checkpoint(path: Path, plan: Plan, record: Record) -> None:
     """Replace the file, atomically."""
     arrays: dict[str, Any] = {name: np.asarray(part) for name, part in record._asdict().items()}
+    made = {"format": FORMAT, "ensembles": plan.layout.ensembles, "numpy": np.__version__}
     with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
-        archive.writestr("settings.json", json.dumps(_settings(plan)))
+        archive.writestr("settings.json", json.dumps(made | _settings(plan)))
         for name, array in arrays.items():
             with archive.open(_member(name), "w", force_zip64=True) as member:
                 np.save(member, array)
 
 
-def load_checkpoint(path: Path, plan: Plan) -> Record:
-    """The saved record. A file that is damaged, or of another run, is refused and left alone."""
+def load_checkpoint(path: Path, plan: Plan) -> tuple[Plan, Record]:
+    """The plan that the run was begun with, and its record.
+
+    A file that is damaged, or of another run, is refused and left alone.
+    """
     remedy = "remove it to start again, or choose another path"
     try:
         with zipfile.ZipFile(path) as archive:
@@ -48,17 +58,27 @@ def load_checkpoint(path: Path, plan: Plan) -> Record:
             if not isinstance(saved, dict):
                 raise ValueError("no settings")
             differing = [key for key, value in _settings(plan).items() if saved.get(key) != value]
-            if not differing:
+            known = saved.get("format") in (1, FORMAT)
+            if known and not differing:
+                ensembles = saved.get("ensembles", 1 if plan.has_blocks else None)
+                if ensembles == 1:
+                    plan = dataclasses.replace(plan, ensembles=1)
                 blank = blank_record(plan)._asdict()
                 record = Record(*(_read(archive, name, like) for name, like in blank.items()))
     except _UNREADABLE as error:
         raise InputError(f"{path} is damaged or is not a checkpoint ({error}): {remedy}") from None
-    if "format" in differing:
+    if not known:
         raise InputError(f"{path} was written by another version of klsmft: {remedy}")
     if differing:
         what = ", ".join(differing)
         raise InputError(f"{path} is the checkpoint of a run that differs in {what}: {remedy}")
-    return record
+    if saved.get("numpy", np.__version__) != np.__version__:
+        message = (
+            f"{path} was saved with NumPy {saved['numpy']}, and this is {np.__version__}: the run "
+            "is as valid, but its random numbers may not be those of one that was never stopped"
+        )
+        warnings.warn(message, stacklevel=3)
+    return plan, record
 
 
 def _member(name: str) -> str:
@@ -85,7 +105,6 @@ def _settings(plan: Plan) -> dict[str, Any]:
     rules = [(r.sites, r.before, r.after, str(r.rate), r.displacement) for r in dynamics.rules]
     values = sorted(plan.model.parameters.items())
     return {
-        "format": FORMAT,
         "rules": _digest(repr((rules, dynamics.dim, dynamics.update))),
         "parameters": _digest(*(part for pair in values for part in pair)),
         "size": list(plan.shape),

@@ -15,6 +15,7 @@ from klsmft.memory import require_memory
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.geometry import Size
 from klsmft.models.lattice import lattice_shape
+from klsmft.models.mixing import mixes, renews, with_only
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import as_values, broadcast_shape, is_traced
@@ -28,7 +29,7 @@ SWEEPS, REPLICAS = 10_000, 64
 BLOCKS = 32
 """A steady-state run is averaged in this many blocks of time."""
 ENSEMBLES = 16
-"""A run too short for such blocks has this many independent update orders instead."""
+"""Where blocks cannot measure the noise of a shared order, this many independent ones are run."""
 INTERVAL = 4
 """The time between measurements, in units of the inverse of the fastest rate."""
 MAX_INTERVALS = 256
@@ -66,6 +67,8 @@ class Plan:
     target_error: np.ndarray | None
     max_sweeps: int
     checkpoint: Path | None
+    ensembles: int | None = None
+    """The number of independent update orders, if a checkpoint has fixed it."""
 
     @property
     def dynamics(self) -> Dynamics:
@@ -107,9 +110,20 @@ class Plan:
     @cached_property
     def layout(self) -> LaneLayout:
         """The place of each lattice in the kernel's arrays."""
-        steady = self.times is None and self.sweeps * self.clock >= 8 * BLOCKS
-        ensembles = 1 if steady else min(self.replicas, ENSEMBLES)
-        return LaneLayout(math.prod(self.points), self.replicas, ensembles)
+        needed = 1 if self.has_blocks and self.forgets_order else min(self.replicas, ENSEMBLES)
+        return LaneLayout(math.prod(self.points), self.replicas, self.ensembles or needed)
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether the run is an average that is long enough to be cut into blocks of time."""
+        return self.times is None and self.sweeps * self.clock >= 8 * BLOCKS
+
+    @cached_property
+    def forgets_order(self) -> bool:
+        """Whether the rules are sure to wash out the noise that lanes share with their order."""
+        mixing = with_only(self.dynamics, self.rates > 0, mixes)
+        renewed = with_only(self.dynamics, self.rates * self.sweeps >= BLOCKS, renews)
+        return bool((mixing | renewed).all())
 
     @property
     def lattice_bytes(self) -> int:

@@ -66,8 +66,8 @@ def simulate(
         progress: called now and then with the fraction done.
 
     Warns:
-        PhysicsWarning: if the run is still drifting, the lattice is all but frozen, or the
-            target error was not met.
+        PhysicsWarning: if the run is still drifting, the lattice is all but frozen, a rule is too
+            slow for the run, or the target error was not met.
 
     >>> from klsmft import TASEP
     >>> run = simulate(TASEP(q=1), size=10, density=0.5, sweeps=2000)
@@ -88,11 +88,14 @@ def simulate(
         max_sweeps=max_sweeps,
         checkpoint=checkpoint,
     )
+    record = None
+    if plan.checkpoint and plan.checkpoint.exists():
+        plan, record = load_checkpoint(plan.checkpoint, plan)
     workers = max(count_cores(), jax.local_device_count())
     with ThreadPoolExecutor(min(plan.layout.groups, workers)) as pool:
         pool.submit(require_float64).result()  # `with jax.enable_x64` does not reach other threads
         try:
-            record = _run(plan, pool, progress or (lambda fraction: None))
+            record = _run(plan, record, pool, progress or (lambda fraction: None))
         finally:
             pool.shutdown(cancel_futures=True)
     run = Simulation(plan, record)
@@ -101,11 +104,11 @@ def simulate(
     return run
 
 
-def _run(plan: Plan, pool: Executor, progress: Callable[[float], object]) -> Record:
+def _run(
+    plan: Plan, record: Record | None, pool: Executor, progress: Callable[[float], object]
+) -> Record:
     groups = range(plan.layout.groups)
-    if plan.checkpoint and plan.checkpoint.exists():
-        record = load_checkpoint(plan.checkpoint, plan)
-    else:
+    if record is None:
         lattices = np.stack(list(pool.map(functools.partial(first_lattice, plan), groups)))
         record = blank_record(plan)._replace(lattices=lattices)
     saved, saved_at, batch = record, time.monotonic(), 1

@@ -66,7 +66,8 @@ def starting_point(model: Model, shape: Size, replicas: int, density: Any, initi
     if isinstance(initial, str) and states.ndim == model.dim:
         repeats, left = np.divmod(size, states.shape)
         if left.any():
-            raise InputError(f"initial has {states.shape} sites: size must be a multiple of that")
+            sides = " × ".join(map(str, states.shape))
+            raise InputError(f"initial has {sides} sites: size must be a multiple of that")
         states = np.tile(states, repeats)
     if states.shape[-model.dim :] != size:
         raise InputError(f"initial has shape {states.shape}, which must end in the size, {size}")
@@ -80,8 +81,10 @@ def starting_point(model: Model, shape: Size, replicas: int, density: Any, initi
 
 def _as_states(initial: Any, model: Model) -> np.ndarray:
     if isinstance(initial, str):
-        rows = [[-1 if mark == "*" else int(mark) for mark in row] for row in read_grid(initial)]
-        initial = rows[0] if model.dim == len(rows) == 1 else np.transpose(rows)
+        rows = np.array(
+            [np.frombuffer(row.encode(), np.uint8) - ord("0") for row in read_grid(initial)]
+        )
+        initial = rows[0] if model.dim == len(rows) == 1 else rows.T
     try:
         states = np.asarray(initial)
         valid = states.dtype.kind in "biuf" and np.isin(states, range(model.species + 1)).all()

@@ -32,12 +32,19 @@ IN_EVERY_ROW: tuple[str, ...] = (
 
 def provenance(model: Model, **settings: Any) -> dict[str, Any]:
     """What is needed to calculate a result again. Settings that are None are left out."""
-    libraries = {name: sys.modules[name].__version__ for name in ("jax", "numpy", "sympy")}
     return {
         "format_version": FORMAT_VERSION,
         "model_name": model.name,
         "model": model_to_toml(model),
         **{name: _storable(value) for name, value in settings.items() if value is not None},
+        **versions(),
+    }
+
+
+def versions() -> dict[str, str]:
+    """Of what calculates in this process."""
+    libraries = {name: sys.modules[name].__version__ for name in ("jax", "numpy", "sympy")}
+    return {
         "klsmft_version": __version__,
         **{f"{name}_version": version for name, version in libraries.items()},
         "python_version": platform.python_version(),

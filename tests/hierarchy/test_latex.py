@@ -1,7 +1,12 @@
 """Printed equations: the paper's notation, faithful text, and LaTeX that pdflatex sets cleanly."""
 
+import json
+import os
 import pickle
 import re
+import shutil
+import subprocess
+from pathlib import Path
 
 import pytest
 import sympy
@@ -41,7 +46,7 @@ AWKWARD = {
 
 
 def squeezed(text):
-    return re.sub(r"\s|\\,|\\\\|&|\{\}", "", text)
+    return re.sub(r"\s|\\,|\\mkern3mu|\\\\|&|\{\}", "", text)
 
 
 def exact_and_closed(model, n, **options):
@@ -222,3 +227,21 @@ def test_unexpanded_sums(compiles):
     document = latex_document("Sums", blocks, LatexNotation())
     assert r"Z=q\sum_{\sigma}(1+Q(\sigma))" in squeezed(document)
     compiles(document)
+
+
+def test_notebook_output_renders_in_katex():
+    katex = Path("/usr/share/javascript/katex/katex.js")
+    if not (katex.exists() and shutil.which("node")):
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("KaTeX is not installed")
+    names = ["Ł", "łØß_æı", "Œ2", "é", "λ_on", "Ж"]
+    odd = km.Model({"10 -> 01": "*".join(names)})
+    cases = [(km.KLS(), 5), (km.KLS(), 8), (km.KLS(dim=2), 2), (km.KLS(dim=2), 4), (odd, 2)]
+    exact = [km.derive(*case) for case in [*cases, (km.NagelSchreckenberg(), 4)]]
+    sets = exact + list(map(km.close, exact))
+    formulas = [each._repr_latex_().strip("$") for each in [*sets, exact[2]["10"], exact[4]["10"]]]
+    script = f"""for (const formula of JSON.parse(require("fs").readFileSync(0)))
+        require("{katex}").renderToString(formula, {{strict: false}})"""
+    run = subprocess.run(
+        ["node", "-e", script], input=json.dumps(formulas).encode(), capture_output=True
+    )
+    assert run.returncode == 0, run.stderr[-1000:]

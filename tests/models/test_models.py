@@ -296,3 +296,29 @@ def test_fillings():
     ]:
         with pytest.raises(km.InputError, match=complaint):
             random_filling(model, density)
+
+
+def test_one_number_is_the_displacement_of_the_species_that_leaves():
+    def moved(rule, displacement):
+        model = km.Model({rule: {"rate": 1, "displacement": displacement}, "2 -> 1": 1})
+        return model.rules[rule]["displacement"]
+
+    assert moved("10 -> 02", 1) == (1, 0) and moved("02 -> 10", -1) == (0, -1)
+    assert moved("12 -> 00", 0) == (0, 0)
+    with pytest.raises(km.InputError, match="for each of the 2 species"):
+        moved("12 -> 21", 1)
+
+
+def test_a_list_of_rules_is_called_a_list():
+    with pytest.raises(km.InputError, match=r"must be a dict .* got a list"):
+        km.Model(["10 -> 01"])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_death_that_could_be_a_hop_is_warned_of():
+    with pytest.warns(km.PhysicsWarning, match='"displacement": 1'):
+        km.Model({"11 -> 01": 1})
+    with pytest.warns(km.PhysicsWarning, match='"displacement": -1'):
+        km.Model({"11 -> 10": 1, "10 -> 11": 1, "01 -> 10": 1})
+    km.Model({"11 -> 10": 1, "10 -> 11": 1})
+    km.Model({"11 -> 01": {"rate": 1, "displacement": 0}, "1/1 -> 0/1": 1})

@@ -152,3 +152,22 @@ def test_a_damaged_checkpoint_is_refused_and_left_alone(tmp_path):
             refused += 1
         assert path.read_bytes() == data
     assert refused > len(damaged) / 2
+
+
+def test_a_shared_order_of_format_1_resumes_as_it_began_and_is_warned_of(tmp_path):
+    path = shutil.copy(DATA / "simulation-checkpoint-format-1-dimers.npz", tmp_path)
+    model = km.Model({"00 -> 11": 1, "1 -> 2": 1, "2 -> 1": 1})
+    for _ in ("from format 1", "from what that has saved"):
+        with pytest.warns(km.PhysicsWarning, match="share one update order"):
+            run = km.simulate(model, 12, (0, 0), sweeps=256, checkpoint=path)
+        assert run.species_density.value[0] == pytest.approx(0.4158732096354167, rel=1e-14)
+
+
+def test_format_2_still_resumes_and_names_another_numpy(tmp_path, monkeypatch):
+    path = shutil.copy(DATA / "simulation-checkpoint-format-2.npz", tmp_path)
+    model = km.example_model("contact-process")
+    settings = {"size": 40, "sweeps": 256, "replicas": 4, "warmup": 0}
+    whole = km.simulate(model, **settings)
+    monkeypatch.setattr(np, "__version__", "99.0")
+    with pytest.warns(UserWarning, match=r"saved with NumPy 2.*this is 99\.0"):
+        assert_identical(km.simulate(model, **settings, checkpoint=path), whole)

@@ -18,7 +18,7 @@ _FUNCTION_WIDTH = 2.2
 
 
 class LatexNotation(Notation):
-    """LaTeX that needs only amsmath, and that MathJax reads too.
+    """LaTeX that needs only amsmath; or for a ``notebook``, that MathJax and KaTeX read.
 
     ``reciprocals`` maps a parameter to the symbol that stands for one over it in an exponent.
     ``names`` are all the parameters, so that no two are written alike.
@@ -36,8 +36,12 @@ class LatexNotation(Notation):
         densities: Iterable[sympy.Symbol] = (),
         names: Iterable[str] = (),
         reciprocals: Mapping[sympy.Symbol, sympy.Symbol] | None = None,
+        notebook: bool = False,
     ) -> None:
         super().__init__(densities)
+        self._notebook = notebook
+        if notebook:  # KaTeX expands only 1,000 macros, and each \, takes three
+            self.times = replace(self.times, source=r"\mkern3mu ")
         # Of names that would look alike, such as β and beta, the shortest keeps its look.
         ordered = sorted(names, key=lambda name: (len(name), name))
         written = {name: letters.symbol(name).source for name in ordered}
@@ -94,7 +98,8 @@ class LatexNotation(Notation):
         return Box(sympy.latex(expression), 0.6 * len(str(expression)))
 
     def _print_Symbol(self, symbol: sympy.Symbol) -> Box:
-        return (letters.literal if symbol.name in self._ambiguous else letters.symbol)(symbol.name)
+        write = letters.literal if symbol.name in self._ambiguous else letters.symbol
+        return write(symbol.name, self._notebook)
 
     def _print_Label(self, label: Label) -> Box:
         return Box(label.latex, 0.6 * len(label.name) + 0.4)

@@ -43,24 +43,24 @@ _ESCAPES = {mark: "\\" + mark for mark in "#$%&_{}"} | {
 }
 
 
-def symbol(name: str) -> Box:
-    r"""A name as a physicist would write it.
+def symbol(name: str, notebook: bool = False) -> Box:
+    r"""A name as a physicist would write it. A ``notebook`` takes Ł as it is, and no macro for it.
 
     >>> [symbol(name).source for name in ("lambda", "k_on", "ε2", "inflow")]
     ['\\lambda ', 'k_{\\mathrm{on}}', '\\varepsilon _{2}', '\\mathrm{inflow}']
     """
     match = re.fullmatch(r"([^_]+)_(.+)|([^_0-9]+)([0-9]+)", name)
     if match is None:
-        whole = _word(name)
+        whole = _word(name, notebook)
     else:
-        stem, index = (_word(part) for part in match.groups() if part)
+        stem, index = (_word(part, notebook) for part in match.groups() if part)
         whole = Box(f"{stem.source}_{{{index.source}}}", stem.width + 0.85 * index.width + 0.05)
-    return Box(whole.source, whole.width, parts=tuple(_upright(letter) for letter in name))
+    return Box(whole.source, whole.width, parts=tuple(_upright(c, notebook) for c in name))
 
 
-def literal(name: str) -> Box:
+def literal(name: str, notebook: bool = False) -> Box:
     """A name letter for letter, for when `symbol` would make two names look the same."""
-    return row(*(_upright(c) if c.isascii() else _code_point(c) for c in name))
+    return row(*(_upright(c, notebook) if c.isascii() else _code_point(c) for c in name))
 
 
 def escape(text: str) -> str:
@@ -75,22 +75,22 @@ def escape(text: str) -> str:
     )
 
 
-def _word(word: str) -> Box:
+def _word(word: str, notebook: bool) -> Box:
     word = _SPELLED.get(word, word)
     if len(word) == 1:
-        return _letter(word)
-    letters = row(*map(_letter, word))
+        return _letter(word, notebook)
+    letters = row(*(_letter(letter, notebook) for letter in word))
     if word.isascii() and word.isdigit():
         return letters
     return Box(rf"\mathrm{{{letters.source}}}", letters.width)
 
 
-def _upright(letter: str) -> Box:
-    box = _letter(letter)
+def _upright(letter: str, notebook: bool) -> Box:
+    box = _letter(letter, notebook)
     return Box(rf"\mathrm{{{box.source}}}", box.width)
 
 
-def _letter(letter: str) -> Box:
+def _letter(letter: str, notebook: bool = False) -> Box:
     letter = _LIKE_LATIN.get(letter, letter)
     if letter.isascii():
         wide = 1.1 if letter in "MW" else 0.92 if letter.isupper() or letter in "mw" else 0.6
@@ -98,11 +98,12 @@ def _letter(letter: str) -> Box:
     if letter in _MACROS:
         return Box(f"\\{_MACROS[letter]} ", 0.85 if letter.isupper() or letter == "ϖ" else 0.7)
     if letter in _TEXT_LETTERS:
-        return Box(rf"\text{{\{_TEXT_LETTERS[letter]}}}", 1.05)
+        written = letter if notebook else "\\" + _TEXT_LETTERS[letter]
+        return Box(rf"\text{{{written}}}", 1.05)
     base, *marks = list(unicodedata.normalize("NFKD", letter))
     if base == letter or not base.isalnum() or not set(marks) <= _ACCENTS.keys():
         return _code_point(letter)
-    box = _letter(base)
+    box = _letter(base, notebook)
     for mark in marks:
         box = Box(rf"\{_ACCENTS[mark][0]}{{{box.source}}}", max(box.width, 0.6))
     return box

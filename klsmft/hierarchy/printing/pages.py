@@ -59,7 +59,7 @@ def latex_document(title: str, blocks: Sequence[Block], notation: LatexNotation)
 
 
 def notebook_math(blocks: Sequence[Block], notation: LatexNotation) -> str:
-    """One formula for MathJax. Captions must be free of LaTeX's special characters."""
+    """One formula for MathJax or KaTeX. Captions must be free of LaTeX's special characters."""
     parts = []
     for caption, lines in blocks:
         parts += [rf"\text{{{piece}}}" for piece in textwrap.wrap(caption, 100)]

@@ -7,7 +7,8 @@ that is a few look-ups, so the code is equally short, and quick to compile, for 
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,34 +32,39 @@ def pattern_flows(
     equation: Callable[[Dynamics, Pattern], Balance] = balance,
 ) -> Flows:
     """For the patterns of each of these lengths in turn, closed at the n-cluster."""
+    terms: dict[tuple[tuple[int, ...], tuple[int, ...]], int] = {}
+    gains, losses = [], []
+    for pattern in itertools.chain(*(patterns_on(rectangle(m), dynamics.states) for m in lengths)):
+        net = Counter[int]()
+        for (weight, source), count in equation(dynamics, pattern).items():
+            for word in _words(source, dynamics.states):
+                net[terms.setdefault((weight, word), len(terms))] += count
+        gains.append(+net)
+        losses.append(-net)
+    table, add_up = look_ups(dynamics, n, terms), log_sums(gains + losses)
+    return lambda levels, log_rates: add_up(listed(levels, log_rates)[table].sum(0)).reshape(2, -1)
+
+
+def listed(levels: list[Array], log_rates: Array) -> Array:
+    """All the logs that a term can be made of."""
+    return jnp.concatenate([log_rates, *levels, log_conditional(levels).ravel()])
+
+
+def look_ups(dynamics: Dynamics, n: int, terms: Iterable[tuple[Any, Any]]) -> np.ndarray:
+    """``[:, term]``: the places in `listed` that add up to each term, given as (rates, word)."""
     states, rates = dynamics.states, len(factors(dynamics))
     starts = np.cumsum([rates, *(states**m for m in range(n + 1))]).tolist()
 
     def place(word: tuple[int, ...]) -> int:
         return sum(state * states**k for k, state in enumerate(reversed(word)))
 
-    def look_ups(word: tuple[int, ...]) -> list[int]:
+    def places(weight: tuple[int, ...], word: tuple[int, ...]) -> list[int]:
         further = (starts[-1] + place(word[i : i + n]) for i in range(1, len(word) - n + 1))
-        return [starts[min(len(word), n)] + place(word[:n]), *further]
+        return [*weight, starts[min(len(word), n)] + place(word[:n]), *further]
 
-    terms: dict[tuple[int, ...], int] = {}
-    gains, losses = [], []
-    for pattern in itertools.chain(*(patterns_on(rectangle(m), states) for m in lengths)):
-        net = Counter[int]()
-        for (weight, source), count in equation(dynamics, pattern).items():
-            for word in _words(source, states):
-                net[terms.setdefault((*weight, *look_ups(word)), len(terms))] += count
-        gains.append(+net)
-        losses.append(-net)
     # Padded with the empty word, whose log is 0.
-    table = np.array(list(itertools.zip_longest(*terms, (rates,), fillvalue=rates)))
-    add_up = log_sums(gains + losses)
-
-    def flows(levels: list[Array], log_rates: Array) -> Array:
-        logs = jnp.concatenate([log_rates, *levels, log_conditional(levels).ravel()])
-        return add_up(logs[table].sum(0)).reshape(2, -1)
-
-    return flows
+    columns = itertools.zip_longest([rates], *itertools.starmap(places, terms), fillvalue=rates)
+    return np.array(list(columns))[:, 1:]
 
 
 def _words(pattern: Pattern, states: int) -> Iterator[tuple[int, ...]]:

@@ -7,9 +7,11 @@ import numpy as np
 from jax import Array
 
 from klsmft.hierarchy.events import Events, count_events, events
+from klsmft.numerics.chain.flows import listed, look_ups
 from klsmft.numerics.chain.markov import extended
 from klsmft.numerics.chain.odds import levels_from_odds
 from klsmft.numerics.chain.theory import Chain
+from klsmft.numerics.core.logspace import picked
 from klsmft.numerics.core.lowering import Terms
 from klsmft.numerics.core.network import Network
 from klsmft.numerics.core.theory import Point
@@ -27,12 +29,7 @@ class ChainNetwork(Chain, Network):
         return self._events.changes
 
     def events(self, log_table: Array, log_rates: Array) -> Terms:
-        rate, length, word, _ = self._events
-        levels = extended(self.levels(log_table), length.max(initial=0))
-        lengths, level = np.unique(length, return_inverse=True)
-        starts = np.cumsum([0, *self.states**lengths])
-        words = jnp.concatenate([jnp.zeros(0), *(levels[m] for m in lengths)])
-        return Terms(words[starts[level] + word] + log_rates[rate])
+        return Terms(picked(listed(self.levels(log_table), log_rates), self._look_ups))
 
     @functools.cached_property
     def motion(self) -> np.ndarray:
@@ -50,3 +47,11 @@ class ChainNetwork(Chain, Network):
     @functools.cached_property
     def _events(self) -> Events:
         return events(self.dynamics, self.closure.unknowns)
+
+    @functools.cached_property
+    def _look_ups(self) -> np.ndarray:
+        terms = (
+            ((rate,), np.unravel_index(word, (self.states,) * length))
+            for rate, length, word in zip(*self._events[:3], strict=True)
+        )
+        return look_ups(self.dynamics, self.n, terms)

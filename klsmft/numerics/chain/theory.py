@@ -54,7 +54,9 @@ class Chain(Theory):
         """Not worked out: rules that mix a chain have a single root, which attracts."""
         return jnp.array(-jnp.inf)
 
-    def probabilities(self, log_table: Array, patterns: tuple[Pattern, ...], noisy: bool) -> Array:
+    def probabilities(
+        self, log_table: Array, patterns: tuple[Pattern, ...], followed: bool
+    ) -> Array:
         return markov.probabilities(self.levels(log_table), patterns)
 
     def gap_distribution(self, log_table: Array, count: int) -> Array:

@@ -46,12 +46,14 @@ def map_points(
 
     Every leaf of ``each`` starts with ``shape``, and so does every leaf of the result.
     """
-    bundle = int(min(_BUNDLE_BYTES // max(cost.working_bytes, 80 * cost.results), _LARGEST_BUNDLE))
-    bundle = bundle if bundle >= _SMALLEST_BUNDLE else 1
-    count = math.prod(shape)
-    if array_module(each, shared) is jnp or count == 0:
+    fitting, count = _BUNDLE_BYTES / max(cost.working_bytes, 80 * cost.results), math.prod(shape)
+    if array_module(each, shared) is jnp or count == 0:  # no single point pays for a whole bundle
+        bundle = (
+            int(min(8 * fitting, 2 * _LARGEST_BUNDLE)) if 8 * fitting >= _SMALLEST_BUNDLE else 1
+        )
         return _all_at_once(function, statics, shape, bundle, each, shared)
 
+    bundle = int(min(fitting, _LARGEST_BUNDLE)) if fitting >= _SMALLEST_BUNDLE else 1
     numbers = _BUFFER_NUMBERS * (1 if bundle == 1 else 8)
     capacity = bundle * max(numbers // (bundle * (cost.results + 16)), 1)
     large = cost.working_bytes > _LARGE_BYTES
@@ -108,7 +110,7 @@ def _all_at_once(
 ) -> Any:
     """Under a user's ``jit`` or ``grad``, where JAX compiles for the shape at hand."""
     count = math.prod(shape)
-    bundle = max(min(bundle, count), 1)
+    bundle = math.ceil(count / math.ceil(count / bundle)) if count else 1
 
     def bundled(x: jax.Array) -> jax.Array:
         x = x.reshape(count, *x.shape[len(shape) :])

@@ -69,7 +69,9 @@ class GeneralTheory(Network):
         by_log = jax.jacfwd(lambda x: self.events(x, point.log_rates).values)(log_table)
         return self.fastest_growth(self.changes @ (by_log / jnp.exp(log_table)) @ self.by_unknown)
 
-    def probabilities(self, log_table: Array, patterns: tuple[Pattern, ...], noisy: bool) -> Array:
+    def probabilities(
+        self, log_table: Array, patterns: tuple[Pattern, ...], followed: bool
+    ) -> Array:
         return self._values(list(map(self.closure.approximate, patterns)), log_table)
 
     def gap_distribution(self, log_table: Array, count: int) -> Array:

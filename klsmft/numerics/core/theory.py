@@ -179,10 +179,12 @@ class Theory(ABC):
     # Observables.
 
     @abstractmethod
-    def probabilities(self, log_table: Array, patterns: tuple[Pattern, ...], noisy: bool) -> Array:
+    def probabilities(
+        self, log_table: Array, patterns: tuple[Pattern, ...], followed: bool
+    ) -> Array:
         """The probability of each pattern, through the closure where it does not fit.
 
-        A ``noisy`` table, as from integrating in time, is only rough below `DEEP`.
+        A table that was ``followed`` in time is only rough below `DEEP`.
         """
 
     @abstractmethod

@@ -80,7 +80,7 @@ class ContractedPlane(PlaneNetwork):
 
     def moves(self, log_table: Array, log_rates: Array) -> Terms:
         layout, (pairs, pair) = self._layout, self._pairs
-        factors = self._regions.factors(log_table, noisy=True)[layout.copied]
+        factors = self._regions.factors(log_table, followed=True)[layout.copied]
         rates = log_sums([{k: n for k, n in enumerate(row) if n} for row in layout.rates])(
             log_rates
         )

@@ -59,13 +59,13 @@ class PlaneNetwork(Network):
     def changes(self) -> np.ndarray:
         return independent_rows(self._events.changes)
 
-    def events(self, log_table: Array, log_rates: Array, noisy: bool = False) -> Terms:
+    def events(self, log_table: Array, log_rates: Array, followed: bool = False) -> Terms:
         """Each kind happens as often as all its events together."""
         move, state, rate, kind, changes = self._events
         source, _, direct_rate = self._direct
         each = log_table[source] + log_rates[direct_rate]
         if self.windows:
-            factors = self._regions.factors(log_table, noisy)
+            factors = self._regions.factors(log_table, followed)
             members = {window: self._regions.members(window) for window in self.windows}
             norms = [0.0 if w.normalised else log_sum(picked(factors, members[w])) for w in members]
             windows = enumerate(each.window for each in self.closure.moves)
@@ -83,7 +83,7 @@ class PlaneNetwork(Network):
         return self._events.changes
 
     def moves(self, log_table: Array, log_rates: Array) -> Terms:
-        return self.events(log_table, log_rates, noisy=True)
+        return self.events(log_table, log_rates, followed=True)
 
     def _log_scales(self, log_table: Array, norms: Array, shown: Array | None) -> Array:
         """For each move, what turns W(s) into a probability: 1 / Z, or as its anchor says.
@@ -109,7 +109,9 @@ class PlaneNetwork(Network):
         scaled = changes * jnp.exp(jnp.where(changes == 0, 0, logs - log_table[:, None]))
         return self.fastest_growth(*jax.vmap(pull_back)(scaled))  # of d(log table)/dt
 
-    def probabilities(self, log_table: Array, patterns: tuple[Pattern, ...], noisy: bool) -> Array:
+    def probabilities(
+        self, log_table: Array, patterns: tuple[Pattern, ...], followed: bool
+    ) -> Array:
         by_window: dict[Window, dict[int, Pattern]] = defaultdict(dict)
         for index, pattern in enumerate(patterns):
             if pattern:
@@ -119,7 +121,7 @@ class PlaneNetwork(Network):
         found = jnp.ones(len(patterns))
         for window, members in by_window.items():
             regions = Regions(self.cluster, self.states, [window])
-            values = window_probabilities(regions, list(members.values()), log_table, noisy)
+            values = window_probabilities(regions, list(members.values()), log_table, followed)
             found = found.at[np.array(list(members))].set(values)
         return found
 

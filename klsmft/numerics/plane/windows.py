@@ -42,11 +42,11 @@ class Regions:
         """For each state of ``among``, where `logs` has the region's."""
         return self.starts[shape_of(region)] + numbering(region, among, self.states)
 
-    def factors(self, log_table: Array, noisy: bool = False) -> Array:
+    def factors(self, log_table: Array, followed: bool = False) -> Array:
         """The log of each factor of each window in turn, for every state of its sites.
 
         A factor is a conditional probability, times a boost if two overlaps divide it. In a
-        ``noisy`` table, one that is only roughly known gets no boost, which could be immense.
+        ``followed`` table, one that is only roughly known gets no boost, which could be immense.
         """
         places, powers = [], []
         for factor in (factor for window in self.windows for factor in window.factors):
@@ -56,7 +56,7 @@ class Regions:
             powers.append(np.broadcast_to([[float(p)] for _, p in padded], places[-1].shape))
         own, first, second, shared = self.logs(log_table)[np.hstack(places)] * np.hstack(powers)
         boost = second + shared
-        if noisy:
+        if followed:
             boost = jnp.minimum(boost, jnp.maximum(own - DEEP, 0))
         return jnp.where(is_never(own), NEVER, own + first + boost)
 
@@ -75,12 +75,12 @@ class Regions:
 
 
 def window_probabilities(
-    regions: Regions, patterns: Sequence[Pattern], log_table: Array, noisy: bool
+    regions: Regions, patterns: Sequence[Pattern], log_table: Array, followed: bool
 ) -> Array:
     """The probabilities of patterns that lie in the one window of ``regions``."""
     (window,), states = regions.windows, regions.states
     sites = window.sites
-    factors = regions.factors(log_table, noisy)
+    factors = regions.factors(log_table, followed)
     if states ** len(sites) <= MAX_LISTED:
         weights = factors[regions.members(window)].sum(0)
         shown = functools.cache(lambda named: numbering(named, sites, states))

@@ -59,11 +59,10 @@ class Structure(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def structure_of(theory: Theory) -> Structure:
     """The invariants are whatever no event changes, whether the rules show it or not."""
-    dynamics, size, motion = theory.dynamics, theory.table_size, theory.motion
+    size, motion = theory.table_size, theory.motion
     agreement = independent_rows(theory.consistency())
     first_site = [p[0][1] for p in patterns_on(theory.cluster.shapes[0], theory.states)]
-    laws = np.array([(1,) * theory.states, *((0, *law) for law in dynamics.conserved)])
-    totals = np.pad(laws[:, first_site], ((0, 0), (0, size - len(first_site))))
+    totals = np.pad(theory.dynamics.totals[:, first_site], ((0, 0), (0, size - len(first_site))))
     invariants = independent_rows(np.vstack([agreement, totals, left_null_space(motion)]))
     free = np.setdiff1d(np.arange(size), independent(invariants.T))
     rows = [

@@ -1,5 +1,6 @@
 """What can make a correctly computed error bar misleading, and how to notice it."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from klsmft.estimate import Estimate
+from klsmft.models.mixing import mixes, renews, with_only
 from klsmft.sim.measure import statistics
 from klsmft.sim.measure.result import Simulation
 from klsmft.sim.plan import BLOCKS, Plan
@@ -15,6 +17,8 @@ FALSE_ALARMS = 1e-3
 """The chance that a stationary run is said to drift, however many points it has."""
 FROZEN = 0.9
 """The autocorrelation of the configuration, over the whole run, above which it counts as frozen."""
+SELDOM = 10
+"""A rate times the length of the run, below which a relaxation can be too slow to be seen."""
 COARSENING = 0.01
 """The relative change in the number of possible hops, below which the lattice counts as settled."""
 
@@ -30,6 +34,11 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
     """The warnings that a run deserves. One with ``times`` claims no steady state."""
     if plan.times is not None:
         return
+    if plan.layout.ensembles == 1 < plan.replicas and not plan.forgets_order:
+        yield (
+            "the checkpoint's replicas share one update order, whose noise these rules can freeze "
+            "in, so the errors may be far too small: remove it to start again"
+        )
     if plan.target_error is not None and np.any(missed := run.flux.error > plan.target_error):
         index, where = _locate(missed)
         yield (
@@ -49,6 +58,33 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
             f"the lattice has hardly changed in {run.sweeps:,} sweeps{_locate(flags)[1]}: it is "
             "absorbed or too slow for this run, and the errors may be far too small"
         )
+    if np.any(slow := too_slow(run)):
+        index, where = _locate(np.asarray(slow.any(-1)))
+        yield (
+            f"rule {plan.dynamics.rules[slow[index].argmax()].text!r} is too slow for this run"
+            f"{where}: it has hardly acted, but may decide the steady state. Use more sweeps"
+        )
+
+
+def too_slow(run: Simulation) -> np.ndarray:
+    """``[..., rule]``: those that act too seldom for a drift to show, and are not dispensable.
+
+    A hop is, if faster ones stir the lattice. So is one that a faster undoes, for one species: if
+    it matters then, the lattice is seen to be `frozen` or to coarsen.
+    """
+    plan, dynamics = run._plan, run._plan.dynamics
+    fast = plan.rates * (run.warmup + run.sweeps) >= SELDOM
+    slow = (~fast & (plan.rates > 0))[:, list(dynamics.rate_index)]
+    slow &= ~with_only(dynamics, fast, renews)[:, None]
+    stirred = with_only(dynamics, fast, mixes)
+    for k in np.flatnonzero(slow.any(0)):
+        rule = dynamics.rules[k]
+        if not any(map(rule.gain, range(dynamics.states))):
+            back = list(
+                itertools.compress(dynamics.rate_index, map(rule.is_undone_by, dynamics.rules))
+            )
+            slow[:, k] &= ~stirred & ~(fast[:, back].any(-1) & (dynamics.states == 2))
+    return slow.reshape(*plan.points, -1)
 
 
 def drifting(run: Simulation) -> np.ndarray:
@@ -83,9 +119,10 @@ def _trends(run: Simulation) -> Iterator[_Trend]:
 
 
 def _memory(plan: Plan, run: Simulation) -> np.ndarray:
-    """How like the first snapshot the last one is: 1 if the same, 0 if unrelated or uniform.
+    """How like the first snapshot the last one is: 1 if the same, 0 if unrelated.
 
-    The lesser of two lags counts, since a periodic motion can return to where it was.
+    The lesser of two lags counts, since a periodic motion can return to where it was. A uniform
+    lattice counts as absorbed, unless it must be uniform or can be so by chance.
     """
     replicas = np.arange(min(plan.replicas, 1 + 2000 // plan.sites))
     first, second, last = (run._states(replicas, snapshot) for snapshot in (0, 1, -1))
@@ -93,7 +130,8 @@ def _memory(plan: Plan, run: Simulation) -> np.ndarray:
     shares = [(last == state).mean(**by_point) for state in range(plan.dynamics.states)]
     unrelated = 1 - np.square(shares).sum(axis=0)
     changed = np.maximum(*((early != last).mean(**by_point) for early in (first, second)))
-    memory = np.where(unrelated > 0, 1 - changed / np.maximum(unrelated, 1e-300), 0)
+    absorbed = not (plan.forgets_order or len(plan.model.conserved) == plan.model.species)
+    memory = np.where(unrelated > 0, 1 - changed / np.maximum(unrelated, 1e-300), absorbed)
     return memory.reshape(plan.points)
 
 

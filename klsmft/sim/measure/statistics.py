@@ -5,8 +5,9 @@ replicas). The scatter holds all that is slow, such as the long tail of the curr
 autocorrelation, which blocks of time would miss. The covariance comes from the shared order, which
 is renewed all the time, so blocks of time do measure it: a two-way analysis of variance.
 
-A short run or a time series has no such blocks. It is run in independent ensembles of replicas
-instead, and the error is the scatter of the ensembles.
+A short run or a time series has no such blocks, and rules that can get stuck may keep the shared
+noise for ever. Those are run in independent ensembles of replicas instead, and the error is the
+scatter of the ensembles.
 """
 
 from collections.abc import Iterable
@@ -50,17 +51,20 @@ def drift(blocks: np.ndarray, ensembles: int) -> Estimate:
 
 
 def _variance_of_mean(values: np.ndarray, ensembles: int) -> np.ndarray:
-    """From the scatter of the ensembles, or of the replicas if they are all in one."""
+    """From the scatter of the replicas, or of the ensembles if that is larger, as it should be."""
     replicas = len(values)
     if replicas == 1:
         return np.full(values.shape[1:], np.nan)
+
+    def from_units(deviations: np.ndarray) -> np.ndarray:
+        units = len(deviations)
+        return np.square(deviations).sum(axis=0) / replicas**2 * units / (units - 1)
+
     deviations = values - values.mean(axis=0)
-    if ensembles > 1:
-        deviations = np.stack(
-            [deviations[ensemble::ensembles].sum(axis=0) for ensemble in range(ensembles)]
-        )
-    units = len(deviations)
-    return np.square(deviations).sum(axis=0) / replicas**2 * units / (units - 1)
+    if ensembles == 1:
+        return from_units(deviations)
+    sums = np.stack([deviations[ensemble::ensembles].sum(axis=0) for ensemble in range(ensembles)])
+    return np.maximum(from_units(sums), from_units(deviations))
 
 
 def _shared_variance(blocks: np.ndarray, ensembles: int) -> np.ndarray:

@@ -17,14 +17,15 @@ import numpy as np
 from klsmft.errors import ConvergenceError, PhysicsWarning
 from klsmft.hierarchy.cluster import Cluster
 from klsmft.models.model import Model
+from klsmft.studies.export import versions
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.observables import Observables
 from klsmft.studies.sweep.results import FAILED, OK, label_of
 
 MAX_BATCH = 8192
 
-WARNINGS = "warnings"
-"""The key under which the arrays of a batch carry its warnings, to the user and to disk."""
+WARNINGS, VERSIONS = "warnings", "versions"
+"""The keys under which the arrays of a batch carry its warnings, and what calculated it."""
 
 Arrays = dict[str, np.ndarray]
 Progress = Callable[[float], object]
@@ -38,6 +39,7 @@ class Job(ABC):
     """What to calculate at each point. It is small, and can be pickled."""
 
     observables: Observables
+    initial: str | None
 
     @abstractmethod
     def calculate(
@@ -60,7 +62,8 @@ class Job(ABC):
             except (ConvergenceError, MemoryError) as error:
                 return str(error) or "out of memory"
         messages = np.array(list(dict.fromkeys(str(each.message) for each in caught)), dtype=str)
-        return {name: np.asarray(values) for name, values in found.items()} | {WARNINGS: messages}
+        found |= {WARNINGS: messages, VERSIONS: list(versions().items())}
+        return {name: np.asarray(values) for name, values in found.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +74,6 @@ class Batch:
     cluster: int | None
     """The place on the axis n; None for a simulation."""
     points: np.ndarray
-    """A point may be repeated, to give every batch one shape and so one compilation."""
     seconds: float
     """A rough cost, for the progress bar."""
 
@@ -88,7 +90,7 @@ class TheoryJob(Job):
     ) -> dict[str, Any]:
         from klsmft.numerics.steady import solve
 
-        state = solve(model, self.cluster.spec, density, on_failure="mark")
+        state = solve(model, self.cluster.spec, density, initial=self.initial, on_failure="mark")
         found, converged = self.observables.of(state), np.asarray(state.converged)
         if self.gradients:
             found |= self._gradients(model, density)
@@ -97,7 +99,9 @@ class TheoryJob(Job):
     def _gradients(self, model: Model, density: Any) -> dict[str, Any]:
         from klsmft.numerics.response import flux_gradient
 
-        slope = flux_gradient(model, self.cluster.spec, density, on_failure="mark")
+        slope = flux_gradient(
+            model, self.cluster.spec, density, initial=self.initial, on_failure="mark"
+        )
         found = {f"dflux_d{label_of(name)}": slope.parameters[name] for name in model.parameters}
         if slope.density is None:
             return found
@@ -108,12 +112,15 @@ class TheoryJob(Job):
 
 
 def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
-    """Batches of about a second each, or of one point where that takes longer."""
+    """Batches of about a second each, or of one point where that takes longer.
+
+    Saved checkpoints rely on these very cuts, in which the last point may be repeated.
+    """
     from klsmft.numerics.steady import check_solvable
 
     points = grid.possible()
     model, density = grid.at(points[:1])
-    check_solvable(model, job.cluster.spec, density)
+    check_solvable(model, job.cluster.spec, density, initial=job.initial)
     states = (grid.model.species + 1) ** job.cluster.sites * (8 if grid.model.dim == 2 else 1)
     count = math.ceil(len(points) / min(max(2**22 // states**2, 1), MAX_BATCH))
     size = math.ceil(len(points) / count)

@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from klsmft.studies.sweep.batches import WARNINGS, Arrays, Batch
+from klsmft.studies.export import versions
+from klsmft.studies.sweep.batches import VERSIONS, WARNINGS, Arrays, Batch
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.observables import Observables, inner_axis
 from klsmft.studies.sweep.results import DRIFTING, FAILED, FROZEN, IMPRECISE, OVERFULL, Results
 
 _STATUS = "U9"
+_UNKNOWN, _BEFORE_RECORDING = "unknown", {"klsmft_version": "0.1.0"}
 
 _DOUBTS = {
     DRIFTING: "the simulation is still drifting {}, and may be off by more than its errors: "
     "use a longer warmup",
-    FROZEN: "the simulated lattice has hardly changed {}: it is absorbed or too slow for this "
-    "run, and the errors may be far too small",
+    FROZEN: "the simulated lattice has hardly changed, or a rule has hardly acted, {}: it is "
+    "absorbed or too slow for this run, and the errors may be far too small",
     IMPRECISE: "the target error was not met {}: raise max_sweeps or replicas",
     FAILED: "the simulation failed {}",
 }
@@ -31,6 +33,7 @@ class Collection:
     ) -> None:
         self._grid, self._clusters, self._observables = grid, clusters, observables
         self._messages: list[tuple[int, str]] = []
+        self._versions: dict[str, set[str]] = {name: set() for name in versions()}
         self._theory: Arrays = {}
         self._simulation: Arrays = {}
         status = np.full(grid.size, OVERFULL, _STATUS)
@@ -52,11 +55,14 @@ class Collection:
             if len(batch.points) != self._grid.size:  # a count within one batch would mislead
                 message = re.sub(r"\([\d,]+ of [\d,]+ points\)", "(the first such point)", message)
             self._messages.append((batch.points[0], message))
+        made = dict(outcome[VERSIONS].tolist()) if VERSIONS in outcome else _BEFORE_RECORDING
+        for name, seen in self._versions.items():
+            seen.add(made.get(name, _UNKNOWN))
         is_theory = batch.cluster is not None
         arrays = self._theory if is_theory else self._simulation
         outer = self._theory["status"].shape if is_theory else (self._grid.size,)
         for name, values in outcome.items():
-            if name == WARNINGS:
+            if name in (WARNINGS, VERSIONS):
                 continue
             if name not in arrays:
                 inner = values.shape[-1:] if inner_axis(name) else ()
@@ -69,7 +75,7 @@ class Collection:
         kinds: dict[str, str] = {}
         for _, message in sorted(self._messages):
             kinds.setdefault(re.sub(r"\(.*?\)|[-+.\d]+(e[-+]\d+)?|\s", "", message), message)
-        return [*kinds.values(), *self._status_warnings()]
+        return [*kinds.values(), *self._status_warnings(), *self._version_warnings()]
 
     def results(self, provenance: dict[str, Any]) -> Results:
         """The arrays in the shape of the grid."""
@@ -84,7 +90,16 @@ class Collection:
             for name in sorted(arrays, key=lambda name: arrays[name].dtype == _STATUS):
                 axes = outer | {axis: len(coordinates[axis]) for axis in inner_axis(name)}
                 variables[name] = (tuple(axes), arrays[name].reshape(tuple(axes.values())))
-        return Results(variables, coordinates, provenance)
+        made = {name: ", ".join(sorted(seen)) for name, seen in self._versions.items() if seen}
+        return Results(variables, coordinates, provenance | made)
+
+    def _version_warnings(self) -> Iterator[str]:
+        known = {name: sorted(seen - {_UNKNOWN}) for name, seen in self._versions.items()}
+        if mixed := [f"{name} {' and '.join(seen)}" for name, seen in known.items() if seen[1:]]:
+            yield (
+                f"the batches were calculated with different versions ({'; '.join(mixed)}), so a "
+                "fresh sweep may not give the very same numbers"
+            )
 
     def _status_warnings(self) -> Iterator[str]:
         if self._clusters is not None:

@@ -12,7 +12,7 @@ from klsmft.errors import InputError, PhysicsWarning, unknown_name
 from klsmft.models.lattice import lattice_shape, pattern_on
 from klsmft.models.model import Model, dynamics_of
 from klsmft.sim import plan_simulation, simulate
-from klsmft.sim.measure.caveats import drifting, frozen
+from klsmft.sim.measure.caveats import drifting, frozen, too_slow
 from klsmft.studies.sweep.batches import Batch, Job, Progress
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.observables import Observables
@@ -43,7 +43,12 @@ class SimulationJob(Job):
             warnings.simplefilter("ignore", PhysicsWarning)  # they become each point's status
             checkpoint = scratch if self.long else None
             run = simulate(
-                model, density=density, **self.settings, checkpoint=checkpoint, progress=progress
+                model,
+                density=density,
+                initial=self.initial,
+                **self.settings,
+                checkpoint=checkpoint,
+                progress=progress,
             )
         found = {}
         for name, estimate in self.observables.of(run).items():
@@ -55,14 +60,14 @@ class SimulationJob(Job):
         if target is not None:
             found["simulated_sweeps"] = np.full(np.shape(run.flux.value), float(run.sweeps))
         doubts = {
-            FROZEN: frozen(run),
+            FROZEN: frozen(run) | too_slow(run).any(-1),
             DRIFTING: drifting(run),
             IMPRECISE: np.greater(run.flux.error, np.inf if target is None else target),
         }
         return found | {"simulation_status": np.select([*doubts.values()], [*doubts], OK)}
 
 
-def protocol(grid: Grid, settings: Mapping[str, Any]) -> dict[str, Any]:
+def protocol(grid: Grid, settings: Mapping[str, Any], initial: str | None) -> dict[str, Any]:
     """The settings of `simulate`, checked, with its defaults filled in."""
     if not isinstance(settings, Mapping) or "size" not in settings:
         raise InputError(
@@ -75,7 +80,7 @@ def protocol(grid: Grid, settings: Mapping[str, Any]) -> dict[str, Any]:
     if np.ndim(settings.get("target_error", 0)):
         raise InputError("a sweep takes one target_error for all its points")
     model, density = grid.at(grid.possible()[:1])
-    plan = plan_simulation(model, density=density, **settings)
+    plan = plan_simulation(model, density=density, initial=initial, **settings)
     complete: dict[str, Any] = {"size": plan.shape if model.dim == 2 else plan.shape[0]}
     complete |= {name: getattr(plan, name) for name in ("warmup", "sweeps", "replicas", "seed")}
     if plan.target_error is None:
@@ -84,7 +89,7 @@ def protocol(grid: Grid, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def simulation_batches(
-    grid: Grid, settings: dict[str, Any], observables: Observables
+    grid: Grid, settings: dict[str, Any], observables: Observables, initial: str | None
 ) -> list[Batch]:
     """The first batch has the seed itself, and each other an independent one drawn from it."""
     dynamics = dynamics_of(grid.model)
@@ -97,9 +102,11 @@ def simulation_batches(
     for number, start in enumerate(range(0, len(points), size)):
         part = points[start : start + size]
         model, density = grid.at(part)
-        attempts = plan_simulation(model, density=density, **settings).attempts
+        attempts = plan_simulation(model, density=density, initial=initial, **settings).attempts
         stream = np.random.SeedSequence(settings["seed"], spawn_key=(number,))
         seed = int(stream.generate_state(1, np.uint64)[0]) if number else settings["seed"]
-        job = SimulationJob(observables, settings | {"seed": seed}, attempts > _WORTH_SAVING)
+        job = SimulationJob(
+            observables, initial, settings | {"seed": seed}, attempts > _WORTH_SAVING
+        )
         batches.append(Batch(job, None, part, attempts / _ATTEMPTS_PER_SECOND + 0.1))
     return batches

@@ -1,6 +1,7 @@
 """Theory and simulation over a grid of densities, parameters and cluster sizes."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 from klsmft.errors import InputError, PhysicsWarning
 from klsmft.files import PathLike
 from klsmft.hierarchy.cluster import Cluster, parse_cluster
-from klsmft.memory import require_memory
+from klsmft.memory import allowing, require_memory
 from klsmft.models.model import Model
 from klsmft.models.model_file import model_to_toml
 from klsmft.studies.export import FORMAT_VERSION, provenance
@@ -36,6 +37,7 @@ def sweep(
     gradients: bool = False,
     gaps: int = 0,
     patterns: Sequence[str] = (),
+    initial: str | None = None,
     simulate: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
     client: Any = None,
@@ -53,6 +55,7 @@ def sweep(
         gradients: also record ``dflux_dE`` and so on, for every parameter and the density.
         gaps: also record the distribution of the gaps 0 to ``gaps - 1``.
         patterns: also record the probability of each of these, such as ``["1100", "0011"]``.
+        initial: instead of a density, a pattern that repeats, to start from.
         simulate: the settings of `simulate`: size, and any of warmup, sweeps, replicas, seed,
             target_error and max_sweeps.
         checkpoint: a folder to save into as the sweep goes, and to resume from.
@@ -71,7 +74,18 @@ def sweep(
     """
     from klsmft.studies.sweep.storage import to_dataset
 
-    study = plan_sweep(model, n, density, parameters, gradients, gaps, patterns, simulate)
+    study = plan_sweep(
+        model,
+        n,
+        density,
+        parameters,
+        gradients,
+        gaps,
+        patterns,
+        simulate,
+        initial,
+        client is not None,
+    )
     return to_dataset(study.run(checkpoint=checkpoint, client=client, progress=progress))
 
 
@@ -84,6 +98,7 @@ class Study:
     """The coordinate n."""
     gradients: bool
     observables: Observables
+    initial: str | None
     protocol: dict[str, Any]
     batches: list[Batch]
 
@@ -130,8 +145,8 @@ class Study:
         cautions = collection.warnings()
         for caution in cautions:
             warnings.warn(caution, PhysicsWarning, stacklevel=3)
-        origin = provenance(self.grid.model, **self.protocol, warnings="\n".join(cautions) or None)
-        return collection.results(origin)
+        used = {**self.protocol, "initial": self.initial, "warnings": "\n".join(cautions) or None}
+        return collection.results(provenance(self.grid.model, **used))
 
     def _run_here(
         self, batches: dict[int, Batch], store: Checkpoint | None, report: Progress
@@ -155,6 +170,7 @@ class Study:
             "gradients": self.gradients,
             "gaps": self.observables.gaps,
             "patterns": self.observables.patterns,
+            **({} if self.initial is None else {"initial": self.initial}),
             **self.protocol,
             "batches": np.array([len(batch.points) for batch in self.batches]),
         }
@@ -169,8 +185,15 @@ def plan_sweep(
     gaps: int = 0,
     patterns: Sequence[str] = (),
     simulate: Mapping[str, Any] | None = None,
+    initial: str | None = None,
+    remote: bool = False,
 ) -> Study:
-    """Check the arguments of `sweep`, and cut the work into batches, without running any."""
+    """Check the arguments of `sweep`, and cut the work into batches, without running any.
+
+    Whether a ``remote`` batch fits in memory is left to the worker that gets it.
+    """
+    if not isinstance(initial, str | None):
+        raise InputError(f"a sweep's initial is a pattern such as '1100', got {initial!r:.60}")
     grid = make_grid(model, density, parameters)
     clusters, labels = _clusters(n, model.dim)
     if not clusters and simulate is None:
@@ -187,14 +210,16 @@ def plan_sweep(
     require_memory(needed, f"a sweep of {grid.size:,} points", "use a coarser grid")
 
     batches, settings = [], {}
-    for place, cluster in enumerate(clusters):
-        batches += theory_batches(grid, place, TheoryJob(observables, cluster, bool(gradients)))
-    if simulate is not None:
-        from klsmft.studies.sweep.simulated import protocol, simulation_batches
+    with allowing(math.inf if remote else None):
+        for place, cluster in enumerate(clusters):
+            job = TheoryJob(observables, initial, cluster, bool(gradients))
+            batches += theory_batches(grid, place, job)
+        if simulate is not None:
+            from klsmft.studies.sweep.simulated import protocol, simulation_batches
 
-        settings = protocol(grid, simulate)
-        batches += simulation_batches(grid, settings, observables)
-    return Study(grid, labels, bool(gradients), observables, settings, batches)
+            settings = protocol(grid, simulate, initial)
+            batches += simulation_batches(grid, settings, observables, initial)
+    return Study(grid, labels, bool(gradients), observables, initial, settings, batches)
 
 
 def _clusters(n: Any, dim: int) -> tuple[list[Cluster], np.ndarray | None]:

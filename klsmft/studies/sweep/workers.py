@@ -4,9 +4,12 @@ import itertools
 import logging
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
-from klsmft.errors import InputError
+import psutil
+
+from klsmft.errors import InputError, TooLargeError
+from klsmft.memory import allowing, machine_memory
 from klsmft.models.model import Model
 from klsmft.studies.sweep.batches import Arrays, Job
 from klsmft.version import __version__
@@ -49,6 +52,7 @@ def run_on(
     """The number of each batch as it finishes, with its arrays or with the reason why it has none.
 
     Dask gives the batch of a worker that dies to another, and gives up on one that kills several.
+    One that a worker refuses as too large is offered to those with more memory.
     """
     from concurrent.futures import CancelledError
 
@@ -56,17 +60,17 @@ def run_on(
     from distributed.comm import CommClosedError
 
     waiting = iter(work)
-    running: dict[Any, int] = {}
+    running: dict[Any, tuple[int, Job, Model, Any]] = {}
     finished = as_completed(loop=client.loop)
 
-    def submit(count: int) -> None:
-        for number, *arguments in itertools.islice(waiting, count):
-            future = client.submit(_klsmft_batch, *arguments, __version__, pure=False)
-            running[future] = number
+    def submit(tasks: Iterable[tuple[int, Job, Model, Any]], **where: Any) -> None:
+        for task in tasks:
+            future = client.submit(_klsmft_batch, *task[1:], __version__, pure=False, **where)
+            running[future] = task
             finished.add(future)
 
     try:
-        submit(_IN_FLIGHT)
+        submit(itertools.islice(waiting, _IN_FLIGHT))
         for future in finished:
             try:
                 outcome = future.result()
@@ -76,15 +80,38 @@ def run_on(
                 raise ConnectionError(
                     "the Dask scheduler went away, or cancelled the sweep"
                 ) from None
-            yield running.pop(future), outcome
+            task = running.pop(future)
             future.release()
-            submit(1)
+            if isinstance(outcome, _Refusal):
+                limits = client.run(_memory_limit, on_error="ignore")
+                if larger := [worker for worker, limit in limits.items() if limit > outcome.limit]:
+                    submit([task], workers=larger)
+                    continue
+                outcome = outcome.reason
+            yield task[0], outcome
+            submit(itertools.islice(waiting, 1))
     finally:
         for future in running:
             future.release()
 
 
-def _klsmft_batch(job: Job, model: Model, density: Any, version: str) -> Arrays | str:
+class _Refusal(NamedTuple):
+    reason: str
+    limit: float
+
+
+def _memory_limit(dask_worker: Any) -> float:
+    return dask_worker.memory_manager.memory_limit or psutil.virtual_memory().total
+
+
+def _klsmft_batch(job: Job, model: Model, density: Any, version: str) -> Arrays | str | _Refusal:
+    from distributed import get_worker
+
     if version != __version__:
         raise InputError(f"a Dask worker has klsmft {__version__}, and this process {version}")
-    return job.run(model, density)
+    limit = _memory_limit(get_worker())
+    try:
+        with allowing(min(limit, machine_memory())):
+            return job.run(model, density)
+    except TooLargeError as error:
+        return _Refusal(f"on a worker, {error}", limit)

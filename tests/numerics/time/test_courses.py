@@ -1,5 +1,6 @@
 """Rules that can get stuck or do not conserve: zeros, rare patterns, slow modes and starts."""
 
+import functools
 import itertools
 
 import jax
@@ -137,3 +138,23 @@ def test_a_zero_rate_that_lets_the_lattice_stick_is_warned_of():
 def test_random_rules_against_many_digits(shape):
     verdicts = [verdict for seed in range(4) for verdict in check_theory(shape, seed)]
     assert set(verdicts) <= {"right", "unchecked"} and verdicts.count("right") >= 5
+
+
+def test_an_absorbed_lattice_has_a_flux_of_exactly_zero():
+    assert km.solve(km.example_model("facilitated-tasep"), 3, 0.3).flux == 0
+
+
+@pytest.mark.filterwarnings("ignore:the simulated lattice")
+def test_a_sweep_starts_theory_and_simulation_from_a_pattern():
+    found = km.sweep(DIMERS, 2, initial="0", simulate={"size": 1000, "sweeps": 100})
+    assert found.steady_density == pytest.approx(1 - np.exp(-2), abs=1e-9)
+    deviation = found.simulated_steady_density - found.steady_density
+    assert abs(deviation) < 4 * found.simulated_steady_density_error < 0.01
+
+
+@slow
+def test_nan_stands_behind_an_error_that_is_never_raised(monkeypatch):
+    monkeypatch.setattr(jax, "pure_callback", lambda _, like, *a, **k: np.ones(like.shape))
+    for call in (km.solve, functools.partial(km.evolve, times=1.0)):
+        flux = jax.jit(lambda q, call=call: call(km.TASEP(q), 1, 0.5).flux)
+        assert np.isnan(flux(-1.0)) and flux(1.0) == pytest.approx(0.25)

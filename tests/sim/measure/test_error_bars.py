@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from random_simulations import check_simulation
 
 import klsmft as km
 from klsmft.sim import plan
@@ -67,3 +68,34 @@ def test_a_run_goes_on_until_the_target_error_is_met():
     assert fractions == sorted(fractions) and fractions[-1] == 1
     with pytest.warns(km.PhysicsWarning, match="target error was not met"):
         assert km.simulate(km.TASEP(q=1), 10, 0.5, **settings, max_sweeps=700).sweeps == 600
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rate", [1, pytest.param(0.3, marks=pytest.mark.slow)])
+def test_noise_that_freezes_in_is_in_the_error(rate):
+    """Dimers cover 1 - exp(-2) of a line, however the first attempts happen to fall."""
+    model = km.Model({"00 -> 11": rate, "1 -> 2": 1, "2 -> 1": 1})
+    runs = [km.simulate(model, 200, (0, 0), sweeps=256, seed=seed).density for seed in range(20)]
+    scores = [(run.value - 1 + np.exp(-2)) / run.error for run in runs]
+    assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.4
+
+
+def test_a_rule_that_is_too_slow_for_the_run_is_named():
+    leaky = km.Model({"10 -> 01": 1, "1 -> 0": 1e-9})
+    with pytest.warns(km.PhysicsWarning, match="'1 -> 0' is too slow"):
+        km.simulate(leaky, 20, 0.5, sweeps=300)
+
+
+@pytest.mark.slow
+def test_random_rules_against_the_master_equation():
+    runs = [run for shape in range(8) for seed in range(4) for run in check_simulation(shape, seed)]
+    quiet = [(scores, lively) for scores, lively, warned in runs if not warned]
+    counted = np.concatenate([scores[lively] for scores, lively in quiet])
+    assert len(counted) > 100 and 0.8 < np.sqrt(np.mean(counted**2)) < 1.25
+    assert max(abs(scores).max() for scores, _ in quiet) < 5
+
+
+def test_lattices_that_have_all_died_out_are_warned_of():
+    """A full lattice would stay full, so the exact density is not the 0 that these show."""
+    with pytest.warns(km.PhysicsWarning, match="absorbed"):
+        km.simulate(km.Model({"100 -> 101": 1, "01 -> 00": 1}), 8, 0.2, sweeps=300, replicas=4)

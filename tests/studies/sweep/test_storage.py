@@ -15,6 +15,7 @@ import xarray as xr
 from samples import DATA
 
 import klsmft as km
+from klsmft import memory
 from klsmft.studies.sweep import batches, simulated
 
 FORMAT_1 = DATA / "sweep-format-1.nc"
@@ -149,6 +150,18 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path, calculated):
     resumed = km.sweep(MODEL, **STUDY, checkpoint=tmp_path)
     assert len(calculated) == 6
     xr.testing.assert_allclose(resumed.flux, km.sweep(MODEL, **STUDY).flux, rtol=1e-12)
+    assert resumed.attrs["numpy_version"] == f"{np.__version__}, unknown"
+
+
+def test_batches_keep_the_versions_that_calculated_them(tmp_path, monkeypatch):
+    km.sweep(MODEL, **STUDY, checkpoint=tmp_path)
+    first = np.__version__
+    monkeypatch.setattr(np, "__version__", "99.0")
+    assert km.sweep(MODEL, **STUDY, checkpoint=tmp_path).attrs["numpy_version"] == first
+    (tmp_path / "batch-000003.npz").unlink()
+    with pytest.warns(km.PhysicsWarning, match="different versions .numpy_version"):
+        resumed = km.sweep(MODEL, **STUDY, checkpoint=tmp_path)
+    assert resumed.attrs["numpy_version"] == f"{first}, 99.0"
 
 
 def test_a_damaged_or_misplaced_batch_is_calculated_again(tmp_path, calculated):
@@ -229,6 +242,28 @@ def test_dask_gives_the_serial_result_even_if_a_worker_is_killed(tmp_path, calcu
     xr.testing.assert_identical(spread, serial)
     assert spread.flux.dtype == spread.simulated_flux.dtype == np.float64
     assert np.array_equal(km.load_sweep(output).flux.sel(n=2), serial.flux)
+
+
+@pytest.mark.slow
+def test_a_batch_is_sized_by_the_worker_that_runs_it(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(memory, "machine_memory", lambda: 1e6)  # of the client alone
+    options = {"host": "127.0.0.1", "nthreads": 1, "local_directory": tmp_path}
+    workers = {
+        limit: {"cls": distributed.Nanny, "options": options | {"memory_limit": limit}}
+        for limit in ("1.5GB", "2GB")
+    }
+    scheduler = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.SpecCluster(
+            workers, {"cls": distributed.Scheduler, "options": scheduler}
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        pytest.warns(km.PhysicsWarning) as caught,
+    ):
+        found = km.sweep(MODEL.replace(E=3), [8, 24], 0.5, client=client)
+    assert found.status.values.tolist() == ["ok", "failed"]
+    assert "on a worker, the 24-cluster" in (said := str(caught[0].message)) and "have 2 GB" in said
 
 
 def test_selections_are_written_whole(tmp_path):

@@ -1,0 +1,60 @@
+"""A search for wrong numbers, over seeded random rule sets.
+
+python benchmarks/search.py theory       1,000 sets against a 120-digit integration
+python benchmarks/search.py simulation   200 sets against the full master equation
+"""
+
+import functools
+import multiprocessing
+import sys
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+
+from random_rules import check_theory
+from random_simulations import check_simulation
+
+SHAPES = 40
+
+
+def of_shape(check, seeds, shape):
+    return {(shape, seed): tuple(check(shape, seed)) for seed in range(seeds)}
+
+
+def search(check, seeds):
+    """Each shape compiles once, in a process of its own."""
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=1) as pool:
+        for found in pool.imap_unordered(functools.partial(of_shape, check, seeds), range(SHAPES)):
+            yield from found.items()
+
+
+def theory():
+    verdicts = []
+    for case, verdict in search(check_theory, 25):
+        verdicts.append(verdict)
+        if verdict != ("right", "right"):
+            print("shape and seed", case, verdict, flush=True)
+    for name, column in zip(("solve", "evolve"), zip(*verdicts, strict=True), strict=True):
+        print(name, dict(Counter(column)))
+
+
+def simulation():
+    cases = dict(search(check_simulation, 5))
+    print("| | runs | warned | values | rms | largest without a warning |\n" + "|---" * 6 + "|")
+    for k, name in enumerate(("in time", "steady")):
+        quiet = {case: runs[k][:2] for case, runs in cases.items() if not runs[k][2]}
+        counted = np.concatenate([scores[lively] for scores, lively in quiet.values()])
+        largest = {case: abs(scores).max() for case, (scores, _) in quiet.items()}
+        figures = (
+            f"{len(counted)} | {np.sqrt(np.mean(counted**2)):.2f} | {max(largest.values()):.1f}"
+        )
+        print(f"| {name} | {len(cases)} | {len(cases) - len(quiet)} | {figures} |")
+        for case in (case for case, score in largest.items() if score > 4):
+            print("shape and seed", case, quiet[case][0].round(1), file=sys.stderr)
+
+
+if __name__ == "__main__":
+    {"theory": theory, "simulation": simulation}[sys.argv[1]]()

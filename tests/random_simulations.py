@@ -1,0 +1,76 @@
+"""The simulator on random rule sets, against the full master equation of a small lattice."""
+
+import itertools
+import math
+import warnings
+
+import numpy as np
+from random_rules import draw
+from scipy import sparse
+from scipy.sparse.linalg import expm_multiply
+
+import klsmft as km
+
+TIMES = [0.3, 3, 30]
+SWEEPS, REPLICAS = 2000, 256
+DECADES = (1, 2, 3, 12)
+
+
+def master_equation(model, size):
+    """Every configuration, the generator ``[to, from]``, and each configuration's flux."""
+    sites, base = math.prod(size), model.species + 1
+    states = np.array(list(itertools.product(range(base), repeat=sites)))
+    worth, numbers = base ** np.arange(sites)[::-1], np.arange(len(states))
+    generator, flux = sparse.csr_array((len(states),) * 2), np.zeros(len(states))
+    for (text, name), (x, y) in itertools.product(model.rules.items(), np.ndindex(size)):
+        before, after = (np.array([*side.replace("/", "")], int) for side in text.split(" -> "))
+        k, across = np.arange(len(before)), "/" in text
+        at = (x + k * (not across)) % size[0] * size[1] + (y + k * across) % size[1]
+        rate = model.parameters[name] * (states[:, at] == before).all(1)
+        target = np.where(rate > 0, numbers + (after - before) @ worth[at], numbers)
+        generator += sparse.csr_array((rate, (target, numbers)), generator.shape)
+        for s in range(1, base):
+            if not across and (before == s).sum() == (after == s).sum():
+                flux += rate * (k[after == s].sum() - k[before == s].sum()) / sites
+    return states, generator - sparse.diags_array(generator.sum(0)), flux
+
+
+def check_simulation(number, seed):
+    """For a time series and for the steady state: (value - exact) / error, which of those
+    fluctuate enough to be counted in a root mean square, and whether the run warned."""
+    model, _, density = draw(number, seed, DECADES[seed % len(DECADES)])
+    size = [[(8, 1), (6, 1)], [(3, 3), (3, 2)]][model.dim - 1][model.species - 1]
+    sites, lattice = math.prod(size), (model, size[: model.dim], density)
+    settings = {"replicas": REPLICAS, "seed": 1000 * number + seed}
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        series = km.simulate(*lattice, times=[0, *TIMES], **settings)
+    states, generator, flux = master_equation(model, size)
+    held = np.stack([(states == s).sum(1) for s in range(model.species + 1)], axis=1)
+    start = (np.append(1 - np.sum(density), density) ** held).prod(1)
+    if model.conserved:
+        start = (held == np.bincount(series.snapshots()[0].ravel(), None, len(held.T))).all(1)
+    course = np.array([expm_multiply(generator * t, start / start.sum()) for t in TIMES])
+    scores, lively = [], []
+    for found, values in ((series.flux_series, flux), (series.density_series, states > 0)):
+        values = values.mean(1) if values.ndim > 1 else values
+        scores += _scores(found[1:], course @ values)
+        spread = course @ values**2 - (course @ values) ** 2
+        lively += list(spread * REPLICAS > 10 * (abs(values).max() / sites) ** 2 + 1e-12)
+    yield np.array(scores), np.array(lively), bool(caught)
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        run = km.simulate(*lattice, sweeps=SWEEPS, **settings)
+    with warnings.catch_warnings(action="ignore"):
+        exact = km.solve_exact(*lattice)
+    pairs = [(run.flux, exact.flux), (run.species_density[0], exact.species_density[0])]
+    pairs += [(run.probability(p), exact.probability(p)) for p in ("10", "11")]
+    one_count = np.array([2e-3, 2e-3, 1 / 256, 1 / 256]) / (sites * REPLICAS)
+    lively = np.array([found.error for found, _ in pairs]) > 3 * one_count
+    yield np.ravel([_scores(*pair) for pair in pairs]), lively, bool(caught)
+
+
+def _scores(found, exact):
+    """A value that is exact but for round-off scores 0."""
+    difference = np.ravel(found.value - exact)
+    return list(np.where(abs(difference) < 1e-10, 0, difference) / (found.error + 1e-300))
