@@ -29,7 +29,8 @@ def library() -> ctypes.CDLL:
         flags = ["-O3", "-march=native", "-shared", "-fPIC"]
         subprocess.run([os.environ.get("CC", "cc"), *flags, source, "-o", built, "-lm"], check=True)
         loaded = ctypes.CDLL(str(built))
-    loaded.ring.restype = loaded.torus.restype = ctypes.c_int64
+    for loop in (loaded.ring, loaded.torus, loaded.open_chain, loaded.gene):
+        loop.restype = ctypes.c_int64
     return loaded
 
 
@@ -60,6 +61,36 @@ def run_c(
     loop(*physics, ctypes.c_int64(warmup * count), state.ctypes)
     hops = loop(*physics, ctypes.c_int64(sweeps * count), state.ctypes)
     return Timed(hops / (sweeps * sites), time.perf_counter() - start, (warmup + sweeps) * count)
+
+
+def run_open(alpha: float, beta: float, size: int, warmup: int, sweeps: int, seed: int) -> Timed:
+    """The open TASEP with q = 1, from an empty chain."""
+    state = np.random.default_rng(seed).integers(1, 2**64, 4, dtype=np.uint64)
+    lattice = np.zeros(size + 2, np.uint8)
+    loop = functools.partial(
+        library().open_chain, lattice.ctypes, size, *map(ctypes.c_double, (alpha, beta))
+    )
+    start = time.perf_counter()
+    loop(ctypes.c_int64(warmup * (size + 1)), state.ctypes)
+    hops = loop(ctypes.c_int64(sweeps * (size + 1)), state.ctypes)
+    return Timed(
+        hops / (sweeps * (size - 1)), time.perf_counter() - start, (warmup + sweeps) * (size + 1)
+    )
+
+
+def run_gene(
+    rates: np.ndarray, alpha: float, width: int, warmup: int, sweeps: int, seed: int
+) -> Timed:
+    """A loop over the particles of a gene, from an empty one. Its attempts are not counted."""
+    state, fastest = (
+        np.random.default_rng(seed).integers(1, 2**64, 4, dtype=np.uint64),
+        max(*rates, alpha),
+    )
+    chances = np.ldexp(np.append(rates, alpha) / fastest, 32).astype(np.uint64)
+    times = (ctypes.c_double(t * fastest) for t in (warmup, warmup + sweeps))
+    loop, start = library().gene, time.perf_counter()
+    hops = loop(chances.ctypes, len(rates), width, *times, state.ctypes)
+    return Timed(hops / (sweeps * len(rates)), time.perf_counter() - start, 0)
 
 
 def _bonds(size: tuple[int, int]) -> np.ndarray:

@@ -72,3 +72,56 @@ int64_t torus(uint8_t *restrict n, const uint32_t (*bonds)[8], uint32_t count, d
     *state = g;
     return hops;
 }
+
+/* The open TASEP with q = 1: site 0 and site L + 1 stand for the reservoirs. Returns the hops over
+ * the inner bonds. */
+int64_t open_chain(uint8_t *restrict n, uint32_t L, double alpha, double beta, int64_t attempts,
+                   Generator *state) {
+    uint64_t enter = 4294967296.0 * alpha, leave = 4294967296.0 * beta;
+    Generator g = *state;
+    int64_t hops = 0;
+    while (attempts--) {
+        uint64_t r = next(&g);
+        uint32_t a = (r >> 32) * (L + 1) >> 32;
+        if (a == 0) n[1] |= (uint32_t)r < enter;
+        else if (a == L) n[L] &= (uint32_t)r >= leave;
+        else {
+            int fire = n[a] & ~n[a + 1];
+            n[a] ^= fire;
+            n[a + 1] ^= fire;
+            hops += fire;
+        }
+    }
+    *state = g;
+    return hops;
+}
+
+/* A gene, from empty, in a loop over its particles: each of them and the entry is tried at the
+ * fastest rate. `chance` has each site's rate over that, in units of 2^-32, and then the entry's.
+ * Time is in units of one over the fastest rate. Returns the hops after the warm-up. */
+int64_t gene(const uint64_t *chance, int32_t L, int32_t width, double warmup, double end,
+             Generator *state) {
+    enum { PLACES = 4096 };
+    static int32_t at[PLACES]; /* a queue, with the leading particle first */
+    static double wait[PLACES];
+    for (int k = 0; k < PLACES; k++) wait[k] = 1.0 / (k + 1);
+    uint32_t head = 1, count = 0;
+    Generator g = *state;
+    int64_t hops = 0;
+    at[0] = 2 * L + width;
+    for (double t = 0; t < end; t += wait[count]) {
+        uint64_t r = next(&g);
+        uint32_t k = (r >> 32) * (count + 1) >> 32, own = (head + k) % PLACES;
+        int32_t ahead = at[(own - 1) % PLACES];
+        if (k == count) {
+            if ((uint32_t)r < chance[L] && ahead >= width) at[own] = 0, count++;
+            continue;
+        }
+        int fire = ((uint32_t)r < chance[at[own]]) & (ahead - at[own] > width);
+        at[own] += fire;
+        hops += fire & (t > warmup);
+        if (at[own] == L) at[own] = 2 * L + width, head++, count--;
+    }
+    *state = g;
+    return hops;
+}

@@ -16,6 +16,8 @@ from klsmft.cli.extrapolate import extrapolate
 from klsmft.cli.fit import fit
 from klsmft.cli.flux import flux
 from klsmft.cli.paper import paper
+from klsmft.cli.phases import phases
+from klsmft.cli.profile import profile
 from klsmft.cli.simulate import simulate
 from klsmft.cli.sweep import sweep
 
@@ -26,6 +28,8 @@ COMMANDS: list[Callable[..., None]] = [
     evolve,
     simulate,
     exact,
+    profile,
+    phases,
     sweep,
     fit,
     paper,

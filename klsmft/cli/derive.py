@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 from klsmft.cli import parsing
-from klsmft.cli.options import Cluster, ModelOptions, option
+from klsmft.cli.options import Cluster, ModelOptions, Size, option
 from klsmft.cli.output import STDOUT, check_paths, write
 from klsmft.errors import InputError, unknown_name
 
@@ -16,6 +16,7 @@ _BY_SUFFIX = {".tex": "latex", ".py": "python"}
 def derive(
     model_options: ModelOptions,
     n: Cluster = "2",
+    size: Size = None,
     closed: Annotated[
         bool, option("--closed", None, "Close the hierarchy, in independent unknowns.")
     ] = False,
@@ -58,7 +59,7 @@ def derive(
     from klsmft.closures.choice import close
     from klsmft.hierarchy.derive import derive
 
-    exact = derive(model_options.build(), cluster)
+    exact = derive(model_options.build(), cluster, size=size)
     equations = close(exact) if closed else exact
     if format == "python":
         text = close(exact).python()

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from klsmft.cli import parsing
-from klsmft.cli.options import Cluster, Density, Initial, ModelOptions, option
+from klsmft.cli.options import Cluster, Density, Initial, ModelOptions, Size, option
 from klsmft.cli.output import Output, Plot, figure, progress_bar
 from klsmft.cli.points import Measurements, against_time, heading, report
 
@@ -18,6 +18,7 @@ def evolve(
         str, option("--times", "T1,T2|FIRST:LAST:COUNT", "When to report, in sweeps.")
     ] = "0:20:21",
     initial: Initial = None,
+    size: Size = None,
     plot: Plot = None,
 ) -> None:
     """Follow the closed equations in time, from a random filling or a pattern.
@@ -34,18 +35,24 @@ def evolve(
 
     import numpy as np
 
+    from klsmft.models.chain import by_site
     from klsmft.numerics.evolution import evolve
     from klsmft.studies.export import provenance
 
     points = grid.possible()
     model, filling = grid.at(points)
     with progress_bar("Evolving"):
-        course = evolve(model, cluster, filling, times=np.atleast_1d(when), initial=initial)
+        course = evolve(
+            model, cluster, filling, times=np.atleast_1d(when), size=size, initial=initial
+        )
         found = measurements.of(course, model)
     found = {name.replace("steady_", "actual_"): values for name, values in found.items()}
-    title = f"{heading(grid)}\nn = {n}, from {initial or 'a random filling'}"
+    start = "a random filling" if density or not by_site(model) else "the default start"
+    title = f"{heading(grid)}\nn = {n}, from {initial or start}"
     where = against_time(grid, np.asarray(course.times))
-    report(output, title, {"n": n, **where}, found, provenance(grid.model, initial=initial))
+    report(
+        output, title, {"n": n, **where}, found, provenance(grid.model, initial=initial, size=size)
+    )
     if plot:
         from klsmft.studies.plots.lattices import plot_series
 

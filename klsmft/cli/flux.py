@@ -49,10 +49,13 @@ def flux(
     with progress_bar("Calculating") as progress:
         results = study.run(progress=progress)
 
+    from klsmft.studies.sweep.observables import inner_axis
+
     columns = results.columns()
+    shown = {name: values for name, values in columns.items() if inner_axis(name) != ("site",)}
     if turning:
         output.line("")
-    output.table(heading(study.grid, study.protocol), *_table(study, columns))
+    output.table(heading(study.grid, study.protocol), *_table(study, shown))
     output.save(columns, results.provenance | ({"extrema": turning} if turning else {}))
     plots.draw(results)
     require_every_point(results)
@@ -99,11 +102,12 @@ def _table(study: "Study", columns: Columns) -> tuple[list[str], Iterator[list[s
 
     grid, size = study.grid, study.grid.size
     methods: dict[str, Columns] = {}
+    names = {f"{name}_name": name for name in grid.genes}
     for k, n in enumerate(() if study.clusters is None else study.clusters):
         methods[f"n = {n}"] = {
             name: values[k * size : (k + 1) * size]
             for name, values in columns.items()
-            if name not in ("n", *grid.coordinates) and not name.startswith("simulat")
+            if name not in ("n", *grid.coordinates, *names) and not name.startswith("simulat")
         }
     if study.protocol:
         methods["simulation"] = {"status": columns["simulation_status"]} | {
@@ -123,12 +127,17 @@ def _table(study: "Study", columns: Columns) -> tuple[list[str], Iterator[list[s
         return cell(methods[method][name][point]) + remark
 
     where = {column_heading(axis): columns[axis] for axis in grid.axes}
+    where |= {name: columns[column] for column, name in names.items()}
     if "simulated_density" in columns and grid.densities:
         asked = sum(columns[label] for label in grid.densities)
         if (abs(columns["simulated_density"] - asked) > 1e-9).any():
             where["simulated at"] = columns["simulated_density"]
     places = (
-        [digits(v[point]).replace("nan", "") for v in where.values()] for point in range(size)
+        [
+            str(v[point]) if v.dtype.kind == "U" else digits(v[point]).replace("nan", "")
+            for v in where.values()
+        ]
+        for point in range(size)
     )
     if size > 1 and len(methods) > 1 and len(quantities) == 3:
         wide = (place + [text(m, "flux", i) for m in methods] for i, place in enumerate(places))

@@ -49,11 +49,15 @@ class GridOptions:
     ) -> "Study":
         """Check everything, and cut the work into batches."""
         clusters = self.clusters()
-        for name in () if self.simulate else protocol.given():
-            raise InputError(f"--{name.replace('_', '-')} is for a simulation: add --simulate")
+        protocol.check_wanted(self.simulate, besides="size")
         model, ranges = model_options.build_with_ranges()
 
+        from klsmft.models.chain import is_uneven
         from klsmft.studies.sweep.study import plan_sweep
+
+        chain = is_uneven(model) or any(isinstance(each, dict) for each in ranges.values())
+        protocol.check_wanted(self.simulate or chain)
+        settings = protocol.given() if chain else protocol.settings(model)
 
         return plan_sweep(
             model,
@@ -63,7 +67,8 @@ class GridOptions:
             gradients=self.gradients,
             gaps=self.gaps,
             patterns=self.patterns or (),
-            simulate=protocol.settings(model) if self.simulate else None,
+            simulate=settings if self.simulate else None,
+            size=settings.get("size") if chain else None,
             initial=self.initial,
             remote=remote,
         )

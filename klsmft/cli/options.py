@@ -26,6 +26,10 @@ def _model(flag: str, metavar: str, text: str) -> Any:
     return option(flag, metavar, text, "Model")
 
 
+def _chain(flag: str, metavar: str, text: str) -> Any:
+    return option(flag, metavar, text, "Open and uneven chains")
+
+
 def _run(flag: str, metavar: str, text: str) -> Any:
     return option(flag, metavar, text, "Simulation")
 
@@ -38,6 +42,7 @@ Density = Annotated[
 Initial = Annotated[
     str | None, _model("--initial", "1100", "Start from this pattern, repeated, not a density.")
 ]
+Size = Annotated[int | None, _chain("--size", "L", "The sites of an open chain.")]
 Gaps = Annotated[int, option("--gaps", "COUNT", "Also the distribution of this many gaps.")]
 Patterns = Annotated[
     list[str] | None,
@@ -69,6 +74,27 @@ class ModelOptions:
     acceptance: Annotated[
         str | None, _model("--acceptance", "RULE", "KLS rates: metropolis (default) or glauber.")
     ] = None
+    alpha: Annotated[str | None, _chain("--alpha", "X", "TASEP entry rate.")] = None
+    beta: Annotated[str | None, _chain("--beta", "X", "Exit rate; by default the last q.")] = None
+    left: Annotated[str | None, _chain("--left", "C", "Density of a reservoir on the left.")] = None
+    right: Annotated[str | None, _chain("--right", "C", "And of one on the right.")] = None
+    width: Annotated[int | None, _chain("--width", "SITES", "Least distance of particles.")] = None
+    rates: Annotated[
+        str | None, _chain("--rates", "FILE", "A table with a rate for each site.")
+    ] = None
+    sequence: Annotated[str | None, _chain("--sequence", "FILE", "Genes: FASTA, or one plain.")] = (
+        None
+    )
+    codon_table: Annotated[
+        str | None, _chain("--codon-table", "FILE", "A rate for each codon.")
+    ] = None
+    rate_column: Annotated[
+        str | None, _chain("--rate-column", "NAME|N", "Which column of the table.")
+    ] = None
+    rate_decimal: Annotated[str | None, _chain("--rate-decimal", ".|,", "Its decimal mark.")] = None
+    per_site: Annotated[
+        str | None, _chain("--per-site", "NAME", "The parameter that it gives; q by default.")
+    ] = None
 
     def build(self) -> "Model":
         """The model, for a command that takes one value of each parameter."""
@@ -77,22 +103,78 @@ class ModelOptions:
             raise one_value(name)
         return model
 
-    def build_with_ranges(self) -> tuple["Model", dict[str, list[float]]]:
+    def build_with_ranges(self) -> tuple["Model", dict[str, Any]]:
         """The model with the single values set, and the parameters that were given several."""
-        given = self._given()
-        ranges = {name: value for name, value in given.items() if isinstance(value, list)}
+        given: dict[str, Any] = self._given()
+        model = self._named(given)
+        if (per_site := self._per_site()) is not None:
+            unset = [
+                name
+                for name, value in model.parameters.items()
+                if name not in given and value is None
+            ]
+            name = self.per_site or (unset[0] if len(unset) == 1 else "q")
+            if name in given:
+                raise InputError(f"parameter {name} is given twice: as a number, and for each site")
+            given[name] = per_site
+        ranges = {name: value for name, value in given.items() if isinstance(value, list | dict)}
         single = {name: value for name, value in given.items() if name not in ranges}
-        return self._named().replace(dict.fromkeys(ranges) | single), ranges
+        model = model.replace(dict.fromkeys(ranges) | single)
+        if self.left is None and self.right is None:
+            return model, ranges
+        if ranges or self.left is None or self.right is None:
+            raise InputError(
+                "reservoirs need both --left and --right, and one value of each parameter"
+            )
+        from klsmft.studies.chains.reservoirs import with_reservoirs
+
+        ends = (
+            parsing.values(side, text)
+            for side, text in (("left", self.left), ("right", self.right))
+        )
+        left, right = (_one_density(model, each) for each in ends)
+        return with_reservoirs(model, left, right), ranges
+
+    def _per_site(self) -> Any:
+        """A `PerSite`, several by name, or None."""
+        if not (self.rates or self.sequence or self.codon_table):
+            if self.rate_column or self.rate_decimal or self.per_site:
+                raise InputError(
+                    "--rate-column, --rate-decimal and --per-site need --rates or --sequence"
+                )
+            return None
+        from klsmft.studies.chains.rates import read_genes, read_rates, read_sequences
+
+        if self.rates and not self.codon_table:
+            rates = read_rates(self.rates, self.rate_column, decimal=self.rate_decimal)
+            for name, codons in read_sequences(self.sequence).items() if self.sequence else ():
+                if len(codons) != len(rates):
+                    raise InputError(
+                        f"{self.rates} has {len(rates)} rates, but {name} has {len(codons)} codons"
+                    )
+            return rates
+        if self.rates or not (self.sequence and self.codon_table):
+            raise InputError("give either --rates, or --sequence with --codon-table")
+        genes = read_genes(
+            self.sequence, self.codon_table, self.rate_column, decimal=self.rate_decimal
+        )
+        return genes if len(genes) > 1 else next(iter(genes.values()))
 
     def grid(self, density: list[str] | None) -> "Grid":
         """Every combination of the values given, the densities among them."""
         from klsmft.studies.sweep.grid import make_grid
 
         model, ranges = self.build_with_ranges()
+        for name in (name for name, values in ranges.items() if isinstance(values, dict)):
+            raise one_value(name)
         return make_grid(model, densities(model, density), ranges)
 
     def _given(self) -> dict[str, parsing.Values]:
-        texts = {name: text for name in "JETqp" if (text := getattr(self, name)) is not None}
+        texts = {
+            name: text
+            for name in (*"JETqp", "alpha", "beta")
+            if (text := getattr(self, name)) is not None
+        }
         for assignment in self.assignments or []:
             name, equals, text = assignment.partition("=")
             name = unicodedata.normalize("NFC", name.strip())
@@ -103,30 +185,43 @@ class ModelOptions:
             texts[name] = text
         return {name: parsing.values(name, text) for name, text in texts.items()}
 
-    def _named(self) -> "Model":
+    def _named(self, given: dict[str, Any]) -> "Model":
         from klsmft.models.builtin import KLS, TASEP, NagelSchreckenberg
         from klsmft.models.model import Model
         from klsmft.models.model_file import example_model, example_names, load_model
 
         name = self.model.lower()
-        if name == "kls":
-            acceptance: Any = (self.acceptance or "metropolis").lower()
-            return KLS(dim=1 if self.dim is None else self.dim, acceptance=acceptance)
-        if self.acceptance is not None:
+        ends = {end: 0 for end in ("alpha", "beta") if end in given}
+        if (
+            name == "kls"
+            and (ends or self.rates or self.sequence)
+            and given.keys().isdisjoint("JET")
+        ):
+            name = "tasep"
+        if self.acceptance is not None and name != "kls":
             raise InputError(f"--acceptance is for the KLS model; {self.model} has its own rates")
         model: Model
-        if name in BUILT_IN:
-            model = TASEP() if name == "tasep" else NagelSchreckenberg()
+        if name == "kls":
+            acceptance: Any = (self.acceptance or "metropolis").lower()
+            model = KLS(dim=1 if self.dim is None else self.dim, acceptance=acceptance)
+        elif name in BUILT_IN:
+            model = TASEP(**ends) if name == "tasep" else NagelSchreckenberg()
         elif name in example_names():
             model = example_model(name)
         elif os.path.exists(self.model) or any(mark in name for mark in "./\\"):
             model = load_model(self.model)
         else:
             raise unknown_name("model", self.model, [*BUILT_IN, *example_names()])
-        if self.dim in (None, model.dim):
+        if self.dim in (None, model.dim) and self.width in (None, model.width):
             return model
+        width = model.width if self.width is None else self.width
         return Model(
-            model.rules, model.parameters, dim=self.dim, update=model.update, name=model.name
+            model.rules,
+            model.parameters,
+            dim=self.dim,
+            update=model.update,
+            name=model.name,
+            width=width,
         )
 
 
@@ -163,9 +258,15 @@ class Protocol:
             if text is not None
         }
 
+    def check_wanted(self, simulating: bool, besides: str = "") -> None:
+        """Refuse settings that nothing would use."""
+        for name in () if simulating else self.given():
+            if name != besides:
+                raise InputError(f"--{name.replace('_', '-')} is for a simulation: add --simulate")
+
     def settings(self, model: "Model") -> dict[str, Any]:
         """The same, with a default size."""
-        return {"size": 1000 if model.dim == 1 else 50} | self.given()
+        return {"size": model.size or (1000 if model.dim == 1 else 50)} | self.given()
 
 
 def densities(model: "Model", texts: list[str] | None) -> Any:
@@ -184,6 +285,15 @@ def densities(model: "Model", texts: list[str] | None) -> Any:
     import numpy as np
 
     return np.array(given[0])  # a list would be read as one density for each species
+
+
+def _one_density(model: "Model", values: parsing.Values) -> Any:
+    """Of a reservoir: a number, or one for each of several species."""
+    if isinstance(values, list) and (model.species == 1 or len(values) != model.species):
+        raise InputError(
+            "a reservoir takes one density for each species; klsmft phases takes ranges"
+        )
+    return values
 
 
 def one_value(name: str) -> InputError:

@@ -33,7 +33,8 @@ class Measurements:
 
     def check(self, model: "Model", size: Any = None) -> None:
         """Refuse what could not be measured, on a lattice of this size if there is one."""
-        from klsmft.models.lattice import lattice_shape, nearest_modes, pattern_on
+        from klsmft.models.chain import by_site, finite_lattice
+        from klsmft.models.lattice import nearest_modes, pattern_on
         from klsmft.models.model import dynamics_of
         from klsmft.studies.sweep.observables import MAX_GAPS, choose_observables
 
@@ -43,7 +44,10 @@ class Measurements:
         if self.k_across is not None and (size is None or self.structure_factor is None):
             raise InputError("--k-across goes with --structure-factor, on a finite lattice")
         dynamics = dynamics_of(model)
-        shape = (1, 1) if size is None else lattice_shape(dynamics, size)
+        no_distances = dynamics.open or (by_site(model) and size is None)
+        if no_distances and (self.pair_correlation or self.structure_factor):
+            raise InputError("on this chain, ask for correlations as in --pattern '1**1'")
+        shape = (1, 1) if size is None else finite_lattice(model, size).shape
         for pattern in (self.patterns or ()) if size is not None else ():
             pattern_on(shape, dynamics, pattern)
         if self.structure_factor is not None:
@@ -81,13 +85,17 @@ class Measurements:
 def heading(grid: "Grid", protocol: Mapping[str, Any] | None = None) -> str:
     """The model and the values held fixed, and on a second line how it was simulated."""
     fixed = [f"{k} = {v:.9g}" for k, v in grid.coordinates.items() if not v.ndim]
+    if " between reservoirs" in grid.model.name:  # which says more than their many rates
+        fixed = [each for each in fixed if not re.match(r"(left|right)_\d", each)]
+    fixed += [f"width = {grid.model.width}"] * (grid.model.width > 1)
     name = grid.model.name + " in 2D" * (grid.model.dim == 2)
     title = ": ".join(filter(None, [name, ", ".join(fixed)]))
     if not protocol:
         return title
+    where = f" on {sites(protocol['size'])}" if "size" in protocol else ""
     counts = (f"{protocol[name]:,} {name}" for name in ("sweeps", "replicas") if protocol.get(name))
     return (
-        f"{title}\nsimulated on {sites(protocol['size'])}: warm-up {protocol['warmup']:,}, "
+        f"{title}\nsimulated{where}: warm-up {protocol['warmup']:,}, "
         f"{', '.join(counts)}, seed {protocol['seed']}"
     )
 

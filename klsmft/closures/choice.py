@@ -1,5 +1,7 @@
 """Which closure a cluster stands for, and `close`."""
 
+from typing import Any
+
 from klsmft.closures.closed import ClosedEquations
 from klsmft.closures.closure import Closure
 from klsmft.closures.custom import ClosureFunction, CustomClosure
@@ -7,9 +9,11 @@ from klsmft.closures.markov import MarkovClosure
 from klsmft.closures.plane.equations import KikuchiEquations, PlaneEquations
 from klsmft.closures.plane.kikuchi import KikuchiClosure
 from klsmft.closures.plane.pair import PairClosure, SiteClosure
+from klsmft.closures.sites import ClosedSiteEquations
 from klsmft.errors import InputError
 from klsmft.hierarchy.cluster import Cluster
 from klsmft.hierarchy.derive import MasterEquations, check_symbolic_size
+from klsmft.hierarchy.sites import SiteEquations
 from klsmft.models.model import Model, dynamics_of
 
 
@@ -31,8 +35,10 @@ def choose_closure(model: Model, cluster: Cluster, own: ClosureFunction | None =
     return kind(dynamics, cluster, taken)
 
 
-def close(exact: MasterEquations, *, closure: ClosureFunction | None = None) -> ClosedEquations:
+def close(exact: MasterEquations | SiteEquations, *, closure: ClosureFunction | None = None) -> Any:
     """Close the hierarchy at the level of the cluster, and reduce it to independent unknowns.
+
+    It gives `ClosedEquations`, or for a chain `ClosedSiteEquations`.
 
     Args:
         exact: the result of `derive`.
@@ -46,6 +52,10 @@ def close(exact: MasterEquations, *, closure: ClosureFunction | None = None) -> 
     >>> close(derive(TASEP(), 2), closure=lambda s, P: P(s[:2]) * P(s[2]))["10"].rhs.factor()
     -q*(P(10) + c**2 - c)
     """
+    if type(exact) is SiteEquations:
+        if closure is not None:
+            raise InputError("a closure of your own is not available on a chain taken site by site")
+        return ClosedSiteEquations(exact)
     if not isinstance(exact, MasterEquations):
         raise InputError(f"close takes the result of derive(model, n), got {type(exact).__name__}")
     chosen = choose_closure(exact.model, exact._cluster, closure)

@@ -21,7 +21,10 @@ from klsmft.models.patterns import Pattern, Site, at_origin, sites_of
 
 
 class Term(NamedTuple):
-    """The probability of ``pattern`` times a product of `factors`, given by their indices."""
+    """The probability of ``pattern`` times a product of `factors`, given by their indices.
+
+    Where each site has its own, they are numbered as in `Geometry.factor`.
+    """
 
     weight: tuple[int, ...]
     pattern: Pattern
@@ -44,8 +47,9 @@ def balance(dynamics: Dynamics, pattern: Pattern, geometry: Geometry = INFINITE)
     wanted = dict(pattern)
     terms: Counter[Term] = Counter()
     for placed in placements(dynamics, sites_of(pattern), geometry):
+        weight = (geometry.factor(placed.rate, placed.origin, len(dynamics.rates)),)
         for sign, source in placed.effects(wanted):
-            terms[Term((placed.rate,), geometry.standard(source))] += sign
+            terms[Term(weight, geometry.standard(source))] += sign
     return _without_zeros(terms)
 
 
@@ -80,7 +84,7 @@ def _parallel_balances(
     for surroundings in patterns_on(around, dynamics.states):
         old = dict(surroundings)
         matches = [p for p in nearby if set(p.before) <= set(surroundings)]
-        for weight, changes in _outcomes(matches, len(dynamics.rates)):
+        for weight, changes in _outcomes(matches, len(dynamics.rates), geometry):
             for sign, states in ((+1, old | changes), (-1, old))[: 1 + as_change]:
                 pattern = tuple((site, states[site]) for site in shape)
                 terms[pattern][Term(weight, geometry.standard(surroundings))] += sign
@@ -91,11 +95,14 @@ def _parallel_balances(
 
 
 def _outcomes(
-    matches: list[Placement], rates: int
+    matches: list[Placement], rates: int, geometry: Geometry
 ) -> Iterator[tuple[tuple[int, ...], dict[Site, int]]]:
     """Each choice of the matches that fire: its weight, and what it changes."""
     for fires in itertools.product((True, False), repeat=len(matches)):
-        weight = sorted(m.rate + rates * (not f) for m, f in zip(matches, fires, strict=True))
+        weight = sorted(
+            geometry.factor(m.rate + rates * (not f), m.origin, 2 * rates)
+            for m, f in zip(matches, fires, strict=True)
+        )
         fired = itertools.compress(matches, fires)
         yield tuple(weight), {site: new for m in fired for site, new in m.changes}
 

@@ -2,8 +2,9 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 
@@ -15,6 +16,9 @@ ClusterSpec = int | tuple[int, int]
 
 Shape = tuple[Site, ...]
 """A set of sites, sorted."""
+
+Word = tuple[int, ...]
+"""The states of adjacent sites of a chain."""
 
 _LONGEST_SIDE = 1000
 
@@ -87,6 +91,34 @@ def patterns_on(shape: Shape, states: int) -> Iterator[Pattern]:
     """Every state of a shape, in counting order: the last site changes fastest."""
     for filling in itertools.product(range(states), repeat=len(shape)):
         yield tuple(zip(shape, filling, strict=True))
+
+
+def words(
+    length: int, states: int, width: int, given: Mapping[int, int] = MappingProxyType({})
+) -> list[Word]:
+    """The states of so many adjacent sites that keep particles ``width`` apart, in counting order.
+
+    Some sites may be ``given``.
+
+    >>> words(3, 2, width=2, given={0: 1})
+    [(1, 0, 0), (1, 0, 1)]
+    """
+    found: list[Word] = [()]
+    for x in range(length):
+        options = [given[x]] if x in given else range(states)
+        near = max(x - width + 1, 0)
+        found = [(*w, s) for w in found for s in options if not (s and any(w[near:]))]
+    return found
+
+
+def count_words(length: int, states: int, width: int) -> int:
+    """How many `words` there are, without listing them."""
+    if width == 1:
+        return int(states**length)
+    counts = [1] * width
+    for _ in range(length):
+        counts.append(counts[-1] + (states - 1) * counts[-width])
+    return counts[-1]
 
 
 def word_number(pattern: Pattern, states: int) -> int:

@@ -1,13 +1,25 @@
 """The exact master equations of a cluster."""
 
+from typing import Any
+
 import sympy
 
 from klsmft.errors import TooLargeError
-from klsmft.hierarchy.cluster import Cluster, ClusterSpec, parse_cluster, rectangle
+from klsmft.hierarchy.cluster import (
+    Cluster,
+    ClusterSpec,
+    count_words,
+    parse_cluster,
+    rectangle,
+    row,
+    words,
+)
 from klsmft.hierarchy.equations import Equations
 from klsmft.hierarchy.placements import placements
+from klsmft.hierarchy.sites import SiteEquations
 from klsmft.hierarchy.symbols import probability
 from klsmft.memory import format_bytes
+from klsmft.models.chain import by_site, chain_of, cluster_on
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.patterns import Pattern
@@ -30,8 +42,11 @@ class MasterEquations(Equations):
         return probability(pattern)
 
 
-def derive(model: Model, n: ClusterSpec) -> MasterEquations:
+def derive(model: Model, n: ClusterSpec, *, size: int | None = None) -> Any:
     """Derive the exact master equations of the n-cluster, and the flux.
+
+    They are `MasterEquations`; or with ends, a `PerSite`, a width or a size, the `SiteEquations`
+    of a chain.
 
     >>> from klsmft import TASEP
     >>> derive(TASEP(), 2)["11"]
@@ -39,17 +54,24 @@ def derive(model: Model, n: ClusterSpec) -> MasterEquations:
     """
     dynamics = dynamics_of(model)
     cluster = parse_cluster(n, dynamics.dim)
+    if size is not None or by_site(model):
+        chain = chain_of(model, size)
+        cluster = parse_cluster(cluster_on(chain, cluster.sites, model.width), 1)
+        check_symbolic_size(dynamics, cluster)
+        listed = words(cluster.sites, dynamics.states, model.width)
+        return SiteEquations(model, cluster, chain, [row(*word) for word in listed])
     check_symbolic_size(dynamics, cluster)
     return MasterEquations(model, cluster, cluster.patterns(dynamics.states))
 
 
 def check_symbolic_size(dynamics: Dynamics, cluster: Cluster) -> None:
     """Refuse a cluster whose equations are too many to write out."""
-    equations = dynamics.states**cluster.sites
+    equations = count_words(cluster.sites, dynamics.states, dynamics.width)
     if equations > MAX_EQUATIONS:
         size = format_bytes(equations * cluster.sites * len(dynamics.rules) * _BYTES_PER_TERM)
+        count = f"{dynamics.states}^{cluster.sites}" if dynamics.width == 1 else f"{equations:.3g}"
         raise TooLargeError(
-            f"the {cluster}-cluster has {dynamics.states}^{cluster.sites} equations, about {size} "
+            f"the {cluster}-cluster has {count} equations, about {size} "
             f"as symbols, and the limit for symbolic work is {MAX_EQUATIONS}"
         )
     if dynamics.update == "parallel":

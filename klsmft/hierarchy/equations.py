@@ -233,11 +233,14 @@ class Equations(Mapping[str, sympy.Eq]):
         weights: list[sympy.Expr] = []
         names: list[Line] = []
         for rate, written in zip(self._dynamics.rates, self._factors, strict=False):
-            if not rate.is_Atom:
+            if named := self._worth_naming(rate):
                 names.append(Line(sympy.Symbol(f"{stem}_{len(names) + 1}"), written))
-            weights.append(written if rate.is_Atom else names[-1].left)
+            weights.append(names[-1].left if named else written)
         idle = [1 - weight for weight in weights] * (self._dynamics.update == "parallel")
         return weights + idle, names
+
+    def _worth_naming(self, rate: sympy.Expr) -> bool:
+        return not rate.is_Atom
 
     def _sum(self, terms: Balance, weights: Sequence[sympy.Expr]) -> sympy.Expr:
         """A balance for print. In a long one each rate is written once, before all its terms."""

@@ -53,10 +53,12 @@ def placements(
     for rule, rate in zip(dynamics.rules, dynamics.rate_index, strict=True):
         origins = {geometry.site(x - u, y - v) for x, y in sites for (u, v), _ in rule.changes}
         for x, y in sorted(filter(None, origins)):
-            laid = list(filter(None, (geometry.site(x + u, y + v) for u, v in rule.sites)))
-            if len(laid) == len(rule.sites):  # or it would stick out beyond an end
-                sides = (sorted(zip(laid, s, strict=True)) for s in (rule.before, rule.after))
-                before, after = map(tuple, sides)
+            if geometry.holds(rule, x):
+                laid = [geometry.site(x + u, y + v) for u, v in rule.sites]
+                before, after = (
+                    tuple(sorted((site, s) for site, s in zip(laid, side, strict=True) if site))
+                    for side in (rule.before, rule.after)
+                )
                 found.append(Placement(before, after, rate, (x, y), rule.displacement))
     return tuple(found)
 

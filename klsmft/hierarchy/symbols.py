@@ -1,7 +1,7 @@
 """The SymPy objects that equations are written in."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import sympy
@@ -26,10 +26,15 @@ class PatternSymbol(sympy.Symbol):
     def pattern(self) -> Pattern:
         return cells(read_grid(self.text))
 
+    @property
+    def subscript(self) -> str:
+        """Its first site, where that matters; else, as in the paper, its number of sites."""
+        return self.name.partition("(")[0].partition("_")[2].strip("{}") or str(len(self.pattern))
+
     def _latex(self, printer: object) -> str:
-        """As in the paper, with the number of sites as subscript; several rows make a grid."""
+        """Several rows make a grid."""
         rows = self.text.split("/")
-        name = f"P_{{{len(self.pattern)}}}"
+        name = f"P_{{{self.subscript}}}"
         if len(rows) == 1:
             return f"{name}({','.join(rows[0]).replace('*', '{*}')})"
         grid = r"\\".join("&".join(r"\cdot" if s == "*" else s for s in row) for row in rows)
@@ -37,7 +42,7 @@ class PatternSymbol(sympy.Symbol):
 
 
 class PatternProbability(PatternSymbol):
-    """P(pattern), the same at every position of the lattice."""
+    """P(pattern): the same at every position of the lattice, unless it names a site."""
 
 
 class RateOfChange(PatternSymbol):
@@ -54,24 +59,33 @@ class StepChange(PatternSymbol):
         return rf"\Delta {super()._latex(printer)}"
 
 
-def probability(pattern: Pattern) -> sympy.Expr:
-    """The symbol for a pattern's probability.
+class AtSite(sympy.Symbol):
+    """A `PerSite` parameter at one site, such as ``q[i-1]``."""
+
+
+def probability(pattern: Pattern, site: str = "") -> sympy.Expr:
+    """The symbol for a pattern's probability, or for that with its first cell on a site.
 
     >>> probability((((0, 0), 1), ((1, 0), 0)))
     P(10)
     """
-    return PatternProbability(f"P({format_pattern(pattern)})") if pattern else sympy.S.One
+    return PatternProbability(_name(pattern, site)) if pattern else sympy.S.One
 
 
-def change(pattern: Pattern, update: str) -> PatternSymbol:
+def change(pattern: Pattern, update: str, site: str = "") -> PatternSymbol:
     """The left-hand side of a pattern's equation."""
-    text = format_pattern(pattern)
-    return StepChange(f"ΔP({text})") if update == "parallel" else RateOfChange(f"dP({text})/dt")
+    name = _name(pattern, site)
+    return StepChange(f"Δ{name}") if update == "parallel" else RateOfChange(f"d{name}/dt")
+
+
+def _name(pattern: Pattern, site: str) -> str:
+    subscript = site and ("_" + site if site.isalnum() else f"_{{{site}}}")
+    return f"P{subscript}({format_pattern(pattern)})"
 
 
 def expression(
     terms: Balance,
-    weights: Sequence[sympy.Expr],
+    weights: Sequence[sympy.Expr] | Mapping[int, sympy.Expr],
     probability_of: Callable[[Pattern], sympy.Expr] = probability,
 ) -> sympy.Expr:
     """A balance as a SymPy sum, with ``weights[k]`` for factor k."""
@@ -89,10 +103,10 @@ def written_factors(model: Model) -> tuple[sympy.Expr, ...]:
     for name, value in known.items():
         if is_traced(value) or np.ndim(value):
             raise InputError(f"to derive equations, give {name} one value or leave it a symbol")
-    return tuple(_with_values(factor, known) for factor in factors(dynamics_of(model)))
+    return tuple(with_values(factor, known) for factor in factors(dynamics_of(model)))
 
 
-def _with_values(rate: sympy.Expr, known: dict[str, float]) -> sympy.Expr:
+def with_values(rate: sympy.Expr, known: dict[str, float]) -> sympy.Expr:
     values = {s: known[s.name] for s in rate.free_symbols if s.name in known}
     if not values:
         return rate

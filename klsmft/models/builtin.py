@@ -88,12 +88,23 @@ def _exchanges(window: str, field: int) -> Iterator[tuple[str, str]]:
 
 
 class TASEP(Model):
-    """The totally asymmetric exclusion process: a particle hops to an empty site at rate q."""
+    """The totally asymmetric exclusion process: a particle hops to an empty site at rate q.
+
+    With ``alpha`` or ``beta`` the chain is open. Particles enter its first site at the rate alpha,
+    and leave its last at beta, or without that at the last site's q. They stay ``width`` apart.
+
+    >>> TASEP(q=1, alpha=0.15, width=9).rules
+    {'|0 -> |1': 'alpha', '10 -> 01': 'q', '1| -> 0|': 'q'}
+    """
 
     _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {"q": (0, math.inf)}
 
-    def __init__(self, q: Any = None) -> None:
-        super().__init__({"10 -> 01": "q"}, {"q": q}, name="TASEP")
+    def __init__(self, q: Any = None, alpha: Any = None, beta: Any = None, width: int = 1) -> None:
+        rules, values = {"10 -> 01": "q"}, {"q": q}
+        if alpha is not None or beta is not None:
+            rules = {"|0 -> |1": "alpha", **rules, "1| -> 0|": "q" if beta is None else "beta"}
+            values |= {"alpha": alpha} | ({} if beta is None else {"beta": beta})
+        super().__init__(rules, values, name="TASEP", width=width)
 
 
 class NagelSchreckenberg(Model):

@@ -10,7 +10,7 @@ import numpy as np
 
 from klsmft.errors import InputError
 from klsmft.models.model import Model, dynamics_of, values_of
-from klsmft.models.values import as_values, broadcast_shape, is_traced
+from klsmft.models.values import as_values, broadcast_shape, is_traced, shape_of_points
 
 
 def random_filling(model: Model, density: Any, xp: Any = np) -> Any:
@@ -18,18 +18,31 @@ def random_filling(model: Model, density: Any, xp: Any = np) -> Any:
 
     Several species take ``(c1, c2, ...)`` or ``{1: c1, 2: c2}``, each a number or an array. If the
     rules conserve only their total, one number will do and is shared equally. If they conserve
-    nothing, None fills each site with each state equally often.
+    nothing, None fills each site with each state equally often; but an open chain, or one of wide
+    particles, starts empty.
     """
     dynamics = dynamics_of(model)
     if density is None:
         if dynamics.conserved:
             raise InputError(f"{model.name} conserves particles, so it needs a density")
+        if dynamics.open or dynamics.width > 1:
+            return xp.eye(dynamics.states)[0]
         return xp.full(dynamics.states, 1 / dynamics.states)
+    if dynamics.open and not dynamics.conserved:
+        raise InputError(
+            f"{model.name} is an open chain, whose ends set its density: leave the density out, or "
+            "give a start with initial="
+        )
     species = [_checked(name, value) for name, value in _by_species(model, density).items()]
     shape = broadcast_shape({f"density {i}": np.shape(c) for i, c in enumerate(species, 1)})
     total = sum(xp.asarray(c, dtype=xp.float64) for c in species)
-    if not any(map(is_traced, species)) and (most := np.max(sum(species), initial=0)) > 1 + 1e-12:
-        raise InputError(f"the densities of the species add up to {most:g}, which is more than 1")
+    most = 0 if any(map(is_traced, species)) else np.max(sum(species), initial=0)
+    if most * model.width > 1 + 1e-12:
+        raise InputError(
+            f"the densities of the species add up to {most:g}, which is more than 1"
+            if model.width == 1
+            else f"the density is at most 1/{model.width} at that width, got {most:g}"
+        )
     empty = 1 - total
     if len(species) > 1:  # round-off in the sum must not leave holes in a full lattice
         empty = xp.where(abs(empty) <= 1e-12, 0.0, empty)
@@ -38,7 +51,7 @@ def random_filling(model: Model, density: Any, xp: Any = np) -> Any:
 
 def points_shape(model: Model, filling: Any) -> tuple[int, ...]:
     """The shape to which the parameters and the density broadcast."""
-    shapes = {name: np.shape(value) for name, value in values_of(model).items()}
+    shapes = {name: shape_of_points(value) for name, value in values_of(model).items()}
     return broadcast_shape({**shapes, "the density": filling.shape[:-1]})
 
 

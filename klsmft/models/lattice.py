@@ -24,14 +24,14 @@ def lattice_shape(dynamics: Dynamics, size: Any) -> Size:
     return along, across
 
 
-def particle_counts(filling: np.ndarray, sites: int) -> np.ndarray:
+def particle_counts(filling: np.ndarray, sites: int, width: int = 1) -> np.ndarray:
     """The number of sites in each state, ``[..., state]``, that comes nearest to the filling.
 
     >>> particle_counts(np.array([0.3, 0.35, 0.35]), 10)
     array([3, 4, 3])
     """
     running = np.floor(np.cumsum(filling[..., 1:], axis=-1) * sites + 0.5 + 1e-9).astype(np.int64)
-    running = np.minimum(running, sites)
+    running = np.minimum(running, sites // width)
     return np.concatenate([sites - running[..., -1:], np.diff(running, prepend=0)], axis=-1)
 
 

@@ -31,11 +31,38 @@ def mixes(dynamics: Dynamics) -> bool:
 @functools.lru_cache(maxsize=64)
 def renews(dynamics: Dynamics) -> bool:
     """Whether a site can get from any state to any other by itself, whatever surrounds it."""
+    if dynamics.width > 1:
+        return False
     states = range(dynamics.states)
     steps = [
         [a == b or _always(dynamics, {(0, 0): a}, {(0, 0): b}) for b in states] for a in states
     ]
     return bool(np.linalg.matrix_power(np.array(steps), len(states)).all())
+
+
+@functools.lru_cache(maxsize=64)
+def settles(dynamics: Dynamics) -> bool:
+    """Whether a chain of one species has a single steady state, given what it conserves.
+
+    Its hops must mix, and particles come and go only at the ends or one by one. If they come, they
+    must do so on an empty chain too; and if they go, on a full one.
+    """
+    hops = tuple(rule for rule in dynamics.rules if rule.at is None and not rule.gain(1))
+    if dynamics.states > 2 or not hops or not mixes(dataclasses.replace(dynamics, rules=hops)):
+        return False
+    for state in (0, 1):
+        needs = [(r, set(r.before)) for r in dynamics.rules if r.gain(state) < 0]
+        if any(rule.at is None and rule.span != (0, 0) for rule, _ in needs):
+            return False
+        crowded = state == 1 and dynamics.width > 1  # a full chain shows holes too
+        if needs and not crowded and all(seen != {state} for _, seen in needs):
+            return False
+    return True
+
+
+def settles_with(dynamics: Dynamics, kept: np.ndarray, laws: object) -> np.ndarray:
+    """At each point, whether the rules of the rates ``kept`` settle, and conserve just these."""
+    return with_only(dynamics, kept, lambda few: settles(few) and few.conserved == laws)
 
 
 def with_only(dynamics: Dynamics, kept: np.ndarray, test: Callable[[Dynamics], bool]) -> np.ndarray:
@@ -50,10 +77,13 @@ def with_only(dynamics: Dynamics, kept: np.ndarray, test: Callable[[Dynamics], b
 
 def _always(dynamics: Dynamics, before: dict[Site, int], after: dict[Site, int]) -> bool:
     """Whether some rule makes just this change, in every surrounding."""
+    filled = [x for (x, _), state in after.items() if state]
+    room = {(x + step, 0) for x in filled for step in range(1 - dynamics.width, dynamics.width)}
     conditions = [
-        {site: state for site, state in rule.pattern if site not in before}
+        {site: state for site, state in rule.pattern if site not in before.keys() | room}
         for rule in dynamics.rules
-        if dict(rule.changes) == after and before.items() <= set(rule.pattern) and rule.rate != 0
+        if dict(rule.changes) == after and before.items() <= set(rule.pattern)
+        if rule.rate != 0 and rule.at is None
     ]
     return _cover_everything(conditions, dynamics.states)
 

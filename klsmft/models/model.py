@@ -13,7 +13,14 @@ from klsmft.models.dynamics import Dynamics, Update, blame, parse_dynamics
 from klsmft.models.expressions import clean_name
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.rules import RateSpec
-from klsmft.models.values import as_values, broadcast_shape, is_traced
+from klsmft.models.values import (
+    PerSite,
+    along_sites,
+    as_values,
+    broadcast_shape,
+    is_traced,
+    shape_of_points,
+)
 
 _LARGEST = float(np.finfo(float).max)
 FINITE = (-_LARGEST, _LARGEST)
@@ -25,11 +32,13 @@ class Model:
     Args:
         rules: ``{"before -> after": rate}``. A rate is a number or a formula in the parameters,
             or ``{"rate": ..., "displacement": ...}`` where the rule does not show what moved.
-        parameters: a number or an array for each name, or None to keep it a symbol. If left out,
-            every name in the rates is a symbol.
+            A rule with ``|``, such as ``"|0 -> |1"``, acts at that end of an open chain.
+        parameters: a number, an array or a `PerSite` for each name, or None to keep it a symbol.
+            If left out, every name in the rates is a symbol.
         dim: 1 or 2; by default 2 if any pattern has several rows.
         update: ``"random-sequential"`` or ``"parallel"``.
         name: for titles and stored results.
+        width: particles stay at least this far apart; a move that would not, is blocked.
 
     >>> asep = Model({"10 -> 01": "q", "01 -> 10": "q * exp(-E)"}, parameters={"q": 1, "E": 2})
     >>> asep.replace(E=3).parameters["E"]
@@ -53,8 +62,9 @@ class Model:
         dim: int | None = None,
         update: Update = "random-sequential",
         name: str = "Model",
+        width: int = 1,
     ) -> None:
-        dynamics = parse_dynamics(rules, dim, update)
+        dynamics = parse_dynamics(rules, dim, update, width)
         if parameters is None:
             parameters = dict.fromkeys(n for rate in dynamics.rates for n in _names_in(rate))
         if not isinstance(parameters, Mapping):
@@ -94,13 +104,23 @@ class Model:
 
     @property
     def dim(self) -> int:
-        """1 for a ring, 2 for a square lattice."""
+        """1 for a chain, 2 for a square lattice."""
         return self._dynamics.dim
 
     @property
     def update(self) -> Update:
         """``"random-sequential"`` or ``"parallel"``."""
         return self._dynamics.update
+
+    @property
+    def width(self) -> int:
+        """The least distance between two particles."""
+        return self._dynamics.width
+
+    @property
+    def size(self) -> int | None:
+        """The number of sites, if a `PerSite` fixes it."""
+        return next((len(v) for v in self._values.values() if isinstance(v, PerSite)), None)
 
     @property
     def species(self) -> int:
@@ -127,10 +147,19 @@ class Model:
         return None
 
     def _assign(self, given: Mapping[str, Any]) -> None:
-        values = {k: None if v is None else as_values(k, v) for k, v in given.items()}
+        values = {
+            name: value if isinstance(value, PerSite | None) else as_values(name, value)
+            for name, value in given.items()
+        }
         vars(self)["_values"] = values
-        broadcast_shape({k: np.shape(v) for k, v in values.items() if v is not None})
-        known = {k: v for k, v in values.items() if v is not None and not is_traced(v)}
+        broadcast_shape({k: shape_of_points(v) for k, v in values.items() if v is not None})
+        lengths = {name: len(v) for name, v in values.items() if isinstance(v, PerSite)}
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+            raise InputError(f"every PerSite needs the same number of sites, but {listed}")
+        if lengths and self.dim == 2:
+            raise InputError("a PerSite needs a one-dimensional model")
+        known = {k: along_sites(v) for k, v in values.items() if v is not None and not is_traced(v)}
         for name, (low, high) in self._ranges.items():
             value = np.asarray(known.get(name, low))
             if (outside := (value < low) | (value > high)).any():
@@ -158,7 +187,7 @@ class Model:
             isinstance(other, Model)
             and self._dynamics == other._dynamics
             and self._values.keys() == other._values.keys()
-            and all(np.array_equal(v, other._values[k]) for k, v in self._values.items())
+            and all(_same(value, other._values[name]) for name, value in self._values.items())
         )
 
     def __hash__(self) -> int:
@@ -166,11 +195,10 @@ class Model:
 
     def __repr__(self) -> str:
         shown = [
-            f"{name}={value:g}" if isinstance(value, float) else f"{name}=<array>"
-            for name, value in self._values.items()
-            if value is not None
+            f"{name}={_shown(value)}" for name, value in self._values.items() if value is not None
         ]
-        return f"{self.name}({', '.join(shown + ['dim=2'] * (self.dim == 2))})"
+        shown += ["dim=2"] * (self.dim == 2) + [f"width={self.width}"] * (self.width > 1)
+        return f"{self.name}({', '.join(shown)})"
 
 
 jax.tree_util.register_pytree_node(Model, Model._flatten, Model._unflatten)
@@ -181,6 +209,16 @@ class _Spec(dict[str, Any]):
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self.items()))
+
+
+def _same(one: Any, other: Any) -> bool:
+    return isinstance(one, PerSite) == isinstance(other, PerSite) and np.array_equal(one, other)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:g}"
+    return repr(value) if isinstance(value, PerSite) else "<array>"
 
 
 def _frozen_spec(spec: RateSpec, displacement: tuple[int, ...]) -> RateSpec:

@@ -4,23 +4,28 @@ import json
 import numbers
 import re
 import tomllib
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from klsmft.errors import InputError, unknown_name
+from klsmft.errors import InputError, TooLargeError, unknown_name
 from klsmft.files import PathLike, read_text, write_text
+from klsmft.memory import format_bytes
+from klsmft.models.chain import by_site
 from klsmft.models.expressions import NAME
 from klsmft.models.model import Model, dynamics_of
+from klsmft.models.values import PerSite
 
-FORMAT_VERSION = 1
-MAX_BYTES = 1_000_000
+FORMAT_VERSION = 2
+"""Format 2 adds ends, widths and values per site. A model without those is written as format 1."""
+MAX_BYTES = 10_000_000
 
 EXAMPLES = Path(__file__).parent / "examples"
 
-_KEYS = ("format", "name", "dim", "update", "parameters", "rules")
+_KEYS = ("format", "name", "dim", "update", "width", "parameters", "rules")
 _SYMBOL = "symbol"
 
 # What word processors and web pages put in place of quotes, minus signs and spaces.
@@ -46,7 +51,11 @@ def load_model(path: PathLike) -> Model:
 
 def save_model(model: Model, path: PathLike) -> None:
     """Write a file that `load_model` reads back as an equal model."""
-    write_text(path, model_to_toml(model))
+    if len((text := model_to_toml(model)).encode()) > MAX_BYTES:
+        raise TooLargeError(
+            f"the model's file would be beyond the limit of {format_bytes(MAX_BYTES)}"
+        )
+    write_text(path, text)
 
 
 def example_names() -> list[str]:
@@ -75,7 +84,7 @@ def model_from_toml(text: str, name: str = "Model") -> Model:
     version = document.get("format", FORMAT_VERSION)
     if type(version) is not int:
         raise InputError(f"format must be a whole number, without quotes, got {version!r:.40}")
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= FORMAT_VERSION:
         raise InputError(
             f"the file has format {version!r}, and this klsmft reads {FORMAT_VERSION}: upgrade it"
         )
@@ -85,16 +94,30 @@ def model_from_toml(text: str, name: str = "Model") -> Model:
     parameters, rules = document.get("parameters", {}), document.get("rules")
     if not isinstance(rules, dict) or not isinstance(parameters, dict):
         raise InputError('a model file needs a [rules] table, with lines such as "10 -> 01" = "q"')
+    if "width" in parameters and not any("width" in str(rate) for rate in rules.values()):
+        message = "width is a parameter that no rate uses: that of the particles stands at the top"
+        warnings.warn(message, stacklevel=3)
     for key in _KEYS:  # TOML puts a line into the last table above it
         if key in rules or (isinstance(parameters.get(key), str) and parameters[key] != _SYMBOL):
             raise InputError(f"{key} must stand at the top of the file, before the first table")
     return Model(
         rules,
-        {key: None if value == _SYMBOL else value for key, value in parameters.items()},
+        {key: _parameter(key, value) for key, value in parameters.items()},
         dim=document.get("dim"),
         update=document.get("update", "random-sequential"),
         name=document.get("name", name),
+        width=document.get("width", 1),
     )
+
+
+def _parameter(name: str, value: Any) -> Any:
+    if not isinstance(value, dict):
+        return None if value == _SYMBOL else value
+    if list(value) != ["per_site"]:
+        raise InputError(
+            f"for a value at each site, write {name} = {{ per_site = [1.0, 0.5, ...] }}"
+        )
+    return PerSite(value["per_site"])
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
@@ -117,11 +140,11 @@ def model_to_toml(model: Model) -> str:
     """The text of a model file."""
     dynamics = dynamics_of(model)
     head = {
-        "format": FORMAT_VERSION,
+        "format": FORMAT_VERSION if by_site(model) else 1,
         "name": model.name,
         "dim": dynamics.dim,
         "update": dynamics.update,
-    }
+    } | ({"width": model.width} if model.width > 1 else {})
     values = {k: _SYMBOL if v is None else v for k, v in model.parameters.items()}
     tables = {"": head, "\n[parameters]\n": values, "\n[rules]\n": model.rules}
     return "".join(
@@ -137,6 +160,8 @@ def _entry(key: str, value: Any) -> str:
 def _toml(value: Any) -> str:
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, PerSite):
+        return _toml({"per_site": value.values})
     if isinstance(value, Mapping):
         return "{ " + ", ".join(_entry(*item) for item in value.items()) + " }"
     if np.ndim(value) > 0:

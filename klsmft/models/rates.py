@@ -84,6 +84,7 @@ def _value(term: sympy.Expr, values: Values, xp: Any) -> Any:
     return functools.reduce(combine[type(term)], arguments)
 
 
+@functools.lru_cache(maxsize=4096)
 def is_boltzmann(term: sympy.Expr) -> bool:
     """Whether the term is built from exponentials and positive numbers alone."""
     if term.is_number:

@@ -1,10 +1,11 @@
 """One rule: a pattern, what it turns into, and how fast."""
 
+import itertools
 import math
 import numbers
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import sympy
@@ -26,8 +27,8 @@ _ARROW = re.compile(r"[-−–—=]+\s*>|[→⟶⇒⟹➔➝↦]")
 class Rule:
     """Wherever ``sites`` are in the states ``before``, they turn to ``after`` at ``rate``.
 
-    The rule applies at every position of the lattice. Its sites are sorted, and counted from the
-    first one that it changes, so that all rules acting on one bond share their origin.
+    Its sites are sorted, and counted from the first one that it changes, its *origin*, so that all
+    rules acting on one bond share that.
     """
 
     sites: tuple[Site, ...]
@@ -37,6 +38,10 @@ class Rule:
     displacement: tuple[int, ...]
     """How far each species (state 1, 2, ...) moves along the field, in sites."""
     text: str = field(compare=False)
+    at: int | None = None
+    """The one place of its origin, as an index into an open chain. None for every position."""
+    margin: tuple[Site, ...] = ()
+    """Its sites that must be empty only for a particle's width. They may lie beyond an end."""
 
     @property
     def pattern(self) -> Pattern:
@@ -55,15 +60,25 @@ class Rule:
 
     def is_undone_by(self, other: "Rule") -> bool:
         """Whether the other rule is this one backwards."""
-        return (other.sites, other.before, other.after) == (self.sites, self.after, self.before)
+        backwards = self.sites, self.after, self.before, self.at
+        return (other.sites, other.before, other.after, other.at) == backwards
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The first and the last x that must lie on the chain."""
+        needed = [site[0] for site in self.sites if site not in self.margin]
+        return needed[0], needed[-1]
 
 
 def split_rule(text: str) -> tuple[list[str], list[str]]:
-    """The rows on either side of the arrow."""
+    """The rows on either side of the arrow, without the mark of an end."""
     sides = _ARROW.split(text) if isinstance(text, str) else []
     if len(sides) != 2:
         raise InputError("write a rule as two patterns with -> between them, such as '10 -> 01'")
-    before, after = map(read_grid, sides)
+    ends = {(side.strip().startswith("|"), side.strip().endswith("|")) for side in sides}
+    if len(ends) > 1 or (True, True) in ends:
+        raise InputError("| marks one end of the chain, the same on both sides, as in '|0 -> |1'")
+    before, after = (read_grid(side.strip().removeprefix("|").removesuffix("|")) for side in sides)
     if (len(before), len(before[0])) != (len(after), len(after[0])):
         raise InputError("the two patterns differ in length")
     if max(len(before), len(before[0])) > MAX_WIDTH or len(cells(before)) > MAX_SITES:
@@ -77,7 +92,8 @@ def parse_rule(text: str, spec: RateSpec, states: int) -> Rule:
     >>> parse_rule("1*0 -> 0*1", "q", states=2).displacement
     (2,)
     """
-    before, after = (dict(cells(rows)) for rows in split_rule(text))
+    grids, text = split_rule(text), text.strip()
+    before, after = (dict(cells(rows)) for rows in grids)
     if before.keys() != after.keys():
         raise InputError("a * stands for a site that stays as it is, so it must be on both sides")
     changed = [site for site in before if before[site] != after[site]]
@@ -95,8 +111,33 @@ def parse_rule(text: str, spec: RateSpec, states: int) -> Rule:
             if stated is None
             else _stated_displacement(stated, moves, states)
         ),
-        text=text.strip(),
+        text=text,
+        at=x0 if text[0] == "|" else x0 - len(grids[0][0]) if text[-1] == "|" else None,
     )
+
+
+def with_width(rule: Rule, width: int) -> Rule:
+    """The rule for particles that stay ``width`` apart: a site that it fills needs room around it.
+
+    >>> with_width(parse_rule("10 -> 01", "q", states=2), 9).margin
+    ((9, 0),)
+    """
+    before, after = (
+        [x for (x, _), state in zip(rule.sites, side, strict=True) if state]
+        for side in (rule.before, rule.after)
+    )
+    if any(b - a < width for side in (before, after) for a, b in itertools.pairwise(side)):
+        return replace(rule, rate=sympy.S.Zero)
+
+    def near(particles: list[int]) -> set[Site]:
+        return {(x + step, 0) for x in particles for step in range(1 - width, width)}
+
+    margin = near(after) - near(before) - set(rule.sites)
+    if rule.at is not None:
+        margin = {site for site in margin if (rule.at + site[0] >= 0) == (rule.at >= 0)}
+    named = [*zip(rule.sites, rule.before, rule.after, strict=True), *((s, 0, 0) for s in margin)]
+    sites, old, new = zip(*sorted(named), strict=True)
+    return replace(rule, sites=sites, before=old, after=new, margin=tuple(sorted(margin)))
 
 
 def _rate_and_displacement(spec: RateSpec) -> tuple[sympy.Expr, Any]:

@@ -1,17 +1,73 @@
 """Numbers and arrays that a user passes in."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-from klsmft.errors import InputError
+from klsmft.errors import InputError, TooLargeError
+
+MAX_CHAIN = 100_000
+
+
+@jax.tree_util.register_pytree_node_class
+class PerSite:
+    """A parameter with a value for each site of a chain, along the last axis.
+
+    A rule reads it at the leftmost site that it changes. Any leading axes broadcast, as those of
+    other parameters do. ``np.asarray`` gives the values back.
+
+    >>> PerSite([1, 0.5, 2])
+    PerSite(3 sites)
+    """
+
+    values: Any
+
+    def __init__(self, values: Any) -> None:
+        self.values = values.values if isinstance(values, PerSite) else as_values("PerSite", values)
+        if not np.ndim(self.values) or not len(self):
+            raise InputError(f"PerSite takes a list with a value for each site, got {values!r:.60}")
+        if len(self) > MAX_CHAIN:
+            raise TooLargeError(f"a chain may have {MAX_CHAIN:,} sites, got {len(self):,}")
+
+    def __len__(self) -> int:
+        return int(self.values.shape[-1])
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.values[index]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        return f"PerSite({len(self)} sites)"
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.values,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> Self:
+        made = object.__new__(cls)
+        (made.values,) = leaves
+        return made
+
+
+def along_sites(value: Any) -> Any:
+    """Any parameter with a last axis for the sites, of length 1 if it is the same on all."""
+    if isinstance(value, PerSite):
+        return value.values
+    return array_module(value).asarray(value, float)[..., None]
+
+
+def shape_of_points(value: Any) -> tuple[int, ...]:
+    """A parameter's shape, without any axis for the sites."""
+    return np.shape(value.values)[:-1] if isinstance(value, PerSite) else np.shape(value)
 
 
 def is_traced(value: Any) -> bool:
     """Whether ``value`` is a stand-in of ``jit``, ``grad`` or ``vmap``, with no number to check."""
-    return isinstance(value, jax.core.Tracer)
+    return isinstance(value.values if isinstance(value, PerSite) else value, jax.core.Tracer)
 
 
 def array_module(*trees: Any) -> Any:
@@ -21,6 +77,8 @@ def array_module(*trees: Any) -> Any:
 
 def as_values(name: str, value: Any) -> Any:
     """A float, a read-only float64 array, or a tracer as it is. NaN is refused."""
+    if isinstance(value, PerSite):
+        raise InputError(f"{name} cannot be a PerSite: only a parameter of the model can")
     if is_traced(value):
         return value
     if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):

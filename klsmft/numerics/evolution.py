@@ -15,6 +15,7 @@ from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError, PhysicsWarning, TooLargeError
 from klsmft.hierarchy.balance import factors
 from klsmft.hierarchy.cluster import ClusterSpec
+from klsmft.models.chain import by_site
 from klsmft.models.model import Model
 from klsmft.models.rates import Limits, evaluate_log_rates
 from klsmft.models.values import array_module, as_values, is_traced
@@ -53,18 +54,21 @@ def evolve(
     density: Any = None,
     *,
     times: Any,
+    size: int | None = None,
     initial: Initial | None = None,
     closure: ClosureFunction | None = None,
-) -> Evolution:
+) -> Any:
     """Integrate the n-cluster equations in time. Stiff-safe, and differentiable.
 
-    Probabilities are followed to about 1e-6 of their own size, and zeros stay zero.
+    Probabilities are followed to about 1e-6 of their own size, and zeros stay zero. It gives an
+    `Evolution`; or for a chain, as in `solve`, a `Profile` that is good to about 1e-7.
 
     Args:
         model: with a value for every parameter.
         n: the cluster, as for `solve`.
         density: of the random filling to start from.
         times: increasing, in sweeps; whole numbers under parallel update.
+        size: as for `solve`.
         initial: instead of a density: a steady state, as before a quench; the probability of each
             of the cluster's patterns (0 if left out); or a pattern that repeats, such as "10".
         closure: as for `solve`.
@@ -73,6 +77,14 @@ def evolve(
     >>> print(evolve(TASEP(q=1), 2, times=[0, 100], initial="10").flux.round(6))
     [0.5  0.25]
     """
+    if size is not None or by_site(model):
+        from klsmft.numerics.profile.problem import chain_problem
+        from klsmft.numerics.profile.state import profile_of
+
+        if is_traced(times := _checked_times(times, model)):
+            raise InputError("on a chain the times must be plain numbers, and cannot be traced")
+        problem = chain_problem(model, n, size, density, initial, closure)
+        return profile_of(problem._replace(times=np.asarray(times)), "raise")
     theory, inputs = with_start(model, n, density, initial, closure)
     check_evolvable(theory)
     times, shape = _checked_times(times, model), inputs.allowed.shape

@@ -9,6 +9,7 @@ import numpy as np
 
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate
+from klsmft.models.chain import require_uniform
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import is_traced
 from klsmft.numerics.steady import check_solvable, solve
@@ -46,6 +47,7 @@ def extrapolate(
     """
     if dynamics_of(model).dim != 1:
         raise InputError("extrapolate needs a one-dimensional model")
+    require_uniform(model, "extrapolate")
     if any(map(is_traced, jax.tree.leaves((model, density)))):
         raise InputError("extrapolate does not run under jit, grad or vmap")
     up_to = whole_number("up_to", up_to, 8)

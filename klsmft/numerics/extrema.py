@@ -8,9 +8,11 @@ import numpy as np
 from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError
 from klsmft.hierarchy.cluster import ClusterSpec
+from klsmft.models.chain import is_uneven
 from klsmft.models.model import Model, values_of
 from klsmft.numerics.caveats import warn_of_caveats
 from klsmft.numerics.problem import inputs_at
+from klsmft.numerics.response import flux_gradient
 from klsmft.numerics.routes import steady_fields
 from klsmft.numerics.steady import check_solvable
 
@@ -38,17 +40,24 @@ def flux_extrema(
     >>> print(f"{peak.kind} {peak.density:.6f} {peak.flux:.6f}")
     maximum 0.500000 0.250000
     """
+    if is_uneven(model):
+        raise InputError("flux_extrema needs a uniform model, without ends or a PerSite")
     if any(np.ndim(value) for value in values_of(model).values()):
         raise InputError("flux_extrema takes one value for each parameter, not arrays")
     if model.conserved != ((1,),):
         raise InputError("flux_extrema needs a model with one conserved species")
     # Closer together towards the ends, and not on c = 1/2, where there may be a cusp.
     grid = np.sin(np.pi / 2 * (np.arange(_GRID) + 0.5) / _GRID) ** 2
-    theory, inputs = check_solvable(model, n, grid, closure)
-    warn_of_caveats(model, theory, inputs, start_given=False)
+    grid /= model.width
+    if model.width == 1:
+        theory, inputs = check_solvable(model, n, grid, closure)
+        warn_of_caveats(model, theory, inputs, start_given=False)
 
     def survey(c: float) -> tuple[float, float]:
         """The flux, and the sign of its slope: 0 where that is within round-off."""
+        if model.width > 1:
+            wide = flux_gradient(model, n, c, closure=closure)
+            return float(wide.flux), float(np.sign(np.asarray(wide.density)))
         found = steady_fields(theory, inputs_at(model, np.array([1 - c, c])), "raise", slopes=True)
         (slope,), traffic = found["by_species"], found["forward_flux"] + found["reverse_flux"]
         return float(found["flux"]), float(np.sign(slope) * (abs(slope) > 1e-10 * traffic))

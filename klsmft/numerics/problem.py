@@ -16,6 +16,7 @@ from klsmft.closures.plane.windows import PlaneClosure
 from klsmft.hierarchy.balance import factors
 from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
 from klsmft.memory import require_memory
+from klsmft.models.chain import require_uniform
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import points_shape, random_filling
 from klsmft.models.model import Model, dynamics_of, values_of
@@ -41,6 +42,7 @@ def checked_arguments(
 ) -> tuple[Theory, Array]:
     """The theory that the arguments ask for, and the random filling."""
     require_float64()
+    require_uniform(model, "this calculation")
     cluster = parse_cluster(n, dynamics_of(model).dim)
     values_of(model)
     filling = random_filling(model, density, array_module(density))

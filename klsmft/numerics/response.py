@@ -9,6 +9,7 @@ from jax import Array
 
 from klsmft.closures.custom import ClosureFunction
 from klsmft.hierarchy.cluster import ClusterSpec
+from klsmft.models.chain import by_site
 from klsmft.models.model import Model
 from klsmft.numerics.caveats import warn_of_caveats
 from klsmft.numerics.core.failure import OnFailure, check_on_failure
@@ -23,10 +24,14 @@ class FluxGradient:
 
     flux: Array
     parameters: Mapping[str, Array]
-    """∂F/∂(parameter), by name."""
+    """∂F/∂(parameter), by name; ``[..., site]`` for a `PerSite`."""
     density: Array | None
     """∂F/∂c; ``[..., species]`` for several species; None without a conserved density."""
     converged: Array
+    control: Array | None = None
+    """``[..., site]``, on a chain: ∂ ln F / ∂ ln(the rates at that site), without the end rules."""
+    end_control: Array | None = None
+    """``[..., left or right]``: the same for those. But for parallel update, all add up to 1."""
 
 
 def flux_gradient(
@@ -34,6 +39,7 @@ def flux_gradient(
     n: ClusterSpec,
     density: Any = None,
     *,
+    size: int | None = None,
     initial: Initial | None = None,
     closure: ClosureFunction | None = None,
     on_failure: OnFailure = "raise",
@@ -48,12 +54,21 @@ def flux_gradient(
     0.1875 1.0000
     """
     check_on_failure(on_failure)
-    theory, inputs = check_solvable(model, n, density, closure, initial)
-    found = steady_fields(theory, inputs, on_failure, slopes=True)
-    warn_of_caveats(model, theory, inputs, gives_start(model, density, initial))
+    if size is not None or by_site(model):
+        from klsmft.numerics.profile.problem import chain_problem
+        from klsmft.numerics.profile.response import flux_slopes
+
+        found = flux_slopes(chain_problem(model, n, size, density, initial, closure), on_failure)
+    else:
+        theory, inputs = check_solvable(model, n, density, closure, initial)
+        found = steady_fields(theory, inputs, on_failure, slopes=True)
+        warn_of_caveats(model, theory, inputs, gives_start(model, density, initial))
     by_density = found["by_species"][..., 0] if model.species == 1 else found["by_species"]
     found = jax.device_put(
         {**found, "by_density": by_density if model.conserved and initial is None else None}
     )
     by_parameter = {name: found["by_parameter"][name] for name in model.parameters}
-    return FluxGradient(found["flux"], by_parameter, found["by_density"], found["converged"])
+    shares = found.get("control"), found.get("end_control")
+    return FluxGradient(
+        found["flux"], by_parameter, found["by_density"], found["converged"], *shares
+    )

@@ -10,6 +10,7 @@ from jax import Array
 from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError
 from klsmft.hierarchy.cluster import ClusterSpec
+from klsmft.models.chain import by_site
 from klsmft.models.model import Model
 from klsmft.numerics.caveats import warn_of_caveats
 from klsmft.numerics.core.failure import OnFailure, check_on_failure, concrete
@@ -52,19 +53,22 @@ def solve(
     n: ClusterSpec,
     density: Any = None,
     *,
+    size: int | None = None,
     initial: Initial | None = None,
     closure: ClosureFunction | None = None,
     on_failure: OnFailure = "raise",
-) -> SteadyState:
-    """The steady state of the n-cluster theory, on an infinite lattice.
+) -> Any:
+    """The steady state of the n-cluster theory: a `SteadyState` of the infinite lattice, or with
+    ends, a `PerSite`, a width or a size, the `Profile` of a chain.
 
     Correlations that reach beyond the cluster are neglected. Parameters and density may be arrays,
-    and broadcast. Works under ``jit``, ``vmap``, ``grad`` and ``hessian``.
+    and broadcast. Works under ``jit``, ``vmap``, ``grad`` and, but for a chain, ``hessian``.
 
     Args:
         model: with a value for every parameter.
         n: the number of sites; in 2D 1, 2 or a rectangle ``(along, across)``.
         density: one for each species. If the rules conserve nothing, it is only the start.
+        size: the number of sites of a chain; a `PerSite` implies it.
         initial: instead of a density, the start to follow the equations from, as in `evolve`.
         closure: in 1D, a function of your own in place of the Markov product: see `close`.
         on_failure: ``"raise"`` a `ConvergenceError`, or ``"mark"`` the point with NaN and
@@ -75,6 +79,11 @@ def solve(
     0.163494949
     """
     check_on_failure(on_failure)
+    if size is not None or by_site(model):
+        from klsmft.numerics.profile.problem import chain_problem  # SciPy is slow to import
+        from klsmft.numerics.profile.state import profile_of
+
+        return profile_of(chain_problem(model, n, size, density, initial, closure), on_failure)
     theory, inputs = check_solvable(model, n, density, closure, initial)
     state = steady_state(theory, model, inputs, on_failure)
     warn_of_caveats(model, theory, inputs, gives_start(model, density, initial), state._log_table)

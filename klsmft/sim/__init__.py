@@ -4,8 +4,9 @@
 the `engine`, keeping a `record` that a `checkpoint` can hold, and `measure` gives the answers.
 """
 
+from klsmft.sim.measure.profile import SimulatedProfile
 from klsmft.sim.measure.result import Simulation
 from klsmft.sim.plan import plan_simulation
 from klsmft.sim.runner import simulate
 
-__all__ = ["Simulation", "plan_simulation", "simulate"]
+__all__ = ["SimulatedProfile", "Simulation", "plan_simulation", "simulate"]

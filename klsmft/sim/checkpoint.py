@@ -61,7 +61,7 @@ def load_checkpoint(path: Path, plan: Plan) -> tuple[Plan, Record]:
             known = saved.get("format") in (1, FORMAT)
             if known and not differing:
                 ensembles = saved.get("ensembles", 1 if plan.has_blocks else None)
-                if ensembles == 1:
+                if ensembles == 1 and plan.geometry.uniform:
                     plan = dataclasses.replace(plan, ensembles=1)
                 blank = blank_record(plan)._asdict()
                 record = Record(*(_read(archive, name, like) for name, like in blank.items()))
@@ -102,12 +102,15 @@ def _read(archive: zipfile.ZipFile, name: str, like: Any) -> Any:
 def _settings(plan: Plan) -> dict[str, Any]:
     """All that the result depends on."""
     dynamics = plan.dynamics
-    rules = [(r.sites, r.before, r.after, str(r.rate), r.displacement) for r in dynamics.rules]
+    rules: list[Any] = [
+        (r.sites, r.before, r.after, str(r.rate), r.displacement) for r in dynamics.rules
+    ]
+    ends = [(r.at, r.margin) for r in dynamics.rules] * (dynamics.open or dynamics.width > 1)
     values = sorted(plan.model.parameters.items())
     return {
-        "rules": _digest(repr((rules, dynamics.dim, dynamics.update))),
+        "rules": _digest(repr((rules + ends, dynamics.dim, dynamics.update))),
         "parameters": _digest(*(part for pair in values for part in pair)),
-        "size": list(plan.shape),
+        "size": list(plan.geometry.shape),
         "density or initial": _digest(plan.start.data),
         "times": None if plan.times is None else _digest(plan.times),
         "target_error": None if plan.target_error is None else _digest(plan.target_error),

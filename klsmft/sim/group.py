@@ -14,6 +14,7 @@ from klsmft.sim.engine import kernel
 from klsmft.sim.engine.kernel import Intervals
 from klsmft.sim.engine.lanes import for_kernel, unpack
 from klsmft.sim.engine.random_numbers import STRATA, acceptance_table
+from klsmft.sim.engine.uneven import thinning_table
 from klsmft.sim.plan import MAX_INTERVALS, Plan, Segment
 from klsmft.sim.record import Record
 
@@ -29,12 +30,14 @@ def first_lattice(plan: Plan, group: int) -> np.ndarray:
     for lane, (replica, point) in enumerate(members):
         states = plan.start.states(plan.points, point, replica, rng)
         for plane in range(planes):
-            octets[plane, lane // 8] |= (states >> plane & 1) << lane % 8
+            octets[plane, lane // 8, : len(states)] |= (states >> plane & 1) << lane % 8
     return np.ascontiguousarray(octets.transpose(2, 0, 1)).view(np.uint64)
 
 
 def table_of(plan: Plan, group: int) -> np.ndarray:
     """The group's acceptance table."""
+    if plan.geometry.uneven:
+        return thinning_table(plan.circuit, _generator(plan, group, 0))
     replica, point = plan.layout.members(group)
     # Steps of about the golden ratio spread the replicas of a point evenly over the strata.
     offsets = (39 * replica + 23 * point) % STRATA
@@ -42,18 +45,21 @@ def table_of(plan: Plan, group: int) -> np.ndarray:
     return acceptance_table(plan.circuit, probabilities, offsets, plan.layout.words)
 
 
-def draw_intervals(plan: Plan, segment: Segment, rng: np.random.Generator) -> Intervals:
+def draw_intervals(
+    plan: Plan, segment: Segment, rng: np.random.Generator, per_sweep: float
+) -> Intervals:
     """A segment's random choices. A Poisson number of attempts makes time exactly continuous."""
     count = segment.intervals
     if plan.model.update == "parallel":
         steps = np.diff(np.floor(np.linspace(segment.start, segment.end, count + 1) + 0.25))
     else:
-        steps = rng.poisson(plan.attempts_per_sweep * (segment.end - segment.start) / count, count)
+        steps = rng.poisson(per_sweep * (segment.end - segment.start) / count, count)
+    passes = PASSES * plan.geometry.uniform
     return Intervals(
         steps=steps.astype(np.uint64),
         keys=rng.bit_generator.random_raw(count),
-        movers=rng.bit_generator.random_raw((count, PASSES, plan.layout.words)),
-        shifts=rng.integers(plan.shape, size=(count, PASSES, 2), dtype=np.uint32),
+        movers=rng.bit_generator.random_raw((count, passes, plan.layout.words)),
+        shifts=rng.integers(plan.shape, size=(count, passes, 2), dtype=np.uint32),
     )
 
 
@@ -67,16 +73,21 @@ def run_segments(
     devices = jax.local_devices()
     device = devices[group % len(devices)]
     statics = plan.dynamics, plan.shape, device.platform in kernel.SERIAL_PLATFORMS
-    arrays = for_kernel(record.lattices[group]), for_kernel(table_of(plan, group))
-    lattice, table = jax.device_put(arrays, device)
+    per_sweep, odds = plan.attempts_per_sweep, None
+    if plan.geometry.uneven:
+        per_sweep, odds = plan.thinned[group // plan.layout.ensembles]
+    arrays = odds, for_kernel(record.lattices[group]), for_kernel(table_of(plan, group))
+    odds, lattice, table = jax.device_put(arrays, device)
     shifts, tallies = record.shifts[group], record.tallies[group].copy()
     # Every segment is started before any is read, so that the kernel never waits for Python.
     started, advance = [], None
     for number, segment in enumerate(segments, record.segments):
-        drawn = draw_intervals(plan, segment, _generator(plan, group, record.doublings, number))
+        drawn = draw_intervals(
+            plan, segment, _generator(plan, group, record.doublings, number), per_sweep
+        )
         padded = Intervals(*map(_padded, drawn._replace(movers=for_kernel(drawn.movers))))
         counts = np.array([segment.intervals, segment.intervals - segment.measured])
-        arguments = lattice, table, padded, *counts
+        arguments = odds, lattice, table, padded, *counts
         advance = advance or executable(kernel.run, statics, arguments, kernel.CPU_OPTIONS, device)
         lattice, tally = advance(*arguments)
         moved = np.einsum("ipl,ipd->ld", unpack(drawn.movers), drawn.shifts, dtype=np.int64)

@@ -12,17 +12,18 @@ import numpy as np
 from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.files import PathLike, check_writable
 from klsmft.memory import require_memory
+from klsmft.models.chain import finite_lattice, site_rates
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.geometry import Size
-from klsmft.models.lattice import lattice_shape
+from klsmft.models.geometry import Geometry, Size
 from klsmft.models.mixing import mixes, renews, with_only
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
-from klsmft.models.values import as_values, broadcast_shape, is_traced
+from klsmft.models.values import along_sites, as_values, broadcast_shape, is_traced, shape_of_points
 from klsmft.precision import require_float64
 from klsmft.sim.engine.circuit import Circuit, compile_rules
-from klsmft.sim.engine.lanes import WORD, LaneLayout
+from klsmft.sim.engine.lanes import WORD, LaneLayout, OneWordEach
 from klsmft.sim.engine.random_numbers import DIGITS, STRATA
+from klsmft.sim.engine.uneven import Odds, attempt_rates, odds_of
 from klsmft.sim.start import Start, starting_point
 
 SWEEPS, REPLICAS = 10_000, 64
@@ -56,7 +57,7 @@ class Plan:
     """All that decides the result of a simulation; `simulate` describes the fields."""
 
     model: Model
-    shape: Size
+    geometry: Geometry
     points: tuple[int, ...]
     start: Start
     warmup: int
@@ -78,38 +79,81 @@ class Plan:
     @cached_property
     def circuit(self) -> Circuit:
         """The rules as bit logic."""
-        return compile_rules(self.dynamics)
+        return compile_rules(self.dynamics, self.geometry.uneven)
+
+    @property
+    def shape(self) -> Size:
+        """Of the arrays. An open chain is kept as a ring, with empty sites between its ends."""
+        along, across = self.geometry.shape
+        return along + self.dynamics.reach[0] * self.geometry.ends, across
+
+    @property
+    def size(self) -> int | Size:
+        """As the user gives it."""
+        return self.geometry.shape if self.model.dim == 2 else self.geometry.length
 
     @property
     def sites(self) -> int:
-        """The number of sites of one lattice."""
+        """The number of sites in the array of one lattice."""
         return math.prod(self.shape)
 
     @cached_property
     def rates(self) -> np.ndarray:
-        """``[point, rate]``."""
-        rates = evaluate_rates(self.dynamics.rates, values_of(self.model))
+        """``[point, rate]``; where they differ from site to site, the least."""
+        values = {name: along_sites(value) for name, value in values_of(self.model).items()}
+        rates = np.atleast_2d(evaluate_rates(self.dynamics.rates, values)).min(-2)
         return np.broadcast_to(rates, (*self.points, rates.shape[-1])).reshape(-1, rates.shape[-1])
 
     @cached_property
+    def site_rates(self) -> np.ndarray:
+        """``[point, site, rule]``, of an uneven chain."""
+        rates = site_rates(self.model, self.geometry)
+        rates = np.broadcast_to(rates, self.points + rates.shape[-2:]).reshape(
+            -1, *rates.shape[-2:]
+        )
+        return np.pad(rates, [(0, 0), (0, self.sites - self.geometry.length), (0, 0)])
+
+    @cached_property
+    def thinned(self) -> list[tuple[float, Odds]]:
+        """For each point of an uneven chain, the attempts in a sweep and where they are made."""
+        if self.model.update == "parallel":
+            return [
+                (rates.size, odds_of(self.circuit, 0 * rates, STRATA * rates))
+                for rates in self.site_rates
+            ]
+        tried = (attempt_rates(self.dynamics, rates) for rates in self.site_rates)
+        return [(often.sum(), odds_of(self.circuit, often, levels)) for often, levels in tried]
+
+    @cached_property
     def clock(self) -> float:
-        """How often each move is attempted at each site, per unit of time: the fastest rate."""
-        return 1.0 if self.model.update == "parallel" else float(self.rates.max()) or 1.0
+        """How often each move is attempted at each site, per unit of time: the fastest rate.
+
+        On an uneven chain it only sets the time between measurements.
+        """
+        if self.model.update == "parallel":
+            return 1.0
+        rates = self.rates if self.geometry.uniform else self.site_rates.sum(-1).mean(-1) / 4
+        return float(rates.max()) or 1.0
 
     @property
     def attempts_per_sweep(self) -> float:
-        """For one lattice."""
+        """For one lattice; on an uneven chain, at the point with the most."""
+        if self.geometry.uneven:
+            return max(attempts for attempts, _ in self.thinned)
         return self.clock * len(self.circuit.stencils) * self.sites
 
     @property
     def attempts(self) -> float:
         """For all lattices together, without any extension to meet a target error."""
-        lanes = self.replicas * math.prod(self.points)
+        lanes = self.layout.replicas * math.prod(self.points)
         return self.attempts_per_sweep * self.duration(0) * lanes
 
     @cached_property
     def layout(self) -> LaneLayout:
         """The place of each lattice in the kernel's arrays."""
+        if self.geometry.uneven:
+            ensembles = max(ENSEMBLES, math.ceil(self.replicas / WORD))
+            return OneWordEach(math.prod(self.points), WORD * ensembles, ensembles)
         needed = 1 if self.has_blocks and self.forgets_order else min(self.replicas, ENSEMBLES)
         return LaneLayout(math.prod(self.points), self.replicas, self.ensembles or needed)
 
@@ -131,6 +175,11 @@ class Plan:
         return 8 * self.layout.groups * self.sites * self.circuit.planes * self.layout.words
 
     @property
+    def counters(self) -> int:
+        """The length of a tally: one for each lane, or on an uneven chain for each site."""
+        return self.sites if self.geometry.uneven else WORD * self.layout.words
+
+    @property
     def blocks(self) -> int:
         """The number of separate tallies."""
         return BLOCKS if self.times is None else len(self.times)
@@ -140,6 +189,8 @@ class Plan:
         """How many times the lattices are kept; the same number in each block."""
         if self.times is not None:
             return self.blocks
+        if self.geometry.uneven:  # it has sixteen times the lattices
+            return BLOCKS
         most = min(SNAPSHOT_BYTES / self.lattice_bytes, self.sweeps * self.clock / INTERVAL)
         return max(k * BLOCKS for k in (1, 2, 4, 8) if k == 1 or k * BLOCKS <= most)
 
@@ -196,7 +247,7 @@ class Plan:
 
 def plan_simulation(
     model: Model,
-    size: Any,
+    size: Any = None,
     density: Any = None,
     *,
     warmup: int | None = None,
@@ -211,14 +262,14 @@ def plan_simulation(
 ) -> Plan:
     """Check the arguments of `simulate`, without running anything."""
     require_float64()
-    shape = lattice_shape(dynamics_of(model), size)
-    if math.prod(shape) > MAX_SITES:
+    geometry = finite_lattice(model, size)
+    if math.prod(geometry.shape) > MAX_SITES:
         raise TooLargeError(f"size {size} is beyond the limit of {MAX_SITES:,} sites")
     replicas = whole_number("replicas", replicas, 1)
     if any(map(is_traced, [density, *values_of(model).values()])):
         raise InputError("simulate cannot run under jit, grad or vmap: pass it plain arrays")
-    start = starting_point(model, shape, replicas, density, initial)
-    shapes = {name: np.shape(value) for name, value in values_of(model).items()}
+    start = starting_point(model, geometry, replicas, density, initial)
+    shapes = {name: shape_of_points(value) for name, value in values_of(model).items()}
     points = broadcast_shape({**shapes, "the density or initial state": start.points})
     if 0 in points:
         raise InputError("there is nothing to simulate: the density or a parameter is empty")
@@ -235,7 +286,7 @@ def plan_simulation(
         max_sweeps = 128 * sweeps if max_sweeps is None else max_sweeps
     plan = Plan(
         model=model,
-        shape=shape,
+        geometry=geometry,
         points=points,
         start=start,
         warmup=whole_number("warmup", sweeps // 2 if warmup is None else warmup, 0),
@@ -276,7 +327,10 @@ def _checked_target(target: Any, points: tuple[int, ...], replicas: int) -> np.n
 def _check_size(plan: Plan) -> None:
     lanes = plan.replicas * math.prod(plan.points)
     remedy = "use a smaller lattice, or fewer replicas, points or times"
-    require_memory(lanes * (plan.sites // 8 + 200), "this simulation", remedy)
+    per_site = 100 * len(plan.dynamics.rules) * math.prod(plan.points) * plan.geometry.uneven
+    require_memory(
+        lanes * (plan.sites // 8 + 200) + per_site * plan.sites, "this simulation", remedy
+    )
     longest = min(plan.warmup + plan.max_sweeps, 10**300)
     longest += 0 if plan.times is None else plan.times[-1]
     if not longest * plan.attempts_per_sweep <= MAX_ATTEMPTS:
@@ -291,4 +345,8 @@ def _check_size(plan: Plan) -> None:
     working = plan.lattice_bytes // plan.layout.groups * 32
     rows = len(plan.circuit.stencils) * STRATA * (DIGITS + 1)
     working += 4 * rows * len(plan.circuit.leaves) * 8 * plan.layout.words
-    require_memory(kept + working + 32 * plan.blocks * kinds * places, "this simulation", remedy)
+    require_memory(
+        kept + working + 32 * plan.blocks * kinds * plan.layout.groups * plan.counters,
+        "this simulation",
+        remedy,
+    )

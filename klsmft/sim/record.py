@@ -20,7 +20,7 @@ class Record(NamedTuple):
     shifts: np.ndarray
     """``[group, lane, 2]``: a lane holds at position p what is truly at p + shift."""
     tallies: np.ndarray
-    """``[group, block, kind, lane]``, summed over the measurements of each block."""
+    """``[group, block, kind, lane or site]``, summed over the measurements of each block."""
     snapshots: np.ndarray
     """``[group, snapshot, site, plane, word]``."""
     snapshot_shifts: np.ndarray
@@ -37,7 +37,7 @@ def blank_record(plan: Plan) -> Record:
         segments=0,
         lattices=np.zeros((groups, *lattice), np.uint64),
         shifts=np.zeros((groups, lanes, 2), np.int64),
-        tallies=np.zeros((groups, plan.blocks, kinds, lanes), np.int64),
+        tallies=np.zeros((groups, plan.blocks, kinds, plan.counters), np.int64),
         snapshots=np.zeros((groups, plan.snapshots, *lattice), np.uint64),
         snapshot_shifts=np.zeros((groups, plan.snapshots, lanes, 2), np.int64),
     )

@@ -19,6 +19,7 @@ from klsmft.precision import require_float64
 from klsmft.sim.checkpoint import load_checkpoint, save_checkpoint
 from klsmft.sim.group import first_lattice, run_segments
 from klsmft.sim.measure.caveats import caveats
+from klsmft.sim.measure.profile import SimulatedProfile
 from klsmft.sim.measure.result import Simulation
 from klsmft.sim.plan import REPLICAS, Plan, plan_simulation
 from klsmft.sim.record import Record, blank_record, doubled
@@ -30,7 +31,7 @@ CHECKPOINT_SECONDS = 30.0
 
 def simulate(
     model: Model,
-    size: Any,
+    size: Any = None,
     density: Any = None,
     *,
     warmup: int | None = None,
@@ -44,17 +45,18 @@ def simulate(
     checkpoint: PathLike | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Simulation:
-    """Simulate the model on a ring or a torus, with no approximation to its dynamics.
+    """Simulate the model on a chain or a torus, with no approximation to its dynamics.
 
     Arrays of densities and parameters broadcast, and all their points run together. The same
     arguments give the same result, whatever the number of cores or devices.
 
     Args:
-        size: the length of the ring; in 2D the side, or ``(along, across)``.
+        size: of the chain, unless a `PerSite` implies it; in 2D the side, or ``(along, across)``.
         density: of the random filling, rounded to whole particles. See `Simulation.density`.
         warmup: sweeps before measuring; by default half of ``sweeps``, or 0 with ``times``.
         sweeps: units of time to average over; 10,000 by default.
-        replicas: lattices for each point. With just one, the errors are NaN.
+        replicas: lattices for each point. With just one, the errors are NaN. A chain with ends
+            or a `PerSite` averages over at least 1,024, which cost no more.
         seed: any whole number from 0 up.
         times: instead of ``sweeps``, measure and keep the lattices at just these times, counted
             from the end of the warm-up. See `Simulation.flux_series`.
@@ -98,7 +100,7 @@ def simulate(
             record = _run(plan, record, pool, progress or (lambda fraction: None))
         finally:
             pool.shutdown(cancel_futures=True)
-    run = Simulation(plan, record)
+    run = _result(plan, record)
     for caveat in caveats(plan, run):
         warnings.warn(caveat, PhysicsWarning, stacklevel=2)
     return run
@@ -142,10 +144,14 @@ def _run(
     return record
 
 
+def _result(plan: Plan, record: Record) -> Simulation:
+    return (Simulation if plan.geometry.uniform else SimulatedProfile)(plan, record)
+
+
 def _must_go_on(plan: Plan, record: Record) -> bool:
     if plan.target_error is None or plan.sweeps << record.doublings + 1 > plan.max_sweeps:
         return False
-    return bool(np.any(Simulation(plan, record).flux.error > plan.target_error))
+    return bool(np.any(_result(plan, record).flux.error > plan.target_error))
 
 
 def _fraction(plan: Plan, doublings: int, now: float) -> float:

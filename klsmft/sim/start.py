@@ -1,13 +1,15 @@
 """Where the lattices start: a random filling, or configurations that the user gives."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from klsmft.errors import InputError
+from klsmft.models.chain import check_distances, configuration
 from klsmft.models.filling import random_filling
-from klsmft.models.geometry import Size
+from klsmft.models.geometry import Geometry
 from klsmft.models.lattice import particle_counts
 from klsmft.models.model import Model
 from klsmft.models.patterns import read_grid
@@ -21,6 +23,8 @@ class RandomStart:
     """The filling, ``[..., state]``."""
     sites: int
     fixed_numbers: bool
+    width: int
+    ends: bool
 
     @property
     def points(self) -> tuple[int, ...]:
@@ -33,7 +37,13 @@ class RandomStart:
         kinds = np.arange(len(filling), dtype=np.uint8)
         if not self.fixed_numbers:
             return rng.choice(kinds, self.sites, p=filling / filling.sum())
-        return rng.permutation(np.repeat(kinds, particle_counts(filling, self.sites)))
+        counts = particle_counts(filling, self.sites, self.width)
+        counts[0] -= (self.width - 1) * counts[1:].sum()
+        packed = rng.permutation(np.repeat(kinds, counts))
+        if self.width == 1:
+            return packed
+        spread = np.insert(packed, np.repeat(np.flatnonzero(packed) + 1, self.width - 1), 0)
+        return spread if self.ends else np.roll(spread, rng.integers(self.sites))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +65,18 @@ class GivenStart:
 Start = RandomStart | GivenStart
 
 
-def starting_point(model: Model, shape: Size, replicas: int, density: Any, initial: Any) -> Start:
+def starting_point(
+    model: Model, geometry: Geometry, replicas: int, density: Any, initial: Any
+) -> Start:
     """Check ``density`` and ``initial``, of which at most one may be given."""
-    sites = shape[0] * shape[1]
+    shape, sites = geometry.shape, math.prod(geometry.shape)
     if initial is None:
-        return RandomStart(random_filling(model, density), sites, bool(model.conserved))
+        fixed = bool(model.conserved) or model.width > 1
+        return RandomStart(random_filling(model, density), sites, fixed, model.width, geometry.ends)
     if density is not None:
         raise InputError("initial fixes the density: give one of the two, not both")
+    if isinstance(initial, str) and geometry.uneven:
+        initial = configuration(model, geometry, initial)
     states, size = _as_states(initial, model), shape[: model.dim]
     if isinstance(initial, str) and states.ndim == model.dim:
         repeats, left = np.divmod(size, states.shape)
@@ -76,6 +91,7 @@ def starting_point(model: Model, shape: Size, replicas: int, density: Any, initi
         raise InputError(
             f"initial holds {states.shape[-2]} replicas, and must hold 1 or replicas={replicas}"
         )
+    check_distances(states, model.width, geometry.ends)
     return GivenStart(states)
 
 

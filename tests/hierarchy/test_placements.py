@@ -57,5 +57,7 @@ def test_each_position_has_its_own_equation(geometry):
     for start in range(SIZE - 1):
         for pattern in patterns_on(span(start, start + 2), 2):
             terms = balance(DYNAMICS, pattern, geometry).items()
-            found = sum(count * RATES[rate] * marginal(now, p) for ((rate,), p), count in terms)
+            found = sum(
+                count * RATES[rate % len(RATES)] * marginal(now, p) for ((rate,), p), count in terms
+            )
             assert found == pytest.approx(marginal(change, pattern), abs=1e-14)

@@ -11,7 +11,7 @@ from klsmft.hierarchy.printing import letters
 from klsmft.hierarchy.printing.blocks import Label
 from klsmft.hierarchy.printing.boxes import Box, joined, row
 from klsmft.hierarchy.printing.notation import Notation
-from klsmft.hierarchy.symbols import PatternProbability, PatternSymbol
+from klsmft.hierarchy.symbols import AtSite, PatternProbability, PatternSymbol
 
 _WIDEST_EXPONENT = 12
 _FUNCTION_WIDTH = 2.2
@@ -101,13 +101,18 @@ class LatexNotation(Notation):
         write = letters.literal if symbol.name in self._ambiguous else letters.symbol
         return write(symbol.name, self._notebook)
 
+    def _print_AtSite(self, symbol: AtSite) -> Box:
+        name, _, site = symbol.name.removesuffix("]").partition("[")
+        stem = self.box(sympy.Symbol(name))
+        return Box(f"{{{stem.source}}}_{{{site}}}", stem.width + 0.55 * len(site))
+
     def _print_Label(self, label: Label) -> Box:
         return Box(label.latex, 0.6 * len(label.name) + 0.4)
 
     def _print_PatternSymbol(self, symbol: PatternSymbol) -> Box:
         rows = symbol.text.split("/")
         inside = 0.95 * len(rows[0]) + 0.4 if len(rows) == 1 else 0.7 * len(rows[0]) + 2.2
-        subscript = 0.4 * len(str(len(symbol.pattern))) + 0.05
+        subscript = sum(0.4 if c.isalnum() else 0.65 for c in symbol.subscript) + 0.05
         change = 0 if isinstance(symbol, PatternProbability) else 0.9
         return Box(symbol._latex(self), 0.65 + subscript + inside + change, len(rows) > 1)
 

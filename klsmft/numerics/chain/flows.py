@@ -7,7 +7,7 @@ that is a few look-ups, so the code is equally short, and quick to compile, for 
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from klsmft.hierarchy.balance import Balance, balance, factors
-from klsmft.hierarchy.cluster import patterns_on, rectangle
+from klsmft.hierarchy.cluster import Word, patterns_on, rectangle, words
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.patterns import Pattern
 from klsmft.numerics.chain.markov import log_conditional
@@ -67,9 +67,7 @@ def look_ups(dynamics: Dynamics, n: int, terms: Iterable[tuple[Any, Any]]) -> np
     return np.array(list(columns))[:, 1:]
 
 
-def _words(pattern: Pattern, states: int) -> Iterator[tuple[int, ...]]:
+def _words(pattern: Pattern, states: int) -> list[Word]:
     """The pattern, with its wildcards filled in every way."""
-    given = {x: [state] for (x, _), state in pattern}
-    return itertools.product(
-        *(given.get(x, range(states)) for x in range(max(given, default=-1) + 1))
-    )
+    given = {x: state for (x, _), state in pattern}
+    return words(max(given, default=-1) + 1, states, 1, given)

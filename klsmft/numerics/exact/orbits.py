@@ -2,19 +2,20 @@
 
 A configuration is one 64-bit code, a few bits to a site. The translations of a configuration form
 its *orbit*, named by the smallest code in it. Since the rules are the same everywhere, the orbits
-follow a master equation of their own, which is smaller by about the number of sites.
+follow a master equation of their own, which is smaller by about the number of sites. On a
+chain with ends or uneven rates, each configuration is an orbit of its own.
 """
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from klsmft.errors import TooLargeError
-from klsmft.hierarchy.cluster import rectangle
+from klsmft.hierarchy.cluster import count_words, rectangle
 from klsmft.hierarchy.placements import placements
 from klsmft.memory import require_memory
 from klsmft.models.dynamics import Dynamics
@@ -34,7 +35,10 @@ def check_size(dynamics: Dynamics, shape: Size, totals: Totals) -> None:
     if sites > most:
         raise TooLargeError(f"solve_exact takes at most {most} sites, got {sites}: {_REMEDY}")
     what = f"the exact solution on {sites} sites"
-    count = _ways(dynamics, sites, totals)[-1][totals]
+    count = min(
+        _ways(dynamics, sites, totals)[-1][totals],
+        count_words(sites, dynamics.states, dynamics.width),
+    )
     if count > MAX_CONFIGURATIONS:
         raise TooLargeError(
             f"{what} has {count:.3g} configurations, and the limit is {MAX_CONFIGURATIONS:.0e}: "
@@ -47,20 +51,21 @@ def check_size(dynamics: Dynamics, shape: Size, totals: Totals) -> None:
 class Orbits:
     """All orbits on which the conserved quantities have the given totals."""
 
-    def __init__(self, dynamics: Dynamics, shape: Size, totals: Totals) -> None:
-        self.dynamics, self.shape, self.sites = dynamics, shape, math.prod(shape)
+    def __init__(self, dynamics: Dynamics, geometry: Geometry, totals: Totals) -> None:
+        self.dynamics, self.geometry, self.shape = dynamics, geometry, geometry.shape
+        self.sites = math.prod(self.shape)
+        self._symmetries = list(np.ndindex(self.shape)) if geometry.uniform else [(0, 0)]
         self._bits = (dynamics.states - 1).bit_length()
         codes = self._configurations(totals)
-        for x, y in np.ndindex(shape):
+        for x, y in self._symmetries:
             codes = codes[codes <= self._translated(codes, x, y)]
         self.codes = np.sort(codes)
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """The number of configurations in each orbit."""
-        shifts = np.ndindex(self.shape)
-        symmetries = sum(self._translated(self.codes, *by) == self.codes for by in shifts)
-        return np.floor_divide(self.sites, symmetries)
+        same = sum(self._translated(self.codes, *by) == self.codes for by in self._symmetries)
+        return np.floor_divide(len(self._symmetries), same)
 
     @cached_property
     def states(self) -> np.ndarray:
@@ -69,13 +74,19 @@ class Orbits:
         sites = [(self.codes >> self._bits * i & mask).astype(np.int8) for i in range(self.sites)]
         return np.stack(sites, axis=-1).reshape(-1, *self.shape)
 
-    def frequency(self, pattern: Pattern) -> np.ndarray:
-        """For each orbit, the fraction of the positions at which the pattern is found."""
-        places = (self._encode(pattern, x, y) for x, y in np.ndindex(self.shape))
-        return np.divide(sum(self.codes & mask == bits for mask, bits in places), self.sites)
+    def frequency(self, pattern: Pattern, starts: Iterable[int] | None = None) -> np.ndarray:
+        """For each orbit, the fraction of all positions, or of these, at which the pattern is."""
+        positions = (
+            list(np.ndindex(self.shape)) if starts is None else [(int(x), 0) for x in starts]
+        )
+        places = (self._encode(pattern, x, y) for x, y in positions)
+        return np.divide(sum(self.codes & mask == bits for mask, bits in places), len(positions))
 
     def transitions(self, rates: np.ndarray) -> sparse.csr_array:
-        """``[from, to]``: the rate, or the probability in one parallel step, of changing orbit."""
+        """``[from, to]``: the rate, or the probability in one parallel step, of changing orbit.
+
+        On an uneven chain the rates are ``[site, rule]``, flattened.
+        """
         if self.dynamics.update == "parallel":
             source, target, weight = self._parallel_steps(rates)
         else:
@@ -93,7 +104,7 @@ class Orbits:
         for mask, before, change, rate in self._placed_rules():
             source = np.flatnonzero(self.codes & mask == before).astype(np.int32)
             parts.append(
-                (source, self.codes[source] ^ change, np.full(len(source), rate, np.int16))
+                (source, self.codes[source] ^ change, np.full(len(source), rate, np.int32))
             )
         source, reached, rates = map(np.concatenate, zip(*parts, strict=True))
         return source, self._orbit_of(reached), rates
@@ -114,10 +125,15 @@ class Orbits:
 
     def _placed_rules(self) -> Iterator[tuple[int, int, int, int]]:
         """Each rule at each position: the bits it reads, needs and flips, and its rate."""
-        every_site = rectangle(*self.shape)
-        for placed in placements(self.dynamics, every_site, Geometry(self.shape)):
+        rules = self.dynamics if self.geometry.uniform else self.dynamics.rule_by_rule
+        for placed in placements(rules, rectangle(*self.shape), self.geometry):
             (mask, before), (_, after) = self._encode(placed.before), self._encode(placed.after)
-            yield mask, before, before ^ after, placed.rate
+            yield (
+                mask,
+                before,
+                before ^ after,
+                self.geometry.factor(placed.rate, placed.origin, len(rules.rates)),
+            )
 
     def _encode(self, pattern: Pattern, x: int = 0, y: int = 0) -> tuple[int, int]:
         """The bits of a code that a pattern at (x, y) covers, and their value."""
@@ -131,9 +147,10 @@ class Orbits:
 
     def _orbit_of(self, codes: np.ndarray) -> np.ndarray:
         smallest = codes.copy()
-        for x, y in np.ndindex(self.shape):
+        for x, y in self._symmetries:
             np.minimum(smallest, self._translated(codes, x, y), out=smallest)
-        return np.searchsorted(self.codes, smallest).astype(np.int32)
+        # A move that a width blocks has the rate 0, and may lead anywhere.
+        return np.searchsorted(self.codes[:-1], smallest).astype(np.int32)
 
     def _translated(self, codes: np.ndarray, x: int, y: int) -> np.ndarray:
         """Rotate the bits within each column of sites, and then the columns."""
@@ -147,16 +164,24 @@ class Orbits:
     def _configurations(self, totals: Totals) -> np.ndarray:
         """Grow the codes site by site, keeping those that the remaining sites can complete."""
         charges, ways = _charges(self.dynamics), _ways(self.dynamics, self.sites, totals)
-        owing = {totals: np.zeros(1, np.uint64)}
+        owing, behind = (
+            {totals: np.zeros(1, np.uint64)},
+            (1 << self._bits * (self.dynamics.width - 1)) - 1,
+        )
         for left in reversed(range(self.sites)):
             grown = defaultdict(list)
             for owed, codes in owing.items():
                 for state, charge in enumerate(charges):
                     rest = tuple(a - b for a, b in zip(owed, charge, strict=True))
                     if rest in ways[left]:
-                        grown[rest].append(codes << self._bits | state)
+                        grown[rest].append(
+                            codes[codes & behind * bool(state) == 0] << self._bits | state
+                        )
             owing = {owed: np.concatenate(parts) for owed, parts in grown.items()}
         (codes,) = owing.values()
+        for last in () if self.geometry.ends else range(1, self.dynamics.width):  # round the ring
+            first = codes & behind >> self._bits * (last - 1)
+            codes = codes[(first == 0) | (codes >> self._bits * (self.sites - last) == 0)]
         return codes
 
 

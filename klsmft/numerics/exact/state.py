@@ -11,11 +11,20 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning, whole_number
-from klsmft.hierarchy.placements import starting_at
+from klsmft.hierarchy.cluster import rectangle
+from klsmft.hierarchy.placements import placements, starting_at
 from klsmft.memory import require_memory
+from klsmft.models.chain import (
+    bond_fluxes,
+    displacements,
+    finite_lattice,
+    pattern_at,
+    require_ring,
+    site_rates,
+)
 from klsmft.models.filling import points_shape, random_filling
-from klsmft.models.geometry import Size
-from klsmft.models.lattice import lattice_shape, nearest_modes, particle_counts, pattern_on
+from klsmft.models.geometry import Geometry
+from klsmft.models.lattice import nearest_modes, particle_counts, pattern_on
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import is_traced
@@ -35,12 +44,13 @@ class ExactState:
     def __init__(
         self,
         model: Model,
-        shape: Size,
+        geometry: Geometry,
         rates: np.ndarray,
         solutions: list[tuple[Orbits, np.ndarray]],
     ) -> None:
-        self.model, self.size = model, shape if model.dim == 2 else shape[0]
-        self._shape, self._rates, self._solutions = shape, rates, solutions
+        self.model, self.size = model, geometry.shape if model.dim == 2 else geometry.length
+        self._geometry, self._shape = geometry, geometry.shape
+        self._rates, self._solutions = rates, solutions
 
     def __repr__(self) -> str:
         return f"ExactState({self.model!r}, size={self.size}, flux={self.flux})"
@@ -125,6 +135,7 @@ class ExactState:
     @cached_property
     def _correlation(self) -> np.ndarray:
         """``[..., x, y]``: ⟨n_0 n_r⟩ - c² at every separation."""
+        require_ring(self._geometry)
 
         def pairs(orbits: Orbits) -> np.ndarray:
             occupied = orbits.states > 0
@@ -141,19 +152,55 @@ class ExactState:
         return means.reshape(self._rates.shape[:-1] + means.shape[1:])
 
     def _checked_count(self, count: int) -> int:
+        require_ring(self._geometry)
         count = whole_number("count", count, 1)
         require_memory(24 * count * len(self._solutions), f"count={count}", "ask for fewer")
         return count
 
 
-def solve_exact(model: Model, size: Any, density: Any = None) -> ExactState:
-    """The exact stationary state of a small ring or torus: no closure, and no statistical error.
+class ExactProfile(ExactState):
+    """That of a chain with ends or uneven rates. Fluxes are means over the bonds."""
+
+    @property
+    def density_profile(self) -> np.ndarray:
+        """``[..., site]``: the chance of a particle of any species."""
+        return self._mean(lambda orbits: orbits.states[..., 0] > 0)
+
+    @property
+    def flux_profile(self) -> np.ndarray:
+        """``[..., bond]``: the net flux from site b to site b + 1."""
+        return np.asarray(bond_fluxes(dynamics_of(self.model), self._geometry, self._moves))
+
+    def probability(self, pattern: str, at: int | None = None) -> Any:
+        """The chance of a pattern that starts on site ``at``, from 0; by default the mean."""
+        parsed, starts = pattern_at(self.model, self._geometry, pattern, at)
+        return _plain(self._mean(lambda orbits: orbits.frequency(parsed, starts)))
+
+    @cached_property
+    def _moves(self) -> np.ndarray:
+        """``[..., site, rule]``: how often each rule that moves anything acts there."""
+        rules, length = dynamics_of(self.model).rule_by_rule, self._geometry.length
+        found = np.zeros((*self._rates.shape[:-1], length, len(rules.rules)))
+        for placed in placements(rules, rectangle(length), self._geometry):
+            if any(placed.displacement):
+                chance = self._mean(operator.methodcaller("frequency", placed.before, (0,)))
+                found[..., placed.origin[0], placed.rate] = chance
+        return found * self._rates.reshape(found.shape)
+
+    @cached_property
+    def _hops(self) -> np.ndarray:
+        hops = self._moves[..., None] * displacements(dynamics_of(self.model), self._geometry)
+        return hops.reshape(*self._rates.shape, self.model.species)
+
+
+def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactState:
+    """The exact stationary state of a small lattice: no closure, and no statistical error.
 
     Arrays of densities and parameters broadcast. Where the dynamics has several stationary states,
     the result is the mixture that a random filling ends in, as in `simulate`.
 
     Args:
-        size: the length of the ring; in 2D the side, or ``(along, across)``.
+        size: of the chain, unless a `PerSite` implies it; in 2D the side, or ``(along, across)``.
         density: rounded to whole particles. See `ExactState.density`.
 
     Warns:
@@ -164,7 +211,8 @@ def solve_exact(model: Model, size: Any, density: Any = None) -> ExactState:
     25.0
     """
     dynamics = dynamics_of(model)
-    shape = lattice_shape(dynamics, size)
+    geometry = finite_lattice(model, size)
+    shape = geometry.shape
     if any(map(is_traced, [density, *values_of(model).values()])):
         raise InputError("solve_exact cannot run under jit, grad or vmap: pass it plain arrays")
     filling = random_filling(model, density)
@@ -172,14 +220,18 @@ def solve_exact(model: Model, size: Any, density: Any = None) -> ExactState:
     if 0 in points:
         raise InputError("there is nothing to solve: the density or a parameter is empty")
     filling = np.broadcast_to(filling, (*points, dynamics.states))
-    rates = evaluate_rates(dynamics.rates, values_of(model))
-    rates = np.broadcast_to(rates, (*points, len(dynamics.rates)))
-    counts = particle_counts(filling, min(math.prod(shape), 2**31))
+    if geometry.uniform:
+        rates = evaluate_rates(dynamics.rates, values_of(model))
+    else:
+        rates = site_rates(model, geometry)
+        rates = rates.reshape(*rates.shape[:-2], -1)
+    rates = np.broadcast_to(rates, (*points, rates.shape[-1]))
+    counts = particle_counts(filling, min(math.prod(shape), 2**31), model.width)
     laws = np.reshape(dynamics.conserved, (-1, model.species)).astype(int)
     totals = {at: tuple((laws @ counts[at][1:]).tolist()) for at in np.ndindex(points)}
     for each in set(totals.values()):
         check_size(dynamics, shape, each)
-    sectors = {each: Orbits(dynamics, shape, each) for each in set(totals.values())}
+    sectors = {each: Orbits(dynamics, geometry, each) for each in set(totals.values())}
     solutions, caveats = [], {}
     for at in np.ndindex(points):
         orbits = sectors[totals[at]]
@@ -189,21 +241,28 @@ def solve_exact(model: Model, size: Any, density: Any = None) -> ExactState:
         )
         solutions.append((orbits, limit))
         if classes > 1:
-            caveats[at] = f"there are {classes} stationary states, up to translation"
+            caveats[at] = (
+                f"there are {classes} stationary states" + ", up to translation" * geometry.uniform
+            )
         elif len(limit) > 1 and orbits.sizes[limit > 0].sum() == 1:
-            caveats[at] = "the lattice ends in a uniform absorbing state"
+            caveats[at] = (
+                "the lattice ends in "
+                + ("a uniform" if geometry.uniform else "an")
+                + " absorbing state"
+            )
     if caveats:
         at, caveat = next(iter(caveats.items()))
         where = f" (at {len(caveats)} of {len(solutions)} points, first at index {list(at)})"
-        message = f"{caveat}{where if points else ''}: this is what a random filling reaches"
+        start = "an empty chain" if geometry.ends and not dynamics.conserved else "a random filling"
+        message = f"{caveat}{where if points else ''}: this is what {start} reaches"
         warnings.warn(message, PhysicsWarning, stacklevel=2)
-    return ExactState(model, shape, rates, solutions)
+    return (ExactState if geometry.uniform else ExactProfile)(model, geometry, rates, solutions)
 
 
 def _random_start(orbits: Orbits, filling: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The orbits' probabilities: with fixed numbers of particles, unless nothing is conserved."""
     held = np.stack([(orbits.states == s).sum(axis=(1, 2)) for s in range(len(counts))], axis=-1)
-    fixed = bool(orbits.dynamics.conserved)
+    fixed = bool(orbits.dynamics.conserved) or orbits.dynamics.width > 1
     weights = orbits.sizes * (
         (held == counts).all(axis=1) if fixed else (filling**held).prod(axis=1)
     )

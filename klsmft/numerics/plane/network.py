@@ -53,7 +53,8 @@ class PlaneNetwork(Network):
 
     @property
     def working_bytes(self) -> float:
-        return 16.0 * self.size * sum(self.states ** len(w.sites) for w in self.windows)
+        listed = 16.0 * self.size * sum(self.states ** len(w.sites) for w in self.windows)
+        return max(listed, 6e4)  # for LAPACK's eigenvalues, which gain nothing from a large bundle
 
     @functools.cached_property
     def changes(self) -> np.ndarray:

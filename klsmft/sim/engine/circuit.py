@@ -72,10 +72,15 @@ class Circuit:
 
 
 @functools.lru_cache(maxsize=64)
-def compile_rules(dynamics: Dynamics) -> Circuit:
-    """Group the rules into moves, and build the diagrams that fire and count them."""
+def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
+    """Group the rules into moves, and build the diagrams that fire and count them.
+
+    On an uneven chain each rule is a move of its own, and is attempted where it is fast.
+    """
     planes = (dynamics.states - 1).bit_length()
-    moves = _moves(dynamics.rules)
+    moves = (
+        [m for rule in dynamics.rules for m in _moves([rule])] if uneven else _moves(dynamics.rules)
+    )
     rate_of = dict(zip(dynamics.rules, dynamics.rate_index, strict=True))
     flips: dict[Bit, list[Case]] = {}
     hops: dict[tuple[int, int, tuple[int, ...]], list[Case]] = {}

@@ -20,6 +20,7 @@ from klsmft.models.geometry import Size
 from klsmft.sim.engine.circuit import Bit, Circuit, compile_rules, evaluator
 from klsmft.sim.engine.random_numbers import draw_places, draw_rows, random_words
 from klsmft.sim.engine.tally import tally
+from klsmft.sim.engine.uneven import Odds, draw_entries, level_rows, looked_up
 
 CHUNK = 2048
 """Attempts drawn at a time."""
@@ -55,15 +56,18 @@ class Attempts(NamedTuple):
     """The row of the acceptance table for each attempt."""
 
 
-def run(dynamics: Dynamics, shape: Size, serial: bool, *arguments: Any) -> Any:
-    """`advance` for one model and lattice. Rates and times are data, and cause no new compile."""
-    circuit = compile_rules(dynamics)
+def run(dynamics: Dynamics, shape: Size, serial: bool, odds: Odds | None, *arguments: Any) -> Any:
+    """`advance` for one model and lattice. Rates and times are data, and cause no new compile.
+
+    Only an uneven chain has ``odds``.
+    """
+    circuit = compile_rules(dynamics, odds is not None)
     if dynamics.update == "parallel":
         evolve = functools.partial(parallel, circuit, shape)
     else:
         fire = one_by_one if serial else checkerboard
         evolve = functools.partial(random_sequential, fire, circuit, shape)
-    results = jax.jit(functools.partial(advance, evolve, circuit, shape))(*arguments)
+    results = jax.jit(functools.partial(advance, evolve, circuit, shape))(odds, *arguments)
     if not serial:
         return results
     # As one function, or XLA dispatches each operation by itself, which costs more than an attempt.
@@ -74,6 +78,7 @@ def advance(
     evolve: Callable[..., jax.Array],
     circuit: Circuit,
     shape: Size,
+    odds: Odds | None,
     lattice: jax.Array,
     table: jax.Array,
     intervals: Intervals,
@@ -85,12 +90,13 @@ def advance(
     def interval(i: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         lattice, total = carry
         steps, key, movers, shifts = (values[i] for values in intervals)
-        lattice = evolve(scramble(shape, lattice, movers, shifts), table, key, steps)
-        measure = lambda: total + tally(circuit, shape, lattice)  # noqa: E731
+        lattice = lattice if odds else scramble(shape, lattice, movers, shifts)
+        lattice = evolve(lattice, table, key, steps, odds)
+        measure = lambda: total + tally(circuit, shape, lattice, by_site=bool(odds))  # noqa: E731
         return lattice, lax.cond(i >= unmeasured, measure, lambda: total)
 
-    kinds = len(circuit.finders)
-    total = jnp.zeros((kinds, 8 * lattice.itemsize * lattice.shape[-1]), jnp.int64)
+    counters = len(lattice) if odds else 8 * lattice.itemsize * lattice.shape[-1]
+    total = jnp.zeros((len(circuit.finders), counters), jnp.int64)
     return lax.fori_loop(0, count, interval, (lattice, total))
 
 
@@ -125,17 +131,27 @@ def random_sequential(
     table: jax.Array,
     key: jax.Array,
     steps: jax.Array,
+    odds: Odds | None = None,
 ) -> jax.Array:
     """Make ``steps`` attempts, each of a random move at a random position."""
     counter = 2 * jnp.arange(min(CHUNK, 16 * len(lattice)), dtype=jnp.uint64)
 
     def places_from(first: Any) -> Any:
-        return draw_places(random_words(key, counter + 2 * first), len(circuit.stencils), shape)
+        words = random_words(key, counter + 2 * first)
+        if odds:
+            return draw_entries(odds, words, random_words(~key, counter + 2 * first))
+        return draw_places(words, len(circuit.stencils), shape)
+
+    def attempts_at(places: Any, variates: jax.Array) -> Attempts:
+        if odds:
+            rows = level_rows(looked_up(odds.level, places), variates)
+            return Attempts(looked_up(odds.sites, places), rows)
+        return draw_attempts(circuit, shape, places, variates)
 
     # The places are drawn a turn ahead, or XLA would draw them anew for each slot.
     def chunk(carry: Any) -> Any:
         done, lattice, places = carry
-        attempts = draw_attempts(circuit, shape, places, random_words(key, counter + 2 * done + 1))
+        attempts = attempts_at(places, random_words(key, counter + 2 * done + 1))
         count = jnp.minimum(steps - done, len(counter))
         lattice = fire(circuit, lattice, table, attempts, count.astype(jnp.uint32))
         return done + count, lattice, places_from(done + count)
@@ -195,7 +211,13 @@ def checkerboard(
 
 
 def parallel(
-    circuit: Circuit, shape: Size, lattice: jax.Array, table: Any, key: jax.Array, steps: jax.Array
+    circuit: Circuit,
+    shape: Size,
+    lattice: jax.Array,
+    table: Any,
+    key: jax.Array,
+    steps: jax.Array,
+    odds: Odds | None = None,
 ) -> jax.Array:
     """Make ``steps`` steps of a ring, in each of which every match fires with its probability."""
     place = jnp.arange(shape[0], dtype=jnp.uint64)
@@ -205,7 +227,9 @@ def parallel(
         for move, stencil in enumerate(circuit.stencils):
             words = random_words(key, (i * len(circuit.stencils) + move) * shape[0] + place)
             seen = [jnp.roll(old, -x, axis=0) for x, _ in stencil]
-            flips = _flips(circuit, seen, table[draw_rows(words, move)])
+            levels = odds and odds.level[move :: len(circuit.stencils)]
+            rows = level_rows(levels, words) if odds else draw_rows(words, move)
+            flips = _flips(circuit, seen, table[rows])
             for (x, _), flip in zip(stencil, circuit.flip_of_slot, strict=False):
                 new ^= jnp.roll(flips[flip], x, axis=0)
         return new

@@ -60,6 +60,24 @@ class LaneLayout:
         return replica, point
 
 
+class OneWordEach(LaneLayout):
+    """For an uneven chain: each ensemble of each point is a group, and fills one word."""
+
+    @property
+    def groups(self) -> int:
+        return self.points * self.ensembles
+
+    @property
+    def words(self) -> int:
+        return 1
+
+    @cached_property
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        lane, ensemble = np.divmod(np.arange(self.replicas)[:, None], self.ensembles)
+        group = np.arange(self.points) * self.ensembles + ensemble
+        return group, np.broadcast_to(lane, group.shape)
+
+
 def pack(bits: np.ndarray, words: int) -> np.ndarray:
     """Booleans ``[..., lane]`` as words ``[..., word]``; spare lanes hold 0."""
     packed = np.zeros((*bits.shape[:-1], 8 * words), np.uint8)

@@ -13,8 +13,11 @@ from klsmft.models.patterns import Site
 from klsmft.sim.engine.circuit import Bit, Circuit, Diagram, evaluator
 
 
-def tally(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
-    """``[kind, lane]``: the places where each kind of hop can happen, then each species' sites."""
+def tally(circuit: Circuit, shape: Size, lattice: jax.Array, by_site: bool = False) -> jax.Array:
+    """``[kind, lane]``: the places where each kind of hop can happen, then each species' sites.
+
+    Or ``[kind, site]`` of a chain: the lanes in which it can happen there.
+    """
     offsets = np.reshape(circuit.stencils, (-1, 2))
     low, border = -offsets.min(axis=0), np.ptp(offsets, axis=0)
     # With a periodic border round the lattice, a neighbour is a fixed distance away in the array.
@@ -34,7 +37,14 @@ def tally(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
         return inside & evaluator(read, lambda leaf: ~none if leaf[0] else none)(diagram)
 
     finders = [functools.partial(find, *finder) for finder in circuit.finders]
-    return lax.map(lambda kind: _count(lax.switch(kind, finders)), jnp.arange(len(finders)))
+
+    def count(kind: jax.Array) -> jax.Array:
+        mask = lax.switch(kind, finders)
+        return (
+            lax.population_count(mask[: shape[0]]).sum(-1, jnp.uint32) if by_site else _count(mask)
+        )
+
+    return lax.map(count, jnp.arange(len(finders)))
 
 
 def count_in_lanes(masks: jax.Array) -> jax.Array:

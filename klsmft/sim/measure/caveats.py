@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from klsmft.estimate import Estimate
-from klsmft.models.mixing import mixes, renews, with_only
+from klsmft.models.mixing import mixes, renews, settles_with, with_only
 from klsmft.sim.measure import statistics
 from klsmft.sim.measure.result import Simulation
 from klsmft.sim.plan import BLOCKS, Plan
@@ -69,13 +69,16 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
 def too_slow(run: Simulation) -> np.ndarray:
     """``[..., rule]``: those that act too seldom for a drift to show, and are not dispensable.
 
-    A hop is, if faster ones stir the lattice. So is one that a faster undoes, for one species: if
-    it matters then, the lattice is seen to be `frozen` or to coarsen.
+    Any rule is, if the faster ones leave a single steady state. A hop is, if faster ones stir the
+    lattice; or for one species if a faster one undoes it, since if it matters then, the lattice is
+    seen to be `frozen` or to coarsen.
     """
     plan, dynamics = run._plan, run._plan.dynamics
     fast = plan.rates * (run.warmup + run.sweeps) >= SELDOM
     slow = (~fast & (plan.rates > 0))[:, list(dynamics.rate_index)]
-    slow &= ~with_only(dynamics, fast, renews)[:, None]
+    slow &= ~(with_only(dynamics, fast, renews) | settles_with(dynamics, fast, dynamics.conserved))[
+        :, None
+    ]
     stirred = with_only(dynamics, fast, mixes)
     for k in np.flatnonzero(slow.any(0)):
         rule = dynamics.rules[k]

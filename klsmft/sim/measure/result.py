@@ -1,5 +1,6 @@
 """What a simulation found."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,9 @@ from klsmft.compiled.executables import executable
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate
 from klsmft.memory import require_memory
+from klsmft.models.chain import require_ring
 from klsmft.models.lattice import nearest_modes, pattern_on
+from klsmft.models.patterns import Pattern
 from klsmft.sim.engine.kernel import CPU_OPTIONS
 from klsmft.sim.engine.lanes import for_kernel, in_state, states_in
 from klsmft.sim.engine.tally import count_in_lanes
@@ -35,8 +38,7 @@ class Simulation:
     def __init__(self, plan: Plan, record: Record) -> None:
         self._plan, self._record = plan, record
         self.model, self.replicas, self.seed = plan.model, plan.replicas, plan.seed
-        self.size = plan.shape if plan.model.dim == 2 else plan.shape[0]
-        self.warmup = plan.warmup
+        self.size, self.warmup = plan.size, plan.warmup
         self.sweeps = plan.duration(record.doublings) - plan.warmup
 
     def __repr__(self) -> str:
@@ -99,9 +101,7 @@ class Simulation:
 
     def probability(self, pattern: str) -> Estimate:
         """The chance of finding a pattern, such as ``"1100"`` or ``"1*/01"``, at a position."""
-        found = np.full_like(self._grids[..., 0, :], ~np.uint64(0))
-        for (x, y), state in pattern_on(self._plan.shape, self._plan.dynamics, pattern):
-            found &= np.roll(in_state(self._grids, state), (-x, -y), axis=(2, 3))
+        found = self._showing(pattern_on(self._plan.shape, self._plan.dynamics, pattern))
         return self._from_snapshots(self._frequency(found))
 
     def gap_distribution(self, count: int) -> Estimate:
@@ -174,27 +174,35 @@ class Simulation:
             np.tile(species, (len(plan.rates), 1)), [(0, 0), (len(plan.circuit.hops), 0)]
         )
         states = [int(s) + 1 for s in np.flatnonzero(species)]
-        conserved = not any(sum(rule.gain(s) for s in states) for rule in plan.dynamics.rules)
+        acting = (rule for rule in plan.dynamics.rules if rule.rate != 0)
+        conserved = not any(sum(rule.gain(s) for s in states) for rule in acting)
         found = self._from_tallies(reduce, weights)
         return Estimate(found.value, _plain(np.zeros_like(found.error))) if conserved else found
 
     def _from_tallies(self, reduce: Callable[..., Estimate], weights: np.ndarray) -> Estimate:
         """The statistic of a sum of the tallies with ``weights[point, kind]``."""
-        plan, (group, lane) = self._plan, self._plan.layout.positions
+        plan = self._plan
         samples = plan.measurements(self._record.doublings) * plan.snapshots // plan.blocks
         # In units of the largest weight, the squares of very slow rates cannot underflow.
-        unit = np.abs(weights).max(axis=-1)
-        relative = weights / np.where(unit > 0, unit, 1)[:, None]
-        counts = np.einsum("rpbk,pk->brp", self._record.tallies[group, :, :, lane], relative)
-        found = reduce(counts / (samples * plan.sites), plan.layout.ensembles)
+        unit = np.abs(weights).reshape(len(weights), -1).max(axis=-1)
+        counts, sites = (
+            self._weighted((weights.T / np.where(unit > 0, unit, 1)).T),
+            math.prod(plan.geometry.shape),
+        )
+        found = reduce(counts / (samples * sites), plan.layout.ensembles)
         blocks = plan.blocks if found.value.ndim == 1 else 1
-        error = np.maximum(found.error, 1 / (blocks * samples * plan.sites * self.replicas))
+        error = np.maximum(found.error, 1 / (blocks * samples * sites * plan.layout.replicas))
         return self._by_point((found.value.T * unit).T, (error.T * unit).T)
+
+    def _weighted(self, weights: np.ndarray) -> np.ndarray:
+        """``[block, replica, point]``."""
+        group, lane = self._plan.layout.positions
+        return np.einsum("rpbk,pk->brp", self._record.tallies[group, :, :, lane], weights)
 
     def _from_snapshots(self, blocks: np.ndarray, weight: Any = 1) -> Estimate:
         plan = self._plan
         found = statistics.average(blocks, plan.layout.ensembles)
-        one_count = weight / (plan.snapshots * plan.sites * self.replicas)
+        one_count = weight / (plan.snapshots * plan.sites * plan.layout.replicas)
         return self._by_point(found.value, np.maximum(found.error, one_count))
 
     def _by_point(self, *parts: np.ndarray) -> Estimate:
@@ -206,6 +214,13 @@ class Simulation:
         snapshots = self._record.snapshots
         return snapshots.reshape(*snapshots.shape[:2], *self._plan.shape, *snapshots.shape[3:])
 
+    def _showing(self, pattern: Pattern) -> np.ndarray:
+        """The mask of `_grids` that is set where the pattern starts."""
+        found = np.full_like(self._grids[..., 0, :], ~np.uint64(0))
+        for (x, y), state in pattern:
+            found &= np.roll(in_state(self._grids, state), (-x, -y), axis=(2, 3))
+        return found
+
     def _frequency(self, mask: np.ndarray) -> np.ndarray:
         """``[block, replica, point]``: the fraction of sites at which a mask of `_grids` is set."""
         group, lane = self._plan.layout.positions
@@ -216,6 +231,7 @@ class Simulation:
         return np.moveaxis(counts[group, :, lane], -1, 0) / by_block.shape[1]
 
     def _checked_count(self, count: int) -> int:
+        require_ring(self._plan.geometry)
         count = whole_number("count", count, 1)
         require_memory(400 * count * self._plan.layout.points, f"count={count}", "ask for fewer")
         return count
@@ -224,7 +240,8 @@ class Simulation:
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """The structure factor and its error, ``[..., along, across]``."""
         plan = self._plan
-        needed = 16 * plan.sites * (4 * self.replicas + plan.blocks + plan.layout.points)
+        require_ring(plan.geometry)
+        needed = 16 * plan.sites * (4 * plan.layout.replicas + plan.blocks + plan.layout.points)
         require_memory(needed, "the structure factor", "use fewer replicas or points")
 
         def blocks(point: int) -> Iterator[np.ndarray]:
@@ -259,10 +276,10 @@ class Simulation:
             for step in 2 ** np.arange((side - 1).bit_length()):  # one binary digit at a time
                 moved = shifts[..., axis] & step > 0
                 states[moved] = np.roll(states[moved], step, axis=axis + 1)
-        return states.reshape(*lane.shape, -1)
+        return states[:, :, : self._plan.geometry.length].reshape(*lane.shape, -1)
 
     def _as_lattices(self, states: np.ndarray) -> np.ndarray:
-        size = self._plan.shape[: self.model.dim]
+        size = self._plan.geometry.shape[: self.model.dim]
         lattices = states.swapaxes(0, 1).reshape(*self._plan.points, len(states), *size)
         return lattices.astype(np.int8)
 

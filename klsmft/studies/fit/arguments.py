@@ -9,7 +9,8 @@ import numpy as np
 
 from klsmft.errors import InputError, unknown_name
 from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
-from klsmft.models.model import Model, dynamics_of
+from klsmft.models.chain import require_uniform
+from klsmft.models.model import Model
 from klsmft.models.values import as_values
 from klsmft.numerics.steady import check_solvable
 from klsmft.studies.fit.problem import SCALES, Points, Problem
@@ -19,7 +20,7 @@ Bounds = Mapping[str, tuple[float, float]]
 
 def free_names(model: Model, free: str | Iterable[str] | None) -> tuple[str, ...]:
     """What is to be fitted: by default, the parameters that have no value."""
-    dynamics_of(model)
+    require_uniform(model, "fit")
     if clash := set(SCALES) & set(model.parameters):
         raise InputError(f"fit uses the name {min(clash)} itself: rename the model's parameter")
     symbols = [name for name, value in model.parameters.items() if value is None]

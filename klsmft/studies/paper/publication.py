@@ -52,8 +52,8 @@ def write_appendices(folder: Path) -> Iterator[str]:
     for appendix, number, n, pattern in _APPENDICES:
         equations, path = derive(KLS(), n), folder / f"equation-{number}.tex"
         style = {"pattern": pattern, "named_rates": pattern is None}
-        write_text(path, equations.latex(standalone=True, **style))  # type: ignore[arg-type]
-        text = equations.text(width=100, **style)  # type: ignore[arg-type]
+        write_text(path, equations.latex(standalone=True, **style))
+        text = equations.text(width=100, **style)
         yield report.equation_section(f"Appendix {appendix}, equation ({number})", path, text)
 
 

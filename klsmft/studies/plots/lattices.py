@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate
+from klsmft.models.values import PerSite
 from klsmft.studies.plots.drawing import axes_or_new, axis_label, colours, plain, scale_of, settings
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.results import label_of
@@ -122,6 +123,7 @@ def _state_colours(run: "Simulation", ax: Axes) -> dict[str, Any]:
 
 
 def _title(run: "Simulation") -> str:
-    values = {label_of(name): np.ravel(v)[0] for name, v in run.model.parameters.items()}
+    same = {k: v for k, v in run.model.parameters.items() if not isinstance(v, PerSite)}
+    values = {label_of(name): np.ravel(value)[0] for name, value in same.items()}
     density = round(float(np.ravel(run.density.value)[0]), 4)
     return f"{plain(run.model.name)}: {settings(values | {'density': density})}"

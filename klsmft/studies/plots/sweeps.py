@@ -26,7 +26,7 @@ from klsmft.studies.plots.drawing import (
     settings,
 )
 from klsmft.studies.sweep.observables import inner_axis
-from klsmft.studies.sweep.results import INNER_AXES, label_of
+from klsmft.studies.sweep.results import inner_axes, label_of
 
 if TYPE_CHECKING:
     from klsmft.numerics.extrapolation import Extrapolation
@@ -224,7 +224,7 @@ def _axis(results: xr.Dataset, name: str, axes: list[str]) -> str:
 
 
 def _longest(results: xr.Dataset, axes: list[str]) -> str:
-    candidates = [name for name in reversed(axes) if name not in ("n", *INNER_AXES)]
+    candidates = [name for name in reversed(axes) if name not in ("n", *inner_axes(results))]
     if not candidates:
         raise InputError("a curve needs several values of the density or of a parameter")
     return max(candidates, key=results.sizes.__getitem__)
@@ -246,7 +246,9 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 
 
 def _title(results: xr.Dataset, variable: str, with_cluster: bool = False) -> str:
-    hidden = {*INNER_AXES} - {*inner_axis(variable)} | ({"n"} if not with_cluster else set())
+    hidden = {*inner_axes(results)} - {*inner_axis(variable)} | (
+        {"n"} if not with_cluster else set()
+    )
     fixed = {
         str(name): values.item()
         for name, values in results.coords.items()

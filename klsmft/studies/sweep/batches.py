@@ -16,7 +16,9 @@ import numpy as np
 
 from klsmft.errors import ConvergenceError, PhysicsWarning
 from klsmft.hierarchy.cluster import Cluster
+from klsmft.models.chain import by_site
 from klsmft.models.model import Model
+from klsmft.models.values import PerSite
 from klsmft.studies.export import versions
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.observables import Observables
@@ -84,13 +86,18 @@ class TheoryJob(Job):
 
     cluster: Cluster
     gradients: bool
+    size: int | None
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {"size": self.size, "initial": self.initial, "on_failure": "mark"}
 
     def calculate(
         self, model: Model, density: Any, progress: Progress | None, scratch: Path | None
     ) -> dict[str, Any]:
         from klsmft.numerics.steady import solve
 
-        state = solve(model, self.cluster.spec, density, initial=self.initial, on_failure="mark")
+        state = solve(model, self.cluster.spec, density, **self._options)
         found, converged = self.observables.of(state), np.asarray(state.converged)
         if self.gradients:
             found |= self._gradients(model, density)
@@ -99,10 +106,13 @@ class TheoryJob(Job):
     def _gradients(self, model: Model, density: Any) -> dict[str, Any]:
         from klsmft.numerics.response import flux_gradient
 
-        slope = flux_gradient(
-            model, self.cluster.spec, density, initial=self.initial, on_failure="mark"
-        )
-        found = {f"dflux_d{label_of(name)}": slope.parameters[name] for name in model.parameters}
+        slope = flux_gradient(model, self.cluster.spec, density, **self._options)
+        found = {
+            "site_" * isinstance(value, PerSite) + f"dflux_d{label_of(name)}": slope.parameters[
+                name
+            ]
+            for name, value in model.parameters.items()
+        }
         if slope.density is None:
             return found
         if model.species == 1:
@@ -120,6 +130,8 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
 
     points = grid.possible()
     model, density = grid.at(points[:1])
+    if by_site(model):
+        return [batch for part in grid.alike() for batch in _chain_batches(grid, place, job, part)]
     check_solvable(model, job.cluster.spec, density, initial=job.initial)
     states = (grid.model.species + 1) ** job.cluster.sites * (8 if grid.model.dim == 2 else 1)
     count = math.ceil(len(points) / min(max(2**22 // states**2, 1), MAX_BATCH))
@@ -127,3 +139,13 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
     padded = np.pad(points, (0, count * size - len(points)), mode="edge")
     seconds = max(size * min(states**2 / 2**22, states / 2**13), 2 / count)
     return [Batch(job, place, part, seconds) for part in np.split(padded, count)]
+
+
+def _chain_batches(grid: Grid, place: int, job: TheoryJob, points: np.ndarray) -> list[Batch]:
+    from klsmft.numerics.profile.problem import chain_problem
+
+    model, density = grid.at(points[:1])
+    tables = chain_problem(model, job.cluster.spec, job.size, density, job.initial).tables
+    unknowns = tables.present.size
+    parts = np.array_split(points, math.ceil(len(points) / max(2**15 // (unknowns + 1000), 1)))
+    return [Batch(job, place, part, len(part) * (unknowns + 1000) / 2**15) for part in parts]

@@ -10,7 +10,15 @@ from klsmft.studies.export import versions
 from klsmft.studies.sweep.batches import VERSIONS, WARNINGS, Arrays, Batch
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.observables import Observables, inner_axis
-from klsmft.studies.sweep.results import DRIFTING, FAILED, FROZEN, IMPRECISE, OVERFULL, Results
+from klsmft.studies.sweep.results import (
+    DRIFTING,
+    FAILED,
+    FROZEN,
+    IMPRECISE,
+    OVERFULL,
+    Results,
+    label_of,
+)
 
 _STATUS = "U9"
 _UNKNOWN, _BEFORE_RECORDING = "unknown", {"klsmft_version": "0.1.0"}
@@ -64,10 +72,15 @@ class Collection:
         for name, values in outcome.items():
             if name in (WARNINGS, VERSIONS):
                 continue
+            inner = tuple(len(self._observables.inner_axes[axis]) for axis in inner_axis(name))
             if name not in arrays:
-                inner = values.shape[-1:] if inner_axis(name) else ()
                 arrays[name] = np.full(outer + inner, np.nan)
-            (arrays[name][batch.cluster] if is_theory else arrays[name])[batch.points] = values
+            filled = (
+                (slice(values.shape[-1]),) if inner else ()
+            )  # a chain may be shorter than others
+            (arrays[name][batch.cluster] if is_theory else arrays[name])[batch.points, *filled] = (
+                values
+            )
 
     def warnings(self) -> list[str]:
         """What the user has to be told, once each."""
@@ -90,6 +103,8 @@ class Collection:
             for name in sorted(arrays, key=lambda name: arrays[name].dtype == _STATUS):
                 axes = outer | {axis: len(coordinates[axis]) for axis in inner_axis(name)}
                 variables[name] = (tuple(axes), arrays[name].reshape(tuple(axes.values())))
+        for name, genes in self._grid.genes.items():
+            variables[f"{name}_name"] = ((label_of(name),), np.array(list(genes)))
         made = {name: ", ".join(sorted(seen)) for name, seen in self._versions.items() if seen}
         return Results(variables, coordinates, provenance | made)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from klsmft.errors import InputError, TooLargeError
 from klsmft.models.expressions import clean_name
 from klsmft.models.filling import random_filling
 from klsmft.models.model import Model, dynamics_of, values_of
-from klsmft.models.values import as_values, is_traced
+from klsmft.models.values import PerSite, as_values, is_traced
 from klsmft.studies.sweep.results import label_of
 
 MAX_POINTS = 10_000_000
@@ -29,6 +29,8 @@ class Grid:
     parameters: dict[str, np.ndarray]
     densities: dict[str, np.ndarray]
     """Empty, ``density`` alone, or ``density_1``, ``density_2``, ... for several species."""
+    genes: dict[str, dict[str, PerSite]] = field(default_factory=dict)
+    """For a parameter that is given several `PerSite`, those by name. Its axis numbers them."""
 
     @property
     def coordinates(self) -> dict[str, np.ndarray]:
@@ -52,13 +54,24 @@ class Grid:
         total = sum(values[label] for label in self.densities)
         return points[np.broadcast_to(total <= 1 + 1e-12, points.shape)]
 
+    def alike(self) -> list[np.ndarray]:
+        """The `possible` points, in parts that share their chain and so can go together."""
+        points = self.possible()
+        numbers = (self.values(points)[label_of(name)] for name in self.genes)
+        gene = np.broadcast_to(next(numbers, 0), points.shape)
+        return [points[gene == number] for number in np.unique(gene)]
+
     def at(self, points: np.ndarray) -> tuple[Model, Any]:
         """The model and the ``density=`` of these points, for `solve` or `simulate`.
 
         Fixed values are spread over the points too, so that one compilation serves every grid.
         """
         values = {k: np.broadcast_to(v, np.shape(points)) for k, v in self.values(points).items()}
-        model = self.model.replace({name: values[label_of(name)] for name in self.parameters})
+        given: dict[str, Any] = {name: values[label_of(name)] for name in self.parameters}
+        for name, genes in self.genes.items():
+            (number,) = np.unique(given[name])
+            given[name] = list(genes.values())[int(number)]
+        model = self.model.replace(given)
         densities = tuple(values[label] for label in self.densities)
         density = densities[0] if len(densities) == 1 else densities or None
         return model, density
@@ -77,18 +90,26 @@ def make_grid(model: Model, density: Any, parameters: Mapping[str, Any] | None) 
         raise InputError(f"parameters must map names to values, got {parameters!r:.60}")
     given = {clean_name(name): values for name, values in (parameters or {}).items()}
     blank = model.replace(dict.fromkeys(given))
-    axes = {
-        name: _axis(name, values)
-        for name, values in {**blank.parameters, **given}.items()
-        if values is not None
+    every = {
+        name: values for name, values in {**blank.parameters, **given}.items() if values is not None
     }
-    fixed = blank.replace({name: None if v.ndim else v for name, v in axes.items()})
-    grid = Grid(fixed, axes, _density_axes(model, density))
+    per_site = {name: value for name, value in every.items() if isinstance(value, PerSite)}
+    genes = {name: named for name, values in every.items() if (named := _genes(values))}
+    if len(genes) > 1 or any(np.ndim(value.values) > 1 for value in per_site.values()):
+        raise InputError(
+            "a sweep takes a list or a dict of PerSite for one parameter, each of one axis"
+        )
+    every |= {name: range(len(named)) for name, named in genes.items()}
+    axes = {name: axis_of(name, values) for name, values in every.items() if name not in per_site}
+    fixed = blank.replace({name: None if v.ndim else v for name, v in axes.items()} | per_site)
+    grid = Grid(fixed, axes, _density_axes(model, density), genes)
     if grid.size > MAX_POINTS:
         raise TooLargeError(f"the grid has {grid.size:,} points, and the limit is {MAX_POINTS:,}")
 
     varying = {name: values for name, values in axes.items() if values.ndim}
-    values_of(fixed.replace(dict(zip(varying, np.ix_(*varying.values()), strict=True))))
+    crossed = dict(zip(varying, np.ix_(*varying.values()), strict=True))
+    for gene in [{name: each} for name, named in genes.items() for each in named.values()] or [{}]:
+        values_of(fixed.replace(crossed | gene))
     if "density" in grid.densities:
         random_filling(model, grid.densities["density"])
     elif grid.densities:
@@ -99,11 +120,21 @@ def make_grid(model: Model, density: Any, parameters: Mapping[str, Any] | None) 
     return grid
 
 
+def _genes(values: Any) -> dict[str, PerSite]:
+    """Several `PerSite` by name, if that is what these are."""
+    named = dict(enumerate(values)) if isinstance(values, list | tuple) else values
+    if not isinstance(named, Mapping) or not all(
+        isinstance(each, PerSite) for each in named.values()
+    ):
+        return {}
+    return {str(name): each for name, each in named.items()}
+
+
 def _density_axes(model: Model, density: Any) -> dict[str, np.ndarray]:
     if density is None:
         return {}
     if model.species == 1 or not isinstance(density, Mapping | tuple | list):
-        return {"density": _axis("density", density)}
+        return {"density": axis_of("density", density)}
     keyed = density.items() if isinstance(density, Mapping) else enumerate(density, 1)
     given = {f"density_{species}": values for species, values in keyed}
     labels = [f"density_{species}" for species in range(1, model.species + 1)]
@@ -111,10 +142,11 @@ def _density_axes(model: Model, density: Any) -> dict[str, np.ndarray]:
         raise InputError(
             f"{model.name} has {model.species} species: give a density, or a list of them, for each"
         )
-    return {label: _axis(label.replace("_", " "), given[label]) for label in labels}
+    return {label: axis_of(label.replace("_", " "), given[label]) for label in labels}
 
 
-def _axis(name: str, values: Any) -> np.ndarray:
+def axis_of(name: str, values: Any) -> np.ndarray:
+    """One number, or a list of different ones."""
     values = as_values(name, values)
     if is_traced(values):
         raise InputError("a sweep does not run under jit or grad: ask it for gradients=True")

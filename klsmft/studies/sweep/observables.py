@@ -22,6 +22,8 @@ class Observables:
     species: int
     gaps: int
     patterns: tuple[str, ...]
+    sites: int = 0
+    """Of the longest chain, if profiles are kept."""
 
     @property
     def inner_axes(self) -> dict[str, np.ndarray]:
@@ -30,6 +32,7 @@ class Observables:
             "species": np.arange(1, self.species + 1) if self.species > 1 else np.arange(0),
             "gap": np.arange(self.gaps),
             "pattern": np.array(self.patterns),
+            "site": np.arange(self.sites),
         }
         return {name: values for name, values in axes.items() if values.size}
 
@@ -43,7 +46,9 @@ class Observables:
         return found
 
 
-def choose_observables(model: Model, gaps: int = 0, patterns: Sequence[str] = ()) -> Observables:
+def choose_observables(
+    model: Model, gaps: int = 0, patterns: Sequence[str] = (), sites: int = 0
+) -> Observables:
     """Check the request."""
     if (gaps := whole_number("gaps", gaps, 0)) > MAX_GAPS:
         raise InputError(f"gaps must be at most {MAX_GAPS:,}, got {gaps:,}")
@@ -53,13 +58,20 @@ def choose_observables(model: Model, gaps: int = 0, patterns: Sequence[str] = ()
     names = ["flux", "forward_flux", "reverse_flux"] + ["species_flux"] * (model.species > 1)
     if len(model.conserved) < model.species:
         names += ["steady_density"] + ["species_density"] * (model.species > 1)
+    if dynamics_of(model).open and gaps:
+        raise InputError("gaps differ along an open chain: ask for a pattern, such as 101")
+    if sites and "site" in model.parameters:
+        raise InputError("the profiles have an axis called site: give that parameter another name")
+    names += ["density_profile", "flux_profile"] * bool(sites)
     written = dict.fromkeys("/".join(read_grid(pattern)) for pattern in listed)
-    return Observables(tuple(names), model.species, gaps, tuple(written))
+    return Observables(tuple(names), model.species, gaps, tuple(written), sites)
 
 
 def inner_axis(name: str) -> tuple[str, ...]:
     """The axis that a quantity has within one point, if it has one."""
-    first_word = name.removeprefix("simulated_").partition("_")[0]
+    first_word, _, rest = name.removeprefix("simulated_").partition("_")
+    if first_word == "site" or (first_word in ("density", "flux") and rest.startswith("profile")):
+        return ("site",)
     return {"gap": ("gap",), "species": ("species",), "probability": ("pattern",)}.get(
         first_word, ()
     )

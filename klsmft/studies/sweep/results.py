@@ -4,6 +4,7 @@ xarray takes longer to import than a small grid takes to solve, so the command d
 """
 
 import re
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +15,6 @@ from klsmft.studies.export import IN_EVERY_ROW
 OK, FAILED, OVERFULL = "ok", "failed", "overfull"
 DRIFTING, FROZEN, IMPRECISE = "drifting", "frozen", "imprecise"
 
-INNER_AXES = ("species", "gap", "pattern")
-"""Axes within one point. In a table they run across the columns."""
-
 _PREFIX = "parameter_"
 _TAKEN = re.compile(
     r"n|gap|species|pattern|time|status|kind|density(_\d+)?"
@@ -25,6 +23,12 @@ _TAKEN = re.compile(
     rf"|(gap_distribution|probability|species_|dflux_d|simulated_|simulation_|{_PREFIX}).*|"
     + "|".join(IN_EVERY_ROW)
 )
+
+
+def inner_axes(variables: Container[Any]) -> tuple[str, ...]:
+    """Axes within one point, of a sweep with these variables. In a table they run across."""
+    profiles = "density_profile" in variables or "simulated_density_profile" in variables
+    return ("species", "gap", "pattern", *["site"] * profiles)
 
 
 def label_of(parameter: str) -> str:
@@ -47,7 +51,8 @@ class Results:
 
     def columns(self) -> dict[str, np.ndarray]:
         """A table with one row for each cluster and point."""
-        outer = {k: v for k, v in self.coordinates.items() if k not in INNER_AXES or not v.ndim}
+        within = inner_axes(self.variables)
+        outer = {k: v for k, v in self.coordinates.items() if k not in within or not v.ndim}
         lengths = {label: len(values) for label, values in outer.items() if values.ndim}
 
         def spread(axes: tuple[str, ...], values: np.ndarray) -> np.ndarray:
@@ -58,7 +63,7 @@ class Results:
 
         table = {label: spread((label,) * values.ndim, values) for label, values in outer.items()}
         for name, (axes, values) in self.variables.items():
-            inner = next((label for label in INNER_AXES if label in axes), None)
+            inner = next((label for label in within if label in axes), None)
             if inner is None:
                 table[name] = spread(axes, values)
                 continue

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning, unknown_name
-from klsmft.models.lattice import lattice_shape, pattern_on
-from klsmft.models.model import Model, dynamics_of
+from klsmft.models.lattice import pattern_on
+from klsmft.models.model import Model
 from klsmft.sim import plan_simulation, simulate
 from klsmft.sim.measure.caveats import drifting, frozen, too_slow
 from klsmft.studies.sweep.batches import Batch, Job, Progress
@@ -69,7 +69,8 @@ class SimulationJob(Job):
 
 def protocol(grid: Grid, settings: Mapping[str, Any], initial: str | None) -> dict[str, Any]:
     """The settings of `simulate`, checked, with its defaults filled in."""
-    if not isinstance(settings, Mapping) or "size" not in settings:
+    model, density = grid.at(grid.possible()[:1])
+    if not isinstance(settings, Mapping) or not ("size" in settings or model.size):
         raise InputError(
             "simulate takes the settings of a simulation, with its size, as in "
             f"dict(size=1000, sweeps=10_000), got {settings!r:.60}"
@@ -79,9 +80,8 @@ def protocol(grid: Grid, settings: Mapping[str, Any], initial: str | None) -> di
             raise unknown_name("setting of the simulation", name, SETTINGS)
     if np.ndim(settings.get("target_error", 0)):
         raise InputError("a sweep takes one target_error for all its points")
-    model, density = grid.at(grid.possible()[:1])
     plan = plan_simulation(model, density=density, initial=initial, **settings)
-    complete: dict[str, Any] = {"size": plan.shape if model.dim == 2 else plan.shape[0]}
+    complete: dict[str, Any] = {} if grid.genes and "size" not in settings else {"size": plan.size}
     complete |= {name: getattr(plan, name) for name in ("warmup", "sweeps", "replicas", "seed")}
     if plan.target_error is None:
         return complete
@@ -92,15 +92,16 @@ def simulation_batches(
     grid: Grid, settings: dict[str, Any], observables: Observables, initial: str | None
 ) -> list[Batch]:
     """The first batch has the seed itself, and each other an independent one drawn from it."""
-    dynamics = dynamics_of(grid.model)
-    for pattern in observables.patterns:
-        pattern_on(lattice_shape(dynamics, settings["size"]), dynamics, pattern)
-    points = grid.possible()
-    lanes = min(LANES, MAX_BATCH_SITES // int(np.prod(settings["size"])))
-    size = max(lanes // settings["replicas"], 1)
+    parts = []
+    for points in grid.alike():
+        model, density = grid.at(points[:1])
+        one = plan_simulation(model, density=density, initial=initial, **settings)
+        for pattern in observables.patterns:
+            pattern_on(one.geometry.shape, one.dynamics, pattern)
+        size = max(min(LANES, MAX_BATCH_SITES // one.sites) // one.layout.replicas, 1)
+        parts += [points[start : start + size] for start in range(0, len(points), size)]
     batches = []
-    for number, start in enumerate(range(0, len(points), size)):
-        part = points[start : start + size]
+    for number, part in enumerate(parts):
         model, density = grid.at(part)
         attempts = plan_simulation(model, density=density, initial=initial, **settings).attempts
         stream = np.random.SeedSequence(settings["seed"], spawn_key=(number,))

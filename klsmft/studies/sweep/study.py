@@ -13,6 +13,7 @@ from klsmft.errors import InputError, PhysicsWarning
 from klsmft.files import PathLike
 from klsmft.hierarchy.cluster import Cluster, parse_cluster
 from klsmft.memory import allowing, require_memory
+from klsmft.models.chain import chain_of, is_uneven
 from klsmft.models.model import Model
 from klsmft.models.model_file import model_to_toml
 from klsmft.studies.export import FORMAT_VERSION, provenance
@@ -38,6 +39,7 @@ def sweep(
     gaps: int = 0,
     patterns: Sequence[str] = (),
     initial: str | None = None,
+    size: int | None = None,
     simulate: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
     client: Any = None,
@@ -51,11 +53,13 @@ def sweep(
     Args:
         n: a cluster or a list of them; None for simulation alone.
         density: a number or a list; for several species, a tuple of those.
-        parameters: a number or a list for any parameter, in place of the model's value.
+        parameters: a number or a list for any parameter, in place of the model's value. One may be
+            a list or a dict of `PerSite`, such as genes of any lengths.
         gradients: also record ``dflux_dE`` and so on, for every parameter and the density.
         gaps: also record the distribution of the gaps 0 to ``gaps - 1``.
         patterns: also record the probability of each of these, such as ``["1100", "0011"]``.
         initial: instead of a density, a pattern that repeats, to start from.
+        size: of an open chain, for theory and simulation, unless a `PerSite` implies it.
         simulate: the settings of `simulate`: size, and any of warmup, sweeps, replicas, seed,
             target_error and max_sweeps.
         checkpoint: a folder to save into as the sweep goes, and to resume from.
@@ -84,6 +88,7 @@ def sweep(
         patterns,
         simulate,
         initial,
+        size,
         client is not None,
     )
     return to_dataset(study.run(checkpoint=checkpoint, client=client, progress=progress))
@@ -98,7 +103,8 @@ class Study:
     """The coordinate n."""
     gradients: bool
     observables: Observables
-    initial: str | None
+    start: dict[str, Any]
+    """Any ``initial``, and the ``size`` of an open chain."""
     protocol: dict[str, Any]
     batches: list[Batch]
 
@@ -145,7 +151,7 @@ class Study:
         cautions = collection.warnings()
         for caution in cautions:
             warnings.warn(caution, PhysicsWarning, stacklevel=3)
-        used = {**self.protocol, "initial": self.initial, "warnings": "\n".join(cautions) or None}
+        used = {**self.start, **self.protocol, "warnings": "\n".join(cautions) or None}
         return collection.results(provenance(self.grid.model, **used))
 
     def _run_here(
@@ -170,7 +176,11 @@ class Study:
             "gradients": self.gradients,
             "gaps": self.observables.gaps,
             "patterns": self.observables.patterns,
-            **({} if self.initial is None else {"initial": self.initial}),
+            **{
+                f"sites of {name}": np.concatenate([np.append(gene, -1) for gene in genes.values()])
+                for name, genes in self.grid.genes.items()
+            },
+            **self.start,
             **self.protocol,
             "batches": np.array([len(batch.points) for batch in self.batches]),
         }
@@ -186,6 +196,7 @@ def plan_sweep(
     patterns: Sequence[str] = (),
     simulate: Mapping[str, Any] | None = None,
     initial: str | None = None,
+    size: int | None = None,
     remote: bool = False,
 ) -> Study:
     """Check the arguments of `sweep`, and cut the work into batches, without running any.
@@ -200,10 +211,18 @@ def plan_sweep(
         raise InputError("there is nothing to calculate: give a cluster size n, or simulate")
     if gradients and not clusters:
         raise InputError("gradients come from the theory: give a cluster size n")
-    observables = choose_observables(model, gaps, patterns)
+    chains = [grid.at(points[:1])[0] for points in grid.alike()]
+    if size is not None and not is_uneven(chains[0]):
+        raise InputError("size is for an open chain: give that of a ring in simulate")
+    if isinstance(simulate, Mapping) and is_uneven(chains[0]):
+        size = simulate.get("size") if size is None else size
+        simulate = simulate if size is None else {"size": size, **simulate}
+    longest = max(chain_of(each, size).length if is_uneven(each) else 0 for each in chains)
+    observables = choose_observables(model, gaps, patterns, longest)
     columns = (
         10
         + sum(map(len, observables.inner_axes.values()))
+        + 2 * longest
         + bool(gradients) * len(model.parameters)
     )
     needed = 16 * grid.size * columns * (len(clusters) + 2 * (simulate is not None))
@@ -212,14 +231,15 @@ def plan_sweep(
     batches, settings = [], {}
     with allowing(math.inf if remote else None):
         for place, cluster in enumerate(clusters):
-            job = TheoryJob(observables, initial, cluster, bool(gradients))
+            job = TheoryJob(observables, initial, cluster, bool(gradients), size)
             batches += theory_batches(grid, place, job)
         if simulate is not None:
             from klsmft.studies.sweep.simulated import protocol, simulation_batches
 
             settings = protocol(grid, simulate, initial)
             batches += simulation_batches(grid, settings, observables, initial)
-    return Study(grid, labels, bool(gradients), observables, initial, settings, batches)
+    start = {name: value for name, value in (("initial", initial), ("size", size)) if value}
+    return Study(grid, labels, bool(gradients), observables, start, settings, batches)
 
 
 def _clusters(n: Any, dim: int) -> tuple[list[Cluster], np.ndarray | None]:

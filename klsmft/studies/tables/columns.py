@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from klsmft.errors import InputError, unknown_name
 
 _WORDS = {"density": {"density", "concentration", "rho", "ρ"}, "flux": {"flux", "flow", "current"}}
-_SYMBOLS = {"density": {"c", "k"}, "flux": {"f"}}
+_WORDS_OF_RATES = {"rate": {"rate", "rates"}}
+_SYMBOLS = {"density": {"c", "k"}, "flux": {"f"}, "rate": {"k", "q"}}
 _IN_A_PAIR = {"flux": {"j", "q"}}  # in a wider table, these are more likely to be parameters
 _ERROR = r"(?:std? ?|standard )?(?:error|err|uncertainty)|sem"
 _UNIT = re.compile(r"\(.*?\)|\[.*?\]|\{.*?\}|\s(?:in|/)\s.*|[,/].*")
@@ -30,10 +31,11 @@ def matching_columns(headings: Sequence[str], role: str, wanted: str | int | Non
         ]
     else:
         symbols = _SYMBOLS[role] | (_IN_A_PAIR.get(role, set()) if len(names) == 2 else set())
+        own = (_WORDS | _WORDS_OF_RATES)[role]
         others = set().union(*(words for other, words in _WORDS.items() if other != role))
         tests = [
-            [name in _WORDS[role] for name in names],
-            [_mentions(name, _WORDS[role]) and not _mentions(name, others) for name in names],
+            [name in own for name in names],
+            [_mentions(name, own) and not _mentions(name, others) for name in names],
             [name in symbols for name in names],
         ]
     return next(([i for i, hit in enumerate(test) if hit] for test in tests if any(test)), [])
@@ -44,7 +46,7 @@ def find_column(headings: Sequence[str], role: str, wanted: str | int | None) ->
     found = matching_columns(headings, role, wanted)
     if len(found) == 1:
         return found[0]
-    option = f"--{role}-column" if role in (*_WORDS, "error", "weight") else "--parameter-column"
+    option = f"--{role}-column" if role in (*_SYMBOLS, "error", "weight") else "--parameter-column"
     remedy = f"choose one by heading or number ({option})"
     if found:
         listed = " and ".join(f"{place + 1} ({headings[place]!r:.40})" for place in found[:4])

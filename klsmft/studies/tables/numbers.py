@@ -37,7 +37,7 @@ def is_number(cell: str) -> bool:
     return any(not math.isnan(to_number(cell, decimal)) for decimal in ".,")
 
 
-def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
+def decimal_mark(cells: Iterable[str], delimiter: str, option: str = "--decimal") -> str:
     """The mark that most cells need. 1,234 alone could be either, as could 1.234 beside a ;."""
     votes = {".": 0, ",": 0}
     doubtful = {}
@@ -53,6 +53,6 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
         cell, point, comma = doubtful[max(doubtful)]
         raise InputError(
             f"{cell!r} could be {point:g} or {comma:g}, and no other cell settles it: "
-            "state the decimal mark (--decimal . or --decimal ,)"
+            f"state the decimal mark ({option} . or {option} ,)"
         )
     return "."

@@ -10,10 +10,12 @@ from klsmft.errors import InputError
 from klsmft.studies.tables.numbers import is_number
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
+MISSING = {"na", "n a", "n", "nan", "null", "none", "inf", "missing"}
+SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 
 _SAMPLE_LINES = 500
 # A spreadsheet's #N/A or #DIV/0! starts a row of data, not a comment.
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])|%|//|!)[#%/!]*")
+COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])|%|//|!)[#%/!]*")
 _TRAILING_COMMENT = re.compile(r'\s+#\s[^"]*$')
 # Between spaces, a quoted text is one cell, and a unit in brackets stays with its heading.
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?:\s\([^()]*\)|\s\[[^\[\]]*\])?)')
@@ -35,7 +37,7 @@ def split_rows(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
     """The rows that are not empty. A comment is split too, since it may hold the headings."""
     numbered = enumerate(lines, 1)
     for number, line in numbered:
-        if mark := _COMMENT.match(line):
+        if mark := COMMENT.match(line):
             cells = _cells([line[mark.end() :]], delimiter, number)
         else:
             record = [_TRAILING_COMMENT.sub("", line) if "#" in line else line]
@@ -53,7 +55,7 @@ def guess_delimiter(lines: Sequence[str]) -> str:
     """The delimiter that finds numbers in the most rows."""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         return declared[1]
-    texts = (line for line in lines if line.strip() and not _COMMENT.match(line))
+    texts = (line for line in lines if line.strip() and not COMMENT.match(line))
     sample = list(itertools.islice(texts, _SAMPLE_LINES))
     found = {
         mark: [_cells([line], mark, 0) for line in sample if _has_data(line, mark)]

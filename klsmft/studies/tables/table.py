@@ -11,14 +11,18 @@ from klsmft.errors import InputError, unknown_name
 from klsmft.files import PathLike, read_text
 from klsmft.studies.tables.columns import bare_name, error_column, find_column, matching_columns
 from klsmft.studies.tables.numbers import decimal_mark, is_number, to_number
-from klsmft.studies.tables.rows import DELIMITERS, Row, guess_delimiter, split_rows
+from klsmft.studies.tables.rows import (
+    DELIMITERS,
+    MISSING,
+    SUMMARIES,
+    Row,
+    guess_delimiter,
+    split_rows,
+)
 
 MAX_BYTES = 100_000_000
 
 Columns = Mapping[str, str | int | None]
-
-_MISSING = {"na", "n a", "n", "nan", "null", "none", "inf", "missing"}
-_SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +179,7 @@ def _not_data(row: Row, header: Row, places: Mapping[str, int], first: bool) -> 
         return "title"
     if first and not any(map(is_number, row.cells)):
         used = [row.cells[place] for place in places.values() if place < len(row.cells)]
-        if any(used) and _MISSING.isdisjoint(map(bare_name, used)):
+        if any(used) and MISSING.isdisjoint(map(bare_name, used)):
             return "units"
     return None
 
@@ -186,7 +190,7 @@ def _misshapen(row: Row, header: Row, places: Mapping[str, int], delimiter: str)
     least = width if delimiter == " " else max(places.values()) + 1
     if count < least or any(row.cells[width:]):
         return f"it has {count} cells, and the table {width} columns"
-    if row.cells[0].casefold().rstrip(":") in _SUMMARIES:
+    if row.cells[0].casefold().rstrip(":") in SUMMARIES:
         return f"{row.cells[0]!r} marks a summary, not a measurement"
     return None
 

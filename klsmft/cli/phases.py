@@ -1,0 +1,62 @@
+"""``klsmft phases``: the phases of a long chain between two reservoirs."""
+
+import dataclasses
+
+from klsmft.cli import parsing
+from klsmft.cli.options import Cluster, ModelOptions
+from klsmft.cli.output import Output, Plot, figure, progress_bar
+from klsmft.cli.points import heading
+
+
+def phases(
+    model_options: ModelOptions, output: Output, n: Cluster = "4", plot: Plot = None
+) -> None:
+    """Find the phases between two reservoirs, by the extremal-current principle.
+
+    --left and --right take ranges of densities; by default, all.
+
+    Examples:
+      klsmft phases --J -1 --E 3 --T 0.5 --plot phases.png
+      klsmft phases --model tasep --q 1 --width 9 --n 9 --csv phases.csv
+    """
+    output.check(plot)
+    sides = {side: text for side in ("left", "right") if (text := getattr(model_options, side))}
+    densities = {side: parsing.values(side, text) for side, text in sides.items()}
+    cluster, uniform = (
+        parsing.size("n", n),
+        dataclasses.replace(model_options, left=None, right=None),
+    )
+    model = uniform.build()
+
+    import numpy as np
+
+    from klsmft.studies.chains.phases import phase_diagram
+
+    with progress_bar("Calculating"):
+        diagram = phase_diagram(model, cluster, **densities)
+    columns = {
+        name: (diagram[name] + 0 * diagram.flux).transpose(*diagram.flux.dims).values
+        for name in ("left", "right")
+    }
+    columns |= {
+        name: diagram[name].values for name in ("phase", "flux", "density", "coexisting_density")
+    }
+
+    def span(values: np.ndarray) -> str:
+        return " to ".join(dict.fromkeys(f"{x:.6g}" for x in (values.min(), values.max())))
+
+    rows = []
+    for phase in np.unique(columns["phase"]):
+        where = columns["phase"] == phase
+        rows.append(
+            [phase, f"{where.sum():,}", *(span(columns[k][where]) for k in ("flux", "density"))]
+        )
+    title = heading(uniform.grid(None))
+    output.table(f"{title}\nn = {n}", ["phase", "points", "flux", "bulk density"], rows)
+    output.save(columns, diagram.attrs)
+    if plot:
+        from klsmft.studies.plots.chains import plot_phases
+        from klsmft.studies.plots.drawing import plain
+
+        with figure(plot) as drawing:
+            plot_phases(diagram, ax=drawing.subplots()).set_title(plain(title), fontsize="medium")

@@ -1,0 +1,135 @@
+"""``klsmft profile``: the density and the flux along an open or uneven chain."""
+
+from typing import Annotated, Any
+
+from klsmft.cli import parsing
+from klsmft.cli.options import Density, Initial, ModelOptions, Protocol, option
+from klsmft.cli.output import Output, Plot, figure, progress_bar
+from klsmft.cli.points import cell, heading, sites
+from klsmft.errors import InputError
+
+
+def profile(
+    model_options: ModelOptions,
+    protocol: Protocol,
+    output: Output,
+    n: Annotated[
+        str | None,
+        option("--n", "N,N", "Cluster sizes, or none; by default twice the width, or 4."),
+    ] = None,
+    density: Density = None,
+    initial: Initial = None,
+    simulate: Annotated[bool, option("--simulate", None, "Also simulate.", "Simulation")] = False,
+    exact: Annotated[bool, option("--exact", None, "Also solve a short chain exactly.")] = False,
+    plot: Plot = None,
+    control_plot: Annotated[
+        str | None, option("--control-plot", "FILE", "Draw what controls the flux.", "Output")
+    ] = None,
+) -> None:
+    """Solve an open or uneven chain site by site, beside simulation.
+
+    The files have a row for each site.
+
+    Examples:
+      klsmft profile --alpha 0.3 --beta 0.7 --q 1 --size 50 --plot profile.png
+      klsmft profile --sequence gene.fasta --codon-table codons.csv \\
+          --alpha 0.15 --width 9 --simulate --csv gene.csv
+      klsmft profile --J -1 --E 3 --T 0.5 --left 0.42 --right 0.58 --size 200
+    """
+    output.check(plot, control_plot)
+    protocol.check_wanted(simulate, besides="size")
+    grid, settings = model_options.grid(density), protocol.given()
+    if grid.size > 1:
+        raise InputError("profile takes one value of each parameter; sweep takes several")
+
+    import numpy as np
+
+    from klsmft.models.chain import chain_of, is_uneven
+    from klsmft.numerics.exact.state import solve_exact
+    from klsmft.numerics.profile.problem import chain_problem
+    from klsmft.numerics.response import flux_gradient
+    from klsmft.numerics.steady import solve
+    from klsmft.sim import plan_simulation
+    from klsmft.sim import simulate as run
+    from klsmft.studies.export import provenance
+
+    model, filling = grid.at(np.array(0))
+    if not is_uneven(model):
+        raise InputError(
+            "profile needs ends or uneven rates: give --alpha, --left and --right, or --rates"
+        )
+    size = chain_of(model, settings.pop("size", None)).length
+    clusters = (
+        []
+        if (n or "").strip().lower() == "none"
+        else parsing.clusters(n or str(max(4, 2 * model.width)))
+    )
+    if not (clusters or ((simulate or exact) and not control_plot)) or (exact and initial):
+        raise InputError(
+            "give a cluster size --n, or --simulate or --exact; and --initial only without --exact"
+        )
+    start: dict[str, Any] = {"size": size, "density": filling, "initial": initial}
+    for cluster in clusters:
+        chain_problem(model, cluster, **start)
+    plan = plan_simulation(model, **start, **settings) if simulate else None
+
+    states: dict[str, Any] = {}
+    with progress_bar("Calculating") as progress:
+        states |= {"exact": solve_exact(model, size, filling)} if exact else {}
+        states |= {f"n = {cluster}": solve(model, cluster, **start) for cluster in clusters}
+        states |= {"simulation": run(model, **start, **settings, progress=progress)} if plan else {}
+        gradient = flux_gradient(model, clusters[-1], **start) if clusters else None
+
+    used = {name: getattr(plan, name) for name in ("warmup", "sweeps", "replicas", "seed") if plan}
+    used |= {"replicas": plan.layout.replicas} if plan else {}
+    title = heading(grid, used and used | {"size": size}) + f"\non {sites(size)}" * (not plan)
+    rows = [
+        [name, cell(state.flux), cell(state.density), *_change(state)]
+        for name, state in states.items()
+    ]
+    output.table(
+        title, ["method", "flux", "density", "from n", "flux changes by", "profile by up to"], rows
+    )
+    columns = {"site": np.arange(size)} | _columns(states, size)
+    columns |= {"control": gradient.control} if gradient else {}
+    output.save(columns, provenance(model, size=size, initial=initial, **used))
+    if not (plot or control_plot):
+        return
+    from klsmft.studies.plots.chains import plot_control, plot_profile
+    from klsmft.studies.plots.drawing import plain
+
+    for path, draw, results in (
+        (plot, plot_profile, states.values()),
+        (control_plot, plot_control, [gradient]),
+    ):
+        if path:
+            with figure(path) as drawing:
+                ax = drawing.subplots()
+                for result in results:
+                    draw(result, ax=ax)
+                ax.set_title(plain(heading(grid)), fontsize="medium", wrap=True)
+
+
+def _change(state: Any) -> list[str]:
+    """The estimate of a closure's error."""
+    if (error := getattr(state, "closure_error", None)) is None:
+        return [""] * 3
+    return [str(error.n), *(f"{max(change.reshape(-1).tolist()):.2g}" for change in error[1:])]
+
+
+def _columns(states: dict[str, Any], size: int) -> dict[str, Any]:
+    """The flux stands with the site before its bond."""
+    import numpy as np
+
+    columns: dict[str, Any] = {}
+    for name, state in states.items():
+        for quantity in ("density", "flux"):
+            values = getattr(state, f"{quantity}_profile")
+            label = f"{quantity}_{name.replace(' = ', '')}"
+            parts = (
+                {label: values.value, f"{label}_error": values.error}
+                if name == "simulation"
+                else {label: values}
+            )
+            columns |= {k: np.append(v, np.nan)[:size] for k, v in parts.items()}
+    return columns

@@ -1,0 +1,244 @@
+"""The master equations of a chain, with one for each pattern at each site."""
+
+import dataclasses
+import functools
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from klsmft.errors import InputError
+from klsmft.hierarchy.balance import Balance, Term, balance
+from klsmft.hierarchy.cluster import Cluster, span
+from klsmft.hierarchy.equations import Equation, Equations, NoSuchEquation
+from klsmft.hierarchy.placements import placements, starting_at
+from klsmft.hierarchy.printing.blocks import Block, Line
+from klsmft.hierarchy.symbols import (
+    AtSite,
+    change,
+    expression,
+    probability,
+    unused_stem,
+    with_values,
+)
+from klsmft.models.chain import crossings, displacements
+from klsmft.models.geometry import Geometry
+from klsmft.models.model import Model
+from klsmft.models.patterns import Pattern, format_pattern
+from klsmft.models.values import PerSite
+
+Label = Callable[[int], str]
+"""How a site is written: by its number, or counted from i."""
+
+_ENDLESS = Geometry(uneven=True)
+
+
+class SiteEquations(Equations):
+    """A mapping from ``(pattern, first site)`` to `sympy.Eq`, in the symbols P_i(pattern).
+
+    In print the bulk is given once, with an index i, and a `PerSite` stays a symbol.
+    """
+
+    def __init__(
+        self, model: Model, cluster: Cluster, chain: Geometry, words: Sequence[Pattern]
+    ) -> None:
+        self._per_site = {
+            k: np.asarray(v) for k, v in model.parameters.items() if isinstance(v, PerSite)
+        }
+        if any(values.ndim > 1 for values in self._per_site.values()):
+            raise InputError("to derive equations, give each PerSite one value for each site")
+        super().__init__(model.replace(dict.fromkeys(self._per_site)), cluster, words)
+        self.model, self._chain = model, chain
+        self._geometry = chain if chain.ends else _ENDLESS  # on a ring, sites are taken modulo L
+
+    @property
+    def size(self) -> int:
+        """The number of sites."""
+        return self._chain.length
+
+    def __getitem__(self, key: Any) -> sympy.Eq:
+        text, site = key if isinstance(key, tuple) and len(key) == 2 else (key, -1)
+        if site not in self._sites(word := self._find(text)):
+            raise NoSuchEquation(
+                f"give a pattern and its first site, from 0 to {self._sites(word)[-1]}, "
+                f"as in [{text!r}, 0]"
+            )
+        terms = balance(self._dynamics, shifted(word, site), self._geometry)
+        equation = Equation(
+            change(word, self._dynamics.update, str(site)), self._expression(terms), evaluate=False
+        )
+        equation._source = self
+        return equation
+
+    def __iter__(self) -> Iterator[Any]:
+        every = itertools.product(range(self.size), self._patterns)
+        return ((format_pattern(word), site) for site, word in every if site in self._sites(word))
+
+    def __len__(self) -> int:
+        return sum(len(self._sites(word)) for word in self._patterns)
+
+    def _sites(self, word: Pattern) -> range:
+        return range(self.size - (len(word) - 1) * self._chain.ends)
+
+    def _numbered(self, site: int) -> str:
+        return str(site % self.size)
+
+    def _written(self, pattern: Pattern, label: Label) -> sympy.Expr:
+        """What stands for P(pattern) in print."""
+        return located(pattern, label, self._dynamics.width)
+
+    def _probability(self, pattern: Pattern) -> sympy.Expr:
+        return self._written(pattern, self._numbered)
+
+    def _expression(self, terms: Balance) -> sympy.Expr:
+        def factor(number: int) -> sympy.Expr:
+            site, which = divmod(number, len(self._factors))
+            values = {name: float(each[site % self.size]) for name, each in self._per_site.items()}
+            return with_values(self._factors[which], values)
+
+        return expression(
+            terms, {k: factor(k) for term in terms for k in term.weight}, self._probability
+        )
+
+    def _flux(self, direction: int) -> list[sympy.Expr]:
+        steps = np.rint(direction * self._chain.bonds * displacements(self._dynamics, self._chain))
+        sums = [Counter[Term]() for _ in range(self.model.species)]
+        for site in range(self.size):
+            for placed in starting_at(self._dynamics.rule_by_rule, (site, 0), self._geometry):
+                term = Term((self._factor(placed.rate, site),), placed.before)
+                for total, count in zip(sums, steps[site, placed.rate], strict=True):
+                    total[term] += int(max(count, 0))
+        return [self._expression(+total) / max(self._chain.bonds, 1) for total in sums]
+
+    def _factor(self, rule: int, site: int) -> int:
+        return _ENDLESS.factor(self._dynamics.rate_index[rule], (site, 0), len(self._factors))
+
+    def _blocks(
+        self, patterns: Sequence[Pattern], flux: bool, weights: Sequence[sympy.Expr]
+    ) -> list[Block]:
+        def written(terms: Balance, label: Label) -> sympy.Expr:
+            def factor(number: int) -> sympy.Expr:
+                site, which = divmod(number, len(weights))
+                here = {sympy.Symbol(k): AtSite(f"{k}[{label(site)}]") for k in self._per_site}
+                return weights[which].xreplace(here)
+
+            rates = {k: factor(k) for term in terms for k in term.weight}
+            return expression(terms, rates, lambda pattern: self._written(pattern, label))
+
+        def lines(sites: Sequence[int], label: Label) -> list[Line]:
+            return [
+                Line(
+                    change(word, self._dynamics.update, label(site)),
+                    written(balance(self._dynamics, shifted(word, site), self._geometry), label),
+                )
+                for site, word in itertools.product(sites, patterns)
+                if site in self._sites(word)
+            ]
+
+        bulk = self._bulk
+        left, right = (
+            (range(bulk[0]), range(bulk[-1] + 1, self.size)) if bulk else (range(self.size), ())
+        )
+        where = f"from {bulk[0]} to {bulk[-1]}" if bulk else ""
+        where = (
+            where
+            if self._chain.ends
+            else f"round a ring of {self.size}"
+            if self.size > 1
+            else "alike"
+        )
+        blocks = [
+            Block(
+                f"For a pattern that starts at site i, for every i {where}:",
+                lines(bulk[:1], from_i(bulk[0])) if bulk else [],
+            ),
+            Block(
+                "At the left end:" if bulk else "For a pattern that starts at each site:",
+                lines(left, self._numbered),
+            ),
+            Block("At the right end:", lines(right, self._numbered)),
+        ]
+        stem = unused_stem("Fj", self.model.parameters)
+        fluxes = [
+            Line(
+                AtSite(stem + f"_{s}" * (self.model.species > 1) + "[i]"),
+                written(self._over_bond(s), from_i(0)),
+            )
+            for s in range(1, self._dynamics.states * flux)
+        ]
+        blocks.append(Block("In the bulk, the net flux from site i to the next is", fluxes))
+        return [
+            *blocks,
+            Block("where", self._definitions([line for b in blocks for line in b.lines])),
+        ]
+
+    def _over_bond(self, species: int) -> Balance:
+        """The net flux from site 0 to site 1."""
+        terms = Counter[Term]()
+        for number, rule in enumerate(self._dynamics.rules):
+            for moving, bond, sign in crossings(rule) if rule.at is None else ():
+                term = Term((self._factor(number, -bond),), shifted(rule.pattern, -bond))
+                terms[term] += sign * (moving == species)
+        return terms
+
+    @functools.cached_property
+    def _bulk(self) -> range:
+        """The first sites of the clusters that feel no end: a stretch, or none."""
+        if not self._chain.ends:
+            return range(self.size)
+        n, rules = self._cluster.sites, self._dynamics.rule_by_rule
+        inner = dataclasses.replace(rules, rules=tuple(r for r in rules.rules if r.at is None))
+
+        def plain(site: int) -> bool:
+            sites = span(site, site + n)
+            found = placements(rules, sites, self._chain), placements(inner, sites, _ENDLESS)
+            real, endless = ({p[:2] for p in each} for each in found)
+            return real == endless and len(found[0]) == len(found[1]) and site + n <= self.size
+
+        middle = (self.size - n) // 2
+        if not plain(middle):
+            return range(0)
+        reach = n + rules.reach[0] + max(abs(rule.at or 0) for rule in rules.rules)
+        near = [x for x in range(self.size) if min(x, self.size - x) <= reach and not plain(x)]
+        return range(
+            1 + max([-1, *(x for x in near if x < middle)]),
+            min([self.size, *(x for x in near if x > middle)]),
+        )
+
+    def _preview(self) -> list[Block]:
+        """The bulk alone, if the ends would fill the screen."""
+        blocks = self._page(list(self._patterns)[:16], True, False)
+        note = Block("This is a part of the equations; text() and latex() give all.", [])
+        if len(self._patterns) <= 16 and sum(len(block.lines) for block in blocks) <= 30:
+            return blocks
+        return [Block(blocks[0].caption, blocks[0].lines[:8]), note]
+
+    def _worth_naming(self, rate: sympy.Expr) -> bool:
+        return not rate.is_Atom and self._per_site.keys().isdisjoint(map(str, rate.free_symbols))
+
+
+def shifted(pattern: Pattern, by: int) -> Pattern:
+    """The pattern, so many sites further along."""
+    return tuple(((x + by, y), state) for (x, y), state in pattern)
+
+
+def from_i(origin: int) -> Label:
+    """The labels with i for the site ``origin``."""
+    return lambda site: f"i{site - origin:+d}".removesuffix("+0")
+
+
+def located(pattern: Pattern, label: Label, width: int) -> sympy.Expr:
+    """The symbol of a pattern in its place, without end sites that a width keeps empty; or 0."""
+    particles = [x for (x, _), state in pattern if state]
+    if any(b - a < width for a, b in itertools.pairwise(particles)):
+        return sympy.S.Zero
+    needed = [
+        k
+        for k, ((x, _), s) in enumerate(pattern)
+        if s or all(abs(x - p) >= width for p in particles)
+    ]
+    kept = pattern[min(needed, default=0) : max(needed, default=-1) + 1]
+    return probability(kept, label(kept[0][0][0])) if kept else sympy.S.One

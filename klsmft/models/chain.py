@@ -1,0 +1,189 @@
+"""A chain taken site by site: which rule acts where, how fast, and over which bonds it moves.
+
+Bond b joins the sites b and b + 1. A ring has as many bonds as sites, and an open chain one fewer.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError, TooLargeError, whole_number
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.geometry import Geometry
+from klsmft.models.lattice import lattice_shape
+from klsmft.models.model import Model, dynamics_of, values_of
+from klsmft.models.patterns import Pattern, parse_pattern
+from klsmft.models.rates import evaluate_rates
+from klsmft.models.rules import Rule
+from klsmft.models.values import MAX_CHAIN, along_sites
+
+
+def is_uneven(model: Model) -> bool:
+    """Whether ends or a `PerSite` make one site differ from another."""
+    return dynamics_of(model).open or model.size is not None
+
+
+def by_site(model: Model) -> bool:
+    """Whether the theory needs a table for each site, with only the patterns that can occur."""
+    return is_uneven(model) or model.width > 1
+
+
+def require_uniform(model: Model, what: str) -> None:
+    """Refuse what only the theory of a uniform lattice of point particles has."""
+    if by_site(model):
+        raise InputError(f"{what} is not available with ends, a PerSite or a width")
+
+
+def require_ring(geometry: Geometry) -> None:
+    """Refuse what is a function of the distance alone."""
+    if geometry.ends:
+        raise InputError(
+            "gaps and correlations differ along an open chain: ask for a pattern at a site, as in "
+            "probability('1**1', at=7)"
+        )
+
+
+def chain_of(model: Model, size: Any) -> Geometry:
+    """The open chain or the ring. A uniform one of no given size is a single site, repeated."""
+    dynamics = dynamics_of(model)
+    if dynamics.dim != 1:
+        raise InputError("the theory of a 2D model is that of the infinite lattice: leave out size")
+    if size is None and dynamics.open and model.size is None:
+        raise InputError(f"{model.name} is an open chain: give its number of sites as size")
+    if isinstance(size, tuple | list) and len(size) == 1:
+        (size,) = size
+    length = whole_number("size", (model.size or 1) if size is None else size, 1)
+    if length != (model.size or length):
+        raise InputError(f"size is {length}, but the model's PerSite has {model.size} sites")
+    if length > MAX_CHAIN:
+        raise TooLargeError(f"a chain may have {MAX_CHAIN:,} sites, got {length:,}")
+    if model.width > length and (size or model.size):
+        raise InputError(f"the width is {model.width}, but the chain has only {length} sites")
+    chain = Geometry((length, 1), dynamics.open, uneven=True)
+    for rule, fits in zip(dynamics.rules, fitting(dynamics, chain).T, strict=True):
+        if not fits.any():
+            raise InputError(f"a chain of {length} sites is too short for rule {rule.text!r}")
+    return chain
+
+
+def cluster_on(chain: Geometry, n: Any, width: int) -> int:
+    """The cluster's number of sites. One that is longer than an open chain is that chain."""
+    if (sites := whole_number("the cluster size n", n, 1)) < width:
+        raise InputError(f"the width is {width}, so the cluster needs that many sites, got n = {n}")
+    return min(sites, chain.length) if chain.ends else sites
+
+
+def finite_lattice(model: Model, size: Any) -> Geometry:
+    """The ring, torus or open chain of `simulate` and `solve_exact`."""
+    if is_uneven(model):
+        chain = chain_of(model, size)
+        if not chain.ends:
+            lattice_shape(dynamics_of(model), chain.length)
+        return chain
+    return Geometry(lattice_shape(dynamics_of(model), size))
+
+
+def fitting(dynamics: Dynamics, chain: Geometry) -> np.ndarray:
+    """``[site, rule]``: whether the rule can have its origin there."""
+    return np.stack([chain.holds(rule, np.arange(chain.length)) for rule in dynamics.rules], -1)
+
+
+def site_rates(model: Model, chain: Geometry, xp: Any = np) -> Any:
+    """``[..., site, rule]``: the rate of each rule with its origin there; 0 where it cannot be."""
+    dynamics, values = dynamics_of(model), values_of(model)
+    rates = evaluate_rates(dynamics.rates, {k: along_sites(v) for k, v in values.items()}, xp)
+    return xp.where(fitting(dynamics, chain), rates[..., np.array(dynamics.rate_index)], 0.0)
+
+
+def displacements(dynamics: Dynamics, chain: Geometry) -> np.ndarray:
+    """``[site, rule, species]``: what one move there adds to the mean flux over the bonds."""
+    steps, origins = (
+        np.zeros((chain.length, len(dynamics.rules), dynamics.states - 1)),
+        np.arange(chain.length),
+    )
+    for number, rule in enumerate(dynamics.rules):
+        for species, bond, sign in crossings(rule):
+            inside = (origins + bond >= 0) & (origins + bond < chain.bonds) | (not chain.ends)
+            steps[:, number, species - 1] += sign * inside
+    return steps * fitting(dynamics, chain)[..., None] / max(chain.bonds, 1)
+
+
+def bond_fluxes(dynamics: Dynamics, chain: Geometry, flows: Any, xp: Any = np) -> Any:
+    """``[..., bond]``: the net flux, from how often each move is made, ``[..., site, rule]``."""
+    flux, bonds = xp.zeros((*flows.shape[:-2], chain.bonds)), np.arange(chain.bonds)
+    for number, rule in enumerate(dynamics.rules):
+        for _, bond, sign in crossings(rule):
+            origins = (bonds - bond) % chain.length
+            inside = (origins == bonds - bond) | (not chain.ends)
+            flux = flux + sign * inside * flows[..., origins, number]
+    return flux
+
+
+def crossings(rule: Rule) -> Iterator[tuple[int, int, int]]:
+    """Each time that a particle crosses a bond: its species, the bond from the origin, and ±1."""
+    for species, distance in enumerate(rule.displacement, 1):
+        old, new = (
+            {x for (x, _), state in zip(rule.sites, side, strict=True) if state == species}
+            for side in (rule.before, rule.after)
+        )
+        left, arrived = sorted(old - new), sorted(new - old)
+        if len(left) != len(arrived) or sum(arrived) - sum(left) != distance:  # it was stated
+            left = [(left or [x - distance for x in arrived] or [0])[0]]
+            arrived = [left[0] + distance]
+        for start, end in zip(left, arrived, strict=True):
+            for bond in range(min(start, end), max(start, end)):
+                yield species, bond, 1 if end > start else -1
+
+
+def pattern_at(model: Model, chain: Geometry, text: str, at: Any) -> tuple[Pattern, np.ndarray]:
+    """Read a pattern, and the sites of its first mark to average over: ``at``, or all that can be.
+
+    Sites count from 0, and negative ones from the far end.
+    """
+    pattern, written = parse_pattern(text, model.species + 1, 1), "".join(text.split())
+    length, wildcards = len(written), len(written) - len(written.lstrip("*"))
+    places = chain.length - (length - 1) * chain.ends
+    if places < 1:
+        raise InputError(f"pattern {text!r:.60} does not fit on a chain of {chain.length} sites")
+    starts = np.arange(places)
+    if at is not None:
+        site = whole_number("at", at, -chain.length)
+        starts = np.array([site + chain.length * (site < 0)])
+        if starts[0] >= places:
+            raise InputError(f"{text!r:.60} can start at the sites 0 to {places - 1}, got at={at}")
+    return tuple(((x + wildcards, y), state) for (x, y), state in pattern), starts
+
+
+def configuration(model: Model, chain: Geometry, initial: Any) -> np.ndarray:
+    """The state of each site: from a list, or from a pattern that is repeated."""
+    if isinstance(initial, str):
+        if not parse_pattern(initial, model.species + 1, 1) or "*" in initial:
+            raise InputError(f"a repeating pattern must name every site, got {initial!r:.60}")
+        cell = list(map(int, "".join(initial.split())))
+        if len(cell) > chain.length or (chain.length % len(cell) and not chain.ends):
+            raise InputError(
+                f"initial has {len(cell)} sites, which do not fill a chain of {chain.length}"
+            )
+        initial = np.resize(cell, chain.length)
+    states = np.asarray(initial)
+    if (
+        states.shape != (chain.length,)
+        or states.dtype.kind not in "biuf"
+        or not np.isin(states, range(model.species + 1)).all()
+    ):
+        raise InputError(
+            "initial must be a pattern to repeat, an earlier profile, or a state from 0 to "
+            f"{model.species} for each of the {chain.length} sites, got {initial!r:.60}"
+        )
+    check_distances(states, model.width, chain.ends)
+    return states.astype(int)
+
+
+def check_distances(states: np.ndarray, width: int, ends: bool) -> None:
+    """Refuse configurations ``[..., site]`` in which particles overlap."""
+    if width == 1:
+        return
+    occupied = np.pad(states > 0, [(0, 0)] * (states.ndim - 1) + [(0, width * ends)])
+    if any((occupied & np.roll(occupied, step, -1)).any() for step in range(1, width)):
+        raise InputError(f"initial has particles that are closer than their width, {width}")

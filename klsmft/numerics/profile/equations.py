@@ -1,0 +1,184 @@
+"""The `terms` of one position, laid along a chain as sparse matrices.
+
+The unknowns are the entries of the tables that are `Tables.present`, site after site. The *factors*
+are ``[site, rule]`` flattened; under parallel update the chances of not firing follow each site's.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from klsmft.hierarchy.balance import factors
+from klsmft.models.chain import fitting
+from klsmft.numerics.profile import terms
+from klsmft.numerics.profile.tables import Tables
+from klsmft.numerics.profile.terms import CONDITIONAL, FACTOR, TABLE, Terms
+
+_ALWAYS, _NEVER = -1, -2
+"""In place of a look-up that is 1, or 0."""
+
+
+class Slopes(NamedTuple):
+    """The Jacobians of some sums."""
+
+    by_unknown: sparse.csr_array
+    by_factor: sparse.csr_array
+
+
+class Equations:
+    """Everything about one chain that does not depend on the rates."""
+
+    def __init__(self, tables: Tables) -> None:
+        self.tables, known, chain = tables, tables.words, tables.chain
+        self.site, self.word = np.nonzero(tables.present)
+        self.size, self.branching = len(self.site), known.branching[self.word]
+        self.number = np.where(
+            tables.present, tables.present.cumsum().reshape(chain.length, -1) - 1, _NEVER
+        )
+        # A *family* is the words of one site that differ only in their last letter.
+        prefixes = self.site * known.overlaps + known.prefix[self.word]
+        names, self.first, self.family = np.unique(prefixes, return_index=True, return_inverse=True)
+        self.totals = _incidence(self.family, len(names))
+        self.among_family = (self.totals.T @ self.totals).tocsr()
+        onwards = ((self.site + 1) % chain.length) * known.overlaps + known.suffix[self.word]
+        continued = (self.site < chain.bonds).astype(float)
+        following = np.minimum(np.searchsorted(names, onwards), len(names) - 1)
+        self.inflow = _incidence(following, len(names)) @ sparse.diags_array(continued)
+        """``[family, unknown]``: the same total, from the table of the site before."""
+
+    @functools.cached_property
+    def changes(self) -> "Sums":
+        """dP/dt of every unknown."""
+        return Sums(self, terms.changes(self.tables.dynamics, self.tables.n, True), self.number)
+
+    @functools.cached_property
+    def balances(self) -> "Sums":
+        """The same for the branching unknowns alone, and 0 for the rest."""
+        return Sums(self, terms.changes(self.tables.dynamics, self.tables.n, False), self.number)
+
+    @functools.cached_property
+    def moves(self) -> "Sums":
+        """How often each rule acts at each site, flattened."""
+        made = terms.moves(self.tables.dynamics, self.tables.n)
+        return Sums(
+            self, made, np.arange(self.tables.chain.length * made.sums).reshape(-1, made.sums)
+        )
+
+    def on_sites(self, unknowns: Any, xp: Any = np) -> Any:
+        """From ``[..., unknown]``, the tables ``[..., site, word]``."""
+        return xp.where(self.number >= 0, unknowns[..., np.maximum(self.number, 0)], 0.0)
+
+    def places(self, look_ups: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Where these are in the list of unknowns, conditionals and factors."""
+        dynamics, chain, letters = (
+            self.tables.dynamics,
+            self.tables.chain,
+            self.tables.words.letters,
+        )
+        kind, offset, index = np.moveaxis(look_ups, -1, 0)
+        site, inside = (positions + offset) % chain.length, np.array(not chain.ends)
+        inside = inside | (site == positions + offset)
+        word, factor = np.where(kind == FACTOR, 0, index), np.where(kind == FACTOR, index, 0)
+        entry, count = self.number[site, word], len(factors(dynamics.rule_by_rule))
+        idle, rule = np.divmod(factor, len(dynamics.rules))
+        acts = inside & fitting(dynamics, chain)[site, rule]
+        choices = {
+            TABLE: (inside, entry, letters[word].any(-1)),
+            CONDITIONAL: (
+                inside,
+                np.where(entry < 0, entry, entry + self.size),
+                letters[word, -1] > 0,
+            ),
+            FACTOR: (acts, 2 * self.size + site * count + factor, idle == 0),
+        }
+        found = [
+            np.where(real, at, np.where(never, _NEVER, _ALWAYS))
+            for real, at, never in choices.values()
+        ]
+        return np.select([kind == each for each in choices], found, _ALWAYS)
+
+
+@functools.lru_cache(maxsize=8)
+def equations_of(tables: Tables) -> Equations:
+    """The equations of the last few chains are kept."""
+    return Equations(tables)
+
+
+class Sums:
+    """Terms at every position. ``rows[site, sum]`` says where each sum goes, if anywhere."""
+
+    def __init__(self, equations: Equations, made: Terms, rows: np.ndarray) -> None:
+        self._equations, chain = equations, equations.tables.chain
+        # Away from the ends all positions have the same terms, so one stands for them all.
+        reach = abs(made.look_ups[..., 1]).max(initial=0) + equations.tables.n
+        reach += max(abs(rule.at or 0) for rule in equations.tables.dynamics.rules)
+        reach += equations.tables.dynamics.reach[0] + 1
+        sites = np.arange(chain.length)
+        near = (sites <= reach) | (sites >= chain.length - reach)
+        typical, alike = np.unique(np.where(near, sites, reach), return_inverse=True)
+        possible = rows[typical][:, made.sum] >= 0
+        for look_up in made.look_ups.swapaxes(0, 1):
+            possible &= equations.places(look_up, typical[:, None]) != _NEVER
+        site, term = np.nonzero(possible[alike])
+        self.places = equations.places(made.look_ups[term], site[:, None])
+        entries = (
+            made.coefficient[term].astype(float),
+            (rows[site, made.sum[term]], np.arange(len(term))),
+        )
+        self.counts = sparse.csr_array(entries, shape=(rows.max() + 1, len(term)))
+        self._sizes = abs(self.counts)
+
+    def at(self, unknowns: np.ndarray, rates: np.ndarray, blur: float = 1e-300) -> "Values":
+        """``blur`` is the least denominator of a conditional, so that 0 / 0 does no harm."""
+        return Values(self, unknowns, rates, blur)
+
+
+class Values:
+    """The sums at one point."""
+
+    def __init__(self, sums: Sums, unknowns: np.ndarray, rates: np.ndarray, blur: float) -> None:
+        self._sums, equations = sums, sums._equations
+        positive = np.maximum(unknowns, 0)
+        totals = (equations.totals @ positive)[equations.family]
+        self._share, self._sharp = 1 / np.maximum(totals, blur), totals > blur
+        self.conditionals = positive * self._share
+        self._listed = np.concatenate([unknowns, self.conditionals, rates, [1]])
+        self._parts = self._listed[sums.places]
+        self._terms = self._parts.prod(1)
+        self.net: np.ndarray = sums.counts @ self._terms
+
+    @property
+    def gross(self) -> np.ndarray:
+        """Gain plus loss."""
+        return np.asarray(self._sums._sizes @ self._terms)
+
+    @functools.cached_property
+    def slopes(self) -> Slopes:
+        parts, places, equations = self._parts, self._sums.places, self._sums._equations
+        others = np.ones_like(parts)
+        others[:, 1:] = parts[:, :-1].cumprod(1)
+        others[:, :-1] *= parts[:, :0:-1].cumprod(1)[:, ::-1]
+        starts, real, size = (
+            np.append(0, (places >= 0).sum(1).cumsum()),
+            places >= 0,
+            equations.size,
+        )
+        shape = (len(parts), len(self._listed) - 1)
+        whole = self._sums.counts @ sparse.csr_array(
+            (others[real], places[real], starts), shape=shape
+        )
+        by_conditional = whole[:, size : 2 * size] @ sparse.diags_array(self._share)
+        through_total = (
+            by_conditional
+            @ sparse.diags_array(self.conditionals * self._sharp)
+            @ equations.among_family
+        )
+        return Slopes(whole[:, :size] + by_conditional - through_total, whole[:, 2 * size :])
+
+
+def _incidence(rows: np.ndarray, count: int) -> sparse.csr_array:
+    """``[row, column]``: a single 1 in each column."""
+    columns = np.arange(len(rows))
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(count, len(rows)))

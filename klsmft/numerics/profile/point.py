@@ -1,0 +1,176 @@
+"""One set of rates on one chain: which way it is solved, and what to doubt in the answer."""
+
+import enum
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from klsmft.hierarchy.balance import factors
+from klsmft.models.chain import displacements, fitting
+from klsmft.models.mixing import settles_with
+from klsmft.numerics.core.failure import Outcome
+from klsmft.numerics.profile.course import Course
+from klsmft.numerics.profile.equations import Equations, Values
+from klsmft.numerics.profile.root import TINY, Root
+from klsmft.numerics.profile.stepping import Stalled
+
+_HORIZON = 1e9
+"""The latest time at which a course must be at rest, in units of the fastest rate."""
+_WANDERING = 2.0
+"""d(density) / d log(rate), over the highest density, beyond which a shock is taken to wander."""
+
+
+class Doubt(enum.IntEnum):
+    """Why a correct answer may not be the one that is wanted."""
+
+    NONE = 0
+    SHOCK = enum.auto()
+    START = enum.auto()
+
+
+class Question(NamedTuple):
+    """What is the same at every point."""
+
+    equations: Equations
+    times: np.ndarray | None
+    """None for the steady state."""
+    other_starts: bool
+    """Whether to try some, where the start may matter."""
+
+    @property
+    def factors(self) -> int:
+        """The inputs are so many factors, and then the unknowns at the start."""
+        tables = self.equations.tables
+        return tables.chain.length * len(factors(tables.dynamics.rule_by_rule))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The result is the unknowns and moves at each time; then an `Outcome` and a `Doubt`."""
+        tables = self.equations.tables
+        moves = tables.chain.length * len(tables.dynamics.rules)
+        return 1 if self.times is None else len(self.times), self.equations.size + moves
+
+
+class Point:
+    """A `Calculation`: the answer to the question, for one vector of inputs."""
+
+    def __init__(
+        self, question: Question, inputs: np.ndarray, earlier: np.ndarray | None = None
+    ) -> None:
+        self._question, self._equations = question, question.equations
+        self._rates, self._start = np.split(inputs, [question.factors])
+        self._parallel = self._equations.tables.dynamics.update == "parallel"
+        self._unit = 1.0 if self._parallel else self._rates.max() or 1.0
+        self._way: Root | Course
+        self.result = np.full(np.prod(question.shape) + 2, np.nan)
+        self.result[-2:] = Outcome.INVALID, Doubt.NONE
+        if not (np.isfinite(inputs) & (inputs >= 0)).all():
+            return
+        if earlier is not None and earlier[-2] != Outcome.FOUND:
+            self.result = earlier
+            return
+        if question.times is not None:
+            self._way = self._course(self._start, question.times * self._unit)
+            self._unknowns, self.result[-2] = self._way.unknowns, self._way.outcome
+        elif self._settles():
+            guess = None if earlier is None else earlier[: self._equations.size]
+            self._way = Root(self._equations, self._rates / self._unit, self._start, guess)
+            self._unknowns = self._way.unknowns[None]
+            self.result[-2:] = self._judge_root(self._way) if earlier is None else earlier[-2:]
+        else:
+            self._way, self.result[-2] = self._to_rest(self._start)
+            self._unknowns = self._way.unknowns[-1:]
+            if question.other_starts and self.result[-2] == Outcome.FOUND and earlier is None:
+                self.result[-1] = Doubt.START * self._depends_on_start()
+        if self.result[-2] == Outcome.FOUND:
+            self.result[:-2] = np.hstack(
+                [self._unknowns, [each.net for each in self._moves]]
+            ).ravel()
+
+    def push(self, change: np.ndarray) -> np.ndarray:
+        if self.result[-2] != Outcome.FOUND or not change.any():
+            return np.zeros(len(self.result))
+        rates, start = np.split(change, [self._question.factors])
+        try:
+            moved = np.atleast_2d(self._way.push(rates / self._unit, start))[-len(self._unknowns) :]
+        except Stalled:
+            moved = self._unknowns * np.nan
+        flows = [
+            v.slopes.by_unknown @ x + v.slopes.by_factor @ rates
+            for v, x in zip(self._moves, moved, strict=True)
+        ]
+        return np.append(np.hstack([moved, flows]), [0, 0])
+
+    def pull(self, weights: np.ndarray) -> np.ndarray:
+        if self.result[-2] != Outcome.FOUND or not weights[:-2].any():
+            return np.zeros(len(self._rates) + len(self._start))
+        own, flows = np.hsplit(weights[:-2].reshape(self._question.shape), [self._equations.size])
+        pairs = list(zip(flows, self._moves, strict=True))
+        own = own + [weight @ values.slopes.by_unknown for weight, values in pairs]
+        direct = sum(weight @ values.slopes.by_factor for weight, values in pairs)
+        unasked = len(np.atleast_2d(self._way.unknowns)) - len(own)
+        try:
+            by_rate, by_start = self._way.pull(np.pad(own, [(unasked, 0), (0, 0)]))
+        except Stalled:
+            by_rate, by_start = self._rates * np.nan, self._start * np.nan
+        return np.append(direct + by_rate / self._unit, by_start)
+
+    @functools.cached_property
+    def _moves(self) -> list[Values]:
+        return [self._equations.moves.at(now, self._rates) for now in self._unknowns]
+
+    def _settles(self) -> bool:
+        """Whether there is one steady state, with or without rules that act only here and there."""
+        dynamics, chain = self._equations.tables.dynamics, self._equations.tables.chain
+        acts = self._rates.reshape(chain.length, -1)[:, : len(dynamics.rules)] > 0
+        kept = np.stack([(acts | ~fitting(dynamics, chain)).all(0), acts.any(0)])
+        return bool(settles_with(dynamics.rule_by_rule, kept, dynamics.conserved).all())
+
+    def _judge_root(self, root: Root) -> tuple[Outcome, Doubt]:
+        """A loose shock moves far with the rate that limits the traffic, or with the density."""
+        if root.outcome != Outcome.FOUND:
+            return root.outcome, Doubt.NONE
+        equations, tables, (moves,) = self._equations, self._equations.tables, self._moves
+        steps = abs(displacements(tables.dynamics, tables.chain)).sum(-1).ravel()
+        by_rate, noise = root.response(steps @ moves.slopes.by_unknown)
+        least = 1e-14 if tables.dynamics.conserved else TINY  # a full ring has no traffic
+        if not noise <= 1e-6 * (steps @ moves.net) + least * self._unit:
+            return Outcome.SINGULAR, Doubt.NONE
+        limiting = np.arange(len(by_rate)) == abs(by_rate * self._rates).argmax()
+        occupied = tables.words.letters[equations.word, -1] > 0
+        more = self._start * (occupied - self._start @ occupied / tables.chain.length)
+        nudges = (limiting * self._rates / self._unit, 0 * more), (0 * self._rates, more)
+        density, *changes = (
+            np.bincount(equations.site, each * occupied)
+            for each in (root.unknowns, *(root.push(*nudge, roughly=True) for nudge in nudges))
+        )
+        wanders = np.abs(changes).max() > _WANDERING * density.max()
+        return Outcome.FOUND, Doubt.SHOCK if wanders else Doubt.NONE
+
+    def _course(self, start: np.ndarray, times: np.ndarray) -> Course:
+        return Course(self._equations, self._rates / self._unit, start, times)
+
+    def _to_rest(self, start: np.ndarray) -> tuple[Course, Outcome]:
+        """A course is at rest if most of its time changes nothing, and no rate is too slow."""
+        length = self._equations.tables.chain.length
+        slowest = self._rates[self._rates > 0].min(initial=self._unit) / self._unit
+        end = 2000 + 200 * length if self._parallel else min(1e5 * length**2 / slowest, _HORIZON)
+        course = self._course(start, np.array([end // 10 + 1, end]))
+        moving = np.ptp(course.unknowns, axis=0).max() > 1e-6 or slowest * end < 100
+        return course, course.outcome or Outcome(Outcome.RESTLESS * moving)
+
+    def _depends_on_start(self) -> bool:
+        """Try starts that are rich in one state; or if anything is conserved, large domains."""
+        tables = self._equations.tables
+        states, width = np.eye(tables.dynamics.states), tables.dynamics.width
+        if tables.dynamics.conserved:
+            shares = tables.site_states(self._equations.on_sites(self._start)).mean(0)[1:] * width
+            domains = np.tensordot([1 - shares.sum(), *shares], tables.random(states / width), 1)
+            starts = [0.8 * domains[tables.present] + 0.2 * self._start]
+        else:
+            starts = list(
+                tables.random((0.9 * states + 0.1 / len(states)) / width)[:, tables.present]
+            )
+        ends = (self._to_rest(start)[0].unknowns[-1] for start in starts)
+        return any(not abs(end - self._unknowns).max() < 1e-4 for end in ends)

@@ -1,0 +1,109 @@
+"""From a user's arguments to a `Question` about a chain, and its inputs at each point."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from klsmft.errors import InputError, TooLargeError
+from klsmft.hierarchy.cluster import count_words
+from klsmft.memory import require_memory
+from klsmft.models.chain import chain_of, cluster_on, configuration, site_rates
+from klsmft.models.filling import points_shape, random_filling
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.patterns import read_grid
+from klsmft.models.values import array_module, broadcast_shape
+from klsmft.numerics.profile.equations import equations_of
+from klsmft.numerics.profile.point import Question
+from klsmft.numerics.profile.tables import Tables
+from klsmft.precision import require_float64
+
+MAX_WORDS, MAX_PARALLEL_WORDS = 4096, 64
+
+
+class Problem(NamedTuple):
+    """The arguments of `solve` or `evolve`, checked."""
+
+    model: Model
+    tables: Tables
+    start: Any
+    """``[..., site, word]``."""
+    start_given: bool
+    times: np.ndarray | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the points."""
+        parameters = points_shape(self.model, np.zeros(1))
+        return broadcast_shape({"the parameters": parameters, "the start": self.start.shape[:-2]})
+
+    def posed(self) -> tuple[Question, Any]:
+        """The question, and the inputs ``[..., input]``."""
+        xp = array_module(self.model, self.start)
+        rates = site_rates(self.model, self.tables.chain, xp)
+        if self.model.update == "parallel":
+            rates = xp.concatenate([rates, 1 - rates], axis=-1)
+        flat = rates.reshape(*rates.shape[:-2], rates.shape[-2] * rates.shape[-1])
+        parts = flat, self.start[(..., *np.nonzero(self.tables.present))]
+        inputs = xp.concatenate([xp.broadcast_to(x, self.shape + x.shape[-1:]) for x in parts], -1)
+        return Question(
+            equations_of(self.tables), self.times, xp is np and not self.start_given
+        ), inputs
+
+
+def chain_problem(
+    model: Model, n: Any, size: Any, density: Any, initial: Any, closure: Any = None
+) -> Problem:
+    """Make every check on the input and its size, without solving."""
+    require_float64()
+    if closure is not None:
+        raise InputError("a closure of your own is not available on a chain taken site by site")
+    if density is not None and initial is not None:
+        raise InputError("give a density or an initial state, not both")
+    if size is None and model.size is None:
+        if hasattr(initial, "density_profile"):
+            size = initial.size if initial.size > 1 else None
+        elif isinstance(initial, str) and not dynamics_of(model).open:
+            size = max(len(read_grid(initial)[0]), 1)
+    tables = chain_tables(model, n, size)
+    if initial is None:
+        xp = array_module(density)
+        filling = random_filling(model, density, xp)
+        require_room(tables, int(np.prod(points_shape(model, filling))))
+        start = tables.random(filling, xp)
+    elif hasattr(initial, "_tables"):
+        other = initial._layout
+        if (other.words, other.chain) != (tables.words, tables.chain):
+            raise InputError(
+                "the initial state must have the same cluster, chain, species and width"
+            )
+        start = array_module(initial._tables).asarray(initial._tables)
+    else:
+        start = tables.certain(configuration(model, tables.chain, initial))
+    return Problem(
+        model, tables, start, initial is not None or (density is not None and not model.conserved)
+    )
+
+
+def chain_tables(model: Model, n: Any, size: Any) -> Tables:
+    """The layout that the arguments ask for, if it is within the limits."""
+    dynamics, chain = dynamics_of(model), chain_of(model, size)
+    n = cluster_on(chain, n, model.width)
+    most = MAX_PARALLEL_WORDS if model.update == "parallel" else MAX_WORDS
+    if n > most or count_words(n, dynamics.states, model.width) > most:
+        raise TooLargeError(f"the {n}-cluster has more than {most} states, the limit on this chain")
+    tables = Tables(dynamics, n, chain)
+    require_room(tables, 1)
+    return tables
+
+
+def require_room(tables: Tables, results: int) -> None:
+    """Refuse what would not fit in memory: the factors of a banded matrix, and so many results."""
+    dynamics, length = tables.dynamics, tables.chain.length
+    count, overlaps = (
+        count_words(m, dynamics.states, dynamics.width) for m in (tables.n, tables.n - 1)
+    )
+    band = count + (count - overlaps) * dynamics.reach[0] * (1 if tables.chain.ends else 2)
+    terms = (tables.n + dynamics.reach[0]) * sum(rule.at is None for rule in dynamics.rules)
+    needed = length * count * (6.0 * band + 300.0 * terms / dynamics.width + 50.0 * results)
+    what = f"the {tables.n}-cluster on {length:,} sites"
+    require_memory(needed, what, "take a smaller cluster" + " or fewer points" * (results > 1))

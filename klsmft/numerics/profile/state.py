@@ -1,0 +1,209 @@
+"""What can be read off the tables of a chain, whether steady or evolving."""
+
+import functools
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from klsmft.errors import PhysicsWarning, whole_number
+from klsmft.models.chain import bond_fluxes, displacements, pattern_at, require_ring
+from klsmft.models.model import Model
+from klsmft.models.values import array_module
+from klsmft.numerics.core.failure import OnFailure, Outcome, concrete, unless_failed
+from klsmft.numerics.core.host import differentiable
+from klsmft.numerics.profile.point import Doubt, Point
+from klsmft.numerics.profile.problem import Problem, require_room
+from klsmft.numerics.profile.tables import Tables
+
+SMALLEST = 1e-25
+"""A probability below this is given as 0."""
+
+_DOUBTS = {
+    Doubt.SHOCK: "the chain holds a shock or is near a first-order line{}: the true shock wanders, "
+    "and the theory's stands still. The flux is hardly affected, but for the profile, simulate",
+    Doubt.START: "the steady state depends on the start{}: this is the one that an empty chain, or "
+    "on a ring a random filling, leads to. Choose the start with initial=",
+}
+
+
+class ClosureError(NamedTuple):
+    """How much the answer changes from another cluster: an estimate of its error, not a bound."""
+
+    n: int
+    flux: Array
+    density_profile: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """The state of a chain, site by site: what `solve` and `evolve` give with ends or a `PerSite`.
+
+    Arrays have the broadcast shape of the parameters, then any times, then any axis named. Fluxes
+    are means over the bonds, and densities over the sites.
+    """
+
+    flux: Array
+    forward_flux: Array
+    reverse_flux: Array
+    density: Array
+    species_flux: Array
+    """``[..., species]``."""
+    species_density: Array
+    """``[..., species]``."""
+    density_profile: Array
+    """``[..., site]``: the chance of a particle of any species."""
+    flux_profile: Array
+    """``[..., bond]``: the net flux from site b to site b + 1."""
+    converged: Array
+    times: Array | None
+    """None for a steady state."""
+    _tables: Array
+    _model: Model
+    _start: Array
+    _layout: Tables = field(metadata={"static": True})
+
+    @property
+    def n(self) -> int:
+        """The cluster's number of sites."""
+        return self._layout.n
+
+    @property
+    def size(self) -> int:
+        """The number of sites."""
+        return self._layout.chain.length
+
+    def probability(self, pattern: str, at: int | None = None) -> Array:
+        """The chance of a pattern that starts on site ``at``, from 0; by default the mean."""
+        cells, starts = pattern_at(self._model, self._layout.chain, pattern, at)
+        allowed = np.ones((1 + max([0, *(x for (x, _), _ in cells)]), self._model.species + 1))
+        for (x, _), state in cells:
+            allowed[x] = np.arange(allowed.shape[1]) == state
+        return jax.device_put(self._chance(allowed, starts))
+
+    def gap_distribution(self, count: int) -> Array:
+        """``[..., gap]``: the chance that a particle has 0 to ``count - 1`` empty sites ahead."""
+        require_ring(self._layout.chain)
+        particle, xp = np.minimum(np.arange(self._model.species + 1), 1), array_module(self._tables)
+        gaps = [
+            self._chance(
+                np.array([particle, *[1 - particle] * gap, particle]), np.arange(self.size)
+            )
+            for gap in range(whole_number("count", count, 1))
+        ]
+        density = xp.asarray(self.density)[..., None]
+        return jax.device_put(xp.stack(gaps, -1) / xp.where(density > 0, density, 1))
+
+    @functools.cached_property
+    def closure_error(self) -> ClosureError:
+        """The change from the cluster of about half the size; for the smallest, to the next."""
+        own, times = self._layout, None if self.times is None else np.asarray(self.times)
+        n = own.n + own.dynamics.width
+        other = own.smaller() or Tables(
+            own.dynamics, min(n, self.size) if own.chain.ends else n, own.chain
+        )
+        xp = array_module(self._tables)
+        start = xp.asarray(self._start)
+        start = other.within(own, start) if other.n < own.n else other.extended(own, start, xp)
+        fields = profile_fields(Problem(self._model, other, start, True, times), "mark", quiet=True)
+        exact = own.chain.ends and own.n == self.size
+        changes = (
+            abs(fields[name] - xp.asarray(getattr(self, name))) for name in ClosureError._fields[1:]
+        )
+        return ClosureError(other.n, *(jax.device_put(change * (not exact)) for change in changes))
+
+    def _chance(self, allowed: np.ndarray, starts: np.ndarray) -> Any:
+        xp = array_module(self._tables)
+        return _flushed(
+            self._layout.probability(xp.asarray(self._tables), allowed, starts, xp).mean(-1)
+        )
+
+    def __repr__(self) -> str:
+        flux = concrete(self.flux)
+        shown = "<traced>" if flux is None else np.array2string(flux, precision=10, threshold=8)
+        return f"Profile({self._model!r}, n={self._layout.n}, size={self.size}, flux={shown})"
+
+
+def profile_of(problem: Problem, on_failure: OnFailure) -> Profile:
+    """Solve, or evolve if the problem has times."""
+    fields = {
+        **profile_fields(problem, on_failure),
+        "times": problem.times,
+        "_start": problem.start,
+    }
+    return Profile(**jax.device_put(fields), _model=problem.model, _layout=problem.tables)
+
+
+def profile_fields(problem: Problem, on_failure: OnFailure, quiet: bool = False) -> dict[str, Any]:
+    """The arrays of a `Profile`."""
+    tables, times = problem.tables, problem.times
+    by_time = () if times is None else times.shape
+    require_room(tables, math.prod(problem.shape + by_time))
+    question, inputs = problem._replace(times=None if times is None else np.ravel(times)).posed()
+    result = differentiable(
+        functools.partial(Point, question), math.prod(question.shape) + 2, inputs
+    )
+    xp, size, shape = array_module(result), question.equations.size, problem.shape + by_time
+    found = result[..., :-2].reshape(*shape, question.shape[1])
+    moves = found[..., size:].reshape(*shape, tables.chain.length, len(tables.dynamics.rules))
+    grid = question.equations.on_sites(found[..., :size], xp)
+    steps, densities = (
+        displacements(tables.dynamics, tables.chain),
+        _flushed(tables.site_states(grid)[..., 1:]),
+    )
+    moves = _flushed(
+        moves,
+        SMALLEST
+        * inputs[..., : question.factors]
+        .max(-1)
+        .reshape(problem.shape + (1,) * (len(by_time) + 2)),
+    )
+    forward, reverse = (xp.tensordot(moves, np.maximum(sign * steps, 0), 2) for sign in (+1, -1))
+    fields = {
+        "flux": (forward - reverse).sum(-1),
+        "forward_flux": forward.sum(-1),
+        "reverse_flux": reverse.sum(-1),
+        "density": densities.sum(-1).mean(-1),
+        "species_flux": forward - reverse,
+        "species_density": densities.mean(-2),
+        "density_profile": densities.sum(-1),
+        "flux_profile": bond_fluxes(tables.dynamics, tables.chain, moves, xp),
+        "_tables": grid,
+    }
+    fields = checked(problem, fields, result[..., -2:], on_failure, quiet)
+    converged = fields["converged"].reshape(problem.shape + (1,) * len(by_time))
+    return fields | {"converged": xp.broadcast_to(converged, shape)}
+
+
+def checked(
+    problem: Problem,
+    fields: dict[str, Any],
+    verdicts: Any,
+    on_failure: OnFailure,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Fail or warn as ``verdicts[..., Outcome or Doubt]`` say, and add ``converged``."""
+    outcome, doubt = (verdicts[..., k].astype(np.int32) for k in (0, 1))
+
+    def where(flags: np.ndarray | None) -> str:
+        many = flags is not None and flags.size > 1
+        return f" ({flags.sum()} of {flags.size} points)" if many and flags is not None else ""
+
+    what = f"the {problem.tables.n}-cluster equations of {problem.model!r} could not be solved"
+    fields = unless_failed(fields, outcome, on_failure, lambda failed: what + where(failed))
+    for kind, message in _DOUBTS.items():
+        if not quiet and (known := concrete(doubt)) is not None and (known == kind).any():
+            warnings.warn(message.format(where(known == kind)), PhysicsWarning, stacklevel=5)
+    return fields | {"converged": outcome == Outcome.FOUND}
+
+
+def _flushed(values: Any, least: Any = SMALLEST) -> Any:
+    """Zero below the threshold, but with the derivative kept."""
+    xp = array_module(values)
+    small = xp.where(values < least, values, 0)
+    return values - (small if xp is np else jax.lax.stop_gradient(small))

@@ -1,0 +1,131 @@
+"""A table for each site, and the Markov measure that they define.
+
+The table of site i holds the probability of each word of n sites that ends there. A longer pattern
+is one table's entry, times a conditional from each later table:
+
+    P(s_a ... s_b) = P_{a+n-1}(s_a ... s_{a+n-1}) Π_i P_i(s_i | the n - 1 sites before).
+
+Beyond the ends of an open chain every site counts as empty, so the ends need no special tables.
+"""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from klsmft.hierarchy.cluster import Word, words
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.geometry import Geometry
+
+
+class Vocabulary:
+    """The words that can occur, in counting order: those that share a prefix are neighbours."""
+
+    def __init__(self, n: int, states: int, width: int) -> None:
+        listed = words(n, states, width)
+        overlaps = {word: k for k, word in enumerate(words(n - 1, states, width))}
+        self.place: Mapping[Word, int] = {word: k for k, word in enumerate(listed)}
+        self.letters = np.array(listed)
+        self.prefix = np.array([overlaps[word[:-1]] for word in listed])
+        self.suffix = np.array([overlaps[word[1:]] for word in listed])
+        self.overlaps = len(overlaps)
+        # Close behind a particle the last site must be empty, and has no equation of its own.
+        self.branching = np.bincount(self.prefix)[self.prefix] > 1
+        # `[word, first or last state]`, padded with the place after the last word.
+        nothing = len(listed)
+        self.earlier, self.siblings = (
+            np.array(
+                [[self.place.get(make(word, s), nothing) for s in range(states)] for word in listed]
+            )
+            for make in (lambda word, s: (s, *word[:-1]), lambda word, s: (*word[:-1], s))
+        )
+
+
+vocabulary = functools.lru_cache(maxsize=32)(Vocabulary)
+
+
+@dataclass(frozen=True)
+class Tables:
+    """The n-cluster on one chain. Its methods take arrays ``[..., site, word]``."""
+
+    dynamics: Dynamics
+    n: int
+    chain: Geometry
+
+    @property
+    def words(self) -> Vocabulary:
+        return vocabulary(self.n, self.dynamics.states, self.dynamics.width)
+
+    @functools.cached_property
+    def present(self) -> np.ndarray:
+        """``[site, word]``: whether the word has no particle beyond the left end."""
+        first = np.where(self.words.letters.any(1), (self.words.letters > 0).argmax(1), self.n)
+        return (np.arange(self.chain.length)[:, None] + first >= self.n - 1) | (not self.chain.ends)
+
+    def smaller(self) -> "Tables | None":
+        """The cluster of about half as many particles, if there is one."""
+        width = self.dynamics.width
+        half = width * -(-self.n // (2 * width))
+        return Tables(self.dynamics, half, self.chain) if half < self.n else None
+
+    def site_states(self, tables: Any) -> Any:
+        """``[..., site, state]``."""
+        return tables @ np.eye(self.dynamics.states)[self.words.letters[:, -1]]
+
+    def at(self, tables: Any, sites: np.ndarray, xp: Any = np) -> Any:
+        """The tables of these sites, which may be round the ring or before the left end."""
+        found = tables[..., sites % self.chain.length, :]
+        before = (sites < 0)[:, None] & self.chain.ends
+        return xp.where(before, ~self.words.letters.any(1), found)
+
+    def conditionals(self, tables: Any, xp: Any = np) -> Any:
+        """P(the last site | those before it); 0 after what never happens."""
+        total = _summed(tables, self.words.siblings, xp)
+        return tables / xp.where(total > 0, total, 1)
+
+    def probability(self, tables: Any, allowed: np.ndarray, starts: np.ndarray, xp: Any) -> Any:
+        """``[..., start]``: the chance that the sites from there are as ``allowed`` has them."""
+        conditionals, last = self.conditionals(tables, xp), self.words.letters[:, -1]
+        weights = self.at(tables, starts, xp) * allowed[0, last]
+        for step, states in enumerate(allowed[1:], 1):
+            following = self.at(conditionals, starts + step, xp) * states[last]
+            weights = _summed(weights, self.words.earlier, xp) * following
+        return weights.sum(-1)
+
+    def extended(self, smaller: "Tables", tables: Any, xp: Any = np) -> Any:
+        """The tables of this cluster, in the Markov measure of a smaller one."""
+        found, ends = 1.0, np.arange(self.chain.length) - self.n + smaller.n
+        conditionals = smaller.conditionals(tables, xp)
+        for k in range(self.n - smaller.n + 1):
+            parts = [smaller.words.place[word[k : k + smaller.n]] for word in self.words.place]
+            found = (
+                found
+                * smaller.at(conditionals if k else tables, ends + k, xp)[..., np.array(parts)]
+            )
+        return found
+
+    def random(self, filling: Any, xp: Any = np) -> Any:
+        """The tables of particles strewn at random, from the share ``[..., state]`` of each."""
+        least = Tables(self.dynamics, self.dynamics.width, self.chain)
+        species = least.words.letters.max(1)
+        single = filling[..., None, species] * (least.present & (species > 0))
+        empty = 1 - single.sum(-1)[..., None]
+        empty = xp.where((empty < 0) & (empty > -1e-9), 0.0, empty)  # the round-off of a full ring
+        return self.extended(least, single + (species == 0) * empty, xp)
+
+    def within(self, larger: "Tables", tables: Any) -> Any:
+        """The tables of this cluster, summed from those of a larger one."""
+        ends = [self.words.place[word[-self.n :]] for word in larger.words.place]
+        return tables @ np.eye(len(self.words.place))[ends]
+
+    def certain(self, states: np.ndarray) -> np.ndarray:
+        """The tables of one configuration."""
+        padded = np.pad(states, (self.n - 1, 0), "constant" if self.chain.ends else "wrap")
+        windows = np.lib.stride_tricks.sliding_window_view(padded, self.n)
+        return np.eye(len(self.words.place))[[self.words.place[tuple(w)] for w in windows.tolist()]]
+
+
+def _summed(tables: Any, places: np.ndarray, xp: Any) -> Any:
+    return xp.concatenate([tables, 0 * tables[..., :1]], axis=-1)[..., places].sum(-1)

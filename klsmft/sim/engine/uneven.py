@@ -1,0 +1,94 @@
+"""Attempts on a chain with ends or uneven rates, whose lanes cannot be translated.
+
+Lanes that made the same attempts in the same places would merge. So a move is attempted more often
+than its rate, and each lane accepts a share of the attempts: *level* / 64 of them, those whose
+stratum comes early in the lane's own random order of the strata. Slow moves limit the traffic and
+cost little, so they get the lowest levels, at which lanes hardly ever act together.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from klsmft.models.dynamics import Dynamics
+from klsmft.sim.engine.circuit import Circuit
+from klsmft.sim.engine.lanes import WORD, pack
+from klsmft.sim.engine.random_numbers import STRATA
+
+_POINT = 46
+"""The binary digits after the point, of the fractions that are kept as whole numbers."""
+
+
+class Odds(NamedTuple):
+    """For each move at each site, ``[site × move]``."""
+
+    sites: Any
+    """``[entry, slot]``."""
+    level: Any
+    """Counted through the `thinning_table`, in which each move has 65."""
+    keep: Any
+    other: Any
+    """Walker's aliases: draw an entry; take the other unless a random word is below ``keep``."""
+
+
+def attempt_rates(dynamics: Dynamics, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From the rates ``[site, move]``, how often each move is tried, and its level.
+
+    One at an end may take a sixteenth of all attempts. Wide particles seldom stand where those of
+    other lanes do, so their fast moves need no thinning.
+    """
+    highest, ends = (
+        min(STRATA // 2 * dynamics.width, STRATA),
+        [r.at is not None for r in dynamics.rules],
+    )
+    share = np.where(ends, max(1 / 16, 1 / len(rates)), 0.5 / (np.count_nonzero(rates) or 1))
+    levels = np.clip(np.ceil(highest * rates / (share * (rates.sum() or 1))), 1, highest)
+    return STRATA * rates / levels, levels
+
+
+def odds_of(circuit: Circuit, weights: np.ndarray, levels: np.ndarray) -> Odds:
+    """For drawing each entry in proportion to its weight."""
+    shares = np.ravel(weights * weights.size / (weights.sum() or 1)).tolist()
+    other = np.arange(weights.size, dtype=np.uint32)
+    small, large = (
+        [k for k, share in enumerate(shares) if (share < 1) == low] for low in (True, False)
+    )
+    while small and large:
+        poor, rich = small.pop(), large[-1]
+        other[poor] = rich
+        shares[rich] -= 1 - shares[poor]
+        if shares[rich] < 1:
+            small.append(large.pop())
+    stencils = np.arange(len(weights))[:, None, None] + np.array(circuit.stencils)[..., 0]
+    sites = (stencils % len(weights)).reshape(weights.size, -1).astype(np.uint32)
+    first = (STRATA + 1) * np.arange(levels.shape[1], dtype=np.uint64) << _POINT
+    level, keep = (np.ldexp(x, _POINT).astype(np.uint64) for x in (levels, np.minimum(shares, 1)))
+    return Odds(sites, (first + level).ravel(), keep, other)
+
+
+def draw_entries(odds: Odds, words: Any, more: Any) -> Any:
+    """An entry of the odds, from two random words each."""
+    entry = ((words >> 32) * len(odds.keep) >> 32).astype(jnp.uint32)
+    kept = more >> 64 - _POINT < looked_up(odds.keep, entry)
+    return jnp.where(kept, entry, looked_up(odds.other, entry))
+
+
+def level_rows(levels: Any, words: Any) -> Any:
+    """A row of the `thinning_table` from each word. A level is rounded up or down at random."""
+    level = levels + (words >> 64 - _POINT) >> _POINT
+    return (level * STRATA + words % STRATA).astype(jnp.uint32)
+
+
+def looked_up(table: Any, entries: Any) -> Any:
+    return table.at[entries].get(mode="promise_in_bounds")
+
+
+def thinning_table(circuit: Circuit, rng: np.random.Generator) -> np.ndarray:
+    """The masks ``[row, leaf, word]`` of the lanes that accept. In the last row none does."""
+    # A Latin square: at level 1 no two lanes accept together, and at no level are two much alike.
+    ranks = rng.permutation(STRATA)[(np.arange(STRATA)[:, None] + np.arange(WORD)) % STRATA]
+    masks = pack(ranks < np.arange(STRATA + 1)[:, None, None], 1)
+    acts = np.array([[rate is not None for rate in leaf] for leaf in circuit.leaves]).T
+    table = masks[None, :, :, None] * acts[:, None, None, :, None]
+    return np.pad(table.reshape(-1, len(circuit.leaves), 1), [(0, 1), (0, 0), (0, 0)])

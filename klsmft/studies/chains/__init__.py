@@ -1,0 +1,1 @@
+"""Open chains: their reservoirs, their phases, and their rates from files."""

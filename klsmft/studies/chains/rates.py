@@ -1,0 +1,121 @@
+"""A rate for each site, from a table or from a gene's codons."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from klsmft.errors import InputError
+from klsmft.files import PathLike, read_text
+from klsmft.models.values import PerSite
+from klsmft.studies.tables.lists import Listing, read_listing
+from klsmft.studies.tables.table import MAX_BYTES
+
+_STOPS = ("TAA", "TAG", "TGA")
+
+
+def read_rates(
+    path: PathLike, column: str | int | None = None, *, decimal: str | None = None
+) -> PerSite:
+    """One value for each row of a table, or for each number of a single line.
+
+    Args:
+        column: its heading, or its number from 1. By default the one called rate, or else the only
+            one of numbers that does not count the rows.
+        decimal: ``"."`` or ``","``, where the file leaves that open.
+    """
+    with _naming(path):
+        listing = read_listing(path, decimal)
+        listing.check_order()
+        return PerSite(listing.numbers(column))
+
+
+def read_genes(
+    sequences: PathLike,
+    codon_table: PathLike,
+    column: str | int | None = None,
+    *,
+    decimal: str | None = None,
+) -> dict[str, PerSite]:
+    """The rate of each codon of each gene, by its name in a FASTA file.
+
+    A plain sequence is named after its file. A final stop codon that the table lacks is left out.
+
+    Args:
+        codon_table: with a column of codons, in DNA or RNA letters, and one of rates.
+        column, decimal: as for `read_rates`.
+    """
+    with _naming(codon_table):
+        table = _codon_rates(read_listing(codon_table, decimal), column)
+    genes = {}
+    for name, codons in read_sequences(sequences).items():
+        codons = codons[:-1] if codons[-1] in _STOPS and codons[-1] not in table else codons
+        for place, codon in enumerate(codons, 1):
+            if codon not in table:
+                raise InputError(
+                    f"{sequences}: codon {place} of {name!r:.40} is {codon}, "
+                    f"which {codon_table} has no rate for"
+                )
+        genes[name] = PerSite([table[codon] for codon in codons])
+    return genes
+
+
+def read_sequences(path: PathLike) -> dict[str, list[str]]:
+    """The codons of each gene. Spaces, and the numbers that start a line, are no part of it."""
+    records: dict[str, list[str]] = {}
+    with _naming(path):
+        for number, line in enumerate(read_text(path, MAX_BYTES).split("\n"), 1):
+            if (line := line.strip().strip('"')).startswith(">"):
+                name = next(iter(line[1:].split()), f"gene {len(records) + 1}")
+                if name in records:
+                    raise InputError(f"line {number}: there are two genes called {name!r:.40}")
+                records[name] = []
+            elif line and line[0] not in ";#":
+                letters = _as_dna("".join(line.lstrip("0123456789").removesuffix("*").split()))
+                if stray := re.search("[^ACGTRYKMSWBDHVN]", letters):
+                    raise InputError(f"line {number}: {stray[0]!r} is no nucleotide")
+                records.setdefault(next(reversed(records), Path(path).stem), []).append(letters)
+        if not records:
+            raise InputError("it holds no sequence")
+        genes = {name: "".join(parts) for name, parts in records.items()}
+        for name, gene in genes.items():
+            if len(gene) % 3 or not gene:
+                raise InputError(
+                    f"{name!r:.40} has {len(gene)} nucleotides, which are not whole codons"
+                )
+    return {name: re.findall("...", gene) for name, gene in genes.items()}
+
+
+def _codon_rates(listing: Listing, column: str | int | None) -> dict[str, float]:
+    columns = [
+        [_as_dna(row.cells[k]) for row in listing.rows] for k in range(len(listing.headings))
+    ]
+    found = [
+        k for k, cells in enumerate(columns) if all(re.fullmatch("[ACGT]{3}", c) for c in cells)
+    ]
+    named = [k for k in found if listing.headings[k].casefold() in ("codon", "codons")]
+    if len(named or found) != 1:
+        raise InputError(
+            "it needs one column of codons alone, such as ATG; or among several, one headed codon"
+        )
+    rates: dict[str, float] = {}
+    for row, codon, rate in zip(
+        listing.rows, columns[(named or found)[0]], listing.numbers(column), strict=True
+    ):
+        if rates.setdefault(codon, rate) != rate:
+            raise InputError(
+                f"line {row.line}: {codon} has two rates, {rates[codon]:g} and {rate:g}"
+            )
+    return rates
+
+
+def _as_dna(letters: str) -> str:
+    return letters.upper().replace("U", "T")
+
+
+@contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise (error if str(path) in str(error) else type(error)(f"{path}: {error}")) from None
