@@ -22,7 +22,11 @@ BLOCK = re.compile(r"^(<!-- not run -->\n)?```(\w*)\n(.*?)^```", re.MULTILINE | 
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-@pages
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(p, marks=pytest.mark.slow) for p in PAGES[1:])],
+    ids=lambda p: p.name,
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)

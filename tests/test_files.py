@@ -121,6 +121,7 @@ def test_memory_respects_the_limit_of_a_batch_job(membership, folder, name, tmp_
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
+@pytest.mark.slow
 def test_memory_respects_ulimit():
     script = """
 import resource; resource.setrlimit(resource.RLIMIT_AS, (2_200_000_000,) * 2)

@@ -16,6 +16,8 @@ releases = pytest.mark.parametrize(
 
 def assert_still_callable(now, released, name):
     """Arguments keep their names, places and defaults, and new ones are optional."""
+    required = {argument[0] for argument in released if argument[2] is None}
+    now = [[key, kind, None if key in required else default] for key, kind, default in now]
 
     def positional(arguments):
         return [argument for argument in arguments if argument[1] != "KEYWORD_ONLY"]

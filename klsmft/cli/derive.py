@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Annotated
 
 from klsmft.cli import parsing
-from klsmft.cli.options import Cluster, ModelOptions, Size, option
+from klsmft.cli.model import ModelOptions
+from klsmft.cli.options import Cluster, Size, option
 from klsmft.cli.output import STDOUT, check_paths, write
 from klsmft.errors import InputError, unknown_name
 

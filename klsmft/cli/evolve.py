@@ -3,7 +3,8 @@
 from typing import Annotated
 
 from klsmft.cli import parsing
-from klsmft.cli.options import Cluster, Density, Initial, ModelOptions, Size, option
+from klsmft.cli.model import ModelOptions
+from klsmft.cli.options import Cluster, Density, Initial, Size, option
 from klsmft.cli.output import Output, Plot, figure, progress_bar
 from klsmft.cli.points import Measurements, against_time, heading, report
 

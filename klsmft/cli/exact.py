@@ -3,7 +3,8 @@
 from typing import Annotated
 
 from klsmft.cli import parsing
-from klsmft.cli.options import Density, ModelOptions, option
+from klsmft.cli.model import ModelOptions
+from klsmft.cli.options import Density, option
 from klsmft.cli.output import Output, progress_bar
 from klsmft.cli.points import Measurements, actual_density, heading, report, sites
 

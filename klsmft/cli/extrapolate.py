@@ -3,7 +3,8 @@
 import itertools
 from typing import Annotated
 
-from klsmft.cli.options import Density, ModelOptions, one_value, option
+from klsmft.cli.model import ModelOptions, one_value
+from klsmft.cli.options import Density, option
 from klsmft.cli.output import Output, Plot, digits, figure, progress_bar
 from klsmft.cli.points import heading
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from klsmft.cli import parsing
-from klsmft.cli.options import Cluster, ModelOptions, option
+from klsmft.cli.model import ModelOptions
+from klsmft.cli.options import Cluster, option
 from klsmft.cli.output import Output, Plot, figure, note, progress_bar, write
 from klsmft.errors import InputError, unknown_name
 

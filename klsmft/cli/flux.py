@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
 from klsmft.cli.grid import GridOptions, GridPlots, require_every_point
-from klsmft.cli.options import ModelOptions, Protocol, option
+from klsmft.cli.model import ModelOptions
+from klsmft.cli.options import Protocol, option
 from klsmft.cli.output import Output, digits, progress_bar
 from klsmft.cli.points import cell, column_heading, heading
 from klsmft.errors import InputError

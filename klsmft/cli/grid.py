@@ -5,16 +5,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 from klsmft.cli import parsing
-from klsmft.cli.options import (
-    Density,
-    Gaps,
-    Initial,
-    ModelOptions,
-    Patterns,
-    Protocol,
-    densities,
-    option,
-)
+from klsmft.cli.model import ModelOptions, densities
+from klsmft.cli.options import Density, Gaps, Initial, Patterns, Protocol, option
 from klsmft.cli.output import figure
 from klsmft.errors import ConvergenceError, InputError, unknown_name
 

@@ -1,20 +1,15 @@
 """The options that commands share. A command takes a group as one argument of that type."""
 
-import os
-import unicodedata
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from klsmft.cli import parsing
-from klsmft.errors import InputError, unknown_name
+from klsmft.errors import InputError
 
 if TYPE_CHECKING:
     from klsmft.models.model import Model
-    from klsmft.studies.sweep.grid import Grid
-
-BUILT_IN = ("kls", "tasep", "nagel-schreckenberg")
 
 
 def option(flag: str, metavar: str | None, text: str, panel: str | None = None) -> Any:
@@ -22,11 +17,11 @@ def option(flag: str, metavar: str | None, text: str, panel: str | None = None) 
     return typer.Option(flag, metavar=metavar or " ", help=text, rich_help_panel=panel)
 
 
-def _model(flag: str, metavar: str, text: str) -> Any:
+def of_model(flag: str, metavar: str, text: str) -> Any:
     return option(flag, metavar, text, "Model")
 
 
-def _chain(flag: str, metavar: str, text: str) -> Any:
+def of_chain(flag: str, metavar: str, text: str) -> Any:
     return option(flag, metavar, text, "Open and uneven chains")
 
 
@@ -37,192 +32,17 @@ def _run(flag: str, metavar: str, text: str) -> Any:
 Cluster = Annotated[str, option("--n", "N", "Cluster size; in 2D 1, 2, 4 or ALONGxACROSS.")]
 Density = Annotated[
     list[str] | None,
-    _model("--density", "C", "Particles per site. For several species, give it once for each."),
+    of_model("--density", "C", "Particles per site. For several species, give it once for each."),
 ]
 Initial = Annotated[
-    str | None, _model("--initial", "1100", "Start from this pattern, repeated, not a density.")
+    str | None, of_model("--initial", "1100", "Start from this pattern, repeated, not a density.")
 ]
-Size = Annotated[int | None, _chain("--size", "L", "The sites of an open chain.")]
+Size = Annotated[int | None, of_chain("--size", "L", "The sites of an open chain.")]
 Gaps = Annotated[int, option("--gaps", "COUNT", "Also the distribution of this many gaps.")]
 Patterns = Annotated[
     list[str] | None,
     option("--pattern", "1100", "Also the probability of this pattern. Can be repeated."),
 ]
-
-
-@dataclass(frozen=True)
-class ModelOptions:
-    """``--model`` and the values of its parameters."""
-
-    model: Annotated[
-        str,
-        _model(
-            "--model",
-            "NAME|FILE",
-            f"{', '.join(BUILT_IN)}, an example such as contact-process, or a TOML file.",
-        ),
-    ] = "kls"
-    J: Annotated[str | None, _model("--J", "X", "KLS coupling; J > 0 attracts.")] = None
-    E: Annotated[str | None, _model("--E", "X", "KLS field; may be inf.")] = None
-    T: Annotated[str | None, _model("--T", "X", "KLS temperature; may be 0 or inf.")] = None
-    q: Annotated[str | None, _model("--q", "X", "TASEP hop rate.")] = None
-    p: Annotated[str | None, _model("--p", "X", "Nagel-Schreckenberg dawdling chance.")] = None
-    assignments: Annotated[
-        list[str] | None, _model("--set", "NAME=X", "Any parameter, by name. Can be repeated.")
-    ] = None
-    dim: Annotated[int | None, _model("--dim", "1|2", "A ring, or a square lattice.")] = None
-    acceptance: Annotated[
-        str | None, _model("--acceptance", "RULE", "KLS rates: metropolis (default) or glauber.")
-    ] = None
-    alpha: Annotated[str | None, _chain("--alpha", "X", "TASEP entry rate.")] = None
-    beta: Annotated[str | None, _chain("--beta", "X", "Exit rate; by default the last q.")] = None
-    left: Annotated[str | None, _chain("--left", "C", "Density of a reservoir on the left.")] = None
-    right: Annotated[str | None, _chain("--right", "C", "And of one on the right.")] = None
-    width: Annotated[int | None, _chain("--width", "SITES", "Least distance of particles.")] = None
-    rates: Annotated[
-        str | None, _chain("--rates", "FILE", "A table with a rate for each site.")
-    ] = None
-    sequence: Annotated[str | None, _chain("--sequence", "FILE", "Genes: FASTA, or one plain.")] = (
-        None
-    )
-    codon_table: Annotated[
-        str | None, _chain("--codon-table", "FILE", "A rate for each codon.")
-    ] = None
-    rate_column: Annotated[
-        str | None, _chain("--rate-column", "NAME|N", "Which column of the table.")
-    ] = None
-    rate_decimal: Annotated[str | None, _chain("--rate-decimal", ".|,", "Its decimal mark.")] = None
-    per_site: Annotated[
-        str | None, _chain("--per-site", "NAME", "The parameter that it gives; q by default.")
-    ] = None
-
-    def build(self) -> "Model":
-        """The model, for a command that takes one value of each parameter."""
-        model, ranges = self.build_with_ranges()
-        for name in ranges:
-            raise one_value(name)
-        return model
-
-    def build_with_ranges(self) -> tuple["Model", dict[str, Any]]:
-        """The model with the single values set, and the parameters that were given several."""
-        given: dict[str, Any] = self._given()
-        model = self._named(given)
-        if (per_site := self._per_site()) is not None:
-            unset = [
-                name
-                for name, value in model.parameters.items()
-                if name not in given and value is None
-            ]
-            name = self.per_site or (unset[0] if len(unset) == 1 else "q")
-            if name in given:
-                raise InputError(f"parameter {name} is given twice: as a number, and for each site")
-            given[name] = per_site
-        ranges = {name: value for name, value in given.items() if isinstance(value, list | dict)}
-        single = {name: value for name, value in given.items() if name not in ranges}
-        model = model.replace(dict.fromkeys(ranges) | single)
-        if self.left is None and self.right is None:
-            return model, ranges
-        if ranges or self.left is None or self.right is None:
-            raise InputError(
-                "reservoirs need both --left and --right, and one value of each parameter"
-            )
-        from klsmft.studies.chains.reservoirs import with_reservoirs
-
-        ends = (
-            parsing.values(side, text)
-            for side, text in (("left", self.left), ("right", self.right))
-        )
-        left, right = (_one_density(model, each) for each in ends)
-        return with_reservoirs(model, left, right), ranges
-
-    def _per_site(self) -> Any:
-        """A `PerSite`, several by name, or None."""
-        if not (self.rates or self.sequence or self.codon_table):
-            if self.rate_column or self.rate_decimal or self.per_site:
-                raise InputError(
-                    "--rate-column, --rate-decimal and --per-site need --rates or --sequence"
-                )
-            return None
-        from klsmft.studies.chains.rates import read_genes, read_rates, read_sequences
-
-        if self.rates and not self.codon_table:
-            rates = read_rates(self.rates, self.rate_column, decimal=self.rate_decimal)
-            for name, codons in read_sequences(self.sequence).items() if self.sequence else ():
-                if len(codons) != len(rates):
-                    raise InputError(
-                        f"{self.rates} has {len(rates)} rates, but {name} has {len(codons)} codons"
-                    )
-            return rates
-        if self.rates or not (self.sequence and self.codon_table):
-            raise InputError("give either --rates, or --sequence with --codon-table")
-        genes = read_genes(
-            self.sequence, self.codon_table, self.rate_column, decimal=self.rate_decimal
-        )
-        return genes if len(genes) > 1 else next(iter(genes.values()))
-
-    def grid(self, density: list[str] | None) -> "Grid":
-        """Every combination of the values given, the densities among them."""
-        from klsmft.studies.sweep.grid import make_grid
-
-        model, ranges = self.build_with_ranges()
-        for name in (name for name, values in ranges.items() if isinstance(values, dict)):
-            raise one_value(name)
-        return make_grid(model, densities(model, density), ranges)
-
-    def _given(self) -> dict[str, parsing.Values]:
-        texts = {
-            name: text
-            for name in (*"JETqp", "alpha", "beta")
-            if (text := getattr(self, name)) is not None
-        }
-        for assignment in self.assignments or []:
-            name, equals, text = assignment.partition("=")
-            name = unicodedata.normalize("NFC", name.strip())
-            if not equals:
-                raise InputError(f"--set takes NAME=VALUE, as in lambda=4, got {assignment!r}")
-            if name in texts:
-                raise InputError(f"parameter {name} is given twice")
-            texts[name] = text
-        return {name: parsing.values(name, text) for name, text in texts.items()}
-
-    def _named(self, given: dict[str, Any]) -> "Model":
-        from klsmft.models.builtin import KLS, TASEP, NagelSchreckenberg
-        from klsmft.models.model import Model
-        from klsmft.models.model_file import example_model, example_names, load_model
-
-        name = self.model.lower()
-        ends = {end: 0 for end in ("alpha", "beta") if end in given}
-        if (
-            name == "kls"
-            and (ends or self.rates or self.sequence)
-            and given.keys().isdisjoint("JET")
-        ):
-            name = "tasep"
-        if self.acceptance is not None and name != "kls":
-            raise InputError(f"--acceptance is for the KLS model; {self.model} has its own rates")
-        model: Model
-        if name == "kls":
-            acceptance: Any = (self.acceptance or "metropolis").lower()
-            model = KLS(dim=1 if self.dim is None else self.dim, acceptance=acceptance)
-        elif name in BUILT_IN:
-            model = TASEP(**ends) if name == "tasep" else NagelSchreckenberg()
-        elif name in example_names():
-            model = example_model(name)
-        elif os.path.exists(self.model) or any(mark in name for mark in "./\\"):
-            model = load_model(self.model)
-        else:
-            raise unknown_name("model", self.model, [*BUILT_IN, *example_names()])
-        if self.dim in (None, model.dim) and self.width in (None, model.width):
-            return model
-        width = model.width if self.width is None else self.width
-        return Model(
-            model.rules,
-            model.parameters,
-            dim=self.dim,
-            update=model.update,
-            name=model.name,
-            width=width,
-        )
 
 
 @dataclass(frozen=True)
@@ -267,35 +87,3 @@ class Protocol:
     def settings(self, model: "Model") -> dict[str, Any]:
         """The same, with a default size."""
         return {"size": model.size or (1000 if model.dim == 1 else 50)} | self.given()
-
-
-def densities(model: "Model", texts: list[str] | None) -> Any:
-    """``--density`` as the ``density=`` of a sweep: values, or a tuple of them by species."""
-    if not texts:
-        return None
-    given = tuple(parsing.values("density", text) for text in texts)
-    shared = len(given) == 1 and model.conserved in ((), ((1,) * model.species,))
-    if len(given) != model.species and not shared:
-        raise InputError(
-            f"{model.name} has {model.species} species: give --density once for each, "
-            f"not {len(given)} in all"
-        )
-    if len(given) > 1 or model.species == 1 or not isinstance(given[0], list):
-        return given if len(given) > 1 else given[0]
-    import numpy as np
-
-    return np.array(given[0])  # a list would be read as one density for each species
-
-
-def _one_density(model: "Model", values: parsing.Values) -> Any:
-    """Of a reservoir: a number, or one for each of several species."""
-    if isinstance(values, list) and (model.species == 1 or len(values) != model.species):
-        raise InputError(
-            "a reservoir takes one density for each species; klsmft phases takes ranges"
-        )
-    return values
-
-
-def one_value(name: str) -> InputError:
-    """The complaint about a range where there can be none."""
-    return InputError(f"this command takes one value of {name}; flux and sweep take several")

@@ -3,7 +3,8 @@
 import dataclasses
 
 from klsmft.cli import parsing
-from klsmft.cli.options import Cluster, ModelOptions
+from klsmft.cli.model import ModelOptions
+from klsmft.cli.options import Cluster
 from klsmft.cli.output import Output, Plot, figure, progress_bar
 from klsmft.cli.points import heading
 
@@ -22,10 +23,8 @@ def phases(
     output.check(plot)
     sides = {side: text for side in ("left", "right") if (text := getattr(model_options, side))}
     densities = {side: parsing.values(side, text) for side, text in sides.items()}
-    cluster, uniform = (
-        parsing.size("n", n),
-        dataclasses.replace(model_options, left=None, right=None),
-    )
+    uniform = dataclasses.replace(model_options, left=None, right=None)
+    cluster = parsing.size("n", n)
     model = uniform.build()
 
     import numpy as np

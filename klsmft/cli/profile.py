@@ -3,7 +3,8 @@
 from typing import Annotated, Any
 
 from klsmft.cli import parsing
-from klsmft.cli.options import Density, Initial, ModelOptions, Protocol, option
+from klsmft.cli.model import ModelOptions
+from klsmft.cli.options import Density, Initial, Protocol, option
 from klsmft.cli.output import Output, Plot, figure, progress_bar
 from klsmft.cli.points import cell, heading, sites
 from klsmft.errors import InputError
@@ -59,15 +60,12 @@ def profile(
             "profile needs ends or uneven rates: give --alpha, --left and --right, or --rates"
         )
     size = chain_of(model, settings.pop("size", None)).length
-    clusters = (
-        []
-        if (n or "").strip().lower() == "none"
-        else parsing.clusters(n or str(max(4, 2 * model.width)))
-    )
-    if not (clusters or ((simulate or exact) and not control_plot)) or (exact and initial):
-        raise InputError(
-            "give a cluster size --n, or --simulate or --exact; and --initial only without --exact"
-        )
+    n = n or str(max(4, 2 * model.width))
+    clusters = [] if n.strip().lower() == "none" else parsing.clusters(n)
+    if not clusters and (control_plot or not (simulate or exact)):
+        raise InputError("this needs the theory: give a cluster size --n")
+    if exact and initial:
+        raise InputError("--exact has the steady state of an empty chain: leave out --initial")
     start: dict[str, Any] = {"size": size, "density": filling, "initial": initial}
     for cluster in clusters:
         chain_problem(model, cluster, **start)
@@ -93,21 +91,21 @@ def profile(
     columns = {"site": np.arange(size)} | _columns(states, size)
     columns |= {"control": gradient.control} if gradient else {}
     output.save(columns, provenance(model, size=size, initial=initial, **used))
-    if not (plot or control_plot):
-        return
-    from klsmft.studies.plots.chains import plot_control, plot_profile
+    if plot:
+        _draw(plot, "plot_profile", list(states.values()), heading(grid))
+    if control_plot:
+        _draw(control_plot, "plot_control", [gradient], heading(grid))
+
+
+def _draw(path: str, helper: str, results: list[Any], title: str) -> None:
+    from klsmft.studies.plots import chains
     from klsmft.studies.plots.drawing import plain
 
-    for path, draw, results in (
-        (plot, plot_profile, states.values()),
-        (control_plot, plot_control, [gradient]),
-    ):
-        if path:
-            with figure(path) as drawing:
-                ax = drawing.subplots()
-                for result in results:
-                    draw(result, ax=ax)
-                ax.set_title(plain(heading(grid)), fontsize="medium", wrap=True)
+    with figure(path) as drawing:
+        ax = drawing.subplots()
+        for result in results:
+            getattr(chains, helper)(result, ax=ax)
+        ax.set_title(plain(title), fontsize="medium", wrap=True)
 
 
 def _change(state: Any) -> list[str]:

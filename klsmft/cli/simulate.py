@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 from klsmft.cli import parsing
 from klsmft.cli.configuration import starting_configuration
-from klsmft.cli.options import Density, ModelOptions, Protocol, option
+from klsmft.cli.model import ModelOptions
+from klsmft.cli.options import Density, Protocol, option
 from klsmft.cli.output import Output, figure, progress_bar, write
 from klsmft.cli.points import Measurements, actual_density, against_time, heading, report
 from klsmft.errors import InputError

@@ -4,7 +4,8 @@ import contextlib
 from typing import Annotated
 
 from klsmft.cli.grid import GridOptions, GridPlots, require_every_point
-from klsmft.cli.options import ModelOptions, Protocol, option
+from klsmft.cli.model import ModelOptions
+from klsmft.cli.options import Protocol, option
 from klsmft.cli.output import check_paths, note, print_table, progress_bar
 from klsmft.cli.points import heading
 

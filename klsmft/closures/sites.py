@@ -14,7 +14,7 @@ import sympy
 from klsmft.errors import InputError
 from klsmft.hierarchy.cluster import Word, row, words
 from klsmft.hierarchy.printing.blocks import Line
-from klsmft.hierarchy.sites import Label, SiteEquations, from_i, located, shifted
+from klsmft.hierarchy.sites import Naming, SiteEquations, from_i, located, shifted
 from klsmft.hierarchy.symbols import PatternProbability, probability
 from klsmft.models.chain import pattern_at
 from klsmft.models.patterns import Pattern
@@ -51,7 +51,7 @@ class ClosedSiteEquations(SiteEquations):
         """Not available site by site."""
         raise InputError("the equations of a chain have no Python form: use solve, or lambdify")
 
-    def _written(self, pattern: Pattern, label: Label) -> sympy.Expr:
+    def _written(self, pattern: Pattern, label: Naming) -> sympy.Expr:
         return self._product(pattern, lambda word, site: self._symbol(word, site, label))
 
     def _probability(self, pattern: Pattern) -> sympy.Expr:
@@ -79,10 +79,10 @@ class ClosedSiteEquations(SiteEquations):
             total.append(sympy.Mul(*clusters, *overlaps))
         return sympy.Add(*total)
 
-    def _symbol(self, word: Word, site: int, label: Label) -> sympy.Expr:
+    def _symbol(self, word: Word, site: int, label: Naming) -> sympy.Expr:
         return located(shifted(row(*word), site), label, self._width)
 
-    def _reduced(self, word: Word, site: int, label: Label) -> sympy.Expr:
+    def _reduced(self, word: Word, site: int, label: Naming) -> sympy.Expr:
         species = range(1, self._states)
         if not word or (word[0] and word[-1]) or self._symbol(word, site, label) == 0:
             return self._symbol(word, site, label)

@@ -30,7 +30,7 @@ from klsmft.models.model import Model
 from klsmft.models.patterns import Pattern, format_pattern
 from klsmft.models.values import PerSite
 
-Label = Callable[[int], str]
+Naming = Callable[[int], str]
 """How a site is written: by its number, or counted from i."""
 
 _ENDLESS = Geometry(uneven=True)
@@ -86,7 +86,7 @@ class SiteEquations(Equations):
     def _numbered(self, site: int) -> str:
         return str(site % self.size)
 
-    def _written(self, pattern: Pattern, label: Label) -> sympy.Expr:
+    def _written(self, pattern: Pattern, label: Naming) -> sympy.Expr:
         """What stands for P(pattern) in print."""
         return located(pattern, label, self._dynamics.width)
 
@@ -119,7 +119,7 @@ class SiteEquations(Equations):
     def _blocks(
         self, patterns: Sequence[Pattern], flux: bool, weights: Sequence[sympy.Expr]
     ) -> list[Block]:
-        def written(terms: Balance, label: Label) -> sympy.Expr:
+        def written(terms: Balance, label: Naming) -> sympy.Expr:
             def factor(number: int) -> sympy.Expr:
                 site, which = divmod(number, len(weights))
                 here = {sympy.Symbol(k): AtSite(f"{k}[{label(site)}]") for k in self._per_site}
@@ -128,7 +128,7 @@ class SiteEquations(Equations):
             rates = {k: factor(k) for term in terms for k in term.weight}
             return expression(terms, rates, lambda pattern: self._written(pattern, label))
 
-        def lines(sites: Sequence[int], label: Label) -> list[Line]:
+        def lines(sites: Sequence[int], label: Naming) -> list[Line]:
             return [
                 Line(
                     change(word, self._dynamics.update, label(site)),
@@ -138,42 +138,28 @@ class SiteEquations(Equations):
                 if site in self._sites(word)
             ]
 
-        bulk = self._bulk
-        left, right = (
-            (range(bulk[0]), range(bulk[-1] + 1, self.size)) if bulk else (range(self.size), ())
+        blocks = [Block(caption, lines(*where)) for caption, *where in self._stretches()]
+        stem, species = unused_stem("Fj", self.model.parameters), range(1, self._dynamics.states)
+        names = {s: AtSite(f"{stem}_{s}[i]" if len(species) > 1 else f"{stem}[i]") for s in species}
+        if flux:
+            fluxes = [Line(names[s], written(self._over_bond(s), from_i(0))) for s in species]
+            blocks.append(Block("In the bulk, the net flux from site i to the next is", fluxes))
+        shown = [line for block in blocks for line in block.lines]
+        return [*blocks, Block("where", self._definitions(shown))]
+
+    def _stretches(self) -> Iterator[tuple[str, Any, Any]]:
+        """The caption of each part of the chain, the sites to print, and their `Naming`."""
+        if not (bulk := self._bulk):
+            yield "For a pattern that starts at each site:", range(self.size), self._numbered
+            return
+        which = f"from {bulk[0]} to {bulk[-1]}" if self._chain.ends else "round the ring"
+        yield (
+            f"For a pattern that starts at site i, for every i {which}:",
+            bulk[:1],
+            from_i(bulk[0]),
         )
-        where = f"from {bulk[0]} to {bulk[-1]}" if bulk else ""
-        where = (
-            where
-            if self._chain.ends
-            else f"round a ring of {self.size}"
-            if self.size > 1
-            else "alike"
-        )
-        blocks = [
-            Block(
-                f"For a pattern that starts at site i, for every i {where}:",
-                lines(bulk[:1], from_i(bulk[0])) if bulk else [],
-            ),
-            Block(
-                "At the left end:" if bulk else "For a pattern that starts at each site:",
-                lines(left, self._numbered),
-            ),
-            Block("At the right end:", lines(right, self._numbered)),
-        ]
-        stem = unused_stem("Fj", self.model.parameters)
-        fluxes = [
-            Line(
-                AtSite(stem + f"_{s}" * (self.model.species > 1) + "[i]"),
-                written(self._over_bond(s), from_i(0)),
-            )
-            for s in range(1, self._dynamics.states * flux)
-        ]
-        blocks.append(Block("In the bulk, the net flux from site i to the next is", fluxes))
-        return [
-            *blocks,
-            Block("where", self._definitions([line for b in blocks for line in b.lines])),
-        ]
+        yield "At the left end:", range(bulk[0]), self._numbered
+        yield "At the right end:", range(bulk[-1] + 1, self.size), self._numbered
 
     def _over_bond(self, species: int) -> Balance:
         """The net flux from site 0 to site 1."""
@@ -203,10 +189,8 @@ class SiteEquations(Equations):
             return range(0)
         reach = n + rules.reach[0] + max(abs(rule.at or 0) for rule in rules.rules)
         near = [x for x in range(self.size) if min(x, self.size - x) <= reach and not plain(x)]
-        return range(
-            1 + max([-1, *(x for x in near if x < middle)]),
-            min([self.size, *(x for x in near if x > middle)]),
-        )
+        before = max([-1, *(x for x in near if x < middle)])
+        return range(before + 1, min([self.size, *(x for x in near if x > middle)]))
 
     def _preview(self) -> list[Block]:
         """The bulk alone, if the ends would fill the screen."""
@@ -225,12 +209,12 @@ def shifted(pattern: Pattern, by: int) -> Pattern:
     return tuple(((x + by, y), state) for (x, y), state in pattern)
 
 
-def from_i(origin: int) -> Label:
+def from_i(origin: int) -> Naming:
     """The labels with i for the site ``origin``."""
     return lambda site: f"i{site - origin:+d}".removesuffix("+0")
 
 
-def located(pattern: Pattern, label: Label, width: int) -> sympy.Expr:
+def located(pattern: Pattern, label: Naming, width: int) -> sympy.Expr:
     """The symbol of a pattern in its place, without end sites that a width keeps empty; or 0."""
     particles = [x for (x, _), state in pattern if state]
     if any(b - a < width for a, b in itertools.pairwise(particles)):

@@ -49,6 +49,11 @@ def random_filling(model: Model, density: Any, xp: Any = np) -> Any:
     return xp.stack([xp.broadcast_to(p, shape) for p in (empty, *species)], axis=-1)
 
 
+def gives_start(model: Model, density: Any, initial: Any) -> bool:
+    """Whether the user has chosen the start, and not just what is conserved."""
+    return initial is not None or (density is not None and not model.conserved)
+
+
 def points_shape(model: Model, filling: Any) -> tuple[int, ...]:
     """The shape to which the parameters and the density broadcast."""
     shapes = {name: shape_of_points(value) for name, value in values_of(model).items()}

@@ -10,12 +10,13 @@ from jax import Array
 from klsmft.closures.custom import ClosureFunction
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.chain import by_site
+from klsmft.models.filling import gives_start
 from klsmft.models.model import Model
 from klsmft.numerics.caveats import warn_of_caveats
 from klsmft.numerics.core.failure import OnFailure, check_on_failure
 from klsmft.numerics.initial_state import Initial
 from klsmft.numerics.routes import steady_fields
-from klsmft.numerics.steady import check_solvable, gives_start
+from klsmft.numerics.steady import check_solvable
 
 
 @dataclass(frozen=True, eq=False)

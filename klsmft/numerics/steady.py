@@ -11,6 +11,7 @@ from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.chain import by_site
+from klsmft.models.filling import gives_start
 from klsmft.models.model import Model
 from klsmft.numerics.caveats import warn_of_caveats
 from klsmft.numerics.core.failure import OnFailure, check_on_failure, concrete
@@ -88,11 +89,6 @@ def solve(
     state = steady_state(theory, model, inputs, on_failure)
     warn_of_caveats(model, theory, inputs, gives_start(model, density, initial), state._log_table)
     return state
-
-
-def gives_start(model: Model, density: Any, initial: Initial | None) -> bool:
-    """Whether the user has chosen the start, and not just what is conserved."""
-    return initial is not None or (density is not None and not model.conserved)
 
 
 def check_solvable(

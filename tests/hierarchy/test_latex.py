@@ -229,6 +229,7 @@ def test_unexpanded_sums(compiles):
     compiles(document)
 
 
+@pytest.mark.slow
 def test_notebook_output_renders_in_katex():
     katex = Path("/usr/share/javascript/katex/katex.js")
     if not (katex.exists() and shutil.which("node")):

@@ -37,6 +37,7 @@ def test_it_follows_the_simulation():
     assert misses(2).max() > 8  # the errors are small enough to tell a poor theory
 
 
+@pytest.mark.slow
 def test_deposition_of_dimers_and_its_gradient():
     """Holes decay as exp(2 e^{-qt} - 2) on an empty line (Flory), and pairs are exact."""
     times = np.array([0, 0.5, 2, 30])

@@ -184,6 +184,7 @@ def test_compressibility_of_the_ising_chain():
         _ = solve_at(2, 1, 0, 0, 0.5).compressibility
 
 
+@pytest.mark.slow
 def test_extrema():
     peak = 1 - np.sqrt(0.5)  # of c(1 - 2c)/(1 - c)
     found = km.flux_extrema(km.KLS(J=-1, E=3, T=0), 2)

@@ -22,7 +22,7 @@ def assert_agrees(estimate, exact, precision):
 )
 def test_against_the_master_equation(name):
     model, brute = CHAINS[name], BruteForce(CHAINS[name])
-    run, fluxes = km.simulate(model, sweeps=4000), brute.steady @ brute.crossing
+    run, fluxes = km.simulate(model, sweeps=20_000), brute.steady @ brute.crossing
     assert_agrees(run.density_profile, brute.density(brute.steady), 3e-3)
     assert_agrees(run.flux_profile, fluxes, 3e-3)
     assert_agrees(run.flux, fluxes.mean(), 1e-3)

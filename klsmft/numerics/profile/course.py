@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from klsmft.numerics.core.failure import Outcome
-from klsmft.numerics.profile.equations import Equations, Values
+from klsmft.numerics.profile.equations import System, Values
 from klsmft.numerics.profile.stepping import (
     TOLERANCE,
     Path,
@@ -24,11 +24,11 @@ from klsmft.numerics.profile.stepping import (
 )
 
 
-class Course:
+class Trajectory:
     """From a start to the given times. Rates are in units of the fastest."""
 
     def __init__(
-        self, equations: Equations, rates: np.ndarray, start: np.ndarray, times: np.ndarray
+        self, equations: System, rates: np.ndarray, start: np.ndarray, times: np.ndarray
     ) -> None:
         self._equations, self._rates, self._start, self._times = equations, rates, start, times
         self._parallel = equations.tables.dynamics.update == "parallel"
@@ -126,7 +126,7 @@ class Course:
         return updates(*problem) if self._parallel else implicit_steps(most, *problem)
 
 
-def _reachable(equations: Equations, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _reachable(equations: System, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Which unknowns can ever be above 0: those of the start, and the gain of any possible term."""
     sums, size = equations.changes, equations.size
     term, column = np.nonzero((sums.places >= 0) & (sums.places < 2 * size))

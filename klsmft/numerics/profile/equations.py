@@ -14,7 +14,7 @@ from klsmft.hierarchy.balance import factors
 from klsmft.models.chain import fitting
 from klsmft.numerics.profile import terms
 from klsmft.numerics.profile.tables import Tables
-from klsmft.numerics.profile.terms import CONDITIONAL, FACTOR, TABLE, Terms
+from klsmft.numerics.profile.terms import FACTOR, Template
 
 _ALWAYS, _NEVER = -1, -2
 """In place of a look-up that is 1, or 0."""
@@ -27,16 +27,15 @@ class Slopes(NamedTuple):
     by_factor: sparse.csr_array
 
 
-class Equations:
+class System:
     """Everything about one chain that does not depend on the rates."""
 
     def __init__(self, tables: Tables) -> None:
         self.tables, known, chain = tables, tables.words, tables.chain
         self.site, self.word = np.nonzero(tables.present)
-        self.size, self.branching = len(self.site), known.branching[self.word]
-        self.number = np.where(
-            tables.present, tables.present.cumsum().reshape(chain.length, -1) - 1, _NEVER
-        )
+        self.size = len(self.site)
+        self.number = np.full(tables.present.shape, _NEVER)
+        self.number[tables.present] = np.arange(self.size)
         # A *family* is the words of one site that differ only in their last letter.
         prefixes = self.site * known.overlaps + known.prefix[self.word]
         names, self.first, self.family = np.unique(prefixes, return_index=True, return_inverse=True)
@@ -62,54 +61,46 @@ class Equations:
     def moves(self) -> "Sums":
         """How often each rule acts at each site, flattened."""
         made = terms.moves(self.tables.dynamics, self.tables.n)
-        return Sums(
-            self, made, np.arange(self.tables.chain.length * made.sums).reshape(-1, made.sums)
-        )
+        length = self.tables.chain.length
+        return Sums(self, made, np.arange(length * made.sums).reshape(length, -1))
 
     def on_sites(self, unknowns: Any, xp: Any = np) -> Any:
         """From ``[..., unknown]``, the tables ``[..., site, word]``."""
         return xp.where(self.number >= 0, unknowns[..., np.maximum(self.number, 0)], 0.0)
 
     def places(self, look_ups: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """Where these are in the list of unknowns, conditionals and factors."""
-        dynamics, chain, letters = (
-            self.tables.dynamics,
-            self.tables.chain,
-            self.tables.words.letters,
-        )
+        """Where these are in the list of unknowns, conditionals and factors.
+
+        Beyond an end every site is empty, and no rule fires.
+        """
+        dynamics, chain = self.tables.dynamics, self.tables.chain
         kind, offset, index = np.moveaxis(look_ups, -1, 0)
-        site, inside = (positions + offset) % chain.length, np.array(not chain.ends)
-        inside = inside | (site == positions + offset)
+        site = (positions + offset) % chain.length
+        inside = (site == positions + offset) | (not chain.ends)
         word, factor = np.where(kind == FACTOR, 0, index), np.where(kind == FACTOR, index, 0)
-        entry, count = self.number[site, word], len(factors(dynamics.rule_by_rule))
+        entry, letters = self.number[site, word], self.tables.words.letters[word]
         idle, rule = np.divmod(factor, len(dynamics.rules))
-        acts = inside & fitting(dynamics, chain)[site, rule]
-        choices = {
-            TABLE: (inside, entry, letters[word].any(-1)),
-            CONDITIONAL: (
-                inside,
-                np.where(entry < 0, entry, entry + self.size),
-                letters[word, -1] > 0,
-            ),
-            FACTOR: (acts, 2 * self.size + site * count + factor, idle == 0),
-        }
-        found = [
-            np.where(real, at, np.where(never, _NEVER, _ALWAYS))
-            for real, at, never in choices.values()
-        ]
-        return np.select([kind == each for each in choices], found, _ALWAYS)
+
+        def unless(impossible: Any) -> np.ndarray:
+            return np.where(impossible, _NEVER, _ALWAYS)
+
+        table = np.where(inside, entry, unless(letters.any(-1)))
+        conditional = np.where(inside, entry + self.size * (entry >= 0), unless(letters[..., -1]))
+        own = 2 * self.size + site * len(factors(dynamics.rule_by_rule)) + factor
+        rate = np.where(inside & fitting(dynamics, chain)[site, rule], own, unless(idle == 0))
+        return np.choose(kind, [_ALWAYS, table, conditional, rate])
 
 
 @functools.lru_cache(maxsize=8)
-def equations_of(tables: Tables) -> Equations:
+def system_of(tables: Tables) -> System:
     """The equations of the last few chains are kept."""
-    return Equations(tables)
+    return System(tables)
 
 
 class Sums:
-    """Terms at every position. ``rows[site, sum]`` says where each sum goes, if anywhere."""
+    """Template at every position. ``rows[site, sum]`` says where each sum goes, if anywhere."""
 
-    def __init__(self, equations: Equations, made: Terms, rows: np.ndarray) -> None:
+    def __init__(self, equations: System, made: Template, rows: np.ndarray) -> None:
         self._equations, chain = equations, equations.tables.chain
         # Away from the ends all positions have the same terms, so one stands for them all.
         reach = abs(made.look_ups[..., 1]).max(initial=0) + equations.tables.n
@@ -123,11 +114,11 @@ class Sums:
             possible &= equations.places(look_up, typical[:, None]) != _NEVER
         site, term = np.nonzero(possible[alike])
         self.places = equations.places(made.look_ups[term], site[:, None])
-        entries = (
-            made.coefficient[term].astype(float),
+        where, shape = (
             (rows[site, made.sum[term]], np.arange(len(term))),
+            (rows.max() + 1, len(term)),
         )
-        self.counts = sparse.csr_array(entries, shape=(rows.max() + 1, len(term)))
+        self.counts = sparse.csr_array((made.coefficient[term] * 1.0, where), shape=shape)
         self._sizes = abs(self.counts)
 
     def at(self, unknowns: np.ndarray, rates: np.ndarray, blur: float = 1e-300) -> "Values":
@@ -160,21 +151,12 @@ class Values:
         others = np.ones_like(parts)
         others[:, 1:] = parts[:, :-1].cumprod(1)
         others[:, :-1] *= parts[:, :0:-1].cumprod(1)[:, ::-1]
-        starts, real, size = (
-            np.append(0, (places >= 0).sum(1).cumsum()),
-            places >= 0,
-            equations.size,
-        )
-        shape = (len(parts), len(self._listed) - 1)
-        whole = self._sums.counts @ sparse.csr_array(
-            (others[real], places[real], starts), shape=shape
-        )
+        real, size = places >= 0, equations.size
+        rows = others[real], places[real], np.append(0, real.sum(1).cumsum())
+        whole = self._sums.counts @ sparse.csr_array(rows, (len(parts), len(self._listed) - 1))
         by_conditional = whole[:, size : 2 * size] @ sparse.diags_array(self._share)
-        through_total = (
-            by_conditional
-            @ sparse.diags_array(self.conditionals * self._sharp)
-            @ equations.among_family
-        )
+        by_total = by_conditional @ sparse.diags_array(self.conditionals * self._sharp)
+        through_total = by_total @ equations.among_family
         return Slopes(whole[:, :size] + by_conditional - through_total, whole[:, 2 * size :])
 
 

@@ -10,8 +10,8 @@ from klsmft.hierarchy.balance import factors
 from klsmft.models.chain import displacements, fitting
 from klsmft.models.mixing import settles_with
 from klsmft.numerics.core.failure import Outcome
-from klsmft.numerics.profile.course import Course
-from klsmft.numerics.profile.equations import Equations, Values
+from klsmft.numerics.profile.course import Trajectory
+from klsmft.numerics.profile.equations import System, Values
 from klsmft.numerics.profile.root import TINY, Root
 from klsmft.numerics.profile.stepping import Stalled
 
@@ -32,7 +32,7 @@ class Doubt(enum.IntEnum):
 class Question(NamedTuple):
     """What is the same at every point."""
 
-    equations: Equations
+    equations: System
     times: np.ndarray | None
     """None for the steady state."""
     other_starts: bool
@@ -52,7 +52,7 @@ class Question(NamedTuple):
         return 1 if self.times is None else len(self.times), self.equations.size + moves
 
 
-class Point:
+class Answer:
     """A `Calculation`: the answer to the question, for one vector of inputs."""
 
     def __init__(
@@ -62,7 +62,7 @@ class Point:
         self._rates, self._start = np.split(inputs, [question.factors])
         self._parallel = self._equations.tables.dynamics.update == "parallel"
         self._unit = 1.0 if self._parallel else self._rates.max() or 1.0
-        self._way: Root | Course
+        self._way: Root | Trajectory
         self.result = np.full(np.prod(question.shape) + 2, np.nan)
         self.result[-2:] = Outcome.INVALID, Doubt.NONE
         if not (np.isfinite(inputs) & (inputs >= 0)).all():
@@ -84,9 +84,8 @@ class Point:
             if question.other_starts and self.result[-2] == Outcome.FOUND and earlier is None:
                 self.result[-1] = Doubt.START * self._depends_on_start()
         if self.result[-2] == Outcome.FOUND:
-            self.result[:-2] = np.hstack(
-                [self._unknowns, [each.net for each in self._moves]]
-            ).ravel()
+            moves = [each.net for each in self._moves]
+            self.result[:-2] = np.hstack([self._unknowns, moves]).ravel()
 
     def push(self, change: np.ndarray) -> np.ndarray:
         if self.result[-2] != Outcome.FOUND or not change.any():
@@ -148,10 +147,10 @@ class Point:
         wanders = np.abs(changes).max() > _WANDERING * density.max()
         return Outcome.FOUND, Doubt.SHOCK if wanders else Doubt.NONE
 
-    def _course(self, start: np.ndarray, times: np.ndarray) -> Course:
-        return Course(self._equations, self._rates / self._unit, start, times)
+    def _course(self, start: np.ndarray, times: np.ndarray) -> Trajectory:
+        return Trajectory(self._equations, self._rates / self._unit, start, times)
 
-    def _to_rest(self, start: np.ndarray) -> tuple[Course, Outcome]:
+    def _to_rest(self, start: np.ndarray) -> tuple[Trajectory, Outcome]:
         """A course is at rest if most of its time changes nothing, and no rate is too slow."""
         length = self._equations.tables.chain.length
         slowest = self._rates[self._rates > 0].min(initial=self._unit) / self._unit
@@ -169,8 +168,7 @@ class Point:
             domains = np.tensordot([1 - shares.sum(), *shares], tables.random(states / width), 1)
             starts = [0.8 * domains[tables.present] + 0.2 * self._start]
         else:
-            starts = list(
-                tables.random((0.9 * states + 0.1 / len(states)) / width)[:, tables.present]
-            )
+            rich = (0.9 * states + 0.1 / len(states)) / width
+            starts = list(tables.random(rich)[:, tables.present])
         ends = (self._to_rest(start)[0].unknowns[-1] for start in starts)
         return any(not abs(end - self._unknowns).max() < 1e-4 for end in ends)

@@ -8,11 +8,11 @@ from klsmft.errors import InputError, TooLargeError
 from klsmft.hierarchy.cluster import count_words
 from klsmft.memory import require_memory
 from klsmft.models.chain import chain_of, cluster_on, configuration, site_rates
-from klsmft.models.filling import points_shape, random_filling
+from klsmft.models.filling import gives_start, points_shape, random_filling
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.patterns import read_grid
 from klsmft.models.values import array_module, broadcast_shape
-from klsmft.numerics.profile.equations import equations_of
+from klsmft.numerics.profile.equations import system_of
 from klsmft.numerics.profile.point import Question
 from klsmft.numerics.profile.tables import Tables
 from klsmft.precision import require_float64
@@ -20,7 +20,7 @@ from klsmft.precision import require_float64
 MAX_WORDS, MAX_PARALLEL_WORDS = 4096, 64
 
 
-class Problem(NamedTuple):
+class Request(NamedTuple):
     """The arguments of `solve` or `evolve`, checked."""
 
     model: Model
@@ -45,14 +45,13 @@ class Problem(NamedTuple):
         flat = rates.reshape(*rates.shape[:-2], rates.shape[-2] * rates.shape[-1])
         parts = flat, self.start[(..., *np.nonzero(self.tables.present))]
         inputs = xp.concatenate([xp.broadcast_to(x, self.shape + x.shape[-1:]) for x in parts], -1)
-        return Question(
-            equations_of(self.tables), self.times, xp is np and not self.start_given
-        ), inputs
+        other_starts = xp is np and not self.start_given
+        return Question(system_of(self.tables), self.times, other_starts), inputs
 
 
 def chain_problem(
     model: Model, n: Any, size: Any, density: Any, initial: Any, closure: Any = None
-) -> Problem:
+) -> Request:
     """Make every check on the input and its size, without solving."""
     require_float64()
     if closure is not None:
@@ -63,7 +62,7 @@ def chain_problem(
         if hasattr(initial, "density_profile"):
             size = initial.size if initial.size > 1 else None
         elif isinstance(initial, str) and not dynamics_of(model).open:
-            size = max(len(read_grid(initial)[0]), 1)
+            size = len(read_grid(initial)[0])
     tables = chain_tables(model, n, size)
     if initial is None:
         xp = array_module(density)
@@ -79,9 +78,7 @@ def chain_problem(
         start = array_module(initial._tables).asarray(initial._tables)
     else:
         start = tables.certain(configuration(model, tables.chain, initial))
-    return Problem(
-        model, tables, start, initial is not None or (density is not None and not model.conserved)
-    )
+    return Request(model, tables, start, gives_start(model, density, initial))
 
 
 def chain_tables(model: Model, n: Any, size: Any) -> Tables:

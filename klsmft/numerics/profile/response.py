@@ -15,12 +15,13 @@ from klsmft.models.values import PerSite, along_sites, array_module
 from klsmft.numerics.core.batching import Cost, map_points
 from klsmft.numerics.core.failure import OnFailure
 from klsmft.numerics.core.host import at_each_point
-from klsmft.numerics.profile.point import Point
-from klsmft.numerics.profile.problem import Problem
+from klsmft.numerics.profile.equations import system_of
+from klsmft.numerics.profile.point import Answer
+from klsmft.numerics.profile.problem import Request
 from klsmft.numerics.profile.state import checked
 
 
-def flux_slopes(problem: Problem, on_failure: OnFailure) -> dict[str, Any]:
+def flux_slopes(problem: Request, on_failure: OnFailure) -> dict[str, Any]:
     """The flux, and its derivatives ``by_parameter`` and ``by_species``, and who controls it."""
     (question, inputs), tables = problem.posed(), problem.tables
     dynamics, chain, equations = tables.dynamics, tables.chain, question.equations
@@ -28,28 +29,21 @@ def flux_slopes(problem: Problem, on_failure: OnFailure) -> dict[str, Any]:
     weights = np.concatenate([np.zeros(equations.size), steps.ravel()])
 
     def slopes(inputs: np.ndarray) -> np.ndarray:
-        point = Point(question, inputs)
+        point = Answer(question, inputs)
         by_rate, by_start = np.split(point.pull(np.append(weights, [0, 0])), [question.factors])
         firing, *idle = by_rate.reshape(chain.length, -1, len(dynamics.rules)).swapaxes(0, 1)
-        by_species = [
-            by_start @ change for change in _start_slopes(problem, inputs[question.factors :])
-        ]
         by_rate = np.where(fitting(dynamics, chain), firing - sum(idle), 0)
-        return np.concatenate(
-            [by_rate.ravel(), by_species, [weights @ point.result[:-2]], point.result[-2:]]
-        )
+        by_species = [by_start @ x for x in _start_slopes(problem, inputs[question.factors :])]
+        flux, verdicts = weights @ point.result[:-2], point.result[-2:]
+        return np.hstack([by_rate.ravel(), by_species, flux, verdicts])
 
     found = at_each_point(slopes, steps.size + dynamics.states + 2, inputs)
-    xp, values, shape = (
-        array_module(found),
-        values_of(problem.model),
-        (*problem.shape, chain.length),
-    )
+    xp, values = array_module(found), values_of(problem.model)
+    shape = (*problem.shape, chain.length)
     by_rate = found[..., : steps.size].reshape(*shape, len(dynamics.rules))
     spread = {name: xp.broadcast_to(along_sites(value), shape) for name, value in values.items()}
-    by_site = map_points(
-        _by_parameter, (dynamics,), shape, Cost(1e3, len(values)), (spread, by_rate)
-    )
+    cost = Cost(1e3, len(values))
+    by_site = map_points(_by_parameter, (dynamics,), shape, cost, (spread, by_rate))
     rates, flux = site_rates(problem.model, chain, xp), found[..., -3, None, None]
     shares = xp.where(rates > 0, rates * by_rate, 0) / xp.where(flux == 0, np.nan, flux)
     end = np.array([-1 if rule.at is None else int(rule.at < 0) for rule in dynamics.rules])
@@ -65,14 +59,13 @@ def flux_slopes(problem: Problem, on_failure: OnFailure) -> dict[str, Any]:
     return checked(problem, fields, found[..., -2:], on_failure)
 
 
-def _start_slopes(problem: Problem, start: np.ndarray) -> np.ndarray:
+def _start_slopes(problem: Request, start: np.ndarray) -> np.ndarray:
     """``[species, unknown]``: how a random start changes with each density, by a complex step."""
     tables, species = problem.tables, problem.model.species
     if problem.start_given or not problem.model.conserved:
         return np.zeros((species, len(start)))
-    grid = np.zeros(tables.present.shape)
-    grid[tables.present] = start
-    filling = tables.site_states(grid).mean(0) + 1e-40j * np.eye(species + 1)[1:]
+    filling = tables.site_states(system_of(tables).on_sites(start)).mean(0)
+    filling = filling + 1e-40j * np.eye(species + 1)[1:]
     return np.asarray(1e40 * tables.random(filling)[:, tables.present].imag)
 
 

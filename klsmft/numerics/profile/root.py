@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from klsmft.numerics.core.failure import Outcome
-from klsmft.numerics.profile.equations import Equations, equations_of
+from klsmft.numerics.profile.equations import System, system_of
 from klsmft.numerics.profile.tables import Tables
 
 TINY = 1e-30
@@ -30,17 +30,20 @@ _STRIDE = 0.2
 _ROUND_OFF = 2e-16
 
 
-class Linearised:
+class ImplicitStep:
     """One implicit step from the given unknowns. Rates are in units of the fastest."""
 
     def __init__(
-        self, equations: Equations, unknowns: np.ndarray, rates: np.ndarray, step: float
+        self, equations: System, unknowns: np.ndarray, rates: np.ndarray, step: float
     ) -> None:
         self.unknowns, chain = unknowns, equations.tables.chain
         self.values = (equations.balances if chain.ends else equations.changes).at(unknowns, rates)
         total, inflow = equations.totals @ unknowns, equations.inflow @ unknowns
         inflow[0] += chain.ends
-        gross = self.values.gross + unknowns / step
+        gross = self.values.gross + 1e-290
+        # The longest step goes by each word's own clock, or a very slow one would seem to rest.
+        inertia = np.minimum(gross / unknowns, 1) / step if step == _FOREVER else 1 / step
+        gross += inertia * unknowns
         self.balanced, self.disagreement = 1 / gross, (inflow - total) / (inflow + total)
         if chain.ends:
             likeliest = np.lexsort((-unknowns, equations.family))[equations.first]
@@ -51,11 +54,9 @@ class Linearised:
             shares = self.balanced * self.values.conditionals * pace[equations.family]
         agreeing = sparse.diags_array(shares) @ equations.totals.T
         self.residual = self.balanced * self.values.net + agreeing @ (inflow - total)
-        inertia = sparse.eye_array(len(unknowns)) / step - self.values.slopes.by_unknown
-        matrix = sparse.diags_array(self.balanced) @ inertia + agreeing @ (
-            equations.totals - equations.inflow
-        )
-        matrix = matrix @ sparse.diags_array(unknowns)
+        motion = sparse.diags_array(inertia + 0 * unknowns) - self.values.slopes.by_unknown
+        agreement = agreeing @ (equations.totals - equations.inflow)
+        matrix = (sparse.diags_array(self.balanced) @ motion + agreement) * unknowns
 
         # Each conserved total is one equation more, and makes one of the others redundant. A small
         # weight keeps its full row from being a pivot before the end.
@@ -67,9 +68,7 @@ class Linearised:
             slack /= np.maximum(abs(slack).max(1, keepdims=True), 1e-300)
             border = self._weights[:, None] * self.laws * unknowns
             matrix = sparse.block_array([[matrix, slack.T], [border, None]])
-        self._factors = splu(
-            sparse.csc_array(matrix), diag_pivot_thresh=0.01, relax=1, panel_size=1
-        )
+        self._factors = splu(matrix.tocsc(), diag_pivot_thresh=0.01, relax=1, panel_size=1)
 
     def solve(self, rows: np.ndarray, totals: np.ndarray) -> np.ndarray:
         """The relative change of each unknown that makes up for a change of the equations."""
@@ -82,7 +81,7 @@ class Linearised:
 
 
 @functools.lru_cache(maxsize=8)
-def _laws(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
+def _laws(equations: System) -> tuple[np.ndarray, np.ndarray]:
     """``[total, unknown]``: what its last site adds to each conserved total; and all its sites."""
     tables = equations.tables
     charges = tables.dynamics.totals[int(tables.chain.ends) :, tables.words.letters]
@@ -94,7 +93,7 @@ class Root:
 
     def __init__(
         self,
-        equations: Equations,
+        equations: System,
         rates: np.ndarray,
         start: np.ndarray,
         guess: np.ndarray | None = None,
@@ -102,11 +101,10 @@ class Root:
         tables = equations.tables
         self._equations, self._rates = equations, np.maximum(rates, TINY)
         self._start = start + TINY * _strewn(tables, 0.5 / tables.dynamics.width)
-        self._last: Linearised
+        self._last: ImplicitStep
         self._fresh = guess is not None
-        self.unknowns, self.outcome = self._search(
-            *(self._first_guess() if guess is None else (guess, _FOREVER))
-        )
+        guess, step = self._first_guess() if guess is None else (guess, _FOREVER)
+        self.unknowns, self.outcome = self._search(guess, step)
 
     def push(self, rates: np.ndarray, start: np.ndarray, roughly: bool = False) -> np.ndarray:
         """The change of the root, for a change of the rates and of the start."""
@@ -124,18 +122,15 @@ class Root:
         """The same in the rates, roughly; and how far round-off could move that sum."""
         here = self._last
         rows, _ = here.transposed(weights * here.unknowns)
-        return (here.balanced * rows) @ here.values.slopes.by_factor, _ROUND_OFF * float(
-            np.linalg.norm(rows)
-        )
+        noise = _ROUND_OFF * float(np.linalg.norm(rows))
+        return (here.balanced * rows) @ here.values.slopes.by_factor, noise
 
-    def _at_root(self) -> Linearised:
+    def _at_root(self) -> ImplicitStep:
         """The search ends a step after its last Jacobian, which then is not exact enough."""
         if not self._fresh:
             del self._last
-            self._last, self._fresh = (
-                Linearised(self._equations, self.unknowns, self._rates, _FOREVER),
-                True,
-            )
+            self._last = ImplicitStep(self._equations, self.unknowns, self._rates, _FOREVER)
+            self._fresh = True
         return self._last
 
     def _first_guess(self) -> tuple[np.ndarray, float]:
@@ -144,19 +139,18 @@ class Root:
         density = tables.site_states(equations.on_sites(self._start))[:, 1].mean()
         density = density if tables.dynamics.conserved else 0.05 / tables.dynamics.width
         if smaller := tables.smaller():
-            coarse = equations_of(smaller)
+            coarse = system_of(smaller)
             root = Root(coarse, self._rates, _strewn(smaller, density))
             if root.outcome == Outcome.FOUND:
-                return tables.extended(smaller, coarse.on_sites(root.unknowns))[
-                    tables.present
-                ], _FOREVER
+                guess = tables.extended(smaller, coarse.on_sites(root.unknowns))
+                return guess[tables.present], _FOREVER
         return _strewn(tables, density), 1.0
 
     def _search(self, guess: np.ndarray, step: float) -> tuple[np.ndarray, Outcome]:
         tables, unknowns = self._equations.tables, np.maximum(guess, 1e-250)
         for _ in range(300 + 4 * tables.chain.length):  # a shock may have to cross the chain
             try:
-                self._last = here = Linearised(self._equations, unknowns, self._rates, step)
+                self._last = here = ImplicitStep(self._equations, unknowns, self._rates, step)
                 change = here.solve(here.residual, here.laws @ (self._start - unknowns))
             except RuntimeError:  # exactly singular
                 change = np.full(len(unknowns), np.nan)
@@ -167,10 +161,8 @@ class Root:
                     return unknowns, Outcome.SINGULAR
                 continue
             later = np.maximum(unknowns * np.maximum(1 + change, 0.01), 1e-250)
-            last = (
-                step == _FOREVER
-                and abs(here.disagreement[self._equations.family[counted]]).max() < 1e-5
-            )
+            disagreement = abs(here.disagreement[self._equations.family[counted]]).max()
+            last = step == _FOREVER and disagreement < 1e-5
             if last and abs(change[counted]).max() < 1e-6:
                 return later, Outcome.FOUND
             # A shock that nothing pins goes on trembling with round-off.

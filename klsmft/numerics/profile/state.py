@@ -10,16 +10,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from klsmft.errors import PhysicsWarning, whole_number
-from klsmft.models.chain import bond_fluxes, displacements, pattern_at, require_ring
+from klsmft.errors import PhysicsWarning, TooLargeError, whole_number
+from klsmft.models.chain import bond_fluxes, cluster_on, displacements, pattern_at, require_ring
 from klsmft.models.model import Model
 from klsmft.models.values import array_module
 from klsmft.numerics.core.failure import OnFailure, Outcome, concrete, unless_failed
 from klsmft.numerics.core.host import differentiable
-from klsmft.numerics.profile.point import Doubt, Point
-from klsmft.numerics.profile.problem import Problem, require_room
+from klsmft.numerics.profile.point import Answer, Doubt
+from klsmft.numerics.profile.problem import Request, require_room
 from klsmft.numerics.profile.tables import Tables
 
+MAX_GAPS = 500
 SMALLEST = 1e-25
 """A probability below this is given as 0."""
 
@@ -90,12 +91,10 @@ class Profile:
         """``[..., gap]``: the chance that a particle has 0 to ``count - 1`` empty sites ahead."""
         require_ring(self._layout.chain)
         particle, xp = np.minimum(np.arange(self._model.species + 1), 1), array_module(self._tables)
-        gaps = [
-            self._chance(
-                np.array([particle, *[1 - particle] * gap, particle]), np.arange(self.size)
-            )
-            for gap in range(whole_number("count", count, 1))
-        ]
+        if (count := whole_number("count", count, 1)) > MAX_GAPS:
+            raise TooLargeError(f"on a chain the limit is {MAX_GAPS} gaps, got {count}")
+        patterns = (np.array([particle, *[1 - particle] * gap, particle]) for gap in range(count))
+        gaps = [self._chance(allowed, np.arange(self.size)) for allowed in patterns]
         density = xp.asarray(self.density)[..., None]
         return jax.device_put(xp.stack(gaps, -1) / xp.where(density > 0, density, 1))
 
@@ -103,14 +102,12 @@ class Profile:
     def closure_error(self) -> ClosureError:
         """The change from the cluster of about half the size; for the smallest, to the next."""
         own, times = self._layout, None if self.times is None else np.asarray(self.times)
-        n = own.n + own.dynamics.width
-        other = own.smaller() or Tables(
-            own.dynamics, min(n, self.size) if own.chain.ends else n, own.chain
-        )
+        n = cluster_on(own.chain, own.n + self._model.width, self._model.width)
+        other = own.smaller() or Tables(own.dynamics, n, own.chain)
         xp = array_module(self._tables)
         start = xp.asarray(self._start)
         start = other.within(own, start) if other.n < own.n else other.extended(own, start, xp)
-        fields = profile_fields(Problem(self._model, other, start, True, times), "mark", quiet=True)
+        fields = profile_fields(Request(self._model, other, start, True, times), "mark", quiet=True)
         exact = own.chain.ends and own.n == self.size
         changes = (
             abs(fields[name] - xp.asarray(getattr(self, name))) for name in ClosureError._fields[1:]
@@ -119,9 +116,8 @@ class Profile:
 
     def _chance(self, allowed: np.ndarray, starts: np.ndarray) -> Any:
         xp = array_module(self._tables)
-        return _flushed(
-            self._layout.probability(xp.asarray(self._tables), allowed, starts, xp).mean(-1)
-        )
+        by_site = self._layout.probability(xp.asarray(self._tables), allowed, starts, xp)
+        return _flushed(by_site.mean(-1))
 
     def __repr__(self) -> str:
         flux = concrete(self.flux)
@@ -129,40 +125,28 @@ class Profile:
         return f"Profile({self._model!r}, n={self._layout.n}, size={self.size}, flux={shown})"
 
 
-def profile_of(problem: Problem, on_failure: OnFailure) -> Profile:
+def profile_of(problem: Request, on_failure: OnFailure) -> Profile:
     """Solve, or evolve if the problem has times."""
-    fields = {
-        **profile_fields(problem, on_failure),
-        "times": problem.times,
-        "_start": problem.start,
-    }
+    fields = profile_fields(problem, on_failure) | {"times": problem.times, "_start": problem.start}
     return Profile(**jax.device_put(fields), _model=problem.model, _layout=problem.tables)
 
 
-def profile_fields(problem: Problem, on_failure: OnFailure, quiet: bool = False) -> dict[str, Any]:
+def profile_fields(problem: Request, on_failure: OnFailure, quiet: bool = False) -> dict[str, Any]:
     """The arrays of a `Profile`."""
     tables, times = problem.tables, problem.times
     by_time = () if times is None else times.shape
     require_room(tables, math.prod(problem.shape + by_time))
     question, inputs = problem._replace(times=None if times is None else np.ravel(times)).posed()
-    result = differentiable(
-        functools.partial(Point, question), math.prod(question.shape) + 2, inputs
-    )
+    length = math.prod(question.shape) + 2
+    result = differentiable(functools.partial(Answer, question), length, inputs)
     xp, size, shape = array_module(result), question.equations.size, problem.shape + by_time
     found = result[..., :-2].reshape(*shape, question.shape[1])
     moves = found[..., size:].reshape(*shape, tables.chain.length, len(tables.dynamics.rules))
     grid = question.equations.on_sites(found[..., :size], xp)
-    steps, densities = (
-        displacements(tables.dynamics, tables.chain),
-        _flushed(tables.site_states(grid)[..., 1:]),
-    )
-    moves = _flushed(
-        moves,
-        SMALLEST
-        * inputs[..., : question.factors]
-        .max(-1)
-        .reshape(problem.shape + (1,) * (len(by_time) + 2)),
-    )
+    densities = _flushed(tables.site_states(grid)[..., 1:])
+    fastest = inputs[..., : question.factors].max(-1)
+    moves = _flushed(moves, SMALLEST * fastest.reshape(problem.shape + (1,) * (len(by_time) + 2)))
+    steps = displacements(tables.dynamics, tables.chain)
     forward, reverse = (xp.tensordot(moves, np.maximum(sign * steps, 0), 2) for sign in (+1, -1))
     fields = {
         "flux": (forward - reverse).sum(-1),
@@ -181,7 +165,7 @@ def profile_fields(problem: Problem, on_failure: OnFailure, quiet: bool = False)
 
 
 def checked(
-    problem: Problem,
+    problem: Request,
     fields: dict[str, Any],
     verdicts: Any,
     on_failure: OnFailure,
@@ -191,8 +175,9 @@ def checked(
     outcome, doubt = (verdicts[..., k].astype(np.int32) for k in (0, 1))
 
     def where(flags: np.ndarray | None) -> str:
-        many = flags is not None and flags.size > 1
-        return f" ({flags.sum()} of {flags.size} points)" if many and flags is not None else ""
+        if flags is None or flags.size == 1:
+            return ""
+        return f" ({flags.sum()} of {flags.size} points)"
 
     what = f"the {problem.tables.n}-cluster equations of {problem.model!r} could not be solved"
     fields = unless_failed(fields, outcome, on_failure, lambda failed: what + where(failed))

@@ -23,7 +23,7 @@ ONE, TABLE, CONDITIONAL, FACTOR = range(4)
 _ENDLESS = Geometry(uneven=True)
 
 
-class Terms(NamedTuple):
+class Template(NamedTuple):
     """Sums of terms, for the cluster that ends at site 0."""
 
     sums: int
@@ -35,7 +35,7 @@ class Terms(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def changes(dynamics: Dynamics, n: int, every_word: bool) -> Terms:
+def changes(dynamics: Dynamics, n: int, every_word: bool) -> Template:
     """dP/dt of each word; or only of those whose last site is free, as the others follow."""
     known, rules = vocabulary(n, dynamics.states, dynamics.width), dynamics.rule_by_rule
     wanted = zip(known.place, known.branching | every_word, strict=True)
@@ -43,7 +43,7 @@ def changes(dynamics: Dynamics, n: int, every_word: bool) -> Terms:
 
 
 @functools.lru_cache(maxsize=32)
-def moves(dynamics: Dynamics, n: int) -> Terms:
+def moves(dynamics: Dynamics, n: int) -> Template:
     """How often each rule acts, with its origin on the cluster's last site."""
     rules = dynamics.rule_by_rule
     weights = (_ENDLESS.factor(k, (n - 1, 0), len(factors(rules))) for k in range(len(rules.rules)))
@@ -53,7 +53,7 @@ def moves(dynamics: Dynamics, n: int) -> Terms:
     )
 
 
-def _closed(rules: Dynamics, n: int, sums: list[Balance]) -> Terms:
+def _closed(rules: Dynamics, n: int, sums: list[Balance]) -> Template:
     """The sums are those of a cluster on the sites 0 to n - 1."""
     known, count = vocabulary(n, rules.states, rules.width), len(factors(rules))
     terms = Counter[tuple[int, tuple[tuple[int, int, int], ...]]]()
@@ -76,4 +76,4 @@ def _closed(rules: Dynamics, n: int, sums: list[Balance]) -> Terms:
     for line, (*_, parts) in zip(look_ups, kept, strict=True):
         line[: len(parts)] = parts
     numbers, counts = np.array([term[:2] for term in kept], int).reshape(-1, 2).T
-    return Terms(len(sums), numbers, counts, look_ups)
+    return Template(len(sums), numbers, counts, look_ups)

@@ -84,9 +84,8 @@ def _end_rates(
             seen = chance(before)
             share = chance(whole) / xp.where(seen > 0, seen, 1)
             text = _text("|" + before, "|" + after) if left else _text(before + "|", after + "|")
-            found[text, rule.displacement] = (
-                found[text, rule.displacement] + rates[..., rate] * share
-            )
+            key = text, rule.displacement
+            found[key] = found[key] + rates[..., rate] * share
     return found
 
 
@@ -94,23 +93,15 @@ def _sticking_out(
     dynamics: Dynamics, rule: Rule, inside: int, left: bool
 ) -> Iterator[tuple[str, str, str]]:
     """Each way for the rule to change an end: what it finds, and the inside before and after."""
-    old, new = (text[:: 1 if left else -1] for text in _spelled(rule))
-    for outside, word in itertools.product(
-        range(1, len(old)), words(inside, dynamics.states, dynamics.width)
-    ):
-        before = "".join(map(str, word))
-        if rule.rate != 0 and all(
-            need in ("*", has) for need, has in zip(old[outside:], before, strict=False)
-        ):
-            after = "".join(
-                has if mark == "*" else mark
-                for mark, has in zip(new[outside:].ljust(inside, "*"), before, strict=True)
-            )
-            if after != before:
-                whole, before, after = (
-                    text[:: 1 if left else -1] for text in (old[:outside] + before, before, after)
-                )
-                yield whole, before, after
+    inwards = slice(None, None, 1 if left else -1)
+    old, new = (text[inwards] for text in _spelled(rule))
+    ends = ["".join(map(str, word)) for word in words(inside, dynamics.states, dynamics.width)]
+    for outside, before in itertools.product(range(1, len(old)), ends):
+        needs, leaves = (text[outside:].ljust(inside, "*") for text in (old, new))
+        matches = all(need in ("*", has) for need, has in zip(needs, before, strict=True))
+        after = "".join(b if a == "*" else a for a, b in zip(leaves, before, strict=True))
+        if matches and after != before and rule.rate != 0:
+            yield (old[:outside] + before)[inwards], before[inwards], after[inwards]
 
 
 def _spelled(rule: Rule) -> tuple[str, str]:

@@ -78,19 +78,8 @@ def sweep(
     """
     from klsmft.studies.sweep.storage import to_dataset
 
-    study = plan_sweep(
-        model,
-        n,
-        density,
-        parameters,
-        gradients,
-        gaps,
-        patterns,
-        simulate,
-        initial,
-        size,
-        client is not None,
-    )
+    asked = model, n, density, parameters, gradients, gaps, patterns, simulate, initial, size
+    study = plan_sweep(*asked, remote=client is not None)
     return to_dataset(study.run(checkpoint=checkpoint, client=client, progress=progress))
 
 

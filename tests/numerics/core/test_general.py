@@ -49,7 +49,7 @@ PLANE = [PlaneNetwork, ContractedPlane]
         pytest.param(km.KLS(*POINTS.T[:3, :6]), POINTS[:6, 3], 5, CHAIN, id="KLS", marks=slow),
         pytest.param(LONG_HOPS, 0.4, 5, CHAIN[:3], id="long hops", marks=slow),
         pytest.param(SPECIES, (0.2, 0.3), 3, CHAIN, id="species", marks=slow),
-        pytest.param(km.NagelSchreckenberg(0.3), 0.4, 3, [ChainOdds], id="parallel"),
+        pytest.param(km.NagelSchreckenberg(0.3), 0.4, 3, [ChainOdds], id="parallel", marks=slow),
         pytest.param(km.KLS(-1, 1, 3.4, dim=2), 0.36, 2, PLANE, id="pairs", marks=slow),
         pytest.param(CROOKED, 0.4, 2, PLANE, id="pairs with loops", marks=slow),
         pytest.param(km.KLS(-1, 1, 3.4, dim=2), 0.36, 4, PLANE, id="square", marks=slow),

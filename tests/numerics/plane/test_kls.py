@@ -78,6 +78,7 @@ def test_three_by_two_fluxes_of_a_separate_program():
 
 
 @pytest.mark.rounding
+@pytest.mark.slow
 @pytest.mark.parametrize("n", CLOSURES, ids=str)
 def test_every_point_of_the_figures_converges_and_holes_mirror_particles(n):
     assert solved(n).converged.all()
@@ -149,6 +150,7 @@ def test_the_square_without_a_field_minimises_the_kikuchi_free_energy():
         assert found == pytest.approx(kikuchi_minimum(J, T, c), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_matches_finite_differences():
     J, E, T, c = np.array([SLOPED, (1, 1, 3.4, 0), (1, 1, 3.4, 1), (1, INF, 3.4, 0.3)]).T
     gradient = km.flux_gradient(km.KLS(J, E, T, dim=2), 4, c)

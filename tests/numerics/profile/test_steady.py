@@ -66,6 +66,7 @@ def test_the_open_tasep():
     assert_allclose(independent.probability("11*0", at=7), [0.2**2 * 0.8, 0.7**2 * 0.3], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_wide_particles():
     c = np.array([0, 0.02, 0.1, 0.24, 0.25])
     ring = km.flux_gradient(km.TASEP(1, width=4), 6, c)
@@ -136,6 +137,43 @@ def test_rates_of_zero():
     assert_allclose(blocked.density_profile, [1, 1, 1, 0, 0], atol=1e-7)
 
 
+def test_a_very_slow_chain_is_not_taken_to_rest():
+    state = km.solve(km.TASEP(1, 1e-20, 1e-22), 2, size=6, on_failure="mark")
+    assert not state.converged or state.density > 0.99
+
+
+def random_chain(seed):
+    """Hops, ends and a few other rules, at rates over four decades of which some are 0."""
+    random = np.random.default_rng([14, seed])
+    extras = ["01 -> 10", "1 -> 0", "0 -> 1", "110 -> 101", "1*0 -> 0*1", "|1 -> |0", "0| -> 1|"]
+    extras += ["10 -> 11", "00 -> 11"] * (seed % 3 == 0)
+    rules = ["|0 -> |1", "10 -> 01", "1| -> 0|", *random.choice(extras, 2, replace=False)]
+    rates = 10 ** random.uniform(-4, 0, (5, 4)) * (random.random((5, 1)) > 0.15)
+    values = {f"k{k}": km.PerSite(each) for k, each in enumerate(rates)}
+    return km.Model(dict(zip(map(str, rules), values, strict=True)), values, width=1 + seed % 2)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::klsmft.PhysicsWarning")
+def test_random_chains_against_the_exact_solution():
+    answered = 0
+    for model in map(random_chain, range(9, 39)):
+        state, exact = km.solve(model, 4, on_failure="mark"), km.solve_exact(model)
+        if state.converged:
+            answered += 1
+            assert_allclose(state.density_profile, exact.density_profile, rtol=1e-9, atol=1e-7)
+    assert answered >= 27
+
+
+def test_a_root_keeps_its_relative_accuracy():
+    model = km.TASEP(km.PerSite([1, 1e-3, 10, 1e-2, 1, 3]), alpha=1e-7)
+    state, exact = km.solve(model, 6), km.solve_exact(model)
+    for pattern in ("1", "0", "11", "1*1", "111"):
+        assert state.probability(pattern, at=1) == pytest.approx(
+            exact.probability(pattern, at=1), rel=1e-9, abs=0
+        )
+
+
 def test_where_the_start_matters():
     dimers = km.Model({"00 -> 11": 1, "|0 -> |1": 0})
     with pytest.warns(km.PhysicsWarning, match="depends on the start"):
@@ -172,6 +210,7 @@ def test_the_gradient_in_every_rate(name):
         assert np.sum(gradient.control) + np.sum(gradient.end_control) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_both_modes():
     def middle(rates, alpha):
         return km.solve(km.TASEP(km.PerSite(rates), alpha, width=2), 4).density_profile[3]

@@ -71,7 +71,8 @@ def test_a_run_goes_on_until_the_target_error_is_met():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("rate", [1, pytest.param(0.3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [1, 0.3])
 def test_noise_that_freezes_in_is_in_the_error(rate):
     """Dimers cover 1 - exp(-2) of a line, however the first attempts happen to fall."""
     model = km.Model({"00 -> 11": rate, "1 -> 2": 1, "2 -> 1": 1})

@@ -112,6 +112,7 @@ PANELS = {number: [{"J": 1, **both}, {"J": -1, **both}] for number, both in CAPT
 
 
 @pytest.mark.parametrize("number", sorted(PANELS))
+@pytest.mark.slow
 def test_each_panel_has_the_parameters_of_its_caption(all_tasep, number):
     for panel, caption in zip(FIGURES[number - 1].panels, PANELS[number], strict=True):
         layers = panel.data(all_tasep.sweeps)
@@ -124,6 +125,7 @@ def test_each_panel_has_the_parameters_of_its_caption(all_tasep, number):
         assert ("dim = 2" in simulation.attrs["model"]) == (number in (8, 9))
 
 
+@pytest.mark.slow
 def test_the_whole_paper_is_one_page_with_its_files(all_tasep):
     page = (all_tasep.folder / "report.html").read_text(encoding="utf-8")
     assert page.count('src="data:image/png;base64,') == page.count("src=") == 12
@@ -134,6 +136,7 @@ def test_the_whole_paper_is_one_page_with_its_files(all_tasep):
     assert {each.figure for each in CLAIMS} == set(range(1, 13))
 
 
+@pytest.mark.slow
 def test_the_appendices_are_derived(all_tasep):
     for number, size, longest, count in ((41, 2, 4, 1), (42, 3, 5, 1), (43, 4, 6, 16)):
         source = (all_tasep.folder / f"equation-{number}.tex").read_text()
@@ -142,6 +145,7 @@ def test_the_appendices_are_derived(all_tasep):
         assert max(map(int, re.findall(r"P_\{?(\d)", source))) == longest
 
 
+@pytest.mark.slow
 def test_in_another_world_the_verdicts_are_other(all_tasep):
     found = {k: v for n in range(1, 13) for k, v in verdicts(n, all_tasep.sweeps).items()}
     for name in ("free_gas_is_tasep", "pair_under_attraction", "four_is_nearly_exact"):
@@ -152,12 +156,14 @@ def test_in_another_world_the_verdicts_are_other(all_tasep):
         assert found[name] is None
 
 
+@pytest.mark.slow
 def test_a_flux_that_changes_with_the_cluster_refutes_exactness(all_tasep):
     theory = all_tasep.sweeps["convergence"]
     changing = {"convergence": theory.assign(flux=theory.flux + 0.1 / theory["n"] ** 2)}
     assert set(verdicts(11, all_tasep.sweeps | changing).values()) == {False}
 
 
+@pytest.mark.slow
 def test_an_unsettled_run_is_marked_and_decides_nothing(all_tasep):
     simulation = all_tasep.sweeps["density-simulated"].copy(deep=True)
     simulation["simulation_status"] = simulation.simulation_status.astype("U9")
@@ -212,6 +218,7 @@ def test_a_verdict_needs_more_than_the_margin(values, everywhere, where_resolved
     assert evidence.positive_where_resolved(quantity) is where_resolved
 
 
+@pytest.mark.slow
 def test_one_figure_has_the_known_fluxes_beside_it(seven):
     def at(name, **where):
         (row,) = (r for r in table(seven / name) if all(float(r[k]) == where[k] for k in where))
@@ -236,6 +243,7 @@ def test_one_figure_has_the_known_fluxes_beside_it(seven):
     assert not (seven / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_a_second_run_calculates_only_what_is_missing(seven, monkeypatch):
     before, calculated, calculate = stored(seven), [], SimulationJob.calculate
 
