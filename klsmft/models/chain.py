@@ -98,10 +98,8 @@ def site_rates(model: Model, chain: Geometry, xp: Any = np) -> Any:
 
 def displacements(dynamics: Dynamics, chain: Geometry) -> np.ndarray:
     """``[site, rule, species]``: what one move there adds to the mean flux over the bonds."""
-    steps, origins = (
-        np.zeros((chain.length, len(dynamics.rules), dynamics.states - 1)),
-        np.arange(chain.length),
-    )
+    steps = np.zeros((chain.length, len(dynamics.rules), dynamics.states - 1))
+    origins = np.arange(chain.length)
     for number, rule in enumerate(dynamics.rules):
         for species, bond, sign in crossings(rule):
             inside = (origins + bond >= 0) & (origins + bond < chain.bonds) | (not chain.ends)

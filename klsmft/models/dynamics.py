@@ -85,9 +85,8 @@ class Dynamics:
     @cached_property
     def conserved(self) -> tuple[tuple[int, ...], ...]:
         """A basis of the conserved densities, each as integer weights of the species 1, 2, ..."""
-        acting = (
-            rule for rule in self.rules if rule.at is None or rule.rate != 0
-        )  # or it is a wall
+        # An end rule that never acts only marks a wall.
+        acting = (rule for rule in self.rules if rule.at is None or rule.rate != 0)
         gains = {tuple(rule.gain(s) for s in range(1, self.states)) for rule in acting}
         gains.add((0,) * (self.states - 1))
         laws = sympy.Matrix(sorted(gains)).nullspace()

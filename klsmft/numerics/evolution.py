@@ -60,7 +60,7 @@ def evolve(
 ) -> Any:
     """Integrate the n-cluster equations in time. Stiff-safe, and differentiable.
 
-    Probabilities are followed to about 1e-6 of their own size, and zeros stay zero. It gives an
+    Probabilities are followed to 1e-5 of their own size or better, and zeros stay zero. It gives an
     `Evolution`; or for a chain, as in `solve`, a `Profile` that is good to about 1e-7.
 
     Args:

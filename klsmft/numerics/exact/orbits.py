@@ -128,12 +128,8 @@ class Orbits:
         rules = self.dynamics if self.geometry.uniform else self.dynamics.rule_by_rule
         for placed in placements(rules, rectangle(*self.shape), self.geometry):
             (mask, before), (_, after) = self._encode(placed.before), self._encode(placed.after)
-            yield (
-                mask,
-                before,
-                before ^ after,
-                self.geometry.factor(placed.rate, placed.origin, len(rules.rates)),
-            )
+            rate = self.geometry.factor(placed.rate, placed.origin, len(rules.rates))
+            yield mask, before, before ^ after, rate
 
     def _encode(self, pattern: Pattern, x: int = 0, y: int = 0) -> tuple[int, int]:
         """The bits of a code that a pattern at (x, y) covers, and their value."""
@@ -164,19 +160,16 @@ class Orbits:
     def _configurations(self, totals: Totals) -> np.ndarray:
         """Grow the codes site by site, keeping those that the remaining sites can complete."""
         charges, ways = _charges(self.dynamics), _ways(self.dynamics, self.sites, totals)
-        owing, behind = (
-            {totals: np.zeros(1, np.uint64)},
-            (1 << self._bits * (self.dynamics.width - 1)) - 1,
-        )
+        owing = {totals: np.zeros(1, np.uint64)}
+        behind = (1 << self._bits * (self.dynamics.width - 1)) - 1  # must be empty for a particle
         for left in reversed(range(self.sites)):
             grown = defaultdict(list)
             for owed, codes in owing.items():
                 for state, charge in enumerate(charges):
                     rest = tuple(a - b for a, b in zip(owed, charge, strict=True))
                     if rest in ways[left]:
-                        grown[rest].append(
-                            codes[codes & behind * bool(state) == 0] << self._bits | state
-                        )
+                        roomy = codes[codes & behind == 0] if state else codes
+                        grown[rest].append(roomy << self._bits | state)
             owing = {owed: np.concatenate(parts) for owed, parts in grown.items()}
         (codes,) = owing.values()
         for last in () if self.geometry.ends else range(1, self.dynamics.width):  # round the ring

@@ -241,15 +241,11 @@ def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactSta
         )
         solutions.append((orbits, limit))
         if classes > 1:
-            caveats[at] = (
-                f"there are {classes} stationary states" + ", up to translation" * geometry.uniform
-            )
+            alike = ", up to translation" * geometry.uniform
+            caveats[at] = f"there are {classes} stationary states{alike}"
         elif len(limit) > 1 and orbits.sizes[limit > 0].sum() == 1:
-            caveats[at] = (
-                "the lattice ends in "
-                + ("a uniform" if geometry.uniform else "an")
-                + " absorbing state"
-            )
+            article = "a uniform" if geometry.uniform else "an"
+            caveats[at] = f"the lattice ends in {article} absorbing state"
     if caveats:
         at, caveat = next(iter(caveats.items()))
         where = f" (at {len(caveats)} of {len(solutions)} points, first at index {list(at)})"

@@ -11,6 +11,7 @@ from klsmft.models.values import PerSite
 from klsmft.studies.tables.lists import Listing, read_listing
 from klsmft.studies.tables.table import MAX_BYTES
 
+_CODON = re.compile("[ACGTU]{3}", re.IGNORECASE)
 _STOPS = ("TAA", "TAG", "TGA")
 
 
@@ -87,21 +88,17 @@ def read_sequences(path: PathLike) -> dict[str, list[str]]:
 
 
 def _codon_rates(listing: Listing, column: str | int | None) -> dict[str, float]:
-    columns = [
-        [_as_dna(row.cells[k]) for row in listing.rows] for k in range(len(listing.headings))
+    places = range(len(listing.headings))
+    found = [k for k in places if listing.headings[k].casefold() in ("codon", "codons")]
+    found = found or [
+        k for k in places if all(_CODON.fullmatch(r.cells[k]) for r in listing.rows[:3])
     ]
-    found = [
-        k for k, cells in enumerate(columns) if all(re.fullmatch("[ACGT]{3}", c) for c in cells)
-    ]
-    named = [k for k in found if listing.headings[k].casefold() in ("codon", "codons")]
-    if len(named or found) != 1:
-        raise InputError(
-            "it needs one column of codons alone, such as ATG; or among several, one headed codon"
-        )
+    if len(found) != 1:
+        raise InputError("it needs one column of codons, such as ATG: give that the heading codon")
     rates: dict[str, float] = {}
-    for row, codon, rate in zip(
-        listing.rows, columns[(named or found)[0]], listing.numbers(column), strict=True
-    ):
+    for row, rate in zip(listing.rows, listing.numbers(column), strict=True):
+        if not _CODON.fullmatch(codon := _as_dna(row.cells[found[0]])):
+            raise InputError(f"line {row.line}: {row.cells[found[0]]!r:.40} is no codon")
         if rates.setdefault(codon, rate) != rate:
             raise InputError(
                 f"line {row.line}: {codon} has two rates, {rates[codon]:g} and {rate:g}"

@@ -81,21 +81,8 @@ def read_listing(path: PathLike, decimal: str | None) -> Listing:
     if start is None:
         raise InputError("it holds no number")
     rows = [row for row in every[start:] if not row.is_comment]
-    width = max(max(k for k, cell in enumerate(row.cells, 1) if cell) for row in rows[:1])
-    above = [
-        row
-        for row in every[:start]
-        if len(row.cells) >= width and not row.cells[0].startswith("sep=")
-    ]
-    headings = above[-1].cells if above else []
-    if above and above[-1].is_comment and len(headings) != width:
-        headings = []
-    for row in (row for row in every[:start] if not row.is_comment):
-        if any(
-            bare_name(cell) in MISSING - {"n"} or re.fullmatch("#.*|[ACGTU]{3}", cell)
-            for cell in row.cells
-        ):
-            raise InputError(f"line {row.line}: the rate is missing")
+    width = max(k for k, cell in enumerate(rows[0].cells, 1) if cell)
+    headings = _headings(every[:start], width)
     width = max(width, len(headings))
     if len(rows) == 1 and not headings and all(map(is_number, rows[0].cells[:width])):
         return Listing(
@@ -107,6 +94,27 @@ def read_listing(path: PathLike, decimal: str | None) -> Listing:
     _check_rows(rows, width, delimiter, {row.line for row in every})
     padded = [row._replace(cells=(row.cells + [""] * width)[:width]) for row in rows]
     return Listing(headings or [""] * width, padded, delimiter, decimal)
+
+
+def _headings(above: list[Row], width: int) -> list[str]:
+    """From the rows before the first number, none of which may be a site that lacks its rate."""
+    whole = [row for row in above if len(row.cells) >= width and "sep=" not in row.cells[0]]
+    whole = [row for row in whole if not row.is_comment or len(row.cells) == width]
+    named = [row for row in whole if matching_columns(row.cells, "rate", None)]
+    header = next(reversed(named or whole), None)
+    for row in (row for row in above if not row.is_comment):
+        late = header is not None and row.line > header.line
+        is_unit = all(re.search(r"^-?$|[/(\[⁻]|-1|^per |^Hz$", cell) for cell in row.cells)
+        is_site = any(
+            bare_name(cell) in MISSING - {"n"} or re.fullmatch(r"#.*|[ACGTU]{3}", cell)
+            for cell in row.cells
+        )
+        is_site |= (
+            row is header and not named and bool(re.search(r"^$|\d[.,]\d", row.cells[width - 1]))
+        )
+        if is_site or (late and not is_unit):
+            raise InputError(f"line {row.line}: the rate is missing")
+    return header.cells if header else []
 
 
 def _check_rows(rows: list[Row], width: int, delimiter: str, used: set[int]) -> None:
@@ -142,9 +150,8 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
             continue
         if mark != ",":
             return mark
-        if decimal == "," or any(
-            re.search(r"\s[-+]?\d+$", cell) for row in rows for cell in row.cells
-        ):
+        after_a_label = [re.search(r"\s[-+]?\d+$", row.cells[0]) for row in rows if row.cells[1:]]
+        if decimal == "," or all(after_a_label):
             continue
         whole = [is_number(text) for text in texts]
         if all(whole[1:]) and not whole[0] and "," not in texts[0]:  # under a single heading

@@ -26,6 +26,7 @@ def file(tmp_path):
         "1.5\n2\n0.25\n",
         "rate\n1,5\n2\n0,25\n",
         "1.5, 2, 0.25",
+        "A title\nrate\n1/s\n1.5\n2\n0.25\n",
         "ATG    1.5\nGCT    2\nTTT    0.25\n",
         "ATG 1,5\nGCT 2,0\nTTT 0,25\n",
         "# from a fit\nsite;k;error\n1;1,5;0,1\n2;2;0,1\n3;0,25;0,1\n",
@@ -41,6 +42,8 @@ def test_a_column_of_rates(text, file):
     ("text", "complaint"),
     [
         ("1.5\n2\n\n3\n4\n", "line 3: the rate is missing"),
+        ("name,rate\nfirst,slow\nsecond,2\n", "line 2: the rate is missing"),
+        ("about 1.5\n2\n3\n", "line 1: the rate is missing"),
         ("NA\n2\n3\n", "line 1: the rate is missing"),
         ("codon,rate\nATG,1\nGCT,\n", "line 3"),
         ("site,rate\n1,5\n2,6\n4,7\n", "line 4: site '4' follows '2'"),

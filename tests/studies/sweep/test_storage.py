@@ -234,12 +234,16 @@ def test_dask_gives_the_serial_result_even_if_a_worker_is_killed(tmp_path, calcu
                 os.kill(processes[busy[0]], signal.SIGKILL)
 
         spread = km.sweep(MODEL, **SIMULATED, client=client, progress=kill_a_busy_worker)
+        genes = km.TASEP(alpha=[0.1, 2], width=2), 4
+        by_gene = {"q": [km.PerSite([1, 2, 3, 1]), km.PerSite([2, 1, 2, 1, 3])]}
+        profiles = km.sweep(*genes, parameters=by_gene, client=client)
         command = "sweep --J -1 --T 0.5 --E 1:8:8 --density 0.1:0.6:6 --n 2 --scheduler"
         output = tmp_path / "command.nc"
         assert main([*command.split(), cluster.scheduler_address, "--output", str(output)]) == 0
     assert 0 < killed[0] < 1 and not calculated
     serial = km.sweep(MODEL, **SIMULATED)
     xr.testing.assert_identical(spread, serial)
+    xr.testing.assert_identical(profiles, km.sweep(*genes, parameters=by_gene))
     assert spread.flux.dtype == spread.simulated_flux.dtype == np.float64
     assert np.array_equal(km.load_sweep(output).flux.sel(n=2), serial.flux)
 
