@@ -1,5 +1,7 @@
 """Chains site by site, against exact results and the brute-force master equation."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -154,11 +156,11 @@ def random_chain(seed):
 
 
 @slow
-@pytest.mark.filterwarnings("ignore::klsmft.PhysicsWarning")
 def test_random_chains_against_the_exact_solution():
     answered = 0
     for model in map(random_chain, range(9, 39)):
-        state, exact = km.solve(model, 4, on_failure="mark"), km.solve_exact(model)
+        with warnings.catch_warnings(action="ignore"):
+            state, exact = km.solve(model, 4, on_failure="mark"), km.solve_exact(model)
         if state.converged:
             answered += 1
             assert_allclose(state.density_profile, exact.density_profile, rtol=1e-9, atol=1e-7)

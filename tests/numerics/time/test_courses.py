@@ -148,7 +148,7 @@ def test_an_absorbed_lattice_has_a_flux_of_exactly_zero():
 @slow
 def test_a_sweep_starts_theory_and_simulation_from_a_pattern():
     with pytest.warns(km.PhysicsWarning, match="hardly changed"):
-        found = km.sweep(DIMERS, 2, initial="0", simulate={"size": 1000, "sweeps": 100})
+        found = km.sweep(DIMERS, 2, initial="0", simulate={"size": 4000, "sweeps": 100})
     assert found.steady_density == pytest.approx(1 - np.exp(-2), abs=1e-9)
     deviation = found.simulated_steady_density - found.steady_density
     assert abs(deviation) < 4 * found.simulated_steady_density_error < 0.01
