@@ -22,7 +22,7 @@ def assert_agrees(estimate, exact, precision):
 )
 def test_against_the_master_equation(name):
     model, brute = CHAINS[name], BruteForce(CHAINS[name])
-    run, fluxes = km.simulate(model, sweeps=5000, replicas=4096), brute.steady @ brute.crossing
+    run, fluxes = km.simulate(model, sweeps=4000, replicas=2048), brute.steady @ brute.crossing
     assert_agrees(run.density_profile, brute.density(brute.steady), 3e-3)
     assert_agrees(run.flux_profile, fluxes, 3e-3)
     assert_agrees(run.flux, fluxes.mean(), 1e-3)
@@ -45,7 +45,7 @@ def test_the_open_tasep_in_each_phase():
 def test_rings_with_uneven_rates_or_wide_particles():
     model = km.TASEP(RATES)
     run, exact = (
-        km.simulate(model, density=3 / 7, sweeps=12_000),
+        km.simulate(model, density=3 / 7, sweeps=24_000),
         km.solve_exact(model, density=3 / 7),
     )
     assert_agrees(run.density_profile, exact.density_profile, 3e-3)

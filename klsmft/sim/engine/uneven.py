@@ -36,12 +36,10 @@ def attempt_rates(dynamics: Dynamics, rates: np.ndarray) -> tuple[np.ndarray, np
     """From the rates ``[site, move]``, how often each move is tried, and its level.
 
     One at an end may take a sixteenth of all attempts. Wide particles seldom stand where those of
-    other lanes do, so their fast moves need no thinning.
+    other lanes do, so their fast moves need no thinning. A short chain can afford much.
     """
-    highest, ends = (
-        min(STRATA // 2 * dynamics.width, STRATA),
-        [r.at is not None for r in dynamics.rules],
-    )
+    highest = min(STRATA // 2 * dynamics.width, STRATA, 4 + len(rates) // 3)
+    ends = [rule.at is not None for rule in dynamics.rules]
     share = np.where(ends, max(1 / 16, 1 / len(rates)), 0.5 / (np.count_nonzero(rates) or 1))
     levels = np.clip(np.ceil(highest * rates / (share * (rates.sum() or 1))), 1, highest)
     return STRATA * rates / levels, levels
