@@ -2,7 +2,8 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -37,3 +38,14 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     guess = f"did you mean {folded[close[0]]!r}? " if close else ""
     return InputError(f"unknown {kind} {name!r}: {guess}(known: {', '.join(names) or 'none'})")
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Name the file, or whatever else is being read, in any complaint that does not yet."""
+    try:
+        yield
+    except InputError as error:
+        if source is None or str(error).removeprefix("cannot read ").startswith(str(source)):
+            raise
+        raise type(error)(f"{source}: {error}") from None

@@ -2,9 +2,11 @@
 
 import codecs
 import os
+import re
 import secrets
 import shutil
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -21,14 +23,46 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+MAX_BLANKS = 10_000
 
-def read_text(path: PathLike, max_bytes: int, encoding: str | None = None) -> str:
-    """The file's text, with ``\\n`` for line ends and no byte-order mark.
+WORKBOOK = "a workbook"
+_SIGNATURES = {
+    rb"(?s)PK\x03\x04(.{26}mimetype.{,64}opendocument\.spreadsheet|.*xl/workbook\.)": WORKBOOK,
+    rb"(?s)\xd0\xcf\x11\xe0.*(W\0o\0r\0k\0b|B)\0o\0o\0k\0": WORKBOOK,
+    rb"(?s)\xd0\xcf\x11\xe0|PK\x03\x04.*(word/document|opendocument\.text)|\{\\rtf": (
+        "a word processor's document, or a workbook with a password"
+    ),
+    rb"(?s)\x93NUMPY|PK\x03\x04.{26}\w+\.npy": "a NumPy file",
+    rb"PK\x03\x04|\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "an archive",
+    rb"\x89HDF|CDF[\x01\x02\x05]": "an HDF5 or netCDF file",
+    rb"MATLAB \d\.\d MAT": "a MATLAB file",
+    rb"PAR1\x15|ARROW1": "a Parquet or Arrow file",
+    rb"SQLite format": "an SQLite database",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"%PDF-": "a PDF",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*": "a picture",
+}
 
-    Unless ``encoding`` is given, UTF-8, UTF-16 and UTF-32 are recognised and anything else is read
-    as Windows-1252. Digits and ASCII letters are the same in every legacy code page, so a wrong
-    guess can garble a name or a comment but not a number.
-    """
+
+class Text(str):
+    """A file's text, with ``\\n`` for line ends and no byte-order mark."""
+
+    path: PathLike
+    guessed: bool
+    """Whether it was in a legacy code page. Those agree on digits and ASCII letters alone."""
+
+    def warn_if_garbled(self, names: Iterable[str]) -> None:
+        """For the words of the file that a result keeps."""
+        if self.guessed and (name := next((x for x in names if not x.isascii()), None)):
+            message = (
+                f"{self.path}: the encoding was guessed to be Windows-1252. If {name!r:.40} is "
+                "garbled, save the file as UTF-8"
+            )
+            warnings.warn(message, stacklevel=3)
+
+
+def read_bytes(path: PathLike, max_bytes: int) -> bytes:
+    """The whole file, if it is within the limit."""
     try:
         with open(os.path.expanduser(path), "rb") as file:
             data = file.read(max_bytes + 1)
@@ -36,14 +70,39 @@ def read_text(path: PathLike, max_bytes: int, encoding: str | None = None) -> st
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > max_bytes:
         raise TooLargeError(f"{path} is larger than the limit of {format_bytes(max_bytes)}")
+    return data
+
+
+def binary_kind(data: bytes) -> str | None:
+    """What a file that is not text is, if that can be told."""
+    return next((kind for start, kind in _SIGNATURES.items() if re.match(start, data)), None)
+
+
+def read_text(path: PathLike, max_bytes: int, encoding: str | None = None) -> Text:
+    """Read and `decode` a file."""
+    return decode(read_bytes(path, max_bytes), path, encoding)
+
+
+def decode(data: bytes, path: PathLike, encoding: str | None = None) -> Text:
+    """UTF-8, UTF-16 and UTF-32 are recognised, and anything else is read as Windows-1252."""
+    if kind := binary_kind(data):
+        raise InputError(f"{path} is not a text file, but {kind}")
+    used = encoding or _encoding_of(data)
     try:
-        text = data.decode(encoding or _encoding_of(data))
+        text = data.decode(used)
     except (UnicodeError, LookupError) as error:
-        raise InputError(f"cannot read {path} as text ({error}): save it as UTF-8") from None
+        if encoding is not None or b"\0" not in data:
+            raise InputError(f"cannot read {path} as text ({error}): save it as UTF-8") from None
+        text = "\0"
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
     text = text.lstrip("\ufeff").removesuffix("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    found = Text(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"))
+    if blanks := re.search(rf"(?<! ) {{{MAX_BLANKS + 1}}}", found):
+        line = found.count("\n", 0, blanks.start()) + 1
+        raise TooLargeError(f"{path}: line {line} has more than {MAX_BLANKS:,} spaces in a row")
+    found.path, found.guessed = path, encoding is None and not used.startswith("utf")
+    return found
 
 
 def _encoding_of(data: bytes) -> str:

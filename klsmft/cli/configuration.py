@@ -4,7 +4,7 @@ import os
 import re
 from typing import Any
 
-from klsmft.errors import InputError
+from klsmft.errors import InputError, naming
 
 MAX_BYTES = 50_000_000
 
@@ -25,30 +25,53 @@ def _read_rows(path: str, dim: int) -> list[str]:
     """One line for each row; a ring may run over several lines."""
     from klsmft.files import read_text
 
-    rows = []
-    for number, line in enumerate(read_text(path, MAX_BYTES).split("\n"), 1):
-        try:
-            row = _digits(_COMMENT.sub("", line))
-        except InputError as error:
-            raise InputError(f"{path}, line {number}: {error}") from None
-        rows += [row] if row else []
-    if not rows:
+    entries: dict[int, list[str]] = {}
+    lines = read_text(path, MAX_BYTES).split("\n")
+    texts = [_COMMENT.sub("", line).rstrip(" ") for line in lines]
+    written = [text for text in texts if text.strip()]
+    closed = len(written) > 1 and all(text[-1] in ";|\t," for text in written)  # no cell is empty
+    for number, text in enumerate(texts, 1):
+        with naming(f"{path}, line {number}"):
+            if found := _entries(text[:-1] if closed else text):
+                entries[number] = found
+    if not entries:
         raise InputError(f"{path} holds no configuration")
+    rows = list(map("".join, entries.values()))
+    sites, particles = sum(map(len, rows)), sum(len(row) - row.count("0") for row in rows)
+    for number, place in ((min(entries), 0), (max(entries), -1)):
+        entry = entries[number][place]
+        others = (sites - len(entry), particles - len(entry) + entry.count("0"))
+        # In a file of single digits, or of equal runs, a number is no length.
+        if entry[0] != "0" and entry in map(str, others) and _stands_out(entry, entries):
+            raise InputError(
+                f"{path}, line {number}: {entry} looks like the number of sites or particles; "
+                "give only the states, or put # before it"
+            )
+    empty = [k for k in range(min(entries), max(entries)) if not lines[k - 1].strip(' \t"')]
+    if sites == len(rows) and 0 < len(empty) < len(rows) - 1:
+        raise InputError(f"{path}, line {empty[0]}: the state of a site is missing")
     if dim == 2 and len(set(map(len, rows))) > 1:
         raise InputError(f"the rows of {path} differ in length")
     return rows if dim == 2 else ["".join(rows)]
 
 
-def _digits(line: str) -> str:
+def _stands_out(entry: str, entries: dict[int, list[str]]) -> bool:
+    alike = sum(len(other) == len(entry) for line in entries.values() for other in line)
+    return alike == 1
+
+
+def _entries(line: str) -> list[str]:
     """The states on a line: digits in runs, or numbers such as 1.0 with separators between."""
     separator = next((mark for mark in ";|\t," if mark in line.strip()), None)
+    if not line.strip(" \t;|,\"'"):
+        return []
     states = []
-    for entry in line.strip(" \t;|,").split(separator):
+    for entry in line.split(separator):
         entry = entry.strip().strip("\"'")
         if single := _DIGIT_AS_FLOAT.fullmatch(entry):
             states.append(single[1])
         elif separator is None and re.fullmatch("[0-9]+", entry):
             states.append(entry)
-        elif entry or line.strip(" \t;|,\"'"):
+        else:
             raise InputError(f"{entry!r:.30} is not the state of a site, which is one digit")
-    return "".join(states)
+    return states

@@ -64,6 +64,9 @@ class ModelOptions:
     rate_decimal: Annotated[str | None, of_chain("--rate-decimal", ".|,", "Its decimal mark.")] = (
         None
     )
+    rate_sheet: Annotated[
+        str | None, of_chain("--rate-sheet", "NAME|N", "Its sheet, in a workbook.")
+    ] = None
     per_site: Annotated[
         str | None, of_chain("--per-site", "NAME", "The parameter that it gives; q by default.")
     ] = None
@@ -75,9 +78,14 @@ class ModelOptions:
             raise one_value(name)
         return model
 
-    def build_with_ranges(self) -> tuple["Model", dict[str, Any]]:
-        """The model with the single values set, and the parameters that were given several."""
+    def build_with_ranges(self, opened: bool = False) -> tuple["Model", dict[str, Any]]:
+        """The model with the single values set, and the parameters that were given several.
+
+        With ``opened``, the TASEP has ends even if no rate is given for them.
+        """
         given: dict[str, Any] = self._given()
+        if opened and self.left is None and self.model.lower() in ("kls", "tasep"):
+            given.setdefault("alpha", None)
         model = self._named(given)
         if (per_site := self._per_site()) is not None:
             unset = [
@@ -110,15 +118,14 @@ class ModelOptions:
     def _per_site(self) -> Any:
         """A `PerSite`, several by name, or None."""
         if not (self.rates or self.sequence or self.codon_table):
-            if self.rate_column or self.rate_decimal or self.per_site:
-                raise InputError(
-                    "--rate-column, --rate-decimal and --per-site need --rates or --sequence"
-                )
+            if self.rate_column or self.rate_decimal or self.rate_sheet or self.per_site:
+                raise InputError("--per-site and the --rate- options need --rates or --sequence")
             return None
         from klsmft.studies.chains.rates import read_genes, read_rates, read_sequences
 
+        table: dict[str, Any] = {"decimal": self.rate_decimal, "sheet": self.rate_sheet}
         if self.rates and not self.codon_table:
-            rates = read_rates(self.rates, self.rate_column, decimal=self.rate_decimal)
+            rates = read_rates(self.rates, self.rate_column, **table)
             for name, codons in read_sequences(self.sequence).items() if self.sequence else ():
                 if len(codons) != len(rates):
                     raise InputError(
@@ -127,9 +134,7 @@ class ModelOptions:
             return rates
         if self.rates or not (self.sequence and self.codon_table):
             raise InputError("give either --rates, or --sequence with --codon-table")
-        genes = read_genes(
-            self.sequence, self.codon_table, self.rate_column, decimal=self.rate_decimal
-        )
+        genes = read_genes(self.sequence, self.codon_table, self.rate_column, **table)
         return genes if len(genes) > 1 else next(iter(genes.values()))
 
     def grid(self, density: list[str] | None) -> "Grid":

@@ -46,6 +46,7 @@ class ClosedEquations(Equations):
         ``closed_equations(unknowns, <densities>, <parameters left as symbols>)`` returns the
         right-hand sides, in the order of `unknowns`, and the net flux.
         """
+        self._require_writable()
         weights, rates = self._named_factors()
         changes = [self._closure.change(pattern, weights) for pattern in self._patterns]
         fluxes = self._flux_lines(lambda terms: self._closure.written(terms, weights))

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import sympy
 
-from klsmft.errors import InputError, whole_number
+from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.hierarchy.balance import Balance, balance, transport
 from klsmft.hierarchy.cluster import Cluster, ClusterSpec
+from klsmft.hierarchy.placements import placements
 from klsmft.hierarchy.printing import pages
 from klsmft.hierarchy.printing.blocks import Block, Line
 from klsmft.hierarchy.printing.latex import LatexNotation
@@ -19,6 +20,8 @@ from klsmft.models.model import Model, dynamics_of
 from klsmft.models.patterns import Pattern, format_pattern, parse_pattern
 
 TEXT_WIDTH = 88
+MAX_TERMS = {1: 100_000, 2: 500_000}
+"""By dimension. A term takes a millisecond or two."""
 
 _PREVIEW_TERMS = 300
 _COLLECT_FROM = 48
@@ -206,7 +209,22 @@ class Equations(Mapping[str, sympy.Eq]):
         return [Block("with", lines)] if lines else []
 
     def _chosen(self, pattern: str | None) -> list[Pattern]:
-        return list(self._patterns) if pattern is None else [self._find(pattern)]
+        if pattern is not None:
+            return [self._find(pattern)]
+        self._require_writable()
+        return list(self._patterns)
+
+    def _require_writable(self) -> None:
+        """Refuse to write out all equations if that would take more than a few minutes."""
+        dynamics, terms = self._dynamics, 0
+        for shape in self._cluster.shapes if dynamics.width == 1 else ():
+            for placed in placements(dynamics, shape):
+                terms += 2 * dynamics.states ** len(set(shape) - dict(placed.before).keys())
+        if terms > (most := MAX_TERMS[dynamics.dim]):
+            raise TooLargeError(
+                f"the {self._cluster}-cluster equations have about {terms:,} terms, and the limit "
+                f"for writing them all is {most:,}: take a smaller cluster, or one pattern"
+            )
 
     def _page(self, patterns: Sequence[Pattern], flux: bool, named_rates: bool) -> list[Block]:
         weights, names = self._named_factors() if named_rates else (self._factors, [])

@@ -7,7 +7,7 @@ for its own objects. Here every name is a parameter, unless a bracket follows it
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import lru_cache
 
 import sympy
@@ -44,6 +44,12 @@ def exponential(exponent: sympy.Expr) -> sympy.Expr:
 _ONE_ARGUMENT: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
     "exp": exponential,
     "log": sympy.log,
+    "ln": sympy.log,
+    "log2": lambda x: sympy.log(x) / sympy.log(2),
+    "log10": lambda x: sympy.log(x) / sympy.log(10),
+    "abs": lambda x: sympy.Max(x, -x, evaluate=x.is_number),
+    "sinh": lambda x: (exponential(x) - exponential(-x)) / 2,
+    "cosh": lambda x: (exponential(x) + exponential(-x)) / 2,
     "sqrt": sympy.sqrt,
     "tanh": tanh,
 }
@@ -60,9 +66,35 @@ def clean_name(name: str) -> str:
     return cleaned
 
 
+def spelled_as(name: str, known: Collection[str]) -> str:
+    """The known name that differs at most in the variants of letters, as µ from μ or ϵ from ε."""
+    if name in known or len(known) > 1000:
+        return name
+    return next((other for other in known if _plain(other) == _plain(name)), name)
+
+
+@lru_cache(maxsize=4096)
+def _plain(name: str) -> str:
+    """Raised and lowered characters stay: q² is not q2."""
+    return "".join(
+        unicodedata.normalize("NFKC", c) if unicodedata.category(c) in ("Ll", "Lu") else c
+        for c in unicodedata.normalize("NFC", name)
+    )
+
+
+def respelled(text: str, known: dict[str, None]) -> str:
+    """The rate with each name `spelled_as` it is known. A new one becomes known."""
+
+    def one(found: re.Match[str]) -> str:
+        known[name := spelled_as(found[0], known)] = None
+        return name
+
+    return text if len(text) > MAX_LENGTH else NAME.sub(one, unicodedata.normalize("NFC", text))
+
+
 @lru_cache(maxsize=4096)
 def parse_expression(text: str) -> sympy.Expr:
-    """Read arithmetic, ``^`` or ``**``, exp, log, sqrt, tanh, min and max.
+    """Read arithmetic, ``^`` or ``**``, and functions such as exp, log, min and max.
 
     >>> parse_expression("lambda / 2 * exp(-E^2)")
     lambda*exp(-E**2)/2
@@ -139,7 +171,11 @@ class _Parser:
 
     def call(self, name: str) -> sympy.Expr:
         if name not in _ONE_ARGUMENT and name not in _SEVERAL_ARGUMENTS:
-            raise unknown_name("function", name, [*_ONE_ARGUMENT, *_SEVERAL_ARGUMENTS])
+            known = [*_ONE_ARGUMENT, *_SEVERAL_ARGUMENTS]
+            if name[-1].isdigit() or hasattr(math, name) or hasattr(sympy.functions, name):
+                # It is no slip, so one of a similar name would be another function.
+                raise InputError(f"unknown function {name!r:.40} (known: {', '.join(known)})")
+            raise unknown_name("function", name, known)
         arguments = [self.sum()]
         while self.accept(","):
             arguments.append(self.sum())

@@ -1,6 +1,8 @@
 """A model: its dynamics, and the values of its parameters."""
 
-from collections.abc import Mapping
+import unicodedata
+import warnings
+from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
@@ -9,8 +11,8 @@ import numpy as np
 import sympy
 
 from klsmft.errors import InputError, unknown_name
-from klsmft.models.dynamics import Dynamics, Update, blame, parse_dynamics
-from klsmft.models.expressions import clean_name
+from klsmft.models.dynamics import MAX_RULES, Dynamics, Update, blame, parse_dynamics
+from klsmft.models.expressions import NAME, clean_name, respelled, spelled_as
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.rules import RateSpec
 from klsmft.models.values import (
@@ -64,14 +66,15 @@ class Model:
         name: str = "Model",
         width: int = 1,
     ) -> None:
+        if not isinstance(parameters, Mapping | None):
+            raise InputError(f"parameters must map names to values, got {parameters!r}")
+        values = {clean_name(key): value for key, value in (parameters or {}).items()}
+        if len(values) < len(parameters or {}):
+            raise InputError("a parameter is given twice")
+        rules = _in_one_spelling(rules, values)
         dynamics = parse_dynamics(rules, dim, update, width)
         if parameters is None:
-            parameters = dict.fromkeys(n for rate in dynamics.rates for n in _names_in(rate))
-        if not isinstance(parameters, Mapping):
-            raise InputError(f"parameters must map names to values, got {parameters!r}")
-        values = {clean_name(key): value for key, value in parameters.items()}
-        if len(values) < len(parameters):
-            raise InputError("a parameter is given twice")
+            values = dict.fromkeys(n for rate in dynamics.rates for n in _names_in(rate))
         for rule in dynamics.rules:
             with blame(rule.text):
                 for used in _names_in(rule.rate):
@@ -83,6 +86,13 @@ class Model:
         )
         vars(self).update(name=str(name), _dynamics=dynamics, _rules=written)
         self._assign(values)
+        mentioned = set(
+            NAME.findall(
+                unicodedata.normalize("NFC", " ".join(str(spec) for spec in rules.values()))
+            )
+        )
+        if idle := [name for name in values if name not in mentioned]:
+            warnings.warn(f"no rate uses the parameter {', '.join(idle)}", stacklevel=2)
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -134,7 +144,8 @@ class Model:
 
     def replace(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """The same model with other values: ``replace(E=4)`` or ``replace({"lambda": 4})``."""
-        changes = {clean_name(key): value for key, value in {**(values or {}), **more}.items()}
+        given = {**(values or {}), **more}
+        changes = {spelled_as(clean_name(key), self._values): value for key, value in given.items()}
         for name in changes:
             if name not in self._values:
                 raise unknown_name("parameter", name, self._values)
@@ -209,6 +220,20 @@ class _Spec(dict[str, Any]):
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self.items()))
+
+
+def _in_one_spelling(rules: Mapping[str, RateSpec], names: Iterable[str]) -> Mapping[str, RateSpec]:
+    """Names that look alike are the same, and are written as they first were."""
+    known = dict.fromkeys(names)
+
+    def spelled(spec: Any) -> Any:
+        if isinstance(spec, Mapping) and isinstance(spec.get("rate"), str):
+            return {**spec, "rate": spelled(spec["rate"])}
+        return respelled(spec, known) if isinstance(spec, str) else spec
+
+    if not isinstance(rules, Mapping) or len(rules) > MAX_RULES:
+        return rules
+    return {text: spelled(spec) for text, spec in rules.items()}
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -4,14 +4,13 @@ import json
 import numbers
 import re
 import tomllib
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from klsmft.errors import InputError, TooLargeError, unknown_name
+from klsmft.errors import InputError, TooLargeError, naming, unknown_name
 from klsmft.files import PathLike, read_text, write_text
 from klsmft.memory import format_bytes
 from klsmft.models.chain import by_site
@@ -37,16 +36,16 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u200b\ufeff", "")
 )
 # TOML wants quotes around ε and around 10 -> 01; people leave them out.
-_BARE_KEY = re.compile(r"""^([ \t]*)([^\s"'#\[=][^"'#=\n]*?)([ \t]*=)""", re.MULTILINE)
+_BARE_KEY = re.compile(r"""^([ \t]*+)([^\s"'#\[=][^"'#=\n]*+)=""", re.MULTILINE)
 
 
 def load_model(path: PathLike) -> Model:
     """Read a model file, with the tables ``[parameters]`` and ``[rules]`` as in `Model`."""
     text = read_text(path, MAX_BYTES)
-    try:
-        return model_from_toml(text, Path(path).stem)
-    except InputError as error:
-        raise type(error)(f"{path}: {error}") from None
+    with naming(path):
+        model = model_from_toml(text, Path(path).stem)
+    text.warn_if_garbled({model.name, *model.parameters} - {Path(path).stem})
+    return model
 
 
 def save_model(model: Model, path: PathLike) -> None:
@@ -94,20 +93,27 @@ def model_from_toml(text: str, name: str = "Model") -> Model:
     parameters, rules = document.get("parameters", {}), document.get("rules")
     if not isinstance(rules, dict) or not isinstance(parameters, dict):
         raise InputError('a model file needs a [rules] table, with lines such as "10 -> 01" = "q"')
-    if "width" in parameters and not any("width" in str(rate) for rate in rules.values()):
-        message = "width is a parameter that no rate uses: that of the particles stands at the top"
-        warnings.warn(message, stacklevel=3)
     for key in _KEYS:  # TOML puts a line into the last table above it
-        if key in rules or (isinstance(parameters.get(key), str) and parameters[key] != _SYMBOL):
+        value = next((parameters[name] for name in parameters if name.lower() == key), _SYMBOL)
+        unused = key not in document and not re.search(rf"(?i)\b{key}\b", str(list(rules.values())))
+        if key in rules or (
+            value != _SYMBOL and (isinstance(value, str) or (unused and key == "dim"))
+        ):
             raise InputError(f"{key} must stand at the top of the file, before the first table")
     return Model(
         rules,
         {key: _parameter(key, value) for key, value in parameters.items()},
         dim=document.get("dim"),
         update=document.get("update", "random-sequential"),
-        name=document.get("name", name),
+        name=_name(document.get("name", name)),
         width=document.get("width", 1),
     )
+
+
+def _name(given: Any) -> str:
+    if isinstance(given, dict | list):
+        raise InputError("name must be a text in quotes")
+    return str(given)
 
 
 def _parameter(name: str, value: Any) -> Any:
@@ -121,7 +127,11 @@ def _parameter(name: str, value: Any) -> Any:
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
-    repaired = _BARE_KEY.sub(r'\1"\2"\3', text.translate(_TYPOGRAPHY))
+    if re.search(r"""(?m)^[\[ \t]*+(?:[-\w "']++\.){100}""", text):  # that takes quadratic time
+        raise InputError("the file is nested too deeply")
+    repaired = _BARE_KEY.sub(
+        lambda key: f'{key[1]}"{key[2].strip()}" =', text.translate(_TYPOGRAPHY)
+    )
     for attempt in (text, repaired):
         try:
             return tomllib.loads(attempt)

@@ -1,12 +1,12 @@
 """One rule: a pattern, what it turns into, and how fast."""
 
 import itertools
-import math
 import numbers
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import sympy
 
@@ -20,7 +20,7 @@ MAX_SITES = 12
 RateSpec = str | float | Mapping[str, Any]
 """A rate, or ``{"rate": ..., "displacement": ...}``."""
 
-_ARROW = re.compile(r"[-−–—=]+\s*>|[→⟶⇒⟹➔➝↦]")
+_ARROW = re.compile(r"(?<![-−–—=])[-−–—=]++\s*+>|[→⟶⇒⟹➔➝↦]")
 
 
 @dataclass(frozen=True)
@@ -148,8 +148,9 @@ def _rate_and_displacement(spec: RateSpec) -> tuple[sympy.Expr, Any]:
     rate = table.get("rate")
     if isinstance(rate, bool) or not isinstance(rate, str | numbers.Real):
         raise InputError(f"the rate must be a number or a formula in quotes, got {rate!r}")
-    if not isinstance(rate, str) and not math.isfinite(rate):
-        raise InputError(f"the rate must be finite, got {rate}")
+    if not isinstance(rate, str) and not abs(cast(float, rate)) <= sys.float_info.max:
+        beyond = "a number beyond 1e308" if isinstance(rate, numbers.Rational) else rate
+        raise InputError(f"the rate must be finite, got {beyond}")
     return parse_expression(str(rate)), table.get("displacement")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from klsmft.errors import InputError, TooLargeError
 
 MAX_CHAIN = 100_000
+MAX_AXES = 24
 
 
 @jax.tree_util.register_pytree_node_class
@@ -91,6 +92,8 @@ def as_values(name: str, value: Any) -> Any:
         raise InputError(
             f"{name} must be a real number or an array of them, got {value!r:.60}"
         ) from None
+    if array.ndim > MAX_AXES:
+        raise TooLargeError(f"{name} is nested {array.ndim} deep, and the limit is {MAX_AXES}")
     if np.isnan(array).any():
         raise InputError(f"{name} must be a number, got NaN")
     array.flags.writeable = False

@@ -122,3 +122,42 @@ def test_missing_files_and_examples(tmp_path):
         km.load_model(tmp_path / "absent.toml")
     with pytest.raises(km.InputError, match="did you mean 'contact-process'"):
         km.example_model("contact_process")
+
+
+def test_a_setting_under_the_parameters_is_refused_and_an_idle_parameter_named(load):
+    with pytest.raises(km.InputError, match="dim must stand at the top"):
+        load(CLEAN.replace("[rules]", "dim = 2\n[rules]"))
+    with pytest.warns(UserWarning, match="no rate uses the parameter width, k"):
+        load(CLEAN.replace("[rules]", "width = 9\nk = 1\n[rules]"))
+
+
+def test_a_guessed_encoding_is_reported_only_if_it_shows(load, recwarn):
+    plain = CLEAN.replace("é", "x")
+    load(("# частица\n" + plain).encode("cp1251"))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="encoding was guessed"):
+        load(('name = "частица"\n' + plain).encode("cp1251"))
+
+
+@pytest.mark.parametrize(("one", "other"), ["μµ", "µμ", "εϵ", "φϕ", "ΩΩ"])
+def test_letters_that_look_alike_are_one_name(one, other):
+    model = km.Model({"10 -> 01": f"2 * {other}"}, {one: 1}).replace({other: 3})
+    assert model == km.Model({"10 -> 01": f"2 * {one}"}, {one: 3})
+    assert len(km.Model({"10 -> 01": one, "01 -> 10": other}).parameters) == 1
+
+
+@pytest.mark.parametrize(
+    ("content", "complaint"),
+    [
+        (CLEAN.replace("1.0", "[" * 40 + "1" + "]" * 40), "nested 40 deep"),
+        (CLEAN.replace('"q"', "9" * 400), "beyond 1e308"),
+        (CLEAN.replace("1.0", "9" * 400), "q must be a real number"),
+        (CLEAN.replace("q =", "q" + " " * 200_000), "spaces in a row"),
+        ("a." * 100_000 + "a = 1", "nested too deeply"),
+        (CLEAN.replace('"q"', '"sin(q)"'), r"unknown function 'sin' \(known"),
+    ],
+    ids=range(6),
+)
+def test_what_is_beyond_reason_is_refused(load, content, complaint):
+    with pytest.raises(km.InputError, match=complaint):
+        load(content)

@@ -46,6 +46,8 @@ def rate(formula, **values):
         ("exp(-800.5 * (2.5 - a))", math.exp(-400.25)),
         ("exp(400.5 * a - 800.25)", math.exp(0.75)),
         (0.25, 0.25),
+        ("log10(a) + log2(b) + ln(a) + abs(a - b)", math.log10(2) + math.log2(3) + math.log(2) + 1),
+        ("cosh(b) - sinh(a)", math.cosh(3) - math.sinh(2)),
     ],
 )
 def test_arithmetic(formula, expected):

@@ -1,22 +1,24 @@
 """A rate for each site, from a table or from a gene's codons."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from klsmft.errors import InputError
+from klsmft.errors import InputError, naming
 from klsmft.files import PathLike, read_text
 from klsmft.models.values import PerSite
-from klsmft.studies.tables.lists import Listing, read_listing
-from klsmft.studies.tables.table import MAX_BYTES
+from klsmft.studies.tables.lists import Listing, listing_of
+from klsmft.studies.tables.source import MAX_BYTES, read_source
 
 _CODON = re.compile("[ACGTU]{3}", re.IGNORECASE)
-_STOPS = ("TAA", "TAG", "TGA")
+STOPS = ("TAA", "TAG", "TGA")
 
 
 def read_rates(
-    path: PathLike, column: str | int | None = None, *, decimal: str | None = None
+    path: PathLike,
+    column: str | int | None = None,
+    *,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
 ) -> PerSite:
     """One value for each row of a table, or for each number of a single line.
 
@@ -24,9 +26,10 @@ def read_rates(
         column: its heading, or its number from 1. By default the one called rate, or else the only
             one of numbers that does not count the rows.
         decimal: ``"."`` or ``","``, where the file leaves that open.
+        sheet: of a workbook, by its name or its number from 1.
     """
-    with _naming(path):
-        listing = read_listing(path, decimal)
+    with naming(path):
+        listing = listing_of(read_source(path, None, decimal, None, sheet), decimal)
         listing.check_order()
         return PerSite(listing.numbers(column))
 
@@ -37,6 +40,7 @@ def read_genes(
     column: str | int | None = None,
     *,
     decimal: str | None = None,
+    sheet: str | int | None = None,
 ) -> dict[str, PerSite]:
     """The rate of each codon of each gene, by its name in a FASTA file.
 
@@ -44,13 +48,14 @@ def read_genes(
 
     Args:
         codon_table: with a column of codons, in DNA or RNA letters, and one of rates.
-        column, decimal: as for `read_rates`.
+        column, decimal, sheet: as for `read_rates`.
     """
-    with _naming(codon_table):
-        table = _codon_rates(read_listing(codon_table, decimal), column)
+    with naming(codon_table):
+        source = read_source(codon_table, None, decimal, None, sheet)
+        table = _codon_rates(listing_of(source, decimal), column)
     genes = {}
     for name, codons in read_sequences(sequences).items():
-        codons = codons[:-1] if codons[-1] in _STOPS and codons[-1] not in table else codons
+        codons = codons[:-1] if codons[-1] in STOPS and codons[-1] not in table else codons
         for place, codon in enumerate(codons, 1):
             if codon not in table:
                 raise InputError(
@@ -64,8 +69,9 @@ def read_genes(
 def read_sequences(path: PathLike) -> dict[str, list[str]]:
     """The codons of each gene. Spaces, and the numbers that start a line, are no part of it."""
     records: dict[str, list[str]] = {}
-    with _naming(path):
-        for number, line in enumerate(read_text(path, MAX_BYTES).split("\n"), 1):
+    with naming(path):
+        text = read_text(path, MAX_BYTES)
+        for number, line in enumerate(text.split("\n"), 1):
             if (line := line.strip().strip('"')).startswith(">"):
                 name = next(iter(line[1:].split()), f"gene {len(records) + 1}")
                 if name in records:
@@ -78,6 +84,7 @@ def read_sequences(path: PathLike) -> dict[str, list[str]]:
                 records.setdefault(next(reversed(records), Path(path).stem), []).append(letters)
         if not records:
             raise InputError("it holds no sequence")
+        text.warn_if_garbled(records)
         genes = {name: "".join(parts) for name, parts in records.items()}
         for name, gene in genes.items():
             if len(gene) % 3 or not gene:
@@ -108,11 +115,3 @@ def _codon_rates(listing: Listing, column: str | int | None) -> dict[str, float]
 
 def _as_dna(letters: str) -> str:
     return letters.upper().replace("U", "T")
-
-
-@contextmanager
-def _naming(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise (error if str(path) in str(error) else type(error)(f"{path}: {error}")) from None

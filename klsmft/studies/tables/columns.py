@@ -6,12 +6,30 @@ from collections.abc import Sequence
 
 from klsmft.errors import InputError, unknown_name
 
-_WORDS = {"density": {"density", "concentration", "rho", "ρ"}, "flux": {"flux", "flow", "current"}}
-_WORDS_OF_RATES = {"rate": {"rate", "rates"}}
-_SYMBOLS = {"density": {"c", "k"}, "flux": {"f"}, "rate": {"k", "q"}}
+_WORDS = {
+    "density": {"density", "concentration", "rho", "ρ"},
+    "flux": {"flux", "flow", "current"},
+    "speed": {"speed", "velocity"},
+    "rate": {"rate", "rates"},
+    "profile": {"density", "rho", "ρ", "occupancy", "count", "counts", "reads", "footprints"},
+}
+_RIVALS = ("density", "flux", "speed")
+"""A heading that mentions one of these is not taken for another."""
+_SYMBOLS = {
+    "density": {"c", "k"},
+    "flux": {"f"},
+    "speed": {"v"},
+    "rate": {"k", "q"},
+    "profile": set(),
+}
 _IN_A_PAIR = {"flux": {"j", "q"}}  # in a wider table, these are more likely to be parameters
-_ERROR = r"(?:std? ?|standard )?(?:error|err|uncertainty)|sem"
-_UNIT = re.compile(r"\(.*?\)|\[.*?\]|\{.*?\}|\s(?:in|/)\s.*|[,/].*")
+_PLAIN = {"mean", "average", "avg", "measured", "observed", "traffic", "particle", "vehicle"}
+_CONSTANTS = re.compile(r"\b(?:jam|crit(?:ical)?|m(?:ax|in)(?:imum|imal)?|free|limit|capacity)\b")
+ERROR = (
+    r"(?:(?:rel(?:ative)?|percent(?:age)?|pct) )?"
+    r"(?:(?:std? ?|standard )?(?:error|err|uncertainty)|sem)(?: percent| pct| rel)?"
+)
+_UNIT = re.compile(r"\(.*?\)|\[.*?\]|\{.*?\}|\s(?:in|/)\s.*|[,/].*", re.IGNORECASE)
 
 
 def matching_columns(headings: Sequence[str], role: str, wanted: str | int | None) -> list[int]:
@@ -31,12 +49,16 @@ def matching_columns(headings: Sequence[str], role: str, wanted: str | int | Non
         ]
     else:
         symbols = _SYMBOLS[role] | (_IN_A_PAIR.get(role, set()) if len(names) == 2 else set())
-        own = (_WORDS | _WORDS_OF_RATES)[role]
-        others = set().union(*(words for other, words in _WORDS.items() if other != role))
+        own = _WORDS[role]
+        others = set().union(*(_WORDS[other] for other in _RIVALS)) - own
+        near = [_mentions(name, own) and not _mentions(name, others) for name in names]
         tests = [
             [name in own for name in names],
-            [_mentions(name, own) and not _mentions(name, others) for name in names],
-            [name in symbols for name in names],
+            [
+                hit and name.split()[0] in own | _PLAIN
+                for hit, name in zip(near, names, strict=True)
+            ],
+            [hit or name in symbols for hit, name in zip(near, names, strict=True)],
         ]
     return next(([i for i, hit in enumerate(test) if hit] for test in tests if any(test)), [])
 
@@ -61,30 +83,29 @@ def find_column(headings: Sequence[str], role: str, wanted: str | int | None) ->
     raise InputError(f"none of the columns ({', '.join(named)}) is called {role}: {remedy}")
 
 
-def error_column(headings: Sequence[str], flux: int) -> int | None:
-    """The column that is plainly the error of the flux, if there is one."""
-    names = [bare_name(heading) for heading in headings]
-    own = re.escape(names[flux])
-    for pattern in (f"{own} (?:{_ERROR})|(?:{_ERROR}) (?:of )?{own}", _ERROR):
-        found = [place for place, name in enumerate(names) if re.fullmatch(pattern, name)]
-        if len(found) > 1:
-            raise InputError(
-                f"columns {found[0] + 1} and {found[1] + 1} could each be the error of the flux: "
-                "choose one by number (--error-column)"
-            )
-        if found:
-            return found[0]
-    return None
+def quantities_in(text: str) -> list[str]:
+    """The roles that a title mentions, in order."""
+    words = _WORDS | {"density": _WORDS["density"] | {"occupancy"}}
+    return [
+        role for word in words_of(text, 500) for role in (*_RIVALS, "rate") if word in words[role]
+    ]
 
 
 def bare_name(heading: str) -> str:
     """A heading in lower case, without its unit and punctuation."""
-    spaced = re.sub(
-        r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", heading[:200])
-    )
-    return " ".join(re.findall(r"[^\W_]+", _UNIT.sub(" ", spaced.casefold())))
+    return " ".join(words_of(_UNIT.sub(" ", unicodedata.normalize("NFKC", heading[:200]))))
+
+
+def words_of(text: str, most: int = 200) -> list[str]:
+    """In lower case, from the first so many characters."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", text[:most]))
+    return re.findall(r"[^\W_]+", spaced.casefold())
+
+
+def is_error(name: str) -> bool:
+    """Whether a `bare_name` is that of some measure of scatter."""
+    return bool(re.search(rf"\b(?:{ERROR}|std|sd|se|sigma)\b", name))
 
 
 def _mentions(name: str, words: set[str]) -> bool:
-    is_error = re.search(rf"\b(?:{_ERROR}|std|sd|sigma)\b", name)
-    return not is_error and not words.isdisjoint(name.split())
+    return not (is_error(name) or _CONSTANTS.search(name) or words.isdisjoint(name.split()))

@@ -37,19 +37,27 @@ def is_number(cell: str) -> bool:
     return any(not math.isnan(to_number(cell, decimal)) for decimal in ".,")
 
 
-def decimal_mark(cells: Iterable[str], delimiter: str, option: str = "--decimal") -> str:
-    """The mark that most cells need. 1,234 alone could be either, as could 1.234 beside a ;."""
+def decimal_mark(
+    cells: Iterable[str], delimiter: str, option: str = "--decimal", padded: bool = False
+) -> str:
+    """The mark that most cells need. 1,234 alone could be either, as could 1.234 but beside commas.
+
+    With ``padded``, numbers that all end in a point and three digits are taken as a program's.
+    """
     votes = {".": 0, ",": 0}
-    doubtful = {}
+    doubtful, whole = {}, False
     for cell in cells:
         point, comma = to_number(cell, "."), to_number(cell, ",")
         if math.isnan(point) != math.isnan(comma):
             votes["," if math.isnan(point) else "."] += 1
         elif point != comma and not math.isnan(point):
             doubtful["," in cell] = (cell, point, comma)
+        else:
+            whole |= point == comma
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
-    if True in doubtful or (doubtful and delimiter == ";"):
+    plain = delimiter == "," or (padded and delimiter != ";" and not whole)
+    if True in doubtful or (doubtful and not plain):
         cell, point, comma = doubtful[max(doubtful)]
         raise InputError(
             f"{cell!r} could be {point:g} or {comma:g}, and no other cell settles it: "

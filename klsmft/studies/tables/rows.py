@@ -11,12 +11,11 @@ from klsmft.studies.tables.numbers import is_number
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
 MISSING = {"na", "n a", "n", "nan", "null", "none", "inf", "missing"}
-SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 
 _SAMPLE_LINES = 500
 # A spreadsheet's #N/A or #DIV/0! starts a row of data, not a comment.
-COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])|%|//|!)[#%/!]*")
-_TRAILING_COMMENT = re.compile(r'\s+#\s[^"]*$')
+COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])|%|//|!|```)[#%/!]*")
+_TRAILING_COMMENT = re.compile(r"\s#\s")
 # Between spaces, a quoted text is one cell, and a unit in brackets stays with its heading.
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?:\s\([^()]*\)|\s\[[^\[\]]*\])?)')
 
@@ -25,6 +24,8 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     is_comment: bool
+    text: str = ""
+    """As it was written, without the mark of a comment."""
 
     @property
     def is_data(self) -> bool:
@@ -38,23 +39,22 @@ def split_rows(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
     numbered = enumerate(lines, 1)
     for number, line in numbered:
         if mark := COMMENT.match(line):
-            cells = _cells([line[mark.end() :]], delimiter, number)
+            record = [line[mark.end() :]]
         else:
-            record = [_TRAILING_COMMENT.sub("", line) if "#" in line else line]
+            remark = _TRAILING_COMMENT.search(line, line.rfind('"') + 1) if "#" in line else None
+            record = [line[: remark.start()] if remark else line]
             while delimiter != " " and _ends_inside_quotes(record, delimiter):
                 following = next(numbered, (0, None))[1]
-                if following is None or len(record) > 20 or _has_data(following, delimiter):
+                quoted = (following or "").partition('"')[0]
+                if following is None or len(record) > 20 or _has_data(quoted, delimiter):
                     raise InputError(f"line {number}: a quotation mark is not closed")
                 record.append(following)
-            cells = _cells(record, delimiter, number)
-        if any(cells):
-            yield Row(number, cells, bool(mark))
+        if any(cells := _cells(record, delimiter, number)):
+            yield Row(number, cells, bool(mark), record[0])
 
 
 def guess_delimiter(lines: Sequence[str]) -> str:
     """The delimiter that finds numbers in the most rows."""
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
-        return declared[1]
     texts = (line for line in lines if line.strip() and not COMMENT.match(line))
     sample = list(itertools.islice(texts, _SAMPLE_LINES))
     found = {

@@ -1,26 +1,28 @@
 """Measured data, from a table as people and spreadsheets save it."""
 
 import itertools
+import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from klsmft.errors import InputError, unknown_name
-from klsmft.files import PathLike, read_text
-from klsmft.studies.tables.columns import bare_name, error_column, find_column, matching_columns
-from klsmft.studies.tables.numbers import decimal_mark, is_number, to_number
-from klsmft.studies.tables.rows import (
-    DELIMITERS,
-    MISSING,
-    SUMMARIES,
-    Row,
-    guess_delimiter,
-    split_rows,
+from klsmft.errors import InputError, naming
+from klsmft.files import PathLike
+from klsmft.studies.tables.columns import (
+    bare_name,
+    find_column,
+    matching_columns,
+    quantities_in,
 )
-
-MAX_BYTES = 100_000_000
+from klsmft.studies.tables.errors import Column, absolute_errors, error_column
+from klsmft.studies.tables.faults import is_sum_of_the_rest, misshapen, summary_mark
+from klsmft.studies.tables.headings import refitted
+from klsmft.studies.tables.numbers import decimal_mark, is_number, to_number
+from klsmft.studies.tables.rows import MISSING, Row, guess_delimiter, split_rows
+from klsmft.studies.tables.source import Source, read_source
 
 Columns = Mapping[str, str | int | None]
 
@@ -59,6 +61,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     skip_invalid: bool = False,
+    sheet: str | int | None = None,
 ) -> Table:
     """Read the density, the flux and, if there is such a column, the flux's error.
 
@@ -68,16 +71,11 @@ def read_table(
         delimiter: ``"comma"``, ``"semicolon"``, ``"tab"``, ``"space"`` or the character.
         decimal: ``"."`` or ``","``. Like the delimiter and the encoding, it is found if not given.
         skip_invalid: leave out, with a warning, rows that lack a number, instead of refusing them.
+        sheet: of a workbook, by its name or its number from 1.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f"the decimal mark must be '.' or ',', got {decimal!r}")
-    delimiter = {**DELIMITERS, "\\t": "\t"}.get(delimiter or "", delimiter)
-    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise unknown_name("delimiter", delimiter, DELIMITERS)
-    lines = read_text(path, MAX_BYTES, encoding).split("\n")
-    try:
-        delimiter = delimiter or guess_delimiter(lines)
-        table, invalid = _read(lines, columns or {}, delimiter, decimal)
+    with naming(path):
+        source = read_source(path, delimiter, decimal, encoding, sheet)
+        table, invalid = _read(source, columns or {}, decimal)
         if invalid:
             first = min(invalid)
             more = f" (and {len(invalid) - 1:,} more such lines)" * (len(invalid) > 1)
@@ -85,62 +83,67 @@ def read_table(
             if not skip_invalid or not len(table.lines):
                 raise InputError(f"{complaint}; mend that, or leave it out with --skip-invalid")
             warnings.warn(f"{path}: left out {complaint}", stacklevel=2)
-    except InputError as error:
-        raise type(error)(f"{path}: {error}") from None
-    return table
+    if "speed" not in table or "speed" in (columns or {}):
+        return table
+    message = f"{path}: no column is called flux, so it is taken to be density × speed"
+    warnings.warn(message, stacklevel=2)
+    return _with_flux_from_speed(table)
 
 
-def _read(
-    lines: list[str], columns: Columns, delimiter: str, decimal: str | None
-) -> tuple[Table, dict[int, str]]:
+def _with_flux_from_speed(table: Table) -> Table:
+    values, headings = dict(table), dict(table.headings)
+    values["flux"] = values["density"] * values.pop("speed")
+    headings["flux"] = f"{headings['density']} × {headings.pop('speed')}"
+    if "error" in values:
+        values["error"] = values["density"] * values["error"]
+    return Table(values, headings, table.lines, table.skipped)
+
+
+def _read(source: Source, columns: Columns, decimal: str | None) -> tuple[Table, dict[int, str]]:
     """The table, and what is wrong with each row that should have been in it."""
     wanted = {role: None for role in ("density", "flux") if role not in columns}
     roles = {**wanted, **{role: name for role, name in columns.items() if name is not None}}
-    rows = split_rows(lines, delimiter)
-    top = list(itertools.islice(rows, 1000))
-    while not any(row.is_data for row in top) and (more := list(itertools.islice(rows, len(top)))):
-        top += more
-    header = _header(top, roles)
+    delimiter = source.delimiter or guess_delimiter(source.lines)
+    rows = list(split_rows(source.lines, delimiter))
+    header = _header(rows, roles, delimiter)
     places = _places(header, roles, find_error="error" not in columns)
+    rows, skipped, invalid = _measurements(rows, header, list(places.values()), delimiter)
 
-    skipped: dict[int, str] = {}
-    invalid: dict[int, str] = {}
-    numbers: list[int] = []
-    cells: dict[str, list[str]] = {role: [] for role in places}
-    for row in itertools.chain(top, rows):
-        if reason := _not_data(row, header, places, first=not numbers and not invalid):
-            skipped[row.line] = reason
-        elif fault := _misshapen(row, header, places, delimiter):
-            invalid[row.line] = fault
-        else:
-            numbers.append(row.line)
-            for role, place in places.items():
-                cells[role].append(row.cells[place])
-
+    cells = {role: [row.cells[place] for row in rows] for role, place in places.items()}
     distinct = dict.fromkeys(itertools.chain(*cells.values()))
     decimal = decimal or decimal_mark(distinct, delimiter)
     parsed = {cell: to_number(cell, decimal) for cell in distinct}
     values = {role: np.array([parsed[cell] for cell in texts]) for role, texts in cells.items()}
-    good = np.ones(len(numbers), bool)
-    for role, column in values.items():
-        good &= ~np.isnan(column)
-        for index in np.flatnonzero(np.isnan(column)):
-            invalid.setdefault(numbers[index], _no_number(role, cells[role][index], decimal))
     headings = {role: header.cells[i] or f"column {i + 1}" for role, i in places.items()}
+    if "error" in values and rows:
+        if "error" not in columns:
+            _refuse_flags(headings["error"], values["error"])
+        if measured := next((role for role in ("flux", "speed") if role in values), None):
+            error, of = (Column(headings[k], cells[k], values[k]) for k in ("error", measured))
+            values["error"] = absolute_errors(error, of, in_workbook=source.text is None)
+    if rows and is_sum_of_the_rest(
+        np.transpose([v for k, v in values.items() if k != "error"]), rows[-1]
+    ):
+        invalid[rows[-1].line] = "it is the sum of the rows above, not a measurement"
+    for role, column in values.items():
+        for index in np.flatnonzero(np.isnan(column)):
+            invalid.setdefault(rows[index].line, _no_number(role, cells[role][index], decimal))
+    good = np.array([row.line not in invalid for row in rows], bool)
     kept = {role: column[good] for role, column in values.items()}
-    reasons = dict(sorted((skipped | invalid).items()))
-    return Table(kept, headings, np.array(numbers, int)[good], reasons), invalid
+    lines = np.array([row.line for row in rows], int)[good]
+    return Table(kept, headings, lines, dict(sorted((skipped | invalid).items()))), invalid
 
 
-def _header(top: list[Row], roles: Columns) -> Row:
+def _header(rows: list[Row], roles: Columns, delimiter: str) -> Row:
     """The row of headings; where there is none, empty headings just above the data."""
-    data = [row for row in top if row.is_data]
+    data = list(itertools.islice((row for row in rows if row.is_data), 1000))
     if not data:
         raise InputError("no line holds two numbers")
-    widths = [len(row.cells) for row in data]
-    width = max(set(widths), key=lambda count: (widths.count(count), count))
-    start = next(row.line for row in data if len(row.cells) == width)
-    above = [row for row in top if row.line < start and not row.is_data]
+    widths = Counter(len(row.cells) for row in data)
+    width = max(widths, key=lambda count: (widths[count], count))
+    data = [row for row in data if len(row.cells) == width]
+    above = [row for row in rows if row.line < data[0].line and not row.is_data]
+    above = refitted(above[:-200][:200] + above[-200:], data, delimiter)
     by_name = {role: name for role, name in roles.items() if not str(name).isdigit()}
 
     def likeness(row: Row) -> tuple[int, bool, bool, int]:
@@ -150,49 +153,97 @@ def _header(top: list[Row], roles: Columns) -> Row:
         return named if words else 0, fits, not row.is_comment, row.line
 
     best = max(above, key=likeness, default=None)
-    if best and (likeness(best)[0] >= 2 or likeness(best)[1]):
+    if best and (likeness(best)[1] or (likeness(best)[0] >= 2 and delimiter != " ")):
         return best
-    first = next(row for row in top if not row.is_comment and any(map(is_number, row.cells)))
-    return Row(first.line - 1 if len(first.cells) == width else start - 1, [""] * width, False)
+    if width == 2 and roles == {"density": None, "flux": None}:
+        _refuse_hints(above)
+    first = next(row for row in rows if not row.is_comment and any(map(is_number, row.cells)))
+    return Row((first if len(first.cells) == width else data[0]).line - 1, [""] * width, False)
+
+
+def _refuse_hints(above: list[Row]) -> None:
+    """Two bare columns are density and flux, unless a line above them suggests otherwise."""
+    said: dict[str, int] = {}
+    for row in above:
+        sides = re.split(r"\b(?:vs|versus|against|function of)\b", row.text[:500], maxsplit=1)
+        for role in quantities_in(" ".join(sides[::-1])):
+            said.setdefault(role, row.line)
+    said.pop("rate", None)
+    last = [row for row in above[-1:] if len(re.findall(r"\w/[a-z]|[(\[]", row.text[:500])) > 1]
+    if list(said) != ["density", "flux"] and (len(said) > 1 or "speed" in said or last):
+        raise InputError(
+            f"line {min(said.values(), default=above[-1].line)} may be headings, but does not fit "
+            "the columns: say which is which (--density-column 1 --flux-column 2)"
+        )
 
 
 def _places(header: Row, roles: Columns, find_error: bool) -> dict[str, int]:
     if header.cells == ["", ""] and roles == {"density": None, "flux": None}:
         roles = {"density": 1, "flux": 2}
+    speed = matching_columns(header.cells, "speed", None)
+    if len(speed) == 1 and _lacks_flux(header, roles):
+        roles = {"speed" if role == "flux" else role: name for role, name in roles.items()}
     places = {role: find_column(header.cells, role, name) for role, name in roles.items()}
     for one, other in itertools.combinations(places, 2):
         if places[one] == places[other]:
             raise InputError(f"column {places[one] + 1} cannot be both the {one} and the {other}")
-    if find_error and "flux" in places and "weight" not in places:
-        error = error_column(header.cells, places["flux"])
+    measured = places.get("flux", places.get("speed"))
+    if find_error and measured is not None and "weight" not in places:
+        others = {*places.values(), *speed} - {measured}
+        error = error_column(header.cells, measured, others)
         if error is not None and error not in places.values():
             places["error"] = error
     return places
 
 
-def _not_data(row: Row, header: Row, places: Mapping[str, int], first: bool) -> str | None:
-    if row.cells == header.cells:
+def _lacks_flux(header: Row, roles: Columns) -> bool:
+    """Whether a flux is wanted beside one density, and no column could be it."""
+    wanted = "density" in roles and "speed" not in roles and roles.get("flux", "") is None
+    symbols = {"j", "q"} & set(map(bare_name, header.cells))
+    return wanted and not symbols and not matching_columns(header.cells, "flux", None)
+
+
+def _measurements(
+    rows: list[Row], header: Row, used: list[int], delimiter: str
+) -> tuple[list[Row], dict[int, str], dict[int, str]]:
+    """The rows to read; by line, what the others are; and why some that should be read cannot."""
+    skipped, invalid, data = {}, {}, list[Row]()
+    for row in rows:
+        if reason := _not_data(row, header, used, first=not data):
+            skipped[row.line] = reason
+        else:
+            data.append(row)
+    shortest = min((len(row.cells) for row in data if len(row.cells) > max(used)), default=0)
+    for row in data:
+        if fault := misshapen(row, len(header.cells), shortest, used, delimiter):
+            invalid[row.line] = fault
+    marks = {row.line: mark for row in data if (mark := summary_mark(row))}
+    if len(marks) < len(data):  # else it is only what each row is
+        invalid |= {line: f"{x!r} marks a summary, not a measurement" for line, x in marks.items()}
+    return [row for row in data if row.line not in invalid], skipped, invalid
+
+
+def _not_data(row: Row, header: Row, used: list[int], first: bool) -> str | None:
+    if row.cells == header.cells or (header.text and row.text == header.text):
         return "headings"
     if row.is_comment:
         return "comment"
     if row.line <= header.line:
         return "title"
     if first and not any(map(is_number, row.cells)):
-        used = [row.cells[place] for place in places.values() if place < len(row.cells)]
-        if any(used) and MISSING.isdisjoint(map(bare_name, used)):
+        cells = [row.cells[place] for place in used if place < len(row.cells)]
+        if any(cells) and MISSING.isdisjoint(map(bare_name, cells)):
             return "units"
     return None
 
 
-def _misshapen(row: Row, header: Row, places: Mapping[str, int], delimiter: str) -> str | None:
-    count, width = len(row.cells), len(header.cells)
-    # Between spaces an empty cell leaves no trace, and would shift the others.
-    least = width if delimiter == " " else max(places.values()) + 1
-    if count < least or any(row.cells[width:]):
-        return f"it has {count} cells, and the table {width} columns"
-    if row.cells[0].casefold().rstrip(":") in SUMMARIES:
-        return f"{row.cells[0]!r} marks a summary, not a measurement"
-    return None
+def _refuse_flags(heading: str, errors: np.ndarray) -> None:
+    """A column that is called error may only mark the faulty rows."""
+    if np.mean(errors > 0) <= 0.5 or set(np.nan_to_num(errors).tolist()) == {0, 1}:
+        raise InputError(
+            f"column {heading!r:.40} is mostly empty, 0 or 1, so it is hardly the standard error "
+            "of the flux: leave it out with --error-column none"
+        )
 
 
 def _no_number(role: str, cell: str, decimal: str) -> str:

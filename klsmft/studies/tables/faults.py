@@ -1,0 +1,62 @@
+"""Rows that hold numbers, and yet are no measurement."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from klsmft.studies.tables.columns import bare_name
+from klsmft.studies.tables.numbers import is_number
+from klsmft.studies.tables.rows import Row
+
+_SUMMARY = re.compile(
+    r"(?:\w+ ){0,2}(?:sub)?totale?s?(?: \w+){0,2}|(?:overall |grand |weighted |column )?"
+    r"(?:sum|summe|somme|mean|average|avg|median|overall|gesamt\w*|mittelwert|moyenne|σ|"
+    r"st(?:andar)?d? ?dev(?:iation)?|std)(?: (?:of|over) .*| values?)?"
+)
+
+
+def summary_mark(row: Row) -> str | None:
+    """The label, before the row's first number, that calls it a total or a mean."""
+    for cell in row.cells:
+        if cell[:1].isdigit() and is_number(cell):
+            break
+        if _SUMMARY.fullmatch(bare_name(cell)):
+            return cell
+    return None
+
+
+def is_sum_of_the_rest(values: np.ndarray, last: Row) -> bool:
+    """Whether the last of ``values[row, column]`` is a total, under a label of any kind or none."""
+    labelled = not is_number(last.cells[0])
+    return labelled and len(values) > 3 and np.allclose(values[:-1].sum(0), values[-1], 1e-6, 0)
+
+
+def cut_number(row: Row, used: Sequence[int]) -> str | None:
+    """In a row that is too long, a number which its own comma may have cut in two."""
+    cells, last = row.cells, max(used)
+    for k in range(min(last + 1, len(cells) - 1)):
+        if re.fullmatch(
+            r"[-+]?[0-9]{1,3},[0-9]{3}(?:\.[0-9]+)?|[-+]?0,[0-9]+",
+            whole := ",".join(cells[k : k + 2]),
+        ):
+            mended = [*cells[:k], whole, *cells[k + 2 :], *[""] * last]
+            if all(is_number(mended[place]) for place in used):
+                return whole
+    return None
+
+
+def misshapen(
+    row: Row, width: int, shortest: int, used: Sequence[int], delimiter: str
+) -> str | None:
+    """Why its cells may not stand under their headings. ``shortest`` is the least in any row."""
+    count = len(row.cells)
+    # Between spaces an empty cell leaves no trace, and would shift the others.
+    least = width if delimiter == " " else max(used) + 1
+    fault = f"it has {count} cells, and the table {width} columns"
+    if count < least or any(row.cells[width:]):
+        return fault
+    if delimiter == "," and count > min(width, shortest) and (cut := cut_number(row, used)):
+        fault = fault if count > width else f"it has {count} cells, and others {shortest}"
+        return f"{fault}: if {cut} is one number, it needs quotes"
+    return None
