@@ -37,9 +37,13 @@ from .sim import SimulatedProfile as SimulatedProfile
 from .sim import Simulation as Simulation
 from .sim import simulate as simulate
 from .studies.chains.phases import phase_diagram as phase_diagram
+from .studies.chains.profiles import read_profiles as read_profiles
 from .studies.chains.rates import read_genes as read_genes
 from .studies.chains.rates import read_rates as read_rates
+from .studies.chains.rates import read_sequences as read_sequences
 from .studies.chains.reservoirs import with_reservoirs as with_reservoirs
+from .studies.fit.profile.fitting import fit_profile as fit_profile
+from .studies.fit.profile.result import ProfileFit as ProfileFit
 from .studies.fit.result import Fit as Fit
 from .studies.fit.result import fit as fit
 from .studies.plots.chains import plot_control as plot_control

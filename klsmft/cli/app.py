@@ -14,6 +14,7 @@ from klsmft.cli.evolve import evolve
 from klsmft.cli.exact import exact
 from klsmft.cli.extrapolate import extrapolate
 from klsmft.cli.fit import fit
+from klsmft.cli.fit_profile import fit_profile
 from klsmft.cli.flux import flux
 from klsmft.cli.paper import paper
 from klsmft.cli.phases import phases
@@ -32,6 +33,7 @@ COMMANDS: list[Callable[..., None]] = [
     phases,
     sweep,
     fit,
+    fit_profile,
     paper,
     cache,
 ]

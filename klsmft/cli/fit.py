@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from klsmft.cli import parsing
+from klsmft.cli.data import Bounds, FileOptions, bound, keep_data_safe, of_data
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Cluster, option
 from klsmft.cli.output import Output, Plot, figure, note, progress_bar, write
@@ -19,41 +20,32 @@ if TYPE_CHECKING:
     from klsmft.studies.tables.table import Table
 
 
-def _data(flag: str, metavar: str | None, text: str) -> Any:
-    return option(flag, metavar, text, "Data")
-
-
 @dataclass(frozen=True)
 class DataOptions:
-    """How to read the table. What is not given is worked out from the file."""
+    """Which column holds what. What is not given is worked out from the headings."""
 
     density_column: Annotated[
         list[str] | None,
-        _data(
+        of_data(
             "--density-column", "COLUMN", "A heading, or a number from 1; once for each species."
         ),
     ] = None
-    flux_column: Annotated[str | None, _data("--flux-column", "COLUMN", "Likewise.")] = None
+    flux_column: Annotated[str | None, of_data("--flux-column", "COLUMN", "Likewise.")] = None
     error_column: Annotated[
-        str | None, _data("--error-column", "COLUMN", "Standard errors of the flux, or none.")
+        str | None, of_data("--error-column", "COLUMN", "Standard errors of the flux, or none.")
     ] = None
     weight_column: Annotated[
-        str | None, _data("--weight-column", "COLUMN", "Relative weights, instead of errors.")
+        str | None, of_data("--weight-column", "COLUMN", "Relative weights, instead of errors.")
     ] = None
     parameter_columns: Annotated[
         list[str] | None,
-        _data("--parameter-column", "NAME[=COLUMN]", "A parameter that differs from row to row."),
+        of_data("--parameter-column", "NAME[=COLUMN]", "A parameter that differs from row to row."),
     ] = None
-    delimiter: Annotated[
-        str | None, _data("--delimiter", "MARK", "comma, semicolon, tab, space or a character.")
-    ] = None
-    decimal: Annotated[str | None, _data("--decimal", ".|,", "The decimal mark.")] = None
-    encoding: Annotated[str | None, _data("--encoding", "NAME", "Such as cp1251.")] = None
     skip_invalid: Annotated[
-        bool, _data("--skip-invalid", None, "Leave out rows that lack a number, and say so.")
+        bool, of_data("--skip-invalid", None, "Leave out rows that lack a number, and say so.")
     ] = False
 
-    def read(self, path: str, model: "Model") -> tuple["Table", Any, "Model"]:
+    def read(self, path: str, model: "Model", form: FileOptions) -> tuple["Table", Any, "Model"]:
         """The table, its ``density=``, and the model with the parameters that the table holds."""
         from klsmft.studies.tables.table import read_table
 
@@ -75,14 +67,7 @@ class DataOptions:
                 raise unknown_name("parameter", name, model.parameters)
             varying[name] = f"parameter {name}"
             columns[varying[name]] = column or name
-        table = read_table(
-            path,
-            columns,
-            delimiter=self.delimiter,
-            decimal=self.decimal,
-            encoding=self.encoding,
-            skip_invalid=self.skip_invalid,
-        )
+        table = read_table(path, columns, skip_invalid=self.skip_invalid, **vars(form))
         density = table["density"] if species == 1 else tuple(table[r] for r in roles) or None
         return table, density, model.replace({name: table[role] for name, role in varying.items()})
 
@@ -91,6 +76,7 @@ def fit(
     data: Annotated[str, typer.Argument(metavar="DATA.csv", help="A table of density and flux.")],
     model_options: ModelOptions,
     data_options: DataOptions,
+    file_options: FileOptions,
     output: Output,
     n: Cluster = "2",
     free: Annotated[
@@ -107,9 +93,7 @@ def fit(
     flux_scale: Annotated[
         str | None, option("--flux-scale", "X", "A flux of 1, in the unit of the data.")
     ] = None,
-    bounds: Annotated[
-        list[str] | None, option("--bound", "NAME=LOW:HIGH", "Keep a free parameter in a range.")
-    ] = None,
+    bounds: Bounds = None,
     starts: Annotated[str, option("--starts", "N", "The number of starting points.")] = "48",
     residuals: Annotated[
         str | None, option("--residuals", "FILE", "Write each row's fit as CSV.", "Output")
@@ -126,18 +110,18 @@ def fit(
       klsmft fit data.csv --model tasep --density-column rho --flux-column 3
     """
     output.check(plot, others=[residuals])
-    _keep_data_safe(data, [output.csv, output.json, residuals, plot])
+    keep_data_safe([data], [output.csv, output.json, residuals, plot])
     if residuals == "-":
         raise InputError("--residuals needs the name of a file")
     cluster = parsing.size("n", n)
     scales = {"density_scale": density_scale, "flux_scale": flux_scale}
     settings: dict[str, Any] = {k: parsing.number(k, v) for k, v in scales.items() if v is not None}
     settings |= {
-        "bounds": dict(map(_bound, bounds or [])),
+        "bounds": dict(map(bound, bounds or [])),
         "starts": parsing.whole("starts", starts),
     }
 
-    table, density, model = data_options.read(data, model_options.build())
+    table, density, model = data_options.read(data, model_options.build(), file_options)
     note(f"read {table!r}{_left_out(table)}")
 
     from klsmft.studies.export import csv_text, provenance
@@ -183,22 +167,6 @@ def fit(
         write(residuals, csv_text({"line": table.lines, **table, **fitted}, origin))
     if plot is not None:
         _draw(plot, result, table)
-
-
-def _keep_data_safe(data: str, outputs: list[str | None]) -> None:
-    from os.path import expanduser, realpath
-
-    for path in filter(None, outputs):
-        if realpath(expanduser(path)) == realpath(expanduser(data)):
-            raise InputError(f"{path} is the data, and would be overwritten")
-
-
-def _bound(text: str) -> tuple[str, tuple[float, float]]:
-    name, _, limits = (part.strip() for part in text.partition("="))
-    if limits.count(":") != 1:
-        raise InputError(f"--bound takes NAME=LOW:HIGH, as in E=0:inf, got {text!r}")
-    low, high = (parsing.number(f"a bound of {name}", end) for end in limits.split(":"))
-    return name, (low, high)
 
 
 def _left_out(table: "Table") -> str:

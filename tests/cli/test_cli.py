@@ -70,10 +70,8 @@ def test_a_cold_flux_imports_only_what_it_needs():
 
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.__name__)
 def test_every_command_has_examples(klsmft, command):
-    assert (
-        f"klsmft {command.__name__}"
-        in klsmft(f"{command.__name__} --help").out.split("Examples")[1]
-    )
+    name = command.__name__.replace("_", "-")
+    assert f"klsmft {name}" in klsmft(f"{name} --help").out.split("Examples")[1]
 
 
 def test_ranges_hit_the_numbers_that_were_meant():
@@ -326,3 +324,13 @@ def test_bad_input_gets_one_line_before_any_work(klsmft, line, complaint, tmp_pa
     assert shown.out == "" and not list(tmp_path.iterdir())
     (message,) = shown.err.splitlines()
     assert message.startswith("klsmft: error: ") and complaint in message
+
+
+def test_requests_beyond_reason_are_refused_at_once(klsmft, tmp_path):
+    words = (f"{k:010b}" for k in range(1024))
+    km.save_model(
+        km.Model({f"{w[:5]}10{w[5:]} -> {w[:5]}01{w[5:]}": 1 for w in words}), "many.toml"
+    )
+    assert "129,024 terms" in klsmft("derive --model many.toml --n 10 --closed", status=2).err
+    (tmp_path / "data.csv").write_text("0.1,0.1\n0.3,0.2\n0.5,0.3\n")
+    assert "limit is 10,000" in klsmft("fit data.csv --model tasep --starts 1e12", status=2).err

@@ -52,17 +52,32 @@ class Question(NamedTuple):
         return 1 if self.times is None else len(self.times), self.equations.size + moves
 
 
+def settles(equations: System, rates: np.ndarray) -> bool:
+    """Whether there is one steady state, with or without rules that act only here and there."""
+    dynamics, chain = equations.tables.dynamics, equations.tables.chain
+    acts = rates.reshape(chain.length, -1)[:, : len(dynamics.rules)] > 0
+    kept = np.stack([(acts | ~fitting(dynamics, chain)).all(0), acts.any(0)])
+    return bool(settles_with(dynamics.rule_by_rule, kept, dynamics.conserved).all())
+
+
 class Answer:
-    """A `Calculation`: the answer to the question, for one vector of inputs."""
+    """A `Calculation`: the answer to the question, for one vector of inputs.
+
+    ``earlier`` is the result of the same inputs, and ``guess`` the unknowns of a root nearby.
+    """
 
     def __init__(
-        self, question: Question, inputs: np.ndarray, earlier: np.ndarray | None = None
+        self,
+        question: Question,
+        inputs: np.ndarray,
+        earlier: np.ndarray | None = None,
+        guess: np.ndarray | None = None,
     ) -> None:
         self._question, self._equations = question, question.equations
         self._rates, self._start = np.split(inputs, [question.factors])
         self._parallel = self._equations.tables.dynamics.update == "parallel"
-        self._unit = 1.0 if self._parallel else self._rates.max() or 1.0
-        self._way: Root | Trajectory
+        self.unit = 1.0 if self._parallel else self._rates.max() or 1.0
+        self.way: Root | Trajectory
         self.result = np.full(np.prod(question.shape) + 2, np.nan)
         self.result[-2:] = Outcome.INVALID, Doubt.NONE
         if not (np.isfinite(inputs) & (inputs >= 0)).all():
@@ -71,16 +86,16 @@ class Answer:
             self.result = earlier
             return
         if question.times is not None:
-            self._way = self._course(self._start, question.times * self._unit)
-            self._unknowns, self.result[-2] = self._way.unknowns, self._way.outcome
-        elif self._settles():
-            guess = None if earlier is None else earlier[: self._equations.size]
-            self._way = Root(self._equations, self._rates / self._unit, self._start, guess)
-            self._unknowns = self._way.unknowns[None]
-            self.result[-2:] = self._judge_root(self._way) if earlier is None else earlier[-2:]
+            self.way = self._course(self._start, question.times * self.unit)
+            self._unknowns, self.result[-2] = self.way.unknowns, self.way.outcome
+        elif settles(self._equations, self._rates):
+            guess = guess if earlier is None else earlier[: self._equations.size]
+            self.way = Root(self._equations, self._rates / self.unit, self._start, guess)
+            self._unknowns = self.way.unknowns[None]
+            self.result[-2:] = self._judge_root(self.way) if earlier is None else earlier[-2:]
         else:
-            self._way, self.result[-2] = self._to_rest(self._start)
-            self._unknowns = self._way.unknowns[-1:]
+            self.way, self.result[-2] = self._to_rest(self._start)
+            self._unknowns = self.way.unknowns[-1:]
             if question.other_starts and self.result[-2] == Outcome.FOUND and earlier is None:
                 self.result[-1] = Doubt.START * self._depends_on_start()
         if self.result[-2] == Outcome.FOUND:
@@ -92,7 +107,7 @@ class Answer:
             return np.zeros(len(self.result))
         rates, start = np.split(change, [self._question.factors])
         try:
-            moved = np.atleast_2d(self._way.push(rates / self._unit, start))[-len(self._unknowns) :]
+            moved = np.atleast_2d(self.way.push(rates / self.unit, start))[-len(self._unknowns) :]
         except Stalled:
             moved = self._unknowns * np.nan
         flows = [
@@ -108,23 +123,16 @@ class Answer:
         pairs = list(zip(flows, self._moves, strict=True))
         own = own + [weight @ values.slopes.by_unknown for weight, values in pairs]
         direct = sum(weight @ values.slopes.by_factor for weight, values in pairs)
-        unasked = len(np.atleast_2d(self._way.unknowns)) - len(own)
+        unasked = len(np.atleast_2d(self.way.unknowns)) - len(own)
         try:
-            by_rate, by_start = self._way.pull(np.pad(own, [(unasked, 0), (0, 0)]))
+            by_rate, by_start = self.way.pull(np.pad(own, [(unasked, 0), (0, 0)]))
         except Stalled:
             by_rate, by_start = self._rates * np.nan, self._start * np.nan
-        return np.append(direct + by_rate / self._unit, by_start)
+        return np.append(direct + by_rate / self.unit, by_start)
 
     @functools.cached_property
     def _moves(self) -> list[Values]:
         return [self._equations.moves.at(now, self._rates) for now in self._unknowns]
-
-    def _settles(self) -> bool:
-        """Whether there is one steady state, with or without rules that act only here and there."""
-        dynamics, chain = self._equations.tables.dynamics, self._equations.tables.chain
-        acts = self._rates.reshape(chain.length, -1)[:, : len(dynamics.rules)] > 0
-        kept = np.stack([(acts | ~fitting(dynamics, chain)).all(0), acts.any(0)])
-        return bool(settles_with(dynamics.rule_by_rule, kept, dynamics.conserved).all())
 
     def _judge_root(self, root: Root) -> tuple[Outcome, Doubt]:
         """A loose shock moves far with the rate that limits the traffic, or with the density."""
@@ -134,12 +142,12 @@ class Answer:
         steps = abs(displacements(tables.dynamics, tables.chain)).sum(-1).ravel()
         by_rate, noise = root.response(steps @ moves.slopes.by_unknown)
         least = 1e-14 if tables.dynamics.conserved else TINY  # a full ring has no traffic
-        if not noise <= 1e-6 * (steps @ moves.net) + least * self._unit:
+        if not noise <= 1e-6 * (steps @ moves.net) + least * self.unit:
             return Outcome.SINGULAR, Doubt.NONE
         limiting = np.arange(len(by_rate)) == abs(by_rate * self._rates).argmax()
         occupied = tables.words.letters[equations.word, -1] > 0
         more = self._start * (occupied - self._start @ occupied / tables.chain.length)
-        nudges = (limiting * self._rates / self._unit, 0 * more), (0 * self._rates, more)
+        nudges = (limiting * self._rates / self.unit, 0 * more), (0 * self._rates, more)
         density, *changes = (
             np.bincount(equations.site, each * occupied)
             for each in (root.unknowns, *(root.push(*nudge, roughly=True) for nudge in nudges))
@@ -148,12 +156,12 @@ class Answer:
         return Outcome.FOUND, Doubt.SHOCK if wanders else Doubt.NONE
 
     def _course(self, start: np.ndarray, times: np.ndarray) -> Trajectory:
-        return Trajectory(self._equations, self._rates / self._unit, start, times)
+        return Trajectory(self._equations, self._rates / self.unit, start, times)
 
     def _to_rest(self, start: np.ndarray) -> tuple[Trajectory, Outcome]:
         """A course is at rest if most of its time changes nothing, and no rate is too slow."""
         length = self._equations.tables.chain.length
-        slowest = self._rates[self._rates > 0].min(initial=self._unit) / self._unit
+        slowest = self._rates[self._rates > 0].min(initial=self.unit) / self.unit
         end = 2000 + 200 * length if self._parallel else min(1e5 * length**2 / slowest, _HORIZON)
         course = self._course(start, np.array([end // 10 + 1, end]))
         moving = np.ptp(course.unknowns, axis=0).max() > 1e-6 or slowest * end < 100

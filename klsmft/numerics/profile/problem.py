@@ -36,14 +36,18 @@ class Request(NamedTuple):
         parameters = points_shape(self.model, np.zeros(1))
         return broadcast_shape({"the parameters": parameters, "the start": self.start.shape[:-2]})
 
-    def posed(self) -> tuple[Question, Any]:
-        """The question, and the inputs ``[..., input]``."""
+    def rates(self) -> Any:
+        """``[..., factor]``."""
         xp = array_module(self.model, self.start)
         rates = site_rates(self.model, self.tables.chain, xp)
         if self.model.update == "parallel":
             rates = xp.concatenate([rates, 1 - rates], axis=-1)
-        flat = rates.reshape(*rates.shape[:-2], rates.shape[-2] * rates.shape[-1])
-        parts = flat, self.start[(..., *np.nonzero(self.tables.present))]
+        return rates.reshape(*rates.shape[:-2], rates.shape[-2] * rates.shape[-1])
+
+    def posed(self) -> tuple[Question, Any]:
+        """The question, and the inputs ``[..., input]``."""
+        xp = array_module(self.model, self.start)
+        parts = self.rates(), self.start[(..., *np.nonzero(self.tables.present))]
         inputs = xp.concatenate([xp.broadcast_to(x, self.shape + x.shape[-1:]) for x in parts], -1)
         other_starts = xp is np and not self.start_given
         return Question(system_of(self.tables), self.times, other_starts), inputs
@@ -94,13 +98,18 @@ def chain_tables(model: Model, n: Any, size: Any) -> Tables:
 
 
 def require_room(tables: Tables, results: int) -> None:
-    """Refuse what would not fit in memory: the factors of a banded matrix, and so many results."""
+    """Refuse what would not fit in memory."""
+    what = f"the {tables.n}-cluster on {tables.chain.length:,} sites"
+    remedy = "take a smaller cluster" + " or fewer points" * (results > 1)
+    require_memory(bytes_to_solve(tables, results), what, remedy)
+
+
+def bytes_to_solve(tables: Tables, results: int = 1) -> float:
+    """The factors of a banded matrix, the terms, and so many results."""
     dynamics, length = tables.dynamics, tables.chain.length
     count, overlaps = (
         count_words(m, dynamics.states, dynamics.width) for m in (tables.n, tables.n - 1)
     )
     band = count + (count - overlaps) * dynamics.reach[0] * (1 if tables.chain.ends else 2)
     terms = (tables.n + dynamics.reach[0]) * sum(rule.at is None for rule in dynamics.rules)
-    needed = length * count * (6.0 * band + 300.0 * terms / dynamics.width + 50.0 * results)
-    what = f"the {tables.n}-cluster on {length:,} sites"
-    require_memory(needed, what, "take a smaller cluster" + " or fewer points" * (results > 1))
+    return length * count * (6.0 * band + 300.0 * terms / dynamics.width + 50.0 * results)

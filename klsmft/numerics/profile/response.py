@@ -9,7 +9,7 @@ from jax import Array
 
 from klsmft.models.chain import displacements, fitting, site_rates
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.model import values_of
+from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import PerSite, along_sites, array_module
 from klsmft.numerics.core.batching import Cost, map_points
@@ -41,9 +41,11 @@ def flux_slopes(problem: Request, on_failure: OnFailure) -> dict[str, Any]:
     xp, values = array_module(found), values_of(problem.model)
     shape = (*problem.shape, chain.length)
     by_rate = found[..., : steps.size].reshape(*shape, len(dynamics.rules))
-    spread = {name: xp.broadcast_to(along_sites(value), shape) for name, value in values.items()}
-    cost = Cost(1e3, len(values))
-    by_site = map_points(_by_parameter, (dynamics,), shape, cost, (spread, by_rate))
+    # A rate that a parameter is not in adds nothing, NaN or not.
+    by_site = {
+        name: (xp.where(slope == 0, 0, by_rate) * xp.where(by_rate == 0, 0, slope)).sum(-1)
+        for name, slope in rate_slopes(problem.model, shape).items()
+    }
     rates, flux = site_rates(problem.model, chain, xp), found[..., -3, None, None]
     shares = xp.where(rates > 0, rates * by_rate, 0) / xp.where(flux == 0, np.nan, flux)
     end = np.array([-1 if rule.at is None else int(rule.at < 0) for rule in dynamics.rules])
@@ -69,13 +71,16 @@ def _start_slopes(problem: Request, start: np.ndarray) -> np.ndarray:
     return np.asarray(1e40 * tables.random(filling)[:, tables.present].imag)
 
 
-def _by_parameter(dynamics: Dynamics, values: dict[str, Array], by_rate: Array) -> dict[str, Array]:
-    """The chain rule at one site. A rate that a parameter is not in adds nothing, NaN or not."""
+def rate_slopes(model: Model, shape: tuple[int, ...]) -> dict[str, Any]:
+    """``[..., site, rule]``: the derivative of each rate in each parameter's value at that site."""
+    values, xp = values_of(model), array_module(model)
+    spread = {name: xp.broadcast_to(along_sites(value), shape) for name, value in values.items()}
+    cost = Cost(1e3, len(values) * len(model.rules))
+    return dict(map_points(_at_one_site, (dynamics_of(model),), shape, cost, (spread,)))
 
+
+def _at_one_site(dynamics: Dynamics, values: dict[str, Array]) -> dict[str, Array]:
     def rates(values: dict[str, Array]) -> Array:
         return evaluate_rates(dynamics.rates, values, jnp)[np.array(dynamics.rate_index)]
 
-    return {
-        name: jnp.where((slope == 0) | (by_rate == 0), 0, slope * by_rate).sum()
-        for name, slope in jax.jacfwd(rates)(values).items()
-    }
+    return dict(jax.jacfwd(rates)(values))

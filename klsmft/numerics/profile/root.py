@@ -23,7 +23,7 @@ TINY = 1e-30
 """Stands in for a rate or a density of 0."""
 
 _NEGLIGIBLE = 1e-45
-_FOREVER = 1e13
+FOREVER = 1e13
 """The longest step, in units of the fastest rate. It holds a shock that nothing else pins."""
 _STRIDE = 0.2
 """How far a step should move any probability."""
@@ -42,7 +42,7 @@ class ImplicitStep:
         inflow[0] += chain.ends
         gross = self.values.gross + 1e-290
         # The longest step goes by each word's own clock, or a very slow one would seem to rest.
-        inertia = np.minimum(gross / unknowns, 1) / step if step == _FOREVER else 1 / step
+        inertia = np.minimum(gross / unknowns, 1) / step if step == FOREVER else 1 / step
         gross += inertia * unknowns
         self.balanced, self.disagreement = 1 / gross, (inflow - total) / (inflow + total)
         if chain.ends:
@@ -71,8 +71,12 @@ class ImplicitStep:
         self._factors = splu(matrix.tocsc(), diag_pivot_thresh=0.01, relax=1, panel_size=1)
 
     def solve(self, rows: np.ndarray, totals: np.ndarray) -> np.ndarray:
-        """The relative change of each unknown that makes up for a change of the equations."""
-        return np.asarray(self._factors.solve(np.append(rows, self._weights * totals))[: len(rows)])
+        """The relative change of each unknown that makes up for a change of the equations.
+
+        Both arguments may have a further axis, for several changes.
+        """
+        both = np.concatenate([rows, (self._weights * totals.T).T])
+        return np.asarray(self._factors.solve(both)[: len(rows)])
 
     def transposed(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How ``weights @ solve(rows, totals)`` depends on the rows, and on the totals."""
@@ -102,19 +106,21 @@ class Root:
         self._equations, self._rates = equations, np.maximum(rates, TINY)
         self._start = start + TINY * _strewn(tables, 0.5 / tables.dynamics.width)
         self._last: ImplicitStep
-        self._fresh = guess is not None
-        guess, step = self._first_guess() if guess is None else (guess, _FOREVER)
-        self.unknowns, self.outcome = self._search(guess, step)
+        first, step = self._first_guess() if guess is None else (guess, FOREVER)
+        self.unknowns, self.outcome = self._search(first, step)
+        self._fresh = self.outcome == Outcome.FOUND and np.allclose(
+            self._last.unknowns, self.unknowns, rtol=1e-10, atol=_NEGLIGIBLE
+        )
 
     def push(self, rates: np.ndarray, start: np.ndarray, roughly: bool = False) -> np.ndarray:
         """The change of the root, for a change of the rates and of the start."""
-        here = self._last if roughly else self._at_root()
+        here = self._last if roughly else self.linearised()
         rows = here.balanced * (here.values.slopes.by_factor @ rates)
         return here.unknowns * here.solve(rows, here.laws @ start)
 
     def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of Σ weights × root in the rates and in the start."""
-        here = self._at_root()
+        here = self.linearised()
         rows, totals = here.transposed(np.ravel(weights) * here.unknowns)
         return (here.balanced * rows) @ here.values.slopes.by_factor, totals @ here.laws
 
@@ -125,11 +131,11 @@ class Root:
         noise = _ROUND_OFF * float(np.linalg.norm(rows))
         return (here.balanced * rows) @ here.values.slopes.by_factor, noise
 
-    def _at_root(self) -> ImplicitStep:
-        """The search ends a step after its last Jacobian, which then is not exact enough."""
+    def linearised(self) -> ImplicitStep:
+        """The equations at the root. The search's last Jacobian, a step before, is too rough."""
         if not self._fresh:
             del self._last
-            self._last = ImplicitStep(self._equations, self.unknowns, self._rates, _FOREVER)
+            self._last = ImplicitStep(self._equations, self.unknowns, self._rates, FOREVER)
             self._fresh = True
         return self._last
 
@@ -143,7 +149,7 @@ class Root:
             root = Root(coarse, self._rates, _strewn(smaller, density))
             if root.outcome == Outcome.FOUND:
                 guess = tables.extended(smaller, coarse.on_sites(root.unknowns))
-                return guess[tables.present], _FOREVER
+                return guess[tables.present], FOREVER
         return _strewn(tables, density), 1.0
 
     def _search(self, guess: np.ndarray, step: float) -> tuple[np.ndarray, Outcome]:
@@ -162,14 +168,14 @@ class Root:
                 continue
             later = np.maximum(unknowns * np.maximum(1 + change, 0.01), 1e-250)
             disagreement = abs(here.disagreement[self._equations.family[counted]]).max()
-            last = step == _FOREVER and disagreement < 1e-5
+            last = step == FOREVER and disagreement < 1e-5
             if last and abs(change[counted]).max() < 1e-6:
                 return later, Outcome.FOUND
             # A shock that nothing pins goes on trembling with round-off.
             if last and abs(here.residual[counted]).max() < 1e-14:
                 return unknowns, Outcome.FOUND
             ratio = _STRIDE / max(moved, 1e-30)
-            unknowns, step = later, min(step * max(min(ratio, 3), ratio**2 / 30), _FOREVER)
+            unknowns, step = later, min(step * max(min(ratio, 3), ratio**2 / 30), FOREVER)
         return unknowns, Outcome.OUT_OF_STEPS
 
 

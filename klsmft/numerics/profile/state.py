@@ -173,18 +173,24 @@ def checked(
 ) -> dict[str, Any]:
     """Fail or warn as ``verdicts[..., Outcome or Doubt]`` say, and add ``converged``."""
     outcome, doubt = (verdicts[..., k].astype(np.int32) for k in (0, 1))
-
-    def where(flags: np.ndarray | None) -> str:
-        if flags is None or flags.size == 1:
-            return ""
-        return f" ({flags.sum()} of {flags.size} points)"
-
     what = f"the {problem.tables.n}-cluster equations of {problem.model!r} could not be solved"
-    fields = unless_failed(fields, outcome, on_failure, lambda failed: what + where(failed))
-    for kind, message in _DOUBTS.items():
-        if not quiet and (known := concrete(doubt)) is not None and (known == kind).any():
-            warnings.warn(message.format(where(known == kind)), PhysicsWarning, stacklevel=5)
+    fields = unless_failed(fields, outcome, on_failure, lambda failed: what + _where(failed))
+    if not quiet and (known := concrete(doubt)) is not None:
+        warn_of_doubts(known, stacklevel=6)
     return fields | {"converged": outcome == Outcome.FOUND}
+
+
+def warn_of_doubts(doubts: np.ndarray, stacklevel: int) -> None:
+    """Put the `Doubt` of each point into words."""
+    for kind, message in _DOUBTS.items():
+        if (doubts == kind).any():
+            warnings.warn(
+                message.format(_where(doubts == kind)), PhysicsWarning, stacklevel=stacklevel
+            )
+
+
+def _where(flags: np.ndarray | None) -> str:
+    return "" if flags is None or flags.size == 1 else f" ({flags.sum()} of {flags.size} points)"
 
 
 def _flushed(values: Any, least: Any = SMALLEST) -> Any:

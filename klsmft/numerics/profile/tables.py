@@ -108,9 +108,14 @@ class Tables:
 
     def random(self, filling: Any, xp: Any = np) -> Any:
         """The tables of particles strewn at random, from the share ``[..., state]`` of each."""
+        return self.strewn(filling[..., None, :], xp)
+
+    def strewn(self, filling: Any, xp: Any = np) -> Any:
+        """The same from shares ``[..., site, state]``, with one site standing for all."""
         least = Tables(self.dynamics, self.dynamics.width, self.chain)
-        species = least.words.letters.max(1)
-        single = filling[..., None, species] * (least.present & (species > 0))
+        species, place = least.words.letters.max(1), least.words.letters.argmax(1)
+        sites = (np.arange(self.chain.length)[:, None] + place + 1 - least.n) % filling.shape[-2]
+        single = filling[..., sites, species] * (least.present & (species > 0))
         empty = 1 - single.sum(-1)[..., None]
         empty = xp.where((empty < 0) & (empty > -1e-9), 0.0, empty)  # the round-off of a full ring
         return self.extended(least, single + (species == 0) * empty, xp)

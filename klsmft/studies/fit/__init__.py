@@ -1,1 +1,1 @@
-"""Parameters from measured fluxes."""
+"""Parameters from measured fluxes, and in `profile` from measured densities."""

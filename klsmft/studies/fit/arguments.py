@@ -10,8 +10,9 @@ import numpy as np
 from klsmft.errors import InputError, unknown_name
 from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
 from klsmft.models.chain import require_uniform
+from klsmft.models.expressions import spelled_as
 from klsmft.models.model import Model
-from klsmft.models.values import as_values
+from klsmft.models.values import as_values, shape_of_points
 from klsmft.numerics.steady import check_solvable
 from klsmft.studies.fit.problem import SCALES, Points, Problem
 
@@ -20,20 +21,29 @@ Bounds = Mapping[str, tuple[float, float]]
 
 def free_names(model: Model, free: str | Iterable[str] | None) -> tuple[str, ...]:
     """What is to be fitted: by default, the parameters that have no value."""
-    require_uniform(model, "fit")
+    require_uniform(model, "fit (unlike fit_profile)")
     if clash := set(SCALES) & set(model.parameters):
         raise InputError(f"fit uses the name {min(clash)} itself: rename the model's parameter")
+    return names_to_fit(model, free, SCALES)
+
+
+def names_to_fit(
+    model: Model, free: str | Iterable[str] | None, others: tuple[str, ...] = ()
+) -> tuple[str, ...]:
+    """Read ``free``, which names parameters of the model or ``others``."""
+    known = (*model.parameters, *others)
     symbols = [name for name, value in model.parameters.items() if value is None]
     names = symbols if free is None else free.split(",") if isinstance(free, str) else free
-    chosen = tuple(dict.fromkeys(str(name).strip() for name in names))
+    chosen = tuple(dict.fromkeys(spelled_as(str(name).strip(), known) for name in names))
     for name in chosen:
-        if name not in (*model.parameters, *SCALES):
-            raise unknown_name("parameter", name, (*model.parameters, *SCALES))
-        if np.ndim(model.parameters.get(name, 0)):
+        if name not in known:
+            raise unknown_name("parameter", name, known)
+        if shape_of_points(model.parameters.get(name, 0)):
             raise InputError(f"{name} has a value for each row, so it cannot be fitted")
     if not chosen:
-        known = ", ".join((*model.parameters, *SCALES))
-        raise InputError(f"nothing is free: name what to fit (free=, or --free), out of {known}")
+        raise InputError(
+            f"nothing is free: name what to fit (free=, or --free), out of {', '.join(known)}"
+        )
     if missing := [name for name in symbols if name not in chosen]:
         raise InputError(f"{', '.join(missing)} must have a value or be among the free parameters")
     return chosen
@@ -97,7 +107,7 @@ def least_squares_problem(
     if "density_scale" in free and densest == 0:
         raise InputError("density_scale cannot be fitted without densities")
     ranges = {**model._ranges, "density_scale": (densest, math.inf), "flux_scale": (0, math.inf)}
-    low, high = _limits(free, ranges, bounds)
+    low, high = limits_of(free, ranges, bounds)
     fixed = {name: value for name, value in given.items() if name not in free}
     guess = np.array([given[name] for name in free], float)
     guess[np.isinf(guess)] = math.nan
@@ -152,7 +162,8 @@ def _scale(name: str, value: float | None, free: tuple[str, ...]) -> float | Non
     return float(number)
 
 
-def _limits(free: tuple[str, ...], ranges: Bounds, bounds: Bounds) -> np.ndarray:
+def limits_of(free: tuple[str, ...], ranges: Bounds, bounds: Bounds) -> np.ndarray:
+    """``[low or high, free]``: the model's ranges, narrowed by the user's bounds."""
     limits = np.array([ranges.get(name, (-math.inf, math.inf)) for name in free], float)
     limits[np.abs(limits) > 1e300] *= math.inf
     for name, given in bounds.items():

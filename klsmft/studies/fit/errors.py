@@ -4,20 +4,16 @@ import math
 
 import numpy as np
 
-from klsmft.studies.fit.problem import Minimum, Points, Problem
+from klsmft.studies.fit.descent import Minimum
+from klsmft.studies.fit.problem import Points, Problem
 from klsmft.studies.fit.search import descend
-from klsmft.studies.fit.starts import SINGULAR, flat_directions
+from klsmft.studies.fit.uncertainty import covariance_of, neighbour_scatter
 
 
 def covariance_at(problem: Problem, points: Points, x: np.ndarray, variance: float) -> np.ndarray:
-    """variance × (JᵀWJ)⁻¹, with an infinite diagonal for a parameter in a flat direction."""
+    """That of the free parameters, if each weighted misfit has this variance."""
     size = problem.size_at(x)
-    jacobian = problem.linearise(x, points)[1] * size
-    inverse = np.linalg.pinv(jacobian, rcond=SINGULAR)
-    covariance = variance * (inverse @ inverse.T) * np.outer(size, size)
-    flat = np.flatnonzero(np.linalg.norm(flat_directions(jacobian), axis=0) > 1e-2)
-    covariance[flat, flat] = math.inf
-    return covariance
+    return variance * covariance_of(problem.linearise(x, points)[1] * size) * np.outer(size, size)
 
 
 def rivals_of(
@@ -86,13 +82,8 @@ def _rise(
 
 
 def local_scatter(data: Points, residuals: np.ndarray) -> float:
-    """The share of the squared residuals that is scatter from one row to its neighbour.
-
-    This is von Neumann's ratio. It is 1 ± 1/√rows for noise, and less where the model is off.
-    """
-    ordered = (np.sqrt(data.weight) * residuals)[_in_order(data)]
-    total = np.mean(ordered**2)
-    return float(np.mean(np.diff(ordered) ** 2) / (2 * total)) if total else 1.0
+    """The `neighbour_scatter` along the conditions."""
+    return neighbour_scatter((np.sqrt(data.weight) * residuals)[_in_order(data)])
 
 
 def _in_order(data: Points) -> np.ndarray:

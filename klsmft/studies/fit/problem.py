@@ -55,14 +55,6 @@ class Points(NamedTuple):
         return bins._replace(conditions=inside)
 
 
-class Minimum(NamedTuple):
-    """Values of the free parameters, and the weighted sum of squares there."""
-
-    x: np.ndarray
-    squares: float
-    settled: bool = True
-
-
 @dataclass(frozen=True, eq=False)
 class Problem:
     """flux = flux_scale × F(density / density_scale), as a function of what is free."""

@@ -1,15 +1,13 @@
 """The parameters that best explain measured fluxes."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import chdtrc
 
-from klsmft.errors import ConvergenceError, InputError, PhysicsWarning, whole_number
+from klsmft.errors import ConvergenceError, InputError, TooLargeError, whole_number
 from klsmft.estimate import Estimate
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.filling import random_filling
@@ -22,9 +20,12 @@ from klsmft.studies.fit.errors import covariance_at, local_scatter, rivals_of, u
 from klsmft.studies.fit.problem import SCALES, Solution
 from klsmft.studies.fit.search import search
 from klsmft.studies.fit.starts import starting_points
+from klsmft.studies.fit.uncertainty import parameter_line, verdict, warn_of_open, withheld
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+MAX_STARTS = 10_000
 
 _PRECISION = 1e-10
 """Of the theory's flux, relative to its size. No error is smaller, even for exact data."""
@@ -97,39 +98,15 @@ class Fit:
             f"Fit of {self.model.name}, n = {problem.n}, to {len(self.residuals):,} rows"
             + f", with {', '.join(fixed)}" * bool(fixed)
         ]
-        for place, (name, estimate) in enumerate(self.parameters.items()):
-            limits = (problem.low[place], problem.high[place])
-            if name in self.undetermined:
-                lines.append(f"  {name} is not determined: {self.undetermined[name]}")
-            elif any(abs(estimate.value - limit) < estimate.error for limit in limits):
-                lines.append(f"  {name} = {estimate}, at the edge of its allowed range")
-            else:
-                lines.append(f"  {name} = {estimate}")
-        return "\n".join(lines + self._verdict())
-
-    def _verdict(self) -> list[str]:
-        lines = [f"R² = {self.r_squared:.4g}, and the rms residual is {self.rms:.3g}."]
-        if self.chi_squared is not None:
-            count = self.degrees_of_freedom
-            lines.append(f"χ² = {self.chi_squared:.4g} for {count:,} degrees of freedom.")
-            if chdtrc(count, self.chi_squared) < 0.001:
-                return [*lines, "The model does not fit the data within their errors.", _BEWARE]
-        scatter = local_scatter(self._solution.data, self.residuals)
-        exact = self.rms < 100 * _PRECISION * np.abs(self._solution.data.flux).max()
-        if not exact and (1 - scatter) * math.sqrt(len(self.residuals)) > _SYSTEMATIC:
-            misses = (
-                f"The model misses the data systematically: {1 - scatter:.0%} of the squared "
-                "residual is a trend, and not scatter between neighbouring rows."
-            )
-            return [*lines, misses, _BEWARE]
-        if self.chi_squared is not None:
-            return [*lines, "The model fits the data within their errors."]
-        few = " (with so few rows, only a plot would show one)" * (len(self.residuals) < 15)
-        return [*lines, f"No systematic trend was found in the residuals{few}."]
-
-
-_SYSTEMATIC = 2.5
-_BEWARE = "The standard errors assume a right model, so they understate the uncertainty."
+        rows = zip(self.parameters.items(), problem.low, problem.high, strict=True)
+        for (name, estimate), *limits in rows:
+            lines.append(parameter_line(name, estimate, self.undetermined.get(name), *limits))
+        lines.append(f"R² = {self.r_squared:.4g}, and the rms residual is {self.rms:.3g}.")
+        data = self._solution.data
+        exact = self.rms < 100 * _PRECISION * np.abs(data.flux).max()
+        scatter = 1.0 if exact else local_scatter(data, self.residuals)
+        lines += verdict(self.chi_squared, self.degrees_of_freedom, scatter, len(self.residuals))
+        return "\n".join(lines)
 
 
 def fit(
@@ -172,7 +149,8 @@ def fit(
         InputError: also if the free parameters cannot be told apart, as J, E and T of KLS.
     """
     names = free_names(model, free)
-    starts = whole_number("starts", starts, 1)
+    if (starts := whole_number("starts", starts, 1)) > MAX_STARTS:
+        raise TooLargeError(f"starts is {starts:,}, and the limit is {MAX_STARTS:,}")
     data = measurements(model, density, flux, error, weight)
     scales = {"density_scale": density_scale, "flux_scale": flux_scale}
     problem, guess = least_squares_problem(model, n, data, names, scales, bounds or {})
@@ -194,13 +172,9 @@ def fit(
     report(1.0)
 
     values = problem.values(best)
-    estimates = {}
-    for place, name in enumerate(names):
-        if name in doubts:
-            covariance[place, :] = covariance[:, place] = math.nan
-            covariance[place, place] = math.inf
-        value = math.nan if name in doubts else values[name]
-        estimates[name] = Estimate(value, math.sqrt(covariance[place, place]))
+    found, covariance = withheld(best, covariance, [name in doubts for name in names])
+    pairs = zip(found.value.tolist(), found.error.tolist(), strict=True)
+    estimates = {name: Estimate(*pair) for name, pair in zip(names, pairs, strict=True)}
     result = Fit(
         parameters=estimates,
         undetermined=doubts,
@@ -212,14 +186,12 @@ def fit(
         chi_squared=None if error is None else squares,
         _solution=Solution(problem, data, best, residuals, has_errors=error is not None),
     )
-    _warn(result)
+    warn_of_open(doubts)
+    _warn_of_caveats(result)
     return result
 
 
-def _warn(result: Fit) -> None:
-    if result.undetermined:
-        message = f"the data do not determine {', '.join(result.undetermined)}"
-        warnings.warn(message, PhysicsWarning, stacklevel=3)
+def _warn_of_caveats(result: Fit) -> None:
     columns = (
         result._solution.data.conditions.T[: result._solution.problem.species]
         / result.density_scale

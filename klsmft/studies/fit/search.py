@@ -6,16 +6,12 @@ import operator
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from klsmft.errors import ConvergenceError
-from klsmft.studies.fit.problem import Minimum, Points, Problem
+from klsmft.studies.fit.descent import Minimum, Region, minimise, settled
+from klsmft.studies.fit.problem import Points, Problem
 
 _MOST_POLISHED = 3
-_TETHER = 1e-7
-"""A pull towards the start, too weak to shift a minimum, stops a drift along a flat direction."""
-
-
 _height = operator.attrgetter("squares")
 
 
@@ -49,68 +45,30 @@ def search(
     polished.sort(key=_height)
     if math.isinf(polished[0].squares):
         raise ConvergenceError("the theory could not be solved at every row: try a smaller cluster")
-    polished[0] = _settled(problem, points, polished[0])
+    further = functools.partial(descend, problem, points)
+    polished[0] = settled(further, polished[0], len(points.flux))
     return [minimum for minimum in polished if math.isfinite(minimum.squares)], sorted(
         found + scouts, key=_height
     )
 
 
-def _settled(problem: Problem, points: Points, best: Minimum) -> Minimum:
-    """Descend until it ends, or creeps along a valley for a gain far below the noise."""
-    for _ in range(8):
-        if best.settled:
-            return best
-        earlier, best = best, descend(problem, points, best.x, steps=30)
-        if earlier.squares - best.squares < 0.01 * best.squares / len(points.flux):
-            return best
-    raise ConvergenceError("the fit did not settle: give first guesses or bounds, or free less")
-
-
 def descend(
     problem: Problem, points: Points, start: np.ndarray, steps: int, held: int | None = None
 ) -> Minimum:
-    """Trust-region least squares from ``start``, with the parameter number ``held`` not moving."""
+    """Least squares from ``start``, with the parameter number ``held`` not moving."""
     loose = np.arange(len(start)) != held
     # The flux scale is solved for at each step, which straightens the long valleys.
     linear = loose & (np.array(problem.free) == "flux_scale")
-    moving = loose & ~linear
-    size = problem.size_at(start)[moving]
-    norm = math.sqrt(np.sum(points.weight * points.flux**2)) or 1.0
 
-    @functools.lru_cache(maxsize=2)
-    def linearised(*scaled: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        x = start.copy()
-        x[moving] = np.array(scaled) * size
-        x = np.clip(x, problem.low, problem.high)
+    def linearise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         misfit, jacobian = problem.linearise(x, points)
         for place in np.flatnonzero(linear).tolist():
             x[place], misfit, jacobian = _at_best_scale(problem, place, x[place], misfit, jacobian)
-        pull = _TETHER * (np.array(scaled) - first)
-        slopes = [jacobian[:, moving] * size / norm, _TETHER * np.eye(len(first))]
-        return np.append(misfit / norm, pull), np.vstack(slopes), x
+        return misfit, jacobian
 
-    def reached(scaled: np.ndarray, settled: bool) -> Minimum:
-        misfit, _, x = linearised(*scaled)
-        squares = float(np.sum(misfit[: len(points.flux)] ** 2)) * norm**2
-        return Minimum(x, squares if math.isfinite(squares) else math.inf, settled)
-
-    low, high = problem.low[moving] / size, problem.high[moving] / size
-    margin = 1e-9 * (1 + np.abs(start[moving] / size))  # SciPy starts strictly inside the bounds
-    first = np.clip(start[moving] / size, low + margin, high - margin)
-    if math.isinf(reached(first, True).squares) or not moving.any():
-        return reached(first, True)
-    with np.errstate(all="ignore"):
-        result = least_squares(
-            lambda scaled: linearised(*scaled)[0],
-            first,
-            lambda scaled: linearised(*scaled)[1],
-            bounds=(low, high),
-            ftol=1e-11,
-            xtol=1e-12,
-            gtol=1e-15,
-            max_nfev=steps,
-        )
-    return reached(result.x, result.status > 0)
+    region = Region(problem.low, problem.high, problem.size_at(start), loose & ~linear)
+    norm = math.sqrt(np.sum(points.weight * points.flux**2)) or 1.0
+    return minimise(linearise, start, region, steps, norm)
 
 
 def _at_best_scale(

@@ -6,10 +6,9 @@ import math
 import numpy as np
 
 from klsmft.errors import ConvergenceError, InputError
-from klsmft.studies.fit.problem import SCALES, Minimum, Points, Problem
-
-SINGULAR = 1e-7
-"""A direction in which the flux changes this much less than in another counts as flat."""
+from klsmft.studies.fit.descent import Minimum
+from klsmft.studies.fit.problem import SCALES, Points, Problem
+from klsmft.studies.fit.uncertainty import flat_directions
 
 _TRIALS_PER_START = 2
 _SEED = 0
@@ -28,12 +27,6 @@ def starting_points(
     some = [trial.x for trial in trials[:_LEAST_TRIALS]]
     _refuse_redundant(problem, [problem.linearise(x, coarse)[1] * problem.size_at(x) for x in some])
     return problem, trials
-
-
-def flat_directions(jacobian: np.ndarray) -> np.ndarray:
-    """Orthonormal rows that span the changes of the parameters which the flux does not feel."""
-    _, strengths, directions = np.linalg.svd(np.linalg.qr(jacobian, mode="r"))
-    return directions[np.sum(strengths > SINGULAR * strengths[0]) :]
 
 
 def _trials(problem: Problem, points: Points, guess: np.ndarray, count: int) -> list[Minimum]:

@@ -1,0 +1,47 @@
+"""What the commands that fit share: how their data file is written, and bounds."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from os.path import expanduser, realpath
+from typing import Annotated, Any
+
+from klsmft.cli import parsing
+from klsmft.cli.options import option
+from klsmft.errors import InputError
+
+Bounds = Annotated[
+    list[str] | None, option("--bound", "NAME=LOW:HIGH", "Keep a free parameter in a range.")
+]
+
+
+def of_data(flag: str, metavar: str | None, text: str) -> Any:
+    return option(flag, metavar, text, "Data")
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """What is not given is worked out from the file."""
+
+    delimiter: Annotated[
+        str | None, of_data("--delimiter", "MARK", "comma, semicolon, tab, space or a character.")
+    ] = None
+    decimal: Annotated[str | None, of_data("--decimal", ".|,", "The decimal mark.")] = None
+    encoding: Annotated[str | None, of_data("--encoding", "NAME", "Such as cp1251.")] = None
+    sheet: Annotated[str | None, of_data("--sheet", "NAME|N", "Of a workbook.")] = None
+
+
+def keep_data_safe(inputs: Iterable[str | None], outputs: Iterable[str | None]) -> None:
+    """Refuse to write over a file that is read."""
+    read = {realpath(expanduser(path)) for path in inputs if path}
+    for path in filter(None, outputs):
+        if realpath(expanduser(path)) in read:
+            raise InputError(f"{path} is the data, and would be overwritten")
+
+
+def bound(text: str) -> tuple[str, tuple[float, float]]:
+    """Read one ``--bound``."""
+    name, _, limits = (part.strip() for part in text.partition("="))
+    if limits.count(":") != 1:
+        raise InputError(f"--bound takes NAME=LOW:HIGH, as in E=0:inf, got {text!r}")
+    low, high = (parsing.number(f"a bound of {name}", end) for end in limits.split(":"))
+    return name, (low, high)

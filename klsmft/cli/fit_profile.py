@@ -1,0 +1,228 @@
+"""``klsmft fit-profile``: the rates that explain the density along a chain."""
+
+import dataclasses
+import textwrap
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from klsmft.cli import parsing
+from klsmft.cli.data import Bounds, FileOptions, bound, keep_data_safe, of_data
+from klsmft.cli.model import ModelOptions, one_value
+from klsmft.cli.options import Size, option
+from klsmft.cli.output import Output, Plot, figure, note, progress_bar, write
+from klsmft.errors import InputError, TooLargeError
+
+if TYPE_CHECKING:
+    from klsmft.studies.fit.profile.result import ProfileFit
+
+_MOST_DRAWN = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class ProfileOptions:
+    """What the table holds."""
+
+    profile_columns: Annotated[
+        list[str] | None,
+        of_data(
+            "--profile-column", "COLUMN", "A heading or number, once for each replicate; or all."
+        ),
+    ] = None
+    error_column: Annotated[
+        str | None, of_data("--error-column", "COLUMN", "Standard errors, or none.")
+    ] = None
+    sites: Annotated[str | None, of_data("--sites", "rows|columns", "Which way the sites run.")] = (
+        None
+    )
+    mean_density: Annotated[
+        str | None,
+        of_data("--mean-density", "C", "Particles per site. The table then holds counts."),
+    ] = None
+    mean_density_error: Annotated[
+        str | None, of_data("--mean-density-error", "X", "Its standard error.")
+    ] = None
+    mask: Annotated[
+        str | None, of_data("--mask", "0:9,50", "Sites to leave out, counted from 0.")
+    ] = None
+    by: Annotated[
+        str | None,
+        of_data("--by", "COLUMN", "Share a rate by these labels; codon, with --sequence."),
+    ] = None
+
+    def read(
+        self, path: str | None, form: FileOptions, sequence: str | None
+    ) -> tuple[dict[str, Any], Any]:
+        """The data as arguments of `fit_profile`, and the labels."""
+        from klsmft.studies.chains.profiles import read_profiles
+
+        given: dict[str, Any] = {
+            name: parsing.number(name.replace("_", " "), text)
+            for name in ("mean_density", "mean_density_error")
+            if (text := getattr(self, name)) is not None
+        }
+        if path is None:
+            if self.mean_density is None or self.by or self.mask:
+                raise InputError("give a table of profiles, or --mean-density alone")
+            return given, None
+        columns = self.profile_columns
+        options: dict[str, Any] = {
+            "error": self.error_column,
+            "labels": None if sequence else self.by,
+            "sites": self.sites,
+        }
+        table = read_profiles(
+            path, "all" if columns == ["all"] else columns, **options, **vars(form)
+        )
+        note(f"read {table.description}")
+        if table.mean_density is not None:
+            given.setdefault("mean_density", table.mean_density)
+        given |= {"counts" if "mean_density" in given else "densities": table.values}
+        given |= {"error": table.error, "mask": self.mask and _sites(self.mask)}
+        return given, _codons(sequence, table.values) if sequence else table.labels
+
+
+def fit_profile(
+    model_options: ModelOptions,
+    profile_options: ProfileOptions,
+    file_options: FileOptions,
+    output: Output,
+    data: Annotated[
+        str | None, typer.Argument(metavar="PROFILE.csv", help="Densities or counts.")
+    ] = None,
+    n: Annotated[
+        str | None, option("--n", "N", "Cluster size; by default twice the width, or 4.")
+    ] = None,
+    free: Annotated[
+        list[str] | None, option("--free", "NAMES", "What to fit. By default, what has no value.")
+    ] = None,
+    per_gene: Annotated[
+        list[str] | None, option("--per-gene", "NAMES", "What each gene has its own value of.")
+    ] = None,
+    bounds: Bounds = None,
+    size: Size = None,
+    residuals: Annotated[
+        str | None, option("--residuals", "FILE", "Write each site's fit as CSV.", "Output")
+    ] = None,
+    plot: Plot = None,
+) -> None:
+    """Fit the rates of an open chain to its measured profile.
+
+    The model is by default the open TASEP. A rate without a value is fitted at each site.
+
+    Examples:
+      klsmft fit-profile densities.csv --alpha 0.15 --width 9 --plot fit.png
+      klsmft fit-profile reads.csv --mean-density 0.02 --width 9 --csv rates.csv
+      klsmft fit-profile genes.csv --by codon --per-gene alpha --width 9
+      klsmft fit-profile --rates q.dat --mean-density 0.023 --width 9 --free alpha
+    """
+    output.check(plot, others=[residuals])
+    chosen = model_options
+    keep_data_safe(
+        [data, chosen.rates, chosen.sequence, chosen.codon_table],
+        [output.csv, output.json, residuals, plot],
+    )
+    if residuals == "-":
+        raise InputError("--residuals needs the name of a file")
+    sequence = chosen.sequence if profile_options.by == "codon" else None
+    given, labels = profile_options.read(data, file_options, sequence)
+    if sequence and not chosen.codon_table:
+        chosen = dataclasses.replace(chosen, sequence=None)
+    model, ranges = chosen.build_with_ranges(opened=True)
+    models: Any = model
+    for name, values in ranges.items():
+        if not isinstance(values, dict):
+            raise one_value(name)
+        models = {gene: model.replace({name: rates}) for gene, rates in values.items()}
+    names = (
+        ",".join(free).split(",")
+        if free
+        else [k for k, v in model.parameters.items() if v is None and k not in ranges]
+    )
+
+    from klsmft.studies.export import csv_text, provenance
+    from klsmft.studies.fit.profile.fitting import fit_profile
+    from klsmft.studies.fit.profile.unknowns import acts_in_bulk
+
+    cluster = parsing.whole("n", n or str(max(4, 2 * model.width)))
+    shared = {name: labels for name in names if labels is not None and acts_in_bulk(model, name)}
+    if labels is not None and not shared:
+        raise InputError("--by needs a free parameter of the sites, such as q")
+    with progress_bar("Fitting") as progress:
+        result = fit_profile(
+            models,
+            cluster,
+            free=names,
+            labels=shared,
+            per_gene=",".join(per_gene) if per_gene else (),
+            size=size,
+            bounds=dict(map(bound, bounds or [])),
+            progress=progress,
+            **given,
+        )
+    for line in str(result).splitlines():
+        output.line(textwrap.fill(line, 100))
+    fitted = model if isinstance(result.model, dict) else result.model
+    origin = provenance(
+        fitted, data=data, n=cluster, chi_squared=result.chi_squared, summary=str(result)
+    )
+    output.save(result.table(), origin)
+    if residuals is not None:
+        write(residuals, csv_text(result.profile_table(), origin))
+    if plot is not None:
+        _draw(plot, result)
+
+
+def _sites(text: str) -> list[int]:
+    """Numbers and ``FIRST:LAST`` ranges; a negative one counts from the far end."""
+    from klsmft.models.values import MAX_CHAIN
+
+    sites: list[int] = []
+    for part in text.split(","):
+        ends = [parsing.whole("a masked site", end) for end in part.split(":")]
+        if len(ends) > 2 or ends[0] > ends[-1]:
+            raise InputError(f"--mask takes sites and ranges, as in 0:9,50,-5:-1, got {part!r:.40}")
+        if len(sites) + ends[-1] - ends[0] > MAX_CHAIN:
+            raise TooLargeError(
+                f"--mask names more than the {MAX_CHAIN:,} sites that a chain may have"
+            )
+        sites += range(ends[0], ends[-1] + 1)
+    return sites
+
+
+def _codons(path: str, profiles: Any) -> Any:
+    """Of each gene that has a profile. A final stop codon that has none is left out."""
+    from klsmft.studies.chains.rates import STOPS, read_sequences
+
+    genes = read_sequences(path)
+    if not isinstance(profiles, dict) and len(genes) > 1:
+        raise InputError(f"{path} has several genes, so the profiles need a column called gene")
+    found = {}
+    by_gene = profiles if isinstance(profiles, dict) else dict.fromkeys(genes, profiles)
+    for name, values in by_gene.items():
+        if name not in genes:
+            raise InputError(f"{path} has no gene called {name!r:.40}")
+        spare = len(genes[name]) == values.shape[1] + 1 and genes[name][-1] in STOPS
+        found[name] = genes[name][:-1] if spare else genes[name]
+    return found if isinstance(profiles, dict) else found[name]
+
+
+def _draw(path: str, result: "ProfileFit") -> None:
+    """The first few profiles, and under them the rates."""
+    from klsmft.studies.plots.drawing import plain
+
+    genes = list(result.model)[:_MOST_DRAWN] if isinstance(result.model, dict) else [None]
+    by_site = any(site is not None for site in result.table()["site"])
+    panels = [(gene, draw) for gene in genes for draw in (result.plot, result.plot_rates)]
+    panels = [
+        panel for k, panel in enumerate(panels) if by_site or k % 2 == 0 or k == len(panels) - 1
+    ]
+    panels = panels[: 1 if len(result.estimates) < 3 and len(genes) == 1 else None]
+    with figure(path, (9, 0.6 + 2.5 * len(panels))) as drawing:
+        axes = drawing.subplots(len(panels), squeeze=False, sharex=by_site and len(genes) == 1)[
+            :, 0
+        ]
+        for ax, (gene, draw) in zip(axes, panels, strict=True):
+            draw(ax, gene)
+            if gene is not None and draw == result.plot:
+                ax.set_title(plain(gene), fontsize="small")

@@ -1,0 +1,1 @@
+"""Rates from the density that is measured along open chains."""

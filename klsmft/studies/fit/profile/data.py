@@ -1,0 +1,261 @@
+"""One measured profile, and how far a calculated one is from it."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import xlogy
+
+from klsmft.errors import InputError, PhysicsWarning, TooLargeError, whole_number
+from klsmft.models.values import MAX_CHAIN
+from klsmft.studies.fit.uncertainty import listed
+
+EXACT = 1e-6
+"""Stands in for the error of a density that has none, as a share of the mean."""
+BEYOND_DOUBT = 5.0
+"""In standard errors."""
+
+_EXACT_MEAN = 1e-4
+"""The same for the mean that goes with counts."""
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """The density of each site, NaN where there is none; and their mean, if that is known."""
+
+    density: np.ndarray
+    error: np.ndarray
+    has_errors: bool
+    mean: float | None
+    mean_error: float
+    reads: np.ndarray | None = None
+    """The counts of all replicates, over their dispersion, so that they scatter as Poisson's."""
+    exposure: np.ndarray | None = None
+    """What the expected reads are proportional to, besides the density."""
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The sites that are not masked."""
+        return ~np.isnan(self.density)
+
+    @property
+    def typical(self) -> float:
+        """The mean density."""
+        return self.mean or float(np.nanmean(self.density))
+
+    @property
+    def stated_error(self) -> np.ndarray:
+        """NaN in place of a stand-in."""
+        return self.error * (1 if self.has_errors else math.nan)
+
+    @property
+    def rows(self) -> int:
+        """The number of independent measurements. Counts have no overall scale."""
+        return int(self.seen.sum()) + (self.mean is not None) - (self.reads is not None)
+
+    def misfit(
+        self, density: np.ndarray, slopes: np.ndarray, pearson: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """In standard errors, for each site that is seen and then the mean; and the Jacobian.
+
+        For counts the squares add up to the deviance, so that the least are the likeliest.
+        Pearson's residuals give χ² instead, and their Jacobian the Fisher information.
+        """
+        seen = self.seen
+        if self.reads is None or self.exposure is None:
+            misfit = ((density - self.density) / self.error)[seen]
+            jacobian = (slopes / self.error[:, None])[seen]
+        else:
+            reads, shares = self.reads[seen], (self.exposure * density)[seen] + 1e-300
+            expected = reads.sum() * shares / shares.sum()
+            relative = (self.exposure[:, None] * slopes)[seen] / shares[:, None]
+            relative -= shares @ relative / shares.sum()
+            misfit, slope = (_pearson if pearson else _deviance)(reads, expected)
+            jacobian = slope[:, None] * relative
+        if self.mean is None:
+            return misfit, jacobian
+        among = seen if seen.any() else ~seen
+        return (
+            np.append(misfit, (density[among].mean() - self.mean) / self.mean_error),
+            np.vstack([jacobian, slopes[among].mean(0) / self.mean_error]),
+        )
+
+
+def _pearson(reads: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals, and their slopes in log(expected)."""
+    return (expected - reads) / np.sqrt(expected), np.sqrt(expected)
+
+
+def _deviance(reads: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    excess = expected - reads
+    size = np.sqrt(2 * np.maximum(excess + xlogy(reads, reads / expected), 1e-300))
+    slope = np.where(abs(excess) < 1e-4 * reads, np.sqrt(expected), abs(excess) / size)
+    return excess / slope, slope
+
+
+def measured(given: Sequence[Any], size: Any) -> Measured:
+    """Check what `fit_profile` is given for one chain, and merge the replicates."""
+    densities, error, counts, mean, mean_error, mask = given
+    if size is not None and (size := whole_number("size", size, 1)) > MAX_CHAIN:
+        raise TooLargeError(f"a chain may have {MAX_CHAIN:,} sites, got {size:,}")
+    if counts is not None and (densities is not None or error is not None):
+        raise InputError("give densities with their errors, or counts, not both")
+    if densities is not None and np.ndim(densities) == 0 and mean is None:
+        densities, error, mean, mean_error = None, None, densities, error
+    known = None if mean is None else _positive("mean_density", mean)
+    if mean_error is None:
+        spread = (EXACT if counts is None else _EXACT_MEAN) * (known or 0)
+    else:
+        spread = _positive("the error of the mean density", mean_error)
+    if densities is None and counts is None:
+        if known is None or size is None:
+            raise InputError(
+                "give densities, or counts; or a mean_density for a chain of known size"
+            )
+        blank = np.full(size, math.nan)
+        return Measured(blank, blank, mean_error is not None, known, spread)
+    values = _replicates("counts" if densities is None else "densities", densities, counts, mask)
+    if size not in (None, values.shape[1]):
+        raise InputError(f"the profile has {values.shape[1]} sites, and the chain {size}")
+    if counts is None:
+        if known is not None:
+            raise InputError("densities have a mean of their own: mean_density is for counts")
+        return Measured(*_merged(values, error), None, 0.0)
+    if known is None:
+        raise InputError("counts give only the profile's shape: give its mean_density too")
+    reads, exposure = _pooled(values)
+    with np.errstate(invalid="ignore"):
+        scale = known / np.nanmean(reads / exposure)
+    per_read = scale / np.where(exposure > 0, exposure, math.nan)
+    errors = per_read * np.sqrt(np.maximum(reads, 1))
+    return Measured(per_read * reads, errors, True, known, spread, reads, exposure)
+
+
+def refuse_impossible(data: Measured, width: int) -> None:
+    """No rates give a negative density, or more than one particle within one width."""
+    if data.mean is not None and data.mean * len(data.density) > -(-len(data.density) // width):
+        raise InputError(f"no rates give a mean density of {data.mean:g} at a width of {width}")
+    window = np.ones(min(width, len(data.density)))
+    crowd = np.convolve(np.nan_to_num(data.density), window, "valid")
+    doubt = BEYOND_DOUBT * np.sqrt(np.convolve(np.nan_to_num(data.error) ** 2, window, "valid"))
+    if (full := crowd - doubt > 1).any():
+        raise InputError(
+            f"no rates could give this profile: the {sites_in(np.convolve(full, window) > 0)} hold "
+            f"up to {crowd.max():.3g} particles within a width of {width}, where 1 fits"
+            + "; is the mean density too high?"
+            * (data.mean is not None)
+        )
+    if (negative := data.density + BEYOND_DOUBT * data.error < 0).any():
+        raise InputError(
+            f"no rates could give this profile: it is negative at {sites_in(negative)}"
+        )
+
+
+def sites_in(chosen: Any) -> str:
+    """The sites that are true, from 0.
+
+    >>> sites_in(np.array([0, 1, 1, 1, 0, 1], bool))
+    'sites 1 to 3, 5'
+    """
+    edges = np.flatnonzero(np.diff(np.pad(chosen * 1, 1))).reshape(-1, 2)
+    runs = [f"{first}" + f" to {stop - 1}" * int(stop > first + 1) for first, stop in edges]
+    return f"site{'s' * int(chosen.sum() > 1)} {listed(runs)}"
+
+
+def _numbers(name: str, given: Any) -> np.ndarray:
+    try:
+        return np.ma.filled(np.ma.asarray(given, float), math.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers, got {given!r:.60}") from None
+
+
+def _positive(name: str, given: Any) -> float:
+    if (value := _numbers(name, given)).ndim or not 0 < value < math.inf:
+        raise InputError(f"{name} must be one positive number, got {given!r:.60}")
+    return float(value)
+
+
+def _replicates(name: str, densities: Any, counts: Any, mask: Any) -> np.ndarray:
+    """``[replicate, site]``, with NaN where masked."""
+    values = np.atleast_2d(_numbers(name, counts if densities is None else densities)).copy()
+    if values.ndim > 2 or np.isinf(values).any():
+        raise InputError(f"{name} must be finite, and shaped [site] or [replicate, site]")
+    if counts is not None and (negative := (values < 0).any(0)).any():
+        raise InputError(f"the counts are negative at {sites_in(negative)}")
+    try:
+        values[:, np.asarray(mask) if np.size(mask) and mask is not None else []] = math.nan
+    except IndexError:
+        raise InputError(
+            f"mask must list sites from 0 to {values.shape[1] - 1}, or be True at those to leave "
+            f"out, got {mask!r:.60}"
+        ) from None
+    if not np.nansum(values) > 0:
+        raise InputError(f"the {name} are all zero or masked")
+    return values
+
+
+def _merged(values: np.ndarray, error: Any) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The mean of the replicates, its error, and whether that is a real one."""
+    seen, typical = ~np.isnan(values), np.nanmean(values)
+    errors = np.full(values.shape, EXACT * typical)
+    if error is not None:
+        if (given := _numbers("error", error)).shape not in ((), values.shape[1:], values.shape):
+            raise InputError(f"error has shape {given.shape}, and the densities {values.shape}")
+        errors[:] = given
+        # A site at which nothing was ever seen has no scatter either.
+        errors[(errors == 0) & (values == 0)] = errors[errors > 0].min(initial=math.inf)
+        if (bad := (seen & ~((errors > 0) & (errors < math.inf))).any(0)).any():
+            raise InputError(f"error must be positive and finite, but is not at {sites_in(bad)}")
+    with np.errstate(all="ignore"):
+        weights = np.where(seen, errors**-2, 0)
+        mean = np.nansum(weights * values, 0) / weights.sum(0)
+        if error is None and np.nanmax(abs(values - mean)) > EXACT * typical:
+            variance = _variance(values, np.maximum(mean, 0) * seen, 1 / seen.sum(0))
+            return mean, np.sqrt(variance.sum(0)) / seen.sum(0), True
+        if error is None:  # an exact 0 would need an infinite rate
+            errors = np.where(mean == 0, 1e-2, EXACT) * typical + 0 * mean
+            return mean, errors, False
+        return mean, weights.sum(0) ** -0.5 + 0 * mean, True
+
+
+def _pooled(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`Measured.reads` and `Measured.exposure`. Each replicate has a depth of its own."""
+    counts = counts[np.nansum(counts, 1) > 0]
+    seen, reads, depth = ~np.isnan(counts), np.nansum(counts, 0), np.ones(len(counts))
+    for _ in range(100):  # iterative proportional fitting
+        shape = reads / np.maximum(depth @ seen, 1e-300)
+        depth = np.nansum(counts, 1) / (seen @ shape)
+    exposure, whole = depth @ seen, (counts[seen] % 1 == 0).all()
+    expected, dispersion = np.outer(depth, shape) * seen, np.ones(len(reads))
+    if np.nanmax(abs(counts - expected)) > 1e-9 * reads.max():
+        variance = _variance(counts, expected, depth[:, None] / np.maximum(exposure, 1e-300), 1)
+        dispersion = variance.sum(0) / np.maximum(reads, 1e-300)
+        dispersion = np.maximum(dispersion, 1 if whole else dispersion[reads > 0].min())
+    elif not whole:
+        message = "the counts are not whole numbers: if they were rescaled, the errors are wrong"
+        warnings.warn(message, PhysicsWarning, stacklevel=5)
+    return reads / dispersion, exposure / dispersion
+
+
+def _variance(
+    values: np.ndarray, expected: np.ndarray, leverage: np.ndarray, lowest: int = 0
+) -> np.ndarray:
+    """Of each value: a + b μ + c μ² in its expectation μ, fitted to the scatter of all replicates.
+
+    ``leverage`` is each value's share in its own expectation. With ``lowest=1``, a is 0.
+    """
+    leverage, seen = np.broadcast_to(leverage, values.shape), ~np.isnan(values)
+    used = seen & (leverage < 1 - 1e-9) & (expected > 0)
+    squares = (values - expected)[used] ** 2 / (1 - leverage[used])
+    powers = (np.where(seen, expected, 0)[..., None] / expected[used].mean()) ** np.arange(
+        lowest, 3
+    )
+    variance = np.full(values.shape, squares.mean())
+    for _ in range(8):
+        weight = 1 / (variance[used] + 1e-3 * squares.mean())
+        variance = powers @ nnls(powers[used] * weight[:, None], squares * weight)[0]
+    return np.asarray(np.maximum(variance, variance[used].min() * (lowest == 0)) * seen)

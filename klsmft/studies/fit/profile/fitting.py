@@ -1,0 +1,153 @@
+"""`fit_profile`: its arguments, and the steps from them to the result."""
+
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError, PhysicsWarning, naming, unknown_name
+from klsmft.estimate import Estimate
+from klsmft.memory import require_memory
+from klsmft.models.expressions import clean_name
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.values import shape_of_points
+from klsmft.numerics.profile.problem import bytes_to_solve, chain_tables
+from klsmft.numerics.profile.state import warn_of_doubts
+from klsmft.studies.fit.arguments import Bounds, names_to_fit
+from klsmft.studies.fit.profile.data import measured, refuse_impossible
+from klsmft.studies.fit.profile.errors import judge
+from klsmft.studies.fit.profile.result import ProfileFit, in_units
+from klsmft.studies.fit.profile.search import search
+from klsmft.studies.fit.profile.unknowns import unknowns_of
+from klsmft.studies.fit.uncertainty import listed, warn_of_open, withheld
+
+
+def fit_profile(
+    model: Model | Mapping[Any, Model],
+    n: int,
+    densities: Any = None,
+    *,
+    free: str | Iterable[str] | None = None,
+    error: Any = None,
+    counts: Any = None,
+    mean_density: Any = None,
+    mean_density_error: Any = None,
+    mask: Any = None,
+    labels: Mapping[str, Any] | None = None,
+    per_gene: str | Iterable[str] = (),
+    size: Any = None,
+    bounds: Bounds | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> ProfileFit:
+    """Fit the parameters of an open chain to the density along it, in the n-cluster theory.
+
+    For several chains, give the data as dicts by their names. So may be the model, the errors, the
+    mask, the size and a parameter's labels; anything else holds for all.
+
+    Args:
+        model: the value of a free parameter is a first guess.
+        densities: particles per site, ``[site]`` or ``[replicate, site]``, with NaN for none.
+        free: by default the parameters without a value. One is fitted at each site if it is a
+            `PerSite`, or has no value and is not just a rate of an end.
+        error: the standard errors of the densities. By default from the scatter of the replicates,
+            or else of the residuals.
+        counts: reads, in place of densities. They are taken to be Poisson's, unless replicates
+            scatter more.
+        mean_density: over the sites that are not masked. It goes with counts, or stands alone.
+        mask: the sites to leave out: their numbers from 0, or True at each.
+        labels: ``{"q": codons}`` gives sites with the same label the same value, on all chains.
+        per_gene: free parameters that each chain has values of its own for.
+        size: the number of sites, for a mean density alone.
+        bounds: ``{name: (low, high)}`` for free parameters.
+
+    Raises:
+        InputError: also for a profile that no rates could give.
+    """
+    given = densities, error, counts, mean_density, mean_density_error, mask
+    named = (list(x) for x in (densities, counts, mean_density) if isinstance(x, Mapping))
+    if not (genes := next(named, [None])):
+        raise InputError("the dict of profiles is empty")
+    models, data, layouts = {}, {}, {}
+    for gene in genes:
+        with naming(gene):
+            own = models[gene] = _open_model(_of(gene, model))
+            free = names = names_to_fit(own, free)
+            sites = own.size if size is None else _of(gene, size)
+            data[gene] = measured([_of(gene, each) for each in given], sites)
+            layouts[gene] = chain_tables(own, n, len(data[gene].density))
+            refuse_impossible(data[gene], own.width)
+    if len({each.has_errors for each in data.values()}) > 1:
+        raise InputError("some chains have errors or replicates and some none: give all errors")
+    lengths = {gene: len(each.density) for gene, each in data.items()}
+    unknowns = unknowns_of(
+        models, lengths, names, *_sharing(labels, per_gene, genes, names), bounds or {}
+    )
+    if not unknowns.moving.any():
+        raise InputError(f"a profile does not depend on {listed(names)}: it is the time scale")
+    needed = sum(map(bytes_to_solve, layouts.values()))
+    needed += 48.0 * len(unknowns.keys) * (sum(lengths.values()) + len(unknowns.keys))
+    require_memory(needed, "this fit", "take a smaller cluster, or fewer chains at once")
+
+    best = search(unknowns, data, layouts, progress or (lambda done: None))
+    judged = judge(unknowns, best)
+    stretch, keys = unknowns.stretch(best.x), list(map(str, unknowns.keys))
+    is_open = [place in judged.reasons for place in range(len(keys))]
+    found, covariance = withheld(
+        unknowns.values(best.x), judged.covariance * np.outer(stretch, stretch), is_open
+    )
+    pairs = zip(keys, found.value.tolist(), found.error.tolist(), strict=True)
+    result = ProfileFit(
+        estimates={name: Estimate(*pair) for name, *pair in pairs},
+        undetermined={keys[place]: why for place, why in judged.reasons.items()},
+        covariance=covariance,
+        chi_squared=judged.chi_squared,
+        degrees_of_freedom=judged.freedom,
+        _unknowns=unknowns,
+        _best=best,
+        _judgement=judged,
+    )
+    warn_of_open(result.undetermined)
+    if result.units:
+        warnings.warn(in_units(result.units), PhysicsWarning, stacklevel=2)
+    warn_of_doubts(np.array([response.doubt for response in best.responses]), stacklevel=3)
+    return result
+
+
+def _of(gene: Hashable, given: Any) -> Any:
+    """What an argument says of one chain."""
+    if not isinstance(given, Mapping):
+        return given
+    if gene not in given:
+        raise InputError(
+            "a dict by chain needs the data as a dict too"
+            if gene is None
+            else f"it is not among the chains {listed(given)}"
+        )
+    return given[gene]
+
+
+def _open_model(model: Model) -> Model:
+    if not dynamics_of(model).open or model.conserved:
+        raise InputError(
+            "fit_profile needs an open chain that particles enter and leave, such as "
+            f"TASEP(alpha=0.15), got {model!r}"
+        )
+    for name in (name for name, value in model.parameters.items() if shape_of_points(value)):
+        raise InputError(f"{name} must be one number, or a PerSite of one for each site")
+    return model
+
+
+def _sharing(
+    labels: Any, per_gene: str | Iterable[str], genes: list[Any], free: tuple[str, ...]
+) -> tuple[dict[str, dict[Hashable, Any]], list[str]]:
+    """The labels by parameter and chain, and the parameters that no two chains share."""
+    if not isinstance(labels, Mapping | None):
+        raise InputError('labels must name their parameter, as in labels={"q": codons}')
+    by_gene = {
+        clean_name(k): {gene: _of(gene, v) for gene in genes} for k, v in (labels or {}).items()
+    }
+    separate = list(map(clean_name, per_gene.split(",") if isinstance(per_gene, str) else per_gene))
+    for name in (name for name in (*by_gene, *separate) if name not in free):
+        raise unknown_name("free parameter", name, free)
+    return by_gene, separate

@@ -1,0 +1,92 @@
+"""The search for the likeliest values: an `approach` in each cluster up, and then a descent."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from klsmft.errors import ConvergenceError
+from klsmft.numerics.profile.density import Response
+from klsmft.numerics.profile.point import settles
+from klsmft.numerics.profile.tables import Tables
+from klsmft.studies.fit.descent import Minimum, Region, minimise, settled
+from klsmft.studies.fit.profile.approach import NEGLIGIBLE, approach, as_measured
+from klsmft.studies.fit.profile.data import Measured
+from klsmft.studies.fit.profile.problem import Chain, Linear, Prior
+from klsmft.studies.fit.profile.unknowns import Unknowns
+
+
+class Best(NamedTuple):
+    """The end of the search."""
+
+    x: np.ndarray
+    chains: list[Chain]
+    responses: list[Response]
+    smaller: tuple[int, np.ndarray] | None
+    """The cluster before the last, and the coordinates that it led to."""
+
+
+def search(
+    unknowns: Unknowns,
+    data: Mapping[Hashable, Measured],
+    layouts: Mapping[Hashable, Tables],
+    progress: Callable[[float], None],
+) -> Best:
+    """The likeliest coordinates, and the steady states there."""
+    levels = [dict(layouts)]
+    while any(tables.smaller() for tables in levels[0].values()):
+        levels.insert(0, {gene: tables.smaller() or tables for gene, tables in levels[0].items()})
+    x, prior, smaller, converged = unknowns.guess, Prior(unknowns), None, False
+    chains = [
+        Chain(gene, data[gene], unknowns, tables, as_measured(tables, data[gene]))
+        for gene, tables in levels[0].items()
+    ]
+    for done, level in enumerate(levels):
+        if done:
+            smaller = (max(chain.tables.n for chain in chains), x) if converged else None
+            chains = [_enlarged(chain, unknowns, level[chain.gene]) for chain in chains]
+        if all(settles(chain.equations, chain.rates(x)[0]) for chain in chains):
+            x, converged = approach(chains, unknowns, prior, x)
+        progress(0.8 * (done + 1) / len(levels))
+    starts = [x] if converged or smaller is None else [x, smaller[1]]
+    x, responses = _descended(chains, unknowns, prior, starts)
+    return Best(x, chains, responses, smaller)
+
+
+def _enlarged(chain: Chain, unknowns: Unknowns, tables: Tables) -> Chain:
+    state = tables.extended(chain.tables, chain.equations.on_sites(chain.state))
+    return Chain(chain.gene, chain.data, unknowns, tables, np.maximum(state, 1e-250))
+
+
+def _descended(
+    chains: list[Chain], unknowns: Unknowns, prior: Prior, starts: list[np.ndarray]
+) -> tuple[np.ndarray, list[Response]]:
+    """Least squares on true steady states, from the best of the starts."""
+
+    @functools.lru_cache(maxsize=2)
+    def steady(*x: float) -> list[Response] | None:
+        found = [chain.steady(np.array(x)) for chain in chains]
+        return [each for each in found if each] if all(found) else None
+
+    def linearise(x: np.ndarray) -> Linear:
+        if (responses := steady(*x)) is None:
+            return misfit * math.nan, jacobian
+        for chain, response in zip(chains, responses, strict=True):
+            chain.state = response.unknowns
+        return prior.added_to([c.misfit(r) for c, r in zip(chains, responses, strict=True)], x)
+
+    def descend(x: np.ndarray, steps: int) -> Minimum:
+        region = Region(unknowns.low, unknowns.high, np.ones(len(x)), unknowns.moving)
+        return minimise(linearise, x, region, steps, tolerance=NEGLIGIBLE / len(misfit))
+
+    starts = [x for x in starts if steady(*x)] or [x for x in [unknowns.guess] if steady(*x)]
+    if not starts:
+        raise ConvergenceError("the theory could not be solved for these rates: give first guesses")
+    start = min(starts, key=lambda x: float(np.sum(linearise(x)[0] ** 2)))
+    misfit, jacobian = linearise(start)
+    gain = np.sum((misfit @ np.linalg.qr(jacobian[:, unknowns.moving])[0]) ** 2)
+    best = Minimum(start, float(misfit @ misfit), gain < 10 * NEGLIGIBLE)
+    x = settled(descend, best, len(misfit)).x
+    return x, steady(*x) or []
