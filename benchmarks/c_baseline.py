@@ -63,6 +63,22 @@ def run_c(
     return Timed(hops / (sweeps * sites), time.perf_counter() - start, (warmup + sweeps) * count)
 
 
+def run_headways(
+    physics: tuple[float, ...], size: int, sweeps: int, detectors: int, bin_width: float, seed: int
+) -> tuple[np.ndarray, float]:
+    """The density of the headways of a half-filled ring, bin by bin, and the seconds taken."""
+    rng = np.random.default_rng(seed)
+    lattice = rng.permutation(np.arange(size) % 2).astype(np.uint8)
+    state = rng.integers(1, 2**64, 4, dtype=np.uint64)
+    last, counts = np.zeros(size, np.int64), np.zeros(1000, np.int64)
+    system, whole = (lattice.ctypes, size, *map(ctypes.c_double, physics)), ctypes.c_int64
+    watch = whole(detectors), whole(round(bin_width * size)), last.ctypes, counts.ctypes
+    loops, start = library(), time.perf_counter()
+    loops.ring(*system, whole(min(sweeps // 2, 5000) * size), state.ctypes)
+    loops.headways(*system, whole(sweeps * size), state.ctypes, *watch)
+    return counts / counts.sum() / bin_width, time.perf_counter() - start
+
+
 def run_open(alpha: float, beta: float, size: int, warmup: int, sweeps: int, seed: int) -> Timed:
     """The open TASEP with q = 1, from an empty chain."""
     state = np.random.default_rng(seed).integers(1, 2**64, 4, dtype=np.uint64)

@@ -22,9 +22,14 @@ static uint64_t threshold(double cost, double T) {
     return (uint64_t)(4294967296.0 * (cost <= 0 ? 1 : exp(-cost / T)));
 }
 
+/* The first `count` bonds. `last` has the attempt of the last hop over each, and `histogram` counts
+ * the headways in 1,000 bins of `width` attempts. */
+typedef struct { int64_t count, width, *last, *histogram; } Detectors;
+
 /* Returns the net number of hops along the field. The generator's state is carried in `state`. */
-int64_t ring(uint8_t *restrict n, uint32_t L, double J, double E, double T, int64_t attempts,
-             Generator *state) {
+static inline __attribute__((always_inline)) int64_t
+watched_ring(uint8_t *restrict n, uint32_t L, double J, double E, double T, int64_t attempts,
+             Generator *state, const Detectors *watch) {
     uint64_t rate[16];
     for (int w = 0; w < 16; w++) {
         int hop = (w >> 2 & 1) - (w >> 1 & 1), excess = (w >> 3) - (w & 1);
@@ -41,9 +46,24 @@ int64_t ring(uint8_t *restrict n, uint32_t L, double J, double E, double T, int6
         n[a] = na ^ fire;
         n[b] = nb ^ fire;
         hops += fire * (na - nb);
+        if (watch && (a < watch->count) & fire & na) {
+            int64_t bin = (watch->last[a] - attempts) / watch->width;
+            if (watch->last[a]) watch->histogram[bin < 999 ? bin : 999]++;
+            watch->last[a] = attempts;
+        }
     }
     *state = g;
     return hops;
+}
+
+int64_t ring(uint8_t *n, uint32_t L, double J, double E, double T, int64_t attempts,
+             Generator *state) {
+    return watched_ring(n, L, J, E, T, attempts, state, 0);
+}
+
+void headways(uint8_t *n, uint32_t L, double J, double E, double T, int64_t attempts,
+              Generator *state, int64_t count, int64_t width, int64_t *last, int64_t *histogram) {
+    watched_ring(n, L, J, E, T, attempts, state, &(Detectors){count, width, last, histogram});
 }
 
 /* Each row of `bonds` holds the two sites, then the three other neighbours of each. Even rows lie

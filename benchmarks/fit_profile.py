@@ -1,6 +1,7 @@
 """Rates from profiles: ``python benchmarks/fit_profile.py cost|simulated|counts|codons|jams``."""
 
 import multiprocessing
+import os
 import sys
 import warnings
 
@@ -57,6 +58,7 @@ def deviations(sites, alpha, width, per_site, seed, bottleneck=1):
 
 
 def calibration(cases, seeds):
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
     print("| | reads a site | rms of (fit - truth) / error | beyond 4 | left open |")
     print("|---|---|---|---|---|")
     with multiprocessing.get_context("spawn").Pool() as pool:

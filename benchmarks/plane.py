@@ -15,6 +15,7 @@ from c_baseline import run_c
 from timing import best_of, report
 
 import klsmft as km
+from klsmft.numerics.extrapolation import limit_in_plane
 
 CLOSURES = ["1", "2", "2x2", "3x2", "2x3", "3x3"]
 CURVES = [(J, E, t) for J in (1, -1) for E, t in [(1, 1.5), (4, 1.5), (1, 1.25)]]
@@ -37,7 +38,7 @@ def measure(name, densities):
         model = km.KLS(J, E, t * km.critical_temperature(J), dim=2)
         for density in densities:
             start = time.perf_counter()
-            fluxes.append(float(km.solve(model, n, density).flux))
+            fluxes.append(float(km.solve(model, n, density, check_stability=False).flux))
             seconds.append(time.perf_counter() - start)
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return np.reshape(fluxes, (len(CURVES), -1)), seconds[0], np.mean(seconds[1:]), peak
@@ -54,7 +55,29 @@ def compare(names, densities):
     for name, (flux, first, further, peak) in zip(names, results, strict=True):
         worst = [f"{max(row, key=abs):+.1%}" for row in flux[:, compared] / run.value - 1]
         print(f"| {name} | {' | '.join(worst)} | {first:.2g} | {further:.2g} | {peak / 1e9:.2g} |")
+    if names == CLOSURES:
+        table = dict(zip(names, (result[0][:, compared] for result in results), strict=True))
+        limit = limit_in_plane(np.stack([table[n] for n in ("2x2", "2x3", "3x2", "3x3")], -1))
+        judge("The paper's curves", limit, run)
     print(f"\nThe simulation's own error is at most {(run.error / run.value).max():.2%}.\n")
+
+
+def judge(name, limit, run):
+    miss = abs(limit.value - run.value)
+    print(
+        f"\n{name}: `extrapolate` is off by at most {(miss / run.value).max():.2%}, and by "
+        f"{(miss / limit.error).max():.2f} of its error; the simulation's error is at most "
+        f"{(run.error / run.value).max():.2%}."
+    )
+
+
+def elsewhere():
+    """Points that had no part in choosing how to extrapolate."""
+    J, E = np.array([[1, 1, 1, -1, -1, -1], [2, 8, 0.5, 2, 8, 0.5]])[..., None]
+    for acceptance in ("metropolis", "glauber"):
+        model, c = km.KLS(J, E, 4.2 - 1.1 * (J < 0), 2, acceptance), [0.2, 0.5]
+        run = km.simulate(model, 100, c, warmup=6000, sweeps=8000, replicas=32).flux
+        judge(f"Other points, {acceptance}", km.extrapolate(model, c).flux, run)
 
 
 def against_c():
@@ -74,4 +97,5 @@ if __name__ == "__main__":
     parser.add_argument("--every-density", action="store_true")
     arguments = parser.parse_args()
     compare(arguments.closures, EVERY_DENSITY if arguments.every_density else COMPARED)
+    elsewhere()
     against_c()

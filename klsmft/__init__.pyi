@@ -19,6 +19,8 @@ from .models.model_file import load_model as load_model
 from .models.model_file import save_model as save_model
 from .models.ordering import critical_temperature as critical_temperature
 from .models.values import PerSite as PerSite
+from .numerics.critical import CriticalPoint as CriticalPoint
+from .numerics.critical import critical_point as critical_point
 from .numerics.evolution import Evolution as Evolution
 from .numerics.evolution import evolve as evolve
 from .numerics.exact.state import ExactProfile as ExactProfile
@@ -28,9 +30,12 @@ from .numerics.extrapolation import Extrapolation as Extrapolation
 from .numerics.extrapolation import extrapolate as extrapolate
 from .numerics.extrema import Extremum as Extremum
 from .numerics.extrema import flux_extrema as flux_extrema
+from .numerics.headways import time_headways as time_headways
 from .numerics.profile.state import Profile as Profile
 from .numerics.response import FluxGradient as FluxGradient
 from .numerics.response import flux_gradient as flux_gradient
+from .numerics.stability import diffusion_coefficient as diffusion_coefficient
+from .numerics.stability import growth_rates as growth_rates
 from .numerics.steady import SteadyState as SteadyState
 from .numerics.steady import solve as solve
 from .sim import SimulatedProfile as SimulatedProfile
@@ -54,6 +59,7 @@ from .studies.plots.lattices import plot_space_time as plot_space_time
 from .studies.plots.sweeps import plot_convergence as plot_convergence
 from .studies.plots.sweeps import plot_flux as plot_flux
 from .studies.plots.sweeps import plot_gaps as plot_gaps
+from .studies.plots.sweeps import plot_headways as plot_headways
 from .studies.plots.sweeps import plot_heat_map as plot_heat_map
 from .studies.sweep.storage import load_sweep as load_sweep
 from .studies.sweep.storage import save_sweep as save_sweep

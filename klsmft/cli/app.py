@@ -16,10 +16,12 @@ from klsmft.cli.extrapolate import extrapolate
 from klsmft.cli.fit import fit
 from klsmft.cli.fit_profile import fit_profile
 from klsmft.cli.flux import flux
+from klsmft.cli.headways import headways
 from klsmft.cli.paper import paper
 from klsmft.cli.phases import phases
 from klsmft.cli.profile import profile
 from klsmft.cli.simulate import simulate
+from klsmft.cli.stability import critical_point, diffusion, growth_rates
 from klsmft.cli.sweep import sweep
 
 COMMANDS: list[Callable[..., None]] = [
@@ -27,6 +29,10 @@ COMMANDS: list[Callable[..., None]] = [
     flux,
     extrapolate,
     evolve,
+    headways,
+    growth_rates,
+    diffusion,
+    critical_point,
     simulate,
     exact,
     profile,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
+from klsmft.cli import parsing
 from klsmft.cli.grid import GridOptions, GridPlots, require_every_point
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Protocol, option
@@ -66,7 +67,7 @@ def _extrema(
     model_options: ModelOptions, options: GridOptions, output: Output
 ) -> tuple[Columns, dict[str, Any]]:
     """Print them, and return them as columns with their provenance."""
-    if not (clusters := options.clusters()):
+    if not (clusters := parsing.clusters(options.n)):
         raise InputError("--extrema come from the theory: give a cluster size --n")
     grid = model_options.grid(None)
 

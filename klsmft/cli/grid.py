@@ -6,7 +6,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions, densities
-from klsmft.cli.options import Density, Gaps, Initial, Patterns, Protocol, option
+from klsmft.cli.options import (
+    CheckStability,
+    Clusters,
+    Density,
+    Gaps,
+    Initial,
+    Patterns,
+    Protocol,
+    Simulate,
+    option,
+)
 from klsmft.cli.output import figure
 from klsmft.errors import ConvergenceError, InputError, unknown_name
 
@@ -21,26 +31,20 @@ class GridOptions:
 
     density: Density = None
     initial: Initial = None
-    n: Annotated[
-        str, option("--n", "N,N", "Cluster sizes: 1,2,4 or 2:8, in 2D also 3x2; or none.")
-    ] = "4"
+    n: Clusters = "4"
     gradients: Annotated[
         bool, option("--gradients", None, "Also dF/dc, and dF/d of each parameter.")
     ] = False
     gaps: Gaps = 0
     patterns: Patterns = None
-    simulate: Annotated[
-        bool, option("--simulate", None, "Also simulate each point.", "Simulation")
-    ] = False
-
-    def clusters(self) -> list[parsing.Size]:
-        return [] if self.n.strip().lower() == "none" else parsing.clusters(self.n)
+    simulate: Simulate = False
+    check_stability: CheckStability = True
 
     def plan(
         self, model_options: ModelOptions, protocol: Protocol, remote: bool = False
     ) -> "Study":
         """Check everything, and cut the work into batches."""
-        clusters = self.clusters()
+        clusters = parsing.clusters(self.n)
         protocol.check_wanted(self.simulate, besides="size")
         model, ranges = model_options.build_with_ranges()
 
@@ -62,6 +66,7 @@ class GridOptions:
             simulate=settings if self.simulate else None,
             size=settings.get("size") if chain else None,
             initial=self.initial,
+            check_stability=self.check_stability,
             remote=remote,
         )
 
@@ -89,7 +94,7 @@ class GridPlots:
         """Refuse now what could not be drawn afterwards."""
         if not any(self.paths):
             return
-        from klsmft.studies.plots.sweeps import MAX_CURVES
+        from klsmft.studies.plots.drawing import MAX_CURVES
         from klsmft.studies.sweep.results import label_of
 
         axes, size = study.grid.axes, study.grid.size

@@ -38,6 +38,13 @@ Initial = Annotated[
     str | None, of_model("--initial", "1100", "Start from this pattern, repeated, not a density.")
 ]
 Size = Annotated[int | None, of_chain("--size", "L", "The sites of an open chain.")]
+CheckStability = Annotated[
+    bool, option("--check-stability/--no-check-stability", None, "Warn of an unstable state.")
+]
+Simulate = Annotated[bool, option("--simulate", None, "Also simulate each point.", "Simulation")]
+Clusters = Annotated[
+    str, option("--n", "N,N", "Cluster sizes: 1,2,4 or 2:8, in 2D also 3x2; or none.")
+]
 Gaps = Annotated[int, option("--gaps", "COUNT", "Also the distribution of this many gaps.")]
 Patterns = Annotated[
     list[str] | None,
@@ -68,6 +75,12 @@ class Protocol:
     max_sweeps: Annotated[
         str | None, _run("--max-sweeps", "N", "Where to give up on --target-error.")
     ] = None
+
+    @staticmethod
+    def of(run: Any) -> dict[str, Any]:
+        """The settings that a simulation was run with."""
+        names = ("size", "warmup", "sweeps", "replicas", "seed")
+        return {name: getattr(run, name) for name in names}
 
     def given(self) -> dict[str, Any]:
         """The options that were given, as arguments of `simulate`."""

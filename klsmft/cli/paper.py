@@ -16,7 +16,7 @@ def _setting(flag: str, text: str) -> object:
 def paper(
     figure: Annotated[
         list[str] | None,
-        option("--figure", "NAME", "Only this one: 1 to 12, or a label. Can be repeated."),
+        option("--figure", "NAME", "Only this one: 1 to 13, or a label. Can be repeated."),
     ] = None,
     full: Annotated[
         bool, option("--full", None, "Simulate with the paper's protocol, not the quick one.")
@@ -40,7 +40,7 @@ def paper(
 
     Figures go by their printed numbers 1 to 10, or by their labels in the paper's source:
     fig-1 to fig-4, dhfig1 (5), dhfig2 (6), fig-5 (7), fig-6 (8), fig-7 (9) and figns (10).
-    Beyond the paper there are convergence (11) and dip (12).
+    Beyond the paper there are convergence (11), dip (12) and headways (13).
 
     Examples:
       klsmft paper
@@ -60,7 +60,7 @@ def paper(
     from klsmft.studies.sweep.workers import connect
 
     calculation = plan_paper(figures, protocol, output)
-    names = ", ".join(f"{each.number} ({each.label})" for each in figures) if figure else "1 to 12"
+    names = ", ".join(f"{each.number} ({each.label})" for each in figures) if figure else "1 to 13"
     dims = sorted({each.dim for each in figures})
     note(f"figure{'s' * (len(figures) > 1)} {names}, with {protocol.describe(*dims)}")
     with contextlib.ExitStack() as stack:

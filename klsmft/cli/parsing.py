@@ -81,13 +81,13 @@ def size(name: str, text: str) -> Size:
 
 
 def clusters(text: str) -> list[Size]:
-    """Cluster sizes joined by commas, where ``FIRST:LAST`` stands for every size between.
+    """Cluster sizes joined by commas, where ``FIRST:LAST`` stands for every size between; or none.
 
     >>> clusters("1,2,3x2"), clusters("2:5")
     ([1, 2, (3, 2)], [2, 3, 4, 5])
     """
     listed: list[Size] = []
-    for part in text.split(","):
+    for part in [] if text.strip().lower() == "none" else text.split(","):
         if ":" not in part:
             listed.append(size("n", part))
             continue

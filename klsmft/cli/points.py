@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     from klsmft.studies.sweep.grid import Grid
 
 
+_IN_WORDS = re.compile(
+    "(forward|reverse|species|steady|pair|actual|simulated|headway|growth|diffusion|critical)_"
+)
+
+
 @dataclass(frozen=True)
 class Measurements:
     """What to report of a state besides its flux."""
@@ -121,12 +126,13 @@ def column_heading(name: str) -> str:
             return form.format(name.removeprefix(prefix))
     if name.startswith("structure_factor_"):
         return f"S({float(name.removeprefix('structure_factor_')):g})"
-    own = name.startswith(("forward_", "reverse_", "species_", "steady_", "pair_", "actual_"))
-    return name.replace("_", " ") if own else name
+    return name.replace("_", " ") if _IN_WORDS.match(name) else name
 
 
 def cell(value: Any) -> str:
     """A number, or an `Estimate` to the digits that its error justifies."""
+    if isinstance(value, str):
+        return value
     return repr(value) if hasattr(value, "error") else digits(value)
 
 
@@ -161,8 +167,7 @@ def report(
         output.table(title, ["quantity", "value"], rows)
     else:
         table = (
-            [f"{values[i]:.9g}" for values in varying.values()]
-            + [cell(values[i]) for values in shown.values()]
+            [cell(values[i]) for values in [*varying.values(), *shown.values()]]
             for i in range(int(np.prod(shape)))
         )
         output.table(title, [column_heading(name) for name in [*varying, *shown]], table)

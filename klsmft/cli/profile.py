@@ -61,7 +61,7 @@ def profile(
         )
     size = chain_of(model, settings.pop("size", None)).length
     n = n or str(max(4, 2 * model.width))
-    clusters = [] if n.strip().lower() == "none" else parsing.clusters(n)
+    clusters = parsing.clusters(n)
     if not clusters and (control_plot or not (simulate or exact)):
         raise InputError("this needs the theory: give a cluster size --n")
     if exact and initial:

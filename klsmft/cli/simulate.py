@@ -72,7 +72,7 @@ def simulate(
     model, filling = grid.at(points)
     with progress_bar("Simulating") as progress:
         run = simulate(model, density=filling, **settings, checkpoint=checkpoint, progress=progress)
-    used = {name: getattr(run, name) for name in ("size", "warmup", "sweeps", "replicas", "seed")}
+    used = Protocol.of(run)
     title, origin = heading(grid, used), provenance(grid.model, **used, initial=initial)
     series = {"flux": run.flux_series}
     if len(model.conserved) < model.species:

@@ -52,10 +52,10 @@ class KLS(Model):
         vars(self).update(vars(_symbolic_kls(dim, acceptance)))
         self._assign({"J": J, "E": E, "T": T})
 
-    def _caveat(self, filling: np.ndarray) -> str | None:
+    def _caveat(self, filling: np.ndarray, stable: np.ndarray) -> str | None:
         if self.dim == 1:
             return None
-        return ordering_caveat(**self.parameters, density=filling[..., 1])
+        return ordering_caveat(**self.parameters, density=filling[..., 1], among=stable)
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.patterns import Pattern, parse_pattern
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.rules import Rule
-from klsmft.models.values import MAX_CHAIN, along_sites
+from klsmft.models.values import MAX_CHAIN, along_sites, as_values, require_untraced
 
 
 def is_uneven(model: Model) -> bool:
@@ -116,6 +116,35 @@ def bond_fluxes(dynamics: Dynamics, chain: Geometry, flows: Any, xp: Any = np) -
             inside = (origins == bonds - bond) | (not chain.ends)
             flux = flux + sign * inside * flows[..., origins, number]
     return flux
+
+
+def forward_bonds(rule: Rule) -> set[int]:
+    """The bonds, from its origin, over which the rule moves a particle along the field."""
+    return {bond for _, bond, sign in crossings(rule) if sign > 0}
+
+
+def detector_on(chain: Geometry, at: Any) -> int:
+    """The bond ``at``, from 0 or from the far end; by default the middle one."""
+    bond = chain.bonds // 2 if at is None else whole_number("at", at, -chain.bonds)
+    if bond >= chain.bonds:
+        raise InputError(f"this chain has the bonds 0 to {chain.bonds - 1}, got at={bond}")
+    return bond % chain.bonds
+
+
+def headway_times(model: Model, times: Any) -> np.ndarray:
+    """Check that the model has time headways, and that it can have these."""
+    dynamics = dynamics_of(model)
+    if dynamics.dim != 1:
+        raise InputError("time headways need a one-dimensional model")
+    if not any(map(forward_bonds, dynamics.rules)):
+        raise InputError(f"no rule of {model.name} moves a particle along the field")
+    require_untraced("time_headways", times)
+    array = np.asarray(as_values("times", times))
+    if not (np.isfinite(array) & (array >= 0)).all():
+        raise InputError(f"times must be finite and at least 0, got {times!r:.60}")
+    if dynamics.update == "parallel" and (array % 1).any():
+        raise InputError(f"under parallel update times must be whole numbers, got {times!r:.60}")
+    return array
 
 
 def crossings(rule: Rule) -> Iterator[tuple[int, int, int]]:

@@ -153,8 +153,8 @@ class Model:
         model._assign({**self._values, **changes})
         return model
 
-    def _caveat(self, filling: np.ndarray) -> str | None:
-        """Why a theory of the uniform phase may not apply at these parameters, if it may not."""
+    def _caveat(self, filling: np.ndarray, stable: np.ndarray) -> str | None:
+        """Why a uniform state may not be the true one, even at the points where it is stable."""
         return None
 
     def _assign(self, given: Mapping[str, Any]) -> None:

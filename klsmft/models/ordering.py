@@ -1,5 +1,8 @@
 """Where the 2D KLS model orders, so that theories of its uniform phase do not apply.
 
+The warning that is derived from the rules comes first. These curves add what it cannot see: a state
+that is stable to small waves but not to droplets, and T near 0, where round-off hides all growth.
+
 Two things here are exact, both without a field: Onsager's critical temperature, and Yang's
 coexistence curve for attraction. The rest are smooth curves through simulations of small lattices
 with Metropolis rates. They are good to about 10% in temperature: for a warning, not for a paper.
@@ -52,11 +55,11 @@ def ordering_temperature(J: Any, E: Any, density: Any) -> np.ndarray:
     return critical_temperature(J) * np.where(J > 0, separation, np.sqrt(np.maximum(margin, 0)))
 
 
-def ordering_caveat(J: Any, E: Any, T: Any, density: Any) -> str | None:
+def ordering_caveat(J: Any, E: Any, T: Any, density: Any, among: Any) -> str | None:
     """What to tell a user whose points lie in the ordered phase, if any do."""
     J, E, T, density = np.broadcast_arrays(J, E, T, density)
     boundary = ordering_temperature(J, E, density)
-    ordered = boundary > T
+    ordered = (boundary > T) & among
     if not ordered.any():
         return None
     J, E, T, c, boundary = (values[ordered][0] for values in (J, E, T, density, boundary))

@@ -1,6 +1,6 @@
 """Patterns: the states of a few sites, written ``"01*0"`` in 1D and ``"01/10"`` in 2D."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from klsmft.errors import InputError
 
@@ -55,9 +55,13 @@ def cells(rows: list[str]) -> Pattern:
 def at_origin(pattern: Iterable[tuple[Site, int]]) -> Pattern:
     """The pattern moved so that its bounding box starts at (0, 0)."""
     ordered = sorted(pattern)
-    left = min((x for (x, _), _ in ordered), default=0)
-    top = min((y for (_, y), _ in ordered), default=0)
+    left, top = corner([site for site, _ in ordered])
     return tuple(((x - left, y - top), state) for (x, y), state in ordered)
+
+
+def corner(sites: Sequence[Site]) -> Site:
+    """Where the bounding box starts."""
+    return min((x for x, _ in sites), default=0), min((y for _, y in sites), default=0)
 
 
 def sites_of(pattern: Pattern) -> tuple[Site, ...]:

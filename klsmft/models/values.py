@@ -76,6 +76,12 @@ def array_module(*trees: Any) -> Any:
     return jax.numpy if any(map(is_traced, jax.tree.leaves(trees))) else np
 
 
+def require_untraced(what: str, *trees: Any) -> None:
+    """Refuse the stand-ins of JAX where numbers are needed."""
+    if array_module(trees) is not np:
+        raise InputError(f"{what} cannot run under jit, grad or vmap: pass it plain arrays")
+
+
 def as_values(name: str, value: Any) -> Any:
     """A float, a read-only float64 array, or a tracer as it is. NaN is refused."""
     if isinstance(value, PerSite):

@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from klsmft.closures.choice import choose_closure
 from klsmft.errors import PhysicsWarning
+from klsmft.hierarchy.cluster import parse_cluster
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import mixes, with_only
-from klsmft.models.model import Model
-from klsmft.models.rates import Limits, evaluate_log_rates, is_boltzmann
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.rates import Limits, evaluate_log_rates, evaluate_rates, is_boltzmann
 from klsmft.models.values import array_module
 from klsmft.numerics.core.theory import Theory
-from klsmft.numerics.problem import Inputs
-from klsmft.numerics.routes import goes_by_time, steady_fields
+from klsmft.numerics.problem import Inputs, inputs_at
+from klsmft.numerics.routes import Fields, goes_by_time, steady_fields
+from klsmft.numerics.unstable import instability, unstable_waves
+from klsmft.numerics.waves.alarm import growing_waves, judges
+from klsmft.numerics.waves.spectrum import MAX_STATES
 
 _ON_THE_START = (
     "the steady state depends on the start{}: this is the one that a random filling{} leads to. "
@@ -27,19 +32,47 @@ _STUCK = (
 
 
 def warn_of_caveats(
-    model: Model, theory: Theory, inputs: Inputs, start_given: bool, log_table: Any = None
+    model: Model,
+    theory: Theory,
+    inputs: Inputs,
+    start_given: bool,
+    check_stability: bool = True,
+    found: Fields | None = None,
 ) -> None:
-    """Unless the inputs are traced. ``log_table`` is the answer, if it is at hand."""
+    """Unless the inputs are traced. ``found`` is the steady state, if it is at hand."""
     if array_module(inputs) is not np or not inputs.allowed.size:
         return
-    messages = [model._caveat(inputs.filling) if inputs.log_table is None else None]
+    messages = []
+    if check_stability:
+        waves = unstable_waves(model, theory, inputs, found)
+        messages.append(instability(model, inputs, waves))
+        if inputs.log_table is None:
+            messages.append(model._caveat(inputs.filling, np.isnan(waves[..., 0])))
     if not goes_by_time(theory, inputs):
         if (flags := _stuck(theory.dynamics, inputs)).any():
             messages.append(_STUCK.format(_where(flags)))
-    elif not start_given and (flags := _depends_on_start(theory, inputs, log_table)).any():
+    elif not start_given and (flags := _depends_on_start(theory, inputs, found)).any():
         evenly = "" if model.conserved else ", with every state equally likely,"
         messages.append(_ON_THE_START.format(_where(flags), evenly))
     for message in filter(None, messages):
+        warnings.warn(message, PhysicsWarning, stacklevel=3)
+
+
+def warn_if_wide_ring_is_unstable(model: Model, profile: Any) -> None:
+    """For the `Profile` of a uniform ring, which has a single table."""
+    dynamics, cluster = dynamics_of(model), parse_cluster(profile.n, 1)
+    if array_module(profile) is not np or not judges(dynamics, cluster, from_table=True):
+        return
+    good, tables = np.asarray(profile.converged), np.asarray(profile._tables)[..., 0, :]
+    if tables.shape[-1] > MAX_STATES:
+        return
+    waves, densities = np.full((*good.shape, 2), np.nan), np.asarray(profile.species_density)
+    inputs = inputs_at(model, np.concatenate([1 - densities.sum(-1)[..., None], densities], -1))
+    rates = evaluate_rates(dynamics.rates, inputs.values)
+    rates = np.broadcast_to(rates, (*good.shape, len(dynamics.rates)))[good]
+    closure = choose_closure(model, cluster)
+    waves[good] = growing_waves(closure, tables[good], rates, np.zeros(len(rates)))
+    if message := instability(model, inputs, waves):
         warnings.warn(message, PhysicsWarning, stacklevel=3)
 
 
@@ -56,7 +89,7 @@ def _stuck(dynamics: Dynamics, inputs: Inputs) -> np.ndarray:
     return with_only(dynamics, live & ~live.all(-1, keepdims=True), lambda rules: not mixes(rules))
 
 
-def _depends_on_start(theory: Theory, inputs: Inputs, log_table: Any) -> np.ndarray:
+def _depends_on_start(theory: Theory, inputs: Inputs, found: Fields | None) -> np.ndarray:
     """Where a very different start, with the same conserved densities, ends elsewhere."""
 
     def end(start: Inputs) -> np.ndarray:
@@ -64,7 +97,7 @@ def _depends_on_start(theory: Theory, inputs: Inputs, log_table: Any) -> np.ndar
             steady_fields(theory, start._replace(rough=~start.rough), "mark")["_log_table"]
         )
 
-    table = end(inputs) if log_table is None else np.exp(log_table)
+    table = end(inputs) if found is None else np.exp(found["_log_table"])
     flags = np.zeros(inputs.allowed.shape, bool)
     for start in _other_starts(theory, inputs):
         other = end(start)

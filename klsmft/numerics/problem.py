@@ -96,15 +96,20 @@ def rates_at(dynamics: Dynamics, inputs: Inputs) -> tuple[Array, Array]:
     ).all()
 
 
+def point_in_words(dynamics: Dynamics, inputs: Inputs, flags: np.ndarray, verb: str = "") -> str:
+    """The first point that is flagged, and how many are: " at E = 1 (2 of 9 points)"."""
+    named = dict(inputs.values)
+    if inputs.log_table is None and dynamics.conserved:
+        named["density"] = inputs.filling[..., 1:].sum(-1)
+    where = ", ".join(f"{name} = {x[flags][0]:g}" for name, x in named.items())
+    count = f" ({flags.sum()} of {flags.size} points{verb})"
+    return f" at {where}" * bool(where) + count * (flags.size > 1)
+
+
 def failed_at(theory: Theory, inputs: Inputs, failed: np.ndarray | None) -> str:
     """The opening of an error message."""
     where = ""
     if failed is not None and array_module(inputs) is np:
         failed = np.asarray(failed.reshape(*inputs.allowed.shape, -1).any(-1))
-        named = dict(inputs.values)
-        if inputs.log_table is None and theory.dynamics.conserved:
-            named["density"] = inputs.filling[..., 1:].sum(-1)
-        where = ", ".join(f"{name} = {x[failed][0]:g}" for name, x in named.items())
-        where = f" at {where}" * bool(where)
-        where += f" ({failed.sum()} of {failed.size} points failed)" * (failed.size > 1)
+        where = point_in_words(theory.dynamics, inputs, failed, " failed")
     return f"the {theory.cluster}-cluster equations could not be solved reliably{where}"

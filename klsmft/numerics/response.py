@@ -44,6 +44,7 @@ def flux_gradient(
     initial: Initial | None = None,
     closure: ClosureFunction | None = None,
     on_failure: OnFailure = "raise",
+    check_stability: bool = True,
 ) -> FluxGradient:
     """The steady flux with all its first derivatives, at every point. Arguments as for `solve`.
 
@@ -63,7 +64,8 @@ def flux_gradient(
     else:
         theory, inputs = check_solvable(model, n, density, closure, initial)
         found = steady_fields(theory, inputs, on_failure, slopes=True)
-        warn_of_caveats(model, theory, inputs, gives_start(model, density, initial))
+        start_given = gives_start(model, density, initial)
+        warn_of_caveats(model, theory, inputs, start_given, check_stability)
     by_density = found["by_species"][..., 0] if model.species == 1 else found["by_species"]
     found = jax.device_put(
         {**found, "by_density": by_density if model.conserved and initial is None else None}

@@ -1,6 +1,6 @@
 """The steady state of a closed system."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from klsmft.closures.custom import ClosureFunction
-from klsmft.errors import InputError
+from klsmft.errors import InputError, whole_number
 from klsmft.hierarchy.cluster import ClusterSpec
-from klsmft.models.chain import by_site
+from klsmft.models.chain import by_site, is_uneven
 from klsmft.models.filling import gives_start
 from klsmft.models.model import Model
-from klsmft.numerics.caveats import warn_of_caveats
+from klsmft.models.values import require_untraced
+from klsmft.numerics.caveats import warn_if_wide_ring_is_unstable, warn_of_caveats
 from klsmft.numerics.core.failure import OnFailure, check_on_failure, concrete
 from klsmft.numerics.core.theory import Theory
 from klsmft.numerics.initial_state import Initial, with_start
@@ -43,6 +44,26 @@ class SteadyState(ClusterState):
         slopes = steady_fields(self._theory, self._inputs, self._on_failure, slopes=True)
         return jax.device_put(slopes["by_species"][..., 0])
 
+    def ring_flux(self, size: int) -> Array:
+        """The flux of a ring of L sites, to first order in 1/L: F - χ F''(c) / 2L.
+
+        A ring's density cannot fluctuate, as that of L sites of the infinite line does with the
+        variance χ / L. It holds where L is far beyond the correlation length.
+        """
+        size, inputs = whole_number("size", size, 2), self._inputs
+        if self._model.dim != 1 or self._model.conserved != ((1,),) or inputs.log_table is not None:
+            raise InputError("a ring's flux needs one conserved species in 1D, at a given density")
+        require_untraced("ring_flux", inputs)
+        density, variance = np.asarray(self.density), np.asarray(self.compressibility)
+        # The flux bends over a range of densities that is no narrower than the variance.
+        step = np.nan_to_num(1e-3 * np.minimum(variance, density * (1 - density)))
+        above, below = (
+            replace(self, _inputs=inputs._replace(filling=inputs.filling + shift))
+            for shift in np.multiply.outer([1, -1], step[..., None] * [-1, 1])
+        )
+        bend = above.collective_velocity - below.collective_velocity
+        return self.flux - variance * bend / np.where(step > 0, 2 * step, 1) / (2 * size)
+
     def __repr__(self) -> str:
         flux = concrete(self.flux)
         shown = "<traced>" if flux is None else np.array2string(flux, precision=10, threshold=8)
@@ -58,6 +79,7 @@ def solve(
     initial: Initial | None = None,
     closure: ClosureFunction | None = None,
     on_failure: OnFailure = "raise",
+    check_stability: bool = True,
 ) -> Any:
     """The steady state of the n-cluster theory: a `SteadyState` of the infinite lattice, or with
     ends, a `PerSite`, a width or a size, the `Profile` of a chain.
@@ -74,6 +96,7 @@ def solve(
         closure: in 1D, a function of your own in place of the Markov product: see `close`.
         on_failure: ``"raise"`` a `ConvergenceError`, or ``"mark"`` the point with NaN and
             ``converged = False``.
+        check_stability: whether to warn if a wave would grow on the uniform state.
 
     >>> from klsmft import KLS
     >>> print(f"{solve(KLS(J=-1, E=3, T=0.5), 2, density=0.5).flux:.9f}")
@@ -84,11 +107,23 @@ def solve(
         from klsmft.numerics.profile.problem import chain_problem  # SciPy is slow to import
         from klsmft.numerics.profile.state import profile_of
 
-        return profile_of(chain_problem(model, n, size, density, initial, closure), on_failure)
+        profile = profile_of(chain_problem(model, n, size, density, initial, closure), on_failure)
+        if check_stability and profile.size == 1 and not is_uneven(model):
+            warn_if_wide_ring_is_unstable(model, profile)
+        return profile
     theory, inputs = check_solvable(model, n, density, closure, initial)
     state = steady_state(theory, model, inputs, on_failure)
-    warn_of_caveats(model, theory, inputs, gives_start(model, density, initial), state._log_table)
+    found = {name: getattr(state, name) for name in ("_log_table", "_zero", "converged")}
+    start_given = gives_start(model, density, initial)
+    warn_of_caveats(model, theory, inputs, start_given, check_stability, found)
     return state
+
+
+def tables_of(state: Any) -> tuple[np.ndarray, np.ndarray]:
+    """From what `solve` gives: ``[..., site, entry]``, and ``[...]`` the size that stands for 0."""
+    if isinstance(state, SteadyState):
+        return np.exp(np.asarray(state._log_table))[..., None, :], np.asarray(state._zero)
+    return np.asarray(state._tables), np.zeros(state.converged.shape)
 
 
 def check_solvable(

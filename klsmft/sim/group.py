@@ -14,7 +14,7 @@ from klsmft.sim.engine import kernel
 from klsmft.sim.engine.kernel import Intervals
 from klsmft.sim.engine.lanes import for_kernel, unpack
 from klsmft.sim.engine.random_numbers import STRATA, acceptance_table
-from klsmft.sim.engine.uneven import thinning_table
+from klsmft.sim.engine.uneven import Odds, thinning_table
 from klsmft.sim.plan import MAX_INTERVALS, Plan, Segment
 from klsmft.sim.record import Record
 
@@ -24,7 +24,7 @@ PASSES = 4
 
 def first_lattice(plan: Plan, group: int) -> np.ndarray:
     """The starting configurations, packed as ``[site, plane, word]``."""
-    rng, planes = _generator(plan, group), plan.circuit.planes
+    rng, planes = generator(plan, group), plan.circuit.planes
     members = list(zip(*plan.layout.members(group), strict=True))
     octets = np.zeros((planes, 8 * plan.layout.words, plan.sites), np.uint8)
     for lane, (replica, point) in enumerate(members):
@@ -37,12 +37,19 @@ def first_lattice(plan: Plan, group: int) -> np.ndarray:
 def table_of(plan: Plan, group: int) -> np.ndarray:
     """The group's acceptance table."""
     if plan.geometry.uneven:
-        return thinning_table(plan.circuit, _generator(plan, group, 0))
+        return thinning_table(plan.circuit, generator(plan, group, 0))
     replica, point = plan.layout.members(group)
     # Steps of about the golden ratio spread the replicas of a point evenly over the strata.
     offsets = (39 * replica + 23 * point) % STRATA
     probabilities = plan.rates[point] / plan.clock
     return acceptance_table(plan.circuit, probabilities, offsets, plan.layout.words)
+
+
+def attempts_of(plan: Plan, group: int) -> tuple[float, Odds | None]:
+    """The group's attempts in a sweep, and on an uneven chain where they are made."""
+    if plan.geometry.uneven:
+        return plan.thinned[group // plan.layout.ensembles]
+    return plan.attempts_per_sweep, None
 
 
 def draw_intervals(
@@ -73,9 +80,7 @@ def run_segments(
     devices = jax.local_devices()
     device = devices[group % len(devices)]
     statics = plan.dynamics, plan.shape, device.platform in kernel.SERIAL_PLATFORMS
-    per_sweep, odds = plan.attempts_per_sweep, None
-    if plan.geometry.uneven:
-        per_sweep, odds = plan.thinned[group // plan.layout.ensembles]
+    per_sweep, odds = attempts_of(plan, group)
     arrays = odds, for_kernel(record.lattices[group]), for_kernel(table_of(plan, group))
     odds, lattice, table = jax.device_put(arrays, device)
     shifts, tallies = record.shifts[group], record.tallies[group].copy()
@@ -83,7 +88,7 @@ def run_segments(
     started, advance = [], None
     for number, segment in enumerate(segments, record.segments):
         drawn = draw_intervals(
-            plan, segment, _generator(plan, group, record.doublings, number), per_sweep
+            plan, segment, generator(plan, group, record.doublings, number), per_sweep
         )
         padded = Intervals(*map(_padded, drawn._replace(movers=for_kernel(drawn.movers))))
         counts = np.array([segment.intervals, segment.intervals - segment.measured])
@@ -101,7 +106,8 @@ def run_segments(
     return np.asarray(lattice).view(np.uint64), shifts, tallies
 
 
-def _generator(plan: Plan, *purpose: int) -> np.random.Generator:
+def generator(plan: Plan, *purpose: int) -> np.random.Generator:
+    """An independent stream of random numbers for each purpose."""
     return np.random.Generator(
         np.random.PCG64(np.random.SeedSequence(plan.seed, spawn_key=purpose))
     )

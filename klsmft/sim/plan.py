@@ -18,7 +18,13 @@ from klsmft.models.geometry import Geometry, Size
 from klsmft.models.mixing import mixes, renews, with_only
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
-from klsmft.models.values import along_sites, as_values, broadcast_shape, is_traced, shape_of_points
+from klsmft.models.values import (
+    along_sites,
+    as_values,
+    broadcast_shape,
+    require_untraced,
+    shape_of_points,
+)
 from klsmft.precision import require_float64
 from klsmft.sim.engine.circuit import Circuit, compile_rules
 from klsmft.sim.engine.lanes import WORD, LaneLayout, OneWordEach
@@ -266,8 +272,7 @@ def plan_simulation(
     if math.prod(geometry.shape) > MAX_SITES:
         raise TooLargeError(f"size {size} is beyond the limit of {MAX_SITES:,} sites")
     replicas = whole_number("replicas", replicas, 1)
-    if any(map(is_traced, [density, *values_of(model).values()])):
-        raise InputError("simulate cannot run under jit, grad or vmap: pass it plain arrays")
+    require_untraced("simulate", density, values_of(model))
     start = starting_point(model, geometry, replicas, density, initial)
     shapes = {name: shape_of_points(value) for name, value in values_of(model).items()}
     points = broadcast_shape({**shapes, "the density or initial state": start.points})

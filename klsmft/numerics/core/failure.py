@@ -27,6 +27,9 @@ class Outcome(enum.IntEnum):
     SENSITIVE = enum.auto()
     NO_LIMIT = enum.auto()
     LONG_RANGE = enum.auto()
+    FROZEN = enum.auto()
+    NO_HOPS = enum.auto()
+    FAR_REACHING = enum.auto()
 
 
 CAUSES = {
@@ -47,6 +50,10 @@ CAUSES = {
     "or too unclear for the limit to be taken. Give a small temperature or rate in place of 0",
     Outcome.LONG_RANGE: "the correlations reach too far (beyond 1e8 sites) for the sum over "
     "distances. Use pair_correlation",
+    Outcome.FROZEN: "nothing moves in the steady state. critical_point finds where it comes alive",
+    Outcome.NO_HOPS: "in the steady state nothing hops along the field over that bond",
+    Outcome.FAR_REACHING: "the answer still depends on sites that are thousands away. Try an "
+    "earlier end",
 }
 
 

@@ -27,7 +27,7 @@ from klsmft.models.geometry import Geometry
 from klsmft.models.lattice import nearest_modes, particle_counts, pattern_on
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
-from klsmft.models.values import is_traced
+from klsmft.models.values import require_untraced
 from klsmft.numerics.exact.orbits import Orbits, check_size
 from klsmft.numerics.exact.stationary import long_time_limit
 
@@ -213,8 +213,7 @@ def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactSta
     dynamics = dynamics_of(model)
     geometry = finite_lattice(model, size)
     shape = geometry.shape
-    if any(map(is_traced, [density, *values_of(model).values()])):
-        raise InputError("solve_exact cannot run under jit, grad or vmap: pass it plain arrays")
+    require_untraced("solve_exact", density, values_of(model))
     filling = random_filling(model, density)
     points = points_shape(model, filling)
     if 0 in points:

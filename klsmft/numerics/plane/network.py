@@ -13,7 +13,7 @@ from klsmft.closures.plane.windows import PlaneClosure, Window
 from klsmft.errors import InputError, TooLargeError
 from klsmft.hierarchy.cluster import Shape, rectangle, word_number
 from klsmft.hierarchy.placements import transitions
-from klsmft.models.patterns import Pattern, at_origin, extent, sites_of
+from klsmft.models.patterns import Pattern, extent, sites_of
 from klsmft.numerics.chain import markov
 from klsmft.numerics.core.logspace import is_never, log_segment_sums, log_sum, log_sums, picked
 from klsmft.numerics.core.lowering import Terms
@@ -95,9 +95,10 @@ class PlaneNetwork(Network):
         scales = -norms[np.array([self.windows.index(move.window) for move in moves])]
         if shown is None:
             return scales
-        anchors = [at_origin(move.anchor) for move in moves]
+        anchors = [move.anchor for move in moves]
         rows = (
-            entries(self.cluster, self.states, sites_of(p))[word_number(p, self.states)]
+            entries(self.cluster, self.states, shape_of(sites_of(p)))[word_number(p, self.states)]
+            + self._table_at(sites_of(p))
             for p in anchors
         )
         own = log_sums([dict.fromkeys(row.tolist(), 1) for row in rows])(log_table)
@@ -147,7 +148,13 @@ class PlaneNetwork(Network):
     def _start(self, sites: Shape) -> int | None:
         """Where the table lists the states of these sites, if they are one of the cluster's."""
         shapes, shape = self.cluster.shapes, shape_of(sites)
-        return shapes.index(shape) * self.states ** len(shape) if shape in shapes else None
+        if shape not in shapes:
+            return None
+        return self._table_at(sites) + shapes.index(shape) * self.states ** len(shape)
+
+    def _table_at(self, sites: Shape) -> int:
+        """Where the table begins that these sites are read from: a uniform state has only one."""
+        return 0
 
     @functools.cached_property
     def _regions(self) -> Regions:

@@ -15,6 +15,7 @@ from klsmft.models.values import array_module, broadcast_shape
 from klsmft.numerics.profile.equations import system_of
 from klsmft.numerics.profile.point import Question
 from klsmft.numerics.profile.tables import Tables
+from klsmft.numerics.profile.terms import factors_from
 from klsmft.precision import require_float64
 
 MAX_WORDS, MAX_PARALLEL_WORDS = 4096, 64
@@ -40,8 +41,7 @@ class Request(NamedTuple):
         """``[..., factor]``."""
         xp = array_module(self.model, self.start)
         rates = site_rates(self.model, self.tables.chain, xp)
-        if self.model.update == "parallel":
-            rates = xp.concatenate([rates, 1 - rates], axis=-1)
+        rates = factors_from(self.tables.dynamics, rates, xp)
         return rates.reshape(*rates.shape[:-2], rates.shape[-2] * rates.shape[-1])
 
     def posed(self) -> tuple[Question, Any]:

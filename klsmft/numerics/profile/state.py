@@ -18,7 +18,7 @@ from klsmft.numerics.core.failure import OnFailure, Outcome, concrete, unless_fa
 from klsmft.numerics.core.host import differentiable
 from klsmft.numerics.profile.point import Answer, Doubt
 from klsmft.numerics.profile.problem import Request, require_room
-from klsmft.numerics.profile.tables import Tables
+from klsmft.numerics.profile.tables import Tables, allowed_by
 
 MAX_GAPS = 500
 SMALLEST = 1e-25
@@ -82,9 +82,7 @@ class Profile:
     def probability(self, pattern: str, at: int | None = None) -> Array:
         """The chance of a pattern that starts on site ``at``, from 0; by default the mean."""
         cells, starts = pattern_at(self._model, self._layout.chain, pattern, at)
-        allowed = np.ones((1 + max([0, *(x for (x, _), _ in cells)]), self._model.species + 1))
-        for (x, _), state in cells:
-            allowed[x] = np.arange(allowed.shape[1]) == state
+        allowed = allowed_by(cells, self._model.species + 1)
         return jax.device_put(self._chance(allowed, starts))
 
     def gap_distribution(self, count: int) -> Array:

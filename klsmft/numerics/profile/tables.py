@@ -18,6 +18,7 @@ import numpy as np
 from klsmft.hierarchy.cluster import Word, words
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.geometry import Geometry
+from klsmft.models.patterns import Pattern
 
 
 class Vocabulary:
@@ -35,11 +36,15 @@ class Vocabulary:
         self.branching = np.bincount(self.prefix)[self.prefix] > 1
         # `[word, first or last state]`, padded with the place after the last word.
         nothing = len(listed)
-        self.earlier, self.siblings = (
+        self.earlier, self.siblings, self.later = (
             np.array(
                 [[self.place.get(make(word, s), nothing) for s in range(states)] for word in listed]
             )
-            for make in (lambda word, s: (s, *word[:-1]), lambda word, s: (*word[:-1], s))
+            for make in (
+                lambda word, s: (s, *word[:-1]),
+                lambda word, s: (*word[:-1], s),
+                lambda word, s: (*word[1:], s),
+            )
         )
 
 
@@ -82,7 +87,7 @@ class Tables:
 
     def conditionals(self, tables: Any, xp: Any = np) -> Any:
         """P(the last site | those before it); 0 after what never happens."""
-        total = _summed(tables, self.words.siblings, xp)
+        total = summed_over(tables, self.words.siblings, xp)
         return tables / xp.where(total > 0, total, 1)
 
     def probability(self, tables: Any, allowed: np.ndarray, starts: np.ndarray, xp: Any) -> Any:
@@ -91,7 +96,7 @@ class Tables:
         weights = self.at(tables, starts, xp) * allowed[0, last]
         for step, states in enumerate(allowed[1:], 1):
             following = self.at(conditionals, starts + step, xp) * states[last]
-            weights = _summed(weights, self.words.earlier, xp) * following
+            weights = summed_over(weights, self.words.earlier, xp) * following
         return weights.sum(-1)
 
     def extended(self, smaller: "Tables", tables: Any, xp: Any = np) -> Any:
@@ -132,5 +137,14 @@ class Tables:
         return np.eye(len(self.words.place))[[self.words.place[tuple(w)] for w in windows.tolist()]]
 
 
-def _summed(tables: Any, places: np.ndarray, xp: Any) -> Any:
+def allowed_by(pattern: Pattern, states: int) -> np.ndarray:
+    """``[site, state]``, from site 0 on: whether the pattern admits it."""
+    allowed = np.ones((1 + max([0, *(x for (x, _), _ in pattern)]), states))
+    for (x, _), state in pattern:
+        allowed[x] = np.arange(states) == state
+    return allowed
+
+
+def summed_over(tables: Any, places: np.ndarray, xp: Any) -> Any:
+    """``[..., word]``: the sum over the relatives that a `Vocabulary` lists for each word."""
     return xp.concatenate([tables, 0 * tables[..., :1]], axis=-1)[..., places].sum(-1)

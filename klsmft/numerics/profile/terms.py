@@ -6,7 +6,7 @@ A real chain is then a matter of which rates are 0.
 
 import functools
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,11 @@ class Template(NamedTuple):
     """These two are ``[term]``: the sum that it belongs to, and a whole number."""
     look_ups: np.ndarray
     """``[term, look-up, kind / site / word or factor]``."""
+
+
+def factors_from(dynamics: Dynamics, rates: Any, xp: Any = np) -> Any:
+    """``[..., factor]``, as the look-ups number them, from the rates ``[..., rule]``."""
+    return xp.concatenate([rates, 1 - rates], axis=-1) if dynamics.update == "parallel" else rates
 
 
 @functools.lru_cache(maxsize=32)

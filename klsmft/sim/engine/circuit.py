@@ -54,6 +54,7 @@ class Circuit:
     """All that the kernel needs to know of a model."""
 
     planes: int
+    moves: tuple[TrialMove, ...]
     stencils: tuple[tuple[Site, ...], ...]
     """For each move the site in each slot, those that it changes first; all of one length."""
     flips: tuple[tuple[tuple[Diagram, Diagram], ...], ...]
@@ -115,6 +116,7 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
     distinct = tuple(dict.fromkeys(by_slot))
     return Circuit(
         planes=planes,
+        moves=tuple(moves),
         stencils=tuple(stencil + stencil[:1] * (slots - len(stencil)) for stencil, _ in moves),
         flips=distinct,
         flip_of_slot=tuple(map(distinct.index, by_slot)),

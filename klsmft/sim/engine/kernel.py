@@ -115,8 +115,21 @@ def scramble(shape: Size, lattice: jax.Array, movers: jax.Array, shifts: jax.Arr
     return lax.fori_loop(0, len(movers), translate, lattice)
 
 
-def draw_attempts(circuit: Circuit, shape: Size, places: Any, variates: jax.Array) -> Attempts:
-    """The attempts at the places ``(move, x, y)``, each accepted according to a random word."""
+def places_at(circuit: Circuit, shape: Size, odds: Odds | None, key: Any, counter: Any) -> Any:
+    """Where the attempts are made: ``(move, x, y)``, or entries of the odds."""
+    words = random_words(key, counter)
+    if odds:
+        return draw_entries(odds, words, random_words(~key, counter))
+    return draw_places(words, len(circuit.stencils), shape)
+
+
+def draw_attempts(
+    circuit: Circuit, shape: Size, places: Any, variates: jax.Array, odds: Odds | None = None
+) -> Attempts:
+    """The attempts at those places, each accepted according to a random word."""
+    if odds:
+        rows = level_rows(looked_up(odds.level, places), variates)
+        return Attempts(looked_up(odds.sites, places), rows)
     move, x, y = places
     offsets = (np.array(circuit.stencils) % shape).astype(np.uint32)
     dx, dy = (_of_move(move[:, None], offsets[..., axis]) for axis in (0, 1))
@@ -137,21 +150,13 @@ def random_sequential(
     counter = 2 * jnp.arange(min(CHUNK, 16 * len(lattice)), dtype=jnp.uint64)
 
     def places_from(first: Any) -> Any:
-        words = random_words(key, counter + 2 * first)
-        if odds:
-            return draw_entries(odds, words, random_words(~key, counter + 2 * first))
-        return draw_places(words, len(circuit.stencils), shape)
-
-    def attempts_at(places: Any, variates: jax.Array) -> Attempts:
-        if odds:
-            rows = level_rows(looked_up(odds.level, places), variates)
-            return Attempts(looked_up(odds.sites, places), rows)
-        return draw_attempts(circuit, shape, places, variates)
+        return places_at(circuit, shape, odds, key, counter + 2 * first)
 
     # The places are drawn a turn ahead, or XLA would draw them anew for each slot.
     def chunk(carry: Any) -> Any:
         done, lattice, places = carry
-        attempts = attempts_at(places, random_words(key, counter + 2 * done + 1))
+        variates = random_words(key, counter + 2 * done + 1)
+        attempts = draw_attempts(circuit, shape, places, variates, odds)
         count = jnp.minimum(steps - done, len(counter))
         lattice = fire(circuit, lattice, table, attempts, count.astype(jnp.uint32))
         return done + count, lattice, places_from(done + count)
@@ -174,7 +179,7 @@ def one_by_one(
 
     def decide(k: int, lattice: Any, table: Any, sites: Any, rows: Any, i: Any) -> list[Any]:
         stencil = [item(lattice, site) for site in item(sites, i)[k]]
-        return _flips(circuit, stencil, item(table, item(rows, i)[k]))
+        return flips_of(circuit, stencil, item(table, item(rows, i)[k]))
 
     def turn(i: Any, lattice: Any) -> Any:
         for k in range(several):
@@ -201,7 +206,7 @@ def checkerboard(
         claims = jnp.broadcast_to(jnp.where(waiting, order, count), sites.shape)
         earliest = jnp.full(len(lattice), count).at[sites].min(claims)
         ready = waiting & (earliest[sites] == order).all(axis=0)
-        flips = _flips(circuit, list(lattice[sites]), accept)
+        flips = flips_of(circuit, list(lattice[sites]), accept)
         for at, flip in zip(sites, circuit.flip_of_slot, strict=False):
             target = jnp.where(ready, at, len(lattice))
             lattice = lattice.at[target].set(lattice[at] ^ flips[flip], mode="drop")
@@ -220,24 +225,31 @@ def parallel(
     odds: Odds | None = None,
 ) -> jax.Array:
     """Make ``steps`` steps of a ring, in each of which every match fires with its probability."""
-    place = jnp.arange(shape[0], dtype=jnp.uint64)
 
     def step(i: jax.Array, old: jax.Array) -> jax.Array:
-        new = old
-        for move, stencil in enumerate(circuit.stencils):
-            words = random_words(key, (i * len(circuit.stencils) + move) * shape[0] + place)
-            seen = [jnp.roll(old, -x, axis=0) for x, _ in stencil]
-            levels = odds and odds.level[move :: len(circuit.stencils)]
-            rows = level_rows(levels, words) if odds else draw_rows(words, move)
-            flips = _flips(circuit, seen, table[rows])
-            for (x, _), flip in zip(stencil, circuit.flip_of_slot, strict=False):
-                new ^= jnp.roll(flips[flip], x, axis=0)
-        return new
+        return parallel_step(circuit, shape, old, table, key, i, odds)[0]
 
     return lax.fori_loop(jnp.uint64(0), steps, step, lattice)
 
 
-def _flips(circuit: Circuit, stencil: list[jax.Array], accept: jax.Array) -> list[jax.Array]:
+def parallel_step(
+    circuit: Circuit, shape: Size, old: Any, table: Any, key: Any, i: Any, odds: Odds | None
+) -> tuple[jax.Array, list[tuple[list[jax.Array], list[jax.Array]]]]:
+    """The lattice after step ``i``; and for each move, what it saw and what it flipped."""
+    new, made, place = old, [], jnp.arange(shape[0], dtype=jnp.uint64)
+    for move, stencil in enumerate(circuit.stencils):
+        words = random_words(key, (i * len(circuit.stencils) + move) * shape[0] + place)
+        seen = [jnp.roll(old, -x, axis=0) for x, _ in stencil]
+        levels = odds and odds.level[move :: len(circuit.stencils)]
+        rows = level_rows(levels, words) if odds else draw_rows(words, move)
+        flips = flips_of(circuit, seen, table[rows])
+        for (x, _), flip in zip(stencil, circuit.flip_of_slot, strict=False):
+            new ^= jnp.roll(flips[flip], x, axis=0)
+        made.append((seen, flips))
+    return new, made
+
+
+def flips_of(circuit: Circuit, stencil: list[jax.Array], accept: jax.Array) -> list[jax.Array]:
     """The bits ``[..., plane, word]`` that flip, for each of the circuit's distinct flips."""
 
     def leaf(rates: Any) -> Any:

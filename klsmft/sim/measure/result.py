@@ -19,6 +19,7 @@ from klsmft.sim.engine.kernel import CPU_OPTIONS
 from klsmft.sim.engine.lanes import for_kernel, in_state, states_in
 from klsmft.sim.engine.tally import count_in_lanes
 from klsmft.sim.measure import statistics
+from klsmft.sim.measure.headways import measured_headways
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
 
@@ -140,6 +141,28 @@ class Simulation:
         modes = nearest_modes(self._plan.shape, self.model.dim, k, k_across)
         value, error = (part[(..., *modes)] for part in self._spectrum)
         return Estimate(_plain(value), _plain(error))
+
+    def time_headways(
+        self,
+        times: Any,
+        *,
+        survival: bool = False,
+        bin_width: float | None = None,
+        at: int | None = None,
+        sweeps: int | None = None,
+    ) -> Estimate:
+        """``[..., *times.shape]``: what `klsmft.time_headways` calculates, from real hops.
+
+        The run is continued for this. On a ring every bond is a detector, up to 4,096 of them.
+
+        Args:
+            bin_width: of the bins round the times. By default they are too narrow to bias the
+                density, and that at t = 0 is NaN.
+            sweeps: the time in which headways may begin; by default 32 times the longest time.
+        """
+        asked = times, survival, bin_width, at, sweeps
+        found = measured_headways(self._plan, self._record, *asked)
+        return self._by_point(found.value, found.error)
 
     @property
     def configurations(self) -> np.ndarray:

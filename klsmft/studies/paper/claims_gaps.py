@@ -1,4 +1,4 @@
-"""What the paper says about the gaps between particles, in Figures 5, 6 and 10."""
+"""What the paper says about the gaps between particles, in Figures 5, 6 and 10; and in time, 13."""
 
 from klsmft.studies.paper.evidence import (
     ALIKE,
@@ -106,3 +106,13 @@ def exact_in_equilibrium(sweeps: Sweeps) -> Outcome:
 def traffic_has_no_dip(sweeps: Sweeps) -> Outcome:
     best = sweeps["traffic"].flux.idxmax("density")
     return bool((best == 0.5).all()), f"The peak lies at c = {listed(best)}."
+
+
+@claim(
+    13,
+    "Beyond the paper, which leaves time headways out as too hard: the 4-cluster describes them.",
+    LOOKS_RIGHT,
+)
+def time_headways(sweeps: Sweeps) -> Outcome:
+    simulated = measured(sweeps["headways-simulated"], "headway_distribution")
+    return agreement(sweeps["headways"].headway_distribution.sel(n=4), simulated, "headway", CLOSE)

@@ -1,4 +1,4 @@
-"""The paper's ten figures and two more: which part of which sweep each panel shows."""
+"""The paper's ten figures and three more: which part of which sweep each panel shows."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -152,6 +152,12 @@ FIGURES = [
         "The dip at half filling on the square lattice, with pairs and with rectangular clusters",
         [Panel("density", _DIP, {"J": -1, "T": ratio * T_C}) for ratio in (1.5, 1.25)],
         dim=2,
+    ),
+    Figure(
+        13,
+        "headways",
+        "Time headways at half filling, with the 2-cluster and the 4-cluster theory",
+        _both_signs("headway", "headways"),
     ),
 ]
 

@@ -11,9 +11,10 @@ from klsmft.studies.paper.protocol import Protocol
 from klsmft.studies.paper.settling import settled
 from klsmft.studies.paper.sweeps import DAWDLING, T_C
 from klsmft.studies.plots.drawing import colours, extend_legend, settings
-from klsmft.studies.plots.sweeps import plot_convergence, plot_flux, plot_gaps
+from klsmft.studies.plots.sweeps import plot_convergence, plot_flux, plot_gaps, plot_headways
 
 _UNSETTLED = "not settled"
+_DISTRIBUTIONS = {"gap": plot_gaps, "headway": plot_headways}
 
 Layers = dict[str, xr.Dataset]
 
@@ -45,9 +46,9 @@ def _draw_panel(ax: Axes, panel: Panel, layers: Layers) -> None:
         _traffic(ax, layers)
     elif "pair" in layers:
         _dip(ax, layers)
-    elif panel.x == "gap":
+    elif panel.x in _DISTRIBUTIONS:
         for layer in layers.values():
-            plot_gaps(layer, ax=ax)
+            _DISTRIBUTIONS[panel.x](layer, ax=ax)
     else:
         for layer in layers.values():
             plot_flux(layer, panel.x, ax=ax)
@@ -57,14 +58,14 @@ def _draw_panel(ax: Axes, panel: Panel, layers: Layers) -> None:
     _mark_unsettled(ax, layers["simulation"], panel.x)
     legend = ax.get_legend()
     assert legend is not None
-    if panel.x != "gap":
+    if panel.x not in _DISTRIBUTIONS:
         labels = [text.get_text() for text in legend.get_texts()]
         handles: list = legend.legend_handles
         ax.legend(handles, labels, loc="upper center", ncols=4, fontsize="small", columnspacing=1)
 
 
 def _mark_unsettled(ax: Axes, simulation: xr.Dataset, x: str) -> None:
-    values = simulation["simulated_gap_distribution" if x == "gap" else "simulated_flux"]
+    values = simulation[f"simulated_{x}_distribution" if x in _DISTRIBUTIONS else "simulated_flux"]
     at, values, doubtful = xr.broadcast(simulation[x], values, ~settled(simulation))
     if doubtful.any():
         points = at.values[doubtful.values], values.values[doubtful.values]

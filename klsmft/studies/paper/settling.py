@@ -27,7 +27,7 @@ def control_of(arguments: dict[str, Any], seed: int) -> dict[str, Any]:
     """The arguments of `sweep` for the control of a simulation."""
     settings = arguments["simulate"]
     lengths = {name: -(-settings[name] // SHORTER) for name in ("warmup", "sweeps")}
-    return arguments | {"gaps": 0, "simulate": settings | lengths | {"seed": seed}}
+    return arguments | {"gaps": 0, "headways": (), "simulate": settings | lengths | {"seed": seed}}
 
 
 def checked(simulation: xr.Dataset, control: xr.Dataset) -> xr.Dataset:

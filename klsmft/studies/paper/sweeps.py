@@ -40,6 +40,7 @@ def sweep_arguments(protocol: Protocol) -> dict[str, Arguments]:
     by_heat = _kls(J=SIGNS, E=1, T=_PLANE_TEMPERATURES, dim=2)
     traffic = _kls(J=-1, E=0, T=-4 / np.log(DAWDLING))
     converging = _kls(J=SIGNS, E=[1, 3], T=0.5)
+    waiting = _kls(J=SIGNS, E=[3, 4, STRONG], T=1)
     heated = _kls(J=SIGNS, E=FIELDS, T=_TEMPERATURES)
     sampled = _kls(J=SIGNS, E=FIELDS, T=_SIMULATED_TEMPERATURES)
 
@@ -62,6 +63,7 @@ def sweep_arguments(protocol: Protocol) -> dict[str, Arguments]:
         "zero-heat": _at(_kls(J=SIGNS, E=[1, 3.99, 4, 4.01, STRONG], T=0), _DENSITIES, n=2),
         "infinite-heat": _at(_kls(J=SIGNS, E=FIELDS, T=np.inf), _DENSITIES, n=2),
         "free": _at(_kls(J=0, E=FIELDS, T=[0.5, 2]), _DENSITIES, n=2),
+        "headways": _at(waiting, 0.5, n=[2, 4], headways=np.arange(161) / 8),
     }
     simulated = {
         "density": _at(cold, _SIMULATED_DENSITIES),
@@ -75,6 +77,7 @@ def sweep_arguments(protocol: Protocol) -> dict[str, Arguments]:
         "plane-heat": _at(by_heat, _SIMULATED_DENSITIES),
         "traffic-kls": _at(traffic, 0.5, gaps=GAPS),
         "convergence": _at(converging, 0.5),
+        "headways": _at(waiting, 0.5, headways=[0.25, 0.5, *range(1, 21)]),
     }
     for place, (name, arguments) in enumerate(simulated.items()):
         seed = 100 * protocol.seed + place

@@ -8,12 +8,21 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
+MAX_CURVES = 30
+
 _LABELS = {
     "density": "density c",
     "flux": "flux F",
     "n": "cluster size n",
     "gap": "empty sites ahead of a particle",
     "gap_distribution": "probability",
+    "headway": "time headway",
+    "headway_distribution": "probability density",
+    "headway_survival": "share of longer headways",
+    "wavenumber": "wavenumber k",
+    "growth_rate": "growth rate Re λ",
+    "frequency": "frequency −Im λ",
+    "diffusion_coefficient": "diffusion coefficient D",
 }
 
 

@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from klsmft.errors import InputError, TooLargeError, unknown_name
 from klsmft.studies.plots.drawing import (
+    MAX_CURVES,
     axes_or_new,
     axis_label,
     colours,
@@ -30,8 +31,6 @@ from klsmft.studies.sweep.results import inner_axes, label_of
 
 if TYPE_CHECKING:
     from klsmft.numerics.extrapolation import Extrapolation
-
-MAX_CURVES = 30
 
 _MARKERS = "osv^D<>ph"
 # The largest cluster gets the solid line.
@@ -59,6 +58,14 @@ def plot_gaps(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax = _draw_curves(results, "gap", "gap_distribution", ax)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax
+
+
+def plot_headways(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The distributions of the time headway, of a sweep that was run with ``headways=``."""
+    if isinstance(results, xr.Dataset) and "headway" not in results.dims:
+        raise InputError("this sweep has no time headways: run it with headways=range(20), say")
+    _axes(results, "headway_distribution")
+    return _draw_curves(results, "headway", "headway_distribution", ax)
 
 
 def plot_heat_map(
@@ -129,6 +136,7 @@ def plot_convergence(
         raise InputError("convergence is drawn for one point: extrapolate a single density")
     else:
         sizes, fluxes, title = np.array(results.sizes), np.ravel(results.fluxes), None
+        sizes = sizes if sizes.ndim == 1 else np.array([f"{a}×{b}" for a, b in sizes])
         band = ("n → ∞", results.flux.value, results.flux.error)
 
     ax = axes_or_new(ax)

@@ -87,20 +87,33 @@ class TheoryJob(Job):
     cluster: Cluster
     gradients: bool
     size: int | None
+    check_stability: bool
 
     @property
     def _options(self) -> dict[str, Any]:
-        return {"size": self.size, "initial": self.initial, "on_failure": "mark"}
+        return {
+            "size": self.size,
+            "initial": self.initial,
+            "on_failure": "mark",
+            "check_stability": False,
+        }
 
     def calculate(
         self, model: Model, density: Any, progress: Progress | None, scratch: Path | None
     ) -> dict[str, Any]:
         from klsmft.numerics.steady import solve
 
-        state = solve(model, self.cluster.spec, density, **self._options)
+        asked: Any = model, self.cluster.spec, density
+        options: Any = self._options | {"check_stability": self.check_stability}
+        state = solve(*asked, **options)
         found, converged = self.observables.of(state), np.asarray(state.converged)
         if self.gradients:
             found |= self._gradients(model, density)
+        if times := self.observables.headways:
+            from klsmft.numerics.headways import time_headways
+
+            found["headway_distribution"] = time_headways(*asked, times=times, **self._options)
+            converged = converged & np.isfinite(found["headway_distribution"]).all(-1)
         return found | {"status": np.where(converged, OK, FAILED)}
 
     def _gradients(self, model: Model, density: Any) -> dict[str, Any]:

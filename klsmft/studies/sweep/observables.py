@@ -8,6 +8,7 @@ import numpy as np
 
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate
+from klsmft.models.chain import headway_times
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.patterns import parse_pattern, read_grid
 
@@ -24,6 +25,8 @@ class Observables:
     patterns: tuple[str, ...]
     sites: int = 0
     """Of the longest chain, if profiles are kept."""
+    headways: tuple[float, ...] = ()
+    """The times of the headway distribution, which is no property of the state alone."""
 
     @property
     def inner_axes(self) -> dict[str, np.ndarray]:
@@ -33,6 +36,7 @@ class Observables:
             "gap": np.arange(self.gaps),
             "pattern": np.array(self.patterns),
             "site": np.arange(self.sites),
+            "headway": np.array(self.headways),
         }
         return {name: values for name, values in axes.items() if values.size}
 
@@ -47,7 +51,7 @@ class Observables:
 
 
 def choose_observables(
-    model: Model, gaps: int = 0, patterns: Sequence[str] = (), sites: int = 0
+    model: Model, gaps: int = 0, patterns: Sequence[str] = (), sites: int = 0, headways: Any = ()
 ) -> Observables:
     """Check the request."""
     if (gaps := whole_number("gaps", gaps, 0)) > MAX_GAPS:
@@ -60,11 +64,13 @@ def choose_observables(
         names += ["steady_density"] + ["species_density"] * (model.species > 1)
     if dynamics_of(model).open and gaps:
         raise InputError("gaps differ along an open chain: ask for a pattern, such as 101")
-    if sites and "site" in model.parameters:
-        raise InputError("the profiles have an axis called site: give that parameter another name")
+    times = np.unique(headway_times(model, headways)).tolist() if np.size(headways) else []
+    for axis, used in (("site", sites), ("headway", times)):
+        if used and axis in model.parameters:
+            raise InputError(f"the results have an axis called {axis}: rename that parameter")
     names += ["density_profile", "flux_profile"] * bool(sites)
     written = dict.fromkeys("/".join(read_grid(pattern)) for pattern in listed)
-    return Observables(tuple(names), model.species, gaps, tuple(written), sites)
+    return Observables(tuple(names), model.species, gaps, tuple(written), sites, tuple(times))
 
 
 def inner_axis(name: str) -> tuple[str, ...]:
@@ -72,9 +78,9 @@ def inner_axis(name: str) -> tuple[str, ...]:
     first_word, _, rest = name.removeprefix("simulated_").partition("_")
     if first_word == "site" or (first_word in ("density", "flux") and rest.startswith("profile")):
         return ("site",)
-    return {"gap": ("gap",), "species": ("species",), "probability": ("pattern",)}.get(
-        first_word, ()
-    )
+    if first_word in ("gap", "species", "headway"):
+        return (first_word,)
+    return ("pattern",) if first_word == "probability" else ()
 
 
 def _stacked(parts: list[Any]) -> Any:

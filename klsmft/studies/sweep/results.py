@@ -27,8 +27,9 @@ _TAKEN = re.compile(
 
 def inner_axes(variables: Container[Any]) -> tuple[str, ...]:
     """Axes within one point, of a sweep with these variables. In a table they run across."""
-    profiles = "density_profile" in variables or "simulated_density_profile" in variables
-    return ("species", "gap", "pattern", *["site"] * profiles)
+    optional = {"site": "density_profile", "headway": "headway_distribution"}
+    used = (axis for axis, x in optional.items() if x in variables or f"simulated_{x}" in variables)
+    return ("species", "gap", "pattern", *used)
 
 
 def label_of(parameter: str) -> str:

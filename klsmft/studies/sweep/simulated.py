@@ -50,8 +50,10 @@ class SimulationJob(Job):
                 checkpoint=checkpoint,
                 progress=progress,
             )
-        found = {}
-        for name, estimate in self.observables.of(run).items():
+        found, measured = {}, self.observables.of(run)
+        if times := self.observables.headways:
+            measured["headway_distribution"] = run.time_headways(times)
+        for name, estimate in measured.items():
             found[f"simulated_{name}"] = estimate.value
             found[f"simulated_{name}_error"] = estimate.error
         if "simulated_steady_density" not in found:

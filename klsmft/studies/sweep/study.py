@@ -38,8 +38,10 @@ def sweep(
     gradients: bool = False,
     gaps: int = 0,
     patterns: Sequence[str] = (),
+    headways: Any = (),
     initial: str | None = None,
     size: int | None = None,
+    check_stability: bool = True,
     simulate: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
     client: Any = None,
@@ -58,8 +60,10 @@ def sweep(
         gradients: also record ``dflux_dE`` and so on, for every parameter and the density.
         gaps: also record the distribution of the gaps 0 to ``gaps - 1``.
         patterns: also record the probability of each of these, such as ``["1100", "0011"]``.
+        headways: also record the distribution of `time_headways` at these times.
         initial: instead of a density, a pattern that repeats, to start from.
         size: of an open chain, for theory and simulation, unless a `PerSite` implies it.
+        check_stability: whether to warn if a wave would grow on a uniform state.
         simulate: the settings of `simulate`: size, and any of warmup, sweeps, replicas, seed,
             target_error and max_sweeps.
         checkpoint: a folder to save into as the sweep goes, and to resume from.
@@ -79,7 +83,7 @@ def sweep(
     from klsmft.studies.sweep.storage import to_dataset
 
     asked = model, n, density, parameters, gradients, gaps, patterns, simulate, initial, size
-    study = plan_sweep(*asked, remote=client is not None)
+    study = plan_sweep(*asked, headways, check_stability, remote=client is not None)
     return to_dataset(study.run(checkpoint=checkpoint, client=client, progress=progress))
 
 
@@ -169,6 +173,7 @@ class Study:
                 f"sites of {name}": np.concatenate([np.append(gene, -1) for gene in genes.values()])
                 for name, genes in self.grid.genes.items()
             },
+            **({"headways": np.array(times)} if (times := self.observables.headways) else {}),
             **self.start,
             **self.protocol,
             "batches": np.array([len(batch.points) for batch in self.batches]),
@@ -186,6 +191,8 @@ def plan_sweep(
     simulate: Mapping[str, Any] | None = None,
     initial: str | None = None,
     size: int | None = None,
+    headways: Any = (),
+    check_stability: bool = True,
     remote: bool = False,
 ) -> Study:
     """Check the arguments of `sweep`, and cut the work into batches, without running any.
@@ -207,7 +214,7 @@ def plan_sweep(
         size = simulate.get("size") if size is None else size
         simulate = simulate if size is None else {"size": size, **simulate}
     longest = max(chain_of(each, size).length if is_uneven(each) else 0 for each in chains)
-    observables = choose_observables(model, gaps, patterns, longest)
+    observables = choose_observables(model, gaps, patterns, longest, headways)
     columns = (
         10
         + sum(map(len, observables.inner_axes.values()))
@@ -220,7 +227,7 @@ def plan_sweep(
     batches, settings = [], {}
     with allowing(math.inf if remote else None):
         for place, cluster in enumerate(clusters):
-            job = TheoryJob(observables, initial, cluster, bool(gradients), size)
+            job = TheoryJob(observables, initial, cluster, bool(gradients), size, check_stability)
             batches += theory_batches(grid, place, job)
         if simulate is not None:
             from klsmft.studies.sweep.simulated import protocol, simulation_batches

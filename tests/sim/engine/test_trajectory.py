@@ -48,7 +48,7 @@ def plain_loop(plan, point, lattice):
     lattice, shift = lattice.reshape(plan.shape).tolist(), np.zeros(2, int)
     for count, segment in enumerate(plan.segments(0)):
         drawn = group.draw_intervals(
-            plan, segment, group._generator(plan, int(number), 0, count), plan.attempts_per_sweep
+            plan, segment, group.generator(plan, int(number), 0, count), plan.attempts_per_sweep
         )
         for steps, key, movers, shifts in zip(*drawn, strict=True):
             shift += lanes.unpack(movers)[:, lane] @ shifts

@@ -1,0 +1,75 @@
+"""``klsmft headways``: the distribution of the time between two hops over one bond."""
+
+from typing import Annotated, Any
+
+from klsmft.cli import parsing
+from klsmft.cli.curves import Curves
+from klsmft.cli.model import ModelOptions
+from klsmft.cli.options import (
+    CheckStability,
+    Clusters,
+    Density,
+    Initial,
+    Protocol,
+    Simulate,
+    option,
+)
+from klsmft.cli.output import Output, Plot, progress_bar
+from klsmft.errors import InputError
+
+
+def headways(
+    model_options: ModelOptions,
+    protocol: Protocol,
+    output: Output,
+    density: Density = None,
+    initial: Initial = None,
+    n: Clusters = "4",
+    times: Annotated[
+        str, option("--times", "T1,T2|FIRST:LAST:COUNT", "The headways, in sweeps.")
+    ] = "0:20:21",
+    survival: Annotated[
+        bool, option("--survival", None, "Give the share of longer headways, not the density.")
+    ] = False,
+    at: Annotated[
+        int | None, option("--at", "BOND", "On a chain, the detector; by default in the middle.")
+    ] = None,
+    simulate: Simulate = False,
+    check_stability: CheckStability = True,
+    plot: Plot = None,
+) -> None:
+    """Calculate the distribution of time headways, beside simulation.
+
+    Examples:
+      klsmft headways --J -1 --E 3 --T 0.5 --density 0.5 --n 2,4 \\
+          --times 0:20:41 --simulate --plot headways.png
+      klsmft headways --model nagel-schreckenberg --p 0.25 --density 0.3
+    """
+    output.check(plot)
+    clusters, when = parsing.clusters(n), parsing.values("times", times)
+    if not clusters and not simulate:
+        raise InputError("there is nothing to calculate: give a cluster size --n, or --simulate")
+    grid = model_options.grid(density)
+
+    import numpy as np
+
+    from klsmft.models.chain import headway_times, is_uneven
+    from klsmft.numerics.headways import time_headways
+    from klsmft.sim import simulate as run_simulation
+
+    chain, name = is_uneven(grid.model), f"headway_{'survival' if survival else 'distribution'}"
+    protocol.check_wanted(simulate, besides="size" * chain)
+    model, filling = grid.at(grid.possible())
+    asked: dict[str, Any] = {"survival": survival, "at": at}
+    asked["times"] = headway_times(model, np.atleast_1d(when))
+    settings = protocol.given() if chain else protocol.settings(model)
+    start: Any = {"initial": initial, "size": settings.get("size") if chain else None}
+    curves = Curves(grid, clusters, {"headway": asked["times"]}, plot)
+    options = asked | start | {"check_stability": check_stability}
+    found = curves.calculate(lambda model, n, c: {name: time_headways(model, n, c, **options)})
+    measured = used = None
+    if simulate:
+        with progress_bar("Simulating") as bar:
+            run = run_simulation(model, density=filling, initial=initial, **settings, progress=bar)
+            measured, used = run.time_headways(**asked), Protocol.of(run)
+    curves.show(output, found, [name], measured, used, at=at, **start)

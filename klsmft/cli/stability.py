@@ -1,0 +1,142 @@
+"""``klsmft growth-rates``, ``diffusion`` and ``critical-point``: waves on a uniform state."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
+
+from klsmft.cli import parsing
+from klsmft.cli.curves import Curves
+from klsmft.cli.model import ModelOptions
+from klsmft.cli.options import Density, Initial, option
+from klsmft.cli.output import Output, Plot
+from klsmft.errors import ConvergenceError, InputError
+
+if TYPE_CHECKING:
+    from klsmft.studies.sweep.grid import Grid
+
+Clusters = Annotated[str, option("--n", "N,N", "Cluster sizes: 1,2,4 or 2:8, in 2D also 3x2.")]
+
+
+def growth_rates(
+    model_options: ModelOptions,
+    output: Output,
+    density: Density = None,
+    initial: Initial = None,
+    n: Clusters = "4",
+    k: Annotated[
+        str, option("--k", "K1,K2|FIRST:LAST:COUNT", "Along the field, in radians per site.")
+    ] = "0:3.141592653589793:25",
+    k_across: Annotated[
+        str | None, option("--k-across", "K", "In 2D, across the field: one, or one for each --k.")
+    ] = None,
+    plot: Plot = None,
+) -> None:
+    """Calculate how fast each wave on the steady state grows, and how it moves.
+
+    The slowest wave goes as exp(ikx + λt), with λ = growth rate - i × frequency.
+
+    Examples:
+      klsmft growth-rates --J 1 --E 0,2 --T 1 --density 0.3 --plot waves.png
+      klsmft growth-rates --dim 2 --J 1 --E 4 --T 2.5,3.5 --density 0.5 \\
+          --k 0 --k-across 0:1.5:31 --plot strips.png
+    """
+    output.check(plot)
+    clusters, along = _clusters(n), parsing.values("k", k)
+    across = None if k_across is None else parsing.values("k_across", k_across)
+    grid = model_options.grid(density)
+
+    import numpy as np
+
+    from klsmft.numerics.stability import growth_rates
+
+    def theory(*point: Any) -> dict[str, Any]:
+        rates = growth_rates(*point, k=np.atleast_1d(along), k_across=across, initial=initial)
+        return {"growth_rate": rates.real, "frequency": -rates.imag}
+
+    sideways = np.size(along) == 1 < np.size(across or 0)
+    axis: Any = {"wavenumber_across": across} if sideways else {"wavenumber": along}
+    curves = Curves(grid, clusters, {name: np.atleast_1d(x) for name, x in axis.items()}, plot)
+    found = curves.calculate(theory)
+    drawn = list(found) if np.any(found["frequency"]) else ["growth_rate"]
+    curves.show(output, found, drawn, initial=initial, k=k, k_across=k_across)
+
+
+def diffusion(
+    model_options: ModelOptions,
+    output: Output,
+    density: Density = None,
+    initial: Initial = None,
+    n: Clusters = "4",
+    across: Annotated[bool, option("--across", None, "In 2D, across the field.")] = False,
+    plot: Plot = None,
+) -> None:
+    """Calculate the collective diffusion coefficient.
+
+    Examples:
+      klsmft diffusion --J -0.25,0.25 --E 0 --T 1 --density 0:1:41 --plot D.png
+      klsmft diffusion --dim 2 --J 1 --E 2 --T 3.5 --density 0.5 --across
+    """
+    output.check(plot)
+    curves = Curves(model_options.grid(density), _clusters(n), {}, plot)
+
+    from klsmft.numerics.stability import diffusion_coefficient
+
+    name = "diffusion_coefficient"
+    found = curves.calculate(
+        lambda *point: {name: diffusion_coefficient(*point, across=across, initial=initial)}
+    )
+    curves.show(output, found, [name], initial=initial, across=across or None)
+
+
+def critical_point(
+    model_options: ModelOptions,
+    output: Output,
+    parameter: Annotated[str, option("--parameter", "NAME", "What to vary; it may be density.")],
+    between: Annotated[str, option("--between", "A,B", "Stable at one end, and not at the other.")],
+    density: Density = None,
+    initial: Initial = None,
+    n: Clusters = "4",
+    plot: Plot = None,
+) -> None:
+    """Find where the steady state turns unstable or dies out.
+
+    Examples:
+      klsmft critical-point --dim 2 --J 1 --E 0:10:11 --density 0.5 \\
+          --parameter T --between 2,4 --n 2,2x2 --plot boundary.png
+      klsmft critical-point --model contact-process --density 1 \\
+          --parameter lambda --between 1,4 --n 2:4
+    """
+    output.check(plot)
+    ends: Any = parsing.values("between", between)
+    curves = Curves(_without(parameter, between, model_options, density), _clusters(n), {}, plot)
+
+    import numpy as np
+
+    from klsmft.numerics.critical import critical_point
+
+    name, points = f"critical_{parameter}", len(curves.grid.possible())
+
+    def theory(model: Any, cluster: Any, filling: Any) -> dict[str, Any]:
+        options: dict[str, Any] = {"on_failure": "mark" if points > 1 else "raise"}
+        found = critical_point(model, cluster, parameter, ends, filling, initial=initial, **options)
+        parts = {name: found.value, "kind": found.kind, "k": found.k, "k_across": found.k_across}
+        return {k: np.broadcast_to(x, points) for k, x in list(parts.items())[: 2 + model.dim]}
+
+    found = curves.calculate(theory)
+    curves.show(output, found, [name], initial=initial, between=between)
+    if missing := np.isnan(found[name]).sum():
+        raise ConvergenceError(f"{missing} of the points have no such value between {between}")
+
+
+def _without(name: str, between: str, options: ModelOptions, density: list[str] | None) -> "Grid":
+    """The grid of all but the parameter that varies, which is checked at one end of its range."""
+    if name == "density":
+        return options.grid(density)
+    setting = f"{name}={between.partition(',')[0]}"
+    grid = replace(options, assignments=[*(options.assignments or []), setting]).grid(density)
+    return replace(grid, parameters={k: v for k, v in grid.parameters.items() if k != name})
+
+
+def _clusters(text: str) -> list[parsing.Size]:
+    if not (clusters := parsing.clusters(text)):
+        raise InputError("waves come from the theory: give a cluster size --n")
+    return clusters

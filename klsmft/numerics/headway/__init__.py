@@ -1,0 +1,1 @@
+"""Time headways: the site-by-site equations, given that no hop has passed a detector yet."""

@@ -1,0 +1,68 @@
+"""The warning that a uniform state is unstable, for any rules."""
+
+import jax
+import numpy as np
+
+from klsmft.closures.choice import choose_closure
+from klsmft.closures.custom import CustomClosure
+from klsmft.errors import TooLargeError
+from klsmft.hierarchy.cluster import Cluster
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.rates import evaluate_rates
+from klsmft.numerics.core.logspace import NEVER
+from klsmft.numerics.core.table import entries
+from klsmft.numerics.core.theory import Theory
+from klsmft.numerics.problem import Inputs, point_in_words, theory_for
+from klsmft.numerics.routes import Fields, steady_fields
+from klsmft.numerics.waves.alarm import growing_waves, in_words, judges
+
+
+def unstable_waves(
+    model: Model, theory: Theory, inputs: Inputs, found: Fields | None
+) -> np.ndarray:
+    """``[..., along / across]``: a wave that grows, or NaN. ``found`` is the state, if at hand."""
+    dynamics, from_table = theory.dynamics, inputs.log_table is not None
+    waves, suspect = np.full((*inputs.allowed.shape, 2), np.nan), np.array(inputs.allowed)
+    if isinstance(theory.closure, CustomClosure):
+        return waves
+    for cluster in judges(dynamics, theory.cluster, from_table):
+        if not suspect.any():
+            break
+        judge = theory_for(choose_closure(model, cluster))
+        here, own = jax.tree.map(lambda x: np.asarray(x)[suspect], (inputs, found))
+        try:
+            if from_table and judge is not theory:
+                own = own or steady_fields(theory, here, "mark")
+                here = here._replace(log_table=_within(theory, own, cluster))
+            state = own if own and judge is theory else steady_fields(judge, here, "mark")
+            good, k = state["converged"], waves[suspect]
+            rates = evaluate_rates(dynamics.rates, here.values)
+            rates = np.broadcast_to(rates, (len(good), len(dynamics.rates)))
+            tables = np.exp(state["_log_table"][good])
+            k[good] = growing_waves(judge.closure, tables, rates[good], state["_zero"][good])
+        except TooLargeError:
+            break
+        waves[suspect] = k
+        suspect[suspect.copy()] = ~good | ~np.isnan(k[:, 0])
+    return waves
+
+
+def instability(model: Model, inputs: Inputs, waves: np.ndarray) -> str | None:
+    """What to tell the user about these, if any grows."""
+    if not (growing := ~np.isnan(waves[..., 0])).any():
+        return None
+    dynamics = dynamics_of(model)
+    return (
+        f"the uniform state{point_in_words(dynamics, inputs, growing)} is unstable to "
+        f"{in_words(waves[growing][0], dynamics.dim)}: the gas orders or separates into phases, "
+        "which cluster theories do not describe, so simulate instead"
+    )
+
+
+def _within(theory: Theory, state: Fields, smaller: Cluster) -> np.ndarray:
+    """The log table of a smaller cluster. Where the larger one failed, any will do."""
+    tables = np.where(state["converged"][:, None], np.exp(state["_log_table"]), 0)
+    tables[~state["converged"], 0] = 1
+    parts = [entries(theory.cluster, theory.states, shape) for shape in smaller.shapes]
+    summed = np.hstack([tables[:, part].sum(-1) for part in parts])
+    return np.where(summed > state["_zero"][:, None], np.log(summed + 1e-300), NEVER)

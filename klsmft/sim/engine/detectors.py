@@ -1,0 +1,98 @@
+"""The kernel's update, with a log of every hop along the field."""
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from klsmft.models.chain import forward_bonds
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.geometry import Size
+from klsmft.sim.engine.circuit import Circuit, compile_rules
+from klsmft.sim.engine.kernel import draw_attempts, flips_of, parallel_step, places_at
+from klsmft.sim.engine.lanes import in_state
+from klsmft.sim.engine.random_numbers import random_words
+from klsmft.sim.engine.uneven import Odds
+
+LOGGED = 2**13
+"""Attempts in one call, or about so many sites of parallel steps."""
+
+
+class Log(NamedTuple):
+    """The possible hops of each attempt, or of each parallel step."""
+
+    bonds: Any
+    """``[attempt, hop]``."""
+    made: Any
+    """``[attempt, hop, word]``: the lanes in which a particle crossed that bond."""
+
+
+def logged_run(
+    dynamics: Dynamics, shape: Size, odds: Odds | None, lattice: Any, table: Any, key: Any
+) -> tuple[jax.Array, Log]:
+    """Advance a chain a little, without translating its lanes."""
+    circuit = compile_rules(dynamics, odds is not None)
+    update = _in_steps if dynamics.update == "parallel" else _by_attempts
+    lattice, log = update(circuit, shape, odds, lattice, table, key)
+    return lattice, log._replace(bonds=log.bonds % shape[0])
+
+
+def _by_attempts(
+    circuit: Circuit, shape: Size, odds: Odds | None, lattice: Any, table: Any, key: Any
+) -> tuple[jax.Array, Log]:
+    counter = 2 * jnp.arange(LOGGED, dtype=jnp.uint64)
+    places = places_at(circuit, shape, odds, key, counter)
+    sites, rows = draw_attempts(circuit, shape, places, random_words(key, counter + 1), odds)
+    item = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
+
+    @jax.jit
+    def decide(lattice: Any, table: Any, sites: Any, row: Any) -> tuple[list[Any], list[Any]]:
+        seen = [item(lattice, site) for site in sites]
+        return seen, flips_of(circuit, seen, item(table, row))
+
+    def attempt(lattice: Any, drawn: Any) -> tuple[Any, Any]:
+        seen, flips = set_xla_metadata(decide(lattice, table, *drawn), inlineable="false")
+        for site, flip in zip(drawn[0], circuit.flip_of_slot, strict=False):
+            new = item(lattice, site) ^ flips[flip]
+            lattice = lax.dynamic_update_index_in_dim(lattice, new, site, 0)
+        return lattice, (seen, flips)
+
+    lattice, (seen, flips) = lax.scan(attempt, lattice, (sites, rows))
+    moves = places % len(circuit.moves) if odds else places[0]
+    made: dict[int, Any] = {}
+    for move, stencil in enumerate(circuit.stencils):
+        for bond, lanes in _hops(circuit, move, seen, flips).items():
+            from_first = bond - stencil[0][0]
+            made[from_first] = made.get(from_first, 0) | lanes * (moves == move)[:, None]
+    bonds = sites[:, :1].astype(int) + jnp.array(list(made))
+    return lattice, Log(bonds, jnp.stack(list(made.values()), 1))
+
+
+def _in_steps(
+    circuit: Circuit, shape: Size, odds: Odds | None, lattice: Any, table: Any, key: Any
+) -> tuple[jax.Array, Log]:
+    def step(old: Any, i: Any) -> tuple[Any, Any]:
+        new, moves = parallel_step(circuit, shape, old, table, key, i, odds)
+        hops = (hop for k, each in enumerate(moves) for hop in _hops(circuit, k, *each).items())
+        return new, functools.reduce(operator.or_, (jnp.roll(x, bond, 0) for bond, x in hops))
+
+    lattice, made = lax.scan(step, lattice, jnp.arange(1 + LOGGED // shape[0], dtype=jnp.uint64))
+    return lattice, Log(jnp.broadcast_to(jnp.arange(shape[0]), made.shape[:2]), made)
+
+
+def _hops(circuit: Circuit, move: int, seen: list[Any], flips: list[Any]) -> dict[int, Any]:
+    """The lanes in which a move took a particle over each bond, counted from its origin."""
+    stencil, rules = circuit.moves[move]
+    fired = functools.reduce(
+        operator.or_, (plane for x in flips for plane in jnp.unstack(x, axis=1))
+    )
+    hops: dict[int, Any] = {}
+    for rule in rules:
+        for bond in forward_bonds(rule):
+            matches = (in_state(seen[stencil.index(site)], state) for site, state in rule.pattern)
+            hops[bond] = hops.get(bond, 0) | functools.reduce(operator.and_, matches, fired)
+    return hops

@@ -1,0 +1,139 @@
+"""Time headways, from the hops that pass detectors.
+
+The run goes on from a snapshot in each of its blocks. Every hop in the first stretch of time opens
+a headway, and the detectors go on watching for as long as the longest time asked for. So a long
+headway is as sure to be counted as a short one.
+"""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from klsmft.compiled.executables import executable
+from klsmft.errors import InputError, TooLargeError, whole_number
+from klsmft.estimate import Estimate
+from klsmft.memory import count_cores, require_memory
+from klsmft.models.chain import detector_on, headway_times
+from klsmft.models.values import as_values
+from klsmft.sim.engine.detectors import logged_run
+from klsmft.sim.engine.lanes import WORD, unpack
+from klsmft.sim.group import attempts_of, generator, table_of
+from klsmft.sim.measure import statistics
+from klsmft.sim.plan import Plan
+from klsmft.sim.record import Record
+
+MAX_DETECTORS = 4096
+MAX_WATCHED = 1e11
+"""Attempts for each lattice: about a day's work."""
+
+
+class Watch(NamedTuple):
+    """Where and for how long hops are recorded, and the lengths that headways are sorted by."""
+
+    bonds: range
+    opening: float
+    edges: np.ndarray
+
+
+def measured_headways(
+    plan: Plan, record: Record, times: Any, survival: bool, bin_width: Any, at: Any, sweeps: Any
+) -> Estimate:
+    """``[point, *times.shape]``: see `Simulation.time_headways`."""
+    times = headway_times(plan.model, times)
+    if plan.times is not None:
+        raise InputError("time headways are those of the steady state: simulate without times")
+    low, high = (times, times + np.inf) if survival else _bins(plan, times, bin_width)
+    edges = np.unique([times] if survival else [low, high])
+    opening = max(edges.max(initial=0), 1)
+    if sweeps is not None:
+        opening = whole_number("sweeps", sweeps, plan.blocks) // plan.blocks
+    first = detector_on(plan.geometry, at)
+    bonds = range(first, first + 1) if plan.geometry.uneven else range(plan.sites)[:MAX_DETECTORS]
+    watch = Watch(bonds, opening, edges)
+    _check_size(plan, watch)
+
+    with ThreadPoolExecutor(count_cores()) as pool:
+        stretches = np.ndindex(plan.blocks, plan.layout.groups)
+        counted = np.array(list(pool.map(lambda k: _longer(plan, record, watch, *k), stretches)))
+    group, lane = plan.layout.positions
+    longer = counted.reshape(plan.blocks, plan.layout.groups, *counted.shape[1:])[:, group, lane]
+    longer = np.pad(longer, [(0, 0)] * 3 + [(0, 1)])
+    hops = longer[..., :1]
+    inside = np.subtract(*(longer[..., 1 + np.searchsorted(edges, x.ravel())] for x in (low, high)))
+    with np.errstate(all="ignore"):  # without a hop, or in a bin without width, there is no answer
+        unit = 1 / (hops.mean((0, 1)) * (1 if survival else (high - low).ravel()))
+        share = inside.mean((0, 1)) / hops.mean((0, 1))
+        # A ratio of two means, linearised so that its error is that of a single mean.
+        error = statistics.average(inside - share * hops, plan.layout.ensembles).error
+        error = np.maximum(error, 1 / (plan.blocks * plan.layout.replicas))
+        parts = inside.mean((0, 1)) * unit, np.where(np.isinf(unit), np.nan, error * unit)
+    return Estimate(*(part.reshape(-1, *times.shape) for part in parts))
+
+
+def _bins(plan: Plan, times: np.ndarray, width: Any) -> tuple[np.ndarray, np.ndarray]:
+    """By default so narrow that their bias is nothing: a sum of waits spreads at least as √t."""
+    if plan.model.update == "parallel":
+        if width is not None:
+            raise InputError("under parallel update each step is a bin: leave out bin_width")
+        return times - 0.5, times + 0.5
+    if width is None:
+        fastest = (plan.site_rates if plan.geometry.uneven else plan.rates).max() or 1.0
+        width = 0.2 * np.minimum(times, np.sqrt(times / fastest))
+    elif np.ndim(width := as_values("bin_width", width)) or not 0 < width < np.inf:
+        raise InputError(f"bin_width must be one positive number, got {width!s:.60}")
+    return np.maximum(times - width / 2, 0), times + width / 2
+
+
+def _check_size(plan: Plan, watch: Watch) -> None:
+    time = plan.blocks * (watch.opening + watch.edges.max(initial=0))
+    if time * plan.attempts_per_sweep > MAX_WATCHED:
+        raise TooLargeError(
+            f"these headways take {time:.3g} sweeps, which is beyond the limit of {MAX_WATCHED:g} "
+            "attempts for each lattice: ask for shorter times, or fewer sweeps"
+        )
+    lanes = plan.layout.groups * plan.layout.words * WORD
+    require_memory(48.0 * plan.blocks * lanes * len(watch.edges), "these headways", "ask for fewer")
+
+
+def _longer(plan: Plan, record: Record, watch: Watch, block: int, group: int) -> np.ndarray:
+    """``[lane, 1 + edge]``: the headways opened, and then those that are longer than each edge."""
+    lanes = WORD * plan.layout.words
+    opened_at = np.full(len(watch.bonds) * lanes, np.inf)
+    counts = np.zeros((lanes, 1 + len(watch.edges)), int)
+    for time, bond, lane in _hops(plan, record, watch, block, group):
+        order = np.argsort(detector := bond * lanes + lane, kind="stable")
+        time, lane, detector = time[order], lane[order], detector[order]
+        first = np.diff(detector, prepend=-1) > 0
+        before, last = np.where(first, opened_at[detector], np.roll(time, 1)), np.roll(first, -1)
+        opened_at[detector[last]] = time[last]
+        counts[:, 0] += np.bincount(lane[time <= watch.opening], minlength=lanes)
+        ended = before <= watch.opening
+        place = 1 + np.searchsorted(watch.edges, (time - before)[ended])
+        within = place < counts.shape[1]
+        np.subtract.at(counts, (lane[ended][within], place[within]), 1)
+    return counts.cumsum(1)
+
+
+def _hops(
+    plan: Plan, record: Record, watch: Watch, block: int, group: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The time, the detector and the lane of each hop, in order, some thousands at a time."""
+    rng, (per_sweep, odds) = generator(plan, group, block, 0, 0), attempts_of(plan, group)
+    snapshot = record.snapshots[group, (block + 1) * plan.snapshots // plan.blocks - 1]
+    odds, lattice, table = jax.device_put((odds, snapshot, table_of(plan, group)))
+    now, end = 0.0, watch.opening + watch.edges.max(initial=0)
+    while per_sweep and now < end:
+        arguments = odds, lattice, table, np.uint64(rng.bit_generator.random_raw())
+        lattice, log = executable(logged_run, (plan.dynamics, plan.shape), arguments)(*arguments)
+        bonds, made = np.asarray(log.bonds) - watch.bonds.start, np.asarray(log.made)
+        parallel = plan.model.update == "parallel"
+        waits = np.ones(len(made)) if parallel else rng.exponential(1 / per_sweep, len(made))
+        times = now + waits.cumsum()
+        watched = (bonds >= 0) & (bonds < len(watch.bonds)) & (times <= end)[:, None]
+        attempt, hop = np.nonzero(watched & made.any(-1))
+        which, lane = np.nonzero(unpack(made[attempt, hop]))
+        yield times[attempt][which], bonds[attempt, hop][which], lane
+        now = times[-1]
