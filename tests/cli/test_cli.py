@@ -142,7 +142,7 @@ def test_extrema(klsmft):
 
 
 def test_extrapolate_reports_each_cluster_and_the_limit(klsmft, tmp_path, monkeypatch):
-    def solve(model, n, density):
+    def solve(model, n, density, **_):
         """In place of four compilations: a flux with a known limit."""
         flux = model.parameters["q"] * density + 0.1 / n**2
         return SimpleNamespace(flux=flux)
@@ -154,6 +154,31 @@ def test_extrapolate_reports_each_cluster_and_the_limit(klsmft, tmp_path, monkey
     assert column(table, "flux") == pytest.approx(0.6 + 0.1 / np.square(column(table, "n")))
     assert 0 < column(table, "flux_error")[-1] < 0.01
     assert (tmp_path / "limit.png").exists()
+
+
+@pytest.mark.slow
+def test_headways_stand_beside_their_simulation(klsmft, tmp_path):
+    line = "headways --model tasep --q 1 --density 0.3 --n 2,4 --times 1,2,5 --simulate"
+    table = rows(klsmft(f"{line} --sweeps 300 --csv - --plot h.png").out)[3:]
+    exact = [0.0922, 0.1617, 0.1138]
+    assert column(table, "n") == [4] * 3
+    assert column(table, "headway_distribution") == pytest.approx(exact, abs=1e-4)
+    assert column(table, "simulated_headway_distribution") == pytest.approx(exact, abs=0.01)
+    assert (tmp_path / "h.png").exists()
+
+
+@pytest.mark.slow
+def test_waves_diffusion_and_critical_points(klsmft, tmp_path):
+    free = "--J 0 --E 0 --T 1 --density 0.2,0.4 --n 2 --csv -"
+    table = rows(klsmft(f"growth-rates {free} --k 0.5,1 --plot k.png").out)
+    assert column(table, "growth_rate") == pytest.approx(2 * np.cos([0.5, 1, 0.5, 1]) - 2)
+    table = rows(klsmft(f"diffusion {free} --plot D.png").out)
+    assert column(table, "diffusion_coefficient") == pytest.approx([1, 1])
+    line = "critical-point --dim 2 --J -1,-2,-4 --E 0 --density 0.5 --n 2 --parameter T"
+    table = rows(klsmft(f"{line} --between 2,7 --csv - --plot T.png", status=1).out)
+    expected = [2 / np.log(2), 4 / np.log(2), np.nan]
+    assert column(table, "critical_T") == pytest.approx(expected, nan_ok=True)
+    assert {path.name for path in tmp_path.iterdir()} == {"k.png", "D.png", "T.png"}
 
 
 def test_evolve_follows_langmuir_kinetics(klsmft, tmp_path):

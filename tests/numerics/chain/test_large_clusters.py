@@ -114,3 +114,17 @@ def test_gmres():
     stiff = np.linspace(1, 1e4, 5000)  # needs more steps than the basis holds
     assert_allclose(solve_iteratively(lambda x: stiff * x, np.ones(5000)), 1 / stiff, rtol=1e-8)
     assert np.isnan(solve_iteratively(lambda x: x.at[0].set(0), np.ones(5))).all()
+
+
+def test_the_flux_of_a_ring_to_first_order():
+    c, size = np.array([0, 0.3, 1]), 1000
+    found = km.solve(km.KLS(J=0, E=np.inf, T=1), 4, c).ring_flux(size)
+    np.testing.assert_allclose(found, c * (1 - c) * size / (size - 1), rtol=2 / size**2)
+
+
+@pytest.mark.slow
+def test_an_extrapolated_ring_agrees_with_its_simulation():
+    model = km.KLS(J=-1, E=1, T=0.5)
+    assert km.solve(model, 8, 0.5).ring_flux(2000) == pytest.approx(0.02506, abs=5e-6)
+    ring = km.extrapolate(model, 0.5, size=2000).flux
+    assert abs(ring.value - 0.025040) < ring.error < 5e-5  # the infinite line has 0.02523

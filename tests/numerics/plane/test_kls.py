@@ -255,12 +255,22 @@ def test_critical_temperature_is_onsagers():
 )
 def test_where_the_gas_is_ordered(J, E, T, c, ordered):
     filling = np.array([1 - c, c])
-    assert (km.KLS(J, E, T, dim=2)._caveat(filling) is not None) == ordered
-    assert km.KLS(J, E, T)._caveat(filling) is None
+    assert (km.KLS(J, E, T, dim=2)._caveat(filling, True) is not None) == ordered
+    assert km.KLS(J, E, T)._caveat(filling, True) is None
 
 
 def test_solve_warns_in_the_ordered_phase():
     J, E, T, c = np.concatenate(list(POINTS.values())).T
     T[0] = 1
-    with pytest.warns(km.PhysicsWarning, match=r"T = 1, .*\(1 of .*checkerboard.*estimate"):
+    with pytest.warns(km.PhysicsWarning, match=r"T = 1, .*\(1 of .*unstable.*\(π, π\)"):
         km.solve(km.KLS(J, E, T, dim=2), 1, c)
+    with pytest.warns(km.PhysicsWarning, match="separates into two phases below"):
+        km.solve(km.KLS(1, 0, 2, dim=2), 1, 0.05)  # stable to waves, but not to droplets
+
+
+@pytest.mark.slow
+def test_the_limit_of_the_rectangles_agrees_with_simulation():
+    found = km.extrapolate(km.KLS(J=[-1, 1], E=[1, 4], T=3.4, dim=2), 0.5).flux
+    simulated = np.array([0.036532, 0.091289])
+    np.testing.assert_allclose(found.value, simulated, rtol=0.007)
+    assert (abs(found.value - simulated) < found.error).all()

@@ -61,6 +61,8 @@ def all_tasep(tmp_path_factory):
         found = {"flux": c * (1 - c), "forward_flux": c * (1 - c), "reverse_flux": 0 * c}
         if gaps := job.observables.gaps:
             found["gap_distribution"] = c[:, None] * (1 - c[:, None]) ** np.arange(gaps)
+        if times := job.observables.headways:
+            found["headway_distribution"] = c[:, None] * np.exp(-c[:, None] * times)
         if job.observables.patterns:
             found["probability"] = np.stack([c * (1 - c)] * len(job.observables.patterns), axis=-1)
         return found
@@ -82,7 +84,9 @@ def all_tasep(tmp_path_factory):
 
 
 def test_figures_go_by_printed_number_and_by_label():
-    labels = "fig-1 fig-2 fig-3 fig-4 dhfig1 dhfig2 fig-5 fig-6 fig-7 figns convergence dip"
+    labels = (
+        "fig-1 fig-2 fig-3 fig-4 dhfig1 dhfig2 fig-5 fig-6 fig-7 figns convergence dip headways"
+    )
     for number, label in enumerate(labels.split(), 1):
         for name in (label, label.upper(), str(number), f"figure-{number:02d}"):
             assert [figure.number for figure in choose_figures([name])] == [number]
@@ -128,12 +132,12 @@ def test_each_panel_has_the_parameters_of_its_caption(all_tasep, number):
 @pytest.mark.slow
 def test_the_whole_paper_is_one_page_with_its_files(all_tasep):
     page = (all_tasep.folder / "report.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png;base64,') == page.count("src=") == 12
+    assert page.count('src="data:image/png;base64,') == page.count("src=") == 13
     assert len(re.findall(r'<td class="(holds|fails|open)"', page)) == len(CLAIMS)
     linked = set(re.findall(r'href="([^#"]+)"', page))
     assert linked == {path.name for path in all_tasep.folder.glob("*.*")} - {"report.html"}
-    assert {f"figure-{number:02d}.pdf" for number in range(1, 13)} < linked
-    assert {each.figure for each in CLAIMS} == set(range(1, 13))
+    assert {f"figure-{number:02d}.pdf" for number in range(1, 14)} < linked
+    assert {each.figure for each in CLAIMS} == set(range(1, 14))
 
 
 @pytest.mark.slow
@@ -147,7 +151,7 @@ def test_the_appendices_are_derived(all_tasep):
 
 @pytest.mark.slow
 def test_in_another_world_the_verdicts_are_other(all_tasep):
-    found = {k: v for n in range(1, 13) for k, v in verdicts(n, all_tasep.sweeps).items()}
+    found = {k: v for n in range(1, 14) for k, v in verdicts(n, all_tasep.sweeps).items()}
     for name in ("free_gas_is_tasep", "pair_under_attraction", "four_is_nearly_exact"):
         assert found[name] is True
     for name in ("dip_under_repulsion", "likeliest_gap", "depinning", "pair_misses_the_dip"):

@@ -124,7 +124,7 @@ def test_a_failed_point_or_batch_does_not_lose_the_rest(monkeypatch):
 
 def test_a_warning_is_given_once_and_kept_with_the_results(monkeypatch, tmp_path):
     monkeypatch.setattr(batches, "MAX_BATCH", 6)
-    monkeypatch.setattr(km.Model, "_caveat", lambda _, c: f"odd at {c[0, 1]:g} (6 of 6 points)")
+    monkeypatch.setattr(km.Model, "_caveat", lambda _, c, __: f"odd at {c[0, 1]:g} (6 of 6 points)")
     for _ in ("calculated", "resumed"):
         with pytest.warns(km.PhysicsWarning) as caught:
             found = km.sweep(ASEP, 1, np.arange(1, 19) / 20, checkpoint=tmp_path)
