@@ -2,8 +2,8 @@
 
 The simulation measures the ratio ⟨m⁴⟩/⟨m²⟩². Under attraction m is the longest wave across the
 field, on lattices with length ∝ width³, and the ratios of two lattices cross at the transition.
-Under repulsion m is the wave (π, π). Small lattices then order too well for a crossing, so the
-temperature at which the ratio has the Ising model's critical value is extrapolated in 1 / side.
+Under repulsion m is the wave (π, π), and the ratios do not cross cleanly: larger lattices keep
+ordering later. So that is the temperature at which the ratio has the Ising model's critical value.
 """
 
 import warnings
@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import klsmft as km
 
-LATTICES = {1: [(10, 16), (20, 20), (44, 26)], -1: [(24, 24), (48, 48), (96, 96)]}
+LATTICES = {1: [(10, 16), (20, 20), (44, 26)], -1: [(48, 48), (96, 96)]}
 SWEEPS = {1: 60_000, -1: 10_000}
 RANGES = {
     (1, 2): (2.3, 3.0),
@@ -39,14 +39,13 @@ def moment_ratio(J, E, temperatures, size):
 
 
 def simulated(J, E):
-    """From the two larger lattices; and how far the two smaller ones are from that."""
+    """From the largest lattices; and how far the next smaller ones are from that."""
     temperatures = np.linspace(*RANGES[J, E], 16)
     ratios = [moment_ratio(J, E, temperatures, size) for size in LATTICES[J]]
     if J > 0:
         near, far = (zero_of(excess, temperatures) for excess in np.diff(ratios, axis=0))
     else:
-        passes = np.array([zero_of(ratio - ISING_RATIO, temperatures) for ratio in ratios])
-        near, far = 2 * passes[1:] - passes[:-1]
+        near, far = (zero_of(ratio - ISING_RATIO, temperatures) for ratio in ratios)
     return far, abs(far - near)
 
 

@@ -47,9 +47,10 @@ class DataOptions:
 
     def read(self, path: str, model: "Model", form: FileOptions) -> tuple["Table", Any, "Model"]:
         """The table, its ``density=``, and the model with the parameters that the table holds."""
+        from klsmft.models.filling import densities_of
         from klsmft.studies.tables.table import read_table
 
-        species = model.species if model.conserved else 0
+        species = densities_of(model) if model.conserved else 0
         roles = ["density"] if species == 1 else [f"density {k + 1}" for k in range(species)]
         given = self.density_column or []
         if len(given) != species and (given or species > 1):

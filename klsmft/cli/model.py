@@ -33,6 +33,7 @@ class ModelOptions:
     T: Annotated[str | None, of_model("--T", "X", "KLS temperature; may be 0 or inf.")] = None
     q: Annotated[str | None, of_model("--q", "X", "TASEP hop rate.")] = None
     p: Annotated[str | None, of_model("--p", "X", "Nagel-Schreckenberg dawdling chance.")] = None
+    vmax: Annotated[int | None, of_model("--vmax", "V", "And its top speed; 1 by default.")] = None
     assignments: Annotated[
         list[str] | None, of_model("--set", "NAME=X", "Any parameter, by name. Can be repeated.")
     ] = None
@@ -164,7 +165,7 @@ class ModelOptions:
 
     def _named(self, given: dict[str, Any]) -> "Model":
         from klsmft.models.builtin import KLS, TASEP, NagelSchreckenberg
-        from klsmft.models.model import Model
+        from klsmft.models.model import restated
         from klsmft.models.model_file import example_model, example_names, load_model
 
         name = self.model.lower()
@@ -177,12 +178,16 @@ class ModelOptions:
             name = "tasep"
         if self.acceptance is not None and name != "kls":
             raise InputError(f"--acceptance is for the KLS model; {self.model} has its own rates")
+        if self.vmax is not None and name != "nagel-schreckenberg":
+            raise InputError("--vmax is for --model nagel-schreckenberg")
         model: Model
         if name == "kls":
             acceptance: Any = (self.acceptance or "metropolis").lower()
             model = KLS(dim=1 if self.dim is None else self.dim, acceptance=acceptance)
-        elif name in BUILT_IN:
-            model = TASEP(**ends) if name == "tasep" else NagelSchreckenberg()
+        elif name == "tasep":
+            model = TASEP(**ends)
+        elif name == "nagel-schreckenberg":
+            model = NagelSchreckenberg(vmax=1 if self.vmax is None else self.vmax)
         elif name in example_names():
             model = example_model(name)
         elif os.path.exists(self.model) or any(mark in name for mark in "./\\"):
@@ -192,14 +197,7 @@ class ModelOptions:
         if self.dim in (None, model.dim) and self.width in (None, model.width):
             return model
         width = model.width if self.width is None else self.width
-        return Model(
-            model.rules,
-            model.parameters,
-            dim=self.dim,
-            update=model.update,
-            name=model.name,
-            width=width,
-        )
+        return restated(model, dim=self.dim, width=width)
 
 
 def densities(model: "Model", texts: list[str] | None) -> Any:
@@ -208,6 +206,8 @@ def densities(model: "Model", texts: list[str] | None) -> Any:
         return None
     given = tuple(parsing.values("density", text) for text in texts)
     shared = len(given) == 1 and model.conserved in ((), ((1,) * model.species,))
+    if model.internal_states and len(given) > 1:
+        raise InputError(f"{model.name} has one kind of particle: give --density once")
     if len(given) != model.species and not shared:
         raise InputError(
             f"{model.name} has {model.species} species: give --density once for each, "

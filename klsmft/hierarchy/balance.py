@@ -9,15 +9,17 @@ import functools
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy
 
 from klsmft.hierarchy.cluster import Shape, patterns_on
-from klsmft.hierarchy.placements import Placement, placements, starting_at
+from klsmft.hierarchy.placements import Placement, by_match, placements, starting_at
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.geometry import INFINITE, Geometry
 from klsmft.models.patterns import Pattern, Site, at_origin, sites_of
+
+_FEW_STATES = 4096
 
 
 class Term(NamedTuple):
@@ -36,8 +38,7 @@ Balance = Mapping[Term, int]
 
 def factors(dynamics: Dynamics) -> tuple[sympy.Expr, ...]:
     """The distinct rates and, under parallel update, after them the chances of not firing."""
-    idle = tuple(1 - rate for rate in dynamics.rates) if dynamics.update == "parallel" else ()
-    return dynamics.rates + idle
+    return dynamics.rates + dynamics.idle
 
 
 def balance(dynamics: Dynamics, pattern: Pattern, geometry: Geometry = INFINITE) -> Balance:
@@ -77,34 +78,61 @@ def _without_zeros(terms: Mapping[Term, int]) -> Balance:
 def _parallel_balances(
     dynamics: Dynamics, shape: Shape, geometry: Geometry, as_change: bool = True
 ) -> Mapping[Pattern, Balance]:
-    """All of a shape's equations at once, from every state of every site that can matter."""
-    nearby = placements(dynamics, shape, geometry)
-    around = tuple(sorted(set(shape).union(*(sites_of(placed.before) for placed in nearby))))
+    """All of a shape's equations at once, from every state of the sites that matter."""
     terms: dict[Pattern, Counter[Term]] = defaultdict(Counter)
-    for surroundings in patterns_on(around, dynamics.states):
-        old = dict(surroundings)
-        matches = [p for p in nearby if set(p.before) <= set(surroundings)]
-        for weight, changes in _outcomes(matches, len(dynamics.rates), geometry):
+    for old, matches in surroundings(dynamics, shape, geometry):
+        source = geometry.standard(old.items())
+        for weight, changes in _outcomes(matches, dynamics, geometry):
             for sign, states in ((+1, old | changes), (-1, old))[: 1 + as_change]:
                 pattern = tuple((site, states[site]) for site in shape)
-                terms[pattern][Term(weight, geometry.standard(surroundings))] += sign
+                terms[pattern][Term(weight, source)] += sign
     return {
         pattern: _summed_over_ends(terms[pattern], dynamics.states, geometry)
         for pattern in patterns_on(shape, dynamics.states)
     }
 
 
+def surroundings(
+    dynamics: Dynamics, shape: Shape, geometry: Geometry = INFINITE
+) -> Iterator[tuple[dict[Site, int], list[list[Placement]]]]:
+    """Each state of enough sites to tell what can happen to the shape, and the matches there.
+
+    Where many sites could matter, only those are read on which some match still depends.
+    """
+    nearby = placements(dynamics, shape, geometry)
+    around = tuple(sorted(set(shape).union(*(sites_of(placed.before) for placed in nearby))))
+    wanted = {placed.match for placed in nearby}
+    groups = by_match(p for p in placements(dynamics, around, geometry) if p.match in wanted)
+    first = around if dynamics.states ** len(around) <= _FEW_STATES else shape
+
+    def read(known: dict[Site, int], possible: list[list[Placement]]) -> Iterator[Any]:
+        possible = [g for g in possible if all(known.get(x, s) == s for x, s in g[0].before)]
+        unread = {site for group in possible for site, _ in group[0].before} - known.keys()
+        if not unread:
+            yield known, possible
+            return
+        nearest = min(unread, key=lambda site: (abs(site[0] - shape[0][0]), site))
+        for state in range(dynamics.states):
+            yield from read(known | {nearest: state}, possible)
+
+    for pattern in patterns_on(first, dynamics.states):
+        yield from read(dict(pattern), groups)
+
+
 def _outcomes(
-    matches: list[Placement], rates: int, geometry: Geometry
+    matches: list[list[Placement]], dynamics: Dynamics, geometry: Geometry
 ) -> Iterator[tuple[tuple[int, ...], dict[Site, int]]]:
-    """Each choice of the matches that fire: its weight, and what it changes."""
-    for fires in itertools.product((True, False), repeat=len(matches)):
-        weight = sorted(
-            geometry.factor(m.rate + rates * (not f), m.origin, 2 * rates)
-            for m, f in zip(matches, fires, strict=True)
-        )
-        fired = itertools.compress(matches, fires)
-        yield tuple(weight), {site: new for m in fired for site, new in m.changes}
+    """Each choice of one alternative or none at each match: its weight, and what it changes."""
+    rates = len(dynamics.rates)
+
+    def options(group: list[Placement]) -> list[tuple[int, Pattern]]:
+        fired = [(geometry.factor(p.rate, p.origin, 2 * rates), p.changes) for p in group]
+        idle = geometry.factor(rates + group[0].rate, group[0].origin, 2 * rates), ()
+        return fired if dynamics.idle[group[0].rate] == 0 else [*fired, idle]
+
+    for chosen in itertools.product(*map(options, matches)):
+        changes = {site: new for _, cells in chosen for site, new in cells}
+        yield tuple(sorted(factor for factor, _ in chosen)), changes
 
 
 def _summed_over_ends(terms: Counter[Term], states: int, geometry: Geometry) -> Balance:

@@ -1,10 +1,13 @@
 """The exact master equations of a cluster."""
 
+import functools
+import itertools
 from typing import Any
 
 import sympy
 
 from klsmft.errors import TooLargeError
+from klsmft.hierarchy.balance import surroundings
 from klsmft.hierarchy.cluster import (
     Cluster,
     ClusterSpec,
@@ -15,7 +18,6 @@ from klsmft.hierarchy.cluster import (
     words,
 )
 from klsmft.hierarchy.equations import Equations
-from klsmft.hierarchy.placements import placements
 from klsmft.hierarchy.sites import SiteEquations
 from klsmft.hierarchy.symbols import probability
 from klsmft.memory import format_bytes
@@ -25,7 +27,7 @@ from klsmft.models.model import Model, dynamics_of
 from klsmft.models.patterns import Pattern
 
 MAX_EQUATIONS = 1024
-MAX_PARALLEL_WINDOWS = 4096
+MAX_SURROUNDINGS = 40_000
 
 _BYTES_PER_TERM = 1000
 
@@ -74,11 +76,19 @@ def check_symbolic_size(dynamics: Dynamics, cluster: Cluster) -> None:
             f"the {cluster}-cluster has {count} equations, about {size} "
             f"as symbols, and the limit for symbolic work is {MAX_EQUATIONS}"
         )
-    if dynamics.update == "parallel":
-        nearby = placements(dynamics, rectangle(cluster.sites))
-        read = len({site for placed in nearby for site, _ in placed.before})
-        if dynamics.states**read > MAX_PARALLEL_WINDOWS:
-            raise TooLargeError(
-                f"under parallel update the {cluster}-cluster depends on {read} sites, with "
-                f"{dynamics.states}^{read} states, and the limit is {MAX_PARALLEL_WINDOWS}"
-            )
+    if (
+        dynamics.update == "parallel"
+        and count_surroundings(dynamics, cluster.sites) > MAX_SURROUNDINGS
+    ):
+        raise TooLargeError(
+            f"under parallel update the {cluster}-cluster depends on too many states of the "
+            f"sites around it: the limit is {MAX_SURROUNDINGS:,}"
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def count_surroundings(dynamics: Dynamics, n: int) -> int:
+    """Under parallel update, how many the n-cluster depends on; or one more than the limit."""
+    return sum(
+        1 for _ in itertools.islice(surroundings(dynamics, rectangle(n)), MAX_SURROUNDINGS + 1)
+    )

@@ -248,14 +248,15 @@ class Equations(Mapping[str, sympy.Eq]):
     def _named_factors(self) -> tuple[list[sympy.Expr], list[Line]]:
         """The factors with a name for each rate that is a formula, and what the names mean."""
         stem = unused_stem("wkr", self.model.parameters)
-        weights: list[sympy.Expr] = []
+        named_as: dict[sympy.Expr, sympy.Expr] = {}
         names: list[Line] = []
-        for rate, written in zip(self._dynamics.rates, self._factors, strict=False):
+        for rate, written in dict(zip(self._dynamics.rates, self._factors, strict=False)).items():
             if named := self._worth_naming(rate):
                 names.append(Line(sympy.Symbol(f"{stem}_{len(names) + 1}"), written))
-            weights.append(names[-1].left if named else written)
-        idle = [1 - weight for weight in weights] * (self._dynamics.update == "parallel")
-        return weights + idle, names
+            named_as[rate] = names[-1].left if named else written
+        weights = [named_as[rate] for rate in self._dynamics.rates]
+        groups = self._dynamics.rivals if self._dynamics.update == "parallel" else ()
+        return weights + [1 - sum(named_as[rate] for rate in rates) for rates, _ in groups], names
 
     def _worth_naming(self, rate: sympy.Expr) -> bool:
         return not rate.is_Atom

@@ -28,6 +28,8 @@ class Placement(NamedTuple):
     """The first site that the rule changes."""
     displacement: tuple[int, ...]
     """How far each species moves along the field."""
+    match: tuple[int, Site | None]
+    """The same for alternatives on the same sites, and for nothing else."""
 
     @property
     def changes(self) -> Pattern:
@@ -50,7 +52,8 @@ def placements(
 ) -> tuple[Placement, ...]:
     """Every way of laying a rule on the lattice so that it changes one of the sites."""
     found = []
-    for rule, rate in zip(dynamics.rules, dynamics.rate_index, strict=True):
+    numbered = zip(dynamics.rules, dynamics.rate_index, dynamics.alternatives, strict=True)
+    for rule, rate, group in numbered:
         origins = {geometry.site(x - u, y - v) for x, y in sites for (u, v), _ in rule.changes}
         for x, y in sorted(filter(None, origins)):
             if geometry.holds(rule, x):
@@ -59,8 +62,17 @@ def placements(
                     tuple(sorted((site, s) for site, s in zip(laid, side, strict=True) if site))
                     for side in (rule.before, rule.after)
                 )
-                found.append(Placement(before, after, rate, (x, y), rule.displacement))
+                match = group[0], laid[0]
+                found.append(Placement(before, after, rate, (x, y), rule.displacement, match))
     return tuple(found)
+
+
+def by_match(placed: Iterable[Placement]) -> list[list[Placement]]:
+    """In groups of alternatives."""
+    groups: dict[object, list[Placement]] = {}
+    for each in placed:
+        groups.setdefault(each.match, []).append(each)
+    return list(groups.values())
 
 
 def starting_at(

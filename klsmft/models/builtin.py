@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from klsmft.errors import InputError, unknown_name
+from klsmft.errors import InputError, TooLargeError, unknown_name, whole_number
 from klsmft.models.model import FINITE, Model
 from klsmft.models.ordering import ordering_caveat
 
@@ -108,10 +108,34 @@ class TASEP(Model):
 
 
 class NagelSchreckenberg(Model):
-    """Traffic with V_max = 1: all cars with room ahead advance at once, unless they dawdle (p)."""
+    """Traffic in which all cars move at once. Each speeds up by one, to at most ``vmax``; brakes to
+    the gap ahead; dawdles by one with the chance p; and advances by that speed.
+
+    A car's state is the speed that it will try next, from 1 to ``vmax``, which may be up to 9.
+
+    >>> list(NagelSchreckenberg(vmax=2).rules)[-2:]
+    ['200 -> 002', '200 -> 020']
+    """
 
     _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {"p": (0, 1)}
 
-    def __init__(self, p: Any = None) -> None:
-        rules = {"10 -> 01": "1 - p"}
-        super().__init__(rules, {"p": p}, update="parallel", name="NagelSchreckenberg")
+    def __init__(self, p: Any = None, vmax: int = 1) -> None:
+        if (vmax := whole_number("vmax", vmax, 1)) > 9:
+            raise TooLargeError(f"vmax is {vmax}, and the limit is 9")
+        options: Any = {"name": "NagelSchreckenberg" + f"-vmax{vmax}" * (vmax > 1)}
+        rules = dict(_driving(vmax)) if vmax > 1 else {"10 -> 01": "1 - p"}
+        super().__init__(rules, {"p": p}, update="parallel", internal_states=vmax > 1, **options)
+
+
+def _driving(vmax: int) -> Iterator[tuple[str, Any]]:
+    """For each wish and each gap, the move at full speed and the one of a dawdler."""
+    for wish in range(1, vmax + 1):
+        for gap in range(wish + 1):
+            ahead = "[^0]" * (gap < wish)
+            for speed, chance in [(gap, "1 - p"), (gap - 1, "p")] if gap else [(0, "1")]:
+                road = ["0"] * (gap + 1)
+                road[speed] = str(min(speed + 1, vmax))
+                if (speed, wish) != (0, 1):
+                    steps = [speed * (state == wish) for state in range(1, vmax + 1)]
+                    rule = f"{wish}{'0' * gap}{ahead} -> {''.join(road)}{ahead}"
+                    yield rule, {"rate": chance, "displacement": steps}

@@ -5,12 +5,15 @@ for its own objects. Here every name is a parameter, unless a bracket follows it
 """
 
 import math
+import operator
 import re
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache
+from typing import Any
 
 import sympy
+from sympy.printing.str import StrPrinter
 
 from klsmft.errors import InputError, TooLargeError, unknown_name
 
@@ -19,8 +22,18 @@ MAX_NESTING = 20
 
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"})
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S")
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+)
+_COMPARISONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
 
 
 class tanh(sympy.tanh):
@@ -92,6 +105,32 @@ def respelled(text: str, known: dict[str, None]) -> str:
     return text if len(text) > MAX_LENGTH else NAME.sub(one, unicodedata.normalize("NFC", text))
 
 
+def with_numbers(text: str, numbers: Mapping[Any, str]) -> str:
+    """The rate with these in place of some names.
+
+    >>> with_numbers("1e-3 * e + exp(a)", {"a": "0", "e": "1"})
+    '1e-3 * (1) + exp((0))'
+    """
+    return _TOKEN.sub(lambda x: f"({numbers[x[0]]})" if x[0] in numbers else x[0], text)
+
+
+class _Printer(StrPrinter):
+    def _print_Float(self, number: sympy.Float) -> str:
+        return repr(float(number))
+
+    def _print_LatticeOp(self, call: sympy.Expr) -> str:
+        return f"{type(call).__name__.lower()}({self.stringify(call.args, ', ')})"
+
+
+def format_expression(rate: sympy.Expr) -> str:
+    """Text that `parse_expression` reads as this.
+
+    >>> format_expression(parse_expression("min(1, exp(-(2 - 2) * J + 0.1 * E))"))
+    'min(1, exp(0.1*E))'
+    """
+    return str(_Printer().doprint(rate))
+
+
 @lru_cache(maxsize=4096)
 def parse_expression(text: str) -> sympy.Expr:
     """Read arithmetic, ``^`` or ``**``, and functions such as exp, log, min and max.
@@ -102,7 +141,7 @@ def parse_expression(text: str) -> sympy.Expr:
     if len(text) > MAX_LENGTH:
         raise TooLargeError(f"the rate has {len(text)} characters, and the limit is {MAX_LENGTH}")
     parser = _Parser(_TOKEN.findall(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)))
-    expression = parser.sum()
+    expression = parser.comparison()
     parser.expect("")
     # SymPy would print exp(1) as E, which is a parameter here.
     return expression.xreplace({sympy.E: sympy.Float(math.e, 17)})
@@ -125,7 +164,21 @@ class _Parser:
                 raise InputError(f"the rate ends where {wanted!r} should follow")
             hint = "write a product with *" if found == "(" or found[0].isalnum() else ""
             hint = "write decimals with a point" if found == "," else hint
+            hint = "compare with ==" if found == "=" else hint
             raise InputError(f"unexpected {found!r} in the rate" + (hint and f": {hint}"))
+
+    def comparison(self) -> sympy.Expr:
+        """1 where it holds and 0 where not. A chain such as 1 <= a < 3 must hold throughout."""
+        left, verdicts = self.sum(), []
+        while sign := self.accept(*_COMPARISONS):
+            right = self.sum()
+            if names := sorted(map(str, left.free_symbols | right.free_symbols)):
+                raise InputError(
+                    f"only numbers and sites can be compared, and {names[0]} is neither"
+                )
+            verdicts.append(_COMPARISONS[sign](float(left), float(right)))
+            left = right
+        return sympy.Integer(all(verdicts)) if verdicts else left
 
     def sum(self) -> sympy.Expr:
         value = self.product()
@@ -136,9 +189,9 @@ class _Parser:
 
     def product(self) -> sympy.Expr:
         value = self.signed()
-        while operator := self.accept("*", "/"):
+        while sign := self.accept("*", "/"):
             factor = self.signed()
-            value = _checked(value * factor if operator == "*" else value / factor)
+            value = _checked(value * factor if sign == "*" else value / factor)
         return value
 
     def signed(self) -> sympy.Expr:
@@ -160,7 +213,7 @@ class _Parser:
             raise InputError("the rate ends where a number or a name should follow")
         self.tokens.pop()
         if token == "(":
-            value = self.sum()
+            value = self.comparison()
             self.expect(")")
             return value
         if _NUMBER.fullmatch(token):
@@ -176,9 +229,9 @@ class _Parser:
                 # It is no slip, so one of a similar name would be another function.
                 raise InputError(f"unknown function {name!r:.40} (known: {', '.join(known)})")
             raise unknown_name("function", name, known)
-        arguments = [self.sum()]
+        arguments = [self.comparison()]
         while self.accept(","):
-            arguments.append(self.sum())
+            arguments.append(self.comparison())
         self.expect(")")
         if name in _ONE_ARGUMENT:
             if len(arguments) != 1:

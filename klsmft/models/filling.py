@@ -17,7 +17,8 @@ def random_filling(model: Model, density: Any, xp: Any = np) -> Any:
     """An array ``[..., state]``, from a density or one density for each species.
 
     Several species take ``(c1, c2, ...)`` or ``{1: c1, 2: c2}``, each a number or an array. If the
-    rules conserve only their total, one number will do and is shared equally. If they conserve
+    rules conserve only their total, one number will do and is shared equally; with internal states,
+    so is each number of a list. If they conserve
     nothing, None fills each site with each state equally often; but an open chain, or one of wide
     particles, starts empty.
     """
@@ -49,6 +50,16 @@ def random_filling(model: Model, density: Any, xp: Any = np) -> Any:
     return xp.stack([xp.broadcast_to(p, shape) for p in (empty, *species)], axis=-1)
 
 
+def densities_of(model: Model) -> int:
+    """How many densities a user deals with."""
+    return 1 if model.internal_states else model.species
+
+
+def by_density(model: Model, by_species: Any) -> Any:
+    """From derivatives ``[..., species]``, that in the one density if there is just one."""
+    return by_species.mean(-1) if densities_of(model) == 1 else by_species
+
+
 def gives_start(model: Model, density: Any, initial: Any) -> bool:
     """Whether the user has chosen the start, and not just what is conserved."""
     return initial is not None or (density is not None and not model.conserved)
@@ -69,7 +80,7 @@ def _by_species(model: Model, density: Any) -> dict[str, Any]:
             return {name: given[str(i)] for i, name in enumerate(names, 1)}
     elif count == 1:
         return {"density": density}
-    elif isinstance(density, tuple | list):
+    elif isinstance(density, tuple | list) and not model.internal_states:
         if len(density) == count:
             return dict(zip(names, density, strict=True))
     elif model.conserved in ((), ((1,) * count,)):

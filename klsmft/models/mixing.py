@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 import numpy as np
 
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.patterns import Site
+from klsmft.models.rules import Rule
 
 
 @functools.lru_cache(maxsize=64)
@@ -25,6 +26,18 @@ def mixes(dynamics: Dynamics) -> bool:
         any(_always(dynamics, {(0, 0): a, step: b}, {(0, 0): b, step: a}) for a, b in (p, p[::-1]))
         for step in [(1, 0), (0, 1)][: dynamics.dim]
         for p in itertools.combinations(range(dynamics.states), 2)
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def keeps_moving(dynamics: Dynamics) -> bool:
+    """Whether a particle with internal states can hop into a hole ahead, whatever else it sees."""
+    if not dynamics.internal_states or len(dynamics.conserved) != 1:
+        return False
+    hops = [r for r in dynamics.rules if r.rate != 0 and sum(r.displacement) > 0 and r.at is None]
+    return all(
+        _covered([r for r in hops if ((0, 0), 0) in r.changes], {(0, 0): s, (1, 0): 0}, dynamics)
+        for s in range(1, dynamics.states)
     )
 
 
@@ -77,13 +90,20 @@ def with_only(dynamics: Dynamics, kept: np.ndarray, test: Callable[[Dynamics], b
 
 def _always(dynamics: Dynamics, before: dict[Site, int], after: dict[Site, int]) -> bool:
     """Whether some rule makes just this change, in every surrounding."""
+    acting = (rule for rule in dynamics.rules if rule.rate != 0 and rule.at is None)
     filled = [x for (x, _), state in after.items() if state]
     room = {(x + step, 0) for x in filled for step in range(1 - dynamics.width, dynamics.width)}
+    return _covered([r for r in acting if dict(r.changes) == after], before, dynamics, room)
+
+
+def _covered(
+    rules: list[Rule], given: dict[Site, int], dynamics: Dynamics, empty: Container[Site] = ()
+) -> bool:
+    """Whether one of the rules matches in every surrounding of the given sites."""
     conditions = [
-        {site: state for site, state in rule.pattern if site not in before.keys() | room}
-        for rule in dynamics.rules
-        if dict(rule.changes) == after and before.items() <= set(rule.pattern)
-        if rule.rate != 0 and rule.at is None
+        {site: state for site, state in rule.pattern if site not in given and site not in empty}
+        for rule in rules
+        if given.items() <= set(rule.pattern)
     ]
     return _cover_everything(conditions, dynamics.states)
 

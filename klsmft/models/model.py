@@ -1,8 +1,10 @@
 """A model: its dynamics, and the values of its parameters."""
 
+import contextlib
+import dataclasses
 import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
@@ -11,10 +13,12 @@ import numpy as np
 import sympy
 
 from klsmft.errors import InputError, unknown_name
-from klsmft.models.dynamics import MAX_RULES, Dynamics, Update, blame, parse_dynamics
-from klsmft.models.expressions import NAME, clean_name, respelled, spelled_as
+from klsmft.models.dynamics import MAX_RULES, ROUND_OFF, Dynamics, Update, blame
+from klsmft.models.expressions import NAME, clean_name, format_expression, respelled, spelled_as
 from klsmft.models.rates import evaluate_rates
-from klsmft.models.rules import RateSpec
+from klsmft.models.reading import parse_dynamics
+from klsmft.models.rules import RateSpec, Rule, parse_rule
+from klsmft.models.shorthand import is_plain
 from klsmft.models.values import (
     PerSite,
     along_sites,
@@ -34,6 +38,8 @@ class Model:
     Args:
         rules: ``{"before -> after": rate}``. A rate is a number or a formula in the parameters,
             or ``{"rate": ..., "displacement": ...}`` where the rule does not show what moved.
+            A letter in a pattern is a site in any state, and in the rate that state's number;
+            ``[12]`` or ``[^0]`` is a class of states. ``"10 <-> 01"`` takes a list of two rates.
             A rule with ``|``, such as ``"|0 -> |1"``, acts at that end of an open chain.
         parameters: a number, an array or a `PerSite` for each name, or None to keep it a symbol.
             If left out, every name in the rates is a symbol.
@@ -41,6 +47,10 @@ class Model:
         update: ``"random-sequential"`` or ``"parallel"``.
         name: for titles and stored results.
         width: particles stay at least this far apart; a move that would not, is blocked.
+        symmetry: add to each rule its ``"mirror"`` image; in 2D also ``"mirror-across"``, its
+            ``"rotations"``, or ``"all"`` of those.
+        internal_states: the species are states of one kind of particle, such as a car's speeds.
+            The model then takes and gives one density, as one of a single species does.
 
     >>> asep = Model({"10 -> 01": "q", "01 -> 10": "q * exp(-E)"}, parameters={"q": 1, "E": 2})
     >>> asep.replace(E=3).parameters["E"]
@@ -49,7 +59,8 @@ class Model:
 
     name: str
     _dynamics: Dynamics
-    _rules: tuple[tuple[str, RateSpec], ...]
+    symmetry: str | None
+    _rules: tuple[tuple[str, Any], ...]
     _values: dict[str, Any]
     _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
     """Where the parameters of a built-in model must lie."""
@@ -58,13 +69,15 @@ class Model:
 
     def __init__(
         self,
-        rules: Mapping[str, RateSpec],
+        rules: Mapping[str, RateSpec | Sequence[RateSpec]],
         parameters: Mapping[str, Any] | None = None,
         *,
         dim: int | None = None,
         update: Update = "random-sequential",
         name: str = "Model",
         width: int = 1,
+        symmetry: str | None = None,
+        internal_states: bool = False,
     ) -> None:
         if not isinstance(parameters, Mapping | None):
             raise InputError(f"parameters must map names to values, got {parameters!r}")
@@ -72,7 +85,12 @@ class Model:
         if len(values) < len(parameters or {}):
             raise InputError("a parameter is given twice")
         rules = _in_one_spelling(rules, values)
-        dynamics = parse_dynamics(rules, dim, update, width)
+        dynamics = parse_dynamics(rules, dim, update, width, symmetry, values)
+        if internal_states not in (True, False):
+            raise InputError(f"internal_states must be true or false, got {internal_states!r:.40}")
+        if internal_states and dynamics.conserved not in ((), ((1,) * (dynamics.states - 1),)):
+            raise InputError("with internal_states, the rules may conserve only the total density")
+        dynamics = dataclasses.replace(dynamics, internal_states=bool(internal_states))
         if parameters is None:
             values = dict.fromkeys(n for rate in dynamics.rates for n in _names_in(rate))
         for rule in dynamics.rules:
@@ -81,10 +99,9 @@ class Model:
                     if used not in values:
                         raise unknown_name("parameter", used, values)
         written = tuple(
-            (rule.text, _frozen_spec(spec, rule.displacement))
-            for rule, spec in zip(dynamics.rules, rules.values(), strict=True)
+            (text.strip(), _frozen(text, spec, dynamics)) for text, spec in rules.items()
         )
-        vars(self).update(name=str(name), _dynamics=dynamics, _rules=written)
+        vars(self).update(name=str(name), symmetry=symmetry, _dynamics=dynamics, _rules=written)
         self._assign(values)
         mentioned = set(
             NAME.findall(
@@ -108,9 +125,14 @@ class Model:
         return {name: sympy.Symbol(name) for name in self._values}
 
     @property
-    def rules(self) -> Mapping[str, RateSpec]:
+    def rules(self) -> Mapping[str, Any]:
         """The rules as they were written."""
-        return {text: dict(spec) if isinstance(spec, _Spec) else spec for text, spec in self._rules}
+        return {text: _thawed(spec) for text, spec in self._rules}
+
+    @property
+    def internal_states(self) -> bool:
+        """Whether the species are states of one kind of particle."""
+        return self._dynamics.internal_states
 
     @property
     def dim(self) -> int:
@@ -153,6 +175,34 @@ class Model:
         model._assign({**self._values, **changes})
         return model
 
+    def expanded(self) -> "Model":
+        """The same model in plain rules, without letters, classes, ``<->`` or a symmetry."""
+        if not in_shorthand(self):
+            return self
+        rules: dict[str, Any] = {}
+        for rule in self._dynamics.rules:
+            text = f"{rule.shown(rule.before)} -> {rule.shown(rule.after)}"
+            while text in rules:  # the same change, with another displacement
+                text = text.replace(" ->", "  ->")
+            rules[text] = _plain_spec(text, rule, self.species + 1)
+        with warnings.catch_warnings(action="ignore"):  # they were given for this model
+            return restated(self, rules=rules, symmetry=None)
+
+    def text(self, expanded: bool = False) -> str:
+        """The rules for a terminal: as they were written, or the plain ones that they stand for.
+
+        >>> print(Model({"a10 -> a01": "1 + e*a"}).text(expanded=True))
+        Model()
+        010 -> 001  1
+        110 -> 101  e + 1
+        """
+        model = self.expanded() if expanded else self
+        room = max(map(len, model.rules))
+        lines = [f"{text:{room}}  {_in_words(spec)}" for text, spec in model.rules.items()]
+        return "\n".join(
+            [repr(self) + f", symmetry: {model.symmetry}" * bool(model.symmetry), *lines]
+        )
+
     def _caveat(self, filling: np.ndarray, stable: np.ndarray) -> str | None:
         """Why a uniform state may not be the true one, even at the points where it is stable."""
         return None
@@ -170,6 +220,8 @@ class Model:
             raise InputError(f"every PerSite needs the same number of sites, but {listed}")
         if lengths and self.dim == 2:
             raise InputError("a PerSite needs a one-dimensional model")
+        if lengths:
+            _require_common_origins(self._dynamics)
         known = {k: along_sites(v) for k, v in values.items() if v is not None and not is_traced(v)}
         for name, (low, high) in self._ranges.items():
             value = np.asarray(known.get(name, low))
@@ -179,15 +231,16 @@ class Model:
         _check_rates(self._dynamics, known)
 
     def _flatten(self) -> tuple[list[Any], Any]:
-        static = (self.name, self._dynamics, self._rules, tuple(self._values))
+        static = (self.name, self.symmetry, self._dynamics, self._rules, tuple(self._values))
         return list(self._values.values()), static
 
     @classmethod
     def _unflatten(cls, static: Any, leaves: Any) -> Self:
-        name, dynamics, rules, names = static
+        name, symmetry, dynamics, rules, names = static
         model = object.__new__(cls)
         values = dict(zip(names, leaves, strict=True))
-        vars(model).update(name=name, _dynamics=dynamics, _rules=rules, _values=values)
+        vars(model).update(name=name, symmetry=symmetry, _dynamics=dynamics)
+        vars(model).update(_rules=rules, _values=values)
         return model
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -222,13 +275,15 @@ class _Spec(dict[str, Any]):
         return hash(tuple(self.items()))
 
 
-def _in_one_spelling(rules: Mapping[str, RateSpec], names: Iterable[str]) -> Mapping[str, RateSpec]:
+def _in_one_spelling(rules: Mapping[str, Any], names: Iterable[str]) -> Mapping[str, Any]:
     """Names that look alike are the same, and are written as they first were."""
     known = dict.fromkeys(names)
 
     def spelled(spec: Any) -> Any:
         if isinstance(spec, Mapping) and isinstance(spec.get("rate"), str):
             return {**spec, "rate": spelled(spec["rate"])}
+        if isinstance(spec, list | tuple) and len(spec) == 2:
+            return [each if isinstance(each, list | tuple) else spelled(each) for each in spec]
         return respelled(spec, known) if isinstance(spec, str) else spec
 
     if not isinstance(rules, Mapping) or len(rules) > MAX_RULES:
@@ -246,10 +301,51 @@ def _shown(value: Any) -> str:
     return repr(value) if isinstance(value, PerSite) else "<array>"
 
 
-def _frozen_spec(spec: RateSpec, displacement: tuple[int, ...]) -> RateSpec:
+def _frozen(text: str, spec: Any, dynamics: Dynamics) -> Any:
+    """Hashable. A plain rule's displacement is kept as a number for each species."""
+    if isinstance(spec, list | tuple):
+        return tuple(_frozen(text, each, dynamics) for each in spec)
+    if not isinstance(spec, Mapping):
+        return spec
+    steps = spec.get("displacement")
+    if is_plain(text):
+        steps = parse_rule(text, spec, dynamics.states).displacement
+    steps = tuple(steps) if isinstance(steps, list) else steps
+    return spec["rate"] if steps is None else _Spec(rate=spec["rate"], displacement=steps)
+
+
+def _thawed(spec: Any) -> Any:
+    if isinstance(spec, tuple):
+        return list(map(_thawed, spec))
+    return dict(spec) if isinstance(spec, _Spec) else spec
+
+
+def _plain_spec(text: str, rule: Rule, states: int) -> RateSpec:
+    """The rate, with the displacement unless the rule shows it."""
+    rate = format_expression(rule.rate)
+    with contextlib.suppress(InputError):
+        if parse_rule(text, rate, states).displacement == rule.displacement:
+            return rate
+    return {"rate": rate, "displacement": rule.displacement}
+
+
+def _in_words(spec: Any) -> str:
+    if isinstance(spec, list):
+        return "; back: ".join(map(_in_words, spec))
     return (
-        _Spec(rate=spec["rate"], displacement=displacement) if isinstance(spec, Mapping) else spec
+        "{rate}  (displacement {displacement})".format(**spec) if type(spec) is dict else str(spec)
     )
+
+
+def in_shorthand(model: Model) -> bool:
+    """Whether any of its rules stands for others."""
+    return model.symmetry is not None or not all(map(is_plain, model.rules))
+
+
+def restated(model: Model, **changes: Any) -> Model:
+    """A `Model` from the same arguments, but for these."""
+    names = ("rules", "parameters", "dim", "update", "name", "width", "symmetry", "internal_states")
+    return Model(**{name: getattr(model, name) for name in names} | changes)
 
 
 def dynamics_of(model: object) -> Dynamics:
@@ -287,3 +383,22 @@ def _check_rates(dynamics: Dynamics, known: Mapping[str, Any]) -> None:
             allowed = "a probability in [0, 1]" if parallel else "finite and at least 0"
             with blame(dynamics.rules[dynamics.rate_index.index(index)].text):
                 raise InputError(f"the rate is {what}{at and ' at ' + at}; it must be {allowed}")
+    for index, idle in enumerate(dynamics.idle):
+        if len(dynamics.rivals[index][0]) > 1 and all(name in known for name in _names_in(idle)):
+            least = evaluate_rates([idle], {name: known[name] for name in _names_in(idle)}).min()
+            with blame(dynamics.rules[dynamics.rate_index.index(index)].text):
+                if least < -ROUND_OFF:
+                    raise InputError(
+                        f"with its alternatives, the chances add up to {1 - least:.15g}; "
+                        "they must to at most 1"
+                    )
+
+
+def _require_common_origins(dynamics: Dynamics) -> None:
+    """A rule reads a `PerSite` at its origin, and alternatives must read the same values."""
+    for rule, group in zip(dynamics.rules, dynamics.alternatives, strict=True):
+        if (other := dynamics.rules[group[0]]).span != rule.span:
+            raise InputError(
+                f"with a PerSite, the alternatives {other.text!r} and {rule.text!r} must have the "
+                "same leftmost site that changes"
+            )

@@ -15,16 +15,27 @@ from klsmft.files import PathLike, read_text, write_text
 from klsmft.memory import format_bytes
 from klsmft.models.chain import by_site
 from klsmft.models.expressions import NAME
-from klsmft.models.model import Model, dynamics_of
+from klsmft.models.model import Model, dynamics_of, in_shorthand
 from klsmft.models.values import PerSite
 
 FORMAT_VERSION = 2
-"""Format 2 adds ends, widths and values per site. A model without those is written as format 1."""
+"""Format 2 adds ends, widths, values per site, shorthand, alternatives and internal states. A model
+without those is written as format 1."""
 MAX_BYTES = 10_000_000
 
 EXAMPLES = Path(__file__).parent / "examples"
 
-_KEYS = ("format", "name", "dim", "update", "width", "parameters", "rules")
+_KEYS = (
+    "format",
+    "name",
+    "dim",
+    "update",
+    "width",
+    "symmetry",
+    "internal_states",
+    "parameters",
+    "rules",
+)
 _SYMBOL = "symbol"
 
 # What word processors and web pages put in place of quotes, minus signs and spaces.
@@ -107,6 +118,8 @@ def model_from_toml(text: str, name: str = "Model") -> Model:
         update=document.get("update", "random-sequential"),
         name=_name(document.get("name", name)),
         width=document.get("width", 1),
+        symmetry=document.get("symmetry"),
+        internal_states=document.get("internal_states", False),
     )
 
 
@@ -149,12 +162,16 @@ def _parse_toml(text: str) -> dict[str, Any]:
 def model_to_toml(model: Model) -> str:
     """The text of a model file."""
     dynamics = dynamics_of(model)
+    options = {"width": model.width if model.width > 1 else None, "symmetry": model.symmetry}
+    options["internal_states"] = model.internal_states
+    alternatives = any(len(group) > 1 for group in dynamics.alternatives)
+    newer = by_site(model) or in_shorthand(model) or alternatives or model.internal_states
     head = {
-        "format": FORMAT_VERSION if by_site(model) else 1,
+        "format": FORMAT_VERSION if newer else 1,
         "name": model.name,
         "dim": dynamics.dim,
         "update": dynamics.update,
-    } | ({"width": model.width} if model.width > 1 else {})
+    } | {name: value for name, value in options.items() if value}
     values = {k: _SYMBOL if v is None else v for k, v in model.parameters.items()}
     tables = {"": head, "\n[parameters]\n": values, "\n[rules]\n": model.rules}
     return "".join(
@@ -174,6 +191,8 @@ def _toml(value: Any) -> str:
         return _toml({"per_site": value.values})
     if isinstance(value, Mapping):
         return "{ " + ", ".join(_entry(*item) for item in value.items()) + " }"
-    if np.ndim(value) > 0:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, list) or np.ndim(value) > 0:
         return "[" + ", ".join(map(_toml, value)) + "]"
     return repr(int(value) if isinstance(value, numbers.Integral) else float(value))

@@ -12,7 +12,7 @@ import sympy
 
 from klsmft.errors import InputError, TooLargeError, unknown_name
 from klsmft.models.expressions import parse_expression
-from klsmft.models.patterns import Pattern, Site, cells, read_grid
+from klsmft.models.patterns import Pattern, Site, cells, format_pattern, read_grid
 
 MAX_WIDTH = 12
 MAX_SITES = 12
@@ -20,7 +20,7 @@ MAX_SITES = 12
 RateSpec = str | float | Mapping[str, Any]
 """A rate, or ``{"rate": ..., "displacement": ...}``."""
 
-_ARROW = re.compile(r"(?<![-−–—=])[-−–—=]++\s*+>|[→⟶⇒⟹➔➝↦]")
+ARROW = re.compile(r"(?<![-−–—=])[-−–—=]++\s*+>|[→⟶⇒⟹➔➝↦]")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Rule:
     displacement: tuple[int, ...]
     """How far each species (state 1, 2, ...) moves along the field, in sites."""
     text: str = field(compare=False)
+    """As the user wrote it, which may stand for several rules."""
     at: int | None = None
     """The one place of its origin, as an index into an open chain. None for every position."""
     margin: tuple[Site, ...] = ()
@@ -53,6 +54,18 @@ class Rule:
         """The sites that the rule changes, with their new states."""
         moves = zip(self.sites, self.before, self.after, strict=True)
         return tuple((site, new) for site, old, new in moves if old != new)
+
+    def shown(self, states: Sequence[int]) -> str:
+        """One of its sides, as a plain rule has it."""
+        first, last = self.span
+        named = [
+            cell for cell in zip(self.sites, states, strict=True) if cell[0] not in self.margin
+        ]
+        if self.at is None:
+            return format_pattern(named)
+        if self.at >= 0:
+            return "|" + "*" * (self.at + first) + format_pattern(named)
+        return format_pattern(named) + "*" * (-self.at - 1 - last) + "|"
 
     def gain(self, state: int) -> int:
         """The change in the number of sites in ``state``."""
@@ -72,7 +85,7 @@ class Rule:
 
 def split_rule(text: str) -> tuple[list[str], list[str]]:
     """The rows on either side of the arrow, without the mark of an end."""
-    sides = _ARROW.split(text) if isinstance(text, str) else []
+    sides = ARROW.split(text) if isinstance(text, str) else []
     if len(sides) != 2:
         raise InputError("write a rule as two patterns with -> between them, such as '10 -> 01'")
     ends = {(side.strip().startswith("|"), side.strip().endswith("|")) for side in sides}
@@ -99,13 +112,13 @@ def parse_rule(text: str, spec: RateSpec, states: int) -> Rule:
     changed = [site for site in before if before[site] != after[site]]
     if not changed:
         raise InputError("it changes nothing")
-    rate, stated = _rate_and_displacement(spec)
+    rate, stated = rate_and_displacement(spec)
     (x0, y0), moves = changed[0], [(site[0], before[site], after[site]) for site in changed]
     return Rule(
         sites=tuple((x - x0, y - y0) for x, y in before),
         before=tuple(before.values()),
         after=tuple(after.values()),
-        rate=rate,
+        rate=parse_expression(rate),
         displacement=(
             _inferred_displacement(moves, states)
             if stated is None
@@ -140,18 +153,20 @@ def with_width(rule: Rule, width: int) -> Rule:
     return replace(rule, sites=sites, before=old, after=new, margin=tuple(sorted(margin)))
 
 
-def _rate_and_displacement(spec: RateSpec) -> tuple[sympy.Expr, Any]:
+def rate_and_displacement(spec: RateSpec) -> tuple[str, Any]:
+    """The text of the rate, and the displacement if one is stated."""
     table = spec if isinstance(spec, Mapping) else {"rate": spec}
     for key in table:
         if key not in ("rate", "displacement"):
             raise unknown_name("key", key, ["rate", "displacement"])
     rate = table.get("rate")
     if isinstance(rate, bool) or not isinstance(rate, str | numbers.Real):
-        raise InputError(f"the rate must be a number or a formula in quotes, got {rate!r}")
+        hint = ": two rates go with <->" * isinstance(rate, list | tuple)
+        raise InputError(f"the rate must be a number or a formula in quotes, got {rate!r}{hint}")
     if not isinstance(rate, str) and not abs(cast(float, rate)) <= sys.float_info.max:
         beyond = "a number beyond 1e308" if isinstance(rate, numbers.Rational) else rate
         raise InputError(f"the rate must be finite, got {beyond}")
-    return parse_expression(str(rate)), table.get("displacement")
+    return str(rate), table.get("displacement")
 
 
 def _inferred_displacement(moves: list[tuple[int, int, int]], states: int) -> tuple[int, ...]:

@@ -21,9 +21,9 @@ from klsmft.numerics.unstable import instability, unstable_waves
 from klsmft.numerics.waves.alarm import growing_waves, judges
 from klsmft.numerics.waves.spectrum import MAX_STATES
 
-_ON_THE_START = (
-    "the steady state depends on the start{}: this is the one that a random filling{} leads to. "
-    "Choose the start with initial="
+DEPENDS_ON_START = "the steady state depends on the start"
+_ON_THE_START = DEPENDS_ON_START + (
+    "{}: this is the one that a random filling{} leads to. Choose the start with initial="
 )
 _STUCK = (
     "with a rate of 0 the lattice can get stuck{}: this is the limit of a small rate. To follow "

@@ -11,9 +11,10 @@ import numpy as np
 from klsmft.errors import ConvergenceError, InputError, PhysicsWarning, unknown_name
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.expressions import clean_name, spelled_as
-from klsmft.models.filling import points_shape, random_filling
+from klsmft.models.filling import densities_of, points_shape, random_filling
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import as_values, broadcast_shape, require_untraced
+from klsmft.numerics.caveats import DEPENDS_ON_START
 from klsmft.numerics.core.failure import OnFailure, check_on_failure
 from klsmft.numerics.stability import linearised
 from klsmft.numerics.waves.spectrum import LONGEST
@@ -47,6 +48,8 @@ class _Probe(NamedTuple):
     margin: float = math.nan
     round_off: float = math.nan
     k: Any = (0.0, 0.0)
+    alone: bool = True
+    """Whether other starts lead to it too."""
 
 
 def critical_point(
@@ -99,7 +102,7 @@ def critical_point(
 
         here = model.replace({key: own(value) for key, value in model.parameters.items()})
         shares = tuple(own(share) for share in np.moveaxis(filling, -1, 0)[1:])
-        start = shares[0] if len(shares) == 1 else shares or None
+        start = sum(shares) if shares and densities_of(model) == 1 else shares or None
 
         def probe(x: float) -> _Probe:
             if varies_density:
@@ -133,11 +136,13 @@ def _ends(between: Any) -> tuple[Any, Any]:
 
 
 def _probed(x: float, model: Model, n: ClusterSpec, density: Any, initial: str | None) -> _Probe:
-    (spectrum,) = linearised(model, n, density, initial, "mark").spectra
+    with warnings.catch_warnings(record=True, action="always", category=PhysicsWarning) as caught:
+        (spectrum,) = linearised(model, n, density, initial, "mark").spectra
+    alone = not any(DEPENDS_ON_START in str(each.message) for each in caught)
     if spectrum is None or spectrum.frozen:
         return _Probe(x, DIES_OUT if spectrum else UNSOLVED)
     k, margin, noise = spectrum.least_stable()
-    return _Probe(x, UNSTABLE if margin > noise else STABLE, margin, noise, k)
+    return _Probe(x, UNSTABLE if margin > noise else STABLE, margin, noise, k, alone)
 
 
 def _search(
@@ -149,6 +154,13 @@ def _search(
     counts as not stable only if that rate does go to zero there.
     """
     good, bad = sorted(map(probe, (first, last)), key=lambda end: end.verdict != STABLE)
+    if bad.verdict == STABLE and good.alone != bad.alone:  # the state has split, as a magnet's does
+
+        def single(x: float) -> _Probe:
+            found = probe(x)
+            return found if found.alone else _Probe(x, UNSOLVED)
+
+        return _search(single, name, first, last)
     if good.verdict != STABLE or bad.verdict == STABLE:
         said = {STABLE: "is stable", UNSTABLE: "is unstable", UNSOLVED: "cannot be found"}
         ends = (f"{said.get(e.verdict, e.verdict)} at {name} = {e.x:g}" for e in (good, bad))
@@ -164,20 +176,19 @@ def _search(
             good, bad = (middle, bad) if middle.verdict == STABLE else (good, middle)
             certain = certain if bad.verdict == UNSOLVED else bad
 
-    with warnings.catch_warnings(action="ignore", category=PhysicsWarning):
-        narrow(1e-4)
-        step, value, error = 4 * (good.x - bad.x), math.nan, math.nan
-        if abs(safe.x - good.x) >= 2 * abs(step):
-            value, error = _zero_of(good, probe(good.x + step), probe(good.x + 2 * step))
-        low, high = sorted([good.x + step, certain.x - step])
-        if not (low <= value <= high and error < 0.2 * abs(step)):  # the state changes abruptly
-            narrow(1e-8)
-            value, error = (good.x + bad.x) / 2, abs(good.x - bad.x) / 2
-            if bad.verdict == UNSOLVED or (bad.verdict == UNSTABLE and _is_neutral(good, bad)):
-                raise ConvergenceError(
-                    f"near {name} = {value:.6g} the equations cannot be solved, or round-off "
-                    "decides whether the state is stable. Try another cluster, or simulate"
-                )
+    narrow(1e-4)
+    step, value, error = 4 * (good.x - bad.x), math.nan, math.nan
+    if abs(safe.x - good.x) >= 2 * abs(step):
+        value, error = _zero_of(good, probe(good.x + step), probe(good.x + 2 * step))
+    low, high = sorted([good.x + step, certain.x - step])
+    if not (low <= value <= high and error < 0.2 * abs(step)):  # the state changes abruptly
+        narrow(1e-8)
+        value, error = (good.x + bad.x) / 2, abs(good.x - bad.x) / 2
+        if bad.verdict == UNSOLVED or (bad.verdict == UNSTABLE and _is_neutral(good, bad)):
+            raise ConvergenceError(
+                f"near {name} = {value:.6g} the equations cannot be solved, or round-off "
+                "decides whether the state is stable. Try another cluster, or simulate"
+            )
     kind = DIES_OUT if certain.verdict == DIES_OUT else UNSTABLE
     k = np.zeros(2) if kind == DIES_OUT else bad.k if bad.verdict == UNSTABLE else good.k
     finite_wave = LONGEST**2 * abs(value) * (0 < np.hypot(*k) < 2 * LONGEST)

@@ -9,6 +9,7 @@ from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.chain import is_uneven
+from klsmft.models.filling import by_density, densities_of, random_filling
 from klsmft.models.model import Model, values_of
 from klsmft.numerics.caveats import warn_of_caveats
 from klsmft.numerics.problem import inputs_at
@@ -44,7 +45,7 @@ def flux_extrema(
         raise InputError("flux_extrema needs a uniform model, without ends or a PerSite")
     if any(np.ndim(value) for value in values_of(model).values()):
         raise InputError("flux_extrema takes one value for each parameter, not arrays")
-    if model.conserved != ((1,),):
+    if not model.conserved or densities_of(model) > 1:
         raise InputError("flux_extrema needs a model with one conserved species")
     # Closer together towards the ends, and not on c = 1/2, where there may be a cusp.
     grid = np.sin(np.pi / 2 * (np.arange(_GRID) + 0.5) / _GRID) ** 2
@@ -58,8 +59,11 @@ def flux_extrema(
         if model.width > 1:
             wide = flux_gradient(model, n, c, closure=closure)
             return float(wide.flux), float(np.sign(np.asarray(wide.density)))
-        found = steady_fields(theory, inputs_at(model, np.array([1 - c, c])), "raise", slopes=True)
-        (slope,), traffic = found["by_species"], found["forward_flux"] + found["reverse_flux"]
+        found = steady_fields(
+            theory, inputs_at(model, random_filling(model, c)), "raise", slopes=True
+        )
+        slope = by_density(model, found["by_species"])
+        traffic = found["forward_flux"] + found["reverse_flux"]
         return float(found["flux"]), float(np.sign(slope) * (abs(slope) > 1e-10 * traffic))
 
     signs = [(c, sign) for c in grid if (sign := survey(c)[1])]

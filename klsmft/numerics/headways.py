@@ -45,7 +45,7 @@ def time_headways(
 
     >>> from klsmft import TASEP
     >>> time_headways(TASEP(q=1), 4, density=0.3, times=[1, 2, 5]).round(3)
-    array([0.092, 0.162, 0.114])
+    array([0.092, 0.166, 0.114])
     """
     times = headway_times(model, times)
     require_untraced("time_headways", model, density, initial)
@@ -88,12 +88,12 @@ def _at_each_point(
 def _require_one_at_a_time(dynamics: Dynamics) -> None:
     """No two hops over one bond may be possible in the same step."""
     hops = [
-        (rule, {x - bond: state for (x, _), state in rule.pattern})
-        for rule in dynamics.rules
+        (rule, {x - bond: state for (x, _), state in rule.pattern}, (group, bond - rule.span[0]))
+        for rule, group in zip(dynamics.rules, dynamics.alternatives, strict=True)
         for bond in forward_bonds(rule)
     ]
-    for (first, needs), (second, others) in itertools.combinations(hops, 2):
-        if all(needs.get(x, state) == state for x, state in others.items()):
+    for (first, needs, one), (second, others, other) in itertools.combinations(hops, 2):
+        if one != other and all(needs.get(x, state) == state for x, state in others.items()):
             raise InputError(
                 f"rules {first.text!r} and {second.text!r} can both move a particle over one bond "
                 "in the same step, so there is no time headway between them"

@@ -17,7 +17,7 @@ from klsmft.hierarchy.balance import factors
 from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
 from klsmft.memory import require_memory
 from klsmft.models.chain import require_uniform
-from klsmft.models.dynamics import Dynamics
+from klsmft.models.dynamics import ROUND_OFF, Dynamics
 from klsmft.models.filling import points_shape, random_filling
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
@@ -91,9 +91,9 @@ def inputs_at(model: Model, filling: Any, log_table: Any = None) -> Inputs:
 def rates_at(dynamics: Dynamics, inputs: Inputs) -> tuple[Array, Array]:
     """For one point: the rates, and whether the input makes sense."""
     rates = evaluate_rates(factors(dynamics), inputs.values, jnp)
-    return rates, inputs.allowed & ((rates >= 0) & (rates < math.inf)).all() & (
-        inputs.filling >= 0
-    ).all()
+    return rates, inputs.allowed & (
+        (rates >= -ROUND_OFF * bool(dynamics.idle)) & (rates < math.inf)
+    ).all() & (inputs.filling >= 0).all()
 
 
 def point_in_words(dynamics: Dynamics, inputs: Inputs, flags: np.ndarray, verb: str = "") -> str:

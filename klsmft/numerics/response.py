@@ -10,7 +10,7 @@ from jax import Array
 from klsmft.closures.custom import ClosureFunction
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.chain import by_site
-from klsmft.models.filling import gives_start
+from klsmft.models.filling import by_density, gives_start
 from klsmft.models.model import Model
 from klsmft.numerics.caveats import warn_of_caveats
 from klsmft.numerics.core.failure import OnFailure, check_on_failure
@@ -66,9 +66,9 @@ def flux_gradient(
         found = steady_fields(theory, inputs, on_failure, slopes=True)
         start_given = gives_start(model, density, initial)
         warn_of_caveats(model, theory, inputs, start_given, check_stability)
-    by_density = found["by_species"][..., 0] if model.species == 1 else found["by_species"]
+    slope = by_density(model, found["by_species"])
     found = jax.device_put(
-        {**found, "by_density": by_density if model.conserved and initial is None else None}
+        {**found, "by_density": slope if model.conserved and initial is None else None}
     )
     by_parameter = {name: found["by_parameter"][name] for name in model.parameters}
     shares = found.get("control"), found.get("end_control")

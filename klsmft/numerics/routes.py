@@ -1,10 +1,11 @@
 """The two routes to a steady state, and the order in which they are tried at each point.
 
 Rules that `mixes` have one steady state, which is found as a root. For any others, or from a given
-start, the equations are followed in time.
+start, the equations are followed in time; under parallel update first in plain steps.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from klsmft.hierarchy.balance import factors
 from klsmft.models.mixing import mixes
 from klsmft.models.rates import lifted
 from klsmft.numerics.core.batching import Cost, map_points
 from klsmft.numerics.core.failure import OnFailure, Outcome, concrete, unless_failed
-from klsmft.numerics.core.logspace import NEGLIGIBLE
+from klsmft.numerics.core.logspace import NEGLIGIBLE, SMALLEST
 from klsmft.numerics.core.theory import Point, Theory
 from klsmft.numerics.core.vanishing import limit_reached, steady_rates
 from klsmft.numerics.initial_state import start_of
@@ -25,6 +27,7 @@ from klsmft.numerics.problem import Inputs, failed_at, rates_at
 from klsmft.numerics.solvers.newton import as_function_of_point, find_root
 from klsmft.numerics.state import observe
 from klsmft.numerics.time.derivatives import Logs, follow
+from klsmft.numerics.time.fixed_point import fixed_point
 
 Fields = dict[str, Any]
 Route = Callable[[Theory, Inputs], Any]
@@ -40,7 +43,11 @@ def goes_by_time(theory: Theory, inputs: Inputs) -> bool:
 
 
 def steady_fields(
-    theory: Theory, inputs: Inputs, on_failure: OnFailure, slopes: bool = False
+    theory: Theory,
+    inputs: Inputs,
+    on_failure: OnFailure,
+    slopes: bool = False,
+    first_only: bool = False,
 ) -> Fields:
     """The fields of a state at each point, from the first route that gets there.
 
@@ -48,13 +55,14 @@ def steady_fields(
     """
     shape, results = inputs.allowed.shape, theory.table_size + 20
     fields: Fields = {}
-    for route, form in _routes(theory, inputs):
-        if not fields:  # a course has too many loops to be bundled with others
-            cost = Cost(max(form.working_bytes, 1e6 * (route is _by_time)), results)
+    for route, form in itertools.islice(_routes(theory, inputs), 1 if first_only else None):
+        if not fields:  # a course has too many loops to be bundled with others; steps need less
+            needed = form.working_bytes / (100 if route is _by_steps else 1)
+            cost = Cost(max(needed, 1e6 * (route is _by_time)), results)
             fields = map_points(_one, (route, slopes, form), shape, cost, (inputs,))
             continue
         known = concrete(fields["outcome"])
-        if (known is None and route is _by_time) or (
+        if (known is None and route is _by_time and not goes_by_time(theory, inputs)) or (
             known is not None and not _hopeful(known).any()
         ):
             break
@@ -72,6 +80,8 @@ def _routes(theory: Theory, inputs: Inputs) -> Iterator[tuple[Route, Theory]]:
     while form:
         yield _as_root, form
         form = form.fallback
+    if goes_by_time(theory, inputs) and theory.dynamics.update == "parallel":
+        yield _by_steps, theory
     if goes_by_time(theory, inputs) or (
         theory.table_size <= _QUICK_IN_TIME and theory.dynamics.dim == 1
     ):
@@ -111,6 +121,17 @@ def _one(route: Route, slopes: bool, theory: Theory, inputs: Inputs) -> Fields:
 def _by_time(theory: Theory, inputs: Inputs) -> Any:
     logs, colder, zero = steady_rates(theory.dynamics, inputs.values)
     return follow(theory, start_of(theory, inputs), Logs(logs, zero), colder, None, inputs.rough)
+
+
+def _by_steps(theory: Theory, inputs: Inputs) -> Any:
+    """Not for a rate or a density that happens to vanish, whose logarithm has no derivative."""
+    logs, _, zero = steady_rates(theory.dynamics, inputs.values)
+    log_table, outcome = fixed_point(theory, start_of(theory, inputs), Logs(logs, zero))
+    variable = np.array([not factor.is_number for factor in factors(theory.dynamics)])
+    lost = (variable & (zero | (logs < -200))).any()
+    lost |= (inputs.filling == 0).any() & (inputs.log_table is None)
+    outcome = jnp.where(lost, Outcome.OUT_OF_STEPS, outcome)
+    return _held_unless(~lost, log_table), jnp.array(SMALLEST), outcome
 
 
 def _as_root(theory: Theory, inputs: Inputs) -> Any:

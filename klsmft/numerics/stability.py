@@ -12,6 +12,7 @@ from klsmft.errors import InputError, PhysicsWarning, TooLargeError, whole_numbe
 from klsmft.hierarchy.cluster import ClusterSpec, count_words, parse_cluster
 from klsmft.memory import require_memory
 from klsmft.models.chain import is_uneven
+from klsmft.models.filling import densities_of
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import as_values, broadcast_shape, require_untraced
@@ -44,7 +45,12 @@ def linearised(
         raise TooLargeError(
             f"for waves, a cluster may have {MAX_STATES} states: take a smaller one"
         )
-    if density is not None and model.species == 1 and model.conserved:
+    if (
+        density is not None
+        and not isinstance(density, dict)
+        and densities_of(model) == 1
+        and model.conserved
+    ):
         density, full = as_values("density", density), 1 / model.width
         density = density + _DILUTE * (density == 0) - _DILUTE * (density == full)
     state = solve(model, n, density, initial=initial, on_failure=on_failure, check_stability=False)

@@ -11,7 +11,7 @@ from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError, whole_number
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.chain import by_site, is_uneven
-from klsmft.models.filling import gives_start
+from klsmft.models.filling import by_density, densities_of, gives_start
 from klsmft.models.model import Model
 from klsmft.models.values import require_untraced
 from klsmft.numerics.caveats import warn_if_wide_ring_is_unstable, warn_of_caveats
@@ -36,13 +36,13 @@ class SteadyState(ClusterState):
     @property
     def collective_velocity(self) -> Array:
         """dF/dc, the speed of a density wave, in sites per unit of time."""
-        if self._model.conserved != ((1,),) or self._inputs.log_table is not None:
+        if not self._has_one_density:
             raise InputError(
                 "the collective velocity is defined for one conserved species at a given density; "
                 "flux_gradient gives the derivative in each density"
             )
         slopes = steady_fields(self._theory, self._inputs, self._on_failure, slopes=True)
-        return jax.device_put(slopes["by_species"][..., 0])
+        return jax.device_put(by_density(self._model, slopes["by_species"]))
 
     def ring_flux(self, size: int) -> Array:
         """The flux of a ring of L sites, to first order in 1/L: F - χ F''(c) / 2L.
@@ -51,18 +51,24 @@ class SteadyState(ClusterState):
         variance χ / L. It holds where L is far beyond the correlation length.
         """
         size, inputs = whole_number("size", size, 2), self._inputs
-        if self._model.dim != 1 or self._model.conserved != ((1,),) or inputs.log_table is not None:
+        if self._model.dim != 1 or not self._has_one_density:
             raise InputError("a ring's flux needs one conserved species in 1D, at a given density")
         require_untraced("ring_flux", inputs)
         density, variance = np.asarray(self.density), np.asarray(self.compressibility)
         # The flux bends over a range of densities that is no narrower than the variance.
         step = np.nan_to_num(1e-3 * np.minimum(variance, density * (1 - density)))
+        filling_up = np.append(-1, np.full(self._model.species, 1 / self._model.species))
         above, below = (
             replace(self, _inputs=inputs._replace(filling=inputs.filling + shift))
-            for shift in np.multiply.outer([1, -1], step[..., None] * [-1, 1])
+            for shift in np.multiply.outer([1, -1], step[..., None] * filling_up)
         )
         bend = above.collective_velocity - below.collective_velocity
         return self.flux - variance * bend / np.where(step > 0, 2 * step, 1) / (2 * size)
+
+    @property
+    def _has_one_density(self) -> bool:
+        conserved = bool(self._model.conserved) and densities_of(self._model) == 1
+        return conserved and self._inputs.log_table is None
 
     def __repr__(self) -> str:
         flux = concrete(self.flux)

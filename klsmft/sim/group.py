@@ -11,6 +11,7 @@ import numpy as np
 
 from klsmft.compiled.executables import executable
 from klsmft.sim.engine import kernel
+from klsmft.sim.engine.alternatives import in_turn
 from klsmft.sim.engine.kernel import Intervals
 from klsmft.sim.engine.lanes import for_kernel, unpack
 from klsmft.sim.engine.random_numbers import STRATA, acceptance_table
@@ -41,7 +42,7 @@ def table_of(plan: Plan, group: int) -> np.ndarray:
     replica, point = plan.layout.members(group)
     # Steps of about the golden ratio spread the replicas of a point evenly over the strata.
     offsets = (39 * replica + 23 * point) % STRATA
-    probabilities = plan.rates[point] / plan.clock
+    probabilities = in_turn(plan.dynamics, plan.rates[point, None])[:, 0] / plan.clock
     return acceptance_table(plan.circuit, probabilities, offsets, plan.layout.words)
 
 

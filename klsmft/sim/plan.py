@@ -15,7 +15,7 @@ from klsmft.memory import require_memory
 from klsmft.models.chain import finite_lattice, site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.geometry import Geometry, Size
-from klsmft.models.mixing import mixes, renews, with_only
+from klsmft.models.mixing import keeps_moving, mixes, renews, with_only
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import (
@@ -26,6 +26,7 @@ from klsmft.models.values import (
     shape_of_points,
 )
 from klsmft.precision import require_float64
+from klsmft.sim.engine.alternatives import in_turn
 from klsmft.sim.engine.circuit import Circuit, compile_rules
 from klsmft.sim.engine.lanes import WORD, LaneLayout, OneWordEach
 from klsmft.sim.engine.random_numbers import DIGITS, STRATA
@@ -123,10 +124,8 @@ class Plan:
     def thinned(self) -> list[tuple[float, Odds]]:
         """For each point of an uneven chain, the attempts in a sweep and where they are made."""
         if self.model.update == "parallel":
-            return [
-                (rates.size, odds_of(self.circuit, 0 * rates, STRATA * rates))
-                for rates in self.site_rates
-            ]
+            chances = in_turn(self.dynamics.rule_by_rule, self.site_rates)
+            return [(x.size, odds_of(self.circuit, 0 * x, STRATA * x)) for x in chances]
         tried = (attempt_rates(self.dynamics, rates) for rates in self.site_rates)
         return [(often.sum(), odds_of(self.circuit, often, levels)) for often, levels in tried]
 
@@ -171,7 +170,7 @@ class Plan:
     @cached_property
     def forgets_order(self) -> bool:
         """Whether the rules are sure to wash out the noise that lanes share with their order."""
-        mixing = with_only(self.dynamics, self.rates > 0, mixes)
+        mixing = with_only(self.dynamics, self.rates > 0, lambda x: mixes(x) or keeps_moving(x))
         renewed = with_only(self.dynamics, self.rates * self.sweeps >= BLOCKS, renews)
         return bool((mixing | renewed).all())
 

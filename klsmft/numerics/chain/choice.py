@@ -6,6 +6,7 @@ from klsmft.hierarchy.derive import check_symbolic_size
 from klsmft.hierarchy.events import count_events
 from klsmft.memory import format_bytes
 from klsmft.models.dynamics import Dynamics
+from klsmft.models.mixing import mixes
 from klsmft.numerics.chain.dense import ChainOdds
 from klsmft.numerics.chain.matrix_free import ChainKrylov
 from klsmft.numerics.chain.network import ChainNetwork
@@ -27,7 +28,7 @@ def chain_theory(closure: Closure) -> Chain:
     dynamics, n, states = closure.dynamics, closure.cluster.sites, closure.dynamics.states
     if dynamics.update == "parallel":
         check_symbolic_size(dynamics, closure.cluster)
-        if states**n > _DENSE_STATES:
+        if states**n > _DENSE_STATES and mixes(dynamics):
             raise TooLargeError(
                 f"the {n}-cluster has {states}^{n} states, and the limit under parallel update is "
                 f"{_DENSE_STATES}"

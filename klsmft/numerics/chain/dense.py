@@ -5,6 +5,8 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from klsmft.hierarchy.derive import count_surroundings
+from klsmft.models.mixing import mixes
 from klsmft.numerics.chain.flows import Flows, pattern_flows
 from klsmft.numerics.chain.level_groups import padded
 from klsmft.numerics.chain.odds import count_odds, levels_from_odds, odds_residual
@@ -23,6 +25,8 @@ class ChainOdds(Chain):
 
     @property
     def working_bytes(self) -> float:
+        if self.dynamics.update == "parallel" and not mixes(self.dynamics):  # it goes in steps
+            return 3e4 * count_surroundings(self.dynamics, self.n)
         longer = self.states ** (self.dynamics.reach[0] - 1)
         return 8.0 * self.states**self.n * (10 * longer + 6 * self.n) * (self.size + 8)
 

@@ -49,6 +49,10 @@ def log_add(logs: Sequence[Array]) -> Array:
 def log_sums(rows: Sequence[Mapping[int, int]]) -> Callable[[Array], Array]:
     """From the logs of some terms to those of several sums, each given as ``{term: count}``."""
     which = np.zeros((max([1, *map(len, rows)]), len(rows)), np.int32)
+    if which.size > 10_000 + 6 * sum(map(len, rows)):  # padding them all alike would be wasteful
+        listed = [(k, term, count) for k, row in enumerate(rows) for term, count in row.items()]
+        sums, terms, counts = np.transpose(listed)
+        return lambda logs: log_segment_sums(logs[terms] + np.log(counts), sums, len(rows))
     log_counts = np.full(which.shape, NEVER)
     for k, row in enumerate(rows):
         which[: len(row), k], log_counts[: len(row), k] = list(row), np.log(list(row.values()))

@@ -8,7 +8,7 @@ chain with ends or uneven rates, each configuration is an orbit of its own.
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -16,9 +16,9 @@ from scipy import sparse
 
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.cluster import count_words, rectangle
-from klsmft.hierarchy.placements import placements
+from klsmft.hierarchy.placements import Placement, by_match, placements
 from klsmft.memory import require_memory
-from klsmft.models.dynamics import Dynamics
+from klsmft.models.dynamics import ROUND_OFF, Dynamics
 from klsmft.models.geometry import Geometry, Size
 from klsmft.models.patterns import Pattern
 
@@ -101,7 +101,7 @@ class Orbits:
     def _moves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The source, the target and the index of the rate of every possible move."""
         parts = []
-        for mask, before, change, rate in self._placed_rules():
+        for mask, before, change, rate in map(self._in_bits, self._placements):
             source = np.flatnonzero(self.codes & mask == before).astype(np.int32)
             parts.append(
                 (source, self.codes[source] ^ change, np.full(len(source), rate, np.int32))
@@ -110,26 +110,36 @@ class Orbits:
         return source, self._orbit_of(reached), rates
 
     def _parallel_steps(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each match fires or does not, so a configuration with m matches has 2^m outcomes."""
-        placed = list(self._placed_rules())
-        matches = sum(self.codes & mask == before for mask, before, _, _ in placed)
-        require_memory(80 * np.exp2(matches).sum(), "the exact parallel update", _REMEDY)
+        """Each match fires one of its alternatives or none, and the outcomes multiply."""
+        groups = [list(map(self._in_bits, group)) for group in by_match(self._placements)]
+        found = [self.codes & group[0][0] == group[0][1] for group in groups]
+        outcomes = sum(x * np.log1p(len(group)) for x, group in zip(found, groups, strict=True))
+        require_memory(80 * np.exp(outcomes).sum(), "the exact parallel update", _REMEDY)
         source = np.arange(len(self.codes), dtype=np.int32)
         reached, weight = self.codes, np.ones(len(source))
-        for mask, before, change, rate in placed:
-            found = (self.codes & mask == before)[source]
-            fired = source[found], reached[found] ^ change, weight[found] * rates[rate]
-            weight[found] *= 1 - rates[rate]
-            source, reached, weight = map(np.append, (source, reached, weight), fired)
+        for matches, group in zip(found, groups, strict=True):
+            here, idle = matches[source], 1 - sum(rates[rate] for *_, rate in group)
+            fired = [
+                (source[here], reached[here] ^ x, weight[here] * rates[k]) for *_, x, k in group
+            ]
+            weight[here] *= idle if len(group) == 1 or idle > ROUND_OFF else 0
+            kept = source[weight > 0], reached[weight > 0], weight[weight > 0]
+            source, reached, weight = map(np.concatenate, zip(kept, *fired, strict=True))
         return source, self._orbit_of(reached), weight
 
-    def _placed_rules(self) -> Iterator[tuple[int, int, int, int]]:
-        """Each rule at each position: the bits it reads, needs and flips, and its rate."""
-        rules = self.dynamics if self.geometry.uniform else self.dynamics.rule_by_rule
-        for placed in placements(rules, rectangle(*self.shape), self.geometry):
-            (mask, before), (_, after) = self._encode(placed.before), self._encode(placed.after)
-            rate = self.geometry.factor(placed.rate, placed.origin, len(rules.rates))
-            yield mask, before, before ^ after, rate
+    @property
+    def _rules(self) -> Dynamics:
+        return self.dynamics if self.geometry.uniform else self.dynamics.rule_by_rule
+
+    @property
+    def _placements(self) -> tuple[Placement, ...]:
+        return placements(self._rules, rectangle(*self.shape), self.geometry)
+
+    def _in_bits(self, placed: Placement) -> tuple[int, int, int, int]:
+        """The bits that it reads, needs and flips, and its rate."""
+        (mask, before), (_, after) = self._encode(placed.before), self._encode(placed.after)
+        rate = self.geometry.factor(placed.rate, placed.origin, len(self._rules.rates))
+        return mask, before, before ^ after, rate
 
     def _encode(self, pattern: Pattern, x: int = 0, y: int = 0) -> tuple[int, int]:
         """The bits of a code that a pattern at (x, y) covers, and their value."""

@@ -126,7 +126,7 @@ class ExactState:
         """``[..., rule, species]``: what each rule adds to each flux."""
         rules = starting_at(dynamics_of(self.model))
         hops = np.zeros((*self._rates.shape[:-1], len(rules), self.model.species))
-        for i, (before, _, rate, _, displacement) in enumerate(rules):
+        for i, (before, _, rate, _, displacement, _) in enumerate(rules):
             if any(displacement):
                 found = self._mean(operator.methodcaller("frequency", before))
                 hops[..., i, :] = (self._rates[..., rate] * found)[..., None] * displacement

@@ -20,12 +20,12 @@ from jax import Array
 
 from klsmft.hierarchy.placements import Placement, starting_at
 from klsmft.models.chain import forward_bonds
-from klsmft.models.dynamics import Dynamics
+from klsmft.models.dynamics import ROUND_OFF, Dynamics
 from klsmft.models.geometry import Geometry
 from klsmft.models.patterns import at_origin
 from klsmft.numerics.profile.ring import changes_on_ring
 from klsmft.numerics.profile.tables import Tables, allowed_by, summed_over
-from klsmft.numerics.profile.terms import factors_from
+from klsmft.numerics.profile.terms import factors_from, with_alternatives
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,10 @@ class Window:
         marks = np.zeros((self.length, len(self.dynamics.rules)), bool)
         marks[self.places] = True
         return marks
+
+    def chance_of_hop(self, rates: Array) -> Array:
+        """``[site, rule]``: that a match of its left side ends in a hop, by any alternative."""
+        return with_alternatives(self.dynamics, self.over_detector * rates, jnp)
 
     def mean_rate(self, tables: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """⟨r⟩ alone, for any number of tables ``[..., site, word]``, in NumPy."""
@@ -122,7 +126,9 @@ def just_after_hop(window: Window, tables: Array, rates: Array) -> tuple[Array, 
     if window.dynamics.update == "parallel":
         often, covariance = window.hazard(tables, rates)
         tables += covariance / often
-        return often, tables + window.change(tables, jnp.where(window.over_detector, 1, rates))
+        hopping = window.chance_of_hop(rates)
+        given_a_hop = window.over_detector * rates / jnp.where(hopping > 0, hopping, 1)
+        return often, tables + window.change(tables, jnp.where(hopping > 0, given_a_hop, rates))
 
     # `[site, hop, word]`: how often each hop finds each word, and which word it leaves there.
     words, hops = window.layout.words, window.hops
@@ -145,6 +151,8 @@ def while_waiting(window: Window, tables: Array, rates: Array) -> Array:
     others = jnp.where(window.over_detector, 0, rates)
     if window.dynamics.update == "parallel":
         unlucky = -covariance / jnp.where(hazard < 1, 1 - hazard, jnp.inf)
+        staying = 1 - window.chance_of_hop(rates)
+        others /= jnp.where(staying > ROUND_OFF, staying, 1)  # the alternatives to a hop gain
         change = unlucky + window.change(tables + unlucky, others)
         change += window.disagreement(tables + change)
     else:

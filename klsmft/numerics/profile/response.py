@@ -75,7 +75,7 @@ def rate_slopes(model: Model, shape: tuple[int, ...]) -> dict[str, Any]:
     """``[..., site, rule]``: the derivative of each rate in each parameter's value at that site."""
     values, xp = values_of(model), array_module(model)
     spread = {name: xp.broadcast_to(along_sites(value), shape) for name, value in values.items()}
-    cost = Cost(1e3, len(values) * len(model.rules))
+    cost = Cost(1e3, len(values) * len(dynamics_of(model).rules))
     return dict(map_points(_at_one_site, (dynamics_of(model),), shape, cost, (spread,)))
 
 

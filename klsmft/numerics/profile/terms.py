@@ -5,7 +5,7 @@ A real chain is then a matter of which rates are 0.
 """
 
 import functools
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from klsmft.hierarchy.balance import Balance, Term, balance, factors
 from klsmft.hierarchy.cluster import row, words
 from klsmft.hierarchy.placements import starting_at
-from klsmft.models.dynamics import Dynamics
+from klsmft.models.dynamics import ROUND_OFF, Dynamics
 from klsmft.models.geometry import Geometry
 from klsmft.numerics.profile.tables import vocabulary
 
@@ -35,8 +35,21 @@ class Template(NamedTuple):
 
 
 def factors_from(dynamics: Dynamics, rates: Any, xp: Any = np) -> Any:
-    """``[..., factor]``, as the look-ups number them, from the rates ``[..., rule]``."""
-    return xp.concatenate([rates, 1 - rates], axis=-1) if dynamics.update == "parallel" else rates
+    """``[..., site, factor]``, as the look-ups number them, from ``rates[..., site, rule]``."""
+    if dynamics.update != "parallel":
+        return rates
+    idle = 1 - with_alternatives(dynamics, rates, xp)
+    return xp.concatenate([rates, xp.where((idle < 0) & (idle >= -ROUND_OFF), 0, idle)], axis=-1)
+
+
+def with_alternatives(dynamics: Dynamics, rates: Any, xp: Any = np) -> Any:
+    """``[..., site, rule]``: its rate plus those of its alternatives on the same sites."""
+    rules = dynamics.rules
+    by_shift: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((len(rules), len(rules))))
+    for own, group in enumerate(dynamics.alternatives):
+        for other in group:
+            by_shift[rules[other].span[0] - rules[own].span[0]][other, own] = 1
+    return sum(xp.roll(rates, shift, axis=-2) @ matrix for shift, matrix in by_shift.items())
 
 
 @functools.lru_cache(maxsize=32)

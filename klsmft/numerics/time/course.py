@@ -58,7 +58,7 @@ def at_times(
 
         def run_to(state: tuple[Array, Array], end: Array) -> tuple[tuple[Array, Array], Any]:
             def step(now: tuple[Array, Array]) -> tuple[Array, Array]:
-                return now[0] + 1, _updated(theory, now[1], log_rates)
+                return now[0] + 1, updated(theory, now[1], log_rates)
 
             state = jax.lax.while_loop(lambda now: now[0] < end, step, state)
             return state, state[1]
@@ -109,7 +109,8 @@ def in_the_end(
     ), outcome
 
 
-def _updated(theory: Theory, log_table: Array, log_rates: Array) -> Array:
+def updated(theory: Theory, log_table: Array, log_rates: Array) -> Array:
+    """The log table after one parallel step."""
     later = theory.updated(log_table, log_rates)
     return jnp.where(is_never(later), NEVER, later - log_sum(later))
 
@@ -119,7 +120,7 @@ def _iterated(theory: Theory, log_table: Array, log_rates: Array) -> tuple[Array
 
     def step(state: Any) -> Any:
         count, now, change, _ = state
-        later = _updated(theory, now, log_rates)
+        later = updated(theory, now, log_rates)
         new = stop_gradient(jnp.exp(later) - jnp.exp(now))
         return count + 1, later, new, abs(new - change).max()
 

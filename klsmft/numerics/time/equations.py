@@ -57,20 +57,27 @@ class Structure(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def structure_of(theory: Theory) -> Structure:
-    """The invariants are whatever no event changes, whether the rules show it or not."""
-    size, motion = theory.table_size, theory.motion
+def invariants_of(theory: Theory) -> tuple[np.ndarray, int]:
+    """Whatever no event changes, whether the rules show it or not; as in `Structure`."""
+    size = theory.table_size
     agreement = independent_rows(theory.consistency())
     first_site = [p[0][1] for p in patterns_on(theory.cluster.shapes[0], theory.states)]
     totals = np.pad(theory.dynamics.totals[:, first_site], ((0, 0), (0, size - len(first_site))))
-    invariants = independent_rows(np.vstack([agreement, totals, left_null_space(motion)]))
+    hidden = left_null_space(theory.motion)
+    return independent_rows(np.vstack([agreement, totals, hidden])), len(agreement)
+
+
+@functools.lru_cache(maxsize=64)
+def structure_of(theory: Theory) -> Structure:
+    """They are worked out once."""
+    size, motion, (invariants, overlaps) = theory.table_size, theory.motion, invariants_of(theory)
     free = np.setdiff1d(np.arange(size), independent(invariants.T))
     rows = [
         np.pad(invariants, ((0, 0), (0, motion.shape[1]))),
         np.pad(independent_rows(invariants @ motion), ((0, 0), (size, 0))),
         np.hstack([np.eye(size), -motion])[free],
     ]
-    return Structure(invariants, len(agreement), np.vstack(rows))
+    return Structure(invariants, overlaps, np.vstack(rows))
 
 
 def problem_of(theory: Theory, log_table: Array, log_rates: Array, deep: Array) -> Problem:

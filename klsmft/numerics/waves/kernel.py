@@ -73,7 +73,7 @@ def _equations(closure: Closure, rates: Array) -> _Equations:
     used = np.append(0, offset[kind != terms.FACTOR])
     sites = np.r_[0 : used.max() + 1, used.min() : 0]
     layout = Tables(dynamics, n, Geometry((len(sites), 1), uneven=True))
-    factors = terms.factors_from(dynamics, rates[np.array(dynamics.rate_index)], jnp)
-    factors = jnp.tile(factors, (len(sites), 1))
+    by_site = jnp.tile(rates[np.array(dynamics.rate_index)], (len(sites), 1))
+    factors = terms.factors_from(dynamics, by_site, jnp)
     read = np.c_[sites, 0 * sites]
     return _Equations(read, read[:1], lambda x: changes_on_ring(layout, x, factors, 1))

@@ -7,13 +7,13 @@ come down to some thirty selections, without anything here knowing about neighbo
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from klsmft.errors import TooLargeError
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.patterns import Site
+from klsmft.models.patterns import Site, sites_of
 from klsmft.models.rules import MAX_SITES, Rule
 
 MAX_DECISIONS = 2000
@@ -39,6 +39,10 @@ Diagram = Choice | tuple[Hashable, ...]
 """A leaf holds an outcome for each move, None where no rule matches."""
 
 
+Flip = tuple[tuple[Diagram, Diagram], ...]
+"""For each plane of a site: whether a rule matches that flips it, and if so at which rate."""
+
+
 class TrialMove(NamedTuple):
     """Rules that change the same sites and exclude each other, so one attempt can try them all.
 
@@ -47,6 +51,8 @@ class TrialMove(NamedTuple):
 
     stencil: tuple[Site, ...]
     rules: tuple[Rule, ...]
+    rivals: tuple[int, ...]
+    """The sites that earlier alternatives change. Where one of them has, this move stays out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +63,12 @@ class Circuit:
     moves: tuple[TrialMove, ...]
     stencils: tuple[tuple[Site, ...], ...]
     """For each move the site in each slot, those that it changes first; all of one length."""
-    flips: tuple[tuple[tuple[Diagram, Diagram], ...], ...]
-    """For each plane of a site: whether a rule matches that flips it, and if so at which rate.
-
-    A diagram serves all moves, so the kernel never branches.
-    """
+    flips: tuple[Flip, ...]
+    """Under random-sequential update these serve all moves, so that the kernel never branches."""
     flip_of_slot: tuple[int, ...]
     """Which of `flips` applies to each changed slot; the two sites of an exchange share one."""
+    flips_by_move: tuple[tuple[Flip, ...], ...]
+    """Under parallel update each move has its own instead, for each changed slot."""
     leaves: tuple[tuple[Any, ...], ...]
     """The leaves of `flips`: for each move, the index of a rate or None."""
     hops: tuple[tuple[int, tuple[int, ...]], ...]
@@ -79,13 +84,11 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
     On an uneven chain each rule is a move of its own, and is attempted where it is fast.
     """
     planes = (dynamics.states - 1).bit_length()
-    moves = (
-        [m for rule in dynamics.rules for m in _moves([rule])] if uneven else _moves(dynamics.rules)
-    )
+    moves = _moves(dynamics, uneven)
     rate_of = dict(zip(dynamics.rules, dynamics.rate_index, strict=True))
     flips: dict[Bit, list[Case]] = {}
     hops: dict[tuple[int, int, tuple[int, ...]], list[Case]] = {}
-    for number, (stencil, rules) in enumerate(moves):
+    for number, (stencil, rules, _) in enumerate(moves):
         for rule in rules:
             before = _bits(stencil, rule.sites, rule.before, planes)
             after = _bits(stencil, rule.sites, rule.after, planes)
@@ -109,17 +112,25 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
             (origin, find(frozenset([(0, _bits(origin, origin, [state], planes), True)])))
         )
     slots = max(len(move.stencil) for move in moves)
-    by_slot = [
-        tuple(flip(flips.get((slot, plane), ())) for plane in range(planes))
-        for slot in range(1 + max(slot for slot, _ in flips))
-    ]
-    distinct = tuple(dict.fromkeys(by_slot))
+
+    def flips_of(numbers: Container[int]) -> tuple[Flip, ...]:
+        own = {bit: [case for case in cases if case[0] in numbers] for bit, cases in flips.items()}
+        changed = 1 + max((slot for (slot, _), cases in own.items() if cases), default=-1)
+        return tuple(
+            tuple(flip(own.get((slot, plane), ())) for plane in range(planes))
+            for slot in range(changed)
+        )
+
+    apart = range(len(moves) if dynamics.update == "parallel" else 0)
+    by_slot = flips_of(range(len(apart), len(moves)))
+    by_move, distinct = tuple(flips_of([k]) for k in apart), tuple(dict.fromkeys(by_slot))
     return Circuit(
         planes=planes,
         moves=tuple(moves),
-        stencils=tuple(stencil + stencil[:1] * (slots - len(stencil)) for stencil, _ in moves),
+        stencils=tuple(stencil + stencil[:1] * (slots - len(stencil)) for stencil, *_ in moves),
         flips=distinct,
         flip_of_slot=tuple(map(distinct.index, by_slot)),
+        flips_by_move=by_move,
         leaves=tuple(leaves),
         hops=tuple(kind[1:] for kind in hops),
         finders=tuple(finders),
@@ -140,24 +151,36 @@ def evaluator(read: Callable[[Bit], Any], leaf: Callable[[Any], Any]) -> Callabl
     return evaluate
 
 
-def _moves(rules: Sequence[Rule]) -> list[TrialMove]:
-    """Rules that can match together go to different moves; that is how their rates add."""
-    groups: list[tuple[tuple[Site, ...], set[Site], list[Rule]]] = []
-    for rule in rules:
-        changed = tuple(site for site, _ in rule.changes)
-        needs = dict(rule.pattern)
-        for their_changed, seen, members in groups:
+def _moves(dynamics: Dynamics, one_each: bool) -> list[TrialMove]:
+    """Rules that can match together go to different moves; that is how their rates add.
+
+    Alternatives are tried in the order of the rules, so each joins a later move than the last.
+    """
+    groups: list[tuple[Any, set[Site], list[Rule]]] = []
+    placed: list[int] = []
+    for number, rule in enumerate(dynamics.rules):
+        earlier = [k for k in dynamics.alternatives[number] if k < number]
+        rivals = {
+            x - other.span[0] + rule.span[0]
+            for other in map(dynamics.rules.__getitem__, earlier)
+            for (x, _), _ in other.changes
+        }
+        kind, needs = (sites_of(rule.changes), tuple(sorted(rivals))), dict(rule.pattern)
+        first = len(groups) if one_each else 1 + max((placed[k] for k in earlier), default=-1)
+        for place, (their_kind, seen, members) in enumerate(groups[first:], first):
             if (
-                their_changed == changed
+                their_kind == kind
                 and len(seen | needs.keys()) <= MAX_SITES
                 and all(any(needs.get(at, s) != s for at, s in other.pattern) for other in members)
             ):
                 seen.update(needs)
                 members.append(rule)
+                placed.append(place)
                 break
         else:
-            groups.append((changed, set(needs), [rule]))
-    return [TrialMove(_stencil(changed, seen), tuple(members)) for changed, seen, members in groups]
+            placed.append(len(groups))
+            groups.append((kind, set(needs), [rule]))
+    return [TrialMove(_stencil(k[0], seen), tuple(rules), k[1]) for k, seen, rules in groups]
 
 
 def _stencil(changed: tuple[Site, ...], seen: set[Site]) -> tuple[Site, ...]:

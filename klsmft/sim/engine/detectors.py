@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from klsmft.models.chain import forward_bonds
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.geometry import Size
 from klsmft.sim.engine.circuit import Circuit, compile_rules
-from klsmft.sim.engine.kernel import draw_attempts, flips_of, parallel_step, places_at
+from klsmft.sim.engine.kernel import apart, draw_attempts, flips_of, parallel_step, places_at
 from klsmft.sim.engine.lanes import in_state
 from klsmft.sim.engine.random_numbers import random_words
 from klsmft.sim.engine.uneven import Odds
@@ -49,13 +48,12 @@ def _by_attempts(
     sites, rows = draw_attempts(circuit, shape, places, random_words(key, counter + 1), odds)
     item = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
 
-    @jax.jit
     def decide(lattice: Any, table: Any, sites: Any, row: Any) -> tuple[list[Any], list[Any]]:
         seen = [item(lattice, site) for site in sites]
         return seen, flips_of(circuit, seen, item(table, row))
 
     def attempt(lattice: Any, drawn: Any) -> tuple[Any, Any]:
-        seen, flips = set_xla_metadata(decide(lattice, table, *drawn), inlineable="false")
+        seen, flips = apart(decide, lattice, table, *drawn)
         for site, flip in zip(drawn[0], circuit.flip_of_slot, strict=False):
             new = item(lattice, site) ^ flips[flip]
             lattice = lax.dynamic_update_index_in_dim(lattice, new, site, 0)
@@ -86,7 +84,7 @@ def _in_steps(
 
 def _hops(circuit: Circuit, move: int, seen: list[Any], flips: list[Any]) -> dict[int, Any]:
     """The lanes in which a move took a particle over each bond, counted from its origin."""
-    stencil, rules = circuit.moves[move]
+    stencil, rules, _ = circuit.moves[move]
     fired = functools.reduce(
         operator.or_, (plane for x in flips for plane in jnp.unstack(x, axis=1))
     )

@@ -17,7 +17,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.geometry import Size
-from klsmft.sim.engine.circuit import Bit, Circuit, compile_rules, evaluator
+from klsmft.sim.engine.circuit import Bit, Circuit, Flip, compile_rules, evaluator
 from klsmft.sim.engine.random_numbers import draw_places, draw_rows, random_words
 from klsmft.sim.engine.tally import tally
 from klsmft.sim.engine.uneven import Odds, draw_entries, level_rows, looked_up
@@ -184,8 +184,7 @@ def one_by_one(
     def turn(i: Any, lattice: Any) -> Any:
         for k in range(several):
             # Kept apart from the writes, or XLA would copy the whole lattice for each of them.
-            flips = jax.jit(functools.partial(decide, k))(lattice, table, sites, rows, i)
-            flips = set_xla_metadata(flips, inlineable="false")
+            flips = apart(functools.partial(decide, k), lattice, table, sites, rows, i)
             for site, flip in zip(item(sites, i)[k], circuit.flip_of_slot, strict=False):
                 new = item(lattice, site) ^ flips[flip]
                 lattice = lax.dynamic_update_index_in_dim(lattice, new, site, 0)
@@ -236,21 +235,45 @@ def parallel_step(
     circuit: Circuit, shape: Size, old: Any, table: Any, key: Any, i: Any, odds: Odds | None
 ) -> tuple[jax.Array, list[tuple[list[jax.Array], list[jax.Array]]]]:
     """The lattice after step ``i``; and for each move, what it saw and what it flipped."""
-    new, made, place = old, [], jnp.arange(shape[0], dtype=jnp.uint64)
-    for move, stencil in enumerate(circuit.stencils):
-        words = random_words(key, (i * len(circuit.stencils) + move) * shape[0] + place)
-        seen = [jnp.roll(old, -x, axis=0) for x, _ in stencil]
-        levels = odds and odds.level[move :: len(circuit.stencils)]
+    place, reach = jnp.arange(shape[0], dtype=jnp.uint64), np.abs(circuit.stencils).max()
+    reach = max([reach, *(abs(x) for move in circuit.moves for x in move.rivals)])
+
+    def bordered(lattice: Any) -> Any:
+        return jnp.pad(lattice, [(reach, reach), (0, 0), (0, 0)], "wrap")
+
+    def shifted(lattice: Any, x: int) -> Any:
+        return lattice[reach + x :][: shape[0]]
+
+    def decide(move: int, around: Any, changed: Any, table: Any, rows: Any) -> list[Any]:
+        accept = looked_up(table, rows)
+        for x in circuit.moves[move].rivals:
+            for plane in jnp.unstack(shifted(changed, x), axis=1):
+                accept &= ~plane[:, None]
+        seen = [shifted(around, x) for x, _ in circuit.stencils[move]]
+        return flips_of(circuit, seen, accept, circuit.flips_by_move[move])
+
+    around, changed, made = bordered(old), jnp.zeros_like(old), []
+    for move, (stencil, _, rivals) in enumerate(circuit.moves):
+        words = random_words(key, (i * len(circuit.moves) + move) * shape[0] + place)
+        levels = odds and odds.level[move :: len(circuit.moves)]
         rows = level_rows(levels, words) if odds else draw_rows(words, move)
-        flips = flips_of(circuit, seen, table[rows])
-        for (x, _), flip in zip(stencil, circuit.flip_of_slot, strict=False):
-            new ^= jnp.roll(flips[flip], x, axis=0)
-        made.append((seen, flips))
-    return new, made
+        inputs = around, bordered(changed) if rivals else None, table, rows
+        flips = apart(functools.partial(decide, move), *inputs)
+        for (x, _), flip in zip(stencil, flips, strict=False):
+            changed ^= jnp.roll(flip, x, axis=0)
+        made.append(([shifted(around, x) for x, _ in stencil], flips))
+    return old ^ changed, made
 
 
-def flips_of(circuit: Circuit, stencil: list[jax.Array], accept: jax.Array) -> list[jax.Array]:
-    """The bits ``[..., plane, word]`` that flip, for each of the circuit's distinct flips."""
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A call that XLA neither copies into its users nor merges with what it reads."""
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
+
+
+def flips_of(
+    circuit: Circuit, stencil: list[jax.Array], accept: jax.Array, flips: tuple[Flip, ...] = ()
+) -> list[jax.Array]:
+    """The bits ``[..., plane, word]`` that flip, for each of these, or of the circuit's own."""
 
     def leaf(rates: Any) -> Any:
         if rates in circuit.leaves:
@@ -264,7 +287,7 @@ def flips_of(circuit: Circuit, stencil: list[jax.Array], accept: jax.Array) -> l
     matches, accepts = evaluator(read, lambda x: ~none if x[0] else none), evaluator(read, leaf)
     return [
         jnp.stack([matches(rule) & accepts(rate) for rule, rate in flip], axis=-2)
-        for flip in circuit.flips
+        for flip in flips or circuit.flips
     ]
 
 

@@ -15,7 +15,7 @@ from klsmft.errors import InputError
 from klsmft.hierarchy.cluster import words
 from klsmft.models.chain import is_uneven
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.model import Model, dynamics_of, values_of
+from klsmft.models.model import Model, dynamics_of, restated, values_of
 from klsmft.models.patterns import format_pattern
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.rules import Rule
@@ -41,11 +41,11 @@ def with_reservoirs(model: Model, left: Any, right: Any, n: int | None = None) -
     dynamics = require_conserving(model, "with_reservoirs")
     if model.update == "parallel":
         raise InputError("with_reservoirs needs random-sequential update: write the end rules out")
-    n = max(2, model.width) if n is None else n
+    n, plain_rules = max(2, model.width) if n is None else n, model.expanded().rules
     values, rules = dict(model.parameters), {}
-    for rule, spec in zip(dynamics.rules, model.rules.values(), strict=True):
+    for rule, (text, spec) in zip(dynamics.rules, plain_rules.items(), strict=True):
         if rule.rate != 0:  # with its margin spelled out, it no longer acts where that sticks out
-            rules[_text(*_spelled(rule)) if rule.margin else rule.text] = spec
+            rules[_text(*_spelled(rule)) if rule.margin else text] = spec
     for side, density in (("left", left), ("right", right)):
         reservoir = solve(model, n, density)
         rates = _end_rates(model, reservoir, side, n)
@@ -58,7 +58,7 @@ def with_reservoirs(model: Model, left: Any, right: Any, n: int | None = None) -
             values[name], rules[text] = rate, {"rate": name, "displacement": list(displacement)}
     plain = isinstance(left, float | int) and isinstance(right, float | int)
     name = f"{model.name} between reservoirs" + (f" at {left:g} and {right:g}" if plain else "")
-    return Model(rules, values, name=name, width=model.width)
+    return restated(model, rules=rules, parameters=values, name=name, symmetry=None)
 
 
 def require_conserving(model: Model, what: str) -> Dynamics:

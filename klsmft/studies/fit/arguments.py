@@ -11,6 +11,7 @@ from klsmft.errors import InputError, unknown_name
 from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
 from klsmft.models.chain import require_uniform
 from klsmft.models.expressions import spelled_as
+from klsmft.models.filling import densities_of
 from klsmft.models.model import Model
 from klsmft.models.values import as_values, shape_of_points
 from klsmft.numerics.steady import check_solvable
@@ -94,7 +95,7 @@ def least_squares_problem(
             f"{len(data.flux)} rows at {distinct} different points are too few to fit "
             f"{', '.join(free)} with errors"
         )
-    species = model.species if model.conserved else 0
+    species = densities_of(model) if model.conserved else 0
     densest = data.conditions[:, :species].sum(-1).max()
     given = {name: value for name, value in model.parameters.items() if not np.ndim(value)}
     given |= {name: _scale(name, value, free) for name, value in scales.items()}
@@ -142,7 +143,7 @@ def _densities(model: Model, density: Any) -> list[Any]:
         return []
     if density is None:
         raise InputError(f"{model.name} conserves particles, so it needs a density")
-    if model.species == 1:
+    if densities_of(model) == 1:
         return [density]
     if not isinstance(density, tuple) or len(density) != model.species:
         raise InputError(f"{model.name} has {model.species} species: give a tuple of densities")

@@ -11,7 +11,8 @@ import numpy as np
 from klsmft.closures.choice import choose_closure
 from klsmft.errors import InputError
 from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
-from klsmft.models.filling import random_filling
+from klsmft.models.filling import by_density, random_filling
+from klsmft.models.mixing import keeps_moving
 from klsmft.models.model import Model
 from klsmft.numerics.core.theory import Theory
 from klsmft.numerics.problem import inputs_at, theory_for
@@ -84,6 +85,9 @@ class Problem:
         values = self.values(x)
         density_scale, flux_scale = (values[name] for name in SCALES)
         density = conditions[:, : self.species] / density_scale
+        # Traffic goes in plain steps. Where those fail, as on a full road, a course takes minutes.
+        traffic = self.model.update == "parallel" and keeps_moving(self._theory.dynamics)
+        density = np.clip(density, 1e-7, 1 - 1e-7) if traffic else density
         given = {**values, **dict(zip(self.varying, conditions.T[self.species :], strict=True))}
         count = len(conditions)
         try:
@@ -92,10 +96,11 @@ class Problem:
             filling = random_filling(model, columns)
         except InputError:  # a trial step may lead to a negative rate
             return np.full(count, math.nan), np.full((count, len(x)), math.nan)
-        found = steady_fields(self._theory, inputs_at(model, filling), "mark", slopes=True)
+        inputs = inputs_at(model, filling)
+        found = steady_fields(self._theory, inputs, "mark", slopes=True, first_only=traffic)
         flux, slopes = found["flux"], found["by_parameter"]
-        by_density = found["by_species"][:, : self.species]
-        slopes["density_scale"] = -(density * by_density).sum(-1) / density_scale
+        steepness = by_density(model, found["by_species"]).reshape(count, -1)[:, : self.species]
+        slopes["density_scale"] = -(density * steepness).sum(-1) / density_scale
         slopes["flux_scale"] = flux / flux_scale
         return flux_scale * flux, flux_scale * np.stack([slopes[name] for name in self.free], -1)
 

@@ -17,6 +17,7 @@ import numpy as np
 from klsmft.errors import ConvergenceError, PhysicsWarning
 from klsmft.hierarchy.cluster import Cluster
 from klsmft.models.chain import by_site
+from klsmft.models.filling import densities_of
 from klsmft.models.model import Model
 from klsmft.models.values import PerSite
 from klsmft.studies.export import versions
@@ -128,7 +129,7 @@ class TheoryJob(Job):
         }
         if slope.density is None:
             return found
-        if model.species == 1:
+        if densities_of(model) == 1:
             return found | {"dflux_ddensity": slope.density}
         by_species = np.moveaxis(np.asarray(slope.density), -1, 0)
         return found | {f"dflux_ddensity_{k}": each for k, each in enumerate(by_species, 1)}

@@ -9,7 +9,7 @@ import numpy as np
 
 from klsmft.errors import InputError, TooLargeError
 from klsmft.models.expressions import clean_name
-from klsmft.models.filling import random_filling
+from klsmft.models.filling import densities_of, random_filling
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.values import PerSite, as_values, is_traced
 from klsmft.studies.sweep.results import label_of
@@ -133,7 +133,7 @@ def _genes(values: Any) -> dict[str, PerSite]:
 def _density_axes(model: Model, density: Any) -> dict[str, np.ndarray]:
     if density is None:
         return {}
-    if model.species == 1 or not isinstance(density, Mapping | tuple | list):
+    if densities_of(model) == 1 or not isinstance(density, Mapping | tuple | list):
         return {"density": axis_of("density", density)}
     keyed = density.items() if isinstance(density, Mapping) else enumerate(density, 1)
     given = {f"density_{species}": values for species, values in keyed}

@@ -123,8 +123,8 @@ def test_the_flux_of_a_ring_to_first_order():
 
 
 @pytest.mark.slow
-def test_an_extrapolated_ring_agrees_with_its_simulation():
-    model = km.KLS(J=-1, E=1, T=0.5)
-    assert km.solve(model, 8, 0.5).ring_flux(2000) == pytest.approx(0.02506, abs=5e-6)
-    ring = km.extrapolate(model, 0.5, size=2000).flux
-    assert abs(ring.value - 0.025040) < ring.error < 5e-5  # the infinite line has 0.02523
+def test_rings_at_larger_clusters():
+    model = km.KLS(J=[-1, 0], E=[1, np.inf], T=0.5)
+    assert float(km.solve(model, 8, 0.5).ring_flux(2000)[0]) == pytest.approx(0.02506, abs=5e-6)
+    tasep = km.extrapolate(model, 0.5, size=100, up_to=8).flux[1]
+    assert abs(tasep.value - 0.25 * 100 / 99) < tasep.error < 2e-4

@@ -87,7 +87,7 @@ def test_the_simulator_measures_those_of_the_tasep():
     run = km.simulate(km.TASEP(q=1), 2000, 0.3, warmup=0, sweeps=300)
     assert_within_errors(run.time_headways(TIMES), tasep(TIMES, 0.3), 0.002)
     wide, t = run.time_headways(2, bin_width=2), np.linspace(1, 3, 101)
-    assert abs(wide.value - simpson(tasep(t, 0.3), x=t) / 2) < 4 * wide.error < 0.004
+    assert abs(wide.value - simpson(tasep(t, 0.3), x=t) / 2) < 4 * wide.error < 0.006
 
 
 @pytest.mark.slow

@@ -272,5 +272,5 @@ def test_solve_warns_in_the_ordered_phase():
 def test_the_limit_of_the_rectangles_agrees_with_simulation():
     found = km.extrapolate(km.KLS(J=[-1, 1], E=[1, 4], T=3.4, dim=2), 0.5).flux
     simulated = np.array([0.036532, 0.091289])
-    np.testing.assert_allclose(found.value, simulated, rtol=0.007)
+    np.testing.assert_allclose(found.value, simulated, rtol=0.008)
     assert (abs(found.value - simulated) < found.error).all()

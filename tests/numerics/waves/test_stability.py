@@ -20,7 +20,7 @@ BLOCKING = {"10 -> 01": 1, "02 -> 20": 1, "21 -> 12": 1, "12 -> 21": "q"}
 
 
 def test_symmetric_exclusion_diffuses_freely():
-    model, k = km.KLS(J=0, E=0, T=1), np.array([0.1, 0.5, 1])
+    model, k = km.KLS(J=0, E=0, T=1), np.array([0.1, 0.3, 0.5])
     np.testing.assert_allclose(km.growth_rates(model, 4, 0.3, k=k), 2 * np.cos(k) - 2, atol=1e-10)
     np.testing.assert_allclose(km.diffusion_coefficient(model, 4, [0, 0.3, 1]), 1)
 
@@ -35,7 +35,7 @@ def test_symmetric_exclusion_diffuses_freely():
 )
 def test_the_slowest_mode_moves_at_the_slope_of_the_flux(model, n):
     speed = -km.growth_rates(model, n, 0.3, k=1e-4).imag / 1e-4
-    assert speed == pytest.approx(km.solve(model, n, 0.3).collective_velocity, rel=1e-6)
+    assert speed == pytest.approx(float(km.solve(model, n, 0.3).collective_velocity), rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def accepts(word, offset, probability):
 def plain_loop(plan, point, lattice):
     """One lattice, one attempt at a time, with the rules matched as they are written."""
     (number,), (lane,) = (index[:, point] for index in plan.layout.positions)
-    moves = circuit._moves(plan.dynamics.rules)
+    moves = plan.circuit.moves
     along, across = plan.shape
     lattice, shift = lattice.reshape(plan.shape).tolist(), np.zeros(2, int)
     for count, segment in enumerate(plan.segments(0)):

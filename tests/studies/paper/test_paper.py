@@ -304,7 +304,7 @@ def test_dask_gives_the_same_numbers(seven, tmp_path):
 @pytest.mark.parametrize(
     ("line", "complaint"),
     [
-        ("--figure 13", "unknown figure '13'"),
+        ("--figure 14", "unknown figure '14'"),
         ("--figure fig-8", "unknown figure 'fig-8'"),
         ("--figure 7,", "unknown figure ''"),
         ("--size 150", "multiple of 20"),

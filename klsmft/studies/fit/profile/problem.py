@@ -14,6 +14,7 @@ from klsmft.numerics.profile.point import Question
 from klsmft.numerics.profile.problem import Request
 from klsmft.numerics.profile.response import rate_slopes
 from klsmft.numerics.profile.tables import Tables
+from klsmft.numerics.profile.terms import with_alternatives
 from klsmft.studies.fit.profile.data import Measured
 from klsmft.studies.fit.profile.unknowns import Unknowns
 
@@ -52,7 +53,8 @@ class Chain:
         parts = []
         for name, places in self._unknowns.places[self.gene].items():
             slope = np.where(fits, slopes[name] * self._unknowns.stretch(x)[places, None], 0)
-            slope = np.hstack([slope, -slope]) if model.update == "parallel" else slope
+            if model.update == "parallel":
+                slope = np.hstack([slope, -with_alternatives(tables.dynamics, slope)])
             columns = np.broadcast_to(np.searchsorted(self.columns, places)[..., None], slope.shape)
             where = np.arange(len(rates)), columns.ravel()
             parts.append(sparse.csc_array((slope.ravel(), where), (len(rates), len(self.columns))))

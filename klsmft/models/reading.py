@@ -1,0 +1,162 @@
+"""From rules as they were written to checked `Dynamics`."""
+
+import itertools
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+from klsmft.errors import InputError, PhysicsWarning, TooLargeError, unknown_name, whole_number
+from klsmft.models.dynamics import MAX_PARTICLE_WIDTH, MAX_RULES, Dynamics, Update, blame
+from klsmft.models.rules import Rule, parse_rule, rate_and_displacement, with_width
+from klsmft.models.shorthand import Image, Plain, Shorthand, images_of, read_shorthand, require_few
+
+
+def parse_dynamics(
+    rules: Mapping[str, object],
+    dim: int | None,
+    update: Update,
+    width: int,
+    symmetry: str | None,
+    parameters: Collection[str],
+) -> Dynamics:
+    """Read the rules. The lattice is two-dimensional if any has several rows, or if told so."""
+    if update not in ("random-sequential", "parallel"):
+        raise unknown_name("update", update, ["random-sequential", "parallel"])
+    written = _read(rules, parameters)
+    states, dim = _count_states(written), _dimension(written, dim)
+    if (width := whole_number("width", width, 1)) > MAX_PARTICLE_WIDTH:
+        raise TooLargeError(f"width is {width}, and the limit is {MAX_PARTICLE_WIDTH}")
+    if width > 1 and (dim == 2 or update == "parallel"):
+        raise InputError("particles with a width need one dimension and random-sequential update")
+    if dim == 2 and any("|" in rule.written for rule in written):
+        raise InputError("a rule with an end, |, needs a one-dimensional model")
+    images = images_of(symmetry, dim)
+    require_few(written, states, len(images), MAX_RULES)
+    parsed = _spelled_out(written, states, images)
+    widened = (with_width(rule, width) if width > 1 else rule for rule, _ in parsed)
+    dynamics = Dynamics(tuple(widened), states, dim, update, width)
+    if update == "parallel":
+        _check_parallel(dynamics)
+    for rule, (_, plain) in zip(dynamics.rules, parsed, strict=True):
+        if rate_and_displacement(plain.spec)[1] is None and (step := _possible_hop(rule, dynamics)):
+            message = (
+                f"rule {rule.text!r} is read as a particle that vanishes, with no flux. If it hops "
+                f'onto its neighbour, write {{"rate": ..., "displacement": {step}}}; if not, 0'
+            )
+            warnings.warn(message, PhysicsWarning, stacklevel=3)
+    return dynamics
+
+
+def _read(rules: Mapping[str, object], parameters: Collection[str]) -> list[Shorthand]:
+    if not isinstance(rules, Mapping):
+        raise InputError(
+            "rules must be a dict from each rule to its rate, such as {'10 -> 01': 'q'}, "
+            f"got a {type(rules).__name__}"
+        )
+    if not rules:
+        raise InputError("a model needs at least one rule, such as {'10 -> 01': 'q'}")
+    if len(rules) > MAX_RULES:
+        raise TooLargeError(f"the model has {len(rules)} rules, and the limit is {MAX_RULES}")
+    written = []
+    for text, spec in rules.items():
+        with blame(text):
+            written += read_shorthand(text, spec)
+            for letter in sorted(written[-1].letters.intersection(parameters)):
+                raise InputError(f"{letter} names both a site and a parameter: rename one")
+    return written
+
+
+def _count_states(written: Sequence[Shorthand]) -> int:
+    used = {0, 1}.union(*(rule.digits for rule in written))
+    if missing := set(range(max(used))) - used:
+        raise InputError(
+            f"the rules use state {max(used)} but not {min(missing)}: number the species 1, 2, ..."
+        )
+    return len(used)
+
+
+def _dimension(written: Sequence[Shorthand], dim: int | None) -> int:
+    least = 2 if any(len(rule.before) > 1 for rule in written) else 1
+    dim = least if dim is None else whole_number("dim", dim, 1)
+    if not least <= dim <= 2:
+        raise InputError(f"dim must be {'2' if least == 2 else '1 or 2'} here, got {dim}")
+    return dim
+
+
+def _spelled_out(
+    written: Sequence[Shorthand], states: int, images: Sequence[Image]
+) -> list[tuple[Rule, Plain]]:
+    """The plain rules, each once. Those that a choice of letters gives the rate 0 are left out."""
+    kept: dict[object, tuple[Rule, Plain]] = {}
+    for text, directions in itertools.groupby(written, lambda rule: rule.written):
+        own: dict[object, Rule] = {}
+        with blame(text):
+            for short, image in itertools.product(directions, images):
+                for plain in short.spelled_out(states, image):
+                    rule = _parsed(plain, states)
+                    move = rule.pattern, rule.changes, rule.displacement, rule.at
+                    if (twin := own.setdefault(move, rule)).rate != rule.rate:
+                        raise InputError(
+                            f"with its reverse or its images, it gives {plain.text!r} both the "
+                            f"rate {twin.rate} and {rule.rate}"
+                        )
+                    if twin is not rule or (rule.rate == 0 and short.choices(states)):
+                        continue
+                    if (first := kept.setdefault(move, (rule, plain))[0]) is not rule:
+                        shared = f" in {plain.text!r}" * (plain.text != text)
+                        raise InputError(
+                            f"it repeats {first.text!r}{shared}; give one rule with the summed rate"
+                        )
+            if not any(move in kept and kept[move][0] is rule for move, rule in own.items()):
+                raise InputError("it changes nothing, or only at the rate 0")
+    return list(kept.values())
+
+
+def _parsed(plain: Plain, states: int) -> Rule:
+    try:
+        return replace(parse_rule(plain.text, plain.spec, states), text=plain.written.strip())
+    except InputError as error:
+        raise type(error)(
+            f"as {plain.text!r}, " * (plain.text != plain.written) + str(error)
+        ) from None
+
+
+def _possible_hop(rule: Rule, dynamics: Dynamics) -> int:
+    """How far along the field a vanishing particle would hop, if it merged with the only other.
+
+    A death whose birth is a rule too is taken for just that, unless particles do make such hops.
+    """
+    particles = [site for site, state in rule.pattern if state]
+    if rule.changes != (((0, 0), 0),) or len(particles) != 2 or rule.at is not None:
+        return 0
+    step = sum(x for x, _ in particles)
+    hops = any(step in other.displacement for other in dynamics.rules)
+    return step if hops or not any(map(rule.is_undone_by, dynamics.rules)) else 0
+
+
+def _check_parallel(dynamics: Dynamics) -> None:
+    """Parallel update is defined only if no two matches, but alternatives, change the same site."""
+    if dynamics.dim != 1:
+        raise InputError("parallel update is available in one dimension only")
+    numbered = list(zip(dynamics.rules, dynamics.alternatives, strict=True))
+    for (first, group), (second, other) in itertools.combinations_with_replacement(numbered, 2):
+        needs = dict(first.pattern)
+        shifts = {a - b for (a, _), _ in first.changes for (b, _), _ in second.changes}
+        for shift in shifts - ({first.span[0] - second.span[0]} if group == other else set()):
+            fits = _fits_beside(first, second, shift) and _fits_beside(second, first, -shift)
+            if fits and all(needs.get((x + shift, y), s) == s for (x, y), s in second.pattern):
+                raise InputError(
+                    f"under parallel update, rules {first.text!r} and {second.text!r} could "
+                    "change the same site at once: widen their patterns so that they cannot, or "
+                    "to make them alternatives give them the same left side"
+                )
+
+
+def _fits_beside(rule: Rule, other: Rule, shift: int) -> bool:
+    """Whether the other rule can have its origin that far from this one's, if this is at an end."""
+    if rule.at is None:
+        return True
+    at, left = rule.at + shift, rule.at >= 0
+    if other.at is not None and (other.at >= 0) == left:
+        return other.at == at
+    return at + other.span[0] >= 0 if left else at + other.span[1] < 0
