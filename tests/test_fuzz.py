@@ -15,12 +15,15 @@ MODEL = """name = "ASEP"
 format = 2
 dim = 1
 width = 1
+symmetry = "mirror"
+internal_states = false
 [parameters]
 q = { per_site = [1.0, 2] }
 E = [2.0, inf]
 [rules]
 "|0 -> |1" = 0.5
 "01 -> 10" = "q * exp(-E)"
+"a[01]*0b <-> a[01]*1b" = ["(1 <= a + b) * q", "a == b"]
 "110 -> 001" = { rate = "q / 10", displacement = 2 }
 """
 TABLE = (
@@ -31,7 +34,10 @@ PROFILE = (
 )
 
 READERS = {
-    "rule": (["110 -> 101", "|0 -> |1", "1*/02 -> 0*/12"], lambda text: km.Model({text: "q"})),
+    "rule": (
+        ["110 -> 101", "|0 -> |1", "1*/02 -> 0*/12", "a[^0]0b <-> a0[^0]b", "a1b <-> a0b"],
+        lambda text: km.Model({text: "q"}),
+    ),
     "rate": (
         ["min(1, exp(-(4*J - E) / T))", "log10(2)^q / sqrt(abs(x) + 1e3)"],
         lambda text: km.Model({"10 -> 01": text}),

@@ -20,11 +20,13 @@ from klsmft.cli.headways import headways
 from klsmft.cli.paper import paper
 from klsmft.cli.phases import phases
 from klsmft.cli.profile import profile
+from klsmft.cli.rules import rules
 from klsmft.cli.simulate import simulate
 from klsmft.cli.stability import critical_point, diffusion, growth_rates
 from klsmft.cli.sweep import sweep
 
 COMMANDS: list[Callable[..., None]] = [
+    rules,
     derive,
     flux,
     extrapolate,

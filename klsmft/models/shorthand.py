@@ -35,6 +35,7 @@ SYMMETRIES: dict[str | None, list[Image]] = {
 
 _BOTH_WAYS = re.compile(r"<\s*+[-−–—=]++\s*+>|[↔⟷⇌⇄⇔⟺]")
 _MARK = re.compile(r"\[\^?[0-9]+\]|\S")
+_LIKE_DIGITS = "oOοΟоОlI"
 
 
 class Plain(NamedTuple):
@@ -151,6 +152,8 @@ def _checked(rule: Shorthand) -> Shorthand:
     def shape(side: Marks) -> str:
         return "/".join("".join("0" if _is_open(m) else m for m in row) for row in side)
 
+    for letter in filter(_LIKE_DIGITS.__contains__, rule.written):
+        raise InputError(f"it contains {letter!r}, which looks like a digit: take another letter")
     try:
         split_rule(f"{shape(rule.before)} -> {shape(rule.after)}")
     except InputError as error:

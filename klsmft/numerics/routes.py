@@ -17,6 +17,7 @@ from jax import Array
 from klsmft.hierarchy.balance import factors
 from klsmft.models.mixing import mixes
 from klsmft.models.rates import lifted
+from klsmft.models.values import array_module
 from klsmft.numerics.core.batching import Cost, map_points
 from klsmft.numerics.core.failure import OnFailure, Outcome, concrete, unless_failed
 from klsmft.numerics.core.logspace import NEGLIGIBLE, SMALLEST
@@ -55,9 +56,9 @@ def steady_fields(
     """
     shape, results = inputs.allowed.shape, theory.table_size + 20
     fields: Fields = {}
-    for route, form in itertools.islice(_routes(theory, inputs), 1 if first_only else None):
+    for route, form in itertools.islice(_routes(theory, inputs, slopes), 1 if first_only else None):
         if not fields:  # a course has too many loops to be bundled with others; steps need less
-            needed = form.working_bytes / (100 if route is _by_steps else 1)
+            needed = form.working_bytes / (1 if route in (_as_root, _by_time) else 100)
             cost = Cost(max(needed, 1e6 * (route is _by_time)), results)
             fields = map_points(_one, (route, slopes, form), shape, cost, (inputs,))
             continue
@@ -75,13 +76,13 @@ def steady_fields(
     return {**fields, "converged": outcome == Outcome.FOUND}
 
 
-def _routes(theory: Theory, inputs: Inputs) -> Iterator[tuple[Route, Theory]]:
+def _routes(theory: Theory, inputs: Inputs, slopes: bool) -> Iterator[tuple[Route, Theory]]:
     form = None if goes_by_time(theory, inputs) else theory
     while form:
         yield _as_root, form
         form = form.fallback
     if goes_by_time(theory, inputs) and theory.dynamics.update == "parallel":
-        yield _by_steps, theory
+        yield (_by_smooth_steps if slopes or array_module(inputs) is jnp else _by_steps), theory
     if goes_by_time(theory, inputs) or (
         theory.table_size <= _QUICK_IN_TIME and theory.dynamics.dim == 1
     ):
@@ -124,14 +125,19 @@ def _by_time(theory: Theory, inputs: Inputs) -> Any:
 
 
 def _by_steps(theory: Theory, inputs: Inputs) -> Any:
-    """Not for a rate or a density that happens to vanish, whose logarithm has no derivative."""
     logs, _, zero = steady_rates(theory.dynamics, inputs.values)
     log_table, outcome = fixed_point(theory, start_of(theory, inputs), Logs(logs, zero))
+    limit = (~zero & (logs < -200)).any()  # as at T = 0
+    return log_table, jnp.array(SMALLEST), jnp.where(limit, Outcome.OUT_OF_STEPS, outcome)
+
+
+def _by_smooth_steps(theory: Theory, inputs: Inputs) -> Any:
+    """For derivatives: not where a rate or a density happens to be 0, whose log has none."""
     variable = np.array([not factor.is_number for factor in factors(theory.dynamics)])
-    lost = (variable & (zero | (logs < -200))).any()
-    lost |= (inputs.filling == 0).any() & (inputs.log_table is None)
-    outcome = jnp.where(lost, Outcome.OUT_OF_STEPS, outcome)
-    return _held_unless(~lost, log_table), jnp.array(SMALLEST), outcome
+    kink = (variable & (rates_at(theory.dynamics, inputs)[0] <= 0)).any()
+    kink |= (inputs.filling == 0).any() & (inputs.log_table is None)
+    log_table, zero, outcome = _by_steps(theory, inputs)
+    return _held_unless(~kink, log_table), zero, jnp.where(kink, Outcome.OUT_OF_STEPS, outcome)
 
 
 def _as_root(theory: Theory, inputs: Inputs) -> Any:

@@ -181,6 +181,11 @@ def test_waves_diffusion_and_critical_points(klsmft, tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"k.png", "D.png", "T.png"}
 
 
+def test_rules_are_shown_as_written_or_spelled_out(klsmft):
+    assert "20[^0] -> 10[^0]  p" in klsmft("rules --model nagel-schreckenberg --vmax 2").out
+    assert klsmft("rules --model glauber-ising --expanded").out.count(" -> ") == 32
+
+
 def test_evolve_follows_langmuir_kinetics(klsmft, tmp_path):
     line = (
         "evolve --model langmuir-tasep --n 1 --density 0.1,0.9 --times 0,1,5 --csv - --plot t.png"

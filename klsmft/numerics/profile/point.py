@@ -162,7 +162,9 @@ class Answer:
         """A course is at rest if most of its time changes nothing, and no rate is too slow."""
         length = self._equations.tables.chain.length
         slowest = self._rates[self._rates > 0].min(initial=self.unit) / self.unit
-        end = 2000 + 200 * length if self._parallel else min(1e5 * length**2 / slowest, _HORIZON)
+        end = min(1e5 * length**2 / slowest, _HORIZON)
+        if self._parallel:  # each step has to be made
+            end = 200 * length + int(np.clip(200 / slowest, 2000, 100_000))
         course = self._course(start, np.array([end // 10 + 1, end]))
         moving = np.ptp(course.unknowns, axis=0).max() > 1e-6 or slowest * end < 100
         return course, course.outcome or Outcome(Outcome.RESTLESS * moving)

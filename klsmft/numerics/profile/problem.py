@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from klsmft.errors import InputError, TooLargeError
-from klsmft.hierarchy.cluster import count_words
+from klsmft.hierarchy.cluster import count_words, parse_cluster
+from klsmft.hierarchy.derive import check_symbolic_size
 from klsmft.memory import require_memory
 from klsmft.models.chain import chain_of, cluster_on, configuration, site_rates
 from klsmft.models.filling import gives_start, points_shape, random_filling
@@ -18,7 +19,7 @@ from klsmft.numerics.profile.tables import Tables
 from klsmft.numerics.profile.terms import factors_from
 from klsmft.precision import require_float64
 
-MAX_WORDS, MAX_PARALLEL_WORDS = 4096, 64
+MAX_WORDS, MAX_PARALLEL_WORDS = 4096, 256
 
 
 class Request(NamedTuple):
@@ -92,6 +93,8 @@ def chain_tables(model: Model, n: Any, size: Any) -> Tables:
     most = MAX_PARALLEL_WORDS if model.update == "parallel" else MAX_WORDS
     if n > most or count_words(n, dynamics.states, model.width) > most:
         raise TooLargeError(f"the {n}-cluster has more than {most} states, the limit on this chain")
+    if model.update == "parallel":
+        check_symbolic_size(dynamics, parse_cluster(n, 1))
     tables = Tables(dynamics, n, chain)
     require_room(tables, 1)
     return tables

@@ -192,10 +192,10 @@ def fit(
 
 
 def _warn_of_caveats(result: Fit) -> None:
-    columns = (
-        result._solution.data.conditions.T[: result._solution.problem.species]
-        / result.density_scale
-    )
+    """Of a long curve, its bins will do."""
+    problem, data = result._solution.problem, result._solution.data
+    conditions = (data if problem.varying else data.distinct().binned()).conditions
+    columns = conditions.T[: problem.species] / result.density_scale
     density = np.minimum(columns[0], 1) if len(columns) == 1 else tuple(columns) or None
-    theory, inputs = check_solvable(result.model, result._solution.problem.n, density)
+    theory, inputs = check_solvable(result.model, problem.n, density)
     warn_of_caveats(result.model, theory, inputs, start_given=False)
