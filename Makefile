@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint notebooks
+.PHONY: demo test test-all lint notebooks docs
 
 demo: .venv/installed
 	mkdir -p demo
@@ -24,6 +24,11 @@ test-all: test
 
 notebooks: .venv/installed
 	$(QUICKLY) $(BIN)/python tests/notebooks.py
+
+docs: .venv/installed
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -r requirements-docs.txt
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir build/docs . site
+	cp site/README.html site/index.html
 
 lint: .venv/installed
 	$(BIN)/ruff check .

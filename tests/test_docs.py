@@ -1,25 +1,54 @@
 """The examples in the README and the manual run, and their links lead somewhere.
 
 The blocks of a page share a namespace and a folder. `<!-- not run -->` exempts the next block.
+A comment that starts with decimal numbers gives the value of its line.
 """
 
 import ast
 import inspect
 import re
 import shlex
+from decimal import Decimal
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 
 import klsmft as km
 from klsmft.cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^(<!-- not run -->\n)?```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
+NUMBER = r"(-?\d+\.\d+(?:e-\d+)?)(?:\((\d+)\)|\.\.\.)?"
+
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def run_and_check(code, namespace):
+    for statement in ast.parse(code).body:
+        line = code.splitlines()[statement.end_lineno - 1]
+        if not (comment := re.search(rf"  # ((?:{NUMBER}(?: and | )?)+)", line)):
+            exec(ast.unparse(statement), namespace)
+            continue
+        shown = eval(re.sub(r"^print", "", ast.unparse(statement)), namespace)
+        parts = shown if isinstance(shown, tuple) else [shown]
+        values = np.hstack([getattr(part, "value", part) for part in parts])
+        for value, (text, error) in zip(values, re.findall(NUMBER, comment[1]), strict=True):
+            digit = 10.0 ** Decimal(text).as_tuple().exponent
+            assert abs(value - float(text)) <= digit * (3 * int(error) if error else 1), line
+
+
+def test_a_wrong_number_in_a_comment_is_noticed():
+    run_and_check("print(2 / 3, 1e-5 / 3)  # 0.667 and 3.33e-6", {})
+    with pytest.raises(AssertionError):
+        run_and_check("2 / 3  # 0.669", {})
+
+
+def test_the_citation_has_this_version():
+    assert f"version: {km.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 @pytest.mark.parametrize(
@@ -33,7 +62,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {}
     for exempt, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "python" and not exempt:
-            exec(compile(code, page.name, "exec"), namespace)
+            run_and_check(code, namespace)
         if language == "sh" and not exempt:
             for line in re.findall(r"^klsmft .*", code.replace("\\\n", " "), re.MULTILINE):
                 assert main(shlex.split(line, comments=True)[1:]) == 0, line

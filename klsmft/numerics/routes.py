@@ -53,12 +53,13 @@ def steady_fields(
     """The fields of a state at each point, from the first route that gets there.
 
     With ``slopes``: the fluxes, and the net one's derivatives ``by_parameter`` and ``by_species``.
+    With ``first_only``, no slower route is tried where the first fails.
     """
     shape, results = inputs.allowed.shape, theory.table_size + 20
     fields: Fields = {}
     for route, form in itertools.islice(_routes(theory, inputs, slopes), 1 if first_only else None):
-        if not fields:  # a course has too many loops to be bundled with others; steps need less
-            needed = form.working_bytes / (1 if route in (_as_root, _by_time) else 100)
+        if not fields:  # a course has too many loops to be bundled with others
+            needed = form.working_bytes if route in (_as_root, _by_time) else 800 * form.table_size
             cost = Cost(max(needed, 1e6 * (route is _by_time)), results)
             fields = map_points(_one, (route, slopes, form), shape, cost, (inputs,))
             continue

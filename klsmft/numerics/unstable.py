@@ -34,7 +34,8 @@ def unstable_waves(
             if from_table and judge is not theory:
                 own = own or steady_fields(theory, here, "mark")
                 here = here._replace(log_table=_within(theory, own, cluster))
-            state = own if own and judge is theory else steady_fields(judge, here, "mark")
+            at_hand = own and judge is theory
+            state = own if at_hand else steady_fields(judge, here, "mark", first_only=True)
             good, k = state["converged"], waves[suspect]
             rates = evaluate_rates(dynamics.rates, here.values)
             rates = np.broadcast_to(rates, (len(good), len(dynamics.rates)))

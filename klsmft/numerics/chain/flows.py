@@ -13,6 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import scan
 
 from klsmft.hierarchy.balance import Balance, balance, factors
 from klsmft.hierarchy.cluster import Word, patterns_on, rectangle, words
@@ -42,7 +43,16 @@ def pattern_flows(
         gains.append(+net)
         losses.append(-net)
     table, add_up = look_ups(dynamics, n, terms), log_sums(gains + losses)
-    return lambda levels, log_rates: add_up(listed(levels, log_rates)[table].sum(0)).reshape(2, -1)
+
+    def flows(levels: list[Array], log_rates: Array) -> Array:
+        logs = listed(levels, log_rates)
+        if dynamics.update != "parallel":
+            return add_up(logs[table].sum(0)).reshape(2, -1)
+        # These terms are long. Without a loop, XLA would work out the logs anew for each look-up.
+        total, _ = scan(lambda x, row: (x + logs[row], None), jnp.zeros(table.shape[1]), table)
+        return add_up(total).reshape(2, -1)
+
+    return flows
 
 
 def listed(levels: list[Array], log_rates: Array) -> Array:

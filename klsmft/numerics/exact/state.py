@@ -113,7 +113,7 @@ class ExactState:
         return self._correlation[..., np.arange(self._checked_count(count)) % self._shape[0], 0]
 
     def structure_factor(self, k: Any = None, k_across: Any = None) -> Any:
-        """S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites, at the lattice's nearest wavenumbers.
+        """``S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites``, at the lattice's nearest wavenumbers.
 
         ``k`` lies along the field and, in 2D, ``k_across`` (default 0) across it; their broadcast
         shape comes last. With neither, the last axes hold every wavenumber ``2π m / size``.

@@ -28,7 +28,7 @@ def judges(dynamics: Dynamics, cluster: Cluster, from_table: bool) -> list[Clust
     if dim == 1:
         affordable = int(np.log(_MOST_STATES + 0.5) / np.log(states))
         sites = min(cluster.sites, affordable) if states == 2 or from_table else affordable
-        return [parse_cluster(max(sites, 2), 1)]
+        return [parse_cluster(max(sites, min(max(cluster.sites, affordable), 2)), 1)]
     pair, square = parse_cluster(2, 2), parse_cluster(4, 2)
     if states > 2 or (from_table and min(cluster.rectangles[0]) == 1):
         return [pair]

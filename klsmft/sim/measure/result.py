@@ -133,7 +133,7 @@ class Simulation:
         return _stacked(self._from_snapshots(pair - square) for pair in pairs)
 
     def structure_factor(self, k: Any = None, k_across: Any = None) -> Estimate:
-        """S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites, at the lattice's nearest wavenumbers.
+        """``S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites``, at the lattice's nearest wavenumbers.
 
         ``k`` lies along the field and, in 2D, ``k_across`` (default 0) across it; their broadcast
         shape comes last. With neither, the last axes hold every wavenumber ``2π m / size``.
