@@ -1,10 +1,9 @@
 """A model: its dynamics, and the values of its parameters."""
 
-import contextlib
 import dataclasses
 import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
@@ -13,12 +12,12 @@ import numpy as np
 import sympy
 
 from klsmft.errors import InputError, unknown_name
-from klsmft.models.dynamics import MAX_RULES, ROUND_OFF, Dynamics, Update, blame
-from klsmft.models.expressions import NAME, clean_name, format_expression, respelled, spelled_as
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.dynamics import Dynamics, Update, blame
+from klsmft.models.expressions import NAME, clean_name, spelled_as
 from klsmft.models.reading import parse_dynamics
-from klsmft.models.rules import RateSpec, Rule, parse_rule
+from klsmft.models.rules import RateSpec
 from klsmft.models.shorthand import is_plain
+from klsmft.models.validity import check_rates, names_in, require_common_origins
 from klsmft.models.values import (
     PerSite,
     along_sites,
@@ -27,6 +26,7 @@ from klsmft.models.values import (
     is_traced,
     shape_of_points,
 )
+from klsmft.models.written import frozen, in_one_spelling, in_words, plain_spec, thawed
 
 _LARGEST = float(np.finfo(float).max)
 FINITE = (-_LARGEST, _LARGEST)
@@ -84,7 +84,7 @@ class Model:
         values = {clean_name(key): value for key, value in (parameters or {}).items()}
         if len(values) < len(parameters or {}):
             raise InputError("a parameter is given twice")
-        rules = _in_one_spelling(rules, values)
+        rules = in_one_spelling(rules, values)
         dynamics = parse_dynamics(rules, dim, update, width, symmetry, values)
         if internal_states not in (True, False):
             raise InputError(f"internal_states must be true or false, got {internal_states!r:.40}")
@@ -92,14 +92,14 @@ class Model:
             raise InputError("with internal_states, the rules may conserve only the total density")
         dynamics = dataclasses.replace(dynamics, internal_states=bool(internal_states))
         if parameters is None:
-            values = dict.fromkeys(n for rate in dynamics.rates for n in _names_in(rate))
+            values = dict.fromkeys(n for rate in dynamics.rates for n in names_in(rate))
         for rule in dynamics.rules:
             with blame(rule.text):
-                for used in _names_in(rule.rate):
+                for used in names_in(rule.rate):
                     if used not in values:
                         raise unknown_name("parameter", used, values)
         written = tuple(
-            (text.strip(), _frozen(text, spec, dynamics)) for text, spec in rules.items()
+            (text.strip(), frozen(text, spec, dynamics)) for text, spec in rules.items()
         )
         vars(self).update(name=str(name), symmetry=symmetry, _dynamics=dynamics, _rules=written)
         self._assign(values)
@@ -127,7 +127,7 @@ class Model:
     @property
     def rules(self) -> Mapping[str, Any]:
         """The rules as they were written."""
-        return {text: _thawed(spec) for text, spec in self._rules}
+        return {text: thawed(spec) for text, spec in self._rules}
 
     @property
     def internal_states(self) -> bool:
@@ -184,7 +184,7 @@ class Model:
             text = f"{rule.shown(rule.before)} -> {rule.shown(rule.after)}"
             while text in rules:  # the same change, with another displacement
                 text = text.replace(" ->", "  ->")
-            rules[text] = _plain_spec(text, rule, self.species + 1)
+            rules[text] = plain_spec(text, rule, self.species + 1)
         with warnings.catch_warnings(action="ignore"):  # they were given for this model
             return restated(self, rules=rules, symmetry=None)
 
@@ -198,7 +198,7 @@ class Model:
         """
         model = self.expanded() if expanded else self
         room = max(map(len, model.rules))
-        lines = [f"{text:{room}}  {_in_words(spec)}" for text, spec in model.rules.items()]
+        lines = [f"{text:{room}}  {in_words(spec)}" for text, spec in model.rules.items()]
         return "\n".join(
             [repr(self) + f", symmetry: {model.symmetry}" * bool(model.symmetry), *lines]
         )
@@ -221,14 +221,14 @@ class Model:
         if lengths and self.dim == 2:
             raise InputError("a PerSite needs a one-dimensional model")
         if lengths:
-            _require_common_origins(self._dynamics)
+            require_common_origins(self._dynamics)
         known = {k: along_sites(v) for k, v in values.items() if v is not None and not is_traced(v)}
         for name, (low, high) in self._ranges.items():
             value = np.asarray(known.get(name, low))
             if (outside := (value < low) | (value > high)).any():
                 allowed = "be finite" if (low, high) == FINITE else f"lie in [{low:g}, {high:g}]"
                 raise InputError(f"{name} must {allowed}, got {value[outside][0]:g}")
-        _check_rates(self._dynamics, known)
+        check_rates(self._dynamics, known)
 
     def _flatten(self) -> tuple[list[Any], Any]:
         static = (self.name, self.symmetry, self._dynamics, self._rules, tuple(self._values))
@@ -268,29 +268,6 @@ class Model:
 jax.tree_util.register_pytree_node(Model, Model._flatten, Model._unflatten)
 
 
-class _Spec(dict[str, Any]):
-    """A rate with its displacement; hashable, as the static part of a pytree must be."""
-
-    def __hash__(self) -> int:  # type: ignore[override]
-        return hash(tuple(self.items()))
-
-
-def _in_one_spelling(rules: Mapping[str, Any], names: Iterable[str]) -> Mapping[str, Any]:
-    """Names that look alike are the same, and are written as they first were."""
-    known = dict.fromkeys(names)
-
-    def spelled(spec: Any) -> Any:
-        if isinstance(spec, Mapping) and isinstance(spec.get("rate"), str):
-            return {**spec, "rate": spelled(spec["rate"])}
-        if isinstance(spec, list | tuple) and len(spec) == 2:
-            return [each if isinstance(each, list | tuple) else spelled(each) for each in spec]
-        return respelled(spec, known) if isinstance(spec, str) else spec
-
-    if not isinstance(rules, Mapping) or len(rules) > MAX_RULES:
-        return rules
-    return {text: spelled(spec) for text, spec in rules.items()}
-
-
 def _same(one: Any, other: Any) -> bool:
     return isinstance(one, PerSite) == isinstance(other, PerSite) and np.array_equal(one, other)
 
@@ -299,42 +276,6 @@ def _shown(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:g}"
     return repr(value) if isinstance(value, PerSite) else "<array>"
-
-
-def _frozen(text: str, spec: Any, dynamics: Dynamics) -> Any:
-    """Hashable. A plain rule's displacement is kept as a number for each species."""
-    if isinstance(spec, list | tuple):
-        return tuple(_frozen(text, each, dynamics) for each in spec)
-    if not isinstance(spec, Mapping):
-        return spec
-    steps = spec.get("displacement")
-    if is_plain(text):
-        steps = parse_rule(text, spec, dynamics.states).displacement
-    steps = tuple(steps) if isinstance(steps, list) else steps
-    return spec["rate"] if steps is None else _Spec(rate=spec["rate"], displacement=steps)
-
-
-def _thawed(spec: Any) -> Any:
-    if isinstance(spec, tuple):
-        return list(map(_thawed, spec))
-    return dict(spec) if isinstance(spec, _Spec) else spec
-
-
-def _plain_spec(text: str, rule: Rule, states: int) -> RateSpec:
-    """The rate, with the displacement unless the rule shows it."""
-    rate = format_expression(rule.rate)
-    with contextlib.suppress(InputError):
-        if parse_rule(text, rate, states).displacement == rule.displacement:
-            return rate
-    return {"rate": rate, "displacement": rule.displacement}
-
-
-def _in_words(spec: Any) -> str:
-    if isinstance(spec, list):
-        return "; back: ".join(map(_in_words, spec))
-    return (
-        "{rate}  (displacement {displacement})".format(**spec) if type(spec) is dict else str(spec)
-    )
 
 
 def in_shorthand(model: Model) -> bool:
@@ -361,44 +302,3 @@ def values_of(model: Model) -> dict[str, Any]:
     if missing := [name for name, value in model.parameters.items() if value is None]:
         raise InputError(f"{model.name} needs a value for {', '.join(missing)}")
     return dict(model.parameters)
-
-
-def _names_in(rate: sympy.Expr) -> list[str]:
-    return sorted(symbol.name for symbol in rate.free_symbols)
-
-
-def _check_rates(dynamics: Dynamics, known: Mapping[str, Any]) -> None:
-    """Check each rate whose parameters all have values."""
-    parallel = dynamics.update == "parallel"
-    for index, rate in enumerate(dynamics.rates):
-        names = _names_in(rate)
-        if not all(name in known for name in names):
-            continue
-        value = evaluate_rates([rate], {name: known[name] for name in names})[..., 0]
-        bad = ~((value >= 0) & (value <= (1 if parallel else _LARGEST)))
-        if bad.any():
-            at = ", ".join(f"{n} = {np.broadcast_to(known[n], bad.shape)[bad][0]:g}" for n in names)
-            found = value[bad][0]
-            what = "undefined" if np.isnan(found) else f"{'negative, ' * int(found < 0)}{found:g}"
-            allowed = "a probability in [0, 1]" if parallel else "finite and at least 0"
-            with blame(dynamics.rules[dynamics.rate_index.index(index)].text):
-                raise InputError(f"the rate is {what}{at and ' at ' + at}; it must be {allowed}")
-    for index, idle in enumerate(dynamics.idle):
-        if len(dynamics.rivals[index][0]) > 1 and all(name in known for name in _names_in(idle)):
-            least = evaluate_rates([idle], {name: known[name] for name in _names_in(idle)}).min()
-            with blame(dynamics.rules[dynamics.rate_index.index(index)].text):
-                if least < -ROUND_OFF:
-                    raise InputError(
-                        f"with its alternatives, the chances add up to {1 - least:.15g}; "
-                        "they must to at most 1"
-                    )
-
-
-def _require_common_origins(dynamics: Dynamics) -> None:
-    """A rule reads a `PerSite` at its origin, and alternatives must read the same values."""
-    for rule, group in zip(dynamics.rules, dynamics.alternatives, strict=True):
-        if (other := dynamics.rules[group[0]]).span != rule.span:
-            raise InputError(
-                f"with a PerSite, the alternatives {other.text!r} and {rule.text!r} must have the "
-                "same leftmost site that changes"
-            )

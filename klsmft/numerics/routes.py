@@ -58,9 +58,10 @@ def steady_fields(
     shape, results = inputs.allowed.shape, theory.table_size + 20
     fields: Fields = {}
     for route, form in itertools.islice(_routes(theory, inputs, slopes), 1 if first_only else None):
-        if not fields:  # a course has too many loops to be bundled with others
-            needed = form.working_bytes if route in (_as_root, _by_time) else 800 * form.table_size
-            cost = Cost(max(needed, 1e6 * (route is _by_time)), results)
+        # A course has too many loops to be bundled with others. And in two threads at once,
+        # bundles of LAPACK calls can wait for each other for ever.
+        if not fields:
+            cost = Cost(max(form.working_bytes, 1e6 * (route is not _as_root)), results)
             fields = map_points(_one, (route, slopes, form), shape, cost, (inputs,))
             continue
         known = concrete(fields["outcome"])

@@ -1,0 +1,53 @@
+"""Whether the values of a model's parameters give rates that make sense."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+
+from klsmft.errors import InputError
+from klsmft.models.dynamics import ROUND_OFF, Dynamics, blame
+from klsmft.models.rates import evaluate_rates
+
+
+def names_in(rate: sympy.Expr) -> list[str]:
+    return sorted(symbol.name for symbol in rate.free_symbols)
+
+
+def check_rates(dynamics: Dynamics, known: Mapping[str, Any]) -> None:
+    """Check each rate whose parameters all have values."""
+    parallel = dynamics.update == "parallel"
+    for index, rate in enumerate(dynamics.rates):
+        names = names_in(rate)
+        if not all(name in known for name in names):
+            continue
+        value = evaluate_rates([rate], {name: known[name] for name in names})[..., 0]
+        bad = ~((value >= 0) & (value <= (1 if parallel else sys.float_info.max)))
+        if bad.any():
+            at = ", ".join(f"{n} = {np.broadcast_to(known[n], bad.shape)[bad][0]:g}" for n in names)
+            found = value[bad][0]
+            what = "undefined" if np.isnan(found) else f"{'negative, ' * int(found < 0)}{found:g}"
+            allowed = "a probability in [0, 1]" if parallel else "finite and at least 0"
+            with blame(dynamics.rules[dynamics.rate_index.index(index)].text):
+                raise InputError(f"the rate is {what}{at and ' at ' + at}; it must be {allowed}")
+    for index, idle in enumerate(dynamics.idle):
+        if len(dynamics.rivals[index][0]) > 1 and all(name in known for name in names_in(idle)):
+            least = evaluate_rates([idle], {name: known[name] for name in names_in(idle)}).min()
+            with blame(dynamics.rules[dynamics.rate_index.index(index)].text):
+                if least < -ROUND_OFF:
+                    raise InputError(
+                        f"with its alternatives, the chances add up to {1 - least:.15g}; "
+                        "that must be at most 1"
+                    )
+
+
+def require_common_origins(dynamics: Dynamics) -> None:
+    """A rule reads a `PerSite` at its origin, and alternatives must read the same values."""
+    for rule, group in zip(dynamics.rules, dynamics.alternatives, strict=True):
+        if (other := dynamics.rules[group[0]]).span != rule.span:
+            raise InputError(
+                f"with a PerSite, the alternatives {other.text!r} and {rule.text!r} must have the "
+                "same leftmost site that changes"
+            )

@@ -1,0 +1,72 @@
+"""Rates as the user wrote them, which a model keeps for showing and saving."""
+
+import contextlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from klsmft.errors import InputError
+from klsmft.models.dynamics import MAX_RULES, Dynamics
+from klsmft.models.expressions import format_expression, respelled
+from klsmft.models.rules import RateSpec, Rule, parse_rule
+from klsmft.models.shorthand import is_plain
+
+
+class _Spec(dict[str, Any]):
+    """A rate with its displacement; hashable, as the static part of a pytree must be."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self.items()))
+
+
+def in_one_spelling(rules: Mapping[str, Any], names: Iterable[str]) -> Mapping[str, Any]:
+    """Names that look alike are the same, and are written as they first were."""
+    known = dict.fromkeys(names)
+
+    def spelled(spec: Any) -> Any:
+        if isinstance(spec, Mapping) and isinstance(spec.get("rate"), str):
+            return {**spec, "rate": spelled(spec["rate"])}
+        if isinstance(spec, list | tuple) and len(spec) == 2:
+            return [each if isinstance(each, list | tuple) else spelled(each) for each in spec]
+        return respelled(spec, known) if isinstance(spec, str) else spec
+
+    if not isinstance(rules, Mapping) or len(rules) > MAX_RULES:
+        return rules
+    return {text: spelled(spec) for text, spec in rules.items()}
+
+
+def frozen(text: str, spec: Any, dynamics: Dynamics) -> Any:
+    """Hashable. A plain rule's displacement is kept as a number for each species."""
+    if isinstance(spec, list | tuple):
+        return tuple(frozen(text, each, dynamics) for each in spec)
+    if not isinstance(spec, Mapping):
+        return spec
+    steps = spec.get("displacement")
+    if is_plain(text):
+        steps = parse_rule(text, spec, dynamics.states).displacement
+    steps = tuple(steps) if isinstance(steps, list) else steps
+    return spec["rate"] if steps is None else _Spec(rate=spec["rate"], displacement=steps)
+
+
+def thawed(spec: Any) -> Any:
+    """As `Model` takes it."""
+    if isinstance(spec, tuple):
+        return list(map(thawed, spec))
+    return dict(spec) if isinstance(spec, _Spec) else spec
+
+
+def plain_spec(text: str, rule: Rule, states: int) -> RateSpec:
+    """The rate, with the displacement unless the rule shows it."""
+    rate = format_expression(rule.rate)
+    with contextlib.suppress(InputError):
+        if parse_rule(text, rate, states).displacement == rule.displacement:
+            return rate
+    return {"rate": rate, "displacement": rule.displacement}
+
+
+def in_words(spec: Any) -> str:
+    """For a terminal."""
+    if isinstance(spec, list):
+        return "; back: ".join(map(in_words, spec))
+    return (
+        "{rate}  (displacement {displacement})".format(**spec) if type(spec) is dict else str(spec)
+    )
