@@ -101,5 +101,8 @@ class Curves:
             panels = drawing.subplots(len(found), sharex=True, squeeze=False)[:, 0]
             for ax, name in zip(panels, found, strict=True):
                 plot_flux(results, next(iter(self.inner), None), variable=name, ax=ax)
+                if name == "headway_distribution" and grid.model.update == "parallel":
+                    ax.set_ylabel("probability")
+                    ax.locator_params(axis="x", integer=True)
                 ax.label_outer()
                 ax.set_title(ax.get_title() if ax is panels[0] else "")

@@ -143,7 +143,8 @@ def headway_times(model: Model, times: Any) -> np.ndarray:
     if not (np.isfinite(array) & (array >= 0)).all():
         raise InputError(f"times must be finite and at least 0, got {times!r:.60}")
     if dynamics.update == "parallel" and (array % 1).any():
-        raise InputError(f"under parallel update times must be whole numbers, got {times!r:.60}")
+        broken = array[array % 1 > 0][0]
+        raise InputError(f"under parallel update times must be whole numbers, got {broken:g}")
     return array
 
 

@@ -67,6 +67,7 @@ _ONE_ARGUMENT: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
     "tanh": tanh,
 }
 _SEVERAL_ARGUMENTS = {"min": sympy.Min, "max": sympy.Max}
+FUNCTIONS = (*_ONE_ARGUMENT, *_SEVERAL_ARGUMENTS)
 
 
 def clean_name(name: str) -> str:
@@ -109,9 +110,9 @@ def with_numbers(text: str, numbers: Mapping[Any, str]) -> str:
     """The rate with these in place of some names.
 
     >>> with_numbers("1e-3 * e + exp(a)", {"a": "0", "e": "1"})
-    '1e-3 * (1) + exp((0))'
+    '1e-3 *  1  + exp( 0 )'
     """
-    return _TOKEN.sub(lambda x: f"({numbers[x[0]]})" if x[0] in numbers else x[0], text)
+    return _TOKEN.sub(lambda x: f" {numbers[x[0]]} " if x[0] in numbers else x[0], text)
 
 
 class _Printer(StrPrinter):
@@ -163,7 +164,8 @@ class _Parser:
             if not found:
                 raise InputError(f"the rate ends where {wanted!r} should follow")
             hint = "write a product with *" if found == "(" or found[0].isalnum() else ""
-            hint = "write decimals with a point" if found == "," else hint
+            hint = "write decimals with a point, and two rates as a list" if found == "," else hint
+            hint = "write a condition as a factor, as in (a > 0) * q" if found == "if" else hint
             hint = "compare with ==" if found == "=" else hint
             raise InputError(f"unexpected {found!r} in the rate" + (hint and f": {hint}"))
 
@@ -223,8 +225,9 @@ class _Parser:
         raise InputError(f"unexpected {token!r} in the rate")
 
     def call(self, name: str) -> sympy.Expr:
-        if name not in _ONE_ARGUMENT and name not in _SEVERAL_ARGUMENTS:
-            known = [*_ONE_ARGUMENT, *_SEVERAL_ARGUMENTS]
+        if name not in (known := FUNCTIONS):
+            if len(name) == 1:
+                raise InputError(f"unknown function {name!r}: write a product with *")
             if name[-1].isdigit() or hasattr(math, name) or hasattr(sympy.functions, name):
                 # It is no slip, so one of a similar name would be another function.
                 raise InputError(f"unknown function {name!r:.40} (known: {', '.join(known)})")

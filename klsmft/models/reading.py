@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from klsmft.errors import InputError, PhysicsWarning, TooLargeError, unknown_name, whole_number
 from klsmft.models.dynamics import MAX_PARTICLE_WIDTH, MAX_RULES, Dynamics, Update, blame
+from klsmft.models.expressions import FUNCTIONS, NAME
 from klsmft.models.rules import Rule, parse_rule, rate_and_displacement, with_width
 from klsmft.models.shorthand import Image, Plain, Shorthand, images_of, read_shorthand, require_few
 
@@ -57,12 +58,17 @@ def _read(rules: Mapping[str, object], parameters: Collection[str]) -> list[Shor
         raise InputError("a model needs at least one rule, such as {'10 -> 01': 'q'}")
     if len(rules) > MAX_RULES:
         raise TooLargeError(f"the model has {len(rules)} rules, and the limit is {MAX_RULES}")
-    written = []
+    written, known = [], {*parameters, *FUNCTIONS, "rate"}
     for text, spec in rules.items():
         with blame(text):
             written += read_shorthand(text, spec)
             for letter in sorted(written[-1].letters.intersection(parameters)):
                 raise InputError(f"{letter} names both a site and a parameter: rename one")
+            for name in NAME.findall(str(spec)) if written[-1].letters else ():
+                if name[1:] and set(name) <= written[-1].letters and name not in known:
+                    raise InputError(
+                        f"for the product of the sites in {name}, write {'*'.join(name)}"
+                    )
     return written
 
 

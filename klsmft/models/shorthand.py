@@ -164,7 +164,10 @@ def _checked(rule: Shorthand) -> Shorthand:
         raise
     for old, new in zip(itertools.chain(*rule.before), itertools.chain(*rule.after), strict=True):
         if (new.isalpha() and new not in rule.letters) or (len(new) > 1 and new != old):
-            raise InputError(f"it is not clear which state {new} stands for after the move")
+            raise InputError(
+                f"it is not clear which state {new} stands for after the move. Name that site on "
+                "the left, as in 'a0 -> 0a', and restrict it in the rate, as in (a != 2) * q"
+            )
     return rule
 
 

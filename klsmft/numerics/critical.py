@@ -111,9 +111,11 @@ def critical_point(
 
         try:
             return _search(probe, name, *map(own, ends))
-        except (ConvergenceError, _NotBracketed):
+        except (ConvergenceError, _NotBracketed) as error:
             if on_failure == "raise":
-                raise
+                raise (
+                    error if isinstance(error, ConvergenceError) else InputError(*error.args)
+                ) from None
             return (math.nan,) * 4 + ("",)
 
     found = list(map(at, np.ndindex(shape)))
@@ -121,8 +123,8 @@ def critical_point(
     return CriticalPoint(name, *(column if shape else column.item() for column in columns))
 
 
-class _NotBracketed(InputError):
-    pass
+class _NotBracketed(Exception):
+    """Unlike other bad input, this can be marked at some of the points."""
 
 
 def _ends(between: Any) -> tuple[Any, Any]:

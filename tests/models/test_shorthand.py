@@ -140,6 +140,7 @@ def test_random_shorthand_against_a_direct_reading(seed):
         ({"a10 -> a01": "1 / a"}, {}, "rule 'a10 -> a01': as '010 -> 001', the rate is not"),
         ({"a10 -> a01": "1 - 2*a"}, {}, "rule 'a10 -> a01': the rate is negative"),
         ({"a10 -> a01": "2a"}, {}, "write a product with"),
+        ({"a10b -> a01b": "1 + ab"}, {}, r"write a\*b"),
         ({"a10 -> a01": "a <= m"}, {}, "m is neither"),
         ({"a10 -> a01": "a = 1"}, {}, "compare with =="),
         ({"a10 -> a01": "a > 1"}, {}, "only at the rate 0"),
