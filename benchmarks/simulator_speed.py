@@ -89,6 +89,12 @@ def variants():
     built_in, from_file = (simulation(model, 10_000, 0.5, 1000, 100)[0] for model in models)
     own, loaded = best(built_in, from_file)
     row("speed of KLS from a model file ÷ built in", own / loaded)
+    rules = {
+        "a10b -> a01b": "min(1, exp((E - 4*J*(a - b))/T))",
+        "a01b -> a10b": "min(1, exp((4*J*(a - b) - E)/T))",
+    }
+    in_short = simulation(km.Model(rules, models[0].parameters), 10_000, 0.5, 1000, 100)[0]
+    row("speed of KLS in two rules ÷ built in", np.divide(*best(built_in, in_short)))
     with mock.patch.object(kernel, "SERIAL_PLATFORMS", ()):
         rounds = timed(simulation(models[0], 10_000, 0.5, 1000, 100)[0])[1]
     row("speed of the accelerators' checkerboard rounds, run here ÷ default", own / rounds)

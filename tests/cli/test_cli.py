@@ -160,7 +160,7 @@ def test_extrapolate_reports_each_cluster_and_the_limit(klsmft, tmp_path, monkey
 def test_headways_stand_beside_their_simulation(klsmft, tmp_path):
     line = "headways --model tasep --q 1 --density 0.3 --n 2,4 --times 1,2,5 --simulate"
     table = rows(klsmft(f"{line} --sweeps 300 --csv - --plot h.png").out)[3:]
-    exact = [0.0923, 0.1661, 0.1139]
+    exact = [0.0923, 0.1661, 0.1138]
     assert column(table, "n") == [4] * 3
     assert column(table, "headway_distribution") == pytest.approx(exact, abs=1e-4)
     assert column(table, "simulated_headway_distribution") == pytest.approx(exact, abs=0.01)

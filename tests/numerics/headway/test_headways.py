@@ -125,6 +125,19 @@ def test_what_has_no_headways_is_refused(model, times, message):
         km.time_headways(model, 2, 0.3, times=times)
 
 
+@pytest.mark.slow
+def test_a_sweep_records_them(tmp_path):
+    found = km.sweep(
+        km.TASEP(q=1), 4, [0.3, 0.6], headways=TIMES, simulate={"size": 500, "sweeps": 300}
+    )
+    exact = np.array([tasep(TIMES, c) for c in (0.3, 0.6)])
+    np.testing.assert_allclose(found.headway_distribution, exact, atol=1e-4)
+    measured = (found[f"simulated_headway_distribution{x}"].values for x in ("", "_error"))
+    assert_within_errors(km.Estimate(*measured), exact, 0.006)
+    km.save_sweep(found, tmp_path / "headways.csv")
+    assert "headway_distribution_0.25" in (tmp_path / "headways.csv").read_text()
+
+
 def test_an_empty_road_has_none():
     with pytest.raises(km.ConvergenceError, match="no time headways"):
         km.time_headways(km.TASEP(q=1), 4, 0, times=1)
