@@ -69,7 +69,7 @@ def calibration(cases, seeds):
 
 
 def counts():
-    calibration([("the gene", (200, ALPHA, WIDTH, depth, 1)) for depth in (10, 100, 1000)], 50)
+    calibration([("the gene", (200, ALPHA, WIDTH, depth, 1)) for depth in (1000, 100, 30)], 50)
 
 
 def jams():

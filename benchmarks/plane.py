@@ -74,10 +74,9 @@ def judge(name, limit, run):
 def elsewhere():
     """Points that had no part in choosing how to extrapolate."""
     J, E = np.array([[1, 1, 1, -1, -1, -1], [2, 8, 0.5, 2, 8, 0.5]])[..., None]
-    for acceptance in ("metropolis", "glauber"):
-        model, c = km.KLS(J, E, 4.2 - 1.1 * (J < 0), 2, acceptance), [0.2, 0.5]
-        run = km.simulate(model, 100, c, warmup=6000, sweeps=8000, replicas=32).flux
-        judge(f"Other points, {acceptance}", km.extrapolate(model, c).flux, run)
+    model, c = km.KLS(J, E, 4.2 - 1.1 * (J < 0), dim=2), [0.2, 0.5]
+    run = km.simulate(model, 100, c, warmup=6000, sweeps=8000, replicas=32).flux
+    judge("Other points", km.extrapolate(model, c).flux, run)
 
 
 def against_c():

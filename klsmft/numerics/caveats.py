@@ -82,7 +82,7 @@ def _where(flags: np.ndarray) -> str:
 
 def _stuck(dynamics: Dynamics, inputs: Inputs) -> np.ndarray:
     """Where the rules whose rates are not 0 no longer mix."""
-    if all(rate.is_positive or is_boltzmann(rate) for rate in dynamics.rates):
+    if all(is_boltzmann(rate) or rate.is_positive for rate in dynamics.rates):
         return np.zeros(inputs.allowed.shape, bool)
     logs = evaluate_log_rates(dynamics.rates, inputs.values, np, Limits(coldness=1.0))
     live = np.broadcast_to(logs > -np.inf, (*inputs.allowed.shape, len(dynamics.rates)))
