@@ -63,7 +63,8 @@ def one_step(model, state):
     return later
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=slow) for k in range(1, 8))])
+@slow
+@pytest.mark.parametrize("seed", range(8))
 def test_random_alternatives(seed):
     model, size, c = random_alternatives(seed), 7, 0.4
     states = ["".join(s) for s in itertools.product("01", repeat=size)]
@@ -98,6 +99,7 @@ def traffic(vmax, p, size, cars):
     return np.linalg.matrix_power(step, 2**12)[0] @ [sum(v) for _, v in states] / size
 
 
+@slow
 @pytest.mark.parametrize(("vmax", "size", "cars"), [(1, 7, 3), (2, 8, 3), (4, 9, 2)])
 def test_a_ring_of_traffic(vmax, size, cars):
     found = km.solve_exact(km.NagelSchreckenberg(0.3, vmax), size, cars / size)

@@ -116,6 +116,7 @@ def test_gmres():
     assert np.isnan(solve_iteratively(lambda x: x.at[0].set(0), np.ones(5))).all()
 
 
+@pytest.mark.slow
 def test_the_flux_of_a_ring_to_first_order():
     c, size = np.array([0, 0.3, 1]), 1000
     found = km.solve(km.KLS(J=0, E=np.inf, T=1), 4, c).ring_flux(size)

@@ -83,6 +83,7 @@ def test_wide_particles_have_the_mean_of_their_flux():
     assert simpson(longer, x=t) == pytest.approx((1 - 0.2) / (0.2 * (1 - 0.4)), rel=0.003)
 
 
+@pytest.mark.slow
 def test_the_simulator_measures_those_of_the_tasep():
     run = km.simulate(km.TASEP(q=1), 2000, 0.3, warmup=0, sweeps=300)
     assert_within_errors(run.time_headways(TIMES), tasep(TIMES, 0.3), 0.002)

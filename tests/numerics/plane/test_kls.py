@@ -259,6 +259,7 @@ def test_where_the_gas_is_ordered(J, E, T, c, ordered):
     assert km.KLS(J, E, T)._caveat(filling, True) is None
 
 
+@pytest.mark.slow
 def test_solve_warns_in_the_ordered_phase():
     J, E, T, c = np.concatenate(list(POINTS.values())).T
     T[0] = 1
