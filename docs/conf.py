@@ -48,7 +48,7 @@ def add_generated_parts(app, page, source):
 def keep_colons(app, what, name, thing, options, lines):
     """Napoleon would take what stands before the first colon for a property's type."""
     if what in ("property", "attribute") and lines:
-        lines[0] = lines[0].replace(":", "\N{RATIO}")
+        lines[0] = lines[0].replace(":", "\\ \N{RATIO}")
 
 
 def setup(app):
