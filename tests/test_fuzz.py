@@ -91,6 +91,7 @@ def attempt(kind, seed, path):
     return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", READERS)
 def test_damaged_input(kind, tmp_path):
     """The caps are far above any ordinary cost: they catch a quadratic or an endless one."""
