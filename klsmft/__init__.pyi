@@ -5,6 +5,7 @@ from .closures.sites import ClosedSiteEquations as ClosedSiteEquations
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import PhysicsWarning as PhysicsWarning
+from .errors import StartWarning as StartWarning
 from .errors import TooLargeError as TooLargeError
 from .estimate import Estimate as Estimate
 from .hierarchy.derive import MasterEquations as MasterEquations

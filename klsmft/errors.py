@@ -4,6 +4,7 @@ import difflib
 import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class InputError(ValueError):
@@ -20,6 +21,15 @@ class ConvergenceError(RuntimeError):
 
 class PhysicsWarning(UserWarning):
     """The number is computed correctly, but may not describe what you think it does."""
+
+
+class StartWarning(PhysicsWarning):
+    """Another start would lead to another steady state."""
+
+
+def share_of_points(flags: Any) -> str:
+    """For a message: " (2 of 9 points)" are flagged. Nothing, if there is just one or none."""
+    return "" if flags is None or flags.size < 2 else f" ({flags.sum()} of {flags.size} points)"
 
 
 def whole_number(name: str, value: object, least: int) -> int:

@@ -1,6 +1,7 @@
 """A number with its error."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -35,6 +36,18 @@ class Estimate:
         value, error = (np.ravel(a) for a in np.broadcast_arrays(self.value, self.error))
         places = np.arange(value.size).reshape(np.shape(self.value))
         return np.array2string(places, formatter={"int": lambda i: _concise(value[i], error[i])})
+
+
+def float_if_single(array: Any) -> Any:
+    """A float in place of an array without axes."""
+    return array if np.ndim(array) else float(array)
+
+
+def stacked(parts: Iterable[Any]) -> Any:
+    """Arrays, or estimates, side by side on a new last axis."""
+    if not isinstance((listed := list(parts))[0], Estimate):
+        return np.stack(listed, axis=-1)
+    return Estimate(stacked(each.value for each in listed), stacked(each.error for each in listed))
 
 
 def _concise(value: float, error: float) -> str:

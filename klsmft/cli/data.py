@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from klsmft.cli import parsing
 from klsmft.cli.options import option
+from klsmft.cli.output import STDOUT, Output
 from klsmft.errors import InputError
 
 Bounds = Annotated[
@@ -30,12 +31,17 @@ class FileOptions:
     sheet: Annotated[str | None, of_data("--sheet", "NAME|N", "Of a workbook.")] = None
 
 
-def keep_data_safe(inputs: Iterable[str | None], outputs: Iterable[str | None]) -> None:
-    """Refuse to write over a file that is read."""
+def check_files(
+    inputs: Iterable[str | None], output: Output, residuals: str | None, plot: str | None
+) -> None:
+    """Refuse what could not be written, or would overwrite a file that is read."""
+    output.check(plot, others=[residuals])
     read = {realpath(expanduser(path)) for path in inputs if path}
-    for path in filter(None, outputs):
+    for path in filter(None, [output.csv, output.json, residuals, plot]):
         if realpath(expanduser(path)) in read:
             raise InputError(f"{path} is the data, and would be overwritten")
+    if residuals == STDOUT:
+        raise InputError("--residuals needs the name of a file")
 
 
 def bound(text: str) -> tuple[str, tuple[float, float]]:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from klsmft.cli import parsing
-from klsmft.cli.data import Bounds, FileOptions, bound, keep_data_safe, of_data
+from klsmft.cli.data import Bounds, FileOptions, bound, check_files, of_data
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Cluster, option
+from klsmft.cli.options import Cluster, of_output, option
 from klsmft.cli.output import Output, Plot, figure, note, progress_bar, write
 from klsmft.errors import InputError, unknown_name
 
@@ -97,7 +97,7 @@ def fit(
     bounds: Bounds = None,
     starts: Annotated[str, option("--starts", "N", "The number of starting points.")] = "48",
     residuals: Annotated[
-        str | None, option("--residuals", "FILE", "Write each row's fit as CSV.", "Output")
+        str | None, of_output("--residuals", "Write each row's fit as CSV.")
     ] = None,
     plot: Plot = None,
 ) -> None:
@@ -110,10 +110,7 @@ def fit(
       klsmft fit traffic.csv --T 1 --free J,E,density_scale,flux_scale
       klsmft fit data.csv --model tasep --density-column rho --flux-column 3
     """
-    output.check(plot, others=[residuals])
-    keep_data_safe([data], [output.csv, output.json, residuals, plot])
-    if residuals == "-":
-        raise InputError("--residuals needs the name of a file")
+    check_files([data], output, residuals, plot)
     cluster = parsing.size("n", n)
     scales = {"density_scale": density_scale, "flux_scale": flux_scale}
     settings: dict[str, Any] = {k: parsing.number(k, v) for k, v in scales.items() if v is not None}

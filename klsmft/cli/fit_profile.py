@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from klsmft.cli import parsing
-from klsmft.cli.data import Bounds, FileOptions, bound, keep_data_safe, of_data
+from klsmft.cli.data import Bounds, FileOptions, bound, check_files, of_data
 from klsmft.cli.model import ModelOptions, one_value
-from klsmft.cli.options import Size, option
+from klsmft.cli.options import Size, of_output, option
 from klsmft.cli.output import Output, Plot, figure, note, progress_bar, write
 from klsmft.errors import InputError, TooLargeError
 
@@ -102,7 +102,7 @@ def fit_profile(
     bounds: Bounds = None,
     size: Size = None,
     residuals: Annotated[
-        str | None, option("--residuals", "FILE", "Write each site's fit as CSV.", "Output")
+        str | None, of_output("--residuals", "Write each site's fit as CSV.")
     ] = None,
     plot: Plot = None,
 ) -> None:
@@ -116,14 +116,8 @@ def fit_profile(
       klsmft fit-profile genes.csv --by codon --per-gene alpha --width 9
       klsmft fit-profile --rates q.dat --mean-density 0.023 --width 9 --free alpha
     """
-    output.check(plot, others=[residuals])
     chosen = model_options
-    keep_data_safe(
-        [data, chosen.rates, chosen.sequence, chosen.codon_table],
-        [output.csv, output.json, residuals, plot],
-    )
-    if residuals == "-":
-        raise InputError("--residuals needs the name of a file")
+    check_files([data, chosen.rates, chosen.sequence, chosen.codon_table], output, residuals, plot)
     sequence = chosen.sequence if profile_options.by == "codon" else None
     given, labels = profile_options.read(data, file_options, sequence)
     if sequence and not chosen.codon_table:
@@ -219,9 +213,8 @@ def _draw(path: str, result: "ProfileFit") -> None:
     ]
     panels = panels[: 1 if len(result.estimates) < 3 and len(genes) == 1 else None]
     with figure(path, (9, 0.6 + 2.5 * len(panels))) as drawing:
-        axes = drawing.subplots(len(panels), squeeze=False, sharex=by_site and len(genes) == 1)[
-            :, 0
-        ]
+        one_chain = by_site and len(genes) == 1
+        axes = drawing.subplots(len(panels), squeeze=False, sharex=one_chain).ravel()
         for ax, (gene, draw) in zip(axes, panels, strict=True):
             draw(ax, gene)
             if gene is not None and draw == result.plot:

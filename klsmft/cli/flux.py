@@ -41,7 +41,11 @@ def flux(
     """
     output.check(*plots.paths)
     if extrema and options.density is None:
-        if options != GridOptions(n=options.n) or any(plots.paths) or protocol.given():
+        if (
+            options != GridOptions(n=options.n, check_stability=options.check_stability)
+            or any(plots.paths)
+            or protocol.given()
+        ):
             raise InputError("without --density, --extrema comes alone")
         output.save(*_extrema(model_options, options, output))
         return
@@ -80,9 +84,9 @@ def _extrema(
     found, rows = [], []
     with progress_bar("Finding extrema"):
         for point in grid.possible():
-            at = grid.values(point)
+            at, model = grid.values(point), grid.at(point)[0]
             for n, name in zip(clusters, names, strict=True):
-                for each in flux_extrema(grid.at(point)[0], n):
+                for each in flux_extrema(model, n, check_stability=options.check_stability):
                     label = n if grid.model.dim == 1 else name
                     numbers = [float(each.density), float(each.flux)]
                     found.append([label, *map(float, at.values()), each.kind, *numbers])
@@ -92,9 +96,8 @@ def _extrema(
     output.table(heading(grid), shown, rows)
     if not rows:
         output.line("The flux has no extremum between densities 0 and 1.")
-    return {name: [row[k] for row in found] for k, name in enumerate(header)}, provenance(
-        grid.model
-    )
+    columns = {name: [row[k] for row in found] for k, name in enumerate(header)}
+    return columns, provenance(grid.model)
 
 
 def _table(study: "Study", columns: Columns) -> tuple[list[str], Iterator[list[str]]]:

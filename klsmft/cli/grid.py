@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions, densities
@@ -15,6 +15,7 @@ from klsmft.cli.options import (
     Patterns,
     Protocol,
     Simulate,
+    of_output,
     option,
 )
 from klsmft.cli.output import figure
@@ -37,6 +38,9 @@ class GridOptions:
     ] = False
     gaps: Gaps = 0
     patterns: Patterns = None
+    headways: Annotated[
+        str | None, option("--headways", "T1,T2", "Also the density of these time headways.")
+    ] = None
     simulate: Simulate = False
     check_stability: CheckStability = True
 
@@ -63,6 +67,7 @@ class GridOptions:
             gradients=self.gradients,
             gaps=self.gaps,
             patterns=self.patterns or (),
+            headways=() if self.headways is None else parsing.values("headways", self.headways),
             simulate=settings if self.simulate else None,
             size=settings.get("size") if chain else None,
             initial=self.initial,
@@ -71,19 +76,15 @@ class GridOptions:
         )
 
 
-def _output(flag: str, metavar: str, text: str) -> Any:
-    return option(flag, metavar, text, "Output")
-
-
 @dataclass(frozen=True)
 class GridPlots:
     """The plots of a grid."""
 
-    plot: Annotated[str | None, _output("--plot", "FILE", "Draw curves: PNG, PDF or SVG.")] = None
-    heat_map: Annotated[str | None, _output("--heat-map", "FILE", "Draw over two ranges.")] = None
-    gap_plot: Annotated[str | None, _output("--gap-plot", "FILE", "Draw the --gaps.")] = None
+    plot: Annotated[str | None, of_output("--plot", "Draw curves: PNG, PDF or SVG.")] = None
+    heat_map: Annotated[str | None, of_output("--heat-map", "Draw over two ranges.")] = None
+    gap_plot: Annotated[str | None, of_output("--gap-plot", "Draw the --gaps.")] = None
     x: Annotated[
-        str | None, _output("--x", "NAME", "The horizontal axis; by default the longest range.")
+        str | None, of_output("--x", "The horizontal axis; by default the longest range.", "NAME")
     ] = None
 
     @property

@@ -25,7 +25,11 @@ def of_chain(flag: str, metavar: str, text: str) -> Any:
     return option(flag, metavar, text, "Open and uneven chains")
 
 
-def _run(flag: str, metavar: str, text: str) -> Any:
+def of_output(flag: str, text: str, metavar: str = "FILE") -> Any:
+    return option(flag, metavar, text, "Output")
+
+
+def of_run(flag: str, metavar: str, text: str) -> Any:
     return option(flag, metavar, text, "Simulation")
 
 
@@ -40,6 +44,9 @@ Initial = Annotated[
 Size = Annotated[int | None, of_chain("--size", "L", "The sites of an open chain.")]
 CheckStability = Annotated[
     bool, option("--check-stability/--no-check-stability", None, "Warn of an unstable state.")
+]
+Scheduler = Annotated[
+    str | None, option("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
 ]
 Simulate = Annotated[bool, option("--simulate", None, "Also simulate each point.", "Simulation")]
 Clusters = Annotated[
@@ -57,23 +64,25 @@ class Protocol:
     """How long and how large a simulation is."""
 
     size: Annotated[
-        str | None, _run("--size", "L", "Sites: 1000 by default; in 2D 50, or ALONGxACROSS.")
+        str | None, of_run("--size", "L", "Sites: 1000 by default; in 2D 50, or ALONGxACROSS.")
     ] = None
     warmup: Annotated[
-        str | None, _run("--warmup", "N", "Sweeps before measuring; half of --sweeps by default.")
+        str | None, of_run("--warmup", "N", "Sweeps before measuring; half of --sweeps by default.")
     ] = None
-    sweeps: Annotated[str | None, _run("--sweeps", "N", "Sweeps to measure; 1e4 by default.")] = (
+    sweeps: Annotated[str | None, of_run("--sweeps", "N", "Sweeps to measure; 1e4 by default.")] = (
         None
     )
-    replicas: Annotated[str | None, _run("--replicas", "N", "Lattices a point; 64 by default.")] = (
+    replicas: Annotated[
+        str | None, of_run("--replicas", "N", "Lattices a point; 64 by default.")
+    ] = None
+    seed: Annotated[str | None, of_run("--seed", "N", "Of the random numbers; 0 by default.")] = (
         None
     )
-    seed: Annotated[str | None, _run("--seed", "N", "Of the random numbers; 0 by default.")] = None
     target_error: Annotated[
-        str | None, _run("--target-error", "X", "Run on until the flux has this error.")
+        str | None, of_run("--target-error", "X", "Run on until the flux has this error.")
     ] = None
     max_sweeps: Annotated[
-        str | None, _run("--max-sweeps", "N", "Where to give up on --target-error.")
+        str | None, of_run("--max-sweeps", "N", "Where to give up on --target-error.")
     ] = None
 
     @staticmethod

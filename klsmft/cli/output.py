@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from klsmft.cli.options import option
+from klsmft.cli.options import of_output
 from klsmft.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,19 +18,15 @@ PLOT_FORMATS = (".png", ".pdf", ".svg")
 STDOUT = "-"
 MAX_ROWS = 2000
 
-Plot = Annotated[str | None, option("--plot", "FILE", "Draw a PNG, PDF or SVG.", "Output")]
+Plot = Annotated[str | None, of_output("--plot", "Draw a PNG, PDF or SVG.")]
 
 
 @dataclass(frozen=True)
 class Output:
     """``--csv`` and ``--json``. A table goes to the terminal unless one of them does."""
 
-    csv: Annotated[
-        str | None, option("--csv", "FILE", "Write a CSV table; - prints it.", "Output")
-    ] = None
-    json: Annotated[str | None, option("--json", "FILE", "Write JSON; - prints it.", "Output")] = (
-        None
-    )
+    csv: Annotated[str | None, of_output("--csv", "Write a CSV table; - prints it.")] = None
+    json: Annotated[str | None, of_output("--json", "Write JSON; - prints it.")] = None
 
     def check(self, *plots: str | None, others: Sequence[str | None] = ()) -> None:
         """Refuse, before any work, a file that could not be written or is named twice."""
@@ -135,6 +131,21 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None] | None]:
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(description, total=None)
         yield lambda done: bar.update(task, completed=done, total=1)
+
+
+@contextmanager
+def resumable(
+    description: str, folder: str, client: Any, scheduler: str | None
+) -> Iterator[Callable[[float], None] | None]:
+    """A `progress_bar` for work that is saved in a folder as it goes, here or on Dask workers."""
+    if client and not client.nthreads():
+        note(f"waiting for a worker to join {scheduler}")
+    try:
+        with progress_bar(description) as progress:
+            yield progress
+    except (KeyboardInterrupt, ConnectionError):
+        note(f"what is finished is in {folder}: the same command resumes")
+        raise
 
 
 @contextmanager

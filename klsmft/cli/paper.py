@@ -4,8 +4,8 @@ import contextlib
 from typing import Annotated
 
 from klsmft.cli import parsing
-from klsmft.cli.options import option
-from klsmft.cli.output import note, print_table, progress_bar
+from klsmft.cli.options import Scheduler, option
+from klsmft.cli.output import note, print_table, resumable
 from klsmft.errors import ConvergenceError, InputError
 
 
@@ -25,9 +25,7 @@ def paper(
         bool, option("--estimate", None, "Only say how long the simulations would take.")
     ] = False,
     output: Annotated[str, option("--output", "FOLDER", "Where to write.")] = "klsmft-paper",
-    scheduler: Annotated[
-        str | None, option("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
-    ] = None,
+    scheduler: Scheduler = None,
     size: Annotated[str | None, _setting("--size", "Sites of the ring; 2D stays 50 × 50.")] = None,
     warmup: Annotated[str | None, _setting("--warmup", "Sweeps before measuring.")] = None,
     sweeps: Annotated[str | None, _setting("--sweeps", "Sweeps to measure.")] = None,
@@ -73,14 +71,8 @@ def paper(
             note(f"the simulations still to do take {time} on this machine{shared}")
         if estimate:
             return
-        if client and not client.nthreads():
-            note(f"waiting for a worker to join {scheduler}")
-        try:
-            with progress_bar("Calculating") as progress:
-                results = calculation.run(client, progress)
-        except (KeyboardInterrupt, ConnectionError):
-            note(f"what is finished is in {output}: the same command resumes")
-            raise
+        with resumable("Calculating", output, client, scheduler) as progress:
+            results = calculation.run(client, progress)
 
     from klsmft.studies.paper.findings import WORDS, failed_points
     from klsmft.studies.paper.publication import publish

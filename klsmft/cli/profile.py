@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Density, Initial, Protocol, option
+from klsmft.cli.options import Density, Initial, Protocol, of_output, option
 from klsmft.cli.output import Output, Plot, figure, progress_bar
 from klsmft.cli.points import cell, heading, sites
 from klsmft.errors import InputError
@@ -24,7 +24,7 @@ def profile(
     exact: Annotated[bool, option("--exact", None, "Also solve a short chain exactly.")] = False,
     plot: Plot = None,
     control_plot: Annotated[
-        str | None, option("--control-plot", "FILE", "Draw what controls the flux.", "Output")
+        str | None, of_output("--control-plot", "Draw what controls the flux.")
     ] = None,
 ) -> None:
     """Solve an open or uneven chain site by site, beside simulation.

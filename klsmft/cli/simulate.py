@@ -1,22 +1,14 @@
 """``klsmft simulate``: Monte Carlo, with errors."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from klsmft.cli import parsing
 from klsmft.cli.configuration import starting_configuration
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Density, Protocol, option
+from klsmft.cli.options import Density, Protocol, of_output, of_run
 from klsmft.cli.output import Output, figure, progress_bar, write
 from klsmft.cli.points import Measurements, actual_density, against_time, heading, report
 from klsmft.errors import InputError
-
-
-def _run(flag: str, metavar: str, text: str) -> Any:
-    return option(flag, metavar, text, "Simulation")
-
-
-def _file(flag: str, text: str) -> Any:
-    return option(flag, "FILE", text, "Output")
 
 
 def simulate(
@@ -27,18 +19,22 @@ def simulate(
     density: Density = None,
     initial: Annotated[
         str | None,
-        _run("--initial", "1100|FILE", "Start from a pattern, repeated, or a file of digits."),
+        of_run("--initial", "1100|FILE", "Start from a pattern, repeated, or a file of digits."),
     ] = None,
     times: Annotated[
-        str | None, _run("--times", "T1,T2", "Measure at just these times, instead of --sweeps.")
+        str | None, of_run("--times", "T1,T2", "Measure at just these times, instead of --sweeps.")
     ] = None,
     checkpoint: Annotated[
-        str | None, _run("--checkpoint", "FILE", "Save as it goes; resume if the file exists.")
+        str | None, of_run("--checkpoint", "FILE", "Save as it goes; resume if the file exists.")
     ] = None,
-    plot: Annotated[str | None, _file("--plot", "Draw the flux against time.")] = None,
-    space_time: Annotated[str | None, _file("--space-time", "Draw one lattice's history.")] = None,
-    snapshot: Annotated[str | None, _file("--snapshot", "Draw that lattice at the end.")] = None,
-    final: Annotated[str | None, _file("--final", "Write it as digits, for --initial.")] = None,
+    plot: Annotated[str | None, of_output("--plot", "Draw the flux against time.")] = None,
+    space_time: Annotated[
+        str | None, of_output("--space-time", "Draw one lattice's history.")
+    ] = None,
+    snapshot: Annotated[
+        str | None, of_output("--snapshot", "Draw that lattice at the end.")
+    ] = None,
+    final: Annotated[str | None, of_output("--final", "Write it as digits, for --initial.")] = None,
 ) -> None:
     """Simulate the model on a ring or a torus, with error bars.
 

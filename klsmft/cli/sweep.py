@@ -5,8 +5,8 @@ from typing import Annotated
 
 from klsmft.cli.grid import GridOptions, GridPlots, require_every_point
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Protocol, option
-from klsmft.cli.output import check_paths, note, print_table, progress_bar
+from klsmft.cli.options import Protocol, Scheduler, of_output, option
+from klsmft.cli.output import check_paths, note, print_table, resumable
 from klsmft.cli.points import heading
 
 
@@ -16,16 +16,14 @@ def sweep(
     protocol: Protocol,
     output: Annotated[
         list[str],
-        option("--output", "FILE", "A .nc, .csv or .json file. Can be repeated.", "Output"),
+        of_output("--output", "A .nc, .csv or .json file. Can be repeated."),
     ],
     plots: GridPlots,
     checkpoint: Annotated[
         str | None,
         option("--checkpoint", "FOLDER", "Where to save as it goes; FILE.checkpoint by default."),
     ] = None,
-    scheduler: Annotated[
-        str | None, option("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
-    ] = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Calculate a grid and store it, saving as it goes.
 
@@ -48,15 +46,11 @@ def sweep(
     study = options.plan(model_options, protocol, remote=scheduler is not None)
     plots.check(study)
     folder = checkpoint or f"{output[0]}.checkpoint"
-    with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
-        if client and not client.nthreads():
-            note(f"waiting for a worker to join {scheduler}")
-        try:
-            with progress_bar("Sweeping") as progress:
-                results = study.run(checkpoint=folder, client=client, progress=progress)
-        except (KeyboardInterrupt, ConnectionError):
-            note(f"what is finished is in {folder}: the same command resumes")
-            raise
+    with (
+        contextlib.nullcontext() if scheduler is None else connect(scheduler) as client,
+        resumable("Sweeping", folder, client, scheduler) as progress,
+    ):
+        results = study.run(checkpoint=folder, client=client, progress=progress)
 
     import numpy as np
 

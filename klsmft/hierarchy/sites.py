@@ -25,15 +25,13 @@ from klsmft.hierarchy.symbols import (
     with_values,
 )
 from klsmft.models.chain import crossings, displacements
-from klsmft.models.geometry import Geometry
+from klsmft.models.geometry import ENDLESS, Geometry
 from klsmft.models.model import Model
 from klsmft.models.patterns import Pattern, format_pattern
 from klsmft.models.values import PerSite
 
 Naming = Callable[[int], str]
 """How a site is written: by its number, or counted from i."""
-
-_ENDLESS = Geometry(uneven=True)
 
 
 class SiteEquations(Equations):
@@ -52,7 +50,7 @@ class SiteEquations(Equations):
             raise InputError("to derive equations, give each PerSite one value for each site")
         super().__init__(model.replace(dict.fromkeys(self._per_site)), cluster, words)
         self.model, self._chain = model, chain
-        self._geometry = chain if chain.ends else _ENDLESS  # on a ring, sites are taken modulo L
+        self._geometry = chain if chain.ends else ENDLESS  # on a ring, sites are taken modulo L
 
     @property
     def size(self) -> int:
@@ -114,7 +112,7 @@ class SiteEquations(Equations):
         return [self._expression(+total) / max(self._chain.bonds, 1) for total in sums]
 
     def _factor(self, rule: int, site: int) -> int:
-        return _ENDLESS.factor(self._dynamics.rate_index[rule], (site, 0), len(self._factors))
+        return ENDLESS.factor(self._dynamics.rate_index[rule], (site, 0), len(self._factors))
 
     def _blocks(
         self, patterns: Sequence[Pattern], flux: bool, weights: Sequence[sympy.Expr]
@@ -180,7 +178,7 @@ class SiteEquations(Equations):
 
         def plain(site: int) -> bool:
             sites = span(site, site + n)
-            found = placements(rules, sites, self._chain), placements(inner, sites, _ENDLESS)
+            found = placements(rules, sites, self._chain), placements(inner, sites, ENDLESS)
             real, endless = ({p[:2] for p in each} for each in found)
             return real == endless and len(found[0]) == len(found[1]) and site + n <= self.size
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from klsmft.errors import InputError, TooLargeError, whole_number
+from klsmft.errors import InputError, whole_number
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.geometry import Geometry
 from klsmft.models.lattice import lattice_shape
@@ -16,7 +16,12 @@ from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.patterns import Pattern, parse_pattern
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.rules import Rule
-from klsmft.models.values import MAX_CHAIN, along_sites, as_values, require_untraced
+from klsmft.models.values import (
+    along_sites,
+    as_times,
+    check_chain_length,
+    require_untraced,
+)
 
 
 def is_uneven(model: Model) -> bool:
@@ -56,8 +61,7 @@ def chain_of(model: Model, size: Any) -> Geometry:
     length = whole_number("size", (model.size or 1) if size is None else size, 1)
     if length != (model.size or length):
         raise InputError(f"size is {length}, but the model's PerSite has {model.size} sites")
-    if length > MAX_CHAIN:
-        raise TooLargeError(f"a chain may have {MAX_CHAIN:,} sites, got {length:,}")
+    check_chain_length(length)
     if model.width > length and (size or model.size):
         raise InputError(f"the width is {model.width}, but the chain has only {length} sites")
     chain = Geometry((length, 1), dynamics.open, uneven=True)
@@ -139,13 +143,7 @@ def headway_times(model: Model, times: Any) -> np.ndarray:
     if not any(map(forward_bonds, dynamics.rules)):
         raise InputError(f"no rule of {model.name} moves a particle along the field")
     require_untraced("time_headways", times)
-    array = np.asarray(as_values("times", times))
-    if not (np.isfinite(array) & (array >= 0)).all():
-        raise InputError(f"times must be finite and at least 0, got {times!r:.60}")
-    if dynamics.update == "parallel" and (array % 1).any():
-        broken = array[array % 1 > 0][0]
-        raise InputError(f"under parallel update times must be whole numbers, got {broken:g}")
-    return array
+    return np.asarray(as_times(times, dynamics.update, in_order=False))
 
 
 def crossings(rule: Rule) -> Iterator[tuple[int, int, int]]:

@@ -18,9 +18,8 @@ def random_filling(model: Model, density: Any, xp: Any = np) -> Any:
 
     Several species take ``(c1, c2, ...)`` or ``{1: c1, 2: c2}``, each a number or an array. If the
     rules conserve only their total, one number will do and is shared equally; with internal states,
-    so is each number of a list. If they conserve
-    nothing, None fills each site with each state equally often; but an open chain, or one of wide
-    particles, starts empty.
+    so is each number of a list. If they conserve nothing, None fills each site with each state
+    equally often; but an open chain, or one of wide particles, starts empty.
     """
     dynamics = dynamics_of(model)
     if density is None:

@@ -72,3 +72,5 @@ class Geometry:
 
 
 INFINITE = Geometry()
+ENDLESS = Geometry(uneven=True)
+"""A chain without ends, on which each site has rates and probabilities of its own."""

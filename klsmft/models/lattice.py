@@ -46,18 +46,23 @@ def pattern_on(shape: Size, dynamics: Dynamics, text: str) -> Pattern:
 
 def nearest_modes(shape: Size, dim: int, k: Any, k_across: Any) -> tuple[np.ndarray, np.ndarray]:
     """The indices m of the wavenumbers 2π m / side nearest to those given; all of them for None."""
-    if k_across is not None and dim == 1:
-        raise InputError("k_across needs a two-dimensional model")
     if k is None and k_across is None:
         along, across = np.indices(shape)
         return (along, across) if dim == 2 else (along[:, 0], across[:, 0])
-    given = {"k": k, "k_across": k_across}
-    waves = {name: as_values(name, 0 if value is None else value) for name, value in given.items()}
-    broadcast_shape({name: np.shape(value) for name, value in waves.items()})
-    if not all(np.isfinite(value).all() for value in waves.values()):
-        raise InputError("a wavenumber must be finite")
     along, across = (
         np.rint(np.mod(value / (2 * np.pi), 1) * side).astype(int) % side
-        for value, side in zip(waves.values(), shape, strict=True)
+        for value, side in zip(wave_vectors(dim, k, k_across), shape, strict=True)
     )
     return along, across
+
+
+def wave_vectors(dim: int, k: Any, k_across: Any) -> tuple[np.ndarray, ...]:
+    """The wavenumbers along the field and across it, in one shape. None stands for 0."""
+    if k_across is not None and dim == 1:
+        raise InputError("k_across needs a two-dimensional model")
+    given = {"k": k, "k_across": k_across}
+    waves = {name: as_values(name, 0 if value is None else value) for name, value in given.items()}
+    shape = broadcast_shape({name: np.shape(value) for name, value in waves.items()})
+    if not all(np.isfinite(value).all() for value in waves.values()):
+        raise InputError("k must be finite")
+    return tuple(np.broadcast_to(value, shape) for value in waves.values())

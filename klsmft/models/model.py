@@ -103,11 +103,8 @@ class Model:
         )
         vars(self).update(name=str(name), symmetry=symmetry, _dynamics=dynamics, _rules=written)
         self._assign(values)
-        mentioned = set(
-            NAME.findall(
-                unicodedata.normalize("NFC", " ".join(str(spec) for spec in rules.values()))
-            )
-        )
+        all_rates = unicodedata.normalize("NFC", " ".join(map(str, rules.values())))
+        mentioned = set(NAME.findall(all_rates))
         if idle := [name for name in values if name not in mentioned]:
             warnings.warn(f"no rate uses the parameter {', '.join(idle)}", stacklevel=2)
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from klsmft.errors import InputError
+from klsmft.errors import InputError, share_of_points
 from klsmft.models.values import as_values, is_traced
 
 _ONSAGER = 2 / math.log(1 + math.sqrt(2))
@@ -66,7 +66,7 @@ def ordering_caveat(J: Any, E: Any, T: Any, density: Any, among: Any) -> str | N
     exact = E == 0 and (J > 0 or c == 0.5)
     return (
         f"at J = {J:g}, E = {E:g}, T = {T:g}, density = {c:g}"
-        + f" ({ordered.sum()} of {ordered.size} points)" * (ordered.size > 1)
+        + share_of_points(ordered)
         + f" the 2D gas {'separates into two phases' if J > 0 else 'orders as a checkerboard'} "
         + (f"below T = {boundary:.4g}" if exact else f"below T ≈ {boundary:.2g} (a rough estimate)")
         + ": cluster theories describe only the uniform phase, so simulate instead"

@@ -63,8 +63,8 @@ def _stack(columns: list[Any], values: Values, xp: Any) -> Any:
 
 
 def _value(term: sympy.Expr, values: Values, xp: Any) -> Any:
-    if term.is_number:
-        return np.float64(term)
+    if (number := _as_number(term)) is not None:
+        return number
     if term.is_Symbol:
         return xp.asarray(values[term.name], dtype=xp.float64)
     if is_boltzmann(term):
@@ -98,12 +98,10 @@ def is_boltzmann(term: sympy.Expr) -> bool:
 
 def _log(term: sympy.Expr, values: Values, xp: Any, limits: Limits) -> Any:
     """log |term|."""
-    if term.is_number and term != 0:
-        return np.float64(sympy.log(abs(term)))
+    if (number := _as_log(term)) is not None:
+        return number
     if isinstance(term, sympy.exp):
-        # The terms over each denominator are taken together: in a - b/T, a outlives T = 0.
-        parts = sympy.utilities.sift(sympy.Add.make_args(term.args[0]), _denominator).values()
-        return sum(_quotient(sympy.Add(*part), values, xp, limits.coldness) for part in parts)
+        return sum(_quotient(*part, values, xp, limits.coldness) for part in _fractions(*term.args))
 
     def plainly() -> Any:
         value = _value(term, values, xp)
@@ -131,23 +129,46 @@ def _log(term: sympy.Expr, values: Values, xp: Any, limits: Limits) -> Any:
     return xp.where(negative, plainly(), logs)
 
 
-def _denominator(term: sympy.Expr) -> sympy.Expr:
-    return sympy.fraction(term)[1].as_coeff_Mul()[1]
+# SymPy takes ten times as long over these three questions as NumPy does over the whole rate.
 
 
-def _quotient(term: sympy.Expr, values: Values, xp: Any, coldness: Any) -> Any:
+@functools.lru_cache(maxsize=4096)
+def _as_number(term: sympy.Expr) -> np.float64 | None:
+    return np.float64(term) if term.is_number else None
+
+
+@functools.lru_cache(maxsize=4096)
+def _as_log(term: sympy.Expr) -> np.float64 | None:
+    return np.float64(sympy.log(abs(term))) if term.is_number and term != 0 else None
+
+
+@functools.lru_cache(maxsize=4096)
+def _fractions(exponent: sympy.Expr) -> list[tuple[sympy.Expr, sympy.Expr]]:
+    """The terms over each denominator, taken together: in a - b/T, a outlives T = 0."""
+    terms = sympy.Add.make_args(exponent)
+    parts = sympy.utilities.sift(terms, lambda x: sympy.fraction(x)[1].as_coeff_Mul()[1])
+    return [sympy.Add(*part).as_numer_denom() for part in parts.values()]
+
+
+def _quotient(
+    numerator: sympy.Expr, denominator: sympy.Expr, values: Values, xp: Any, coldness: Any
+) -> Any:
     """A quotient, taken to its limit where it is infinite, and with zero derivative there."""
-    numerator, denominator = term.as_numer_denom()
     top, bottom = _value(numerator, values, xp), _value(denominator, values, xp)
     if denominator.is_number:
         return top / bottom
+    return _limit(np, top, bottom, coldness) if xp is np else _traced_limit(top, bottom, coldness)
+
+
+def _limit(xp: Any, top: Any, bottom: Any, coldness: Any) -> Any:
     singular = (bottom == 0) | xp.isinf(top)
+    if xp is np and not singular.any():
+        return top * (1 / bottom)
     regular = xp.where(singular, 0.0, top) * (1 / xp.where(singular, 1.0, bottom))
     steep = xp.where(bottom < 0, -1, 1) * xp.where(top == 0, 0.0, coldness)
-    limit = _constant(top, xp) * steep
+    limit = (top if xp is np else jax.lax.stop_gradient(top)) * steep
     undefined = xp.isnan(top) | xp.isnan(bottom) | xp.isinf(bottom)
     return xp.where(singular, xp.where(undefined, np.nan, limit), regular)
 
 
-def _constant(value: Any, xp: Any) -> Any:
-    return value if xp is np else jax.lax.stop_gradient(value)
+_traced_limit = jax.jit(functools.partial(_limit, jax.numpy))  # traced once, for all the rates

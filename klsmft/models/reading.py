@@ -148,7 +148,7 @@ def _check_parallel(dynamics: Dynamics) -> None:
     for (first, group), (second, other) in itertools.combinations_with_replacement(numbered, 2):
         needs = dict(first.pattern)
         shifts = {a - b for (a, _), _ in first.changes for (b, _), _ in second.changes}
-        for shift in shifts - ({first.span[0] - second.span[0]} if group == other else set()):
+        for shift in shifts - ({first.origin_of(second)} if group == other else set()):
             fits = _fits_beside(first, second, shift) and _fits_beside(second, first, -shift)
             if fits and all(needs.get((x + shift, y), s) == s for (x, y), s in second.pattern):
                 raise InputError(

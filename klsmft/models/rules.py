@@ -76,6 +76,10 @@ class Rule:
         backwards = self.sites, self.after, self.before, self.at
         return (other.sites, other.before, other.after, other.at) == backwards
 
+    def origin_of(self, alternative: "Rule") -> int:
+        """Where a rule with the same left side has its origin, when both match the same sites."""
+        return self.span[0] - alternative.span[0]
+
     @property
     def span(self) -> tuple[int, int]:
         """The first and the last x that must lie on the chain."""

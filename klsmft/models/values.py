@@ -29,8 +29,7 @@ class PerSite:
         self.values = values.values if isinstance(values, PerSite) else as_values("PerSite", values)
         if not np.ndim(self.values) or not len(self):
             raise InputError(f"PerSite takes a list with a value for each site, got {values!r:.60}")
-        if len(self) > MAX_CHAIN:
-            raise TooLargeError(f"a chain may have {MAX_CHAIN:,} sites, got {len(self):,}")
+        check_chain_length(len(self))
 
     def __len__(self) -> int:
         return int(self.values.shape[-1])
@@ -113,3 +112,24 @@ def broadcast_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise InputError(f"these shapes do not broadcast together: {listed}") from None
+
+
+def as_times(times: Any, update: str, in_order: bool = True) -> Any:
+    """Times in sweeps, as `as_values`: a list that never decreases, unless the order is free."""
+    if is_traced(times := as_values("times", times)):
+        return times
+    flat = np.ravel(times)
+    if (bad := ~np.isfinite(flat) | (flat < 0)).any():
+        raise InputError(f"times must be finite and at least 0, got {flat[bad][0]:g}")
+    if in_order and (np.ndim(times) > 1 or not flat.size or (np.diff(flat) < 0).any()):
+        raise InputError("times must be a list that is not empty, and never decreases")
+    if update == "parallel" and (broken := flat[flat % 1 > 0]).size:
+        raise InputError(f"under parallel update times must be whole numbers, got {broken[0]:g}")
+    return times
+
+
+def check_chain_length(sites: int) -> int:
+    """The number itself, if it is within the limit."""
+    if sites > MAX_CHAIN:
+        raise TooLargeError(f"a chain may have {MAX_CHAIN:,} sites, got {sites:,}")
+    return sites

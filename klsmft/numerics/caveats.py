@@ -2,28 +2,23 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from klsmft.closures.choice import choose_closure
-from klsmft.errors import PhysicsWarning
-from klsmft.hierarchy.cluster import parse_cluster
+from klsmft.errors import PhysicsWarning, StartWarning, share_of_points
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import mixes, with_only
-from klsmft.models.model import Model, dynamics_of
-from klsmft.models.rates import Limits, evaluate_log_rates, evaluate_rates, is_boltzmann
+from klsmft.models.model import Model
+from klsmft.models.rates import Limits, evaluate_log_rates, is_boltzmann
 from klsmft.models.values import array_module
 from klsmft.numerics.core.theory import Theory
-from klsmft.numerics.problem import Inputs, inputs_at
+from klsmft.numerics.problem import Inputs
 from klsmft.numerics.routes import Fields, goes_by_time, steady_fields
 from klsmft.numerics.unstable import instability, unstable_waves
-from klsmft.numerics.waves.alarm import growing_waves, judges
-from klsmft.numerics.waves.spectrum import MAX_STATES
 
-DEPENDS_ON_START = "the steady state depends on the start"
-_ON_THE_START = DEPENDS_ON_START + (
-    "{}: this is the one that a random filling{} leads to. Choose the start with initial="
+_ON_THE_START = (
+    "the steady state depends on the start{}: this is the one that a random filling{} leads to. "
+    "Choose the start with initial="
 )
 _STUCK = (
     "with a rate of 0 the lattice can get stuck{}: this is the limit of a small rate. To follow "
@@ -42,42 +37,20 @@ def warn_of_caveats(
     """Unless the inputs are traced. ``found`` is the steady state, if it is at hand."""
     if array_module(inputs) is not np or not inputs.allowed.size:
         return
-    messages = []
+    messages: list[str | None] = []
     if check_stability:
         waves = unstable_waves(model, theory, inputs, found)
         messages.append(instability(model, inputs, waves))
         if inputs.log_table is None:
             messages.append(model._caveat(inputs.filling, np.isnan(waves[..., 0])))
-    if not goes_by_time(theory, inputs):
-        if (flags := _stuck(theory.dynamics, inputs)).any():
-            messages.append(_STUCK.format(_where(flags)))
-    elif not start_given and (flags := _depends_on_start(theory, inputs, found)).any():
-        evenly = "" if model.conserved else ", with every state equally likely,"
-        messages.append(_ON_THE_START.format(_where(flags), evenly))
+    by_time = goes_by_time(theory, inputs)
+    if not by_time and (flags := _stuck(theory.dynamics, inputs)).any():
+        messages.append(_STUCK.format(share_of_points(flags)))
     for message in filter(None, messages):
         warnings.warn(message, PhysicsWarning, stacklevel=3)
-
-
-def warn_if_wide_ring_is_unstable(model: Model, profile: Any) -> None:
-    """For the `Profile` of a uniform ring, which has a single table."""
-    dynamics, cluster = dynamics_of(model), parse_cluster(profile.n, 1)
-    if array_module(profile) is not np or not judges(dynamics, cluster, from_table=True):
-        return
-    good, tables = np.asarray(profile.converged), np.asarray(profile._tables)[..., 0, :]
-    if tables.shape[-1] > MAX_STATES:
-        return
-    waves, densities = np.full((*good.shape, 2), np.nan), np.asarray(profile.species_density)
-    inputs = inputs_at(model, np.concatenate([1 - densities.sum(-1)[..., None], densities], -1))
-    rates = evaluate_rates(dynamics.rates, inputs.values)
-    rates = np.broadcast_to(rates, (*good.shape, len(dynamics.rates)))[good]
-    closure = choose_closure(model, cluster)
-    waves[good] = growing_waves(closure, tables[good], rates, np.zeros(len(rates)))
-    if message := instability(model, inputs, waves):
-        warnings.warn(message, PhysicsWarning, stacklevel=3)
-
-
-def _where(flags: np.ndarray) -> str:
-    return f" at {flags.sum()} of {flags.size} points" * (flags.size > 1)
+    if by_time and not start_given and (flags := _depends_on_start(theory, inputs, found)).any():
+        evenly = "" if model.conserved else ", with every state equally likely,"
+        warnings.warn(_ON_THE_START.format(share_of_points(flags), evenly), StartWarning, 3)
 
 
 def _stuck(dynamics: Dynamics, inputs: Inputs) -> np.ndarray:

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from klsmft.errors import ConvergenceError, InputError, PhysicsWarning, unknown_name
+from klsmft.errors import ConvergenceError, InputError, PhysicsWarning, StartWarning, unknown_name
 from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.expressions import clean_name, spelled_as
 from klsmft.models.filling import densities_of, points_shape, random_filling
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import as_values, broadcast_shape, require_untraced
-from klsmft.numerics.caveats import DEPENDS_ON_START
 from klsmft.numerics.core.failure import OnFailure, check_on_failure
 from klsmft.numerics.stability import linearised
 from klsmft.numerics.waves.spectrum import LONGEST
@@ -113,9 +112,8 @@ def critical_point(
             return _search(probe, name, *map(own, ends))
         except (ConvergenceError, _NotBracketed) as error:
             if on_failure == "raise":
-                raise (
-                    error if isinstance(error, ConvergenceError) else InputError(*error.args)
-                ) from None
+                kind = InputError if isinstance(error, _NotBracketed) else ConvergenceError
+                raise kind(*error.args) from None
             return (math.nan,) * 4 + ("",)
 
     found = list(map(at, np.ndindex(shape)))
@@ -140,7 +138,7 @@ def _ends(between: Any) -> tuple[Any, Any]:
 def _probed(x: float, model: Model, n: ClusterSpec, density: Any, initial: str | None) -> _Probe:
     with warnings.catch_warnings(record=True, action="always", category=PhysicsWarning) as caught:
         (spectrum,) = linearised(model, n, density, initial, "mark").spectra
-    alone = not any(DEPENDS_ON_START in str(each.message) for each in caught)
+    alone = not any(each.category is StartWarning for each in caught)
     if spectrum is None or spectrum.frozen:
         return _Probe(x, DIES_OUT if spectrum else UNSOLVED)
     k, margin, noise = spectrum.least_stable()

@@ -18,7 +18,7 @@ from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.chain import by_site
 from klsmft.models.model import Model
 from klsmft.models.rates import Limits, evaluate_log_rates
-from klsmft.models.values import array_module, as_values, is_traced
+from klsmft.models.values import array_module, as_times, is_traced
 from klsmft.numerics.core.batching import Cost, map_points
 from klsmft.numerics.core.failure import Outcome, concrete, unless_failed
 from klsmft.numerics.core.logspace import NEVER
@@ -109,19 +109,9 @@ def evolve(
 
 
 def _checked_times(times: Any, model: Model) -> Any:
-    times = as_values("times", times)
-    if is_traced(times):
-        return times
-    flat = np.ravel(times)
-    if np.ndim(times) > 1 or not flat.size or flat[0] < 0 or (np.diff(flat) < 0).any():
-        raise InputError("times must be a list that starts at 0 or later, and never decreases")
-    if not np.isfinite(flat).all():
-        raise InputError("times must be finite: solve gives the state at infinite time")
-    if model.update == "parallel":
-        if (flat % 1).any():
-            raise InputError(f"parallel update has whole steps, got time {flat[flat % 1 > 0][0]:g}")
-        if flat[-1] > MAX_PARALLEL_STEPS:
-            raise TooLargeError(f"the limit is {MAX_PARALLEL_STEPS} steps, got {flat[-1]:g}")
+    times = as_times(times, model.update)
+    if model.update == "parallel" and not is_traced(times) and np.max(times) > MAX_PARALLEL_STEPS:
+        raise TooLargeError(f"the limit is {MAX_PARALLEL_STEPS} steps, got {np.max(times):g}")
     return times
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError, whole_number
-from klsmft.estimate import Estimate
+from klsmft.estimate import Estimate, float_if_single
 from klsmft.models.chain import require_uniform
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import require_untraced
@@ -123,4 +123,4 @@ def limit_of(sizes: tuple[int, ...], values: np.ndarray) -> Estimate:
 
 
 def _estimate(value: Any, error: Any) -> Estimate:
-    return Estimate(value, error) if np.ndim(value) else Estimate(float(value), float(error))
+    return Estimate(float_if_single(value), float_if_single(error))

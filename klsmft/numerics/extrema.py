@@ -29,12 +29,17 @@ class Extremum(NamedTuple):
 
 
 def flux_extrema(
-    model: Model, n: ClusterSpec, *, closure: ClosureFunction | None = None
+    model: Model,
+    n: ClusterSpec,
+    *,
+    closure: ClosureFunction | None = None,
+    check_stability: bool = True,
 ) -> list[Extremum]:
     """The extrema of the fundamental diagram F(c) inside 0 < c < 1, in order of density.
 
     They are where dF/dc changes sign, so a cusp counts and a flat stretch does not. The search
-    starts from 128 densities: two extrema closer together than about 0.01 can be missed.
+    starts from 128 densities: two extrema closer together than about 0.01 can be missed. The
+    options are those of `solve`.
 
     >>> from klsmft import TASEP
     >>> (peak,) = flux_extrema(TASEP(q=1), 1)
@@ -52,7 +57,7 @@ def flux_extrema(
     grid /= model.width
     if model.width == 1:
         theory, inputs = check_solvable(model, n, grid, closure)
-        warn_of_caveats(model, theory, inputs, start_given=False)
+        warn_of_caveats(model, theory, inputs, start_given=False, check_stability=check_stability)
 
     def survey(c: float) -> tuple[float, float]:
         """The flux, and the sign of its slope: 0 where that is within round-off."""

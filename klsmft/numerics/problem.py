@@ -91,9 +91,9 @@ def inputs_at(model: Model, filling: Any, log_table: Any = None) -> Inputs:
 def rates_at(dynamics: Dynamics, inputs: Inputs) -> tuple[Array, Array]:
     """For one point: the rates, and whether the input makes sense."""
     rates = evaluate_rates(factors(dynamics), inputs.values, jnp)
-    return rates, inputs.allowed & (
-        (rates >= -ROUND_OFF * bool(dynamics.idle)) & (rates < math.inf)
-    ).all() & (inputs.filling >= 0).all()
+    least = -ROUND_OFF * bool(dynamics.idle)
+    sound = ((rates >= least) & (rates < math.inf)).all() & (inputs.filling >= 0).all()
+    return rates, inputs.allowed & sound
 
 
 def point_in_words(dynamics: Dynamics, inputs: Inputs, flags: np.ndarray, verb: str = "") -> str:

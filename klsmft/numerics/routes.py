@@ -21,11 +21,11 @@ from klsmft.models.values import array_module
 from klsmft.numerics.core.batching import Cost, map_points
 from klsmft.numerics.core.failure import OnFailure, Outcome, concrete, unless_failed
 from klsmft.numerics.core.logspace import NEGLIGIBLE, SMALLEST
+from klsmft.numerics.core.newton import as_function_of_point, find_root
 from klsmft.numerics.core.theory import Point, Theory
 from klsmft.numerics.core.vanishing import limit_reached, steady_rates
 from klsmft.numerics.initial_state import start_of
 from klsmft.numerics.problem import Inputs, failed_at, rates_at
-from klsmft.numerics.solvers.newton import as_function_of_point, find_root
 from klsmft.numerics.state import observe
 from klsmft.numerics.time.derivatives import Logs, follow
 from klsmft.numerics.time.fixed_point import fixed_point

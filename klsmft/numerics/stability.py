@@ -13,9 +13,10 @@ from klsmft.hierarchy.cluster import ClusterSpec, count_words, parse_cluster
 from klsmft.memory import require_memory
 from klsmft.models.chain import is_uneven
 from klsmft.models.filling import densities_of
+from klsmft.models.lattice import wave_vectors
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
-from klsmft.models.values import as_values, broadcast_shape, require_untraced
+from klsmft.models.values import as_values, require_untraced
 from klsmft.numerics.core.failure import OnFailure, Outcome, unless_failed
 from klsmft.numerics.initial_state import Initial
 from klsmft.numerics.steady import solve, tables_of
@@ -88,19 +89,15 @@ def growth_rates(
     >>> print(growth_rates(TASEP(q=1), 1, density=0.25, k=np.pi / 2).round(6))
     (-1-0.5j)
     """
-    if k_across is not None and dynamics_of(model).dim == 1:
-        raise InputError("k_across needs a two-dimensional model")
     require_untraced("growth_rates", k, k_across)
-    parts = {"k": as_values("k", k), "k_across": as_values("k_across", _or_zero(k_across))}
-    shape = broadcast_shape({name: np.shape(part) for name, part in parts.items()})
-    if not all(np.isfinite(part).all() for part in parts.values()):
-        raise InputError("k must be finite")
+    parts = wave_vectors(dynamics_of(model).dim, as_values("k", k), k_across)
+    shape = parts[0].shape
     count = 1 if modes is None else whole_number("modes", modes, 1)
     state, each = linearised(model, n, density, initial, on_failure)
     points = state.converged.shape
     size = float(np.prod(points + shape, dtype=float))
     require_memory(size * (48.0 * count + 16 * MAX_STATES), "this table", "ask for fewer waves")
-    waves = np.stack(np.broadcast_arrays(*parts.values()), -1).reshape(-1, 2)
+    waves = np.stack(parts, -1).reshape(-1, 2)
     found = np.full((*points, len(waves), count), np.nan + 0j)
     outcome, lost = np.zeros(points, int), 0
     for point, spectrum in zip(np.ndindex(points), each, strict=True):
@@ -169,7 +166,3 @@ _DRIVEN = {
     2: "along a current the 2D gas is just superdiffusive: D grows, very slowly, with the cluster "
     "size, so this value describes only distances of about the cluster's",
 }
-
-
-def _or_zero(value: Any) -> Any:
-    return 0.0 if value is None else value

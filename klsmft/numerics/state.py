@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,6 +15,7 @@ from klsmft.models.patterns import at_origin, parse_pattern
 from klsmft.models.values import array_module, as_values, is_traced
 from klsmft.numerics.core.batching import Cost, map_points
 from klsmft.numerics.core.failure import Outcome, unless_failed
+from klsmft.numerics.core.logspace import flushed
 from klsmft.numerics.core.theory import Theory
 from klsmft.precision import require_float64
 
@@ -114,7 +114,7 @@ def _read(
     zero: Array,
     *k: Array,
 ) -> Array:
-    return _flushed(getattr(theory, method)(log_table, *arguments, *k), zero)
+    return flushed(getattr(theory, method)(log_table, *arguments, *k), zero)
 
 
 def observe(
@@ -131,7 +131,7 @@ def observe(
     steps = np.array([hop.displacement for hop in hops]).reshape(-1, len(species))
     which_rate = np.array([hop.rate for hop in hops], dtype=int)
 
-    found = _flushed(theory.probabilities(log_table, patterns, followed), zero)
+    found = flushed(theory.probabilities(log_table, patterns, followed), zero)
     density, flows = found[: len(species)], found[len(species) :] * rates[which_rate]
     forward, reverse = (flows @ np.maximum(sign * steps, 0.0) for sign in (+1, -1))
     return {
@@ -144,8 +144,3 @@ def observe(
         "_log_table": log_table,
         "_zero": zero,
     }
-
-
-def _flushed(values: Array, zero: Array) -> Array:
-    """Zero below the threshold, but with the derivative kept."""
-    return values - jax.lax.stop_gradient(jnp.where(abs(values) < zero, values, 0))

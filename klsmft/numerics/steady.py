@@ -14,14 +14,15 @@ from klsmft.models.chain import by_site, is_uneven
 from klsmft.models.filling import by_density, densities_of, gives_start
 from klsmft.models.model import Model
 from klsmft.models.values import require_untraced
-from klsmft.numerics.caveats import warn_if_wide_ring_is_unstable, warn_of_caveats
-from klsmft.numerics.core.failure import OnFailure, check_on_failure, concrete
+from klsmft.numerics.caveats import warn_of_caveats
+from klsmft.numerics.core.failure import OnFailure, check_on_failure, shown
 from klsmft.numerics.core.theory import Theory
 from klsmft.numerics.initial_state import Initial, with_start
 from klsmft.numerics.problem import Inputs, require_room
 from klsmft.numerics.routes import goes_by_time, steady_fields
 from klsmft.numerics.state import ClusterState
 from klsmft.numerics.time.course import check_evolvable
+from klsmft.numerics.unstable import warn_if_wide_ring_is_unstable
 
 
 @jax.tree_util.register_dataclass
@@ -71,9 +72,10 @@ class SteadyState(ClusterState):
         return conserved and self._inputs.log_table is None
 
     def __repr__(self) -> str:
-        flux = concrete(self.flux)
-        shown = "<traced>" if flux is None else np.array2string(flux, precision=10, threshold=8)
-        return f"SteadyState({self._model!r}, n={self._theory.cluster.spec}, flux={shown})"
+        found = f"flux={shown(self.flux)}"
+        if not self._model.conserved:
+            found += f", density={shown(self.density)}"
+        return f"SteadyState({self._model!r}, n={self._theory.cluster.spec}, {found})"
 
 
 def solve(

@@ -1,20 +1,25 @@
 """The warning that a uniform state is unstable, for any rules."""
 
+import warnings
+from typing import Any
+
 import jax
 import numpy as np
 
 from klsmft.closures.choice import choose_closure
 from klsmft.closures.custom import CustomClosure
-from klsmft.errors import TooLargeError
-from klsmft.hierarchy.cluster import Cluster
+from klsmft.errors import PhysicsWarning, TooLargeError
+from klsmft.hierarchy.cluster import Cluster, parse_cluster
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.rates import evaluate_rates
+from klsmft.models.values import array_module
 from klsmft.numerics.core.logspace import NEVER
 from klsmft.numerics.core.table import entries
 from klsmft.numerics.core.theory import Theory
-from klsmft.numerics.problem import Inputs, point_in_words, theory_for
+from klsmft.numerics.problem import Inputs, inputs_at, point_in_words, theory_for
 from klsmft.numerics.routes import Fields, steady_fields
 from klsmft.numerics.waves.alarm import growing_waves, in_words, judges
+from klsmft.numerics.waves.spectrum import MAX_STATES
 
 
 def unstable_waves(
@@ -46,6 +51,24 @@ def unstable_waves(
         waves[suspect] = k
         suspect[suspect.copy()] = ~good | ~np.isnan(k[:, 0])
     return waves
+
+
+def warn_if_wide_ring_is_unstable(model: Model, profile: Any) -> None:
+    """For the `Profile` of a uniform ring, which has a single table."""
+    dynamics, cluster = dynamics_of(model), parse_cluster(profile.n, 1)
+    if array_module(profile) is not np or not judges(dynamics, cluster, from_table=True):
+        return
+    good, tables = np.asarray(profile.converged), np.asarray(profile._tables)[..., 0, :]
+    if tables.shape[-1] > MAX_STATES:
+        return
+    waves, densities = np.full((*good.shape, 2), np.nan), np.asarray(profile.species_density)
+    inputs = inputs_at(model, np.concatenate([1 - densities.sum(-1)[..., None], densities], -1))
+    rates = evaluate_rates(dynamics.rates, inputs.values)
+    rates = np.broadcast_to(rates, (*good.shape, len(dynamics.rates)))[good]
+    closure = choose_closure(model, cluster)
+    waves[good] = growing_waves(closure, tables[good], rates, np.zeros(len(rates)))
+    if message := instability(model, inputs, waves):
+        warnings.warn(message, PhysicsWarning, stacklevel=3)
 
 
 def instability(model: Model, inputs: Inputs, waves: np.ndarray) -> str | None:

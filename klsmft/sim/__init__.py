@@ -1,12 +1,12 @@
 """Rules to Monte Carlo. It never imports the theory that it is there to check.
 
-`plan` checks the arguments and lays out the run. `runner` drives each `group` of lattices through
-the `engine`, keeping a `record` that a `checkpoint` can hold, and `measure` gives the answers.
+The `arguments` become a `plan`. `runner` drives each `group` of lattices through the `engine`,
+keeping a `record` that a `checkpoint` can hold, and `measure` gives the answers.
 """
 
+from klsmft.sim.arguments import plan_simulation
 from klsmft.sim.measure.profile import SimulatedProfile
 from klsmft.sim.measure.result import Simulation
-from klsmft.sim.plan import plan_simulation
 from klsmft.sim.runner import simulate
 
 __all__ = ["SimulatedProfile", "Simulation", "plan_simulation", "simulate"]

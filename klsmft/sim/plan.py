@@ -1,18 +1,15 @@
-"""The arguments of a simulation, checked, and the timetable that follows from them."""
+"""What a simulation is to do: the layout of its lattices, and its timetable."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from klsmft.errors import InputError, TooLargeError, whole_number
-from klsmft.files import PathLike, check_writable
-from klsmft.memory import require_memory
-from klsmft.models.chain import finite_lattice, site_rates
+from klsmft.models.chain import site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.geometry import Geometry, Size
 from klsmft.models.mixing import keeps_moving, mixes, renews, with_only
@@ -20,20 +17,14 @@ from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import (
     along_sites,
-    as_values,
-    broadcast_shape,
-    require_untraced,
-    shape_of_points,
 )
-from klsmft.precision import require_float64
 from klsmft.sim.engine.alternatives import in_turn
 from klsmft.sim.engine.circuit import Circuit, compile_rules
 from klsmft.sim.engine.lanes import WORD, LaneLayout, OneWordEach
-from klsmft.sim.engine.random_numbers import DIGITS, STRATA
+from klsmft.sim.engine.random_numbers import STRATA
 from klsmft.sim.engine.uneven import Odds, attempt_rates, odds_of
-from klsmft.sim.start import Start, starting_point
+from klsmft.sim.start import Start
 
-SWEEPS, REPLICAS = 10_000, 64
 BLOCKS = 32
 """A steady-state run is averaged in this many blocks of time."""
 ENSEMBLES = 16
@@ -42,9 +33,6 @@ INTERVAL = 4
 """The time between measurements, in units of the inverse of the fastest rate."""
 MAX_INTERVALS = 256
 SNAPSHOT_BYTES = 64e6
-MAX_SITES = 2**28
-MAX_ATTEMPTS = 1e15
-"""For each lattice. It is months of work, and keeps every counter far below 2^63."""
 
 
 class Segment(NamedTuple):
@@ -248,109 +236,3 @@ class Plan:
                 block=whole.block,
                 snapshot=None if left else whole.snapshot,
             )
-
-
-def plan_simulation(
-    model: Model,
-    size: Any = None,
-    density: Any = None,
-    *,
-    warmup: int | None = None,
-    sweeps: int | None = None,
-    replicas: int = REPLICAS,
-    seed: int = 0,
-    times: Any = None,
-    initial: Any = None,
-    target_error: Any = None,
-    max_sweeps: int | None = None,
-    checkpoint: PathLike | None = None,
-) -> Plan:
-    """Check the arguments of `simulate`, without running anything."""
-    require_float64()
-    geometry = finite_lattice(model, size)
-    if math.prod(geometry.shape) > MAX_SITES:
-        raise TooLargeError(f"size {size} is beyond the limit of {MAX_SITES:,} sites")
-    replicas = whole_number("replicas", replicas, 1)
-    require_untraced("simulate", density, values_of(model))
-    start = starting_point(model, geometry, replicas, density, initial)
-    shapes = {name: shape_of_points(value) for name, value in values_of(model).items()}
-    points = broadcast_shape({**shapes, "the density or initial state": start.points})
-    if 0 in points:
-        raise InputError("there is nothing to simulate: the density or a parameter is empty")
-    if times is not None and not (sweeps is target_error is None):
-        raise InputError("times sets the length of the run: leave out sweeps and target_error")
-    if max_sweeps is not None and target_error is None:
-        raise InputError("max_sweeps limits a run to a target_error: give one, or use sweeps")
-    if times is None:
-        sweeps = whole_number("sweeps", SWEEPS if sweeps is None else sweeps, 1)
-    else:
-        times, sweeps = _checked_times(model, times), 0
-    if target_error is not None:
-        target_error = _checked_target(target_error, points, replicas)
-        max_sweeps = 128 * sweeps if max_sweeps is None else max_sweeps
-    plan = Plan(
-        model=model,
-        geometry=geometry,
-        points=points,
-        start=start,
-        warmup=whole_number("warmup", sweeps // 2 if warmup is None else warmup, 0),
-        sweeps=sweeps,
-        times=times,
-        replicas=replicas,
-        seed=whole_number("seed", seed, 0),
-        target_error=target_error,
-        max_sweeps=whole_number("max_sweeps", sweeps if max_sweeps is None else max_sweeps, sweeps),
-        checkpoint=None if checkpoint is None else check_writable(checkpoint),
-    )
-    _check_size(plan)
-    return plan
-
-
-def _checked_times(model: Model, times: Any) -> np.ndarray:
-    array = np.atleast_1d(as_values("times", times))
-    if array.ndim > 1 or not array.size or not np.isfinite(array).all():
-        raise InputError(f"times must be a list of finite numbers, got {times!r:.60}")
-    if (np.diff(array, prepend=0) < 0).any():
-        raise InputError(f"times must be at least 0 and in increasing order, got {times!r:.60}")
-    if model.update == "parallel" and (array % 1).any():
-        raise InputError(f"under parallel update times must be whole numbers, got {times!r:.60}")
-    return array
-
-
-def _checked_target(target: Any, points: tuple[int, ...], replicas: int) -> np.ndarray:
-    array = np.asarray(as_values("target_error", target))
-    if (array <= 0).any():
-        raise InputError(f"target_error must be positive, got {array.min():g}")
-    if broadcast_shape({"target_error": array.shape, "the points": points}) != points:
-        raise InputError(f"target_error has shape {array.shape}, but the points have {points}")
-    if replicas < 2:
-        raise InputError("target_error needs an error bar, and so at least 2 replicas")
-    return array
-
-
-def _check_size(plan: Plan) -> None:
-    lanes = plan.replicas * math.prod(plan.points)
-    remedy = "use a smaller lattice, or fewer replicas, points or times"
-    per_site = 100 * len(plan.dynamics.rules) * math.prod(plan.points) * plan.geometry.uneven
-    require_memory(
-        lanes * (plan.sites // 8 + 200) + per_site * plan.sites, "this simulation", remedy
-    )
-    longest = min(plan.warmup + plan.max_sweeps, 10**300)
-    longest += 0 if plan.times is None else plan.times[-1]
-    if not longest * plan.attempts_per_sweep <= MAX_ATTEMPTS:
-        raise TooLargeError(
-            f"{longest:.3g} sweeps at rates of up to {plan.clock:.3g} is beyond the limit of "
-            f"{MAX_ATTEMPTS:g} attempts for each lattice: use fewer sweeps, or smaller rates"
-        )
-    kinds = len(plan.circuit.finders)
-    places = plan.layout.groups * plan.layout.words * WORD
-    copies = 1 if plan.target_error is None else 2
-    kept = (copies * plan.snapshots + 8) * (plan.lattice_bytes + 16 * places)
-    working = plan.lattice_bytes // plan.layout.groups * 32
-    rows = len(plan.circuit.stencils) * STRATA * (DIGITS + 1)
-    working += 4 * rows * len(plan.circuit.leaves) * 8 * plan.layout.words
-    require_memory(
-        kept + working + 32 * plan.blocks * kinds * plan.layout.groups * plan.counters,
-        "this simulation",
-        remedy,
-    )

@@ -16,12 +16,13 @@ from klsmft.files import PathLike
 from klsmft.memory import count_cores
 from klsmft.models.model import Model
 from klsmft.precision import require_float64
+from klsmft.sim.arguments import REPLICAS, plan_simulation
 from klsmft.sim.checkpoint import load_checkpoint, save_checkpoint
 from klsmft.sim.group import first_lattice, run_segments
 from klsmft.sim.measure.caveats import caveats
 from klsmft.sim.measure.profile import SimulatedProfile
 from klsmft.sim.measure.result import Simulation
-from klsmft.sim.plan import REPLICAS, Plan, plan_simulation
+from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record, blank_record, doubled
 
 ROUND_SECONDS = 0.5

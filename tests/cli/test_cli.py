@@ -364,3 +364,22 @@ def test_requests_beyond_reason_are_refused_at_once(klsmft, tmp_path):
     assert "129,024 terms" in klsmft("derive --model many.toml --n 10 --closed", status=2).err
     (tmp_path / "data.csv").write_text("0.1,0.1\n0.3,0.2\n0.5,0.3\n")
     assert "limit is 10,000" in klsmft("fit data.csv --model tasep --starts 1e12", status=2).err
+
+
+def test_a_sweep_records_headways(klsmft):
+    klsmft("sweep --model tasep --q 1 --density 0.3 --headways 1,2 --output a.csv")
+    with open("a.csv") as file:
+        (row,) = csv.DictReader(file)
+    c, t = 0.3, np.array([1.0, 2.0])  # the exact result of Krbálek and Hrabák
+    exact = c / (1 - c) * (np.exp(-c * t) - np.exp(-t))
+    exact += (1 - c) / c * (np.exp((c - 1) * t) - np.exp(-t)) - t * np.exp(-t)
+    found = [float(row[f"headway_distribution_{time}"]) for time in t]
+    assert found == pytest.approx(exact, abs=2e-5)
+    assert "headway" in klsmft("flux --model tasep --q 1 --density 0.3 --headways 1,2").out
+
+
+@pytest.mark.slow
+def test_the_extrema_can_be_found_without_the_stability_check(klsmft):
+    cold = "flux --dim 2 --J 1 --E 1 --T 2 --n 2 --extrema"
+    assert "unstable" in klsmft(cold).err
+    assert "warning" not in klsmft(f"{cold} --no-check-stability").err

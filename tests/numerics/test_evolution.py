@@ -70,7 +70,7 @@ def test_the_gradient_of_a_state_that_stays_at_rest():
 def test_parallel_steps():
     run = km.evolve(km.NagelSchreckenberg(p=0.25), 2, density=0.5, times=[0, 1, 300])
     assert_allclose(run.flux[::2], [0.75 * 0.25, 0.25], atol=1e-12)
-    with pytest.raises(ValueError, match="whole steps"):
+    with pytest.raises(ValueError, match="whole numbers"):
         km.evolve(km.NagelSchreckenberg(p=0.25), 2, density=0.5, times=[0.5])
 
 

@@ -32,7 +32,7 @@ KLS = km.KLS(J=-1, E=3, T=0.5)
         ({"replicas": 0}, "replicas"),
         ({"replicas": 10**13}, "needs about"),
         ({"seed": -1}, "seed"),
-        ({"times": [2, 1]}, "increasing"),
+        ({"times": [2, 1]}, "never decreases"),
         ({"times": [np.inf]}, "finite"),
         ({"times": [1], "sweeps": 5}, "leave out sweeps"),
         ({"times": [0.5], "model": km.NagelSchreckenberg(p=0.1)}, "whole numbers"),

@@ -12,10 +12,10 @@ from klsmft.numerics.chain.blocks import long_flows, overhang
 from klsmft.numerics.chain.dense import ChainOdds
 from klsmft.numerics.chain.level_groups import padded
 from klsmft.numerics.chain.odds import corners, count_odds, levels_from_odds
+from klsmft.numerics.core.newton import TOLERANCE
 from klsmft.numerics.core.theory import Linearised, Point, Step
 from klsmft.numerics.linear.elimination import factorised
 from klsmft.numerics.linear.krylov import Linear, basis_length, solve_iteratively
-from klsmft.numerics.solvers.newton import TOLERANCE
 
 _FLOOR = 1e-280
 """A flow as small as this would soon underflow. Its states are left to the Markov closure."""

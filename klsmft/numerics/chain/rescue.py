@@ -15,8 +15,8 @@ from klsmft.numerics.chain.markov import extended
 from klsmft.numerics.chain.network import ChainNetwork
 from klsmft.numerics.chain.odds import odds_from_levels
 from klsmft.numerics.chain.theory import Chain
+from klsmft.numerics.core.newton import find_root
 from klsmft.numerics.core.theory import Linearised, Point
-from klsmft.numerics.solvers.newton import find_root
 
 _SMALLEST_SINGULAR_VALUE = 1e-9
 """Below this, round-off could move the root by more than about 1e-5."""

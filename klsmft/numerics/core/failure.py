@@ -99,3 +99,9 @@ def unless_failed(
     return jax.tree.map(
         lambda x: x * factor.reshape(factor.shape + (1,) * (x.ndim - factor.ndim)), fields
     )
+
+
+def shown(value: Array) -> str:
+    """For the ``repr`` of a result, which may be traced."""
+    known = concrete(value)
+    return "<traced>" if known is None else np.array2string(known, precision=10, threshold=8)

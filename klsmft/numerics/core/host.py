@@ -12,7 +12,7 @@ from jax import Array
 from klsmft.models.values import array_module
 
 
-class Calculation(Protocol):
+class Differentiable(Protocol):
     """Done for one vector of inputs. It may be given its own earlier result, to save time."""
 
     result: np.ndarray
@@ -37,7 +37,7 @@ def at_each_point(function: Callable[[np.ndarray], np.ndarray], size: int, input
     return jax.pure_callback(run, shape, inputs, vmap_method="broadcast_all")
 
 
-def differentiable(calculate: Callable[..., Calculation], size: int, inputs: Any) -> Any:
+def differentiable(calculate: Callable[..., Differentiable], size: int, inputs: Any) -> Any:
     """The same for ``calculate(inputs).result``, with first derivatives in either mode."""
     plainly = functools.partial(at_each_point, lambda point: calculate(point).result, size)
     if array_module(inputs) is np:
@@ -70,7 +70,7 @@ def differentiable(calculate: Callable[..., Calculation], size: int, inputs: Any
     return function(inputs)
 
 
-def _applied(calculate: Callable[..., Calculation], method: str, *arrays: Any) -> np.ndarray:
+def _applied(calculate: Callable[..., Differentiable], method: str, *arrays: Any) -> np.ndarray:
     """Each point is calculated once, however many vectors ``vmap`` brings to it."""
     inputs, results, vectors = map(np.asarray, arrays)
     shape = np.broadcast_shapes(inputs.shape[:-1], vectors.shape[:-1])

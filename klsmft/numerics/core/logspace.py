@@ -6,6 +6,7 @@ decide the flux. So the steady state is found in logarithms throughout.
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from klsmft.models.rates import VANISHING
+from klsmft.models.values import array_module
 
 NEVER = -1e30
 """log 0, but finite: infinities turn derivatives into NaN."""
@@ -71,3 +73,10 @@ def picked(values: Array, places: np.ndarray) -> Array:
     if len(values) * max(places.shape[1], len(values)) > 100_000:
         return values[places].sum(0)
     return jnp.dot(np.eye(len(values))[places].sum(0), values)
+
+
+def flushed(values: Any, least: Any) -> Any:
+    """Zero in place of what is smaller than ``least``, but with the derivative kept."""
+    xp = array_module(values, least)
+    small = xp.where(abs(values) < least, values, 0)
+    return values - (small if xp is np else jax.lax.stop_gradient(small))

@@ -24,7 +24,8 @@ from klsmft.models.rates import VANISHING
 from klsmft.numerics.core.lowering import Terms
 from klsmft.numerics.core.table import entries
 from klsmft.numerics.core.theory import Point, Theory
-from klsmft.numerics.linear.elimination import independent_rows, reduced_by_size
+from klsmft.numerics.linear.elimination import factorised, independent_rows, reduced_by_size
+from klsmft.numerics.linear.powers import log_spectral_radius
 
 
 class Network(Theory):
@@ -66,10 +67,18 @@ class Network(Theory):
         return residual, abs(residual).max(), jacobian
 
     def fastest_growth(self, jacobian: Array) -> Array:
-        """`growth`, from the Jacobian of the equations in time."""
-        rates = jnp.linalg.eigvals(jacobian)
-        growth = jnp.log(abs(1 + rates)) if self.dynamics.update == "parallel" else rates.real
-        return growth.max(initial=-jnp.inf)
+        """`growth`, from the Jacobian J of the equations in time.
+
+        One step of the trapezoidal rule multiplies a mode by (1 + λ/2) / (1 - λ/2), which is
+        larger than 1 just where Re λ > 0. A parallel step multiplies it by 1 + λ.
+        """
+        unit = jnp.eye(len(jacobian))
+        if not len(jacobian):
+            return jnp.array(-jnp.inf)
+        if self.dynamics.update == "parallel":
+            return log_spectral_radius(unit + jacobian)
+        solve, _ = factorised(unit - jacobian / 2)
+        return log_spectral_radius(jax.vmap(solve, 1, 1)(unit + jacobian / 2))
 
     @functools.cached_property
     def _constraints(self) -> np.ndarray:

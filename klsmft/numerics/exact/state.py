@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning, whole_number
+from klsmft.estimate import float_if_single
 from klsmft.hierarchy.cluster import rectangle
 from klsmft.hierarchy.placements import placements, starting_at
 from klsmft.memory import require_memory
@@ -58,17 +59,17 @@ class ExactState:
     @property
     def flux(self) -> Any:
         """Net hops along the field per site and unit of time: Σ rate × displacement × P(rule)."""
-        return _plain(self.species_flux.sum(axis=-1))
+        return float_if_single(self.species_flux.sum(axis=-1))
 
     @property
     def forward_flux(self) -> Any:
         """Hops along the field alone."""
-        return _plain(self._hops.clip(0).sum(axis=(-2, -1)))
+        return float_if_single(self._hops.clip(0).sum(axis=(-2, -1)))
 
     @property
     def reverse_flux(self) -> Any:
         """Hops against the field, as a positive number."""
-        return _plain((-self._hops).clip(0).sum(axis=(-2, -1)))
+        return float_if_single((-self._hops).clip(0).sum(axis=(-2, -1)))
 
     @property
     def species_flux(self) -> np.ndarray:
@@ -78,7 +79,7 @@ class ExactState:
     @property
     def density(self) -> Any:
         """The fraction of sites that are occupied."""
-        return _plain(self.species_density.sum(axis=-1))
+        return float_if_single(self.species_density.sum(axis=-1))
 
     @property
     def species_density(self) -> np.ndarray:
@@ -89,7 +90,7 @@ class ExactState:
     def probability(self, pattern: str) -> Any:
         """The chance of a pattern at a position; of a configuration, if it fills the lattice."""
         parsed = pattern_on(self._shape, dynamics_of(self.model), pattern)
-        return _plain(self._mean(lambda orbits: orbits.frequency(parsed)))
+        return float_if_single(self._mean(lambda orbits: orbits.frequency(parsed)))
 
     def gap_distribution(self, count: int) -> np.ndarray:
         """The chance that a particle has just g empty sites ahead, for g < count: ``[..., g]``."""
@@ -119,7 +120,7 @@ class ExactState:
         shape comes last. With neither, the last axes hold every wavenumber ``2π m / size``.
         """
         modes = nearest_modes(self._shape, self.model.dim, k, k_across)
-        return _plain(np.fft.fft2(self._correlation).real.clip(0)[(..., *modes)])
+        return float_if_single(np.fft.fft2(self._correlation).real.clip(0)[(..., *modes)])
 
     @cached_property
     def _hops(self) -> np.ndarray:
@@ -174,7 +175,7 @@ class ExactProfile(ExactState):
     def probability(self, pattern: str, at: int | None = None) -> Any:
         """The chance of a pattern that starts on site ``at``, from 0; by default the mean."""
         parsed, starts = pattern_at(self.model, self._geometry, pattern, at)
-        return _plain(self._mean(lambda orbits: orbits.frequency(parsed, starts)))
+        return float_if_single(self._mean(lambda orbits: orbits.frequency(parsed, starts)))
 
     @cached_property
     def _moves(self) -> np.ndarray:
@@ -262,7 +263,3 @@ def _random_start(orbits: Orbits, filling: np.ndarray, counts: np.ndarray) -> np
         (held == counts).all(axis=1) if fixed else (filling**held).prod(axis=1)
     )
     return weights / weights.sum()
-
-
-def _plain(array: np.ndarray) -> Any:
-    return array if np.ndim(array) else float(array)

@@ -1,4 +1,4 @@
-"""From one hop over the detector to the next, on windows that grow until that does not matter."""
+"""From one hop over the detector to the next, on rings that grow until that does not matter."""
 
 import warnings
 from collections.abc import Callable
@@ -11,20 +11,20 @@ from scipy.integrate import LSODA
 from klsmft.compiled.executables import executable
 from klsmft.memory import require_memory
 from klsmft.numerics.core.failure import Outcome
-from klsmft.numerics.headway.window import Window, just_after_hop, while_waiting
+from klsmft.numerics.headway.ring import DetectorRing, just_after_hop, while_waiting
 from klsmft.numerics.profile.tables import Tables
 
 AGREEMENT = 1e-4
-"""Of a window with one twice as long: in the survival, and in the density as a share of itself
-plus the flux. The error of the longer window is about the square of that."""
+"""Of a ring with one twice as long: in the survival, and in the density as a share of itself
+plus the flux. The error of the longer ring is about the square of that."""
 
-MAX_WINDOW = 4096
+MAX_RING = 4096
 _MAX_STEPS = 100_000
 _TOLERANCE = 1e-6
 _NEGLIGIBLE = 1e-8
 """A survival below this is given as 0."""
 
-Equations = Callable[[np.ndarray], np.ndarray]
+Change = Callable[[np.ndarray], np.ndarray]
 
 
 class Distribution(NamedTuple):
@@ -43,14 +43,16 @@ def distribution(
     dynamics, n = layout.dynamics, layout.n
     margin = n + 2 * dynamics.reach[0] + max(max(rule.displacement) for rule in dynamics.rules)
     if layout.chain.ends:
-        window = Window(dynamics, n, len(tables) + 2 * margin, detector + margin)
+        ring = DetectorRing(dynamics, n, len(tables) + 2 * margin, detector + margin)
         padded = np.pad(rates, [(margin, margin), (0, 0)])
-        return _on(window, _between_empty_sites(layout, tables, margin), padded, times)
+        return _on(ring, _between_empty_sites(layout, tables, margin), padded, times)
     period, earlier = len(tables), None
     length = period * -(-max(24, 2 * margin) // period)
-    while length <= max(MAX_WINDOW, 2 * period):
+    while length <= max(MAX_RING, 2 * period):
         sites = (np.arange(length) - length // 2 + detector) % period
-        found = _on(Window(dynamics, n, length, length // 2), tables[sites], rates[sites], times)
+        found = _on(
+            DetectorRing(dynamics, n, length, length // 2), tables[sites], rates[sites], times
+        )
         if found.outcome or (earlier and _agree(found, earlier)):
             return found
         length, earlier = 2 * length, found
@@ -73,9 +75,11 @@ def _between_empty_sites(layout: Tables, tables: np.ndarray, margin: int) -> np.
     return padded
 
 
-def _on(window: Window, tables: np.ndarray, rates: np.ndarray, times: np.ndarray) -> Distribution:
-    often, start = executable(just_after_hop, (window,), (tables, rates))(tables, rates)
-    code, flux = executable(while_waiting, (window,), (tables, rates)), float(often)
+def _on(
+    ring: DetectorRing, tables: np.ndarray, rates: np.ndarray, times: np.ndarray
+) -> Distribution:
+    often, start = executable(just_after_hop, (ring,), (tables, rates))(tables, rates)
+    code, flux = executable(while_waiting, (ring,), (tables, rates)), float(often)
     if not flux > 1e-200:
         return Distribution(times, times, flux, Outcome.NO_HOPS)
     on_device = jax.device_put(rates)
@@ -84,16 +88,16 @@ def _on(window: Window, tables: np.ndarray, rates: np.ndarray, times: np.ndarray
         return np.asarray(code(now, on_device))
 
     try:
-        if window.dynamics.update == "parallel":
+        if ring.dynamics.update == "parallel":
             return Distribution(*_in_steps(equations, np.asarray(start), times), flux)
-        later, survival = _continuously(window, equations, np.asarray(start), times, flux)
+        later, survival = _continuously(ring, equations, np.asarray(start), times, flux)
     except ArithmeticError:
         return Distribution(times, times, flux, Outcome.STALLED)
-    return Distribution(window.mean_rate(later, rates) * survival, survival, flux)
+    return Distribution(ring.mean_rate(later, rates) * survival, survival, flux)
 
 
 def _in_steps(
-    equations: Equations, tables: np.ndarray, times: np.ndarray
+    equations: Change, tables: np.ndarray, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The chance that the next hop is in just that step, and that it is later."""
     chances, survival = [0.0], [1.0]
@@ -109,11 +113,11 @@ def _in_steps(
 
 
 def _continuously(
-    window: Window, equations: Equations, tables: np.ndarray, times: np.ndarray, flux: float
+    ring: DetectorRing, equations: Change, tables: np.ndarray, times: np.ndarray, flux: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The tables and the survival at each time, by LSODA. It takes the Jacobian to be banded."""
     require_memory(24.0 * len(times) * tables.size, "these headways", "ask for fewer times")
-    band = min(tables.shape[1] * (window.dynamics.reach[0] + 1), tables.size)
+    band = min(tables.shape[1] * (ring.dynamics.reach[0] + 1), tables.size)
     solver = LSODA(
         lambda _, now: equations(now[:-1].reshape(tables.shape)),
         0,

@@ -1,1 +1,1 @@
-"""Linear algebra: exact row reduction, small dense systems, and GMRES."""
+"""Linear algebra: exact row reduction, small dense systems, growth, and GMRES."""

@@ -81,9 +81,8 @@ class ContractedPlane(PlaneNetwork):
     def moves(self, log_table: Array, log_rates: Array) -> Terms:
         layout, (pairs, pair) = self._layout, self._pairs
         factors = self._regions.factors(log_table, followed=True)[layout.copied]
-        rates = log_sums([{k: n for k, n in enumerate(row) if n} for row in layout.rates])(
-            log_rates
-        )
+        add_up = log_sums([{k: n for k, n in enumerate(row) if n} for row in layout.rates])
+        rates = add_up(log_rates)
         totals, shares = layout.contraction.in_logs(jnp.concatenate([factors, rates]))
         flows = shares[layout.slot] + self._scales(log_table, log_rates, totals)[layout.move]
         direct = log_table[self._direct[0]] + log_rates[self._direct[2]]

@@ -54,7 +54,7 @@ class PlaneNetwork(Network):
     @property
     def working_bytes(self) -> float:
         listed = 16.0 * self.size * sum(self.states ** len(w.sites) for w in self.windows)
-        return max(listed, 6e4)  # for LAPACK's eigenvalues, which gain nothing from a large bundle
+        return max(listed, 6e4)  # these gain nothing from a large bundle
 
     @functools.cached_property
     def changes(self) -> np.ndarray:

@@ -83,16 +83,14 @@ class Contraction:
         def backwards(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
             (origin, entry, target), products = step
             after = _take(rest, target)
-            return log_segment_sums(
-                after + _take(logs, entry), origin, self._width
-            ), products + after
+            before = log_segment_sums(after + _take(logs, entry), origin, self._width)
+            return before, products + after
 
         totals, products = jax.lax.scan(forwards, jnp.zeros(self._width), steps)
         last = jnp.where(jnp.arange(self._width) < self._count, 0.0, NEVER)
         _, whole = jax.lax.scan(backwards, last, (steps, products), reverse=True)
-        return totals[: self._count], log_segment_sums(
-            whole.ravel(), steps[:, 1].ravel(), len(logs)
-        )[1:]
+        by_value = log_segment_sums(whole.ravel(), steps[:, 1].ravel(), len(logs))
+        return totals[: self._count], by_value[1:]
 
 
 _IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

@@ -13,14 +13,14 @@ import numpy as np
 from scipy import sparse
 
 from klsmft.numerics.core.failure import Outcome
-from klsmft.numerics.profile.equations import System, Values
+from klsmft.numerics.profile.equations import SumsAt, System
 from klsmft.numerics.profile.stepping import (
     TOLERANCE,
     Path,
     Stalled,
-    follow,
     implicit_steps,
     updates,
+    values_at,
 )
 
 
@@ -39,10 +39,8 @@ class Trajectory:
         self._floor = 1e-2 * TOLERANCE * max(seeds[seeds > 0].min(), 1e-20)
         self._path: Path | None = None
         try:
-            self.unknowns, self.outcome = (
-                np.maximum(self._forwards(keep=False)[0], 0),
-                Outcome.FOUND,
-            )
+            self.unknowns = np.maximum(self._forwards(keep=False)[0], 0)
+            self.outcome = Outcome.FOUND
         except Stalled:
             self.unknowns, self.outcome = np.outer(times, start) * np.nan, Outcome.STALLED
         disagreement = (equations.totals - equations.inflow)[1:] @ self.unknowns.T
@@ -78,17 +76,17 @@ class Trajectory:
         matrix = functools.lru_cache(maxsize=1)(matrix)
         equations = lambda t, x: matrix(t) @ x, lambda t, _: matrix(t)
         steps = self._steps(*equations, start, times[-1], TOLERANCE * (scale or 1))
-        return follow(steps, start, times)[0]
+        return values_at(steps, start, times)[0]
 
     def _zeros(self) -> tuple[np.ndarray, np.ndarray]:
         """The rates and unknowns of 0 that would lead where the course does not: no derivative."""
         leak = abs(self._values(self._possible * 0.5).slopes.by_factor).T @ ~self._possible
         return (leak > 0) & (self._rates == 0), ~self._possible
 
-    def _values(self, unknowns: np.ndarray) -> Values:
+    def _values(self, unknowns: np.ndarray) -> SumsAt:
         return self._equations.changes.at(unknowns * self._possible, self._rates, self._floor)
 
-    def _jacobian(self, values: Values) -> Any:
+    def _jacobian(self, values: SumsAt) -> Any:
         kept = sparse.diags_array(self._possible * 1.0)
         damping = sparse.diags_array(self._damping * values.conditionals) @ self._shortfall
         return kept @ (values.slopes.by_unknown + damping) @ kept
@@ -118,7 +116,7 @@ class Trajectory:
             return bool(abs(self._change(0, now)).max() < 1e-3 * self._floor)
 
         steps = self._steps(self._change, jacobian, self._start, self._times[-1], self._floor)
-        found, path = follow(steps, self._start, self._times, keep, resting)
+        found, path = values_at(steps, self._start, self._times, keep, resting)
         return found * self._possible, path
 
     def _steps(self, *problem: Any) -> Iterator[tuple[float, Path]]:

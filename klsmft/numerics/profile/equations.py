@@ -98,7 +98,7 @@ def system_of(tables: Tables) -> System:
 
 
 class Sums:
-    """Template at every position. ``rows[site, sum]`` says where each sum goes, if anywhere."""
+    """A `Template` at every position. ``rows[site, sum]`` says where each sum goes, if anywhere."""
 
     def __init__(self, equations: System, made: Template, rows: np.ndarray) -> None:
         self._equations, chain = equations, equations.tables.chain
@@ -121,12 +121,12 @@ class Sums:
         self.counts = sparse.csr_array((made.coefficient[term] * 1.0, where), shape=shape)
         self._sizes = abs(self.counts)
 
-    def at(self, unknowns: np.ndarray, rates: np.ndarray, blur: float = 1e-300) -> "Values":
+    def at(self, unknowns: np.ndarray, rates: np.ndarray, blur: float = 1e-300) -> "SumsAt":
         """``blur`` is the least denominator of a conditional, so that 0 / 0 does no harm."""
-        return Values(self, unknowns, rates, blur)
+        return SumsAt(self, unknowns, rates, blur)
 
 
-class Values:
+class SumsAt:
     """The sums at one point."""
 
     def __init__(self, sums: Sums, unknowns: np.ndarray, rates: np.ndarray, blur: float) -> None:

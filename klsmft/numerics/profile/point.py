@@ -11,7 +11,7 @@ from klsmft.models.chain import displacements, fitting
 from klsmft.models.mixing import settles_with
 from klsmft.numerics.core.failure import Outcome
 from klsmft.numerics.profile.course import Trajectory
-from klsmft.numerics.profile.equations import System, Values
+from klsmft.numerics.profile.equations import SumsAt, System
 from klsmft.numerics.profile.root import TINY, Root
 from klsmft.numerics.profile.stepping import Stalled
 
@@ -52,7 +52,7 @@ class Question(NamedTuple):
         return 1 if self.times is None else len(self.times), self.equations.size + moves
 
 
-def settles(equations: System, rates: np.ndarray) -> bool:
+def has_one_root(equations: System, rates: np.ndarray) -> bool:
     """Whether there is one steady state, with or without rules that act only here and there."""
     dynamics, chain = equations.tables.dynamics, equations.tables.chain
     acts = rates.reshape(chain.length, -1)[:, : len(dynamics.rules)] > 0
@@ -61,7 +61,7 @@ def settles(equations: System, rates: np.ndarray) -> bool:
 
 
 class Answer:
-    """A `Calculation`: the answer to the question, for one vector of inputs.
+    """A `Differentiable`: the answer to the question, for one vector of inputs.
 
     ``earlier`` is the result of the same inputs, and ``guess`` the unknowns of a root nearby.
     """
@@ -88,7 +88,7 @@ class Answer:
         if question.times is not None:
             self.way = self._course(self._start, question.times * self.unit)
             self._unknowns, self.result[-2] = self.way.unknowns, self.way.outcome
-        elif settles(self._equations, self._rates):
+        elif has_one_root(self._equations, self._rates):
             guess = guess if earlier is None else earlier[: self._equations.size]
             self.way = Root(self._equations, self._rates / self.unit, self._start, guess)
             self._unknowns = self.way.unknowns[None]
@@ -131,7 +131,7 @@ class Answer:
         return np.append(direct + by_rate / self.unit, by_start)
 
     @functools.cached_property
-    def _moves(self) -> list[Values]:
+    def _moves(self) -> list[SumsAt]:
         return [self._equations.moves.at(now, self._rates) for now in self._unknowns]
 
     def _judge_root(self, root: Root) -> tuple[Outcome, Doubt]:

@@ -45,7 +45,7 @@ class Request(NamedTuple):
         rates = factors_from(self.tables.dynamics, rates, xp)
         return rates.reshape(*rates.shape[:-2], rates.shape[-2] * rates.shape[-1])
 
-    def posed(self) -> tuple[Question, Any]:
+    def question(self) -> tuple[Question, Any]:
         """The question, and the inputs ``[..., input]``."""
         xp = array_module(self.model, self.start)
         parts = self.rates(), self.start[(..., *np.nonzero(self.tables.present))]

@@ -23,7 +23,7 @@ from klsmft.numerics.profile.state import checked
 
 def flux_slopes(problem: Request, on_failure: OnFailure) -> dict[str, Any]:
     """The flux, and its derivatives ``by_parameter`` and ``by_species``, and who controls it."""
-    (question, inputs), tables = problem.posed(), problem.tables
+    (question, inputs), tables = problem.question(), problem.tables
     dynamics, chain, equations = tables.dynamics, tables.chain, question.equations
     steps = displacements(dynamics, chain).sum(-1)
     weights = np.concatenate([np.zeros(equations.size), steps.ravel()])

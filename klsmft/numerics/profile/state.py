@@ -10,12 +10,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from klsmft.errors import PhysicsWarning, TooLargeError, whole_number
+from klsmft.errors import PhysicsWarning, StartWarning, TooLargeError, share_of_points, whole_number
 from klsmft.models.chain import bond_fluxes, cluster_on, displacements, pattern_at, require_ring
 from klsmft.models.model import Model
 from klsmft.models.values import array_module
-from klsmft.numerics.core.failure import OnFailure, Outcome, concrete, unless_failed
+from klsmft.numerics.core.failure import OnFailure, Outcome, concrete, shown, unless_failed
 from klsmft.numerics.core.host import differentiable
+from klsmft.numerics.core.logspace import flushed
 from klsmft.numerics.profile.point import Answer, Doubt
 from klsmft.numerics.profile.problem import Request, require_room
 from klsmft.numerics.profile.tables import Tables, allowed_by
@@ -115,12 +116,10 @@ class Profile:
     def _chance(self, allowed: np.ndarray, starts: np.ndarray) -> Any:
         xp = array_module(self._tables)
         by_site = self._layout.probability(xp.asarray(self._tables), allowed, starts, xp)
-        return _flushed(by_site.mean(-1))
+        return flushed(by_site.mean(-1), SMALLEST)
 
     def __repr__(self) -> str:
-        flux = concrete(self.flux)
-        shown = "<traced>" if flux is None else np.array2string(flux, precision=10, threshold=8)
-        return f"Profile({self._model!r}, n={self._layout.n}, size={self.size}, flux={shown})"
+        return f"Profile({self._model!r}, n={self.n}, size={self.size}, flux={shown(self.flux)})"
 
 
 def profile_of(problem: Request, on_failure: OnFailure) -> Profile:
@@ -134,16 +133,16 @@ def profile_fields(problem: Request, on_failure: OnFailure, quiet: bool = False)
     tables, times = problem.tables, problem.times
     by_time = () if times is None else times.shape
     require_room(tables, math.prod(problem.shape + by_time))
-    question, inputs = problem._replace(times=None if times is None else np.ravel(times)).posed()
+    question, inputs = problem._replace(times=None if times is None else np.ravel(times)).question()
     length = math.prod(question.shape) + 2
     result = differentiable(functools.partial(Answer, question), length, inputs)
     xp, size, shape = array_module(result), question.equations.size, problem.shape + by_time
     found = result[..., :-2].reshape(*shape, question.shape[1])
     moves = found[..., size:].reshape(*shape, tables.chain.length, len(tables.dynamics.rules))
     grid = question.equations.on_sites(found[..., :size], xp)
-    densities = _flushed(tables.site_states(grid)[..., 1:])
+    densities = flushed(tables.site_states(grid)[..., 1:], SMALLEST)
     fastest = inputs[..., : question.factors].max(-1)
-    moves = _flushed(moves, SMALLEST * fastest.reshape(problem.shape + (1,) * (len(by_time) + 2)))
+    moves = flushed(moves, SMALLEST * fastest.reshape(problem.shape + (1,) * (len(by_time) + 2)))
     steps = displacements(tables.dynamics, tables.chain)
     forward, reverse = (xp.tensordot(moves, np.maximum(sign * steps, 0), 2) for sign in (+1, -1))
     fields = {
@@ -172,7 +171,9 @@ def checked(
     """Fail or warn as ``verdicts[..., Outcome or Doubt]`` say, and add ``converged``."""
     outcome, doubt = (verdicts[..., k].astype(np.int32) for k in (0, 1))
     what = f"the {problem.tables.n}-cluster equations of {problem.model!r} could not be solved"
-    fields = unless_failed(fields, outcome, on_failure, lambda failed: what + _where(failed))
+    fields = unless_failed(
+        fields, outcome, on_failure, lambda failed: what + share_of_points(failed)
+    )
     if not quiet and (known := concrete(doubt)) is not None:
         warn_of_doubts(known, stacklevel=6)
     return fields | {"converged": outcome == Outcome.FOUND}
@@ -182,17 +183,5 @@ def warn_of_doubts(doubts: np.ndarray, stacklevel: int) -> None:
     """Put the `Doubt` of each point into words."""
     for kind, message in _DOUBTS.items():
         if (doubts == kind).any():
-            warnings.warn(
-                message.format(_where(doubts == kind)), PhysicsWarning, stacklevel=stacklevel
-            )
-
-
-def _where(flags: np.ndarray | None) -> str:
-    return "" if flags is None or flags.size == 1 else f" ({flags.sum()} of {flags.size} points)"
-
-
-def _flushed(values: Any, least: Any = SMALLEST) -> Any:
-    """Zero below the threshold, but with the derivative kept."""
-    xp = array_module(values)
-    small = xp.where(values < least, values, 0)
-    return values - (small if xp is np else jax.lax.stop_gradient(small))
+            category = StartWarning if kind == Doubt.START else PhysicsWarning
+            warnings.warn(message.format(share_of_points(doubts == kind)), category, stacklevel)

@@ -21,7 +21,7 @@ class Stalled(ArithmeticError):
     """The integration ran out of steps."""
 
 
-def follow(
+def values_at(
     steps: Steps,
     start: np.ndarray,
     times: np.ndarray,
@@ -31,18 +31,19 @@ def follow(
     """The values at the times; and at any time between, if the path is to be kept."""
     found, ends, pieces = [start] * int((times == 0).sum()), [0.0], [_constant(start)]
     while len(found) < len(times):
-        end, piece = (
-            (np.inf, _constant(now)) if resting(now := pieces[-1](ends[-1])) else next(steps)
-        )
+        now = pieces[-1](ends[-1])
+        end, piece = (np.inf, _constant(now)) if resting(now) else next(steps)
         found += [piece(time) for time in times[len(found) :] if time <= end]
         ends.append(end)
         pieces.append(piece)
         if not keep:
             del ends[0], pieces[0]
         require_memory(48.0 * len(pieces) * len(start), "this derivative", "end earlier")
-    return np.array(found), lambda time: pieces[bisect.bisect_left(ends, time, hi=len(ends) - 1)](
-        time
-    )
+
+    def path(time: float) -> np.ndarray:
+        return pieces[bisect.bisect_left(ends, time, hi=len(ends) - 1)](time)
+
+    return np.array(found), path
 
 
 def updates(change: Any, jacobian: Any, now: np.ndarray, end: float, floor: float) -> Steps:

@@ -14,13 +14,11 @@ from klsmft.hierarchy.balance import Balance, Term, balance, factors
 from klsmft.hierarchy.cluster import row, words
 from klsmft.hierarchy.placements import starting_at
 from klsmft.models.dynamics import ROUND_OFF, Dynamics
-from klsmft.models.geometry import Geometry
+from klsmft.models.geometry import ENDLESS
 from klsmft.numerics.profile.tables import vocabulary
 
 ONE, TABLE, CONDITIONAL, FACTOR = range(4)
 """The kinds of look-up."""
-
-_ENDLESS = Geometry(uneven=True)
 
 
 class Template(NamedTuple):
@@ -48,7 +46,7 @@ def with_alternatives(dynamics: Dynamics, rates: Any, xp: Any = np) -> Any:
     by_shift: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((len(rules), len(rules))))
     for own, group in enumerate(dynamics.alternatives):
         for other in group:
-            by_shift[rules[other].span[0] - rules[own].span[0]][other, own] = 1
+            by_shift[rules[other].origin_of(rules[own])][other, own] = 1
     return sum(xp.roll(rates, shift, axis=-2) @ matrix for shift, matrix in by_shift.items())
 
 
@@ -57,15 +55,15 @@ def changes(dynamics: Dynamics, n: int, every_word: bool) -> Template:
     """dP/dt of each word; or only of those whose last site is free, as the others follow."""
     known, rules = vocabulary(n, dynamics.states, dynamics.width), dynamics.rule_by_rule
     wanted = zip(known.place, known.branching | every_word, strict=True)
-    return _closed(rules, n, [balance(rules, row(*w), _ENDLESS) if on else {} for w, on in wanted])
+    return _closed(rules, n, [balance(rules, row(*w), ENDLESS) if on else {} for w, on in wanted])
 
 
 @functools.lru_cache(maxsize=32)
 def moves(dynamics: Dynamics, n: int) -> Template:
     """How often each rule acts, with its origin on the cluster's last site."""
     rules = dynamics.rule_by_rule
-    weights = (_ENDLESS.factor(k, (n - 1, 0), len(factors(rules))) for k in range(len(rules.rules)))
-    placed = starting_at(rules, (n - 1, 0), _ENDLESS)
+    weights = (ENDLESS.factor(k, (n - 1, 0), len(factors(rules))) for k in range(len(rules.rules)))
+    placed = starting_at(rules, (n - 1, 0), ENDLESS)
     return _closed(
         rules, n, [{Term((k,), p.before): 1} for k, p in zip(weights, placed, strict=True)]
     )

@@ -16,9 +16,9 @@ from klsmft.errors import TooLargeError
 from klsmft.numerics.core.failure import Outcome
 from klsmft.numerics.core.logspace import DEEP, NEVER, is_never, log_sum
 from klsmft.numerics.core.theory import Theory
-from klsmft.numerics.time.equations import problem_of, slowed
+from klsmft.numerics.time.equations import setting_of, slowed
 from klsmft.numerics.time.rest import GONE, dying, judge
-from klsmft.numerics.time.stepping import Accuracy, Progress, advance, begin
+from klsmft.numerics.time.stepping import Accuracy, Stage, advance, begin
 
 MAX_STATES = 1024
 """An implicit step factorises a dense matrix of this size."""
@@ -66,21 +66,21 @@ def at_times(
         tables = jax.lax.scan(run_to, (jnp.zeros(()), log_table), times)[1]
         return tables, jnp.where(jnp.isnan(tables).any(-1), Outcome.STALLED, Outcome.FOUND)
 
-    problem = problem_of(theory, log_table, log_rates, jnp.asarray(care.deep))
+    setting = setting_of(theory, log_table, log_rates, jnp.asarray(care.deep))
     first = jnp.log(jnp.where(times > 0, times, 1e300).min())
     onset = jnp.minimum(first, -stop_gradient(log_rates).max() - 2)
     accuracy = Accuracy(jnp.asarray(care.tolerance), onset, jnp.asarray(care.longest), resting=-1)
 
-    def go_to(now: Progress, time: Array) -> tuple[Progress, Any]:
-        later = advance(theory, problem, accuracy, now, jnp.log(time))
+    def go_to(now: Stage, time: Array) -> tuple[Stage, Any]:
+        later = advance(theory, setting, accuracy, now, jnp.log(time))
         return later, (jnp.where(time > 0, later.log_table, log_table), later.outcome)
 
-    start = begin(theory, problem, log_table, onset)
+    start = begin(theory, setting, log_table, onset)
     end, found = jax.lax.scan(go_to, start, jnp.asarray(times))
     tables, outcomes = found
-    verdict = judge(theory, problem, end)
+    verdict = judge(theory, setting, end)
     # Round-off stops a course that rests on a neutral root, where it would stay for ever.
-    resting = (verdict == Outcome.FOUND) & ~(dying(problem, end) & (end.log_table > DEEP)).any()
+    resting = (verdict == Outcome.FOUND) & ~(dying(setting, end) & (end.log_table > DEEP)).any()
     outcomes = jnp.where((outcomes == Outcome.SINGULAR) & resting, Outcome.FOUND, outcomes)
     return tables, jnp.where(verdict == Outcome.UNSTABLE, verdict, outcomes)
 
@@ -93,20 +93,19 @@ def in_the_end(
     The path matters: of many frozen states, or of an absorbing and an active one, only one is
     reached. So the equations are followed, and far beyond the time of any chain of slow moves.
     """
-    problem = problem_of(theory, log_table, log_rates, jnp.asarray(care.deep))
+    setting = setting_of(theory, log_table, log_rates, jnp.asarray(care.deep))
     possible = stop_gradient(jnp.where(is_never(log_rates), 0, log_rates))
     rarest = stop_gradient(jnp.where(is_never(log_table), 0, log_table)).min()
     horizon = 120 - 2 * (theory.cluster.sites + 1) * possible.min() - 2 * rarest
     onset, swinging = jnp.array(-2.0), jnp.array(False)
     if theory.dynamics.update == "parallel":
         log_table, swinging = _iterated(theory, log_table, log_rates)
-        log_table = slowed(log_table, problem.deep)
+        log_table = slowed(log_table, setting.deep)
     accuracy = Accuracy(jnp.asarray(care.tolerance), onset, jnp.asarray(care.longest), resting=1e-6)
-    end = advance(theory, problem, accuracy, begin(theory, problem, log_table, onset), horizon)
-    outcome = jnp.where(swinging, Outcome.RESTLESS, judge(theory, problem, end))
-    return jnp.where(
-        dying(problem, end), stop_gradient(end.log_table) + GONE, end.log_table
-    ), outcome
+    end = advance(theory, setting, accuracy, begin(theory, setting, log_table, onset), horizon)
+    outcome = jnp.where(swinging, Outcome.RESTLESS, judge(theory, setting, end))
+    gone = stop_gradient(end.log_table) + GONE
+    return jnp.where(dying(setting, end), gone, end.log_table), outcome
 
 
 def updated(theory: Theory, log_table: Array, log_rates: Array) -> Array:

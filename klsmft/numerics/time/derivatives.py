@@ -97,10 +97,8 @@ def _follow(theory: Theory, start: Array, rates: Array, times: Array | None, res
     same = _agree(first, second, SMALLEST)
     outcome, zero = jnp.where(same.all(-1), Outcome.FOUND, Outcome.SENSITIVE), 0 * first[..., 0]
     if times is None:
-        cooled, (reached, rest) = (
-            (both[0] != both[1]).any(),
-            limit_reached(first, second, AGREEMENT),
-        )
+        cooled = (both[0] != both[1]).any()
+        reached, rest = limit_reached(first, second, AGREEMENT)
         outcome = jnp.where(cooled, jnp.where(reached, Outcome.FOUND, Outcome.NO_LIMIT), outcome)
         zero = jnp.where(cooled, rest, 0)
     outcome = jnp.where(verdict == Outcome.FOUND, outcome, verdict)

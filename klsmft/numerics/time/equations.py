@@ -35,7 +35,7 @@ _REDUCED_STATES = 81
 """A larger table would take too long to reduce at every step."""
 
 
-class Problem(NamedTuple):
+class Setting(NamedTuple):
     """What stays the same along one course."""
 
     log_rates: Array
@@ -80,11 +80,11 @@ def structure_of(theory: Theory) -> Structure:
     return Structure(invariants, overlaps, np.vstack(rows))
 
 
-def problem_of(theory: Theory, log_table: Array, log_rates: Array, deep: Array) -> Problem:
+def setting_of(theory: Theory, log_table: Array, log_rates: Array, deep: Array) -> Setting:
     """The course that starts from this table."""
     invariants, overlaps, _ = structure_of(theory)
     constants = jnp.dot(invariants[overlaps:], jnp.exp(log_table))
-    return Problem(log_rates, jnp.pad(constants, (overlaps, 0)), deep)
+    return Setting(log_rates, jnp.pad(constants, (overlaps, 0)), deep)
 
 
 def slowed(log_table: Array, deep: Array) -> Array:
@@ -94,18 +94,18 @@ def slowed(log_table: Array, deep: Array) -> Array:
     return jnp.where(is_never(log_table), NEVER, moved)
 
 
-class Equations:
+class ScaledEquations:
     """Reduced and scaled for the neighbourhood of one table, and a step of e^log_step in time."""
 
-    def __init__(self, theory: Theory, problem: Problem, log_table: Array, log_step: Array) -> None:
+    def __init__(self, theory: Theory, setting: Setting, log_table: Array, log_step: Array) -> None:
         invariants, _, rows = structure_of(theory)
-        self._theory, self._problem = theory, problem
+        self._theory, self._problem = theory, setting
         self.centre = log_table = stop_gradient(log_table)
         self.absent = is_never(log_table)
         self._logs, factors = stop_gradient(self._terms(log_table, log_step))
 
         kept, leading = reduced_by_size(np.hstack([invariants, np.eye(len(invariants))]), log_table)
-        shares = kept[:, theory.table_size :] * problem.constants
+        shares = kept[:, theory.table_size :] * setting.constants
         constant = shares.sum(1)
         # c - (1 - c) must vanish at half filling, however rare the patterns that it is left to.
         cancelled = abs(constant) < 1e-14 * abs(shares).sum(1)

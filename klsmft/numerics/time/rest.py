@@ -7,37 +7,39 @@ from jax import Array
 from klsmft.numerics.core.failure import Outcome
 from klsmft.numerics.core.logspace import NEVER, is_never
 from klsmft.numerics.core.theory import Theory
-from klsmft.numerics.time.equations import Equations, Problem
-from klsmft.numerics.time.stepping import Progress
+from klsmft.numerics.time.equations import ScaledEquations, Setting
+from klsmft.numerics.time.stepping import Stage
 
 GONE = -2000.0
 """Added to the log of what is dying out: that makes it 0, and keeps its ratios."""
 
 
-def dying(problem: Problem, end: Progress) -> Array:
+def dying(setting: Setting, end: Stage) -> Array:
     """The patterns that are rare, and still fall as a power of time or faster."""
     falling = (end.slope < -0.01) & (end.log_table < -20)
-    return falling | (end.log_table < problem.deep)
+    return falling | (end.log_table < setting.deep)
 
 
-def judge(theory: Theory, problem: Problem, end: Progress) -> Array:
+def judge(theory: Theory, setting: Setting, end: Stage) -> Array:
     """The `Outcome` for the patterns that are not `dying`."""
-    problem, end = jax.lax.stop_gradient((problem, end))
-    gone = dying(problem, end)
+    setting, end = jax.lax.stop_gradient((setting, end))
+    gone = dying(setting, end)
     root, still = jnp.where(gone, NEVER, end.log_table), jnp.zeros(len(gone))
     forever = end.log_time + 1e4
-    imbalance = abs(Equations(theory, problem, root, forever).residual(root, forever, still)).max()
+    imbalance = abs(
+        ScaledEquations(theory, setting, root, forever).residual(root, forever, still)
+    ).max()
     # A course that round-off has stopped counts only if it is balanced to round-off.
     remains = jnp.where(gone, jnp.exp(end.log_table), 0).max()
     allowed = jnp.where(end.outcome == Outcome.FOUND, 1e-8, 1e-12 + 100 * remains)
     moving = jnp.where(gone, 0, abs(end.slope)).max() > 1e-6
     balanced = (imbalance < allowed) & ~moving
     failure = jnp.where(end.outcome == Outcome.FOUND, Outcome.RESTLESS, end.outcome)
-    unstable = _is_unstable(theory, problem, root, jnp.where(balanced, end.log_time - 3, -jnp.inf))
+    unstable = _is_unstable(theory, setting, root, jnp.where(balanced, end.log_time - 3, -jnp.inf))
     return jnp.select([~balanced, unstable], [failure, Outcome.UNSTABLE], Outcome.FOUND)
 
 
-def _is_unstable(theory: Theory, problem: Problem, root: Array, longest: Array) -> Array:
+def _is_unstable(theory: Theory, setting: Setting, root: Array, longest: Array) -> Array:
     """Whether a perturbation of the root grows, within the log time ``longest``.
 
     Growth rates λ can span far more decades than one matrix resolves. But an implicit step h
@@ -46,7 +48,7 @@ def _is_unstable(theory: Theory, problem: Problem, root: Array, longest: Array) 
 
     def at_one_scale(state: tuple[Array, Array]) -> tuple[Array, Array]:
         log_step, _ = state
-        equations = Equations(theory, problem, root, log_step)
+        equations = ScaledEquations(theory, setting, root, log_step)
         by_table, by_pace = equations.linearised(log_step, jnp.zeros(len(root)))
         factors = jnp.linalg.eigvals(jnp.linalg.solve(by_table + by_pace, by_pace))
         rate = 1 - 1 / factors
@@ -57,6 +59,6 @@ def _is_unstable(theory: Theory, problem: Problem, root: Array, longest: Array) 
         unstable = (resolved & (growth > 1e-4 * abs(rate))).any()
         return jnp.where(abs(factors).max() < 0.01, jnp.inf, log_step + 8), unstable
 
-    fastest = jnp.where(is_never(problem.log_rates).all(), 0, problem.log_rates.max())
+    fastest = jnp.where(is_never(setting.log_rates).all(), 0, setting.log_rates.max())
     start = (-fastest - 2, jnp.array(False))
     return jax.lax.while_loop(lambda s: (s[0] < longest) & ~s[1], at_one_scale, start)[1]

@@ -17,7 +17,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from klsmft.numerics.core.failure import Outcome
 from klsmft.numerics.core.logspace import NEVER, is_never, log_sum
 from klsmft.numerics.core.theory import Theory
-from klsmft.numerics.time.equations import Equations, Problem
+from klsmft.numerics.time.equations import ScaledEquations, Setting
 
 MAX_STEPS = 6000
 """From one output time to the next."""
@@ -41,7 +41,7 @@ class Accuracy(NamedTuple):
     resting: float
 
 
-class Progress(NamedTuple):
+class Stage(NamedTuple):
     """Where a course has got to."""
 
     log_table: Array
@@ -53,7 +53,7 @@ class Progress(NamedTuple):
     outcome: Array
 
 
-def begin(theory: Theory, problem: Problem, log_table: Array, onset: Array) -> Progress:
+def begin(theory: Theory, setting: Setting, log_table: Array, onset: Array) -> Stage:
     """A moment after the start, when every pattern that can ever occur has appeared.
 
     Their first values are rough, but are a share of e^-30 of what they have grown to by ``onset``.
@@ -61,7 +61,7 @@ def begin(theory: Theory, problem: Problem, log_table: Array, onset: Array) -> P
     log_time = onset - _HEAD_START
 
     def with_gains(_: int, now: Array) -> Array:
-        logs, factors = theory.moves(now, problem.log_rates)
+        logs, factors = theory.moves(now, setting.log_rates)
         signed = theory.motion * (1 if factors is None else factors)
         sizes = jnp.where(signed > 0, logs + jnp.log(jnp.where(signed > 0, signed, 1)), NEVER)
         later = log_sum(jnp.column_stack([log_table, log_time + sizes]))
@@ -69,30 +69,30 @@ def begin(theory: Theory, problem: Problem, log_table: Array, onset: Array) -> P
 
     seeded = jax.lax.fori_loop(0, 24 + min(theory.table_size, 64), with_gains, log_table)
     slope = -jnp.expm1(stop_gradient(log_table - seeded))
-    return Progress(seeded, log_time, slope, jnp.array(0.01), jnp.int32(Outcome.FOUND))
+    return Stage(seeded, log_time, slope, jnp.array(0.01), jnp.int32(Outcome.FOUND))
 
 
 def advance(
-    theory: Theory, problem: Problem, accuracy: Accuracy, start: Progress, end: Array
-) -> Progress:
+    theory: Theory, setting: Setting, accuracy: Accuracy, start: Stage, end: Array
+) -> Stage:
     """Go on to the log time ``end``, or as far as round-off allows."""
 
-    def attempt(state: tuple[Progress, Array]) -> tuple[Progress, Array]:
+    def attempt(state: tuple[Stage, Array]) -> tuple[Stage, Array]:
         now, count = state
         x = stop_gradient(now.log_table)
-        moving = ((abs(now.slope) > accuracy.resting) & (x > problem.deep)).any()
+        moving = ((abs(now.slope) > accuracy.resting) & (x > setting.deep)).any()
         longest = jnp.where(moving, accuracy.longest, jnp.inf)
         # A term that shoots up at the very end of a step would be extrapolated away unseen.
-        steady = jnp.where(x < problem.deep, 300, 3 - x / 16) / abs(now.slope)
+        steady = jnp.where(x < setting.deep, 300, 3 - x / 16) / abs(now.slope)
         stride = jnp.array([now.stride, longest, steady.min(), end - now.log_time]).min()
-        log_table, slope, error, noise = _step(theory, problem, now, stride)
+        log_table, slope, error, noise = _step(theory, setting, now, stride)
 
         forgotten = jnp.clip(now.slope, 0, 1) * jnp.exp(accuracy.onset - now.log_time - stride)
         tolerance = accuracy.tolerance * (
             1 - x / 4 + forgotten + jnp.exp(jnp.minimum(-x / 20 - 23, 30))
         )
         excess = (error / jnp.minimum(tolerance + noise, 0.03)).max()
-        drowned = ((noise > 0.03) & (x > problem.deep) | (noise * jnp.exp(x) > 1e-8)).any()
+        drowned = ((noise > 0.03) & (x > setting.deep) | (noise * jnp.exp(x) > 1e-8)).any()
         sound = jnp.isfinite(error + noise + slope).all() & ~(drowned & (stride > 1))
         excess = jnp.where(sound, excess, jnp.inf)
         accepted = excess <= 1
@@ -100,7 +100,7 @@ def advance(
         wanted = jnp.maximum(stride * factor, now.stride * (factor > 1))
 
         arrival = jnp.where(stride == end - now.log_time, end, now.log_time + stride)
-        moved = Progress(log_table, arrival, slope, wanted, now.outcome)
+        moved = Stage(log_table, arrival, slope, wanted, now.outcome)
         later = jax.tree.map(
             lambda a, b: jnp.where(accepted, a, b), moved, now._replace(stride=wanted)
         )
@@ -108,17 +108,17 @@ def advance(
         outcome = jnp.select([drowned & accepted, stalled], [Outcome.SINGULAR, Outcome.STALLED])
         return later._replace(outcome=outcome.astype(np.int32)), count + 1
 
-    def going(state: tuple[Progress, Array]) -> Array:
+    def going(state: tuple[Stage, Array]) -> Array:
         return (state[0].log_time < end) & (state[0].outcome == Outcome.FOUND)
 
     return jax.lax.while_loop(going, attempt, (start, jnp.array(0)))[0]
 
 
-def _step(theory: Theory, problem: Problem, now: Progress, stride: Array) -> tuple[Array, ...]:
+def _step(theory: Theory, setting: Setting, now: Stage, stride: Array) -> tuple[Array, ...]:
     """The log table and its slope after one step, its error, and how much of that is round-off."""
     log_step = now.log_time + jnp.log(stride)
     pace = now.slope * stride
-    equations = Equations(theory, problem, now.log_table + pace / 2, log_step + stride / 2)
+    equations = ScaledEquations(theory, setting, now.log_table + pace / 2, log_step + stride / 2)
     by_table, by_pace = equations.linearised(log_step + stride / 2, pace)
     jitter = _ROUND_OFF * np.sign(np.cos(np.arange(len(pace)) ** 2.0))
 

@@ -13,7 +13,7 @@ def in_turn(dynamics: Dynamics, rates: np.ndarray) -> np.ndarray:
             continue
         left = np.ones(rates.shape[:-1])
         for other in group[: group.index(own)]:
-            shift = dynamics.rules[other].span[0] - dynamics.rules[own].span[0]
+            shift = dynamics.rules[other].origin_of(dynamics.rules[own])
             left -= np.roll(rates[..., dynamics.rate_index[other]], shift, axis=-1)
         rate = rates[..., dynamics.rate_index[own]]
         certain = (rate > 0) & (rate > left - ROUND_OFF)

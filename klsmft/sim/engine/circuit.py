@@ -161,7 +161,7 @@ def _moves(dynamics: Dynamics, one_each: bool) -> list[TrialMove]:
     for number, rule in enumerate(dynamics.rules):
         earlier = [k for k in dynamics.alternatives[number] if k < number]
         rivals = {
-            x - other.span[0] + rule.span[0]
+            x + rule.origin_of(other)
             for other in map(dynamics.rules.__getitem__, earlier)
             for (x, _), _ in other.changes
         }

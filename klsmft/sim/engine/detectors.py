@@ -12,7 +12,14 @@ from klsmft.models.chain import forward_bonds
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.geometry import Size
 from klsmft.sim.engine.circuit import Circuit, compile_rules
-from klsmft.sim.engine.kernel import apart, draw_attempts, flips_of, parallel_step, places_at
+from klsmft.sim.engine.kernel import (
+    apart,
+    draw_attempts,
+    flipped,
+    flips_of,
+    parallel_step,
+    places_at,
+)
 from klsmft.sim.engine.lanes import in_state
 from klsmft.sim.engine.random_numbers import random_words
 from klsmft.sim.engine.uneven import Odds
@@ -54,10 +61,7 @@ def _by_attempts(
 
     def attempt(lattice: Any, drawn: Any) -> tuple[Any, Any]:
         seen, flips = apart(decide, lattice, table, *drawn)
-        for site, flip in zip(drawn[0], circuit.flip_of_slot, strict=False):
-            new = item(lattice, site) ^ flips[flip]
-            lattice = lax.dynamic_update_index_in_dim(lattice, new, site, 0)
-        return lattice, (seen, flips)
+        return flipped(circuit, lattice, drawn[0], flips), (seen, flips)
 
     lattice, (seen, flips) = lax.scan(attempt, lattice, (sites, rows))
     moves = places % len(circuit.moves) if odds else places[0]

@@ -185,12 +185,18 @@ def one_by_one(
         for k in range(several):
             # Kept apart from the writes, or XLA would copy the whole lattice for each of them.
             flips = apart(functools.partial(decide, k), lattice, table, sites, rows, i)
-            for site, flip in zip(item(sites, i)[k], circuit.flip_of_slot, strict=False):
-                new = item(lattice, site) ^ flips[flip]
-                lattice = lax.dynamic_update_index_in_dim(lattice, new, site, 0)
+            lattice = flipped(circuit, lattice, item(sites, i)[k], flips)
         return lattice
 
     return lax.fori_loop(jnp.uint32(0), (count + several - 1) // several, turn, lattice)
+
+
+def flipped(circuit: Circuit, lattice: Any, sites: Any, flips: list[Any]) -> Any:
+    """The lattice after one attempt, whose stencil is on these sites."""
+    for site, flip in zip(sites, circuit.flip_of_slot, strict=False):
+        new = lax.dynamic_index_in_dim(lattice, site, keepdims=False) ^ flips[flip]
+        lattice = lax.dynamic_update_index_in_dim(lattice, new, site, 0)
+    return lattice
 
 
 def checkerboard(

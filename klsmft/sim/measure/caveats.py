@@ -76,9 +76,8 @@ def too_slow(run: Simulation) -> np.ndarray:
     plan, dynamics = run._plan, run._plan.dynamics
     fast = plan.rates * (run.warmup + run.sweeps) >= SELDOM
     slow = (~fast & (plan.rates > 0))[:, list(dynamics.rate_index)]
-    slow &= ~(with_only(dynamics, fast, renews) | settles_with(dynamics, fast, dynamics.conserved))[
-        :, None
-    ]
+    unique = with_only(dynamics, fast, renews) | settles_with(dynamics, fast, dynamics.conserved)
+    slow &= ~unique[:, None]
     stirred = with_only(dynamics, fast, mixes)
     for k in np.flatnonzero(slow.any(0)):
         rule = dynamics.rules[k]

@@ -1,7 +1,7 @@
 """What a simulation found."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import scipy.fft
 
 from klsmft.compiled.executables import executable
 from klsmft.errors import InputError, whole_number
-from klsmft.estimate import Estimate
+from klsmft.estimate import Estimate, float_if_single, stacked
 from klsmft.memory import require_memory
 from klsmft.models.chain import require_ring
 from klsmft.models.lattice import nearest_modes, pattern_on
@@ -64,7 +64,7 @@ class Simulation:
     def species_flux(self) -> Estimate:
         """The net flux of each species, ``[..., species]``."""
         weights = np.moveaxis(self._hop_weights(), -1, 0)
-        return _stacked(self._from_tallies(statistics.average, each) for each in weights)
+        return stacked(self._from_tallies(statistics.average, each) for each in weights)
 
     @cached_property
     def density(self) -> Estimate:
@@ -74,9 +74,7 @@ class Simulation:
     @cached_property
     def species_density(self) -> Estimate:
         """The density of each species, ``[..., species]``."""
-        return _stacked(
-            self._density(statistics.average, one) for one in np.eye(self.model.species)
-        )
+        return stacked(self._density(statistics.average, one) for one in np.eye(self.model.species))
 
     @cached_property
     def drift(self) -> Estimate:
@@ -121,7 +119,7 @@ class Simulation:
                 # A ratio of two means, linearised so that its error is that of a single mean.
                 yield self._from_snapshots(ratio + (ended - ratio * particles) * scale, scale)
 
-        return _stacked(gaps())
+        return stacked(gaps())
 
     def pair_correlation(self, count: int) -> Estimate:
         """⟨n_0 n_r⟩ - c² along the field, for r < count: ``[..., r]``."""
@@ -130,7 +128,7 @@ class Simulation:
         density = particles.mean(axis=(0, 1))
         square = density * (2 * particles - density)  # c², linearised
         pairs = (self._frequency(occupied & np.roll(occupied, -r, axis=2)) for r in range(count))
-        return _stacked(self._from_snapshots(pair - square) for pair in pairs)
+        return stacked(self._from_snapshots(pair - square) for pair in pairs)
 
     def structure_factor(self, k: Any = None, k_across: Any = None) -> Estimate:
         """``S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites``, at the lattice's nearest wavenumbers.
@@ -140,7 +138,7 @@ class Simulation:
         """
         modes = nearest_modes(self._plan.shape, self.model.dim, k, k_across)
         value, error = (part[(..., *modes)] for part in self._spectrum)
-        return Estimate(_plain(value), _plain(error))
+        return Estimate(float_if_single(value), float_if_single(error))
 
     def time_headways(
         self,
@@ -200,7 +198,11 @@ class Simulation:
         acting = (rule for rule in plan.dynamics.rules if rule.rate != 0)
         conserved = not any(sum(rule.gain(s) for s in states) for rule in acting)
         found = self._from_tallies(reduce, weights)
-        return Estimate(found.value, _plain(np.zeros_like(found.error))) if conserved else found
+        return (
+            Estimate(found.value, float_if_single(np.zeros_like(found.error)))
+            if conserved
+            else found
+        )
 
     def _from_tallies(self, reduce: Callable[..., Estimate], weights: np.ndarray) -> Estimate:
         """The statistic of a sum of the tallies with ``weights[point, kind]``."""
@@ -208,10 +210,8 @@ class Simulation:
         samples = plan.measurements(self._record.doublings) * plan.snapshots // plan.blocks
         # In units of the largest weight, the squares of very slow rates cannot underflow.
         unit = np.abs(weights).reshape(len(weights), -1).max(axis=-1)
-        counts, sites = (
-            self._weighted((weights.T / np.where(unit > 0, unit, 1)).T),
-            math.prod(plan.geometry.shape),
-        )
+        counts = self._weighted((weights.T / np.where(unit > 0, unit, 1)).T)
+        sites = math.prod(plan.geometry.shape)
         found = reduce(counts / (samples * sites), plan.layout.ensembles)
         blocks = plan.blocks if found.value.ndim == 1 else 1
         error = np.maximum(found.error, 1 / (blocks * samples * sites * plan.layout.replicas))
@@ -229,7 +229,9 @@ class Simulation:
         return self._by_point(found.value, np.maximum(found.error, one_count))
 
     def _by_point(self, *parts: np.ndarray) -> Estimate:
-        return Estimate(*(_plain(p.reshape(self._plan.points + p.shape[1:])) for p in parts))
+        return Estimate(
+            *(float_if_single(p.reshape(self._plan.points + p.shape[1:])) for p in parts)
+        )
 
     @property
     def _grids(self) -> np.ndarray:
@@ -279,7 +281,7 @@ class Simulation:
                     power = power + waves.real**2 + waves.imag**2
                 yield np.divide(power, block.shape[1] * plan.sites)
 
-        halves = _stacked(
+        halves = stacked(
             statistics.average(blocks(point), plan.layout.ensembles)
             for point in range(len(plan.rates))
         )
@@ -305,12 +307,3 @@ class Simulation:
         size = self._plan.geometry.shape[: self.model.dim]
         lattices = states.swapaxes(0, 1).reshape(*self._plan.points, len(states), *size)
         return lattices.astype(np.int8)
-
-
-def _plain(array: np.ndarray) -> Any:
-    return array if np.ndim(array) else float(array)
-
-
-def _stacked(estimates: Iterable[Estimate]) -> Estimate:
-    values, errors = zip(*((each.value, each.error) for each in estimates), strict=True)
-    return Estimate(np.stack(values, axis=-1), np.stack(errors, axis=-1))

@@ -47,9 +47,8 @@ def search(
         raise ConvergenceError("the theory could not be solved at every row: try a smaller cluster")
     further = functools.partial(descend, problem, points)
     polished[0] = settled(further, polished[0], len(points.flux))
-    return [minimum for minimum in polished if math.isfinite(minimum.squares)], sorted(
-        found + scouts, key=_height
-    )
+    solved = [minimum for minimum in polished if math.isfinite(minimum.squares)]
+    return solved, sorted(found + scouts, key=_height)
 
 
 def descend(

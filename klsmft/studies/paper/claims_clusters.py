@@ -7,9 +7,9 @@ from klsmft.studies.paper.evidence import (
     ALIKE,
     CLOSE,
     ROUND_OFF,
-    Measured,
-    Outcome,
+    Ruling,
     Verdict,
+    WithMargin,
     agreement,
     below,
     claim,
@@ -34,14 +34,14 @@ from klsmft.studies.paper.sweeps import T_C
 _PANELS_OF_SEVEN = {"four-density": "density", "four-heat": "T"}
 
 
-def _in_both_panels(outcomes: list[Outcome]) -> Outcome:
-    verdicts, texts = zip(*outcomes, strict=True)
+def _in_both_panels(rulings: list[Ruling]) -> Ruling:
+    verdicts, texts = zip(*rulings, strict=True)
     return every(*verdicts), " ".join(f"({k}) {text}" for k, text in zip("ab", texts, strict=True))
 
 
-def _closer(better: xr.DataArray, worse: xr.DataArray, simulated: Measured) -> Verdict:
+def _closer(better: xr.DataArray, worse: xr.DataArray, simulated: WithMargin) -> Verdict:
     gain = abs(simulated - worse).value - abs(simulated - better).value
-    return positive_where_resolved(Measured(gain, 2 * simulated.margin))
+    return positive_where_resolved(WithMargin(gain, 2 * simulated.margin))
 
 
 @claim(
@@ -50,16 +50,16 @@ def _closer(better: xr.DataArray, worse: xr.DataArray, simulated: Measured) -> V
     f"It is the closer one wherever the simulation can tell, and the two differ by less than "
     f"{CLOSE:.0%} of the peak.",
 )
-def four_improves_a_little(sweeps: Sweeps) -> Outcome:
-    outcomes: list[Outcome] = []
+def four_improves_a_little(sweeps: Sweeps) -> Ruling:
+    rulings: list[Ruling] = []
     for name in _PANELS_OF_SEVEN:
         flux, simulated = sweeps[name].flux, measured(sweeps[f"{name}-simulated"])
         two, four = flux.sel(n=2), flux.sel(n=4)
         step = abs(two - four) / four.max()
         misses = abs(simulated - flux).value.max(simulated.value.dims)
         text = f"They differ by up to {largest(step, '.1%')}, and miss by {listed(misses, '.2g')}."
-        outcomes.append((every(_closer(four, two, simulated), step.max() < CLOSE), text))
-    return _in_both_panels(outcomes)
+        rulings.append((every(_closer(four, two, simulated), step.max() < CLOSE), text))
+    return _in_both_panels(rulings)
 
 
 @claim(
@@ -67,7 +67,7 @@ def four_improves_a_little(sweeps: Sweeps) -> Outcome:
     "In this figure the 4-cluster theory can hardly be told from the simulation.",
     f"It misses by less than {ALIKE:.0%} of the peak.",
 )
-def four_looks_exact(sweeps: Sweeps) -> Outcome:
+def four_looks_exact(sweeps: Sweeps) -> Ruling:
     return _in_both_panels(
         [
             agreement(sweeps[name].flux.sel(n=4), measured(sweeps[f"{name}-simulated"]), x, ALIKE)
@@ -82,7 +82,7 @@ def four_looks_exact(sweeps: Sweeps) -> Outcome:
     "theory cannot.",
     "At c = ½ in panel (a), P(1100) and P(0011) differ for n = 4 only.",
 )
-def forward_and_backward(sweeps: Sweeps) -> Outcome:
+def forward_and_backward(sweeps: Sweeps) -> Ruling:
     both = sweeps["four-density"].probability.sel(density=0.5)
     forward, backward = both.sel(pattern="1100"), both.sel(pattern="0011")
     differ = abs(forward - backward) > ROUND_OFF
@@ -91,12 +91,12 @@ def forward_and_backward(sweeps: Sweeps) -> Outcome:
     )
 
 
-def _plane(sweeps: Sweeps, name: str, J: int) -> tuple[xr.DataArray, xr.DataArray, Measured]:
+def _plane(sweeps: Sweeps, name: str, J: int) -> tuple[xr.DataArray, xr.DataArray, WithMargin]:
     flux = sweeps[name].flux.sel(J=J)
     return flux.sel(n="1"), flux.sel(n="2"), measured(sweeps[f"{name}-simulated"]).sel(J=J)
 
 
-def _span(theory: xr.DataArray, simulated: Measured) -> str:
+def _span(theory: xr.DataArray, simulated: WithMargin) -> str:
     excess = theory / simulated.value - 1
     return f"{shown(excess.min(), '+.1%')} to {shown(excess.max(), '+.1%')}"
 
@@ -106,7 +106,7 @@ def _span(theory: xr.DataArray, simulated: Measured) -> str:
     "On the square lattice too, repulsion gives a larger flux than attraction.",
     "So it does wherever the simulation resolves a difference.",
 )
-def repulsion_flows_better(sweeps: Sweeps) -> Outcome:
+def repulsion_flows_better(sweeps: Sweeps) -> Ruling:
     return more_under_repulsion(measured(sweeps["plane-field-simulated"]))
 
 
@@ -115,7 +115,7 @@ def repulsion_flows_better(sweeps: Sweeps) -> Outcome:
     "Under attraction both theories give too large a flux, and the 2-cluster one is the closer.",
     "So it is wherever the simulation resolves a difference.",
 )
-def both_overestimate(sweeps: Sweeps) -> Outcome:
+def both_overestimate(sweeps: Sweeps) -> Ruling:
     site, pair, simulated = _plane(sweeps, "plane-field", 1)
     above = (positive_where_resolved(-(simulated - theory)) for theory in (site, pair))
     return every(*above, _closer(pair, site, simulated)), (
@@ -129,7 +129,7 @@ def both_overestimate(sweeps: Sweeps) -> Outcome:
     "Under repulsion the 1-cluster flux is too small, and the 2-cluster flux too large.",
     "So it is wherever the simulation resolves a difference.",
 )
-def theories_bracket(sweeps: Sweeps) -> Outcome:
+def theories_bracket(sweeps: Sweeps) -> Ruling:
     site, pair, simulated = _plane(sweeps, "plane-field", -1)
     sides = map(positive_where_resolved, (simulated - site, -(simulated - pair)))
     return every(*sides), (
@@ -147,7 +147,7 @@ def _by_ratio(depth: xr.DataArray) -> str:
     "Under repulsion the flux dips at half filling, and the 2-cluster theory misses that.",
     "At both temperatures the simulation dips and the theory does not.",
 )
-def pair_misses_the_dip(sweeps: Sweeps) -> Outcome:
+def pair_misses_the_dip(sweeps: Sweeps) -> Ruling:
     _, pair, simulated = _plane(sweeps, "plane-heat", -1)
     real = measured_dip(simulated)
     return every(positive(real), (dip_depth(pair) < 0).all()), (
@@ -156,10 +156,10 @@ def pair_misses_the_dip(sweeps: Sweeps) -> Outcome:
     )
 
 
-def _error_of_four(sweeps: Sweeps) -> Measured:
+def _error_of_four(sweeps: Sweeps) -> WithMargin:
     """Relative to the infinite cluster, whose error is already a bound."""
     four, limit = sweeps["convergence"].flux.sel(n=4), infinite_cluster(sweeps["convergence"]).flux
-    return abs(Measured(four - limit.value, four.copy(data=limit.error))) / four.copy(
+    return abs(WithMargin(four - limit.value, four.copy(data=limit.error))) / four.copy(
         data=limit.value
     )
 
@@ -169,7 +169,7 @@ def _error_of_four(sweeps: Sweeps) -> Measured:
     "The 4-cluster theory might be exact. (The paper leaves this open.)",
     "Its flux equals that of the infinite cluster, within the error of the extrapolation.",
 )
-def four_is_exact(sweeps: Sweeps) -> Outcome:
+def four_is_exact(sweeps: Sweeps) -> Ruling:
     point = {"J": -1, "E": 3}
     theory, simulated = sweeps["convergence"].sel(point), sweeps["convergence-simulated"].sel(point)
     found = Estimate(simulated.simulated_flux.item(), simulated.simulated_flux_error.item())
@@ -187,7 +187,7 @@ def four_is_exact(sweeps: Sweeps) -> Outcome:
     "In general the 4-cluster flux can hardly be told from the true one.",
     f"At these four points it is within {ALIKE:.0%} of the flux of the infinite cluster.",
 )
-def four_is_nearly_exact(sweeps: Sweeps) -> Outcome:
+def four_is_nearly_exact(sweeps: Sweeps) -> Ruling:
     error = _error_of_four(sweeps)
     return below(error, ALIKE), (
         f"It is off by {listed(error.value.sel(J=1), '.1%')} under attraction, and by "
@@ -201,7 +201,7 @@ def four_is_nearly_exact(sweeps: Sweeps) -> Outcome:
     "2×2 and 3×2 dip at both temperatures, and are closer than pairs wherever the simulation can "
     "tell.",
 )
-def rectangles_get_the_dip(sweeps: Sweeps) -> Outcome:
+def rectangles_get_the_dip(sweeps: Sweeps) -> Ruling:
     _, pair, simulated = _plane(sweeps, "plane-heat", -1)
     square, oblong = (sweeps["dip"].flux.sel(n=n) for n in ("2x2", "3x2"))
     dips = (dip_depth(sweeps["dip"].flux) > 0).all()

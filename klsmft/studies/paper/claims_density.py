@@ -7,8 +7,8 @@ from klsmft.studies.paper.evidence import (
     CLOSE,
     LOOKS_RIGHT,
     ROUND_OFF,
-    Measured,
-    Outcome,
+    Ruling,
+    WithMargin,
     agreement,
     below,
     claim,
@@ -36,7 +36,7 @@ _IS_RIGHT = (
 )
 
 
-def _by_density(sweeps: Sweeps, n: int) -> tuple[xr.DataArray, Measured]:
+def _by_density(sweeps: Sweeps, n: int) -> tuple[xr.DataArray, WithMargin]:
     return sweeps["density"].flux.sel(n=n, drop=True), measured(sweeps["density-simulated"])
 
 
@@ -45,7 +45,7 @@ def _by_density(sweeps: Sweeps, n: int) -> tuple[xr.DataArray, Measured]:
     "The 1-cluster theory cannot tell attraction from repulsion, although the gas can.",
     "The theory is the same for J = ±1, and the simulations differ.",
 )
-def blind_to_the_sign(sweeps: Sweeps) -> Outcome:
+def blind_to_the_sign(sweeps: Sweeps) -> Ruling:
     theory, simulated = _by_density(sweeps, 1)
     gap = abs(theory.sel(J=1) - theory.sel(J=-1)).max()
     real = abs(simulated.sel(J=1) - simulated.sel(J=-1))
@@ -60,7 +60,7 @@ def blind_to_the_sign(sweeps: Sweeps) -> Outcome:
     "The 1-cluster theory gets better as the field grows.",
     "Its largest miss, as a share of its peak, falls from E = 1 to 4, and again to 100.",
 )
-def better_in_strong_fields(sweeps: Sweeps) -> Outcome:
+def better_in_strong_fields(sweeps: Sweeps) -> Ruling:
     theory, simulated = _by_density(sweeps, 1)
     miss = (abs(simulated - theory) / theory.max("density")).peak("J", "density")
     steps = (
@@ -74,7 +74,7 @@ def better_in_strong_fields(sweeps: Sweeps) -> Outcome:
     "In a very strong field the gas is the TASEP, whatever the sign of J.",
     f"At E = 100 the simulation is within {ALIKE:.0%} of the TASEP's peak flux.",
 )
-def strong_field_is_tasep(sweeps: Sweeps) -> Outcome:
+def strong_field_is_tasep(sweeps: Sweeps) -> Ruling:
     simulated = measured(sweeps["density-simulated"]).sel(E=STRONG)
     return agreement(sweeps["tasep"].flux, simulated, "density", ALIKE)
 
@@ -85,7 +85,7 @@ def strong_field_is_tasep(sweeps: Sweeps) -> Outcome:
     "maximum. The 2-cluster theory shows this, and the 1-cluster theory does not.",
     "The simulation and n = 2 dip at E = 1, 2 and 3 and not at E = 100; n = 1 never dips.",
 )
-def dip_under_repulsion(sweeps: Sweeps) -> Outcome:
+def dip_under_repulsion(sweeps: Sweeps) -> Ruling:
     site, pair = (dip_depth(_by_density(sweeps, n)[0].sel(J=-1)) for n in (1, 2))
     real = measured_dip(measured(sweeps["density-simulated"]).sel(J=-1))
     in_theory = (pair.sel(E=_WEAK) > 0).all() and pair.sel(E=STRONG) < 0 and (site < 0).all()
@@ -101,7 +101,7 @@ def dip_under_repulsion(sweeps: Sweeps) -> Outcome:
     "Repulsion gives a larger flux than attraction.",
     "So it does wherever the simulation resolves a difference, for E from 1 to 4.",
 )
-def repulsion_flows_better(sweeps: Sweeps) -> Outcome:
+def repulsion_flows_better(sweeps: Sweeps) -> Ruling:
     return more_under_repulsion(measured(sweeps["density-simulated"]).sel(E=_MODERATE))
 
 
@@ -111,13 +111,13 @@ def repulsion_flows_better(sweeps: Sweeps) -> Outcome:
     f"The simulation at c and at 1 − c differs by less than {ALIKE:.0%} of the peak, and the "
     "theory not at all.",
 )
-def particle_hole_symmetry(sweeps: Sweeps) -> Outcome:
+def particle_hole_symmetry(sweeps: Sweeps) -> Ruling:
     def mirrored(values: xr.DataArray) -> xr.DataArray:
         return values.assign_coords(density=values["density"].values[::-1])
 
     theory, simulated = _by_density(sweeps, 2)
     lopsided = abs(theory - mirrored(theory)).max()
-    image = Measured(mirrored(simulated.value), mirrored(simulated.margin))
+    image = WithMargin(mirrored(simulated.value), mirrored(simulated.margin))
     real = abs(simulated - image) / theory.max()
     return every(lopsided < ROUND_OFF, below(real, ALIKE)), (
         f"The largest difference is {shown(lopsided, '.0e')} in the theory, and "
@@ -125,7 +125,7 @@ def particle_hole_symmetry(sweeps: Sweeps) -> Outcome:
     )
 
 
-def _away_from_half_filling(sweeps: Sweeps, J: int) -> Outcome:
+def _away_from_half_filling(sweeps: Sweeps, J: int) -> Ruling:
     theory, simulated = _by_density(sweeps, 2)
     outer = [c for c in simulated.value["density"].values if not 0.4 <= c <= 0.6]
     miss = (abs(simulated - theory) / theory.max("density")).sel(J=J, density=outer)
@@ -138,7 +138,7 @@ def _away_from_half_filling(sweeps: Sweeps, J: int) -> Outcome:
     "Under repulsion the 2-cluster theory is quantitatively good, except close to half filling.",
     _IS_RIGHT,
 )
-def pair_under_repulsion(sweeps: Sweeps) -> Outcome:
+def pair_under_repulsion(sweeps: Sweeps) -> Ruling:
     return _away_from_half_filling(sweeps, -1)
 
 
@@ -147,12 +147,12 @@ def pair_under_repulsion(sweeps: Sweeps) -> Outcome:
     "Under attraction the 2-cluster theory is quantitatively good, except close to half filling.",
     _IS_RIGHT,
 )
-def pair_under_attraction(sweeps: Sweeps) -> Outcome:
+def pair_under_attraction(sweeps: Sweeps) -> Ruling:
     return _away_from_half_filling(sweeps, 1)
 
 
 @claim(2, "In the figure, the 2-cluster theory follows the simulation very well.", LOOKS_RIGHT)
-def pair_by_density(sweeps: Sweeps) -> Outcome:
+def pair_by_density(sweeps: Sweeps) -> Ruling:
     return agreement(*_by_density(sweeps, 2), "density", CLOSE)
 
 
@@ -161,7 +161,7 @@ def pair_by_density(sweeps: Sweeps) -> Outcome:
     "The 2-cluster flux is not exact, but its error is of order 0.001.",
     "The simulation resolves a miss, and none reaches 0.01.",
 )
-def pair_to_a_thousandth(sweeps: Sweeps) -> Outcome:
+def pair_to_a_thousandth(sweeps: Sweeps) -> Ruling:
     theory, simulated = _by_density(sweeps, 2)
     miss = abs(simulated - theory)
     verdict = every(positive_where_resolved(miss), below(miss, 0.01))
@@ -173,7 +173,7 @@ def pair_to_a_thousandth(sweeps: Sweeps) -> Outcome:
     "Without interactions the gas is a TASEP at any field.",
     "At J = 0 nothing hops against the field. The theory is exact there.",
 )
-def free_gas_is_tasep(sweeps: Sweeps) -> Outcome:
+def free_gas_is_tasep(sweeps: Sweeps) -> Ruling:
     free = sweeps["free"].sel(density=0.5)
     share = free.reverse_flux / free.forward_flux
     return bool((share < ROUND_OFF).all()), (
@@ -186,7 +186,7 @@ def free_gas_is_tasep(sweeps: Sweeps) -> Outcome:
     f"About {FULL.ring.warmup:,} sweeps bring the simulation to its steady state.",
     "After so long a warm-up no point drifts, or differs from a run with a longer one.",
 )
-def warm_up_is_enough(sweeps: Sweeps) -> Outcome:
+def warm_up_is_enough(sweeps: Sweeps) -> Ruling:
     simulation = sweeps["density-simulated"]
     doubtful, warmup = ~settled(simulation), simulation.attrs["warmup"]
     # Where a run and its control differ, it is the control that is shown to be too short.

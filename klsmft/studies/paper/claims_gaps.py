@@ -5,8 +5,8 @@ from klsmft.studies.paper.evidence import (
     CLOSE,
     LOOKS_RIGHT,
     ROUND_OFF,
-    Measured,
-    Outcome,
+    Ruling,
+    WithMargin,
     agreement,
     claim,
     every,
@@ -19,7 +19,7 @@ from klsmft.studies.paper.figures import Sweeps
 from klsmft.studies.paper.sweeps import GAP_DENSITIES, STRONG
 
 
-def _gaps(sweeps: Sweeps, name: str) -> Measured:
+def _gaps(sweeps: Sweeps, name: str) -> WithMargin:
     return measured(sweeps[f"{name}-simulated"], "gap_distribution")
 
 
@@ -28,7 +28,7 @@ def _gaps(sweeps: Sweeps, name: str) -> Measured:
     "In a weak field the likeliest gap is 0 under attraction, and 1 under repulsion.",
     "So it is in the 2-cluster theory at E = 1, 2 and 3.",
 )
-def likeliest_gap(sweeps: Sweeps) -> Outcome:
+def likeliest_gap(sweeps: Sweeps) -> Ruling:
     gaps = sweeps["gaps"].gap_distribution.sel(density=0.5, E=[1, 2, 3])
     mode = gaps.idxmax("gap")
     return every((mode.sel(J=1) == 0).all(), (mode.sel(J=-1) == 1).all()), (
@@ -42,13 +42,13 @@ def likeliest_gap(sweeps: Sweeps) -> Outcome:
     "In a very strong field the gaps are those of the TASEP, whatever the sign of J.",
     f"At E = 100 the simulation is within {ALIKE:.0%} of the peak of the TASEP's distribution.",
 )
-def strong_field_gaps(sweeps: Sweeps) -> Outcome:
+def strong_field_gaps(sweeps: Sweeps) -> Ruling:
     tasep = sweeps["tasep"].gap_distribution.sel(density=0.5)
     return agreement(tasep, _gaps(sweeps, "gaps-field").sel(E=STRONG), "gap", ALIKE)
 
 
 @claim(5, "The 2-cluster theory describes the gaps in every field.", LOOKS_RIGHT)
-def pair_gaps_by_field(sweeps: Sweeps) -> Outcome:
+def pair_gaps_by_field(sweeps: Sweeps) -> Ruling:
     theory = sweeps["gaps"].gap_distribution.sel(density=0.5)
     return agreement(theory, _gaps(sweeps, "gaps-field"), "gap", CLOSE)
 
@@ -58,7 +58,7 @@ def pair_gaps_by_field(sweeps: Sweeps) -> Outcome:
     "The denser the gas, the more often a particle has no gap ahead.",
     "In the simulation that probability rises with the density, for both signs of J.",
 )
-def congestion(sweeps: Sweeps) -> Outcome:
+def congestion(sweeps: Sweeps) -> Ruling:
     touching = _gaps(sweeps, "gaps-density").sel(gap=0)
     low, middle, high = (touching.sel(density=c) for c in GAP_DENSITIES)
     return every(positive(middle - low), positive(high - middle)), (
@@ -68,7 +68,7 @@ def congestion(sweeps: Sweeps) -> Outcome:
 
 
 @claim(6, "The 2-cluster theory describes the gaps at every density.", LOOKS_RIGHT)
-def pair_gaps_by_density(sweeps: Sweeps) -> Outcome:
+def pair_gaps_by_density(sweeps: Sweeps) -> Ruling:
     theory = sweeps["gaps"].gap_distribution.sel(E=4, density=GAP_DENSITIES)
     return agreement(theory, _gaps(sweeps, "gaps-density"), "gap", CLOSE)
 
@@ -79,7 +79,7 @@ def pair_gaps_by_density(sweeps: Sweeps) -> Outcome:
     "at every density.",
     "The 2-cluster theories of the two models, each derived from its own rules, are the same.",
 )
-def traffic_is_an_antiferromagnet(sweeps: Sweeps) -> Outcome:
+def traffic_is_an_antiferromagnet(sweeps: Sweeps) -> Ruling:
     gas, traffic = sweeps["traffic-kls"].gap_distribution, sweeps["traffic"].gap_distribution
     difference = abs(gas.values - traffic.values).max()
     return bool(difference < ROUND_OFF), (
@@ -93,7 +93,7 @@ def traffic_is_an_antiferromagnet(sweeps: Sweeps) -> Outcome:
     "Without a field the 2-cluster theory is exact.",
     f"The simulated gaps are within {ALIKE:.0%} of its peak.",
 )
-def exact_in_equilibrium(sweeps: Sweeps) -> Outcome:
+def exact_in_equilibrium(sweeps: Sweeps) -> Ruling:
     theory = sweeps["traffic-kls"].gap_distribution.sel(density=0.5)
     return agreement(theory, _gaps(sweeps, "traffic-kls"), "gap", ALIKE)
 
@@ -103,7 +103,7 @@ def exact_in_equilibrium(sweeps: Sweeps) -> Outcome:
     "Unlike the repulsive gas, this traffic always flows best at half filling.",
     "Its 2-cluster flux peaks there for each p.",
 )
-def traffic_has_no_dip(sweeps: Sweeps) -> Outcome:
+def traffic_has_no_dip(sweeps: Sweeps) -> Ruling:
     best = sweeps["traffic"].flux.idxmax("density")
     return bool((best == 0.5).all()), f"The peak lies at c = {listed(best)}."
 
@@ -113,6 +113,6 @@ def traffic_has_no_dip(sweeps: Sweeps) -> Outcome:
     "Beyond the paper, which leaves time headways out as too hard: the 4-cluster describes them.",
     LOOKS_RIGHT,
 )
-def time_headways(sweeps: Sweeps) -> Outcome:
+def time_headways(sweeps: Sweeps) -> Ruling:
     simulated = measured(sweeps["headways-simulated"], "headway_distribution")
     return agreement(sweeps["headways"].headway_distribution.sel(n=4), simulated, "headway", CLOSE)

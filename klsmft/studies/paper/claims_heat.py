@@ -4,7 +4,7 @@ from klsmft.studies.paper.evidence import (
     CLOSE,
     LOOKS_RIGHT,
     ROUND_OFF,
-    Outcome,
+    Ruling,
     agreement,
     claim,
     every,
@@ -19,7 +19,7 @@ from klsmft.studies.paper.sweeps import STRONG
 _WEAK = [1, 2, 3]
 
 
-def _peaks_in_between(sweeps: Sweeps, name: str, *signs: int) -> Outcome:
+def _peaks_in_between(sweeps: Sweeps, name: str, *signs: int) -> Ruling:
     flux = sweeps[name].flux.sel(J=list(signs), E=_WEAK)
     simulated = measured(sweeps[f"{name}-simulated"]).sel(J=list(signs), E=_WEAK)
     # The coldest runs may not have settled, so the rise is taken from the theory.
@@ -33,7 +33,7 @@ def _peaks_in_between(sweeps: Sweeps, name: str, *signs: int) -> Outcome:
     )
 
 
-def _pair_against_heat(sweeps: Sweeps, name: str) -> Outcome:
+def _pair_against_heat(sweeps: Sweeps, name: str) -> Ruling:
     return agreement(sweeps[name].flux, measured(sweeps[f"{name}-simulated"]), "T", CLOSE)
 
 
@@ -41,12 +41,12 @@ _PEAKS = "At E = 1, 2 and 3 the theory rises from T = 0, and the simulation fall
 
 
 @claim(3, "In a weak field, heating first raises the flux and then lowers it.", _PEAKS)
-def peak_at_half_filling(sweeps: Sweeps) -> Outcome:
+def peak_at_half_filling(sweeps: Sweeps) -> Ruling:
     return _peaks_in_between(sweeps, "half", 1, -1)
 
 
 @claim(3, "The 2-cluster theory follows the temperature very well at c = ½.", LOOKS_RIGHT)
-def pair_at_half_filling(sweeps: Sweeps) -> Outcome:
+def pair_at_half_filling(sweeps: Sweeps) -> Ruling:
     return _pair_against_heat(sweeps, "half")
 
 
@@ -56,7 +56,7 @@ def pair_at_half_filling(sweeps: Sweeps) -> Outcome:
     "at half filling. The flux jumps at E = 4|J|, and above it is the TASEP's.",
     "The 2-cluster theory gives this at E = 3.99, 4 and 4.01.",
 )
-def depinning(sweeps: Sweeps) -> Outcome:
+def depinning(sweeps: Sweeps) -> Ruling:
     flux = sweeps["zero-heat"].flux
     weak, half = flux.sel(E=[1, 3.99]), flux.sel(density=0.5, E=[3.99, 4, 4.01])
     pinned = max(weak.sel(J=1).max(), weak.sel(J=-1, density=0.5).max())
@@ -70,13 +70,13 @@ def depinning(sweeps: Sweeps) -> Outcome:
 
 
 @claim(3, "At infinite temperature there is no net flux.", "The 2-cluster theory gives none.")
-def no_flux_when_hot(sweeps: Sweeps) -> Outcome:
+def no_flux_when_hot(sweeps: Sweeps) -> Ruling:
     flux = abs(sweeps["infinite-heat"].flux).max()
     return bool(flux < ROUND_OFF), f"The largest flux at any J, E and c is {shown(flux, '.1g')}."
 
 
 @claim(4, "At c = ¼ under attraction, heating first raises the flux and then lowers it.", _PEAKS)
-def peak_under_attraction(sweeps: Sweeps) -> Outcome:
+def peak_under_attraction(sweeps: Sweeps) -> Ruling:
     return _peaks_in_between(sweeps, "quarter", 1)
 
 
@@ -86,10 +86,10 @@ def peak_under_attraction(sweeps: Sweeps) -> Outcome:
     "no density or sign for this.)",
     _PEAKS,
 )
-def peak_under_repulsion(sweeps: Sweeps) -> Outcome:
+def peak_under_repulsion(sweeps: Sweeps) -> Ruling:
     return _peaks_in_between(sweeps, "quarter", -1)
 
 
 @claim(4, "The 2-cluster theory follows the temperature very well at c = ¼.", LOOKS_RIGHT)
-def pair_at_quarter_filling(sweeps: Sweeps) -> Outcome:
+def pair_at_quarter_filling(sweeps: Sweeps) -> Ruling:
     return _pair_against_heat(sweeps, "quarter")

@@ -21,7 +21,7 @@ ROUND_OFF = 1e-9
 LOOKS_RIGHT = f"It misses the simulation by less than {CLOSE:.0%} of the figure's peak."
 
 Verdict = bool | None
-Outcome = tuple[Verdict, str]
+Ruling = tuple[Verdict, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Claim:
     figure: int
     statement: str
     criterion: str
-    judge: Callable[[Sweeps], Outcome]
+    judge: Callable[[Sweeps], Ruling]
 
 
 def claim(figure: int, statement: str, criterion: str) -> Callable[..., Claim]:
@@ -40,41 +40,41 @@ def claim(figure: int, statement: str, criterion: str) -> Callable[..., Claim]:
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class WithMargin:
     """Values with the margins within which they are known; NaN where a run had not settled."""
 
     value: xr.DataArray
     margin: xr.DataArray
 
-    def sel(self, **where: Any) -> "Measured":
-        return Measured(self.value.sel(where, drop=True), self.margin.sel(where, drop=True))
+    def sel(self, **where: Any) -> "WithMargin":
+        return WithMargin(self.value.sel(where, drop=True), self.margin.sel(where, drop=True))
 
-    def __sub__(self, other: "Measured | xr.DataArray | float") -> "Measured":
-        if isinstance(other, Measured):
-            return Measured(self.value - other.value, np.hypot(self.margin, other.margin))  # type: ignore[arg-type]
+    def __sub__(self, other: "WithMargin | xr.DataArray | float") -> "WithMargin":
+        if isinstance(other, WithMargin):
+            return WithMargin(self.value - other.value, np.hypot(self.margin, other.margin))  # type: ignore[arg-type]
         difference = self.value - other
-        return Measured(difference, self.margin + 0 * difference)
+        return WithMargin(difference, self.margin + 0 * difference)
 
-    def __neg__(self) -> "Measured":
-        return Measured(-self.value, self.margin)
+    def __neg__(self) -> "WithMargin":
+        return WithMargin(-self.value, self.margin)
 
-    def __abs__(self) -> "Measured":
-        return Measured(abs(self.value), self.margin)
+    def __abs__(self) -> "WithMargin":
+        return WithMargin(abs(self.value), self.margin)
 
-    def __truediv__(self, scale: xr.DataArray) -> "Measured":
-        return Measured(self.value / scale, self.margin / scale)
+    def __truediv__(self, scale: xr.DataArray) -> "WithMargin":
+        return WithMargin(self.value / scale, self.margin / scale)
 
-    def peak(self, *axes: str) -> "Measured":
+    def peak(self, *axes: str) -> "WithMargin":
         """The largest value along these axes, with the largest margin there is."""
-        return Measured(self.value.max(axes), self.margin.max(axes))
+        return WithMargin(self.value.max(axes), self.margin.max(axes))
 
 
-def measured(simulation: xr.Dataset, name: str = "flux") -> Measured:
+def measured(simulation: xr.Dataset, name: str = "flux") -> WithMargin:
     """A simulated quantity at the points that had settled."""
     value = simulation[f"simulated_{name}"].where(settled(simulation))
     sites = np.prod([int(side) for side in str(simulation.attrs["size"]).split("x")])
     margin = SIGMAS * simulation[f"simulated_{name}_error"] + FINITE_SIZE * abs(value) / sites
-    return Measured(value, margin)
+    return WithMargin(value, margin)
 
 
 def infinite_cluster(theory: xr.Dataset) -> Extrapolation:
@@ -83,7 +83,7 @@ def infinite_cluster(theory: xr.Dataset) -> Extrapolation:
     return Extrapolation(limit_of(sizes, fluxes), sizes, fluxes)
 
 
-def positive(quantity: Measured) -> Verdict:
+def positive(quantity: WithMargin) -> Verdict:
     """True if every settled point is above 0 by its margin, and False if any is below by that."""
     if (quantity.value < -quantity.margin).any():
         return False
@@ -91,14 +91,14 @@ def positive(quantity: Measured) -> Verdict:
     return True if known and (quantity.value > quantity.margin).sum() == known else None
 
 
-def positive_where_resolved(quantity: Measured) -> Verdict:
+def positive_where_resolved(quantity: WithMargin) -> Verdict:
     """The same, for a difference that may be too small to see at some of the points."""
     if (quantity.value < -quantity.margin).any():
         return False
     return True if (quantity.value > quantity.margin).any() else None
 
 
-def below(quantity: Measured, limit: float) -> Verdict:
+def below(quantity: WithMargin, limit: float) -> Verdict:
     return positive(-(quantity - limit))
 
 
@@ -116,7 +116,7 @@ def every(*verdicts: Any) -> Verdict:
     return None if any(verdict is None for verdict in verdicts) else True
 
 
-def agreement(theory: xr.DataArray, simulated: Measured, x: str, share: float) -> Outcome:
+def agreement(theory: xr.DataArray, simulated: WithMargin, x: str, share: float) -> Ruling:
     """Whether a theory misses by less than that share of the highest curve, as the eye judges."""
     miss = abs(simulated - theory)
     of_highest, of_own = miss / theory.max(), miss / theory.max(x)
@@ -128,7 +128,7 @@ def agreement(theory: xr.DataArray, simulated: Measured, x: str, share: float) -
     )
 
 
-def more_under_repulsion(simulated: Measured) -> Outcome:
+def more_under_repulsion(simulated: WithMargin) -> Ruling:
     """Whether J = -1 gives more than J = 1, wherever the difference is resolved."""
     excess = simulated.sel(J=-1) - simulated.sel(J=1)
     return positive_where_resolved(excess), (
@@ -159,7 +159,7 @@ def shown(value: Any, style: str = ".3g") -> str:
     return "unknown" if np.isnan(value) else f"{float(value) + 0.0:{style}}".replace("-", "−")
 
 
-def coverage(quantity: Measured, x: str = "") -> str:
+def coverage(quantity: WithMargin, x: str = "") -> str:
     """How much of a comparison rests on settled runs."""
     values = quantity.value.isel(gap=0) if x == "gap" else quantity.value
     return f"Settled points: {int(values.count())} of {values.size}."
@@ -170,7 +170,7 @@ def dip_depth(flux: xr.DataArray) -> xr.DataArray:
     return flux.drop_sel(density=0.5).max("density") - flux.sel(density=0.5, drop=True)
 
 
-def measured_dip(flux: Measured) -> Measured:
+def measured_dip(flux: WithMargin) -> WithMargin:
     """`dip_depth` of a simulation."""
     elsewhere = flux.sel(density=[c for c in flux.value["density"].values if c != 0.5])
     return elsewhere.peak("density") - flux.sel(density=0.5)

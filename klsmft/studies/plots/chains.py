@@ -48,11 +48,8 @@ def plot_control(gradient: Any, *, ax: Axes | None = None) -> Axes:
     """Each site's share in controlling the flux, and that of the ends, from `flux_gradient`."""
     if getattr(gradient, "control", None) is None:
         raise InputError(f"expected the flux_gradient of a chain, got {gradient!r:.60}")
-    shares, ends, ax = (
-        _along_sites(gradient.control),
-        np.ravel(gradient.end_control),
-        axes_or_new(ax),
-    )
+    shares, ends = _along_sites(gradient.control), np.ravel(gradient.end_control)
+    ax = axes_or_new(ax)
     ax.stairs(
         shares, np.arange(len(shares) + 1) - 0.5, fill=True, label=f"the sites: {shares.sum():z.1%}"
     )

@@ -121,11 +121,8 @@ def plot_convergence(
         if _axes(results, variable) != ["n"]:
             raise InputError("convergence needs several n at one point: select the point with sel")
         results = results.squeeze()
-        sizes, fluxes, title = (
-            results["n"].values,
-            results[variable].values,
-            _title(results, variable),
-        )
+        sizes, fluxes = results["n"].values, results[variable].values
+        title = _title(results, variable)
         if (name := f"simulated_{variable}") in results:
             band = ("simulation", results[name], results[f"{name}_error"])
     elif variable != "flux":
@@ -254,9 +251,7 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 
 
 def _title(results: xr.Dataset, variable: str, with_cluster: bool = False) -> str:
-    hidden = {*inner_axes(results)} - {*inner_axis(variable)} | (
-        {"n"} if not with_cluster else set()
-    )
+    hidden = {*inner_axes(results)} - {*inner_axis(variable)} | (set() if with_cluster else {"n"})
     fixed = {
         str(name): values.item()
         for name, values in results.coords.items()

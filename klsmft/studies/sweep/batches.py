@@ -121,12 +121,10 @@ class TheoryJob(Job):
         from klsmft.numerics.response import flux_gradient
 
         slope = flux_gradient(model, self.cluster.spec, density, **self._options)
-        found = {
-            "site_" * isinstance(value, PerSite) + f"dflux_d{label_of(name)}": slope.parameters[
-                name
-            ]
-            for name, value in model.parameters.items()
-        }
+        found = {}
+        for name, value in model.parameters.items():
+            prefix = "site_" * isinstance(value, PerSite)
+            found[f"{prefix}dflux_d{label_of(name)}"] = slope.parameters[name]
         if slope.density is None:
             return found
         if densities_of(model) == 1:

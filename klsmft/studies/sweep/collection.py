@@ -75,12 +75,10 @@ class Collection:
             inner = tuple(len(self._observables.inner_axes[axis]) for axis in inner_axis(name))
             if name not in arrays:
                 arrays[name] = np.full(outer + inner, np.nan)
-            filled = (
-                (slice(values.shape[-1]),) if inner else ()
-            )  # a chain may be shorter than others
-            (arrays[name][batch.cluster] if is_theory else arrays[name])[batch.points, *filled] = (
-                values
-            )
+            # A chain may be shorter than others, and then fills only the first of the sites.
+            filled = (slice(values.shape[-1]),) if inner else ()
+            target = arrays[name][batch.cluster] if is_theory else arrays[name]
+            target[batch.points, *filled] = values
 
     def warnings(self) -> list[str]:
         """What the user has to be told, once each."""

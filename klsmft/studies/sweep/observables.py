@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from klsmft.errors import InputError, whole_number
-from klsmft.estimate import Estimate
+from klsmft.errors import InputError, TooLargeError, whole_number
+from klsmft.estimate import stacked
 from klsmft.models.chain import headway_times
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.patterns import parse_pattern, read_grid
@@ -46,7 +46,7 @@ class Observables:
         if self.gaps:
             found["gap_distribution"] = state.gap_distribution(self.gaps)
         if self.patterns:
-            found["probability"] = _stacked([state.probability(each) for each in self.patterns])
+            found["probability"] = stacked([state.probability(each) for each in self.patterns])
         return found
 
 
@@ -55,7 +55,7 @@ def choose_observables(
 ) -> Observables:
     """Check the request."""
     if (gaps := whole_number("gaps", gaps, 0)) > MAX_GAPS:
-        raise InputError(f"gaps must be at most {MAX_GAPS:,}, got {gaps:,}")
+        raise TooLargeError(f"gaps must be at most {MAX_GAPS:,}, got {gaps:,}")
     listed: Any = patterns if isinstance(patterns, list | tuple) else [patterns]
     for pattern in listed:
         parse_pattern(pattern, dynamics_of(model).states, model.dim)
@@ -81,9 +81,3 @@ def inner_axis(name: str) -> tuple[str, ...]:
     if first_word in ("gap", "species", "headway"):
         return (first_word,)
     return ("pattern",) if first_word == "probability" else ()
-
-
-def _stacked(parts: list[Any]) -> Any:
-    if not isinstance(parts[0], Estimate):
-        return np.stack(parts, axis=-1)
-    return Estimate(_stacked([p.value for p in parts]), _stacked([p.error for p in parts]))

@@ -14,10 +14,10 @@ from klsmft.closures.choice import choose_closure
 from klsmft.hierarchy.cluster import parse_cluster
 from klsmft.models.rates import evaluate_log_rates
 from klsmft.numerics.core.failure import Outcome
+from klsmft.numerics.core.newton import as_function_of_point, find_root
 from klsmft.numerics.core.theory import Point
 from klsmft.numerics.plane.contracted import ContractedPlane
 from klsmft.numerics.plane.network import PlaneNetwork
-from klsmft.numerics.solvers.newton import as_function_of_point, find_root
 
 TC = 2 / np.log(1 + np.sqrt(2))
 INF = np.inf

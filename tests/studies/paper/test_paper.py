@@ -217,7 +217,7 @@ def test_a_lattice_that_still_coarsens_is_found_by_its_control():
     ],
 )
 def test_a_verdict_needs_more_than_the_margin(values, everywhere, where_resolved):
-    quantity = evidence.Measured(xr.DataArray(values), xr.DataArray([1, 1]))
+    quantity = evidence.WithMargin(xr.DataArray(values), xr.DataArray([1, 1]))
     assert evidence.positive(quantity) is everywhere
     assert evidence.positive_where_resolved(quantity) is where_resolved
 

@@ -12,7 +12,7 @@ from klsmft.errors import InputError
 from klsmft.numerics.profile.density import NewtonStep
 from klsmft.numerics.profile.tables import Tables
 from klsmft.studies.fit.profile.data import Measured
-from klsmft.studies.fit.profile.problem import Chain, Prior
+from klsmft.studies.fit.profile.problem import MeasuredChain, Prior
 from klsmft.studies.fit.profile.unknowns import Unknowns
 
 NEGLIGIBLE = 1e-3
@@ -34,7 +34,7 @@ def as_measured(tables: Tables, data: Measured) -> np.ndarray:
 
 
 def approach(
-    chains: list[Chain], unknowns: Unknowns, prior: Prior, start: np.ndarray
+    chains: list[MeasuredChain], unknowns: Unknowns, prior: Prior, start: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     """The coordinates that Newton's method leads to, and whether it converged.
 
@@ -66,7 +66,7 @@ def approach(
     return last, False
 
 
-def _rows(chain: Chain, step: NewtonStep) -> np.ndarray:
+def _rows(chain: MeasuredChain, step: NewtonStep) -> np.ndarray:
     """[Jacobian, what the step does to the misfit if the rates stay, misfit]."""
     misfit, jacobian = chain.misfit(step.response, pearson=True)
     return np.c_[jacobian, chain.rows(step.response.density, step.drift[:, None], True)[1], misfit]

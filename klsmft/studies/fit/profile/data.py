@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import xlogy
 
-from klsmft.errors import InputError, PhysicsWarning, TooLargeError, whole_number
-from klsmft.models.values import MAX_CHAIN
+from klsmft.errors import InputError, PhysicsWarning, whole_number
+from klsmft.models.values import check_chain_length
 from klsmft.studies.fit.uncertainty import listed
 
 EXACT = 1e-6
@@ -100,8 +100,7 @@ def _deviance(reads: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.n
 def measured(given: Sequence[Any], size: Any) -> Measured:
     """Check what `fit_profile` is given for one chain, and merge the replicates."""
     densities, error, counts, mean, mean_error, mask = given
-    if size is not None and (size := whole_number("size", size, 1)) > MAX_CHAIN:
-        raise TooLargeError(f"a chain may have {MAX_CHAIN:,} sites, got {size:,}")
+    size = None if size is None else check_chain_length(whole_number("size", size, 1))
     if counts is not None and (densities is not None or error is not None):
         raise InputError("give densities with their errors, or counts, not both")
     if densities is not None and np.ndim(densities) == 0 and mean is None:

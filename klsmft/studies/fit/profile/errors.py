@@ -102,10 +102,8 @@ def _acting_on(
 def _refuse_unmatched(best: Best, noise: float) -> None:
     """With a value for each measurement, what is left is beyond the model."""
     for chain, response in zip(best.chains, best.responses, strict=True):
-        if (
-            far := abs(chain.data.misfit(response.density, response.slopes)[0])
-            > BEYOND_DOUBT * noise
-        ).any():
+        misfit, _ = chain.data.misfit(response.density, response.slopes)
+        if (far := abs(misfit) > BEYOND_DOUBT * noise).any():
             wrong = np.zeros(len(chain.data.density), bool)
             wrong[chain.data.seen] = far[: chain.data.seen.sum()]
             raise InputError(

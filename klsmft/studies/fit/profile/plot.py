@@ -7,14 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from klsmft.estimate import Estimate
-from klsmft.studies.fit.profile.problem import Chain
+from klsmft.studies.fit.profile.problem import MeasuredChain
 from klsmft.studies.fit.profile.unknowns import Key
 from klsmft.studies.plots.drawing import axes_or_new, plain
 
 _POINTS: dict[str, Any] = {"fmt": "o", "markersize": 2.5, "elinewidth": 0.6}
 
 
-def draw_profile(chain: Chain, fitted: np.ndarray, ax: Axes | None) -> Axes:
+def draw_profile(chain: MeasuredChain, fitted: np.ndarray, ax: Axes | None) -> Axes:
     """The measured densities under the theory's."""
     ax, data, sites = axes_or_new(ax), chain.data, np.arange(len(fitted))
     if data.seen.any():

@@ -20,11 +20,11 @@ from klsmft.studies.fit.profile.unknowns import Unknowns
 
 _AMONG, _OVERALL = 3.0, 30.0
 
-Linear = tuple[np.ndarray, np.ndarray]
+Misfit = tuple[np.ndarray, np.ndarray]
 """Misfits, and their Jacobian in the coordinates."""
 
 
-class Chain:
+class MeasuredChain:
     """One measured chain, in the theory of one cluster."""
 
     def __init__(
@@ -70,14 +70,14 @@ class Chain:
         found = steady_response(Question(self.equations, None, False), inputs, changes, self.state)
         return found if found and np.isfinite(found.slopes).all() else None
 
-    def misfit(self, response: Response, pearson: bool = False) -> Linear:
+    def misfit(self, response: Response, pearson: bool = False) -> Misfit:
         """As in `Measured.misfit`, with a column for every coordinate."""
         misfit, own = self.rows(response.density, response.slopes, pearson)
         jacobian = np.zeros((len(misfit), len(self._unknowns.keys)))
         jacobian[:, self.columns] = own
         return misfit, jacobian
 
-    def rows(self, density: np.ndarray, slopes: np.ndarray, pearson: bool) -> Linear:
+    def rows(self, density: np.ndarray, slopes: np.ndarray, pearson: bool) -> Misfit:
         """Those of the data, and then one for each site that is `assumed`."""
         misfit, jacobian = self.data.misfit(density, slopes, pearson)
         own = density[self.assumed] + 1e-300
@@ -97,7 +97,7 @@ class Prior:
         self._matrix = unknowns.prior(_AMONG, _OVERALL)
         self._centre = unknowns.prior(math.inf, 1) @ unknowns.guess
 
-    def added_to(self, parts: list[Linear], x: np.ndarray) -> Linear:
+    def added_to(self, parts: list[Misfit], x: np.ndarray) -> Misfit:
         misfits, jacobians = zip(
             *parts, (self._matrix @ (x - self._centre), self._matrix), strict=True
         )

@@ -9,12 +9,12 @@ import numpy as np
 
 from klsmft.errors import ConvergenceError
 from klsmft.numerics.profile.density import Response
-from klsmft.numerics.profile.point import settles
+from klsmft.numerics.profile.point import has_one_root
 from klsmft.numerics.profile.tables import Tables
 from klsmft.studies.fit.descent import Minimum, Region, minimise, settled
 from klsmft.studies.fit.profile.approach import NEGLIGIBLE, approach, as_measured
 from klsmft.studies.fit.profile.data import Measured
-from klsmft.studies.fit.profile.problem import Chain, Linear, Prior
+from klsmft.studies.fit.profile.problem import MeasuredChain, Misfit, Prior
 from klsmft.studies.fit.profile.unknowns import Unknowns
 
 
@@ -22,7 +22,7 @@ class Best(NamedTuple):
     """The end of the search."""
 
     x: np.ndarray
-    chains: list[Chain]
+    chains: list[MeasuredChain]
     responses: list[Response]
     smaller: tuple[int, np.ndarray] | None
     """The cluster before the last, and the coordinates that it led to."""
@@ -40,14 +40,14 @@ def search(
         levels.insert(0, {gene: tables.smaller() or tables for gene, tables in levels[0].items()})
     x, prior, smaller, converged = unknowns.guess, Prior(unknowns), None, False
     chains = [
-        Chain(gene, data[gene], unknowns, tables, as_measured(tables, data[gene]))
+        MeasuredChain(gene, data[gene], unknowns, tables, as_measured(tables, data[gene]))
         for gene, tables in levels[0].items()
     ]
     for done, level in enumerate(levels):
         if done:
             smaller = (max(chain.tables.n for chain in chains), x) if converged else None
             chains = [_enlarged(chain, unknowns, level[chain.gene]) for chain in chains]
-        if all(settles(chain.equations, chain.rates(x)[0]) for chain in chains):
+        if all(has_one_root(chain.equations, chain.rates(x)[0]) for chain in chains):
             x, converged = approach(chains, unknowns, prior, x)
         progress(0.8 * (done + 1) / len(levels))
     starts = [x] if converged or smaller is None else [x, smaller[1]]
@@ -55,13 +55,13 @@ def search(
     return Best(x, chains, responses, smaller)
 
 
-def _enlarged(chain: Chain, unknowns: Unknowns, tables: Tables) -> Chain:
+def _enlarged(chain: MeasuredChain, unknowns: Unknowns, tables: Tables) -> MeasuredChain:
     state = tables.extended(chain.tables, chain.equations.on_sites(chain.state))
-    return Chain(chain.gene, chain.data, unknowns, tables, np.maximum(state, 1e-250))
+    return MeasuredChain(chain.gene, chain.data, unknowns, tables, np.maximum(state, 1e-250))
 
 
 def _descended(
-    chains: list[Chain], unknowns: Unknowns, prior: Prior, starts: list[np.ndarray]
+    chains: list[MeasuredChain], unknowns: Unknowns, prior: Prior, starts: list[np.ndarray]
 ) -> tuple[np.ndarray, list[Response]]:
     """Least squares on true steady states, from the best of the starts."""
 
@@ -70,7 +70,7 @@ def _descended(
         found = [chain.steady(np.array(x)) for chain in chains]
         return [each for each in found if each] if all(found) else None
 
-    def linearise(x: np.ndarray) -> Linear:
+    def linearise(x: np.ndarray) -> Misfit:
         if (responses := steady(*x)) is None:
             return misfit * math.nan, jacobian
         for chain, response in zip(chains, responses, strict=True):

@@ -29,7 +29,7 @@ from klsmft.numerics.profile.terms import factors_from, with_alternatives
 
 
 @dataclass(frozen=True)
-class Window:
+class DetectorRing:
     """The detector is on the bond after one of its sites. Tables are ``[site, word]``, and rates
     ``[site, rule]``."""
 
@@ -121,41 +121,41 @@ class Window:
         return before * conditionals - tables
 
 
-def just_after_hop(window: Window, tables: Array, rates: Array) -> tuple[Array, Array]:
+def just_after_hop(ring: DetectorRing, tables: Array, rates: Array) -> tuple[Array, Array]:
     """From the steady state: how often there is a hop, and the tables at the moment after one."""
-    if window.dynamics.update == "parallel":
-        often, covariance = window.hazard(tables, rates)
+    if ring.dynamics.update == "parallel":
+        often, covariance = ring.hazard(tables, rates)
         tables += covariance / often
-        hopping = window.chance_of_hop(rates)
-        given_a_hop = window.over_detector * rates / jnp.where(hopping > 0, hopping, 1)
-        return often, tables + window.change(tables, jnp.where(hopping > 0, given_a_hop, rates))
+        hopping = ring.chance_of_hop(rates)
+        given_a_hop = ring.over_detector * rates / jnp.where(hopping > 0, hopping, 1)
+        return often, tables + ring.change(tables, jnp.where(hopping > 0, given_a_hop, rates))
 
     # `[site, hop, word]`: how often each hop finds each word, and which word it leaves there.
-    words, hops = window.layout.words, window.hops
-    found = window.together(tables)[:, :-1] * rates[window.places][:, None]
+    words, hops = ring.layout.words, ring.hops
+    found = ring.together(tables)[:, :-1] * rates[ring.places][:, None]
     often = found[0].sum()
     left = np.tile(np.arange(tables.shape[1]), (len(tables), len(hops), 1))
     for number, hop in enumerate(hops):
         new = {x: state for (x, _), state in hop.changes}
-        for site in {x + k for x in new for k in range(window.n)}:
-            first = site - window.n + 1
+        for site in {x + k for x in new for k in range(ring.n)}:
+            first = site - ring.n + 1
             changed = (tuple(new.get(x, s) for x, s in enumerate(w, first)) for w in words.place)
             left[site, number] = [words.place.get(word, 0) for word in changed]
     sites = np.arange(len(tables))[:, None, None]
     return often, jnp.zeros_like(tables).at[sites, left].add(found / often)
 
 
-def while_waiting(window: Window, tables: Array, rates: Array) -> Array:
+def while_waiting(ring: DetectorRing, tables: Array, rates: Array) -> Array:
     """d(tables)/dt, or their change in one parallel step, if there is no hop; and then ⟨r⟩."""
-    hazard, covariance = window.hazard(tables, rates)
-    others = jnp.where(window.over_detector, 0, rates)
-    if window.dynamics.update == "parallel":
-        unlucky = -covariance / jnp.where(hazard < 1, 1 - hazard, jnp.inf)
-        staying = 1 - window.chance_of_hop(rates)
+    hazard, covariance = ring.hazard(tables, rates)
+    others = jnp.where(ring.over_detector, 0, rates)
+    if ring.dynamics.update == "parallel":
+        without_hop = -covariance / jnp.where(hazard < 1, 1 - hazard, jnp.inf)
+        staying = 1 - ring.chance_of_hop(rates)
         others /= jnp.where(staying > ROUND_OFF, staying, 1)  # the alternatives to a hop gain
-        change = unlucky + window.change(tables + unlucky, others)
-        change += window.disagreement(tables + change)
+        change = without_hop + ring.change(tables + without_hop, others)
+        change += ring.disagreement(tables + change)
     else:
-        change = window.change(tables, others) - covariance
-        change += rates.max() * window.disagreement(tables)
-    return jnp.append(change * (np.c_[: window.length] >= window.dynamics.reach[0]), hazard)
+        change = ring.change(tables, others) - covariance
+        change += rates.max() * ring.disagreement(tables)
+    return jnp.append(change * (np.c_[: ring.length] >= ring.dynamics.reach[0]), hazard)

@@ -1,1 +1,0 @@
-"""Roots of a `Theory`, whatever its lattice or closure."""
