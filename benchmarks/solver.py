@@ -1,5 +1,7 @@
 """The 4-cluster solver: a warm curve against SciPy, and the cost of a gradient."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import scipy.optimize
@@ -46,6 +48,11 @@ def main():
     for label, c in (("one point", 0.3), ("500 points", DENSITIES)):
         times = best_of(20, lambda c=c: gradient(J, E, T, c), lambda c=c: value(J, E, T, c))
         rows.append((f"gradient in J, E, T and c, {label}", "the solve", *times))
+    model = km.KLS(J=J, E=E, T=T)
+    for n in (4, 6, 8):
+        course = partial(km.evolve, model, n, 0.5, times=np.arange(21))
+        times = best_of(1, course, partial(km.solve, model, n, 0.5))
+        rows.append((f"`evolve` to t = 20 at n = {n}", "the solve", *times))
     report(rows)
     print(f"\nSciPy found the physical root at {right} of the 500 points.")
 

@@ -69,19 +69,26 @@ def _executable(
         with contextlib.suppress(Exception):  # whatever the reason, compiling is the remedy
             return _loaded(saved, device)
 
-    sharding = jax.sharding.SingleDeviceSharding(device)
-    arguments = structure.unflatten(jax.ShapeDtypeStruct(*s, sharding=sharding) for s in shapes)
-    with _announced():
+    arguments = structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+    with _announced(), jax.default_device(device):
         lowered = jax.jit(functools.partial(function, *statics)).lower(*arguments)
-        try:
-            compiled = lowered.compile(dict(options) if device.platform == "cpu" else None)
-        except jax.errors.JaxRuntimeError:  # the options are not those of every release of XLA
-            compiled = lowered.compile()
+        compiled = _compiled(lowered, dict(options if device.platform == "cpu" else ()))
     if key:
         with contextlib.suppress(Exception):
             uses_lapack = "lapack_" in lowered.as_text()
             cache.save(key, pickle.dumps((uses_lapack, serialize_executable.serialize(compiled))))
     return compiled
+
+
+def _compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """Options come and go between releases of XLA. One that it refuses by name is left out."""
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        if not options:
+            raise
+        others = {name: value for name, value in options.items() if name not in str(error)}
+        return _compiled(lowered, others if others != options else {})
 
 
 def _loaded(saved: bytes, device: Any) -> Callable[..., Any]:

@@ -64,6 +64,7 @@ def test_the_markov_product_gives_the_built_in_equations_and_observables():
         assert_allclose(read(own), read(built_in), rtol=1e-10, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_another_closure_has_its_own_answer():
     """With a = P(10), `split` turns P(10)'s exact equation into
 

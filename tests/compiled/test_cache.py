@@ -65,6 +65,7 @@ def test_new_lengths_compile_nothing(caplog):
     assert not caplog.records
 
 
+@pytest.mark.slow
 def test_a_changed_rule_meets_no_stale_entry(compilations):
     cases = [
         ("10 -> 01", 1, 3 / 16),

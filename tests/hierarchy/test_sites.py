@@ -52,6 +52,7 @@ def test_what_solve_finds_solves_the_closed_equations(name):
     assert [flux, chance] == pytest.approx(np.array([state.flux, state.probability("1**0", at=0)]))
 
 
+@pytest.mark.slow
 def test_chains_compile(compiles):
     reservoirs = km.with_reservoirs(km.KLS(-1, 3, 0.5), 0.4, 0.6)
     ring = km.KLS(E=km.PerSite([1, 2, 3, 4, 5]))

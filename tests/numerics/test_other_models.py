@@ -50,6 +50,7 @@ def test_every_rate_below_the_threshold_reaches_the_absorbing_state():
     assert (km.solve(model, 3).density == 0).all()
 
 
+@pytest.mark.slow
 def test_gradient_of_a_state_found_by_relaxation():
     def density(rate):
         return km.solve(km.example_model("contact-process").replace({"lambda": rate}), 2).density
@@ -58,6 +59,7 @@ def test_gradient_of_a_state_found_by_relaxation():
 
 
 @pytest.mark.rounding
+@pytest.mark.slow
 def test_facilitated_tasep_freezes_where_its_dynamics_takes_it():
     c = np.array([0.3, 0.7])
     state = km.solve(km.example_model("facilitated-tasep"), 3, density=c)
@@ -65,6 +67,7 @@ def test_facilitated_tasep_freezes_where_its_dynamics_takes_it():
     assert state.probability("11")[0] == 0
 
 
+@pytest.mark.slow
 def test_the_frozen_state_remembers_the_path():
     """Dimers that land at random leave h e^{-2h} of the sites empty, from a share h of holes."""
     state = km.solve(km.Model({"00 -> 11": 1}), 2)

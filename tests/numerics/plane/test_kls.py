@@ -88,6 +88,7 @@ def test_every_point_of_the_figures_converges_and_holes_mirror_particles(n):
 @pytest.mark.parametrize(
     ("n", "dips"), [(1, False), (2, False), (4, True), ((3, 2), True)], ids=str
 )
+@pytest.mark.slow
 def test_only_rectangles_show_the_dip_at_half_filling(n, dips):
     for flux in curves(n)[[3, 5]]:
         assert (flux[12] < flux[11] and flux[12] < 0.99 * flux.max()) == dips

@@ -19,6 +19,7 @@ BIRTHS = ["10 -> 11", "01 -> 11", "1/0 -> 1/1", "0/1 -> 1/1"]
 DIMERS = km.Model({"00 -> 11": 1})
 
 
+@pytest.mark.slow
 def test_an_empty_lattice_stays_empty_and_a_seed_grows_logistically():
     assert not np.any(km.evolve(CONTACT, 2, 0.0, times=np.linspace(0, 1000, 1001)).density)
     seeds, times = np.array([[1e-16], [1e-100]]), np.array([10, 75])

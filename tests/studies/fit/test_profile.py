@@ -125,9 +125,10 @@ def test_replicates_that_scatter_more_than_counting_does(kind):
     assert 0.85 < rms(deviations(found.parameters["q"], RATES[:150])) < 1.2
 
 
-def test_sites_without_reads_and_masked_sites_are_left_open():
+@pytest.mark.parametrize("seed", range(3))
+def test_sites_without_reads_and_masked_sites_are_left_open(seed):
     density = theory(RATES[:40], 0.1, 3)
-    data = reads(density, 2000, 0)
+    data = reads(density, 2000, seed)
     data["counts"][25] = 0
     data["mean_density"] = np.delete(density * (np.arange(40) != 25), [0, 12]).mean()
     with pytest.warns(km.PhysicsWarning, match=r"do not determine q\[0\], q\[12\], q\[25\]$"):
@@ -136,6 +137,13 @@ def test_sites_without_reads_and_masked_sites_are_left_open():
     rates = found.parameters["q"]
     assert np.isnan(rates.value[[0, 12, 25]]).all() and np.isinf(rates.error[[0, 12, 25]]).all()
     assert np.nanmax(abs(deviations(rates, RATES[:40]))) < 3.5
+
+
+def test_a_site_cannot_be_emptier_than_its_blocked_particles_make_it():
+    data = reads(theory(RATES[:40], 0.1, 3), 20_000, 2)
+    data["counts"][25] = 0
+    with pytest.raises(km.InputError, match=r"this profile at site 25$"):
+        km.fit_profile(km.TASEP(alpha=0.1, width=3), 6, **data)
 
 
 def test_the_inside_of_a_jam_is_left_open():
@@ -164,6 +172,7 @@ def genes(count, kinds):
     return sequences, alphas, {k: theory(RATES[v], alphas[k], 2) for k, v in sequences.items()}
 
 
+@pytest.mark.slow
 def test_codon_rates_from_many_genes():
     sequences, alphas, densities = genes(20, 61)
     data = {name: reads(x, 300, k) for k, (name, x) in enumerate(densities.items())}

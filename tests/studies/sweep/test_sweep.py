@@ -155,6 +155,7 @@ def test_each_species_has_an_axis_and_overfull_points_are_left_out():
     assert abs(difference[:-1]).max() < 1e-12 and np.isnan(difference[-1])
 
 
+@pytest.mark.slow
 def test_a_model_that_conserves_nothing_reports_its_density():
     found = km.sweep(km.example_model("contact-process"), 1, parameters={"lambda": [2, 4]})
     assert found.steady_density.values == pytest.approx([1 / 2, 3 / 4])

@@ -18,7 +18,6 @@ from klsmft.studies.fit.profile.unknowns import Unknowns
 NEGLIGIBLE = 1e-3
 """A gain in χ² that is not worth another step."""
 
-_RIDGE = 0.01
 _STRIDE = 0.6
 """The most that one step towards the data changes a coordinate."""
 
@@ -34,13 +33,17 @@ def as_measured(tables: Tables, data: Measured) -> np.ndarray:
 
 
 def approach(
-    chains: list[MeasuredChain], unknowns: Unknowns, prior: Prior, start: np.ndarray
+    chains: list[MeasuredChain], unknowns: Unknowns, prior: Prior, start: np.ndarray, near: bool
 ) -> tuple[np.ndarray, bool]:
     """The coordinates that Newton's method leads to, and whether it converged.
 
     Each step has two parts. One suits the rates to the tables, and the equations are linear in
     those. The other moves both towards the data, and a density is nearly linear in 1 / rate.
+
+    A start that is ``near``, from a smaller cluster, needs no rate to change by a large factor.
     """
+    for chain in chains if near else ():
+        _relax(chain, start)
     x, last = start, start
     for _ in range(80):
         try:
@@ -52,7 +55,7 @@ def approach(
         if not np.isfinite(rows).all():
             break
         suited, moved, small = _two_parts(
-            np.asarray(np.linalg.qr(rows, mode="r")), unknowns, prior, x
+            np.asarray(np.linalg.qr(rows, mode="r")), unknowns, prior, x, ridge=1 if near else 0.01
         )
         largest = 0.0
         for chain, step in steps:
@@ -64,6 +67,25 @@ def approach(
         if small and largest < 1e-3:
             return x, True
     return last, False
+
+
+def _relax(chain: MeasuredChain, x: np.ndarray) -> None:
+    """Bring the tables nearer the steady state of these rates, unless that is far away.
+
+    At a very fast site a smaller cluster misses the blocked particles by orders of magnitude, and
+    the rates must not be blamed for that.
+    """
+    for _ in range(4):
+        try:
+            step = NewtonStep(chain.equations, chain.state, *chain.rates(x))
+        except RuntimeError:  # a singular matrix
+            return
+        if not abs(step.drift).max() < 0.5 * chain.data.typical:  # a queue would move
+            return
+        relative = step.relative(np.zeros(len(chain.columns)))
+        chain.state = np.clip(chain.state * np.maximum(1 + relative, 0.2), 1e-250, 1)
+        if relative.max() < 1:
+            return
 
 
 def _rows(chain: MeasuredChain, step: NewtonStep) -> np.ndarray:
@@ -78,13 +100,13 @@ def _suiting(step: np.ndarray, unknowns: Unknowns) -> np.ndarray:
 
 
 def _two_parts(
-    rows: np.ndarray, unknowns: Unknowns, prior: Prior, x: np.ndarray
+    rows: np.ndarray, unknowns: Unknowns, prior: Prior, x: np.ndarray, ridge: float
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The parts of a step, and whether its gain is negligible."""
     jacobian, (drift, misfit) = rows[:, :-2], rows[:, -2:].T
     low, high = (np.where(unknowns.moving, end - x, 0) for end in (unknowns.low, unknowns.high))
     suited = _within(
-        np.vstack([jacobian, _RIDGE * np.eye(len(x))]), np.append(-drift, 0 * x), low, high
+        np.vstack([jacobian, ridge * np.eye(len(x))]), np.append(-drift, 0 * x), low, high
     )
     change = _suiting(suited, unknowns)
     # A rate that the data push away has the curvature of that force, which the Jacobian lacks.

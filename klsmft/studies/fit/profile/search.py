@@ -48,7 +48,7 @@ def search(
             smaller = (max(chain.tables.n for chain in chains), x) if converged else None
             chains = [_enlarged(chain, unknowns, level[chain.gene]) for chain in chains]
         if all(has_one_root(chain.equations, chain.rates(x)[0]) for chain in chains):
-            x, converged = approach(chains, unknowns, prior, x)
+            x, converged = approach(chains, unknowns, prior, x, near=converged)
         progress(0.8 * (done + 1) / len(levels))
     starts = [x] if converged or smaller is None else [x, smaller[1]]
     x, responses = _descended(chains, unknowns, prior, starts)
