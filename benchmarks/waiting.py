@@ -4,6 +4,7 @@ The unit, an *import*, is a new process that imports jax and sympy and runs one 
 timed before each pair of runs, and the median of each is taken.
 """
 
+import compileall
 import os
 import subprocess
 import sys
@@ -57,6 +58,8 @@ def new_lengths():
 
 
 def main():
+    # As pip does on installing, and has done for JAX and SymPy. A checkout may have no bytecode.
+    compileall.compile_dir(km.__path__[0], quiet=1)
     print("| n | first run, s | imports | second run, s | imports |\n|---|---|---|---|---|")
     units = []
     for cluster in sys.argv[1:] or [*map(str, range(1, 13)), "2x2 --dim 2"]:
