@@ -129,7 +129,7 @@ def _log(term: sympy.Expr, values: Values, xp: Any, limits: Limits) -> Any:
     return xp.where(negative, plainly(), logs)
 
 
-# SymPy takes ten times as long over these three questions as NumPy does over the whole rate.
+# SymPy is slow over these three questions, and each evaluation of a rate asks them again.
 
 
 @functools.lru_cache(maxsize=4096)
