@@ -27,9 +27,10 @@ class StartWarning(PhysicsWarning):
     """Another start would lead to another steady state."""
 
 
-def share_of_points(flags: Any) -> str:
+def share_of_points(flags: Any, verb: str = "") -> str:
     """For a message: " (2 of 9 points)" are flagged. Nothing, if there is just one or none."""
-    return "" if flags is None or flags.size < 2 else f" ({flags.sum()} of {flags.size} points)"
+    several = flags is not None and flags.size > 1
+    return f" ({flags.sum()} of {flags.size} points{verb})" if several else ""
 
 
 def whole_number(name: str, value: object, least: int) -> int:

@@ -13,6 +13,7 @@ from klsmft.closures.closure import Closure
 from klsmft.closures.custom import ClosureFunction
 from klsmft.closures.markov import MarkovClosure
 from klsmft.closures.plane.windows import PlaneClosure
+from klsmft.errors import share_of_points
 from klsmft.hierarchy.balance import factors
 from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
 from klsmft.memory import require_memory
@@ -102,8 +103,7 @@ def point_in_words(dynamics: Dynamics, inputs: Inputs, flags: np.ndarray, verb: 
     if inputs.log_table is None and dynamics.conserved:
         named["density"] = inputs.filling[..., 1:].sum(-1)
     where = ", ".join(f"{name} = {x[flags][0]:g}" for name, x in named.items())
-    count = f" ({flags.sum()} of {flags.size} points{verb})"
-    return f" at {where}" * bool(where) + count * (flags.size > 1)
+    return f" at {where}" * bool(where) + share_of_points(flags, verb)
 
 
 def failed_at(theory: Theory, inputs: Inputs, failed: np.ndarray | None) -> str:

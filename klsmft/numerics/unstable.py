@@ -10,6 +10,7 @@ from klsmft.closures.choice import choose_closure
 from klsmft.closures.custom import CustomClosure
 from klsmft.errors import PhysicsWarning, TooLargeError
 from klsmft.hierarchy.cluster import Cluster, parse_cluster
+from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import array_module
@@ -42,10 +43,8 @@ def unstable_waves(
             at_hand = own and judge is theory
             state = own if at_hand else steady_fields(judge, here, "mark", first_only=True)
             good, k = state["converged"], waves[suspect]
-            rates = evaluate_rates(dynamics.rates, here.values)
-            rates = np.broadcast_to(rates, (len(good), len(dynamics.rates)))
-            tables = np.exp(state["_log_table"][good])
-            k[good] = growing_waves(judge.closure, tables, rates[good], state["_zero"][good])
+            tables, rates = np.exp(state["_log_table"][good]), _rates(dynamics, here, good)
+            k[good] = growing_waves(judge.closure, tables, rates, state["_zero"][good])
         except TooLargeError:
             break
         waves[suspect] = k
@@ -63,9 +62,7 @@ def warn_if_wide_ring_is_unstable(model: Model, profile: Any) -> None:
         return
     waves, densities = np.full((*good.shape, 2), np.nan), np.asarray(profile.species_density)
     inputs = inputs_at(model, np.concatenate([1 - densities.sum(-1)[..., None], densities], -1))
-    rates = evaluate_rates(dynamics.rates, inputs.values)
-    rates = np.broadcast_to(rates, (*good.shape, len(dynamics.rates)))[good]
-    closure = choose_closure(model, cluster)
+    closure, rates = choose_closure(model, cluster), _rates(dynamics, inputs, good)
     waves[good] = growing_waves(closure, tables[good], rates, np.zeros(len(rates)))
     if message := instability(model, inputs, waves):
         warnings.warn(message, PhysicsWarning, stacklevel=3)
@@ -81,6 +78,12 @@ def instability(model: Model, inputs: Inputs, waves: np.ndarray) -> str | None:
         f"{in_words(waves[growing][0], dynamics.dim)}: the gas orders or separates into phases, "
         "which cluster theories do not describe, so simulate instead"
     )
+
+
+def _rates(dynamics: Dynamics, inputs: Inputs, chosen: np.ndarray) -> np.ndarray:
+    """``[chosen point, rate]``."""
+    rates = evaluate_rates(dynamics.rates, inputs.values)
+    return np.broadcast_to(rates, (*chosen.shape, len(dynamics.rates)))[chosen]
 
 
 def _within(theory: Theory, state: Fields, smaller: Cluster) -> np.ndarray:

@@ -36,7 +36,10 @@ def test_nagel_schreckenberg():
     assert_allclose(two.gap_distribution(10)[2], ising.gap_distribution(10), atol=1e-13)
 
 
-@pytest.mark.parametrize(("n", "density"), [(2, 0.666666667), (3, 0.636363636), (4, 0.622568313)])
+@pytest.mark.parametrize(
+    ("n", "density"),
+    [(2, 0.666666667), (3, 0.636363636), pytest.param(4, 0.622568313, marks=pytest.mark.slow)],
+)
 def test_contact_process(n, density):
     state = km.solve(km.example_model("contact-process").replace({"lambda": [4, 1.5]}), n)
     assert state.density[0] == pytest.approx(density, abs=1e-9)

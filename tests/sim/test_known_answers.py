@@ -120,6 +120,7 @@ def test_every_observable_is_exact(model, size, density, pattern):
     assert_agrees(run.structure_factor([np.pi, 1.5]), exact.structure_factor([np.pi, 1.5]))
 
 
+@pytest.mark.slow
 def test_the_square_lattice_matches_an_independent_simulation():
     model = km.KLS(J=[-1, -1, -1, 1, 1], E=[1, 1, 4, 1, 4], T=3.4, dim=2)
     density = [0.5, 0.36, 0.5, 0.5, 0.5]

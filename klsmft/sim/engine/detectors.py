@@ -18,10 +18,8 @@ from klsmft.sim.engine.kernel import (
     flipped,
     flips_of,
     parallel_step,
-    places_at,
 )
 from klsmft.sim.engine.lanes import in_state
-from klsmft.sim.engine.random_numbers import random_words
 from klsmft.sim.engine.uneven import Odds
 
 LOGGED = 2**13
@@ -50,9 +48,7 @@ def logged_run(
 def _by_attempts(
     circuit: Circuit, shape: Size, odds: Odds | None, lattice: Any, table: Any, key: Any
 ) -> tuple[jax.Array, Log]:
-    counter = 2 * jnp.arange(LOGGED, dtype=jnp.uint64)
-    places = places_at(circuit, shape, odds, key, counter)
-    sites, rows = draw_attempts(circuit, shape, places, random_words(key, counter + 1), odds)
+    moves, sites, rows = draw_attempts(circuit, shape, odds, key, jnp.uint64(0), LOGGED)
     item = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
 
     def decide(lattice: Any, table: Any, sites: Any, row: Any) -> tuple[list[Any], list[Any]]:
@@ -64,7 +60,6 @@ def _by_attempts(
         return flipped(circuit, lattice, drawn[0], flips), (seen, flips)
 
     lattice, (seen, flips) = lax.scan(attempt, lattice, (sites, rows))
-    moves = places % len(circuit.moves) if odds else places[0]
     made: dict[int, Any] = {}
     for move, stencil in enumerate(circuit.stencils):
         for bond, lanes in _hops(circuit, move, seen, flips).items():

@@ -22,8 +22,8 @@ from klsmft.sim.engine.random_numbers import draw_places, draw_rows, random_word
 from klsmft.sim.engine.tally import tally
 from klsmft.sim.engine.uneven import Odds, draw_entries, level_rows, looked_up
 
-CHUNK = 2048
-"""Attempts drawn at a time."""
+CHUNK = 512
+"""Attempts drawn at a time: few enough to stay in a core's first cache."""
 
 SERIAL_PLATFORMS = ("cpu",)
 
@@ -50,6 +50,7 @@ class Intervals(NamedTuple):
 class Attempts(NamedTuple):
     """A chunk of the update order."""
 
+    moves: jax.Array
     sites: jax.Array
     """``[attempt, slot]``: the sites of each stencil."""
     rows: jax.Array
@@ -115,25 +116,26 @@ def scramble(shape: Size, lattice: jax.Array, movers: jax.Array, shifts: jax.Arr
     return lax.fori_loop(0, len(movers), translate, lattice)
 
 
-def places_at(circuit: Circuit, shape: Size, odds: Odds | None, key: Any, counter: Any) -> Any:
-    """Where the attempts are made: ``(move, x, y)``, or entries of the odds."""
-    words = random_words(key, counter)
-    if odds:
-        return draw_entries(odds, words, random_words(~key, counter))
-    return draw_places(words, len(circuit.stencils), shape)
-
-
 def draw_attempts(
-    circuit: Circuit, shape: Size, places: Any, variates: jax.Array, odds: Odds | None = None
+    circuit: Circuit, shape: Size, odds: Odds | None, key: Any, first: Any, count: int
 ) -> Attempts:
-    """The attempts at those places, each accepted according to a random word."""
+    """``count`` attempts of the stream that starts at ``key``, from number ``first`` on."""
+
+    def words(key: Any, first: Any, second: int = 0) -> Any:
+        return random_words(key, 2 * (first + jnp.arange(count, dtype=jnp.uint64)) + second)
+
+    # Each stage is kept apart, or XLA would draw the words anew for each slot of the stencil.
+    variates = words(key, first, 1)
     if odds:
-        rows = level_rows(looked_up(odds.level, places), variates)
-        return Attempts(looked_up(odds.sites, places), rows)
-    move, x, y = places
+        entries = apart(draw_entries, odds, words(key, first), words(~key, first))
+        rows = level_rows(looked_up(odds.level, entries), variates)
+        return Attempts(entries % len(circuit.moves), looked_up(odds.sites, entries), rows)
+    place = functools.partial(draw_places, moves=len(circuit.stencils), shape=shape)
+    move, x, y = apart(place, apart(words, key, first))
     offsets = (np.array(circuit.stencils) % shape).astype(np.uint32)
     dx, dy = (_of_move(move[:, None], offsets[..., axis]) for axis in (0, 1))
-    return Attempts(_site(shape, x[:, None] + dx, y[:, None] + dy), draw_rows(variates, move))
+    sites = _site(shape, x[:, None] + dx, y[:, None] + dy)
+    return Attempts(move, sites, draw_rows(variates, move))
 
 
 def random_sequential(
@@ -147,22 +149,15 @@ def random_sequential(
     odds: Odds | None = None,
 ) -> jax.Array:
     """Make ``steps`` attempts, each of a random move at a random position."""
-    counter = 2 * jnp.arange(min(CHUNK, 16 * len(lattice)), dtype=jnp.uint64)
+    size = min(CHUNK, 16 * len(lattice))
 
-    def places_from(first: Any) -> Any:
-        return places_at(circuit, shape, odds, key, counter + 2 * first)
-
-    # The places are drawn a turn ahead, or XLA would draw them anew for each slot.
     def chunk(carry: Any) -> Any:
-        done, lattice, places = carry
-        variates = random_words(key, counter + 2 * done + 1)
-        attempts = draw_attempts(circuit, shape, places, variates, odds)
-        count = jnp.minimum(steps - done, len(counter))
-        lattice = fire(circuit, lattice, table, attempts, count.astype(jnp.uint32))
-        return done + count, lattice, places_from(done + count)
+        done, lattice = carry
+        attempts = draw_attempts(circuit, shape, odds, key, done, size)
+        count = jnp.minimum(steps - done, size)
+        return done + count, fire(circuit, lattice, table, attempts, count.astype(jnp.uint32))
 
-    start = (jnp.uint64(0), lattice, places_from(0))
-    return lax.while_loop(lambda carry: carry[0] < steps, chunk, start)[1]
+    return lax.while_loop(lambda carry: carry[0] < steps, chunk, (jnp.uint64(0), lattice))[1]
 
 
 def one_by_one(

@@ -76,3 +76,13 @@ def test_array_forms_give_what_the_closed_equations_do(model, density, n, forms)
     assert abs(expected).max() > 1e-4
     for state in others[:2]:
         assert_allclose(jax.jit(state._theory.change)(log_table, log_rates), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("frequency", [0, 0.1, 1, 10])
+@pytest.mark.parametrize("rate", [-1e-2, 1e-2])
+def test_a_mode_is_seen_to_grow_or_decay_however_fast_it_oscillates(rate, frequency):
+    modes = np.array([[rate, frequency, 0], [-frequency, rate, 0], [0, 0, -30]])
+    basis = np.random.default_rng(0).normal(size=(3, 3))
+    theory = GeneralTheory(choose_closure(km.TASEP(), parse_cluster(2, 1)))
+    growth = theory.fastest_growth(basis @ modes @ np.linalg.inv(basis))
+    assert growth > 1e-4 if rate > 0 else growth < -1e-4

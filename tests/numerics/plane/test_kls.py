@@ -94,7 +94,7 @@ def test_only_rectangles_show_the_dip_at_half_filling(n, dips):
         assert (flux[12] < flux[11] and flux[12] < 0.99 * flux.max()) == dips
 
 
-@pytest.mark.parametrize("n", CLOSURES, ids=str)
+@pytest.mark.parametrize("n", [1, 2, 4, pytest.param((3, 2), marks=pytest.mark.slow)], ids=str)
 def test_without_interaction_sites_are_independent(n):
     c = np.array(POINTS["free"])[:, 3]
     drift = np.array([1 - np.exp(-0.5), 1, 1, 0])

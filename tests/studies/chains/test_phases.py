@@ -9,6 +9,7 @@ import klsmft as km
 KLS = km.KLS(J=-1, E=3, T=0.5)
 
 
+@pytest.mark.slow
 def test_kls_between_reservoirs():
     state = km.solve(km.with_reservoirs(KLS, left=[0.42, 0.45], right=[0.58, 0.2]), 4, size=200)
     assert abs(state.flux[0] - 0.159666) < 5e-7 and abs(state.flux[1] - 0.18307) < 5e-6

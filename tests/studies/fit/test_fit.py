@@ -60,6 +60,7 @@ def test_a_linear_model_gives_the_textbook_estimate_and_error():
     assert "does not fit" in str(understated)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("J", "E"), [(-1, 3), (0.6, 1.5), (-0.3, -0.8)])
 def test_parameters_are_found_from_a_guess_in_the_flat_region(J, E):
     result = km.fit(km.KLS(0.1, 60, 1), 2, C, pair_flux(C, J, E), free=["J", "E"])
