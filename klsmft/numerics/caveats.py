@@ -83,7 +83,7 @@ def _other_starts(theory: Theory, inputs: Inputs) -> Iterator[Inputs]:
     if theory.cluster.sites > 1:
         yield inputs._replace(clustering=inputs.clustering + 0.8)
     laws = theory.dynamics.totals
-    for way in np.eye(theory.states) - np.linalg.pinv(laws) @ laws:
+    for way in np.eye(theory.states) - np.linalg.pinv(laws, 1e-9) @ laws:
         if abs(way).max() > 1e-9:
             room = (inputs.filling[..., way < -1e-9] / -way[way < -1e-9]).min(-1, keepdims=True)
             yield inputs._replace(filling=inputs.filling + 0.999 * room * (way * (abs(way) > 1e-9)))

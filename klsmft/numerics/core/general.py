@@ -50,7 +50,7 @@ class GeneralTheory(Network):
         own, through = self._equations[0][len(self.changes) :], self.by_unknown @ self.changes
         random, agreement = np.random.default_rng(0), self.consistency()
         table = random.uniform(1, 2, self.table_size)
-        table -= np.linalg.pinv(agreement) @ (agreement @ table)
+        table -= np.linalg.pinv(agreement, 1e-9) @ (agreement @ table)
         with jax.ensure_compile_time_eval():
             log_rates = jnp.log(random.uniform(size=len(factors(self.dynamics))))
             log_table = jnp.log(table * len(self.cluster.shapes) / table.sum())

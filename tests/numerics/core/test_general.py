@@ -86,3 +86,10 @@ def test_a_mode_is_seen_to_grow_or_decay_however_fast_it_oscillates(rate, freque
     theory = GeneralTheory(choose_closure(km.TASEP(), parse_cluster(2, 1)))
     growth = theory.fastest_growth(basis @ modes @ np.linalg.inv(basis))
     assert growth > 1e-4 if rate > 0 else growth < -1e-4
+
+
+@pytest.mark.parametrize("n", [3, 4, 5, pytest.param(6, marks=slow)])
+def test_under_the_markov_product_every_entry_of_the_table_takes_its_own_equation(n):
+    theory = GeneralTheory(choose_closure(km.KLS(), parse_cluster(n, 1)))
+    own = theory._equations[0][len(theory.changes) :]
+    assert_allclose(theory.motion, own)
