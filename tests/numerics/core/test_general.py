@@ -80,7 +80,7 @@ def test_array_forms_give_what_the_closed_equations_do(model, density, n, forms)
 
 @pytest.mark.parametrize("frequency", [0, 0.1, 1, 10])
 @pytest.mark.parametrize("rate", [-1e-2, 1e-2])
-def test_a_mode_is_seen_to_grow_or_decay_however_fast_it_oscillates(rate, frequency):
+def test_a_mode_is_seen_to_grow_or_decay_while_it_oscillates(rate, frequency):
     modes = np.array([[rate, frequency, 0], [-frequency, rate, 0], [0, 0, -30]])
     basis = np.random.default_rng(0).normal(size=(3, 3))
     theory = GeneralTheory(choose_closure(km.TASEP(), parse_cluster(2, 1)))
