@@ -168,7 +168,10 @@ def fit_profile(
 
 
 def _sites(text: str) -> list[int]:
-    """Numbers and ``FIRST:LAST`` ranges; a negative one counts from the far end."""
+    """Numbers and ``FIRST:LAST`` ranges; a negative one counts from the far end.
+
+    A list without ranges keeps its repeats, since it may be a 0 or a 1 for every site.
+    """
     from klsmft.models.values import MAX_CHAIN
 
     sites: list[int] = []
@@ -181,7 +184,7 @@ def _sites(text: str) -> list[int]:
                 f"--mask names more than the {MAX_CHAIN:,} sites that a chain may have"
             )
         sites += range(ends[0], ends[-1] + 1)
-    return sites
+    return sorted(set(sites)) if ":" in text else sites
 
 
 def _codons(path: str, profiles: Any) -> Any:

@@ -52,12 +52,12 @@ def names_to_fit(
 
 def measurements(model: Model, density: Any, flux: Any, error: Any, weight: Any) -> Points:
     """The rows of data, each with its conditions and its weight."""
-    flux = np.asarray(as_values("flux", flux))
+    flux = _unmasked("flux", flux)
     if flux.ndim != 1 or not flux.any():
         raise InputError("flux must be a list of measurements, not all of them zero")
 
     def column(name: str, given: Any, allowed: str, low: float = -math.inf) -> np.ndarray:
-        values = np.asarray(as_values(name, given))
+        values = _unmasked(name, given)
         if values.shape not in ((), flux.shape):
             raise InputError(f"{name} has shape {values.shape}, but there are {len(flux)} fluxes")
         values = np.broadcast_to(values, flux.shape)
@@ -78,6 +78,14 @@ def measurements(model: Model, density: Any, flux: Any, error: Any, weight: Any)
     conditions += [column(name, model.parameters[name], "") for name in _varying(model)]
     stacked = np.reshape(conditions, (len(conditions), len(flux))).T
     return Points(stacked, column("flux", flux, "finite"), weight)
+
+
+def _unmasked(name: str, given: Any) -> np.ndarray:
+    """A masked array would lose its mask, and the values under it would be fitted."""
+    if np.ma.is_masked(given):
+        row = np.flatnonzero(np.ma.getmaskarray(given))[0] + 1
+        raise InputError(f"{name} is masked in row {row}: leave such rows out of all the arrays")
+    return np.asarray(as_values(name, given))
 
 
 def least_squares_problem(

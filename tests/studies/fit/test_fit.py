@@ -222,3 +222,9 @@ def test_the_command_from_a_spreadsheet_to_every_output(tmp_path, monkeypatch, c
         residuals = [float(row["residual"]) for row in csv.DictReader(file)]
     assert np.std(residuals) == pytest.approx(20, rel=0.1)
     assert "$/km" in (tmp_path / "fit.svg").read_text(encoding="utf-8")
+
+
+def test_a_masked_measurement_is_not_fitted():
+    flux = np.ma.masked_greater([0.09, 0.16, 99, 0.24], 1)
+    with pytest.raises(km.InputError, match="flux is masked in row 3"):
+        km.fit(km.TASEP(), 1, [0.1, 0.2, 0.3, 0.4], flux)

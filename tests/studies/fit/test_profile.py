@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import klsmft as km
@@ -213,6 +214,36 @@ def test_bounds_hold():
 
 
 FLAT = np.full(12, 0.1)
+LAST_THREE = [0] * 9 + [1] * 3
+
+
+@pytest.mark.filterwarnings("ignore:the data do not determine")
+@pytest.mark.parametrize(
+    "mask",
+    [
+        LAST_THREE,
+        np.array(LAST_THREE, float),
+        np.array(LAST_THREE, bool),
+        pd.Series(LAST_THREE),
+        pd.Series(LAST_THREE, dtype="boolean"),
+        np.nonzero(LAST_THREE),
+        [9.0, 10.0, -1.0],
+        {"a": LAST_THREE, "b": [9, 10, 11]},
+    ],
+)
+def test_a_mask_is_flags_or_sites(mask):
+    model = km.TASEP(1.0, 0.2, 0.8)
+    found = km.fit_profile(model, 1, {"a": FLAT, "b": FLAT}, free="alpha", mask=mask)
+    for gene in "ab":
+        assert np.flatnonzero(np.isnan(found.measured[gene].value)).tolist() == [9, 10, 11]
+
+
+@pytest.mark.parametrize("mask", ["0,0,0,0,0,0,0,0,0,1,1,1", "9:11,-1"])
+def test_the_commands_mask_is_flags_or_sites(mask, tmp_path):
+    np.savetxt(tmp_path / "in.csv", FLAT)
+    options = f"--q 1 --beta 0.8 --n 1 --mask {mask} --residuals {tmp_path}/out.csv"
+    assert main(f"fit-profile {tmp_path}/in.csv {options}".split()) == 0
+    assert pd.read_csv(tmp_path / "out.csv")["measured"].isna().tolist() == LAST_THREE
 
 
 @pytest.mark.parametrize(
@@ -225,6 +256,12 @@ FLAT = np.full(12, 0.1)
         ({"densities": None, "counts": FLAT * 100, "mean_density": 0.4}, "mean density of 0.4"),
         ({"densities": 0 * FLAT}, "all zero"),
         ({"mask": [12]}, "sites from 0 to 11"),
+        ({"mask": LAST_THREE[1:]}, "a flag for each of the 12 sites"),
+        ({"mask": 2 * np.array(LAST_THREE)}, "a flag for each"),
+        ({"mask": [True, False]}, "a flag for each"),
+        ({"mask": [0.5]}, "a flag for each"),
+        ({"mask": [[0, 2], [5, 7]]}, "a flag for each"),
+        ({"densities": None, "mean_density": 0.1, "size": 12, "mask": [3]}, "a mask needs"),
         ({"error": [1, 2]}, "shape"),
         ({"labels": {"q": "abc"}}, "list of 12 labels"),
         ({"model": km.TASEP()}, "needs an open chain"),

@@ -12,6 +12,7 @@ from scipy.special import xlogy
 
 from klsmft.errors import InputError, PhysicsWarning, whole_number
 from klsmft.models.values import check_chain_length
+from klsmft.studies.fit.profile.mask import masked_sites
 from klsmft.studies.fit.uncertainty import listed
 
 EXACT = 1e-6
@@ -115,6 +116,8 @@ def measured(given: Sequence[Any], size: Any) -> Measured:
             raise InputError(
                 "give densities, or counts; or a mean_density for a chain of known size"
             )
+        if masked_sites(mask, (1, size)).any():
+            raise InputError("a mask needs densities or counts: a mean alone is over all sites")
         blank = np.full(size, math.nan)
         return Measured(blank, blank, mean_error is not None, known, spread)
     values = _replicates("counts" if densities is None else "densities", densities, counts, mask)
@@ -185,13 +188,7 @@ def _replicates(name: str, densities: Any, counts: Any, mask: Any) -> np.ndarray
         raise InputError(f"{name} must be finite, and shaped [site] or [replicate, site]")
     if counts is not None and (negative := (values < 0).any(0)).any():
         raise InputError(f"the counts are negative at {sites_in(negative)}")
-    try:
-        values[:, np.asarray(mask) if np.size(mask) and mask is not None else []] = math.nan
-    except IndexError:
-        raise InputError(
-            f"mask must list sites from 0 to {values.shape[1] - 1}, or be True at those to leave "
-            f"out, got {mask!r:.60}"
-        ) from None
+    values[masked_sites(mask, values.shape)] = math.nan
     if not np.nansum(values) > 0:
         raise InputError(f"the {name} are all zero or masked")
     return values

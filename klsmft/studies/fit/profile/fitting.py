@@ -55,7 +55,8 @@ def fit_profile(
         counts: reads, in place of densities. They are taken to be Poisson's, unless replicates
             scatter more.
         mean_density: over the sites that are not masked. It goes with counts, or stands alone.
-        mask: the sites to leave out: their numbers from 0, or True at each.
+        mask: the sites to leave out: their numbers from 0, or a flag for every site, which is True
+            or 1 at those.
         labels: ``{"q": codons}`` gives sites with the same label the same value, on all chains.
         per_gene: free parameters that each chain has values of its own for.
         size: the number of sites, for a mean density alone.
