@@ -169,15 +169,13 @@ def fit(
 
 def _left_out(table: "Table") -> str:
     """The lines that gave no row, but for the headings."""
+    from klsmft.studies.tables.rows import named_lines
+
     kinds = defaultdict(list)
     for line, reason in table.skipped.items():
-        kinds[reason if reason.isalpha() else "invalid"].append(str(line))
+        kinds[reason if reason.isalpha() else "invalid"].append(line)
     kinds.pop("headings", None)
-    return "".join(
-        f"; {kind} on line{'s' * (len(lines) > 1)} {', '.join(lines[:5])}"
-        + f" and {len(lines) - 5:,} more" * (len(lines) > 5)
-        for kind, lines in kinds.items()
-    )
+    return "".join(f"; {kind} on {named_lines(lines)}" for kind, lines in kinds.items())
 
 
 def _draw(path: str, result: "Fit", table: "Table") -> None:

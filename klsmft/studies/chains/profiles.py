@@ -9,7 +9,10 @@ from klsmft.errors import InputError, naming, unknown_name
 from klsmft.files import PathLike
 from klsmft.studies.tables.columns import bare_name, find_column, is_error, matching_columns
 from klsmft.studies.tables.errors import Column, absolute_errors, error_column
-from klsmft.studies.tables.lists import Listing, listing_of
+from klsmft.studies.tables.layout import listing_of
+from klsmft.studies.tables.lists import Listing
+from klsmft.studies.tables.missing import ERROR_VALUE
+from klsmft.studies.tables.rows import named_lines
 from klsmft.studies.tables.source import read_source
 
 _GENES = {"gene", "gene name", "gene id", "transcript", "transcript id", "orf", "chain"}
@@ -21,7 +24,7 @@ class Profiles(NamedTuple):
     """What `read_profiles` found. With a column of genes, the data are dicts by their names."""
 
     values: Any
-    """``[replicate, site]``, with NaN for an empty cell or an NA."""
+    """``[replicate, site]``, with NaN for an empty cell, an NA or a spreadsheet's error."""
     error: Any
     labels: Any
     mean_density: Any
@@ -59,14 +62,16 @@ def read_profiles(
         listing = listing_of(
             source, decimal, "value", None if sites is None else sites == "columns"
         )
-        if len(listing.rows) < 2:
-            raise InputError("it holds no profile of two sites or more")
         heads, counters = listing.headings, listing.counters()
         gene, replicate, mean = (
             next((k for k, heading in enumerate(heads) if bare_name(heading) in names), None)
             for names in (_GENES, _REPLICATES, _MEANS)
         )
+        listing = listing.without_spacers(counters, [k for k in (gene, replicate) if k is not None])
+        if len(listing.rows) < 2:
+            raise InputError("it holds no profile of two sites or more")
         label = None if labels is None else find_column(heads, "label", labels)
+        listing.require_calculated([k for k in (gene, replicate, label) if k is not None], "name")
         stated = None if error in (None, "none") else find_column(heads, "error", error)
         rest = [k for k in listing.numeric() if k not in (gene, replicate, mean, label, stated)]
         if mean is not None and not rest:
@@ -89,12 +94,13 @@ def read_profiles(
         names = None if label is None else listing.cells(label)
         if source.text is not None:
             source.text.warn_if_garbled(filter(None, [*genes, *(names or [])]))
+        listing.warn(path)
         return Profiles(
             by_gene(values, _stacked),
             by_gene(errors, _stacked),
             by_gene(names, lambda names, runs: [names[k] for k in runs[0]]),
             by_gene(None if mean is None else numbers[:, -1], _one_value),
-            _description(listing, {k: _stacked(values, v) for k, v in genes.items()}, used, stated),
+            _description(listing, values, genes, used, stated),
         )
 
 
@@ -144,7 +150,7 @@ def _blocks(
     rows: dict[Any, dict[Any, list[int]]] = {}
     for number, row in enumerate(listing.rows):
         name, run = (None if k is None else row.cells[k] for k in (gene, replicate))
-        if name == "":
+        if name is not None and (not name or ERROR_VALUE.fullmatch(name)):
             raise InputError(f"{listing.place} {row.line}: the gene's name is missing")
         rows.setdefault(name, {}).setdefault(run, []).append(number)
     for name, runs in rows.items():
@@ -158,7 +164,11 @@ def _blocks(
 
 
 def _description(
-    listing: Listing, values: dict[Any, np.ndarray], used: list[int], error: int | None
+    listing: Listing,
+    values: np.ndarray,
+    genes: dict[Any, list[list[int]]],
+    used: list[int],
+    error: int | None,
 ) -> str:
     def called(columns: list[int]) -> str:
         other = "line" if listing.place == "column" else "column"
@@ -168,12 +178,14 @@ def _description(
         ]
         return ", ".join(names if len(names) < 5 else [names[0], "...", names[-1]])
 
-    replicates, sites = max(map(len, values.values())), sum(x.shape[1] for x in values.values())
-    gaps = sum(int(np.isnan(x).sum()) for x in values.values())
+    replicates = len(used) * max(map(len, genes.values()))
+    sites, gaps = sum(len(runs[0]) for runs in genes.values()), int(np.isnan(values).sum())
+    masked = [listing.rows[k].line for k in np.flatnonzero(np.isnan(values).any(1))]
     return (
-        f"{len(values):,} genes, " * (None not in values)
+        f"{len(genes):,} genes, " * (None not in genes)
         + f"{replicates:,} replicates of " * (replicates > 1)
         + f"{sites:,} sites, from {called(used)}"
         + ("" if error is None else f", with errors from {called([error])}")
         + f"; {gaps:,} cells without a value are masked" * (gaps > 0)
+        + f" ({named_lines(masked, listing.place)})" * (gaps > 0)
     )

@@ -6,7 +6,9 @@ from pathlib import Path
 from klsmft.errors import InputError, naming
 from klsmft.files import PathLike, read_text
 from klsmft.models.values import PerSite
-from klsmft.studies.tables.lists import Listing, listing_of
+from klsmft.studies.tables.layout import listing_of
+from klsmft.studies.tables.lists import Listing
+from klsmft.studies.tables.missing import ERROR_VALUE
 from klsmft.studies.tables.source import MAX_BYTES, read_source
 
 _CODON = re.compile("[ACGTU]{3}", re.IGNORECASE)
@@ -30,8 +32,12 @@ def read_rates(
     """
     with naming(path):
         listing = listing_of(read_source(path, None, decimal, None, sheet), decimal)
-        listing.check_order()
-        return PerSite(listing.numbers(column))
+        counters = listing.counters()
+        listing = listing.without_spacers(counters)
+        listing.check_order(counters)
+        rates = PerSite(listing.numbers(column))
+    listing.warn(path)
+    return rates
 
 
 def read_genes(
@@ -52,7 +58,10 @@ def read_genes(
     """
     with naming(codon_table):
         source = read_source(codon_table, None, decimal, None, sheet)
-        table = _codon_rates(listing_of(source, decimal), column)
+        listing = listing_of(source, decimal)
+        listing = listing.without([row for row in listing.rows if row.is_empty])
+        table = _codon_rates(listing, column)
+    listing.warn(codon_table)
     genes = {}
     for name, codons in read_sequences(sequences).items():
         codons = codons[:-1] if codons[-1] in STOPS and codons[-1] not in table else codons
@@ -72,6 +81,10 @@ def read_sequences(path: PathLike) -> dict[str, list[str]]:
     with naming(path):
         text = read_text(path, MAX_BYTES)
         for number, line in enumerate(text.split("\n"), 1):
+            if line.strip() == '""' or ERROR_VALUE.match(line.strip(' \t"')):
+                raise InputError(
+                    f"line {number}: {line.strip():.40} stands in place of nucleotides"
+                )
             if (line := line.strip().strip('"')).startswith(">"):
                 name = next(iter(line[1:].split()), f"gene {len(records) + 1}")
                 if name in records:
@@ -102,6 +115,7 @@ def _codon_rates(listing: Listing, column: str | int | None) -> dict[str, float]
     ]
     if len(found) != 1:
         raise InputError("it needs one column of codons, such as ATG: give that the heading codon")
+    listing.require_calculated(found, "codon")
     rates: dict[str, float] = {}
     for row, rate in zip(listing.rows, listing.numbers(column), strict=True):
         if not _CODON.fullmatch(codon := _as_dna(row.cells[found[0]])):

@@ -29,7 +29,9 @@ def summary_mark(row: Row) -> str | None:
 def is_sum_of_the_rest(values: np.ndarray, last: Row) -> bool:
     """Whether the last of ``values[row, column]`` is a total, under a label of any kind or none."""
     labelled = not is_number(last.cells[0])
-    return labelled and len(values) > 3 and np.allclose(values[:-1].sum(0), values[-1], 1e-6, 0)
+    return (
+        labelled and len(values) > 3 and np.allclose(np.nansum(values[:-1], 0), values[-1], 1e-6, 0)
+    )
 
 
 def cut_number(row: Row, used: Sequence[int]) -> str | None:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from klsmft.studies.tables.columns import bare_name, matching_columns
+from klsmft.studies.tables.missing import is_na
 from klsmft.studies.tables.numbers import is_number
 from klsmft.studies.tables.rows import Row
 
@@ -34,6 +35,17 @@ def refitted(above: Sequence[Row], data: Sequence[Row], delimiter: str) -> list[
         stripped = ([cell.strip(' "') for cell in way] for way in ways if len(way) == width)
         rows.append(row._replace(cells=next(filter(_names_a_quantity, stripped), row.cells)))
     return rows
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell under a heading looks like its unit, and not like a spoiled value.
+
+    >>> [is_unit(cell) for cell in ("1/s", "[-]", "1/2", "5 (approx.)", "#DIV/0!")]
+    [True, True, False, False, False]
+    """
+    like_a_value = re.search(r"^[=#]|\d[.,]\d|^\d+ ?[(\[]|^(?!\W1\W$)\W*\d[\W\d]*$", cell)
+    like_a_unit = re.search(r"^-?$|[/(\[⁻]|-1|^per |^Hz$", cell)
+    return bool(like_a_unit) and not like_a_value and not is_na(cell)
 
 
 def _names_a_quantity(cells: list[str]) -> bool:

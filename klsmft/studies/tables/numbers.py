@@ -6,6 +6,9 @@ from collections.abc import Iterable
 
 from klsmft.errors import InputError
 
+UNCALCULATED = "=formula"
+"""Stands for a workbook's formula whose result is not stored."""
+
 _TYPOGRAPHY = str.maketrans("−–\u00a0\u2009\u202f’dD", "--   'ee")
 
 
@@ -15,6 +18,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     return re.compile(rf"[-+]?(?:{whole}(?:{fraction}|\.)?|{fraction})(?:[eE][-+]?[0-9]+)?(?: ?%)?")
 
 
+_PLAIN = re.compile(r"-?[0-9]{1,30}(?:\.[0-9]+)?")  # most cells are so, and need no translation
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _TO_PYTHON = {".": str.maketrans("", "", ", '%"), ",": str.maketrans(",", ".", ". '%")}
 
@@ -25,6 +29,8 @@ def to_number(cell: str, decimal: str) -> float:
     >>> to_number("1.234,5", ","), to_number("1,234.5", "."), to_number("30%", ".")
     (1234.5, 1234.5, 0.3)
     """
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
     cell = cell.translate(_TYPOGRAPHY)
     if not _NUMBER[decimal].fullmatch(cell):
         return math.nan
@@ -33,7 +39,9 @@ def to_number(cell: str, decimal: str) -> float:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number with either mark."""
+    """Whether a cell is a number with either mark, or a formula that would give one."""
+    if _PLAIN.fullmatch(cell) or cell == UNCALCULATED:
+        return True
     return any(not math.isnan(to_number(cell, decimal)) for decimal in ".,")
 
 

@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from klsmft.errors import InputError
+from klsmft.studies.tables.missing import ERROR_VALUE, lacks_value
 from klsmft.studies.tables.numbers import is_number
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
-MISSING = {"na", "n a", "n", "nan", "null", "none", "inf", "missing"}
 
 _SAMPLE_LINES = 500
 # A spreadsheet's #N/A or #DIV/0! starts a row of data, not a comment.
-COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])|%|//|!|```)[#%/!]*")
+COMMENT = re.compile(rf"\s*(?!(?x:{ERROR_VALUE.pattern})|###+[,;\t])(?:#|%|//|!|```)[#%/!]*")
 _TRAILING_COMMENT = re.compile(r"\s#\s")
 # Between spaces, a quoted text is one cell, and a unit in brackets stays with its heading.
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?:\s\([^()]*\)|\s\[[^\[\]]*\])?)')
@@ -33,9 +33,19 @@ class Row(NamedTuple):
         numbers = filter(is_number, self.cells)
         return not self.is_comment and len(list(itertools.islice(numbers, 2))) == 2
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether it is a blank line, or nothing but empty cells."""
+        return not self.is_comment and not any(self.cells)
+
+    @property
+    def is_void(self) -> bool:
+        """Whether every cell is empty, a dash or an NA."""
+        return not self.is_comment and all(map(lacks_value, self.cells))
+
 
 def split_rows(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
-    """The rows that are not empty. A comment is split too, since it may hold the headings."""
+    """All rows, also the empty ones. A comment is split too, since it may hold the headings."""
     numbered = enumerate(lines, 1)
     for number, line in numbered:
         if mark := COMMENT.match(line):
@@ -49,13 +59,22 @@ def split_rows(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
                 if following is None or len(record) > 20 or _has_data(quoted, delimiter):
                     raise InputError(f"line {number}: a quotation mark is not closed")
                 record.append(following)
-        if any(cells := _cells(record, delimiter, number)):
-            yield Row(number, cells, bool(mark), record[0])
+        yield Row(number, _cells(record, delimiter, number), bool(mark), record[0])
+
+
+def named_lines(lines: Sequence[int], place: str = "line") -> str:
+    """For a message.
+
+    >>> named_lines([3]), named_lines(range(1, 9))
+    ('line 3', 'lines 1, 2, 3, 4, 5 and 3 more')
+    """
+    more = f" and {len(lines) - 5:,} more" * (len(lines) > 5)
+    return f"{place}{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:5]))}{more}"
 
 
 def guess_delimiter(lines: Sequence[str]) -> str:
     """The delimiter that finds numbers in the most rows."""
-    texts = (line for line in lines if line.strip() and not COMMENT.match(line))
+    texts = (line for line in lines if re.search(r"\d", line) and not COMMENT.match(line))
     sample = list(itertools.islice(texts, _SAMPLE_LINES))
     found = {
         mark: [_cells([line], mark, 0) for line in sample if _has_data(line, mark)]

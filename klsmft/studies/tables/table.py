@@ -17,11 +17,13 @@ from klsmft.studies.tables.columns import (
     matching_columns,
     quantities_in,
 )
+from klsmft.studies.tables.empty_rows import has_cells
 from klsmft.studies.tables.errors import Column, absolute_errors, error_column
 from klsmft.studies.tables.faults import is_sum_of_the_rest, misshapen, summary_mark
-from klsmft.studies.tables.headings import refitted
-from klsmft.studies.tables.numbers import decimal_mark, is_number, to_number
-from klsmft.studies.tables.rows import MISSING, Row, guess_delimiter, split_rows
+from klsmft.studies.tables.headings import is_unit, refitted
+from klsmft.studies.tables.missing import MISSING, is_na, no_number
+from klsmft.studies.tables.numbers import UNCALCULATED, decimal_mark, is_number, to_number
+from klsmft.studies.tables.rows import Row, guess_delimiter, named_lines, split_rows
 from klsmft.studies.tables.source import Source, read_source
 
 Columns = Mapping[str, str | int | None]
@@ -37,7 +39,7 @@ class Table(Mapping[str, np.ndarray]):
     lines: np.ndarray
     """The line of the file that each row stands on."""
     skipped: Mapping[int, str]
-    """For every other line that is not empty, why it gave no row."""
+    """For every other line that is not blank, why it gave no row."""
 
     def __getitem__(self, role: str) -> np.ndarray:
         return self._values[role]
@@ -83,6 +85,10 @@ def read_table(
             if not skip_invalid or not len(table.lines):
                 raise InputError(f"{complaint}; mend that, or leave it out with --skip-invalid")
             warnings.warn(f"{path}: left out {complaint}", stacklevel=2)
+    for reason in ("empty", "text"):
+        if lines := [line for line, why in table.skipped.items() if why == reason]:
+            message = f"{path}: left out {named_lines(lines)} ({reason}, with no number)"
+            warnings.warn(message, stacklevel=2)
     if "speed" not in table or "speed" in (columns or {}):
         return table
     message = f"{path}: no column is called flux, so it is taken to be density × speed"
@@ -105,7 +111,9 @@ def _read(source: Source, columns: Columns, decimal: str | None) -> tuple[Table,
     roles = {**wanted, **{role: name for role, name in columns.items() if name is not None}}
     delimiter = source.delimiter or guess_delimiter(source.lines)
     rows = list(split_rows(source.lines, delimiter))
-    header = _header(rows, roles, delimiter)
+    header = _header([row for row in rows if any(row.cells)], roles, delimiter)
+    width = len(header.cells)
+    rows = [row for row in rows if not row.is_empty or has_cells(row, width, delimiter)]
     places = _places(header, roles, find_error="error" not in columns)
     rows, skipped, invalid = _measurements(rows, header, list(places.values()), delimiter)
 
@@ -116,7 +124,7 @@ def _read(source: Source, columns: Columns, decimal: str | None) -> tuple[Table,
     values = {role: np.array([parsed[cell] for cell in texts]) for role, texts in cells.items()}
     headings = {role: header.cells[i] or f"column {i + 1}" for role, i in places.items()}
     if "error" in values and rows:
-        if "error" not in columns:
+        if "error" not in columns and UNCALCULATED not in cells["error"]:
             _refuse_flags(headings["error"], values["error"])
         if measured := next((role for role in ("flux", "speed") if role in values), None):
             error, of = (Column(headings[k], cells[k], values[k]) for k in ("error", measured))
@@ -143,6 +151,7 @@ def _header(rows: list[Row], roles: Columns, delimiter: str) -> Row:
     width = max(widths, key=lambda count: (widths[count], count))
     data = [row for row in data if len(row.cells) == width]
     above = [row for row in rows if row.line < data[0].line and not row.is_data]
+    above = [row for row in above if not _is_failed(row)]
     above = refitted(above[:-200][:200] + above[-200:], data, delimiter)
     by_name = {role: name for role, name in roles.items() if not str(name).isdigit()}
 
@@ -157,8 +166,14 @@ def _header(rows: list[Row], roles: Columns, delimiter: str) -> Row:
         return best
     if width == 2 and roles == {"density": None, "flux": None}:
         _refuse_hints(above)
-    first = next(row for row in rows if not row.is_comment and any(map(is_number, row.cells)))
+    written = (row for row in rows if not row.is_comment)
+    first = next(row for row in written if any(map(is_number, row.cells)) or _is_failed(row))
     return Row((first if len(first.cells) == width else data[0]).line - 1, [""] * width, False)
+
+
+def _is_failed(row: Row) -> bool:
+    """Whether at least half of its cells are NA or error values, which no headings are."""
+    return not row.is_comment and 2 * sum(map(is_na, row.cells)) >= sum(map(bool, row.cells))
 
 
 def _refuse_hints(above: list[Row]) -> None:
@@ -224,7 +239,9 @@ def _measurements(
 
 
 def _not_data(row: Row, header: Row, used: list[int], first: bool) -> str | None:
-    if row.cells == header.cells or (header.text and row.text == header.text):
+    if row.is_empty:
+        return "empty" if row.line > header.line or not header.text else "title"
+    if header.text and (row.cells == header.cells or row.text == header.text):
         return "headings"
     if row.is_comment:
         return "comment"
@@ -232,8 +249,8 @@ def _not_data(row: Row, header: Row, used: list[int], first: bool) -> str | None
         return "title"
     if first and not any(map(is_number, row.cells)):
         cells = [row.cells[place] for place in used if place < len(row.cells)]
-        if any(cells) and MISSING.isdisjoint(map(bare_name, cells)):
-            return "units"
+        if any(cells) and MISSING.isdisjoint(map(bare_name, cells)) and not any(map(is_na, cells)):
+            return "units" if any(is_unit(cell) for cell in cells if cell.strip("-")) else "text"
     return None
 
 
@@ -247,6 +264,6 @@ def _refuse_flags(heading: str, errors: np.ndarray) -> None:
 
 
 def _no_number(role: str, cell: str, decimal: str) -> str:
-    if is_number(cell):
+    if is_number(cell) and cell != UNCALCULATED:
         return f"the {role} is {cell!r:.40}, but the decimal mark is {decimal!r}"
-    return f"the {role} is {cell!r:.40}, not a number" if cell else f"the {role} is missing"
+    return no_number(role, cell)

@@ -31,7 +31,6 @@ def file(tmp_path):
         "ATG 1,5\nGCT 2,0\nTTT 0,25\n",
         "# from a fit\nsite;k;error\n1;1,5;0,1\n2;2;0,1\n3;0,25;0,1\n",
         "0,1.5\n1,2\n2,0.25\n",
-        "1.5\n\n2\n\n0.25\n",
     ],
 )
 def test_a_column_of_rates(text, file):

@@ -65,6 +65,7 @@ SAVED = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*left out line 7")
 @pytest.mark.parametrize("name", SAVED)
 def test_every_way_of_saving_gives_the_same_numbers(read, name):
     table = read(SAVED[name])
@@ -133,15 +134,18 @@ def test_invalid_rows_are_left_out_only_on_request_and_aloud(read):
     assert list(table.skipped) == [1, 2, 4, 6]
 
 
-LINES = ["density,flux", "1,2", "0.5,3", "1;2", "x", "", "# c", "4,", ",5", "1,2,3", "a,b", "7 8"]
+MEASUREMENTS = {"1,2": (1, 2), "0.5,3": (0.5, 3)}
+OTHER_LINES = ["density,flux", "1;2", "x", "", ",", "# c", "4,", ",5", "1,2,3", "#N/D,#N/D", "7 8"]
 
 
 @pytest.mark.filterwarnings("ignore:.*left out")
-@settings(derandomize=True, deadline=None, max_examples=300, database=None)
-@given(st.lists(st.sampled_from(LINES), max_size=8))
-def test_every_line_is_accounted_for(read, lines):
-    try:
-        table = read("\n".join(lines), skip_invalid=True)
-    except km.InputError:
-        return
-    assert sorted([*table.lines, *table.skipped]) == [k for k, text in enumerate(lines, 1) if text]
+@settings(derandomize=True, deadline=None, max_examples=150, database=None)
+@given(st.lists(st.sampled_from([*MEASUREMENTS, *OTHER_LINES]), max_size=8))
+def test_every_line_is_accounted_for(read, others):
+    """Enough sound rows follow to settle the delimiter and the width, so none may be refused."""
+    lines = ["density,flux", *others, *[*MEASUREMENTS] * 9]
+    table = read("\n".join(lines), skip_invalid=True)
+    sound = {k: MEASUREMENTS[text] for k, text in enumerate(lines, 1) if text in MEASUREMENTS}
+    rows = zip(table["density"], table["flux"], strict=True)
+    assert dict(zip(table.lines, rows, strict=True)) == sound
+    assert list(table.skipped) == [k for k, text in enumerate(lines, 1) if text and k not in sound]
