@@ -1,13 +1,21 @@
 """What has been released keeps working, and the package stays easy to find one's way in."""
 
 import json
+import os
+import shutil
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 from released import interface
 from samples import DATA
 
 import klsmft as km
+
+ROOT = Path(__file__).parent.parent
 
 releases = pytest.mark.parametrize(
     "release", sorted(DATA.glob("interface-*.json")), ids=lambda path: path.stem
@@ -48,3 +56,21 @@ def test_no_folder_but_the_command_holds_more_than_twenty_modules():
     folders = {path.parent for path in Path(km.__file__).parent.rglob("*.py")}
     crowded = [f.name for f in folders if len(list(f.glob("*.py"))) > 20]
     assert set(crowded) <= {"cli"}
+
+
+def test_no_jax_is_allowed_that_prints_errors_on_loading_compiled_code():
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    (jax,) = (each.specifier for each in map(Requirement, needed) if each.name == "jax")
+    assert list(jax.filter(["0.10.0", "0.10.1", "0.10.2", "0.12.0"])) == ["0.10.2", "0.12.0"]
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="needs make")
+@pytest.mark.parametrize(("version", "known"), [("0.10.2", True), ("0.12.0", False)])
+def test_make_gives_xla_only_a_flag_that_it_knows(version, known, tmp_path):
+    (tmp_path / "jaxlib.dist-info").mkdir()
+    (tmp_path / "jaxlib.dist-info" / "METADATA").write_text(f"Name: jaxlib\nVersion: {version}\n")
+    command = ["make", "-n", "-o", ".venv/installed", "test", f"BIN={Path(sys.executable).parent}"]
+    variables = os.environ | {"PYTHONPATH": str(tmp_path)}
+    recipe = subprocess.check_output(command, cwd=ROOT, env=variables, text=True)
+    assert "JAX_DISABLE_MOST_OPTIMIZATIONS=1" in recipe
+    assert ("xla_cpu_use_fusion_emitters" in recipe) == known
