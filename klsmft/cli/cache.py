@@ -18,14 +18,14 @@ def cache(
       klsmft cache
       klsmft cache --clear
     """
-    from klsmft.compiled.cache import MAX_BYTES, entries, folder, shrink_to
+    from klsmft.compiled.cache import MAX_BYTES, entries, folder_or_reason, shrink_to
     from klsmft.memory import format_bytes
 
-    if folder() is None:
-        print("The cache is switched off by KLSMFT_CACHE.")
+    if isinstance(folder := folder_or_reason(), str):
+        print(folder)
         return
     if clear:
         shrink_to(0)
     sizes = entries().values()
-    print(f"folder   {folder()}\nentries  {len(sizes)}")
+    print(f"folder   {folder}\nentries  {len(sizes)}")
     print(f"size     {format_bytes(sum(sizes))} of at most {format_bytes(MAX_BYTES)}")

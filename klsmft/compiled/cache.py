@@ -1,7 +1,9 @@
 """The user's cache folder. Nothing that goes wrong with it costs more than time.
 
 An entry is machine code, so it is read only if it belongs to this user, nobody else can write it,
-and its checksum holds. It is replaced in one step, so processes need no lock.
+and its checksum holds. Windows does not tell Python the owner of a file, so there the folder has to
+lie in the user's profile, which Windows keeps private. An entry is replaced in one step, so
+processes need no lock.
 """
 
 import contextlib
@@ -19,11 +21,24 @@ _SUFFIX = ".klsmft-code"
 
 
 def folder() -> Path | None:
-    """Where compiled code is kept; None if ``KLSMFT_CACHE`` switches that off."""
+    """Where compiled code is kept; None if there is no cache."""
+    return place if isinstance(place := folder_or_reason(), Path) else None
+
+
+def folder_or_reason() -> Path | str:
+    """Where compiled code is kept, or a sentence that says why there is no cache."""
     chosen = os.environ.get("KLSMFT_CACHE", "").strip()
     if chosen.lower() in ("off", "0", "no", "false", "none"):
-        return None
-    return Path(os.path.expanduser(chosen)) if chosen else platformdirs.user_cache_path("klsmft")
+        return "The cache is switched off by KLSMFT_CACHE."
+    try:  # without a home folder platformdirs raises, or in older releases leaves the ~ in place
+        place = Path(chosen or platformdirs.user_cache_path("klsmft")).expanduser()
+        if os.name != "posix" and not place.resolve().is_relative_to(Path.home().resolve()):
+            return (
+                f"There is no cache: on Windows it must lie in {Path.home()}, and {place} does not."
+            )
+    except (RuntimeError, KeyError, OSError):
+        return "There is no cache, for lack of a home folder: KLSMFT_CACHE can name another."
+    return place
 
 
 def load(key: str) -> bytes | None:
@@ -33,10 +48,11 @@ def load(key: str) -> bytes | None:
     path = place / (key + _SUFFIX)
     try:
         with path.open("rb") as file:
-            if not _is_private(os.fstat(file.fileno())):
+            status = os.fstat(file.fileno())
+            if not _is_private(status) or status.st_size > MAX_BYTES:
                 return None
-            checksum, data = file.read(32), file.read(MAX_BYTES)
-    except OSError:
+            checksum, data = file.read(32), file.read()
+    except (OSError, MemoryError):
         return None
     with contextlib.suppress(OSError):
         os.utime(path)
@@ -79,7 +95,9 @@ def shrink_to(limit: int) -> None:
 
 
 def _checksum(key: str, data: bytes) -> bytes:
-    return hashlib.sha256(key.encode() + data).digest()
+    digest = hashlib.sha256(key.encode())
+    digest.update(data)
+    return digest.digest()
 
 
 def _is_private(status: os.stat_result) -> bool:

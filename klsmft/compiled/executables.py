@@ -64,7 +64,8 @@ def _executable(
     device: Any,
 ) -> Callable[..., Any]:
     hardware = (str(device), device.device_kind, device.client.platform_version)
-    key = cache.folder() and key_of(function, statics, str(structure), shapes, options, hardware)
+    parts = function, statics, str(structure), shapes, options, hardware
+    key = cache.folder() and key_of(*parts)
     if key and (saved := cache.load(key)):
         with contextlib.suppress(Exception):  # whatever the reason, compiling is the remedy
             return _loaded(saved, device)
@@ -73,7 +74,7 @@ def _executable(
     with _announced(), jax.default_device(device):
         lowered = jax.jit(functools.partial(function, *statics)).lower(*arguments)
         compiled = _compiled(lowered, dict(options if device.platform == "cpu" else ()))
-    if key:
+    if key and key == key_of(*parts):  # tracing imports modules, which may have changed meanwhile
         with contextlib.suppress(Exception):
             uses_lapack = "lapack_" in lowered.as_text()
             cache.save(key, pickle.dumps((uses_lapack, serialize_executable.serialize(compiled))))

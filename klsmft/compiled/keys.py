@@ -8,13 +8,14 @@ import platform
 import sys
 from pathlib import Path
 from types import FunctionType
+from typing import NamedTuple
 
 import jax
 import jaxlib
 import numpy as np
 import sympy
 
-from klsmft.version import LOADED_AT
+from klsmft.version import LOADED_AT, LOADED_FROM
 
 _PACKAGE = Path(__file__).parent.parent
 
@@ -49,17 +50,50 @@ def _plain(part: object) -> object:
     return [type(part).__qualname__, _plain(fingerprint)]
 
 
-@functools.cache
 def _source() -> str | None:
-    """A digest of the package; None if it has been edited since this process began to read it."""
-    digest, paths = hashlib.sha256(), sorted(_PACKAGE.rglob("*.py"))
+    """A digest of the package; None if it has changed since this process began to read it.
+
+    Modules are imported on first use, so a process may then be running a mixture of two versions.
+    """
     try:
-        for path in paths:
-            digest.update(path.read_bytes() + b"\0")
-        unchanged = all(max(s.st_mtime, s.st_ctime) <= LOADED_AT for s in map(os.stat, paths))
+        digest, stamps = _first_reading()
+        marker = _PACKAGE / "version.py"  # another package may be moved or linked into place whole
+        same_package = (os.path.realpath(marker), marker.stat().st_ino) == LOADED_FROM
+        unchanged = same_package and _stamps() == stamps
     except OSError:
         return None
-    return digest.hexdigest() if paths and unchanged else None
+    old_enough = all(max(stamp.modified, stamp.changed) <= LOADED_AT for stamp in stamps)
+    return digest if stamps and unchanged and old_enough else None
+
+
+class _Stamp(NamedTuple):
+    """What tells, without reading a file, whether it has been edited or replaced."""
+
+    path: str
+    inode: int
+    size: int
+    modified: float
+    changed: float
+
+
+def _stamps() -> list[_Stamp]:
+    stamps = []
+    for folder, subfolders, names in os.walk(_PACKAGE):
+        subfolders[:] = [name for name in subfolders if name != "__pycache__"]
+        for path in (os.path.join(folder, name) for name in names if name.endswith(".py")):
+            status = os.stat(path)
+            stamps.append(
+                _Stamp(path, status.st_ino, status.st_size, status.st_mtime, status.st_ctime)
+            )
+    return sorted(stamps)
+
+
+@functools.cache
+def _first_reading() -> tuple[str, list[_Stamp]]:
+    digest, stamps = hashlib.sha256(), _stamps()
+    for stamp in stamps:
+        digest.update(Path(stamp.path).read_bytes() + b"\0")
+    return digest.hexdigest(), stamps
 
 
 @functools.cache
