@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -18,6 +19,9 @@ CONNECT_SECONDS = 10
 
 # Enough to keep a large cluster busy, without the whole of a huge sweep in the scheduler's memory.
 _IN_FLIGHT = 2000
+
+# How often a batch may lose the larger workers that it was offered to.
+_MAX_LOSSES = 3
 
 
 @contextmanager
@@ -52,7 +56,8 @@ def run_on(
     """The number of each batch as it finishes, with its arrays or with the reason why it has none.
 
     Dask gives the batch of a worker that dies to another, and gives up on one that kills several.
-    One that a worker refuses as too large is offered to those with more memory.
+    One that a worker refuses as too large is offered to those with more memory. Should they die,
+    any worker may take it, since nothing else would tell us: its refusal has us look again.
     """
     from concurrent.futures import CancelledError
 
@@ -62,6 +67,8 @@ def run_on(
     waiting = iter(work)
     running: dict[Any, tuple[int, Job, Model, Any]] = {}
     finished = as_completed(loop=client.loop)
+    offered: dict[int, set[str]] = {}
+    losses = Counter[int]()
 
     def submit(tasks: Iterable[tuple[int, Job, Model, Any]], **where: Any) -> None:
         for task in tasks:
@@ -81,14 +88,19 @@ def run_on(
                     "the Dask scheduler went away, or cancelled the sweep"
                 ) from None
             task = running.pop(future)
+            number = task[0]
             future.release()
             if isinstance(outcome, _Refusal):
                 limits = client.run(_memory_limit, on_error="ignore")
-                if larger := [worker for worker, limit in limits.items() if limit > outcome.limit]:
-                    submit([task], workers=larger)
+                larger = {worker for worker, limit in limits.items() if limit > outcome.limit}
+                losses[number] += not offered.pop(number, set()) <= limits.keys()
+                if larger and losses[number] < _MAX_LOSSES:
+                    offered[number] = larger
+                    submit([task], workers=sorted(larger), allow_other_workers=True)
                     continue
-                outcome = outcome.reason
-            yield task[0], outcome
+                lost = "a worker with more memory died or left, and " if losses[number] else ""
+                outcome = lost + outcome.reason
+            yield number, outcome
             submit(itertools.islice(waiting, 1))
     finally:
         for future in running:
