@@ -14,7 +14,7 @@ import sympy
 from klsmft.errors import InputError
 from klsmft.hierarchy.cluster import Word, row, words
 from klsmft.hierarchy.printing.blocks import Line
-from klsmft.hierarchy.sites import Naming, SiteEquations, from_i, located, shifted
+from klsmft.hierarchy.sites import Naming, SiteEquations, located, shifted
 from klsmft.hierarchy.symbols import PatternProbability, probability
 from klsmft.models.chain import pattern_at
 from klsmft.models.patterns import Pattern
@@ -61,7 +61,7 @@ class ClosedSiteEquations(SiteEquations):
         used = {symbol.text for line in lines for symbol in line.right.atoms(PatternProbability)}
         found = (tuple(map(int, text)) for text in sorted(used, key=lambda text: (len(text), text)))
         return [
-            Line(probability(row(*word), "i"), self._reduced(word, 0, from_i(0)))
+            Line(probability(row(*word), self._index), self._reduced(word, 0, self._from_index(0)))
             for word in found
             if not (word[0] and word[-1])
         ]

@@ -18,6 +18,7 @@ from klsmft.hierarchy.printing.notation import Notation
 from klsmft.hierarchy.symbols import change, expression, unused_stem, written_factors
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.patterns import Pattern, format_pattern, parse_pattern
+from klsmft.models.values import PerSite
 
 TEXT_WIDTH = 88
 MAX_TERMS = {1: 100_000, 2: 500_000}
@@ -196,7 +197,8 @@ class Equations(Mapping[str, sympy.Eq]):
 
     def _latex_notation(self, notebook: bool = False) -> LatexNotation:
         names = [*self.model.parameters, *map(str, self._densities)]
-        return LatexNotation(self._densities, names, self._reciprocals, notebook)
+        per_site = (k for k, value in self.model.parameters.items() if isinstance(value, PerSite))
+        return LatexNotation(self._densities, names, self._reciprocals, notebook, per_site)
 
     def _shorthand(self, blocks: Sequence[Block]) -> list[Block]:
         """The meaning of each reciprocal that LaTeX uses in these blocks."""

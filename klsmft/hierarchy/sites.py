@@ -84,6 +84,15 @@ class SiteEquations(Equations):
     def _numbered(self, site: int) -> str:
         return str(site % self.size)
 
+    @functools.cached_property
+    def _index(self) -> str:
+        """The letter for a site in the bulk: i, unless that is a parameter or its subscript."""
+        return unused_stem("imx", (p for name in self.model.parameters for p in name.split("_")))
+
+    def _from_index(self, origin: int) -> Naming:
+        """The labels with that letter for the site ``origin``."""
+        return lambda site: f"{self._index}{site - origin:+d}".removesuffix("+0")
+
     def _written(self, pattern: Pattern, label: Naming) -> sympy.Expr:
         """What stands for P(pattern) in print."""
         return located(pattern, label, self._dynamics.width)
@@ -137,11 +146,16 @@ class SiteEquations(Equations):
             ]
 
         blocks = [Block(caption, lines(*where)) for caption, *where in self._stretches()]
+        i = self._index
         stem, species = unused_stem("Fj", self.model.parameters), range(1, self._dynamics.states)
-        names = {s: AtSite(f"{stem}_{s}[i]" if len(species) > 1 else f"{stem}[i]") for s in species}
+        names = {
+            s: AtSite(f"{stem}_{s}[{i}]" if len(species) > 1 else f"{stem}[{i}]") for s in species
+        }
         if flux:
-            fluxes = [Line(names[s], written(self._over_bond(s), from_i(0))) for s in species]
-            blocks.append(Block("In the bulk, the net flux from site i to the next is", fluxes))
+            fluxes = [
+                Line(names[s], written(self._over_bond(s), self._from_index(0))) for s in species
+            ]
+            blocks.append(Block(f"In the bulk, the net flux from site {i} to the next is", fluxes))
         shown = [line for block in blocks for line in block.lines]
         return [*blocks, Block("where", self._definitions(shown))]
 
@@ -152,9 +166,9 @@ class SiteEquations(Equations):
             return
         which = f"from {bulk[0]} to {bulk[-1]}" if self._chain.ends else "round the ring"
         yield (
-            f"For a pattern that starts at site i, for every i {which}:",
+            f"For a pattern that starts at site {self._index}, for every {self._index} {which}:",
             bulk[:1],
-            from_i(bulk[0]),
+            self._from_index(bulk[0]),
         )
         yield "At the left end:", range(bulk[0]), self._numbered
         yield "At the right end:", range(bulk[-1] + 1, self.size), self._numbered
@@ -205,11 +219,6 @@ class SiteEquations(Equations):
 def shifted(pattern: Pattern, by: int) -> Pattern:
     """The pattern, so many sites further along."""
     return tuple(((x + by, y), state) for (x, y), state in pattern)
-
-
-def from_i(origin: int) -> Naming:
-    """The labels with i for the site ``origin``."""
-    return lambda site: f"i{site - origin:+d}".removesuffix("+0")
 
 
 def located(pattern: Pattern, label: Naming, width: int) -> sympy.Expr:

@@ -64,3 +64,17 @@ def test_chains_compile(compiles):
     compiles(
         *(each.latex(standalone=True, named_rates=True) for each in [*exact, *map(km.close, exact)])
     )
+
+
+def test_no_parameter_looks_like_a_site_or_the_site_index(compiles):
+    per_site = km.PerSite(range(1, 7))
+    rules = {"|0 -> |1": "q_0 + q1 + k_10", "10 -> 01": "q * i", "1| -> 0|": "k_1"}
+    closed = km.close(km.derive(km.Model(rules).replace(q=per_site, k_1=per_site), 2))
+    latex = closed.latex(standalone=True)
+    assert "{q}_{0}" in latex and "{q}_{1}" in latex
+    assert "q_{0}" not in latex and "q_{1}" not in latex
+    assert "k_{1,5}" in latex and "k_{10}" in latex
+    assert "site m" in latex and "P_{m}" in latex and "_{i" not in latex
+    assert "F[m] = i q[m] P_m(10)" in closed.text()
+    assert "P_m(10)" in km.derive(km.Model({"|0 -> |1": "q_i", "10 -> 01": 1}), 2, size=6).text()
+    compiles(latex)

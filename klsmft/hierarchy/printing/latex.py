@@ -21,7 +21,8 @@ class LatexNotation(Notation):
     """LaTeX that needs only amsmath; or for a ``notebook``, that MathJax and KaTeX read.
 
     ``reciprocals`` maps a parameter to the symbol that stands for one over it in an exponent.
-    ``names`` are all the parameters, so that no two are written alike.
+    ``names`` are all the parameters, so that no two are written alike. Those that are
+    ``per_site`` take a site as a subscript, and no other is written like one of their sites.
     """
 
     plus = Box(" + ", 1.23, at_start=Box("+ ", 1.23))
@@ -37,6 +38,7 @@ class LatexNotation(Notation):
         names: Iterable[str] = (),
         reciprocals: Mapping[sympy.Symbol, sympy.Symbol] | None = None,
         notebook: bool = False,
+        per_site: Iterable[str] = (),
     ) -> None:
         super().__init__(densities)
         self._notebook = notebook
@@ -47,6 +49,11 @@ class LatexNotation(Notation):
         written = {name: letters.symbol(name).source for name in ordered}
         owners = {source: name for name, source in reversed(written.items())}
         self._ambiguous = written.keys() - owners.values()
+        by_site = {letters.symbol(name).source for name in per_site}
+        for name in written:
+            stem, index = letters.stem_and_index(name)
+            if index.isdigit() and letters.symbol(stem).source in by_site:
+                self._ambiguous.add(name)
         self._euler = r"\mathrm{e}" if "e" in written else "e"
         self._reciprocals = dict(reciprocals or {})
         self._in_exponent = False
@@ -104,7 +111,11 @@ class LatexNotation(Notation):
     def _print_AtSite(self, symbol: AtSite) -> Box:
         name, _, site = symbol.name.removesuffix("]").partition("[")
         stem = self.box(sympy.Symbol(name))
-        return Box(f"{{{stem.source}}}_{{{site}}}", stem.width + 0.55 * len(site))
+        width = stem.width + 0.55 * len(site)
+        if letters.stem_and_index(name)[1] and name not in self._ambiguous:
+            # The site joins the subscript after a comma, or k_1 at site 0 would read as k_10.
+            return Box(f"{stem.source.removesuffix('}')},{site}}}", width + 0.3)
+        return Box(f"{{{stem.source}}}_{{{site}}}", width)
 
     def _print_Label(self, label: Label) -> Box:
         return Box(label.latex, 0.6 * len(label.name) + 0.4)

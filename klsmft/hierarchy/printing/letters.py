@@ -49,13 +49,21 @@ def symbol(name: str, notebook: bool = False) -> Box:
     >>> [symbol(name).source for name in ("lambda", "k_on", "ε2", "inflow")]
     ['\\lambda ', 'k_{\\mathrm{on}}', '\\varepsilon _{2}', '\\mathrm{inflow}']
     """
-    match = re.fullmatch(r"([^_]+)_(.+)|([^_0-9]+)([0-9]+)", name)
-    if match is None:
-        whole = _word(name, notebook)
-    else:
-        stem, index = (_word(part, notebook) for part in match.groups() if part)
+    stem, index = (_word(part, notebook) for part in stem_and_index(name))
+    whole = stem
+    if index.width:
         whole = Box(f"{stem.source}_{{{index.source}}}", stem.width + 0.85 * index.width + 0.05)
     return Box(whole.source, whole.width, parts=tuple(_upright(c, notebook) for c in name))
+
+
+def stem_and_index(name: str) -> tuple[str, str]:
+    """What `symbol` writes on the line, and what as a subscript.
+
+    >>> stem_and_index("k_on"), stem_and_index("q0"), stem_and_index("inflow")
+    (('k', 'on'), ('q', '0'), ('inflow', ''))
+    """
+    match = re.fullmatch(r"([^_]+)_(.+)|([^_0-9]+)([0-9]+)", name)
+    return (match[1] or match[3], match[2] or match[4]) if match else (name, "")
 
 
 def literal(name: str, notebook: bool = False) -> Box:
