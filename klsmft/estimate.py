@@ -19,6 +19,8 @@ class Estimate:
     0.15905(3)
     >>> Estimate(2.0324e-6, 1.2e-9)
     2.0324(12)e-06
+    >>> Estimate(0.0, 2e-6)
+    0 ± 2e-06
     """
 
     value: Any
@@ -56,8 +58,9 @@ def _concise(value: float, error: float) -> str:
     size = max(abs(value), error)
     if not 1e-4 <= size < 1e6:
         exponent = math.floor(math.log10(size))
-        value, error = (float(Decimal(number).scaleb(-exponent)) for number in (value, error))
-        return f"{_concise(value, error)}e{exponent:+03d}"
+        digits = _concise(*(float(Decimal(number).scaleb(-exponent)) for number in (value, error)))
+        is_zero = float(digits.partition("(")[0].partition(" ")[0]) == 0
+        return f"0 ± {error:.2g}" if is_zero else f"{digits}e{exponent:+03d}"
     # One digit of the error, or two where the first is a 1 and rounding would distort it.
     decimals = -math.floor(math.log10(error))
     if error * 10.0**decimals < 1.95:

@@ -1,13 +1,16 @@
 """Reading text as people save it, and writing files so that nothing is lost."""
 
 import codecs
+import errno
 import os
 import re
 import secrets
 import shutil
+import stat
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from klsmft.errors import InputError, TooLargeError
@@ -24,6 +27,9 @@ _BYTE_ORDER_MARKS = (
 )
 
 MAX_BLANKS = 10_000
+
+_DESCRIPTOR = re.compile(r"(/dev|(?P<process>/proc/\d+)(/task/\d+)?)/fd/(?P<number>[0-9]{1,9})")
+_MAX_LINKS = 40
 
 WORKBOOK = "a workbook"
 _SIGNATURES = {
@@ -61,16 +67,27 @@ class Text(str):
             warnings.warn(message, stacklevel=3)
 
 
+def expand_home(path: PathLike) -> Path:
+    """The path with the home folder in place of a leading ``~``."""
+    expanded = os.path.expanduser(path)
+    if expanded.partition(os.sep)[0] == "~":
+        raise InputError(f"cannot find {path}: this user has no home folder, so give the full path")
+    return Path(expanded)
+
+
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     """The whole file, if it is within the limit."""
+    data = bytearray()
     try:
-        with open(os.path.expanduser(path), "rb") as file:
-            data = file.read(max_bytes + 1)
+        with expand_home(path).open("rb") as file:
+            # In pieces, since `read` reserves all the memory that it is asked for.
+            while len(data) <= max_bytes and (piece := file.read(2**20)):
+                data += piece
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > max_bytes:
         raise TooLargeError(f"{path} is larger than the limit of {format_bytes(max_bytes)}")
-    return data
+    return bytes(data)
 
 
 def binary_kind(data: bytes) -> str | None:
@@ -123,51 +140,109 @@ def _encoding_of(data: bytes) -> str:
     return "latin-1"
 
 
-def check_writable(path: PathLike) -> Path:
-    """Fail now, rather than after a long calculation, if ``path`` cannot be written."""
-    target = _target(path)
-    _reserve_beside(target, path).unlink()
-    return target
+def check_writable(path: PathLike, *, or_stream: bool = False) -> Path:
+    """Fail now, rather than after a long calculation, if ``path`` cannot be written.
+
+    A stream will do for a result, but not for a checkpoint, which is replaced and read back.
+    """
+    with _naming_failure(path):
+        if not or_stream or (stream := stream_of(path)) is None:
+            _reserve_beside(_target(path)).unlink()
+        elif isinstance(stream, int):
+            os.write(stream, b"")  # fails unless it is open for writing
+        elif not os.access(stream, os.W_OK):
+            raise InputError(f"cannot write {path}: it is read-only")
+        return Path(os.path.realpath(expand_home(path)))
 
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces ``path`` only once complete."""
-    target = _target(path)
-    scratch = _reserve_beside(target, path)
-    try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        scratch.unlink(missing_ok=True)
+    with _naming_failure(path):
+        target = _target(path)
+        scratch = _reserve_beside(target)
+        try:
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                with suppress(OSError, AttributeError):  # not one of our groups, or on Windows
+                    os.chown(scratch, -1, target.stat().st_gid)
+                shutil.copymode(target, scratch)
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def write_bytes(path: PathLike, data: bytes | memoryview) -> None:
+    """Replace a file atomically, or add to a stream."""
+    with _naming_failure(path):
+        if (stream := stream_of(path)) is None:
+            with atomic_path(path) as scratch:
+                scratch.write_bytes(data)
+            return
+        for printed in filter(None, (sys.stdout, sys.stderr)):
+            printed.flush()
+        # A descriptor is written where it stands, so the shell's > and >> keep their meanings.
+        is_descriptor = isinstance(stream, int)
+        with open(stream, "wb" if is_descriptor else "ab", closefd=not is_descriptor) as file:
+            file.write(data)
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 text atomically."""
-    with atomic_path(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
+    """`write_bytes` for UTF-8 text."""
+    write_bytes(path, text.encode("utf-8", "backslashreplace"))
+
+
+def stream_of(path: PathLike) -> int | Path | None:
+    """The stream that a path leads to, or None for an ordinary file.
+
+    One that this process has open, such as ``/dev/stdout``, is given as its file descriptor. A
+    named pipe, a device or another process's descriptor is given as its path.
+    """
+    place = expand_home(path)
+    # Links are followed one by one: the last would lead to the file that the shell redirected to.
+    for _ in range(_MAX_LINKS):
+        place = Path(os.path.realpath(place.parent), place.name)
+        if named := _DESCRIPTOR.fullmatch(str(place)):
+            ours = named["process"] is None or named["process"] == os.path.realpath("/proc/self")
+            return int(named["number"]) if ours else place
+        if not os.path.islink(place):
+            break
+        place = place.parent / place.readlink()
+    with suppress(OSError):
+        status = place.stat()
+        if stat.S_ISFIFO(status.st_mode) or stat.S_ISCHR(status.st_mode):
+            return place
+        for descriptor in (1, 2):  # as in `--csv all.csv >> all.csv`
+            if status.st_ino and os.path.samestat(status, os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
+@contextmanager
+def _naming_failure(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        reason = "it is not open for writing" if error.errno == errno.EBADF else error.strerror
+        raise InputError(f"cannot write {path}: {reason or error}") from None
 
 
 def _target(path: PathLike) -> Path:
-    target = Path(os.path.realpath(os.path.expanduser(path)))
+    target = Path(os.path.realpath(expand_home(path)))
     if os.fspath(path).endswith(("/", os.sep)):
         raise InputError(f"cannot write {path}: it names a folder")
+    if stream_of(path) is not None:
+        raise InputError(f"cannot write {path}: it is a stream, and this needs an ordinary file")
     if os.path.lexists(target) and not (target.is_file() and os.access(target, os.W_OK)):
         reason = "it is read-only" if target.is_file() else "it is not an ordinary file"
         raise InputError(f"cannot write {path}: {reason}")
     return target
 
 
-def _reserve_beside(target: Path, shown: PathLike) -> Path:
+def _reserve_beside(target: Path) -> Path:
+    """A scratch file. It is private while it stands in for a file, which may be private too."""
     scratch = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.part{target.suffix}")
-    try:
-        scratch.touch(exist_ok=False)
-    except OSError as error:
-        raise InputError(f"cannot write {shown}: {error.strerror}") from None
+    scratch.touch(0o600 if target.exists() else 0o666, exist_ok=False)
     return scratch

@@ -1,5 +1,7 @@
 """What the machine has, and refusing a calculation that would not fit before it is allocated."""
 
+import functools
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -29,16 +31,21 @@ def machine_memory() -> float:
 
 def _control_group_limits() -> Iterator[int]:
     """A batch job or a container is killed at the limit of its own group, or of one above it."""
-    groups = {"0::/", "1:memory:/"}
+    for folder in _control_groups(_ROOT, "memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                yield int((folder / name).read_text())
+
+
+def _control_groups(root: Path, resource: str) -> Iterator[Path]:
+    """The folders of this process's control group and of those above it, in version 2 and 1."""
+    groups = {"0::/", f"1:{resource}:/"}
     with suppress(OSError):
-        groups |= set((_ROOT / "proc/self/cgroup").read_text().splitlines())
+        groups |= set((root / "proc/self/cgroup").read_text().splitlines())
     for _, controllers, path in (group.split(":", 2) for group in groups):
-        if controllers == "" or "memory" in controllers.split(","):
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
+        if controllers == "" or resource in controllers.split(","):
             own = Path(path.lstrip("/"))
-            for folder in (own, *own.parents):
-                with suppress(OSError, ValueError):  # no such file, or "max"
-                    yield int((_ROOT / "sys/fs/cgroup" / controllers / folder / name).read_text())
+            yield from (root / "sys/fs/cgroup" / controllers / each for each in (own, *own.parents))
 
 
 @contextmanager
@@ -52,8 +59,22 @@ def allowing(count: float | None) -> Iterator[None]:
 
 
 def count_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, and that its control group gives it the time for."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([cores or 1, *_cpu_quotas(_ROOT)])
+
+
+@functools.cache  # reading them takes as long as a solve
+def _cpu_quotas(root: Path) -> list[int]:
+    """A group may run for a quota of time in each period: so many cores' worth, rounded up."""
+    cores = []
+    for folder in _control_groups(root, "cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+                if quota > 0:
+                    cores.append(math.ceil(quota / period))
+    return cores
 
 
 def format_bytes(count: float) -> str:

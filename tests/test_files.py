@@ -4,6 +4,7 @@ import math
 import os
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -57,6 +58,29 @@ def test_writing_keeps_links_and_permissions(tmp_path):
     assert target.stat().st_mode & 0o777 == 0o640
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_a_private_file_stays_private_while_it_is_written(tmp_path):
+    (tmp_path / "private").touch(0o600)
+    before = os.umask(0o022)
+    try:
+        with atomic_path(tmp_path / "private") as scratch:
+            assert scratch.stat().st_mode & 0o777 == 0o600
+        write_text(tmp_path / "new", "for all")
+    finally:
+        os.umask(before)
+    assert (tmp_path / "new").stat().st_mode & 0o777 == 0o644
+
+
+def test_reading_takes_the_memory_of_the_file_and_not_of_the_limit(tmp_path):
+    (tmp_path / "a").write_text("small")
+    tracemalloc.start()
+    try:
+        assert read_text(tmp_path / "a", 200_000_000) == "small"
+        assert tracemalloc.get_traced_memory()[1] < 10_000_000
+    finally:
+        tracemalloc.stop()
+
+
 def test_unwritable_paths_are_refused_and_checking_leaves_nothing(tmp_path):
     for path in (tmp_path, tmp_path / "absent" / "a", f"{tmp_path}/folder/"):
         with pytest.raises(InputError, match="cannot write"):
@@ -75,7 +99,10 @@ def test_unwritable_paths_are_refused_and_checking_leaves_nothing(tmp_path):
         (-1e-5, 0.003, "0.000(3)"),
         (3.00543e-6, 2e-10, "3.0054(2)e-06"),
         (2.5e9, 3e7, "2.50(3)e+09"),
-        (0, 3e-320, "0(3)e-320"),
+        (0, 3e-320, "0 ± 3e-320"),
+        (0, 2e-6, "0 ± 2e-06"),
+        (-1e-8, 1.2e-6, "0 ± 1.2e-06"),
+        (1e-6, 2e-6, "1(2)e-06"),
         (0.25, 0, "0.25(0)"),
         (0.25, 1e-310, "0.25 ± 1e-310"),
         (0.25, math.inf, "0.25 ± inf"),
@@ -118,6 +145,27 @@ def test_memory_respects_the_limit_of_a_batch_job(membership, folder, name, tmp_
         memory.require_memory(999_900_000, "this", "ask for less")
     with pytest.raises(TooLargeError, match="more than"):
         memory.require_memory(2**2000, "this", "ask for less")
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "cores"),
+    [
+        ("0::/job/step", {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, 3),
+        ("0::/", {"cpu.max": "10000 100000"}, 1),
+        ("0::/", {"cpu.max": "6400000 100000"}, 16),
+        ("3:cpu,cpuacct:/job", {"cpu,cpuacct/job/cpu.cfs_quota_us": "200000"}, 2),
+        ("3:cpu,cpuacct:/job", {"cpu,cpuacct/job/cpu.cfs_quota_us": "-1"}, 16),
+    ],
+)
+def test_cores_respect_the_quota_of_a_batch_job(membership, files, cores, tmp_path, monkeypatch):
+    files = files | {"cpu,cpuacct/job/cpu.cfs_period_us": "100000"}
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+    assert memory.count_cores() == cores
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")

@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from klsmft.cli.encoding import print_in_any_encoding
 from klsmft.errors import ConvergenceError, InputError
 
 NO_ANSWER, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -24,6 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     Without ``arguments`` it is the whole process, and reads the command line.
     """
+    print_in_any_encoding()
     if arguments is not None:
         return _reporting_failure(list(arguments))
     sys.unraisablehook = _repeat_lost_interrupt

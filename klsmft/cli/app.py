@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from klsmft.cli.cache import cache
 from klsmft.cli.derive import derive
@@ -17,6 +18,7 @@ from klsmft.cli.fit import fit
 from klsmft.cli.fit_profile import fit_profile
 from klsmft.cli.flux import flux
 from klsmft.cli.headways import headways
+from klsmft.cli.options import NO_VALUE
 from klsmft.cli.paper import paper
 from klsmft.cli.phases import phases
 from klsmft.cli.profile import profile
@@ -49,7 +51,24 @@ COMMANDS: list[Callable[..., None]] = [
 # Typer does not export this class, and its home differs from one release to the next.
 UsageError: Any = typer.BadParameter.__base__
 
+
+class _Command(TyperCommand):
+    def get_help_option(self, ctx: Any) -> Any:
+        return _as_switch(super().get_help_option(ctx))
+
+
+class _Group(TyperGroup):
+    def get_help_option(self, ctx: Any) -> Any:
+        return _as_switch(super().get_help_option(ctx))
+
+
+def _as_switch(help_option: Any) -> Any:
+    help_option.metavar = NO_VALUE
+    return help_option
+
+
 app = typer.Typer(
+    cls=_Group,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode="rich",
@@ -69,7 +88,13 @@ def _show_version(asked: bool) -> None:
 def _klsmft(
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+        typer.Option(
+            "--version",
+            metavar=NO_VALUE,
+            callback=_show_version,
+            is_eager=True,
+            help="Show the version.",
+        ),
     ] = False,
 ) -> None:
     """Cluster mean-field theory and simulation of driven lattice gases.
@@ -110,4 +135,4 @@ def _with_groups_spread(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for _command in COMMANDS:
-    app.command()(_with_groups_spread(_command))
+    app.command(cls=_Command)(_with_groups_spread(_command))

@@ -58,8 +58,8 @@ def extrapolate(
     }
     output.save(grid.coordinates | columns, provenance(model, size=size))
     if plot:
-        from klsmft.studies.plots.drawing import plain
+        from klsmft.studies.plots.drawing import plain, set_title
         from klsmft.studies.plots.sweeps import plot_convergence
 
         with figure(plot) as drawing:
-            plot_convergence(found, ax=drawing.subplots()).set_title(plain(title))
+            set_title(plot_convergence(found, ax=drawing.subplots()), plain(title))

@@ -11,10 +11,13 @@ from klsmft.errors import InputError
 if TYPE_CHECKING:
     from klsmft.models.model import Model
 
+NO_VALUE = " "
+"""What the help shows after a switch. Typer would write ``<bool>``, as if it took a value."""
+
 
 def option(flag: str, metavar: str | None, text: str, panel: str | None = None) -> Any:
     """An option with its line of help. A switch has no ``metavar``."""
-    return typer.Option(flag, metavar=metavar or " ", help=text, rich_help_panel=panel)
+    return typer.Option(flag, metavar=metavar or NO_VALUE, help=text, rich_help_panel=panel)
 
 
 def of_model(flag: str, metavar: str, text: str) -> Any:

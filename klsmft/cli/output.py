@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from klsmft.cli.encoding import SPELL_OUT
 from klsmft.cli.options import of_output
 from klsmft.errors import InputError
 
@@ -21,28 +22,33 @@ MAX_ROWS = 2000
 Plot = Annotated[str | None, of_output("--plot", "Draw a PNG, PDF or SVG.")]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Output:
-    """``--csv`` and ``--json``. A table goes to the terminal unless one of them does."""
+    """``--csv`` and ``--json``. A table goes to stdout unless one of the files does."""
 
     csv: Annotated[str | None, of_output("--csv", "Write a CSV table; - prints it.")] = None
     json: Annotated[str | None, of_output("--json", "Write JSON; - prints it.")] = None
 
+    def __post_init__(self) -> None:
+        self._stdout_taken = STDOUT in (self.csv, self.json)
+
     def check(self, *plots: str | None, others: Sequence[str | None] = ()) -> None:
         """Refuse, before any work, a file that could not be written or is named twice."""
-        if self.csv == self.json == STDOUT:
-            raise InputError("only one of --csv and --json can be printed")
         tables = [path for path in (self.csv, self.json) if path != STDOUT]
         check_paths([*tables, *others], plots)
+        printed = 2 - len(tables) + sum(map(leads_to_stdout, [*tables, *others, *plots]))
+        if printed > 1:
+            raise InputError("only one of --csv, --json and the other files can be printed")
+        self._stdout_taken = printed > 0
 
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         """Print a table for people, unless stdout is taken."""
-        if STDOUT not in (self.csv, self.json):
+        if not self._stdout_taken:
             print_table(title, header, rows)
 
     def line(self, text: str) -> None:
         """Print a line for people, unless stdout is taken."""
-        if STDOUT not in (self.csv, self.json):
+        if not self._stdout_taken:
             print(_printable(text))
 
     def save(self, columns: Mapping[str, Any], provenance: Mapping[str, Any]) -> None:
@@ -64,13 +70,21 @@ def check_paths(files: Iterable[str | None], plots: Iterable[str | None] = ()) -
             raise InputError(f"the name of a plot must end in .png, .pdf or .svg, got {path!r}")
     taken = set()
     for path in [*(path for path in files if path is not None), *pictures]:
-        if (target := check_writable(path)) in taken:
+        target = check_writable(path, or_stream=True)
+        if target in taken and not target.is_char_device():
             raise InputError(f"{path} is named twice: one file would overwrite the other")
         taken.add(target)
 
 
+def leads_to_stdout(path: str | None) -> bool:
+    """Whether a path is ``/dev/stdout`` or another name for it."""
+    from klsmft.files import stream_of
+
+    return path is not None and stream_of(path) == 1
+
+
 def write(path: str, text: str) -> None:
-    """Write text to a file, atomically, or to stdout."""
+    """Write text to a file, atomically, or to a stream."""
     from klsmft.files import write_text
 
     if path == STDOUT:
@@ -78,6 +92,14 @@ def write(path: str, text: str) -> None:
         sys.stdout.flush()
     else:
         write_text(path, text)
+        note_written(path)
+
+
+def note_written(path: str) -> None:
+    """Say that a file is written. Not so a stream, in which the note itself might land."""
+    from klsmft.files import stream_of
+
+    if stream_of(path) is None:
         note(f"wrote {path}")
 
 
@@ -109,7 +131,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
 def _printable(text: str) -> str:
     """Text that stdout can encode, and that cannot steer the terminal."""
     encoding = sys.stdout.encoding or "utf-8"
-    return text.replace("\x1b", "\\x1b").encode(encoding, "backslashreplace").decode(encoding)
+    return text.replace("\x1b", "\\x1b").encode(encoding, SPELL_OUT).decode(encoding)
 
 
 def digits(value: Any) -> str:
@@ -153,10 +175,9 @@ def figure(path: str, size: tuple[float, float] = (6.4, 4.4)) -> Iterator["Figur
     """Yield an empty figure, which needs no screen, and save it to ``path``."""
     from matplotlib.figure import Figure
 
-    from klsmft.files import atomic_path
+    from klsmft.studies.plots.drawing import save_figure
 
     drawing = Figure(figsize=size, layout="constrained")
     yield drawing
-    with atomic_path(path) as scratch:
-        drawing.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=160)
-    note(f"wrote {path}")
+    save_figure(drawing, path, dpi=160)
+    note_written(path)

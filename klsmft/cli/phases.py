@@ -55,7 +55,7 @@ def phases(
     output.save(columns, diagram.attrs)
     if plot:
         from klsmft.studies.plots.chains import plot_phases
-        from klsmft.studies.plots.drawing import plain
+        from klsmft.studies.plots.drawing import plain, set_title
 
         with figure(plot) as drawing:
-            plot_phases(diagram, ax=drawing.subplots()).set_title(plain(title), fontsize="medium")
+            set_title(plot_phases(diagram, ax=drawing.subplots()), plain(title), fontsize="medium")

@@ -89,9 +89,10 @@ class Measurements:
 
 def heading(grid: "Grid", protocol: Mapping[str, Any] | None = None) -> str:
     """The model and the values held fixed, and on a second line how it was simulated."""
-    fixed = [f"{k} = {v:.9g}" for k, v in grid.coordinates.items() if not v.ndim]
-    if " between reservoirs" in grid.model.name:  # which says more than their many rates
-        fixed = [each for each in fixed if not re.match(r"(left|right)_\d", each)]
+    from klsmft.studies.sweep.results import belongs_in_title
+
+    shown = {k: v for k, v in grid.coordinates.items() if belongs_in_title(k, grid.model.name)}
+    fixed = [f"{k} = {v:.9g}" for k, v in shown.items() if not v.ndim]
     fixed += [f"width = {grid.model.width}"] * (grid.model.width > 1)
     name = grid.model.name + " in 2D" * (grid.model.dim == 2)
     title = ": ".join(filter(None, [name, ", ".join(fixed)]))

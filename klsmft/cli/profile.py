@@ -99,13 +99,13 @@ def profile(
 
 def _draw(path: str, helper: str, results: list[Any], title: str) -> None:
     from klsmft.studies.plots import chains
-    from klsmft.studies.plots.drawing import plain
+    from klsmft.studies.plots.drawing import plain, set_title
 
     with figure(path) as drawing:
         ax = drawing.subplots()
         for result in results:
             getattr(chains, helper)(result, ax=ax)
-        ax.set_title(plain(title), fontsize="medium", wrap=True)
+        set_title(ax, plain(title), fontsize="medium")
 
 
 def _change(state: Any) -> list[str]:

@@ -32,7 +32,7 @@ def growth_rates(
 ) -> None:
     """Calculate how fast each wave on the steady state grows, and how it moves.
 
-    The slowest wave goes as exp(ikx + λt), with λ = growth rate - i × frequency.
+    The slowest wave goes as exp(ikx + st), with s = growth rate - i × frequency.
 
     Examples:
       klsmft growth-rates --J 1 --E 0,2 --T 1 --density 0.3 --plot waves.png

@@ -6,7 +6,7 @@ from typing import Annotated
 from klsmft.cli.grid import GridOptions, GridPlots, require_every_point
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Protocol, Scheduler, of_output, option
-from klsmft.cli.output import check_paths, note, print_table, resumable
+from klsmft.cli.output import check_paths, leads_to_stdout, note_written, print_table, resumable
 from klsmft.cli.points import heading
 
 
@@ -60,9 +60,10 @@ def sweep(
         if name in results.variables
         for status, count in zip(*np.unique_counts(results.variables[name][1]), strict=True)
     ]
-    print_table(heading(study.grid, study.protocol), ["method", "status", "results"], rows)
+    if not any(map(leads_to_stdout, [*output, *plots.paths])):
+        print_table(heading(study.grid, study.protocol), ["method", "status", "results"], rows)
     for path in output:
         save_sweep(to_dataset(results), path)
-        note(f"wrote {path}")
+        note_written(path)
     plots.draw(results)
     require_every_point(results)

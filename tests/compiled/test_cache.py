@@ -7,10 +7,13 @@ import shutil
 import subprocess
 import sys
 import time
+import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
+import platformdirs
 import pytest
 from numpy.testing import assert_allclose
 
@@ -138,6 +141,45 @@ def test_the_command_and_the_switch(compilations, capsys, monkeypatch):
     assert "switched off" in capsys.readouterr().out
 
 
+def test_loading_takes_the_memory_of_the_entry_and_not_of_the_limit(compilations):
+    cache.save("a", bytes(1000))
+    tracemalloc.start()
+    try:
+        assert cache.load("a") == bytes(1000)
+        assert tracemalloc.get_traced_memory()[1] < 1_000_000
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("asked", ["by default", "by an older platformdirs", "by name"])
+def test_a_user_without_a_home_has_no_cache(asked, tmp_path, monkeypatch, capsys):
+    pwd = pytest.importorskip("pwd")
+    monkeypatch.setattr(pwd, "getpwuid", {}.__getitem__)
+    for name in ("HOME", "XDG_CACHE_HOME", "KLSMFT_CACHE"):
+        monkeypatch.delenv(name, raising=False)
+    if asked == "by name":
+        monkeypatch.setenv("KLSMFT_CACHE", "~/compiled")
+    elif asked != "by default":
+        monkeypatch.setattr(platformdirs, "user_cache_path", lambda name: Path("~/.cache", name))
+    monkeypatch.chdir(tmp_path)
+    cache.save("a", b"code")
+    assert cache.load("a") is None and flux() == pytest.approx(3 / 16)
+    assert main(["cache", "--clear"]) == 0
+    assert "home folder" in capsys.readouterr().out
+    with pytest.raises(km.InputError, match="no home folder"):
+        km.sweep(km.TASEP(1), 1, 0.5, checkpoint="~/batches")
+    assert not list(tmp_path.iterdir())
+
+
+def test_on_windows_only_a_folder_in_the_profile_is_trusted(compilations, tmp_path, monkeypatch):
+    cache.save("a", b"code")
+    monkeypatch.setattr(cache, "os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+    monkeypatch.setattr(Path, "home", lambda: tmp_path)
+    assert cache.load("a") == b"code"
+    monkeypatch.setattr(Path, "home", lambda: tmp_path / "profile")
+    assert cache.load("a") is None
+
+
 @pytest.mark.parametrize("terminal", [True, False])
 def test_a_wait_is_explained_at_a_terminal(terminal, capsys, monkeypatch):
     monkeypatch.setattr(executables, "PATIENCE", 0)
@@ -172,6 +214,47 @@ def test_a_changed_package_meets_no_stale_entry(tmp_path):
     assert printed(run(edit + solve, "cache", tmp_path)) == pytest.approx(0.25)
     assert printed(run(solve, "cache", tmp_path)) == pytest.approx(0.5)
     assert len(list((tmp_path / "cache").iterdir())) == 2
+
+
+CHANGING = """
+import os, pathlib, shutil, jax, numpy as np
+from klsmft.compiled import cache, executables
+source = pathlib.Path("klsmft/numerics/evolution.py")
+
+def function(change, x):
+    exec(change)
+    return x
+
+function.__module__ = "klsmft.example"
+exec({first!r})
+executables.executable(function, ("",), (np.ones(1),))
+exec({between!r})
+executables.executable(function, ({while_tracing!r},), (np.ones(2),))
+print(len(cache.entries()))
+"""
+EDIT = "source.write_text(source.read_text() + '#')"
+SWAP = "os.rename('klsmft', 'old'); os.rename('other', 'klsmft')"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("first", "between", "while_tracing", "stored"),
+    [
+        ("", "", "", 2),
+        ("", EDIT, "", 1),
+        ("", "", EDIT, 1),
+        ("", "source.unlink()", "", 1),
+        ("", SWAP, "", 1),
+        (SWAP, "", "", 0),
+    ],
+)
+def test_nothing_is_stored_once_the_source_has_changed(
+    tmp_path, first, between, while_tracing, stored
+):
+    for name in ("klsmft", "other"):
+        shutil.copytree(Path(km.__file__).parent, tmp_path / name)
+    script = CHANGING.format(first=first, between=between, while_tracing=while_tracing)
+    assert printed(run(script, "cache", tmp_path)) == stored
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from typing import Any
 import xarray as xr
 
 from klsmft.errors import InputError, PhysicsWarning
-from klsmft.files import PathLike, check_writable
+from klsmft.files import PathLike, check_writable, expand_home
 from klsmft.studies.paper.figures import Figure
 from klsmft.studies.paper.protocol import Protocol
 from klsmft.studies.paper.settling import checked
@@ -117,7 +117,7 @@ def plan_paper(figures: Sequence[Figure], protocol: Protocol, folder: PathLike) 
     names = [name for figure in figures for name in figure.needs]
     names += [_control(name) for name in names if name.endswith(SIMULATED)]
     studies = {name: plan_sweep(**arguments[name]) for name in dict.fromkeys(names)}
-    return Calculation(figures, protocol, Path(folder).expanduser(), studies)
+    return Calculation(figures, protocol, expand_home(folder), studies)
 
 
 def _control(simulation: str) -> str:

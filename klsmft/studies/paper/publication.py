@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from klsmft.files import atomic_path, write_text
+from klsmft.files import write_text
 from klsmft.hierarchy.derive import derive
 from klsmft.models.builtin import KLS
 from klsmft.studies.paper import report
@@ -12,6 +12,7 @@ from klsmft.studies.paper.calculation import SWEEPS, Calculation
 from klsmft.studies.paper.figures import FIGURES, Figure, Sweeps
 from klsmft.studies.paper.findings import Finding, findings_of
 from klsmft.studies.paper.panels import draw
+from klsmft.studies.plots.drawing import save_figure
 from klsmft.studies.sweep.storage import save_sweep
 
 # The printed number, the cluster, and the pattern if it is one equation alone.
@@ -61,8 +62,7 @@ def _save_drawing(calculation: Calculation, figure: Figure, sweeps: Sweeps) -> I
     drawing = draw(figure, sweeps, calculation.protocol)
     for suffix in ("png", "pdf"):
         path = calculation.folder / f"{figure.stem}.{suffix}"
-        with atomic_path(path) as scratch:
-            drawing.savefig(scratch, format=suffix, dpi=130)
+        save_figure(drawing, path, dpi=130)
         drawing.set_layout_engine("none")  # laid out once, which is most of the work
         yield path
 

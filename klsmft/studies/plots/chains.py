@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from klsmft.errors import InputError
 from klsmft.estimate import Estimate
-from klsmft.studies.plots.drawing import axes_or_new, colours, extend_legend, plain
+from klsmft.studies.plots.drawing import axes_or_new, colours, extend_legend, plain, set_title
 
 
 def plot_profile(state: Any, *, ax: Axes | None = None) -> Axes:
@@ -105,7 +105,7 @@ def plot_phases(diagram: Any, *, ax: Axes | None = None) -> Axes:
         ylabel="density of the right reservoir",
         aspect="equal",
     )
-    ax.set_title(plain(diagram.attrs.get("model_name", "")))
+    set_title(ax, plain(diagram.attrs.get("model_name", "")))
     return ax
 
 

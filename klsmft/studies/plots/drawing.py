@@ -1,12 +1,18 @@
 """What all plots share: axes, labels, colours and a legend that grows from call to call."""
 
+import io
+import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from klsmft.files import PathLike, write_bytes
 
 MAX_CURVES = 30
 
@@ -35,9 +41,24 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
+def save_figure(figure: Figure, path: PathLike, dpi: float) -> None:
+    """Write a figure in the format of the path's suffix.
+
+    It is drawn in memory first, since Matplotlib turns a PDF's failed write into another error.
+    """
+    picture = io.BytesIO()
+    figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=dpi)
+    write_bytes(path, picture.getvalue())
+
+
 def plain(text: str) -> str:
     """Text that Matplotlib shows as it is, and does not read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def set_title(ax: Axes, text: str, **style: Any) -> None:
+    """A title that breaks into lines where it would run off the figure."""
+    ax.set_title(text, wrap=True, **style)
 
 
 def axis_label(name: str) -> str:
@@ -58,7 +79,7 @@ def settings(values: Mapping[str, Any]) -> str:
 
 def number(value: Any) -> str:
     if np.asarray(value).dtype.kind not in "iuf":
-        return plain(str(value)).replace("x", "×")
+        return re.sub(r"^(\d+)x(\d+)$", r"\1×\2", plain(str(value)))
     return f"{float(value):g}".replace("inf", "∞").replace("-", "−")
 
 

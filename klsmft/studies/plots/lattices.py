@@ -13,9 +13,17 @@ from matplotlib.ticker import MaxNLocator
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate
 from klsmft.models.values import PerSite
-from klsmft.studies.plots.drawing import axes_or_new, axis_label, colours, plain, scale_of, settings
+from klsmft.studies.plots.drawing import (
+    axes_or_new,
+    axis_label,
+    colours,
+    plain,
+    scale_of,
+    set_title,
+    settings,
+)
 from klsmft.studies.sweep.grid import Grid
-from klsmft.studies.sweep.results import label_of
+from klsmft.studies.sweep.results import belongs_in_title, label_of
 
 if TYPE_CHECKING:
     from klsmft.sim import Simulation
@@ -46,7 +54,8 @@ def plot_space_time(run: "Simulation", replica: int = 0, *, ax: Axes | None = No
     if not flat:
         ax.figure.colorbar(image, ax=ax, label="density of the row")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel=_ALONG if flat else _ACROSS, ylabel="time in sweeps", title=_title(run))
+    ax.set(xlabel=_ALONG if flat else _ACROSS, ylabel="time in sweeps")
+    set_title(ax, _title(run))
     return ax
 
 
@@ -69,7 +78,8 @@ def plot_snapshot(run: "Simulation", replica: int = 0, *, ax: Axes | None = None
         ax.set_yticks(marked, [f"+{row * width}" for row in marked] if len(rows) > 1 else [""])
         ax.set_facecolor("0.85")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel=_ALONG, title=_title(run))
+    ax.set(xlabel=_ALONG)
+    set_title(ax, _title(run))
     return ax
 
 
@@ -97,7 +107,7 @@ def plot_series(
         ax.set_ylabel(axis_label(name.removeprefix("actual_")))
         ax.ticklabel_format(axis="y", useOffset=False)
     panels[-1].set(xlabel="time in sweeps", xscale=scale_of(times))
-    panels[0].set_title(plain(title), fontsize="medium")
+    set_title(panels[0], plain(title), fontsize="medium")
     if 1 < len(points) <= 20:
         panels[0].legend(fontsize="small", ncols=1 + len(points) // 11)
 
@@ -124,6 +134,8 @@ def _state_colours(run: "Simulation", ax: Axes) -> dict[str, Any]:
 
 def _title(run: "Simulation") -> str:
     same = {k: v for k, v in run.model.parameters.items() if not isinstance(v, PerSite)}
-    values = {label_of(name): np.ravel(value)[0] for name, value in same.items()}
+    values = {
+        label_of(k): np.ravel(v)[0] for k, v in same.items() if belongs_in_title(k, run.model.name)
+    }
     density = round(float(np.ravel(run.density.value)[0]), 4)
     return f"{plain(run.model.name)}: {settings(values | {'density': density})}"

@@ -24,10 +24,11 @@ from klsmft.studies.plots.drawing import (
     number,
     plain,
     scale_of,
-    settings,
+    set_title,
 )
+from klsmft.studies.plots.genes import gene_names, name_ticks, point_label
 from klsmft.studies.sweep.observables import inner_axis
-from klsmft.studies.sweep.results import inner_axes, label_of
+from klsmft.studies.sweep.results import belongs_in_title, inner_axes, label_of
 
 if TYPE_CHECKING:
     from klsmft.numerics.extrapolation import Extrapolation
@@ -104,7 +105,9 @@ def plot_heat_map(
     ax.figure.colorbar(mesh, ax=ax, label=axis_label(variable))
     ax.set(xlabel=axis_label(across), ylabel=axis_label(up))
     ax.set(xscale=scale_of(results[across].values), yscale=scale_of(results[up].values))
-    ax.set_title(_title(results, variable, with_cluster="n" in results[variable].coords))
+    name_ticks(ax.xaxis, results, across)
+    name_ticks(ax.yaxis, results, up)
+    set_title(ax, _title(results, variable, with_cluster="n" in results[variable].coords))
     return ax
 
 
@@ -146,7 +149,8 @@ def plot_convergence(
         value, error = (np.asarray(part).item() for part in band[1:])
         ax.axhspan(value - error, value + error, color="0.5", alpha=0.3, linewidth=0)
         entries[band[0]] = ax.axhline(value, color="black", linewidth=0.8, linestyle="--")
-    ax.set(xlabel=axis_label("n"), ylabel=axis_label(variable), title=title or ax.get_title())
+    ax.set(xlabel=axis_label("n"), ylabel=axis_label(variable))
+    set_title(ax, title or ax.get_title())
     ax.ticklabel_format(axis="y", useOffset=False)
     extend_legend(ax, entries)
     return ax
@@ -178,6 +182,7 @@ def _draw_curves(results: xr.Dataset, x: str, variable: str, ax: Axes | None) ->
         for k, n in enumerate(clusters):
             values = curve[variable].isel(n=k, missing_dims="ignore").values.ravel()
             style = {"color": colour if others else palette[k], "linestyle": dashes[k]}
+            style |= {"marker": "."} if gene_names(results, x) else {}
             ax.plot(curve[x].values, values, linewidth=1.4, **style)
             key = style | {"color": "0.3"} if others else style
             entries.setdefault(f"n = {number(n)}", Line2D([], [], **key))
@@ -186,12 +191,14 @@ def _draw_curves(results: xr.Dataset, x: str, variable: str, ax: Axes | None) ->
         if others:
             line = "-" if len(clusters) else ""
             key = _point_style(colour, marker if simulated else "") | {"linestyle": line}
-            entries[settings({name: curve[name].item() for name in others})] = Line2D([], [], **key)
+            entries[point_label(curve, others)] = Line2D([], [], **key)
     entries = dict(sorted(entries.items(), key=lambda entry: entry[0].startswith("n = ")))
     if simulated:
         entries["simulation"] = Line2D([], [], **_point_style("0.3" if others else "black", "o"))
     extend_legend(ax, entries)
-    ax.set(xlabel=axis_label(x), ylabel=axis_label(variable), title=_title(results, variable))
+    ax.set(xlabel=axis_label(x), ylabel=axis_label(variable))
+    set_title(ax, _title(results, variable))
+    name_ticks(ax.xaxis, results, x)
     if scale_of(results[x].values) == "log":
         ax.set_xscale("log")
     return ax
@@ -252,9 +259,7 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 
 def _title(results: xr.Dataset, variable: str, with_cluster: bool = False) -> str:
     hidden = {*inner_axes(results)} - {*inner_axis(variable)} | (set() if with_cluster else {"n"})
-    fixed = {
-        str(name): values.item()
-        for name, values in results.coords.items()
-        if values.size == 1 and name not in hidden
-    }
-    return ": ".join(filter(None, [plain(results.attrs.get("model_name", "")), settings(fixed)]))
+    fixed = [str(k) for k, values in results.coords.items() if values.size == 1 and k not in hidden]
+    model = results.attrs.get("model_name", "")
+    shown = [label for label in fixed if belongs_in_title(label, model)]
+    return ": ".join(filter(None, [plain(model), point_label(results, shown)]))

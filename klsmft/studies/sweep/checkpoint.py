@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError
-from klsmft.files import PathLike, atomic_path, check_writable, read_text, write_text
+from klsmft.files import PathLike, atomic_path, check_writable, expand_home, read_text, write_text
 from klsmft.studies.sweep.batches import Arrays
 
 _SETTINGS = "settings.json"
@@ -25,7 +25,7 @@ class Checkpoint:
     """Opens or creates the folder, and refuses one that holds the results of other settings."""
 
     def __init__(self, folder: PathLike, settings: Mapping[str, Any]) -> None:
-        self.folder = Path(folder).expanduser()
+        self.folder = expand_home(folder)
         text = json.dumps(settings, indent=1, default=_fingerprint) + "\n"
         self._digest = hashlib.sha256(text.encode()).hexdigest()
         try:

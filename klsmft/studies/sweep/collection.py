@@ -127,5 +127,8 @@ class Collection:
         if flagged.size == 1:
             return "at this point"
         values = self._grid.values(np.argmax(flagged))
-        first = ", ".join(f"{axis} = {values[axis]:g}" for axis in self._grid.axes)
+        shown = {axis: f"{axis} = {values[axis]:g}" for axis in self._grid.axes}
+        for name, genes in self._grid.genes.items():
+            shown[label_of(name)] = f"{name}: {list(genes)[int(values[label_of(name)])]}"
+        first = ", ".join(shown.values())
         return f"at {flagged.sum():,} of {flagged.size:,} points (first at {first})"

@@ -41,6 +41,16 @@ def label_of(parameter: str) -> str:
     return _PREFIX + parameter if _TAKEN.fullmatch(parameter) else parameter
 
 
+def parameter_of(label: str) -> str:
+    """The inverse of `label_of`."""
+    return label.removeprefix(_PREFIX)
+
+
+def belongs_in_title(label: str, model_name: str) -> bool:
+    """All but the many rates at the ends of a chain between reservoirs, whose name says more."""
+    return not (" between reservoirs" in model_name and re.match(r"(left|right)_\d", label))
+
+
 @dataclass(frozen=True, eq=False)
 class Results:
     """What an ``xarray.Dataset`` is made from."""

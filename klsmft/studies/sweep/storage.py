@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from klsmft.errors import InputError
-from klsmft.files import PathLike, atomic_path, write_text
+from klsmft.files import PathLike, expand_home, write_bytes, write_text
+from klsmft.memory import require_memory
 from klsmft.studies.export import FORMAT_VERSION, csv_text, json_text
 from klsmft.studies.sweep.results import Results
 
@@ -50,13 +51,14 @@ def save_sweep(results: xr.Dataset, path: PathLike) -> None:
         for name, values in results.data_vars.items()
         if values.dtype.kind == "U"
     }
-    with atomic_path(path) as scratch:
-        results.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+    # HDF5 crashes the process after a write that fails, so it writes only to memory.
+    require_memory(results.nbytes, f"writing {path}", "save a selection of the sweep")
+    write_bytes(path, results.to_netcdf(engine="h5netcdf", encoding=encoding))
 
 
 def load_sweep(path: PathLike) -> xr.Dataset:
     """Read the netCDF file of a sweep into memory, after checking its format version."""
-    file = Path(path).expanduser()
+    file = expand_home(path)
     if not file.is_file():
         raise InputError(f"cannot read {path}: there is no such file")
     try:
@@ -72,7 +74,7 @@ def load_sweep(path: PathLike) -> xr.Dataset:
             raise InputError(f"cannot read {path}: it is locked, and open for writing") from None
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"cannot read {path}: {os.strerror(error.errno)}") from None
-        raise InputError(f"cannot read {path}: it is damaged, or not a netCDF file") from None
+        raise InputError(f"cannot read {path}: {_why_unreadable(file)}") from None
     for name, values in results.variables.items():
         if values.dtype.kind == "O":
             results[name] = results[name].astype(str)
@@ -80,6 +82,21 @@ def load_sweep(path: PathLike) -> xr.Dataset:
         k: v.item() if isinstance(v, np.generic) else v for k, v in results.attrs.items()
     }
     return results
+
+
+def _why_unreadable(file: Path) -> str:
+    with file.open("rb") as opened:
+        start = opened.read(2**20)
+    if start.startswith(b"{") and b'"format_version"' in start:
+        table, reader = "JSON", "json.load"
+    elif b",format_version" in start.partition(b"\n")[0]:
+        table, reader = "CSV", "pandas.read_csv"
+    else:
+        return "it is damaged, or not a netCDF file"
+    return (
+        f"it is a {table} table, not a netCDF file. Read it with {reader}, or save the sweep as "
+        ".nc for load_sweep"
+    )
 
 
 def _check_version(path: PathLike, version: object) -> None:

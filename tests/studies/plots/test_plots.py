@@ -96,6 +96,40 @@ def test_a_name_is_text_and_not_mathematics(results, ax):
     assert ax.get_title().startswith(r"\$\nonsense{\$")
 
 
+def test_genes_go_by_their_names():
+    def new():
+        return Figure().subplots()
+
+    genes = {"sox2": km.PerSite([1, 2, 1]), "lacZ": km.PerSite([2, 1, 3, 1])}
+    results = km.sweep(km.TASEP(alpha=[0.1, 0.2, 0.3]), 1, parameters={"q": genes})
+    assert legend(km.plot_flux(results, ax=new())) == ["q: sox2", "q: lacZ", "n = 1"]
+    assert "q: lacZ" in km.plot_flux(results.sel(q=1), ax=new()).get_title()
+    along = km.plot_flux(results.isel(q=[1, 0]), "q", ax=new()).xaxis
+    for ruler in (along, km.plot_heat_map(results, "alpha", "q", ax=new()).yaxis):
+        assert [text.get_text() for text in ruler.get_ticklabels()] == ["sox2", "lacZ"]
+        assert list(ruler.get_ticklocs()) == [0, 1]
+
+
+def test_a_long_title_stays_on_the_figure(results):
+    name = "Nagel-Schreckenberg traffic on a road with a rather long description of its own"
+    model = km.Model({"10 -> 01": 1}, name=name, update="parallel")
+    run = km.simulate(model, 8, initial="10000000", times=range(5), replicas=1)
+    results = results.assign_attrs(model_name=name).sel(E=[1, 3])
+    plots = [(km.plot_space_time, run), (km.plot_snapshot, run)]
+    for plot, drawn in [*plots, (km.plot_flux, results), (km.plot_heat_map, results)]:
+        figure = Figure(layout="constrained")
+        title = plot(drawn, ax=figure.subplots()).title
+        figure.draw_without_rendering()
+        assert name in title.get_text()
+        assert all(figure.bbox.contains(*corner) for corner in title.get_window_extent().corners())
+
+
+def test_a_title_names_the_reservoirs_and_not_their_rates(ax):
+    model = km.with_reservoirs(km.TASEP(q=1), 0.2, 0.1)
+    km.plot_flux(km.sweep(model, 1, parameters={"q": [1, 2]}, size=5), ax=ax)
+    assert ax.get_title() == model.name
+
+
 def test_space_time_and_snapshot_follow_a_lone_car(ax):
     run = km.simulate(km.NagelSchreckenberg(p=0), 8, initial="10000000", times=range(5), replicas=1)
     km.plot_space_time(run, ax=ax)

@@ -7,6 +7,8 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ from samples import DATA
 import klsmft as km
 from klsmft import memory
 from klsmft.studies.sweep import batches, simulated
+from klsmft.studies.sweep.workers import run_on
 
 FORMAT_1 = DATA / "sweep-format-1.nc"
 
@@ -88,12 +91,14 @@ def test_other_files_are_refused(tmp_path):
     km.save_sweep(found.assign_attrs(format_version=2), tmp_path / "future.nc")
     xr.Dataset({"flux": 1.0}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
     (tmp_path / "cut.nc").write_bytes(FORMAT_1.read_bytes()[:5000])
-    km.save_sweep(found, tmp_path / "table.csv")
+    for suffix in ("csv", "json"):
+        km.save_sweep(found, tmp_path / f"table.{suffix}")
     for name, complaint in {
         "future.nc": "has format 2, and this klsmft reads 1",
         "foreign.nc": "not a klsmft sweep",
         "cut.nc": "damaged",
-        "table.csv": "not a netCDF file",
+        "table.csv": "it is a CSV table, not a netCDF file",
+        "table.json": "it is a JSON table, not a netCDF file",
         "absent.nc": "no such file",
     }.items():
         with pytest.raises(km.InputError, match=complaint):
@@ -268,6 +273,63 @@ def test_a_batch_is_sized_by_the_worker_that_runs_it(tmp_path, monkeypatch):
         found = km.sweep(MODEL.replace(E=3), [8, 24], 0.5, client=client)
     assert found.status.values.tolist() == ["ok", "failed"]
     assert "on a worker, the 24-cluster" in (said := str(caught[0].message)) and "have 2 GB" in said
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spares", [0, 1, 50])
+def test_a_batch_does_not_wait_for_a_larger_worker_that_died(tmp_path, spares):
+    """Each large worker that dies is followed by a spare, while there are any."""
+    distributed, dask = pytest.importorskip("distributed"), pytest.importorskip("dask")
+    begun, ended = tmp_path / "begun", tmp_path / "ended"
+
+    class NeedsALargeWorker:
+        def run(self, model, density):
+            name = distributed.get_worker().name
+            if name == "small":
+                raise km.TooLargeError("this needs more")
+            if name != spares or spares != 1:
+                (begun / str(name)).touch()
+                while not ended.exists():
+                    time.sleep(0.05)
+            return {"flux": 1}
+
+    def worker(limit):
+        options = {"host": "127.0.0.1", "nthreads": 1, "local_directory": tmp_path}
+        return {"cls": distributed.Worker, "options": options | {"memory_limit": limit}}
+
+    begun.mkdir()
+    # The workers are threads of this process, whose memory they must not take for their own.
+    unwatched = {f"distributed.worker.memory.{k}": False for k in ("target", "spill", "pause")}
+    scheduler = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        ThreadPoolExecutor(1) as pool,
+        dask.config.set(unwatched),
+        distributed.SpecCluster(
+            {"small": worker("1GB"), 0: worker("2GB")},
+            {"cls": distributed.Scheduler, "options": scheduler},
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        outcomes = pool.submit(dict, run_on(client, [(7, NeedsALargeWorker(), None, None)]))
+        try:
+            number = 0
+            for _ in range(600):
+                if outcomes.done():
+                    break
+                if (begun / str(number)).exists():
+                    if number < spares:
+                        cluster.worker_spec[number + 1] = worker("2GB")
+                        cluster.sync(cluster._correct_state)
+                    cluster.sync(cluster.workers[number].close, executor_wait=False)
+                    number += 1
+                time.sleep(0.05)
+            outcome = outcomes.result(timeout=0)[7]
+        finally:
+            ended.touch()
+    if spares == 1:
+        assert outcome == {"flux": 1}
+    else:
+        assert "died" in outcome and number < 20
 
 
 def test_selections_are_written_whole(tmp_path):
