@@ -174,7 +174,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
 
 
-def write_bytes(path: PathLike, data: bytes | memoryview) -> None:
+def write_bytes(path: PathLike, data: bytes) -> None:
     """Replace a file atomically, or add to a stream."""
     with _naming_failure(path):
         if (stream := stream_of(path)) is None:

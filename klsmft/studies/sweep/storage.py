@@ -52,8 +52,8 @@ def save_sweep(results: xr.Dataset, path: PathLike) -> None:
         if values.dtype.kind == "U"
     }
     # HDF5 crashes the process after a write that fails, so it writes only to memory.
-    require_memory(results.nbytes, f"writing {path}", "save a selection of the sweep")
-    write_bytes(path, results.to_netcdf(engine="h5netcdf", encoding=encoding))
+    require_memory(2 * results.nbytes, f"writing {path}", "save a selection of the sweep")
+    write_bytes(path, bytes(results.to_netcdf(engine="h5netcdf", encoding=encoding)))
 
 
 def load_sweep(path: PathLike) -> xr.Dataset:
