@@ -13,7 +13,7 @@ from klsmft.hierarchy.cluster import ClusterSpec
 from klsmft.models.chain import by_site, is_uneven
 from klsmft.models.filling import by_density, densities_of, gives_start
 from klsmft.models.model import Model
-from klsmft.models.values import require_untraced
+from klsmft.models.values import array_module, require_untraced
 from klsmft.numerics.caveats import warn_of_caveats
 from klsmft.numerics.core.failure import OnFailure, check_on_failure, shown
 from klsmft.numerics.core.theory import Theory
@@ -132,6 +132,19 @@ def tables_of(state: Any) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(state, SteadyState):
         return np.exp(np.asarray(state._log_table))[..., None, :], np.asarray(state._zero)
     return np.asarray(state._tables), np.zeros(state.converged.shape)
+
+
+def log_table_of(state: Any) -> tuple[Any, Any, bool]:
+    """From a uniform state: its log table, and the size below which a probability stands for 0.
+
+    Last comes whether the ratios of such probabilities still mean anything. At a root that was
+    found in logarithms they are those of the limit.
+    """
+    xp = array_module(state)
+    if isinstance(state, SteadyState):
+        return xp.asarray(state._log_table), xp.asarray(state._zero), not state._followed
+    round_off = 1e-14 * xp.asarray(state.density) + 1e-25
+    return xp.log(xp.asarray(state._tables)[..., 0, :] + 1e-300), round_off, False
 
 
 def check_solvable(

@@ -3,24 +3,39 @@
 A rule that sticks out over an end is averaged over the sites outside. They are drawn from the
 uniform steady state at the reservoir's density, given the sites inside. So between equal reservoirs
 the chain has that steady state, as far as its cluster describes it.
+
+The sites inside may show a pattern that the reservoir never has, such as a particle beside an empty
+reservoir. The chance of the outside is then its limit as that pattern becomes rare. Where there is
+no such limit, as in a frozen state, it is conditioned on as many of the nearest sites as do occur.
 """
 
 import functools
 import itertools
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from klsmft.errors import InputError
-from klsmft.hierarchy.cluster import words
+import numpy as np
+
+from klsmft.errors import InputError, TooLargeError
+from klsmft.hierarchy.cluster import Word, count_words, parse_cluster, words
 from klsmft.models.chain import is_uneven
-from klsmft.models.dynamics import Dynamics
+from klsmft.models.dynamics import MAX_RULES, Dynamics
 from klsmft.models.model import Model, dynamics_of, restated, values_of
 from klsmft.models.patterns import format_pattern
 from klsmft.models.rates import evaluate_rates
-from klsmft.models.rules import Rule
+from klsmft.models.rules import MAX_WIDTH, Rule
 from klsmft.models.values import array_module
-from klsmft.numerics.steady import solve
+from klsmft.numerics.core.logspace import NEVER, flushed
+from klsmft.numerics.steady import log_table_of, solve
+
+_MOST_PATTERNS = 100_000
+"""Of the sites next to an end. Any more would certainly give more end rules than a model takes."""
+
+EndRules = dict[tuple[str, tuple[int, ...]], list[tuple[int, str, Word]]]
+"""By its text and displacement, each way for an end rule to come about: the place of the rate, the
+pattern that it needs outside, and the states inside. Both are read from left to right."""
 
 
 def with_reservoirs(model: Model, left: Any, right: Any, n: int | None = None) -> Model:
@@ -31,7 +46,8 @@ def with_reservoirs(model: Model, left: Any, right: Any, n: int | None = None) -
 
     Args:
         left, right: each as the ``density`` of `solve`; arrays broadcast.
-        n: the cluster that describes a reservoir; by default 2, or the particles' width.
+        n: the cluster that describes a reservoir; by default 2, or the particles' width. Each
+            pattern of the n - 1 sites at an end has end rules of its own, so n is at most about 10.
 
     >>> from klsmft import TASEP
     >>> chain = with_reservoirs(TASEP(q=1), left=0.2, right=0.4)
@@ -42,14 +58,20 @@ def with_reservoirs(model: Model, left: Any, right: Any, n: int | None = None) -
     if model.update == "parallel":
         raise InputError("with_reservoirs needs random-sequential update: write the end rules out")
     n, plain_rules = max(2, model.width) if n is None else n, model.expanded().rules
+    n = parse_cluster(n, 1).sites
+    end_rules = {side: _end_rules(dynamics, n, side == "left") for side in ("left", "right")}
     values, rules = dict(model.parameters), {}
     for rule, (text, spec) in zip(dynamics.rules, plain_rules.items(), strict=True):
         if rule.rate != 0:  # with its margin spelled out, it no longer acts where that sticks out
             rules[_text(*_spelled(rule)) if rule.margin else text] = spec
+    if (count := len(rules) + sum(map(len, end_rules.values()))) > MAX_RULES:
+        raise TooLargeError(
+            f"with n = {n} there are {count} rules, and the limit is {MAX_RULES}: take a smaller n"
+        )
     for side, density in (("left", left), ("right", right)):
-        reservoir = solve(model, n, density)
-        rates = _end_rates(model, reservoir, side, n)
-        for k, ((text, displacement), rate) in enumerate(rates.items(), 1):
+        reservoir = _Reservoir(model, n, density, side == "left")
+        for k, ((text, displacement), ways) in enumerate(end_rules[side].items(), 1):
+            rate = sum(reservoir.mean_rate(*way) for way in ways)
             name = f"{side}_{k}"
             while name in values:
                 name += "_"
@@ -58,7 +80,8 @@ def with_reservoirs(model: Model, left: Any, right: Any, n: int | None = None) -
             values[name], rules[text] = rate, {"rate": name, "displacement": list(displacement)}
     plain = isinstance(left, float | int) and isinstance(right, float | int)
     name = f"{model.name} between reservoirs" + (f" at {left:g} and {right:g}" if plain else "")
-    return restated(model, rules=rules, parameters=values, name=name, symmetry=None)
+    with warnings.catch_warnings(action="ignore"):  # they were given for the uniform model
+        return restated(model, rules=rules, parameters=values, name=name, symmetry=None)
 
 
 def require_conserving(model: Model, what: str) -> Dynamics:
@@ -69,30 +92,63 @@ def require_conserving(model: Model, what: str) -> Dynamics:
     return dynamics
 
 
-def _end_rates(
-    model: Model, reservoir: Any, side: str, n: int
-) -> dict[tuple[str, tuple[int, ...]], Any]:
-    """The rate of each end rule, by its text and its displacement."""
-    dynamics, left = dynamics_of(model), side == "left"
-    xp = array_module(reservoir.flux)
-    rates = evaluate_rates(dynamics.rates, values_of(model), xp)
-    chance = functools.cache(lambda text: xp.asarray(reservoir.probability(text)))
-    inside = max(dynamics.reach[0] - 1, n - 1)
-    found: dict[tuple[str, tuple[int, ...]], Any] = defaultdict(float)
+class _Reservoir:
+    """The Markov measure of the uniform steady state, as seen from one end of the chain."""
+
+    def __init__(self, model: Model, n: int, density: Any, left: bool) -> None:
+        self._dynamics, self._n = dynamics_of(model), n
+        self._inwards = slice(None, None, 1 if left else -1)
+        self._logs, self._zero, self._has_limits = log_table_of(solve(model, n, density))
+        self._xp = array_module(self._logs, model)
+        self._rates = evaluate_rates(self._dynamics.rates, values_of(model), self._xp)
+        self._letters = np.array(words(n, self._dynamics.states, model.width))[:, self._inwards]
+        self._next_site = functools.cache(self._conditional)
+
+    def mean_rate(self, rate: int, outside: str, inside: Word) -> Any:
+        """rate × P(outside | inside), summed over the states of any wildcards."""
+        states, width = self._dynamics.states, self._dynamics.width
+        marks = [*outside[self._inwards], *inside[self._inwards]]
+        given = {x: int(mark) for x, mark in enumerate(marks) if mark != "*"}
+        total = 0 * self._zero
+        for word in words(len(marks), states, width, given):
+            chance = 1.0
+            for x in range(len(outside)):
+                chance = chance * self._next_site(word[x + 1 : x + self._n])[..., word[x]]
+            total = total + chance
+        return self._rates[..., rate] * flushed(total, self._zero)
+
+    def _conditional(self, known: Word) -> Any:
+        """``[..., state]``: P(the next site outwards | the known ones, of which it is nearest)."""
+        xp, matching = self._xp, (self._letters[:, 1 : 1 + len(known)] == known).all(1)
+        logs = xp.where(matching, self._logs, NEVER)
+        peak = logs.max(-1, keepdims=True)
+        weights = xp.exp(logs - peak) @ np.eye(self._dynamics.states)[self._letters[:, 0]]
+        shares = weights / weights.sum(-1, keepdims=True)
+        if self._has_limits or not known:
+            return shares
+        return xp.where(peak < xp.log(self._zero)[..., None], self._next_site(known[:-1]), shares)
+
+
+def _end_rules(dynamics: Dynamics, n: int, left: bool) -> EndRules:
+    """They are listed before anything is solved, so that too many are refused at once."""
+    inside = max(dynamics.reach[0], n) - 1
+    found: EndRules = defaultdict(list)
+    if inside > MAX_WIDTH or count_words(inside, dynamics.states, dynamics.width) > _MOST_PATTERNS:
+        raise TooLargeError(
+            f"with n = {n} the rules at an end depend on {inside} sites, and a model may have "
+            f"{MAX_RULES} rules of at most {MAX_WIDTH} sites: take a smaller n or width"
+        )
     for rule, rate in zip(dynamics.rules, dynamics.rate_index, strict=True):
-        for whole, before, after in _sticking_out(dynamics, rule, inside, left):
-            seen = chance(before)
-            share = chance(whole) / xp.where(seen > 0, seen, 1)
+        for outside, before, after in _sticking_out(dynamics, rule, inside, left):
             text = _text("|" + before, "|" + after) if left else _text(before + "|", after + "|")
-            key = text, rule.displacement
-            found[key] = found[key] + rates[..., rate] * share
+            found[text, rule.displacement].append((rate, outside, tuple(map(int, before))))
     return found
 
 
 def _sticking_out(
     dynamics: Dynamics, rule: Rule, inside: int, left: bool
 ) -> Iterator[tuple[str, str, str]]:
-    """Each way for the rule to change an end: what it finds, and the inside before and after."""
+    """Each way for the rule to change an end: the outside, and the inside before and after."""
     inwards = slice(None, None, 1 if left else -1)
     old, new = (text[inwards] for text in _spelled(rule))
     ends = ["".join(map(str, word)) for word in words(inside, dynamics.states, dynamics.width)]
@@ -101,7 +157,7 @@ def _sticking_out(
         matches = all(need in ("*", has) for need, has in zip(needs, before, strict=True))
         after = "".join(b if a == "*" else a for a, b in zip(leaves, before, strict=True))
         if matches and after != before and rule.rate != 0:
-            yield (old[:outside] + before)[inwards], before[inwards], after[inwards]
+            yield old[:outside][inwards], before[inwards], after[inwards]
 
 
 def _spelled(rule: Rule) -> tuple[str, str]:

@@ -31,6 +31,37 @@ def test_equal_reservoirs_leave_the_uniform_state(model, n, density):
     assert_allclose(chain.flux_profile, float(km.solve(model, n, density).flux), rtol=1e-6)
 
 
+def test_an_empty_or_a_full_reservoir():
+    chain = km.with_reservoirs(km.TASEP(1.0), left=[0.2, 1, 0, 0], right=[0, 0.8, 0, 0.3])
+    state = km.solve(chain, 2, size=20)
+    assert_allclose(state.flux, [0.16, 0.16, 0, 0], rtol=1e-5)
+    assert not np.any(state.density[2:])
+
+
+@pytest.mark.parametrize(
+    ("model", "edge", "beside"),
+    [
+        (KLS, [0, 1], [1e-13, 1 - 1e-13]),
+        (km.TASEP(1, width=3), [0, 1 / 3], [1e-9, 1 / 3 - 1e-9]),
+        pytest.param(km.KLS(-1, 3, 0), 0.3, None, marks=pytest.mark.slow),
+        pytest.param(
+            km.example_model("two-species"), (0.4, 0), (0.4, 1e-9), marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_end_rates_are_their_limits_where_a_pattern_never_occurs(model, edge, beside):
+    near = (model.replace(T=0.02), edge, edge) if beside is None else (model, beside, beside)
+    found, limit = km.with_reservoirs(model, edge, edge), km.with_reservoirs(*near)
+    for name in found.parameters.keys() - model.parameters.keys():
+        assert_allclose(found.parameters[name], limit.parameters[name], atol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("n", [12, 20])
+def test_too_many_end_rules_are_refused_before_anything_is_solved(n):
+    with pytest.raises(km.TooLargeError, match="take a smaller n"):
+        km.with_reservoirs(km.KLS(), 0.2, 0.3, n=n)
+
+
 def test_the_phases_of_the_tasep():
     diagram = km.phase_diagram(km.TASEP(1), 1, left=[0.2, 0.9], right=[0.3, 0.8, 0.9])
     assert_allclose(diagram.flux, [[0.16, 0.16, 0.09], [0.25, 0.16, 0.09]])
