@@ -39,12 +39,10 @@ def parse_dynamics(
     if update == "parallel":
         _check_parallel(dynamics)
     for rule, (_, plain) in zip(dynamics.rules, parsed, strict=True):
-        if rate_and_displacement(plain.spec)[1] is None and (step := _possible_hop(rule, dynamics)):
-            message = (
-                f"rule {rule.text!r} is read as a particle that vanishes, with no flux. If it hops "
-                f'onto its neighbour, write {{"rate": ..., "displacement": {step}}}; if not, 0'
-            )
-            warnings.warn(message, PhysicsWarning, stacklevel=3)
+        if rate_and_displacement(plain.spec)[1] is None and (
+            doubt := _hidden_motion(rule, dynamics)
+        ):
+            warnings.warn(f"rule {rule.text!r} {doubt}", PhysicsWarning, stacklevel=3)
     return dynamics
 
 
@@ -127,6 +125,23 @@ def _parsed(plain: Plain, states: int) -> Rule:
         ) from None
 
 
+def _hidden_motion(rule: Rule, dynamics: Dynamics) -> str | None:
+    """Why a rule without a stated displacement may move more than the flux will count."""
+    if step := _possible_hop(rule, dynamics):
+        return (
+            "is read as a particle that vanishes, with no flux. If it hops onto its neighbour, "
+            f'write {{"rate": ..., "displacement": {step}}}; if not, 0'
+        )
+    if _converts_across_sites(rule):
+        return (
+            "turns species on one site into others on another, and that is counted as no motion. "
+            'If anything moves, write {"rate": ..., "displacement": [...]} with the distance for '
+            "each species; if not, 0. States that stand for several particles, as on two lanes, "
+            "need that for every rule"
+        )
+    return None
+
+
 def _possible_hop(rule: Rule, dynamics: Dynamics) -> int:
     """How far along the field a vanishing particle would hop, if it merged with the only other.
 
@@ -138,6 +153,19 @@ def _possible_hop(rule: Rule, dynamics: Dynamics) -> int:
     step = sum(x for x, _ in particles)
     hops = any(step in other.displacement for other in dynamics.rules)
     return step if hops or not any(map(rule.is_undone_by, dynamics.rules)) else 0
+
+
+def _converts_across_sites(rule: Rule) -> bool:
+    """Whether one species loses a particle, and another gains one elsewhere along the field.
+
+    That is so in 12 -> 03 and 20 -> 11, but not in 11 -> 22, whose sites all do the same.
+    """
+    sites = zip(rule.sites, rule.before, rule.after, strict=True)
+    changes = [(x, old, new) for (x, _), old, new in sites if old != new]
+    losses = [x for x, old, _ in changes if old and rule.gain(old) < 0]
+    gains = [x for x, _, new in changes if new and rule.gain(new) > 0]
+    alike = len({(old, new) for _, old, new in changes}) == 1
+    return not alike and any(a != b for a in losses for b in gains)
 
 
 def _check_parallel(dynamics: Dynamics) -> None:

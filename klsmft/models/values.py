@@ -89,6 +89,8 @@ def as_values(name: str, value: Any) -> Any:
         return value
     if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
         return jax.numpy.asarray(value)
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries: give a number for each")
     try:
         if np.asarray(value).dtype.kind not in "iufO" or value is None:
             raise TypeError

@@ -235,7 +235,12 @@ def test_simulate_from_a_pattern_and_from_the_file_it_left(klsmft, tmp_path):
     np.savetxt(tmp_path / "start.txt", [0, 1, 0, 0, 0, 0, 0, 0])
     klsmft(f"{cars} --initial start.txt --final end.txt")
     assert (tmp_path / "end.txt").read_text() == "00000100\n"
-    for line, entry in (("1,,0,0", "''"), ("#REF!;0;1", "'#REF!'"), ("10,0,1", "'10'")):
+    for line, entry in (
+        ("1,,0,0", "''"),
+        ("#REF!;0;1", "'#REF!'"),
+        ("#N/D;0;1", "'#N/D'"),
+        ("10,0,1", "'10'"),
+    ):
         (tmp_path / "start.txt").write_text(line)
         assert f"line 1: {entry} is not" in klsmft(f"{cars} --initial start.txt", status=2).err
 

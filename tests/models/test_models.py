@@ -1,8 +1,10 @@
 """Rates, rules and the built-in models, against answers worked out separately."""
 
+import contextlib
 import itertools
 import math
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -128,17 +130,50 @@ def test_size_limits():
 
 
 TOKENS = ["a", "0", "2", "1e300", "0.5", *"+-*/^(),", "exp(", "log(", "sqrt(", "tanh(", "min("]
+FORMULAS = st.recursive(
+    st.sampled_from(["a", "2", "0.5"]),
+    lambda part: st.builds(
+        str.format,
+        st.sampled_from(
+            ["{} + {}", "({}) * {}", "{} / ({})", "min({}, {})", "tanh({})", "sqrt({})"]
+        ),
+        part,
+        part,
+    ),
+    max_leaves=6,
+)
 
 
-@settings(derandomize=True, deadline=None, max_examples=300, database=None)
-@given(st.lists(st.sampled_from(TOKENS), max_size=9))
-def test_any_text_gives_a_valid_rate_or_an_input_error(tokens):
-    formula = " ".join(tokens)
-    try:
-        value = rate(formula + ")" * (formula.count("(") - formula.count(")")), a=0.5)
-    except km.InputError:
-        return
-    assert 0 <= value < math.inf
+def test_any_text_gives_a_valid_rate_or_an_input_error():
+    random, values = np.random.default_rng(0), []
+    for _ in range(400):
+        formula = " ".join(random.choice(TOKENS, random.integers(6)))
+        with contextlib.suppress(km.InputError):
+            values.append(rate(formula + ")" * (formula.count("(") - formula.count(")")), a=0.5))
+    assert 20 < len(values) < 200 and all(0 <= value < math.inf for value in values)
+
+
+def test_masked_values_are_refused():
+    with pytest.raises(km.InputError, match="masked entries"):
+        km.PerSite(np.ma.masked_greater([1.0, 9, 2], 5))
+
+
+@settings(derandomize=True, deadline=None, max_examples=100, database=None)
+@given(FORMULAS)
+def test_a_sound_formula_has_the_value_that_python_gives_it(formula):
+    expected = eval(formula, {"a": 0.5, "tanh": math.tanh, "sqrt": math.sqrt})
+    assert rate(formula, a=0.5) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "rule", ["12 -> 03", "30 -> 21", "11 -> 02", "20 -> 11", "13 -> 22", "|12 -> |03"]
+)
+def test_a_change_of_species_that_may_hide_a_hop_is_warned_of(rule):
+    others = {"1 -> 2": 1, "2 -> 3": 1}
+    with pytest.warns(km.PhysicsWarning, match="counted as no motion"):
+        km.Model({rule: 1} | others)
+    with warnings.catch_warnings(action="error"):
+        km.Model({rule: {"rate": 1, "displacement": 0}, "12 -> 00": 1, "11 -> 22": 1} | others)
 
 
 @pytest.mark.parametrize(

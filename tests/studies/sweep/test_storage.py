@@ -72,7 +72,7 @@ def test_tables_have_a_row_for_each_cluster_and_point(tmp_path, order):
     found.flux.loc[{"n": 2, "E": 3, "density": 0.3}] = np.nan
     for suffix in ("csv", "json"):
         km.save_sweep(found, tmp_path / f"table.{suffix}")
-    table = pd.read_csv(tmp_path / "table.csv", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "table.csv", engine="python")
     document = json.loads((tmp_path / "table.json").read_text(), parse_constant=pytest.fail)
     assert len(table) == len(document["rows"]) == found.flux.size
     for row, entry in zip(table.itertuples(), document["rows"], strict=True):
