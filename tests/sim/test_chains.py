@@ -29,7 +29,7 @@ def test_against_the_master_equation(name):
     assert_agrees(run.density, brute.density(brute.steady).mean(), 2e-3)
     assert_agrees(run.probability("*1*0", at=0), brute.probability("*1*0", 0), 5e-3)
     early = km.simulate(model, times=[1, 3], replicas=8192)
-    expected = np.array([brute.from_empty(time) for time in (1, 3)])
+    expected = np.array([brute.at_time(time) for time in (1, 3)])
     assert_agrees(early.density_profile_series, brute.density(expected), 0.03)
     assert all(brute.allowed("".join(map(str, state))) for state in run.configurations)
 

@@ -1,6 +1,7 @@
 """What can make a correctly computed error bar misleading, and how to notice it."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from scipy.special import stdtrit
 
 from klsmft.estimate import Estimate
 from klsmft.models.mixing import mixes, renews, settles_with, with_only
+from klsmft.sim.engine.lanes import WORD
 from klsmft.sim.measure import statistics
 from klsmft.sim.measure.result import Simulation
 from klsmft.sim.plan import BLOCKS, Plan
@@ -19,6 +21,12 @@ FROZEN = 0.9
 """The autocorrelation of the configuration, over the whole run, above which it counts as frozen."""
 SELDOM = 10
 """A rate times the length of the run, below which a relaxation can be too slow to be seen."""
+REPLACEMENTS = 3
+"""How often a run must replace the particles of an open chain, for it to have forgotten them."""
+NOTICED = 0.1
+"""How often a rule must have acted on each lattice, for any lasting effect to show as a drift."""
+BRANCHES = 1.4
+"""Kurtosis - skewness² of a density, below which its distribution counts as having two branches."""
 COARSENING = 0.01
 """The relative change in the number of possible hops, below which the lattice counts as settled."""
 
@@ -64,6 +72,12 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
             f"rule {plan.dynamics.rules[slow[index].argmax()].text!r} is too slow for this run"
             f"{where}: it has hardly acted, but may decide the steady state. Use more sweeps"
         )
+    if np.any(flags := split(run)):
+        yield (
+            f"the lattices fall into two groups with very different densities{_locate(flags)[1]}, "
+            "as when a symmetry is broken or some are absorbed. Every result is a mean over both: "
+            "look at the configurations, or choose one branch with initial="
+        )
 
 
 def too_slow(run: Simulation) -> np.ndarray:
@@ -71,7 +85,8 @@ def too_slow(run: Simulation) -> np.ndarray:
 
     Any rule is, if the faster ones leave a single steady state. A hop is, if faster ones stir the
     lattice; or for one species if a faster one undoes it, since if it matters then, the lattice is
-    seen to be `frozen` or to coarsen.
+    seen to be `frozen` or to coarsen. On an open chain whose particles are all replaced many times,
+    so is any rule that has acted on a fair share of the lattices.
     """
     plan, dynamics = run._plan, run._plan.dynamics
     fast = plan.rates * (run.warmup + run.sweeps) >= SELDOM
@@ -86,7 +101,41 @@ def too_slow(run: Simulation) -> np.ndarray:
                 itertools.compress(dynamics.rate_index, map(rule.is_undone_by, dynamics.rules))
             )
             slow[:, k] &= ~stirred & ~(fast[:, back].any(-1) & (dynamics.states == 2))
+    if plan.geometry.ends and slow.any():
+        slow &= ~_acts_on_passing_particles(run)
     return slow.reshape(*plan.points, -1)
+
+
+def _acts_on_passing_particles(run: Simulation) -> np.ndarray:
+    """``[point, rule]``: whether it has acted, on particles that were replaced many times."""
+    plan, duration = run._plan, run.warmup + run.sweeps
+    passing = np.ravel(abs(run.species_flux.value).sum(-1)) * duration
+    replaced = passing >= REPLACEMENTS * np.ravel(run.density.value) * run.size
+    last = run._states(np.arange(min(plan.replicas, WORD)), -1)
+    beyond_the_ends = np.pad(last, [(0, 0), (0, 0), (0, plan.dynamics.reach[0])])
+    acted = np.zeros((plan.layout.points, len(plan.dynamics.rules)))
+    for k, rule in enumerate(plan.dynamics.rules):
+        needs = [np.roll(beyond_the_ends, -x, -1) == state for (x, _), state in rule.pattern]
+        matches = np.all(needs, axis=0).mean(0)[:, : run.size]
+        acted[:, k] = duration * (matches * plan.site_rates[:, : run.size, k]).sum(-1)
+    return np.asarray(replaced[:, None] & (acted >= NOTICED))
+
+
+def split(run: Simulation) -> np.ndarray:
+    """For each point, whether the density of some species has two branches that lie far apart.
+
+    Kurtosis - skewness² is 1 for two sharp values, 1.8 for a flat distribution such as a wandering
+    shock gives, and 3 for a normal one.
+    """
+    plan, found = run._plan, np.zeros(run._plan.layout.points, bool)
+    if len(plan.model.conserved) == plan.model.species:
+        return found.reshape(plan.points)
+    for densities in run._densities_of_lattices():
+        mean = densities.mean(0)
+        m2, m3, m4 = (((densities - mean) ** k).mean(0) for k in (2, 3, 4))
+        apart = m2 > 10 * mean * (1 - mean) / math.prod(plan.geometry.shape)
+        found |= apart & (m4 * m2 - m3**2 < BRANCHES * m2**3)
+    return found.reshape(plan.points)
 
 
 def drifting(run: Simulation) -> np.ndarray:

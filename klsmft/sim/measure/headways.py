@@ -1,8 +1,8 @@
 """Time headways, from the hops that pass detectors.
 
 The run goes on from a snapshot in each of its blocks. Every hop in the first stretch of time opens
-a headway, and the detectors go on watching for as long as the longest time asked for. So a long
-headway is as sure to be counted as a short one.
+a headway, and the detectors go on watching until all those have ended, or for as long as the
+longest time asked for. So a long headway is as sure to be counted as a short one.
 """
 
 from collections.abc import Iterator
@@ -47,7 +47,7 @@ def measured_headways(
         raise InputError("time headways are those of the steady state: simulate without times")
     low, high = (times, times + np.inf) if survival else _bins(plan, times, bin_width)
     edges = np.unique([times] if survival else [low, high])
-    opening = max(edges.max(initial=0), 1)
+    opening = np.clip(edges.max(initial=0), 1, max(plan.duration(record.doublings), 1))
     if sweeps is not None:
         opening = whole_number("sweeps", sweeps, plan.blocks) // plan.blocks
     first = detector_on(plan.geometry, at)
@@ -114,6 +114,8 @@ def _longer(plan: Plan, record: Record, watch: Watch, block: int, group: int) ->
         place = 1 + np.searchsorted(watch.edges, (time - before)[ended])
         within = place < counts.shape[1]
         np.subtract.at(counts, (lane[ended][within], place[within]), 1)
+        if len(time) and time.max() > watch.opening and (opened_at > watch.opening).all():
+            break  # every headway has ended
     return counts.cumsum(1)
 
 

@@ -156,7 +156,8 @@ class Simulation:
         Args:
             bin_width: of the bins round the times. By default they are too narrow to bias the
                 density, and that at t = 0 is NaN.
-            sweeps: the time in which headways may begin; by default 32 times the longest time.
+            sweeps: the time in which headways may begin; by default 32 times the longest time, or
+                32 times the run's length if that is less.
         """
         asked = times, survival, bin_width, at, sweeps
         found = measured_headways(self._plan, self._record, *asked)
@@ -302,6 +303,15 @@ class Simulation:
                 moved = shifts[..., axis] & step > 0
                 states[moved] = np.roll(states[moved], step, axis=axis + 1)
         return states[:, :, : self._plan.geometry.length].reshape(*lane.shape, -1)
+
+    def _densities_of_lattices(self) -> Iterator[np.ndarray]:
+        """For each species ``[sample, point]``: its density in some replicas, at four times."""
+        plan = self._plan
+        group, lane = (index[: 1 + 20_000 // plan.sites + 8] for index in plan.layout.positions)
+        snapshots = np.linspace(0, plan.snapshots - 1, 5)[1:].astype(int)
+        states = np.vstack([states_in(self._grids[:, k], group, lane) for k in snapshots])
+        for species in range(1, plan.dynamics.states):
+            yield (states[:, :, : plan.geometry.length] == species).mean(axis=(2, 3))
 
     def _as_lattices(self, states: np.ndarray) -> np.ndarray:
         size = self._plan.geometry.shape[: self.model.dim]

@@ -87,6 +87,14 @@ def test_a_rule_that_is_too_slow_for_the_run_is_named():
         km.simulate(leaky, 20, 0.5, sweeps=300)
 
 
+@pytest.mark.filterwarnings("error:.*too slow")
+def test_but_not_one_that_acts_on_particles_which_pass_through():
+    rules = {"|0 -> |1": 0.1, "1 -> 2": 1, "2| -> 0|": 1, "1 -> 0": 0.004}
+    gene = km.Model(rules | {"20 -> 01": {"rate": 1, "displacement": 1}}, width=2)
+    run, exact = km.simulate(gene, 6, warmup=150, sweeps=150), km.solve_exact(gene, 6)
+    assert abs(run.flux.value - exact.flux) < 4 * run.flux.error
+
+
 @pytest.mark.slow
 def test_random_rules_against_the_master_equation():
     runs = [run for shape in range(8) for seed in range(4) for run in check_simulation(shape, seed)]
