@@ -1,6 +1,7 @@
 """A search for wrong numbers, over seeded random rule sets.
 
 python benchmarks/search.py theory       1,000 sets against a 120-digit integration
+python benchmarks/search.py chains       500 open chains against the full master equation
 python benchmarks/search.py simulation   200 sets against the full master equation
 """
 
@@ -14,6 +15,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
+from random_chains import KINDS, check_chain
 from random_rules import check_theory
 from random_simulations import check_simulation
 
@@ -41,6 +43,18 @@ def theory():
         print(name, dict(Counter(column)))
 
 
+def chains():
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=5) as pool:
+        verdicts = []
+        for seed, verdict in enumerate(pool.imap(check_chain, range(500), chunksize=6)):
+            verdicts.append(verdict)
+            if set(verdict) != {"right"}:
+                print("seed", seed, KINDS[seed % len(KINDS)], verdict, flush=True)
+    calls = "solve", "evolve", "flux_gradient"
+    for name, column in zip(calls, zip(*verdicts, strict=True), strict=True):
+        print(name, dict(Counter(column)))
+
+
 def simulation():
     cases = dict(search(check_simulation, 5))
     print("| | runs | warned | values | rms | largest without a warning |\n" + "|---" * 6 + "|")
@@ -57,4 +71,4 @@ def simulation():
 
 
 if __name__ == "__main__":
-    {"theory": theory, "simulation": simulation}[sys.argv[1]]()
+    {"theory": theory, "chains": chains, "simulation": simulation}[sys.argv[1]]()

@@ -1,10 +1,12 @@
 """Short chains of every kind, and their master equation written out from the rules' text."""
 
+import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm, null_space
+from scipy.linalg import expm
 
 import klsmft as km
 
@@ -44,66 +46,108 @@ CHAINS = {
 }
 
 
-class BruteForce:
-    """An open chain whose rates are plain names."""
+class Move(NamedTuple):
+    after: str
+    rate: float
+    crossing: np.ndarray
+    match: tuple[str, int]
 
-    def __init__(self, model):
-        self.model, size = model, model.size
-        every = map("".join, itertools.product("012"[: model.species + 1], repeat=size))
-        self.states = [state for state in every if self.allowed(state)]
-        self.matrix = np.zeros((len(self.states),) * 2)
-        self.crossing = np.zeros((len(self.states), size - 1))
+
+def together(state, moves):
+    """Each outcome of a parallel step, and its chance. A match fires one rule, or none."""
+    matches = {}
+    for move in moves:
+        matches.setdefault(move.match, []).append(move[:2])
+    options = [[*group, (state, 1 - sum(p for _, p in group))] for group in matches.values()]
+    for chosen in itertools.product(*options):
+        after = (next((c[x] for c, _ in chosen if c[x] != s), s) for x, s in enumerate(state))
+        yield "".join(after), math.prod(p for _, p in chosen)
+
+
+class BruteForce:
+    """An open chain, from an empty start or from a fixed number of particles in any order.
+
+    With ``reservoirs``, the model is the bulk's, and each site outside is drawn anew at that
+    density whenever a rule reads it. ``values`` replace some of the model's, unchecked.
+    """
+
+    def __init__(self, model, size=None, density=None, reservoirs=None, values=None):
+        self.model, self.size = model, size or model.size
+        self.reservoirs, self.rates = reservoirs, self.rates_by_site(values or {})
+        every = map("".join, itertools.product("012"[: model.species + 1], repeat=self.size))
+        particles = None if density is None else round(density * self.size)
+        self.states = [s for s in every if self.allowed(s) and particles in (None, s.count("1"))]
+        number = {state: k for k, state in enumerate(self.states)}
+        self.start = np.eye(len(number))[0] if density is None else np.ones(len(number))
+        self.start /= self.start.sum()
+        self.matrix = np.zeros((len(number),) * 2)
+        self.crossing = np.zeros((len(number), self.size - 1))
         for k, state in enumerate(self.states):
             moves = list(self.moves(state))
-            for after, rate in moves:
-                gained = np.cumsum(
-                    [(a != "0") - (b != "0") for a, b in zip(after, state, strict=True)]
-                )
-                self.crossing[k] -= rate * gained[:-1] * (gained[-1] == 0)
-            for after, weight in (
-                self.together(state, moves) if model.update == "parallel" else moves
-            ):
-                self.matrix[self.states.index(after), k] += weight
-                self.matrix[k, k] -= weight
-        (steady,) = null_space(self.matrix).T
-        self.steady = steady / steady.sum()
+            for move in moves:
+                self.crossing[k] += move.rate * move.crossing
+            parallel = model.update == "parallel"
+            for after, weight in together(state, moves) if parallel else (m[:2] for m in moves):
+                self.matrix[number[after], k] += weight * (after != state)
+        self.matrix -= np.diag(self.matrix.sum(0))
+
+    @functools.cached_property
+    def steady(self):
+        """By squaring a lazy step, in which nothing is subtracted, to a time of 2^90."""
+        step = np.eye(len(self.states)) + self.matrix / (2 * abs(self.matrix).max() or 1)
+        for _ in range(90):
+            step = step @ step
+            step /= step.sum(0)
+        return step @ self.start
+
+    def rates_by_site(self, values):
+        names = {name: np.asarray(x) for name, x in {**self.model.parameters, **values}.items()}
+        specs = {k: v["rate"] if isinstance(v, dict) else v for k, v in self.model.rules.items()}
+        return {k: np.broadcast_to(eval(str(v), {}, names), self.size) for k, v in specs.items()}
 
     def allowed(self, state):
-        return (
-            min(np.diff([x for x, s in enumerate(state) if s != "0"]), default=99)
-            >= self.model.width
-        )
+        places = [x for x, s in enumerate(state) if s != "0"]
+        return all(b - a >= self.model.width for a, b in itertools.pairwise(places))
 
     def moves(self, state):
-        for (text, name), x in itertools.product(self.model.rules.items(), range(len(state))):
-            old, new = (side.strip("|") for side in text.split(" -> "))
-            end = x + len(old)
-            if end > len(state) or (text[0] == "|" and x) or (text[-1] == "|" and end < len(state)):
-                continue
-            if all(need in ("*", has) for need, has in zip(old, state[x:], strict=False)):
-                middle = (has if s == "*" else s for s, has in zip(new, state[x:], strict=False))
-                after, first = (
-                    state[:x] + "".join(middle) + state[end:],
-                    x + [a == b for a, b in zip(old, new, strict=True)].index(False),
-                )
-                if self.allowed(after):
-                    yield after, np.broadcast_to(self.model.parameters[name], len(state))[first]
+        for text, rates in self.rates.items():
+            old, new = (side.strip("| ") for side in text.split("->"))
+            beyond = len(old) - 1 if self.reservoirs else 0
+            for x in range(-beyond, self.size - len(old) + beyond + 1):
+                if (text[0] == "|" and x) or (text[-1] == "|" and x + len(old) < self.size):
+                    continue
+                sites = list(zip(range(x, x + len(old)), old, new, strict=True))
+                chance = math.prod(self.chance(state, site, need) for site, need, _ in sites)
+                changes = {site: b for site, a, b in sites if a != b}
+                after = "".join(changes.get(site, s) for site, s in enumerate(state))
+                if chance and after != state and self.allowed(after):
+                    rate = chance * rates[max(min(changes), 0)]
+                    if rate:
+                        yield Move(after, rate, self.crossed(text, sites), (text.split()[0], x))
 
-    def together(self, state, moves):
-        for fires in itertools.product((0, 1), repeat=len(moves)):
-            fired = [after for after, _ in itertools.compress(moves, fires)]
-            after = (
-                next((each[x] for each in fired if each[x] != s), s) for x, s in enumerate(state)
-            )
-            yield (
-                "".join(after),
-                np.prod([p if f else 1 - p for (_, p), f in zip(moves, fires, strict=True)]),
-            )
+    def chance(self, state, site, need):
+        if need == "*":
+            return 1
+        if 0 <= site < self.size:
+            return state[site] == need
+        density = self.reservoirs[site > 0]
+        return density if need == "1" else 1 - density
 
-    def from_empty(self, time):
+    def crossed(self, text, sites):
+        """The net number of particles that go over each bond."""
+        gains = [(site, (b != "0") - (a != "0")) for site, a, b in sites if a != b]
+        spec = self.model.rules[text]
+        if (missing := -sum(g for _, g in gains)) and isinstance(spec, dict):
+            # The end rule of a reservoir states how far its particle has come, or will go.
+            gains.append((gains[0][0] + missing * sum(spec["displacement"]), missing))
+        elif missing:
+            return np.zeros(self.size - 1)
+        return np.array([-sum(g for x, g in gains if x <= bond) for bond in range(self.size - 1)])
+
+    def at_time(self, time):
         if self.model.update == "parallel":
-            return np.linalg.matrix_power(np.eye(len(self.states)) + self.matrix, time)[:, 0]
-        return expm(self.matrix * time)[:, 0]
+            return np.linalg.matrix_power(np.eye(len(self.states)) + self.matrix, time) @ self.start
+        return expm(self.matrix * time) @ self.start
 
     def density(self, chances):
         return chances @ np.array([[s != "0" for s in state] for state in self.states])

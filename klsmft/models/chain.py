@@ -3,12 +3,13 @@
 Bond b joins the sites b and b + 1. A ring has as many bonds as sites, and an open chain one fewer.
 """
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from klsmft.errors import InputError, whole_number
+from klsmft.errors import InputError, PhysicsWarning, whole_number
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.geometry import Geometry
 from klsmft.models.lattice import lattice_shape
@@ -128,8 +129,15 @@ def forward_bonds(rule: Rule) -> set[int]:
 
 
 def detector_on(chain: Geometry, at: Any) -> int:
-    """The bond ``at``, from 0 or from the far end; by default the middle one."""
+    """The bond ``at``, from 0 or from the far end; by default the middle one, with a warning."""
     bond = chain.bonds // 2 if at is None else whole_number("at", at, -chain.bonds)
+    if at is None and chain.uneven and chain.bonds > 1:
+        warnings.warn(
+            f"headways differ along this chain: these are for the middle bond, from site {bond} to "
+            f"site {(bond + 1) % chain.length}. In time_headways, at= chooses the bond",
+            PhysicsWarning,
+            stacklevel=3,
+        )
     if bond >= chain.bonds:
         raise InputError(f"this chain has the bonds 0 to {chain.bonds - 1}, got at={bond}")
     return bond % chain.bonds

@@ -2,18 +2,23 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from klsmft.errors import PhysicsWarning, StartWarning, share_of_points
+from klsmft.hierarchy.cluster import row
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import mixes, with_only
 from klsmft.models.model import Model
-from klsmft.models.rates import Limits, evaluate_log_rates, is_boltzmann
+from klsmft.models.patterns import at_origin
+from klsmft.models.rates import Limits, evaluate_log_rates, evaluate_rates, is_boltzmann
 from klsmft.models.values import array_module
 from klsmft.numerics.core.theory import Theory
+from klsmft.numerics.fast_reactions import may_be_too_fast, warn_of_fast_reactions
 from klsmft.numerics.problem import Inputs
 from klsmft.numerics.routes import Fields, goes_by_time, steady_fields
+from klsmft.numerics.state import read_tables
 from klsmft.numerics.unstable import instability, unstable_waves
 
 _ON_THE_START = (
@@ -48,9 +53,35 @@ def warn_of_caveats(
         messages.append(_STUCK.format(share_of_points(flags)))
     for message in filter(None, messages):
         warnings.warn(message, PhysicsWarning, stacklevel=3)
+    check_fast_reactions(theory, inputs, found)
     if by_time and not start_given and (flags := _depends_on_start(theory, inputs, found)).any():
         evenly = "" if model.conserved else ", with every state equally likely,"
         warnings.warn(_ON_THE_START.format(share_of_points(flags), evenly), StartWarning, 3)
+
+
+def check_fast_reactions(
+    theory: Theory, inputs: Inputs, found: Fields | None, times: Any = None
+) -> None:
+    """Warn if one is too fast for the cluster, in the steady state or at the times."""
+    dynamics, cluster = theory.dynamics, theory.cluster.shapes[0]
+    if mixes(dynamics) or array_module(inputs, times) is not np:
+        return
+    rates = evaluate_rates(dynamics.rates, inputs.values)[..., list(dynamics.rate_index)]
+    if not may_be_too_fast(dynamics, cluster, rates):
+        return
+    found = found or steady_fields(theory, inputs, "mark")
+    patterns = [*map(row, range(dynamics.states)), *(at_origin(r.pattern) for r in dynamics.rules)]
+    chances = read_tables(
+        theory,
+        found["_log_table"],
+        found["_zero"],
+        "probabilities",
+        (tuple(patterns), True),
+        len(patterns),
+    )
+    filling, matches = np.split(chances[..., None, :], [dynamics.states], axis=-1)
+    rates = np.broadcast_to(np.expand_dims(rates, (-2, -3)[: 1 + np.ndim(times)]), matches.shape)
+    warn_of_fast_reactions(dynamics, cluster, rates, rates * matches, filling, times)
 
 
 def _stuck(dynamics: Dynamics, inputs: Inputs) -> np.ndarray:

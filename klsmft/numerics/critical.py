@@ -15,7 +15,7 @@ from klsmft.models.filling import densities_of, points_shape, random_filling
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import as_values, broadcast_shape, require_untraced
 from klsmft.numerics.core.failure import OnFailure, check_on_failure
-from klsmft.numerics.stability import linearised
+from klsmft.numerics.stability import linearised, require_even
 from klsmft.numerics.waves.spectrum import LONGEST
 
 STABLE, UNSTABLE, DIES_OUT, UNSOLVED = "stable", "unstable", "dies out", "unsolved"
@@ -87,8 +87,7 @@ def critical_point(
         raise InputError("the density is what varies: leave out density and initial")
     if not isinstance(initial, str | None):
         raise InputError(f"initial must be a pattern such as '1100', got {initial!r:.60}")
-    if model.size is not None:
-        raise InputError("waves need a uniform lattice, without ends or a PerSite")
+    require_even(model)
     ends = _ends(between)
     model = model if varies_density else model.replace({name: ends[0]})
     filling = np.zeros(1) if density is None else random_filling(model, density)
@@ -178,8 +177,11 @@ def _search(
 
     narrow(1e-4)
     step, value, error = 4 * (good.x - bad.x), math.nan, math.nan
-    if abs(safe.x - good.x) >= 2 * abs(step):
-        value, error = _zero_of(good, probe(good.x + step), probe(good.x + 2 * step))
+    if abs(safe.x - good.x) >= 3 * abs(step):
+        probes = [good, *(probe(good.x + k * step) for k in (1, 2, 3))]
+        value, further = _zero_of(*probes[:3]), _zero_of(*probes[1:])
+        slope = (probes[1].margin - good.margin) / step
+        error = abs(value - further) + good.round_off / max(abs(slope), 1e-300)
     low, high = sorted([good.x + step, certain.x - step])
     if not (low <= value <= high and error < 0.2 * abs(step)):  # the state changes abruptly
         narrow(1e-8)
@@ -199,11 +201,26 @@ def _is_neutral(*probes: _Probe) -> bool:
     return all(abs(each.margin) < 10 * each.round_off for each in probes)
 
 
-def _zero_of(*probes: _Probe) -> tuple[float, float]:
-    """Where the margin vanishes, by a parabola through three; and how far a line is from that."""
-    (x0, m0), (x1, m1), (x2, m2) = ((each.x, each.margin) for each in probes)
-    if not m0 > m1 > m2:
-        return math.nan, math.nan
-    near, far = (x1 - x0) / (m1 - m0), (x2 - x1) / (m2 - m1)
-    bend = (far - near) / (m2 - m0) * m0 * m1
-    return x0 - near * m0 + bend, abs(bend) + abs(near) * probes[0].round_off
+def _zero_of(*probes: _Probe) -> float:
+    """The x_c of margin = -A |x - x_c|^p through three evenly spaced probes; NaN if there is none.
+
+    Usually p = 1. It is ½ at a spinodal, and 2 where the last moving particles are too few to meet.
+    With u the distance from x_c to the first probe, in steps,
+
+        ln(m₁/m₀) / ln(m₂/m₁) = ln(1 + 1/u) / ln(1 + 1/(u + 1)).
+    """
+    from scipy.optimize import brentq  # SciPy is slow to import
+
+    (x0, m0), (x1, m1), (_, m2) = ((each.x, each.margin) for each in probes)
+    if not m0 > m1 > m2 or m1 >= 0:
+        return math.nan
+    if m0 >= 0:  # within round-off of the zero
+        return x0
+
+    def mismatch(log_u: float) -> float:
+        u = math.exp(log_u)
+        return math.log(m1 / m0) * math.log1p(1 / (u + 1)) - math.log(m2 / m1) * math.log1p(1 / u)
+
+    if not mismatch(-100) < 0 < mismatch(3):
+        return math.nan
+    return float(x0 - (x1 - x0) * math.exp(brentq(mismatch, -100, 3)))

@@ -19,6 +19,7 @@ from klsmft.models.chain import by_site
 from klsmft.models.model import Model
 from klsmft.models.rates import Limits, evaluate_log_rates
 from klsmft.models.values import array_module, as_times, is_traced
+from klsmft.numerics.caveats import check_fast_reactions
 from klsmft.numerics.core.batching import Cost, map_points
 from klsmft.numerics.core.failure import Outcome, concrete, unless_failed
 from klsmft.numerics.core.logspace import NEVER
@@ -103,7 +104,9 @@ def evolve(
     if (known := concrete(outcome)) is not None and (known == Outcome.UNSTABLE).any():
         warnings.warn(_ON_A_RIDGE, PhysicsWarning, stacklevel=2)
     outcome = outcome * (outcome != Outcome.UNSTABLE)
-    fields = unless_failed(fields, outcome, "raise", functools.partial(failed_at, theory, inputs))
+    describe = functools.partial(failed_at, theory, inputs)
+    fields = unless_failed(fields, outcome, "raise", describe, in_time=True)
+    check_fast_reactions(theory, inputs, fields, times)
     fields |= {"converged": outcome == Outcome.FOUND, "times": xp.asarray(times)}
     return Evolution(**jax.device_put(fields), _theory=theory, _followed=True)
 

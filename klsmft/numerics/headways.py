@@ -41,7 +41,7 @@ def time_headways(
     Args:
         survival: give the share of headways that are longer than each time instead.
         at: on a chain with ends or a `PerSite`, the bond from that site to the next; by default the
-            middle one.
+            middle one, which a warning names.
 
     >>> from klsmft import TASEP
     >>> time_headways(TASEP(q=1), 4, density=0.3, times=[1, 2, 5]).round(3)
@@ -82,7 +82,7 @@ def _at_each_point(
         values[point] = (found.survival if survival else found.density)[which].reshape(times.shape)
         outcome[point] = found.outcome
     what = f"the {layout.n}-cluster equations give no time headways"
-    return unless_failed(values, outcome, on_failure, lambda _: what)[()]
+    return unless_failed(values, outcome, on_failure, lambda _: what, in_time=True)[()]
 
 
 def _require_one_at_a_time(dynamics: Dynamics) -> None:

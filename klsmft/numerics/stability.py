@@ -33,14 +33,22 @@ class Linearisation(NamedTuple):
     spectra: Iterator[Spectrum | None]
 
 
+def require_even(model: Model) -> None:
+    """Refuse a chain whose sites differ, which has no waves."""
+    if is_uneven(model):
+        raise InputError(
+            "waves need a uniform lattice, without ends or a PerSite: give the bulk rules alone, "
+            "at the density of the place in question"
+        )
+
+
 def linearised(
     model: Model, n: ClusterSpec, density: Any, initial: Initial | None, on_failure: OnFailure
 ) -> Linearisation:
     """Check the arguments, and solve."""
     dynamics = dynamics_of(model)
     require_untraced("a calculation of waves", model, density, initial)
-    if is_uneven(model):
-        raise InputError("waves need a uniform lattice, without ends or a PerSite")
+    require_even(model)
     cluster = parse_cluster(n, dynamics.dim)
     if count_words(cluster.sites, dynamics.states, model.width) > MAX_STATES:
         raise TooLargeError(
@@ -136,7 +144,8 @@ def diffusion_coefficient(
     >>> print(f"{diffusion_coefficient(KLS(J=0.25, E=0, T=1), 4, density=0.3):.4f}")
     0.3852
     """
-    if len(dynamics_of(model).conserved) != 1:
+    require_even(model)
+    if len(model.conserved) != 1:
         raise InputError(
             f"a diffusion coefficient needs one conserved density, and {model.name} has "
             f"{len(model.conserved)}: use growth_rates"

@@ -85,25 +85,32 @@ class ClusterState:
         return jax.device_put(self._read(method, (count,), count))
 
     def _read(self, method: str, arguments: tuple[Any, ...], results: int, *k: Any) -> Any:
-        """Call a method of the theory at every point, and there with each value of any ``k``."""
-        require_float64()
-        points, inner = self._zero.shape, np.shape(*k) if k else ()
-        xp, shape = array_module(self._log_table, self._zero, k), points + inner
-
-        def spread(x: Any) -> Any:
-            own = x.shape[len(points) :]
-            return xp.broadcast_to(
-                xp.asarray(x).reshape(points + (1,) * len(inner) + own), shape + own
-            )
-
-        each = (
-            spread(self._log_table),
-            spread(self._zero),
-            *(xp.broadcast_to(x, shape) for x in k),
+        return read_tables(
+            self._theory, self._log_table, self._zero, method, arguments, results, *k
         )
-        size = self._theory.table_size
-        cost = Cost(1000.0 * size, results + size)
-        return map_points(_read, (self._theory, method, arguments), shape, cost, each)
+
+
+def read_tables(
+    theory: Theory,
+    log_table: Any,
+    zero: Any,
+    method: str,
+    arguments: tuple[Any, ...],
+    results: int,
+    *k: Any,
+) -> Any:
+    """Call a method of the theory at every point, and there with each value of any ``k``."""
+    require_float64()
+    points, inner = zero.shape, np.shape(*k) if k else ()
+    xp, shape = array_module(log_table, zero, k), points + inner
+
+    def spread(x: Any) -> Any:
+        own = x.shape[len(points) :]
+        return xp.broadcast_to(xp.asarray(x).reshape(points + (1,) * len(inner) + own), shape + own)
+
+    each = spread(log_table), spread(zero), *(xp.broadcast_to(x, shape) for x in k)
+    cost = Cost(1000.0 * theory.table_size, results + theory.table_size)
+    return map_points(_read, (theory, method, arguments), shape, cost, each)
 
 
 def _read(

@@ -30,6 +30,8 @@ class Outcome(enum.IntEnum):
     FROZEN = enum.auto()
     NO_HOPS = enum.auto()
     FAR_REACHING = enum.auto()
+    TOO_SLOW = enum.auto()
+    LONG_WAIT = enum.auto()
 
 
 CAUSES = {
@@ -41,11 +43,10 @@ CAUSES = {
     Outcome.RESTLESS: "they are not at rest even after a very long time. Use evolve to see how "
     "they go on",
     Outcome.STALLED: "their integration in time ran out of steps, as when they oscillate for ever "
-    "or the closure drives a probability below 0. Try an earlier end, or another cluster",
+    "or the closure drives a probability below 0. {remedy}",
     Outcome.OUT_OF_STEPS: "Newton's method ran out of steps. Try a smaller cluster, or give a "
     "start with initial=",
-    Outcome.SENSITIVE: "they amplify the least error, so that two integrations disagree. Try an "
-    "earlier end, or a less extreme start",
+    Outcome.SENSITIVE: "they amplify the least error, so that two integrations disagree. {remedy}",
     Outcome.NO_LIMIT: "the answer depends on the ratios of rates that vanish, which are too close "
     "or too unclear for the limit to be taken. Give a small temperature or rate in place of 0",
     Outcome.LONG_RANGE: "the correlations reach too far (beyond 1e8 sites) for the sum over "
@@ -54,7 +55,16 @@ CAUSES = {
     Outcome.NO_HOPS: "in the steady state nothing hops along the field over that bond",
     Outcome.FAR_REACHING: "the answer still depends on sites that are thousands away. Try an "
     "earlier end",
+    Outcome.TOO_SLOW: "they must be followed in time, and the slowest rate is too far below the "
+    "fastest for them to come to rest. Bring the rates closer, or use solve_exact on a short chain",
+    Outcome.LONG_WAIT: "the mean headway is so long that they cannot be followed to the last of "
+    "these times. Ask for earlier times",
 }
+_REMEDY_IN_TIME = "Try an earlier end, a less extreme start, or another cluster"
+_REMEDY_AT_REST = (
+    'Another start may lead to a steady state, such as initial="1" where the rules have a symmetry '
+    "that the steady state breaks. Or try another cluster, or watch them with evolve"
+)
 
 
 def check_on_failure(on_failure: str) -> None:
@@ -71,7 +81,11 @@ def concrete(value: Array) -> np.ndarray | None:
 
 
 def unless_failed(
-    fields: Any, outcome: Any, on_failure: OnFailure, describe: Callable[[np.ndarray | None], str]
+    fields: Any,
+    outcome: Any,
+    on_failure: OnFailure,
+    describe: Callable[[np.ndarray | None], str],
+    in_time: bool = False,
 ) -> Any:
     """The fields, which start with the shape of ``outcome``, with NaN at the points that failed.
 
@@ -87,7 +101,9 @@ def unless_failed(
             if (outcome == Outcome.INVALID).any():
                 raise InputError(CAUSES[Outcome.INVALID])
             what = describe(None if known is None else known > 0)
-            raise ConvergenceError(f"{what}: {CAUSES[Outcome(outcome[outcome > 0][0])]}")
+            cause = CAUSES[Outcome(outcome[outcome > 0][0])]
+            remedy = _REMEDY_IN_TIME if in_time else _REMEDY_AT_REST
+            raise ConvergenceError(f"{what}: {cause.format(remedy=remedy)}")
         return np.ones(outcome.shape, np.float32)
 
     factor = array_module(outcome).where(outcome == Outcome.FOUND, 1.0, np.nan)

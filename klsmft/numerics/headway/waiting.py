@@ -20,6 +20,9 @@ plus the flux. The error of the longer ring is about the square of that."""
 
 MAX_RING = 4096
 _MAX_STEPS = 100_000
+_LONG_WAIT = np.array([1e7, 1e3])
+"""In units of the fastest rate: times beyond the first are refused, if the mean headway exceeds the
+second. Following the survival so far would take minutes."""
 _TOLERANCE = 1e-6
 _NEGLIGIBLE = 1e-8
 """A survival below this is given as 0."""
@@ -82,13 +85,17 @@ def _on(
     code, flux = executable(while_waiting, (ring,), (tables, rates)), float(often)
     if not flux > 1e-200:
         return Distribution(times, times, flux, Outcome.NO_HOPS)
+    parallel = ring.dynamics.update == "parallel"
+    latest, longest_mean = (_MAX_STEPS, _MAX_STEPS / 10) if parallel else _LONG_WAIT / rates.max()
+    if times.max(initial=0) > latest and flux * longest_mean < 1:
+        return Distribution(times, times, flux, Outcome.LONG_WAIT)
     on_device = jax.device_put(rates)
 
     def equations(now: np.ndarray) -> np.ndarray:
         return np.asarray(code(now, on_device))
 
     try:
-        if ring.dynamics.update == "parallel":
+        if parallel:
             return Distribution(*_in_steps(equations, np.asarray(start), times), flux)
         later, survival = _continuously(ring, equations, np.asarray(start), times, flux)
     except ArithmeticError:

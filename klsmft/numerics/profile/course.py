@@ -2,7 +2,8 @@
 
 The plain probabilities are followed, and what the start cannot reach stays exactly 0.
 The equations would keep any disagreement between neighbouring tables, so a term that is zero
-without one damps it.
+without one damps it. Where the cluster is the whole chain, its last table obeys the full master
+equation, and the others are summed from it.
 """
 
 import functools
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from klsmft.numerics.core.failure import Outcome
 from klsmft.numerics.profile.equations import SumsAt, System
@@ -23,6 +25,8 @@ from klsmft.numerics.profile.stepping import (
     values_at,
 )
 
+_LONG_STEPS = 6
+
 
 class Trajectory:
     """From a start to the given times. Rates are in units of the fastest."""
@@ -32,12 +36,16 @@ class Trajectory:
     ) -> None:
         self._equations, self._rates, self._start, self._times = equations, rates, start, times
         self._parallel = equations.tables.dynamics.update == "parallel"
-        self._damping = 0.5 if self._parallel else 4.0
+        self._damping = 0 if equations.tables.is_whole_chain else 0.5 if self._parallel else 4.0
+        self._tied = equations.from_last_table
         self._shortfall = (equations.inflow - equations.totals)[equations.family]
         self._possible = _reachable(equations, rates, start)
         seeds = np.append(equations.tables.site_states(equations.on_sites(start)), rates)
-        self._floor = 1e-2 * TOLERANCE * max(seeds[seeds > 0].min(), 1e-20)
+        self._slowest = seeds[seeds > 0].min()
+        self._floor = _floor_for(max(self._slowest, 1e-20))
         self._path: Path | None = None
+        self.stopped = np.inf
+        """The time of the last step, which is early if everything has come to rest."""
         try:
             self.unknowns = np.maximum(self._forwards(keep=False)[0], 0)
             self.outcome = Outcome.FOUND
@@ -49,25 +57,33 @@ class Trajectory:
 
     def push(self, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The change of the unknowns ``[time, unknown]``, for one of the rates and the start."""
-        no_rate, no_start = self._zeros()
-        if rates[no_rate].any() or start[no_start].any():
+        if rates[self._zero_rates(self._possible)].any() or start[~self._possible].any():
             return self.unknowns * np.nan
-        both = np.append(start, rates)
-        return self._linear(self._along, both, self._times, abs(both).max())[:, : len(start)]
+        return self._tangent(rates, start, self._times)
 
     def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient of Σ weights × unknowns in the rates and in the start, found backwards."""
-        size, edges = self._equations.size, np.append(0, self._times)
+        """The gradient of Σ weights × unknowns in the rates and in the start."""
+        by_rate, by_start = self._adjoint(weights, self._times)
+        by_rate[self._zero_rates(self._possible)] = by_start[~self._possible] = np.nan
+        return by_rate, by_start
+
+    def _tangent(self, rates: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """d(δP)/dt = J δP + (∂f/∂r) δr, forwards in time."""
+        both = np.append(start, rates)
+        return self._linear(self._along, both, times, abs(both).max())[:, : len(start)]
+
+    def _adjoint(self, weights: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The transpose of that, backwards in time."""
+        size, edges = self._equations.size, np.append(0, times)
         now = np.zeros(size + len(self._rates))
-        for k in reversed(range(len(self._times))):
+        for k in reversed(range(len(times))):
 
             def transposed(back: float, late: float = edges[k + 1]) -> Any:
                 return self._along(max(late - back - self._parallel, 0)).T
 
             now[:size] += weights[k] * self._possible
             (now,) = self._linear(transposed, now, np.diff(edges[k : k + 2]), abs(weights).max())
-        no_rate, no_start = self._zeros()
-        return np.where(no_rate, np.nan, now[size:]), np.where(no_start, np.nan, now[:size])
+        return now[size:].copy(), now[:size].copy()
 
     def _linear(
         self, matrix: Any, start: np.ndarray, times: np.ndarray, scale: float
@@ -78,31 +94,33 @@ class Trajectory:
         steps = self._steps(*equations, start, times[-1], TOLERANCE * (scale or 1))
         return values_at(steps, start, times)[0]
 
-    def _zeros(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rates and unknowns of 0 that would lead where the course does not: no derivative."""
-        leak = abs(self._values(self._possible * 0.5).slopes.by_factor).T @ ~self._possible
-        return (leak > 0) & (self._rates == 0), ~self._possible
+    def _zero_rates(self, present: np.ndarray) -> np.ndarray:
+        """The rates of 0 that would lead from these patterns to others. They have no derivative."""
+        leak = abs(self._values(present * 0.5).slopes.by_factor).T @ ~present
+        return np.asarray((leak > 0) & (self._rates == 0))
 
     def _values(self, unknowns: np.ndarray) -> SumsAt:
-        return self._equations.changes.at(unknowns * self._possible, self._rates, self._floor)
+        unknowns = self._tied @ (unknowns * self._possible)
+        return self._equations.changes.at(unknowns, self._rates, self._floor)
 
     def _jacobian(self, values: SumsAt) -> Any:
-        kept = sparse.diags_array(self._possible * 1.0)
+        kept = self._tied @ sparse.diags_array(self._possible * 1.0)
         damping = sparse.diags_array(self._damping * values.conditionals) @ self._shortfall
         return kept @ (values.slopes.by_unknown + damping) @ kept
 
     def _change(self, _: float, unknowns: np.ndarray) -> np.ndarray:
         values, equations = self._values(unknowns), self._equations
         shortfall = self._shortfall @ unknowns + equations.tables.chain.ends * (equations.site == 0)
-        return np.asarray(
-            self._possible * (values.net + self._damping * values.conditionals * shortfall)
-        )
+        damping = self._damping * values.conditionals * shortfall
+        return np.asarray(self._tied @ (self._possible * (values.net + damping)))
 
     def _along(self, time: float) -> Any:
         """The Jacobian on the way, of the unknowns and then of the rates, which stay put."""
         self._path = self._path or self._forwards(keep=True)[1]
         values = self._values(self._path(time))
-        matrix = sparse.hstack([self._jacobian(values), values.slopes.by_factor], format="csr")
+        matrix = sparse.hstack(
+            [self._jacobian(values), self._tied @ values.slopes.by_factor], format="csr"
+        )
         matrix.resize(matrix.shape[1], matrix.shape[1])
         return matrix
 
@@ -113,15 +131,96 @@ class Trajectory:
             return self._jacobian(self._values(now))
 
         def resting(now: np.ndarray) -> bool:
-            return bool(abs(self._change(0, now)).max() < 1e-3 * self._floor)
+            """Round-off in gain minus loss counts as rest, if the slowest rate stands above it."""
+            round_off = min(1e-15, 1e-8 * self._slowest)
+            return bool(abs(self._change(0, now)).max() < 1e-3 * self._floor + round_off)
 
         steps = self._steps(self._change, jacobian, self._start, self._times[-1], self._floor)
-        found, path = values_at(steps, self._start, self._times, keep, resting)
+        found, path, self.stopped = values_at(steps, self._start, self._times, keep, resting)
         return found * self._possible, path
 
     def _steps(self, *problem: Any) -> Iterator[tuple[float, Path]]:
         most = 10_000 + 100 * self._equations.tables.chain.length
         return updates(*problem) if self._parallel else implicit_steps(most, *problem)
+
+
+class Relaxation(Trajectory):
+    """A trajectory to its steady state, with the derivatives of that state alone.
+
+    Once it is at rest, a perturbation obeys d(δP)/dt = J δP + (∂f/∂r) δr with a constant J, among
+    the patterns that have not died out. A few implicit steps as long as the whole course take that
+    to its limit. The way there matters only if J has modes that do not decay, as when the rules
+    conserve something or freeze.
+    """
+
+    def push(self, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
+        if rates[self._undefined].any() or start[~self._possible].any():
+            return self.unknowns[-1:] * np.nan
+        change = np.zeros_like(start)
+        if self._remembers:
+            (change,) = self._tangent(rates, start, np.array([self.stopped]))
+        forcing = self._times[-1] * (self._by_factor @ rates)
+        steps = [change * self._alive]
+        for _ in range(_LONG_STEPS):
+            steps.append(self._long_step.solve(steps[-1] + forcing))
+        drifts = abs(steps[-1] - steps[-2]).max() > 1e-4 * (abs(steps[-1]).max() + abs(rates).max())
+        return np.where(drifts, np.nan, steps[-1])[None]
+
+    def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # A multiple of the last table's total, which is always 1, is taken off the weights.
+        last = self._equations.site == self._equations.site[-1]
+        left, parts = (weights[-1] - weights[-1] @ self.unknowns[-1] * last) * self._alive, []
+        for _ in range(_LONG_STEPS):
+            left = self._long_step.solve(left, "T")
+            parts.append(self._times[-1] * (left @ self._by_factor))
+        by_rate, by_start = np.sum(parts, axis=0), np.zeros_like(left)
+        left = left @ self._tied
+        # A rate that breaks a conservation law has an effect that grows without limit.
+        drifts = abs(parts[-1]) > 1e-4 * (abs(by_rate) + abs(weights).max())
+        if self._remembers and abs(left).max() > TOLERANCE * abs(weights).max():
+            on_the_way, by_start = self._adjoint(left[None], np.array([self.stopped]))
+            by_rate += on_the_way
+        by_rate[self._undefined | drifts] = by_start[~self._possible] = np.nan
+        return by_rate, by_start
+
+    @functools.cached_property
+    def _alive(self) -> np.ndarray:
+        return np.asarray(self.unknowns[-1] > 10 * self._floor)
+
+    @functools.cached_property
+    def _undefined(self) -> np.ndarray:
+        return self._zero_rates(self._alive) | self._zero_rates(self._possible)
+
+    @functools.cached_property
+    def _at_rest(self) -> SumsAt:
+        return self._values(self.unknowns[-1] * self._alive)
+
+    @functools.cached_property
+    def _by_factor(self) -> Any:
+        return sparse.diags_array(self._alive * 1.0) @ self._tied @ self._at_rest.slopes.by_factor
+
+    @functools.cached_property
+    def _long_step(self) -> Any:
+        """The factors of 1 - tJ."""
+        alive = sparse.diags_array(self._alive * 1.0)
+        jacobian = alive @ self._jacobian(self._at_rest) @ alive
+        return splu((sparse.eye_array(len(self._alive)) - self._times[-1] * jacobian).tocsc())
+
+    @functools.cached_property
+    def _remembers(self) -> bool:
+        """Whether some perturbation of the steady state never decays."""
+        change = np.random.default_rng(0).normal(size=len(self._alive)) * self._alive
+        for _ in range(_LONG_STEPS):
+            change = self._long_step.solve(change)
+        return bool(abs(change).max() > 1e-8)
+
+
+def _floor_for(seed: float) -> float:
+    """The absolute tolerance, given the smallest rate or share of the start, which may grow.
+
+    It is far below that seed, but if possible above the round-off of the large probabilities.
+    """
+    return max(1e-2 * TOLERANCE * seed, min(1e-12, 1e-7 * seed))
 
 
 def _reachable(equations: System, rates: np.ndarray, start: np.ndarray) -> np.ndarray:

@@ -50,19 +50,33 @@ class System:
     @functools.cached_property
     def changes(self) -> "Sums":
         """dP/dt of every unknown."""
-        return Sums(self, terms.changes(self.tables.dynamics, self.tables.n, True), self.number)
+        return Sums(self, self._changes(every_word=True), self.number)
 
     @functools.cached_property
     def balances(self) -> "Sums":
         """The same for the branching unknowns alone, and 0 for the rest."""
-        return Sums(self, terms.changes(self.tables.dynamics, self.tables.n, False), self.number)
+        return Sums(self, self._changes(every_word=False), self.number)
+
+    def _changes(self, every_word: bool) -> list[tuple[Template, np.ndarray]]:
+        tables = self.tables
+        return terms.changes_along(tables.dynamics, tables.n, every_word, tables.chain)
 
     @functools.cached_property
     def moves(self) -> "Sums":
         """How often each rule acts at each site, flattened."""
         made = terms.moves(self.tables.dynamics, self.tables.n)
-        length = self.tables.chain.length
-        return Sums(self, made, np.arange(length * made.sums).reshape(length, -1))
+        rows = np.arange(self.tables.chain.length * made.sums).reshape(-1, made.sums)
+        return Sums(self, [(made, np.arange(len(rows)))], rows)
+
+    @functools.cached_property
+    def from_last_table(self) -> sparse.csr_array:
+        """If the cluster is the whole chain, the matrix that sums all tables from it; else 1."""
+        if not self.tables.is_whole_chain:
+            return sparse.eye_array(self.size, format="csr")
+        words = self.tables.beginnings
+        rows = np.take_along_axis(self.number, words, axis=1)
+        columns = np.broadcast_to(self.number[-1], rows.shape)
+        return sparse.csr_array((np.ones(rows.size), (rows.ravel(), columns.ravel())))
 
     def on_sites(self, unknowns: Any, xp: Any = np) -> Any:
         """From ``[..., unknown]``, the tables ``[..., site, word]``."""
@@ -98,32 +112,47 @@ def system_of(tables: Tables) -> System:
 
 
 class Sums:
-    """A `Template` at every position. ``rows[site, sum]`` says where each sum goes, if anywhere."""
+    """Each `Template` at its sites. ``rows[site, sum]`` says where each sum goes, if anywhere."""
 
-    def __init__(self, equations: System, made: Template, rows: np.ndarray) -> None:
-        self._equations, chain = equations, equations.tables.chain
-        # Away from the ends all positions have the same terms, so one stands for them all.
-        reach = abs(made.look_ups[..., 1]).max(initial=0) + equations.tables.n
-        reach += max(abs(rule.at or 0) for rule in equations.tables.dynamics.rules)
-        reach += equations.tables.dynamics.reach[0] + 1
-        sites = np.arange(chain.length)
-        near = (sites <= reach) | (sites >= chain.length - reach)
-        typical, alike = np.unique(np.where(near, sites, reach), return_inverse=True)
-        possible = rows[typical][:, made.sum] >= 0
-        for look_up in made.look_ups.swapaxes(0, 1):
-            possible &= equations.places(look_up, typical[:, None]) != _NEVER
-        site, term = np.nonzero(possible[alike])
-        self.places = equations.places(made.look_ups[term], site[:, None])
-        where, shape = (
-            (rows[site, made.sum[term]], np.arange(len(term))),
-            (rows.max() + 1, len(term)),
+    def __init__(
+        self, equations: System, templates: list[tuple[Template, np.ndarray]], rows: np.ndarray
+    ) -> None:
+        self._equations = equations
+        places, sums, counts = zip(
+            *(_laid(equations, *each, rows) for each in templates), strict=True
         )
-        self.counts = sparse.csr_array((made.coefficient[term] * 1.0, where), shape=shape)
+        most = max(part.shape[1] for part in places)
+        self.places = np.vstack(
+            [np.pad(x, [(0, 0), (0, most - x.shape[1])], constant_values=_ALWAYS) for x in places]
+        )
+        where, shape = (
+            (np.hstack(sums), np.arange(len(self.places))),
+            (rows.max() + 1, len(self.places)),
+        )
+        self.counts = sparse.csr_array((np.hstack(counts) * 1.0, where), shape=shape)
         self._sizes = abs(self.counts)
 
     def at(self, unknowns: np.ndarray, rates: np.ndarray, blur: float = 1e-300) -> "SumsAt":
         """``blur`` is the least denominator of a conditional, so that 0 / 0 does no harm."""
         return SumsAt(self, unknowns, rates, blur)
+
+
+def _laid(
+    equations: System, made: Template, sites: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The look-ups, the row and the coefficient of each term that can be above 0 there."""
+    dynamics, length = equations.tables.dynamics, equations.tables.chain.length
+    # Away from the ends all positions have the same terms, so one stands for them all.
+    reach = abs(made.look_ups[..., 1]).max(initial=0) + equations.tables.n
+    reach += max(abs(rule.at or 0) for rule in dynamics.rules) + dynamics.reach[0] + 1
+    near = (sites <= reach) | (sites >= length - reach)
+    typical, alike = np.unique(np.where(near, sites, reach), return_inverse=True)
+    possible = rows[typical][:, made.sum] >= 0
+    for look_up in made.look_ups.swapaxes(0, 1):
+        possible &= equations.places(look_up, typical[:, None]) != _NEVER
+    site, term = np.nonzero(possible[alike])
+    places = equations.places(made.look_ups[term], sites[site, None])
+    return places, rows[sites[site], made.sum[term]], made.coefficient[term]
 
 
 class SumsAt:

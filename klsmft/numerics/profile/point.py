@@ -10,7 +10,7 @@ from klsmft.hierarchy.balance import factors
 from klsmft.models.chain import displacements, fitting
 from klsmft.models.mixing import settles_with
 from klsmft.numerics.core.failure import Outcome
-from klsmft.numerics.profile.course import Trajectory
+from klsmft.numerics.profile.course import Relaxation, Trajectory
 from klsmft.numerics.profile.equations import SumsAt, System
 from klsmft.numerics.profile.root import TINY, Root
 from klsmft.numerics.profile.stepping import Stalled
@@ -55,6 +55,8 @@ class Question(NamedTuple):
 def has_one_root(equations: System, rates: np.ndarray) -> bool:
     """Whether there is one steady state, with or without rules that act only here and there."""
     dynamics, chain = equations.tables.dynamics, equations.tables.chain
+    if equations.tables.holds_closed_chain:  # each number of particles has a root of its own
+        return False
     acts = rates.reshape(chain.length, -1)[:, : len(dynamics.rules)] > 0
     kept = np.stack([(acts | ~fitting(dynamics, chain)).all(0), acts.any(0)])
     return bool(settles_with(dynamics.rule_by_rule, kept, dynamics.conserved).all())
@@ -86,13 +88,17 @@ class Answer:
             self.result = earlier
             return
         if question.times is not None:
-            self.way = self._course(self._start, question.times * self.unit)
+            self.way = Trajectory(
+                self._equations, self._rates / self.unit, self._start, question.times * self.unit
+            )
             self._unknowns, self.result[-2] = self.way.unknowns, self.way.outcome
         elif has_one_root(self._equations, self._rates):
             guess = guess if earlier is None else earlier[: self._equations.size]
             self.way = Root(self._equations, self._rates / self.unit, self._start, guess)
             self._unknowns = self.way.unknowns[None]
             self.result[-2:] = self._judge_root(self.way) if earlier is None else earlier[-2:]
+        elif self._slowest * self._horizon < 100:
+            self.result[-2] = Outcome.TOO_SLOW
         else:
             self.way, self.result[-2] = self._to_rest(self._start)
             self._unknowns = self.way.unknowns[-1:]
@@ -107,7 +113,7 @@ class Answer:
             return np.zeros(len(self.result))
         rates, start = np.split(change, [self._question.factors])
         try:
-            moved = np.atleast_2d(self.way.push(rates / self.unit, start))[-len(self._unknowns) :]
+            moved = np.atleast_2d(self.way.push(rates / self.unit, start))
         except Stalled:
             moved = self._unknowns * np.nan
         flows = [
@@ -123,9 +129,8 @@ class Answer:
         pairs = list(zip(flows, self._moves, strict=True))
         own = own + [weight @ values.slopes.by_unknown for weight, values in pairs]
         direct = sum(weight @ values.slopes.by_factor for weight, values in pairs)
-        unasked = len(np.atleast_2d(self.way.unknowns)) - len(own)
         try:
-            by_rate, by_start = self.way.pull(np.pad(own, [(unasked, 0), (0, 0)]))
+            by_rate, by_start = self.way.pull(own)
         except Stalled:
             by_rate, by_start = self._rates * np.nan, self._start * np.nan
         return np.append(direct + by_rate / self.unit, by_start)
@@ -155,25 +160,36 @@ class Answer:
         wanders = np.abs(changes).max() > _WANDERING * density.max()
         return Outcome.FOUND, Doubt.SHOCK if wanders else Doubt.NONE
 
-    def _course(self, start: np.ndarray, times: np.ndarray) -> Trajectory:
-        return Trajectory(self._equations, self._rates / self.unit, start, times)
+    @property
+    def _slowest(self) -> float:
+        return float(self._rates[self._rates > 0].min(initial=self.unit) / self.unit)
+
+    @property
+    def _horizon(self) -> float:
+        """The time by which the equations must have come to rest."""
+        length = self._equations.tables.chain.length
+        if self._parallel:  # each step has to be made
+            return 200 * length + int(np.clip(200 / self._slowest, 2000, 100_000))
+        return min(1e5 * length**2 / self._slowest, _HORIZON)
 
     def _to_rest(self, start: np.ndarray) -> tuple[Trajectory, Outcome]:
-        """A course is at rest if most of its time changes nothing, and no rate is too slow."""
-        length = self._equations.tables.chain.length
-        slowest = self._rates[self._rates > 0].min(initial=self.unit) / self.unit
-        end = min(1e5 * length**2 / slowest, _HORIZON)
-        if self._parallel:  # each step has to be made
-            end = 200 * length + int(np.clip(200 / slowest, 2000, 100_000))
-        course = self._course(start, np.array([end // 10 + 1, end]))
-        moving = np.ptp(course.unknowns, axis=0).max() > 1e-6 or slowest * end < 100
+        """They are at rest if nothing moves, or the last nine tenths of that time change little."""
+        times = np.array([self._horizon // 10 + 1, self._horizon])
+        course = Relaxation(self._equations, self._rates / self.unit, start, times)
+        moving = course.stopped >= times[-1] and np.ptp(course.unknowns, axis=0).max() > 1e-6
         return course, course.outcome or Outcome(Outcome.RESTLESS * moving)
 
     def _depends_on_start(self) -> bool:
         """Try starts that are rich in one state; or if anything is conserved, large domains."""
         tables = self._equations.tables
         states, width = np.eye(tables.dynamics.states), tables.dynamics.width
-        if tables.dynamics.conserved:
+        if tables.holds_closed_chain:  # the configurations with the same totals, unevenly weighted
+            weights = (
+                self._equations.on_sites(self._start)[-1]
+                * np.arange(1, len(tables.words.place) + 1) ** 2
+            )
+            starts = [tables.of_configurations(weights / weights.sum())[tables.present]]
+        elif tables.dynamics.conserved:
             shares = tables.site_states(self._equations.on_sites(self._start)).mean(0)[1:] * width
             domains = np.tensordot([1 - shares.sum(), *shares], tables.random(states / width), 1)
             starts = [0.8 * domains[tables.present] + 0.2 * self._start]

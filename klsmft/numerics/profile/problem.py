@@ -10,9 +10,10 @@ from klsmft.hierarchy.derive import check_symbolic_size
 from klsmft.memory import require_memory
 from klsmft.models.chain import chain_of, cluster_on, configuration, site_rates
 from klsmft.models.filling import gives_start, points_shape, random_filling
+from klsmft.models.lattice import particle_counts
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.patterns import read_grid
-from klsmft.models.values import array_module, broadcast_shape
+from klsmft.models.values import array_module, broadcast_shape, require_untraced
 from klsmft.numerics.profile.equations import system_of
 from klsmft.numerics.profile.point import Question
 from klsmft.numerics.profile.tables import Tables
@@ -67,13 +68,13 @@ def chain_problem(
         if hasattr(initial, "density_profile"):
             size = initial.size if initial.size > 1 else None
         elif isinstance(initial, str) and not dynamics_of(model).open:
-            size = len(read_grid(initial)[0])
+            size, initial = _ring_of(read_grid(initial)[0], model.width, initial)
     tables = chain_tables(model, n, size)
     if initial is None:
         xp = array_module(density)
         filling = random_filling(model, density, xp)
         require_room(tables, int(np.prod(points_shape(model, filling))))
-        start = tables.random(filling, xp)
+        start = random_start(tables, filling)
     elif hasattr(initial, "_tables"):
         other = initial._layout
         if (other.words, other.chain) != (tables.words, tables.chain):
@@ -84,6 +85,21 @@ def chain_problem(
     else:
         start = tables.certain(configuration(model, tables.chain, initial))
     return Request(model, tables, start, gives_start(model, density, initial))
+
+
+def _ring_of(cell: str, width: int, initial: str) -> tuple[int | None, str]:
+    """The period of a repeating pattern. One that is shorter than a particle can only be empty."""
+    if len(cell) >= width:
+        return len(cell), initial
+    return (len(cell) * width, initial) if cell.strip("0") else (None, "0")
+
+
+def random_start(tables: Tables, filling: Any) -> Any:
+    """Independent sites; or whole particles, where the cluster is long enough to count them."""
+    if not tables.holds_closed_chain:
+        return tables.random(filling, array_module(filling))
+    require_untraced("the density of a chain between walls at n = size", filling)
+    return tables.shuffled(particle_counts(filling, tables.n, tables.dynamics.width))
 
 
 def chain_tables(model: Model, n: Any, size: Any) -> Tables:

@@ -19,6 +19,7 @@ from klsmft.numerics.profile.equations import system_of
 from klsmft.numerics.profile.point import Answer
 from klsmft.numerics.profile.problem import Request
 from klsmft.numerics.profile.state import checked
+from klsmft.numerics.profile.terms import factor_changes, with_alternatives
 
 
 def flux_slopes(problem: Request, on_failure: OnFailure) -> dict[str, Any]:
@@ -30,30 +31,37 @@ def flux_slopes(problem: Request, on_failure: OnFailure) -> dict[str, Any]:
 
     def slopes(inputs: np.ndarray) -> np.ndarray:
         point = Answer(question, inputs)
-        by_rate, by_start = np.split(point.pull(np.append(weights, [0, 0])), [question.factors])
-        firing, *idle = by_rate.reshape(chain.length, -1, len(dynamics.rules)).swapaxes(0, 1)
-        by_rate = np.where(fitting(dynamics, chain), firing - sum(idle), 0)
+        by_factor, by_start = np.split(point.pull(np.append(weights, [0, 0])), [question.factors])
         by_species = [by_start @ x for x in _start_slopes(problem, inputs[question.factors :])]
         flux, verdicts = weights @ point.result[:-2], point.result[-2:]
-        return np.hstack([by_rate.ravel(), by_species, flux, verdicts])
+        return np.hstack([by_factor, by_species, flux, verdicts])
 
-    found = at_each_point(slopes, steps.size + dynamics.states + 2, inputs)
+    found = at_each_point(slopes, question.factors + dynamics.states + 2, inputs)
     xp, values = array_module(found), values_of(problem.model)
     shape = (*problem.shape, chain.length)
-    by_rate = found[..., : steps.size].reshape(*shape, len(dynamics.rules))
-    # A rate that a parameter is not in adds nothing, NaN or not.
-    by_site = {
-        name: (xp.where(slope == 0, 0, by_rate) * xp.where(by_rate == 0, 0, slope)).sum(-1)
-        for name, slope in rate_slopes(problem.model, shape).items()
-    }
-    rates, flux = site_rates(problem.model, chain, xp), found[..., -3, None, None]
-    shares = xp.where(rates > 0, rates * by_rate, 0) / xp.where(flux == 0, np.nan, flux)
-    end = np.array([-1 if rule.at is None else int(rule.at < 0) for rule in dynamics.rules])
+    by_factor = found[..., : question.factors].reshape(*shape, question.factors // chain.length)
+    undefined, rules = xp.isnan(by_factor), len(dynamics.rules)
+    by_rate, by_idle = xp.split(xp.where(undefined, 0, by_factor), [rules], axis=-1)
+    if dynamics.update == "parallel":  # a rule's chance is taken from that of no alternative firing
+        by_rate = by_rate - with_alternatives(dynamics, by_idle, xp)
+
+    def response(change: Any) -> Any:
+        """``[..., site]``: the flux's change, for a change ``[..., site, rule]`` of the rates."""
+        change = xp.where(fitting(dynamics, chain), change, 0)
+        unknown = (undefined & (factor_changes(dynamics, change, xp) != 0)).any(-1)
+        return xp.where(unknown, np.nan, (by_rate * xp.where(by_rate == 0, 0, change)).sum(-1))
+
+    by_site = {name: response(slope) for name, slope in rate_slopes(problem.model, shape).items()}
+    rates, flux = site_rates(problem.model, chain, xp), found[..., -3, None]
+    ends = np.array([-1 if rule.at is None else int(rule.at < 0) for rule in dynamics.rules])
+    bulk, left, right = (
+        response(rates * (ends == end)) / xp.where(flux == 0, np.nan, flux) for end in (-1, 0, 1)
+    )
     fields = {
         "flux": found[..., -3],
-        "control": shares @ (end < 0),
-        "end_control": shares.sum(-2) @ (end[:, None] == np.arange(2)),
-        "by_species": found[..., steps.size : -3],
+        "control": bulk,
+        "end_control": xp.stack([left.sum(-1), right.sum(-1)], -1),
+        "by_species": found[..., question.factors : -3],
         "by_parameter": {
             k: x if isinstance(values[k], PerSite) else x.sum(-1) for k, x in by_site.items()
         },
@@ -66,6 +74,8 @@ def _start_slopes(problem: Request, start: np.ndarray) -> np.ndarray:
     tables, species = problem.tables, problem.model.species
     if problem.start_given or not problem.model.conserved:
         return np.zeros((species, len(start)))
+    if tables.holds_closed_chain:  # the number of particles is whole
+        return np.full((species, len(start)), np.nan)
     filling = tables.site_states(system_of(tables).on_sites(start)).mean(0)
     filling = filling + 1e-40j * np.eye(species + 1)[1:]
     return np.asarray(1e40 * tables.random(filling)[:, tables.present].imag)
@@ -74,6 +84,8 @@ def _start_slopes(problem: Request, start: np.ndarray) -> np.ndarray:
 def rate_slopes(model: Model, shape: tuple[int, ...]) -> dict[str, Any]:
     """``[..., site, rule]``: the derivative of each rate in each parameter's value at that site."""
     values, xp = values_of(model), array_module(model)
+    if not values:
+        return {}
     spread = {name: xp.broadcast_to(along_sites(value), shape) for name, value in values.items()}
     cost = Cost(1e3, len(values) * len(dynamics_of(model).rules))
     return dict(map_points(_at_one_site, (dynamics_of(model),), shape, cost, (spread,)))

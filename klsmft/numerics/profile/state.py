@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,14 +12,24 @@ import numpy as np
 from jax import Array
 
 from klsmft.errors import PhysicsWarning, StartWarning, TooLargeError, share_of_points, whole_number
-from klsmft.models.chain import bond_fluxes, cluster_on, displacements, pattern_at, require_ring
+from klsmft.hierarchy.cluster import rectangle
+from klsmft.models.chain import (
+    bond_fluxes,
+    cluster_on,
+    displacements,
+    pattern_at,
+    require_ring,
+    site_rates,
+)
+from klsmft.models.lattice import particle_counts
 from klsmft.models.model import Model
 from klsmft.models.values import array_module
 from klsmft.numerics.core.failure import OnFailure, Outcome, concrete, shown, unless_failed
 from klsmft.numerics.core.host import differentiable
 from klsmft.numerics.core.logspace import flushed
+from klsmft.numerics.fast_reactions import may_be_too_fast, warn_of_fast_reactions
 from klsmft.numerics.profile.point import Answer, Doubt
-from klsmft.numerics.profile.problem import Request, require_room
+from klsmft.numerics.profile.problem import Request, random_start, require_room
 from klsmft.numerics.profile.tables import Tables, allowed_by
 
 MAX_GAPS = 500
@@ -99,19 +110,70 @@ class Profile:
 
     @functools.cached_property
     def closure_error(self) -> ClosureError:
-        """The change from the cluster of about half the size; for the smallest, to the next."""
-        own, times = self._layout, None if self.times is None else np.asarray(self.times)
+        """The change from the cluster of about half the size; for the smallest, to the next.
+
+        If the rules conserve particles, it includes the effect of their fixed number.
+        """
+        own, xp = self._layout, array_module(self._tables)
         n = cluster_on(own.chain, own.n + self._model.width, self._model.width)
         other = own.smaller() or Tables(own.dynamics, n, own.chain)
-        xp = array_module(self._tables)
+        mine = {name: xp.asarray(getattr(self, name)) for name in ClosureError._fields[1:]}
+        if own.is_whole_chain:
+            return ClosureError(other.n, *jax.device_put([0 * abs(x) for x in mine.values()]))
         start = xp.asarray(self._start)
-        start = other.within(own, start) if other.n < own.n else other.extended(own, start, xp)
-        fields = profile_fields(Request(self._model, other, start, True, times), "mark", quiet=True)
-        exact = own.chain.ends and own.n == self.size
-        changes = (
-            abs(fields[name] - xp.asarray(getattr(self, name))) for name in ClosureError._fields[1:]
-        )
-        return ClosureError(other.n, *(jax.device_put(change * (not exact)) for change in changes))
+        if other.n < own.n:
+            start = other.within(own, start)
+        elif other.holds_closed_chain and xp is np and not np.isin(start, (0, 1)).all():
+            start = random_start(other, own.site_states(start).mean(-2))
+        else:
+            start = other.extended(own, start, xp)
+        theirs = self._solved_again(other, start)
+        changes = {name: abs(theirs[name] - x) for name, x in mine.items()}
+        if own.dynamics.conserved and self.size > 1 and xp is np and self._number_fluctuates:
+            for name, change in self._changes_with_whole_particles():
+                changes[name] += change
+        return ClosureError(other.n, *jax.device_put(list(changes.values())))
+
+    @property
+    def _number_fluctuates(self) -> bool:
+        """All but a course in time from one configuration, whose cluster errors cover that."""
+        return self.times is None or not np.isin(self._start, (0, 1)).all()
+
+    def _changes_with_whole_particles(self) -> Iterator[tuple[str, np.ndarray]]:
+        """A real chain has a whole number N of particles, and the theory only fixes ⟨N⟩.
+
+        So the theory's value of A is a mean over N, which exceeds A(N) by about Var(N) A''(N) / 2.
+        That is estimated from a second difference, and doubled, since the theory's own A(N) is too
+        smooth. The change from rounding ⟨N⟩ is added.
+        """
+        layout, laws = self._layout, self._layout.dynamics.totals
+        several_times = self.times is not None and self.times.ndim > 0
+        shape = self.converged.shape[: self.converged.ndim - several_times]
+        filling = layout.site_states(np.asarray(self._start)).mean(-2)
+        filling = np.broadcast_to(filling, (*shape, filling.shape[-1]))
+        whole = particle_counts(filling, self.size, self._model.width) / self.size
+        tables = np.nan_to_num(np.asarray(self._tables))
+        tables = tables[..., -1, :, :] if several_times else tables
+        covered = np.append(0, np.full(self._model.species, self._model.width))
+        fillings = [filling, whole]
+        for law, way in zip(laws[1:], np.linalg.pinv(laws, 1e-9).T[1:], strict=True):
+            step = np.sqrt(layout.number_variance(tables, law))[..., None] / self.size * way
+            for other in (whole + step, whole - step):
+                other = np.maximum(other, 0)
+                other /= np.maximum(other @ covered, 1)[..., None]
+                fillings.append(other)
+        found = self._solved_again(layout, layout.random(np.stack(fillings)))
+        for name in ClosureError._fields[1:]:
+            given, rounded, *beside = found[name]
+            bends = (
+                more + fewer - 2 * rounded
+                for more, fewer in zip(beside[::2], beside[1::2], strict=True)
+            )
+            yield name, abs(rounded - given) + sum(map(abs, bends))
+
+    def _solved_again(self, layout: Tables, start: Any) -> dict[str, Any]:
+        times = None if self.times is None else np.asarray(self.times)
+        return profile_fields(Request(self._model, layout, start, True, times), "mark", quiet=True)
 
     def _chance(self, allowed: np.ndarray, starts: np.ndarray) -> Any:
         xp = array_module(self._tables)
@@ -157,8 +219,20 @@ def profile_fields(problem: Request, on_failure: OnFailure, quiet: bool = False)
         "_tables": grid,
     }
     fields = checked(problem, fields, result[..., -2:], on_failure, quiet)
+    if xp is np and not quiet:
+        _check_fast_reactions(problem, moves, tables.site_states(grid))
     converged = fields["converged"].reshape(problem.shape + (1,) * len(by_time))
     return fields | {"converged": xp.broadcast_to(converged, shape)}
+
+
+def _check_fast_reactions(problem: Request, moves: np.ndarray, filling: np.ndarray) -> None:
+    tables, cluster = problem.tables, rectangle(problem.tables.n)
+    rates = site_rates(problem.model, tables.chain)
+    if not tables.is_whole_chain and may_be_too_fast(tables.dynamics, cluster, rates):
+        rates = np.broadcast_to(
+            rates[..., None, :, :] if moves.ndim > len(problem.shape) + 2 else rates, moves.shape
+        )
+        warn_of_fast_reactions(tables.dynamics, cluster, rates, moves, filling, problem.times)
 
 
 def checked(
@@ -171,8 +245,9 @@ def checked(
     """Fail or warn as ``verdicts[..., Outcome or Doubt]`` say, and add ``converged``."""
     outcome, doubt = (verdicts[..., k].astype(np.int32) for k in (0, 1))
     what = f"the {problem.tables.n}-cluster equations of {problem.model!r} could not be solved"
+    in_time = problem.times is not None
     fields = unless_failed(
-        fields, outcome, on_failure, lambda failed: what + share_of_points(failed)
+        fields, outcome, on_failure, lambda failed: what + share_of_points(failed), in_time
     )
     if not quiet and (known := concrete(doubt)) is not None:
         warn_of_doubts(known, stacklevel=6)

@@ -27,11 +27,11 @@ def values_at(
     times: np.ndarray,
     keep: bool = False,
     resting: Callable[[np.ndarray], bool] = lambda _: False,
-) -> tuple[np.ndarray, Path]:
-    """The values at the times; and at any time between, if the path is to be kept."""
+) -> tuple[np.ndarray, Path, float]:
+    """The values at the times; those in between, if they are kept; and when the last step ended."""
     found, ends, pieces = [start] * int((times == 0).sum()), [0.0], [_constant(start)]
     while len(found) < len(times):
-        now = pieces[-1](ends[-1])
+        now = pieces[-1](stopped := ends[-1])
         end, piece = (np.inf, _constant(now)) if resting(now) else next(steps)
         found += [piece(time) for time in times[len(found) :] if time <= end]
         ends.append(end)
@@ -43,7 +43,7 @@ def values_at(
     def path(time: float) -> np.ndarray:
         return pieces[bisect.bisect_left(ends, time, hi=len(ends) - 1)](time)
 
-    return np.array(found), path
+    return np.array(found), path, ends[-1] if ends[-1] < np.inf else stopped
 
 
 def updates(change: Any, jacobian: Any, now: np.ndarray, end: float, floor: float) -> Steps:

@@ -69,6 +69,25 @@ class Tables:
         first = np.where(self.words.letters.any(1), (self.words.letters > 0).argmax(1), self.n)
         return (np.arange(self.chain.length)[:, None] + first >= self.n - 1) | (not self.chain.ends)
 
+    @property
+    def is_whole_chain(self) -> bool:
+        """Whether the cluster is all of an open chain, so that nothing is neglected."""
+        return self.chain.ends and self.n == self.chain.length
+
+    @property
+    def holds_closed_chain(self) -> bool:
+        """Whether it is all of a chain between walls, and so sees the number of particles."""
+        return self.is_whole_chain and bool(self.dynamics.conserved)
+
+    @functools.cached_property
+    def beginnings(self) -> np.ndarray:
+        """``[site, word]``: if the whole chain shows that word, the one that ends at the site."""
+        earlier = np.array([self.words.place[0, *word[:-1]] for word in self.words.place])
+        found = [np.arange(len(earlier))]
+        for _ in range(self.n - 1):
+            found.append(earlier[found[-1]])
+        return np.array(found[::-1])
+
     def smaller(self) -> "Tables | None":
         """The cluster of about half as many particles, if there is one."""
         width = self.dynamics.width
@@ -129,6 +148,31 @@ class Tables:
         """The tables of this cluster, summed from those of a larger one."""
         ends = [self.words.place[word[-self.n :]] for word in larger.words.place]
         return tables @ np.eye(len(self.words.place))[ends]
+
+    def of_configurations(self, chances: np.ndarray) -> np.ndarray:
+        """Where the cluster is the whole chain, all tables from ``[..., word]`` of the last."""
+        tables = np.zeros((*chances.shape[:-1], *self.beginnings.shape))
+        for site, shown in enumerate(self.beginnings):
+            np.add.at(tables[..., site, :].T, shown, chances.T)
+        return tables
+
+    def shuffled(self, counts: np.ndarray) -> np.ndarray:
+        """The same for all orders of ``counts[..., state]`` sites in each state, equally likely."""
+        held = np.eye(self.dynamics.states)[self.words.letters].sum(1)
+        fits = (held == counts[..., None, :]).all(-1)
+        return self.of_configurations(fits / fits.sum(-1, keepdims=True))
+
+    def number_variance(self, tables: np.ndarray, charge: np.ndarray) -> np.ndarray:
+        """The variance of Q = Σ_i charge[s_i] over the chain, or over one period of a ring.
+
+        One pass along the Markov chain carries ⟨Q^k; the word that ends here⟩ for k = 0, 1, 2.
+        """
+        steps, q = self.conditionals(tables), charge[self.words.letters[:, -1]]
+        moments = np.stack([tables[..., 0, :] * q**k for k in range(3)])
+        for site in range(1, self.chain.length):
+            m0, m1, m2 = summed_over(moments, self.words.earlier, np) * steps[..., site, :]
+            moments = np.stack([m0, m1 + q * m0, m2 + 2 * q * m1 + q**2 * m0])
+        return np.asarray(np.maximum(moments[2].sum(-1) - moments[1].sum(-1) ** 2, 0))
 
     def certain(self, states: np.ndarray) -> np.ndarray:
         """The tables of one configuration."""

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from klsmft.hierarchy.balance import Balance, Term, balance, factors
-from klsmft.hierarchy.cluster import row, words
-from klsmft.hierarchy.placements import starting_at
+from klsmft.hierarchy.cluster import span, words
+from klsmft.hierarchy.placements import placements, starting_at
 from klsmft.models.dynamics import ROUND_OFF, Dynamics
-from klsmft.models.geometry import ENDLESS
+from klsmft.models.geometry import ENDLESS, Geometry
+from klsmft.numerics.core.logspace import flushed
 from klsmft.numerics.profile.tables import vocabulary
 
 ONE, TABLE, CONDITIONAL, FACTOR = range(4)
@@ -37,7 +38,14 @@ def factors_from(dynamics: Dynamics, rates: Any, xp: Any = np) -> Any:
     if dynamics.update != "parallel":
         return rates
     idle = 1 - with_alternatives(dynamics, rates, xp)
-    return xp.concatenate([rates, xp.where((idle < 0) & (idle >= -ROUND_OFF), 0, idle)], axis=-1)
+    return xp.concatenate([rates, flushed(idle, ROUND_OFF)], axis=-1)
+
+
+def factor_changes(dynamics: Dynamics, changes: Any, xp: Any = np) -> Any:
+    """How `factors_from` answers a change ``[..., site, rule]`` of the rates."""
+    if dynamics.update != "parallel":
+        return changes
+    return xp.concatenate([changes, -with_alternatives(dynamics, changes, xp)], axis=-1)
 
 
 def with_alternatives(dynamics: Dynamics, rates: Any, xp: Any = np) -> Any:
@@ -50,12 +58,50 @@ def with_alternatives(dynamics: Dynamics, rates: Any, xp: Any = np) -> Any:
     return sum(xp.roll(rates, shift, axis=-2) @ matrix for shift, matrix in by_shift.items())
 
 
-@functools.lru_cache(maxsize=32)
-def changes(dynamics: Dynamics, n: int, every_word: bool) -> Template:
-    """dP/dt of each word; or only of those whose last site is free, as the others follow."""
+@functools.lru_cache(maxsize=64)
+def changes(
+    dynamics: Dynamics, n: int, every_word: bool, chain: Geometry = ENDLESS, first: int = 0
+) -> Template:
+    """dP/dt of each word; or only of those whose last site is free, as the others follow.
+
+    On a real chain, they are those of the cluster that starts at the site ``first``.
+    """
     known, rules = vocabulary(n, dynamics.states, dynamics.width), dynamics.rule_by_rule
-    wanted = zip(known.place, known.branching | every_word, strict=True)
-    return _closed(rules, n, [balance(rules, row(*w), ENDLESS) if on else {} for w, on in wanted])
+    sums = [
+        balance(rules, tuple(zip(span(first, first + n), word, strict=True)), chain) if on else {}
+        for word, on in zip(known.place, known.branching | every_word, strict=True)
+    ]
+    return _closed(rules, n, sums, first)
+
+
+def changes_along(
+    dynamics: Dynamics, n: int, every_word: bool, chain: Geometry
+) -> list[tuple[Template, np.ndarray]]:
+    """The `changes` of a chain, each with the sites whose tables they hold for.
+
+    Under parallel update every match doubles the number of terms. So there the end rules are not
+    laid on every site, and each cluster that they touch is derived by itself.
+    """
+    sites = np.arange(chain.length)
+    if dynamics.update != "parallel" or not chain.ends:
+        return [(changes(dynamics, n, every_word), sites)]
+    rules = dynamics.rule_by_rule
+    far = n + 2 * dynamics.reach[0] + max(abs(rule.at or 0) for rule in rules.rules)
+
+    def derived(before: int, after: int) -> Template:
+        """For the cluster whose last site has so many others before it, and after it."""
+        shortest = Geometry((before + 1 + after, 1), ends=True, uneven=True)
+        return changes(dynamics, n, every_word, shortest, before - n + 1)
+
+    def at_an_end(site: int) -> bool:
+        touching = placements(rules, span(site - n + 1, site + 1), chain)
+        return any(rules.rules[placed.rate].at is not None for placed in touching)
+
+    last = chain.length - 1
+    own = [i for i in sites[(sites < far) | (sites > last - far)].tolist() if at_an_end(i)]
+    found = [(derived(min(i, far), min(last - i, far)), np.array([i])) for i in own]
+    bulk = np.setdiff1d(sites, own)
+    return found + ([(derived(far, far), bulk)] if len(bulk) else [])
 
 
 @functools.lru_cache(maxsize=32)
@@ -69,15 +115,15 @@ def moves(dynamics: Dynamics, n: int) -> Template:
     )
 
 
-def _closed(rules: Dynamics, n: int, sums: list[Balance]) -> Template:
-    """The sums are those of a cluster on the sites 0 to n - 1."""
+def _closed(rules: Dynamics, n: int, sums: list[Balance], offset: int = 0) -> Template:
+    """The sums are those of a cluster that starts at the site ``offset``."""
     known, count = vocabulary(n, rules.states, rules.width), len(factors(rules))
     terms = Counter[tuple[int, tuple[tuple[int, int, int], ...]]]()
     for number, each in enumerate(sums):
         for (weight, pattern), times in each.items():
-            given = {x: state for (x, _), state in pattern}
+            given = {x - offset: state for (x, _), state in pattern}
             first, last = min([0, *given]), max([n - 1, *given])
-            rates = [(FACTOR, k // count - n + 1, k % count) for k in weight]
+            rates = [(FACTOR, k // count - offset - n + 1, k % count) for k in weight]
             shifted = {x - first: state for x, state in given.items()}
             for word in words(last - first + 1, rules.states, rules.width, shifted):
                 start, *later = (known.place[word[k : k + n]] for k in range(len(word) - n + 1))

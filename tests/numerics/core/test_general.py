@@ -22,6 +22,8 @@ from klsmft.numerics.problem import inputs_at
 from klsmft.numerics.steady import steady_state
 
 LONG_HOPS = km.Model({"10 -> 01": 1, "1*0 -> 0*1": 0.7, "011 -> 101": 2.5})
+PUSHED = km.Model({"10 -> 01": 1, "110 -> 101": 2, "0100 -> 0010": 0.5})
+SIDEWAYS = km.Model({"10 -> 01": 1, "110 -> 101": 2, "1/0 -> 0/1": 0.5})
 SPECIES = km.example_model("two-species")
 CROOKED = km.Model({"10 -> 01": 1, "1/0 -> 0/1": 0.5, "1*/*0 -> 0*/*1": 0.7, "11/0* -> 01/1*": 2})
 slow = pytest.mark.slow
@@ -46,10 +48,12 @@ PLANE = [PlaneNetwork, ContractedPlane]
 @pytest.mark.parametrize(
     ("model", "density", "n", "forms"),
     [
+        pytest.param(PUSHED, 0.4, 3, CHAIN, id="pushed"),
+        pytest.param(SIDEWAYS, 0.4, 2, PLANE, id="pushed in the plane"),
         pytest.param(km.KLS(*POINTS.T[:3, :6]), POINTS[:6, 3], 5, CHAIN, id="KLS", marks=slow),
         pytest.param(LONG_HOPS, 0.4, 5, CHAIN[:3], id="long hops", marks=slow),
         pytest.param(SPECIES, (0.2, 0.3), 3, CHAIN, id="species", marks=slow),
-        pytest.param(km.NagelSchreckenberg(0.3), 0.4, 3, [ChainOdds], id="parallel", marks=slow),
+        pytest.param(km.NagelSchreckenberg(0.3), 0.4, 3, [ChainOdds], id="parallel"),
         pytest.param(km.KLS(-1, 1, 3.4, dim=2), 0.36, 2, PLANE, id="pairs", marks=slow),
         pytest.param(CROOKED, 0.4, 2, PLANE, id="pairs with loops", marks=slow),
         pytest.param(km.KLS(-1, 1, 3.4, dim=2), 0.36, 4, PLANE, id="square", marks=slow),

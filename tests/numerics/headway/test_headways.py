@@ -143,3 +143,20 @@ def test_an_empty_road_has_none():
     with pytest.raises(km.ConvergenceError, match="no time headways"):
         km.time_headways(km.TASEP(q=1), 4, 0, times=1)
     assert np.isnan(km.time_headways(km.TASEP(q=1), 4, 0, times=1, on_failure="mark"))
+
+
+def test_the_bond_is_named_if_none_was_chosen():
+    track = km.TASEP(1, 0.3, 0.7)
+    with pytest.warns(km.PhysicsWarning, match="from site 3 to site 4"):
+        km.time_headways(track, 1, size=8, times=1)
+
+
+@pytest.mark.parametrize("model", [km.TASEP(q=1), km.NagelSchreckenberg(0.5)], ids=repr)
+def test_an_immense_wait_is_refused_at_once(model):
+    with pytest.raises(km.ConvergenceError, match="mean headway is so long"):
+        km.time_headways(model, 2, 1e-6, times=1e9)
+
+
+def test_the_simulator_stops_watching_once_every_headway_has_ended():
+    run = km.simulate(km.TASEP(q=1), 20, 0.3, sweeps=64, replicas=8)
+    assert run.time_headways([0, 1e7], survival=True).value.tolist() == [1, 0]

@@ -1,11 +1,10 @@
 """Chains site by site, against exact results and the brute-force master equation."""
 
-import warnings
-
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from random_chains import check_chain
 from small_chains import CHAINS, BruteForce, derrida
 
 import klsmft as km
@@ -53,7 +52,7 @@ def test_a_cluster_as_long_as_the_chain_is_exact(name):
 def test_and_exact_in_time(name):
     model, brute = CHAINS[name], BruteForce(CHAINS[name])
     course = km.evolve(model, model.size, times=[0, 1, 1, 6])
-    expected = np.array([brute.from_empty(time) for time in (0, 1, 1, 6)])
+    expected = np.array([brute.at_time(time) for time in (0, 1, 1, 6)])
     assert_allclose(course.density_profile, brute.density(expected), atol=1e-7)
     assert_allclose(course.flux_profile, expected @ brute.crossing, atol=1e-7)
 
@@ -140,31 +139,22 @@ def test_rates_of_zero():
 
 
 def test_a_very_slow_chain_is_not_taken_to_rest():
-    state = km.solve(km.TASEP(1, 1e-20, 1e-22), 2, size=6, on_failure="mark")
-    assert not state.converged or state.density > 0.99
+    """Particles queue at the exit: the chance of k holes falls as (β/α)^k."""
+    weights = 0.01 ** np.arange(7)
+    state = km.solve(km.TASEP(1, 1e-9, 1e-11), 6, size=6)
+    assert state.density == pytest.approx(1 - weights @ np.arange(7) / weights.sum() / 6, abs=1e-6)
+    with pytest.raises(km.ConvergenceError, match="ran out of steps"):
+        km.solve(km.TASEP(1, 1e-20, 1e-22), 1, size=3)
 
 
-def random_chain(seed):
-    """Hops, ends and a few other rules, at rates over four decades of which some are 0."""
-    random = np.random.default_rng([14, seed])
-    extras = ["01 -> 10", "1 -> 0", "0 -> 1", "110 -> 101", "1*0 -> 0*1", "|1 -> |0", "0| -> 1|"]
-    extras += ["10 -> 11", "00 -> 11"] * (seed % 3 == 0)
-    rules = ["|0 -> |1", "10 -> 01", "1| -> 0|", *random.choice(extras, 2, replace=False)]
-    rates = 10 ** random.uniform(-4, 0, (5, 4)) * (random.random((5, 1)) > 0.15)
-    values = {f"k{k}": km.PerSite(each) for k, each in enumerate(rates)}
-    return km.Model(dict(zip(map(str, rules), values, strict=True)), values, width=1 + seed % 2)
-
-
-@slow
-def test_random_chains_against_the_exact_solution():
-    answered = 0
-    for model in map(random_chain, range(9, 39)):
-        with warnings.catch_warnings(action="ignore"):
-            state, exact = km.solve(model, 4, on_failure="mark"), km.solve_exact(model)
-        if state.converged:
-            answered += 1
-            assert_allclose(state.density_profile, exact.density_profile, rtol=1e-9, atol=1e-7)
-    assert answered >= 27
+@pytest.mark.parametrize(
+    "seed",
+    [0, 3, 41, *(pytest.param(k, marks=slow) for k in (1, 2, 4, 5, 7, 10, 13, 15, 16, 33, 38))],
+)
+def test_random_chains_against_the_master_equation(seed):
+    state, course, gradient = check_chain(seed)
+    assert state == course == "right"
+    assert gradient == ("refused" if seed in (15, 38) else "right")  # NaN, at a rate of 0
 
 
 def test_a_root_keeps_its_relative_accuracy():

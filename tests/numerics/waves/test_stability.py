@@ -129,3 +129,9 @@ def test_a_checkerboard_is_warned_of_by_a_cluster_too_small_to_see_it(T):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(km.InputError, match=message):
         call(km.KLS(J=-1, E=3, T=0.5))
+
+
+@pytest.mark.slow
+def test_the_error_of_a_critical_point_holds_where_the_rate_vanishes_as_a_square():
+    found = km.critical_point(km.example_model("facilitated-tasep"), 3, "density", (0.4, 0.9))
+    assert abs(found.value - 0.5) <= found.error < 1e-5
