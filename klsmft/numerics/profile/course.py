@@ -164,17 +164,17 @@ class Relaxation(Trajectory):
         for _ in range(_LONG_STEPS):
             steps.append(self._long_step.solve(steps[-1] + forcing))
         drifts = abs(steps[-1] - steps[-2]).max() > 1e-4 * (abs(steps[-1]).max() + abs(rates).max())
-        return np.where(drifts, np.nan, steps[-1])[None]
+        return np.where(drifts, np.nan, self._tied @ steps[-1])[None]
 
     def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # A multiple of the last table's total, which is always 1, is taken off the weights.
         last = self._equations.site == self._equations.site[-1]
-        left, parts = (weights[-1] - weights[-1] @ self.unknowns[-1] * last) * self._alive, []
+        left = (weights[-1] @ self._tied - weights[-1] @ self.unknowns[-1] * last) * self._alive
+        parts = []
         for _ in range(_LONG_STEPS):
             left = self._long_step.solve(left, "T")
             parts.append(self._times[-1] * (left @ self._by_factor))
         by_rate, by_start = np.sum(parts, axis=0), np.zeros_like(left)
-        left = left @ self._tied
         # A rate that breaks a conservation law has an effect that grows without limit.
         drifts = abs(parts[-1]) > 1e-4 * (abs(by_rate) + abs(weights).max())
         if self._remembers and abs(left).max() > TOLERANCE * abs(weights).max():
@@ -189,7 +189,10 @@ class Relaxation(Trajectory):
 
     @functools.cached_property
     def _undefined(self) -> np.ndarray:
-        return self._zero_rates(self._alive) | self._zero_rates(self._possible)
+        """The rates of 0 that would lead to other patterns, or break a conservation law."""
+        drifts = abs(self._conserved @ self._by_factor) > 1e-8
+        leaks = self._zero_rates(self._alive) | self._zero_rates(self._possible)
+        return np.asarray(leaks | drifts & (self._rates == 0))
 
     @functools.cached_property
     def _at_rest(self) -> SumsAt:
@@ -207,12 +210,16 @@ class Relaxation(Trajectory):
         return splu((sparse.eye_array(len(self._alive)) - self._times[-1] * jacobian).tocsc())
 
     @functools.cached_property
-    def _remembers(self) -> bool:
-        """Whether some perturbation of the steady state never decays."""
-        change = np.random.default_rng(0).normal(size=len(self._alive)) * self._alive
+    def _conserved(self) -> np.ndarray:
+        """A random one of the sums that the linearised equations keep; 0 if there are none."""
+        weights = np.random.default_rng(0).normal(size=len(self._alive)) * self._alive
         for _ in range(_LONG_STEPS):
-            change = self._long_step.solve(change)
-        return bool(abs(change).max() > 1e-8)
+            weights = self._long_step.solve(weights, "T")
+        return weights
+
+    @property
+    def _remembers(self) -> bool:
+        return bool(abs(self._conserved).max() > 1e-8)
 
 
 def _floor_for(seed: float) -> float:
