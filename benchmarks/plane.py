@@ -15,7 +15,7 @@ from c_baseline import run_c
 from timing import best_of, report
 
 import klsmft as km
-from klsmft.numerics.extrapolation import limit_in_plane
+from klsmft.analysis.extrapolation import limit_in_plane
 
 CLOSURES = ["1", "2", "2x2", "3x2", "2x3", "3x3"]
 CURVES = [(J, E, t) for J in (1, -1) for E, t in [(1, 1.5), (4, 1.5), (1, 1.25)]]

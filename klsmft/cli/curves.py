@@ -72,10 +72,10 @@ class Curves:
 
     @property
     def _labels(self) -> list[Any]:
-        from klsmft.hierarchy.cluster import parse_cluster
+        from klsmft.models.model import cluster_of
 
-        dim = self.grid.model.dim
-        return [n if dim == 1 else str(parse_cluster(n, dim)) for n in self.clusters]
+        model = self.grid.model
+        return [n if model.dim == 1 else str(cluster_of(model, n)) for n in self.clusters]
 
     def _draw(self, path: str, found: Mapping[str, Any], simulated: Any) -> None:
         import numpy as np

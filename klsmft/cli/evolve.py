@@ -36,8 +36,8 @@ def evolve(
 
     import numpy as np
 
+    from klsmft.analysis.evolution import evolve
     from klsmft.models.chain import by_site
-    from klsmft.numerics.evolution import evolve
     from klsmft.studies.export import provenance
 
     points = grid.possible()

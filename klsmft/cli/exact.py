@@ -27,7 +27,7 @@ def exact(
     grid = model_options.grid(density)
     measurements.check(grid.model, lattice)
 
-    from klsmft.numerics.exact.state import solve_exact
+    from klsmft.exact.state import solve_exact
     from klsmft.studies.export import provenance
 
     points = grid.possible()

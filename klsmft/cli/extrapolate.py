@@ -32,7 +32,7 @@ def extrapolate(
 
     import numpy as np
 
-    from klsmft.numerics.extrapolation import extrapolate
+    from klsmft.analysis.extrapolation import extrapolate
     from klsmft.studies.export import provenance
 
     model, filling = grid.at(np.array(0))

@@ -75,11 +75,11 @@ def _extrema(
         raise InputError("--extrema come from the theory: give a cluster size --n")
     grid = model_options.grid(None)
 
-    from klsmft.hierarchy.cluster import parse_cluster
-    from klsmft.numerics.extrema import flux_extrema
+    from klsmft.analysis.extrema import flux_extrema
+    from klsmft.models.model import cluster_of
     from klsmft.studies.export import provenance
 
-    names = [str(parse_cluster(n, grid.model.dim)) for n in clusters]
+    names = [str(cluster_of(grid.model, n)) for n in clusters]
     header = ["n", *grid.coordinates, "kind", "density", "flux"]
     found, rows = [], []
     with progress_bar("Finding extrema"):

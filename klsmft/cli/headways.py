@@ -53,8 +53,8 @@ def headways(
 
     import numpy as np
 
+    from klsmft.analysis.headways import time_headways
     from klsmft.models.chain import headway_times, is_uneven
-    from klsmft.numerics.headways import time_headways
     from klsmft.sim import simulate as run_simulation
 
     chain, name = is_uneven(grid.model), f"headway_{'survival' if survival else 'distribution'}"

@@ -39,7 +39,7 @@ class Measurements:
     def check(self, model: "Model", size: Any = None) -> None:
         """Refuse what could not be measured, on a lattice of this size if there is one."""
         from klsmft.models.chain import by_site, finite_lattice
-        from klsmft.models.lattice import nearest_modes, pattern_on
+        from klsmft.models.finite import nearest_modes, pattern_on
         from klsmft.models.model import dynamics_of
         from klsmft.studies.sweep.observables import MAX_GAPS, choose_observables
 

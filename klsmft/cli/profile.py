@@ -45,11 +45,11 @@ def profile(
 
     import numpy as np
 
+    from klsmft.analysis.problems.chain import chain_problem
+    from klsmft.analysis.response import flux_gradient
+    from klsmft.analysis.steady import solve
+    from klsmft.exact.state import solve_exact
     from klsmft.models.chain import chain_of, is_uneven
-    from klsmft.numerics.exact.state import solve_exact
-    from klsmft.numerics.profile.problem import chain_problem
-    from klsmft.numerics.response import flux_gradient
-    from klsmft.numerics.steady import solve
     from klsmft.sim import plan_simulation
     from klsmft.sim import simulate as run
     from klsmft.studies.export import provenance

@@ -46,7 +46,7 @@ def growth_rates(
 
     import numpy as np
 
-    from klsmft.numerics.stability import growth_rates
+    from klsmft.analysis.stability import growth_rates
 
     def theory(*point: Any) -> dict[str, Any]:
         rates = growth_rates(*point, k=np.atleast_1d(along), k_across=across, initial=initial)
@@ -78,7 +78,7 @@ def diffusion(
     output.check(plot)
     curves = Curves(model_options.grid(density), _clusters(n), {}, plot)
 
-    from klsmft.numerics.stability import diffusion_coefficient
+    from klsmft.analysis.stability import diffusion_coefficient
 
     name = "diffusion_coefficient"
     found = curves.calculate(
@@ -111,7 +111,7 @@ def critical_point(
 
     import numpy as np
 
-    from klsmft.numerics.critical import critical_point
+    from klsmft.analysis.critical import critical_point
 
     name, points = f"critical_{parameter}", len(curves.grid.possible())
 

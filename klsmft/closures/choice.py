@@ -1,24 +1,22 @@
 """Which closure a cluster stands for, and `close`."""
 
-from typing import Any
-
 from klsmft.closures.closed import ClosedEquations
 from klsmft.closures.closure import Closure
 from klsmft.closures.custom import ClosureFunction, CustomClosure
 from klsmft.closures.markov import MarkovClosure
-from klsmft.closures.plane.equations import KikuchiEquations, PlaneEquations
-from klsmft.closures.plane.kikuchi import KikuchiClosure
-from klsmft.closures.plane.pair import PairClosure, SiteClosure
 from klsmft.closures.sites import ClosedSiteEquations
+from klsmft.closures.window_equations import SummedEquations, WindowEquations
+from klsmft.closures.windows import PairClosure, WindowClosure
 from klsmft.errors import InputError
-from klsmft.hierarchy.cluster import Cluster
 from klsmft.hierarchy.derive import MasterEquations, check_symbolic_size
 from klsmft.hierarchy.sites import SiteEquations
+from klsmft.lattices.cluster import Cluster
+from klsmft.lattices.lattice import CHAIN
 from klsmft.models.model import Model, dynamics_of
 
 
 def choose_closure(model: Model, cluster: Cluster, own: ClosureFunction | None = None) -> Closure:
-    """The user's own if there is one; else Markov on a chain, and in 2D as the cluster says."""
+    """The user's own if there is one; else the product of regions, in the unknowns that suit it."""
     dynamics, taken = dynamics_of(model), frozenset(model.parameters)
     if own is not None:
         if not callable(own):
@@ -27,15 +25,14 @@ def choose_closure(model: Model, cluster: Cluster, own: ClosureFunction | None =
             raise InputError("a closure of your own needs a one-dimensional model")
         check_symbolic_size(dynamics, cluster)
         return CustomClosure(dynamics, cluster, taken, own)
-    if dynamics.dim == 1:
+    if dynamics.lattice == CHAIN:
         return MarkovClosure(dynamics, cluster, taken)
-    if cluster.sites == 1:
-        return SiteClosure(dynamics, cluster, taken)
-    kind = PairClosure if len(cluster.rectangles) == 2 else KikuchiClosure
-    return kind(dynamics, cluster, taken)
+    return (PairClosure if cluster.spec == 2 else WindowClosure)(dynamics, cluster, taken)
 
 
-def close(exact: MasterEquations | SiteEquations, *, closure: ClosureFunction | None = None) -> Any:
+def close(
+    exact: MasterEquations | SiteEquations, *, closure: ClosureFunction | None = None
+) -> ClosedEquations | ClosedSiteEquations:
     """Close the hierarchy at the level of the cluster, and reduce it to independent unknowns.
 
     It gives `ClosedEquations`, or for a chain `ClosedSiteEquations`.
@@ -59,6 +56,7 @@ def close(exact: MasterEquations | SiteEquations, *, closure: ClosureFunction | 
     if not isinstance(exact, MasterEquations):
         raise InputError(f"close takes the result of derive(model, n), got {type(exact).__name__}")
     chosen = choose_closure(exact.model, exact._cluster, closure)
-    if isinstance(chosen, KikuchiClosure):
-        return KikuchiEquations(exact.model, chosen)
-    return (ClosedEquations if exact.model.dim == 1 else PlaneEquations)(exact.model, chosen)
+    if not isinstance(chosen, WindowClosure):
+        return ClosedEquations(exact.model, chosen)
+    small = chosen.cluster.spec in (1, 2)
+    return (WindowEquations if small else SummedEquations)(exact.model, chosen)

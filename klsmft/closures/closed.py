@@ -9,8 +9,8 @@ from klsmft.closures.python_source import python_source
 from klsmft.hierarchy.equations import Equations
 from klsmft.hierarchy.printing.blocks import Line
 from klsmft.hierarchy.symbols import PatternProbability, probability
+from klsmft.lattices.patterns import Pattern, parse_pattern
 from klsmft.models.model import Model
-from klsmft.models.patterns import Pattern, parse_pattern
 
 
 class ClosedEquations(Equations):

@@ -7,10 +7,10 @@ from collections.abc import Hashable, Sequence
 import sympy
 
 from klsmft.hierarchy.balance import Balance, balance
-from klsmft.hierarchy.cluster import Cluster, Shape, row
 from klsmft.hierarchy.symbols import expression, probability
+from klsmft.lattices.cluster import Cluster, row
+from klsmft.lattices.patterns import Pattern
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.patterns import Pattern
 
 
 class Closure(ABC):
@@ -31,11 +31,6 @@ class Closure(ABC):
     @abstractmethod
     def unknowns(self) -> tuple[Pattern, ...]:
         """The patterns whose probabilities are independent."""
-
-    @property
-    @abstractmethod
-    def overlaps(self) -> tuple[Shape, ...]:
-        """The shapes that must be as likely at one place in the cluster as at any other."""
 
     @abstractmethod
     def approximate(self, pattern: Pattern) -> sympy.Expr:
@@ -65,7 +60,7 @@ class Closure(ABC):
     @property
     def fingerprint(self) -> object:
         """What identifies it in other processes too, so that compiled code can be kept."""
-        return self.dynamics, self.cluster.rectangles
+        return self.dynamics, self.cluster.spec
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Closure) and self.identity == other.identity

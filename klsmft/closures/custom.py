@@ -9,10 +9,10 @@ import sympy
 from klsmft.closures.markov import MarkovClosure
 from klsmft.errors import InputError, TooLargeError
 from klsmft.hierarchy.balance import balance, transport
-from klsmft.hierarchy.cluster import Cluster, row
 from klsmft.hierarchy.symbols import PatternProbability, probability
+from klsmft.lattices.cluster import Cluster, row
+from klsmft.lattices.patterns import Pattern, extent, parse_pattern, sites_of
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.patterns import Pattern, extent, parse_pattern, sites_of
 
 ClosureFunction = Callable[[str, Callable[[str], sympy.Expr]], sympy.Expr]
 """``closure(pattern, P)``: the probability of a long pattern, from P of those in the cluster."""

@@ -1,9 +1,9 @@
 """The 1D closure: each site depends on the n - 1 before it, and on no others.
 
-    P(s_1 ... s_m) = Π P(s_i ... s_{i+n-1}) / Π P(s_i ... s_{i+n-2}),
+    P(s_1 ... s_m) = Π P(s_i ... s_{i+n-1}) / Π P(s_i ... s_{i+n-2}).
 
-with the cluster at every position in the numerator and each overlap in the denominator. It is the
-distribution of greatest entropy that has the given n-cluster probabilities.
+That is the product of `regions` on a chain. It is one distribution for the whole lattice, the
+one of greatest entropy that has the given n-cluster probabilities.
 """
 
 import functools
@@ -12,9 +12,10 @@ import itertools
 import sympy
 
 from klsmft.closures.closure import Closure
-from klsmft.hierarchy.cluster import Shape, rectangle, row
+from klsmft.closures.regions import covering
 from klsmft.hierarchy.symbols import probability
-from klsmft.models.patterns import Pattern
+from klsmft.lattices.cluster import Cluster, rectangle, row
+from klsmft.lattices.patterns import Pattern
 
 
 class MarkovClosure(Closure):
@@ -32,10 +33,6 @@ class MarkovClosure(Closure):
         )
         return self.free_species + tuple(row(*w) for w in words if w[0] != 0 and w[-1] != 1)
 
-    @property
-    def overlaps(self) -> tuple[Shape, ...]:
-        return (rectangle(self.cluster.sites - 1),) if self.cluster.sites > 1 else ()
-
     def approximate(self, pattern: Pattern) -> sympy.Expr:
         given = {x: state for (x, _), state in pattern}
         anything = range(self.dynamics.states)
@@ -45,22 +42,22 @@ class MarkovClosure(Closure):
 
     def of_word(self, word: tuple[int, ...]) -> sympy.Expr:
         """`approximate`, for a pattern without wildcards."""
-        return _markov_product(word, self.cluster.sites)
+        return _markov_product(word, self.cluster)
 
     def reduce(self, pattern: Pattern) -> sympy.Expr:
-        return _reduced(tuple(state for _, state in pattern), self.single_site)
+        return reduced_word(tuple(state for _, state in pattern), self.single_site)
 
 
 @functools.lru_cache(maxsize=1 << 14)
-def _markov_product(word: tuple[int, ...], n: int) -> sympy.Expr:
-    starts = range(max(len(word) - n, 0) + 1)
-    clusters = (probability(row(*word[i : i + n])) for i in starts)
-    overlaps = (1 / probability(row(*word[i : i + n - 1])) for i in starts[1:])
-    return sympy.Mul(*clusters, *overlaps)
+def _markov_product(word: tuple[int, ...], cluster: Cluster) -> sympy.Expr:
+    return covering(cluster, rectangle(len(word))).weight(row(*word), _symbol)
+
+
+_symbol = functools.lru_cache(maxsize=1 << 14)(probability)
 
 
 @functools.lru_cache(maxsize=1 << 14)
-def _reduced(word: tuple[int, ...], single_site: tuple[sympy.Expr, ...]) -> sympy.Expr:
+def reduced_word(word: tuple[int, ...], single_site: tuple[sympy.Expr, ...]) -> sympy.Expr:
     """Summing over an end site gives the shorter pattern; solve that for one of the terms."""
     states = range(len(single_site))
     if len(word) == 1:
@@ -71,4 +68,4 @@ def _reduced(word: tuple[int, ...], single_site: tuple[sympy.Expr, ...]) -> symp
         shorter, others = word[:-1], [(*word[:-1], s) for s in states if s != 1]
     else:
         return probability(row(*word))
-    return _reduced(shorter, single_site) - sum(_reduced(w, single_site) for w in others)
+    return reduced_word(shorter, single_site) - sum(reduced_word(w, single_site) for w in others)

@@ -11,13 +11,15 @@ from collections.abc import Callable, Sequence
 
 import sympy
 
+from klsmft.closures.regions import covering
 from klsmft.errors import InputError
-from klsmft.hierarchy.cluster import Word, row, words
 from klsmft.hierarchy.printing.blocks import Line
-from klsmft.hierarchy.sites import Naming, SiteEquations, located, shifted
+from klsmft.hierarchy.sites import Naming, SiteEquations, located
 from klsmft.hierarchy.symbols import PatternProbability, probability
+from klsmft.lattices.cluster import Word, rectangle, row, words
+from klsmft.lattices.lattice import translated
+from klsmft.lattices.patterns import Pattern
 from klsmft.models.chain import pattern_at
-from klsmft.models.patterns import Pattern
 
 
 class ClosedSiteEquations(SiteEquations):
@@ -45,7 +47,7 @@ class ClosedSiteEquations(SiteEquations):
     def probability(self, pattern: str, at: int) -> sympy.Expr:
         """The probability of any pattern that starts on site ``at``, in the unknowns."""
         cells, (start,) = pattern_at(self.model, self._chain, pattern, at)
-        return self._probability(shifted(cells, int(start)))
+        return self._probability(translated(cells, [int(start)]))
 
     def python(self) -> str:
         """Not available site by site."""
@@ -70,17 +72,18 @@ class ClosedSiteEquations(SiteEquations):
         """The closure, given how to write a word that fits in the cluster, at a site."""
         if not pattern:
             return sympy.S.One
-        n, first, total = self._cluster.sites, pattern[0][0][0], []
+        first = pattern[0][0][0]
         given = {x - first: state for (x, _), state in pattern}
-        for word in words(max(given) + 1, self._states, self._width, given):
-            starts = range(max(len(word) - n, 0) + 1)
-            clusters = (inside(word[k : k + n], first + k) for k in starts)
-            overlaps = (1 / inside(word[k : k + n - 1], first + k) for k in starts[1:])
-            total.append(sympy.Mul(*clusters, *overlaps))
-        return sympy.Add(*total)
+        window = covering(self._cluster, rectangle(max(given) + 1))
+
+        def symbol(region: Pattern) -> sympy.Expr:
+            return inside(tuple(state for _, state in region), first + region[0][0][0])
+
+        every = words(max(given) + 1, self._states, self._width, given)
+        return sympy.Add(*(window.weight(row(*word), symbol) for word in every))
 
     def _symbol(self, word: Word, site: int, label: Naming) -> sympy.Expr:
-        return located(shifted(row(*word), site), label, self._width)
+        return located(translated(row(*word), [site]), label, self._width)
 
     def _reduced(self, word: Word, site: int, label: Naming) -> sympy.Expr:
         species = range(1, self._states)

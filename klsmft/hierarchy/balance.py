@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import sympy
 
-from klsmft.hierarchy.cluster import Shape, patterns_on
-from klsmft.hierarchy.placements import Placement, by_match, placements, starting_at
+from klsmft.lattices.cluster import patterns_on
+from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.patterns import Pattern, Shape, Site, sites_of
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.geometry import INFINITE, Geometry
-from klsmft.models.patterns import Pattern, Site, at_origin, sites_of
+from klsmft.models.moves import Placement, by_match, placements, starting_at
 
 _FEW_STATES = 4096
 
@@ -25,7 +25,7 @@ _FEW_STATES = 4096
 class Term(NamedTuple):
     """The probability of ``pattern`` times a product of `factors`, given by their indices.
 
-    Where each site has its own, they are numbered as in `Geometry.factor`.
+    Where each site has its own, they are numbered as in `Lattice.factor`.
     """
 
     weight: tuple[int, ...]
@@ -41,22 +41,25 @@ def factors(dynamics: Dynamics) -> tuple[sympy.Expr, ...]:
     return dynamics.rates + dynamics.idle
 
 
-def balance(dynamics: Dynamics, pattern: Pattern, geometry: Geometry = INFINITE) -> Balance:
+def balance(dynamics: Dynamics, pattern: Pattern, lattice: Lattice | None = None) -> Balance:
     """dP(pattern)/dt, or under parallel update its change in one step. Equal terms cancel."""
+    lattice = lattice or dynamics.lattice
     if dynamics.update == "parallel":
-        return _parallel_balances(dynamics, sites_of(pattern), geometry)[pattern]
+        return _parallel_balances(dynamics, sites_of(pattern), lattice)[pattern]
     wanted = dict(pattern)
     terms: Counter[Term] = Counter()
-    for placed in placements(dynamics, sites_of(pattern), geometry):
-        weight = (geometry.factor(placed.rate, placed.origin, len(dynamics.rates)),)
+    for placed in placements(dynamics, sites_of(pattern), lattice):
+        weight = (lattice.factor(placed.rate, placed.origin, len(dynamics.rates)),)
         for sign, source in placed.effects(wanted):
-            terms[Term(weight, geometry.standard(source))] += sign
+            terms[Term(weight, lattice.standard(source))] += sign
     return _without_zeros(terms)
 
 
 def after_one_step(dynamics: Dynamics, pattern: Pattern) -> Balance:
     """P(pattern) itself after a parallel step, in which every term is positive."""
-    return _parallel_balances(dynamics, sites_of(pattern), INFINITE, as_change=False)[pattern]
+    return _parallel_balances(dynamics, sites_of(pattern), dynamics.lattice, as_change=False)[
+        pattern
+    ]
 
 
 def transport(dynamics: Dynamics, species: int, direction: int) -> Balance:
@@ -64,7 +67,7 @@ def transport(dynamics: Dynamics, species: int, direction: int) -> Balance:
     terms: Counter[Term] = Counter()
     for placed in starting_at(dynamics):
         steps = max(direction * placed.displacement[species - 1], 0)
-        terms[Term((placed.rate,), at_origin(placed.before))] += steps
+        terms[Term((placed.rate,), dynamics.lattice.standard(placed.before))] += steps
     return _without_zeros(terms)
 
 
@@ -76,33 +79,33 @@ def _without_zeros(terms: Mapping[Term, int]) -> Balance:
 
 @functools.lru_cache(maxsize=32)
 def _parallel_balances(
-    dynamics: Dynamics, shape: Shape, geometry: Geometry, as_change: bool = True
+    dynamics: Dynamics, shape: Shape, lattice: Lattice, as_change: bool = True
 ) -> Mapping[Pattern, Balance]:
     """All of a shape's equations at once, from every state of the sites that matter."""
     terms: dict[Pattern, Counter[Term]] = defaultdict(Counter)
-    for old, matches in surroundings(dynamics, shape, geometry):
-        source = geometry.standard(old.items())
-        for weight, changes in _outcomes(matches, dynamics, geometry):
+    for old, matches in surroundings(dynamics, shape, lattice):
+        source = lattice.standard(old.items())
+        for weight, changes in _outcomes(matches, dynamics, lattice):
             for sign, states in ((+1, old | changes), (-1, old))[: 1 + as_change]:
                 pattern = tuple((site, states[site]) for site in shape)
                 terms[pattern][Term(weight, source)] += sign
     return {
-        pattern: _summed_over_ends(terms[pattern], dynamics.states, geometry)
+        pattern: _summed_over_ends(terms[pattern], dynamics.states, lattice)
         for pattern in patterns_on(shape, dynamics.states)
     }
 
 
 def surroundings(
-    dynamics: Dynamics, shape: Shape, geometry: Geometry = INFINITE
+    dynamics: Dynamics, shape: Shape, lattice: Lattice | None = None
 ) -> Iterator[tuple[dict[Site, int], list[list[Placement]]]]:
     """Each state of enough sites to tell what can happen to the shape, and the matches there.
 
     Where many sites could matter, only those are read on which some match still depends.
     """
-    nearby = placements(dynamics, shape, geometry)
+    nearby = placements(dynamics, shape, lattice)
     around = tuple(sorted(set(shape).union(*(sites_of(placed.before) for placed in nearby))))
     wanted = {placed.match for placed in nearby}
-    groups = by_match(p for p in placements(dynamics, around, geometry) if p.match in wanted)
+    groups = by_match(p for p in placements(dynamics, around, lattice) if p.match in wanted)
     first = around if dynamics.states ** len(around) <= _FEW_STATES else shape
 
     def read(known: dict[Site, int], possible: list[list[Placement]]) -> Iterator[Any]:
@@ -120,14 +123,14 @@ def surroundings(
 
 
 def _outcomes(
-    matches: list[list[Placement]], dynamics: Dynamics, geometry: Geometry
+    matches: list[list[Placement]], dynamics: Dynamics, lattice: Lattice
 ) -> Iterator[tuple[tuple[int, ...], dict[Site, int]]]:
     """Each choice of one alternative or none at each match: its weight, and what it changes."""
     rates = len(dynamics.rates)
 
     def options(group: list[Placement]) -> list[tuple[int, Pattern]]:
-        fired = [(geometry.factor(p.rate, p.origin, 2 * rates), p.changes) for p in group]
-        idle = geometry.factor(rates + group[0].rate, group[0].origin, 2 * rates), ()
+        fired = [(lattice.factor(p.rate, p.origin, 2 * rates), p.changes) for p in group]
+        idle = lattice.factor(rates + group[0].rate, group[0].origin, 2 * rates), ()
         return fired if dynamics.idle[group[0].rate] == 0 else [*fired, idle]
 
     for chosen in itertools.product(*map(options, matches)):
@@ -135,14 +138,14 @@ def _outcomes(
         yield tuple(sorted(factor for factor, _ in chosen)), changes
 
 
-def _summed_over_ends(terms: Counter[Term], states: int, geometry: Geometry) -> Balance:
+def _summed_over_ends(terms: Counter[Term], states: int, lattice: Lattice) -> Balance:
     """Write P(0 s) + P(1 s) as P(s), and likewise at the other end, wherever that fits."""
     for length in range(max((len(term.pattern) for term in terms), default=0), 0, -1):
         for kept in (slice(1, None), slice(None, -1)):
             families = defaultdict(list)
             for term, count in terms.items():
                 if count and len(term.pattern) == length:
-                    parent = Term(term.weight, geometry.standard(term.pattern[kept]))
+                    parent = Term(term.weight, lattice.standard(term.pattern[kept]))
                     families[parent, count].append(term)
             for (parent, count), members in families.items():
                 # Members that differ only in the dropped site, and show each of its states.

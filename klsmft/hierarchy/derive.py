@@ -8,7 +8,10 @@ import sympy
 
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.balance import surroundings
-from klsmft.hierarchy.cluster import (
+from klsmft.hierarchy.equations import Equations
+from klsmft.hierarchy.sites import SiteEquations
+from klsmft.hierarchy.symbols import probability
+from klsmft.lattices.cluster import (
     Cluster,
     ClusterSpec,
     count_words,
@@ -17,14 +20,12 @@ from klsmft.hierarchy.cluster import (
     row,
     words,
 )
-from klsmft.hierarchy.equations import Equations
-from klsmft.hierarchy.sites import SiteEquations
-from klsmft.hierarchy.symbols import probability
+from klsmft.lattices.lattice import CHAIN
+from klsmft.lattices.patterns import Pattern
 from klsmft.memory import format_bytes
 from klsmft.models.chain import by_site, chain_of, cluster_on
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.model import Model, dynamics_of
-from klsmft.models.patterns import Pattern
+from klsmft.models.model import Model, cluster_of, dynamics_of
 
 MAX_EQUATIONS = 1024
 MAX_SURROUNDINGS = 40_000
@@ -55,10 +56,10 @@ def derive(model: Model, n: ClusterSpec, *, size: int | None = None) -> Any:
     Eq(dP(11)/dt, P(101)*q - P(110)*q)
     """
     dynamics = dynamics_of(model)
-    cluster = parse_cluster(n, dynamics.dim)
+    cluster = cluster_of(model, n)
     if size is not None or by_site(model):
         chain = chain_of(model, size)
-        cluster = parse_cluster(cluster_on(chain, cluster.sites, model.width), 1)
+        cluster = parse_cluster(cluster_on(chain, cluster.sites, model.width), CHAIN)
         check_symbolic_size(dynamics, cluster)
         listed = words(cluster.sites, dynamics.states, model.width)
         return SiteEquations(model, cluster, chain, [row(*word) for word in listed])

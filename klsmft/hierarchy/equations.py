@@ -9,15 +9,15 @@ import sympy
 
 from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.hierarchy.balance import Balance, balance, transport
-from klsmft.hierarchy.cluster import Cluster, ClusterSpec
-from klsmft.hierarchy.placements import placements
 from klsmft.hierarchy.printing import pages
 from klsmft.hierarchy.printing.blocks import Block, Line
 from klsmft.hierarchy.printing.latex import LatexNotation
 from klsmft.hierarchy.printing.notation import Notation
 from klsmft.hierarchy.symbols import change, expression, unused_stem, written_factors
+from klsmft.lattices.cluster import Cluster, ClusterSpec
+from klsmft.lattices.patterns import Pattern, format_pattern, parse_pattern
 from klsmft.models.model import Model, dynamics_of
-from klsmft.models.patterns import Pattern, format_pattern, parse_pattern
+from klsmft.models.moves import placements
 from klsmft.models.values import PerSite
 
 TEXT_WIDTH = 88

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klsmft.hierarchy.cluster import Shape, span, word_number
-from klsmft.hierarchy.placements import Placement, starting_at, transitions
+from klsmft.lattices.cluster import span, word_number
+from klsmft.lattices.patterns import Pattern, Shape
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.patterns import Pattern
+from klsmft.models.moves import Placement, starting_at, transitions
 
 
 class Events(NamedTuple):

@@ -12,9 +12,7 @@ import sympy
 
 from klsmft.errors import InputError
 from klsmft.hierarchy.balance import Balance, Term, balance
-from klsmft.hierarchy.cluster import Cluster, span
 from klsmft.hierarchy.equations import Equation, Equations, NoSuchEquation
-from klsmft.hierarchy.placements import placements, starting_at
 from klsmft.hierarchy.printing.blocks import Block, Line
 from klsmft.hierarchy.symbols import (
     AtSite,
@@ -24,10 +22,12 @@ from klsmft.hierarchy.symbols import (
     unused_stem,
     with_values,
 )
+from klsmft.lattices.cluster import Cluster, span
+from klsmft.lattices.lattice import ENDLESS, Lattice, translated
+from klsmft.lattices.patterns import Pattern, format_pattern
 from klsmft.models.chain import crossings, displacements
-from klsmft.models.geometry import ENDLESS, Geometry
 from klsmft.models.model import Model
-from klsmft.models.patterns import Pattern, format_pattern
+from klsmft.models.moves import placements, starting_at
 from klsmft.models.values import PerSite
 
 Naming = Callable[[int], str]
@@ -41,7 +41,7 @@ class SiteEquations(Equations):
     """
 
     def __init__(
-        self, model: Model, cluster: Cluster, chain: Geometry, words: Sequence[Pattern]
+        self, model: Model, cluster: Cluster, chain: Lattice, words: Sequence[Pattern]
     ) -> None:
         self._per_site = {
             k: np.asarray(v) for k, v in model.parameters.items() if isinstance(v, PerSite)
@@ -50,7 +50,7 @@ class SiteEquations(Equations):
             raise InputError("to derive equations, give each PerSite one value for each site")
         super().__init__(model.replace(dict.fromkeys(self._per_site)), cluster, words)
         self.model, self._chain = model, chain
-        self._geometry = chain if chain.ends else ENDLESS  # on a ring, sites are taken modulo L
+        self._lattice = chain if chain.ends else ENDLESS  # on a ring, sites are taken modulo L
 
     @property
     def size(self) -> int:
@@ -64,7 +64,7 @@ class SiteEquations(Equations):
                 f"give a pattern and its first site, from 0 to {self._sites(word)[-1]}, "
                 f"as in [{text!r}, 0]"
             )
-        terms = balance(self._dynamics, shifted(word, site), self._geometry)
+        terms = balance(self._dynamics, translated(word, [site]), self._lattice)
         equation = Equation(
             change(word, self._dynamics.update, str(site)), self._expression(terms), evaluate=False
         )
@@ -111,14 +111,16 @@ class SiteEquations(Equations):
         )
 
     def _flux(self, direction: int) -> list[sympy.Expr]:
-        steps = np.rint(direction * self._chain.bonds * displacements(self._dynamics, self._chain))
+        steps = np.rint(
+            direction * self._chain.bonds_along * displacements(self._dynamics, self._chain)
+        )
         sums = [Counter[Term]() for _ in range(self.model.species)]
         for site in range(self.size):
-            for placed in starting_at(self._dynamics.rule_by_rule, (site, 0), self._geometry):
+            for placed in starting_at(self._dynamics.rule_by_rule, (site, 0), self._lattice):
                 term = Term((self._factor(placed.rate, site),), placed.before)
                 for total, count in zip(sums, steps[site, placed.rate], strict=True):
                     total[term] += int(max(count, 0))
-        return [self._expression(+total) / max(self._chain.bonds, 1) for total in sums]
+        return [self._expression(+total) / max(self._chain.bonds_along, 1) for total in sums]
 
     def _factor(self, rule: int, site: int) -> int:
         return ENDLESS.factor(self._dynamics.rate_index[rule], (site, 0), len(self._factors))
@@ -139,7 +141,9 @@ class SiteEquations(Equations):
             return [
                 Line(
                     change(word, self._dynamics.update, label(site)),
-                    written(balance(self._dynamics, shifted(word, site), self._geometry), label),
+                    written(
+                        balance(self._dynamics, translated(word, [site]), self._lattice), label
+                    ),
                 )
                 for site, word in itertools.product(sites, patterns)
                 if site in self._sites(word)
@@ -178,7 +182,7 @@ class SiteEquations(Equations):
         terms = Counter[Term]()
         for number, rule in enumerate(self._dynamics.rules):
             for moving, bond, sign in crossings(rule) if rule.at is None else ():
-                term = Term((self._factor(number, -bond),), shifted(rule.pattern, -bond))
+                term = Term((self._factor(number, -bond),), translated(rule.pattern, [-bond]))
                 terms[term] += sign * (moving == species)
         return terms
 
@@ -214,11 +218,6 @@ class SiteEquations(Equations):
 
     def _worth_naming(self, rate: sympy.Expr) -> bool:
         return not rate.is_Atom and self._per_site.keys().isdisjoint(map(str, rate.free_symbols))
-
-
-def shifted(pattern: Pattern, by: int) -> Pattern:
-    """The pattern, so many sites further along."""
-    return tuple(((x + by, y), state) for (x, y), state in pattern)
 
 
 def located(pattern: Pattern, label: Naming, width: int) -> sympy.Expr:

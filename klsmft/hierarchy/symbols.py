@@ -8,9 +8,9 @@ import sympy
 
 from klsmft.errors import InputError
 from klsmft.hierarchy.balance import Balance, factors
+from klsmft.lattices.patterns import Pattern, cells, format_pattern, read_grid
 from klsmft.models.expressions import exponential
 from klsmft.models.model import Model, dynamics_of
-from klsmft.models.patterns import Pattern, cells, format_pattern, read_grid
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import is_traced
 

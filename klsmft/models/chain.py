@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning, whole_number
+from klsmft.lattices.lattice import Lattice, chain_of_sites
+from klsmft.lattices.patterns import Pattern, parse_pattern
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.geometry import Geometry
-from klsmft.models.lattice import lattice_shape
+from klsmft.models.finite import lattice_shape
 from klsmft.models.model import Model, dynamics_of, values_of
-from klsmft.models.patterns import Pattern, parse_pattern
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.rules import Rule
 from klsmft.models.values import (
@@ -41,16 +41,16 @@ def require_uniform(model: Model, what: str) -> None:
         raise InputError(f"{what} is not available with ends, a PerSite or a width")
 
 
-def require_ring(geometry: Geometry) -> None:
+def require_ring(lattice: Lattice) -> None:
     """Refuse what is a function of the distance alone."""
-    if geometry.ends:
+    if lattice.ends:
         raise InputError(
             "gaps and correlations differ along an open chain: ask for a pattern at a site, as in "
             "probability('1**1', at=7)"
         )
 
 
-def chain_of(model: Model, size: Any) -> Geometry:
+def chain_of(model: Model, size: Any) -> Lattice:
     """The open chain or the ring. A uniform one of no given size is a single site, repeated."""
     dynamics = dynamics_of(model)
     if dynamics.dim != 1:
@@ -65,56 +65,56 @@ def chain_of(model: Model, size: Any) -> Geometry:
     check_chain_length(length)
     if model.width > length and (size or model.size):
         raise InputError(f"the width is {model.width}, but the chain has only {length} sites")
-    chain = Geometry((length, 1), dynamics.open, uneven=True)
+    chain = chain_of_sites(length, dynamics.open)
     for rule, fits in zip(dynamics.rules, fitting(dynamics, chain).T, strict=True):
         if not fits.any():
             raise InputError(f"a chain of {length} sites is too short for rule {rule.text!r}")
     return chain
 
 
-def cluster_on(chain: Geometry, n: Any, width: int) -> int:
+def cluster_on(chain: Lattice, n: Any, width: int) -> int:
     """The cluster's number of sites. One that is longer than an open chain is that chain."""
     if (sites := whole_number("the cluster size n", n, 1)) < width:
         raise InputError(f"the width is {width}, so the cluster needs that many sites, got n = {n}")
     return min(sites, chain.length) if chain.ends else sites
 
 
-def finite_lattice(model: Model, size: Any) -> Geometry:
+def finite_lattice(model: Model, size: Any) -> Lattice:
     """The ring, torus or open chain of `simulate` and `solve_exact`."""
     if is_uneven(model):
         chain = chain_of(model, size)
         if not chain.ends:
             lattice_shape(dynamics_of(model), chain.length)
         return chain
-    return Geometry(lattice_shape(dynamics_of(model), size))
+    return dynamics_of(model).lattice.finite(lattice_shape(dynamics_of(model), size))
 
 
-def fitting(dynamics: Dynamics, chain: Geometry) -> np.ndarray:
+def fitting(dynamics: Dynamics, chain: Lattice) -> np.ndarray:
     """``[site, rule]``: whether the rule can have its origin there."""
-    return np.stack([chain.holds(rule, np.arange(chain.length)) for rule in dynamics.rules], -1)
+    return np.stack([rule.fits(chain, np.arange(chain.length)) for rule in dynamics.rules], -1)
 
 
-def site_rates(model: Model, chain: Geometry, xp: Any = np) -> Any:
+def site_rates(model: Model, chain: Lattice, xp: Any = np) -> Any:
     """``[..., site, rule]``: the rate of each rule with its origin there; 0 where it cannot be."""
     dynamics, values = dynamics_of(model), values_of(model)
     rates = evaluate_rates(dynamics.rates, {k: along_sites(v) for k, v in values.items()}, xp)
     return xp.where(fitting(dynamics, chain), rates[..., np.array(dynamics.rate_index)], 0.0)
 
 
-def displacements(dynamics: Dynamics, chain: Geometry) -> np.ndarray:
+def displacements(dynamics: Dynamics, chain: Lattice) -> np.ndarray:
     """``[site, rule, species]``: what one move there adds to the mean flux over the bonds."""
     steps = np.zeros((chain.length, len(dynamics.rules), dynamics.states - 1))
     origins = np.arange(chain.length)
     for number, rule in enumerate(dynamics.rules):
         for species, bond, sign in crossings(rule):
-            inside = (origins + bond >= 0) & (origins + bond < chain.bonds) | (not chain.ends)
+            inside = (origins + bond >= 0) & (origins + bond < chain.bonds_along) | (not chain.ends)
             steps[:, number, species - 1] += sign * inside
-    return steps * fitting(dynamics, chain)[..., None] / max(chain.bonds, 1)
+    return steps * fitting(dynamics, chain)[..., None] / max(chain.bonds_along, 1)
 
 
-def bond_fluxes(dynamics: Dynamics, chain: Geometry, flows: Any, xp: Any = np) -> Any:
+def bond_fluxes(dynamics: Dynamics, chain: Lattice, flows: Any, xp: Any = np) -> Any:
     """``[..., bond]``: the net flux, from how often each move is made, ``[..., site, rule]``."""
-    flux, bonds = xp.zeros((*flows.shape[:-2], chain.bonds)), np.arange(chain.bonds)
+    flux, bonds = xp.zeros((*flows.shape[:-2], chain.bonds_along)), np.arange(chain.bonds_along)
     for number, rule in enumerate(dynamics.rules):
         for _, bond, sign in crossings(rule):
             origins = (bonds - bond) % chain.length
@@ -128,19 +128,19 @@ def forward_bonds(rule: Rule) -> set[int]:
     return {bond for _, bond, sign in crossings(rule) if sign > 0}
 
 
-def detector_on(chain: Geometry, at: Any) -> int:
+def detector_on(chain: Lattice, at: Any) -> int:
     """The bond ``at``, from 0 or from the far end; by default the middle one, with a warning."""
-    bond = chain.bonds // 2 if at is None else whole_number("at", at, -chain.bonds)
-    if at is None and chain.uneven and chain.bonds > 1:
+    bond = chain.bonds_along // 2 if at is None else whole_number("at", at, -chain.bonds_along)
+    if at is None and chain.uneven and chain.bonds_along > 1:
         warnings.warn(
             f"headways differ along this chain: these are for the middle bond, from site {bond} to "
             f"site {(bond + 1) % chain.length}. In time_headways, at= chooses the bond",
             PhysicsWarning,
             stacklevel=3,
         )
-    if bond >= chain.bonds:
-        raise InputError(f"this chain has the bonds 0 to {chain.bonds - 1}, got at={bond}")
-    return bond % chain.bonds
+    if bond >= chain.bonds_along:
+        raise InputError(f"this chain has the bonds 0 to {chain.bonds_along - 1}, got at={bond}")
+    return bond % chain.bonds_along
 
 
 def headway_times(model: Model, times: Any) -> np.ndarray:
@@ -170,7 +170,7 @@ def crossings(rule: Rule) -> Iterator[tuple[int, int, int]]:
                 yield species, bond, 1 if end > start else -1
 
 
-def pattern_at(model: Model, chain: Geometry, text: str, at: Any) -> tuple[Pattern, np.ndarray]:
+def pattern_at(model: Model, chain: Lattice, text: str, at: Any) -> tuple[Pattern, np.ndarray]:
     """Read a pattern, and the sites of its first mark to average over: ``at``, or all that can be.
 
     Sites count from 0, and negative ones from the far end.
@@ -189,7 +189,7 @@ def pattern_at(model: Model, chain: Geometry, text: str, at: Any) -> tuple[Patte
     return tuple(((x + wildcards, y), state) for (x, y), state in pattern), starts
 
 
-def configuration(model: Model, chain: Geometry, initial: Any) -> np.ndarray:
+def configuration(model: Model, chain: Lattice, initial: Any) -> np.ndarray:
     """The state of each site: from a list, or from a pattern that is repeated."""
     if isinstance(initial, str):
         if not parse_pattern(initial, model.species + 1, 1) or "*" in initial:

@@ -11,7 +11,8 @@ import numpy as np
 import sympy
 
 from klsmft.errors import InputError
-from klsmft.models.patterns import extent
+from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.patterns import extent
 from klsmft.models.rules import Rule
 
 MAX_RULES = 1024
@@ -33,12 +34,17 @@ class Dynamics:
 
     rules: tuple[Rule, ...]
     states: int
-    dim: int
+    lattice: Lattice
     update: Update
     width: int = 1
     """The least distance between two particles."""
     internal_states: bool = False
     """Whether the species are states of one kind of particle. No equation depends on it."""
+
+    @property
+    def dim(self) -> int:
+        """That of the lattice."""
+        return self.lattice.dim
 
     def __hash__(self) -> int:
         return self._hash
@@ -49,14 +55,15 @@ class Dynamics:
 
     @cached_property
     def _hash(self) -> int:
-        return hash((self.rules, self.states, self.dim, self.update, self.width))
+        return hash((self.rules, self.states, self.lattice, self.update, self.width))
 
     @cached_property
     def fingerprint(self) -> str:
         """Text that tells these rules from all others, and is the same in every process."""
         moves = [(r.sites, r.before, r.after, r.displacement, r.at, r.margin) for r in self.rules]
         rates = list(map(sympy.srepr, self.rates))
-        return repr((moves, self.rate_index, rates, self.states, self.dim, self.update, self.width))
+        others = self.states, self.lattice, self.update, self.width
+        return repr((moves, self.rate_index, rates, others))
 
     @cached_property
     def alternatives(self) -> tuple[tuple[int, ...], ...]:
@@ -118,10 +125,9 @@ class Dynamics:
         return replace(self, rules=tuple(rules))
 
     @cached_property
-    def reach(self) -> tuple[int, int]:
+    def reach(self) -> tuple[int, ...]:
         """The largest ``(along, across)`` extent of a rule: no lattice may be smaller."""
-        along, across = zip(*(extent(rule.sites) for rule in self.rules), strict=True)
-        return max(along), max(across)
+        return tuple(map(max, zip(*(extent(rule.sites) for rule in self.rules), strict=True)))
 
     @cached_property
     def conserved(self) -> tuple[tuple[int, ...], ...]:

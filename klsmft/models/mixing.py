@@ -7,8 +7,9 @@ from collections.abc import Callable, Container
 
 import numpy as np
 
+from klsmft.lattices.lattice import moved
+from klsmft.lattices.patterns import Site
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.patterns import Site
 from klsmft.models.rules import Rule
 
 
@@ -16,15 +17,15 @@ from klsmft.models.rules import Rule
 def mixes(dynamics: Dynamics) -> bool:
     """Whether every species is conserved and can always get past every other, and past holes.
 
-    That is: along each axis, any two different neighbours can exchange places, in one of their two
+    That is: on each bond, any two different neighbours can exchange places, in one of their two
     orders at least, whatever surrounds them. Such rules have no absorbing or frozen states, so the
     steady state does not depend on how it is approached. Other rules may be just as well behaved.
     """
     if len(dynamics.conserved) < dynamics.states - 1:
         return False
     return all(
-        any(_always(dynamics, {(0, 0): a, step: b}, {(0, 0): b, step: a}) for a, b in (p, p[::-1]))
-        for step in [(1, 0), (0, 1)][: dynamics.dim]
+        any(_always(dynamics, {i: a, j: b}, {i: b, j: a}) for a, b in (p, p[::-1]))
+        for i, j in dynamics.lattice.bonds
         for p in itertools.combinations(range(dynamics.states), 2)
     )
 
@@ -91,8 +92,8 @@ def with_only(dynamics: Dynamics, kept: np.ndarray, test: Callable[[Dynamics], b
 def _always(dynamics: Dynamics, before: dict[Site, int], after: dict[Site, int]) -> bool:
     """Whether some rule makes just this change, in every surrounding."""
     acting = (rule for rule in dynamics.rules if rule.rate != 0 and rule.at is None)
-    filled = [x for (x, _), state in after.items() if state]
-    room = {(x + step, 0) for x in filled for step in range(1 - dynamics.width, dynamics.width)}
+    steps = range(1 - dynamics.width, dynamics.width)
+    room = {moved(site, [step]) for site, state in after.items() if state for step in steps}
     return _covered([r for r in acting if dict(r.changes) == after], before, dynamics, room)
 
 

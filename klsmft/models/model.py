@@ -12,6 +12,7 @@ import numpy as np
 import sympy
 
 from klsmft.errors import InputError, unknown_name
+from klsmft.lattices.cluster import Cluster, ClusterSpec, parse_cluster
 from klsmft.models.dynamics import Dynamics, Update, blame
 from klsmft.models.expressions import NAME, clean_name, spelled_as
 from klsmft.models.reading import parse_dynamics
@@ -291,6 +292,11 @@ def dynamics_of(model: object) -> Dynamics:
     if not isinstance(model, Model):
         raise InputError(f"expected a model such as KLS(J=-1, E=3, T=0.5), got {model!r:.80}")
     return model._dynamics
+
+
+def cluster_of(model: Model, n: ClusterSpec) -> Cluster:
+    """A user's ``n``, on the model's lattice."""
+    return parse_cluster(n, dynamics_of(model).lattice)
 
 
 def values_of(model: Model) -> dict[str, Any]:

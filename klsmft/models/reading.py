@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from klsmft.errors import InputError, PhysicsWarning, TooLargeError, unknown_name, whole_number
+from klsmft.lattices.lattice import CHAIN, SQUARE
 from klsmft.models.dynamics import MAX_PARTICLE_WIDTH, MAX_RULES, Dynamics, Update, blame
 from klsmft.models.expressions import FUNCTIONS, NAME
 from klsmft.models.rules import Rule, parse_rule, rate_and_displacement, with_width
@@ -35,7 +36,7 @@ def parse_dynamics(
     require_few(written, states, len(images), MAX_RULES)
     parsed = _spelled_out(written, states, images)
     widened = (with_width(rule, width) if width > 1 else rule for rule, _ in parsed)
-    dynamics = Dynamics(tuple(widened), states, dim, update, width)
+    dynamics = Dynamics(tuple(widened), states, (CHAIN, SQUARE)[dim - 1], update, width)
     if update == "parallel":
         _check_parallel(dynamics)
     for rule, (_, plain) in zip(dynamics.rules, parsed, strict=True):

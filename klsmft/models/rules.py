@@ -8,11 +8,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
+import numpy as np
 import sympy
 
 from klsmft.errors import InputError, TooLargeError, unknown_name
+from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.patterns import Pattern, Site, cells, format_pattern, read_grid
 from klsmft.models.expressions import parse_expression
-from klsmft.models.patterns import Pattern, Site, cells, format_pattern, read_grid
 
 MAX_WIDTH = 12
 MAX_SITES = 12
@@ -66,6 +68,15 @@ class Rule:
         if self.at >= 0:
             return "|" + "*" * (self.at + first) + format_pattern(named)
         return format_pattern(named) + "*" * (-self.at - 1 - last) + "|"
+
+    def fits(self, lattice: Lattice, x: Any) -> Any:
+        """Whether it can have its origin at x. Without ends, one for an end can too."""
+        if not lattice.ends:
+            return np.full(np.shape(x), True)
+        inside = (x + self.span[0] >= 0) & (x + self.span[1] < lattice.length)
+        return (
+            inside if self.at is None else inside & (x == self.at + lattice.length * (self.at < 0))
+        )
 
     def gain(self, state: int) -> int:
         """The change in the number of sites in ``state``."""

@@ -46,12 +46,12 @@ def plan_simulation(
 ) -> Plan:
     """Check the arguments of `simulate`, without running anything."""
     require_float64()
-    geometry = finite_lattice(model, size)
-    if math.prod(geometry.shape) > MAX_SITES:
+    lattice = finite_lattice(model, size)
+    if math.prod(lattice.shape) > MAX_SITES:
         raise TooLargeError(f"size {size} is beyond the limit of {MAX_SITES:,} sites")
     replicas = whole_number("replicas", replicas, 1)
     require_untraced("simulate", density, values_of(model), times)
-    start = starting_point(model, geometry, replicas, density, initial)
+    start = starting_point(model, lattice, replicas, density, initial)
     shapes = {name: shape_of_points(value) for name, value in values_of(model).items()}
     points = broadcast_shape({**shapes, "the density or initial state": start.points})
     if 0 in points:
@@ -69,7 +69,7 @@ def plan_simulation(
         max_sweeps = 128 * sweeps if max_sweeps is None else max_sweeps
     plan = Plan(
         model=model,
-        geometry=geometry,
+        lattice=lattice,
         points=points,
         start=start,
         warmup=whole_number("warmup", sweeps // 2 if warmup is None else warmup, 0),
@@ -99,7 +99,7 @@ def _checked_target(target: Any, points: tuple[int, ...], replicas: int) -> np.n
 def _check_size(plan: Plan) -> None:
     lanes = plan.replicas * math.prod(plan.points)
     remedy = "use a smaller lattice, or fewer replicas, points or times"
-    per_site = 100 * len(plan.dynamics.rules) * math.prod(plan.points) * plan.geometry.uneven
+    per_site = 100 * len(plan.dynamics.rules) * math.prod(plan.points) * plan.lattice.uneven
     require_memory(
         lanes * (plan.sites // 8 + 200) + per_site * plan.sites, "this simulation", remedy
     )

@@ -61,7 +61,7 @@ def load_checkpoint(path: Path, plan: Plan) -> tuple[Plan, Record]:
             known = saved.get("format") in (1, FORMAT)
             if known and not differing:
                 ensembles = saved.get("ensembles", 1 if plan.has_blocks else None)
-                if ensembles == 1 and plan.geometry.uniform:
+                if ensembles == 1 and plan.lattice.uniform:
                     plan = dataclasses.replace(plan, ensembles=1)
                 blank = blank_record(plan)._asdict()
                 record = Record(*(_read(archive, name, like) for name, like in blank.items()))
@@ -110,7 +110,7 @@ def _settings(plan: Plan) -> dict[str, Any]:
     return {
         "rules": _digest(repr((rules + ends, dynamics.dim, dynamics.update))),
         "parameters": _digest(*(part for pair in values for part in pair)),
-        "size": list(plan.geometry.shape),
+        "size": list(plan.lattice.shape),
         "density or initial": _digest(plan.start.data),
         "times": None if plan.times is None else _digest(plan.times),
         "target_error": None if plan.target_error is None else _digest(plan.target_error),

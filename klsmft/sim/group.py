@@ -37,7 +37,7 @@ def first_lattice(plan: Plan, group: int) -> np.ndarray:
 
 def table_of(plan: Plan, group: int) -> np.ndarray:
     """The group's acceptance table."""
-    if plan.geometry.uneven:
+    if plan.lattice.uneven:
         return thinning_table(plan.circuit, generator(plan, group, 0))
     replica, point = plan.layout.members(group)
     # Steps of about the golden ratio spread the replicas of a point evenly over the strata.
@@ -48,7 +48,7 @@ def table_of(plan: Plan, group: int) -> np.ndarray:
 
 def attempts_of(plan: Plan, group: int) -> tuple[float, Odds | None]:
     """The group's attempts in a sweep, and on an uneven chain where they are made."""
-    if plan.geometry.uneven:
+    if plan.lattice.uneven:
         return plan.thinned[group // plan.layout.ensembles]
     return plan.attempts_per_sweep, None
 
@@ -62,7 +62,7 @@ def draw_intervals(
         steps = np.diff(np.floor(np.linspace(segment.start, segment.end, count + 1) + 0.25))
     else:
         steps = rng.poisson(per_sweep * (segment.end - segment.start) / count, count)
-    passes = PASSES * plan.geometry.uniform
+    passes = PASSES * plan.lattice.uniform
     return Intervals(
         steps=steps.astype(np.uint64),
         keys=rng.bit_generator.random_raw(count),

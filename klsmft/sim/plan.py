@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from klsmft.lattices.lattice import Lattice, Size
 from klsmft.models.chain import site_rates
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.geometry import Geometry, Size
 from klsmft.models.mixing import keeps_moving, mixes, renews, with_only
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
@@ -52,7 +52,7 @@ class Plan:
     """All that decides the result of a simulation; `simulate` describes the fields."""
 
     model: Model
-    geometry: Geometry
+    lattice: Lattice
     points: tuple[int, ...]
     start: Start
     warmup: int
@@ -74,18 +74,18 @@ class Plan:
     @cached_property
     def circuit(self) -> Circuit:
         """The rules as bit logic."""
-        return compile_rules(self.dynamics, self.geometry.uneven)
+        return compile_rules(self.dynamics, self.lattice.uneven)
 
     @property
     def shape(self) -> Size:
         """Of the arrays. An open chain is kept as a ring, with empty sites between its ends."""
-        along, across = self.geometry.shape
-        return along + self.dynamics.reach[0] * self.geometry.ends, across
+        along, across = self.lattice.shape
+        return along + self.dynamics.reach[0] * self.lattice.ends, across
 
     @property
     def size(self) -> int | Size:
         """As the user gives it."""
-        return self.geometry.shape if self.model.dim == 2 else self.geometry.length
+        return self.lattice.shape if self.model.dim == 2 else self.lattice.length
 
     @property
     def sites(self) -> int:
@@ -102,11 +102,11 @@ class Plan:
     @cached_property
     def site_rates(self) -> np.ndarray:
         """``[point, site, rule]``, of an uneven chain."""
-        rates = site_rates(self.model, self.geometry)
+        rates = site_rates(self.model, self.lattice)
         rates = np.broadcast_to(rates, self.points + rates.shape[-2:]).reshape(
             -1, *rates.shape[-2:]
         )
-        return np.pad(rates, [(0, 0), (0, self.sites - self.geometry.length), (0, 0)])
+        return np.pad(rates, [(0, 0), (0, self.sites - self.lattice.length), (0, 0)])
 
     @cached_property
     def thinned(self) -> list[tuple[float, Odds]]:
@@ -125,13 +125,13 @@ class Plan:
         """
         if self.model.update == "parallel":
             return 1.0
-        rates = self.rates if self.geometry.uniform else self.site_rates.sum(-1).mean(-1) / 4
+        rates = self.rates if self.lattice.uniform else self.site_rates.sum(-1).mean(-1) / 4
         return float(rates.max()) or 1.0
 
     @property
     def attempts_per_sweep(self) -> float:
         """For one lattice; on an uneven chain, at the point with the most."""
-        if self.geometry.uneven:
+        if self.lattice.uneven:
             return max(attempts for attempts, _ in self.thinned)
         return self.clock * len(self.circuit.stencils) * self.sites
 
@@ -144,7 +144,7 @@ class Plan:
     @cached_property
     def layout(self) -> LaneLayout:
         """The place of each lattice in the kernel's arrays."""
-        if self.geometry.uneven:
+        if self.lattice.uneven:
             ensembles = max(ENSEMBLES, math.ceil(self.replicas / WORD))
             return OneWordEach(math.prod(self.points), WORD * ensembles, ensembles)
         needed = 1 if self.has_blocks and self.forgets_order else min(self.replicas, ENSEMBLES)
@@ -170,7 +170,7 @@ class Plan:
     @property
     def counters(self) -> int:
         """The length of a tally: one for each lane, or on an uneven chain for each site."""
-        return self.sites if self.geometry.uneven else WORD * self.layout.words
+        return self.sites if self.lattice.uneven else WORD * self.layout.words
 
     @property
     def blocks(self) -> int:
@@ -182,7 +182,7 @@ class Plan:
         """How many times the lattices are kept; the same number in each block."""
         if self.times is not None:
             return self.blocks
-        if self.geometry.uneven:  # it has sixteen times the lattices
+        if self.lattice.uneven:  # it has sixteen times the lattices
             return BLOCKS
         most = min(SNAPSHOT_BYTES / self.lattice_bytes, self.sweeps * self.clock / INTERVAL)
         return max(k * BLOCKS for k in (1, 2, 4, 8) if k == 1 or k * BLOCKS <= most)

@@ -146,7 +146,7 @@ def _run(
 
 
 def _result(plan: Plan, record: Record) -> Simulation:
-    return (Simulation if plan.geometry.uniform else SimulatedProfile)(plan, record)
+    return (Simulation if plan.lattice.uniform else SimulatedProfile)(plan, record)
 
 
 def _must_go_on(plan: Plan, record: Record) -> bool:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError
+from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.patterns import read_grid
 from klsmft.models.chain import check_distances, configuration
 from klsmft.models.filling import random_filling
-from klsmft.models.geometry import Geometry
-from klsmft.models.lattice import particle_counts
+from klsmft.models.finite import particle_counts
 from klsmft.models.model import Model
-from klsmft.models.patterns import read_grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +66,17 @@ Start = RandomStart | GivenStart
 
 
 def starting_point(
-    model: Model, geometry: Geometry, replicas: int, density: Any, initial: Any
+    model: Model, lattice: Lattice, replicas: int, density: Any, initial: Any
 ) -> Start:
     """Check ``density`` and ``initial``, of which at most one may be given."""
-    shape, sites = geometry.shape, math.prod(geometry.shape)
+    shape, sites = lattice.shape, math.prod(lattice.shape)
     if initial is None:
         fixed = bool(model.conserved) or model.width > 1
-        return RandomStart(random_filling(model, density), sites, fixed, model.width, geometry.ends)
+        return RandomStart(random_filling(model, density), sites, fixed, model.width, lattice.ends)
     if density is not None:
         raise InputError("initial fixes the density: give one of the two, not both")
-    if isinstance(initial, str) and geometry.uneven:
-        initial = configuration(model, geometry, initial)
+    if isinstance(initial, str) and lattice.uneven:
+        initial = configuration(model, lattice, initial)
     states, size = _as_states(initial, model), shape[: model.dim]
     if isinstance(initial, str) and states.ndim == model.dim:
         repeats, left = np.divmod(size, states.shape)
@@ -91,7 +91,7 @@ def starting_point(
         raise InputError(
             f"initial holds {states.shape[-2]} replicas, and must hold 1 or replicas={replicas}"
         )
-    check_distances(states, model.width, geometry.ends)
+    check_distances(states, model.width, lattice.ends)
     return GivenStart(states)
 
 

@@ -147,7 +147,7 @@ def test_extrapolate_reports_each_cluster_and_the_limit(klsmft, tmp_path, monkey
         flux = model.parameters["q"] * density + 0.1 / n**2
         return SimpleNamespace(flux=flux)
 
-    monkeypatch.setattr("klsmft.numerics.extrapolation.solve", solve)
+    monkeypatch.setattr("klsmft.analysis.extrapolation.solve", solve)
     line = "extrapolate --model tasep --q 2 --density 0.3 --up-to 8 --csv - --plot limit.png"
     table = rows(klsmft(line).out)
     assert column(table, "n") == [2, 4, 6, 8, np.inf]

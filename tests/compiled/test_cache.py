@@ -204,7 +204,7 @@ def test_other_processes_reuse_it_even_if_two_wrote_at_once(tmp_path):
 @pytest.mark.slow
 def test_a_changed_package_meets_no_stale_entry(tmp_path):
     shutil.copytree(Path(km.__file__).parent, tmp_path / "klsmft")
-    source = tmp_path / "klsmft" / "numerics" / "state.py"
+    source = tmp_path / "klsmft" / "analysis" / "state.py"
     solve = "print(float(km.solve(km.TASEP(1), 1, 0.5).flux))"
     assert printed(run(solve, "cache", tmp_path)) == pytest.approx(0.25)
 
@@ -219,7 +219,7 @@ def test_a_changed_package_meets_no_stale_entry(tmp_path):
 CHANGING = """
 import os, pathlib, shutil, jax, numpy as np
 from klsmft.compiled import cache, executables
-source = pathlib.Path("klsmft/numerics/evolution.py")
+source = pathlib.Path("klsmft/analysis/evolution.py")
 
 def function(change, x):
     exec(change)

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from klsmft.errors import TooLargeError
+from klsmft.lattices.patterns import Site, sites_of
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.patterns import Site, sites_of
 from klsmft.models.rules import MAX_SITES, Rule
 
 MAX_DECISIONS = 2000

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from klsmft.lattices.lattice import Size
 from klsmft.models.chain import forward_bonds
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.geometry import Size
 from klsmft.sim.engine.circuit import Circuit, compile_rules
 from klsmft.sim.engine.kernel import (
     apart,

@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from klsmft.lattices.lattice import Size
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.geometry import Size
 from klsmft.sim.engine.circuit import Bit, Circuit, Flip, compile_rules, evaluator
 from klsmft.sim.engine.random_numbers import draw_places, draw_rows, random_words
 from klsmft.sim.engine.tally import tally

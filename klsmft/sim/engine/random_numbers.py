@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from klsmft.models.geometry import Size
+from klsmft.lattices.lattice import Size
 from klsmft.sim.engine.circuit import Circuit
 from klsmft.sim.engine.lanes import pack
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from klsmft.models.geometry import Size
-from klsmft.models.patterns import Site
+from klsmft.lattices.lattice import Size
+from klsmft.lattices.patterns import Site
 from klsmft.sim.engine.circuit import Bit, Circuit, Diagram, evaluator
 
 

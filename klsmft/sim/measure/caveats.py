@@ -101,7 +101,7 @@ def too_slow(run: Simulation) -> np.ndarray:
                 itertools.compress(dynamics.rate_index, map(rule.is_undone_by, dynamics.rules))
             )
             slow[:, k] &= ~stirred & ~(fast[:, back].any(-1) & (dynamics.states == 2))
-    if plan.geometry.ends and slow.any():
+    if plan.lattice.ends and slow.any():
         slow &= ~_acts_on_passing_particles(run)
     return slow.reshape(*plan.points, -1)
 
@@ -133,7 +133,7 @@ def split(run: Simulation) -> np.ndarray:
     for densities in run._densities_of_lattices():
         mean = densities.mean(0)
         m2, m3, m4 = (((densities - mean) ** k).mean(0) for k in (2, 3, 4))
-        apart = m2 > 10 * mean * (1 - mean) / math.prod(plan.geometry.shape)
+        apart = m2 > 10 * mean * (1 - mean) / math.prod(plan.lattice.shape)
         found |= apart & (m4 * m2 - m3**2 < BRANCHES * m2**3)
     return found.reshape(plan.points)
 

@@ -50,8 +50,8 @@ def measured_headways(
     opening = np.clip(edges.max(initial=0), 1, max(plan.duration(record.doublings), 1))
     if sweeps is not None:
         opening = whole_number("sweeps", sweeps, plan.blocks) // plan.blocks
-    first = detector_on(plan.geometry, at)
-    bonds = range(first, first + 1) if plan.geometry.uneven else range(plan.sites)[:MAX_DETECTORS]
+    first = detector_on(plan.lattice, at)
+    bonds = range(first, first + 1) if plan.lattice.uneven else range(plan.sites)[:MAX_DETECTORS]
     watch = Watch(bonds, opening, edges)
     _check_size(plan, watch)
 
@@ -80,7 +80,7 @@ def _bins(plan: Plan, times: np.ndarray, width: Any) -> tuple[np.ndarray, np.nda
             raise InputError("under parallel update each step is a bin: leave out bin_width")
         return times - 0.5, times + 0.5
     if width is None:
-        fastest = (plan.site_rates if plan.geometry.uneven else plan.rates).max() or 1.0
+        fastest = (plan.site_rates if plan.lattice.uneven else plan.rates).max() or 1.0
         width = 0.2 * np.minimum(times, np.sqrt(times / fastest))
     elif np.ndim(width := as_values("bin_width", width)) or not 0 < width < np.inf:
         raise InputError(f"bin_width must be one positive number, got {width!s:.60}")

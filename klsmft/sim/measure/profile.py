@@ -36,13 +36,13 @@ class SimulatedProfile(Simulation):
         rates = plan.site_rates[:, : self.size]
         moves = np.zeros((1, *self._counts.shape[1:3], *rates.shape[1:]))
         moves[..., hops] = self._counts[..., : len(hops), :].mean(0).swapaxes(-1, -2)
-        fluxes = bond_fluxes(plan.dynamics, plan.geometry, moves * rates / self._samples)
+        fluxes = bond_fluxes(plan.dynamics, plan.lattice, moves * rates / self._samples)
         return self._averaged(fluxes, rates.max(axis=(1, 2))[:, None])
 
     def probability(self, pattern: str, at: int | None = None) -> Estimate:
         """The chance of a pattern that starts on site ``at``, from 0; by default the mean."""
         plan = self._plan
-        cells, starts = pattern_at(self.model, plan.geometry, pattern, at)
+        cells, starts = pattern_at(self.model, plan.lattice, pattern, at)
         found = np.bitwise_count(self._showing(cells)[:, :, starts]).mean(axis=(1, 2, 3, 4)) / WORD
         one_count = self._samples * plan.blocks / (WORD * plan.snapshots * len(starts))
         return self._averaged(found.reshape(-1, plan.layout.ensembles).T[None], one_count)
@@ -79,7 +79,7 @@ class SimulatedProfile(Simulation):
     def _hop_weights(self) -> np.ndarray:
         """``[point, kind, site, species]``."""
         plan = self._plan
-        steps = self.size * displacements(plan.dynamics, plan.geometry)
+        steps = self.size * displacements(plan.dynamics, plan.lattice)
         weights = (plan.site_rates[:, : self.size, :, None] * steps)[:, :, self._hopping]
         return np.pad(weights.swapaxes(1, 2), [(0, 0), (0, self.model.species), (0, 0), (0, 0)])
 

@@ -11,10 +11,10 @@ import scipy.fft
 from klsmft.compiled.executables import executable
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate, float_if_single, stacked
+from klsmft.lattices.patterns import Pattern
 from klsmft.memory import require_memory
 from klsmft.models.chain import require_ring
-from klsmft.models.lattice import nearest_modes, pattern_on
-from klsmft.models.patterns import Pattern
+from klsmft.models.finite import nearest_modes, pattern_on
 from klsmft.sim.engine.kernel import CPU_OPTIONS
 from klsmft.sim.engine.lanes import for_kernel, in_state, states_in
 from klsmft.sim.engine.tally import count_in_lanes
@@ -212,7 +212,7 @@ class Simulation:
         # In units of the largest weight, the squares of very slow rates cannot underflow.
         unit = np.abs(weights).reshape(len(weights), -1).max(axis=-1)
         counts = self._weighted((weights.T / np.where(unit > 0, unit, 1)).T)
-        sites = math.prod(plan.geometry.shape)
+        sites = math.prod(plan.lattice.shape)
         found = reduce(counts / (samples * sites), plan.layout.ensembles)
         blocks = plan.blocks if found.value.ndim == 1 else 1
         error = np.maximum(found.error, 1 / (blocks * samples * sites * plan.layout.replicas))
@@ -257,7 +257,7 @@ class Simulation:
         return np.moveaxis(counts[group, :, lane], -1, 0) / by_block.shape[1]
 
     def _checked_count(self, count: int) -> int:
-        require_ring(self._plan.geometry)
+        require_ring(self._plan.lattice)
         count = whole_number("count", count, 1)
         require_memory(400 * count * self._plan.layout.points, f"count={count}", "ask for fewer")
         return count
@@ -266,7 +266,7 @@ class Simulation:
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """The structure factor and its error, ``[..., along, across]``."""
         plan = self._plan
-        require_ring(plan.geometry)
+        require_ring(plan.lattice)
         needed = 16 * plan.sites * (4 * plan.layout.replicas + plan.blocks + plan.layout.points)
         require_memory(needed, "the structure factor", "use fewer replicas or points")
 
@@ -302,7 +302,7 @@ class Simulation:
             for step in 2 ** np.arange((side - 1).bit_length()):  # one binary digit at a time
                 moved = shifts[..., axis] & step > 0
                 states[moved] = np.roll(states[moved], step, axis=axis + 1)
-        return states[:, :, : self._plan.geometry.length].reshape(*lane.shape, -1)
+        return states[:, :, : self._plan.lattice.length].reshape(*lane.shape, -1)
 
     def _densities_of_lattices(self) -> Iterator[np.ndarray]:
         """For each species ``[sample, point]``: its density in some replicas, at four times."""
@@ -311,9 +311,9 @@ class Simulation:
         snapshots = np.linspace(0, plan.snapshots - 1, 5)[1:].astype(int)
         states = np.vstack([states_in(self._grids[:, k], group, lane) for k in snapshots])
         for species in range(1, plan.dynamics.states):
-            yield (states[:, :, : plan.geometry.length] == species).mean(axis=(2, 3))
+            yield (states[:, :, : plan.lattice.length] == species).mean(axis=(2, 3))
 
     def _as_lattices(self, states: np.ndarray) -> np.ndarray:
-        size = self._plan.geometry.shape[: self.model.dim]
+        size = self._plan.lattice.shape[: self.model.dim]
         lattices = states.swapaxes(0, 1).reshape(*self._plan.points, len(states), *size)
         return lattices.astype(np.int8)

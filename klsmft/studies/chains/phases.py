@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from klsmft.analysis.extrema import flux_extrema
+from klsmft.analysis.steady import solve
 from klsmft.errors import InputError
-from klsmft.hierarchy.cluster import ClusterSpec
+from klsmft.lattices.cluster import ClusterSpec
 from klsmft.memory import require_memory
 from klsmft.models.model import Model
-from klsmft.numerics.extrema import flux_extrema
-from klsmft.numerics.steady import solve
 from klsmft.studies.chains.reservoirs import require_conserving
 from klsmft.studies.export import provenance
 from klsmft.studies.sweep.grid import axis_of

@@ -18,17 +18,18 @@ from typing import Any
 
 import numpy as np
 
+from klsmft.analysis.steady import log_table_of, solve
 from klsmft.errors import InputError, TooLargeError
-from klsmft.hierarchy.cluster import Word, count_words, parse_cluster, words
+from klsmft.lattices.cluster import Word, count_words, parse_cluster, words
+from klsmft.lattices.lattice import CHAIN
+from klsmft.lattices.patterns import format_pattern
 from klsmft.models.chain import is_uneven
 from klsmft.models.dynamics import MAX_RULES, Dynamics
 from klsmft.models.model import Model, dynamics_of, restated, values_of
-from klsmft.models.patterns import format_pattern
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.rules import MAX_WIDTH, Rule
 from klsmft.models.values import array_module
-from klsmft.numerics.core.logspace import NEVER, flushed
-from klsmft.numerics.steady import log_table_of, solve
+from klsmft.solvers.logspace import NEVER, flushed
 
 _MOST_PATTERNS = 100_000
 """Of the sites next to an end. Any more would certainly give more end rules than a model takes."""
@@ -58,7 +59,7 @@ def with_reservoirs(model: Model, left: Any, right: Any, n: int | None = None) -
     if model.update == "parallel":
         raise InputError("with_reservoirs needs random-sequential update: write the end rules out")
     n, plain_rules = max(2, model.width) if n is None else n, model.expanded().rules
-    n = parse_cluster(n, 1).sites
+    n = parse_cluster(n, CHAIN).sites
     end_rules = {side: _end_rules(dynamics, n, side == "left") for side in ("left", "right")}
     values, rules = dict(model.parameters), {}
     for rule, (text, spec) in zip(dynamics.rules, plain_rules.items(), strict=True):

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from klsmft.analysis.steady import check_solvable
 from klsmft.errors import InputError, unknown_name
-from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
+from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.chain import require_uniform
 from klsmft.models.expressions import spelled_as
 from klsmft.models.filling import densities_of
-from klsmft.models.model import Model
+from klsmft.models.model import Model, cluster_of
 from klsmft.models.values import as_values, shape_of_points
-from klsmft.numerics.steady import check_solvable
 from klsmft.studies.fit.problem import SCALES, Points, Problem
 
 Bounds = Mapping[str, tuple[float, float]]
@@ -128,7 +128,7 @@ def least_squares_problem(
     size = np.array([typical.get(name, np.median(known) if known.size else 1.0) for name in free])
     size = np.where(np.abs(guess) > 0, np.abs(guess), size)
 
-    cluster = parse_cluster(n, model.dim)
+    cluster = cluster_of(model, n)
     spec, varying = cluster.spec, _varying(model)
     _check_size(model, spec, species)
     return Problem(model, spec, species, varying, fixed, free, low, high, size), guess

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from klsmft.analysis.problems.attempts import steady_fields
+from klsmft.analysis.problems.inputs import inputs_at, theory_for
 from klsmft.closures.choice import choose_closure
 from klsmft.errors import InputError
-from klsmft.hierarchy.cluster import ClusterSpec, parse_cluster
+from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.filling import by_density, random_filling
 from klsmft.models.mixing import keeps_moving
-from klsmft.models.model import Model
-from klsmft.numerics.core.theory import Theory
-from klsmft.numerics.problem import inputs_at, theory_for
-from klsmft.numerics.routes import steady_fields
+from klsmft.models.model import Model, cluster_of
+from klsmft.theory.dense.form import Theory
 
 SCALES = ("density_scale", "flux_scale")
 
@@ -113,7 +113,7 @@ class Problem:
 
     @functools.cached_property
     def _theory(self) -> Theory:
-        return theory_for(choose_closure(self.model, parse_cluster(self.n, self.model.dim)))
+        return theory_for(choose_closure(self.model, cluster_of(self.model, self.n)))
 
 
 class Solution(NamedTuple):

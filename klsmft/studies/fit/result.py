@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from klsmft.analysis.caveats import warn_of_caveats
+from klsmft.analysis.steady import check_solvable
 from klsmft.errors import ConvergenceError, InputError, TooLargeError, whole_number
 from klsmft.estimate import Estimate
-from klsmft.hierarchy.cluster import ClusterSpec
+from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.filling import random_filling
 from klsmft.models.model import Model
 from klsmft.models.values import as_values
-from klsmft.numerics.caveats import warn_of_caveats
-from klsmft.numerics.steady import check_solvable
 from klsmft.studies.fit.arguments import Bounds, free_names, least_squares_problem, measurements
 from klsmft.studies.fit.errors import covariance_at, local_scatter, rivals_of, undetermined
 from klsmft.studies.fit.problem import SCALES, Solution

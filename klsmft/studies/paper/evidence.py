@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from klsmft.numerics.extrapolation import Extrapolation, limit_of
+from klsmft.analysis.extrapolation import Extrapolation, limit_of
 from klsmft.studies.paper.figures import Sweeps
 from klsmft.studies.paper.settling import SIGMAS, settled
 from klsmft.studies.plots.drawing import settings

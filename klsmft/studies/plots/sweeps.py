@@ -31,7 +31,7 @@ from klsmft.studies.sweep.observables import inner_axis
 from klsmft.studies.sweep.results import belongs_in_title, inner_axes, label_of
 
 if TYPE_CHECKING:
-    from klsmft.numerics.extrapolation import Extrapolation
+    from klsmft.analysis.extrapolation import Extrapolation
 
 _MARKERS = "osv^D<>ph"
 # The largest cluster gets the solid line.

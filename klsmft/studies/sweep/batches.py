@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import ConvergenceError, PhysicsWarning
-from klsmft.hierarchy.cluster import Cluster
+from klsmft.lattices.cluster import Cluster
 from klsmft.models.chain import by_site
 from klsmft.models.filling import densities_of
 from klsmft.models.model import Model
@@ -102,7 +102,7 @@ class TheoryJob(Job):
     def calculate(
         self, model: Model, density: Any, progress: Progress | None, scratch: Path | None
     ) -> dict[str, Any]:
-        from klsmft.numerics.steady import solve
+        from klsmft.analysis.steady import solve
 
         asked: Any = model, self.cluster.spec, density
         options: Any = self._options | {"check_stability": self.check_stability}
@@ -111,14 +111,14 @@ class TheoryJob(Job):
         if self.gradients:
             found |= self._gradients(model, density)
         if times := self.observables.headways:
-            from klsmft.numerics.headways import time_headways
+            from klsmft.analysis.headways import time_headways
 
             found["headway_distribution"] = time_headways(*asked, times=times, **self._options)
             converged = converged & np.isfinite(found["headway_distribution"]).all(-1)
         return found | {"status": np.where(converged, OK, FAILED)}
 
     def _gradients(self, model: Model, density: Any) -> dict[str, Any]:
-        from klsmft.numerics.response import flux_gradient
+        from klsmft.analysis.response import flux_gradient
 
         slope = flux_gradient(model, self.cluster.spec, density, **self._options)
         found = {}
@@ -138,7 +138,7 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
 
     Saved checkpoints rely on these very cuts, in which the last point may be repeated.
     """
-    from klsmft.numerics.steady import check_solvable
+    from klsmft.analysis.steady import check_solvable
 
     points = grid.possible()
     model, density = grid.at(points[:1])
@@ -154,7 +154,7 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
 
 
 def _chain_batches(grid: Grid, place: int, job: TheoryJob, points: np.ndarray) -> list[Batch]:
-    from klsmft.numerics.profile.problem import chain_problem
+    from klsmft.analysis.problems.chain import chain_problem
 
     model, density = grid.at(points[:1])
     tables = chain_problem(model, job.cluster.spec, job.size, density, job.initial).tables

@@ -8,9 +8,9 @@ import numpy as np
 
 from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.estimate import stacked
+from klsmft.lattices.patterns import parse_pattern, read_grid
 from klsmft.models.chain import headway_times
 from klsmft.models.model import Model, dynamics_of
-from klsmft.models.patterns import parse_pattern, read_grid
 
 MAX_GAPS = 10_000
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning, unknown_name
-from klsmft.models.lattice import pattern_on
+from klsmft.models.finite import pattern_on
 from klsmft.models.model import Model
 from klsmft.sim import plan_simulation, simulate
 from klsmft.sim.measure.caveats import drifting, frozen, too_slow
@@ -99,7 +99,7 @@ def simulation_batches(
         model, density = grid.at(points[:1])
         one = plan_simulation(model, density=density, initial=initial, **settings)
         for pattern in observables.patterns:
-            pattern_on(one.geometry.shape, one.dynamics, pattern)
+            pattern_on(one.lattice.shape, one.dynamics, pattern)
         size = max(min(LANES, MAX_BATCH_SITES // one.sites) // one.layout.replicas, 1)
         parts += [points[start : start + size] for start in range(0, len(points), size)]
     batches = []

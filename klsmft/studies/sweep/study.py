@@ -11,10 +11,10 @@ import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning
 from klsmft.files import PathLike
-from klsmft.hierarchy.cluster import Cluster, parse_cluster
+from klsmft.lattices.cluster import Cluster
 from klsmft.memory import allowing, require_memory
 from klsmft.models.chain import chain_of, is_uneven
-from klsmft.models.model import Model
+from klsmft.models.model import Model, cluster_of
 from klsmft.models.model_file import model_to_toml
 from klsmft.studies.export import FORMAT_VERSION, provenance
 from klsmft.studies.sweep.batches import Arrays, Batch, Progress, TheoryJob, theory_batches
@@ -202,7 +202,7 @@ def plan_sweep(
     if not isinstance(initial, str | None):
         raise InputError(f"a sweep's initial is a pattern such as '1100', got {initial!r:.60}")
     grid = make_grid(model, density, parameters)
-    clusters, labels = _clusters(n, model.dim)
+    clusters, labels = _clusters(n, model)
     if not clusters and simulate is None:
         raise InputError("there is nothing to calculate: give a cluster size n, or simulate")
     if gradients and not clusters:
@@ -238,16 +238,16 @@ def plan_sweep(
     return Study(grid, labels, bool(gradients), observables, start, settings, batches)
 
 
-def _clusters(n: Any, dim: int) -> tuple[list[Cluster], np.ndarray | None]:
+def _clusters(n: Any, model: Model) -> tuple[list[Cluster], np.ndarray | None]:
     """The clusters, and their coordinate: numbers in 1D, and names such as "2x2" in 2D."""
-    rectangle = dim == 2 and isinstance(n, tuple) and len(n) == 2
+    rectangle = model.dim == 2 and isinstance(n, tuple) and len(n) == 2
     rectangle = rectangle and not any(isinstance(side, tuple | list) for side in n)
     several = isinstance(n, list | tuple | range) or np.ndim(n) > 0
     single = rectangle or not several
     if n is None or (not single and len(n) == 0):
         return [], None
-    clusters = [parse_cluster(spec, dim) for spec in ([n] if single else n)]
-    labels = [cluster.spec if dim == 1 else str(cluster) for cluster in clusters]
+    clusters = [cluster_of(model, spec) for spec in ([n] if single else n)]
+    labels = [cluster.spec if model.dim == 1 else str(cluster) for cluster in clusters]
     if len(set(labels)) < len(labels):
         raise InputError(f"n lists a cluster more than once: {', '.join(map(str, labels))}")
     return clusters, np.array(labels[0] if single else labels)

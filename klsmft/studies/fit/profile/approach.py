@@ -9,11 +9,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from klsmft.errors import InputError
-from klsmft.numerics.profile.density import NewtonStep
-from klsmft.numerics.profile.tables import Tables
 from klsmft.studies.fit.profile.data import Measured
 from klsmft.studies.fit.profile.problem import MeasuredChain, Prior
 from klsmft.studies.fit.profile.unknowns import Unknowns
+from klsmft.theory.sparse.density import NewtonStep
+from klsmft.theory.sparse.tables import Tables
 
 NEGLIGIBLE = 1e-3
 """A gain in χ² that is not worth another step."""

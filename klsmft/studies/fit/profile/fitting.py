@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from klsmft.analysis.problems.chain import bytes_to_solve, chain_tables
+from klsmft.analysis.profile import warn_of_chain_caveats
 from klsmft.errors import InputError, PhysicsWarning, naming, unknown_name
 from klsmft.estimate import Estimate
 from klsmft.memory import require_memory
 from klsmft.models.expressions import clean_name
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import shape_of_points
-from klsmft.numerics.profile.problem import bytes_to_solve, chain_tables
-from klsmft.numerics.profile.state import warn_of_doubts
 from klsmft.studies.fit.arguments import Bounds, names_to_fit
 from klsmft.studies.fit.profile.data import measured, refuse_impossible
 from klsmft.studies.fit.profile.errors import judge
@@ -111,7 +111,7 @@ def fit_profile(
     warn_of_open(result.undetermined)
     if result.units:
         warnings.warn(in_units(result.units), PhysicsWarning, stacklevel=2)
-    warn_of_doubts(np.array([response.doubt for response in best.responses]), stacklevel=3)
+    warn_of_chain_caveats(np.array([response.doubt for response in best.responses]), stacklevel=3)
     return result
 
 

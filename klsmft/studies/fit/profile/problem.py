@@ -6,17 +6,17 @@ from collections.abc import Hashable
 import numpy as np
 from scipy import sparse
 
+from klsmft.analysis.problems.chain import Request
+from klsmft.analysis.problems.chain_gradient import rate_slopes
 from klsmft.errors import InputError
 from klsmft.models.chain import fitting
-from klsmft.numerics.profile.density import Response, steady_response
-from klsmft.numerics.profile.equations import System
-from klsmft.numerics.profile.point import Question
-from klsmft.numerics.profile.problem import Request
-from klsmft.numerics.profile.response import rate_slopes
-from klsmft.numerics.profile.tables import Tables
-from klsmft.numerics.profile.terms import with_alternatives
 from klsmft.studies.fit.profile.data import Measured
 from klsmft.studies.fit.profile.unknowns import Unknowns
+from klsmft.theory.sparse.density import Response, steady_response
+from klsmft.theory.sparse.equations import System
+from klsmft.theory.sparse.point import ChainProblem
+from klsmft.theory.sparse.tables import Tables
+from klsmft.theory.sparse.terms import with_alternatives
 
 _AMONG, _OVERALL = 3.0, 30.0
 
@@ -67,7 +67,9 @@ class MeasuredChain:
         except InputError:  # a trial step may lead to a negative rate
             return None
         inputs = np.append(rates, self._empty[self.tables.present])
-        found = steady_response(Question(self.equations, None, False), inputs, changes, self.state)
+        found = steady_response(
+            ChainProblem(self.equations, None, False), inputs, changes, self.state
+        )
         return found if found and np.isfinite(found.slopes).all() else None
 
     def misfit(self, response: Response, pearson: bool = False) -> Misfit:

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from klsmft.errors import ConvergenceError
-from klsmft.numerics.profile.density import Response
-from klsmft.numerics.profile.point import has_one_root
-from klsmft.numerics.profile.tables import Tables
 from klsmft.studies.fit.descent import Minimum, Region, minimise, settled
 from klsmft.studies.fit.profile.approach import NEGLIGIBLE, approach, as_measured
 from klsmft.studies.fit.profile.data import Measured
 from klsmft.studies.fit.profile.problem import MeasuredChain, Misfit, Prior
 from klsmft.studies.fit.profile.unknowns import Unknowns
+from klsmft.theory.sparse.density import Response
+from klsmft.theory.sparse.point import has_one_root
+from klsmft.theory.sparse.tables import Tables
 
 
 class Best(NamedTuple):

@@ -1,0 +1,226 @@
+"""Where a uniform steady state turns unstable, or an active one dies out."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from klsmft.analysis.stability import linearised, require_even
+from klsmft.analysis.waves.spectrum import LONGEST
+from klsmft.errors import ConvergenceError, InputError, PhysicsWarning, StartWarning, unknown_name
+from klsmft.lattices.cluster import ClusterSpec
+from klsmft.models.expressions import clean_name, spelled_as
+from klsmft.models.filling import densities_of, points_shape, random_filling
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.values import as_values, broadcast_shape, require_untraced
+from klsmft.solvers.failure import OnFailure, check_on_failure
+
+STABLE, UNSTABLE, DIES_OUT, UNSOLVED = "stable", "unstable", "dies out", "unsolved"
+
+
+@dataclass(frozen=True, eq=False)
+class CriticalPoint:
+    """What `critical_point` finds. Each array has the shape of the points."""
+
+    parameter: str
+    value: Any
+    error: Any
+    """Of the search. The closure's own is far larger: compare two clusters."""
+    k: Any
+    k_across: Any
+    """The wave that is first to grow. One of length 0.001 stands for the longest waves."""
+    kind: Any
+    """``"unstable"`` or ``"dies out"``; empty where a failure is marked."""
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+
+class _Probe(NamedTuple):
+    """The steady state at one value of the parameter."""
+
+    x: float
+    verdict: str
+    margin: float = math.nan
+    round_off: float = math.nan
+    k: Any = (0.0, 0.0)
+    alone: bool = True
+    """Whether other starts lead to it too."""
+
+
+def critical_point(
+    model: Model,
+    n: ClusterSpec,
+    parameter: str,
+    between: tuple[Any, Any],
+    density: Any = None,
+    *,
+    initial: str | None = None,
+    on_failure: OnFailure = "raise",
+) -> CriticalPoint:
+    """The value of a parameter at which the uniform steady state turns unstable or dies out.
+
+    The state must be active and stable at just one end of ``between``. Where a transition is of
+    first order, this is the spinodal. Arrays broadcast, so one call gives a whole phase boundary.
+
+    Args:
+        parameter: any of the model's, whose own value is ignored; or ``"density"``.
+        initial: instead of a density, a pattern that repeats, to start from.
+        on_failure: ``"mark"`` gives NaN where no such value is found.
+
+    >>> from klsmft import example_model
+    >>> found = critical_point(example_model("contact-process"), 2, "lambda", (1, 4), density=1)
+    >>> print(f"{found.value:.5f} {found.kind}")
+    2.00000 dies out
+    """
+    check_on_failure(on_failure)
+    dynamics_of(model)
+    require_untraced("critical_point", model, between, density)
+    name = spelled_as(clean_name(parameter), model.parameters)
+    varies_density = name == "density" and name not in model.parameters
+    if not varies_density and name not in model.parameters:
+        raise unknown_name("parameter", name, [*model.parameters, "density"])
+    if varies_density and not (density is initial is None):
+        raise InputError("the density is what varies: leave out density and initial")
+    if not isinstance(initial, str | None):
+        raise InputError(f"initial must be a pattern such as '1100', got {initial!r:.60}")
+    require_even(model)
+    ends = _ends(between)
+    model = model if varies_density else model.replace({name: ends[0]})
+    filling = np.zeros(1) if density is None else random_filling(model, density)
+    shapes = {"the points": points_shape(model, filling), "between": np.broadcast(*ends).shape}
+    shape = broadcast_shape(shapes)
+
+    def at(point: tuple[int, ...]) -> tuple[Any, ...]:
+        def own(values: Any) -> Any:
+            return np.broadcast_to(values, shape)[point]
+
+        here = model.replace({key: own(value) for key, value in model.parameters.items()})
+        shares = tuple(own(share) for share in np.moveaxis(filling, -1, 0)[1:])
+        start = sum(shares) if shares and densities_of(model) == 1 else shares or None
+
+        def probe(x: float) -> _Probe:
+            if varies_density:
+                return _probed(x, here, n, x, initial)
+            return _probed(x, here.replace({name: x}), n, start, initial)
+
+        try:
+            return _search(probe, name, *map(own, ends))
+        except (ConvergenceError, _NotBracketed) as error:
+            if on_failure == "raise":
+                kind = InputError if isinstance(error, _NotBracketed) else ConvergenceError
+                raise kind(*error.args) from None
+            return (math.nan,) * 4 + ("",)
+
+    found = list(map(at, np.ndindex(shape)))
+    columns = (np.array([each[k] for each in found]).reshape(shape) for k in range(5))
+    return CriticalPoint(name, *(column if shape else column.item() for column in columns))
+
+
+class _NotBracketed(Exception):
+    """Unlike other bad input, this can be marked at some of the points."""
+
+
+def _ends(between: Any) -> tuple[Any, Any]:
+    if isinstance(between, str) or not hasattr(between, "__len__") or len(between) != 2:
+        raise InputError(f"between must be two values, such as (2, 4), got {between!r:.60}")
+    first, last = (as_values("between", end) for end in between)
+    broadcast_shape({"one end of between": np.shape(first), "the other": np.shape(last)})
+    if not np.all(np.isfinite(first) & np.isfinite(last) & (first != last)):
+        raise InputError(f"between must be two different finite values, got {between!r:.60}")
+    return first, last
+
+
+def _probed(x: float, model: Model, n: ClusterSpec, density: Any, initial: str | None) -> _Probe:
+    with warnings.catch_warnings(record=True, action="always", category=PhysicsWarning) as caught:
+        (spectrum,) = linearised(model, n, density, initial, "mark").spectra
+    alone = not any(each.category is StartWarning for each in caught)
+    if spectrum is None or spectrum.frozen:
+        return _Probe(x, DIES_OUT if spectrum else UNSOLVED)
+    k, margin, noise = spectrum.least_stable()
+    return _Probe(x, UNSTABLE if margin > noise else STABLE, margin, noise, k, alone)
+
+
+def _search(
+    probe: Callable[[float], _Probe], name: str, first: float, last: float
+) -> tuple[Any, ...]:
+    """Halve the interval, and then follow the slowest mode's rate to zero from the stable side.
+
+    Near the critical point, and often beyond it, the equations cannot be solved. Such a value
+    counts as not stable only if that rate does go to zero there.
+    """
+    good, bad = sorted(map(probe, (first, last)), key=lambda end: end.verdict != STABLE)
+    if bad.verdict == STABLE and good.alone != bad.alone:  # the state has split, as a magnet's does
+
+        def single(x: float) -> _Probe:
+            found = probe(x)
+            return found if found.alone else _Probe(x, UNSOLVED)
+
+        return _search(single, name, first, last)
+    if good.verdict != STABLE or bad.verdict == STABLE:
+        said = {STABLE: "is stable", UNSTABLE: "is unstable", UNSOLVED: "cannot be found"}
+        ends = (f"{said.get(e.verdict, e.verdict)} at {name} = {e.x:g}" for e in (good, bad))
+        raise _NotBracketed(
+            f"the steady state {' and '.join(ends)}: it must be stable at just one end of between"
+        )
+    safe, certain = good, bad
+
+    def narrow(share: float) -> None:
+        nonlocal good, bad, certain
+        while abs(bad.x - good.x) > share * max(abs(good.x), 1e-3 * abs(last - first)):
+            middle = probe((good.x + bad.x) / 2)
+            good, bad = (middle, bad) if middle.verdict == STABLE else (good, middle)
+            certain = certain if bad.verdict == UNSOLVED else bad
+
+    narrow(1e-4)
+    step, value, error = 4 * (good.x - bad.x), math.nan, math.nan
+    if abs(safe.x - good.x) >= 3 * abs(step):
+        probes = [good, *(probe(good.x + k * step) for k in (1, 2, 3))]
+        value, further = _zero_of(*probes[:3]), _zero_of(*probes[1:])
+        slope = (probes[1].margin - good.margin) / step
+        error = abs(value - further) + good.round_off / max(abs(slope), 1e-300)
+    low, high = sorted([good.x + step, certain.x - step])
+    if not (low <= value <= high and error < 0.2 * abs(step)):  # the state changes abruptly
+        narrow(1e-8)
+        value, error = (good.x + bad.x) / 2, abs(good.x - bad.x) / 2
+        if bad.verdict == UNSOLVED or (bad.verdict == UNSTABLE and _is_neutral(good, bad)):
+            raise ConvergenceError(
+                f"near {name} = {value:.6g} the equations cannot be solved, or round-off "
+                "decides whether the state is stable. Try another cluster, or simulate"
+            )
+    kind = DIES_OUT if certain.verdict == DIES_OUT else UNSTABLE
+    k = np.zeros(2) if kind == DIES_OUT else bad.k if bad.verdict == UNSTABLE else good.k
+    finite_wave = LONGEST**2 * abs(value) * (0 < np.hypot(*k) < 2 * LONGEST)
+    return value, error + finite_wave, *np.round(k, 12), kind
+
+
+def _is_neutral(*probes: _Probe) -> bool:
+    return all(abs(each.margin) < 10 * each.round_off for each in probes)
+
+
+def _zero_of(*probes: _Probe) -> float:
+    """The x_c of margin = -A |x - x_c|^p through three evenly spaced probes; NaN if there is none.
+
+    Usually p = 1. It is ½ at a spinodal, and 2 where the last moving particles are too few to meet.
+    With u the distance from x_c to the first probe, in steps,
+
+        ln(m₁/m₀) / ln(m₂/m₁) = ln(1 + 1/u) / ln(1 + 1/(u + 1)).
+    """
+    from scipy.optimize import brentq  # SciPy is slow to import
+
+    (x0, m0), (x1, m1), (_, m2) = ((each.x, each.margin) for each in probes)
+    if not m0 > m1 > m2 or m1 >= 0:
+        return math.nan
+    if m0 >= 0:  # within round-off of the zero
+        return x0
+
+    def mismatch(log_u: float) -> float:
+        u = math.exp(log_u)
+        return math.log(m1 / m0) * math.log1p(1 / (u + 1)) - math.log(m2 / m1) * math.log1p(1 / u)
+
+    if not mismatch(-100) < 0 < mismatch(3):
+        return math.nan
+    return float(x0 - (x1 - x0) * math.exp(brentq(mismatch, -100, 3)))

@@ -1,0 +1,126 @@
+"""The flux of the infinite cluster, from a sequence of finite ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from klsmft.analysis.steady import check_solvable, solve
+from klsmft.errors import InputError, whole_number
+from klsmft.estimate import Estimate, float_if_single
+from klsmft.models.chain import require_uniform
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.values import require_untraced
+
+_FORMS = ((2, 3), (2,))
+"""The powers of 1/n in each fit. The first gives the value."""
+
+_SHARE_OF_TAIL = 0.25
+
+
+_UP_TO = 14
+_RECTANGLES = ((2, 2), (2, 3), (3, 2), (3, 3))
+
+
+@dataclass(frozen=True, eq=False)
+class Extrapolation:
+    """The limit, and the sequence that it came from."""
+
+    flux: Estimate
+    sizes: tuple[Any, ...]
+    """Numbers, or in 2D ``(along, across)``."""
+    fluxes: np.ndarray
+    """``[..., size]``."""
+
+
+def extrapolate(
+    model: Model,
+    density: Any = None,
+    *,
+    up_to: int = _UP_TO,
+    size: int | None = None,
+    check_stability: bool = True,
+    progress: Callable[[float], object] | None = None,
+) -> Extrapolation:
+    """The flux as n → ∞: from every second cluster, or in 2D from the rectangles up to 3 × 3.
+
+    The error is meant as a bound, not a standard deviation; but it cannot know of structure on
+    scales well beyond the largest cluster.
+
+    Args:
+        up_to: in 1D, the largest cluster.
+        size: give the `SteadyState.ring_flux` of so many sites, to compare with a simulation.
+    """
+    sizes = _clusters(dynamics_of(model).dim, up_to)
+    require_uniform(model, "extrapolate")
+    require_untraced("extrapolate", model, density)
+    check_solvable(model, sizes[-1], density)
+    sites = np.reshape(sizes, (len(sizes), -1)).prod(-1) * model.dim
+    done = np.cumsum(2.0**sites + 2.0**14 * (sites > 6))  # compiling has a fixed cost
+    fluxes = []
+    for n, fraction in zip(sizes, done / done[-1], strict=True):
+        state = solve(model, n, density, check_stability=check_stability and n == sizes[-1])
+        fluxes.append(np.asarray(state.flux if size is None else state.ring_flux(size)))
+        if progress is not None:
+            progress(float(fraction))
+    table = np.stack(fluxes, axis=-1)
+    limit = limit_of(sizes, table) if model.dim == 1 else limit_in_plane(table)
+    if size is not None:
+        second_order = _second_order(np.asarray(state.flux), fluxes[-1], size)
+        limit = _estimate(limit.value, limit.error + second_order)
+    return Extrapolation(limit, sizes, table)
+
+
+def _clusters(dim: int, up_to: int) -> tuple[Any, ...]:
+    if dim == 1:
+        up_to = whole_number("up_to", up_to, 8)
+        return tuple(range(2 + up_to % 2, up_to + 1, 2))
+    if up_to != _UP_TO:
+        raise InputError("in 2D the clusters go up to 3 × 3: leave out up_to")
+    return _RECTANGLES
+
+
+def _second_order(line: np.ndarray, ring: np.ndarray, size: int) -> np.ndarray:
+    """What first order in 1/L may leave out: the square of its share of the flux, or of 1/L."""
+    share = np.maximum(abs(ring - line) / np.maximum(abs(line), 1e-12), 1 / size)
+    return 4 * share * np.maximum(abs(ring - line), abs(line) / size)
+
+
+def limit_in_plane(values: np.ndarray) -> Estimate:
+    """The limit of ``values[..., rectangle]``, from 2 × 2 to 3 × 3.
+
+    Along the field the flux converges as a power, and half of the last step is still to come;
+    across it, a quarter. These shares were found on the KLS model. The error is both whole steps.
+    """
+    smallest, shorter, narrower, largest = np.moveaxis(values, -1, 0)
+    along, across = largest - shorter, largest - narrower
+    error = np.maximum(abs(along) + abs(across), abs(largest - smallest))
+    return _estimate(largest + along / 2 + across / 4, error + 1e-10 * abs(largest))
+
+
+def limit_of(sizes: tuple[int, ...], values: np.ndarray) -> Estimate:
+    """The limit of ``values[..., size]``, from the last four sizes.
+
+    Odd and even clusters converge along different curves, each roughly as 1/n². The value is the
+    limit of F + A/n² + B/n³ through the three largest. The error is the furthest that this moves on
+    dropping the last term, the largest cluster or both, plus a quarter of the distance from the
+    largest cluster, in case those agree by chance.
+
+    >>> limit_of((8, 10, 12, 14), 1 + 1 / np.array([8, 10, 12, 14]) ** 2)
+    1.0000(13)
+    """
+    limits = []
+    for end in (len(sizes), len(sizes) - 1):
+        for powers in _FORMS:
+            used = slice(end - len(powers) - 1, end)
+            terms = np.array(sizes[used], float)[:, None] ** -np.array([0, *powers])
+            limits.append(values[..., used] @ np.linalg.inv(terms)[0])
+    value = limits[0]
+    spread = abs(np.array(limits) - value).max(axis=0)
+    error = spread + _SHARE_OF_TAIL * abs(value - values[..., -1]) + 1e-10 * abs(value)
+    return _estimate(value, error)
+
+
+def _estimate(value: Any, error: Any) -> Estimate:
+    return Estimate(float_if_single(value), float_if_single(error))

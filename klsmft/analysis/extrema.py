@@ -1,0 +1,84 @@
+"""The densities at which the flux has its maxima and minima."""
+
+import itertools
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from klsmft.analysis.caveats import warn_of_caveats
+from klsmft.analysis.problems.attempts import steady_fields
+from klsmft.analysis.problems.inputs import inputs_at
+from klsmft.analysis.response import flux_gradient
+from klsmft.analysis.steady import check_solvable
+from klsmft.closures.custom import ClosureFunction
+from klsmft.errors import InputError
+from klsmft.lattices.cluster import ClusterSpec
+from klsmft.models.chain import is_uneven
+from klsmft.models.filling import by_density, densities_of, random_filling
+from klsmft.models.model import Model, values_of
+
+_GRID = 128
+
+
+class Extremum(NamedTuple):
+    """A density at which the flux turns, and the flux there."""
+
+    density: float
+    flux: float
+    kind: Literal["maximum", "minimum"]
+
+
+def flux_extrema(
+    model: Model,
+    n: ClusterSpec,
+    *,
+    closure: ClosureFunction | None = None,
+    check_stability: bool = True,
+) -> list[Extremum]:
+    """The extrema of the fundamental diagram F(c) inside 0 < c < 1, in order of density.
+
+    They are where dF/dc changes sign, so a cusp counts and a flat stretch does not. The search
+    starts from 128 densities: two extrema closer together than about 0.01 can be missed. The
+    options are those of `solve`.
+
+    >>> from klsmft import TASEP
+    >>> (peak,) = flux_extrema(TASEP(q=1), 1)
+    >>> print(f"{peak.kind} {peak.density:.6f} {peak.flux:.6f}")
+    maximum 0.500000 0.250000
+    """
+    if is_uneven(model):
+        raise InputError("flux_extrema needs a uniform model, without ends or a PerSite")
+    if any(np.ndim(value) for value in values_of(model).values()):
+        raise InputError("flux_extrema takes one value for each parameter, not arrays")
+    if not model.conserved or densities_of(model) > 1:
+        raise InputError("flux_extrema needs a model with one conserved species")
+    # Closer together towards the ends, and not on c = 1/2, where there may be a cusp.
+    grid = np.sin(np.pi / 2 * (np.arange(_GRID) + 0.5) / _GRID) ** 2
+    grid /= model.width
+    if model.width == 1:
+        theory, inputs = check_solvable(model, n, grid, closure)
+        warn_of_caveats(model, theory, inputs, start_given=False, check_stability=check_stability)
+
+    def survey(c: float) -> tuple[float, float]:
+        """The flux, and the sign of its slope: 0 where that is within round-off."""
+        if model.width > 1:
+            wide = flux_gradient(model, n, c, closure=closure)
+            return float(wide.flux), float(np.sign(np.asarray(wide.density)))
+        found = steady_fields(
+            theory, inputs_at(model, random_filling(model, c)), "raise", slopes=True
+        )
+        slope = by_density(model, found["by_species"])
+        traffic = found["forward_flux"] + found["reverse_flux"]
+        return float(found["flux"]), float(np.sign(slope) * (abs(slope) > 1e-10 * traffic))
+
+    signs = [(c, sign) for c in grid if (sign := survey(c)[1])]
+    extrema = []
+    for (low, before), (high, after) in itertools.pairwise(signs):
+        if before != after:
+            while high - low > 1e-11 and (sign := survey((low + high) / 2)[1]):
+                low, high = ((low + high) / 2, high) if sign == before else (low, (low + high) / 2)
+            density = float(low + high) / 2
+            extrema.append(
+                Extremum(density, survey(density)[0], "maximum" if before > 0 else "minimum")
+            )
+    return extrema

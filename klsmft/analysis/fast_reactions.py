@@ -1,0 +1,131 @@
+"""The warning that a closure has lost the particles which a fast reaction cannot reach.
+
+A reaction such as 12 -> 00 needs a partner. A particle that is born without one lives until its
+surroundings change. A cluster that does not hold all those surroundings draws them anew at every
+moment, so in the theory each particle soon meets a partner, and their density falls as 1 / rate.
+All such clusters fail alike, so comparing two does not show it.
+
+The theory's density of each state is therefore compared with the rough estimate
+
+    Σ over births of (their frequency) × ⟨1 / (r + Λ)⟩.
+
+Here r is the rate of removal in the surroundings at birth, whose sites are taken to be independent,
+and Λ is how often a site changes or the particle hops. It is used only as an alarm.
+"""
+
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from klsmft.errors import PhysicsWarning, share_of_points
+from klsmft.lattices.patterns import Shape, Site, extent
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.moves import Placement, placements
+
+MAX_SURROUNDINGS = 20_000
+"""A state whose removal depends on more is not watched."""
+
+_FAST = 10.0
+"""The least ratio of two rates at which anything is checked."""
+_ALARM = 1.4
+"""How many times the theory's density the estimate must be. Where all is well it is below 1."""
+
+
+class _Lifetime(NamedTuple):
+    """What decides how long a site stays in one state."""
+
+    state: int
+    surroundings: np.ndarray
+    """``[surrounding, site]``: each state of the sites that its removal depends on."""
+    removals: np.ndarray
+    """``[surrounding, rule]``: in how many ways the rule removes it there."""
+    births: list[tuple[int, np.ndarray, np.ndarray]]
+    """The rule, the surroundings that it can leave, and the sites that it leaves to chance."""
+
+
+def may_be_too_fast(dynamics: Dynamics, cluster: Shape, rates: np.ndarray) -> bool:
+    """Whether the check is needed at all, for ``rates[..., rule]``."""
+    if not _lifetimes(dynamics, cluster) or not rates.size:
+        return False
+    slowest = np.where(rates > 0, rates, np.inf).min(-1)
+    return bool((rates.max(-1) >= _FAST * slowest).any())
+
+
+def warn_of_fast_reactions(
+    dynamics: Dynamics,
+    cluster: Shape,
+    rates: np.ndarray,
+    frequencies: np.ndarray,
+    filling: np.ndarray,
+    times: Any = None,
+) -> None:
+    """Arrays are ``[..., site, rule or state]``, and any ``times`` are the last of those axes."""
+    rules = dynamics.rules
+    changes = frequencies @ np.array([len(rule.changes) for rule in rules])
+    if times is not None:  # no particle is older than the course, and most are much younger
+        changes = changes + 20 / np.maximum(np.asarray(times)[..., None], 1e-300)
+    for state, surroundings, removals, births in _lifetimes(dynamics, cluster):
+        hops = [not rule.gain(state) and state in dict(rule.changes).values() for rule in rules]
+        renewal = changes + frequencies @ hops / np.maximum(filling[..., state], 1e-300)
+        estimate = np.zeros_like(renewal)
+        for point in np.ndindex(renewal.shape[:-1]):
+            lifetime = 1 / (rates[point] @ removals.T + renewal[point][:, None] + 1e-300)
+            for rule, possible, free in births:
+                chances = filling[point][:, surroundings[possible][:, free]].prod(-1)
+                mean = (chances * lifetime[:, possible]).sum(-1)
+                estimate[point] += frequencies[point][:, rule] * mean
+        if (flags := estimate.sum(-1) > _ALARM * filling[..., state].sum(-1)).any():
+            fastest = (frequencies[flags][0].sum(0) * removals.any(0)).argmax()
+            warnings.warn(
+                f"rule {rules[fastest].text!r} is too fast for this cluster"
+                f"{share_of_points(flags)}: the closure loses the sites in state {state} that have "
+                "no partner for it, so their density may be far too low, and other results off. A "
+                "larger cluster helps only if it holds a site with all its partners: simulate",
+                PhysicsWarning,
+                stacklevel=4,
+            )
+
+
+@functools.lru_cache(maxsize=64)
+def _lifetimes(dynamics: Dynamics, cluster: Shape) -> list[_Lifetime]:
+    """Of each state whose removal depends on more than the cluster holds."""
+    if dynamics.update == "parallel" or dynamics.width > 1:
+        return []
+    if len(dynamics.conserved) == dynamics.states - 1:
+        return []
+    rules, origin, found = dynamics.rules, (0, 0), []
+    placed = [p for p in placements(dynamics.rule_by_rule, (origin,)) if rules[p.rate].at is None]
+    for state in range(dynamics.states):
+        removing = [
+            p for p in placed if (origin, state) in p.before and rules[p.rate].gain(state) < 0
+        ]
+        bearing = [
+            p for p in placed if (origin, state) in p.after and rules[p.rate].gain(state) > 0
+        ]
+        around = sorted({site for p in removing for site, _ in p.before} - {origin})
+        if not around or not bearing or dynamics.states ** len(around) > MAX_SURROUNDINGS:
+            continue
+        if np.greater(extent([origin, *around]), extent(cluster)).any():
+            found.append(_lifetime(dynamics, state, around, removing, bearing))
+    return found
+
+
+def _lifetime(
+    dynamics: Dynamics,
+    state: int,
+    around: list[Site],
+    removing: list[Placement],
+    bearing: list[Placement],
+) -> _Lifetime:
+    surroundings = np.array(list(np.ndindex((dynamics.states,) * len(around))))
+
+    def showing(pattern: Any) -> tuple[np.ndarray, np.ndarray]:
+        needed = np.array([dict(pattern).get(site, -1) for site in around])
+        return ((surroundings == needed) | (needed < 0)).all(1), needed < 0
+
+    removals = np.zeros((len(surroundings), len(dynamics.rules)))
+    for placed in removing:
+        removals[:, placed.rate] += showing(placed.before)[0]
+    return _Lifetime(state, surroundings, removals, [(p.rate, *showing(p.after)) for p in bearing])

@@ -1,0 +1,100 @@
+"""The distribution of the time between two hops over one bond."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from klsmft.analysis.headway.waiting import distribution
+from klsmft.analysis.problems.chain import chain_tables
+from klsmft.analysis.problems.start import Initial
+from klsmft.analysis.steady import solve, tables_of
+from klsmft.errors import InputError
+from klsmft.lattices.cluster import ClusterSpec
+from klsmft.models.chain import detector_on, forward_bonds, headway_times, site_rates
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.model import Model
+from klsmft.models.values import require_untraced
+from klsmft.solvers.failure import OnFailure, unless_failed
+from klsmft.theory.sparse.tables import Tables
+
+
+def time_headways(
+    model: Model,
+    n: ClusterSpec,
+    density: Any = None,
+    *,
+    times: Any,
+    survival: bool = False,
+    size: int | None = None,
+    at: int | None = None,
+    initial: Initial | None = None,
+    on_failure: OnFailure = "raise",
+    check_stability: bool = True,
+) -> np.ndarray:
+    """``[..., *times.shape]``: the probability density of the time headway, in the steady state.
+
+    A headway is the time from one hop along the field over a bond to the next, so its mean is
+    1 / forward flux. Under parallel update, this is the probability of just so many steps. Other
+    arguments are as for `solve`.
+
+    Args:
+        survival: give the share of headways that are longer than each time instead.
+        at: on a chain with ends or a `PerSite`, the bond from that site to the next; by default the
+            middle one, which a warning names.
+
+    >>> from klsmft import TASEP
+    >>> time_headways(TASEP(q=1), 4, density=0.3, times=[1, 2, 5]).round(3)
+    array([0.092, 0.166, 0.114])
+    """
+    times = headway_times(model, times)
+    require_untraced("time_headways", model, density, initial)
+    if size is None and model.size is None and getattr(initial, "size", 1) > 1:
+        size = initial.size  # type: ignore[union-attr]
+    layout = chain_tables(model, n, size)
+    detector = detector_on(layout.chain, at)
+    if model.update == "parallel":
+        _require_one_at_a_time(layout.dynamics)
+    options: dict[str, Any] = {"on_failure": on_failure, "check_stability": check_stability}
+    state = solve(model, n, density, size=size, initial=initial, **options)
+    layout = getattr(state, "_layout", layout)
+    (tables, zero), solved = tables_of(state), np.asarray(state.converged)
+    tables = np.where(tables > zero[..., None, None], tables, 0)
+    rates = site_rates(model, layout.chain)
+    rates = np.broadcast_to(rates, (*tables.shape[:-1], rates.shape[-1]))
+    return _at_each_point(layout, tables, rates, solved, detector, times, survival, on_failure)
+
+
+def _at_each_point(
+    layout: Tables,
+    tables: np.ndarray,
+    rates: np.ndarray,
+    solved: np.ndarray,
+    detector: int,
+    times: np.ndarray,
+    survival: bool,
+    on_failure: OnFailure,
+) -> np.ndarray:
+    distinct, which = np.unique(times, return_inverse=True)
+    values, outcome = np.full(solved.shape + times.shape, np.nan), np.zeros(solved.shape, int)
+    for point in filter(solved.__getitem__, np.ndindex(solved.shape)):
+        found = distribution(layout, tables[point], rates[point], detector, distinct)
+        values[point] = (found.survival if survival else found.density)[which].reshape(times.shape)
+        outcome[point] = found.outcome
+    what = f"the {layout.n}-cluster equations give no time headways"
+    return unless_failed(values, outcome, on_failure, lambda _: what, in_time=True)[()]
+
+
+def _require_one_at_a_time(dynamics: Dynamics) -> None:
+    """No two hops over one bond may be possible in the same step."""
+    hops = [
+        (rule, {x - bond: state for (x, _), state in rule.pattern}, (group, bond - rule.span[0]))
+        for rule, group in zip(dynamics.rules, dynamics.alternatives, strict=True)
+        for bond in forward_bonds(rule)
+    ]
+    for (first, needs, one), (second, others, other) in itertools.combinations(hops, 2):
+        if one != other and all(needs.get(x, state) == state for x, state in others.items()):
+            raise InputError(
+                f"rules {first.text!r} and {second.text!r} can both move a particle over one bond "
+                "in the same step, so there is no time headway between them"
+            )

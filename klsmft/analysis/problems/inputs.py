@@ -1,0 +1,115 @@
+"""From a user's arguments to a theory, and to the numbers that it is solved at."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from klsmft.closures.choice import choose_closure
+from klsmft.closures.closure import Closure
+from klsmft.closures.custom import ClosureFunction
+from klsmft.closures.markov import MarkovClosure
+from klsmft.closures.windows import WindowClosure
+from klsmft.errors import share_of_points
+from klsmft.hierarchy.balance import factors
+from klsmft.lattices.cluster import ClusterSpec
+from klsmft.memory import require_memory
+from klsmft.models.chain import require_uniform
+from klsmft.models.dynamics import ROUND_OFF, Dynamics
+from klsmft.models.filling import points_shape, random_filling
+from klsmft.models.model import Model, cluster_of, values_of
+from klsmft.models.rates import evaluate_rates
+from klsmft.models.values import array_module, broadcast_shape
+from klsmft.precision import require_float64
+from klsmft.theory.accelerated.plane_choice import plane_theory
+from klsmft.theory.choice import chain_theory
+from klsmft.theory.dense.form import Form
+from klsmft.theory.dense.general import GeneralForm
+
+
+@functools.lru_cache(maxsize=64)
+def theory_for(closure: Closure) -> Form:
+    """The one theory of this closure, so that its compiled code is reused."""
+    if isinstance(closure, WindowClosure):
+        return plane_theory(closure)
+    return chain_theory(closure) if type(closure) is MarkovClosure else GeneralForm(closure)
+
+
+def checked_arguments(
+    model: Model, n: ClusterSpec, density: Any, closure: ClosureFunction | None
+) -> tuple[Form, Array]:
+    """The theory that the arguments ask for, and the random filling."""
+    require_float64()
+    require_uniform(model, "this calculation")
+    cluster = cluster_of(model, n)
+    values_of(model)
+    filling = random_filling(model, density, array_module(density))
+    theory = theory_for(choose_closure(model, cluster, closure))
+    return theory, filling
+
+
+def require_room(theory: Form, points: int) -> None:
+    """Refuse what would not fit in memory."""
+    what = f"the {theory.cluster}-cluster" + (f" at {points} points" if points > 1 else "")
+    needed = theory.working_bytes + 24.0 * points * (theory.table_size + 20)
+    require_memory(needed, what, "take a smaller cluster" + " or fewer points" * (points > 1))
+
+
+class Inputs(NamedTuple):
+    """The user's numbers, at one point or with the shape of the points in front."""
+
+    values: dict[str, Any]
+    filling: Any
+    allowed: Any
+    """Whether the parameters lie in their ranges. Under ``jit`` that was not checked before."""
+    log_table: Any
+    """The start, if it is not the random filling; else None."""
+    clustering: Any
+    """The share of the random filling that is sorted into large domains of one state."""
+    rough: Any
+    """Whether five digits will do, unchecked."""
+
+
+def inputs_at(model: Model, filling: Any, log_table: Any = None) -> Inputs:
+    """Broadcast to the shape of the points."""
+    xp, shape = array_module(model, filling, log_table), points_shape(model, filling)
+    if log_table is not None:
+        shape = broadcast_shape(
+            {"the parameters": shape, "the initial state": log_table.shape[:-1]}
+        )
+        log_table = xp.broadcast_to(log_table, (*shape, log_table.shape[-1]))
+    values = {k: xp.broadcast_to(xp.asarray(v, float), shape) for k, v in values_of(model).items()}
+    allowed = xp.ones(shape, bool)
+    for name, (low, high) in model._ranges.items():
+        allowed &= (values[name] >= low) & (values[name] <= high)
+    filling = xp.broadcast_to(filling, (*shape, filling.shape[-1]))
+    return Inputs(values, filling, allowed, log_table, np.zeros(shape), np.zeros(shape, bool))
+
+
+def rates_at(dynamics: Dynamics, inputs: Inputs) -> tuple[Array, Array]:
+    """For one point: the rates, and whether the input makes sense."""
+    rates = evaluate_rates(factors(dynamics), inputs.values, jnp)
+    least = -ROUND_OFF * bool(dynamics.idle)
+    sound = ((rates >= least) & (rates < math.inf)).all() & (inputs.filling >= 0).all()
+    return rates, inputs.allowed & sound
+
+
+def point_in_words(dynamics: Dynamics, inputs: Inputs, flags: np.ndarray, verb: str = "") -> str:
+    """The first point that is flagged, and how many are: " at E = 1 (2 of 9 points)"."""
+    named = dict(inputs.values)
+    if inputs.log_table is None and dynamics.conserved:
+        named["density"] = inputs.filling[..., 1:].sum(-1)
+    where = ", ".join(f"{name} = {x[flags][0]:g}" for name, x in named.items())
+    return f" at {where}" * bool(where) + share_of_points(flags, verb)
+
+
+def failed_at(theory: Form, inputs: Inputs, failed: np.ndarray | None) -> str:
+    """The opening of an error message."""
+    where = ""
+    if failed is not None and array_module(inputs) is np:
+        failed = np.asarray(failed.reshape(*inputs.allowed.shape, -1).any(-1))
+        where = point_in_words(theory.dynamics, inputs, failed, " failed")
+    return f"the {theory.cluster}-cluster equations could not be solved reliably{where}"

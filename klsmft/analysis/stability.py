@@ -1,0 +1,177 @@
+"""How a uniform steady state answers a small wave: growth rates, and the diffusion coefficient."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from klsmft.analysis.problems.start import Initial
+from klsmft.analysis.steady import solve, tables_of
+from klsmft.analysis.waves.spectrum import MAX_STATES, ROUND_OFF, Spectrum, spectra
+from klsmft.closures.choice import choose_closure
+from klsmft.errors import InputError, PhysicsWarning, TooLargeError, whole_number
+from klsmft.lattices.cluster import ClusterSpec, count_words
+from klsmft.memory import require_memory
+from klsmft.models.chain import is_uneven
+from klsmft.models.filling import densities_of
+from klsmft.models.finite import wave_vectors
+from klsmft.models.model import Model, cluster_of, dynamics_of, values_of
+from klsmft.models.rates import evaluate_rates
+from klsmft.models.values import as_values, require_untraced
+from klsmft.solvers.failure import OnFailure, Outcome, unless_failed
+
+_DILUTE = 1e-12
+"""An empty or a full lattice is taken as the limit of one with this many particles or holes."""
+
+
+class Linearisation(NamedTuple):
+    """A steady state, with the spectrum of each point in turn: None where it was not found."""
+
+    state: Any
+    spectra: Iterator[Spectrum | None]
+
+
+def require_even(model: Model) -> None:
+    """Refuse a chain whose sites differ, which has no waves."""
+    if is_uneven(model):
+        raise InputError(
+            "waves need a uniform lattice, without ends or a PerSite: give the bulk rules alone, "
+            "at the density of the place in question"
+        )
+
+
+def linearised(
+    model: Model, n: ClusterSpec, density: Any, initial: Initial | None, on_failure: OnFailure
+) -> Linearisation:
+    """Check the arguments, and solve."""
+    dynamics = dynamics_of(model)
+    require_untraced("a calculation of waves", model, density, initial)
+    require_even(model)
+    cluster = cluster_of(model, n)
+    if count_words(cluster.sites, dynamics.states, model.width) > MAX_STATES:
+        raise TooLargeError(
+            f"for waves, a cluster may have {MAX_STATES} states: take a smaller one"
+        )
+    if (
+        density is not None
+        and not isinstance(density, dict)
+        and densities_of(model) == 1
+        and model.conserved
+    ):
+        density, full = as_values("density", density), 1 / model.width
+        density = density + _DILUTE * (density == 0) - _DILUTE * (density == full)
+    state = solve(model, n, density, initial=initial, on_failure=on_failure, check_stability=False)
+    if getattr(state, "size", 1) > 1:
+        raise InputError("waves need a uniform state: give a density in place of initial")
+    (tables, zero), found = tables_of(state), np.asarray(state.converged)
+    rates = evaluate_rates(dynamics.rates, values_of(model))
+    rates = np.broadcast_to(rates, (*found.shape, rates.shape[-1]))
+    each = spectra(choose_closure(model, cluster), tables[found][:, 0], rates[found], zero[found])
+    return Linearisation(state, (next(each) if good else None for good in found.flat))
+
+
+def growth_rates(
+    model: Model,
+    n: ClusterSpec,
+    density: Any = None,
+    *,
+    k: Any,
+    k_across: Any = None,
+    modes: int | None = None,
+    initial: Initial | None = None,
+    on_failure: OnFailure = "raise",
+) -> np.ndarray:
+    """``[..., *k.shape]``: the complex λ of the slowest wave exp(ikx + λt) on the steady state.
+
+    That is the one with the largest real part; if that is positive, the state is unstable. For a
+    conserved density and small k, λ = -i (dF/dc) k - D k². Other arguments are as for `solve`.
+
+    Args:
+        k: wavenumbers along the field, in radians per site.
+        k_across: in 2D, those across it; by default 0. It broadcasts with ``k``.
+        modes: give so many of the slowest, on a last axis.
+
+    >>> from klsmft import TASEP
+    >>> print(growth_rates(TASEP(q=1), 1, density=0.25, k=np.pi / 2).round(6))
+    (-1-0.5j)
+    """
+    require_untraced("growth_rates", k, k_across)
+    parts = wave_vectors(dynamics_of(model).dim, as_values("k", k), k_across)
+    shape = parts[0].shape
+    count = 1 if modes is None else whole_number("modes", modes, 1)
+    state, each = linearised(model, n, density, initial, on_failure)
+    points = state.converged.shape
+    size = float(np.prod(points + shape, dtype=float))
+    require_memory(size * (48.0 * count + 16 * MAX_STATES), "this table", "ask for fewer waves")
+    waves = np.stack(parts, -1).reshape(-1, 2)
+    found = np.full((*points, len(waves), count), np.nan + 0j)
+    outcome, lost = np.zeros(points, int), 0
+    for point, spectrum in zip(np.ndindex(points), each, strict=True):
+        if spectrum is None or spectrum.frozen:
+            outcome[point] = Outcome.FROZEN if spectrum else Outcome.FOUND
+            continue
+        rates = spectrum.growth_rates(waves)[:, :count]
+        if rates.shape[1] < count:
+            raise InputError(f"the cluster has {rates.shape[1]} modes, got modes={count}")
+        noise = abs(rates.real) < ROUND_OFF * spectrum.scale
+        rates.real[noise] = rates.imag[abs(rates.imag) < ROUND_OFF * spectrum.scale] = 0
+        found[point], lost = rates, lost + noise[abs(np.sin(waves / 2)).max(-1) > 1e-15].sum()
+    if lost:
+        message = f"{lost} of the waves neither grow nor decay within round-off: Re λ is given as 0"
+        warnings.warn(message, PhysicsWarning, stacklevel=2)
+    unless_failed((), outcome, on_failure, lambda _: "there are no growth rates")
+    return found.reshape(points + shape + (count,) * (modes is not None))[()]
+
+
+def diffusion_coefficient(
+    model: Model,
+    n: ClusterSpec,
+    density: Any = None,
+    *,
+    across: bool = False,
+    initial: Initial | None = None,
+    on_failure: OnFailure = "raise",
+) -> np.ndarray:
+    """The collective (chemical) diffusion coefficient: D in λ = -i (dF/dc) k - D k².
+
+    It is in sites² per unit of time, along the field or in 2D ``across`` it. A negative one means
+    that the gas separates into phases. Along a current it has no limit in n, and a warning says so.
+    Other arguments are as for `solve`.
+
+    >>> from klsmft import KLS
+    >>> print(f"{diffusion_coefficient(KLS(J=0.25, E=0, T=1), 4, density=0.3):.4f}")
+    0.3852
+    """
+    require_even(model)
+    if len(model.conserved) != 1:
+        raise InputError(
+            f"a diffusion coefficient needs one conserved density, and {model.name} has "
+            f"{len(model.conserved)}: use growth_rates"
+        )
+    if across and model.dim == 1:
+        raise InputError("across needs a two-dimensional model")
+    state, each = linearised(model, n, density, initial, on_failure)
+    points = state.converged.shape
+    found, outcome = np.full(points, np.nan), np.zeros(points, int)
+    for point, spectrum in zip(np.ndindex(points), each, strict=True):
+        if spectrum is None or spectrum.frozen:
+            outcome[point] = Outcome.FROZEN if spectrum else Outcome.FOUND
+            continue
+        found[point], noise = spectrum.diffusion(int(across))
+        if not noise <= 1e-5 * abs(found[point]):
+            outcome[point] = Outcome.SINGULAR
+    found = unless_failed(found, outcome, on_failure, lambda _: "the equations do not give D")
+    flux, traffic = jax.device_get((state.species_flux, state.forward_flux + state.reverse_flux))
+    if not across and (abs(flux).max(-1) > 1e-8 * traffic).any():
+        warnings.warn(_DRIVEN[model.dim], PhysicsWarning, stacklevel=2)
+    return found[()]
+
+
+_DRIVEN = {
+    1: "a driven chain is superdiffusive: D grows without limit with the cluster size, so this "
+    "value describes only distances of about the cluster's",
+    2: "along a current the 2D gas is just superdiffusive: D grows, very slowly, with the cluster "
+    "size, so this value describes only distances of about the cluster's",
+}

@@ -1,0 +1,64 @@
+"""Whether any wave grows on a steady state: a quick test, for a warning."""
+
+import numpy as np
+
+from klsmft.analysis.waves.spectrum import spectra, zone
+from klsmft.closures.closure import Closure
+from klsmft.lattices.cluster import Cluster, parse_cluster
+from klsmft.lattices.lattice import CHAIN
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.mixing import mixes
+
+_MOST_STATES = 32
+_CLEAR = 1e-7
+"""Slower growth than this, relative to the fastest mode, could be the error of the state."""
+
+
+def judges(dynamics: Dynamics, cluster: Cluster, from_table: bool) -> list[Cluster]:
+    """The clusters to ask, the cheapest first. Each may overrule an alarm of the one before.
+
+    A large one costs too much. A small one orders far too early in 2D, and in 1D misses species
+    that block each other. One species that mixes on a chain, one move at a time, never orders. A
+    start ``from_table`` of the cluster tells nothing of a larger one.
+    """
+    states, dim = dynamics.states, dynamics.dim
+    if dim == 1 and states == 2 and dynamics.update != "parallel" and mixes(dynamics):
+        return []
+    if dynamics.width > 1 or (from_table and cluster.sites <= 2):
+        return [cluster]
+    if dim == 1:
+        affordable = int(np.log(_MOST_STATES + 0.5) / np.log(states))
+        sites = min(cluster.sites, affordable) if states == 2 or from_table else affordable
+        return [parse_cluster(max(sites, min(max(cluster.sites, affordable), 2)), CHAIN)]
+    pair, square = (parse_cluster(n, dynamics.lattice) for n in (2, "loops"))
+    if states > 2 or (from_table and not cluster.find(square.shapes[0])):
+        return [pair]
+    return [square] if cluster == square else [pair, square]
+
+
+def growing_waves(
+    closure: Closure, tables: np.ndarray, rates: np.ndarray, zero: np.ndarray
+) -> np.ndarray:
+    """``[point, along / across]``: the fastest growing of a few waves; NaN if none grows."""
+    k = zone(1, 12, 0.03, 0.1) if closure.dynamics.dim == 1 else zone(2, 2, 0.1)
+    found = np.full((len(tables), 2), np.nan)
+    for point, spectrum in enumerate(spectra(closure, tables, rates, zero)):
+        growth = spectrum.growth_rates(k)[:, 0].real
+        if growth.max() > _CLEAR * spectrum.scale:
+            found[point] = k[growth.argmax()]
+    return found
+
+
+def in_words(k: np.ndarray, dim: int) -> str:
+    """A wave vector, for a message.
+
+    >>> in_words(np.array([np.pi, np.pi / 2]), 2), in_words(np.array([0, 0.001]), 2)
+    ('waves of k = (π, 0.5π)', 'long waves across the field')
+    """
+    if np.hypot(*k) < 0.11:
+        along, across = abs(k) > 0.1 * np.hypot(*k)
+        way = " along the field" if along else " across the field"
+        return "long waves" + way * int(dim == 2 and along != across)
+    parts = (f"{x / np.pi:z.2f}".rstrip("0").rstrip(".") for x in k[:dim])
+    shown = ", ".join({"0": "0", "1": "π", "-1": "π"}.get(x, x + "π") for x in parts)
+    return f"waves of k = {shown if dim == 1 else f'({shown})'}"

@@ -1,0 +1,79 @@
+"""The equations linearised about a uniform state, in real space:
+
+    d δP(kind a at x) / dt = Σ kernel[d, a, b] δP(kind b at x + d),
+
+where the kinds are those of `moments`. Under parallel update it is the change in one step.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from klsmft.analysis.waves.moments import moments_of
+from klsmft.analysis.waves.plane import UnevenWindows
+from klsmft.closures.closure import Closure
+from klsmft.closures.windows import WindowClosure
+from klsmft.lattices.lattice import chain_of_sites
+from klsmft.theory.sparse import terms
+from klsmft.theory.sparse.ring import changes_on_ring
+from klsmft.theory.sparse.tables import Tables
+
+_FLOOR = 1e-140
+"""In place of a probability or a rate of 0. Its square is still a float."""
+_BATCH = 32
+
+
+class _Equations(NamedTuple):
+    """``change`` takes tables at the positions ``read``, and adds to those ``written``."""
+
+    read: np.ndarray
+    written: np.ndarray
+    change: Callable[[Array], Array]
+
+
+def kernel_at(closure: Closure, table: Array, rates: Array) -> Array:
+    """``[d along, d across, a, b]``, with d = 0 in the middle. For one point."""
+    moments, (read, written, change) = moments_of(closure), _equations(closure, rates)
+    _, respond = jax.linearize(change, jnp.tile(jnp.maximum(table, _FLOOR), (len(read), 1)))
+
+    # Each moment is nudged in turn, in all the tables that hold it.
+    kinds = np.broadcast_to(moments.kind[:, None], (len(read), len(table), 1))
+    held = np.concatenate([kinds, read[:, None] + moments.corner], axis=-1)
+    nudges = np.unique(held[kinds[..., 0] >= 0], axis=0)
+    seen = written[:, None] + moments.corner[moments.example]
+    causes, effects = nudges[:, 1:], seen.reshape(-1, 2)
+    reach = np.maximum(causes.max(0) - effects.min(0), effects.max(0) - causes.min(0))
+    count = len(moments.example)
+
+    def response(nudge: Array) -> Array:
+        tables = jnp.dot((nudge == held).all(-1), moments.to_table.T)
+        return jnp.dot(respond(tables), moments.from_table[moments.example].T)
+
+    def add(kernel: Array, batch: Array) -> tuple[Array, None]:
+        d = batch[:, None, None, 1:] - seen + reach
+        place = d[..., 0], d[..., 1], np.arange(count), batch[:, None, None, 0]
+        return kernel.at[place].add(jax.vmap(response)(batch), mode="drop"), None
+
+    padded = np.pad(nudges, [(0, -len(nudges) % _BATCH), (0, 0)], constant_values=count)
+    blank = jnp.zeros((*(2 * reach + 1), count, count))
+    return jax.lax.scan(add, blank, jnp.reshape(padded, (-1, _BATCH, 3)))[0]
+
+
+def _equations(closure: Closure, rates: Array) -> _Equations:
+    if isinstance(closure, WindowClosure):
+        plane, positive = UnevenWindows(closure), jnp.maximum(rates, _FLOOR)
+        corners = np.array(plane.corners)
+        return _Equations(corners, corners, lambda x: plane.changes_by_origin(x, positive))
+    dynamics, n = closure.dynamics, closure.cluster.sites
+    kind, offset, _ = terms.changes(dynamics, n, True).look_ups.T
+    used = np.append(0, offset[kind != terms.FACTOR])
+    sites = np.r_[0 : used.max() + 1, used.min() : 0]
+    layout = Tables(dynamics, n, chain_of_sites(len(sites)))
+    by_site = jnp.tile(rates[np.array(dynamics.rate_index)], (len(sites), 1))
+    factors = terms.factors_from(dynamics, by_site, jnp)
+    read = np.c_[sites, 0 * sites]
+    return _Equations(read, read[:1], lambda x: changes_on_ring(layout, x, factors, 1))

@@ -1,0 +1,147 @@
+"""The modes of one uniform state: δP ∝ exp(ik·x + λt), with λ an eigenvalue of
+
+    M(k) = Σ_d kernel[d] exp(ik·d).
+
+A pattern that never occurs in the state cannot become rarer, and the closure has no derivative
+there. So only those waves count that leave it out.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from klsmft.analysis.waves.kernel import kernel_at
+from klsmft.analysis.waves.moments import moments_of
+from klsmft.closures.closure import Closure
+from klsmft.solvers.batching import Cost, map_points
+
+MAX_STATES = 1024
+
+ROUND_OFF = 1e-14
+"""Of an eigenvalue, relative to `Spectrum.scale`."""
+
+LONGEST = 1e-3
+"""This wavenumber stands for the longest waves."""
+
+_NUMBERS_AT_ONCE = 2**22
+
+
+class Wave(NamedTuple):
+    """A wave vector, and a number whose sign is that of its growth."""
+
+    k: np.ndarray
+    margin: float
+    round_off: float
+
+
+class Spectrum:
+    """Wave vectors are ``[wave, along / across]``."""
+
+    def __init__(self, closure: Closure, kernel: np.ndarray, absent: np.ndarray) -> None:
+        """``absent`` marks the entries of the table that are 0."""
+        self._dynamics, self._moments, self._absent = closure.dynamics, moments_of(closure), absent
+        used = kernel.any((2, 3))
+        self._kernel, self._shifts = kernel[used], np.argwhere(used) - np.array(used.shape) // 2
+        self.scale = float(abs(self._kernel).sum((0, 2)).max())
+        """No mode is faster than this."""
+
+    @property
+    def frozen(self) -> bool:
+        """Whether nothing moves in this state, nor in any with the same patterns."""
+        matrix, allowed = self._matrices(np.array([[1.0, 0.7]]))
+        return bool(abs(allowed @ matrix @ allowed).max() <= 1e-10 * self.scale)
+
+    def growth_rates(self, k: np.ndarray) -> np.ndarray:
+        """``[wave, mode]``, the largest real part first; -∞ for a mode that does not exist."""
+        parts = np.array_split(k, 1 + len(k) * self._kernel.shape[-1] ** 2 // _NUMBERS_AT_ONCE)
+        rates = np.concatenate([self._eigenvalues(part) for part in parts])
+        return np.take_along_axis(rates, np.argsort(-rates.real, axis=-1, kind="stable"), -1)
+
+    def margins(self, k: np.ndarray) -> np.ndarray:
+        """The largest Re λ. With a conserved density it is over k², so that long waves count."""
+        growth = self.growth_rates(k)[:, 0].real
+        return growth / (2 - 2 * np.cos(k)).sum(-1) if self._dynamics.conserved else growth
+
+    def least_stable(self) -> Wave:
+        """The best of a grid over all wave vectors, and from there uphill in ever smaller steps."""
+        dim = self._dynamics.dim
+        divisions = 12 if dim == 1 else 4
+        k = zone(dim, divisions, LONGEST)
+        if not self._dynamics.conserved:
+            k = np.vstack([[0, 0], k])
+        best = k[self.margins(k).argmax()]
+        step = min(np.pi / divisions, float(np.hypot(*best)) or np.pi) / 2
+        around = np.array(list(itertools.product((0, -1, 1), (0, -1, 1) if dim == 2 else (0,))))
+        for _ in range(12):
+            k = best + step * around
+            if self._dynamics.conserved:
+                k = k[np.hypot(*k.T) > 0]
+                k *= np.maximum(LONGEST / np.hypot(*k.T), 1)[:, None]
+            margins = self.margins(k)
+            noise = ROUND_OFF * self.scale / (best @ best if self._dynamics.conserved else 1)
+            chosen = margins.argmax() if margins.max() > margins[0] + noise else 0
+            best, step = k[chosen], step / 2
+        best = np.pi - (np.pi - best) % (2 * np.pi)
+        return Wave(best * (-1 if best[0] < 0 else 1) + 0.0, float(margins[chosen]), float(noise))
+
+    def diffusion(self, axis: int) -> tuple[float, float]:
+        """D in λ = -ivk - Dk² for the one conserved density, and its round-off."""
+        value = self._second_order(self._kernel, axis)
+        noise = np.random.default_rng(0).normal(size=self._kernel.shape) * 1e-15 * self.scale
+        return value, abs(self._second_order(self._kernel + noise, axis) - value)
+
+    def _second_order(self, kernel: np.ndarray, axis: int) -> float:
+        """Perturbation theory in z = ik: M = M0 + z M1 + z² M2, and λ = z λ1 + z² λ2."""
+        moments, d = self._moments, self._shifts[:, axis]
+        M0, M1, M2 = np.tensordot(np.array([d**0, d, d**2 / 2]), kernel, 1)
+        C0, C1 = moments.change_of(self._absent, moments.corner[:, axis] ** np.c_[[0, 1]])
+        (density,) = moments.conserved
+        inverse = np.linalg.pinv(np.vstack([density, M0 / self.scale, C0]), 1e-30)
+        mode = inverse[:, 0]
+        first = density @ M1 @ mode
+        correction = inverse @ np.r_[0, (first * mode - M1 @ mode) / self.scale, -C1 @ mode]
+        second = density @ (M1 @ correction + M2 @ mode)
+        return float(second - first**2 / 2 if self._dynamics.update == "parallel" else second)
+
+    def _matrices(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """M(k), and the projector on the waves that count."""
+        matrix = np.tensordot(np.exp(1j * k @ self._shifts.T), self._kernel, 1)
+        allowed = np.eye(matrix.shape[-1])
+        if self._absent.any():
+            absent = self._moments.change_of(self._absent, np.exp(1j * k @ self._moments.corner.T))
+            allowed = allowed - np.linalg.pinv(absent, 1e-10) @ absent
+        return matrix, allowed
+
+    def _eigenvalues(self, k: np.ndarray) -> np.ndarray:
+        (matrix, allowed), far = self._matrices(k), 4 * self.scale + 4 * (self.scale == 0)
+        if self._absent.any():  # the other waves are put out of the way
+            matrix = allowed @ matrix @ allowed - far * (np.eye(matrix.shape[-1]) - allowed)
+        found = np.linalg.eigvals(matrix)
+        with np.errstate(divide="ignore"):
+            rates = np.log(1 + found) if self._dynamics.update == "parallel" else found
+        return np.where(found.real < -far / 2, -np.inf, rates)
+
+
+def spectra(
+    closure: Closure, tables: np.ndarray, rates: np.ndarray, zero: np.ndarray
+) -> Iterator[Spectrum]:
+    """For each of ``tables[point]``, in which anything up to ``zero[point]`` stands for 0."""
+    numbers = 100 * tables.shape[-1] ** 2
+    stride = max(_NUMBERS_AT_ONCE // numbers, 1)
+    for start in range(0, len(tables), stride):
+        part = slice(start, start + stride)
+        each, cost = (tables[part], rates[part]), Cost(max(100.0 * numbers, 1e6), numbers // 8)
+        kernels = map_points(kernel_at, (closure,), (len(each[0]),), cost, each)
+        for kernel, absent in zip(kernels, tables[part] <= zero[part, None], strict=True):
+            yield Spectrum(closure, kernel, absent)
+
+
+def zone(dim: int, divisions: int, *long: float) -> np.ndarray:
+    """A grid of wave vectors without 0, after some long ones. -k behaves as k, and is left out."""
+    across = range(1 - divisions, divisions + 1) if dim == 2 else [0]
+    grid = [k for k in itertools.product(range(divisions + 1), across) if k > (0, 0)]
+    ways = np.array([(1, 0), (0, 1), (1, 1), (1, -1)][: dim**2])
+    ways = ways / np.hypot(*ways.T)[:, None]
+    return np.vstack([*(size * ways for size in long), np.array(grid) * np.pi / divisions])

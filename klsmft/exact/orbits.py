@@ -1,0 +1,214 @@
+"""The configurations of a small periodic lattice, up to translation, and the moves between them.
+
+A configuration is one 64-bit code, a few bits to a site. The translations of a configuration form
+its *orbit*, named by the smallest code in it. Since the rules are the same everywhere, the orbits
+follow a master equation of their own, which is smaller by about the number of sites. On a
+chain with ends or uneven rates, each configuration is an orbit of its own.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from klsmft.errors import TooLargeError
+from klsmft.lattices.cluster import count_words, rectangle
+from klsmft.lattices.lattice import Lattice, Size
+from klsmft.lattices.patterns import Pattern
+from klsmft.memory import require_memory
+from klsmft.models.dynamics import ROUND_OFF, Dynamics
+from klsmft.models.moves import Placement, by_match, placements
+
+MAX_CONFIGURATIONS = 2e8
+_REMEDY = "use a smaller lattice, or simulate"
+
+Totals = tuple[int, ...]
+"""The value of each conserved quantity."""
+
+
+def check_size(dynamics: Dynamics, shape: Size, totals: Totals) -> None:
+    """Refuse a lattice that is too large, from a count of its configurations."""
+    sites, most = math.prod(shape), 64 // (dynamics.states - 1).bit_length()
+    if sites > most:
+        raise TooLargeError(f"solve_exact takes at most {most} sites, got {sites}: {_REMEDY}")
+    what = f"the exact solution on {sites} sites"
+    count = min(
+        _ways(dynamics, sites, totals)[-1][totals],
+        count_words(sites, dynamics.states, dynamics.width),
+    )
+    if count > MAX_CONFIGURATIONS:
+        raise TooLargeError(
+            f"{what} has {count:.3g} configurations, and the limit is {MAX_CONFIGURATIONS:.0e}: "
+            f"{_REMEDY}"
+        )
+    matches = sum(dynamics.states ** -len(rule.sites) for rule in dynamics.rules)
+    require_memory(count * (40 + 120 * matches), what, _REMEDY)
+
+
+class Orbits:
+    """All orbits on which the conserved quantities have the given totals."""
+
+    def __init__(self, dynamics: Dynamics, lattice: Lattice, totals: Totals) -> None:
+        self.dynamics, self.lattice, self.shape = dynamics, lattice, lattice.shape
+        self.sites = math.prod(self.shape)
+        self._symmetries = list(np.ndindex(self.shape)) if lattice.uniform else [(0, 0)]
+        self._bits = (dynamics.states - 1).bit_length()
+        codes = self._configurations(totals)
+        for x, y in self._symmetries:
+            codes = codes[codes <= self._translated(codes, x, y)]
+        self.codes = np.sort(codes)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The number of configurations in each orbit."""
+        same = sum(self._translated(self.codes, *by) == self.codes for by in self._symmetries)
+        return np.floor_divide(len(self._symmetries), same)
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        """``[orbit, x, y]``: one configuration of each orbit."""
+        mask = (1 << self._bits) - 1
+        sites = [(self.codes >> self._bits * i & mask).astype(np.int8) for i in range(self.sites)]
+        return np.stack(sites, axis=-1).reshape(-1, *self.shape)
+
+    def frequency(self, pattern: Pattern, starts: Iterable[int] | None = None) -> np.ndarray:
+        """For each orbit, the fraction of all positions, or of these, at which the pattern is."""
+        positions = (
+            list(np.ndindex(self.shape)) if starts is None else [(int(x), 0) for x in starts]
+        )
+        places = (self._encode(pattern, x, y) for x, y in positions)
+        return np.divide(sum(self.codes & mask == bits for mask, bits in places), len(positions))
+
+    def transitions(self, rates: np.ndarray) -> sparse.csr_array:
+        """``[from, to]``: the rate, or the probability in one parallel step, of changing orbit.
+
+        On an uneven chain the rates are ``[site, rule]``, flattened.
+        """
+        if self.dynamics.update == "parallel":
+            source, target, weight = self._parallel_steps(rates)
+        else:
+            source, target, rate = self._moves
+            weight = rates[rate]
+        real = (source != target) & (weight > 0)
+        return sparse.csr_array(
+            (weight[real], (source[real], target[real])), shape=(len(self.codes),) * 2
+        )
+
+    @cached_property
+    def _moves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The source, the target and the index of the rate of every possible move."""
+        parts = []
+        for mask, before, change, rate in map(self._in_bits, self._placements):
+            source = np.flatnonzero(self.codes & mask == before).astype(np.int32)
+            parts.append(
+                (source, self.codes[source] ^ change, np.full(len(source), rate, np.int32))
+            )
+        source, reached, rates = map(np.concatenate, zip(*parts, strict=True))
+        return source, self._orbit_of(reached), rates
+
+    def _parallel_steps(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each match fires one of its alternatives or none, and the outcomes multiply."""
+        groups = [list(map(self._in_bits, group)) for group in by_match(self._placements)]
+        found = [self.codes & group[0][0] == group[0][1] for group in groups]
+        outcomes = sum(x * np.log1p(len(group)) for x, group in zip(found, groups, strict=True))
+        require_memory(80 * np.exp(outcomes).sum(), "the exact parallel update", _REMEDY)
+        source = np.arange(len(self.codes), dtype=np.int32)
+        reached, weight = self.codes, np.ones(len(source))
+        for matches, group in zip(found, groups, strict=True):
+            here, idle = matches[source], 1 - sum(rates[rate] for *_, rate in group)
+            fired = [
+                (source[here], reached[here] ^ x, weight[here] * rates[k]) for *_, x, k in group
+            ]
+            weight[here] *= idle if len(group) == 1 or idle > ROUND_OFF else 0
+            kept = source[weight > 0], reached[weight > 0], weight[weight > 0]
+            source, reached, weight = map(np.concatenate, zip(kept, *fired, strict=True))
+        return source, self._orbit_of(reached), weight
+
+    @property
+    def _rules(self) -> Dynamics:
+        return self.dynamics if self.lattice.uniform else self.dynamics.rule_by_rule
+
+    @property
+    def _placements(self) -> tuple[Placement, ...]:
+        return placements(self._rules, rectangle(*self.shape), self.lattice)
+
+    def _in_bits(self, placed: Placement) -> tuple[int, int, int, int]:
+        """The bits that it reads, needs and flips, and its rate."""
+        (mask, before), (_, after) = self._encode(placed.before), self._encode(placed.after)
+        rate = self.lattice.factor(placed.rate, placed.origin, len(self._rules.rates))
+        return mask, before, before ^ after, rate
+
+    def _encode(self, pattern: Pattern, x: int = 0, y: int = 0) -> tuple[int, int]:
+        """The bits of a code that a pattern at (x, y) covers, and their value."""
+        along, across = self.shape
+        mask = bits = 0
+        for (dx, dy), state in pattern:
+            place = self._bits * ((x + dx) % along * across + (y + dy) % across)
+            mask |= (1 << self._bits) - 1 << place
+            bits |= state << place
+        return mask, bits
+
+    def _orbit_of(self, codes: np.ndarray) -> np.ndarray:
+        smallest = codes.copy()
+        for x, y in self._symmetries:
+            np.minimum(smallest, self._translated(codes, x, y), out=smallest)
+        # A move that a width blocks has the rate 0, and may lead anywhere.
+        return np.searchsorted(self.codes[:-1], smallest).astype(np.int32)
+
+    def _translated(self, codes: np.ndarray, x: int, y: int) -> np.ndarray:
+        """Rotate the bits within each column of sites, and then the columns."""
+        column, total = self._bits * self.shape[1], self._bits * self.sites
+        for width, by in ((column, self._bits * y), (total, column * x)):
+            if by:
+                low = sum((1 << by) - 1 << start for start in range(0, total, width))
+                codes = codes << by & (1 << total) - 1 - low | codes >> width - by & low
+        return codes
+
+    def _configurations(self, totals: Totals) -> np.ndarray:
+        """Grow the codes site by site, keeping those that the remaining sites can complete."""
+        charges, ways = _charges(self.dynamics), _ways(self.dynamics, self.sites, totals)
+        owing = {totals: np.zeros(1, np.uint64)}
+        behind = (1 << self._bits * (self.dynamics.width - 1)) - 1  # must be empty for a particle
+        for left in reversed(range(self.sites)):
+            grown = defaultdict(list)
+            for owed, codes in owing.items():
+                for state, charge in enumerate(charges):
+                    rest = tuple(a - b for a, b in zip(owed, charge, strict=True))
+                    if rest in ways[left]:
+                        roomy = codes[codes & behind == 0] if state else codes
+                        grown[rest].append(roomy << self._bits | state)
+            owing = {owed: np.concatenate(parts) for owed, parts in grown.items()}
+        (codes,) = owing.values()
+        for last in () if self.lattice.ends else range(1, self.dynamics.width):  # round the ring
+            first = codes & behind >> self._bits * (last - 1)
+            codes = codes[(first == 0) | (codes >> self._bits * (self.sites - last) == 0)]
+        return codes
+
+
+def _charges(dynamics: Dynamics) -> list[Totals]:
+    """What a site in each state adds to the conserved quantities."""
+    return [
+        tuple((0, *law)[state] for law in dynamics.conserved) for state in range(dynamics.states)
+    ]
+
+
+def _ways(dynamics: Dynamics, sites: int, totals: Totals) -> list[Counter[Totals]]:
+    """For 0 to ``sites`` sites, the number of configurations with each value of the totals."""
+    charges = _charges(dynamics)
+    # A quantity to which no site adds less than 0 cannot come back once it is above its total.
+    limits = [
+        total if min(law) >= 0 else math.inf
+        for total, law in zip(totals, dynamics.conserved, strict=True)
+    ]
+    ways = [Counter({charges[0]: 1})]
+    for _ in range(sites):
+        ways.append(Counter())
+        for held, count in ways[-2].items():
+            for charge in charges:
+                more = tuple(a + b for a, b in zip(held, charge, strict=True))
+                if all(value <= limit for value, limit in zip(more, limits, strict=True)):
+                    ways[-1][more] += count
+    return ways

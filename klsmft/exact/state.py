@@ -1,0 +1,265 @@
+"""The stationary state of the full master equation of a small ring or torus."""
+
+import functools
+import math
+import operator
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError, PhysicsWarning, whole_number
+from klsmft.estimate import float_if_single
+from klsmft.exact.orbits import Orbits, check_size
+from klsmft.exact.stationary import long_time_limit
+from klsmft.lattices.cluster import rectangle
+from klsmft.lattices.lattice import Lattice
+from klsmft.memory import require_memory
+from klsmft.models.chain import (
+    bond_fluxes,
+    displacements,
+    finite_lattice,
+    pattern_at,
+    require_ring,
+    site_rates,
+)
+from klsmft.models.filling import points_shape, random_filling
+from klsmft.models.finite import nearest_modes, particle_counts, pattern_on
+from klsmft.models.model import Model, dynamics_of, values_of
+from klsmft.models.moves import placements, starting_at
+from klsmft.models.rates import evaluate_rates
+from klsmft.models.values import require_untraced
+
+
+class ExactState:
+    """The result of `solve_exact`: plain numbers, with the names that `simulate` uses.
+
+    Leading axes are the broadcast shape of the parameters and the density.
+
+    Attributes:
+        model, size: as given.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        lattice: Lattice,
+        rates: np.ndarray,
+        solutions: list[tuple[Orbits, np.ndarray]],
+    ) -> None:
+        self.model, self.size = model, lattice.shape if model.dim == 2 else lattice.length
+        self._lattice, self._shape = lattice, lattice.shape
+        self._rates, self._solutions = rates, solutions
+
+    def __repr__(self) -> str:
+        return f"ExactState({self.model!r}, size={self.size}, flux={self.flux})"
+
+    @property
+    def flux(self) -> Any:
+        """Net hops along the field per site and unit of time: Σ rate × displacement × P(rule)."""
+        return float_if_single(self.species_flux.sum(axis=-1))
+
+    @property
+    def forward_flux(self) -> Any:
+        """Hops along the field alone."""
+        return float_if_single(self._hops.clip(0).sum(axis=(-2, -1)))
+
+    @property
+    def reverse_flux(self) -> Any:
+        """Hops against the field, as a positive number."""
+        return float_if_single((-self._hops).clip(0).sum(axis=(-2, -1)))
+
+    @property
+    def species_flux(self) -> np.ndarray:
+        """The net flux of each species, ``[..., species]``."""
+        return self._hops.sum(axis=-2)
+
+    @property
+    def density(self) -> Any:
+        """The fraction of sites that are occupied."""
+        return float_if_single(self.species_density.sum(axis=-1))
+
+    @property
+    def species_density(self) -> np.ndarray:
+        """The density of each species, ``[..., species]``."""
+        each = [self.probability(str(state + 1)) for state in range(self.model.species)]
+        return np.stack(each, axis=-1)
+
+    def probability(self, pattern: str) -> Any:
+        """The chance of a pattern at a position; of a configuration, if it fills the lattice."""
+        parsed = pattern_on(self._shape, dynamics_of(self.model), pattern)
+        return float_if_single(self._mean(lambda orbits: orbits.frequency(parsed)))
+
+    def gap_distribution(self, count: int) -> np.ndarray:
+        """The chance that a particle has just g empty sites ahead, for g < count: ``[..., g]``."""
+        count, along = self._checked_count(count), self._shape[0]
+
+        def gaps(orbits: Orbits) -> np.ndarray:
+            waiting = occupied = orbits.states > 0
+            found = []
+            for gap in range(min(count, along)):
+                ahead = np.roll(occupied, -gap - 1, axis=1)
+                found.append((waiting & ahead).mean(axis=(1, 2)))
+                waiting = waiting & ~ahead
+            return np.stack(found, axis=-1)
+
+        density = np.where(self.density > 0, self.density, 1)[..., None]
+        beyond = [(0, 0)] * (self._rates.ndim - 1) + [(0, max(count - along, 0))]
+        return np.pad(self._mean(gaps) / density, beyond)
+
+    def pair_correlation(self, count: int) -> np.ndarray:
+        """⟨n_0 n_r⟩ - c² along the field, for r < count: ``[..., r]``."""
+        return self._correlation[..., np.arange(self._checked_count(count)) % self._shape[0], 0]
+
+    def structure_factor(self, k: Any = None, k_across: Any = None) -> Any:
+        """``S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites``, at the lattice's nearest wavenumbers.
+
+        ``k`` lies along the field and, in 2D, ``k_across`` (default 0) across it; their broadcast
+        shape comes last. With neither, the last axes hold every wavenumber ``2π m / size``.
+        """
+        modes = nearest_modes(self._shape, self.model.dim, k, k_across)
+        return float_if_single(np.fft.fft2(self._correlation).real.clip(0)[(..., *modes)])
+
+    @cached_property
+    def _hops(self) -> np.ndarray:
+        """``[..., rule, species]``: what each rule adds to each flux."""
+        rules = starting_at(dynamics_of(self.model))
+        hops = np.zeros((*self._rates.shape[:-1], len(rules), self.model.species))
+        for i, (before, _, rate, _, displacement, _) in enumerate(rules):
+            if any(displacement):
+                found = self._mean(operator.methodcaller("frequency", before))
+                hops[..., i, :] = (self._rates[..., rate] * found)[..., None] * displacement
+        return hops
+
+    @cached_property
+    def _correlation(self) -> np.ndarray:
+        """``[..., x, y]``: ⟨n_0 n_r⟩ - c² at every separation."""
+        require_ring(self._lattice)
+
+        def pairs(orbits: Orbits) -> np.ndarray:
+            occupied = orbits.states > 0
+            moved = (np.roll(occupied, by, axis=(1, 2)) for by in np.ndindex(self._shape))
+            found = np.stack([(occupied & other).mean(axis=(1, 2)) for other in moved], axis=-1)
+            return found.reshape(-1, *self._shape)
+
+        return self._mean(pairs) - np.square(self.density)[..., None, None]
+
+    def _mean(self, observable: Callable[[Orbits], np.ndarray]) -> np.ndarray:
+        """The average at each point of an observable ``[orbit, ...]``."""
+        observable = functools.cache(observable)
+        means = np.array([np.tensordot(p, observable(orbits), 1) for orbits, p in self._solutions])
+        return means.reshape(self._rates.shape[:-1] + means.shape[1:])
+
+    def _checked_count(self, count: int) -> int:
+        require_ring(self._lattice)
+        count = whole_number("count", count, 1)
+        require_memory(24 * count * len(self._solutions), f"count={count}", "ask for fewer")
+        return count
+
+
+class ExactProfile(ExactState):
+    """That of a chain with ends or uneven rates. Fluxes are means over the bonds."""
+
+    @property
+    def density_profile(self) -> np.ndarray:
+        """``[..., site]``: the chance of a particle of any species."""
+        return self._mean(lambda orbits: orbits.states[..., 0] > 0)
+
+    @property
+    def flux_profile(self) -> np.ndarray:
+        """``[..., bond]``: the net flux from site b to site b + 1."""
+        return np.asarray(bond_fluxes(dynamics_of(self.model), self._lattice, self._moves))
+
+    def probability(self, pattern: str, at: int | None = None) -> Any:
+        """The chance of a pattern that starts on site ``at``, from 0; by default the mean."""
+        parsed, starts = pattern_at(self.model, self._lattice, pattern, at)
+        return float_if_single(self._mean(lambda orbits: orbits.frequency(parsed, starts)))
+
+    @cached_property
+    def _moves(self) -> np.ndarray:
+        """``[..., site, rule]``: how often each rule that moves anything acts there."""
+        rules, length = dynamics_of(self.model).rule_by_rule, self._lattice.length
+        found = np.zeros((*self._rates.shape[:-1], length, len(rules.rules)))
+        for placed in placements(rules, rectangle(length), self._lattice):
+            if any(placed.displacement):
+                chance = self._mean(operator.methodcaller("frequency", placed.before, (0,)))
+                found[..., placed.origin[0], placed.rate] = chance
+        return found * self._rates.reshape(found.shape)
+
+    @cached_property
+    def _hops(self) -> np.ndarray:
+        hops = self._moves[..., None] * displacements(dynamics_of(self.model), self._lattice)
+        return hops.reshape(*self._rates.shape, self.model.species)
+
+
+def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactState:
+    """The exact stationary state of a small lattice: no closure, and no statistical error.
+
+    Arrays of densities and parameters broadcast. Where the dynamics has several stationary states,
+    the result is the mixture that a random filling ends in, as in `simulate`.
+
+    Args:
+        size: of the chain, unless a `PerSite` implies it; in 2D the side, or ``(along, across)``.
+        density: rounded to whole particles. See `ExactState.density`.
+
+    Warns:
+        PhysicsWarning: if the stationary state is not unique, or the lattice comes to rest.
+
+    >>> from klsmft import TASEP
+    >>> round(solve_exact(TASEP(q=1), size=10, density=0.5).flux * 90, 9)
+    25.0
+    """
+    dynamics = dynamics_of(model)
+    lattice = finite_lattice(model, size)
+    shape = lattice.shape
+    require_untraced("solve_exact", density, values_of(model))
+    filling = random_filling(model, density)
+    points = points_shape(model, filling)
+    if 0 in points:
+        raise InputError("there is nothing to solve: the density or a parameter is empty")
+    filling = np.broadcast_to(filling, (*points, dynamics.states))
+    if lattice.uniform:
+        rates = evaluate_rates(dynamics.rates, values_of(model))
+    else:
+        rates = site_rates(model, lattice)
+        rates = rates.reshape(*rates.shape[:-2], -1)
+    rates = np.broadcast_to(rates, (*points, rates.shape[-1]))
+    counts = particle_counts(filling, min(math.prod(shape), 2**31), model.width)
+    laws = np.reshape(dynamics.conserved, (-1, model.species)).astype(int)
+    totals = {at: tuple((laws @ counts[at][1:]).tolist()) for at in np.ndindex(points)}
+    for each in set(totals.values()):
+        check_size(dynamics, shape, each)
+    sectors = {each: Orbits(dynamics, lattice, each) for each in set(totals.values())}
+    solutions, caveats = [], {}
+    for at in np.ndindex(points):
+        orbits = sectors[totals[at]]
+        transitions = orbits.transitions(rates[at])
+        limit, classes = long_time_limit(
+            transitions, _random_start(orbits, filling[at], counts[at])
+        )
+        solutions.append((orbits, limit))
+        if classes > 1:
+            alike = ", up to translation" * lattice.uniform
+            caveats[at] = f"there are {classes} stationary states{alike}"
+        elif len(limit) > 1 and orbits.sizes[limit > 0].sum() == 1:
+            article = "a uniform" if lattice.uniform else "an"
+            caveats[at] = f"the lattice ends in {article} absorbing state"
+    if caveats:
+        at, caveat = next(iter(caveats.items()))
+        where = f" (at {len(caveats)} of {len(solutions)} points, first at index {list(at)})"
+        start = "an empty chain" if lattice.ends and not dynamics.conserved else "a random filling"
+        message = f"{caveat}{where if points else ''}: this is what {start} reaches"
+        warnings.warn(message, PhysicsWarning, stacklevel=2)
+    return (ExactState if lattice.uniform else ExactProfile)(model, lattice, rates, solutions)
+
+
+def _random_start(orbits: Orbits, filling: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The orbits' probabilities: with fixed numbers of particles, unless nothing is conserved."""
+    held = np.stack([(orbits.states == s).sum(axis=(1, 2)) for s in range(len(counts))], axis=-1)
+    fixed = bool(orbits.dynamics.conserved) or orbits.dynamics.width > 1
+    weights = orbits.sizes * (
+        (held == counts).all(axis=1) if fixed else (filling**held).prod(axis=1)
+    )
+    return weights / weights.sum()

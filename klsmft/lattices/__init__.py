@@ -1,0 +1,1 @@
+"""Sites and bonds, patterns on them, and the clusters that a theory treats exactly."""

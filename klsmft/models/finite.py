@@ -1,0 +1,68 @@
+"""A finite periodic lattice: its shape from ``size=``, and the whole particles that fill it."""
+
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError, whole_number
+from klsmft.lattices.lattice import Size
+from klsmft.lattices.patterns import Pattern, extent, parse_pattern, sites_of
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.values import as_values, broadcast_shape
+
+
+def lattice_shape(dynamics: Dynamics, size: Any) -> Size:
+    """A ring from its length, a torus from its side or from ``(along, across)``."""
+    given = list(size) if isinstance(size, tuple | list) else [size] * dynamics.dim
+    if len(given) != dynamics.dim:
+        allowed = "one number" if dynamics.dim == 1 else "one number or (along, across)"
+        raise InputError(f"size must be {allowed} for a {dynamics.dim}D model, got {size!r}")
+    along, across, *_ = *(whole_number("size", side, 1) for side in given), 1
+    if along < dynamics.reach[0] or across < dynamics.reach[1]:
+        least = " × ".join(map(str, dynamics.reach[: dynamics.dim]))
+        raise InputError(f"size must be at least {least} to hold the rules, got {size!r}")
+    return along, across
+
+
+def particle_counts(filling: np.ndarray, sites: int, width: int = 1) -> np.ndarray:
+    """The number of sites in each state, ``[..., state]``, that comes nearest to the filling.
+
+    >>> particle_counts(np.array([0.3, 0.35, 0.35]), 10)
+    array([3, 4, 3])
+    """
+    running = np.floor(np.cumsum(filling[..., 1:], axis=-1) * sites + 0.5 + 1e-9).astype(np.int64)
+    running = np.minimum(running, sites // width)
+    return np.concatenate([sites - running[..., -1:], np.diff(running, prepend=0)], axis=-1)
+
+
+def pattern_on(shape: Size, dynamics: Dynamics, text: str) -> Pattern:
+    """Read a pattern, which must fit on the lattice."""
+    pattern = parse_pattern(text, dynamics.states, dynamics.dim)
+    if pattern and any(np.greater(extent(sites_of(pattern)), shape)):
+        size = " × ".join(map(str, shape[: dynamics.dim]))
+        raise InputError(f"pattern {text!r:.60} does not fit on a lattice of {size} sites")
+    return pattern
+
+
+def nearest_modes(shape: Size, dim: int, k: Any, k_across: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The indices m of the wavenumbers 2π m / side nearest to those given; all of them for None."""
+    if k is None and k_across is None:
+        along, across = np.indices(shape)
+        return (along, across) if dim == 2 else (along[:, 0], across[:, 0])
+    along, across = (
+        np.rint(np.mod(value / (2 * np.pi), 1) * side).astype(int) % side
+        for value, side in zip(wave_vectors(dim, k, k_across), shape, strict=True)
+    )
+    return along, across
+
+
+def wave_vectors(dim: int, k: Any, k_across: Any) -> tuple[np.ndarray, ...]:
+    """The wavenumbers along the field and across it, in one shape. None stands for 0."""
+    if k_across is not None and dim == 1:
+        raise InputError("k_across needs a two-dimensional model")
+    given = {"k": k, "k_across": k_across}
+    waves = {name: as_values(name, 0 if value is None else value) for name, value in given.items()}
+    shape = broadcast_shape({name: np.shape(value) for name, value in waves.items()})
+    if not all(np.isfinite(value).all() for value in waves.values()):
+        raise InputError("k must be finite")
+    return tuple(np.broadcast_to(value, shape) for value in waves.values())

@@ -1,0 +1,122 @@
+"""Rules laid on sites. The theory and the exact solution take their gain and loss from here.
+
+`placements` finds where the rules can act. What one of them does is then read in either of two
+ways: `Placement.effects` for a single pattern, as equations are written by hand, or `transitions`
+for all states of some sites at once, as arrays.
+"""
+
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from klsmft.lattices.cluster import numbering
+from klsmft.lattices.lattice import Lattice, moved
+from klsmft.lattices.patterns import Pattern, Shape, Site, sites_of
+from klsmft.models.dynamics import Dynamics
+
+
+class Placement(NamedTuple):
+    """A rule at one position: where the lattice shows ``before``, it turns to ``after``."""
+
+    before: Pattern
+    after: Pattern
+    rate: int
+    """Its place in `Dynamics.rates`."""
+    origin: Site
+    """The first site that the rule changes."""
+    displacement: tuple[int, ...]
+    """How far each species moves along the field."""
+    match: tuple[int, Site | None]
+    """The same for alternatives on the same sites, and for nothing else."""
+
+    @property
+    def changes(self) -> Pattern:
+        """The sites that change, with their new states."""
+        return tuple(cell for cell in self.after if cell not in self.before)
+
+    def effects(self, pattern: Mapping[Site, int]) -> Iterator[tuple[int, Pattern]]:
+        """+1 if the move can produce the pattern, and -1 if it can act on it.
+
+        Each comes with the state, of the pattern's sites and the rule's, that it starts from.
+        """
+        for sign, side in ((+1, self.after), (-1, self.before)):
+            if all(pattern.get(site, state) == state for site, state in side):
+                yield sign, tuple(sorted({**pattern, **dict(self.before)}.items()))
+
+
+@functools.lru_cache(maxsize=256)
+def placements(
+    dynamics: Dynamics, sites: Shape, lattice: Lattice | None = None
+) -> tuple[Placement, ...]:
+    """Every way of laying a rule so that it changes one of the sites, by default of its own
+    infinite lattice."""
+    lattice, found = lattice or dynamics.lattice, []
+    numbered = zip(dynamics.rules, dynamics.rate_index, dynamics.alternatives, strict=True)
+    for rule, rate, group in numbered:
+        changed = sites_of(rule.changes)
+        shifts = filter(None, (lattice.shift(own, site) for site in sites for own in changed))
+        for shift in sorted(filter(None, {lattice.site(shift) for shift in shifts})):
+            if not lattice.ends or rule.fits(lattice, shift[0]):
+                laid = [lattice.site(moved(site, shift)) for site in rule.sites]
+                before, after = (
+                    tuple(sorted((site, s) for site, s in zip(laid, side, strict=True) if site))
+                    for side in (rule.before, rule.after)
+                )
+                origin, match = moved(changed[0], shift), (group[0], laid[0])
+                found.append(Placement(before, after, rate, origin, rule.displacement, match))
+    return tuple(found)
+
+
+def by_match(placed: Iterable[Placement]) -> list[list[Placement]]:
+    """In groups of alternatives."""
+    groups: dict[object, list[Placement]] = {}
+    for each in placed:
+        groups.setdefault(each.match, []).append(each)
+    return list(groups.values())
+
+
+def starting_at(
+    dynamics: Dynamics, site: Site | None = None, lattice: Lattice | None = None
+) -> list[Placement]:
+    """Each rule once, with its origin on this site; by default in the cell at the origin."""
+    sites = dynamics.lattice.cell if site is None else (site,)
+    return [placed for placed in placements(dynamics, sites, lattice) if placed.origin in sites]
+
+
+class Transitions(NamedTuple):
+    """Moves between the states of some sites, which are numbered in counting order."""
+
+    sites: Shape
+    states: int
+    before: np.ndarray
+    after: np.ndarray
+    rate: np.ndarray
+
+    def seen_on(self, part: Shape) -> tuple[np.ndarray, np.ndarray]:
+        """The state of a part of the sites, before each move and after it."""
+        shown = numbering(part, self.sites, self.states)
+        return shown[self.before], shown[self.after]
+
+    def count_changes(self, parts: Mapping[Shape, int], size: int) -> np.ndarray:
+        """``[move, entry]``: what each move adds to a list of how often each pattern occurs.
+
+        ``parts`` gives each part of the sites the entry at which its states begin.
+        """
+        moves, changes = np.arange(len(self.rate)), np.zeros((len(self.rate), size), np.int8)
+        for part, start in parts.items():
+            before, after = self.seen_on(part)
+            changes[moves, start + after] += 1
+            changes[moves, start + before] -= 1
+        return changes
+
+
+def transitions(placed: Iterable[Placement], sites: Shape, states: int) -> Transitions:
+    """Each of the placed rules, in every state of the sites that it agrees with."""
+    moves = [np.zeros((3, 0), int)]
+    for each in placed:
+        free = sorted(set(sites) - dict(each.before).keys())
+        before, after = (numbering(sites, free, states, side) for side in (each.before, each.after))
+        moves.append(np.stack([before, after, np.full(len(before), each.rate)]))
+    return Transitions(sites, states, *np.hstack(moves))

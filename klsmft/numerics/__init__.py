@@ -1,1 +1,0 @@
-"""Closed systems in JAX: steady states, gradients, time evolution; exact small lattices."""

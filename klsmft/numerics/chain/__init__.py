@@ -1,1 +1,0 @@
-"""The Markov closure of a chain as array operations, faster than the general route."""

@@ -1,1 +1,0 @@
-"""What every theory shares, and the general route from SymPy to numbers."""

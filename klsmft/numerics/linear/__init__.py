@@ -1,1 +1,0 @@
-"""Linear algebra: exact row reduction, small dense systems, growth, and GMRES."""

@@ -1,1 +1,0 @@
-"""The closures of the square lattice as array operations."""

@@ -1,0 +1,1 @@
+"""Numerical methods that know no physics: roots, steps in time, linear algebra and batching."""

@@ -1,0 +1,86 @@
+"""The n-cluster theory of a one-dimensional lattice."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from klsmft.closures.closure import Closure
+from klsmft.closures.markov import MarkovClosure
+from klsmft.hierarchy.balance import after_one_step
+from klsmft.lattices.cluster import parse_cluster
+from klsmft.lattices.lattice import CHAIN
+from klsmft.lattices.patterns import Pattern
+from klsmft.models.dynamics import Dynamics
+from klsmft.solvers.newton import Point
+from klsmft.theory.accelerated.flows import Flows, pattern_flows
+from klsmft.theory.accelerated.odds import odds_residual
+from klsmft.theory.dense import transfer
+from klsmft.theory.dense.form import Form
+from klsmft.theory.dense.lowering import Terms
+
+
+def markov_closure(dynamics: Dynamics, n: int) -> MarkovClosure:
+    """The closure of the n-cluster."""
+    return MarkovClosure(dynamics, parse_cluster(n, CHAIN))
+
+
+class Chain(Form):
+    """Observables and time evolution. Each subclass is a way to the steady state."""
+
+    def __init__(self, closure: Closure) -> None:
+        super().__init__(closure)
+        self.n = self.cluster.sites
+
+    def pair_odds(self, point: Point) -> Array:
+        """A guess at the pairs' log odds ratios: their gain over loss in the random filling.
+
+        For KLS that is the pair theory's solution, and from it any cluster takes about four steps.
+        """
+        levels = [jnp.zeros(1), jnp.log(point.filling)]
+        return odds_residual(self._random_pairs(levels, point.log_rates), self.states, 2) / 4
+
+    @functools.cached_property
+    def motion(self) -> np.ndarray:
+        """The moves are each pattern's gain, and then its loss."""
+        return np.kron([1.0, -1.0], np.eye(self.table_size))
+
+    def moves(self, log_table: Array, log_rates: Array) -> Terms:
+        return Terms(self._top_level(self.levels(log_table), log_rates).ravel())
+
+    def updated(self, log_table: Array, log_rates: Array) -> Array:
+        return self._one_step_later(self.levels(log_table), log_rates)[0]
+
+    def growth(self, unknowns: Array, point: Point) -> Array:
+        """Not worked out: rules that mix a chain have a single root, which attracts."""
+        return jnp.array(-jnp.inf)
+
+    def probabilities(
+        self, log_table: Array, patterns: tuple[Pattern, ...], followed: bool
+    ) -> Array:
+        return transfer.probabilities(self.levels(log_table), patterns)
+
+    def gap_distribution(self, log_table: Array, count: int) -> Array:
+        return transfer.gap_distribution(self.levels(log_table), count)
+
+    def pair_correlation(self, log_table: Array, count: int) -> Array:
+        return transfer.pair_correlation(self.levels(log_table), count)
+
+    def structure_factor(self, log_table: Array, k: Array) -> Array:
+        return transfer.structure_factor(self.levels(log_table), k)
+
+    def levels(self, log_table: Array) -> list[Array]:
+        return transfer.marginals(log_table, self.states, self.n)
+
+    @functools.cached_property
+    def _random_pairs(self) -> Flows:
+        return pattern_flows(self.dynamics, 1, range(2, 3))
+
+    @functools.cached_property
+    def _top_level(self) -> Flows:
+        return pattern_flows(self.dynamics, self.n, range(self.n, self.n + 1))
+
+    @functools.cached_property
+    def _one_step_later(self) -> Flows:
+        return pattern_flows(self.dynamics, self.n, range(self.n, self.n + 1), after_one_step)

@@ -1,0 +1,1 @@
+"""The closed equations of a periodic state in JAX, for any lattice."""

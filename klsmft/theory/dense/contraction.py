@@ -1,0 +1,136 @@
+"""Sums over the states of a window, without listing them.
+
+The factors are multiplied in one at a time, and a site is summed over as soon as no later factor
+names it, as with a transfer matrix. The 2^30 states around a hop in the 3 × 3 closure then take
+about 10^5 products. Every step has the same form,
+
+    partial sum[to] += partial sum[from] * value[entry],
+
+so any number of sums run side by side in one short loop, which compiles at once.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from klsmft.lattices.cluster import numbering
+from klsmft.lattices.patterns import Pattern, Shape, Site
+from klsmft.solvers.logspace import NEVER, log_segment_sums
+
+
+class Scope(NamedTuple):
+    """A factor: its value for each state of its sites is listed from ``start`` onwards."""
+
+    sites: Shape
+    start: int
+
+
+class Sum(NamedTuple):
+    """The product of the factors, summed over all their sites but those that are ``given``."""
+
+    scopes: tuple[Scope, ...]
+    given: Pattern = ()
+
+
+class Contraction:
+    """Evaluates several sums, all from one array of values."""
+
+    def __init__(self, sums: Sequence[Sum], states: int) -> None:
+        self._count = len(sums)
+        depth = max(len(each.scopes) for each in sums)
+        layers: list[list[np.ndarray]] = [[] for _ in range(depth)]
+        filled = np.zeros(depth + 1, dtype=int)
+        for each in sums:
+            steps = list(_steps(each, states))
+            steps += [np.array([[0], [-1], [0]])] * (depth - len(steps))  # times 1
+            for depth_now, step in enumerate(steps):
+                layers[depth_now].append(
+                    step + np.c_[[filled[depth_now], 0, filled[depth_now + 1]]]
+                )
+            filled += [1, *(step[2, -1] + 1 for step in steps)]
+        joined = [np.hstack(layer) for layer in layers]
+        self._width = int(filled.max()) + 1  # the padding goes to a last one, which is never read
+        self._steps = np.zeros((depth, 3, max(layer.shape[1] for layer in joined)), np.int32)
+        self._steps[:, 2] = self._width - 1
+        for padded, layer in zip(self._steps, joined, strict=True):
+            padded[:, : layer.shape[1]] = layer
+            padded[1] += 1
+
+    def __call__(self, values: Array) -> Array:
+        values = jnp.concatenate([jnp.ones(1), values])
+
+        def step(partial: Array, indices: Array) -> tuple[Array, None]:
+            origin, entry, target = indices
+            products = _take(partial, origin) * _take(values, entry)
+            return jnp.zeros_like(partial).at[target].add(products, **_IN_BOUNDS), None
+
+        totals, _ = jax.lax.scan(step, jnp.ones(self._width), jnp.asarray(self._steps))
+        return totals[: self._count]
+
+    def in_logs(self, logs: Array) -> tuple[Array, Array]:
+        """The log of each sum; and for each value, the log of all the products that hold it."""
+        logs, steps = jnp.concatenate([jnp.zeros(1), logs]), jnp.asarray(self._steps)
+
+        def forwards(partial: Array, indices: Array) -> tuple[Array, Array]:
+            origin, entry, target = indices
+            products = _take(partial, origin) + _take(logs, entry)
+            return log_segment_sums(products, target, self._width), products
+
+        def backwards(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            (origin, entry, target), products = step
+            after = _take(rest, target)
+            before = log_segment_sums(after + _take(logs, entry), origin, self._width)
+            return before, products + after
+
+        totals, products = jax.lax.scan(forwards, jnp.zeros(self._width), steps)
+        last = jnp.where(jnp.arange(self._width) < self._count, 0.0, NEVER)
+        _, whole = jax.lax.scan(backwards, last, (steps, products), reverse=True)
+        by_value = log_segment_sums(whole.ravel(), steps[:, 1].ravel(), len(logs))
+        return totals[: self._count], by_value[1:]
+
+
+_IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def _take(values: Array, indices: Array) -> Array:
+    return values.at[indices].get(**_IN_BOUNDS)
+
+
+def cheapest(scopes: Iterable[Scope], given: Pattern = (), extra: Scope | None = None) -> Sum:
+    """The sum in its quickest order: by columns or by rows, with ``extra`` wherever is best."""
+    by_columns = sorted(scopes)
+    orders = [by_columns, sorted(by_columns, key=lambda scope: scope.sites[0][::-1])]
+    if extra:
+        orders = [[*o[:k], extra, *o[k:]] for o in orders for k in range(len(o) + 1)]
+    return min((Sum(tuple(order), given) for order in orders), key=lambda s: count_products(s, 2))
+
+
+def count_products(each: Sum, states: int) -> int:
+    """How many multiplications the sum takes."""
+    return sum(states ** (len(kept) + len(done)) for _, kept, done in _frontiers(each))
+
+
+def _frontiers(each: Sum) -> Iterator[tuple[Scope, list[Site], list[Site]]]:
+    """For each factor, the sites in play: those needed again later, and those that are not."""
+    last = {site: index for index, scope in enumerate(each.scopes) for site in scope.sites}
+    given, kept = dict(each.given).keys(), list[Site]()
+    for index, scope in enumerate(each.scopes):
+        in_play = sorted({*kept, *scope.sites} - given)
+        kept = [site for site in in_play if last[site] > index]
+        yield scope, kept, [site for site in in_play if last[site] == index]
+
+
+def _steps(each: Sum, states: int) -> Iterator[np.ndarray]:
+    """``[from / entry / to, product]`` for each factor."""
+    earlier: list[Site] = []
+    for scope, kept, done in _frontiers(each):
+        origin, entry, target = (
+            numbering(sites, kept + done, states, each.given)
+            for sites in (earlier, scope.sites, kept)
+        )
+        yield np.stack([origin, entry + scope.start, target])
+        earlier = kept

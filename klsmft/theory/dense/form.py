@@ -1,0 +1,171 @@
+"""What the solvers need to know about a closed system, whatever its lattice or closure."""
+
+import functools
+from abc import ABC, abstractmethod
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from klsmft.closures.closure import Closure
+from klsmft.hierarchy.symbols import probability
+from klsmft.lattices.lattice import moved
+from klsmft.lattices.patterns import Pattern
+from klsmft.solvers.elimination import factorised
+from klsmft.solvers.logspace import NEVER
+from klsmft.solvers.newton import Linearised, Point, Step
+from klsmft.theory.dense.lowering import Terms
+from klsmft.theory.dense.table import entries
+
+
+class Form(ABC):
+    """A closure of one model's hierarchy at one cluster, in JAX. Every method sees a single point.
+
+    A *table* lists the probabilities of the cluster's states, as in `Cluster.patterns`. The
+    *unknowns* are unconstrained numbers that give a table at a given filling; zero is the random
+    filling itself.
+    """
+
+    longest_step = 8.0
+    """How far one Newton step may move an unknown."""
+    patience, max_steps = 10, 400
+    """Newton steps before turning to an easier problem on the way, and before giving up."""
+    fallback: "Form | None" = None
+    """A slower form of the same equations, for the points at which this one fails."""
+
+    def __init__(self, closure: Closure) -> None:
+        """Cheap: nothing of the cluster's size is built until it is used."""
+        self.closure, self.dynamics, self.cluster = closure, closure.dynamics, closure.cluster
+        self.states = closure.dynamics.states
+        self.table_size = len(self.cluster.shapes) * self.states**self.cluster.sites
+
+    @property
+    def fingerprint(self) -> object:
+        """What its compiled code depends on: the closure, and any theories that it draws on."""
+        helpers = {name: x for name, x in vars(self).items() if isinstance(x, Form)}
+        return self.closure, sorted(helpers.items())
+
+    def log_random_table(self, filling: Array) -> Array:
+        """The log table of independent sites."""
+        logs = [jnp.log(filling)] * self.cluster.sites
+        one_shape = functools.reduce(lambda left, right: (left[:, None] + right).ravel(), logs)
+        return jnp.tile(one_shape, len(self.cluster.shapes))
+
+    # The steady state, for rules that conserve every species.
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of unknowns."""
+
+    @property
+    @abstractmethod
+    def working_bytes(self) -> float:
+        """About how much memory solving one point takes, gradient included."""
+
+    @abstractmethod
+    def log_table(self, unknowns: Array, filling: Array) -> Array:
+        """The logarithm of the table."""
+
+    @abstractmethod
+    def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
+        """At least `size` equations, each of order one however rare, and the imbalance."""
+
+    def first_guess(self, point: Point) -> Array:
+        """Where Newton's method starts."""
+        return jnp.zeros(self.size)
+
+    def linearise(self, unknowns: Array, point: Point) -> Linearised:
+        """The residual here, and a way to solve with its Jacobian: by default, factorised."""
+        residual, imbalance, jacobian = self.with_jacobian(unknowns, point)
+        return Linearised(residual, imbalance, *factorised(jacobian))
+
+    def newton_step(self, unknowns: Array, point: Point) -> Step:
+        """The change of the unknowns that would cancel the residual; an approximate one will do."""
+        here = self.linearise(unknowns, point)
+        return Step(-here.solve(here.residual), here.imbalance, here.regular)
+
+    def with_jacobian(self, unknowns: Array, point: Point) -> tuple[Array, Array, Array]:
+        """The residual, the imbalance and the Jacobian."""
+
+        def equations(u: Array) -> tuple[Array, tuple[Array, Array]]:
+            residual, imbalance = self.residual(u, point)
+            return residual, (residual, imbalance)
+
+        jacobian, (residual, imbalance) = jax.jacfwd(equations, has_aux=True)(unknowns)
+        return residual, imbalance, jacobian
+
+    @abstractmethod
+    def growth(self, unknowns: Array, point: Point) -> Array:
+        """The largest growth rate of a uniform perturbation of a root, over the fastest rate.
+
+        A root with a positive one is left by its own equations, and so is no steady state.
+        """
+
+    # Time evolution, for any rules.
+
+    @property
+    @abstractmethod
+    def motion(self) -> np.ndarray:
+        """``[entry of the table, move]``: what each of the `moves` adds to it."""
+
+    @abstractmethod
+    def moves(self, log_table: Array, log_rates: Array) -> Terms:
+        """How often each happens. Entries and rates may be `NEVER`."""
+
+    def change(self, log_table: Array, log_rates: Array) -> Array:
+        """d(table)/dt, or its change in one parallel step."""
+        return jnp.dot(self.motion, self.moves(log_table, log_rates).values)
+
+    def updated(self, log_table: Array, log_rates: Array) -> Array:
+        """The log table after one parallel step; NaN if that leaves a negative probability."""
+        later = jnp.exp(log_table) + self.change(log_table, log_rates)
+        return jnp.where(later == 0, NEVER, jnp.log(jnp.where(later == 0, 1, later)))
+
+    def check_evolvable(self) -> None:  # noqa: B027
+        """Refuse if this form is too slow to follow in time."""
+
+    @functools.cached_property
+    def by_unknown(self) -> np.ndarray:
+        """``[entry of the table, unknown of the closure]``: each entry is linear in those."""
+        unknowns = list(map(probability, self.closure.unknowns))
+        forms = (self.closure.reduce(p) for p in self.cluster.patterns(self.states))
+        weights = (form.as_coefficients_dict() for form in forms)
+        return np.array([[each[u] for u in unknowns] for each in weights], float)
+
+    def consistency(self) -> np.ndarray:
+        """A matrix that maps to zero exactly those tables whose overlapping parts agree."""
+        rows = [np.zeros((0, self.table_size))]
+        for overlap in self.cluster.overlaps:
+            first, *others = (
+                np.eye(self.table_size)[entries(self.cluster, self.states, placed, shape)].sum(1)
+                for shape in self.cluster.shapes
+                for by in (self.cluster.lattice.shift(overlap[0], site) for site in shape)
+                if by and set(placed := tuple(moved(x, by) for x in overlap)) <= set(shape)
+            )
+            rows += [other - first for other in others]
+        return np.vstack(rows)
+
+    # Observables.
+
+    @abstractmethod
+    def probabilities(
+        self, log_table: Array, patterns: tuple[Pattern, ...], followed: bool
+    ) -> Array:
+        """The probability of each pattern, through the closure where it does not fit.
+
+        A table that was ``followed`` in time is only rough below `DEEP`.
+        """
+
+    @abstractmethod
+    def gap_distribution(self, log_table: Array, count: int) -> Array:
+        """The chance that a particle has 0 to ``count - 1`` empty sites ahead of it."""
+
+    @abstractmethod
+    def pair_correlation(self, log_table: Array, count: int) -> Array:
+        """<n_0 n_r> - c² along the field, for r = 0 to ``count - 1``."""
+
+    @abstractmethod
+    def structure_factor(self, log_table: Array, k: Array) -> Array:
+        """Σ_r e^{ikr} (<n_0 n_r> - c²) over the lattice, at one k; NaN if it cannot be trusted."""

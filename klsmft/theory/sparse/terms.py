@@ -1,0 +1,141 @@
+"""The closed equations of one position, as products of things to look up near it.
+
+They are derived once, on an endless chain on which every rule acts everywhere at a rate of its own.
+A real chain is then a matter of which rates are 0.
+"""
+
+import functools
+from collections import Counter, defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from klsmft.hierarchy.balance import Balance, Term, balance, factors
+from klsmft.lattices.cluster import span, words
+from klsmft.lattices.lattice import ENDLESS, Lattice, chain_of_sites
+from klsmft.models.dynamics import ROUND_OFF, Dynamics
+from klsmft.models.moves import placements, starting_at
+from klsmft.solvers.logspace import flushed
+from klsmft.theory.sparse.tables import vocabulary
+
+ONE, TABLE, CONDITIONAL, FACTOR = range(4)
+"""The kinds of look-up."""
+
+
+class Template(NamedTuple):
+    """Sums of terms, for the cluster that ends at site 0."""
+
+    sums: int
+    sum: np.ndarray
+    coefficient: np.ndarray
+    """These two are ``[term]``: the sum that it belongs to, and a whole number."""
+    look_ups: np.ndarray
+    """``[term, look-up, kind / site / word or factor]``."""
+
+
+def factors_from(dynamics: Dynamics, rates: Any, xp: Any = np) -> Any:
+    """``[..., site, factor]``, as the look-ups number them, from ``rates[..., site, rule]``."""
+    if dynamics.update != "parallel":
+        return rates
+    idle = 1 - with_alternatives(dynamics, rates, xp)
+    return xp.concatenate([rates, flushed(idle, ROUND_OFF)], axis=-1)
+
+
+def factor_changes(dynamics: Dynamics, changes: Any, xp: Any = np) -> Any:
+    """How `factors_from` answers a change ``[..., site, rule]`` of the rates."""
+    if dynamics.update != "parallel":
+        return changes
+    return xp.concatenate([changes, -with_alternatives(dynamics, changes, xp)], axis=-1)
+
+
+def with_alternatives(dynamics: Dynamics, rates: Any, xp: Any = np) -> Any:
+    """``[..., site, rule]``: its rate plus those of its alternatives on the same sites."""
+    rules = dynamics.rules
+    by_shift: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((len(rules), len(rules))))
+    for own, group in enumerate(dynamics.alternatives):
+        for other in group:
+            by_shift[rules[other].origin_of(rules[own])][other, own] = 1
+    return sum(xp.roll(rates, shift, axis=-2) @ matrix for shift, matrix in by_shift.items())
+
+
+@functools.lru_cache(maxsize=64)
+def changes(
+    dynamics: Dynamics, n: int, every_word: bool, chain: Lattice = ENDLESS, first: int = 0
+) -> Template:
+    """dP/dt of each word; or only of those whose last site is free, as the others follow.
+
+    On a real chain, they are those of the cluster that starts at the site ``first``.
+    """
+    known, rules = vocabulary(n, dynamics.states, dynamics.width), dynamics.rule_by_rule
+    sums = [
+        balance(rules, tuple(zip(span(first, first + n), word, strict=True)), chain) if on else {}
+        for word, on in zip(known.place, known.branching | every_word, strict=True)
+    ]
+    return _closed(rules, n, sums, first)
+
+
+def changes_along(
+    dynamics: Dynamics, n: int, every_word: bool, chain: Lattice
+) -> list[tuple[Template, np.ndarray]]:
+    """The `changes` of a chain, each with the sites whose tables they hold for.
+
+    Under parallel update every match doubles the number of terms. So there the end rules are not
+    laid on every site, and each cluster that they touch is derived by itself.
+    """
+    sites = np.arange(chain.length)
+    if dynamics.update != "parallel" or not chain.ends:
+        return [(changes(dynamics, n, every_word), sites)]
+    rules = dynamics.rule_by_rule
+    far = n + 2 * dynamics.reach[0] + max(abs(rule.at or 0) for rule in rules.rules)
+
+    def derived(before: int, after: int) -> Template:
+        """For the cluster whose last site has so many others before it, and after it."""
+        shortest = chain_of_sites(before + 1 + after, ends=True)
+        return changes(dynamics, n, every_word, shortest, before - n + 1)
+
+    def at_an_end(site: int) -> bool:
+        touching = placements(rules, span(site - n + 1, site + 1), chain)
+        return any(rules.rules[placed.rate].at is not None for placed in touching)
+
+    last = chain.length - 1
+    own = [i for i in sites[(sites < far) | (sites > last - far)].tolist() if at_an_end(i)]
+    found = [(derived(min(i, far), min(last - i, far)), np.array([i])) for i in own]
+    bulk = np.setdiff1d(sites, own)
+    return found + ([(derived(far, far), bulk)] if len(bulk) else [])
+
+
+@functools.lru_cache(maxsize=32)
+def moves(dynamics: Dynamics, n: int) -> Template:
+    """How often each rule acts, with its origin on the cluster's last site."""
+    rules = dynamics.rule_by_rule
+    weights = (ENDLESS.factor(k, (n - 1, 0), len(factors(rules))) for k in range(len(rules.rules)))
+    placed = starting_at(rules, (n - 1, 0), ENDLESS)
+    return _closed(
+        rules, n, [{Term((k,), p.before): 1} for k, p in zip(weights, placed, strict=True)]
+    )
+
+
+def _closed(rules: Dynamics, n: int, sums: list[Balance], offset: int = 0) -> Template:
+    """The sums are those of a cluster that starts at the site ``offset``."""
+    known, count = vocabulary(n, rules.states, rules.width), len(factors(rules))
+    terms = Counter[tuple[int, tuple[tuple[int, int, int], ...]]]()
+    for number, each in enumerate(sums):
+        for (weight, pattern), times in each.items():
+            given = {x - offset: state for (x, _), state in pattern}
+            first, last = min([0, *given]), max([n - 1, *given])
+            rates = [(FACTOR, k // count - offset - n + 1, k % count) for k in weight]
+            shifted = {x - first: state for x, state in given.items()}
+            for word in words(last - first + 1, rules.states, rules.width, shifted):
+                start, *later = (known.place[word[k : k + n]] for k in range(len(word) - n + 1))
+                further = [
+                    (CONDITIONAL, first + k, place)
+                    for k, place in enumerate(later, 1)
+                    if known.branching[place]
+                ]
+                terms[number, ((TABLE, first, start), *rates, *further)] += times
+    kept = [(number, times, parts) for (number, parts), times in terms.items() if times]
+    look_ups = np.full((len(kept), max((len(parts) for *_, parts in kept), default=1), 3), ONE)
+    for line, (*_, parts) in zip(look_ups, kept, strict=True):
+        line[: len(parts)] = parts
+    numbers, counts = np.array([term[:2] for term in kept], int).reshape(-1, 2).T
+    return Template(len(sums), numbers, counts, look_ups)

@@ -1,0 +1,251 @@
+"""The equations of a chain in time, with the derivatives of where they lead.
+
+The plain probabilities are followed, and what the start cannot reach stays exactly 0.
+The equations would keep any disagreement between neighbouring tables, so a term that is zero
+without one damps it. Where the cluster is the whole chain, its last table obeys the full master
+equation, and the others are summed from it.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from klsmft.solvers.failure import Outcome
+from klsmft.solvers.stepping import (
+    TOLERANCE,
+    Path,
+    Stalled,
+    implicit_steps,
+    updates,
+    values_at,
+)
+from klsmft.theory.sparse.equations import SumsAt, System
+
+_LONG_STEPS = 6
+
+
+class Trajectory:
+    """From a start to the given times. Rates are in units of the fastest."""
+
+    def __init__(
+        self, equations: System, rates: np.ndarray, start: np.ndarray, times: np.ndarray
+    ) -> None:
+        self._equations, self._rates, self._start, self._times = equations, rates, start, times
+        self._parallel = equations.tables.dynamics.update == "parallel"
+        self._damping = 0 if equations.tables.is_whole_chain else 0.5 if self._parallel else 4.0
+        self._tied = equations.from_last_table
+        self._shortfall = (equations.inflow - equations.totals)[equations.family]
+        self._possible = _reachable(equations, rates, start)
+        seeds = np.append(equations.tables.site_states(equations.on_sites(start)), rates)
+        self._slowest = seeds[seeds > 0].min()
+        self._floor = _floor_for(max(self._slowest, 1e-20))
+        self._path: Path | None = None
+        self.stopped = np.inf
+        """The time of the last step, which is early if everything has come to rest."""
+        try:
+            self.unknowns = np.maximum(self._forwards(keep=False)[0], 0)
+            self.outcome = Outcome.FOUND
+        except Stalled:
+            self.unknowns, self.outcome = np.outer(times, start) * np.nan, Outcome.STALLED
+        disagreement = (equations.totals - equations.inflow)[1:] @ self.unknowns.T
+        if abs(disagreement).max(initial=0) > 1e-6:
+            self.outcome = Outcome.SENSITIVE
+
+    def push(self, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The change of the unknowns ``[time, unknown]``, for one of the rates and the start."""
+        if rates[self._zero_rates(self._possible)].any() or start[~self._possible].any():
+            return self.unknowns * np.nan
+        return self._tangent(rates, start, self._times)
+
+    def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient of Σ weights × unknowns in the rates and in the start."""
+        by_rate, by_start = self._adjoint(weights, self._times)
+        by_rate[self._zero_rates(self._possible)] = by_start[~self._possible] = np.nan
+        return by_rate, by_start
+
+    def _tangent(self, rates: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """d(δP)/dt = J δP + (∂f/∂r) δr, forwards in time."""
+        both = np.append(start, rates)
+        return self._linear(self._along, both, times, abs(both).max())[:, : len(start)]
+
+    def _adjoint(self, weights: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The transpose of that, backwards in time."""
+        size, edges = self._equations.size, np.append(0, times)
+        now = np.zeros(size + len(self._rates))
+        for k in reversed(range(len(times))):
+
+            def transposed(back: float, late: float = edges[k + 1]) -> Any:
+                return self._along(max(late - back - self._parallel, 0)).T
+
+            now[:size] += weights[k] * self._possible
+            (now,) = self._linear(transposed, now, np.diff(edges[k : k + 2]), abs(weights).max())
+        return now[size:].copy(), now[:size].copy()
+
+    def _linear(
+        self, matrix: Any, start: np.ndarray, times: np.ndarray, scale: float
+    ) -> np.ndarray:
+        """Follow dx/dt = matrix(t) x, for values of about this scale."""
+        matrix = functools.lru_cache(maxsize=1)(matrix)
+        equations = lambda t, x: matrix(t) @ x, lambda t, _: matrix(t)
+        steps = self._steps(*equations, start, times[-1], TOLERANCE * (scale or 1))
+        return values_at(steps, start, times)[0]
+
+    def _zero_rates(self, present: np.ndarray) -> np.ndarray:
+        """The rates of 0 that would lead from these patterns to others. They have no derivative."""
+        leak = abs(self._values(present * 0.5).slopes.by_factor).T @ ~present
+        return np.asarray((leak > 0) & (self._rates == 0))
+
+    def _values(self, unknowns: np.ndarray) -> SumsAt:
+        unknowns = self._tied @ (unknowns * self._possible)
+        return self._equations.changes.at(unknowns, self._rates, self._floor)
+
+    def _jacobian(self, values: SumsAt) -> Any:
+        kept = self._tied @ sparse.diags_array(self._possible * 1.0)
+        damping = sparse.diags_array(self._damping * values.conditionals) @ self._shortfall
+        return kept @ (values.slopes.by_unknown + damping) @ kept
+
+    def _change(self, _: float, unknowns: np.ndarray) -> np.ndarray:
+        values, equations = self._values(unknowns), self._equations
+        shortfall = self._shortfall @ unknowns + equations.tables.chain.ends * (equations.site == 0)
+        damping = self._damping * values.conditionals * shortfall
+        return np.asarray(self._tied @ (self._possible * (values.net + damping)))
+
+    def _along(self, time: float) -> Any:
+        """The Jacobian on the way, of the unknowns and then of the rates, which stay put."""
+        self._path = self._path or self._forwards(keep=True)[1]
+        values = self._values(self._path(time))
+        matrix = sparse.hstack(
+            [self._jacobian(values), self._tied @ values.slopes.by_factor], format="csr"
+        )
+        matrix.resize(matrix.shape[1], matrix.shape[1])
+        return matrix
+
+    def _forwards(self, keep: bool) -> tuple[np.ndarray, Path]:
+        """It stops where nothing moves any more: conditionals of round-off would make no sense."""
+
+        def jacobian(_: float, now: np.ndarray) -> Any:
+            return self._jacobian(self._values(now))
+
+        def resting(now: np.ndarray) -> bool:
+            """Round-off in gain minus loss counts as rest, if the slowest rate stands above it."""
+            round_off = min(1e-15, 1e-8 * self._slowest)
+            return bool(abs(self._change(0, now)).max() < 1e-3 * self._floor + round_off)
+
+        steps = self._steps(self._change, jacobian, self._start, self._times[-1], self._floor)
+        found, path, self.stopped = values_at(steps, self._start, self._times, keep, resting)
+        return found * self._possible, path
+
+    def _steps(self, *problem: Any) -> Iterator[tuple[float, Path]]:
+        most = 10_000 + 100 * self._equations.tables.chain.length
+        return updates(*problem) if self._parallel else implicit_steps(most, *problem)
+
+
+class Relaxation(Trajectory):
+    """A trajectory to its steady state, with the derivatives of that state alone.
+
+    Once it is at rest, a perturbation obeys d(δP)/dt = J δP + (∂f/∂r) δr with a constant J, among
+    the patterns that have not died out. A few implicit steps as long as the whole course take that
+    to its limit. The way there matters only if J has modes that do not decay, as when the rules
+    conserve something or freeze.
+    """
+
+    def push(self, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
+        if rates[self._undefined].any() or start[~self._possible].any():
+            return self.unknowns[-1:] * np.nan
+        change = np.zeros_like(start)
+        if self._remembers:
+            (change,) = self._tangent(rates, start, np.array([self.stopped]))
+        forcing = self._times[-1] * (self._by_factor @ rates)
+        steps = [change * self._alive]
+        for _ in range(_LONG_STEPS):
+            steps.append(self._long_step.solve(steps[-1] + forcing))
+        drifts = abs(steps[-1] - steps[-2]).max() > 1e-4 * (abs(steps[-1]).max() + abs(rates).max())
+        return np.where(drifts, np.nan, self._tied @ steps[-1])[None]
+
+    def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # A multiple of the last table's total, which is always 1, is taken off the weights.
+        last = self._equations.site == self._equations.site[-1]
+        left = (weights[-1] @ self._tied - weights[-1] @ self.unknowns[-1] * last) * self._alive
+        parts = []
+        for _ in range(_LONG_STEPS):
+            left = self._long_step.solve(left, "T")
+            parts.append(self._times[-1] * (left @ self._by_factor))
+        by_rate, by_start = np.sum(parts, axis=0), np.zeros_like(left)
+        # A rate that breaks a conservation law has an effect that grows without limit.
+        drifts = abs(parts[-1]) > 1e-4 * (abs(by_rate) + abs(weights).max())
+        if self._remembers and abs(left).max() > TOLERANCE * abs(weights).max():
+            on_the_way, by_start = self._adjoint(left[None], np.array([self.stopped]))
+            by_rate += on_the_way
+        by_rate[self._undefined | drifts] = by_start[~self._possible] = np.nan
+        return by_rate, by_start
+
+    @functools.cached_property
+    def _alive(self) -> np.ndarray:
+        return np.asarray(self.unknowns[-1] > 10 * self._floor)
+
+    @functools.cached_property
+    def _undefined(self) -> np.ndarray:
+        """The rates of 0 that would lead to other patterns, or break a conservation law."""
+        drifts = abs(self._conserved @ self._by_factor) > 1e-8
+        leaks = self._zero_rates(self._alive) | self._zero_rates(self._possible)
+        return np.asarray(leaks | drifts & (self._rates == 0))
+
+    @functools.cached_property
+    def _at_rest(self) -> SumsAt:
+        return self._values(self.unknowns[-1] * self._alive)
+
+    @functools.cached_property
+    def _by_factor(self) -> Any:
+        return sparse.diags_array(self._alive * 1.0) @ self._tied @ self._at_rest.slopes.by_factor
+
+    @functools.cached_property
+    def _long_step(self) -> Any:
+        """The factors of 1 - tJ."""
+        alive = sparse.diags_array(self._alive * 1.0)
+        jacobian = alive @ self._jacobian(self._at_rest) @ alive
+        return splu((sparse.eye_array(len(self._alive)) - self._times[-1] * jacobian).tocsc())
+
+    @functools.cached_property
+    def _conserved(self) -> np.ndarray:
+        """A random one of the sums that the linearised equations keep; 0 if there are none."""
+        weights = np.random.default_rng(0).normal(size=len(self._alive)) * self._alive
+        for _ in range(_LONG_STEPS):
+            weights = self._long_step.solve(weights, "T")
+        return weights
+
+    @property
+    def _remembers(self) -> bool:
+        return bool(abs(self._conserved).max() > 1e-8)
+
+
+def _floor_for(seed: float) -> float:
+    """The absolute tolerance, given the smallest rate or share of the start, which may grow.
+
+    It is far below that seed, but if possible above the round-off of the large probabilities.
+    """
+    return max(1e-2 * TOLERANCE * seed, min(1e-12, 1e-7 * seed))
+
+
+def _reachable(equations: System, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Which unknowns can ever be above 0: those of the start, and the gain of any possible term."""
+    sums, size = equations.changes, equations.size
+    term, column = np.nonzero((sums.places >= 0) & (sums.places < 2 * size))
+    needs = sparse.csr_array(
+        (np.ones(len(term), int), (sums.places[term, column] % size, term)),
+        (size, len(sums.places)),
+    )
+    gains = sparse.csr_array(sums.counts.T > 0)
+    stopped = np.concatenate([np.zeros(2 * size), rates == 0, [0]])[sums.places].any(1)
+    missing, possible = needs.sum(0) + stopped, np.zeros(size, bool)
+    new = np.union1d(np.flatnonzero(start > 0), gains[np.flatnonzero(missing == 0)].indices)
+    while len(new):
+        possible[new] = True
+        met = needs[new]
+        np.subtract.at(missing, met.indices, met.data)
+        gained = gains[met.indices[missing[met.indices] == 0]].indices
+        new = np.unique(gained[~possible[gained]])
+    return possible

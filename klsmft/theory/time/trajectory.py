@@ -1,0 +1,132 @@
+"""Where a start leads: at given times, or in the end.
+
+Every course is run twice, with different tolerances, and counts only where the two agree. That
+shows up what amplifies errors, as chaos does, or a pattern that returns from too far down.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from klsmft.errors import TooLargeError
+from klsmft.solvers.failure import Outcome
+from klsmft.solvers.logspace import DEEP, NEVER, is_never, log_sum
+from klsmft.theory.dense.form import Form
+from klsmft.theory.time.equations import setting_of, slowed
+from klsmft.theory.time.rest import GONE, dying, judge
+from klsmft.theory.time.stepping import Accuracy, Stage, advance, begin
+
+MAX_STATES = 1024
+"""An implicit step factorises a dense matrix of this size."""
+
+_UPDATES = 100_000
+"""Parallel steps, after which whatever still moves is slow enough to be taken as a flow."""
+
+
+class Tolerances(NamedTuple):
+    """The settings that no result may depend on."""
+
+    tolerance: Array | float = 1e-9
+    deep: Array | float = DEEP
+    longest: Array | float = np.inf
+
+
+CHECK_TOLERANCES = Tolerances(tolerance=3e-8, deep=DEEP - 200)
+
+
+def check_evolvable(theory: Form) -> None:
+    """Refuse a cluster that is too large to integrate in time."""
+    states, sites = theory.dynamics.states, theory.cluster.sites
+    if states**sites > MAX_STATES:
+        raise TooLargeError(
+            f"the {theory.cluster}-cluster has {states}^{sites} states, and the limit is "
+            f"{MAX_STATES} for time evolution, and for the steady state of rules that can get "
+            "stuck or do not conserve every species"
+        )
+    theory.check_evolvable()
+
+
+def at_times(
+    theory: Form, log_table: Array, log_rates: Array, times: Array, care: Tolerances
+) -> tuple[Array, Array]:
+    """The log tables ``[time, entry]``, and the `Outcome` of each."""
+    if theory.dynamics.update == "parallel":
+
+        def run_to(state: tuple[Array, Array], end: Array) -> tuple[tuple[Array, Array], Any]:
+            def step(now: tuple[Array, Array]) -> tuple[Array, Array]:
+                return now[0] + 1, updated(theory, now[1], log_rates)
+
+            state = jax.lax.while_loop(lambda now: now[0] < end, step, state)
+            return state, state[1]
+
+        tables = jax.lax.scan(run_to, (jnp.zeros(()), log_table), times)[1]
+        return tables, jnp.where(jnp.isnan(tables).any(-1), Outcome.STALLED, Outcome.FOUND)
+
+    setting = setting_of(theory, log_table, log_rates, jnp.asarray(care.deep))
+    first = jnp.log(jnp.where(times > 0, times, 1e300).min())
+    onset = jnp.minimum(first, -stop_gradient(log_rates).max() - 2)
+    accuracy = Accuracy(jnp.asarray(care.tolerance), onset, jnp.asarray(care.longest), resting=-1)
+
+    def go_to(now: Stage, time: Array) -> tuple[Stage, Any]:
+        later = advance(theory, setting, accuracy, now, jnp.log(time))
+        return later, (jnp.where(time > 0, later.log_table, log_table), later.outcome)
+
+    start = begin(theory, setting, log_table, onset)
+    end, found = jax.lax.scan(go_to, start, jnp.asarray(times))
+    tables, outcomes = found
+    verdict = judge(theory, setting, end)
+    # Round-off stops a course that rests on a neutral root, where it would stay for ever.
+    resting = (verdict == Outcome.FOUND) & ~(dying(setting, end) & (end.log_table > DEEP)).any()
+    outcomes = jnp.where((outcomes == Outcome.SINGULAR) & resting, Outcome.FOUND, outcomes)
+    return tables, jnp.where(verdict == Outcome.UNSTABLE, verdict, outcomes)
+
+
+def in_the_end(
+    theory: Form, log_table: Array, log_rates: Array, care: Tolerances
+) -> tuple[Array, Array]:
+    """The log table of the steady state that this start leads to, and the `Outcome`.
+
+    The path matters: of many frozen states, or of an absorbing and an active one, only one is
+    reached. So the equations are followed, and far beyond the time of any chain of slow moves.
+    """
+    setting = setting_of(theory, log_table, log_rates, jnp.asarray(care.deep))
+    possible = stop_gradient(jnp.where(is_never(log_rates), 0, log_rates))
+    rarest = stop_gradient(jnp.where(is_never(log_table), 0, log_table)).min()
+    horizon = 120 - 2 * (theory.cluster.sites + 1) * possible.min() - 2 * rarest
+    onset, swinging = jnp.array(-2.0), jnp.array(False)
+    if theory.dynamics.update == "parallel":
+        log_table, swinging = _iterated(theory, log_table, log_rates)
+        log_table = slowed(log_table, setting.deep)
+    accuracy = Accuracy(jnp.asarray(care.tolerance), onset, jnp.asarray(care.longest), resting=1e-6)
+    end = advance(theory, setting, accuracy, begin(theory, setting, log_table, onset), horizon)
+    outcome = jnp.where(swinging, Outcome.RESTLESS, judge(theory, setting, end))
+    gone = stop_gradient(end.log_table) + GONE
+    return jnp.where(dying(setting, end), gone, end.log_table), outcome
+
+
+def updated(theory: Form, log_table: Array, log_rates: Array) -> Array:
+    """The log table after one parallel step."""
+    later = theory.updated(log_table, log_rates)
+    return jnp.where(is_never(later), NEVER, later - log_sum(later))
+
+
+def _iterated(theory: Form, log_table: Array, log_rates: Array) -> tuple[Array, Array]:
+    """The table once parallel steps hardly change it, and whether it still swings to and fro."""
+
+    def step(state: Any) -> Any:
+        count, now, change, _ = state
+        later = updated(theory, now, log_rates)
+        new = stop_gradient(jnp.exp(later) - jnp.exp(now))
+        return count + 1, later, new, abs(new - change).max()
+
+    def going(state: tuple[Array, ...]) -> Array:
+        count, now, change, _ = state
+        return (count < _UPDATES) & (abs(change) > 1e-12 * jnp.exp(now)).any()
+
+    start = (jnp.array(0), log_table, jnp.ones(len(log_table)), jnp.ones(()))
+    count, end, _, swing = jax.lax.while_loop(going, step, start)
+    return end, (count == _UPDATES) & (swing > 1e-9)
