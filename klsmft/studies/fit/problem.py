@@ -16,7 +16,7 @@ from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.filling import by_density, random_filling
 from klsmft.models.mixing import keeps_moving
 from klsmft.models.model import Model, cluster_of
-from klsmft.theory.dense.form import Theory
+from klsmft.theory.dense.form import Form
 
 SCALES = ("density_scale", "flux_scale")
 
@@ -112,7 +112,7 @@ class Problem:
         return root * misfit, root[:, None] * jacobian
 
     @functools.cached_property
-    def _theory(self) -> Theory:
+    def _theory(self) -> Form:
         return theory_for(choose_closure(self.model, cluster_of(self.model, self.n)))
 
 
