@@ -17,7 +17,7 @@ from c_baseline import run_c
 
 import klsmft as km
 from klsmft.sim import plan_simulation
-from klsmft.sim.engine import kernel
+from klsmft.sim.bitwise import kernel
 
 RING, TORUS = (-1, 3, 0.5), (-1, 1, 3.4)
 
@@ -53,12 +53,12 @@ def throughput():
     ):
         model = km.KLS(*point, dim=np.size(size))
         loop = partial(run_c, *point, 0.5, size, sweeps=sweeps // 2)
-        for lanes, density, replicas in (("100 replicas", 0.5, 100), ("16 × 64 lanes", curve, 64)):
+        for load, density, replicas in (("100 replicas", 0.5, 100), ("16 × 64 layers", curve, 64)):
             run, attempts = simulation(model, size, density, sweeps, replicas)
             theirs, ours = best(loop, run)
             speed, c_speed = attempts / ours, loop().attempts / theirs
             rates = f"{speed[0] / 1e9:.3g} against {c_speed[0] / 1e9:.3g} per ns"
-            row(f"attempts per second ÷ C: {name}, {lanes} ({rates})", speed / c_speed)
+            row(f"attempts per second ÷ C: {name}, {load} ({rates})", speed / c_speed)
 
 
 def time_to_error():

@@ -18,8 +18,8 @@ from klsmft.models.values import (
     shape_of_points,
 )
 from klsmft.precision import require_float64
-from klsmft.sim.engine.lanes import WORD
-from klsmft.sim.engine.random_numbers import DIGITS, STRATA
+from klsmft.sim.bitwise.layers import WORD
+from klsmft.sim.bitwise.random_numbers import DIGITS, STRATA
 from klsmft.sim.plan import Plan
 from klsmft.sim.start import starting_point
 
@@ -97,11 +97,11 @@ def _checked_target(target: Any, points: tuple[int, ...], replicas: int) -> np.n
 
 
 def _check_size(plan: Plan) -> None:
-    lanes = plan.replicas * math.prod(plan.points)
+    layers = plan.replicas * math.prod(plan.points)
     remedy = "use a smaller lattice, or fewer replicas, points or times"
     per_site = 100 * len(plan.dynamics.rules) * math.prod(plan.points) * plan.lattice.uneven
     require_memory(
-        lanes * (plan.sites // 8 + 200) + per_site * plan.sites, "this simulation", remedy
+        layers * (plan.sites // 8 + 200) + per_site * plan.sites, "this simulation", remedy
     )
     longest = min(plan.warmup + plan.max_sweeps, 10**300)
     longest += 0 if plan.times is None else plan.times[-1]

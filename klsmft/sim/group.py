@@ -1,4 +1,4 @@
-"""One group of lanes on its way through the timetable. Groups share nothing but the plan.
+"""One group of layers on its way through the timetable. Groups share nothing but the plan.
 
 Every random choice follows from the seed, the group and the number of the segment. So it cannot
 matter which thread or device runs a group, or after which segment the run was stopped.
@@ -10,17 +10,17 @@ import jax
 import numpy as np
 
 from klsmft.compiled.executables import executable
-from klsmft.sim.engine import kernel
-from klsmft.sim.engine.alternatives import in_turn
-from klsmft.sim.engine.kernel import Intervals
-from klsmft.sim.engine.lanes import for_kernel, unpack
-from klsmft.sim.engine.random_numbers import STRATA, acceptance_table
-from klsmft.sim.engine.uneven import Odds, thinning_table
+from klsmft.sim.bitwise import kernel
+from klsmft.sim.bitwise.alternatives import in_turn
+from klsmft.sim.bitwise.kernel import Intervals
+from klsmft.sim.bitwise.layers import for_kernel, unpack
+from klsmft.sim.bitwise.random_numbers import STRATA, acceptance_table
+from klsmft.sim.bitwise.uneven import AliasTable, thinning_table
 from klsmft.sim.plan import MAX_INTERVALS, Plan, Segment
 from klsmft.sim.record import Record
 
 PASSES = 4
-"""Translations to an interval. Two lanes keep their alignment through them once in 2^PASSES."""
+"""Translations to an interval. Two layers keep their alignment through them once in 2^PASSES."""
 
 
 def first_lattice(plan: Plan, group: int) -> np.ndarray:
@@ -28,10 +28,10 @@ def first_lattice(plan: Plan, group: int) -> np.ndarray:
     rng, planes = generator(plan, group), plan.circuit.planes
     members = list(zip(*plan.layout.members(group), strict=True))
     octets = np.zeros((planes, 8 * plan.layout.words, plan.sites), np.uint8)
-    for lane, (replica, point) in enumerate(members):
+    for layer, (replica, point) in enumerate(members):
         states = plan.start.states(plan.points, point, replica, rng)
         for plane in range(planes):
-            octets[plane, lane // 8, : len(states)] |= (states >> plane & 1) << lane % 8
+            octets[plane, layer // 8, : len(states)] |= (states >> plane & 1) << layer % 8
     return np.ascontiguousarray(octets.transpose(2, 0, 1)).view(np.uint64)
 
 
@@ -46,7 +46,7 @@ def table_of(plan: Plan, group: int) -> np.ndarray:
     return acceptance_table(plan.circuit, probabilities, offsets, plan.layout.words)
 
 
-def attempts_of(plan: Plan, group: int) -> tuple[float, Odds | None]:
+def attempts_of(plan: Plan, group: int) -> tuple[float, AliasTable | None]:
     """The group's attempts in a sweep, and on an uneven chain where they are made."""
     if plan.lattice.uneven:
         return plan.thinned[group // plan.layout.ensembles]
@@ -81,9 +81,9 @@ def run_segments(
     devices = jax.local_devices()
     device = devices[group % len(devices)]
     statics = plan.dynamics, plan.shape, device.platform in kernel.SERIAL_PLATFORMS
-    per_sweep, odds = attempts_of(plan, group)
-    arrays = odds, for_kernel(record.lattices[group]), for_kernel(table_of(plan, group))
-    odds, lattice, table = jax.device_put(arrays, device)
+    per_sweep, aliases = attempts_of(plan, group)
+    arrays = aliases, for_kernel(record.lattices[group]), for_kernel(table_of(plan, group))
+    aliases, lattice, table = jax.device_put(arrays, device)
     shifts, tallies = record.shifts[group], record.tallies[group].copy()
     # Every segment is started before any is read, so that the kernel never waits for Python.
     started, advance = [], None
@@ -93,7 +93,7 @@ def run_segments(
         )
         padded = Intervals(*map(_padded, drawn._replace(movers=for_kernel(drawn.movers))))
         counts = np.array([segment.intervals, segment.intervals - segment.measured])
-        arguments = odds, lattice, table, padded, *counts
+        arguments = aliases, lattice, table, padded, *counts
         advance = advance or executable(kernel.run, statics, arguments, kernel.CPU_OPTIONS, device)
         lattice, tally = advance(*arguments)
         moved = np.einsum("ipl,ipd->ld", unpack(drawn.movers), drawn.shifts, dtype=np.int64)

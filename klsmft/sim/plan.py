@@ -15,14 +15,12 @@ from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import keeps_moving, mixes, renews, with_only
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
-from klsmft.models.values import (
-    along_sites,
-)
-from klsmft.sim.engine.alternatives import in_turn
-from klsmft.sim.engine.circuit import Circuit, compile_rules
-from klsmft.sim.engine.lanes import WORD, LaneLayout, OneWordEach
-from klsmft.sim.engine.random_numbers import STRATA
-from klsmft.sim.engine.uneven import Odds, attempt_rates, odds_of
+from klsmft.models.values import along_sites
+from klsmft.sim.bitwise.alternatives import in_turn
+from klsmft.sim.bitwise.circuit import Circuit, compile_rules
+from klsmft.sim.bitwise.layers import WORD, LayerLayout, OneWordEach
+from klsmft.sim.bitwise.random_numbers import STRATA
+from klsmft.sim.bitwise.uneven import AliasTable, alias_table, attempt_rates
 from klsmft.sim.start import Start
 
 BLOCKS = 32
@@ -109,13 +107,13 @@ class Plan:
         return np.pad(rates, [(0, 0), (0, self.sites - self.lattice.length), (0, 0)])
 
     @cached_property
-    def thinned(self) -> list[tuple[float, Odds]]:
+    def thinned(self) -> list[tuple[float, AliasTable]]:
         """For each point of an uneven chain, the attempts in a sweep and where they are made."""
         if self.model.update == "parallel":
             chances = in_turn(self.dynamics.rule_by_rule, self.site_rates)
-            return [(x.size, odds_of(self.circuit, 0 * x, STRATA * x)) for x in chances]
+            return [(x.size, alias_table(self.circuit, 0 * x, STRATA * x)) for x in chances]
         tried = (attempt_rates(self.dynamics, rates) for rates in self.site_rates)
-        return [(often.sum(), odds_of(self.circuit, often, levels)) for often, levels in tried]
+        return [(often.sum(), alias_table(self.circuit, often, levels)) for often, levels in tried]
 
     @cached_property
     def clock(self) -> float:
@@ -138,17 +136,17 @@ class Plan:
     @property
     def attempts(self) -> float:
         """For all lattices together, without any extension to meet a target error."""
-        lanes = self.layout.replicas * math.prod(self.points)
-        return self.attempts_per_sweep * self.duration(0) * lanes
+        layers = self.layout.replicas * math.prod(self.points)
+        return self.attempts_per_sweep * self.duration(0) * layers
 
     @cached_property
-    def layout(self) -> LaneLayout:
+    def layout(self) -> LayerLayout:
         """The place of each lattice in the kernel's arrays."""
         if self.lattice.uneven:
             ensembles = max(ENSEMBLES, math.ceil(self.replicas / WORD))
             return OneWordEach(math.prod(self.points), WORD * ensembles, ensembles)
         needed = 1 if self.has_blocks and self.forgets_order else min(self.replicas, ENSEMBLES)
-        return LaneLayout(math.prod(self.points), self.replicas, self.ensembles or needed)
+        return LayerLayout(math.prod(self.points), self.replicas, self.ensembles or needed)
 
     @property
     def has_blocks(self) -> bool:
@@ -157,7 +155,7 @@ class Plan:
 
     @cached_property
     def forgets_order(self) -> bool:
-        """Whether the rules are sure to wash out the noise that lanes share with their order."""
+        """Whether the rules are sure to wash out the noise that layers share with their order."""
         mixing = with_only(self.dynamics, self.rates > 0, lambda x: mixes(x) or keeps_moving(x))
         renewed = with_only(self.dynamics, self.rates * self.sweeps >= BLOCKS, renews)
         return bool((mixing | renewed).all())
@@ -169,7 +167,7 @@ class Plan:
 
     @property
     def counters(self) -> int:
-        """The length of a tally: one for each lane, or on an uneven chain for each site."""
+        """The length of a tally: one for each layer, or on an uneven chain for each site."""
         return self.sites if self.lattice.uneven else WORD * self.layout.words
 
     @property

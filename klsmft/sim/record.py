@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klsmft.sim.engine.lanes import WORD
+from klsmft.sim.bitwise.layers import WORD
 from klsmft.sim.plan import Plan
 
 
@@ -18,28 +18,28 @@ class Record(NamedTuple):
     lattices: np.ndarray
     """``[group, site, plane, word]``."""
     shifts: np.ndarray
-    """``[group, lane, 2]``: a lane holds at position p what is truly at p + shift."""
+    """``[group, layer, 2]``: a layer holds at position p what is truly at p + shift."""
     tallies: np.ndarray
-    """``[group, block, kind, lane or site]``, summed over the measurements of each block."""
+    """``[group, block, kind, layer or site]``, summed over the measurements of each block."""
     snapshots: np.ndarray
     """``[group, snapshot, site, plane, word]``."""
     snapshot_shifts: np.ndarray
-    """``[group, snapshot, lane, 2]``."""
+    """``[group, snapshot, layer, 2]``."""
 
 
 def blank_record(plan: Plan) -> Record:
     """The record before the first segment, with empty lattices."""
     groups, words, circuit = plan.layout.groups, plan.layout.words, plan.circuit
-    lattice, lanes = (plan.sites, circuit.planes, words), WORD * words
+    lattice, layers = (plan.sites, circuit.planes, words), WORD * words
     kinds = len(circuit.finders)
     return Record(
         doublings=0,
         segments=0,
         lattices=np.zeros((groups, *lattice), np.uint64),
-        shifts=np.zeros((groups, lanes, 2), np.int64),
+        shifts=np.zeros((groups, layers, 2), np.int64),
         tallies=np.zeros((groups, plan.blocks, kinds, plan.counters), np.int64),
         snapshots=np.zeros((groups, plan.snapshots, *lattice), np.uint64),
-        snapshot_shifts=np.zeros((groups, plan.snapshots, lanes, 2), np.int64),
+        snapshot_shifts=np.zeros((groups, plan.snapshots, layers, 2), np.int64),
     )
 
 

@@ -56,7 +56,7 @@ def test_rings_with_uneven_rates_or_wide_particles():
 
 @slow
 def test_the_scatter_over_seeds_is_the_reported_error():
-    """Lanes that merged, or were counted as independent, would be off by a factor of 2 to 8."""
+    """Layers that merged, or were counted as independent, would be off by a factor of 2 to 8."""
     runs = [km.simulate(km.TASEP(1, 0.9, 0.9), 30, sweeps=400, seed=seed) for seed in range(60)]
     for estimates in ([run.flux for run in runs], [run.density_profile[15] for run in runs]):
         scatter = np.std([each.value for each in estimates], ddof=1)

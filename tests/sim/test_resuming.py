@@ -13,7 +13,7 @@ from samples import DATA
 
 import klsmft as km
 from klsmft.sim import runner
-from klsmft.sim.engine import kernel
+from klsmft.sim.bitwise import kernel
 
 FORMAT_1 = DATA / "simulation-checkpoint-format-1.npz"
 

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from klsmft.estimate import Estimate
 from klsmft.models.mixing import mixes, renews, settles_with, with_only
-from klsmft.sim.engine.lanes import WORD
+from klsmft.sim.bitwise.layers import WORD
 from klsmft.sim.measure import statistics
 from klsmft.sim.measure.result import Simulation
 from klsmft.sim.plan import BLOCKS, Plan

@@ -18,8 +18,8 @@ from klsmft.estimate import Estimate
 from klsmft.memory import count_cores, require_memory
 from klsmft.models.chain import detector_on, headway_times
 from klsmft.models.values import as_values
-from klsmft.sim.engine.detectors import logged_run
-from klsmft.sim.engine.lanes import WORD, unpack
+from klsmft.sim.bitwise.detectors import logged_run
+from klsmft.sim.bitwise.layers import WORD, unpack
 from klsmft.sim.group import attempts_of, generator, table_of
 from klsmft.sim.measure import statistics
 from klsmft.sim.plan import Plan
@@ -58,8 +58,8 @@ def measured_headways(
     with ThreadPoolExecutor(count_cores()) as pool:
         stretches = np.ndindex(plan.blocks, plan.layout.groups)
         counted = np.array(list(pool.map(lambda k: _longer(plan, record, watch, *k), stretches)))
-    group, lane = plan.layout.positions
-    longer = counted.reshape(plan.blocks, plan.layout.groups, *counted.shape[1:])[:, group, lane]
+    group, layer = plan.layout.positions
+    longer = counted.reshape(plan.blocks, plan.layout.groups, *counted.shape[1:])[:, group, layer]
     longer = np.pad(longer, [(0, 0)] * 3 + [(0, 1)])
     hops = longer[..., :1]
     inside = np.subtract(*(longer[..., 1 + np.searchsorted(edges, x.ravel())] for x in (low, high)))
@@ -94,26 +94,26 @@ def _check_size(plan: Plan, watch: Watch) -> None:
             f"these headways take {time:.3g} sweeps, which is beyond the limit of {MAX_WATCHED:g} "
             "attempts for each lattice: ask for shorter times, or fewer sweeps"
         )
-    lanes = plan.layout.groups * plan.layout.words * WORD
-    require_memory(48.0 * plan.blocks * lanes * len(watch.edges), "these headways", "ask for fewer")
+    counters = plan.blocks * plan.layout.groups * plan.layout.words * WORD * len(watch.edges)
+    require_memory(48.0 * counters, "these headways", "ask for fewer")
 
 
 def _longer(plan: Plan, record: Record, watch: Watch, block: int, group: int) -> np.ndarray:
-    """``[lane, 1 + edge]``: the headways opened, and then those that are longer than each edge."""
-    lanes = WORD * plan.layout.words
-    opened_at = np.full(len(watch.bonds) * lanes, np.inf)
-    counts = np.zeros((lanes, 1 + len(watch.edges)), int)
-    for time, bond, lane in _hops(plan, record, watch, block, group):
-        order = np.argsort(detector := bond * lanes + lane, kind="stable")
-        time, lane, detector = time[order], lane[order], detector[order]
+    """``[layer, 1 + edge]``: the headways opened, and then those that are longer than each edge."""
+    layers = WORD * plan.layout.words
+    opened_at = np.full(len(watch.bonds) * layers, np.inf)
+    counts = np.zeros((layers, 1 + len(watch.edges)), int)
+    for time, bond, layer in _hops(plan, record, watch, block, group):
+        order = np.argsort(detector := bond * layers + layer, kind="stable")
+        time, layer, detector = time[order], layer[order], detector[order]
         first = np.diff(detector, prepend=-1) > 0
         before, last = np.where(first, opened_at[detector], np.roll(time, 1)), np.roll(first, -1)
         opened_at[detector[last]] = time[last]
-        counts[:, 0] += np.bincount(lane[time <= watch.opening], minlength=lanes)
+        counts[:, 0] += np.bincount(layer[time <= watch.opening], minlength=layers)
         ended = before <= watch.opening
         place = 1 + np.searchsorted(watch.edges, (time - before)[ended])
         within = place < counts.shape[1]
-        np.subtract.at(counts, (lane[ended][within], place[within]), 1)
+        np.subtract.at(counts, (layer[ended][within], place[within]), 1)
         if len(time) and time.max() > watch.opening and (opened_at > watch.opening).all():
             break  # every headway has ended
     return counts.cumsum(1)
@@ -122,13 +122,13 @@ def _longer(plan: Plan, record: Record, watch: Watch, block: int, group: int) ->
 def _hops(
     plan: Plan, record: Record, watch: Watch, block: int, group: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The time, the detector and the lane of each hop, in order, some thousands at a time."""
-    rng, (per_sweep, odds) = generator(plan, group, block, 0, 0), attempts_of(plan, group)
+    """The time, the detector and the layer of each hop, in order, some thousands at a time."""
+    rng, (per_sweep, aliases) = generator(plan, group, block, 0, 0), attempts_of(plan, group)
     snapshot = record.snapshots[group, (block + 1) * plan.snapshots // plan.blocks - 1]
-    odds, lattice, table = jax.device_put((odds, snapshot, table_of(plan, group)))
+    aliases, lattice, table = jax.device_put((aliases, snapshot, table_of(plan, group)))
     now, end = 0.0, watch.opening + watch.edges.max(initial=0)
     while per_sweep and now < end:
-        arguments = odds, lattice, table, np.uint64(rng.bit_generator.random_raw())
+        arguments = aliases, lattice, table, np.uint64(rng.bit_generator.random_raw())
         lattice, log = executable(logged_run, (plan.dynamics, plan.shape), arguments)(*arguments)
         bonds, made = np.asarray(log.bonds) - watch.bonds.start, np.asarray(log.made)
         parallel = plan.model.update == "parallel"
@@ -136,6 +136,6 @@ def _hops(
         times = now + waits.cumsum()
         watched = (bonds >= 0) & (bonds < len(watch.bonds)) & (times <= end)[:, None]
         attempt, hop = np.nonzero(watched & made.any(-1))
-        which, lane = np.nonzero(unpack(made[attempt, hop]))
-        yield times[attempt][which], bonds[attempt, hop][which], lane
+        which, layer = np.nonzero(unpack(made[attempt, hop]))
+        yield times[attempt][which], bonds[attempt, hop][which], layer
         now = times[-1]

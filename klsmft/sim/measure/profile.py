@@ -1,6 +1,6 @@
 """What a simulation found on a chain with ends or uneven rates.
 
-Its tallies are by site, and summed over the lanes of each ensemble. The ensembles are independent,
+Its tallies are by site, and summed over the layers of each ensemble. The ensembles are independent,
 so every error is from their scatter.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from klsmft.estimate import Estimate
 from klsmft.models.chain import bond_fluxes, displacements, pattern_at
-from klsmft.sim.engine.lanes import WORD
+from klsmft.sim.bitwise.layers import WORD
 from klsmft.sim.measure import statistics
 from klsmft.sim.measure.result import Simulation
 

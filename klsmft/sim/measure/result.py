@@ -15,9 +15,9 @@ from klsmft.lattices.patterns import Pattern
 from klsmft.memory import require_memory
 from klsmft.models.chain import require_ring
 from klsmft.models.finite import nearest_modes, pattern_on
-from klsmft.sim.engine.kernel import CPU_OPTIONS
-from klsmft.sim.engine.lanes import for_kernel, in_state, states_in
-from klsmft.sim.engine.tally import count_in_lanes
+from klsmft.sim.bitwise.kernel import CPU_OPTIONS
+from klsmft.sim.bitwise.layers import for_kernel, in_state, states_in
+from klsmft.sim.bitwise.tally import count_in_layers
 from klsmft.sim.measure import statistics
 from klsmft.sim.measure.headways import measured_headways
 from klsmft.sim.plan import Plan
@@ -220,8 +220,8 @@ class Simulation:
 
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
         """``[block, replica, point]``."""
-        group, lane = self._plan.layout.positions
-        return np.einsum("rpbk,pk->brp", self._record.tallies[group, :, :, lane], weights)
+        group, layer = self._plan.layout.positions
+        return np.einsum("rpbk,pk->brp", self._record.tallies[group, :, :, layer], weights)
 
     def _from_snapshots(self, blocks: np.ndarray, weight: Any = 1) -> Estimate:
         plan = self._plan
@@ -249,12 +249,12 @@ class Simulation:
 
     def _frequency(self, mask: np.ndarray) -> np.ndarray:
         """``[block, replica, point]``: the fraction of sites at which a mask of `_grids` is set."""
-        group, lane = self._plan.layout.positions
+        group, layer = self._plan.layout.positions
         by_block = mask.reshape(len(mask) * self._plan.blocks, -1, mask.shape[-1])
         masks = for_kernel(by_block)
-        counts = np.asarray(executable(count_in_lanes, (), (masks,), CPU_OPTIONS)(masks))
+        counts = np.asarray(executable(count_in_layers, (), (masks,), CPU_OPTIONS)(masks))
         counts = counts.reshape(len(mask), self._plan.blocks, -1)
-        return np.moveaxis(counts[group, :, lane], -1, 0) / by_block.shape[1]
+        return np.moveaxis(counts[group, :, layer], -1, 0) / by_block.shape[1]
 
     def _checked_count(self, count: int) -> int:
         require_ring(self._plan.lattice)
@@ -271,13 +271,13 @@ class Simulation:
         require_memory(needed, "the structure factor", "use fewer replicas or points")
 
         def blocks(point: int) -> Iterator[np.ndarray]:
-            group, lane = (index[:, point] for index in plan.layout.positions)
+            group, layer = (index[:, point] for index in plan.layout.positions)
             density = np.ravel(self.density.value)[point]
             for block in np.split(self._grids, plan.blocks, axis=1):
                 power = 0
                 for snapshot in block.swapaxes(0, 1):
                     waves = scipy.fft.rfftn(
-                        (states_in(snapshot, group, lane) > 0) - density, axes=(2, 1)
+                        (states_in(snapshot, group, layer) > 0) - density, axes=(2, 1)
                     )
                     power = power + waves.real**2 + waves.imag**2
                 yield np.divide(power, block.shape[1] * plan.sites)
@@ -295,21 +295,21 @@ class Simulation:
 
     def _states(self, replicas: np.ndarray, snapshot: int) -> np.ndarray:
         """``[replica, point, site]``, with the kernel's translations undone."""
-        group, lane = (index[replicas] for index in self._plan.layout.positions)
-        states = states_in(self._grids[:, snapshot], group, lane)
-        shifts = self._record.snapshot_shifts[group, snapshot, lane]
+        group, layer = (index[replicas] for index in self._plan.layout.positions)
+        states = states_in(self._grids[:, snapshot], group, layer)
+        shifts = self._record.snapshot_shifts[group, snapshot, layer]
         for axis, side in enumerate(self._plan.shape):
             for step in 2 ** np.arange((side - 1).bit_length()):  # one binary digit at a time
                 moved = shifts[..., axis] & step > 0
                 states[moved] = np.roll(states[moved], step, axis=axis + 1)
-        return states[:, :, : self._plan.lattice.length].reshape(*lane.shape, -1)
+        return states[:, :, : self._plan.lattice.length].reshape(*layer.shape, -1)
 
     def _densities_of_lattices(self) -> Iterator[np.ndarray]:
         """For each species ``[sample, point]``: its density in some replicas, at four times."""
         plan = self._plan
-        group, lane = (index[: 1 + 20_000 // plan.sites + 8] for index in plan.layout.positions)
+        group, layer = (index[: 1 + 20_000 // plan.sites + 8] for index in plan.layout.positions)
         snapshots = np.linspace(0, plan.snapshots - 1, 5)[1:].astype(int)
-        states = np.vstack([states_in(self._grids[:, k], group, lane) for k in snapshots])
+        states = np.vstack([states_in(self._grids[:, k], group, layer) for k in snapshots])
         for species in range(1, plan.dynamics.states):
             yield (states[:, :, : plan.lattice.length] == species).mean(axis=(2, 3))
 

@@ -1,4 +1,4 @@
-"""The simulation in a sweep: many points share the lanes of one run."""
+"""The simulation in a sweep: many points share the layers of one run."""
 
 import warnings
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from klsmft.studies.sweep.results import DRIFTING, FROZEN, IMPRECISE, OK
 
 SETTINGS = ("size", "warmup", "sweeps", "replicas", "seed", "target_error", "max_sweeps")
 
-LANES = 2048
+LAYERS = 2048
 """Lattices in one batch: enough for the simulator's full speed."""
 MAX_BATCH_SITES = 2**28
 
@@ -100,7 +100,7 @@ def simulation_batches(
         one = plan_simulation(model, density=density, initial=initial, **settings)
         for pattern in observables.patterns:
             pattern_on(one.lattice.shape, one.dynamics, pattern)
-        size = max(min(LANES, MAX_BATCH_SITES // one.sites) // one.layout.replicas, 1)
+        size = max(min(LAYERS, MAX_BATCH_SITES // one.sites) // one.layout.replicas, 1)
         parts += [points[start : start + size] for start in range(0, len(points), size)]
     batches = []
     for number, part in enumerate(parts):

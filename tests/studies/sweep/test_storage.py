@@ -36,7 +36,7 @@ SIMULATED = STUDY | {"simulate": {"size": 20, "sweeps": 400, "replicas": 8, "see
 def small_batches(monkeypatch):
     """Eight batches of theory, and six of simulation."""
     monkeypatch.setattr(batches, "MAX_BATCH", 6)
-    monkeypatch.setattr(simulated, "LANES", 64)
+    monkeypatch.setattr(simulated, "LAYERS", 64)
 
 
 @pytest.fixture
@@ -112,7 +112,7 @@ import os, pathlib, signal, sys
 import klsmft as km
 from klsmft.studies.sweep import batches, simulated
 
-batches.MAX_BATCH, simulated.LANES = 6, 64
+batches.MAX_BATCH, simulated.LAYERS = 6, 64
 folder = pathlib.Path(sys.argv[1])
 
 def progress(fraction):

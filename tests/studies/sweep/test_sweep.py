@@ -58,7 +58,7 @@ def test_kls_matches_reference_values_and_records_its_model():
 
 @pytest.mark.filterwarnings("error")
 def test_simulation_alone_matches_the_exact_ring_across_batches(monkeypatch):
-    monkeypatch.setattr(simulated, "LANES", 64)
+    monkeypatch.setattr(simulated, "LAYERS", 64)
     rates = {"right": [1, 0.6]}
     found = km.sweep(ASEP, None, [0.2, 0.5, 0.68], parameters=rates, simulate=RING, gaps=2)
     assert "flux" not in found and "n" not in found.coords
@@ -81,7 +81,7 @@ def test_one_batch_is_one_call_of_simulate():
 
 
 def test_batches_do_not_share_random_numbers(monkeypatch):
-    monkeypatch.setattr(simulated, "LANES", 32)
+    monkeypatch.setattr(simulated, "LAYERS", 32)
     # Both densities round to five particles, so only the seed tells the two batches apart.
     first, second = km.sweep(ASEP, None, [0.49, 0.51], simulate=RING).simulated_flux.values
     assert first != second

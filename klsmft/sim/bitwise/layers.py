@@ -1,6 +1,6 @@
-"""Many lattices in one array: bit j of word w of every site belongs to the lattice in lane 64w + j.
+"""Many lattices in one array: bit j of word w of every site is *layer* 64w + j, one lattice.
 
-The lanes of a *group* share one update order; groups are independent, and run side by side.
+The layers of a *group* share one update order; groups are independent, and run side by side.
 """
 
 import math
@@ -16,8 +16,8 @@ MAX_WORDS = 8
 
 
 @dataclass(frozen=True)
-class LaneLayout:
-    """Which lane holds each replica of each point. It never depends on the machine.
+class LayerLayout:
+    """Which layer holds each replica of each point. It never depends on the machine.
 
     Replica r is in ensemble ``r % ensembles``. Ensembles share no group, so are independent.
     """
@@ -27,13 +27,13 @@ class LaneLayout:
     ensembles: int
 
     @property
-    def _ensemble_lanes(self) -> int:
+    def _ensemble_layers(self) -> int:
         return self.points * math.ceil(self.replicas / self.ensembles)
 
     @property
     def _ensemble_groups(self) -> int:
-        at_least = 2 if self.ensembles == 1 and self._ensemble_lanes > WORD else 1
-        return max(at_least, math.ceil(self._ensemble_lanes / (MAX_WORDS * WORD)))
+        at_least = 2 if self.ensembles == 1 and self._ensemble_layers > WORD else 1
+        return max(at_least, math.ceil(self._ensemble_layers / (MAX_WORDS * WORD)))
 
     @property
     def groups(self) -> int:
@@ -43,24 +43,24 @@ class LaneLayout:
     @property
     def words(self) -> int:
         """Words to a group. A full line, in vector registers, takes no longer than three words."""
-        needed = math.ceil(self._ensemble_lanes / self._ensemble_groups / WORD)
+        needed = math.ceil(self._ensemble_layers / self._ensemble_groups / WORD)
         return needed if needed <= 2 else MAX_WORDS
 
     @cached_property
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
-        """The group and the lane, each ``[replica, point]``."""
+        """The group and the layer, each ``[replica, point]``."""
         turn, ensemble = np.divmod(np.arange(self.replicas)[:, None], self.ensembles)
         place = turn * self.points + np.arange(self.points)
-        group, lane = np.divmod(place, math.ceil(self._ensemble_lanes / self._ensemble_groups))
-        return ensemble * self._ensemble_groups + group, lane
+        group, layer = np.divmod(place, math.ceil(self._ensemble_layers / self._ensemble_groups))
+        return ensemble * self._ensemble_groups + group, layer
 
     def members(self, group: int) -> tuple[np.ndarray, np.ndarray]:
-        """The replicas and points in a group, in the order of their lanes."""
+        """The replicas and points in a group, in the order of their layers."""
         replica, point = np.nonzero(self.positions[0] == group)
         return replica, point
 
 
-class OneWordEach(LaneLayout):
+class OneWordEach(LayerLayout):
     """For an uneven chain: each ensemble of each point is a group, and fills one word."""
 
     @property
@@ -73,13 +73,13 @@ class OneWordEach(LaneLayout):
 
     @cached_property
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
-        lane, ensemble = np.divmod(np.arange(self.replicas)[:, None], self.ensembles)
+        layer, ensemble = np.divmod(np.arange(self.replicas)[:, None], self.ensembles)
         group = np.arange(self.points) * self.ensembles + ensemble
-        return group, np.broadcast_to(lane, group.shape)
+        return group, np.broadcast_to(layer, group.shape)
 
 
 def pack(bits: np.ndarray, words: int) -> np.ndarray:
-    """Booleans ``[..., lane]`` as words ``[..., word]``; spare lanes hold 0."""
+    """Booleans ``[..., layer]`` as words ``[..., word]``; spare layers hold 0."""
     packed = np.zeros((*bits.shape[:-1], 8 * words), np.uint8)
     packed[..., : (bits.shape[-1] + 7) // 8] = np.packbits(bits, axis=-1, bitorder="little")
     return packed.view(np.uint64)
@@ -91,14 +91,14 @@ def for_kernel(words: np.ndarray) -> np.ndarray:
 
 
 def unpack(words: np.ndarray) -> np.ndarray:
-    """Words ``[..., word]`` as bits ``[..., lane]``."""
+    """Words ``[..., word]`` as bits ``[..., layer]``."""
     return np.unpackbits(np.ascontiguousarray(words).view(np.uint8), axis=-1, bitorder="little")
 
 
-def states_in(lattices: np.ndarray, group: np.ndarray, lane: np.ndarray) -> np.ndarray:
-    """From ``[group, ..., plane, word]``, the states ``[*lane.shape, ...]`` of the given lanes."""
-    octets = lattices.view(np.uint8)[group, ..., lane // 8]
-    place = np.expand_dims(lane % 8, tuple(range(lane.ndim, octets.ndim))).astype(np.uint8)
+def states_in(lattices: np.ndarray, group: np.ndarray, layer: np.ndarray) -> np.ndarray:
+    """From ``[group, ..., plane, word]``, the states ``[*layer.shape, ...]`` of these layers."""
+    octets = lattices.view(np.uint8)[group, ..., layer // 8]
+    place = np.expand_dims(layer % 8, tuple(range(layer.ndim, octets.ndim))).astype(np.uint8)
     bits = octets >> place & 1
     return sum((bits[..., p] << p for p in range(1, bits.shape[-1])), bits[..., 0])
 

@@ -1,4 +1,4 @@
-"""The bit-lane kernel against a plain loop over one lattice, fed the same random numbers."""
+"""The bitwise kernel against a plain loop over one lattice, fed the same random numbers."""
 
 import itertools
 import math
@@ -9,7 +9,7 @@ import pytest
 
 import klsmft as km
 from klsmft.sim import group, plan_simulation
-from klsmft.sim.engine import circuit, kernel, lanes, random_numbers
+from klsmft.sim.bitwise import circuit, kernel, layers, random_numbers
 
 OVERLAPPING = {
     "10 -> 01": "q",
@@ -42,7 +42,7 @@ def accepts(word, offset, probability):
 
 def plain_loop(plan, point, lattice):
     """One lattice, one attempt at a time, with the rules matched as they are written."""
-    (number,), (lane,) = (index[:, point] for index in plan.layout.positions)
+    (number,), (layer,) = (index[:, point] for index in plan.layout.positions)
     moves = plan.circuit.moves
     along, across = plan.shape
     lattice, shift = lattice.reshape(plan.shape).tolist(), np.zeros(2, int)
@@ -51,7 +51,7 @@ def plain_loop(plan, point, lattice):
             plan, segment, group.generator(plan, int(number), 0, count), plan.attempts_per_sweep
         )
         for steps, key, movers, shifts in zip(*drawn, strict=True):
-            shift += lanes.unpack(movers)[:, lane] @ shifts
+            shift += layers.unpack(movers)[:, layer] @ shifts
             for step in range(steps):
                 place, variates = (splitmix(int(key), 2 * step + i) for i in (0, 1))
                 move, rest = divmod(place % 2**32 * len(moves), 2**32)
@@ -94,13 +94,13 @@ def test_the_generator_is_splitmix64():
     assert words.tolist() == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4]
 
 
-def test_every_lane_accepts_with_its_rate_however_small():
+def test_every_layer_accepts_with_its_rate_however_small():
     rates = np.array([0, 1, 0.5, 1 / 3, 1 - 1e-9, *np.exp([-5, -20, -30, -40])])
     logic = circuit.compile_rules(km.TASEP()._dynamics)
     table = random_numbers.acceptance_table(
         logic, rates[:, None], 7 * np.arange(len(rates)), words=1
     )
-    accepted = lanes.unpack(table[:, 0])
+    accepted = layers.unpack(table[:, 0])
     total = np.zeros(len(rates), object)
     for zeros, stratum in itertools.product(range(59), range(64)):
         word = np.array([(1 << 63 >> zeros) & ~63 | stratum], np.uint64)

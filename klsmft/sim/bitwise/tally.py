@@ -1,4 +1,4 @@
-"""Counting, lane by lane, the places where a condition holds."""
+"""Counting, layer by layer, the places where a condition holds."""
 
 import functools
 from typing import Any
@@ -10,13 +10,13 @@ from jax import lax
 
 from klsmft.lattices.lattice import Size
 from klsmft.lattices.patterns import Site
-from klsmft.sim.engine.circuit import Bit, Circuit, Diagram, evaluator
+from klsmft.sim.bitwise.circuit import Bit, Circuit, Diagram, evaluator
 
 
 def tally(circuit: Circuit, shape: Size, lattice: jax.Array, by_site: bool = False) -> jax.Array:
-    """``[kind, lane]``: the places where each kind of hop can happen, then each species' sites.
+    """``[kind, layer]``: the places where each kind of hop can happen, then each species' sites.
 
-    Or ``[kind, site]`` of a chain: the lanes in which it can happen there.
+    Or ``[kind, site]`` of a chain: the layers in which it can happen there.
     """
     offsets = np.reshape(circuit.stencils, (-1, 2))
     low, border = -offsets.min(axis=0), np.ptp(offsets, axis=0)
@@ -47,17 +47,17 @@ def tally(circuit: Circuit, shape: Size, lattice: jax.Array, by_site: bool = Fal
     return lax.map(count, jnp.arange(len(finders)))
 
 
-def count_in_lanes(masks: jax.Array) -> jax.Array:
-    """From masks ``[mask, site, word]``, the number of set sites in each lane, ``[mask, lane]``."""
+def count_in_layers(masks: jax.Array) -> jax.Array:
+    """From masks ``[mask, site, word]``, the number of set sites, ``[mask, layer]``."""
     spare = _whole_bytes(masks.shape[1]) - masks.shape[1]
     return lax.map(_count, jnp.pad(masks, [(0, 0), (0, spare), (0, 0)]))
 
 
 def _count(mask: jax.Array) -> jax.Array:
-    """From ``[site, word]``, the number of set sites in each lane.
+    """From ``[site, word]``, the number of set sites in each layer.
 
     Every fourth bit is added up in place, as a 4-bit counter that holds 15 sites; those are widened
-    to bytes that hold 255. So the lanes are taken apart only once in 255 sites.
+    to bytes that hold 255. So the layers are taken apart only once in 255 sites.
     """
     ones = ~mask.dtype.type(0) // 0xFF
 

@@ -1,9 +1,9 @@
-"""Attempts on a chain with ends or uneven rates, whose lanes cannot be translated.
+"""Attempts on a chain with ends or uneven rates, whose layers cannot be translated.
 
-Lanes that made the same attempts in the same places would merge. So a move is attempted more often
-than its rate, and each lane accepts a share of the attempts: *level* / 64 of them, those whose
-stratum comes early in the lane's own random order of the strata. Slow moves limit the traffic and
-cost little, so they get the lowest levels, at which lanes hardly ever act together.
+Layers that made the same attempts in the same places would merge. So a move is attempted more often
+than its rate, and each layer accepts a share of the attempts: *level* / 64 of them, those whose
+stratum comes early in the layer's own random order of the strata. Slow moves limit the traffic and
+cost little, so they get the lowest levels, at which layers hardly ever act together.
 """
 
 from typing import Any, NamedTuple
@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from klsmft.models.dynamics import Dynamics
-from klsmft.sim.engine.circuit import Circuit
-from klsmft.sim.engine.lanes import WORD, pack
-from klsmft.sim.engine.random_numbers import STRATA
+from klsmft.sim.bitwise.circuit import Circuit
+from klsmft.sim.bitwise.layers import WORD, pack
+from klsmft.sim.bitwise.random_numbers import STRATA
 
 _POINT = 46
 """The binary digits after the point, of the fractions that are kept as whole numbers."""
 
 
-class Odds(NamedTuple):
-    """For each move at each site, ``[site × move]``."""
+class AliasTable(NamedTuple):
+    """Draws a move and a site, ``[site × move]``, in proportion to how often it is attempted."""
 
     sites: Any
     """``[entry, slot]``."""
@@ -29,14 +29,15 @@ class Odds(NamedTuple):
     """Counted through the `thinning_table`, in which each move has 65."""
     keep: Any
     other: Any
-    """Walker's aliases: draw an entry; take the other unless a random word is below ``keep``."""
+    """Walker's alias method: a uniformly random entry is kept with the chance ``keep``, and is
+    otherwise replaced by its ``other``."""
 
 
 def attempt_rates(dynamics: Dynamics, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From the rates ``[site, move]``, how often each move is tried, and its level.
 
     One at an end may take a sixteenth of all attempts. Wide particles seldom stand where those of
-    other lanes do, so their fast moves need no thinning. A short chain can afford much.
+    other layers do, so their fast moves need no thinning. A short chain can afford much.
     """
     highest = min(STRATA // 2 * dynamics.width, STRATA, 4 + len(rates) // 3)
     ends = [rule.at is not None for rule in dynamics.rules]
@@ -45,7 +46,7 @@ def attempt_rates(dynamics: Dynamics, rates: np.ndarray) -> tuple[np.ndarray, np
     return STRATA * rates / levels, levels
 
 
-def odds_of(circuit: Circuit, weights: np.ndarray, levels: np.ndarray) -> Odds:
+def alias_table(circuit: Circuit, weights: np.ndarray, levels: np.ndarray) -> AliasTable:
     """For drawing each entry in proportion to its weight."""
     shares = np.ravel(weights * weights.size / (weights.sum() or 1)).tolist()
     other = np.arange(weights.size, dtype=np.uint32)
@@ -62,14 +63,14 @@ def odds_of(circuit: Circuit, weights: np.ndarray, levels: np.ndarray) -> Odds:
     sites = (stencils % len(weights)).reshape(weights.size, -1).astype(np.uint32)
     first = (STRATA + 1) * np.arange(levels.shape[1], dtype=np.uint64) << _POINT
     level, keep = (np.ldexp(x, _POINT).astype(np.uint64) for x in (levels, np.minimum(shares, 1)))
-    return Odds(sites, (first + level).ravel(), keep, other)
+    return AliasTable(sites, (first + level).ravel(), keep, other)
 
 
-def draw_entries(odds: Odds, words: Any, more: Any) -> Any:
-    """An entry of the odds, from two random words each."""
-    entry = ((words >> 32) * len(odds.keep) >> 32).astype(jnp.uint32)
-    kept = more >> 64 - _POINT < looked_up(odds.keep, entry)
-    return jnp.where(kept, entry, looked_up(odds.other, entry))
+def draw_entries(aliases: AliasTable, words: Any, more: Any) -> Any:
+    """A random entry of the alias table, from two random words each."""
+    entry = ((words >> 32) * len(aliases.keep) >> 32).astype(jnp.uint32)
+    kept = more >> 64 - _POINT < looked_up(aliases.keep, entry)
+    return jnp.where(kept, entry, looked_up(aliases.other, entry))
 
 
 def level_rows(levels: Any, words: Any) -> Any:
@@ -83,8 +84,8 @@ def looked_up(table: Any, entries: Any) -> Any:
 
 
 def thinning_table(circuit: Circuit, rng: np.random.Generator) -> np.ndarray:
-    """The masks ``[row, leaf, word]`` of the lanes that accept. In the last row none does."""
-    # A Latin square: at level 1 no two lanes accept together, and at no level are two much alike.
+    """The masks ``[row, leaf, word]`` of the layers that accept. In the last row none does."""
+    # A Latin square: at level 1 no two layers accept together, and at no level are two much alike.
     ranks = rng.permutation(STRATA)[(np.arange(STRATA)[:, None] + np.arange(WORD)) % STRATA]
     masks = pack(ranks < np.arange(STRATA + 1)[:, None, None], 1)
     acts = np.array([[rate is not None for rate in leaf] for leaf in circuit.leaves]).T

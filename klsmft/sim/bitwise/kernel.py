@@ -1,4 +1,4 @@
-"""The update itself, in JAX, on one group of lanes: a lattice ``[site, plane, word]``.
+"""The update itself, in JAX, on one group of layers: a lattice ``[site, plane, word]``.
 
 Random-sequential update draws a true random order of attempts. `one_by_one` makes them in turn,
 which is fastest on a CPU; `checkerboard` fires at once all that cannot interfere, which suits an
@@ -17,10 +17,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from klsmft.lattices.lattice import Size
 from klsmft.models.dynamics import Dynamics
-from klsmft.sim.engine.circuit import Bit, Circuit, Flip, compile_rules, evaluator
-from klsmft.sim.engine.random_numbers import draw_places, draw_rows, random_words
-from klsmft.sim.engine.tally import tally
-from klsmft.sim.engine.uneven import Odds, draw_entries, level_rows, looked_up
+from klsmft.sim.bitwise.circuit import Bit, Circuit, Flip, compile_rules, evaluator
+from klsmft.sim.bitwise.random_numbers import draw_places, draw_rows, random_words
+from klsmft.sim.bitwise.tally import tally
+from klsmft.sim.bitwise.uneven import AliasTable, draw_entries, level_rows, looked_up
 
 CHUNK = 512
 """Attempts drawn at a time: few enough to stay in a core's first cache."""
@@ -42,7 +42,7 @@ class Intervals(NamedTuple):
     keys: Any
     """Where its stream of random words starts."""
     movers: Any
-    """``[interval, pass, word]``: the lanes that are translated at its start."""
+    """``[interval, pass, word]``: the layers that are translated at its start."""
     shifts: Any
     """``[interval, pass, 2]``: how far."""
 
@@ -57,18 +57,20 @@ class Attempts(NamedTuple):
     """The row of the acceptance table for each attempt."""
 
 
-def run(dynamics: Dynamics, shape: Size, serial: bool, odds: Odds | None, *arguments: Any) -> Any:
+def run(
+    dynamics: Dynamics, shape: Size, serial: bool, aliases: AliasTable | None, *arguments: Any
+) -> Any:
     """`advance` for one model and lattice. Rates and times are data, and cause no new compile.
 
-    Only an uneven chain has ``odds``.
+    Only an uneven chain has ``aliases``, the table from which its attempts are drawn.
     """
-    circuit = compile_rules(dynamics, odds is not None)
+    circuit = compile_rules(dynamics, aliases is not None)
     if dynamics.update == "parallel":
         evolve = functools.partial(parallel, circuit, shape)
     else:
         fire = one_by_one if serial else checkerboard
         evolve = functools.partial(random_sequential, fire, circuit, shape)
-    results = jax.jit(functools.partial(advance, evolve, circuit, shape))(odds, *arguments)
+    results = jax.jit(functools.partial(advance, evolve, circuit, shape))(aliases, *arguments)
     if not serial:
         return results
     # As one function, or XLA dispatches each operation by itself, which costs more than an attempt.
@@ -79,7 +81,7 @@ def advance(
     evolve: Callable[..., jax.Array],
     circuit: Circuit,
     shape: Size,
-    odds: Odds | None,
+    aliases: AliasTable | None,
     lattice: jax.Array,
     table: jax.Array,
     intervals: Intervals,
@@ -91,20 +93,20 @@ def advance(
     def interval(i: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         lattice, total = carry
         steps, key, movers, shifts = (values[i] for values in intervals)
-        lattice = lattice if odds else scramble(shape, lattice, movers, shifts)
-        lattice = evolve(lattice, table, key, steps, odds)
-        measure = lambda: total + tally(circuit, shape, lattice, by_site=bool(odds))  # noqa: E731
+        lattice = lattice if aliases else scramble(shape, lattice, movers, shifts)
+        lattice = evolve(lattice, table, key, steps, aliases)
+        measure = lambda: total + tally(circuit, shape, lattice, by_site=bool(aliases))  # noqa: E731
         return lattice, lax.cond(i >= unmeasured, measure, lambda: total)
 
-    counters = len(lattice) if odds else 8 * lattice.itemsize * lattice.shape[-1]
+    counters = len(lattice) if aliases else 8 * lattice.itemsize * lattice.shape[-1]
     total = jnp.zeros((len(circuit.finders), counters), jnp.int64)
     return lax.fori_loop(0, count, interval, (lattice, total))
 
 
 def scramble(shape: Size, lattice: jax.Array, movers: jax.Array, shifts: jax.Array) -> jax.Array:
-    """Translate random subsets of the lanes.
+    """Translate random subsets of the layers.
 
-    That changes nothing physical. Without it, lanes that share an order would meet the same
+    That changes nothing physical. Without it, layers that share an order would meet the same
     attempts at the same places, and in the end become copies of each other.
     """
     x, y = (grid.ravel() for grid in jnp.indices(shape, jnp.uint32))
@@ -117,7 +119,7 @@ def scramble(shape: Size, lattice: jax.Array, movers: jax.Array, shifts: jax.Arr
 
 
 def draw_attempts(
-    circuit: Circuit, shape: Size, odds: Odds | None, key: Any, first: Any, count: int
+    circuit: Circuit, shape: Size, aliases: AliasTable | None, key: Any, first: Any, count: int
 ) -> Attempts:
     """``count`` attempts of the stream that starts at ``key``, from number ``first`` on."""
 
@@ -126,10 +128,10 @@ def draw_attempts(
 
     # Each stage is kept apart, or XLA would draw the words anew for each slot of the stencil.
     variates = words(key, first, 1)
-    if odds:
-        entries = apart(draw_entries, odds, words(key, first), words(~key, first))
-        rows = level_rows(looked_up(odds.level, entries), variates)
-        return Attempts(entries % len(circuit.moves), looked_up(odds.sites, entries), rows)
+    if aliases:
+        entries = apart(draw_entries, aliases, words(key, first), words(~key, first))
+        rows = level_rows(looked_up(aliases.level, entries), variates)
+        return Attempts(entries % len(circuit.moves), looked_up(aliases.sites, entries), rows)
     place = functools.partial(draw_places, moves=len(circuit.stencils), shape=shape)
     move, x, y = apart(place, apart(words, key, first))
     offsets = (np.array(circuit.stencils) % shape).astype(np.uint32)
@@ -146,14 +148,14 @@ def random_sequential(
     table: jax.Array,
     key: jax.Array,
     steps: jax.Array,
-    odds: Odds | None = None,
+    aliases: AliasTable | None = None,
 ) -> jax.Array:
     """Make ``steps`` attempts, each of a random move at a random position."""
     size = min(CHUNK, 16 * len(lattice))
 
     def chunk(carry: Any) -> Any:
         done, lattice = carry
-        attempts = draw_attempts(circuit, shape, odds, key, done, size)
+        attempts = draw_attempts(circuit, shape, aliases, key, done, size)
         count = jnp.minimum(steps - done, size)
         return done + count, fire(circuit, lattice, table, attempts, count.astype(jnp.uint32))
 
@@ -166,7 +168,7 @@ def one_by_one(
     """Make the first ``count`` attempts in turn."""
     item = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
     # A turn of the loop costs a third as much as a simple attempt, so it makes several. Those
-    # beyond the count get the table's last row, which no lane accepts.
+    # beyond the count get the table's last row, which no layer accepts.
     several = 8 if len(circuit.leaves) <= 8 else 1
     wanted = jnp.arange(len(attempts.rows), dtype=jnp.uint32) < count
     rows = jnp.where(wanted, attempts.rows, np.uint32(len(table) - 1)).reshape(-1, several)
@@ -222,18 +224,24 @@ def parallel(
     table: Any,
     key: jax.Array,
     steps: jax.Array,
-    odds: Odds | None = None,
+    aliases: AliasTable | None = None,
 ) -> jax.Array:
     """Make ``steps`` steps of a ring, in each of which every match fires with its probability."""
 
     def step(i: jax.Array, old: jax.Array) -> jax.Array:
-        return parallel_step(circuit, shape, old, table, key, i, odds)[0]
+        return parallel_step(circuit, shape, old, table, key, i, aliases)[0]
 
     return lax.fori_loop(jnp.uint64(0), steps, step, lattice)
 
 
 def parallel_step(
-    circuit: Circuit, shape: Size, old: Any, table: Any, key: Any, i: Any, odds: Odds | None
+    circuit: Circuit,
+    shape: Size,
+    old: Any,
+    table: Any,
+    key: Any,
+    i: Any,
+    aliases: AliasTable | None,
 ) -> tuple[jax.Array, list[tuple[list[jax.Array], list[jax.Array]]]]:
     """The lattice after step ``i``; and for each move, what it saw and what it flipped."""
     place, reach = jnp.arange(shape[0], dtype=jnp.uint64), np.abs(circuit.stencils).max()
@@ -256,8 +264,8 @@ def parallel_step(
     around, changed, made = bordered(old), jnp.zeros_like(old), []
     for move, (stencil, _, rivals) in enumerate(circuit.moves):
         words = random_words(key, (i * len(circuit.moves) + move) * shape[0] + place)
-        levels = odds and odds.level[move :: len(circuit.moves)]
-        rows = level_rows(levels, words) if odds else draw_rows(words, move)
+        levels = aliases and aliases.level[move :: len(circuit.moves)]
+        rows = level_rows(levels, words) if aliases else draw_rows(words, move)
         inputs = around, bordered(changed) if rivals else None, table, rows
         flips = apart(functools.partial(decide, move), *inputs)
         for (x, _), flip in zip(stencil, flips, strict=False):

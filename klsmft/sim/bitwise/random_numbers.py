@@ -1,9 +1,9 @@
-"""The random numbers of an attempt: where it is made, and which lanes accept it.
+"""The random numbers of an attempt: where it is made, and which layers accept it.
 
-Each lane compares its own rate with its own uniform variate, yet an attempt needs just one table
-look-up. The leading six bits of the variate are a shared *stratum* plus an offset for each lane.
+Each layer compares its own rate with its own uniform variate, yet an attempt needs just one table
+look-up. The leading six bits of the variate are a shared *stratum* plus an offset for each layer.
 They decide, unless they equal those of the rate; then the answer is binary digit i of the rest of
-the rate, with i drawn with probability 2^-i. Each lane so accepts with its rate to within 2^-64.
+the rate, with i drawn with probability 2^-i. Each layer so accepts with its rate to within 2^-64.
 """
 
 from typing import Any
@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from klsmft.lattices.lattice import Size
-from klsmft.sim.engine.circuit import Circuit
-from klsmft.sim.engine.lanes import pack
+from klsmft.sim.bitwise.circuit import Circuit
+from klsmft.sim.bitwise.layers import pack
 
 STRATA = 64
 DIGITS = 58
@@ -48,11 +48,11 @@ def draw_rows(words: jax.Array, move: Any) -> jax.Array:
 def acceptance_table(
     circuit: Circuit, probabilities: np.ndarray, offsets: np.ndarray, words: int
 ) -> np.ndarray:
-    """The masks ``[row, leaf, word]`` of the lanes that accept. In the last row none does.
+    """The masks ``[row, leaf, word]`` of the layers that accept. In the last row none does.
 
     Args:
-        probabilities: ``[lane, rate]``.
-        offsets: what each lane adds to the stratum.
+        probabilities: ``[layer, rate]``.
+        offsets: what each layer adds to the stratum.
     """
     never = probabilities.shape[1]
     index = np.array([[never if i is None else i for i in leaf] for leaf in circuit.leaves]).T

@@ -11,16 +11,16 @@ from jax import lax
 from klsmft.lattices.lattice import Size
 from klsmft.models.chain import forward_bonds
 from klsmft.models.dynamics import Dynamics
-from klsmft.sim.engine.circuit import Circuit, compile_rules
-from klsmft.sim.engine.kernel import (
+from klsmft.sim.bitwise.circuit import Circuit, compile_rules
+from klsmft.sim.bitwise.kernel import (
     apart,
     draw_attempts,
     flipped,
     flips_of,
     parallel_step,
 )
-from klsmft.sim.engine.lanes import in_state
-from klsmft.sim.engine.uneven import Odds
+from klsmft.sim.bitwise.layers import in_state
+from klsmft.sim.bitwise.uneven import AliasTable
 
 LOGGED = 2**13
 """Attempts in one call, or about so many sites of parallel steps."""
@@ -32,23 +32,23 @@ class Log(NamedTuple):
     bonds: Any
     """``[attempt, hop]``."""
     made: Any
-    """``[attempt, hop, word]``: the lanes in which a particle crossed that bond."""
+    """``[attempt, hop, word]``: the layers in which a particle crossed that bond."""
 
 
 def logged_run(
-    dynamics: Dynamics, shape: Size, odds: Odds | None, lattice: Any, table: Any, key: Any
+    dynamics: Dynamics, shape: Size, aliases: AliasTable | None, lattice: Any, table: Any, key: Any
 ) -> tuple[jax.Array, Log]:
-    """Advance a chain a little, without translating its lanes."""
-    circuit = compile_rules(dynamics, odds is not None)
+    """Advance a chain a little, without translating its layers."""
+    circuit = compile_rules(dynamics, aliases is not None)
     update = _in_steps if dynamics.update == "parallel" else _by_attempts
-    lattice, log = update(circuit, shape, odds, lattice, table, key)
+    lattice, log = update(circuit, shape, aliases, lattice, table, key)
     return lattice, log._replace(bonds=log.bonds % shape[0])
 
 
 def _by_attempts(
-    circuit: Circuit, shape: Size, odds: Odds | None, lattice: Any, table: Any, key: Any
+    circuit: Circuit, shape: Size, aliases: AliasTable | None, lattice: Any, table: Any, key: Any
 ) -> tuple[jax.Array, Log]:
-    moves, sites, rows = draw_attempts(circuit, shape, odds, key, jnp.uint64(0), LOGGED)
+    moves, sites, rows = draw_attempts(circuit, shape, aliases, key, jnp.uint64(0), LOGGED)
     item = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
 
     def decide(lattice: Any, table: Any, sites: Any, row: Any) -> tuple[list[Any], list[Any]]:
@@ -62,18 +62,18 @@ def _by_attempts(
     lattice, (seen, flips) = lax.scan(attempt, lattice, (sites, rows))
     made: dict[int, Any] = {}
     for move, stencil in enumerate(circuit.stencils):
-        for bond, lanes in _hops(circuit, move, seen, flips).items():
+        for bond, layers in _hops(circuit, move, seen, flips).items():
             from_first = bond - stencil[0][0]
-            made[from_first] = made.get(from_first, 0) | lanes * (moves == move)[:, None]
+            made[from_first] = made.get(from_first, 0) | layers * (moves == move)[:, None]
     bonds = sites[:, :1].astype(int) + jnp.array(list(made))
     return lattice, Log(bonds, jnp.stack(list(made.values()), 1))
 
 
 def _in_steps(
-    circuit: Circuit, shape: Size, odds: Odds | None, lattice: Any, table: Any, key: Any
+    circuit: Circuit, shape: Size, aliases: AliasTable | None, lattice: Any, table: Any, key: Any
 ) -> tuple[jax.Array, Log]:
     def step(old: Any, i: Any) -> tuple[Any, Any]:
-        new, moves = parallel_step(circuit, shape, old, table, key, i, odds)
+        new, moves = parallel_step(circuit, shape, old, table, key, i, aliases)
         hops = (hop for k, each in enumerate(moves) for hop in _hops(circuit, k, *each).items())
         return new, functools.reduce(operator.or_, (jnp.roll(x, bond, 0) for bond, x in hops))
 
@@ -82,7 +82,7 @@ def _in_steps(
 
 
 def _hops(circuit: Circuit, move: int, seen: list[Any], flips: list[Any]) -> dict[int, Any]:
-    """The lanes in which a move took a particle over each bond, counted from its origin."""
+    """The layers in which a move took a particle over each bond, counted from its origin."""
     stencil, rules, _ = circuit.moves[move]
     fired = functools.reduce(
         operator.or_, (plane for x in flips for plane in jnp.unstack(x, axis=1))
