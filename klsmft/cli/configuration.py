@@ -10,7 +10,7 @@ from klsmft.studies.tables.missing import ERROR_VALUE
 MAX_BYTES = 50_000_000
 
 # A spreadsheet's #REF! or #N/A stands for a site, and is no comment.
-_COMMENT = re.compile(rf"(?!{ERROR_VALUE.pattern}\n)\#.*", ERROR_VALUE.flags)
+_COMMENT = re.compile(rf"(?!{ERROR_VALUE.pattern})\#.*", ERROR_VALUE.flags)
 _DIGIT_AS_FLOAT = re.compile(r"([0-9])(?:[.,]0*)?(?:[eE][-+]?0+)?")
 
 
