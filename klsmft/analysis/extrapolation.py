@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from klsmft.analysis.steady import check_solvable, solve
+from klsmft.analysis.problems.pose import pose
+from klsmft.analysis.steady import solve
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate, float_if_single
-from klsmft.models.chain import require_uniform
-from klsmft.models.model import Model, dynamics_of
+from klsmft.models.chain import is_uneven
+from klsmft.models.model import Model
 from klsmft.models.values import require_untraced
 
 _FORMS = ((2, 3), (2,))
@@ -38,7 +39,7 @@ def extrapolate(
     model: Model,
     density: Any = None,
     *,
-    up_to: int = _UP_TO,
+    up_to: int | None = None,
     size: int | None = None,
     check_stability: bool = True,
     progress: Callable[[float], object] | None = None,
@@ -49,13 +50,18 @@ def extrapolate(
     scales well beyond the largest cluster.
 
     Args:
-        up_to: in 1D, the largest cluster.
+        up_to: in 1D, the largest cluster: by default 14 sites. For wide particles the clusters grow
+            by one width at a time, by default up to five widths.
         size: give the `SteadyState.ring_flux` of so many sites, to compare with a simulation.
     """
-    sizes = _clusters(dynamics_of(model).dim, up_to)
-    require_uniform(model, "extrapolate")
+    if is_uneven(model):
+        raise InputError(
+            "extrapolate is not available with ends or a PerSite, where the flux converges in no "
+            "known way: see closure_error"
+        )
+    sizes = _clusters(model, up_to)
     require_untraced("extrapolate", model, density)
-    check_solvable(model, sizes[-1], density)
+    pose(model, sizes[-1], density)
     sites = np.reshape(sizes, (len(sizes), -1)).prod(-1) * model.dim
     done = np.cumsum(2.0**sites + 2.0**14 * (sites > 6))  # compiling has a fixed cost
     fluxes = []
@@ -72,11 +78,15 @@ def extrapolate(
     return Extrapolation(limit, sizes, table)
 
 
-def _clusters(dim: int, up_to: int) -> tuple[Any, ...]:
-    if dim == 1:
-        up_to = whole_number("up_to", up_to, 8)
+def _clusters(model: Model, up_to: int | None) -> tuple[Any, ...]:
+    if model.width > 1:
+        width = model.width
+        up_to = whole_number("up_to", 5 * width if up_to is None else up_to, 4 * width)
+        return tuple(range(width + up_to % width, up_to + 1, width))
+    if model.dim == 1:
+        up_to = whole_number("up_to", _UP_TO if up_to is None else up_to, 8)
         return tuple(range(2 + up_to % 2, up_to + 1, 2))
-    if up_to != _UP_TO:
+    if up_to not in (None, _UP_TO):
         raise InputError("in 2D the clusters go up to 3 × 3: leave out up_to")
     return _RECTANGLES
 

@@ -5,16 +5,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from klsmft.analysis.caveats import warn_of_caveats
-from klsmft.analysis.problems.attempts import steady_fields
-from klsmft.analysis.problems.inputs import inputs_at
-from klsmft.analysis.response import flux_gradient
-from klsmft.analysis.steady import check_solvable
+from klsmft.analysis.problems.pose import pose, warn_of_caveats
+from klsmft.analysis.state import state_of
 from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.chain import is_uneven
-from klsmft.models.filling import by_density, densities_of, random_filling
+from klsmft.models.filling import by_density, densities_of
 from klsmft.models.model import Model, values_of
 
 _GRID = 128
@@ -55,21 +52,14 @@ def flux_extrema(
     # Closer together towards the ends, and not on c = 1/2, where there may be a cusp.
     grid = np.sin(np.pi / 2 * (np.arange(_GRID) + 0.5) / _GRID) ** 2
     grid /= model.width
-    if model.width == 1:
-        theory, inputs = check_solvable(model, n, grid, closure)
-        warn_of_caveats(model, theory, inputs, start_given=False, check_stability=check_stability)
+    warn_of_caveats(pose(model, n, grid, closure=closure).slopes("mark").solution, check_stability)
 
     def survey(c: float) -> tuple[float, float]:
         """The flux, and the sign of its slope: 0 where that is within round-off."""
-        if model.width > 1:
-            wide = flux_gradient(model, n, c, closure=closure)
-            return float(wide.flux), float(np.sign(np.asarray(wide.density)))
-        found = steady_fields(
-            theory, inputs_at(model, random_filling(model, c)), "raise", slopes=True
-        )
-        slope = by_density(model, found["by_species"])
-        traffic = found["forward_flux"] + found["reverse_flux"]
-        return float(found["flux"]), float(np.sign(slope) * (abs(slope) > 1e-10 * traffic))
+        slopes = pose(model, n, c, closure=closure).slopes("raise")
+        state, slope = state_of(slopes.solution), by_density(model, slopes.by_species)
+        traffic = float(state.forward_flux) + float(state.reverse_flux)
+        return float(state.flux), float(np.sign(slope) * (abs(slope) > 1e-10 * traffic))
 
     signs = [(c, sign) for c in grid if (sign := survey(c)[1])]
     extrema = []

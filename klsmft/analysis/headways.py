@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from klsmft.analysis.headway.waiting import distribution
-from klsmft.analysis.problems.chain import chain_tables
-from klsmft.analysis.problems.start import Initial
-from klsmft.analysis.steady import solve, tables_of
+from klsmft.analysis.problems.pose import pose, warn_of_caveats
+from klsmft.analysis.problems.sparse.layout import chain_tables
+from klsmft.analysis.state import Initial
 from klsmft.errors import InputError
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.chain import detector_on, forward_bonds, headway_times, site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model
 from klsmft.models.values import require_untraced
-from klsmft.solvers.failure import OnFailure, unless_failed
+from klsmft.solvers.failure import OnFailure, check_on_failure, unless_failed
 from klsmft.theory.sparse.tables import Tables
 
 
@@ -49,17 +49,17 @@ def time_headways(
     """
     times = headway_times(model, times)
     require_untraced("time_headways", model, density, initial)
-    if size is None and model.size is None and getattr(initial, "size", 1) > 1:
-        size = initial.size  # type: ignore[union-attr]
-    layout = chain_tables(model, n, size)
+    check_on_failure(on_failure)
+    problem = pose(model, n, density, size=size, initial=initial)
+    classes = problem.lattice.classes
+    layout = chain_tables(model, n, classes if classes > 1 else size)
     detector = detector_on(layout.chain, at)
     if model.update == "parallel":
         _require_one_at_a_time(layout.dynamics)
-    options: dict[str, Any] = {"on_failure": on_failure, "check_stability": check_stability}
-    state = solve(model, n, density, size=size, initial=initial, **options)
-    layout = getattr(state, "_layout", layout)
-    (tables, zero), solved = tables_of(state), np.asarray(state.converged)
-    tables = np.where(tables > zero[..., None, None], tables, 0)
+    solution = problem.steady(on_failure)
+    warn_of_caveats(solution, check_stability)
+    tables, solved = problem.plain_tables(solution), solution.converged
+    tables = np.where(tables > solution.zero[..., None, None], tables, 0)
     rates = site_rates(model, layout.chain)
     rates = np.broadcast_to(rates, (*tables.shape[:-1], rates.shape[-1]))
     return _at_each_point(layout, tables, rates, solved, detector, times, survival, on_failure)

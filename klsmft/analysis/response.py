@@ -1,22 +1,30 @@
 """How the flux responds to each parameter and to the density."""
 
+import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
-from klsmft.analysis.caveats import warn_of_caveats
-from klsmft.analysis.problems.attempts import steady_fields
-from klsmft.analysis.problems.start import Initial
-from klsmft.analysis.steady import check_solvable
+from klsmft.analysis.problems.pose import pose, warn_of_caveats
+from klsmft.analysis.problems.problem import Slopes
+from klsmft.analysis.state import ClusterState, Initial, for_comparison, state_of
 from klsmft.closures.custom import ClosureFunction
 from klsmft.lattices.cluster import ClusterSpec
-from klsmft.models.chain import by_site
-from klsmft.models.filling import by_density, gives_start
+from klsmft.models.filling import by_density
 from klsmft.models.model import Model
 from klsmft.solvers.failure import OnFailure, check_on_failure
+
+
+class GradientError(NamedTuple):
+    """How much each part of a `FluxGradient` changes from the cluster ``n``."""
+
+    n: ClusterSpec
+    flux: Array
+    parameters: Mapping[str, Array]
+    density: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +40,17 @@ class FluxGradient:
     control: Array | None = None
     """``[..., site]``, on a chain: ∂ ln F / ∂ ln(the rates at that site), without the end rules."""
     end_control: Array | None = None
-    """``[..., left or right]``: the same for those. But for parallel update, all add up to 1."""
+    """``[..., left or right]``: the same for those. They sum to 1 with `control`, except under
+    parallel update."""
+    _state: ClusterState = field(default=None, repr=False)  # type: ignore[assignment]
+
+    @functools.cached_property
+    def closure_error(self) -> GradientError:
+        """The change from the cluster of about half the size; for the smallest, to the next."""
+        problem, (n, flux, _) = self._state._problem, self._state.closure_error
+        theirs = self if problem.is_exact else _gradient(for_comparison(problem).slopes("mark"))
+        slopes = ((each.parameters, each.density) for each in (self, theirs))
+        return GradientError(n, flux, *jax.tree.map(lambda a, b: abs(a - b), *slopes))
 
 
 def flux_gradient(
@@ -56,22 +74,18 @@ def flux_gradient(
     0.1875 1.0000
     """
     check_on_failure(on_failure)
-    if size is not None or by_site(model):
-        from klsmft.analysis.problems.chain import chain_problem
-        from klsmft.analysis.problems.chain_gradient import flux_slopes
+    problem = pose(model, n, density, size=size, initial=initial, closure=closure)
+    slopes = problem.slopes(on_failure)
+    warn_of_caveats(slopes.solution, check_stability)
+    return _gradient(slopes)
 
-        found = flux_slopes(chain_problem(model, n, size, density, initial, closure), on_failure)
-    else:
-        theory, inputs = check_solvable(model, n, density, closure, initial)
-        found = steady_fields(theory, inputs, on_failure, slopes=True)
-        start_given = gives_start(model, density, initial)
-        warn_of_caveats(model, theory, inputs, start_given, check_stability)
-    slope = by_density(model, found["by_species"])
-    found = jax.device_put(
-        {**found, "by_density": slope if model.conserved and initial is None else None}
+
+def _gradient(slopes: Slopes) -> FluxGradient:
+    state, problem = state_of(slopes.solution), slopes.solution.problem
+    model, has_density = problem.model, problem.model.conserved and problem.filling is not None
+    density = by_density(model, slopes.by_species) if has_density else None
+    by_parameter, density, control, end_control = jax.device_put(
+        (slopes.by_parameter, density, slopes.control, slopes.end_control)
     )
-    by_parameter = {name: found["by_parameter"][name] for name in model.parameters}
-    shares = found.get("control"), found.get("end_control")
-    return FluxGradient(
-        found["flux"], by_parameter, found["by_density"], found["converged"], *shares
-    )
+    in_order = {name: by_parameter[name] for name in model.parameters}
+    return FluxGradient(state.flux, in_order, density, state.converged, control, end_control, state)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from klsmft.analysis.problems.start import Initial
-from klsmft.analysis.steady import solve, tables_of
+from klsmft.analysis.state import ClusterState, Initial
+from klsmft.analysis.steady import solve
 from klsmft.analysis.waves.spectrum import MAX_STATES, ROUND_OFF, Spectrum, spectra
 from klsmft.closures.choice import choose_closure
 from klsmft.errors import InputError, PhysicsWarning, TooLargeError, whole_number
@@ -29,7 +29,7 @@ _DILUTE = 1e-12
 class Linearisation(NamedTuple):
     """A steady state, with the spectrum of each point in turn: None where it was not found."""
 
-    state: Any
+    state: ClusterState
     spectra: Iterator[Spectrum | None]
 
 
@@ -63,9 +63,10 @@ def linearised(
         density, full = as_values("density", density), 1 / model.width
         density = density + _DILUTE * (density == 0) - _DILUTE * (density == full)
     state = solve(model, n, density, initial=initial, on_failure=on_failure, check_stability=False)
-    if getattr(state, "size", 1) > 1:
+    solution = state._solution
+    if solution.problem.lattice.classes > 1:
         raise InputError("waves need a uniform state: give a density in place of initial")
-    (tables, zero), found = tables_of(state), np.asarray(state.converged)
+    tables, zero, found = solution.problem.plain_tables(solution), solution.zero, solution.converged
     rates = evaluate_rates(dynamics.rates, values_of(model))
     rates = np.broadcast_to(rates, (*found.shape, rates.shape[-1]))
     each = spectra(choose_closure(model, cluster), tables[found][:, 0], rates[found], zero[found])

@@ -1,56 +1,71 @@
-"""What can be read off a cluster's probabilities, whether steady or evolving."""
+"""What can be read off a solution of the closed equations, whether steady or evolving."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
 
-from klsmft.errors import InputError, TooLargeError, whole_number
-from klsmft.lattices.patterns import parse_pattern
+from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Solution
+from klsmft.errors import InputError, whole_number
+from klsmft.lattices.cluster import ClusterSpec
+from klsmft.lattices.lattice import Lattice
 from klsmft.memory import require_memory
-from klsmft.models.moves import starting_at
-from klsmft.models.values import array_module, as_values, is_traced
-from klsmft.precision import require_float64
-from klsmft.solvers.batching import Cost, map_points
-from klsmft.solvers.failure import Outcome, unless_failed
-from klsmft.solvers.logspace import flushed
-from klsmft.theory.dense.form import Form
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.filling import by_density, densities_of
+from klsmft.models.values import array_module, as_values, is_traced, require_untraced
+from klsmft.results import Calculated, observable
+from klsmft.solvers.failure import OnFailure, Outcome, shown, unless_failed
 
-MAX_DISTANCE = 1_000_000
+
+class ClosureError(NamedTuple):
+    """How much the answer changes from the cluster ``n``: an estimate of its error, not a bound."""
+
+    n: ClusterSpec
+    flux: Array
+    density_profile: Array
+    """``[..., site]``; a uniform lattice has one."""
+
+    @property
+    def density(self) -> Array:
+        """The mean of that over the sites."""
+        return self.density_profile.mean(-1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ClusterState:
-    """Arrays have the broadcast shape of the parameters and the density, then any axis named.
+class ClusterState(Calculated[Array]):
+    """What `solve` and `evolve` give: a `SteadyState`, an `Evolution` or a `Profile`.
 
-    Fluxes count sites moved along the field, per site and unit of time.
+    Arrays have the broadcast shape of the parameters and the density, then any times, then any axis
+    named. Fluxes count sites moved along the field, per site and unit of time.
     """
 
-    flux: Array
-    """The net flux of all species."""
-    forward_flux: Array
-    reverse_flux: Array
-    density: Array
-    """The share of sites that hold a particle of any species."""
-    species_flux: Array
-    """``[..., species]``."""
-    species_density: Array
-    """``[..., species]``."""
-    converged: Array
-    _log_table: Array
-    _zero: Array
-    """Anything smaller than this stands for an exact zero."""
-    _theory: Form = field(metadata={"static": True})
-    _followed: bool = field(metadata={"static": True})
-    """Whether the table comes from integrating in time: see `Form.probabilities`."""
+    _solution: Solution
+    _on_failure: OnFailure = field(metadata=STATIC, default="raise")
 
-    def probability(self, pattern: str) -> Array:
-        """The probability of a pattern of any size, such as ``"1100"`` or ``"1**1"``."""
-        dynamics = self._theory.dynamics
-        patterns = (parse_pattern(pattern, dynamics.states, dynamics.dim),)
-        return jax.device_put(self._read("probabilities", (patterns, self._followed), 1)[..., 0])
+    @property
+    def n(self) -> ClusterSpec:
+        """The cluster."""
+        return self._problem.cluster.spec
+
+    @observable
+    def converged(self) -> Array:
+        """False at each point that failed, with ``on_failure="mark"``."""
+        return self._as_value(self._solution.converged)
+
+    @observable
+    def times(self) -> Array | None:
+        """None for a steady state."""
+        return None if self._solution.times is None else self._as_value(self._solution.times)
+
+    def probability(self, pattern: str, at: int | None = None) -> Array:
+        """The probability of a pattern of any size, such as ``"1100"`` or ``"1**1"``.
+
+        On a chain it starts on site ``at``, from 0; by default this is the mean over the sites.
+        """
+        return self._as_value(self._problem.probability(self._solution, pattern, at))
 
     def gap_distribution(self, count: int) -> Array:
         """``[..., gap]``: the chance that a particle has 0 to ``count - 1`` empty sites ahead."""
@@ -65,90 +80,160 @@ class ClusterState:
         k = as_values("k", k)
         if not is_traced(k) and not np.isfinite(k).all():
             raise InputError("k must be finite")
-        values = self._read("structure_factor", (), 1, k)
-        xp = array_module(values)
-        finite = xp.isfinite(values).all(tuple(range(self.converged.ndim, values.ndim)))
-        outcome = xp.where(finite | ~xp.asarray(self.converged), Outcome.FOUND, Outcome.LONG_RANGE)
-        return jax.device_put(unless_failed(values, outcome, "raise", lambda _: "S(k) is unknown"))
+        values = self._problem.structure_factor(self._solution, k)
+        xp, converged = array_module(values), self._solution.converged
+        finite = xp.isfinite(values).all(tuple(range(converged.ndim, values.ndim)))
+        outcome = xp.where(finite | ~xp.asarray(converged), Outcome.FOUND, Outcome.LONG_RANGE)
+        return self._as_value(unless_failed(values, outcome, "raise", lambda _: "S(k) is unknown"))
 
     @property
     def compressibility(self) -> Array:
         """S(0), the variance of the particle number per site; c(1 - c) without correlations."""
         return self.structure_factor(0.0)
 
-    def _by_distance(self, method: str, count: int) -> Array:
-        count = whole_number("count", count, 1)
-        if count > MAX_DISTANCE:
-            raise TooLargeError(f"count must be at most {MAX_DISTANCE}, got {count}")
-        require_memory(24.0 * count * self.converged.size, "this table", "ask for fewer distances")
-        return jax.device_put(self._read(method, (count,), count))
+    @property
+    def collective_velocity(self) -> Array:
+        """dF/dc, the speed of a density wave in the steady state, in sites per unit of time."""
+        if not self._has_one_density:
+            raise InputError(
+                "the collective velocity is defined for one conserved species at a given density, "
+                "in the steady state; flux_gradient gives the derivative in each density"
+            )
+        return self._as_value(self._velocity(self._problem))
 
-    def _read(self, method: str, arguments: tuple[Any, ...], results: int, *k: Any) -> Any:
-        return read_tables(
-            self._theory, self._log_table, self._zero, method, arguments, results, *k
+    def ring_flux(self, size: int) -> Array:
+        """The steady flux of a ring of L sites, to first order in 1/L: F - χ F''(c) / 2L.
+
+        A ring's density cannot fluctuate, as that of L sites of the infinite line does with the
+        variance χ / L. It holds where L is far beyond the correlation length.
+        """
+        size, problem, model = whole_number("size", size, 2), self._problem, self._problem.model
+        if model.dim != 1 or not self._has_one_density:
+            raise InputError("a ring's flux needs one conserved species in 1D, at a given density")
+        require_untraced("ring_flux", problem)
+        density, variance = np.asarray(self.density), np.asarray(self.compressibility)
+        # The flux bends over a range of densities that is no narrower than the variance.
+        room = density * (1 - model.width * density) / model.width
+        step = np.nan_to_num(1e-3 * np.minimum(variance, room))
+        filling_up = np.append(-1, np.full(model.species, 1 / model.species))
+        above, below = (
+            self._velocity(problem.with_filling(problem.filling + shift))
+            for shift in np.multiply.outer([1, -1], step[..., None] * filling_up)
         )
+        return self.flux - variance * (above - below) / np.where(step > 0, 2 * step, 1) / (2 * size)
+
+    @observable
+    def closure_error(self) -> ClosureError:
+        """The change from the cluster of about half the size; for the smallest, to the next.
+
+        On a chain whose rules conserve particles, it includes the effect of their fixed number N.
+        The theory only fixes ⟨N⟩, so its value of A exceeds A(N) by about Var(N) A''(N) / 2. That
+        is estimated from a second difference, and doubled, since the theory's own A(N) is too
+        smooth. The change from rounding ⟨N⟩ is added.
+        """
+        problem, other = self._problem, for_comparison(self._problem)
+        own = self._compared()
+        theirs = own if problem.is_exact else self._solved_again(other)._compared()
+        changes = [abs(a - b) for a, b in zip(own, theirs, strict=True)]
+        if not problem.is_exact and (whole := problem.with_whole_particles(self._solution)):
+            for k, found in enumerate(self._solved_again(whole)._compared()):
+                given, rounded, more, fewer = found[0], found[1], found[2::2], found[3::2]
+                changes[k] += abs(rounded - given) + abs(more + fewer - 2 * rounded).sum(0)
+        return ClosureError(other.cluster.spec, *map(self._as_value, changes))
+
+    def _compared(self) -> tuple[Any, Any]:
+        flux = array_module(self._solution).asarray(self.flux)
+        return flux, self._filling[..., 1:].sum(-1)
+
+    def _solved_again(self, problem: Problem) -> "ClusterState":
+        problem, times = replace(problem, start_given=True), self._solution.times
+        return state_of(problem.steady("mark") if times is None else problem.evolve(times, "mark"))
+
+    def _by_distance(self, quantity: ByDistance, count: int) -> Array:
+        count = whole_number("count", count, 1)
+        require_memory(24.0 * count * self.converged.size, "this table", "ask for fewer distances")
+        return self._as_value(self._problem.by_distance(self._solution, quantity, count))
+
+    def _velocity(self, problem: Problem) -> Any:
+        return by_density(problem.model, problem.slopes(self._on_failure).by_species)
+
+    @property
+    def _has_one_density(self) -> bool:
+        model, steady = self._problem.model, self._solution.times is None
+        conserved = bool(model.conserved) and densities_of(model) == 1
+        return conserved and steady and self._problem.filling is not None
+
+    @property
+    def _problem(self) -> Problem:
+        return self._solution.problem
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        return self._problem.dynamics
+
+    @property
+    def _lattice(self) -> Lattice:
+        return self._problem.lattice
+
+    def _frequencies(self, needed: np.ndarray) -> Any:
+        return array_module(found := self._solution.frequencies).asarray(found)
+
+    @property
+    def _filling(self) -> Any:
+        return array_module(found := self._solution.filling).asarray(found)
+
+    def _as_value(self, array: Any) -> Array:
+        return jax.device_put(array)
 
 
-def read_tables(
-    theory: Form,
-    log_table: Any,
-    zero: Any,
-    method: str,
-    arguments: tuple[Any, ...],
-    results: int,
-    *k: Any,
-) -> Any:
-    """Call a method of the theory at every point, and there with each value of any ``k``."""
-    require_float64()
-    points, inner = zero.shape, np.shape(*k) if k else ()
-    xp, shape = array_module(log_table, zero, k), points + inner
-
-    def spread(x: Any) -> Any:
-        own = x.shape[len(points) :]
-        return xp.broadcast_to(xp.asarray(x).reshape(points + (1,) * len(inner) + own), shape + own)
-
-    each = spread(log_table), spread(zero), *(xp.broadcast_to(x, shape) for x in k)
-    cost = Cost(1000.0 * theory.table_size, results + theory.table_size)
-    return map_points(_read, (theory, method, arguments), shape, cost, each)
+Initial: TypeAlias = ClusterState | Mapping[str, float] | str
 
 
-def _read(
-    theory: Form,
-    method: str,
-    arguments: tuple[Any, ...],
-    log_table: Array,
-    zero: Array,
-    *k: Array,
-) -> Array:
-    return flushed(getattr(theory, method)(log_table, *arguments, *k), zero)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class SteadyState(ClusterState):
+    """The steady state of a uniform lattice: see `solve`."""
+
+    def __repr__(self) -> str:
+        model, found = self._problem.model, f"flux={shown(self.flux)}"
+        if not model.conserved:
+            found += f", density={shown(self.density)}"
+        return f"SteadyState({model!r}, n={self.n}, {found})"
 
 
-def observe(
-    theory: Form, log_table: Array, rates: Array, zero: Array, followed: bool
-) -> dict[str, Array]:
-    """The fields of a `ClusterState` at one point, other than ``converged``.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Evolution(ClusterState):
+    """A uniform lattice at several `times`: see `evolve`."""
 
-    The solvers are given tiny numbers in place of zero rates and densities. With the true
-    ``rates``, and all below ``zero`` taken as 0, no trace of those is left.
+    def __repr__(self) -> str:
+        return f"Evolution(n={self.n}, {np.size(self._solution.times)} times)"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile(ClusterState):
+    """A chain with ends, a `PerSite`, a width or a size, whether steady or evolving.
+
+    Fluxes are means over the bonds, and densities over the sites.
     """
-    species, lattice = range(1, theory.states), theory.cluster.lattice
-    hops = [placed for placed in starting_at(theory.dynamics) if any(placed.displacement)]
-    singles = [((site, state),) for site in lattice.cell for state in species]
-    patterns = (*singles, *(lattice.standard(hop.before) for hop in hops))
-    steps = np.array([hop.displacement for hop in hops]).reshape(-1, len(species))
-    which_rate = np.array([hop.rate for hop in hops], dtype=int)
 
-    found = flushed(theory.probabilities(log_table, patterns, followed), zero) / len(lattice.cell)
-    density = found[: len(singles)].reshape(-1, len(species)).sum(0)
-    flows = found[len(singles) :] * rates[which_rate]
-    forward, reverse = (flows @ np.maximum(sign * steps, 0.0) for sign in (+1, -1))
-    return {
-        "flux": (forward - reverse).sum(),
-        "forward_flux": forward.sum(),
-        "reverse_flux": reverse.sum(),
-        "density": density.sum(),
-        "species_flux": forward - reverse,
-        "species_density": density,
-        "_log_table": log_table,
-        "_zero": zero,
-    }
+    @property
+    def size(self) -> int:
+        """The number of sites."""
+        return self._lattice.length
+
+    def __repr__(self) -> str:
+        model = self._problem.model
+        return f"Profile({model!r}, n={self.n}, size={self.size}, flux={shown(self.flux)})"
+
+
+def state_of(solution: Solution, on_failure: OnFailure = "raise") -> ClusterState:
+    """The solution, in the class that names it."""
+    uniform = SteadyState if solution.times is None else Evolution
+    return (uniform if solution.problem.lattice.uniform else Profile)(solution, on_failure)
+
+
+def for_comparison(problem: Problem) -> Problem:
+    """The same at the cluster that a closure's error is estimated from."""
+    return problem.with_cluster(problem.cluster.for_comparison(problem.model.width))

@@ -38,7 +38,7 @@ class Measurements:
 
     def check(self, model: "Model", size: Any = None) -> None:
         """Refuse what could not be measured, on a lattice of this size if there is one."""
-        from klsmft.models.chain import by_site, finite_lattice
+        from klsmft.models.chain import finite_lattice
         from klsmft.models.finite import nearest_modes, pattern_on
         from klsmft.models.model import dynamics_of
         from klsmft.studies.sweep.observables import MAX_GAPS, choose_observables
@@ -49,8 +49,7 @@ class Measurements:
         if self.k_across is not None and (size is None or self.structure_factor is None):
             raise InputError("--k-across goes with --structure-factor, on a finite lattice")
         dynamics = dynamics_of(model)
-        no_distances = dynamics.open or (by_site(model) and size is None)
-        if no_distances and (self.pair_correlation or self.structure_factor):
+        if dynamics.open and (self.pair_correlation or self.structure_factor):
             raise InputError("on this chain, ask for correlations as in --pattern '1**1'")
         shape = (1, 1) if size is None else finite_lattice(model, size).shape
         for pattern in (self.patterns or ()) if size is not None else ():

@@ -45,7 +45,7 @@ def profile(
 
     import numpy as np
 
-    from klsmft.analysis.problems.chain import chain_problem
+    from klsmft.analysis.problems.pose import pose
     from klsmft.analysis.response import flux_gradient
     from klsmft.analysis.steady import solve
     from klsmft.exact.state import solve_exact
@@ -68,7 +68,7 @@ def profile(
         raise InputError("--exact has the steady state of an empty chain: leave out --initial")
     start: dict[str, Any] = {"size": size, "density": filling, "initial": initial}
     for cluster in clusters:
-        chain_problem(model, cluster, **start)
+        pose(model, cluster, **start)
     plan = plan_simulation(model, **start, **settings) if simulate else None
 
     states: dict[str, Any] = {}

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 import warnings
 from collections.abc import Callable
 from functools import cached_property
@@ -11,29 +10,30 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning, whole_number
-from klsmft.estimate import float_if_single
+from klsmft.estimate import float_if_single, stacked
 from klsmft.exact.orbits import Orbits, check_size
 from klsmft.exact.stationary import long_time_limit
 from klsmft.lattices.cluster import rectangle
 from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.patterns import Pattern
 from klsmft.memory import require_memory
 from klsmft.models.chain import (
-    bond_fluxes,
-    displacements,
     finite_lattice,
     pattern_at,
     require_ring,
     site_rates,
 )
+from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import points_shape, random_filling
 from klsmft.models.finite import nearest_modes, particle_counts, pattern_on
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.moves import placements, starting_at
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import require_untraced
+from klsmft.results import Calculated
 
 
-class ExactState:
+class ExactState(Calculated[Any]):
     """The result of `solve_exact`: plain numbers, with the names that `simulate` uses.
 
     Leading axes are the broadcast shape of the parameters and the density.
@@ -50,42 +50,12 @@ class ExactState:
         solutions: list[tuple[Orbits, np.ndarray]],
     ) -> None:
         self.model, self.size = model, lattice.shape if model.dim == 2 else lattice.length
-        self._lattice, self._shape = lattice, lattice.shape
+        self._finite, self._shape = lattice, lattice.shape
         self._rates, self._solutions = rates, solutions
+        self._chances: dict[Pattern, np.ndarray] = {}
 
     def __repr__(self) -> str:
         return f"ExactState({self.model!r}, size={self.size}, flux={self.flux})"
-
-    @property
-    def flux(self) -> Any:
-        """Net hops along the field per site and unit of time: Σ rate × displacement × P(rule)."""
-        return float_if_single(self.species_flux.sum(axis=-1))
-
-    @property
-    def forward_flux(self) -> Any:
-        """Hops along the field alone."""
-        return float_if_single(self._hops.clip(0).sum(axis=(-2, -1)))
-
-    @property
-    def reverse_flux(self) -> Any:
-        """Hops against the field, as a positive number."""
-        return float_if_single((-self._hops).clip(0).sum(axis=(-2, -1)))
-
-    @property
-    def species_flux(self) -> np.ndarray:
-        """The net flux of each species, ``[..., species]``."""
-        return self._hops.sum(axis=-2)
-
-    @property
-    def density(self) -> Any:
-        """The fraction of sites that are occupied."""
-        return float_if_single(self.species_density.sum(axis=-1))
-
-    @property
-    def species_density(self) -> np.ndarray:
-        """The density of each species, ``[..., species]``."""
-        each = [self.probability(str(state + 1)) for state in range(self.model.species)]
-        return np.stack(each, axis=-1)
 
     def probability(self, pattern: str) -> Any:
         """The chance of a pattern at a position; of a configuration, if it fills the lattice."""
@@ -122,16 +92,38 @@ class ExactState:
         modes = nearest_modes(self._shape, self.model.dim, k, k_across)
         return float_if_single(np.fft.fft2(self._correlation).real.clip(0)[(..., *modes)])
 
+    @property
+    def _dynamics(self) -> Dynamics:
+        return dynamics_of(self.model)
+
+    @property
+    def _lattice(self) -> Lattice:
+        return self._finite
+
+    def _frequencies(self, needed: np.ndarray) -> np.ndarray:
+        lattice, rules = self._lattice, self._dynamics.rule_by_rule
+        found = np.zeros((*self._rates.shape[:-1], lattice.classes, len(needed)))
+        whole = rectangle(lattice.length)
+        for placed in starting_at(rules) if lattice.uniform else placements(rules, whole, lattice):
+            if needed[placed.rate]:
+                found[..., placed.origin[0], placed.rate] = self._chance(placed.before)
+        return found * site_rates(self.model, lattice)
+
     @cached_property
-    def _hops(self) -> np.ndarray:
-        """``[..., rule, species]``: what each rule adds to each flux."""
-        rules = starting_at(dynamics_of(self.model))
-        hops = np.zeros((*self._rates.shape[:-1], len(rules), self.model.species))
-        for i, (before, _, rate, _, displacement, _) in enumerate(rules):
-            if any(displacement):
-                found = self._mean(operator.methodcaller("frequency", before))
-                hops[..., i, :] = (self._rates[..., rate] * found)[..., None] * displacement
-        return hops
+    def _filling(self) -> np.ndarray:
+        sites, states = rectangle(self._lattice.classes), range(self._dynamics.states)
+        found = [stacked(self._chance(((site, state),)) for state in states) for site in sites]
+        return np.stack(found, axis=-2)
+
+    def _as_value(self, array: Any) -> Any:
+        return float_if_single(np.array(array))
+
+    def _chance(self, pattern: Pattern) -> np.ndarray:
+        """That of a pattern where it stands. On a uniform lattice all places are alike."""
+        if pattern not in self._chances:
+            shifts = () if self._lattice.uniform else ((0,),)
+            self._chances[pattern] = self._mean(lambda orbits: orbits.frequency(pattern, *shifts))
+        return self._chances[pattern]
 
     @cached_property
     def _correlation(self) -> np.ndarray:
@@ -162,36 +154,10 @@ class ExactState:
 class ExactProfile(ExactState):
     """That of a chain with ends or uneven rates. Fluxes are means over the bonds."""
 
-    @property
-    def density_profile(self) -> np.ndarray:
-        """``[..., site]``: the chance of a particle of any species."""
-        return self._mean(lambda orbits: orbits.states[..., 0] > 0)
-
-    @property
-    def flux_profile(self) -> np.ndarray:
-        """``[..., bond]``: the net flux from site b to site b + 1."""
-        return np.asarray(bond_fluxes(dynamics_of(self.model), self._lattice, self._moves))
-
     def probability(self, pattern: str, at: int | None = None) -> Any:
         """The chance of a pattern that starts on site ``at``, from 0; by default the mean."""
         parsed, starts = pattern_at(self.model, self._lattice, pattern, at)
         return float_if_single(self._mean(lambda orbits: orbits.frequency(parsed, starts)))
-
-    @cached_property
-    def _moves(self) -> np.ndarray:
-        """``[..., site, rule]``: how often each rule that moves anything acts there."""
-        rules, length = dynamics_of(self.model).rule_by_rule, self._lattice.length
-        found = np.zeros((*self._rates.shape[:-1], length, len(rules.rules)))
-        for placed in placements(rules, rectangle(length), self._lattice):
-            if any(placed.displacement):
-                chance = self._mean(operator.methodcaller("frequency", placed.before, (0,)))
-                found[..., placed.origin[0], placed.rate] = chance
-        return found * self._rates.reshape(found.shape)
-
-    @cached_property
-    def _hops(self) -> np.ndarray:
-        hops = self._moves[..., None] * displacements(dynamics_of(self.model), self._lattice)
-        return hops.reshape(*self._rates.shape, self.model.species)
 
 
 def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactState:

@@ -76,15 +76,14 @@ class Cluster:
         )
         return tuple(sorted({self.lattice.at_origin(part) for each in shared for part in each}))
 
-    def smaller(self) -> "Cluster | None":
-        """One of about half the size, if there is any."""
-        if self.sites == 1:
-            return None
+    def for_comparison(self, width: int = 1) -> "Cluster":
+        """One of about half the size; or for the smallest, the next larger one."""
         if self.lattice == CHAIN:
-            return Cluster(CHAIN, self.sites // 2)
+            half = width * -(-self.sites // (2 * width))
+            return Cluster(CHAIN, half if half < self.sites else self.sites + width)
         if isinstance(self.spec, tuple) and min(self.spec) > 1 and self.sites > 4:
             return Cluster(self.lattice, (2, 2))
-        return Cluster(self.lattice, 2 if self.sites > 2 else 1)
+        return Cluster(self.lattice, 1 if self.sites == 2 else 2)
 
     def __str__(self) -> str:
         return "{}x{}".format(*self.spec) if isinstance(self.spec, tuple) else str(self.spec)

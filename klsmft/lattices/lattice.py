@@ -152,6 +152,11 @@ class Lattice:
         return not self.uneven
 
     @property
+    def classes(self) -> int:
+        """The number of classes of site."""
+        return self.length if self.uneven else len(self.cell)
+
+    @property
     def shape(self) -> Size:
         """Its size."""
         assert self.size is not None

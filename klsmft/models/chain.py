@@ -35,12 +35,6 @@ def by_site(model: Model) -> bool:
     return is_uneven(model) or model.width > 1
 
 
-def require_uniform(model: Model, what: str) -> None:
-    """Refuse what only the theory of a uniform lattice of point particles has."""
-    if by_site(model):
-        raise InputError(f"{what} is not available with ends, a PerSite or a width")
-
-
 def require_ring(lattice: Lattice) -> None:
     """Refuse what is a function of the distance alone."""
     if lattice.ends:
@@ -89,9 +83,10 @@ def finite_lattice(model: Model, size: Any) -> Lattice:
     return dynamics_of(model).lattice.finite(lattice_shape(dynamics_of(model), size))
 
 
-def fitting(dynamics: Dynamics, chain: Lattice) -> np.ndarray:
-    """``[site, rule]``: whether the rule can have its origin there."""
-    return np.stack([rule.fits(chain, np.arange(chain.length)) for rule in dynamics.rules], -1)
+def fitting(dynamics: Dynamics, lattice: Lattice) -> np.ndarray:
+    """``[class of site, rule]``: whether the rule can have its origin there."""
+    origins = np.arange(lattice.classes)
+    return np.stack([rule.fits(lattice, origins) for rule in dynamics.rules], -1)
 
 
 def site_rates(model: Model, chain: Lattice, xp: Any = np) -> Any:
@@ -103,6 +98,9 @@ def site_rates(model: Model, chain: Lattice, xp: Any = np) -> Any:
 
 def displacements(dynamics: Dynamics, chain: Lattice) -> np.ndarray:
     """``[site, rule, species]``: what one move there adds to the mean flux over the bonds."""
+    if chain.uniform:
+        each = np.array([rule.displacement for rule in dynamics.rules]) / chain.classes
+        return np.broadcast_to(each, (chain.classes, *each.shape))
     steps = np.zeros((chain.length, len(dynamics.rules), dynamics.states - 1))
     origins = np.arange(chain.length)
     for number, rule in enumerate(dynamics.rules):

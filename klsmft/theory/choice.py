@@ -1,19 +1,32 @@
-"""Which form of the equations a chain's cluster is solved in, and how large it may be."""
+"""Which dense forms a closure is solved in, in the order of trying, and how large it may be."""
+
+import functools
 
 from klsmft.closures.closure import Closure
+from klsmft.closures.markov import MarkovClosure
+from klsmft.closures.windows import MAX_LISTED, WindowClosure
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.derive import check_symbolic_size
 from klsmft.hierarchy.events import count_events
 from klsmft.memory import format_bytes
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import mixes
-from klsmft.theory.accelerated.chain import Chain, markov_closure
+from klsmft.theory.accelerated.chain import markov_closure
+from klsmft.theory.accelerated.contracted import ContractedWindows
 from klsmft.theory.accelerated.matrix_free import ChainKrylov
 from klsmft.theory.accelerated.network import ChainNetwork
 from klsmft.theory.accelerated.odds_form import ChainOdds
 from klsmft.theory.accelerated.rescue import FrozenChain, OverdeterminedChain
+from klsmft.theory.dense.form import Form
+from klsmft.theory.dense.general import GeneralForm
+from klsmft.theory.dense.windows import WindowNetwork
+
+Forms = tuple[Form, ...]
+"""Forms of the same equations. Each serves the points at which those before it fail."""
 
 MAX_STATES = 2**26
+MAX_WINDOW_STATES = 1024
+"""Off the chain, each of Newton's steps factorises a matrix with a row for each of these."""
 
 _SMALL = 4
 _DENSE_STATES = 256
@@ -23,7 +36,28 @@ _QUICK_NETWORK = 300_000
 _LARGEST_NETWORK = 10_000_000
 
 
-def chain_theory(closure: Closure) -> Chain:
+@functools.lru_cache(maxsize=64)
+def forms_for(closure: Closure) -> Forms:
+    """The same objects on every call, so that their compiled code is reused."""
+    if isinstance(closure, WindowClosure):
+        return (_window_form(closure),)
+    return _chain_forms(closure) if type(closure) is MarkovClosure else (GeneralForm(closure),)
+
+
+def _window_form(closure: WindowClosure) -> Form:
+    """Small windows are listed state by state, and large ones contracted."""
+    cluster, states, sites = closure.cluster, closure.dynamics.states, closure.cluster.sites
+    if states**sites > MAX_WINDOW_STATES:
+        size = format_bytes(100.0 * float(states) ** min(2 * sites, 300))
+        raise TooLargeError(
+            f"the {cluster}-cluster has {states}^{sites} states, and would need at least {size}; "
+            f"the limit in 2D is {MAX_WINDOW_STATES} states"
+        )
+    listed = all(states ** len(move.window.sites) <= MAX_LISTED for move in closure.moves)
+    return WindowNetwork(closure) if listed else ContractedWindows(closure)
+
+
+def _chain_forms(closure: Closure) -> Forms:
     """The network while it is quick; beyond that the odds, with a network to fall back on."""
     dynamics, n, states = closure.dynamics, closure.cluster.sites, closure.dynamics.states
     if dynamics.update == "parallel":
@@ -34,30 +68,29 @@ def chain_theory(closure: Closure) -> Chain:
                 f"{_DENSE_STATES}"
             )
         if n > 1:  # moves that happen together cannot be listed as events
-            return ChainOdds(closure)
+            return (ChainOdds(closure),)
     if n == 1 or _network_size(dynamics, n) <= _QUICK_NETWORK:
-        return ChainNetwork(closure)
+        return (ChainNetwork(closure),)
 
     dense = max(m for m in range(2, n + 1) if states**m <= _DENSE_STATES)
-    theory = ChainOdds(markov_closure(dynamics, dense))
+    first = odds = ChainOdds(markov_closure(dynamics, dense))
     if n > dense:
-        theory = ChainKrylov(closure, coarse=theory)
+        first = ChainKrylov(closure, coarse=odds)
     if states**n > MAX_STATES:
-        size = format_bytes(theory.working_bytes if states**n < 1e300 else float("inf"))
+        size = format_bytes(first.working_bytes if states**n < 1e300 else float("inf"))
         raise TooLargeError(
             f"the {n}-cluster has {states}^{n} states and would need {size}; "
             f"the limit is 2^{MAX_STATES.bit_length() - 1} states"
         )
 
-    small = min(n, _SMALL)
     if _network_size(dynamics, n) <= _LARGEST_NETWORK:
-        theory.fallback = ChainNetwork(closure)
-    elif _network_size(dynamics, small) <= _QUICK_NETWORK:
-        network = ChainNetwork(markov_closure(dynamics, small))
-        theory.fallback = FrozenChain(closure, network)
-        if states**n <= _OVERDETERMINED_STATES:
-            theory.fallback.fallback = OverdeterminedChain(closure, network)
-    return theory
+        return first, ChainNetwork(closure)
+    if _network_size(dynamics, small := min(n, _SMALL)) > _QUICK_NETWORK:
+        return (first,)
+    network = ChainNetwork(markov_closure(dynamics, small))
+    if states**n > _OVERDETERMINED_STATES:
+        return first, FrozenChain(closure, network)
+    return first, FrozenChain(closure, network), OverdeterminedChain(closure, network)
 
 
 def _network_size(dynamics: Dynamics, n: int) -> int:

@@ -1,5 +1,7 @@
 """Each array form of the equations against the general route, from SymPy."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -7,12 +9,11 @@ from kls_points import POINTS
 from numpy.testing import assert_allclose
 
 import klsmft as km
-from klsmft.analysis.problems.inputs import inputs_at
-from klsmft.analysis.steady import steady_state
+from klsmft.analysis.problems.pose import pose
+from klsmft.analysis.state import state_of
 from klsmft.closures.choice import choose_closure
 from klsmft.lattices.cluster import parse_cluster
 from klsmft.lattices.lattice import CHAIN
-from klsmft.models.filling import random_filling
 from klsmft.models.model import cluster_of
 from klsmft.theory.accelerated.chain import markov_closure
 from klsmft.theory.accelerated.contracted import ContractedWindows
@@ -64,24 +65,24 @@ PLANE = [WindowNetwork, ContractedWindows]
 def test_array_forms_give_what_the_closed_equations_do(model, density, n, forms):
     closure = choose_closure(model, cluster_of(model, n))
     general, *others = (
-        steady_state(
-            form(closure), model, inputs_at(model, random_filling(model, density)), "raise"
-        )
+        state_of(replace(pose(model, n, density), forms=(form(closure),)).steady("raise"))
         for form in (GeneralForm, *forms)
     )
     for state in others:
         assert_allclose(state.species_flux, general.species_flux, rtol=1e-10)
-        assert_allclose(state._log_table, general._log_table, atol=1e-10)
+        assert_allclose(state._solution.tables, general._solution.tables, atol=1e-10)
 
     # Away from the steady state too.
-    log_table = general._log_table.reshape(-1, general._theory.table_size)[0]
+    log_table = general._solution.tables.reshape(-1, general._problem.forms[0].table_size)[0]
     log_rates = -np.arange(1, 1 + len(model._dynamics.rates)) / 5
     if model.update == "parallel":
         log_rates = np.log([0.4, 0.6])
-    expected = jax.jit(general._theory.change)(log_table, log_rates)
+    expected = jax.jit(general._problem.forms[0].change)(log_table, log_rates)
     assert abs(expected).max() > 1e-4
     for state in others[:2]:
-        assert_allclose(jax.jit(state._theory.change)(log_table, log_rates), expected, atol=1e-13)
+        assert_allclose(
+            jax.jit(state._problem.forms[0].change)(log_table, log_rates), expected, atol=1e-13
+        )
 
 
 @pytest.mark.parametrize("frequency", [0, 0.1, 1, 10])

@@ -1,1 +1,1 @@
-"""From a user's arguments to closed equations at each point, and the attempts to solve them."""
+"""From a user's arguments to closed equations with numbers in them, and their solution."""

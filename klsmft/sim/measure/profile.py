@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from klsmft.estimate import Estimate
-from klsmft.models.chain import bond_fluxes, displacements, pattern_at
+from klsmft.models.chain import bond_fluxes, pattern_at
 from klsmft.sim.bitwise.layers import WORD
 from klsmft.sim.measure import statistics
 from klsmft.sim.measure.result import Simulation
@@ -76,12 +76,10 @@ class SimulatedProfile(Simulation):
         one_count = weight / (self._samples * self._plan.blocks * ensembles)
         return self._by_point(found.value, np.maximum(found.error, one_count))
 
-    def _hop_weights(self) -> np.ndarray:
-        """``[point, kind, site, species]``."""
-        plan = self._plan
-        steps = self.size * displacements(plan.dynamics, plan.lattice)
-        weights = (plan.site_rates[:, : self.size, :, None] * steps)[:, :, self._hopping]
-        return np.pad(weights.swapaxes(1, 2), [(0, 0), (0, self.model.species), (0, 0), (0, 0)])
+    def _hop_weights(self, weights: np.ndarray) -> np.ndarray:
+        """``[point, kind, site]``."""
+        hops = (self._plan.site_rates[:, : self.size] * (self.size * weights))[..., self._hopping]
+        return np.pad(hops.swapaxes(1, 2), [(0, 0), (0, self.model.species), (0, 0)])
 
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
         """``[block, ensemble, point]``. Weights without an axis for the sites hold on all."""

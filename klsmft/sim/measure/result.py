@@ -11,10 +11,13 @@ import scipy.fft
 from klsmft.compiled.executables import executable
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate, float_if_single, stacked
+from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern
 from klsmft.memory import require_memory
 from klsmft.models.chain import require_ring
+from klsmft.models.dynamics import Dynamics
 from klsmft.models.finite import nearest_modes, pattern_on
+from klsmft.results import Result
 from klsmft.sim.bitwise.kernel import CPU_OPTIONS
 from klsmft.sim.bitwise.layers import for_kernel, in_state, states_in
 from klsmft.sim.bitwise.tally import count_in_layers
@@ -24,7 +27,7 @@ from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
 
 
-class Simulation:
+class Simulation(Result[Estimate]):
     """The result of `simulate`. Each average is an `Estimate`, with one standard error.
 
     Leading axes are the broadcast shape of the parameters and the density. Fluxes and densities are
@@ -46,40 +49,9 @@ class Simulation:
         return f"Simulation({self.model!r}, size={self.size}, flux={self.flux!r})"
 
     @cached_property
-    def flux(self) -> Estimate:
-        """Net hops along the field per site and unit of time: Σ rate × displacement × P(rule)."""
-        return self._from_tallies(statistics.average, self._hop_weights().sum(axis=-1))
-
-    @cached_property
-    def forward_flux(self) -> Estimate:
-        """Hops along the field alone."""
-        return self._from_tallies(statistics.average, self._hop_weights().clip(0).sum(axis=-1))
-
-    @cached_property
-    def reverse_flux(self) -> Estimate:
-        """Hops against the field, as a positive number."""
-        return self._from_tallies(statistics.average, (-self._hop_weights()).clip(0).sum(axis=-1))
-
-    @cached_property
-    def species_flux(self) -> Estimate:
-        """The net flux of each species, ``[..., species]``."""
-        weights = np.moveaxis(self._hop_weights(), -1, 0)
-        return stacked(self._from_tallies(statistics.average, each) for each in weights)
-
-    @cached_property
-    def density(self) -> Estimate:
-        """The fraction of sites that are occupied; exact where the rules conserve it."""
-        return self._density(statistics.average, np.ones(self.model.species))
-
-    @cached_property
-    def species_density(self) -> Estimate:
-        """The density of each species, ``[..., species]``."""
-        return stacked(self._density(statistics.average, one) for one in np.eye(self.model.species))
-
-    @cached_property
     def drift(self) -> Estimate:
         """The flux over the last three quarters of the run, less that over the first quarter."""
-        return self._from_tallies(statistics.drift, self._hop_weights().sum(axis=-1))
+        return self._from_tallies(statistics.drift, self._hop_weights(self._steps.sum(-1)))
 
     @property
     def times(self) -> np.ndarray:
@@ -91,7 +63,7 @@ class Simulation:
     @cached_property
     def flux_series(self) -> Estimate:
         """The flux at each of `times`, or its average over each block: ``[..., time]``."""
-        return self._from_tallies(statistics.series, self._hop_weights().sum(axis=-1))
+        return self._from_tallies(statistics.series, self._hop_weights(self._steps.sum(-1)))
 
     @cached_property
     def density_series(self) -> Estimate:
@@ -182,13 +154,36 @@ class Simulation:
         history = [self._states(one, snapshot) for snapshot in range(self._plan.snapshots)]
         return self._as_lattices(np.concatenate(history))
 
-    def _hop_weights(self) -> np.ndarray:
-        """``[point, kind, species]``: the flux that one count in a tally stands for."""
-        plan, species = self._plan, self.model.species
-        weights = np.zeros((len(plan.rates), len(plan.circuit.hops) + species, species))
-        for kind, (rate, displacement) in enumerate(plan.circuit.hops):
-            weights[:, kind] = np.outer(plan.rates[:, rate], displacement)
-        return weights
+    @property
+    def _dynamics(self) -> Dynamics:
+        return self._plan.dynamics
+
+    @property
+    def _lattice(self) -> Lattice:
+        return self._plan.lattice
+
+    def _sum_of_frequencies(self, weights: np.ndarray) -> Estimate:
+        if weights.ndim > 2:
+            return stacked(map(self._sum_of_frequencies, np.moveaxis(weights, -1, 0)))
+        return self._from_tallies(statistics.average, self._hop_weights(weights))
+
+    def _sum_of_densities(self, weights: np.ndarray) -> Estimate:
+        if weights.ndim > 1:
+            return stacked(map(self._sum_of_densities, weights.T))
+        return self._density(statistics.average, weights)
+
+    def _hop_weights(self, weights: np.ndarray) -> np.ndarray:
+        """``[point, kind]``: what one count in a tally stands for, from ``weights[class, rule]``.
+
+        Rules with the same rate and displacement share a tally, and so must share their weight.
+        """
+        plan, rules = self._plan, self._dynamics.rules
+        kinds = zip(self._dynamics.rate_index, (rule.displacement for rule in rules), strict=True)
+        of_kind = dict(zip(kinds, weights[0], strict=True))
+        found = np.zeros((len(plan.rates), len(plan.circuit.hops) + self.model.species))
+        for tally, kind in enumerate(plan.circuit.hops):
+            found[:, tally] = plan.rates[:, kind[0]] * of_kind[kind]
+        return found
 
     def _density(self, reduce: Callable[..., Estimate], species: np.ndarray) -> Estimate:
         plan = self._plan

@@ -18,7 +18,9 @@ from typing import Any
 
 import numpy as np
 
-from klsmft.analysis.steady import log_table_of, solve
+from klsmft.analysis.problems.dense.problem import DenseProblem
+from klsmft.analysis.problems.problem import Solution
+from klsmft.analysis.steady import solve
 from klsmft.errors import InputError, TooLargeError
 from klsmft.lattices.cluster import Word, count_words, parse_cluster, words
 from klsmft.lattices.lattice import CHAIN
@@ -99,7 +101,7 @@ class _Reservoir:
     def __init__(self, model: Model, n: int, density: Any, left: bool) -> None:
         self._dynamics, self._n = dynamics_of(model), n
         self._inwards = slice(None, None, 1 if left else -1)
-        self._logs, self._zero, self._has_limits = log_table_of(solve(model, n, density))
+        self._logs, self._zero, self._has_limits = _log_table(solve(model, n, density)._solution)
         self._xp = array_module(self._logs, model)
         self._rates = evaluate_rates(self._dynamics.rates, values_of(model), self._xp)
         self._letters = np.array(words(n, self._dynamics.states, model.width))[:, self._inwards]
@@ -128,6 +130,19 @@ class _Reservoir:
         if self._has_limits or not known:
             return shares
         return xp.where(peak < xp.log(self._zero)[..., None], self._next_site(known[:-1]), shares)
+
+
+def _log_table(solution: Solution) -> tuple[Any, Any, bool]:
+    """Of a uniform state; and the size below which a probability stands for 0.
+
+    Last comes whether the ratios of such probabilities still mean anything. At a root that was
+    found in logarithms they are those of the limit.
+    """
+    xp, problem = array_module(solution), solution.problem
+    if isinstance(problem, DenseProblem):
+        return solution.tables, solution.zero, not problem.followed(solution)
+    round_off = 1e-14 * solution.filling[..., 0, 1:].sum(-1) + 1e-25
+    return xp.log(solution.tables[..., 0, :] + 1e-300), round_off, False
 
 
 def _end_rules(dynamics: Dynamics, n: int, left: bool) -> EndRules:

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from klsmft.analysis.steady import check_solvable
+from klsmft.analysis.problems.pose import pose
 from klsmft.errors import InputError, unknown_name
 from klsmft.lattices.cluster import ClusterSpec
-from klsmft.models.chain import require_uniform
+from klsmft.models.chain import by_site
 from klsmft.models.expressions import spelled_as
 from klsmft.models.filling import densities_of
 from klsmft.models.model import Model, cluster_of
@@ -22,7 +22,10 @@ Bounds = Mapping[str, tuple[float, float]]
 
 def free_names(model: Model, free: str | Iterable[str] | None) -> tuple[str, ...]:
     """What is to be fitted: by default, the parameters that have no value."""
-    require_uniform(model, "fit (unlike fit_profile)")
+    if by_site(model):
+        raise InputError(
+            "fit (unlike fit_profile) is not available with ends, a PerSite or a width"
+        )
     if clash := set(SCALES) & set(model.parameters):
         raise InputError(f"fit uses the name {min(clash)} itself: rename the model's parameter")
     return names_to_fit(model, free, SCALES)
@@ -139,7 +142,7 @@ def _check_size(model: Model, n: ClusterSpec, species: int) -> None:
 
     def check(value: Any) -> None:
         density = None if not species else value if species == 1 else (value,) * species
-        check_solvable(model.replace(dict.fromkeys(model.parameters, value)), n, density)
+        pose(model.replace(dict.fromkeys(model.parameters, value)), n, density)
 
     jax.eval_shape(check, 0.0)
 

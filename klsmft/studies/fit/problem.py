@@ -1,6 +1,5 @@
 """The least-squares problem: the data, what is free, and the theory's flux with its Jacobian."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,15 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klsmft.analysis.problems.attempts import steady_fields
-from klsmft.analysis.problems.inputs import inputs_at, theory_for
-from klsmft.closures.choice import choose_closure
+from klsmft.analysis.problems.pose import pose
+from klsmft.analysis.state import state_of
 from klsmft.errors import InputError
 from klsmft.lattices.cluster import ClusterSpec
-from klsmft.models.filling import by_density, random_filling
+from klsmft.models.filling import by_density
 from klsmft.models.mixing import keeps_moving
-from klsmft.models.model import Model, cluster_of
-from klsmft.theory.dense.form import Form
+from klsmft.models.model import Model, dynamics_of
 
 SCALES = ("density_scale", "flux_scale")
 
@@ -86,20 +83,19 @@ class Problem:
         density_scale, flux_scale = (values[name] for name in SCALES)
         density = conditions[:, : self.species] / density_scale
         # Traffic goes in plain steps. Where those fail, as on a full road, a course takes minutes.
-        traffic = self.model.update == "parallel" and keeps_moving(self._theory.dynamics)
+        traffic = self.model.update == "parallel" and keeps_moving(dynamics_of(self.model))
         density = np.clip(density, 1e-7, 1 - 1e-7) if traffic else density
         given = {**values, **dict(zip(self.varying, conditions.T[self.species :], strict=True))}
         count = len(conditions)
         try:
             model = self.model.replace({k: np.full(count, given[k]) for k in self.model.parameters})
             columns = density[:, 0] if self.species == 1 else tuple(density.T) or None
-            filling = random_filling(model, columns)
+            posed = pose(model, self.n, columns)
         except InputError:  # a trial step may lead to a negative rate
             return np.full(count, math.nan), np.full((count, len(x)), math.nan)
-        inputs = inputs_at(model, filling)
-        found = steady_fields(self._theory, inputs, "mark", slopes=True, first_only=traffic)
-        flux, slopes = found["flux"], found["by_parameter"]
-        steepness = by_density(model, found["by_species"]).reshape(count, -1)[:, : self.species]
+        found = posed.slopes("mark", first_only=traffic)
+        flux, slopes = np.asarray(state_of(found.solution).flux), dict(found.by_parameter)
+        steepness = by_density(model, found.by_species).reshape(count, -1)[:, : self.species]
         slopes["density_scale"] = -(density * steepness).sum(-1) / density_scale
         slopes["flux_scale"] = flux / flux_scale
         return flux_scale * flux, flux_scale * np.stack([slopes[name] for name in self.free], -1)
@@ -110,10 +106,6 @@ class Problem:
         root = np.sqrt(points.weight)
         misfit = np.where(np.isfinite(jacobian).all(-1), flux - points.flux, math.nan)
         return root * misfit, root[:, None] * jacobian
-
-    @functools.cached_property
-    def _theory(self) -> Form:
-        return theory_for(choose_closure(self.model, cluster_of(self.model, self.n)))
 
 
 class Solution(NamedTuple):

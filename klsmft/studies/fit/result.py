@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from klsmft.analysis.caveats import warn_of_caveats
-from klsmft.analysis.steady import check_solvable
+from klsmft.analysis.problems.pose import pose, warn_of_caveats
 from klsmft.errors import ConvergenceError, InputError, TooLargeError, whole_number
 from klsmft.estimate import Estimate
 from klsmft.lattices.cluster import ClusterSpec
@@ -197,5 +196,4 @@ def _warn_of_caveats(result: Fit) -> None:
     conditions = (data if problem.varying else data.distinct().binned()).conditions
     columns = conditions.T[: problem.species] / result.density_scale
     density = np.minimum(columns[0], 1) if len(columns) == 1 else tuple(columns) or None
-    theory, inputs = check_solvable(result.model, problem.n, density)
-    warn_of_caveats(result.model, theory, inputs, start_given=False)
+    warn_of_caveats(pose(result.model, problem.n, density).slopes("mark").solution)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import ConvergenceError, PhysicsWarning
-from klsmft.lattices.cluster import Cluster
+from klsmft.lattices.cluster import Cluster, count_words
 from klsmft.models.chain import by_site
 from klsmft.models.filling import densities_of
 from klsmft.models.model import Model
@@ -138,13 +138,13 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
 
     Saved checkpoints rely on these very cuts, in which the last point may be repeated.
     """
-    from klsmft.analysis.steady import check_solvable
+    from klsmft.analysis.problems.pose import pose
 
     points = grid.possible()
     model, density = grid.at(points[:1])
     if by_site(model):
         return [batch for part in grid.alike() for batch in _chain_batches(grid, place, job, part)]
-    check_solvable(model, job.cluster.spec, density, initial=job.initial)
+    pose(model, job.cluster.spec, density, initial=job.initial)
     states = (grid.model.species + 1) ** job.cluster.sites * (8 if grid.model.dim == 2 else 1)
     count = math.ceil(len(points) / min(max(2**22 // states**2, 1), MAX_BATCH))
     size = math.ceil(len(points) / count)
@@ -154,10 +154,11 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
 
 
 def _chain_batches(grid: Grid, place: int, job: TheoryJob, points: np.ndarray) -> list[Batch]:
-    from klsmft.analysis.problems.chain import chain_problem
+    from klsmft.analysis.problems.pose import pose
 
     model, density = grid.at(points[:1])
-    tables = chain_problem(model, job.cluster.spec, job.size, density, job.initial).tables
-    unknowns = tables.present.size
+    problem = pose(model, job.cluster.spec, density, size=job.size, initial=job.initial)
+    words = count_words(problem.cluster.sites, model.species + 1, model.width)
+    unknowns = problem.lattice.classes * words
     parts = np.array_split(points, math.ceil(len(points) / max(2**15 // (unknowns + 1000), 1)))
     return [Batch(job, place, part, len(part) * (unknowns + 1000) / 2**15) for part in parts]

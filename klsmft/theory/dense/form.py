@@ -31,8 +31,6 @@ class Form(ABC):
     """How far one Newton step may move an unknown."""
     patience, max_steps = 10, 400
     """Newton steps before turning to an easier problem on the way, and before giving up."""
-    fallback: "Form | None" = None
-    """A slower form of the same equations, for the points at which this one fails."""
 
     def __init__(self, closure: Closure) -> None:
         """Cheap: nothing of the cluster's size is built until it is used."""

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from klsmft.lattices.cluster import Word, words
-from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.cluster import Cluster, Word, words
+from klsmft.lattices.lattice import CHAIN, Lattice
 from klsmft.lattices.patterns import Pattern
 from klsmft.models.dynamics import Dynamics
 
@@ -90,9 +90,8 @@ class Tables:
 
     def smaller(self) -> "Tables | None":
         """The cluster of about half as many particles, if there is one."""
-        width = self.dynamics.width
-        half = width * -(-self.n // (2 * width))
-        return Tables(self.dynamics, half, self.chain) if half < self.n else None
+        other = Cluster(CHAIN, self.n).for_comparison(self.dynamics.width).sites
+        return Tables(self.dynamics, other, self.chain) if other < self.n else None
 
     def site_states(self, tables: Any) -> Any:
         """``[..., site, state]``."""

@@ -1,5 +1,7 @@
 """Large clusters, Newton-Krylov and the limit n → ∞."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -8,9 +10,8 @@ from numpy.testing import assert_allclose
 
 import klsmft as km
 from klsmft.analysis.extrapolation import limit_of
-from klsmft.analysis.problems.inputs import inputs_at
-from klsmft.analysis.steady import steady_state
-from klsmft.models.filling import random_filling
+from klsmft.analysis.problems.pose import pose
+from klsmft.analysis.state import state_of
 from klsmft.models.model import dynamics_of
 from klsmft.solvers.krylov import solve_iteratively
 from klsmft.theory.accelerated.chain import markov_closure
@@ -24,11 +25,7 @@ def test_the_last_resort_for_rare_domain_walls_agrees_with_the_network():
     model, density = km.KLS(J=1.3, E=0.26, T=0.16), 0.72
     small, network = (ChainNetwork(markov_closure(dynamics_of(model), n)) for n in (4, 5))
     expected, found = (
-        float(
-            steady_state(
-                theory, model, inputs_at(model, random_filling(model, density)), "raise"
-            ).flux
-        )
+        float(state_of(replace(pose(model, 5, density), forms=(theory,)).steady("raise")).flux)
         for theory in (network, OverdeterminedChain(network.closure, small))
     )
     assert 0 < expected < 1e-13

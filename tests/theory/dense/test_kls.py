@@ -146,7 +146,7 @@ def kikuchi_minimum(J, T, c):
 
 
 def test_the_square_without_a_field_minimises_the_kikuchi_free_energy():
-    table = np.exp(part("equilibrium", solved(4)._log_table))
+    table = np.exp(part("equilibrium", solved(4)._solution.tables))
     for found, (J, _, T, c) in zip(table, POINTS["equilibrium"], strict=True):
         assert found == pytest.approx(kikuchi_minimum(J, T, c), abs=1e-7)
 
@@ -165,7 +165,7 @@ def test_gradient_matches_finite_differences():
 def test_a_contracted_root_moves_with_the_density_as_finite_differences_say():
     """Only the derivative is compiled here: flux_gradient would compile the solver once more."""
     state, (J, E, T, c) = solved((3, 2)), SLOPED
-    theory, (above, below) = state._theory, part("shifted", state._log_table)[-2:]
+    theory, (above, below) = state._problem.forms[0], part("shifted", state._solution.tables)[-2:]
     log_rates = evaluate_log_rates(theory.dynamics.rates, {"J": J, "E": E, "T": T}, np)
     filling = np.array([1 - c, c])
     root = (above + below) / 2 - theory.log_random_table(filling)

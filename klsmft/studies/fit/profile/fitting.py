@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from klsmft.analysis.problems.chain import bytes_to_solve, chain_tables
-from klsmft.analysis.profile import warn_of_chain_caveats
+from klsmft.analysis.problems.sparse.layout import bytes_to_solve, chain_tables
+from klsmft.analysis.problems.sparse.problem import chain_caveats
 from klsmft.errors import InputError, PhysicsWarning, naming, unknown_name
 from klsmft.estimate import Estimate
 from klsmft.memory import require_memory
@@ -111,7 +111,8 @@ def fit_profile(
     warn_of_open(result.undetermined)
     if result.units:
         warnings.warn(in_units(result.units), PhysicsWarning, stacklevel=2)
-    warn_of_chain_caveats(np.array([response.doubt for response in best.responses]), stacklevel=3)
+    for caveat in chain_caveats(np.array([response.doubt for response in best.responses])):
+        warnings.warn(caveat, stacklevel=2)
     return result
 
 

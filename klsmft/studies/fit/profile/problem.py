@@ -6,8 +6,8 @@ from collections.abc import Hashable
 import numpy as np
 from scipy import sparse
 
-from klsmft.analysis.problems.chain import Request
-from klsmft.analysis.problems.chain_gradient import rate_slopes
+from klsmft.analysis.problems.sparse.gradient import rate_slopes
+from klsmft.analysis.problems.sparse.layout import chain_factors
 from klsmft.errors import InputError
 from klsmft.models.chain import fitting
 from klsmft.studies.fit.profile.data import Measured
@@ -45,7 +45,7 @@ class MeasuredChain:
     def rates(self, x: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
         """The factors of the equations, and their slopes ``[factor, column]``."""
         model, tables = self._unknowns.model(self.gene, x), self.tables
-        rates = Request(model, tables, self._empty, True).rates()
+        rates = chain_factors(model, tables, np)
         slopes, fits = (
             rate_slopes(model, (tables.chain.length,)),
             fitting(tables.dynamics, tables.chain),

@@ -1,23 +1,23 @@
-"""The two routes to a steady state, and the order in which they are tried at each point.
+"""The ways to a steady state, in the order in which they are tried at each point.
 
 Rules that `mixes` have one steady state, which is found as a root. For any others, or from a given
 start, the equations are followed in time; under parallel update first in plain steps.
 """
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from klsmft.analysis.problems.inputs import Inputs, failed_at, rates_at
-from klsmft.analysis.problems.start import start_of
-from klsmft.analysis.state import observe
+from klsmft.analysis.problems.dense.inputs import Inputs, count_results, failed_at, rates_at
+from klsmft.analysis.problems.dense.reading import Fields, observe
+from klsmft.analysis.problems.dense.start import start_of
 from klsmft.hierarchy.balance import factors
+from klsmft.models.chain import displacements
 from klsmft.models.mixing import mixes
 from klsmft.models.rates import lifted
 from klsmft.models.values import array_module
@@ -25,17 +25,24 @@ from klsmft.solvers.batching import Cost, map_points
 from klsmft.solvers.failure import OnFailure, Outcome, concrete, unless_failed
 from klsmft.solvers.logspace import NEGLIGIBLE, SMALLEST
 from klsmft.solvers.newton import Point, as_function_of_point, find_root
+from klsmft.theory.choice import Forms
 from klsmft.theory.dense.form import Form
 from klsmft.theory.time.derivatives import Logs, follow
 from klsmft.theory.time.fixed_point import fixed_point
 from klsmft.theory.time.vanishing import limit_reached, steady_rates
 
-Fields = dict[str, Any]
-Route = Callable[[Form, Inputs], Any]
-"""To the log table of one point, the size below which that stands for 0, and the `Outcome`."""
-
 _QUICK_IN_TIME = 64
 """Where no root is found for a table this small, it is followed in time as a last resort."""
+
+
+class Attempt(NamedTuple):
+    """One way to the steady state of a point."""
+
+    route: Callable[["Attempt", Inputs], Any]
+    """It gives the log table, the size below which that stands for 0, and the `Outcome`."""
+    form: Form
+    has_fallback: bool = False
+    """Whether another form follows, in which a root is sought again."""
 
 
 def goes_by_time(theory: Form, inputs: Inputs) -> bool:
@@ -43,52 +50,46 @@ def goes_by_time(theory: Form, inputs: Inputs) -> bool:
     return inputs.log_table is not None or not mixes(theory.dynamics)
 
 
+def attempts_for(forms: Forms, inputs: Inputs, slopes: bool = False) -> list[Attempt]:
+    """In the order of trying. With ``slopes``, each can be differentiated."""
+    theory, traced = forms[0], array_module(inputs) is jnp
+    in_time = Attempt(_by_time, theory)
+    if not goes_by_time(theory, inputs):
+        last_resort = theory.table_size <= _QUICK_IN_TIME and theory.dynamics.dim == 1
+        roots = [Attempt(_as_root, form, form is not forms[-1]) for form in forms]
+        # Under jit the last resort would have to be compiled, whether it is needed or not.
+        return roots + [in_time] * (last_resort and not traced)
+    if theory.dynamics.update == "parallel":
+        return [Attempt(_by_smooth_steps if slopes or traced else _by_steps, theory), in_time]
+    return [in_time]
+
+
 def steady_fields(
-    theory: Form,
+    forms: Forms,
     inputs: Inputs,
     on_failure: OnFailure,
     slopes: bool = False,
     first_only: bool = False,
 ) -> Fields:
-    """The fields of a state at each point, from the first route that gets there.
+    """The steady state at each point, from the first attempt that gets there.
 
-    With ``slopes``: the fluxes, and the net one's derivatives ``by_parameter`` and ``by_species``.
-    With ``first_only``, no slower route is tried where the first fails.
+    With ``slopes``, the net flux's derivatives ``by_parameter`` and ``by_species`` are added.
+    With ``first_only``, nothing slower is tried where the first attempt fails.
     """
-    shape, results = inputs.allowed.shape, theory.table_size + 20
-    fields: Fields = {}
-    for route, form in itertools.islice(_routes(theory, inputs, slopes), 1 if first_only else None):
-        # A course has too many loops to be bundled with others. And in two threads at once,
-        # bundles of LAPACK calls can wait for each other for ever.
-        if not fields:
-            cost = Cost(max(form.working_bytes, 1e6 * (route is not _as_root)), results)
-            fields = map_points(_one, (route, slopes, form), shape, cost, (inputs,))
-            continue
-        known = concrete(fields["outcome"])
-        if (known is None and route is _by_time and not goes_by_time(theory, inputs)) or (
-            known is not None and not _hopeful(known).any()
-        ):
+    shape, fields = inputs.allowed.shape, Fields()
+    for attempt in attempts_for(forms, inputs, slopes)[: 1 if first_only else None]:
+        known = concrete(fields["outcome"]) if fields else None
+        if known is not None and not _hopeful(known).any():
             break
-        cost = Cost(max(form.working_bytes, 1e6), results)
-        fields = map_points(_if_failed, (route, slopes, form), shape, cost, (inputs, fields))
-    outcome = fields.pop("outcome")
-    fields = unless_failed(
-        fields, outcome, on_failure, functools.partial(failed_at, theory, inputs)
-    )
+        # A trajectory has too many loops to be bundled with others. And in two threads at once,
+        # bundles of LAPACK calls can wait for each other for ever.
+        alone = bool(fields) or attempt.route is not _as_root
+        cost = Cost(max(attempt.form.working_bytes, 1e6 * alone), count_results(attempt.form))
+        one, each = (_if_failed, (inputs, fields)) if fields else (_one, (inputs,))
+        fields = map_points(one, (attempt, slopes), shape, cost, each)
+    outcome, describe = fields.pop("outcome"), functools.partial(failed_at, forms[0], inputs)
+    fields = unless_failed(fields, outcome, on_failure, describe)
     return {**fields, "converged": outcome == Outcome.FOUND}
-
-
-def _routes(theory: Form, inputs: Inputs, slopes: bool) -> Iterator[tuple[Route, Form]]:
-    form = None if goes_by_time(theory, inputs) else theory
-    while form:
-        yield _as_root, form
-        form = form.fallback
-    if goes_by_time(theory, inputs) and theory.dynamics.update == "parallel":
-        yield (_by_smooth_steps if slopes or array_module(inputs) is jnp else _by_steps), theory
-    if goes_by_time(theory, inputs) or (
-        theory.table_size <= _QUICK_IN_TIME and theory.dynamics.dim == 1
-    ):
-        yield _by_time, theory
 
 
 def _hopeful(outcome: Any) -> Any:
@@ -96,51 +97,57 @@ def _hopeful(outcome: Any) -> Any:
     return (outcome != Outcome.FOUND) & (outcome != Outcome.INVALID) & (outcome != Outcome.UNSTABLE)
 
 
-def _if_failed(route: Route, slopes: bool, theory: Form, inputs: Inputs, earlier: Fields) -> Fields:
-    again = functools.partial(_one, route, slopes, theory, inputs)
+def _if_failed(attempt: Attempt, slopes: bool, inputs: Inputs, earlier: Fields) -> Fields:
+    again = functools.partial(_one, attempt, slopes, inputs)
     return jax.lax.cond(_hopeful(earlier["outcome"]), again, lambda: earlier)
 
 
-def _one(route: Route, slopes: bool, theory: Form, inputs: Inputs) -> Fields:
+def _one(attempt: Attempt, slopes: bool, inputs: Inputs) -> Fields:
+    route, theory, has_fallback = attempt
+    steps = displacements(theory.dynamics, theory.cluster.lattice).sum(-1)
+
     def flux(values: dict[str, Array], filling: Array) -> tuple[Array, Fields]:
         here = inputs._replace(values=values, filling=filling)
         rates, valid = rates_at(theory.dynamics, here)
-        log_table, zero, outcome = route(theory, here)
-        if theory.fallback:  # a failed attempt must not leak NaN into the fallback's gradient
+        log_table, zero, outcome = route(attempt, here)
+        if has_fallback:  # a failed attempt must not leak NaN into the next one's gradient
             log_table, rates = _held_unless(outcome == Outcome.FOUND, (log_table, rates))
         fields = observe(theory, log_table, rates, zero, followed=goes_by_time(theory, inputs))
         outcome = jnp.where(valid, outcome, Outcome.INVALID).astype(np.int32)
-        return fields["flux"], {**fields, "outcome": outcome}
+        return (fields["frequencies"] * steps).sum(), {**fields, "outcome": outcome}
 
     if not slopes:
         return flux(inputs.values, inputs.filling)[1]
     (by_parameter, by_state), fields = jax.grad(flux, (0, 1), has_aux=True)(*inputs[:2])
-    kept = {name: fields[name] for name in ("flux", "forward_flux", "reverse_flux", "outcome")}
-    return kept | {"by_parameter": by_parameter, "by_species": by_state[1:] - by_state[0]}
+    return fields | {"by_parameter": by_parameter, "by_species": by_state[1:] - by_state[0]}
 
 
-def _by_time(theory: Form, inputs: Inputs) -> Any:
+def _by_time(attempt: Attempt, inputs: Inputs) -> Any:
+    theory = attempt.form
     logs, colder, zero = steady_rates(theory.dynamics, inputs.values)
     return follow(theory, start_of(theory, inputs), Logs(logs, zero), colder, None, inputs.rough)
 
 
-def _by_steps(theory: Form, inputs: Inputs) -> Any:
+def _by_steps(attempt: Attempt, inputs: Inputs) -> Any:
+    theory = attempt.form
     logs, _, zero = steady_rates(theory.dynamics, inputs.values)
     log_table, outcome = fixed_point(theory, start_of(theory, inputs), Logs(logs, zero))
     limit = (~zero & (logs < -200)).any()  # as at T = 0
     return log_table, jnp.array(SMALLEST), jnp.where(limit, Outcome.OUT_OF_STEPS, outcome)
 
 
-def _by_smooth_steps(theory: Form, inputs: Inputs) -> Any:
+def _by_smooth_steps(attempt: Attempt, inputs: Inputs) -> Any:
     """For derivatives: not where a rate or a density happens to be 0, whose log has none."""
+    theory = attempt.form
     variable = np.array([not factor.is_number for factor in factors(theory.dynamics)])
     kink = (variable & (rates_at(theory.dynamics, inputs)[0] <= 0)).any()
     kink |= (inputs.filling == 0).any() & (inputs.log_table is None)
-    log_table, zero, outcome = _by_steps(theory, inputs)
+    log_table, zero, outcome = _by_steps(attempt, inputs)
     return _held_unless(~kink, log_table), zero, jnp.where(kink, Outcome.OUT_OF_STEPS, outcome)
 
 
-def _as_root(theory: Form, inputs: Inputs) -> Any:
+def _as_root(attempt: Attempt, inputs: Inputs) -> Any:
+    theory = attempt.form
     logs, colder, _ = steady_rates(theory.dynamics, inputs.values)
     point = Point(logs, lifted(inputs.filling, jnp))
     fixed = jax.lax.stop_gradient(point)
@@ -155,7 +162,7 @@ def _as_root(theory: Form, inputs: Inputs) -> Any:
     at_once = (fixed.log_rates == colder).all()
     blank = (jnp.zeros(theory.size), jnp.array(Outcome.FOUND), jnp.zeros(theory.size))
     root, outcome, other = jax.lax.fori_loop(at_once.astype(int), 2, solve, blank)
-    if theory.fallback:
+    if attempt.has_fallback:
         point = _held_unless(outcome == Outcome.FOUND, point)
     roots = jnp.stack([as_function_of_point(theory, root, point), other])
     log_table, further = jax.vmap(theory.log_table, (0, None))(roots, point.filling)

@@ -1,6 +1,5 @@
-"""From a user's arguments to a theory, and to the numbers that it is solved at."""
+"""The numbers that a uniform lattice is solved at."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,53 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from klsmft.closures.choice import choose_closure
-from klsmft.closures.closure import Closure
-from klsmft.closures.custom import ClosureFunction
-from klsmft.closures.markov import MarkovClosure
-from klsmft.closures.windows import WindowClosure
 from klsmft.errors import share_of_points
 from klsmft.hierarchy.balance import factors
-from klsmft.lattices.cluster import ClusterSpec
 from klsmft.memory import require_memory
-from klsmft.models.chain import require_uniform
 from klsmft.models.dynamics import ROUND_OFF, Dynamics
-from klsmft.models.filling import points_shape, random_filling
-from klsmft.models.model import Model, cluster_of, values_of
+from klsmft.models.filling import points_shape
+from klsmft.models.model import Model, values_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import array_module, broadcast_shape
-from klsmft.precision import require_float64
-from klsmft.theory.accelerated.plane_choice import plane_theory
-from klsmft.theory.choice import chain_theory
 from klsmft.theory.dense.form import Form
-from klsmft.theory.dense.general import GeneralForm
 
 
-@functools.lru_cache(maxsize=64)
-def theory_for(closure: Closure) -> Form:
-    """The one theory of this closure, so that its compiled code is reused."""
-    if isinstance(closure, WindowClosure):
-        return plane_theory(closure)
-    return chain_theory(closure) if type(closure) is MarkovClosure else GeneralForm(closure)
-
-
-def checked_arguments(
-    model: Model, n: ClusterSpec, density: Any, closure: ClosureFunction | None
-) -> tuple[Form, Array]:
-    """The theory that the arguments ask for, and the random filling."""
-    require_float64()
-    require_uniform(model, "this calculation")
-    cluster = cluster_of(model, n)
-    values_of(model)
-    filling = random_filling(model, density, array_module(density))
-    theory = theory_for(choose_closure(model, cluster, closure))
-    return theory, filling
+def count_results(theory: Form) -> int:
+    """About how many numbers one point gives."""
+    return theory.table_size + len(theory.dynamics.rules) + 12
 
 
 def require_room(theory: Form, points: int) -> None:
     """Refuse what would not fit in memory."""
     what = f"the {theory.cluster}-cluster" + (f" at {points} points" if points > 1 else "")
-    needed = theory.working_bytes + 24.0 * points * (theory.table_size + 20)
+    needed = theory.working_bytes + 24.0 * points * count_results(theory)
     require_memory(needed, what, "take a smaller cluster" + " or fewer points" * (points > 1))
 
 
@@ -70,7 +42,7 @@ class Inputs(NamedTuple):
     clustering: Any
     """The share of the random filling that is sorted into large domains of one state."""
     rough: Any
-    """Whether five digits will do, unchecked."""
+    """Whether to integrate once at the loose tolerance, without the cross-check."""
 
 
 def inputs_at(model: Model, filling: Any, log_table: Any = None) -> Inputs:

@@ -14,15 +14,19 @@ and Λ is how often a site changes or the particle hops. It is used only as an a
 """
 
 import functools
-import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from klsmft.analysis.problems.problem import Solution
 from klsmft.errors import PhysicsWarning, share_of_points
-from klsmft.lattices.patterns import Shape, Site, extent
+from klsmft.lattices.cluster import Cluster
+from klsmft.lattices.patterns import Site, extent
+from klsmft.models.chain import site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.moves import Placement, placements
+from klsmft.models.values import array_module
 
 MAX_SURROUNDINGS = 20_000
 """A state whose removal depends on more is not watched."""
@@ -45,28 +49,20 @@ class _Lifetime(NamedTuple):
     """The rule, the surroundings that it can leave, and the sites that it leaves to chance."""
 
 
-def may_be_too_fast(dynamics: Dynamics, cluster: Shape, rates: np.ndarray) -> bool:
-    """Whether the check is needed at all, for ``rates[..., rule]``."""
-    if not _lifetimes(dynamics, cluster) or not rates.size:
-        return False
-    slowest = np.where(rates > 0, rates, np.inf).min(-1)
-    return bool((rates.max(-1) >= _FAST * slowest).any())
-
-
-def warn_of_fast_reactions(
-    dynamics: Dynamics,
-    cluster: Shape,
-    rates: np.ndarray,
-    frequencies: np.ndarray,
-    filling: np.ndarray,
-    times: Any = None,
-) -> None:
-    """Arrays are ``[..., site, rule or state]``, and any ``times`` are the last of those axes."""
-    rules = dynamics.rules
+def fast_reactions(solution: Solution) -> Iterator[PhysicsWarning]:
+    """A warning for each state whose density is too low, at any point or time."""
+    problem, times, frequencies, filling, *_ = solution
+    lifetimes, rules = _lifetimes(problem.dynamics, problem.cluster), problem.dynamics.rules
+    if not lifetimes or problem.is_exact or array_module(solution) is not np:
+        return
+    rates = site_rates(problem.model, problem.lattice)
+    if not (rates.max(-1) >= _FAST * np.where(rates > 0, rates, np.inf).min(-1)).any():
+        return
+    rates = np.broadcast_to(rates[..., None, :, :] if np.ndim(times) else rates, frequencies.shape)
     changes = frequencies @ np.array([len(rule.changes) for rule in rules])
-    if times is not None:  # no particle is older than the course, and most are much younger
+    if times is not None:  # no particle is older than the trajectory, and most are much younger
         changes = changes + 20 / np.maximum(np.asarray(times)[..., None], 1e-300)
-    for state, surroundings, removals, births in _lifetimes(dynamics, cluster):
+    for state, surroundings, removals, births in lifetimes:
         hops = [not rule.gain(state) and state in dict(rule.changes).values() for rule in rules]
         renewal = changes + frequencies @ hops / np.maximum(filling[..., state], 1e-300)
         estimate = np.zeros_like(renewal)
@@ -78,18 +74,16 @@ def warn_of_fast_reactions(
                 estimate[point] += frequencies[point][:, rule] * mean
         if (flags := estimate.sum(-1) > _ALARM * filling[..., state].sum(-1)).any():
             fastest = (frequencies[flags][0].sum(0) * removals.any(0)).argmax()
-            warnings.warn(
+            yield PhysicsWarning(
                 f"rule {rules[fastest].text!r} is too fast for this cluster"
                 f"{share_of_points(flags)}: the closure loses the sites in state {state} that have "
                 "no partner for it, so their density may be far too low, and other results off. A "
-                "larger cluster helps only if it holds a site with all its partners: simulate",
-                PhysicsWarning,
-                stacklevel=4,
+                "larger cluster helps only if it holds a site with all its partners: simulate"
             )
 
 
 @functools.lru_cache(maxsize=64)
-def _lifetimes(dynamics: Dynamics, cluster: Shape) -> list[_Lifetime]:
+def _lifetimes(dynamics: Dynamics, cluster: Cluster) -> list[_Lifetime]:
     """Of each state whose removal depends on more than the cluster holds."""
     if dynamics.update == "parallel" or dynamics.width > 1:
         return []
@@ -107,7 +101,7 @@ def _lifetimes(dynamics: Dynamics, cluster: Shape) -> list[_Lifetime]:
         around = sorted({site for p in removing for site, _ in p.before} - {origin})
         if not around or not bearing or dynamics.states ** len(around) > MAX_SURROUNDINGS:
             continue
-        if np.greater(extent([origin, *around]), extent(cluster)).any():
+        if np.greater(extent([origin, *around]), extent(cluster.shapes[0])).any():
             found.append(_lifetime(dynamics, state, around, removing, bearing))
     return found
 

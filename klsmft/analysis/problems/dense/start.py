@@ -1,4 +1,4 @@
-"""Where a course in time starts."""
+"""Where a trajectory of a uniform lattice starts."""
 
 import itertools
 from collections.abc import Mapping
@@ -9,59 +9,39 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from klsmft.analysis.problems.inputs import Inputs, checked_arguments, inputs_at
-from klsmft.analysis.state import ClusterState
-from klsmft.closures.custom import ClosureFunction
+from klsmft.analysis.problems.dense.inputs import Inputs
+from klsmft.analysis.problems.problem import Solution
 from klsmft.errors import InputError, TooLargeError
-from klsmft.lattices.cluster import ClusterSpec
 from klsmft.lattices.patterns import Pattern, extent, parse_pattern, read_grid
-from klsmft.models.model import Model, dynamics_of
 from klsmft.models.rates import VANISHING, lifted
 from klsmft.models.values import array_module, as_values
 from klsmft.solvers.failure import concrete
 from klsmft.solvers.logspace import NEVER, is_never, log_add
 from klsmft.theory.dense.form import Form
 from klsmft.theory.time.derivatives import Logs
-from klsmft.theory.time.trajectory import check_evolvable
-
-Initial = ClusterState | Mapping[str, float] | str
 
 _TOLERANCE = 1e-9
 _LARGEST_CELL = 100_000
 
 
-def with_start(
-    model: Model,
-    n: ClusterSpec,
-    density: Any,
-    initial: Initial | None,
-    closure: ClosureFunction | None,
-) -> tuple[Form, Inputs]:
-    """The theory that the arguments ask for, and its inputs."""
-    if initial is None:
-        theory, filling = checked_arguments(model, n, density, closure)
-        return theory, inputs_at(model, filling)
-    if density is not None:
-        raise InputError("give a density or an initial state, not both")
-    placeholder = (0.0,) * model.species if dynamics_of(model).states > 2 else 0.0
-    theory, filling = checked_arguments(model, n, placeholder, closure)
-    check_evolvable(theory)
-    return theory, inputs_at(model, filling, initial_table(theory, initial))
-
-
-def initial_table(theory: Form, initial: Initial) -> Array:
+def initial_table(theory: Form, initial: Solution | Mapping[str, float] | str) -> Array:
     """The log probabilities ``[..., state of the cluster]``, checked to be those of a lattice."""
     dynamics = theory.dynamics
     place = {pattern: index for index, pattern in enumerate(theory.cluster.patterns(theory.states))}
-    if isinstance(initial, ClusterState):
-        other = initial._theory
-        if (other.cluster, other.dynamics.states) != (theory.cluster, dynamics.states):
+    if isinstance(initial, Solution):
+        other = initial.problem
+        if (other.cluster, other.lattice, other.dynamics.states) != (
+            theory.cluster,
+            dynamics.lattice,
+            dynamics.states,
+        ):
+            where = "" if other.lattice.uniform else ", on a chain taken site by site"
             raise InputError(
                 f"the initial state must have the same cluster ({theory.cluster}), lattice and "
-                f"species; it has the {other.cluster}-cluster"
+                f"species; it has the {other.cluster}-cluster{where}"
             )
-        xp = array_module(initial._log_table, initial._zero)
-        logs, zero = xp.asarray(initial._log_table), xp.asarray(initial._zero)[..., None]
+        xp = array_module(initial.tables, initial.zero)
+        logs, zero = xp.asarray(initial.tables), xp.asarray(initial.zero)[..., None]
         return xp.where(logs < xp.log(zero), NEVER, logs)
     if isinstance(initial, str):
         table = _periodic(theory, initial, place)

@@ -1,0 +1,1 @@
+"""A uniform lattice: few unknowns, in JAX and in logarithms."""

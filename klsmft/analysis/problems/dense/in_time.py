@@ -1,0 +1,78 @@
+"""The table of a uniform lattice at given times."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from klsmft.analysis.problems.dense.inputs import (
+    Inputs,
+    count_results,
+    failed_at,
+    rates_at,
+    require_room,
+)
+from klsmft.analysis.problems.dense.reading import Fields, observe
+from klsmft.analysis.problems.dense.start import start_of
+from klsmft.hierarchy.balance import factors
+from klsmft.models.rates import Limits, evaluate_log_rates
+from klsmft.models.values import array_module
+from klsmft.solvers.batching import Cost, map_points
+from klsmft.solvers.failure import OnFailure, Outcome, unless_failed
+from klsmft.solvers.logspace import NEVER
+from klsmft.theory.dense.form import Form
+from klsmft.theory.time.derivatives import Logs, follow
+from klsmft.theory.time.trajectory import check_evolvable
+
+_TIMES = 64
+
+
+def fields_in_time(theory: Form, inputs: Inputs, times: Any, on_failure: OnFailure) -> Fields:
+    """The ``caveat`` says where the trajectory rests on an unstable root."""
+    check_evolvable(theory)
+    shape, xp, count = inputs.allowed.shape, array_module(times), np.size(times)
+    require_room(theory, math.prod(shape) * count)
+
+    # Padded with the last one, so that few lengths are ever compiled.
+    length = max(_TIMES, 1 << (count - 1).bit_length())
+    padded = xp.ravel(times)[np.minimum(np.arange(length), count - 1)]
+    cost = Cost(max(theory.working_bytes, 1e6), length * count_results(theory))
+    fields = map_points(_evolve_one, (theory, xp is jnp), shape, cost, (inputs,), (padded,))
+    asked = (slice(None),) * len(shape) + (slice(count) if np.ndim(times) else 0,)
+    fields = jax.tree.map(lambda x: x[asked], fields)
+
+    unstable = fields["outcome"] == Outcome.UNSTABLE
+    outcome = fields.pop("outcome") * ~unstable
+    describe = functools.partial(failed_at, theory, inputs)
+    fields = unless_failed(fields, outcome, on_failure, describe, in_time=True)
+    return {**fields, "converged": outcome == Outcome.FOUND, "caveat": unstable}
+
+
+def _evolve_one(theory: Form, by_time: bool, inputs: Inputs, times: Array) -> Fields:
+    rates, valid = rates_at(theory.dynamics, inputs)
+    logs = evaluate_log_rates(factors(theory.dynamics), inputs.values, jnp, Limits(lift=True))
+    logs = jnp.where(valid & (logs > -1e5), logs, NEVER)
+    tables, zero, outcome = follow(
+        theory, start_of(theory, inputs), Logs(logs, rates == 0), logs, times
+    )
+    if by_time and theory.dynamics.update != "parallel":
+        delay = times - jax.lax.stop_gradient(times)
+        exact = jnp.where(rates == 0, NEVER, logs)
+        tables = jax.vmap(functools.partial(_delayed, theory, exact))(tables, delay)
+    look = functools.partial(observe, theory, followed=True)
+    valid &= (times[0] >= 0) & (jnp.diff(times) >= 0).all()
+    fields = jax.vmap(look, (0, None, 0))(tables, rates, zero)
+    return {**fields, "outcome": jnp.where(valid, outcome, Outcome.INVALID)}
+
+
+def _delayed(theory: Form, log_rates: Array, log_table: Array, delay: Array) -> Array:
+    """``delay`` is zero but carries derivatives; a midpoint step gets the first two right."""
+
+    def speed(x: Array) -> Array:
+        return jnp.where(x < -600, 0, theory.change(x, log_rates) * jnp.exp(-jnp.maximum(x, -600)))
+
+    return log_table + delay * speed(log_table + delay / 2 * speed(log_table))

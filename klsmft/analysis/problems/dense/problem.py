@@ -1,0 +1,132 @@
+"""The `Problem` of a uniform lattice."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from klsmft.analysis.problems.dense.attempts import goes_by_time, steady_fields
+from klsmft.analysis.problems.dense.caveats import steady_caveats
+from klsmft.analysis.problems.dense.in_time import fields_in_time
+from klsmft.analysis.problems.dense.inputs import Inputs, inputs_at, require_room
+from klsmft.analysis.problems.dense.reading import read_tables
+from klsmft.analysis.problems.dense.start import initial_table
+from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Slopes, Solution
+from klsmft.closures.choice import choose_closure
+from klsmft.closures.custom import ClosureFunction
+from klsmft.errors import PhysicsWarning, TooLargeError
+from klsmft.lattices.cluster import Cluster, ClusterSpec
+from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.patterns import parse_pattern
+from klsmft.models.filling import gives_start, random_filling
+from klsmft.models.model import Model, cluster_of, values_of
+from klsmft.models.rates import lifted
+from klsmft.models.values import array_module
+from klsmft.solvers.failure import OnFailure, concrete
+from klsmft.theory.choice import Forms, forms_for
+from klsmft.theory.time.trajectory import check_evolvable
+
+MAX_DISTANCE = 1_000_000
+_ON_A_RIDGE = (
+    "the trajectory rests on an unstable root, which the least disturbance would leave: start a "
+    "little beside it to see where to"
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class DenseProblem(Problem):
+    """Its solutions keep their tables as logarithms, ``[..., entry]``."""
+
+    inputs: Inputs
+    forms: Forms = field(metadata=STATIC)
+    repeated: str | None = field(metadata=STATIC, default=None)
+    """The pattern that is repeated at the start, if that is how the start was given."""
+
+    @property
+    def cluster(self) -> Cluster:
+        return self.forms[0].cluster
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.cluster.lattice
+
+    @property
+    def filling(self) -> Any:
+        return self.inputs.filling if self.inputs.log_table is None else None
+
+    def steady(self, on_failure: OnFailure) -> Solution:
+        return Solution(self, None, **steady_fields(self.forms, self.inputs, on_failure))
+
+    def evolve(self, times: Any, on_failure: OnFailure) -> Solution:
+        fields = fields_in_time(self.forms[0], self.inputs, times, on_failure)
+        return Solution(self, times, **fields)
+
+    def slopes(self, on_failure: OnFailure, first_only: bool = False) -> Slopes:
+        fields = steady_fields(self.forms, self.inputs, on_failure, True, first_only)
+        slopes = fields.pop("by_parameter"), fields.pop("by_species")
+        return Slopes(Solution(self, None, **fields), *slopes)
+
+    def caveats(self, solution: Solution, check_stability: bool) -> Iterator[PhysicsWarning]:
+        if solution.times is not None:
+            if (unstable := concrete(solution.caveat)) is not None and unstable.any():
+                yield PhysicsWarning(_ON_A_RIDGE)
+        elif array_module(self.inputs) is np:
+            yield from steady_caveats(self.forms, self.inputs, solution, check_stability)
+
+    def with_cluster(self, cluster: Cluster) -> Self:
+        forms, start = forms_for(choose_closure(self.model, cluster)), self.inputs.log_table
+        if self.repeated is not None:
+            start = initial_table(forms[0], self.repeated)
+        elif start is not None:
+            patterns = tuple(cluster.patterns(self.dynamics.states))
+            zero, asked = np.zeros(start.shape[:-1]), (patterns, True)
+            table = read_tables(self.forms[0], start, zero, "probabilities", asked, len(patterns))
+            start = (xp := array_module(table)).log(lifted(table, xp))
+        return replace(self, forms=forms, inputs=inputs_at(self.model, self.inputs.filling, start))
+
+    def with_filling(self, filling: Any) -> Self:
+        return replace(self, inputs=inputs_at(self.model, filling))
+
+    def plain_tables(self, solution: Solution) -> np.ndarray:
+        return np.exp(np.asarray(solution.tables))[..., None, :]
+
+    def probability(self, solution: Solution, pattern: str, at: int | None) -> Any:
+        patterns = (parse_pattern(pattern, self.dynamics.states, self.dynamics.dim),)
+        return self._read(solution, "probabilities", (patterns, self.followed(solution)), 1)[..., 0]
+
+    def by_distance(self, solution: Solution, quantity: ByDistance, count: int) -> Any:
+        if count > MAX_DISTANCE:
+            raise TooLargeError(f"count must be at most {MAX_DISTANCE}, got {count}")
+        return self._read(solution, quantity, (count,), count)
+
+    def structure_factor(self, solution: Solution, k: Any) -> Any:
+        return self._read(solution, "structure_factor", (), 1, k)
+
+    def followed(self, solution: Solution) -> bool:
+        """Whether the table comes from integrating in time: see `Form.probabilities`."""
+        return solution.times is not None or goes_by_time(self.forms[0], self.inputs)
+
+    def _read(self, solution: Solution, *asked: Any) -> Any:
+        return read_tables(self.forms[0], solution.tables, solution.zero, *asked)
+
+
+def dense_problem(
+    model: Model, n: ClusterSpec, density: Any, initial: Any, closure: ClosureFunction | None
+) -> DenseProblem:
+    """See `pose`."""
+    cluster, start_given = cluster_of(model, n), gives_start(model, density, initial)
+    values_of(model)
+    if initial is not None:  # the filling is then only a placeholder
+        density = dict.fromkeys(range(1, model.species + 1), 0.0)
+    filling = random_filling(model, density, array_module(density))
+    forms = forms_for(choose_closure(model, cluster, closure))
+    if initial is not None or goes_by_time(forms[0], inputs := inputs_at(model, filling)):
+        check_evolvable(forms[0])
+    if initial is not None:
+        inputs = inputs_at(model, filling, initial_table(forms[0], initial))
+    require_room(forms[0], inputs.allowed.size)
+    repeated = initial if isinstance(initial, str) else None
+    return DenseProblem(model, start_given, inputs, forms, repeated)

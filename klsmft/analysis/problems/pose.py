@@ -1,0 +1,45 @@
+"""From the arguments of `solve` to a `Problem`, and from its solution to any warnings."""
+
+import warnings
+from typing import Any
+
+from klsmft.analysis.problems.dense.problem import dense_problem
+from klsmft.analysis.problems.fast_reactions import fast_reactions
+from klsmft.analysis.problems.problem import Problem, Solution
+from klsmft.closures.custom import ClosureFunction
+from klsmft.errors import InputError
+from klsmft.lattices.cluster import ClusterSpec
+from klsmft.models.chain import by_site
+from klsmft.models.model import Model
+from klsmft.precision import require_float64
+
+
+def pose(
+    model: Model,
+    n: ClusterSpec,
+    density: Any = None,
+    *,
+    size: int | None = None,
+    initial: Any = None,
+    closure: ClosureFunction | None = None,
+) -> Problem:
+    """Make every check on the input and its size, without solving."""
+    require_float64()
+    if density is not None and initial is not None:
+        raise InputError("give a density or an initial state, not both")
+    initial = getattr(initial, "_solution", initial)
+    if size is None and not by_site(model):
+        return dense_problem(model, n, density, initial, closure)
+    if closure is not None:
+        raise InputError("a closure of your own is not available on a chain taken site by site")
+    from klsmft.analysis.problems.sparse.problem import sparse_problem  # SciPy is slow to import
+
+    return sparse_problem(model, n, density, initial, size)
+
+
+def warn_of_caveats(solution: Solution, check_stability: bool = True) -> None:
+    """The warnings point at the caller of whoever calls this."""
+    if solution.converged.size:
+        own = solution.problem.caveats(solution, check_stability)
+        for caveat in (*own, *fast_reactions(solution)):
+            warnings.warn(caveat, stacklevel=3)

@@ -1,0 +1,135 @@
+"""What the theory, the exact lattices and the simulator have in common.
+
+Each of them knows f[i, r], how often rule r fires on a site of class i, and the probability of each
+state of such a site. A uniform lattice has one class, and a chain with ends one for each site.
+Fluxes and densities are weighted sums of those:
+
+    flux = Σ f[i, r] × (what one such move adds to the mean displacement per bond).
+"""
+
+import functools
+from abc import ABC, abstractmethod
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from klsmft.lattices.lattice import Lattice
+from klsmft.models.chain import bond_fluxes, displacements
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.values import array_module
+
+Value = TypeVar("Value")
+
+
+class observable(functools.cached_property[Value]):
+    """A property that is worked out on first use, and kept unless JAX is tracing it."""
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        value = super().__get__(instance, owner)
+        if instance is not None and array_module(value) is not np:
+            del vars(instance)[self.attrname]
+        return value
+
+
+class Result(ABC, Generic[Value]):
+    """Fluxes count sites moved along the field, per site and unit of time.
+
+    With ends or a `PerSite` they are means over the bonds, and densities are means over the sites.
+    """
+
+    @observable
+    def flux(self) -> Value:
+        """The net flux of all species: Σ rate × displacement × P(the rule's pattern)."""
+        return self._sum_of_frequencies(self._steps.sum(-1))
+
+    @observable
+    def forward_flux(self) -> Value:
+        """Hops along the field alone."""
+        return self._sum_of_frequencies(self._steps.clip(0).sum(-1))
+
+    @observable
+    def reverse_flux(self) -> Value:
+        """Hops against the field, as a positive number."""
+        return self._sum_of_frequencies((-self._steps).clip(0).sum(-1))
+
+    @observable
+    def species_flux(self) -> Value:
+        """``[..., species]``: the net flux of each species."""
+        return self._sum_of_frequencies(self._steps)
+
+    @observable
+    def density(self) -> Value:
+        """The share of sites that hold a particle of any species."""
+        return self._sum_of_densities(np.ones(self._dynamics.states - 1))
+
+    @observable
+    def species_density(self) -> Value:
+        """``[..., species]``: the density of each species."""
+        return self._sum_of_densities(np.eye(self._dynamics.states - 1))
+
+    @functools.cached_property
+    def _steps(self) -> np.ndarray:
+        return displacements(self._dynamics, self._lattice)
+
+    @property
+    @abstractmethod
+    def _dynamics(self) -> Dynamics:
+        """The rules."""
+
+    @property
+    @abstractmethod
+    def _lattice(self) -> Lattice:
+        """The lattice that they act on, which says what the classes of site are."""
+
+    @abstractmethod
+    def _sum_of_frequencies(self, weights: np.ndarray) -> Value:
+        """Σ f[i, r] weights[i, r, ...], at each point."""
+
+    @abstractmethod
+    def _sum_of_densities(self, weights: np.ndarray) -> Value:
+        """Σ density[species] weights[species, ...], at each point."""
+
+
+class Calculated(Result[Value]):
+    """A result without statistical errors, which holds those numbers as arrays."""
+
+    @observable
+    def density_profile(self) -> Value:
+        """``[..., site]``, on a chain: the chance of a particle of any species."""
+        self._require_sites()
+        return self._as_value(self._filling[..., 1:].sum(-1))
+
+    @observable
+    def flux_profile(self) -> Value:
+        """``[..., bond]``, on a chain: the net flux from site b to site b + 1."""
+        self._require_sites()
+        hops = self._frequencies(self._steps.any(axis=(0, 2)))
+        return self._as_value(bond_fluxes(self._dynamics, self._lattice, hops, array_module(hops)))
+
+    def _require_sites(self) -> None:
+        if self._lattice.uniform:
+            raise AttributeError("a uniform lattice has no profile: use density and flux")
+
+    def _sum_of_frequencies(self, weights: np.ndarray) -> Value:
+        found = self._frequencies(weights.any(axis=(0, *range(2, weights.ndim))))
+        # Each sign is summed by itself, so that equal flows in both directions cancel exactly.
+        plus, minus = (
+            array_module(found).tensordot(found, (sign * weights).clip(0), 2) for sign in (+1, -1)
+        )
+        return self._as_value(plus - minus)
+
+    def _sum_of_densities(self, weights: np.ndarray) -> Value:
+        return self._as_value(self._filling[..., 1:].mean(-2) @ weights)
+
+    @abstractmethod
+    def _frequencies(self, needed: Any) -> Any:
+        """f as ``[..., class, rule]``. A rule that is not ``needed[rule]`` may be left at 0."""
+
+    @property
+    @abstractmethod
+    def _filling(self) -> Any:
+        """``[..., class, state]``: the probability of each state of a site."""
+
+    @abstractmethod
+    def _as_value(self, array: Any) -> Value:
+        """The array, in the type that the user is given."""
