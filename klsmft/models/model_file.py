@@ -1,6 +1,5 @@
 """Models as TOML files."""
 
-import json
 import numbers
 import re
 import tomllib
@@ -9,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from klsmft.errors import InputError, TooLargeError, naming, unknown_name
 from klsmft.files import PathLike, read_text, write_text
 from klsmft.memory import format_bytes
 from klsmft.models.chain import by_site
-from klsmft.models.expressions import NAME
 from klsmft.models.model import Model, dynamics_of, in_shorthand
 from klsmft.models.values import PerSite
 
@@ -160,7 +159,7 @@ def _parse_toml(text: str) -> dict[str, Any]:
 
 
 def model_to_toml(model: Model) -> str:
-    """The text of a model file."""
+    """The text of a model file. It must not change: a sweep's checkpoint knows its model by it."""
     dynamics = dynamics_of(model)
     options = {"width": model.width if model.width > 1 else None, "symmetry": model.symmetry}
     options["internal_states"] = model.internal_states
@@ -181,18 +180,19 @@ def model_to_toml(model: Model) -> str:
 
 
 def _entry(key: str, value: Any) -> str:
-    return f"{key if key.isascii() and NAME.fullmatch(key) else _toml(key)} = {_toml(value)}"
+    """``key = value`` on one line. tomli-w quotes, escapes and spells each key and value.
 
-
-def _toml(value: Any) -> str:
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-    if isinstance(value, PerSite):
-        return _toml({"per_site": value.values})
+    Left to lay out the whole file, it would move the tables below the plain values, which changes
+    the order of the rules and the parameters, and give each number of a list a line of its own.
+    """
+    value = {"per_site": value.values} if isinstance(value, PerSite) else value
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(_entry(*item) for item in value.items()) + " }"
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, list) or np.ndim(value) > 0:
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    return repr(int(value) if isinstance(value, numbers.Integral) else float(value))
+        entries = ", ".join(_entry(*item) for item in value.items())
+        return _entry(key, 0).removesuffix("0") + "{ " + entries + " }"
+    if isinstance(value, list | tuple):
+        entries = ", ".join(_entry("x", each).removeprefix("x = ") for each in value)
+        return _entry(key, 0).removesuffix("0") + "[" + entries + "]"
+    if not isinstance(value, str | int):  # NumPy's numbers and arrays become Python's own
+        value = np.asarray(value, int if isinstance(value, numbers.Integral) else float).tolist()
+    lines = tomli_w.dumps({key: value}, indent=0).replace("\t", "\\t")
+    return lines.replace(",\n]", "]").replace(",\n", ", ").replace("\n", "")

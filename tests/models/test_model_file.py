@@ -1,13 +1,16 @@
 """Model files, as klsmft writes them and as people type and save them."""
 
 import math
+import tomllib
 
 import numpy as np
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from samples import DATA
 
 import klsmft as km
-from klsmft.models.model_file import MAX_BYTES, example_names
+from klsmft.models.model_file import MAX_BYTES, example_names, model_to_toml
 
 CLEAN = """\
 [parameters]
@@ -104,6 +107,30 @@ def test_a_saved_model_reads_back_the_same(tmp_path, model):
     loaded = km.load_model(tmp_path / "saved.toml")
     assert loaded == model
     assert loaded.name == model.name
+
+
+@settings(derandomize=True, database=None, deadline=None)
+@given(st.text(min_size=1))
+@example('\t\\t\x00\x1b,\n]\r\n"""\u2028 = 0\n')
+def test_any_name_is_written_as_valid_toml(name):
+    assert tomllib.loads(model_to_toml(km.Model({"1 -> 0": 1}, name=name)))["name"] == name
+
+
+def test_the_text_of_a_model_is_as_released():
+    """Checkpoints compare this text, and the order of rules and parameters must survive."""
+    stored = DATA / "model-format-2.toml"
+    assert model_to_toml(km.load_model(stored)) == stored.read_text(encoding="utf-8")
+    rules = {"10 <-> 02": [{"rate": "ε", "displacement": 1}, {"rate": 2, "displacement": -1}]}
+    model = km.Model(rules | {"2 -> 1": "a\t+ 1"}, {"ε": [[1], [1e-7]], "a": 1})
+    assert model_to_toml(model).splitlines()[5:] == [
+        "[parameters]",
+        '"ε" = [[1.0], [1e-07]]',
+        "a = 1.0",
+        "",
+        "[rules]",
+        '"10 <-> 02" = [{ rate = "ε", displacement = 1 }, { rate = 2, displacement = -1 }]',
+        '"2 -> 1" = "a\\t+ 1"',
+    ]
 
 
 def test_format_1_stays_readable():
