@@ -152,6 +152,8 @@ def _search(
     Near the critical point, and often beyond it, the equations cannot be solved. Such a value
     counts as not stable only if that rate does go to zero there.
     """
+    from scipy.optimize import bisect  # SciPy is slow to import
+
     good, bad = sorted(map(probe, (first, last)), key=lambda end: end.verdict != STABLE)
     if bad.verdict == STABLE and good.alone != bad.alone:  # the state has split, as a magnet's does
 
@@ -168,12 +170,17 @@ def _search(
         )
     safe, certain = good, bad
 
-    def narrow(share: float) -> None:
+    def side(x: float) -> int:
+        """+1 where the state is stable, else -1. A new probe replaces that end of the bracket."""
         nonlocal good, bad, certain
-        while abs(bad.x - good.x) > share * max(abs(good.x), 1e-3 * abs(last - first)):
-            middle = probe((good.x + bad.x) / 2)
-            good, bad = (middle, bad) if middle.verdict == STABLE else (good, middle)
+        if x not in (good.x, bad.x):
+            found = probe(x)
+            good, bad = (found, bad) if found.verdict == STABLE else (good, found)
             certain = certain if bad.verdict == UNSOLVED else bad
+        return 1 if x == good.x else -1
+
+    def narrow(rtol: float) -> None:
+        bisect(side, good.x, bad.x, xtol=1e-3 * rtol * abs(last - first), rtol=rtol)
 
     narrow(1e-4)
     step, value, error = 4 * (good.x - bad.x), math.nan, math.nan

@@ -1,5 +1,6 @@
 """The densities at which the flux has its maxima and minima."""
 
+import functools
 import itertools
 from typing import Literal, NamedTuple
 
@@ -43,6 +44,8 @@ def flux_extrema(
     >>> print(f"{peak.kind} {peak.density:.6f} {peak.flux:.6f}")
     maximum 0.500000 0.250000
     """
+    from scipy.optimize import bisect  # SciPy is slow to import
+
     if is_uneven(model):
         raise InputError("flux_extrema needs a uniform model, without ends or a PerSite")
     if any(np.ndim(value) for value in values_of(model).values()):
@@ -54,21 +57,19 @@ def flux_extrema(
     grid /= model.width
     warn_of_caveats(pose(model, n, grid, closure=closure).slopes("mark").solution, check_stability)
 
+    @functools.cache
     def survey(c: float) -> tuple[float, float]:
         """The flux, and the sign of its slope: 0 where that is within round-off."""
         slopes = pose(model, n, c, closure=closure).slopes("raise")
         state, slope = state_of(slopes.solution), by_density(model, slopes.by_species)
-        traffic = float(state.forward_flux) + float(state.reverse_flux)
-        return float(state.flux), float(np.sign(slope) * (abs(slope) > 1e-10 * traffic))
+        activity = float(state.forward_flux) + float(state.reverse_flux)
+        return float(state.flux), float(np.sign(slope) * (abs(slope) > 1e-10 * activity))
 
     signs = [(c, sign) for c in grid if (sign := survey(c)[1])]
     extrema = []
     for (low, before), (high, after) in itertools.pairwise(signs):
         if before != after:
-            while high - low > 1e-11 and (sign := survey((low + high) / 2)[1]):
-                low, high = ((low + high) / 2, high) if sign == before else (low, (low + high) / 2)
-            density = float(low + high) / 2
-            extrema.append(
-                Extremum(density, survey(density)[0], "maximum" if before > 0 else "minimum")
-            )
+            density = bisect(lambda c: survey(c)[1], low, high, xtol=5e-12)
+            kind: Literal["maximum", "minimum"] = "maximum" if before > 0 else "minimum"
+            extrema.append(Extremum(density, survey(density)[0], kind))
     return extrema
