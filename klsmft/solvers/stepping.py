@@ -1,4 +1,4 @@
-"""Following a large sparse system in time: by SciPy's BDF method, or by parallel updates."""
+"""Integrating a large sparse system: by SciPy's BDF method, or in discrete steps."""
 
 import bisect
 from collections.abc import Callable, Iterator
@@ -10,15 +10,15 @@ from scipy.integrate import BDF
 from klsmft.memory import require_memory
 
 TOLERANCE = 1e-9
-"""Of one step, relative to each value that is not below the *floor*."""
+"""The relative error that is allowed in one step."""
 
 Path = Callable[[float], np.ndarray]
 Steps = Iterator[tuple[float, Path]]
-"""The time after each step, and the values during it."""
+"""The time at which each step ends, and y(t) during it."""
 
 
 class Stalled(ArithmeticError):
-    """The integration ran out of steps."""
+    """The integration failed, or ran out of steps."""
 
 
 def values_at(
@@ -28,7 +28,7 @@ def values_at(
     keep: bool = False,
     resting: Callable[[np.ndarray], bool] = lambda _: False,
 ) -> tuple[np.ndarray, Path, float]:
-    """The values at the times; those in between, if they are kept; and when the last step ended."""
+    """y at the times; y(t) at any time, if asked to ``keep`` it; and when the last step ended."""
     found, ends, pieces = [start] * int((times == 0).sum()), [0.0], [_constant(start)]
     while len(found) < len(times):
         now = pieces[-1](stopped := ends[-1])
@@ -46,27 +46,38 @@ def values_at(
     return np.array(found), path, ends[-1] if ends[-1] < np.inf else stopped
 
 
-def updates(change: Any, jacobian: Any, now: np.ndarray, end: float, floor: float) -> Steps:
-    """``change(step, values)`` is what one step adds."""
+def discrete_steps(f: Any, y: np.ndarray, end: float) -> Steps:
+    """y(t + 1) = y(t) + f(t, y)."""
     for step in range(int(end)):
-        now = now + change(step, now)
-        yield step + 1, _constant(now)
+        y = y + f(step, y)
+        yield step + 1, _constant(y)
 
 
 def implicit_steps(
-    most: int, change: Any, jacobian: Any, start: np.ndarray, end: float, floor: float
+    f: Any, jacobian: Any, start: np.ndarray, end: float, floor: float, max_steps: int
 ) -> Steps:
-    """``change(time, values)`` is their derivative."""
-    solver = BDF(change, 0, start, end, rtol=TOLERANCE, atol=floor, jac=jacobian)
-    solve = solver.solve_lu
+    """dy/dt = f(t, y), with an error of ``floor`` + `TOLERANCE` |y| in each step.
 
-    def correction(factors: Any, residual: np.ndarray) -> Any:
-        """At rest it is round-off, which SciPy would take for an iteration that diverges."""
-        found = solve(factors, residual)
-        return found * (abs(found) > 1e-3 * (floor + TOLERANCE * abs(solver.y))).any()
+    BDF solves each step by Newton's method, and halves it unless the corrections shrink. Near rest
+    they are the round-off of f, which does not shrink. So within a thousandth of the tolerance
+    from where f was last evaluated, it is continued as f(t, y₀) + J (y - y₀), without new noise.
+    """
+    t0, y0, f0 = np.nan, start, start
+    matrix: Any = None
 
-    solver.solve_lu = correction
-    for _ in range(most):
+    def remembered_jacobian(t: float, y: np.ndarray) -> Any:
+        nonlocal matrix
+        return (matrix := jacobian(t, y))
+
+    def smooth_f(t: float, y: np.ndarray) -> Any:
+        nonlocal t0, y0, f0
+        if t == t0 and (abs(y - y0) <= 1e-3 * (floor + TOLERANCE * abs(y0))).all():
+            return f0 + matrix @ (y - y0)
+        t0, y0, f0 = t, y.copy(), f(t, y)
+        return f0
+
+    solver = BDF(smooth_f, 0, start, end, rtol=TOLERANCE, atol=floor, jac=remembered_jacobian)
+    for _ in range(max_steps):
         try:
             with np.errstate(invalid="ignore"):  # SciPy subtracts rows that it has not yet filled
                 solver.step()

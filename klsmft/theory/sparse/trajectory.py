@@ -7,7 +7,6 @@ equation, and the others are summed from it.
 """
 
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,9 @@ from klsmft.solvers.stepping import (
     TOLERANCE,
     Path,
     Stalled,
+    Steps,
+    discrete_steps,
     implicit_steps,
-    updates,
     values_at,
 )
 from klsmft.theory.sparse.equations import SumsAt, System
@@ -139,9 +139,11 @@ class Trajectory:
         found, path, self.stopped = values_at(steps, self._start, self._times, keep, resting)
         return found * self._possible, path
 
-    def _steps(self, *problem: Any) -> Iterator[tuple[float, Path]]:
-        most = 10_000 + 100 * self._equations.tables.chain.length
-        return updates(*problem) if self._parallel else implicit_steps(most, *problem)
+    def _steps(self, f: Any, jacobian: Any, start: np.ndarray, end: float, floor: float) -> Steps:
+        if self._parallel:
+            return discrete_steps(f, start, end)
+        max_steps = 10_000 + 100 * self._equations.tables.chain.length
+        return implicit_steps(f, jacobian, start, end, floor, max_steps)
 
 
 class Relaxation(Trajectory):
