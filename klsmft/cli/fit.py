@@ -89,7 +89,7 @@ def fit(
         ),
     ] = None,
     density_scale: Annotated[
-        str | None, option("--density-scale", "X", "A full lattice, in the unit of the data.")
+        str | None, option("--density-scale", "X", "One particle per site, in the data's unit.")
     ] = None,
     flux_scale: Annotated[
         str | None, option("--flux-scale", "X", "A flux of 1, in the unit of the data.")

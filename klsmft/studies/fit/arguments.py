@@ -4,16 +4,15 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
-from klsmft.analysis.problems.pose import pose
 from klsmft.errors import InputError, unknown_name
 from klsmft.lattices.cluster import ClusterSpec
-from klsmft.models.chain import by_site
+from klsmft.models.chain import is_uneven
 from klsmft.models.expressions import spelled_as
 from klsmft.models.filling import densities_of
-from klsmft.models.model import Model, cluster_of
+from klsmft.models.mixing import mixes
+from klsmft.models.model import Model, cluster_of, dynamics_of
 from klsmft.models.values import as_values, shape_of_points
 from klsmft.studies.fit.problem import SCALES, Points, Problem
 
@@ -22,10 +21,8 @@ Bounds = Mapping[str, tuple[float, float]]
 
 def free_names(model: Model, free: str | Iterable[str] | None) -> tuple[str, ...]:
     """What is to be fitted: by default, the parameters that have no value."""
-    if by_site(model):
-        raise InputError(
-            "fit (unlike fit_profile) is not available with ends, a PerSite or a width"
-        )
+    if is_uneven(model):
+        raise InputError("fit (unlike fit_profile) is not available with ends or a PerSite")
     if clash := set(SCALES) & set(model.parameters):
         raise InputError(f"fit uses the name {min(clash)} itself: rename the model's parameter")
     return names_to_fit(model, free, SCALES)
@@ -108,18 +105,19 @@ def least_squares_problem(
         )
     species = densities_of(model) if model.conserved else 0
     densest = data.conditions[:, :species].sum(-1).max()
+    least_scale = densest * model.width  # at which the densest row is a full lattice
     given = {name: value for name, value in model.parameters.items() if not np.ndim(value)}
     given |= {name: _scale(name, value, free) for name, value in scales.items()}
-    if given["density_scale"] is not None and densest > given["density_scale"] * (1 + 1e-12):
+    if given["density_scale"] is not None and least_scale > given["density_scale"] * (1 + 1e-12):
         raise InputError(
             f"the density reaches {densest:g}, but that of a full lattice is "
-            f"{given['density_scale']:g}: for data in physical units, give or free "
+            f"{given['density_scale'] / model.width:g}: for data in physical units, give or free "
             "density_scale and flux_scale"
         )
     if "density_scale" in free and densest == 0:
         raise InputError("density_scale cannot be fitted without densities")
-    ranges = {**model._ranges, "density_scale": (densest, math.inf), "flux_scale": (0, math.inf)}
-    low, high = limits_of(free, ranges, bounds)
+    ranges = {"density_scale": (least_scale, math.inf), "flux_scale": (0, math.inf)}
+    low, high = limits_of(free, {**model._ranges, **ranges}, bounds)
     fixed = {name: value for name, value in given.items() if name not in free}
     guess = np.array([given[name] for name in free], float)
     guess[np.isinf(guess)] = math.nan
@@ -127,24 +125,13 @@ def least_squares_problem(
     # A parameter that has no guess is taken to be of the size of the others: they share a unit.
     known = np.abs([v for name, v in given.items() if name not in SCALES and v is not None])
     known = known[(known > 0) & (known < math.inf)]
-    typical = {"density_scale": densest, "flux_scale": 4 * np.abs(data.flux).max()}
+    typical = {"density_scale": least_scale, "flux_scale": 4 * np.abs(data.flux).max()}
     size = np.array([typical.get(name, np.median(known) if known.size else 1.0) for name in free])
     size = np.where(np.abs(guess) > 0, np.abs(guess), size)
 
-    cluster = cluster_of(model, n)
-    spec, varying = cluster.spec, _varying(model)
-    _check_size(model, spec, species)
-    return Problem(model, spec, species, varying, fixed, free, low, high, size), guess
-
-
-def _check_size(model: Model, n: ClusterSpec, species: int) -> None:
-    """Refuse too large a cluster before compiling. Any values will do, so they are left traced."""
-
-    def check(value: Any) -> None:
-        density = None if not species else value if species == 1 else (value,) * species
-        pose(model.replace(dict.fromkeys(model.parameters, value)), n, density)
-
-    jax.eval_shape(check, 0.0)
+    n = cluster_of(model, n).spec
+    iterate = model.update == "parallel" and not mixes(dynamics_of(model))
+    return Problem(model, n, species, _varying(model), fixed, free, low, high, size, iterate), guess
 
 
 def _densities(model: Model, density: Any) -> list[Any]:

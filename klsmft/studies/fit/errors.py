@@ -1,9 +1,12 @@
 """What the data say about each fitted parameter, and where a standard error would mislead."""
 
 import math
+import warnings
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
+from klsmft.errors import PhysicsWarning
 from klsmft.studies.fit.descent import Minimum
 from klsmft.studies.fit.problem import Points, Problem
 from klsmft.studies.fit.search import descend
@@ -79,6 +82,28 @@ def _rise(
     alone = np.where(np.arange(len(x)) == place, step, 0)
     starts = (np.clip(x + move, problem.low, problem.high) for move in (step, alone))
     return min(descend(problem, ideal, start, steps=15, held=place).squares for start in starts)
+
+
+def warn_if_stopped_short(problem: Problem, points: Points, x: np.ndarray, variance: float) -> None:
+    """Warn if the minimum lies over 1σ further on, at values that iteration alone cannot solve.
+
+    It is expected at x + δ, where δ minimises |r + Jδ|² within the bounds, |Jδ| / √variance σ away.
+    """
+    if not problem.iterate_only:
+        return
+    misfit, jacobian = problem.linearise(x, points)
+    size = problem.size_at(x)
+    room = (problem.low - x) / size, (problem.high - x) / size
+    step = size * lsq_linear(jacobian * size, -misfit, room, method="bvls").x
+    far = np.sum((jacobian @ step) ** 2) > variance
+    if far and np.isnan(problem.linearise(x + step, points)[0]).any():
+        values = (f"{k} = {v:.3g}" for k, v in zip(problem.free, x + step, strict=True))
+        message = (
+            f"the fit stopped short of {', '.join(values)}, where the steady state is very slow "
+            "to find, so it may be off by more than its errors: give narrow bounds around these "
+            "values to search there"
+        )
+        warnings.warn(message, PhysicsWarning, stacklevel=3)
 
 
 def local_scatter(data: Points, residuals: np.ndarray) -> float:

@@ -23,7 +23,7 @@ def draw_fit(fit: Solution, ax: Axes | None) -> Axes:
     else:
         x = conditions[np.isfinite(conditions[:, place]), place]
         is_density = fit.problem.species == 1 and place == 0
-        full = fit.problem.values(fit.best)["density_scale"]
+        full = fit.problem.values(fit.best)["density_scale"] / fit.problem.model.width
         ends = (0, min(full, 1.5 * x.max())) if is_density else (x.min(), x.max())
         line = np.repeat(conditions[:1], 256, axis=0)
         line[:, place] = np.linspace(ends[0], ends[1], len(line))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,21 @@ from klsmft.analysis.problems.pose import pose
 from klsmft.analysis.state import state_of
 from klsmft.errors import InputError
 from klsmft.lattices.cluster import ClusterSpec
-from klsmft.models.filling import by_density
-from klsmft.models.mixing import keeps_moving
-from klsmft.models.model import Model, dynamics_of
+from klsmft.models.filling import by_density, random_filling
+from klsmft.models.model import Model
 
 SCALES = ("density_scale", "flux_scale")
 
 BINS = 64
+
+_EDGE = 1e-7
+"""Under iteration, or with wide particles, the flux has no derivatives at an empty or a full
+lattice. They are taken this far inside, as a share of the largest density."""
+
+
+def as_density(columns: np.ndarray) -> Any:
+    """From ``[point, species]``, the ``density`` of `solve`: an array, a tuple of them, or None."""
+    return columns[:, 0] if columns.shape[1] == 1 else tuple(columns.T) or None
 
 
 class Points(NamedTuple):
@@ -68,6 +76,9 @@ class Problem:
     high: np.ndarray
     size: np.ndarray
     """The order of magnitude expected of each free parameter."""
+    iterate_only: bool
+    """Whether to give up on a steady state that plain steps of a parallel update do not reach.
+    The method that would be tried next takes a thousand times as long."""
 
     def values(self, x: Sequence[float] | np.ndarray) -> dict[str, float]:
         """Every parameter and scale that is the same in all rows."""
@@ -77,26 +88,40 @@ class Problem:
         """The unit in which to measure a change of each free parameter from ``x``."""
         return np.maximum(self.size, np.abs(x))
 
+    def model_at(self, x: np.ndarray, conditions: np.ndarray) -> Model | None:
+        """With a value for each row; None if a rate or a density is out of range in any."""
+        given: dict[str, Any] = self.values(x)
+        given |= zip(self.varying, conditions.T[self.species :], strict=True)
+        rows = {name: np.full(len(conditions), given[name]) for name in self.model.parameters}
+        density = conditions[:, : self.species] / given["density_scale"]
+        try:
+            random_filling(self.model, as_density(density))
+            return self.model.replace(rows)
+        except InputError:
+            return None
+
+    def off_the_edges(self, density: np.ndarray) -> np.ndarray:
+        """The nearest densities ``[point, species]`` at which the flux has derivatives."""
+        width = self.model.width
+        if width == 1 and not self.iterate_only:
+            return np.minimum(density, 1)
+        inside = np.maximum(density, _EDGE / width)
+        return inside / np.maximum(inside.sum(-1, keepdims=True) * width / (1 - _EDGE), 1)
+
     def predict(self, x: np.ndarray, conditions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The flux ``[point]`` and its Jacobian ``[point, free]``; NaN where there is no answer."""
-        values = self.values(x)
+        values, count = self.values(x), len(conditions)
+        if (model := self.model_at(x, conditions)) is None:
+            return np.full(count, math.nan), np.full((count, len(x)), math.nan)
         density_scale, flux_scale = (values[name] for name in SCALES)
         density = conditions[:, : self.species] / density_scale
-        # Traffic goes in plain steps. Where those fail, as on a full road, a course takes minutes.
-        traffic = self.model.update == "parallel" and keeps_moving(dynamics_of(self.model))
-        density = np.clip(density, 1e-7, 1 - 1e-7) if traffic else density
-        given = {**values, **dict(zip(self.varying, conditions.T[self.species :], strict=True))}
-        count = len(conditions)
-        try:
-            model = self.model.replace({k: np.full(count, given[k]) for k in self.model.parameters})
-            columns = density[:, 0] if self.species == 1 else tuple(density.T) or None
-            posed = pose(model, self.n, columns)
-        except InputError:  # a trial step may lead to a negative rate
-            return np.full(count, math.nan), np.full((count, len(x)), math.nan)
-        found = posed.slopes("mark", first_only=traffic)
-        flux, slopes = np.asarray(state_of(found.solution).flux), dict(found.by_parameter)
-        steepness = by_density(model, found.by_species).reshape(count, -1)[:, : self.species]
-        slopes["density_scale"] = -(density * steepness).sum(-1) / density_scale
+        inside = self.off_the_edges(density)
+        found = pose(model, self.n, as_density(inside)).slopes("mark", self.iterate_only)
+        dflux_dc = by_density(model, found.by_species).reshape(count, -1)[:, : self.species]
+        # F(c) = F(c') + F'(c') (c - c') leads back to the edge, with an error of order _EDGE².
+        flux = np.asarray(state_of(found.solution).flux) + (dflux_dc * (density - inside)).sum(-1)
+        slopes = dict(found.by_parameter)
+        slopes["density_scale"] = -(density * dflux_dc).sum(-1) / density_scale
         slopes["flux_scale"] = flux / flux_scale
         return flux_scale * flux, flux_scale * np.stack([slopes[name] for name in self.free], -1)
 

@@ -15,8 +15,14 @@ from klsmft.models.filling import random_filling
 from klsmft.models.model import Model
 from klsmft.models.values import as_values
 from klsmft.studies.fit.arguments import Bounds, free_names, least_squares_problem, measurements
-from klsmft.studies.fit.errors import covariance_at, local_scatter, rivals_of, undetermined
-from klsmft.studies.fit.problem import SCALES, Solution
+from klsmft.studies.fit.errors import (
+    covariance_at,
+    local_scatter,
+    rivals_of,
+    undetermined,
+    warn_if_stopped_short,
+)
+from klsmft.studies.fit.problem import SCALES, Solution, as_density
 from klsmft.studies.fit.search import search
 from klsmft.studies.fit.starts import starting_points
 from klsmft.studies.fit.uncertainty import parameter_line, verdict, warn_of_open, withheld
@@ -139,7 +145,8 @@ def fit(
             by √(χ² per degree of freedom) if that exceeds 1. Without it they follow from the
             residuals.
         weight: relative weights, instead of errors.
-        density_scale: the density of a full lattice in the unit of the data; 1 unless free.
+        density_scale: one particle per site in the unit of the data; 1 unless free. A lattice
+            is full at ``density_scale / model.width``.
         flux_scale: one hop per bond and unit of time in the unit of the data; 1 unless free.
         bounds: ``{name: (low, high)}`` for free parameters.
         starts: the number of starting points.
@@ -186,6 +193,7 @@ def fit(
         _solution=Solution(problem, data, best, residuals, has_errors=error is not None),
     )
     warn_of_open(doubts)
+    warn_if_stopped_short(problem, points, best, variance)
     _warn_of_caveats(result)
     return result
 
@@ -194,6 +202,5 @@ def _warn_of_caveats(result: Fit) -> None:
     """Of a long curve, its bins will do."""
     problem, data = result._solution.problem, result._solution.data
     conditions = (data if problem.varying else data.distinct().binned()).conditions
-    columns = conditions.T[: problem.species] / result.density_scale
-    density = np.minimum(columns[0], 1) if len(columns) == 1 else tuple(columns) or None
-    warn_of_caveats(pose(result.model, problem.n, density).slopes("mark").solution)
+    density = problem.off_the_edges(conditions[:, : problem.species] / result.density_scale)
+    warn_of_caveats(pose(result.model, problem.n, as_density(density)).slopes("mark").solution)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,9 +20,17 @@ _NEAREST, _FARTHEST = 0.05, 10.0
 def starting_points(
     problem: Problem, points: Points, guess: np.ndarray, starts: int
 ) -> tuple[Problem, list[Minimum]]:
-    """Points to choose the starts from, the guess first; and the problem with sizes to match."""
-    coarse = points.binned()
-    trials = _trials(problem, coarse, guess, max(_TRIALS_PER_START * starts, _LEAST_TRIALS))
+    """The trial points to start from, the guess first; and the problem, adapted to them."""
+    coarse, count = points.binned(), max(_TRIALS_PER_START * starts, _LEAST_TRIALS)
+    trials = _trials(problem, coarse, guess, count)
+    if not trials and problem.iterate_only:
+        problem = dataclasses.replace(problem, iterate_only=False)
+        trials = _trials(problem, coarse, guess, count)
+    if not trials:
+        raise ConvergenceError(
+            f"no values of {', '.join(problem.free)} were found at which all rates are valid and "
+            "the theory can be solved: give starting values or bounds"
+        )
     typical = np.median([np.abs(trial.x) for trial in trials], axis=0)
     problem = dataclasses.replace(problem, size=np.minimum(problem.size, 10 * typical))
     some = [trial.x for trial in trials[:_LEAST_TRIALS]]
@@ -30,28 +39,35 @@ def starting_points(
 
 
 def _trials(problem: Problem, points: Points, guess: np.ndarray, count: int) -> list[Minimum]:
-    """The user's guess, and scattered points at which the theory has an answer."""
-    rng = np.random.default_rng(_SEED)
-    strata = np.tile(np.arange(count), (20, len(guess), 1))  # 20 Latin hypercubes
-    shares = (rng.permuted(strata, axis=-1) + rng.random(strata.shape)) / count
+    """The user's guess, and scattered points at which the theory has an answer.
+
+    There are none if iteration alone fails more than once for eight points that it solves, as it
+    does in an absorbing phase. Rarer failures are passed over.
+    """
     trials: list[Minimum] = []
-    for attempt, share in enumerate(np.hstack(list(shares)).T):
-        x = _scattered(problem, share)
+    unsolved = 0
+    for attempt, shares in enumerate(_latin_hypercubes(len(guess), count)):
+        x = _scattered(problem, shares)
         if not trials and attempt < count:
             x = np.where(np.isnan(guess), x, np.clip(guess, problem.low, problem.high))
         flux, jacobian = problem.predict(x, points.conditions)
-        if not (np.isfinite(jacobian).all() and np.isfinite(flux).all()):
-            continue
-        x, flux = _to_height(problem, points, x, flux, jacobian)
-        trials.append(Minimum(x, float(np.sum(points.weight * (flux - points.flux) ** 2))))
-        if len(trials) == count:
+        if np.isfinite(jacobian).all() and np.isfinite(flux).all():
+            x, flux = _to_height(problem, points, x, flux, jacobian)
+            trials.append(Minimum(x, float(np.sum(points.weight * (flux - points.flux) ** 2))))
+        elif problem.iterate_only and not (x == guess).any():
+            unsolved += problem.model_at(x, points.conditions) is not None
+        if len(trials) == count or 8 * unsolved > count:
             break
-    if not trials:
-        raise ConvergenceError(
-            f"no values of {', '.join(problem.free)} were found at which all rates are valid and "
-            "the theory can be solved: give starting values or bounds"
-        )
-    return trials
+    return trials if 8 * unsolved <= len(trials) else []
+
+
+def _latin_hypercubes(dimensions: int, count: int) -> Iterator[np.ndarray]:
+    """Points of the unit cube, the same in every run: 20 samples of ``count`` points each."""
+    from scipy.stats import qmc  # slow to import, and a fit to a profile does not need it
+
+    sampler = qmc.LatinHypercube(dimensions, rng=_SEED)
+    for _ in range(20):
+        yield from sampler.random(count)
 
 
 def _to_height(

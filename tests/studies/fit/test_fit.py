@@ -167,6 +167,80 @@ def test_trial_values_with_a_negative_rate_are_passed_over():
     assert result.parameters["a"].value == pytest.approx(3.01)
 
 
+def wide_flux(c, q, width):
+    """The exact flux of the TASEP of particles that cover ``width`` sites."""
+    return q * c * (1 - width * c) / (1 - (width - 1) * c)
+
+
+def test_wide_particles_from_an_empty_ring_to_a_full_one():
+    c = np.linspace(0, 1 / 3, 5)
+    result = km.fit(km.TASEP(width=3), 3, c, wide_flux(c, 0.7, 3), error=1e-3, starts=1)
+    assert result.parameters["q"].value == pytest.approx(0.7, rel=1e-9)
+    assert result.parameters["q"].error == pytest.approx(1e-3 / np.linalg.norm(wide_flux(c, 1, 3)))
+    assert result.predict([0, 0.3, 1 / 3]) == pytest.approx([0, wide_flux(0.3, 0.7, 3), 0])
+    x, y = result.plot(Figure().subplots()).lines[-1].get_data()
+    assert x[-1] == pytest.approx(1 / 3) and y == pytest.approx(wide_flux(x, 0.7, 3))
+    with pytest.raises(km.InputError, match="at most 1/3"):
+        result.predict(0.4)
+
+
+def test_the_command_finds_the_lattice_spacing_of_wide_particles(tmp_path):
+    density = np.linspace(5, 55, 5)  # the ring is full at 120 / 2
+    table = np.c_[density, wide_flux(density / 120, 40, 2)]
+    np.savetxt(tmp_path / "in.csv", table, delimiter=",", header="density,flux")
+    command = f"fit {tmp_path}/in.csv --model tasep --width 2 --free q,density_scale --starts 2"
+    assert main(f"{command} --json {tmp_path}/a.json --plot {tmp_path}/a.png".split()) == 0
+    found = json.loads((tmp_path / "a.json").read_text())["rows"]
+    assert [row["value"] for row in found] == pytest.approx([40, 120], rel=1e-7)
+
+
+# Cars that change colour as they move. They flow as plain ones, but their steady state is found by
+# iteration and not as a root, since two colours cannot pass each other.
+COLOURED = {
+    "10 -> 02": {"rate": "1 - p", "displacement": 1},
+    "20 -> 01": {"rate": "1 - p", "displacement": 1},
+}
+AS_CARS = {"update": "parallel", "internal_states": True}
+
+
+def parallel_flux(c, p):
+    """The exact flux of the TASEP with parallel update."""
+    return (1 - np.sqrt(1 - 4 * (1 - p) * c * (1 - c))) / 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the steady state depends on the start")  # a full ring's colours
+def test_any_parallel_rules_from_an_empty_ring_to_a_full_one():
+    c = np.linspace(0, 1, 6)
+    result = km.fit(km.Model(COLOURED, **AS_CARS), 2, c, parallel_flux(c, 0.3), starts=2)
+    assert result.parameters["p"].value == pytest.approx(0.3, rel=1e-9)
+    assert result.predict([0, 1]) == pytest.approx([0, 0], abs=1e-12)
+
+
+def test_a_fit_that_stops_short_of_slow_steady_states_says_so():
+    c = np.array([0.2, 0.5, 0.8])
+    with pytest.warns(km.PhysicsWarning, match="stopped short of p = "):
+        km.fit(km.Model(COLOURED, **AS_CARS), 2, c, parallel_flux(c, 0), error=1e-7, starts=1)
+
+
+@pytest.mark.slow
+def test_where_iteration_fails_throughout_the_slower_method_is_used():
+    """Iteration gives no derivatives where a rate is 0."""
+    model = km.Model(COLOURED | {"1[^0] -> 2[^0]": "k"}, {"k": 0, "p": None}, **AS_CARS)
+    c = np.array([0.2, 0.4, 0.7])
+    result = km.fit(model, 2, c, parallel_flux(c, 0.3), starts=1, bounds={"p": (0.2, 0.5)})
+    assert result.parameters["p"].value == pytest.approx(0.3, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_traffic_is_fitted_alike_as_plain_rules():
+    built_in, c = km.NagelSchreckenberg(vmax=2), np.linspace(0, 1, 12)
+    flux = 3 * np.asarray(km.solve(built_in.replace(p=0.3), 1, c, size=1).flux)
+    for model in (built_in, km.Model(built_in.rules, **AS_CARS)):
+        found = km.fit(model, 1, c, flux, free="p,flux_scale", starts=4).parameters
+        assert [e.value for e in found.values()] == pytest.approx([0.3, 3], rel=1e-7)
+
+
 def test_a_wrong_model_is_called_wrong():
     result = km.fit(km.TASEP(), 1, C, C * (1 - C) ** 2 + 1e-3 * noise(0), starts=2)
     assert "misses the data systematically" in str(result)
@@ -190,6 +264,10 @@ def test_a_wrong_model_is_called_wrong():
         ({"bounds": {"J": (1, -1)}}, "a lower and a higher"),
         ({"bounds": {"T": (1, 2)}}, "unknown free parameter 'T'"),
         ({"n": 60}, "60-cluster"),
+        ({"model": km.TASEP(width=2)}, "reaches 0.95, but that of a full lattice is 0.5"),
+        ({"model": km.TASEP(width=2), "density": C / 2, "n": 60}, "60-cluster"),
+        ({"model": km.TASEP(width=3), "density": C / 3, "n": 2}, "width"),
+        ({"model": km.TASEP(alpha=1)}, "ends or a PerSite"),
     ],
 )
 def test_bad_input(changes, complaint):
