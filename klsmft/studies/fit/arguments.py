@@ -14,7 +14,7 @@ from klsmft.models.filling import densities_of
 from klsmft.models.mixing import mixes
 from klsmft.models.model import Model, cluster_of, dynamics_of
 from klsmft.models.values import as_values, shape_of_points
-from klsmft.studies.fit.problem import SCALES, Points, Problem
+from klsmft.studies.fit.problem import SCALES, FitProblem, Points
 
 Bounds = Mapping[str, tuple[float, float]]
 
@@ -95,7 +95,7 @@ def least_squares_problem(
     free: tuple[str, ...],
     scales: Mapping[str, float | None],
     bounds: Bounds,
-) -> tuple[Problem, np.ndarray]:
+) -> tuple[FitProblem, np.ndarray]:
     """The problem, and the user's guess for each free parameter (NaN where there is none)."""
     distinct = len(np.unique(data.conditions, axis=0))
     if distinct < len(free) or len(data.flux) <= len(free):
@@ -126,12 +126,14 @@ def least_squares_problem(
     known = np.abs([v for name, v in given.items() if name not in SCALES and v is not None])
     known = known[(known > 0) & (known < math.inf)]
     typical = {"density_scale": least_scale, "flux_scale": 4 * np.abs(data.flux).max()}
-    size = np.array([typical.get(name, np.median(known) if known.size else 1.0) for name in free])
-    size = np.where(np.abs(guess) > 0, np.abs(guess), size)
+    magnitude = np.array(
+        [typical.get(name, np.median(known) if known.size else 1.0) for name in free]
+    )
+    magnitude = np.where(np.abs(guess) > 0, np.abs(guess), magnitude)
 
-    n = cluster_of(model, n).spec
+    n, varying = cluster_of(model, n).spec, _varying(model)
     iterate = model.update == "parallel" and not mixes(dynamics_of(model))
-    return Problem(model, n, species, _varying(model), fixed, free, low, high, size, iterate), guess
+    return FitProblem(model, n, species, varying, fixed, free, low, high, magnitude, iterate), guess
 
 
 def _densities(model: Model, density: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Trust-region least squares from one starting point, for any fit."""
+"""Trust-space least squares from one starting point, for any fit."""
 
 import functools
 import math
@@ -10,8 +10,8 @@ from scipy.optimize import least_squares
 
 from klsmft.errors import ConvergenceError
 
-_TETHER = 1e-7
-"""A pull towards the start, too weak to shift a minimum, stops a drift along a flat direction."""
+_REGULARISATION = 1e-7
+"""λ in `minimise`. It is too weak to shift a minimum, but stops a drift along a flat direction."""
 
 
 class Minimum(NamedTuple):
@@ -19,52 +19,57 @@ class Minimum(NamedTuple):
 
     x: np.ndarray
     squares: float
-    settled: bool = True
+    converged: bool = True
 
 
-class Region(NamedTuple):
+class SearchSpace(NamedTuple):
     """For each parameter its bounds, the unit of a step in it, and whether it takes steps."""
 
     low: np.ndarray
     high: np.ndarray
-    size: np.ndarray
+    magnitude: np.ndarray
     moving: np.ndarray
 
 
 def minimise(
     linearise: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
     start: np.ndarray,
-    region: Region,
+    space: SearchSpace,
     steps: int,
     norm: float = 1.0,
     tolerance: float = 1e-11,
 ) -> Minimum:
-    """Descend until a step gains less than ``tolerance`` of the squares.
+    """Minimise |r(x) / norm|² + λ² |(x - start) / magnitude|² within the bounds.
+
+    SciPy takes Gauss-Newton steps in a trust space, until one gains less than ``tolerance`` of the
+    sum of squares, or r has been evaluated ``steps`` times.
 
     Args:
-        linearise: gives the misfits, of about the size ``norm`` at worst, and their Jacobian. It
-            may set the parameters that are not moving.
+        linearise: gives the misfits r, each (theory - data) / error, and their Jacobian J. It may
+            set the parameters that are not moving.
+        norm: the size of r for a bad fit.
     """
-    moving, size = region.moving, region.size[region.moving]
+    moving, magnitude = space.moving, space.magnitude[space.moving]
 
     @functools.lru_cache(maxsize=2)
     def linearised(*scaled: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         x = start.copy()
-        x[moving] = np.array(scaled) * size
-        x = np.clip(x, region.low, region.high)
+        x[moving] = np.array(scaled) * magnitude
+        x = np.clip(x, space.low, space.high)
         misfit, jacobian = linearise(x)
-        pull = _TETHER * (np.array(scaled) - first)
-        slopes = [jacobian[:, moving] * size / norm, _TETHER * np.eye(len(first))]
+        pull = _REGULARISATION * (np.array(scaled) - first)
+        slopes = [jacobian[:, moving] * magnitude / norm, _REGULARISATION * np.eye(len(first))]
         return np.append(misfit / norm, pull), np.vstack(slopes), x
 
-    def reached(scaled: np.ndarray, settled: bool) -> Minimum:
+    def reached(scaled: np.ndarray, converged: bool) -> Minimum:
         misfit, _, x = linearised(*scaled)
         squares = float(np.sum(misfit[: len(misfit) - len(first)] ** 2)) * norm**2
-        return Minimum(x, squares if math.isfinite(squares) else math.inf, settled)
+        return Minimum(x, squares if math.isfinite(squares) else math.inf, converged)
 
-    low, high = region.low[moving] / size, region.high[moving] / size
-    margin = 1e-9 * (1 + np.abs(start[moving] / size))  # SciPy starts strictly inside the bounds
-    first = np.clip(start[moving] / size, low + margin, high - margin)
+    low, high = space.low[moving] / magnitude, space.high[moving] / magnitude
+    # SciPy starts strictly inside the bounds.
+    margin = 1e-9 * (1 + np.abs(start[moving] / magnitude))
+    first = np.clip(start[moving] / magnitude, low + margin, high - margin)
     if math.isinf(reached(first, True).squares) or not moving.any():
         return reached(first, True)
     with np.errstate(all="ignore"):
@@ -81,10 +86,10 @@ def minimise(
     return reached(result.x, result.status > 0)
 
 
-def settled(descend: Callable[[np.ndarray, int], Minimum], best: Minimum, rows: int) -> Minimum:
+def converge(descend: Callable[[np.ndarray, int], Minimum], best: Minimum, rows: int) -> Minimum:
     """Descend until it ends, or creeps along a valley for a gain far below the noise."""
     for _ in range(8):
-        if best.settled:
+        if best.converged:
             return best
         earlier, best = best, descend(best.x, 30)
         if earlier.squares - best.squares < 0.01 * best.squares / rows:

@@ -8,19 +8,25 @@ from scipy.optimize import lsq_linear
 
 from klsmft.errors import PhysicsWarning
 from klsmft.studies.fit.descent import Minimum
-from klsmft.studies.fit.problem import Points, Problem
+from klsmft.studies.fit.problem import FitProblem, Points
 from klsmft.studies.fit.search import descend
-from klsmft.studies.fit.uncertainty import covariance_of, neighbour_scatter
+from klsmft.studies.fit.uncertainty import covariance_of, von_neumann_ratio
 
 
-def covariance_at(problem: Problem, points: Points, x: np.ndarray, variance: float) -> np.ndarray:
-    """That of the free parameters, if each weighted misfit has this variance."""
-    size = problem.size_at(x)
-    return variance * covariance_of(problem.linearise(x, points)[1] * size) * np.outer(size, size)
+def covariance_at(
+    problem: FitProblem, points: Points, x: np.ndarray, variance: float
+) -> np.ndarray:
+    """σ² (JᵀJ)⁻¹, the covariance of the free parameters if each misfit has the variance σ²."""
+    unit = problem.magnitude_at(x)
+    return variance * covariance_of(problem.linearise(x, points)[1] * unit) * np.outer(unit, unit)
 
 
-def rivals_of(
-    problem: Problem, points: Points, minima: list[Minimum], visited: list[Minimum], variance: float
+def competing_minima(
+    problem: FitProblem,
+    points: Points,
+    minima: list[Minimum],
+    visited: list[Minimum],
+    variance: float,
 ) -> list[tuple[np.ndarray, float]]:
     """Other values that fit within 3σ of the best, each with its distance in σ."""
     best = minima[0]
@@ -34,10 +40,10 @@ def rivals_of(
 
 
 def undetermined(
-    problem: Problem,
+    problem: FitProblem,
     points: Points,
     best: np.ndarray,
-    rivals: list[tuple[np.ndarray, float]],
+    competing: list[tuple[np.ndarray, float]],
     covariance: np.ndarray,
     variance: float,
 ) -> dict[str, str]:
@@ -46,36 +52,39 @@ def undetermined(
     # Data that lie on the best curve show how the sum of squares rises, free of noise and binning.
     ideal = points.binned()
     ideal = ideal._replace(flux=problem.predict(best, ideal.conditions)[0])
-    size = problem.size_at(best)
-    felt = np.linalg.norm(problem.linearise(best, ideal)[1], axis=0) * size
+    magnitude = problem.magnitude_at(best)
+    sensitivity = np.linalg.norm(problem.linearise(best, ideal)[1], axis=0) * magnitude
     reasons = {}
     for place, name in enumerate(problem.free):
         value, error = best[place], errors[place]
-        if error > 1e3 * size[place]:
+        if error > 1e3 * magnitude[place]:
             reasons[name] = (
                 "near the best fit the flux depends only on its combination with another parameter"
-                if felt[place] > 1e-4 * felt.max()
+                if sensitivity[place] > 1e-4 * sensitivity.max()
                 else "near the best fit the flux hardly depends on it"
             )
-        elif open_sides := [
+        elif unbounded_sides := [
             side
             for side, sign in (("smaller", -1), ("larger", +1))
-            if _rise(problem, ideal, best, covariance, place, sign) < variance
+            if _profile_squares(problem, ideal, best, covariance, place, sign) < variance
         ]:
-            reasons[name] = f"much {' or '.join(open_sides)} values fit as well"
+            reasons[name] = f"much {' or '.join(unbounded_sides)} values fit as well"
         elif far := [
-            x[place] for x, sigmas in rivals if abs(x[place] - value) > (2 + sigmas) * error
+            x[place] for x, sigmas in competing if abs(x[place] - value) > (2 + sigmas) * error
         ]:
             reasons[name] = f"values near {value:.3g} and near {far[0]:.3g} fit about equally well"
-        elif error > 3 * size[place]:
+        elif error > 3 * magnitude[place]:
             reasons[name] = f"its standard error, {error:.2g}, is too large to mean anything"
     return reasons
 
 
-def _rise(
-    problem: Problem, ideal: Points, x: np.ndarray, covariance: np.ndarray, place: int, sign: int
+def _profile_squares(
+    problem: FitProblem, ideal: Points, x: np.ndarray, covariance: np.ndarray, place: int, sign: int
 ) -> float:
-    """The least sum of squares at three standard errors: 9 variances, if the errors are right."""
+    """The least sum of squares with one parameter held three standard errors from the best fit.
+
+    This is the profile likelihood. It is 9 variances if the standard error is right.
+    """
     step = 3 * sign * covariance[place] / math.sqrt(covariance[place, place])
     if not problem.low[place] < x[place] + step[place] < problem.high[place]:
         return math.inf
@@ -84,7 +93,9 @@ def _rise(
     return min(descend(problem, ideal, start, steps=15, held=place).squares for start in starts)
 
 
-def warn_if_stopped_short(problem: Problem, points: Points, x: np.ndarray, variance: float) -> None:
+def warn_if_stopped_short(
+    problem: FitProblem, points: Points, x: np.ndarray, variance: float
+) -> None:
     """Warn if the minimum lies over 1σ further on, at values that iteration alone cannot solve.
 
     It is expected at x + δ, where δ minimises |r + Jδ|² within the bounds, |Jδ| / √variance σ away.
@@ -92,9 +103,9 @@ def warn_if_stopped_short(problem: Problem, points: Points, x: np.ndarray, varia
     if not problem.iterate_only:
         return
     misfit, jacobian = problem.linearise(x, points)
-    size = problem.size_at(x)
-    room = (problem.low - x) / size, (problem.high - x) / size
-    step = size * lsq_linear(jacobian * size, -misfit, room, method="bvls").x
+    magnitude = problem.magnitude_at(x)
+    room = (problem.low - x) / magnitude, (problem.high - x) / magnitude
+    step = magnitude * lsq_linear(jacobian * magnitude, -misfit, room, method="bvls").x
     far = np.sum((jacobian @ step) ** 2) > variance
     if far and np.isnan(problem.linearise(x + step, points)[0]).any():
         values = (f"{k} = {v:.3g}" for k, v in zip(problem.free, x + step, strict=True))
@@ -106,9 +117,9 @@ def warn_if_stopped_short(problem: Problem, points: Points, x: np.ndarray, varia
         warnings.warn(message, PhysicsWarning, stacklevel=3)
 
 
-def local_scatter(data: Points, residuals: np.ndarray) -> float:
-    """The `neighbour_scatter` along the conditions."""
-    return neighbour_scatter((np.sqrt(data.weight) * residuals)[_in_order(data)])
+def von_neumann_ratio_of(data: Points, residuals: np.ndarray) -> float:
+    """The `von_neumann_ratio` along the conditions."""
+    return von_neumann_ratio((np.sqrt(data.weight) * residuals)[_in_order(data)])
 
 
 def _in_order(data: Points) -> np.ndarray:

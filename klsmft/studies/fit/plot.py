@@ -3,14 +3,14 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from klsmft.studies.fit.problem import Points, Solution
+from klsmft.studies.fit.problem import FitSolution, Points
 from klsmft.studies.plots.drawing import axes_or_new, number, plain
 
 _CROWD = 500
 _BINS = 40
 
 
-def draw_fit(fit: Solution, ax: Axes | None) -> Axes:
+def draw_fit(fit: FitSolution, ax: Axes | None) -> Axes:
     """The data, and the theory: a curve, or a mark for each row if several things vary."""
     ax = axes_or_new(ax)
     place = _draw_rows(fit, ax, fit.data.flux)
@@ -34,7 +34,7 @@ def draw_fit(fit: Solution, ax: Axes | None) -> Axes:
     return ax
 
 
-def draw_residuals(fit: Solution, ax: Axes | None) -> Axes:
+def draw_residuals(fit: FitSolution, ax: Axes | None) -> Axes:
     """Measured minus fitted flux."""
     ax = axes_or_new(ax)
     _draw_rows(fit, ax, fit.residuals)
@@ -43,7 +43,7 @@ def draw_residuals(fit: Solution, ax: Axes | None) -> Axes:
     return ax
 
 
-def _draw_rows(fit: Solution, ax: Axes, y: np.ndarray) -> int | None:
+def _draw_rows(fit: FitSolution, ax: Axes, y: np.ndarray) -> int | None:
     """Draw a value for each row, against the condition that varies most; return its number."""
     data, problem = fit.data, fit.problem
     varying = _varying(data.conditions)
@@ -70,6 +70,6 @@ def _varying(conditions: np.ndarray) -> list[int]:
     return [k for k, column in enumerate(conditions.T) if column.min() < column.max()]
 
 
-def _abscissa(fit: Solution, place: int | None) -> np.ndarray:
+def _abscissa(fit: FitSolution, place: int | None) -> np.ndarray:
     conditions = fit.data.conditions
     return np.arange(1, len(conditions) + 1) if place is None else conditions[:, place]

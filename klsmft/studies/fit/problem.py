@@ -62,7 +62,7 @@ class Points(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class FitProblem:
     """flux = flux_scale × F(density / density_scale), as a function of what is free."""
 
     model: Model
@@ -74,7 +74,7 @@ class Problem:
     free: tuple[str, ...]
     low: np.ndarray
     high: np.ndarray
-    size: np.ndarray
+    magnitude: np.ndarray
     """The order of magnitude expected of each free parameter."""
     iterate_only: bool
     """Whether to give up on a steady state that plain steps of a parallel update do not reach.
@@ -84,9 +84,9 @@ class Problem:
         """Every parameter and scale that is the same in all rows."""
         return {**self.fixed, **dict(zip(self.free, map(float, x), strict=True))}
 
-    def size_at(self, x: np.ndarray) -> np.ndarray:
+    def magnitude_at(self, x: np.ndarray) -> np.ndarray:
         """The unit in which to measure a change of each free parameter from ``x``."""
-        return np.maximum(self.size, np.abs(x))
+        return np.maximum(self.magnitude, np.abs(x))
 
     def model_at(self, x: np.ndarray, conditions: np.ndarray) -> Model | None:
         """With a value for each row; None if a rate or a density is out of range in any."""
@@ -126,17 +126,17 @@ class Problem:
         return flux_scale * flux, flux_scale * np.stack([slopes[name] for name in self.free], -1)
 
     def linearise(self, x: np.ndarray, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        """The weighted misfit of each point, and its Jacobian."""
+        """The misfit r = √weight (theory - data) of each point, and its Jacobian J = ∂r/∂x."""
         flux, jacobian = self.predict(x, points.conditions)
         root = np.sqrt(points.weight)
         misfit = np.where(np.isfinite(jacobian).all(-1), flux - points.flux, math.nan)
         return root * misfit, root[:, None] * jacobian
 
 
-class Solution(NamedTuple):
+class FitSolution(NamedTuple):
     """The best values of a problem's free parameters, and how far each row lies from them."""
 
-    problem: Problem
+    problem: FitProblem
     data: Points
     best: np.ndarray
     residuals: np.ndarray

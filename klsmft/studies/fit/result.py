@@ -16,16 +16,20 @@ from klsmft.models.model import Model
 from klsmft.models.values import as_values
 from klsmft.studies.fit.arguments import Bounds, free_names, least_squares_problem, measurements
 from klsmft.studies.fit.errors import (
+    competing_minima,
     covariance_at,
-    local_scatter,
-    rivals_of,
     undetermined,
+    von_neumann_ratio_of,
     warn_if_stopped_short,
 )
-from klsmft.studies.fit.problem import SCALES, Solution, as_density
+from klsmft.studies.fit.problem import SCALES, FitSolution, as_density
 from klsmft.studies.fit.search import search
 from klsmft.studies.fit.starts import starting_points
-from klsmft.studies.fit.uncertainty import parameter_line, verdict, warn_of_open, withheld
+from klsmft.studies.fit.uncertainty import (
+    estimates_of,
+    parameter_line,
+    verdict,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +37,7 @@ if TYPE_CHECKING:
 MAX_STARTS = 10_000
 
 _PRECISION = 1e-10
-"""Of the theory's flux, relative to its size. No error is smaller, even for exact data."""
+"""The relative precision of the theory's flux. No error is smaller, even for exact data."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +58,7 @@ class Fit:
     """Measured minus fitted flux, for each row."""
     chi_squared: float | None
     """None unless the data have errors."""
-    _solution: Solution
+    _solution: FitSolution
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -109,7 +113,7 @@ class Fit:
         lines.append(f"R² = {self.r_squared:.4g}, and the rms residual is {self.rms:.3g}.")
         data = self._solution.data
         exact = self.rms < 100 * _PRECISION * np.abs(data.flux).max()
-        scatter = 1.0 if exact else local_scatter(data, self.residuals)
+        scatter = 1.0 if exact else von_neumann_ratio_of(data, self.residuals)
         lines += verdict(self.chi_squared, self.degrees_of_freedom, scatter, len(self.residuals))
         return "\n".join(lines)
 
@@ -173,33 +177,30 @@ def fit(
     least = 1.0 if error is not None else _PRECISION**2 * np.mean(data.weight * data.flux**2)
     variance = max(squares / (len(residuals) - len(names)), least)
     covariance = covariance_at(problem, points, best, variance)
-    rivals = rivals_of(problem, points, minima, visited, variance)
-    doubts = undetermined(problem, points, best, rivals, covariance, variance)
+    competing = competing_minima(problem, points, minima, visited, variance)
+    reasons = undetermined(problem, points, best, competing, covariance, variance)
     report(1.0)
 
     values = problem.values(best)
-    found, covariance = withheld(best, covariance, [name in doubts for name in names])
-    pairs = zip(found.value.tolist(), found.error.tolist(), strict=True)
-    estimates = {name: Estimate(*pair) for name, pair in zip(names, pairs, strict=True)}
+    estimates, covariance = estimates_of(names, best, covariance, reasons)
     result = Fit(
         parameters=estimates,
-        undetermined=doubts,
+        undetermined=reasons,
         covariance=covariance,
         model=model.replace({name: values[name] for name in names if name not in SCALES}),
         density_scale=values["density_scale"],
         flux_scale=values["flux_scale"],
         residuals=residuals,
         chi_squared=None if error is None else squares,
-        _solution=Solution(problem, data, best, residuals, has_errors=error is not None),
+        _solution=FitSolution(problem, data, best, residuals, has_errors=error is not None),
     )
-    warn_of_open(doubts)
     warn_if_stopped_short(problem, points, best, variance)
     _warn_of_caveats(result)
     return result
 
 
 def _warn_of_caveats(result: Fit) -> None:
-    """Of a long curve, its bins will do."""
+    """Give the warnings of `solve` at the best fit. A long curve is checked only at its bins."""
     problem, data = result._solution.problem, result._solution.data
     conditions = (data if problem.varying else data.distinct().binned()).conditions
     density = problem.off_the_edges(conditions[:, : problem.species] / result.density_scale)

@@ -8,56 +8,63 @@ from collections.abc import Callable
 import numpy as np
 
 from klsmft.errors import ConvergenceError
-from klsmft.studies.fit.descent import Minimum, Region, minimise, settled
-from klsmft.studies.fit.problem import Points, Problem
+from klsmft.studies.fit.descent import Minimum, SearchSpace, converge, minimise
+from klsmft.studies.fit.problem import FitProblem, Points
 
 _MOST_POLISHED = 3
-_height = operator.attrgetter("squares")
+_by_squares = operator.attrgetter("squares")
 
 
 def search(
-    problem: Problem,
+    problem: FitProblem,
     points: Points,
     trials: list[Minimum],
     starts: int,
     progress: Callable[[float], None],
 ) -> tuple[list[Minimum], list[Minimum]]:
-    """The best minima on all the data, and every end of a descent on binned data; lowest first."""
+    """The best minima on all the data, and every end of a descent on binned data; lowest first.
+
+    The lowest trials tend to share one basin, so many starts take a few steps, and the best third
+    go on. Of the distinct minima within a factor of 2 of the least squares, the lowest few are then
+    polished on all the data.
+    """
     coarse = points.binned()
-    # The lowest trials tend to share one basin, so many take a few steps, and the best go on.
-    scouts = []
-    for trial in trials[:1] + sorted(trials[1:], key=_height)[: starts - 1]:
-        scouts.append(descend(problem, coarse, trial.x, steps=12))
-        progress(0.4 * len(scouts) / starts)
-    finalists = [s for s in sorted(scouts, key=_height) if not s.settled][: max(starts // 3, 4)]
-    found = [scout for scout in scouts if scout.settled]
-    for done, scout in enumerate(finalists, 1):
-        found.append(descend(problem, coarse, scout.x, steps=50))
-        progress(0.4 + 0.3 * done / len(finalists))
-    found.sort(key=_height)
+    early = []
+    for trial in trials[:1] + sorted(trials[1:], key=_by_squares)[: starts - 1]:
+        early.append(descend(problem, coarse, trial.x, steps=12))
+        progress(0.4 * len(early) / starts)
+    found = [end for end in early if end.converged]
+    promising = [end for end in sorted(early, key=_by_squares) if not end.converged]
+    del promising[max(starts // 3, 4) :]
+    for done, end in enumerate(promising, 1):
+        found.append(descend(problem, coarse, end.x, steps=50))
+        progress(0.4 + 0.3 * done / len(promising))
+    found.sort(key=_by_squares)
     close = 2 * found[0].squares + 1e-12 * np.sum(coarse.weight * coarse.flux**2)
-    rivals: list[Minimum] = []
+    distinct: list[Minimum] = []
     for minimum in found:
-        apart = (np.abs(minimum.x - r.x) / (problem.size + np.abs(r.x)) for r in rivals)
+        apart = (
+            abs(minimum.x - other.x) / (problem.magnitude + abs(other.x)) for other in distinct
+        )
         if minimum.squares <= close and all(distance.max() > 0.02 for distance in apart):
-            rivals.append(minimum)
-    polished = [descend(problem, points, rival.x, steps=10) for rival in rivals[:_MOST_POLISHED]]
-    polished.sort(key=_height)
+            distinct.append(minimum)
+    polished = [descend(problem, points, each.x, steps=10) for each in distinct[:_MOST_POLISHED]]
+    polished.sort(key=_by_squares)
     if math.isinf(polished[0].squares):
         raise ConvergenceError("the theory could not be solved at every row: try a smaller cluster")
     further = functools.partial(descend, problem, points)
-    polished[0] = settled(further, polished[0], len(points.flux))
+    polished[0] = converge(further, polished[0], len(points.flux))
     solved = [minimum for minimum in polished if math.isfinite(minimum.squares)]
-    return solved, sorted(found + scouts, key=_height)
+    return solved, sorted(found + early, key=_by_squares)
 
 
 def descend(
-    problem: Problem, points: Points, start: np.ndarray, steps: int, held: int | None = None
+    problem: FitProblem, points: Points, start: np.ndarray, steps: int, held: int | None = None
 ) -> Minimum:
     """Least squares from ``start``, with the parameter number ``held`` not moving."""
-    loose = np.arange(len(start)) != held
+    moving = np.arange(len(start)) != held
     # The flux scale is solved for at each step, which straightens the long valleys.
-    linear = loose & (np.array(problem.free) == "flux_scale")
+    linear = moving & (np.array(problem.free) == "flux_scale")
 
     def linearise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         misfit, jacobian = problem.linearise(x, points)
@@ -65,15 +72,19 @@ def descend(
             x[place], misfit, jacobian = _at_best_scale(problem, place, x[place], misfit, jacobian)
         return misfit, jacobian
 
-    region = Region(problem.low, problem.high, problem.size_at(start), loose & ~linear)
+    space = SearchSpace(problem.low, problem.high, problem.magnitude_at(start), moving & ~linear)
     norm = math.sqrt(np.sum(points.weight * points.flux**2)) or 1.0
-    return minimise(linearise, start, region, steps, norm)
+    return minimise(linearise, start, space, steps, norm)
 
 
 def _at_best_scale(
-    problem: Problem, place: int, scale: float, misfit: np.ndarray, jacobian: np.ndarray
+    problem: FitProblem, place: int, scale: float, misfit: np.ndarray, jacobian: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """Variable projection: the best flux scale, and the misfit and Jacobian if it stays so."""
+    """Variable projection: the best flux scale, and the misfit and Jacobian if it stays so.
+
+    The misfit r is linear in the scale s. With j = ∂r/∂s, the best is s' = s - j·r / |j|². There
+    r' = r + (s' - s) j, and in Kaufman's approximation J' = (s'/s) (1 - j jᵀ / |j|²) J.
+    """
     length = np.linalg.norm(jacobian[:, place])
     if not length > 1e-100:
         return scale, misfit, jacobian

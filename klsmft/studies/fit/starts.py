@@ -8,8 +8,8 @@ import numpy as np
 
 from klsmft.errors import ConvergenceError, InputError
 from klsmft.studies.fit.descent import Minimum
-from klsmft.studies.fit.problem import SCALES, Points, Problem
-from klsmft.studies.fit.uncertainty import flat_directions
+from klsmft.studies.fit.problem import SCALES, FitProblem, Points
+from klsmft.studies.fit.uncertainty import null_directions
 
 _TRIALS_PER_START = 2
 _SEED = 0
@@ -18,8 +18,8 @@ _NEAREST, _FARTHEST = 0.05, 10.0
 
 
 def starting_points(
-    problem: Problem, points: Points, guess: np.ndarray, starts: int
-) -> tuple[Problem, list[Minimum]]:
+    problem: FitProblem, points: Points, guess: np.ndarray, starts: int
+) -> tuple[FitProblem, list[Minimum]]:
     """The trial points to start from, the guess first; and the problem, adapted to them."""
     coarse, count = points.binned(), max(_TRIALS_PER_START * starts, _LEAST_TRIALS)
     trials = _trials(problem, coarse, guess, count)
@@ -32,13 +32,14 @@ def starting_points(
             "the theory can be solved: give starting values or bounds"
         )
     typical = np.median([np.abs(trial.x) for trial in trials], axis=0)
-    problem = dataclasses.replace(problem, size=np.minimum(problem.size, 10 * typical))
-    some = [trial.x for trial in trials[:_LEAST_TRIALS]]
-    _refuse_redundant(problem, [problem.linearise(x, coarse)[1] * problem.size_at(x) for x in some])
+    problem = dataclasses.replace(problem, magnitude=np.minimum(problem.magnitude, 10 * typical))
+    some = (trial.x for trial in trials[:_LEAST_TRIALS])
+    jacobians = [problem.linearise(x, coarse)[1] * problem.magnitude_at(x) for x in some]
+    _refuse_redundant(problem, jacobians)
     return problem, trials
 
 
-def _trials(problem: Problem, points: Points, guess: np.ndarray, count: int) -> list[Minimum]:
+def _trials(problem: FitProblem, points: Points, guess: np.ndarray, count: int) -> list[Minimum]:
     """The user's guess, and scattered points at which the theory has an answer.
 
     There are none if iteration alone fails more than once for eight points that it solves, as it
@@ -52,7 +53,7 @@ def _trials(problem: Problem, points: Points, guess: np.ndarray, count: int) -> 
             x = np.where(np.isnan(guess), x, np.clip(guess, problem.low, problem.high))
         flux, jacobian = problem.predict(x, points.conditions)
         if np.isfinite(jacobian).all() and np.isfinite(flux).all():
-            x, flux = _to_height(problem, points, x, flux, jacobian)
+            x, flux = _scaled_to_data(problem, points, x, flux, jacobian)
             trials.append(Minimum(x, float(np.sum(points.weight * (flux - points.flux) ** 2))))
         elif problem.iterate_only and not (x == guess).any():
             unsolved += problem.model_at(x, points.conditions) is not None
@@ -70,13 +71,13 @@ def _latin_hypercubes(dimensions: int, count: int) -> Iterator[np.ndarray]:
         yield from sampler.random(count)
 
 
-def _to_height(
-    problem: Problem, points: Points, x: np.ndarray, flux: np.ndarray, jacobian: np.ndarray
+def _scaled_to_data(
+    problem: FitProblem, points: Points, x: np.ndarray, flux: np.ndarray, jacobian: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Scale the flux to the data, by any parameters that it is proportional to.
 
     Those are the flux scale, or rates in unknown units. Euler's theorem on homogeneous functions
-    finds them: Σ x ∂F/∂x = F.
+    finds them: Σ x ∂F/∂x = F. The best factor is Σ w F y / Σ w F², for data y of weight w.
     """
     overlap = np.sum(points.weight * flux * points.flux)
     if overlap <= 0 or np.abs(flux).max() < 1e-100:
@@ -91,11 +92,12 @@ def _to_height(
     return x, flux
 
 
-def _scattered(problem: Problem, shares: np.ndarray) -> np.ndarray:
+def _scattered(problem: FitProblem, shares: np.ndarray) -> np.ndarray:
     """Uniform between two bounds; otherwise at a log-uniform distance from one bound, or from 0."""
     x = []
-    for low, high, size, share in zip(problem.low, problem.high, problem.size, shares, strict=True):
-        distance = size * _NEAREST * (_FARTHEST / _NEAREST) ** (2 * share % 1)
+    ranges = zip(problem.low, problem.high, problem.magnitude, strict=True)
+    for (low, high, magnitude), share in zip(ranges, shares, strict=True):
+        distance = magnitude * _NEAREST * (_FARTHEST / _NEAREST) ** (2 * share % 1)
         if math.isfinite(high - low):
             x.append(low + share * (high - low))
         elif math.isfinite(low) or math.isfinite(high):
@@ -105,13 +107,15 @@ def _scattered(problem: Problem, shares: np.ndarray) -> np.ndarray:
     return np.array(x)
 
 
-def _refuse_redundant(problem: Problem, jacobians: list[np.ndarray]) -> None:
-    """Refuse parameters that leave the flux unchanged in some direction at nearly every trial."""
-    flats = [flat_directions(jacobian) for jacobian in jacobians]
-    redundant = sorted(map(len, flats))[len(flats) // 8]
+def _refuse_redundant(problem: FitProblem, jacobians: list[np.ndarray]) -> None:
+    """Refuse parameters whose Jacobian lacks full rank at nearly every trial point."""
+    null_spaces = [null_directions(jacobian) for jacobian in jacobians]
+    redundant = sorted(map(len, null_spaces))[len(null_spaces) // 8]
     if not redundant:
         return
-    shares = np.median([np.linalg.norm(f, axis=0) for f in flats if len(f) == redundant], axis=0)
+    shares = np.median(
+        [np.linalg.norm(f, axis=0) for f in null_spaces if len(f) == redundant], axis=0
+    )
     names = [name for name, share in zip(problem.free, shares, strict=True) if share > 1e-3]
     if len(names) <= redundant:
         raise InputError(f"the flux does not depend on {', '.join(names)} here: give it a value")

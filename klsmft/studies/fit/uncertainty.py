@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy.special import chdtrc
@@ -13,45 +13,45 @@ from klsmft.estimate import Estimate
 _SINGULAR = 1e-7
 """A direction in which the misfit changes this much less than in another counts as flat."""
 _SYSTEMATIC = 2.5
+"""A `von_neumann_ratio` this many standard deviations below 1 shows a trend."""
 _BEWARE = "The standard errors assume a right model, so they understate the uncertainty."
 
 
-def flat_directions(jacobian: np.ndarray) -> np.ndarray:
-    """Orthonormal rows that span the changes of the parameters which the misfit does not feel."""
-    strengths, directions = _directions(jacobian)
-    return directions[len(strengths) :]
+def null_directions(jacobian: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span the null space of J: the changes that leave the misfit alone."""
+    singular, directions = _svd(jacobian)
+    return directions[len(singular) :]
 
 
 def covariance_of(jacobian: np.ndarray) -> np.ndarray:
     """(JᵀJ)⁻¹, with an infinite diagonal for a parameter in a flat direction."""
-    strengths, directions = _directions(jacobian)
-    spread = directions[: len(strengths)] / strengths[:, None]
+    singular, directions = _svd(jacobian)
+    spread = directions[: len(singular)] / singular[:, None]
     covariance = spread.T @ spread
-    flat = np.flatnonzero(np.linalg.norm(directions[len(strengths) :], axis=0) > 1e-2)
+    flat = np.flatnonzero(np.linalg.norm(directions[len(singular) :], axis=0) > 1e-2)
     covariance[flat, flat] = math.inf
     return np.asarray(covariance)
 
 
-def _directions(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _svd(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The singular values that count, and all the right singular vectors."""
-    _, strengths, directions = np.linalg.svd(np.linalg.qr(jacobian, mode="r"))
-    return strengths[strengths > _SINGULAR * strengths[0]], directions
+    _, singular, directions = np.linalg.svd(np.linalg.qr(jacobian, mode="r"))
+    return singular[singular > _SINGULAR * singular[0]], directions
 
 
-def withheld(
-    values: np.ndarray, covariance: np.ndarray, is_open: Collection[bool]
-) -> tuple[Estimate, np.ndarray]:
-    """The estimates and their covariance, with NaN ± inf for what the data leave open."""
-    hidden = np.array(is_open)
+def estimates_of(
+    names: Sequence[str], values: np.ndarray, covariance: np.ndarray, undetermined: Collection[str]
+) -> tuple[dict[str, Estimate], np.ndarray]:
+    """The estimates and their covariance. What is undetermined is NaN ± inf, with a warning."""
+    hidden = np.array([name in undetermined for name in names])
     covariance = np.where(hidden | hidden[:, None], math.nan, covariance)
     covariance[hidden, hidden] = math.inf
-    return Estimate(np.where(hidden, math.nan, values), np.sqrt(np.diag(covariance))), covariance
-
-
-def warn_of_open(names: Collection[str]) -> None:
-    """Say which parameters have no number."""
-    if names:
-        warnings.warn(f"the data do not determine {listed(names)}", PhysicsWarning, stacklevel=3)
+    if undetermined:
+        message = f"the data do not determine {listed(undetermined)}"
+        warnings.warn(message, PhysicsWarning, stacklevel=3)
+    values, errors = np.where(hidden, math.nan, values), np.sqrt(np.diag(covariance))
+    estimates = map(Estimate, values.tolist(), errors.tolist())
+    return dict(zip(names, estimates, strict=True)), covariance
 
 
 def listed(names: Collection[object], most: int = 8) -> str:
@@ -60,25 +60,25 @@ def listed(names: Collection[object], most: int = 8) -> str:
     return ", ".join(map(str, list(names)[:most])) + more
 
 
-def parameter_line(name: str, estimate: Estimate, why_open: str | None, *limits: float) -> str:
+def parameter_line(name: str, estimate: Estimate, reason: str | None, *limits: float) -> str:
     """One parameter, in a report."""
-    if why_open:
-        return f"  {name} is not determined: {why_open}"
+    if reason:
+        return f"  {name} is not determined: {reason}"
     at_edge = any(abs(estimate.value - limit) < estimate.error for limit in limits)
     return f"  {name} = {estimate}" + ", at the edge of its allowed range" * at_edge
 
 
-def neighbour_scatter(residuals: np.ndarray) -> float:
-    """The share of the squared residuals that is scatter from one to the next.
+def von_neumann_ratio(residuals: np.ndarray) -> float:
+    """⟨(rᵢ₊₁ - rᵢ)²⟩ / 2⟨rᵢ²⟩, the share of the squared residuals that is scatter and no trend.
 
-    This is von Neumann's ratio. It is 1 ± 1/√rows for noise, and less where the model is off.
+    It is 1 ± 1/√rows for noise, and less where the model is off.
     """
     total = np.mean(residuals**2)
     return float(np.mean(np.diff(residuals) ** 2) / (2 * total)) if total else 1.0
 
 
 def verdict(chi_squared: float | None, freedom: int, scatter: float, rows: int) -> list[str]:
-    """Whether the model fits: by χ² if the data have errors, and by the `neighbour_scatter`."""
+    """Whether the model fits: by χ² if the data have errors, and by the `von_neumann_ratio`."""
     lines = []
     if chi_squared is not None:
         lines.append(f"χ² = {chi_squared:.4g} for {freedom:,} degrees of freedom.")

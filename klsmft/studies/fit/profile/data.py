@@ -15,12 +15,12 @@ from klsmft.models.values import check_chain_length
 from klsmft.studies.fit.profile.mask import masked_sites
 from klsmft.studies.fit.uncertainty import listed
 
-EXACT = 1e-6
-"""Stands in for the error of a density that has none, as a share of the mean."""
-BEYOND_DOUBT = 5.0
-"""In standard errors."""
+NOMINAL_ERROR = 1e-6
+"""It stands in for the error of a density that has none, as a share of the mean."""
+MAX_SIGMAS = 5.0
+"""A profile that is off by more standard errors than this is refused."""
 
-_EXACT_MEAN = 1e-4
+_NOMINAL_MEAN_ERROR = 1e-4
 """The same for the mean that goes with counts."""
 
 
@@ -87,11 +87,12 @@ class Measured:
 
 
 def _pearson(reads: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals, and their slopes in log(expected)."""
+    """(μ - k) / √μ for k reads where μ are expected, and the expected slopes in ln μ."""
     return (expected - reads) / np.sqrt(expected), np.sqrt(expected)
 
 
 def _deviance(reads: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """±√(2 (μ - k + k ln(k/μ))) for k reads where μ are expected, and the slopes in ln μ."""
     excess = expected - reads
     size = np.sqrt(2 * np.maximum(excess + xlogy(reads, reads / expected), 1e-300))
     slope = np.where(abs(excess) < 1e-4 * reads, np.sqrt(expected), abs(excess) / size)
@@ -108,7 +109,7 @@ def measured(given: Sequence[Any], size: Any) -> Measured:
         densities, error, mean, mean_error = None, None, densities, error
     known = None if mean is None else _positive("mean_density", mean)
     if mean_error is None:
-        spread = (EXACT if counts is None else _EXACT_MEAN) * (known or 0)
+        spread = (NOMINAL_ERROR if counts is None else _NOMINAL_MEAN_ERROR) * (known or 0)
     else:
         spread = _positive("the error of the mean density", mean_error)
     if densities is None and counts is None:
@@ -142,16 +143,16 @@ def refuse_impossible(data: Measured, width: int) -> None:
     if data.mean is not None and data.mean * len(data.density) > -(-len(data.density) // width):
         raise InputError(f"no rates give a mean density of {data.mean:g} at a width of {width}")
     window = np.ones(min(width, len(data.density)))
-    crowd = np.convolve(np.nan_to_num(data.density), window, "valid")
-    doubt = BEYOND_DOUBT * np.sqrt(np.convolve(np.nan_to_num(data.error) ** 2, window, "valid"))
-    if (full := crowd - doubt > 1).any():
+    occupancy = np.convolve(np.nan_to_num(data.density), window, "valid")
+    margin = MAX_SIGMAS * np.sqrt(np.convolve(np.nan_to_num(data.error) ** 2, window, "valid"))
+    if (full := occupancy - margin > 1).any():
         raise InputError(
             f"no rates could give this profile: the {sites_in(np.convolve(full, window) > 0)} hold "
-            f"up to {crowd.max():.3g} particles within a width of {width}, where 1 fits"
+            f"up to {occupancy.max():.3g} particles within a width of {width}, where 1 fits"
             + "; is the mean density too high?"
             * (data.mean is not None)
         )
-    if (negative := data.density + BEYOND_DOUBT * data.error < 0).any():
+    if (negative := data.density + MAX_SIGMAS * data.error < 0).any():
         raise InputError(
             f"no rates could give this profile: it is negative at {sites_in(negative)}"
         )
@@ -197,7 +198,7 @@ def _replicates(name: str, densities: Any, counts: Any, mask: Any) -> np.ndarray
 def _merged(values: np.ndarray, error: Any) -> tuple[np.ndarray, np.ndarray, bool]:
     """The mean of the replicates, its error, and whether that is a real one."""
     seen, typical = ~np.isnan(values), np.nanmean(values)
-    errors = np.full(values.shape, EXACT * typical)
+    errors = np.full(values.shape, NOMINAL_ERROR * typical)
     if error is not None:
         if (given := _numbers("error", error)).shape not in ((), values.shape[1:], values.shape):
             raise InputError(f"error has shape {given.shape}, and the densities {values.shape}")
@@ -209,11 +210,11 @@ def _merged(values: np.ndarray, error: Any) -> tuple[np.ndarray, np.ndarray, boo
     with np.errstate(all="ignore"):
         weights = np.where(seen, errors**-2, 0)
         mean = np.nansum(weights * values, 0) / weights.sum(0)
-        if error is None and np.nanmax(abs(values - mean)) > EXACT * typical:
+        if error is None and np.nanmax(abs(values - mean)) > NOMINAL_ERROR * typical:
             variance = _variance(values, np.maximum(mean, 0) * seen, 1 / seen.sum(0))
             return mean, np.sqrt(variance.sum(0)) / seen.sum(0), True
         if error is None:  # an exact 0 would need an infinite rate
-            errors = np.where(mean == 0, 1e-2, EXACT) * typical + 0 * mean
+            errors = np.where(mean == 0, 1e-2, NOMINAL_ERROR) * typical + 0 * mean
             return mean, errors, False
         return mean, weights.sum(0) ** -0.5 + 0 * mean, True
 

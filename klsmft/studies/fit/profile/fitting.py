@@ -9,18 +9,17 @@ import numpy as np
 from klsmft.analysis.problems.sparse.layout import bytes_to_solve, chain_tables
 from klsmft.analysis.problems.sparse.problem import chain_caveats
 from klsmft.errors import InputError, PhysicsWarning, naming, unknown_name
-from klsmft.estimate import Estimate
 from klsmft.memory import require_memory
 from klsmft.models.expressions import clean_name
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import shape_of_points
 from klsmft.studies.fit.arguments import Bounds, names_to_fit
 from klsmft.studies.fit.profile.data import measured, refuse_impossible
-from klsmft.studies.fit.profile.errors import judge
+from klsmft.studies.fit.profile.errors import analyse_errors
 from klsmft.studies.fit.profile.result import ProfileFit, in_units
 from klsmft.studies.fit.profile.search import search
 from klsmft.studies.fit.profile.unknowns import unknowns_of
-from klsmft.studies.fit.uncertainty import listed, warn_of_open, withheld
+from klsmft.studies.fit.uncertainty import estimates_of, listed
 
 
 def fit_profile(
@@ -91,24 +90,21 @@ def fit_profile(
     require_memory(needed, "this fit", "take a smaller cluster, or fewer chains at once")
 
     best = search(unknowns, data, layouts, progress or (lambda done: None))
-    judged = judge(unknowns, best)
-    stretch, keys = unknowns.stretch(best.x), list(map(str, unknowns.keys))
-    is_open = [place in judged.reasons for place in range(len(keys))]
-    found, covariance = withheld(
-        unknowns.values(best.x), judged.covariance * np.outer(stretch, stretch), is_open
-    )
-    pairs = zip(keys, found.value.tolist(), found.error.tolist(), strict=True)
+    analysis = analyse_errors(unknowns, best)
+    derivatives, keys = unknowns.derivatives(best.x), list(map(str, unknowns.keys))
+    covariance = analysis.covariance * np.outer(derivatives, derivatives)
+    reasons = {keys[place]: why for place, why in analysis.reasons.items()}
+    estimates, covariance = estimates_of(keys, unknowns.values(best.x), covariance, reasons)
     result = ProfileFit(
-        estimates={name: Estimate(*pair) for name, *pair in pairs},
-        undetermined={keys[place]: why for place, why in judged.reasons.items()},
+        estimates=estimates,
+        undetermined=reasons,
         covariance=covariance,
-        chi_squared=judged.chi_squared,
-        degrees_of_freedom=judged.freedom,
+        chi_squared=analysis.chi_squared,
+        degrees_of_freedom=analysis.freedom,
         _unknowns=unknowns,
         _best=best,
-        _judgement=judged,
+        _analysis=analysis,
     )
-    warn_of_open(result.undetermined)
     if result.units:
         warnings.warn(in_units(result.units), PhysicsWarning, stacklevel=2)
     for caveat in chain_caveats(np.array([response.doubt for response in best.responses])):

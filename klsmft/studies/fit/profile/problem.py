@@ -19,6 +19,7 @@ from klsmft.theory.sparse.tables import Tables
 from klsmft.theory.sparse.terms import with_alternatives
 
 _AMONG, _OVERALL = 3.0, 30.0
+"""The widths of the `Prior`, as in `Unknowns.prior`."""
 
 Misfit = tuple[np.ndarray, np.ndarray]
 """Misfits, and their Jacobian in the coordinates."""
@@ -40,6 +41,9 @@ class MeasuredChain:
         self.assumed = ~data.seen & by_site & data.seen.any()
         """Masked sites with a rate of their own. Each could hold up all others, unseen, so its
         density is taken to be within a factor of e of the mean."""
+        measurements = data.seen.sum() + (data.mean is not None)
+        self.is_measurement = np.arange(measurements + self.assumed.sum()) < measurements
+        """For each of the `rows`, whether it comes from the data."""
         self._empty = tables.certain(np.zeros(tables.chain.length, int))
 
     def rates(self, x: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
@@ -52,7 +56,7 @@ class MeasuredChain:
         )
         parts = []
         for name, places in self._unknowns.places[self.gene].items():
-            slope = np.where(fits, slopes[name] * self._unknowns.stretch(x)[places, None], 0)
+            slope = np.where(fits, slopes[name] * self._unknowns.derivatives(x)[places, None], 0)
             if model.update == "parallel":
                 slope = np.hstack([slope, -with_alternatives(tables.dynamics, slope)])
             columns = np.broadcast_to(np.searchsorted(self.columns, places)[..., None], slope.shape)
@@ -90,9 +94,10 @@ class MeasuredChain:
 
 
 class Prior:
-    """Further rows of the least squares, which keep what the data leave open from running away.
+    """Further rows of the least squares, which keep undetermined values from running away.
 
-    They are weak: a value may stray from the others of its parameter by a factor of e³.
+    They are W (x - x₀), a weak Gaussian prior: a value may stray from the others of its parameter
+    by a factor of e³. The centre x₀ is the mean of each parameter's first guesses.
     """
 
     def __init__(self, unknowns: Unknowns) -> None:
@@ -106,5 +111,5 @@ class Prior:
         return np.hstack(misfits), np.vstack(jacobians)
 
     def pull(self, x: np.ndarray) -> np.ndarray:
-        """The size of its force on each coordinate."""
+        """|WᵀW (x - x₀)|, the size of the prior's force on each coordinate."""
         return np.asarray(abs(self._matrix.T @ (self._matrix @ (x - self._centre))))

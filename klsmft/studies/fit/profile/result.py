@@ -10,8 +10,8 @@ import numpy as np
 from klsmft.errors import unknown_name
 from klsmft.estimate import Estimate
 from klsmft.studies.fit.profile.data import sites_in
-from klsmft.studies.fit.profile.errors import ASSUMED, Judgement
-from klsmft.studies.fit.profile.search import Best
+from klsmft.studies.fit.profile.errors import ASSUMED_ERROR, ErrorAnalysis
+from klsmft.studies.fit.profile.search import BestFit
 from klsmft.studies.fit.profile.unknowns import Key, Unknowns
 from klsmft.studies.fit.uncertainty import listed, parameter_line, verdict
 
@@ -28,15 +28,15 @@ class ProfileFit:
     estimates: Mapping[str, Estimate]
     """Every fitted number by its name, such as ``"alpha"``, ``"q[17]"`` or ``"q[ATG]"``."""
     undetermined: Mapping[str, str]
-    """Those that the data leave open, each with the reason. Their estimate is NaN ± inf."""
+    """Those that the data do not determine, each with the reason. Their estimate is NaN ± inf."""
     covariance: np.ndarray
     """In the order of `estimates`."""
     chi_squared: float | None
     """None unless the data have errors."""
     degrees_of_freedom: int
     _unknowns: Unknowns
-    _best: Best
-    _judgement: Judgement
+    _best: BestFit
+    _analysis: ErrorAnalysis
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -70,11 +70,7 @@ class ProfileFit:
     @property
     def units(self) -> list[str]:
         """The rates that were held at 1, as no other set the time scale."""
-        return [
-            str(key)
-            for key, moves in zip(self._unknowns.keys, self._unknowns.moving, strict=True)
-            if not moves
-        ]
+        return [str(self._unknowns.keys[k]) for k in np.flatnonzero(~self._unknowns.moving)]
 
     @property
     def closure_error(self) -> tuple[int, dict[str, float]] | None:
@@ -105,16 +101,8 @@ class ProfileFit:
         for chain, response in zip(self._best.chains, self._best.responses, strict=True):
             data, sites = chain.data, np.arange(len(response.density))
             gene = np.full(len(sites), "" if chain.gene is None else str(chain.gene))
-            rows.append(
-                (
-                    gene,
-                    sites,
-                    data.density,
-                    data.stated_error,
-                    response.density,
-                    data.density - response.density,
-                )
-            )
+            error, fitted = data.stated_error, response.density
+            rows.append((gene, sites, data.density, error, fitted, data.density - fitted))
         names = "gene", "site", "measured", "error", "fitted", "residual"
         return dict(zip(names, map(np.hstack, zip(*rows, strict=True)), strict=True))
 
@@ -128,7 +116,7 @@ class ProfileFit:
     def plot_rates(
         self, ax: "Axes | None" = None, gene: Hashable = None, name: str | None = None
     ) -> "Axes":
-        """Draw a free parameter, by default the one with the most values, and mark what is open."""
+        """Draw a free parameter, by default the one with the most values, with grey for no value."""
         from klsmft.studies.fit.profile.plot import draw_values
 
         own = self._best.chains[self._place(gene)].gene
@@ -160,37 +148,33 @@ class ProfileFit:
         return Estimate(np.array([e.value for e in each]), np.array([e.error for e in each]))
 
     def __repr__(self) -> str:
-        chains, judged = self._best.chains, self._judgement
+        chains, analysis = self._best.chains, self._analysis
         sites = sum(len(chain.data.density) for chain in chains)
         name = self._unknowns.models[chains[0].gene].name
         head = f"Fit of {name}, n = {max(chain.tables.n for chain in chains)}, to {sites:,} sites"
         lines = [line for members in self._groups().values() for line in self._lines(members)]
-        lines[_MOST_LINES:] = [f"  and {len(lines) - _MOST_LINES:,} more"] * (
-            len(lines) > _MOST_LINES
-        )
+        if len(lines) > _MOST_LINES:
+            lines[_MOST_LINES:] = [f"  and {len(lines) - _MOST_LINES:,} more"]
         lines.insert(0, head + f" of {len(chains):,} chains" * (len(chains) > 1))
         if self.units:
             lines.append(in_units(self.units) + ".")
-        if judged.freedom:
-            lines += verdict(self.chi_squared, judged.freedom, judged.scatter, judged.rows)
+        if analysis.freedom:
+            lines += verdict(self.chi_squared, analysis.freedom, analysis.scatter, analysis.rows)
         else:
             lines.append(
                 "There are as many values as measurements, so the fit does not test the model."
             )
-        if judged.assumed:
-            lines.append(
-                f"The data have no errors: those above are for {ASSUMED:.0%} of the mean density."
-            )
+        if analysis.assumed:
+            assumed = f"{ASSUMED_ERROR:.0%} of the mean density"
+            lines.append(f"The data have no errors: those above are for {assumed}.")
         if self.closure_error and len(self.undetermined) < len(self.estimates):
             n, changes = self.closure_error
             shares = [
                 changes[k] / abs(e.value) for k, e in self.estimates.items() if e.value and e.error
             ]
             change = np.sqrt(np.nanmean(np.square(shares or [0])))
-            lines.append(
-                f"The errors leave out the closure's: at n = {n}, values differ by {change:.1%} rms"
-                "."
-            )
+            differ = f"at n = {n}, values differ by {change:.1%} rms"
+            lines.append(f"The errors leave out the closure's: {differ}.")
         return "\n".join(lines)
 
     def _lines(self, members: list[Key]) -> list[str]:

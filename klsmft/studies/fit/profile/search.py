@@ -1,4 +1,4 @@
-"""The search for the likeliest values: an `approach` in each cluster up, and then a descent."""
+"""The search for the likeliest values: `joint_newton` in growing clusters, and then a descent."""
 
 import functools
 import math
@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from klsmft.errors import ConvergenceError
-from klsmft.studies.fit.descent import Minimum, Region, minimise, settled
-from klsmft.studies.fit.profile.approach import NEGLIGIBLE, approach, as_measured
+from klsmft.studies.fit.descent import Minimum, SearchSpace, converge, minimise
 from klsmft.studies.fit.profile.data import Measured
+from klsmft.studies.fit.profile.newton import LEAST_CHI_SQUARED_GAIN, as_measured, joint_newton
 from klsmft.studies.fit.profile.problem import MeasuredChain, Misfit, Prior
 from klsmft.studies.fit.profile.unknowns import Unknowns
 from klsmft.theory.sparse.density import Response
@@ -18,7 +18,7 @@ from klsmft.theory.sparse.point import has_one_root
 from klsmft.theory.sparse.tables import Tables
 
 
-class Best(NamedTuple):
+class BestFit(NamedTuple):
     """The end of the search."""
 
     x: np.ndarray
@@ -33,7 +33,7 @@ def search(
     data: Mapping[Hashable, Measured],
     layouts: Mapping[Hashable, Tables],
     progress: Callable[[float], None],
-) -> Best:
+) -> BestFit:
     """The likeliest coordinates, and the steady states there."""
     levels = [dict(layouts)]
     while any(tables.smaller() for tables in levels[0].values()):
@@ -48,11 +48,11 @@ def search(
             smaller = (max(chain.tables.n for chain in chains), x) if converged else None
             chains = [_enlarged(chain, unknowns, level[chain.gene]) for chain in chains]
         if all(has_one_root(chain.equations, chain.rates(x)[0]) for chain in chains):
-            x, converged = approach(chains, unknowns, prior, x, near=converged)
+            x, converged = joint_newton(chains, unknowns, prior, x, near=converged)
         progress(0.8 * (done + 1) / len(levels))
     starts = [x] if converged or smaller is None else [x, smaller[1]]
     x, responses = _descended(chains, unknowns, prior, starts)
-    return Best(x, chains, responses, smaller)
+    return BestFit(x, chains, responses, smaller)
 
 
 def _enlarged(chain: MeasuredChain, unknowns: Unknowns, tables: Tables) -> MeasuredChain:
@@ -78,15 +78,16 @@ def _descended(
         return prior.added_to([c.misfit(r) for c, r in zip(chains, responses, strict=True)], x)
 
     def descend(x: np.ndarray, steps: int) -> Minimum:
-        region = Region(unknowns.low, unknowns.high, np.ones(len(x)), unknowns.moving)
-        return minimise(linearise, x, region, steps, tolerance=NEGLIGIBLE / len(misfit))
+        space = SearchSpace(unknowns.low, unknowns.high, np.ones(len(x)), unknowns.moving)
+        return minimise(linearise, x, space, steps, tolerance=LEAST_CHI_SQUARED_GAIN / len(misfit))
 
     starts = [x for x in starts if steady(*x)] or [x for x in [unknowns.guess] if steady(*x)]
     if not starts:
         raise ConvergenceError("the theory could not be solved for these rates: give first guesses")
     start = min(starts, key=lambda x: float(np.sum(linearise(x)[0] ** 2)))
     misfit, jacobian = linearise(start)
+    # A Gauss-Newton step would gain |Qᵀr|², where J = QR.
     gain = np.sum((misfit @ np.linalg.qr(jacobian[:, unknowns.moving])[0]) ** 2)
-    best = Minimum(start, float(misfit @ misfit), gain < 10 * NEGLIGIBLE)
-    x = settled(descend, best, len(misfit)).x
+    best = Minimum(start, float(misfit @ misfit), gain < 10 * LEAST_CHI_SQUARED_GAIN)
+    x = converge(descend, best, len(misfit)).x
     return x, steady(*x) or []

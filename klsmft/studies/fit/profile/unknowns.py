@@ -1,7 +1,7 @@
 """Which numbers are fitted, and on which sites of which chains each of them stands.
 
 The search moves a *coordinate* for each: the logarithm of a rate, or any other parameter over its
-size. So a step of 1 is a large one in either.
+magnitude. So a step of 1 is a large one in either.
 """
 
 import math
@@ -44,7 +44,7 @@ class Unknowns:
     places: Mapping[Hashable, Mapping[str, np.ndarray]]
     """For each chain and free parameter, the number of its key: one, or one for each site."""
     is_rate: np.ndarray
-    size: np.ndarray
+    magnitude: np.ndarray
     low: np.ndarray
     high: np.ndarray
     guess: np.ndarray
@@ -54,11 +54,11 @@ class Unknowns:
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """From coordinates."""
-        return np.where(self.is_rate, np.exp(np.clip(x, -700, 700)), x * self.size)
+        return np.where(self.is_rate, np.exp(np.clip(x, -700, 700)), x * self.magnitude)
 
-    def stretch(self, x: np.ndarray) -> np.ndarray:
+    def derivatives(self, x: np.ndarray) -> np.ndarray:
         """d(value) / d(coordinate)."""
-        return np.where(self.is_rate, self.values(x), self.size)
+        return np.where(self.is_rate, self.values(x), self.magnitude)
 
     def model(self, gene: Hashable, x: np.ndarray) -> Model:
         """That of one chain, at these coordinates."""
@@ -119,18 +119,18 @@ def unknowns_of(
     is_rate = np.array([_is_rate(first, name) for name in free])[column]
     if (bad := np.flatnonzero(~np.isfinite(guess) | (is_rate & (guess <= 0)))).size:
         raise InputError(f"{guess[bad[0]]:g} cannot be a first guess for {keys[bad[0]]}")
-    size, moving = np.maximum(abs(guess), 1), np.ones(len(keys), bool)
+    magnitude, moving = np.maximum(abs(guess), 1), np.ones(len(keys), bool)
     for unit, others in _time_scales(models, places, len(keys), is_rate):
         guess[others] /= guess[unit]
         moving[unit] = False
     low, high = limits_of(free, first._ranges, bounds)[:, column]
     with np.errstate(divide="ignore"):
         low, high, guess = (
-            np.where(is_rate, np.log(np.maximum(values, 0)), values / size)
+            np.where(is_rate, np.log(np.maximum(values, 0)), values / magnitude)
             for values in (low, high, np.where(moving, np.clip(guess, low, high), guess))
         )
     low, high = np.where(moving, low, -math.inf), np.where(moving, high, math.inf)
-    return Unknowns(keys, models, places, is_rate, size, low, high, guess, moving)
+    return Unknowns(keys, models, places, is_rate, magnitude, low, high, guess, moving)
 
 
 def _keys(
