@@ -1,5 +1,5 @@
 """The theory of a chain, site by site: open ends, rates that vary, and particles with a width.
 
 It is written in NumPy and SciPy's sparse matrices, so that no length of chain has to be compiled.
-`core.host` lends it to JAX.
+`solvers.host` lends it to JAX.
 """

@@ -1,4 +1,4 @@
-"""How the steady density of every site answers to many changes of the rates at once."""
+"""The derivatives of the steady density profile along many changes of the rates at once."""
 
 from typing import NamedTuple
 
@@ -8,69 +8,58 @@ from scipy import sparse
 from klsmft.solvers.failure import Outcome
 from klsmft.theory.sparse.equations import System
 from klsmft.theory.sparse.point import Caveat, ChainProblem, ChainSolution
-from klsmft.theory.sparse.root import FOREVER, TINY, ImplicitStep, Root
+from klsmft.theory.sparse.root import TINY, ImplicitStep, Root
 
-_TOGETHER = 16
+_BATCH = 16
 """The changes that are solved for at once: more would only take memory."""
 
 
 class Response(NamedTuple):
-    """The profile ``[site]``, its slopes ``[site, change]``, and the unknowns that it is from."""
+    """The profile ``[site]``, its derivatives ``[site, change]``, and the unknowns behind it."""
 
     density: np.ndarray
     slopes: np.ndarray
     unknowns: np.ndarray
-    doubt: Caveat = Caveat.NONE
+    caveat: Caveat = Caveat.NONE
 
 
 def steady_response(
-    question: ChainProblem, inputs: np.ndarray, changes: sparse.csc_array, guess: np.ndarray | None
+    problem: ChainProblem, inputs: np.ndarray, changes: sparse.csc_array, guess: np.ndarray | None
 ) -> Response | None:
     """At the steady state, or None if none is found. ``changes`` is ``[factor, change]``."""
-    answer, equations = ChainSolution(question, inputs, guess=guess), question.equations
-    if answer.result[-2] != Outcome.FOUND:
-        return None if guess is None else steady_response(question, inputs, changes, None)
-    unknowns, occupied = answer.result[: equations.size], _occupied(equations)
-    if isinstance(answer.way, Root):
-        slopes = _slopes(answer.way.linearised(), occupied, changes / answer.unit)
+    solution, equations = ChainSolution(problem, inputs, guess=guess), problem.equations
+    if solution.result[-2] != Outcome.FOUND:
+        return None if guess is None else steady_response(problem, inputs, changes, None)
+    unknowns, density = solution.result[: equations.size], equations.density
+    if isinstance(solution.solver, Root):
+        slopes = _slopes(equations, solution.solver.linearised, changes / solution.unit)
     else:
         columns = (np.pad(column.toarray(), (0, equations.size)) for column in changes.T)
-        slopes = occupied @ np.transpose([answer.push(x)[: equations.size] for x in columns])
-    return Response(occupied @ unknowns, slopes, unknowns, Caveat(int(answer.result[-1])))
+        slopes = density @ np.transpose([solution.push(x)[: equations.size] for x in columns])
+    return Response(density @ unknowns, slopes, unknowns, Caveat(int(solution.result[-1])))
 
 
 class NewtonStep:
-    """A step towards the root from any unknowns, during which the rates may change too."""
+    """δP = -J⁻¹ (f + (∂f/∂r) δr): a step towards the root, during which the rates change too."""
 
     def __init__(
         self, equations: System, unknowns: np.ndarray, rates: np.ndarray, changes: sparse.csc_array
     ) -> None:
-        unit = 1.0 if equations.tables.dynamics.update == "parallel" else rates.max()
-        self._step = ImplicitStep(equations, unknowns, np.maximum(rates / unit, TINY), FOREVER)
-        self._changes, occupied = changes / unit, _occupied(equations)
-        self.response = Response(
-            occupied @ unknowns, _slopes(self._step, occupied, self._changes), unknowns
-        )
-        self.drift = occupied @ (unknowns * self.relative(np.zeros(changes.shape[1])))
-        """What the step does to the profile if the rates stay."""
+        unit = equations.unit_of(rates)
+        self._step = ImplicitStep(equations, unknowns, np.maximum(rates / unit, TINY))
+        self._changes = changes / unit
+        slopes = _slopes(equations, self._step, self._changes)
+        self.response = Response(equations.density @ unknowns, slopes, unknowns)
+        self.drift = equations.density @ (unknowns * self._step.solve(self._step.residual))
+        """The change of the profile for δr = 0."""
 
     def relative(self, amounts: np.ndarray) -> np.ndarray:
-        """The relative change of each unknown, with so much of each change of the rates."""
-        step = self._step
-        pushed = step.balanced * (step.values.slopes.by_factor @ (self._changes @ amounts))
-        return step.solve(step.residual + pushed, np.zeros(len(step.laws)))
+        """δP / P, for δr = ``changes @ amounts``."""
+        return self._step.solve(self._step.residual + self._step.forcing(self._changes @ amounts))
 
 
-def _occupied(equations: System) -> sparse.csr_array:
-    """``[site, unknown]``: the words that end in a particle."""
-    ends = equations.tables.words.letters[equations.word, -1] > 0
-    return sparse.csr_array((ends * 1.0, (equations.site, np.arange(equations.size))))
-
-
-def _slopes(
-    step: ImplicitStep, occupied: sparse.csr_array, changes: sparse.csc_array
-) -> np.ndarray:
-    rows = (sparse.diags_array(step.balanced) @ step.values.slopes.by_factor @ changes).tocsc()
-    seen = occupied @ sparse.diags_array(step.unknowns)
-    blocks = (rows[:, k : k + _TOGETHER].toarray("F") for k in range(0, rows.shape[1], _TOGETHER))
-    return np.hstack([seen @ step.solve(x, np.zeros((len(step.laws), x.shape[1]))) for x in blocks])
+def _slopes(equations: System, step: ImplicitStep, changes: sparse.csc_array) -> np.ndarray:
+    rows = (sparse.diags_array(step.row_scale) @ step.values.slopes.by_factor @ changes).tocsc()
+    to_density = equations.density @ sparse.diags_array(step.unknowns)
+    batches = (rows[:, k : k + _BATCH].toarray("F") for k in range(0, rows.shape[1], _BATCH))
+    return np.hstack([to_density @ step.solve(batch) for batch in batches])

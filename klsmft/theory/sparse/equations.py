@@ -1,7 +1,8 @@
 """The `terms` of one position, laid along a chain as sparse matrices.
 
 The unknowns are the entries of the tables that are `Tables.present`, site after site. The *factors*
-are ``[site, rule]`` flattened; under parallel update the chances of not firing follow each site's.
+are the rates ``[site, rule]``, flattened. Under parallel update each site's rates are followed by
+the chances that its rules do not fire.
 """
 
 import functools
@@ -17,11 +18,11 @@ from klsmft.theory.sparse.tables import Tables
 from klsmft.theory.sparse.terms import FACTOR, Template
 
 _ALWAYS, _NEVER = -1, -2
-"""In place of a look-up that is 1, or 0."""
+"""The places of a look-up whose value is 1, and of one whose value is 0."""
 
 
 class Slopes(NamedTuple):
-    """The Jacobians of some sums."""
+    """The Jacobians ∂f/∂P and ∂f/∂r of some sums f."""
 
     by_unknown: sparse.csr_array
     by_factor: sparse.csr_array
@@ -42,24 +43,26 @@ class System:
         self.totals = _incidence(self.family, len(names))
         self.among_family = (self.totals.T @ self.totals).tocsr()
         onwards = ((self.site + 1) % chain.length) * known.overlaps + known.suffix[self.word]
-        continued = (self.site < chain.bonds_along).astype(float)
         following = np.minimum(np.searchsorted(names, onwards), len(names) - 1)
-        self.inflow = _incidence(following, len(names)) @ sparse.diags_array(continued)
-        """``[family, unknown]``: the same total, from the table of the site before."""
+        self.inflow = _incidence(following, len(names), self.site < chain.bonds_along)
+        """``[family, unknown]``: the family's total again, from the table of the site before."""
+        self.occupied = known.letters[self.word, -1] > 0
+        self.density = _incidence(self.site, chain.length, self.occupied)
+        """``[site, unknown]``: sums the words that end in a particle."""
+
+    def unit_of(self, rates: np.ndarray) -> float:
+        """The fastest rate, which sets the unit of time; or 1 under parallel update."""
+        return 1.0 if self.tables.dynamics.update == "parallel" else float(rates.max()) or 1.0
 
     @functools.cached_property
     def changes(self) -> "Sums":
         """dP/dt of every unknown."""
-        return Sums(self, self._changes(every_word=True), self.number)
+        return Sums(self, terms.changes_along(self.tables, every_word=True), self.number)
 
     @functools.cached_property
     def balances(self) -> "Sums":
-        """The same for the branching unknowns alone, and 0 for the rest."""
-        return Sums(self, self._changes(every_word=False), self.number)
-
-    def _changes(self, every_word: bool) -> list[tuple[Template, np.ndarray]]:
-        tables = self.tables
-        return terms.changes_along(tables.dynamics, tables.n, every_word, tables.chain)
+        """dP/dt of the words whose last site is not forced to be empty, and 0 for the rest."""
+        return Sums(self, terms.changes_along(self.tables, every_word=False), self.number)
 
     @functools.cached_property
     def moves(self) -> "Sums":
@@ -105,10 +108,7 @@ class System:
         return np.choose(kind, [_ALWAYS, table, conditional, rate])
 
 
-@functools.lru_cache(maxsize=8)
-def system_of(tables: Tables) -> System:
-    """The equations of the last few chains are kept."""
-    return System(tables)
+system_of = functools.lru_cache(maxsize=8)(System)
 
 
 class Sums:
@@ -125,16 +125,12 @@ class Sums:
         self.places = np.vstack(
             [np.pad(x, [(0, 0), (0, most - x.shape[1])], constant_values=_ALWAYS) for x in places]
         )
-        where, shape = (
-            (np.hstack(sums), np.arange(len(self.places))),
-            (rows.max() + 1, len(self.places)),
-        )
-        self.counts = sparse.csr_array((np.hstack(counts) * 1.0, where), shape=shape)
+        self.counts = _incidence(np.hstack(sums), rows.max() + 1, np.hstack(counts))
         self._sizes = abs(self.counts)
 
-    def at(self, unknowns: np.ndarray, rates: np.ndarray, blur: float = 1e-300) -> "SumsAt":
-        """``blur`` is the least denominator of a conditional, so that 0 / 0 does no harm."""
-        return SumsAt(self, unknowns, rates, blur)
+    def at(self, unknowns: np.ndarray, rates: np.ndarray, floor: float = 1e-300) -> "SumsAt":
+        """``floor`` is the least denominator of a conditional, so that 0 / 0 does no harm."""
+        return SumsAt(self, unknowns, rates, floor)
 
 
 def _laid(
@@ -156,14 +152,14 @@ def _laid(
 
 
 class SumsAt:
-    """The sums at one point."""
+    """The sums at one point: each is Σ coefficient × P × Π rates × Π conditionals."""
 
-    def __init__(self, sums: Sums, unknowns: np.ndarray, rates: np.ndarray, blur: float) -> None:
+    def __init__(self, sums: Sums, unknowns: np.ndarray, rates: np.ndarray, floor: float) -> None:
         self._sums, equations = sums, sums._equations
         positive = np.maximum(unknowns, 0)
         totals = (equations.totals @ positive)[equations.family]
-        self._share, self._sharp = 1 / np.maximum(totals, blur), totals > blur
-        self.conditionals = positive * self._share
+        self._inverse, self._above_floor = 1 / np.maximum(totals, floor), totals > floor
+        self.conditionals = positive * self._inverse
         self._listed = np.concatenate([unknowns, self.conditionals, rates, [1]])
         self._parts = self._listed[sums.places]
         self._terms = self._parts.prod(1)
@@ -176,6 +172,7 @@ class SumsAt:
 
     @functools.cached_property
     def slopes(self) -> Slopes:
+        """By the product rule. A conditional c = P / total has δc = (δP - c δtotal) / total."""
         parts, places, equations = self._parts, self._sums.places, self._sums._equations
         others = np.ones_like(parts)
         others[:, 1:] = parts[:, :-1].cumprod(1)
@@ -183,13 +180,15 @@ class SumsAt:
         real, size = places >= 0, equations.size
         rows = others[real], places[real], np.append(0, real.sum(1).cumsum())
         whole = self._sums.counts @ sparse.csr_array(rows, (len(parts), len(self._listed) - 1))
-        by_conditional = whole[:, size : 2 * size] @ sparse.diags_array(self._share)
-        by_total = by_conditional @ sparse.diags_array(self.conditionals * self._sharp)
+        by_conditional = whole[:, size : 2 * size] @ sparse.diags_array(self._inverse)
+        by_total = by_conditional @ sparse.diags_array(self.conditionals * self._above_floor)
         through_total = by_total @ equations.among_family
         return Slopes(whole[:, :size] + by_conditional - through_total, whole[:, 2 * size :])
 
 
-def _incidence(rows: np.ndarray, count: int) -> sparse.csr_array:
-    """``[row, column]``: a single 1 in each column."""
-    columns = np.arange(len(rows))
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(count, len(rows)))
+def _incidence(rows: np.ndarray, count: int, values: Any = 1) -> sparse.csr_array:
+    """A matrix of ``count`` rows, whose column k has a single value, in row ``rows[k]``."""
+    entries = values * np.ones(len(rows)), (rows, np.arange(len(rows)))
+    matrix = sparse.csr_array(entries, shape=(count, len(rows)))
+    matrix.eliminate_zeros()
+    return matrix

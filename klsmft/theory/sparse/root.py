@@ -1,12 +1,16 @@
-"""The steady state as a root: implicit Euler steps that grow until they are Newton's.
+"""The steady state of a chain as a root of dP/dt = f(P), by pseudo-transient continuation.
 
-Neighbouring tables must agree, which leaves one equation too many in each family of words. On an
-open chain the agreement fixes the likeliest word, and the others follow from their own balance, so
-that no probability is a difference of larger ones. Round a ring that could leave a cycle of likely
-words unfixed; there every word keeps its balance, with a term that damps any disagreement.
+Each step is an implicit Euler step of length h, for the relative change x of each probability:
 
-Each step is relative to the probability that it changes. The Jacobian is banded, so the cost is
-linear in the length.
+    (1 / h - J) P x = f(P),        P ← P (1 + x),        J = ∂f/∂P.
+
+h grows as the changes shrink, until this is Newton's method. Each row is divided by its gain plus
+loss, so that rare words keep their precision. J is banded, so the cost is linear in the length.
+
+Neighbouring tables must agree on their overlap, which leaves one equation too many in each family
+of words. On an open chain the agreement replaces the equation of the likeliest word, so that no
+probability is a difference of larger ones. Round a ring that could leave a cycle of likely words
+undetermined; there every word keeps its equation, with a term that damps any disagreement.
 """
 
 import functools
@@ -17,76 +21,84 @@ from scipy.sparse.linalg import splu
 
 from klsmft.solvers.failure import Outcome
 from klsmft.theory.sparse.equations import System, system_of
-from klsmft.theory.sparse.tables import Tables
 
 TINY = 1e-30
 """Stands in for a rate or a density of 0."""
-
-_NEGLIGIBLE = 1e-45
-FOREVER = 1e13
-"""The longest step, in units of the fastest rate. It holds a shock that nothing else pins."""
-_STRIDE = 0.2
-"""How far a step should move any probability."""
+LONGEST_STEP = 1e13
+"""The largest h, times the fastest rate. Being finite, it holds a shock that nothing else pins."""
+_RAREST_CHECKED = 1e-45
+"""A smaller probability is left out of the test for convergence."""
+_TARGET_CHANGE = 0.2
+"""h is adjusted so that no probability changes by much more than this."""
 _ROUND_OFF = 2e-16
 
 
 class ImplicitStep:
-    """One implicit step from the given unknowns. Rates are in units of the fastest."""
+    """The factorised matrix of one step of length ``h``. Rates are in units of the fastest."""
 
     def __init__(
-        self, equations: System, unknowns: np.ndarray, rates: np.ndarray, step: float
+        self, equations: System, unknowns: np.ndarray, rates: np.ndarray, h: float = LONGEST_STEP
     ) -> None:
         self.unknowns, chain = unknowns, equations.tables.chain
         self.values = (equations.balances if chain.ends else equations.changes).at(unknowns, rates)
         total, inflow = equations.totals @ unknowns, equations.inflow @ unknowns
         inflow[0] += chain.ends
         gross = self.values.gross + 1e-290
-        # The longest step goes by each word's own clock, or a very slow one would seem to rest.
-        inertia = np.minimum(gross / unknowns, 1) / step if step == FOREVER else 1 / step
+        # The longest step is in units of each word's lifetime, or a slow word would seem at rest.
+        inertia = np.minimum(gross / unknowns, 1) / h if h == LONGEST_STEP else 1 / h
         gross += inertia * unknowns
-        self.balanced, self.disagreement = 1 / gross, (inflow - total) / (inflow + total)
+        self.row_scale, self.disagreement = 1 / gross, (inflow - total) / (inflow + total)
         if chain.ends:
             likeliest = np.lexsort((-unknowns, equations.family))[equations.first]
-            self.balanced[likeliest] = 0
-            shares = (self.balanced == 0) / (total + inflow)[equations.family]
+            self.row_scale[likeliest] = 0
+            shares = (self.row_scale == 0) / (total + inflow)[equations.family]
         else:
-            pace = 4 * (equations.totals @ gross) / total
-            shares = self.balanced * self.values.conditionals * pace[equations.family]
+            damping = 4 * (equations.totals @ gross) / total
+            shares = self.row_scale * self.values.conditionals * damping[equations.family]
         agreeing = sparse.diags_array(shares) @ equations.totals.T
-        self.residual = self.balanced * self.values.net + agreeing @ (inflow - total)
+        self.residual = self.row_scale * self.values.net + agreeing @ (inflow - total)
         motion = sparse.diags_array(inertia + 0 * unknowns) - self.values.slopes.by_unknown
         agreement = agreeing @ (equations.totals - equations.inflow)
-        matrix = (sparse.diags_array(self.balanced) @ motion + agreement) * unknowns
+        matrix = (sparse.diags_array(self.row_scale) @ motion + agreement) * unknowns
 
-        # Each conserved total is one equation more, and makes one of the others redundant. A small
-        # weight keeps its full row from being a pivot before the end.
-        self.laws, held = _laws(equations)
+        # Each conserved total adds an equation, and a Lagrange multiplier for the one that it makes
+        # redundant. A small weight keeps its full row from being a pivot before the end.
+        self.laws, held = _conservation_laws(equations)
         self._weights = 1e-8 / np.maximum(abs(self.laws) @ unknowns, 1e-300)
         if len(self.laws):
             means = held @ unknowns / chain.length * (np.ptp(held, axis=1) > 0)
-            slack = self.balanced * unknowns * (held - means[:, None])
+            slack = self.row_scale * unknowns * (held - means[:, None])
             slack /= np.maximum(abs(slack).max(1, keepdims=True), 1e-300)
             border = self._weights[:, None] * self.laws * unknowns
             matrix = sparse.block_array([[matrix, slack.T], [border, None]])
-        self._factors = splu(matrix.tocsc(), diag_pivot_thresh=0.01, relax=1, panel_size=1)
+        self._lu = splu(matrix.tocsc(), diag_pivot_thresh=0.01, relax=1, panel_size=1)
 
-    def solve(self, rows: np.ndarray, totals: np.ndarray) -> np.ndarray:
-        """The relative change of each unknown that makes up for a change of the equations.
+    def solve(self, rows: np.ndarray, totals: np.ndarray | None = None) -> np.ndarray:
+        """x for right sides ``[row, ...]``, as the conserved totals change by ``totals``."""
+        extra = np.zeros((len(self.laws), *rows.shape[1:]))
+        both = np.concatenate([rows, extra if totals is None else self._weights * totals])
+        return np.asarray(self._lu.solve(both)[: len(rows)])
 
-        Both arguments may have a further axis, for several changes.
-        """
-        both = np.concatenate([rows, (self._weights * totals.T).T])
-        return np.asarray(self._factors.solve(both)[: len(rows)])
+    def forcing(self, rates: np.ndarray) -> np.ndarray:
+        """The right side (∂f/∂r) δr, for a change δr of the rates."""
+        return np.asarray(self.row_scale * (self.values.slopes.by_factor @ rates))
 
-    def transposed(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How ``weights @ solve(rows, totals)`` depends on the rows, and on the totals."""
-        found = self._factors.solve(np.pad(weights, (0, len(self.laws))), "T")
-        return found[: len(weights)], self._weights * found[len(weights) :]
+    def push(self, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """δP = -J⁻¹ (∂f/∂r) δr at a root, for a change of the rates and of the start's totals."""
+        return self.unknowns * self.solve(self.forcing(rates), self.laws @ start)
+
+    def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The gradient of Σ weights × P in the rates and in the start; and that sum's round-off."""
+        adjoint = self._lu.solve(np.pad(weights * self.unknowns, (0, len(self.laws))), "T")
+        rows, totals = np.split(adjoint, [len(weights)])
+        by_rate = (self.row_scale * rows) @ self.values.slopes.by_factor
+        noise = _ROUND_OFF * float(np.linalg.norm(rows))
+        return by_rate, (self._weights * totals) @ self.laws, noise
 
 
 @functools.lru_cache(maxsize=8)
-def _laws(equations: System) -> tuple[np.ndarray, np.ndarray]:
-    """``[total, unknown]``: what its last site adds to each conserved total; and all its sites."""
+def _conservation_laws(equations: System) -> tuple[np.ndarray, np.ndarray]:
+    """``[total, unknown]``: the conserved charge on the word's last site, and on all its sites."""
     tables = equations.tables
     charges = tables.dynamics.totals[int(tables.chain.ends) :, tables.words.letters]
     return charges[..., -1][:, equations.word], charges.sum(-1)[:, equations.word]
@@ -95,6 +107,9 @@ def _laws(equations: System) -> tuple[np.ndarray, np.ndarray]:
 class Root:
     """The steady state that has the conserved totals of ``start``."""
 
+    last_step: ImplicitStep
+    """Its Jacobian is from just before the root: enough for estimates, but not for derivatives."""
+
     def __init__(
         self,
         equations: System,
@@ -102,82 +117,66 @@ class Root:
         start: np.ndarray,
         guess: np.ndarray | None = None,
     ) -> None:
-        tables = equations.tables
         self._equations, self._rates = equations, np.maximum(rates, TINY)
-        self._start = start + TINY * _strewn(tables, 0.5 / tables.dynamics.width)
-        self._last: ImplicitStep
-        first, step = self._first_guess() if guess is None else (guess, FOREVER)
-        self.unknowns, self.outcome = self._search(first, step)
-        self._fresh = self.outcome == Outcome.FOUND and np.allclose(
-            self._last.unknowns, self.unknowns, rtol=1e-10, atol=_NEGLIGIBLE
-        )
+        self._start = start + TINY * _random(equations, 0.5 / equations.tables.dynamics.width)
+        first, h = self._first_guess() if guess is None else (guess, LONGEST_STEP)
+        self.unknowns, self.outcome = self._search(first, h)
 
-    def push(self, rates: np.ndarray, start: np.ndarray, roughly: bool = False) -> np.ndarray:
-        """The change of the root, for a change of the rates and of the start."""
-        here = self._last if roughly else self.linearised()
-        rows = here.balanced * (here.values.slopes.by_factor @ rates)
-        return here.unknowns * here.solve(rows, here.laws @ start)
+    def push(self, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
+        return self.linearised.push(rates, start)
 
     def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient of Σ weights × root in the rates and in the start."""
-        here = self.linearised()
-        rows, totals = here.transposed(np.ravel(weights) * here.unknowns)
-        return (here.balanced * rows) @ here.values.slopes.by_factor, totals @ here.laws
+        return self.linearised.pull(np.ravel(weights))[:2]
 
-    def response(self, weights: np.ndarray) -> tuple[np.ndarray, float]:
-        """The same in the rates, roughly; and how far round-off could move that sum."""
-        here = self._last
-        rows, _ = here.transposed(weights * here.unknowns)
-        noise = _ROUND_OFF * float(np.linalg.norm(rows))
-        return (here.balanced * rows) @ here.values.slopes.by_factor, noise
-
+    @functools.cached_property
     def linearised(self) -> ImplicitStep:
-        """The equations at the root. The search's last Jacobian, a step before, is too rough."""
-        if not self._fresh:
-            del self._last
-            self._last = ImplicitStep(self._equations, self.unknowns, self._rates, FOREVER)
-            self._fresh = True
-        return self._last
+        """The equations at the root itself."""
+        if not np.allclose(self.last_step.unknowns, self.unknowns, 1e-10, _RAREST_CHECKED):
+            del self.last_step  # so that two factorisations are never held at once
+            self.last_step = ImplicitStep(self._equations, self.unknowns, self._rates)
+        return self.last_step
 
     def _first_guess(self) -> tuple[np.ndarray, float]:
-        """The root of a smaller cluster, or else a random filling; and a step to begin with."""
+        """The root of a smaller cluster, or else a random filling; and the first h."""
         equations, tables = self._equations, self._equations.tables
         density = tables.site_states(equations.on_sites(self._start))[:, 1].mean()
         density = density if tables.dynamics.conserved else 0.05 / tables.dynamics.width
         if smaller := tables.smaller():
             coarse = system_of(smaller)
-            root = Root(coarse, self._rates, _strewn(smaller, density))
+            root = Root(coarse, self._rates, _random(coarse, density))
             if root.outcome == Outcome.FOUND:
                 guess = tables.extended(smaller, coarse.on_sites(root.unknowns))
-                return guess[tables.present], FOREVER
-        return _strewn(tables, density), 1.0
+                return guess[tables.present], LONGEST_STEP
+        return _random(equations, density), 1.0
 
-    def _search(self, guess: np.ndarray, step: float) -> tuple[np.ndarray, Outcome]:
-        tables, unknowns = self._equations.tables, np.maximum(guess, 1e-250)
-        for _ in range(300 + 4 * tables.chain.length):  # a shock may have to cross the chain
+    def _search(self, guess: np.ndarray, h: float) -> tuple[np.ndarray, Outcome]:
+        length, unknowns = self._equations.tables.chain.length, np.maximum(guess, 1e-250)
+        for _ in range(300 + 4 * length):  # a shock may have to cross the chain
             try:
-                self._last = here = ImplicitStep(self._equations, unknowns, self._rates, step)
-                change = here.solve(here.residual, here.laws @ (self._start - unknowns))
+                self.last_step = step = ImplicitStep(self._equations, unknowns, self._rates, h)
+                x = step.solve(step.residual, step.laws @ (self._start - unknowns))
             except RuntimeError:  # exactly singular
-                change = np.full(len(unknowns), np.nan)
-            counted = unknowns * np.maximum(1, change) > _NEGLIGIBLE
-            moved, negative = abs(change * unknowns).max(), (-(1 + change) * unknowns).max()
-            if not (moved < 2 * _STRIDE and negative < _STRIDE / 6):
-                if (step := min(step / 5, 1e3 * tables.chain.length)) < 1e-9:
+                x = np.full(len(unknowns), np.nan)
+            checked = unknowns * np.maximum(1, x) > _RAREST_CHECKED
+            change, below_zero = abs(x * unknowns).max(), (-(1 + x) * unknowns).max()
+            if not (change < 2 * _TARGET_CHANGE and below_zero < _TARGET_CHANGE / 6):
+                if (h := min(h / 5, 1e3 * length)) < 1e-9:
                     return unknowns, Outcome.SINGULAR
                 continue
-            later = np.maximum(unknowns * np.maximum(1 + change, 0.01), 1e-250)
-            disagreement = abs(here.disagreement[self._equations.family[counted]]).max()
-            last = step == FOREVER and disagreement < 1e-5
-            if last and abs(change[counted]).max() < 1e-6:
+            later = np.maximum(unknowns * np.maximum(1 + x, 0.01), 1e-250)
+            disagreement = abs(step.disagreement[self._equations.family[checked]]).max()
+            newton = h == LONGEST_STEP and disagreement < 1e-5
+            if newton and abs(x[checked]).max() < 1e-6:
                 return later, Outcome.FOUND
-            # A shock that nothing pins goes on trembling with round-off.
-            if last and abs(here.residual[counted]).max() < 1e-14:
+            # Round-off keeps moving a shock that nothing pins, so there the residual must decide.
+            if newton and abs(step.residual[checked]).max() < 1e-14:
                 return unknowns, Outcome.FOUND
-            ratio = _STRIDE / max(moved, 1e-30)
-            unknowns, step = later, min(step * max(min(ratio, 3), ratio**2 / 30), FOREVER)
+            ratio = _TARGET_CHANGE / max(change, 1e-30)
+            unknowns, h = later, min(h * max(min(ratio, 3), ratio**2 / 30), LONGEST_STEP)
         return unknowns, Outcome.OUT_OF_STEPS
 
 
-def _strewn(tables: Tables, density: float) -> np.ndarray:
+def _random(equations: System, density: float) -> np.ndarray:
+    """The unknowns of a random filling."""
+    tables = equations.tables
     return np.asarray(tables.random(np.array([1 - density, density]))[tables.present])

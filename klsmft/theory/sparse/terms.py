@@ -1,7 +1,8 @@
-"""The closed equations of one position, as products of things to look up near it.
+"""The closed equations of one position, as sums of products of numbers to look up near it.
 
-They are derived once, on an endless chain on which every rule acts everywhere at a rate of its own.
-A real chain is then a matter of which rates are 0.
+Under the Markov closure each term is a coefficient × P(a word) × Π rates × Π conditionals. The
+terms are derived once, on an endless chain on which every rule acts everywhere at a rate of its
+own. A real chain is then a matter of which rates are 0.
 """
 
 import functools
@@ -16,7 +17,7 @@ from klsmft.lattices.lattice import ENDLESS, Lattice, chain_of_sites
 from klsmft.models.dynamics import ROUND_OFF, Dynamics
 from klsmft.models.moves import placements, starting_at
 from klsmft.solvers.logspace import flushed
-from klsmft.theory.sparse.tables import vocabulary
+from klsmft.theory.sparse.tables import Tables, vocabulary
 
 ONE, TABLE, CONDITIONAL, FACTOR = range(4)
 """The kinds of look-up."""
@@ -42,7 +43,7 @@ def factors_from(dynamics: Dynamics, rates: Any, xp: Any = np) -> Any:
 
 
 def factor_changes(dynamics: Dynamics, changes: Any, xp: Any = np) -> Any:
-    """How `factors_from` answers a change ``[..., site, rule]`` of the rates."""
+    """The change of `factors_from`, for a change ``[..., site, rule]`` of the rates."""
     if dynamics.update != "parallel":
         return changes
     return xp.concatenate([changes, -with_alternatives(dynamics, changes, xp)], axis=-1)
@@ -74,14 +75,13 @@ def changes(
     return _closed(rules, n, sums, first)
 
 
-def changes_along(
-    dynamics: Dynamics, n: int, every_word: bool, chain: Lattice
-) -> list[tuple[Template, np.ndarray]]:
+def changes_along(tables: Tables, every_word: bool) -> list[tuple[Template, np.ndarray]]:
     """The `changes` of a chain, each with the sites whose tables they hold for.
 
     Under parallel update every match doubles the number of terms. So there the end rules are not
     laid on every site, and each cluster that they touch is derived by itself.
     """
+    dynamics, n, chain = tables.dynamics, tables.n, tables.chain
     sites = np.arange(chain.length)
     if dynamics.update != "parallel" or not chain.ends:
         return [(changes(dynamics, n, every_word), sites)]
@@ -116,7 +116,7 @@ def moves(dynamics: Dynamics, n: int) -> Template:
 
 
 def _closed(rules: Dynamics, n: int, sums: list[Balance], offset: int = 0) -> Template:
-    """The sums are those of a cluster that starts at the site ``offset``."""
+    """The Markov closure of these sums, which belong to the cluster that starts at ``offset``."""
     known, count = vocabulary(n, rules.states, rules.width), len(factors(rules))
     terms = Counter[tuple[int, tuple[tuple[int, int, int], ...]]]()
     for number, each in enumerate(sums):

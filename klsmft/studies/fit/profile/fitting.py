@@ -107,7 +107,7 @@ def fit_profile(
     )
     if result.units:
         warnings.warn(in_units(result.units), PhysicsWarning, stacklevel=2)
-    for caveat in chain_caveats(np.array([response.doubt for response in best.responses])):
+    for caveat in chain_caveats(np.array([response.caveat for response in best.responses])):
         warnings.warn(caveat, stacklevel=2)
     return result
 
