@@ -1,10 +1,13 @@
-"""A course as a function of its start and its rates: checked, and differentiable in any mode.
+"""A trajectory as a function of its start and its rates: checked, and differentiable in any mode.
+
+It is integrated twice, with different tolerances, and counts only where the two agree. That shows
+up what amplifies errors, as chaos does, or a pattern that returns from too far down.
 
 An adaptive loop cannot be run backwards without storing its steps. The arguments are few, so the
 whole Jacobian is formed instead, forwards.
 
-A course takes zeros as they are, but a logarithm has no derivative there. So derivatives come from
-a course with tiny numbers in their place, if that stays next to the true one. If it does not, as
+Zeros are integrated as they are, but a logarithm has no derivative there. So for derivatives they
+are *lifted* to tiny numbers, if the trajectory then stays next to the true one. If it does not, as
 when a seed grows on an empty lattice, the derivative by those zeros is given as NaN.
 """
 
@@ -19,55 +22,46 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from klsmft.solvers.failure import Outcome
-from klsmft.solvers.logspace import NEGLIGIBLE, NEVER, SMALLEST
+from klsmft.solvers.logspace import DEEP, NEGLIGIBLE, NEVER, SMALLEST
 from klsmft.theory.dense.form import Form
-from klsmft.theory.time.trajectory import CHECK_TOLERANCES, Tolerances, at_times, in_the_end
+from klsmft.theory.time.stepping import Tolerances
+from klsmft.theory.time.trajectory import at_times, to_steady_state
 from klsmft.theory.time.vanishing import limit_reached
 
+CHECK_TOLERANCES = Tolerances(relative=3e-8, deep=DEEP - 200)
 AGREEMENT = 1e-5
-"""The second course, which is thirty times less careful, must be this close in every log (or in
-its share of a large one)."""
+"""The two integrations agree if |Δ log P| < AGREEMENT × (1 + |log P|) for every pattern."""
 
 
 class Logs(NamedTuple):
-    """Logarithms with stand-ins for those of zero, and which of them are such."""
+    """Logarithms in which a finite number stands in for log 0, and the mask of those entries."""
 
     values: Array
     zero: Array
-
-
-class Course(NamedTuple):
-    """``[time, ...]``, or without that axis for the steady state."""
-
-    log_table: Array
-    zero: Array
-    """Anything smaller than this stands for an exact zero."""
-    outcome: Array
 
 
 def follow(
     theory: Form,
     start: Logs,
     rates: Logs,
-    other_rates: Array,
+    check_rates: Array,
     times: Array | None,
     rough: Array | bool = False,
-) -> Course:
-    """To the given times, or to the steady state. The second course takes ``other_rates``.
+) -> tuple[Array, Array, Array]:
+    """The log table, the size below which it stands for 0, and the `Outcome`.
 
-    If ``rough``, only that second one is run.
+    Each is ``[time, ...]``, or without ``times`` that of the steady state. The cross-check uses
+    ``check_rates``. If ``rough``, integrate just once, at the loose tolerance of the cross-check.
     """
-    rest = (start.zero, rates.zero, jax.lax.stop_gradient(other_rates), jnp.asarray(rough, int))
-    log_table, zero, outcome = _follow(theory, start.values, rates.values, times, rest)
-    return Course(log_table, zero, outcome.astype(jnp.int32))
+    fixed = (start.zero, rates.zero, jax.lax.stop_gradient(check_rates), jnp.asarray(rough, int))
+    log_table, zero, outcome = _follow(theory, start.values, rates.values, times, fixed)
+    return log_table, zero, outcome.astype(jnp.int32)
 
 
-def _run(
-    theory: Form, start: Array, rates: Array, times: Array | None, care: Tolerances
-) -> tuple[Array, Array]:
+def _run(theory: Form, start: Array, rates: Array, times: Any, tolerances: Tolerances) -> Any:
     if times is None:
-        return in_the_end(theory, start, rates, care)
-    return at_times(theory, start, rates, jax.lax.stop_gradient(times), care)
+        return to_steady_state(theory, start, rates, tolerances)
+    return at_times(theory, start, rates, jax.lax.stop_gradient(times), tolerances)
 
 
 def _agree(one: Array, other: Array, least: float) -> Array:
@@ -80,29 +74,28 @@ def _exact(logs: Array, zero: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _follow(theory: Form, start: Array, rates: Array, times: Array | None, rest: Any) -> Any:
-    start_zero, rates_zero, other_rates, rough = rest
-    cares = jax.tree.map(lambda *x: jnp.array(x), Tolerances(), CHECK_TOLERANCES)
-    both = _exact(jnp.stack([rates, other_rates]), rates_zero)
+def _follow(theory: Form, start: Array, rates: Array, times: Array | None, fixed: Any) -> Any:
+    start_zero, rates_zero, check_rates, rough = fixed
+    both = _exact(jnp.stack([check_rates, rates]), rates_zero)
 
     def run(k: Array, last: Any) -> Any:
-        care = jax.tree.map(lambda x: x[1 - k], cares)
-        found = _run(theory, _exact(start, start_zero), both[1 - k], times, care)
+        """The cross-check first. In a loop, the integrator is compiled only once."""
+        tolerances = jax.tree.map(lambda *x: jnp.array(x)[k], CHECK_TOLERANCES, Tolerances())
+        found = _run(theory, _exact(start, start_zero), both[k], times, tolerances)
         return found[0], found[1].astype(int), jnp.where(k, last[0], found[0])
 
     blank = jnp.zeros(start.shape if times is None else (len(times), len(start)))
-    first, verdict, second = jax.lax.fori_loop(
-        0, 2 - rough, run, (blank, blank[..., 0].astype(int), blank)
-    )
-    same = _agree(first, second, SMALLEST)
-    outcome, zero = jnp.where(same.all(-1), Outcome.FOUND, Outcome.SENSITIVE), 0 * first[..., 0]
+    nothing_yet = blank, blank[..., 0].astype(int), blank
+    tables, verdict, check = jax.lax.fori_loop(0, 2 - rough, run, nothing_yet)
+    same = _agree(tables, check, SMALLEST)
+    outcome, zero = jnp.where(same.all(-1), Outcome.FOUND, Outcome.SENSITIVE), 0 * tables[..., 0]
     if times is None:
         cooled = (both[0] != both[1]).any()
-        reached, rest = limit_reached(first, second, AGREEMENT)
+        reached, remnant = limit_reached(tables, check, AGREEMENT)
         outcome = jnp.where(cooled, jnp.where(reached, Outcome.FOUND, Outcome.NO_LIMIT), outcome)
-        zero = jnp.where(cooled, rest, 0)
+        zero = jnp.where(cooled, remnant, 0)
     outcome = jnp.where(verdict == Outcome.FOUND, outcome, verdict)
-    return first, jnp.maximum(zero, SMALLEST), outcome.astype(float)
+    return tables, jnp.maximum(zero, SMALLEST), outcome.astype(float)
 
 
 def _derivative(theory: Form, primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -133,6 +126,7 @@ def _derivative(theory: Form, primals: Any, tangents: Any) -> tuple[Any, Any]:
         return _agree(tables, true, NEGLIGIBLE).all()
 
     def if_needed(earlier: tuple[Array, Array, Array], lifted: Array) -> Any:
+        """First with the zeros lifted; then as they are, if lifting changed the trajectory."""
         again = lifted | (at_zero.any() & ~next_to(earlier[1]))
         return jax.lax.cond(again, lambda: (*with_jacobian(lifted), lifted), lambda: earlier), None
 

@@ -2,12 +2,13 @@
 
 The unknowns are x = log P against τ = log t, in which power laws are straight lines:
 
-    (P / t) dx/dτ = (motion) x (rates of events),        (invariants) x P = constants.
+    (P / t) dx/dτ = M w(P),        C P = constants,
 
-As in `core.network`, the rows are reduced exactly, with the largest terms as pivots, so that a slow
-mode is never a difference of fast ones. The left sides take part in that: early on they lead their
-rows, and as t grows each row turns into the balance of a steady state. A pattern that cannot occur
-is `NEVER`, and has no equation.
+where w lists how often each event happens, M is the form's `motion`, and C holds the invariants.
+As in `dense.network`, the rows are reduced exactly, with the largest terms as pivots, so that a
+slow mode is never a difference of fast ones. The left sides take part in that: early on they lead
+their rows, and as t grows each row turns into the balance of a steady state. A pattern that cannot
+occur is `NEVER`, and has no equation.
 """
 
 import functools
@@ -36,29 +37,19 @@ _REDUCED_STATES = 81
 
 
 class Setting(NamedTuple):
-    """What stays the same along one course."""
+    """What stays the same along one trajectory."""
 
     log_rates: Array
     constants: Array
-    """The value of each of the `invariants`."""
+    """The value of each row of `invariants_of`."""
     deep: Array
-    """Below this log, a pattern's clock slows down. Its logarithm then stays small enough to
-    subtract from another, and still grows back if and only if it should."""
-
-
-class Structure(NamedTuple):
-    """The matrices of one theory."""
-
-    invariants: np.ndarray
-    """``[invariant, entry]``. The first ``overlaps`` say that overlaps agree, and so are 0."""
-    overlaps: int
-    rows: np.ndarray
-    """``[row, entry or event]``: rows that always give zero, then one for each free entry."""
+    """Below this log, dx/dτ is slowed by the factor exp((x - deep) / 30). A logarithm then stays
+    small enough to subtract from another, and still grows back if and only if it should."""
 
 
 @functools.lru_cache(maxsize=64)
 def invariants_of(theory: Form) -> tuple[np.ndarray, int]:
-    """Whatever no event changes, whether the rules show it or not; as in `Structure`."""
+    """C ``[invariant, entry]``; and how many of its first rows just say that overlaps agree."""
     size = theory.table_size
     agreement = independent_rows(theory.consistency())
     first_site = [p[0][1] for p in patterns_on(theory.cluster.shapes[0], theory.states)]
@@ -68,27 +59,27 @@ def invariants_of(theory: Form) -> tuple[np.ndarray, int]:
 
 
 @functools.lru_cache(maxsize=64)
-def structure_of(theory: Form) -> Structure:
-    """They are worked out once."""
-    size, motion, (invariants, overlaps) = theory.table_size, theory.motion, invariants_of(theory)
+def _all_rows(theory: Form) -> np.ndarray:
+    """``[row, entry or event]``: rows that always give zero, then one for each free entry."""
+    size, motion, (invariants, _) = theory.table_size, theory.motion, invariants_of(theory)
     free = np.setdiff1d(np.arange(size), independent(invariants.T))
     rows = [
         np.pad(invariants, ((0, 0), (0, motion.shape[1]))),
         np.pad(independent_rows(invariants @ motion), ((0, 0), (size, 0))),
         np.hstack([np.eye(size), -motion])[free],
     ]
-    return Structure(invariants, overlaps, np.vstack(rows))
+    return np.vstack(rows)
 
 
-def setting_of(theory: Form, log_table: Array, log_rates: Array, deep: Array) -> Setting:
-    """The course that starts from this table."""
-    invariants, overlaps, _ = structure_of(theory)
+def setting_of(theory: Form, log_table: Array, log_rates: Array, deep: Array | float) -> Setting:
+    """For the trajectory that starts from this table."""
+    invariants, overlaps = invariants_of(theory)
     constants = jnp.dot(invariants[overlaps:], jnp.exp(log_table))
-    return Setting(log_rates, jnp.pad(constants, (overlaps, 0)), deep)
+    return Setting(log_rates, jnp.pad(constants, (overlaps, 0)), jnp.asarray(deep))
 
 
 def slowed(log_table: Array, deep: Array) -> Array:
-    """Where the slowed clock would have put entries that have truly fallen this far."""
+    """Where entries that have truly fallen this far would be, if slowed below ``deep``."""
     excess = jnp.maximum(deep - log_table, 0)
     moved = jnp.maximum(log_table, deep) - _SLOWING * jnp.log1p(excess / _SLOWING)
     return jnp.where(is_never(log_table), NEVER, moved)
@@ -98,8 +89,8 @@ class ScaledEquations:
     """Reduced and scaled for the neighbourhood of one table, and a step of e^log_step in time."""
 
     def __init__(self, theory: Form, setting: Setting, log_table: Array, log_step: Array) -> None:
-        invariants, _, rows = structure_of(theory)
-        self._theory, self._problem = theory, setting
+        invariants, _ = invariants_of(theory)
+        self._theory, self._setting = theory, setting
         self.centre = log_table = stop_gradient(log_table)
         self.absent = is_never(log_table)
         self._logs, factors = stop_gradient(self._terms(log_table, log_step))
@@ -116,17 +107,16 @@ class ScaledEquations:
 
         sizes = self._logs.at[theory.table_size :].add(jnp.log(abs(factors) + VANISHING))
         if theory.table_size <= _REDUCED_STATES:
-            moving, lead = (
-                x[len(rows) - theory.table_size + len(kept) :] for x in reduced_by_size(rows, sizes)
-            )
+            identities = len(rows := _all_rows(theory)) - theory.table_size + len(kept)
+            moving, lead = (x[identities:] for x in reduced_by_size(rows, sizes))
         else:
-            moving = _own_rows(theory, kept[:, : theory.table_size], log_table)
+            moving = _unreduced_rows(theory, kept[:, : theory.table_size], log_table)
             lead = jnp.where(moving != 0, sizes, 3 * NEVER).max(1)
         self._moving = _scaled(moving, self._logs, lead)
         self._idle = is_never(jnp.concatenate([leading, lead]))
 
     def residual(self, log_table: Array, log_step: Array, pace: Array) -> Array:
-        """Each row's net over its gross, if x changes at the rate of ``pace`` in one step."""
+        """Each row's Σ terms / Σ |terms|, where dx/dt = ``pace`` / exp(``log_step``)."""
         logs, factors = self._terms(log_table, log_step)
         size = jnp.exp(jnp.where(self.absent, 0, log_table - self.centre))
         term = jnp.exp(jnp.where(is_never(self._logs), 0, logs - self._logs))
@@ -147,9 +137,9 @@ class ScaledEquations:
         return stop_gradient((by_table, jnp.pad(inertia, ((len(self._kept), 0), (0, 0)))))
 
     def _terms(self, log_table: Array, log_step: Array) -> tuple[Array, Array]:
-        """The logs of P / step and of the events, and the events' factors."""
-        logs, factors = self._theory.moves(log_table, self._problem.log_rates)
-        inertia = log_table + jax.nn.softplus((self._problem.deep - log_table) / 3) * 3 / _SLOWING
+        """The logs of P / step and of the events w, and the factors that the events have."""
+        logs, factors = self._theory.moves(log_table, self._setting.log_rates)
+        inertia = log_table + jax.nn.softplus((self._setting.deep - log_table) / 3) * 3 / _SLOWING
         both = [
             jnp.where(is_never(log_table), NEVER, inertia - log_step),
             jnp.where(is_never(logs), 3 * NEVER, logs),
@@ -157,7 +147,7 @@ class ScaledEquations:
         return jnp.concatenate(both), jnp.ones_like(logs) if factors is None else factors
 
 
-def _own_rows(theory: Form, kept: Array, log_table: Array) -> Array:
+def _unreduced_rows(theory: Form, kept: Array, log_table: Array) -> Array:
     """The equation of each entry, but for the common ones that the reduced invariants determine."""
     pivots = jnp.where((kept != 0) & ((kept != 0).sum(0) == 1), log_table, -jnp.inf).argmax(1)
     (free,) = jnp.nonzero(

@@ -1,8 +1,8 @@
-"""The quick way to the steady state of a parallel update: just make its steps.
+"""The quick way to the steady state of a parallel update: iterate its step, x ← U(x), x = log P.
 
-Those are exact, so nothing needs a second opinion. The end counts if it is a regular fixed point
-that attracts, and its derivatives then follow from the implicit function theorem. Anything else,
-such as a pattern that dies out slowly, is left to `course`.
+The steps are exact, so they need no cross-check. The end counts if it attracts: every eigenvalue
+of A = ∂U/∂x, apart from those of the invariants, has |λ| < 1. Anything else, such as a pattern that
+dies out slowly, is left to `derivatives.follow`.
 """
 
 import functools
@@ -23,10 +23,9 @@ from klsmft.theory.time.trajectory import updated
 
 _MAX_STEPS = 20_000
 _SETTLED = 1e-12
-"""The change of every log probability in one step."""
+"""The iteration ends when no log probability changes by more than this in a step."""
 _SLOWEST = 1e-5
-"""Every mode must lose this share in a step, or the change in one says too little."""
-_TOGETHER = 8
+"""The least 1 - |λ|. A slower mode could be far from rest, and yet hardly change in a step."""
 
 
 def fixed_point(theory: Form, start: Logs, rates: Logs) -> tuple[Array, Array]:
@@ -55,11 +54,11 @@ def fixed_point(theory: Form, start: Logs, rates: Logs) -> tuple[Array, Array]:
 
 
 def _linearised(theory: Form, log_table: Array, log_rates: Array) -> tuple[Array, Array]:
-    """How changes of the logs carry over one step, and how they would change the invariants."""
+    """A = ∂U/∂x, and the relative change of each invariant with x."""
     _, respond = jax.linearize(lambda x: updated(theory, x, log_rates), log_table)
     nudges = jnp.diag(~is_never(log_table) * 1.0)
     kept = invariants_of(theory)[0] * jnp.exp(log_table)
-    return jax.lax.map(respond, nudges, batch_size=_TOGETHER).T, kept / _sizes(theory, log_table)
+    return jax.lax.map(respond, nudges, batch_size=8).T, kept / _sizes(theory, log_table)
 
 
 def _sizes(theory: Form, log_table: Array) -> Array:
@@ -74,7 +73,7 @@ def _as_function(theory: Form, end: Array, start: Array, log_rates: Array) -> Ar
 
 @_as_function.defjvp
 def _derivative(theory: Form, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The end stays a fixed point, and keeps the conserved densities of the start."""
+    """(1 - A) δx = (∂U/∂ log r) δ log r, with the conserved densities those of the start."""
     (_, start, log_rates), end = primals, _as_function(theory, *primals)
     step_matrix, kept = _linearised(theory, end, log_rates)
     _, pushed = jax.jvp(lambda x: updated(theory, end, x), (log_rates,), (tangents[2],))

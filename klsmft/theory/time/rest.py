@@ -1,4 +1,4 @@
-"""Whether a course has ended in a steady state: a root of its equations, and a stable one."""
+"""Whether a trajectory has ended in a steady state: a root of its equations, and a stable one."""
 
 import jax
 import jax.numpy as jnp
@@ -15,25 +15,23 @@ GONE = -2000.0
 
 
 def dying(setting: Setting, end: Stage) -> Array:
-    """The patterns that are rare, and still fall as a power of time or faster."""
+    """The patterns below ``deep``, and those below e^-20 that still fall faster than t^-0.01."""
     falling = (end.slope < -0.01) & (end.log_table < -20)
     return falling | (end.log_table < setting.deep)
 
 
-def judge(theory: Form, setting: Setting, end: Stage) -> Array:
-    """The `Outcome` for the patterns that are not `dying`."""
+def judge_rest(theory: Form, setting: Setting, end: Stage) -> Array:
+    """Found if, apart from the `dying` patterns, gain equals loss and no perturbation grows."""
     setting, end = jax.lax.stop_gradient((setting, end))
     gone = dying(setting, end)
     root, still = jnp.where(gone, NEVER, end.log_table), jnp.zeros(len(gone))
-    forever = end.log_time + 1e4
-    imbalance = abs(
-        ScaledEquations(theory, setting, root, forever).residual(root, forever, still)
-    ).max()
-    # A course that round-off has stopped counts only if it is balanced to round-off.
+    endless = end.log_time + 1e4
+    residual = ScaledEquations(theory, setting, root, endless).residual(root, endless, still)
+    # A trajectory that round-off has stopped counts only if it is balanced to round-off.
     remains = jnp.where(gone, jnp.exp(end.log_table), 0).max()
     allowed = jnp.where(end.outcome == Outcome.FOUND, 1e-8, 1e-12 + 100 * remains)
     moving = jnp.where(gone, 0, abs(end.slope)).max() > 1e-6
-    balanced = (imbalance < allowed) & ~moving
+    balanced = (abs(residual).max() < allowed) & ~moving
     failure = jnp.where(end.outcome == Outcome.FOUND, Outcome.RESTLESS, end.outcome)
     unstable = _is_unstable(theory, setting, root, jnp.where(balanced, end.log_time - 3, -jnp.inf))
     return jnp.select([~balanced, unstable], [failure, Outcome.UNSTABLE], Outcome.FOUND)

@@ -1,4 +1,8 @@
-"""Following the equations of motion, by implicit Euler steps extrapolated to order seven.
+"""Integrating the equations of motion in τ = log t, by extrapolated implicit Euler steps.
+
+A step of length H is made in m = 2, 3, 4, 6, 8, 12 and 16 substeps. Each solves F(x + δ, m δ) = 0
+by one Newton iteration, where F is `ScaledEquations.residual`. The seven results are extrapolated
+to 1 / m = 0 by a polynomial, and the error is how much that changes if the first is left out.
 
 Diffrax's solvers were not used: these equations have algebraic rows, and are arranged anew for each
 step.
@@ -15,7 +19,7 @@ from jax.lax import stop_gradient
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from klsmft.solvers.failure import Outcome
-from klsmft.solvers.logspace import NEVER, is_never, log_sum
+from klsmft.solvers.logspace import DEEP, NEVER, is_never, log_sum
 from klsmft.theory.dense.form import Form
 from klsmft.theory.time.equations import ScaledEquations, Setting
 
@@ -26,23 +30,24 @@ _SUBSTEPS = (2, 3, 4, 6, 8, 12, 16)
 _ROUND_OFF = 1e-13
 """Of a residual, magnified by the extrapolation."""
 _HEAD_START = 30.0
-"""How long before anything happens, in log t, the course begins."""
+"""How long before anything happens, in log t, the trajectory begins."""
 
 
-class Accuracy(NamedTuple):
-    """How closely a course is followed."""
+class Tolerances(NamedTuple):
+    """The settings that no result may depend on."""
 
-    tolerance: Array
-    """Of each probability in one step, relative to it."""
-    onset: Array
-    """The log of a time at which little has happened yet, and nothing has been asked for."""
-    longest: Array
-    """The longest step in log t, while any slope is more than ``resting``."""
-    resting: float
+    relative: Array | float = 1e-9
+    """The error of each probability in one step."""
+    deep: Array | float = DEEP
+    """See `Setting.deep`."""
+    longest: Array | float = np.inf
+    """The longest step in log t, unless the table is at rest."""
+    resting: Array | float = -1
+    """The table is at rest while every |slope| is below this."""
 
 
 class Stage(NamedTuple):
-    """Where a course has got to."""
+    """A point of a trajectory."""
 
     log_table: Array
     log_time: Array
@@ -56,7 +61,8 @@ class Stage(NamedTuple):
 def begin(theory: Form, setting: Setting, log_table: Array, onset: Array) -> Stage:
     """A moment after the start, when every pattern that can ever occur has appeared.
 
-    Their first values are rough, but are a share of e^-30 of what they have grown to by ``onset``.
+    ``onset`` is the log of a time at which little has happened yet, and nothing is asked for. The
+    first values, P = P(0) + t × gain, are rough, but only e^-30 of what they have grown to by then.
     """
     log_time = onset - _HEAD_START
 
@@ -72,26 +78,25 @@ def begin(theory: Form, setting: Setting, log_table: Array, onset: Array) -> Sta
     return Stage(seeded, log_time, slope, jnp.array(0.01), jnp.int32(Outcome.FOUND))
 
 
-def advance(theory: Form, setting: Setting, accuracy: Accuracy, start: Stage, end: Array) -> Stage:
+def advance(
+    theory: Form, setting: Setting, tolerances: Tolerances, onset: Array, start: Stage, end: Array
+) -> Stage:
     """Go on to the log time ``end``, or as far as round-off allows."""
 
     def attempt(state: tuple[Stage, Array]) -> tuple[Stage, Array]:
         now, count = state
         x = stop_gradient(now.log_table)
-        moving = ((abs(now.slope) > accuracy.resting) & (x > setting.deep)).any()
-        longest = jnp.where(moving, accuracy.longest, jnp.inf)
+        moving = ((abs(now.slope) > tolerances.resting) & (x > setting.deep)).any()
+        longest = jnp.where(moving, tolerances.longest, jnp.inf)
         # A term that shoots up at the very end of a step would be extrapolated away unseen.
-        steady = jnp.where(x < setting.deep, 300, 3 - x / 16) / abs(now.slope)
-        stride = jnp.array([now.stride, longest, steady.min(), end - now.log_time]).min()
+        gradual = jnp.where(x < setting.deep, 300, 3 - x / 16) / abs(now.slope)
+        stride = jnp.array([now.stride, longest, gradual.min(), end - now.log_time]).min()
         log_table, slope, error, noise = _step(theory, setting, now, stride)
 
-        forgotten = jnp.clip(now.slope, 0, 1) * jnp.exp(accuracy.onset - now.log_time - stride)
-        tolerance = accuracy.tolerance * (
-            1 - x / 4 + forgotten + jnp.exp(jnp.minimum(-x / 20 - 23, 30))
-        )
+        tolerance = tolerances.relative * _loosening(x, now.slope, onset - now.log_time - stride)
         excess = (error / jnp.minimum(tolerance + noise, 0.03)).max()
-        drowned = ((noise > 0.03) & (x > setting.deep) | (noise * jnp.exp(x) > 1e-8)).any()
-        sound = jnp.isfinite(error + noise + slope).all() & ~(drowned & (stride > 1))
+        singular = ((noise > 0.03) & (x > setting.deep) | (noise * jnp.exp(x) > 1e-8)).any()
+        sound = jnp.isfinite(error + noise + slope).all() & ~(singular & (stride > 1))
         excess = jnp.where(sound, excess, jnp.inf)
         accepted = excess <= 1
         factor = jnp.clip(0.85 * excess ** (-1 / len(_SUBSTEPS)), 0.2, 3)
@@ -103,13 +108,23 @@ def advance(theory: Form, setting: Setting, accuracy: Accuracy, start: Stage, en
             lambda a, b: jnp.where(accepted, a, b), moved, now._replace(stride=wanted)
         )
         stalled = (count >= MAX_STEPS) | ~(wanted > 1e-11)
-        outcome = jnp.select([drowned & accepted, stalled], [Outcome.SINGULAR, Outcome.STALLED])
+        outcome = jnp.select([singular & accepted, stalled], [Outcome.SINGULAR, Outcome.STALLED])
         return later._replace(outcome=outcome.astype(np.int32)), count + 1
 
     def going(state: tuple[Stage, Array]) -> Array:
         return (state[0].log_time < end) & (state[0].outcome == Outcome.FOUND)
 
     return jax.lax.while_loop(going, attempt, (start, jnp.array(0)))[0]
+
+
+def _loosening(x: Array, slope: Array, before_onset: Array) -> Array:
+    """By what factor the tolerance of x = log P is loosened, since the error matters less.
+
+    A large logarithm has fewer digits after the point. The error of a pattern that is still growing
+    is diluted by t / t_onset before anyone sees it. And below `SMALLEST` = e^-460, P is given as 0.
+    """
+    diluted = jnp.clip(slope, 0, 1) * jnp.exp(before_onset)
+    return 1 - x / 4 + diluted + jnp.exp(jnp.minimum(-x / 20 - 23, 30))
 
 
 def _step(theory: Form, setting: Setting, now: Stage, stride: Array) -> tuple[Array, ...]:
@@ -141,5 +156,5 @@ def _step(theory: Form, setting: Setting, now: Stage, stride: Array) -> tuple[Ar
 
 
 def _weights(counts: tuple[int, ...]) -> list[float]:
-    """Those of the polynomial through the results at h = 1 / count, evaluated at h = 0."""
+    """Lagrange's weights at h = 0, for the polynomial through results at h = 1 / count."""
     return [math.prod(n / (n - m) for m in counts if m != n) for n in counts]

@@ -1,14 +1,9 @@
-"""Where a start leads: at given times, or in the end.
+"""One integration from a start: to given times, or to the steady state."""
 
-Every course is run twice, with different tolerances, and counts only where the two agree. That
-shows up what amplifies errors, as chaos does, or a pattern that returns from too far down.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -17,25 +12,14 @@ from klsmft.solvers.failure import Outcome
 from klsmft.solvers.logspace import DEEP, NEVER, is_never, log_sum
 from klsmft.theory.dense.form import Form
 from klsmft.theory.time.equations import setting_of, slowed
-from klsmft.theory.time.rest import GONE, dying, judge
-from klsmft.theory.time.stepping import Accuracy, Stage, advance, begin
+from klsmft.theory.time.rest import GONE, dying, judge_rest
+from klsmft.theory.time.stepping import Stage, Tolerances, advance, begin
 
 MAX_STATES = 1024
 """An implicit step factorises a dense matrix of this size."""
 
 _UPDATES = 100_000
 """Parallel steps, after which whatever still moves is slow enough to be taken as a flow."""
-
-
-class Tolerances(NamedTuple):
-    """The settings that no result may depend on."""
-
-    tolerance: Array | float = 1e-9
-    deep: Array | float = DEEP
-    longest: Array | float = np.inf
-
-
-CHECK_TOLERANCES = Tolerances(tolerance=3e-8, deep=DEEP - 200)
 
 
 def check_evolvable(theory: Form) -> None:
@@ -51,7 +35,7 @@ def check_evolvable(theory: Form) -> None:
 
 
 def at_times(
-    theory: Form, log_table: Array, log_rates: Array, times: Array, care: Tolerances
+    theory: Form, log_table: Array, log_rates: Array, times: Array, tolerances: Tolerances
 ) -> tuple[Array, Array]:
     """The log tables ``[time, entry]``, and the `Outcome` of each."""
     if theory.dynamics.update == "parallel":
@@ -66,44 +50,42 @@ def at_times(
         tables = jax.lax.scan(run_to, (jnp.zeros(()), log_table), times)[1]
         return tables, jnp.where(jnp.isnan(tables).any(-1), Outcome.STALLED, Outcome.FOUND)
 
-    setting = setting_of(theory, log_table, log_rates, jnp.asarray(care.deep))
+    setting = setting_of(theory, log_table, log_rates, tolerances.deep)
     first = jnp.log(jnp.where(times > 0, times, 1e300).min())
     onset = jnp.minimum(first, -stop_gradient(log_rates).max() - 2)
-    accuracy = Accuracy(jnp.asarray(care.tolerance), onset, jnp.asarray(care.longest), resting=-1)
 
     def go_to(now: Stage, time: Array) -> tuple[Stage, Any]:
-        later = advance(theory, setting, accuracy, now, jnp.log(time))
+        later = advance(theory, setting, tolerances, onset, now, jnp.log(time))
         return later, (jnp.where(time > 0, later.log_table, log_table), later.outcome)
 
     start = begin(theory, setting, log_table, onset)
-    end, found = jax.lax.scan(go_to, start, jnp.asarray(times))
-    tables, outcomes = found
-    verdict = judge(theory, setting, end)
-    # Round-off stops a course that rests on a neutral root, where it would stay for ever.
+    end, (tables, outcomes) = jax.lax.scan(go_to, start, jnp.asarray(times))
+    verdict = judge_rest(theory, setting, end)
+    # Round-off stops a trajectory that rests on a neutral root, where it would stay for ever.
     resting = (verdict == Outcome.FOUND) & ~(dying(setting, end) & (end.log_table > DEEP)).any()
     outcomes = jnp.where((outcomes == Outcome.SINGULAR) & resting, Outcome.FOUND, outcomes)
     return tables, jnp.where(verdict == Outcome.UNSTABLE, verdict, outcomes)
 
 
-def in_the_end(
-    theory: Form, log_table: Array, log_rates: Array, care: Tolerances
+def to_steady_state(
+    theory: Form, log_table: Array, log_rates: Array, tolerances: Tolerances
 ) -> tuple[Array, Array]:
     """The log table of the steady state that this start leads to, and the `Outcome`.
 
     The path matters: of many frozen states, or of an absorbing and an active one, only one is
     reached. So the equations are followed, and far beyond the time of any chain of slow moves.
     """
-    setting = setting_of(theory, log_table, log_rates, jnp.asarray(care.deep))
+    setting = setting_of(theory, log_table, log_rates, tolerances.deep)
     possible = stop_gradient(jnp.where(is_never(log_rates), 0, log_rates))
     rarest = stop_gradient(jnp.where(is_never(log_table), 0, log_table)).min()
     horizon = 120 - 2 * (theory.cluster.sites + 1) * possible.min() - 2 * rarest
-    onset, swinging = jnp.array(-2.0), jnp.array(False)
+    onset, oscillating = jnp.array(-2.0), jnp.array(False)
     if theory.dynamics.update == "parallel":
-        log_table, swinging = _iterated(theory, log_table, log_rates)
+        log_table, oscillating = _iterated(theory, log_table, log_rates)
         log_table = slowed(log_table, setting.deep)
-    accuracy = Accuracy(jnp.asarray(care.tolerance), onset, jnp.asarray(care.longest), resting=1e-6)
-    end = advance(theory, setting, accuracy, begin(theory, setting, log_table, onset), horizon)
-    outcome = jnp.where(swinging, Outcome.RESTLESS, judge(theory, setting, end))
+    start = begin(theory, setting, log_table, onset)
+    end = advance(theory, setting, tolerances._replace(resting=1e-6), onset, start, horizon)
+    outcome = jnp.where(oscillating, Outcome.RESTLESS, judge_rest(theory, setting, end))
     gone = stop_gradient(end.log_table) + GONE
     return jnp.where(dying(setting, end), gone, end.log_table), outcome
 
@@ -115,7 +97,7 @@ def updated(theory: Form, log_table: Array, log_rates: Array) -> Array:
 
 
 def _iterated(theory: Form, log_table: Array, log_rates: Array) -> tuple[Array, Array]:
-    """The table once parallel steps hardly change it, and whether it still swings to and fro."""
+    """The table once parallel steps hardly change it, and whether it still oscillates."""
 
     def step(state: Any) -> Any:
         count, now, change, _ = state

@@ -23,6 +23,7 @@ SLOW = 1300.0
 _HUGE = 1e6
 """A log beyond this has too few digits after the point to be used as it is."""
 _FROZEN = 1e200
+"""The 1 / T at which the heights of the barriers are read."""
 
 
 class Rates(NamedTuple):
@@ -30,9 +31,9 @@ class Rates(NamedTuple):
 
     logs: Array
     colder: Array
-    """Further on the way to the limit; the same if no rate vanishes."""
+    """The logs at half the temperature; the same if no rate vanishes."""
     zero: Array
-    """Which have a factor that is 0 at any temperature."""
+    """Which rates have a factor that is 0 at any temperature."""
 
 
 def steady_rates(dynamics: Dynamics, values: Values) -> Rates:

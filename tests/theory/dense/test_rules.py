@@ -16,7 +16,7 @@ from klsmft.lattices.lattice import SQUARE
 from klsmft.models.model import dynamics_of
 from klsmft.theory.accelerated.contracted import ContractedWindows
 from klsmft.theory.dense.windows import WindowNetwork
-from klsmft.theory.time.equations import structure_of
+from klsmft.theory.time.equations import invariants_of
 
 BIRTHS = ["10 -> 11", "01 -> 11", "1/0 -> 1/1", "0/1 -> 1/1"]
 CONTACT = km.Model({"1 -> 0": 1} | dict.fromkeys(BIRTHS, "b / 4"))
@@ -38,7 +38,7 @@ def rates_of(model):
 def correlated_table(theory):
     filling = np.arange(2.0, 2 + theory.states)
     table = np.exp(theory.log_random_table(filling / filling.sum()))
-    basis = scipy.linalg.null_space(structure_of(theory).invariants)
+    basis = scipy.linalg.null_space(invariants_of(theory)[0])
     push = basis @ np.random.default_rng(0).normal(size=basis.shape[1])
     return table + 0.7 * push / abs(push / table).max()
 
