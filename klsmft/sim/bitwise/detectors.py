@@ -12,13 +12,7 @@ from klsmft.lattices.lattice import Size
 from klsmft.models.chain import forward_bonds
 from klsmft.models.dynamics import Dynamics
 from klsmft.sim.bitwise.circuit import Circuit, compile_rules
-from klsmft.sim.bitwise.kernel import (
-    apart,
-    draw_attempts,
-    flipped,
-    flips_of,
-    parallel_step,
-)
+from klsmft.sim.bitwise.kernel import apart, draw_attempts, flipped, flips_of, parallel_step
 from klsmft.sim.bitwise.layers import in_state
 from klsmft.sim.bitwise.uneven import AliasTable
 

@@ -64,13 +64,7 @@ def run(
 
     Only an uneven chain has ``aliases``, the table from which its attempts are drawn.
     """
-    circuit = compile_rules(dynamics, aliases is not None)
-    if dynamics.update == "parallel":
-        evolve = functools.partial(parallel, circuit, shape)
-    else:
-        fire = one_by_one if serial else checkerboard
-        evolve = functools.partial(random_sequential, fire, circuit, shape)
-    results = jax.jit(functools.partial(advance, evolve, circuit, shape))(aliases, *arguments)
+    results = jax.jit(functools.partial(advance, dynamics, shape, serial))(aliases, *arguments)
     if not serial:
         return results
     # As one function, or XLA dispatches each operation by itself, which costs more than an attempt.
@@ -78,9 +72,9 @@ def run(
 
 
 def advance(
-    evolve: Callable[..., jax.Array],
-    circuit: Circuit,
+    dynamics: Dynamics,
     shape: Size,
+    serial: bool,
     aliases: AliasTable | None,
     lattice: jax.Array,
     table: jax.Array,
@@ -89,12 +83,31 @@ def advance(
     unmeasured: int,
 ) -> tuple[jax.Array, jax.Array]:
     """Run ``count`` intervals, and add up the `tally` after all but the first ``unmeasured``."""
+    circuit = compile_rules(dynamics, aliases is not None)
+    fire, size = one_by_one if serial else checkerboard, min(CHUNK, 16 * len(lattice))
+
+    def in_parallel(lattice: jax.Array, key: jax.Array, steps: jax.Array) -> jax.Array:
+        def step(i: jax.Array, old: jax.Array) -> jax.Array:
+            return parallel_step(circuit, shape, old, table, key, i, aliases)[0]
+
+        return lax.fori_loop(jnp.uint64(0), steps, step, lattice)
+
+    def in_random_order(lattice: jax.Array, key: jax.Array, steps: jax.Array) -> jax.Array:
+        def chunk(carry: Any) -> Any:
+            done, lattice = carry
+            attempts = draw_attempts(circuit, shape, aliases, key, done, size)
+            count = jnp.minimum(steps - done, size)
+            return done + count, fire(circuit, lattice, table, attempts, count.astype(jnp.uint32))
+
+        return lax.while_loop(lambda carry: carry[0] < steps, chunk, (jnp.uint64(0), lattice))[1]
+
+    update = in_parallel if dynamics.update == "parallel" else in_random_order
 
     def interval(i: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         lattice, total = carry
         steps, key, movers, shifts = (values[i] for values in intervals)
         lattice = lattice if aliases else scramble(shape, lattice, movers, shifts)
-        lattice = evolve(lattice, table, key, steps, aliases)
+        lattice = update(lattice, key, steps)
         measure = lambda: total + tally(circuit, shape, lattice, by_site=bool(aliases))  # noqa: E731
         return lattice, lax.cond(i >= unmeasured, measure, lambda: total)
 
@@ -138,28 +151,6 @@ def draw_attempts(
     dx, dy = (_of_move(move[:, None], offsets[..., axis]) for axis in (0, 1))
     sites = _site(shape, x[:, None] + dx, y[:, None] + dy)
     return Attempts(move, sites, draw_rows(variates, move))
-
-
-def random_sequential(
-    fire: Callable[..., jax.Array],
-    circuit: Circuit,
-    shape: Size,
-    lattice: jax.Array,
-    table: jax.Array,
-    key: jax.Array,
-    steps: jax.Array,
-    aliases: AliasTable | None = None,
-) -> jax.Array:
-    """Make ``steps`` attempts, each of a random move at a random position."""
-    size = min(CHUNK, 16 * len(lattice))
-
-    def chunk(carry: Any) -> Any:
-        done, lattice = carry
-        attempts = draw_attempts(circuit, shape, aliases, key, done, size)
-        count = jnp.minimum(steps - done, size)
-        return done + count, fire(circuit, lattice, table, attempts, count.astype(jnp.uint32))
-
-    return lax.while_loop(lambda carry: carry[0] < steps, chunk, (jnp.uint64(0), lattice))[1]
 
 
 def one_by_one(
@@ -217,23 +208,6 @@ def checkerboard(
     return lax.while_loop(lambda carry: carry[1].any(), fire, (lattice, order < count))[0]
 
 
-def parallel(
-    circuit: Circuit,
-    shape: Size,
-    lattice: jax.Array,
-    table: Any,
-    key: jax.Array,
-    steps: jax.Array,
-    aliases: AliasTable | None = None,
-) -> jax.Array:
-    """Make ``steps`` steps of a ring, in each of which every match fires with its probability."""
-
-    def step(i: jax.Array, old: jax.Array) -> jax.Array:
-        return parallel_step(circuit, shape, old, table, key, i, aliases)[0]
-
-    return lax.fori_loop(jnp.uint64(0), steps, step, lattice)
-
-
 def parallel_step(
     circuit: Circuit,
     shape: Size,
@@ -243,7 +217,10 @@ def parallel_step(
     i: Any,
     aliases: AliasTable | None,
 ) -> tuple[jax.Array, list[tuple[list[jax.Array], list[jax.Array]]]]:
-    """The lattice after step ``i``; and for each move, what it saw and what it flipped."""
+    """The ring after step ``i``, in which every match fires with its probability.
+
+    Also, for each move, what it saw and what it flipped.
+    """
     place, reach = jnp.arange(shape[0], dtype=jnp.uint64), np.abs(circuit.stencils).max()
     reach = max([reach, *(abs(x) for move in circuit.moves for x in move.rivals)])
 

@@ -1,6 +1,5 @@
 """What can make a correctly computed error bar misleading, and how to notice it."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -97,9 +96,7 @@ def too_slow(run: Simulation) -> np.ndarray:
     for k in np.flatnonzero(slow.any(0)):
         rule = dynamics.rules[k]
         if not any(map(rule.gain, range(dynamics.states))):
-            back = list(
-                itertools.compress(dynamics.rate_index, map(rule.is_undone_by, dynamics.rules))
-            )
+            back = np.compress(list(map(rule.is_undone_by, dynamics.rules)), dynamics.rate_index)
             slow[:, k] &= ~stirred & ~(fast[:, back].any(-1) & (dynamics.states == 2))
     if plan.lattice.ends and slow.any():
         slow &= ~_acts_on_passing_particles(run)
@@ -143,11 +140,6 @@ def drifting(run: Simulation) -> np.ndarray:
     return np.any([trend.significant for trend in _trends(run)], axis=0)
 
 
-def frozen(run: Simulation) -> np.ndarray:
-    """For each point, whether the lattice ended much as it began."""
-    return _memory(run._plan, run) > FROZEN
-
-
 def _trends(run: Simulation) -> Iterator[_Trend]:
     """Each quantity that is watched. A drift counts if it exceeds chance, and is of consequence."""
     plan, ensembles = run._plan, run._plan.layout.ensembles
@@ -169,12 +161,13 @@ def _trends(run: Simulation) -> Iterator[_Trend]:
         yield trend("number of possible hops per site", mean, drift, COARSENING * mean.value)
 
 
-def _memory(plan: Plan, run: Simulation) -> np.ndarray:
-    """How like the first snapshot the last one is: 1 if the same, 0 if unrelated.
+def frozen(run: Simulation) -> np.ndarray:
+    """For each point, whether the last snapshot is much like the first.
 
     The lesser of two lags counts, since a periodic motion can return to where it was. A uniform
     lattice counts as absorbed, unless it must be uniform or can be so by chance.
     """
+    plan = run._plan
     replicas = np.arange(min(plan.replicas, 1 + 2000 // plan.sites))
     first, second, last = (run._states(replicas, snapshot) for snapshot in (0, 1, -1))
     by_point = {"axis": (0, 2)}
@@ -183,7 +176,7 @@ def _memory(plan: Plan, run: Simulation) -> np.ndarray:
     changed = np.maximum(*((early != last).mean(**by_point) for early in (first, second)))
     absorbed = not (plan.forgets_order or len(plan.model.conserved) == plan.model.species)
     memory = np.where(unrelated > 0, 1 - changed / np.maximum(unrelated, 1e-300), absorbed)
-    return memory.reshape(plan.points)
+    return memory.reshape(plan.points) > FROZEN
 
 
 def _locate(flags: np.ndarray) -> tuple[tuple[int, ...], str]:
