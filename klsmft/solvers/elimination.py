@@ -49,26 +49,26 @@ def factorised(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
         return lambda b: jax.scipy.linalg.lu_solve(lu, b), regular
 
     # For a batch of small matrices, LAPACK costs more to load and to call than this does to run.
-    # In y = matrix @ x, each step trades one y for one x, until x stands on the left.
+    # By the exchange method: in y = A x each step swaps one y for one x, until x = A⁻¹ y.
     places = jnp.arange(size)
 
-    def trade(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
-        table, traded_for = state
-        candidates = jnp.where(traded_for < 0, abs(table[row]), -1)
+    def exchange(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
+        table, swapped_for = state
+        candidates = jnp.where(swapped_for < 0, abs(table[row]), -1)
         place = candidates.argmax()
         column = table[:, place]
         table -= ((column + (places == row)) / column[row])[:, None] * (
             table[row] - (places == place)
         )
-        return (table, jnp.where(places == place, row, traded_for)), candidates.max()
+        return (table, jnp.where(places == place, row, swapped_for)), candidates.max()
 
-    (table, traded_for), pivots = jax.lax.scan(trade, (matrix, jnp.full(size, -1)), places)
-    inverse = table[traded_for]
-    return lambda b: (inverse * b[traded_for]).sum(1), pivots.min() > SMALLEST_PIVOT
+    (table, swapped_for), pivots = jax.lax.scan(exchange, (matrix, jnp.full(size, -1)), places)
+    inverse = table[swapped_for]
+    return lambda b: (inverse * b[swapped_for]).sum(1), pivots.min() > SMALLEST_PIVOT
 
 
 def independent(matrix: np.ndarray) -> list[int]:
-    """The places of the rows that are no combination of those before them."""
+    """The indices of the `independent_rows`, by Gram-Schmidt."""
     basis, kept = np.zeros((min(matrix.shape), matrix.shape[1])), list[int]()
     for place, line in enumerate(matrix):
         new = line - (basis[: len(kept)] @ line) @ basis[: len(kept)]
@@ -79,7 +79,7 @@ def independent(matrix: np.ndarray) -> list[int]:
 
 
 def independent_rows(matrix: np.ndarray) -> np.ndarray:
-    """Those rows themselves."""
+    """The rows that are no combination of those before them."""
     return matrix[independent(matrix)]
 
 

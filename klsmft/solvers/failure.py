@@ -1,4 +1,4 @@
-"""Why a point has no answer. Failure raises, under ``jit`` too, and NaN stands behind it."""
+"""Why a point has no answer. Failure raises, under ``jit`` too, and the result is NaN as well."""
 
 import enum
 from collections.abc import Callable

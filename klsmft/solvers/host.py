@@ -13,7 +13,7 @@ from klsmft.models.values import array_module
 
 
 class Differentiable(Protocol):
-    """Done for one vector of inputs. It may be given its own earlier result, to save time."""
+    """A calculation on one vector of inputs. It may be given its earlier result, to save time."""
 
     result: np.ndarray
 
@@ -38,7 +38,7 @@ def at_each_point(function: Callable[[np.ndarray], np.ndarray], size: int, input
 
 
 def differentiable(calculate: Callable[..., Differentiable], size: int, inputs: Any) -> Any:
-    """The same for ``calculate(inputs).result``, with first derivatives in either mode."""
+    """``calculate(point).result`` at each point, with first derivatives in either mode."""
     plainly = functools.partial(at_each_point, lambda point: calculate(point).result, size)
     if array_module(inputs) is np:
         return plainly(inputs)

@@ -55,7 +55,10 @@ class _Arnoldi(NamedTuple):
 
 
 def _gmres(apply: Linear, target: Array, tolerance: float | Array) -> Array:
-    """Restarted GMRES. The residual is carried along, so ``apply`` is compiled only once."""
+    """Restarted GMRES: minimise |b - A x| over the span of b, A b, A² b, and so on.
+
+    The residual is carried along, so that ``apply`` is compiled only once.
+    """
     length, dtype = basis_length(target.size), target.dtype
     places = jnp.arange(length)
     largest = abs(target).max()

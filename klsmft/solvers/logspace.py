@@ -26,7 +26,7 @@ SMALLEST = 1e-200
 """A result below this is given as 0."""
 
 NEGLIGIBLE = 1e10 * VANISHING
-"""What is left of a probability that is zero because a density or a rate is."""
+"""Where a density or a rate of 0 was lifted to `VANISHING`, a probability below this is 0."""
 
 
 def is_never(logs: Array) -> Array:

@@ -6,20 +6,22 @@ they judge convergence by the step rather than by the balance of each pattern.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from klsmft.solvers.failure import Outcome
 
 TOLERANCE = 1e-7
-"""On |log(gain / loss)| of every pattern, before one last step squares it."""
+"""The largest |log(gain / loss)| that counts as converged. One last step then squares it."""
 
 _NEUTRAL = 1e-5
 """A growth rate below this may be the round-off of a zero."""
-_ON_THE_PATH = 0.5
+_PATH_TOLERANCE = 0.5
+"""As `TOLERANCE`, for the roots that only lead on to the one that is wanted."""
 _SHORTEST_STRIDE = 1e-7
 
 
@@ -49,7 +51,7 @@ class Step(NamedTuple):
     imbalance: Array
     regular: Array
     frozen: Array | bool = False
-    """Whether a likely state can hardly be left, so that this form of the equations is lost."""
+    """Whether the flow out of a likely state underflows, so that this form cannot solve it."""
 
 
 class Equations(Protocol):
@@ -72,27 +74,29 @@ class _Search(NamedTuple):
     unknowns: Array
     power: Array
     """The rates are raised to this power: 0 makes them all equal, and 1 is the problem itself."""
-    tries: Array
     anchor: Array
-    anchor_power: Array
-    """The last solution on the way."""
     slope: Array
-    steps: Array
-    outcome: Array
+    anchor_power: Any = np.float64(0)
+    """The last root on the path, its d(unknowns)/d(power), and its power."""
+    tries: Any = np.int64(0)
+    steps: Any = np.int64(0)
+    """Newton's steps at this power, and in all."""
+    outcome: Any = np.int64(Outcome.OUT_OF_STEPS)
     """`Outcome.OUT_OF_STEPS` until there is another."""
 
 
 def find_root(system: Equations, point: Point) -> tuple[Array, Array]:
     """The steady state's unknowns, and the `Outcome`. Not differentiable.
 
-    Newton's method is tried on the problem itself first. Where it strays, the root is followed from
-    equal rates (infinite temperature) instead, in strides that shrink on failure and grow on
-    success. In logarithms that path is nearly straight.
+    Newton's method, u ← u - J⁻¹ f(u), is tried on the problem itself first. If it does not
+    converge, each rate r is replaced by r^s, and the root is followed from s = 0 (infinite
+    temperature) to 1. In logarithms that path is nearly straight, so each guess is extrapolated
+    linearly. The stride in s is tripled after a success, and quartered after a failure.
     """
     point = jax.lax.stop_gradient(point)
     if system.size == 0:
         return jnp.zeros(0), jnp.array(Outcome.FOUND)
-    span = abs(point.log_rates).max()
+    log_range = abs(point.log_rates).max()
 
     def advance(now: _Search) -> _Search:
         softened = point._replace(log_rates=now.power * point.log_rates)
@@ -101,17 +105,17 @@ def find_root(system: Equations, point: Point) -> tuple[Array, Array]:
         stride = now.power - now.anchor_power
         moved = now.unknowns + step * jnp.minimum(1, system.longest_step / length)
 
-        hopeless = frozen | (imbalance < 1e-3) & ~regular
-        found = (now.power == 1) & (imbalance < TOLERANCE) & (length < 1e-6) & ~hopeless
-        arrived = (now.power < 1) & (imbalance < _ON_THE_PATH) & (length < 2)
-        strayed = ~found & ~arrived & (~jnp.isfinite(length) | (now.tries >= system.patience))
+        singular = frozen | (imbalance < 1e-3) & ~regular
+        found = (now.power == 1) & (imbalance < TOLERANCE) & (length < 1e-6) & ~singular
+        arrived = (now.power < 1) & (imbalance < _PATH_TOLERANCE) & (length < 2)
+        diverged = ~found & ~arrived & (~jnp.isfinite(length) | (now.tries >= system.patience))
 
         anchor = jnp.where(arrived, moved, now.anchor)
         anchor_power = jnp.where(arrived, now.power, now.anchor_power)
         slope = jnp.where(arrived, (moved - now.anchor) / stride, now.slope)
-        shorter = jnp.where(anchor_power > 0, stride / 4, jnp.minimum(stride / 4, 4 / span))
+        shorter = jnp.where(anchor_power > 0, stride / 4, jnp.minimum(stride / 4, 4 / log_range))
         power = jnp.minimum(1, anchor_power + jnp.where(arrived, 3 * stride, shorter))
-        restart = arrived | strayed
+        restart = arrived | diverged
         return _Search(
             unknowns=jnp.where(restart, anchor + slope * (power - anchor_power), moved),
             power=jnp.where(restart, power, now.power),
@@ -120,24 +124,15 @@ def find_root(system: Equations, point: Point) -> tuple[Array, Array]:
             anchor_power=anchor_power,
             slope=slope,
             steps=now.steps + 1,
-            outcome=jnp.select([found, hopeless], [Outcome.FOUND, Outcome.SINGULAR], now.outcome),
+            outcome=jnp.select([found, singular], [Outcome.FOUND, Outcome.SINGULAR], now.outcome),
         )
 
     def searching(now: _Search) -> Array:
         hopeful = (now.steps < system.max_steps) & (now.power - now.anchor_power > _SHORTEST_STRIDE)
         return (now.outcome == Outcome.OUT_OF_STEPS) & hopeful
 
-    zeros, zero, none = jnp.zeros(system.size), jnp.zeros(()), jnp.zeros((), int)
-    start = _Search(
-        system.first_guess(point),
-        zero + 1,
-        none,
-        zeros,
-        zero,
-        zeros,
-        none,
-        none + Outcome.OUT_OF_STEPS,
-    )
+    zeros = jnp.zeros(system.size)
+    start = _Search(system.first_guess(point), power=jnp.ones(()), anchor=zeros, slope=zeros)
     end = jax.lax.while_loop(searching, advance, start)
     unstable = (end.outcome == Outcome.FOUND) & ~(system.growth(end.unknowns, point) < _NEUTRAL)
     return end.unknowns, jnp.where(unstable, Outcome.UNSTABLE, end.outcome)
@@ -145,7 +140,7 @@ def find_root(system: Equations, point: Point) -> tuple[Array, Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def as_function_of_point(system: Equations, root: Array, point: Point) -> Array:
-    """``root`` itself, but with the derivatives that the implicit function theorem gives it."""
+    """``root`` itself, but with the derivative δu = -J⁻¹ (∂f/∂point) δpoint."""
     return root
 
 

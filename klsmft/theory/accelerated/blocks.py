@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array
 
 from klsmft.lattices.cluster import span
-from klsmft.lattices.patterns import Shape
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.moves import Placement, placements, transitions
+from klsmft.models.moves import placements, transitions
 from klsmft.theory.dense.transfer import extended
 
 _BLOCK_STATES = 64
@@ -64,11 +63,6 @@ def long_flows(dynamics: Dynamics, n: int) -> Callable[[list[Array], Array], Arr
     return flows
 
 
-def _left_aligned(dynamics: Dynamics, sites: Shape, starts: range) -> list[Placement]:
-    """The rules that change one of the sites, and whose first site is one of ``starts``."""
-    return [placed for placed in placements(dynamics, sites) if placed.before[0][0][0] in starts]
-
-
 def overhang(dynamics: Dynamics) -> int:
     """By how many sites the rules' window can stick out at one end, and still change a cluster."""
     starts = [placed.before[0][0][0] for placed in placements(dynamics, span(0, 1))]
@@ -76,8 +70,9 @@ def overhang(dynamics: Dynamics) -> int:
 
 
 def _block(dynamics: Dynamics, starts: range, n: int) -> _Block:
+    """For the rules that change the cluster, and whose first site is one of ``starts``."""
     start, stop = starts[0], starts[-1] + dynamics.reach[0]
-    placed = _left_aligned(dynamics, span(0, n), starts)
+    placed = [p for p in placements(dynamics, span(0, n)) if p.before[0][0][0] in starts]
     moves = transitions(placed, span(start, stop), dynamics.states)
     before, after = moves.seen_on(span(max(start, 0), min(stop, n)))
     return _Block(start, stop, moves.before, before, after, moves.rate)

@@ -106,47 +106,50 @@ class ContractedWindows(WindowNetwork):
         log_table, filling = self._floored(unknowns, point)
         constraints, _ = log_balances(self._constraints, Terms(log_table), filling)
         excess, _ = self._excess(log_table, point.log_rates)
-        return self._together(constraints, excess)
+        return self._projected(constraints, excess)
 
     def linearise(self, unknowns: Array, point: Point) -> Linearised:
-        residual, imbalance, jacobian, precondition, regular = self._response(unknowns, point)
+        residual, imbalance, jacobian, precondition, regular = self._linearised(unknowns, point)
         solve = functools.partial(solve_iteratively, jacobian, precondition=precondition)
         return Linearised(residual, imbalance, solve, regular)
 
     def growth(self, unknowns: Array, point: Point) -> Array:
-        """Only its sign. Alone the cluster always relaxes, so a root repels where the surroundings
-        turn a response round."""
-        _, _, jacobian, precondition, _ = self._response(unknowns, point)
+        """Only its sign: unstable if the preconditioned Jacobian has an eigenvalue with Re λ ≤ 0.
+
+        The preconditioner is the cluster's master equation in fixed surroundings, which is stable.
+        """
+        _, _, jacobian, precondition, _ = self._linearised(unknowns, point)
         lowest = _lowest_eigenvalue(lambda x: precondition(jacobian(x)), self.size)
         return jnp.where(lowest > 0, -1.0, 1.0)
 
-    def _response(
+    def _linearised(
         self, unknowns: Array, point: Point
     ) -> tuple[Array, Array, Linear, Linear, Array]:
-        """Residual, imbalance and Jacobian; a rough inverse of that, and whether it is regular."""
+        """Residual, imbalance and Jacobian; a preconditioner, and whether that is regular."""
         log_table, filling = self._floored(unknowns, point)
         constraints, (by_table, _) = log_balances(self._constraints, Terms(log_table), filling)
-        excess, respond, flows = jax.linearize(
+        excess, tangent, flows = jax.linearize(
             lambda x: self._excess(x, point.log_rates), log_table, has_aux=True
         )
 
         def jacobian(step: Array) -> Array:
-            return jnp.concatenate([by_table @ step, jnp.dot(self._free, respond(step))])
+            return jnp.concatenate([by_table @ step, jnp.dot(self._free, tangent(step))])
 
-        # The rough inverse holds the cluster's surroundings fixed: a plain master equation.
+        # The preconditioner holds the cluster's surroundings fixed: a plain master equation.
         inflow = jnp.zeros((self.size,) * 2).at[self._layout.target, self._layout.source].add(flows)
         alone = inflow / inflow.sum(1, keepdims=True) - jnp.eye(self.size)
         rough = jax.lax.stop_gradient(jnp.vstack([by_table, jnp.dot(self._free, alone)]))
-        return *self._together(constraints, excess), jacobian, *factorised(rough)
+        return *self._projected(constraints, excess), jacobian, *factorised(rough)
 
     def _floored(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
         filling = point.filling + jax.lax.stop_gradient(jnp.maximum(_RAREST - point.filling, 0))
         return self.log_table(unknowns, filling), filling
 
-    def _together(self, constraints: Array, excess: Array) -> tuple[Array, Array]:
-        """gain - loss lies in the span of `_free`, and has the sign of log(gain / loss).
+    def _projected(self, constraints: Array, excess: Array) -> tuple[Array, Array]:
+        """The residual and the imbalance. It is enough that Q e = 0, with Q the rows of `_free`.
 
-        So if the log has no part in that span, they are orthogonal, and both vanish.
+        Here e = log(gain / loss). As gain - loss lies in the span of Q, Σ (gain - loss) e is then
+        0. No term of that sum is negative, so all vanish.
         """
         residual = jnp.concatenate([constraints, jnp.dot(self._free, excess)])
         return residual, abs(jnp.concatenate([constraints, excess])).max()
@@ -158,13 +161,10 @@ class ContractedWindows(WindowNetwork):
         return np.linalg.qr(constraints.T, mode="complete")[0].T[len(constraints) :]
 
     def _excess(self, log_table: Array, log_rates: Array) -> tuple[Array, Array]:
-        flows = self._flows(log_table, log_rates)
-        gain, loss = self._gain_and_loss(flows)
+        """log(gain / loss) of each state, and the flows."""
+        flows, nothing = self._flows(log_table, log_rates), jnp.zeros(self.size)
+        gain, loss = (nothing.at[x].add(flows) for x in (self._layout.target, self._layout.source))
         return jnp.log(gain) - jnp.log(loss), flows
-
-    def _gain_and_loss(self, flows: Array) -> tuple[Array, Array]:
-        layout, nothing = self._layout, jnp.zeros(self.size)
-        return nothing.at[layout.target].add(flows), nothing.at[layout.source].add(flows)
 
     def _flows(self, log_table: Array, log_rates: Array) -> Array:
         """As `moves`, but in plain numbers, which is several times quicker. The rules all mix."""

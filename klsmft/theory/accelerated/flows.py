@@ -16,7 +16,7 @@ from jax import Array
 from jax.lax import scan
 
 from klsmft.hierarchy.balance import Balance, balance, factors
-from klsmft.lattices.cluster import Word, patterns_on, rectangle, words
+from klsmft.lattices.cluster import patterns_on, rectangle, words
 from klsmft.lattices.patterns import Pattern
 from klsmft.models.dynamics import Dynamics
 from klsmft.solvers.logspace import log_sums
@@ -32,13 +32,14 @@ def pattern_flows(
     lengths: range,
     equation: Callable[[Dynamics, Pattern], Balance] = balance,
 ) -> Flows:
-    """For the patterns of each of these lengths in turn, closed at the n-cluster."""
+    """The `Flows` of the patterns of each of these lengths in turn, closed at the n-cluster."""
     terms: dict[tuple[tuple[int, ...], tuple[int, ...]], int] = {}
     gains, losses = [], []
     for pattern in itertools.chain(*(patterns_on(rectangle(m), dynamics.states) for m in lengths)):
         net = Counter[int]()
         for (weight, source), count in equation(dynamics, pattern).items():
-            for word in _words(source, dynamics.states):
+            given = {x: state for (x, _), state in source}
+            for word in words(max(given, default=-1) + 1, dynamics.states, 1, given):
                 net[terms.setdefault((weight, word), len(terms))] += count
         gains.append(+net)
         losses.append(-net)
@@ -75,9 +76,3 @@ def look_ups(dynamics: Dynamics, n: int, terms: Iterable[tuple[Any, Any]]) -> np
     # Padded with the empty word, whose log is 0.
     columns = itertools.zip_longest([rates], *itertools.starmap(places, terms), fillvalue=rates)
     return np.array(list(columns))[:, 1:]
-
-
-def _words(pattern: Pattern, states: int) -> list[Word]:
-    """The pattern, with its wildcards filled in every way."""
-    given = {x: state for (x, _), state in pattern}
-    return words(max(given, default=-1) + 1, states, 1, given)

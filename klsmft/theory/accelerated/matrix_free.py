@@ -12,8 +12,7 @@ from klsmft.solvers.elimination import factorised
 from klsmft.solvers.krylov import Linear, basis_length, solve_iteratively
 from klsmft.solvers.newton import TOLERANCE, Linearised, Point, Step
 from klsmft.theory.accelerated.blocks import long_flows, overhang
-from klsmft.theory.accelerated.level_groups import padded
-from klsmft.theory.accelerated.odds import corners, count_odds, levels_from_odds
+from klsmft.theory.accelerated.odds import corners, count_odds, levels_from_odds, padded
 from klsmft.theory.accelerated.odds_form import ChainOdds
 
 _FLOOR = 1e-280
@@ -22,12 +21,12 @@ _ARRAYS_PER_STATE = 75
 
 
 class ChainKrylov(ChainOdds):
-    """A smaller cluster's unknowns are the first of these, so it is a ready-made coarse grid.
+    """Newton's step solves J δ = -f by GMRES, with a smaller cluster as the coarse grid.
 
-    It finds the first guess, and its Jacobian is the preconditioner. It also has the very equations
-    of the short patterns, which hold the slow modes, and in logarithms. Those of the other levels
-    are summed from the flows of the whole cluster. Scaled by their own gross rates, they are close
-    to minus the identity.
+    That cluster's log odds ratios are the first of these. It gives the first guess, and the
+    equations of the short patterns, which hold the slow modes. The other equations are summed from
+    the flows of the whole cluster. Scaled by their gross rates they have J ≈ -1, so the
+    preconditioner is diag(the coarse J⁻¹, -1).
     """
 
     def __init__(self, closure: Closure, coarse: ChainOdds) -> None:
@@ -51,7 +50,7 @@ class ChainKrylov(ChainOdds):
         short, _, jacobian = self.coarse.with_jacobian(unknowns[: self.coarse.size], point)
         inverse, regular = factorised(jax.lax.stop_gradient(jacobian))
         residual, imbalance, _, solve = self._fine(unknowns, point, short, jacobian, inverse)
-        return Linearised(residual, imbalance, lambda b: solve(b, 1e-10), regular)
+        return Linearised(residual, imbalance, lambda b: solve(b, tolerance=1e-10), regular)
 
     def newton_step(self, unknowns: Array, point: Point) -> Step:
         split = self.coarse.size
@@ -59,44 +58,38 @@ class ChainKrylov(ChainOdds):
         inverse, regular = factorised(jacobian)
 
         def on_the_coarse_grid() -> Step:
-            return Step(
-                padded(-inverse(short), self.size), coarse_imbalance, regular, jnp.array(False)
-            )
+            step = padded(-inverse(short), self.size)
+            return Step(step, coarse_imbalance, regular, jnp.array(False))
 
         def on_both() -> Step:
-            residual, imbalance, frozen, solve = self._fine(
-                unknowns, point, short, jacobian, inverse
-            )
+            f, imbalance, frozen, solve = self._fine(unknowns, point, short, jacobian, inverse)
             # Far from the root an accurate step is wasted, but none may be so rough as to miss the
             # slow modes. The coarse grid has those too, and tells how slow they are.
             slowness = abs(inverse(jnp.cos(jnp.arange(split) ** 2.0))).max()
             share = jnp.where(imbalance > 1e-3, 0.3, 0.003)
             share = jnp.where(imbalance < TOLERANCE, jnp.minimum(share, 1e-11 / imbalance), share)
-            tolerance = jnp.clip(share / slowness, 1e-10, 0.03)
-            step = -solve(jnp.where(frozen, 0, residual), tolerance)
-            return Step(step, imbalance, regular, frozen)
+            tol = jnp.clip(share / slowness, 1e-10, 0.03)
+            return Step(-solve(jnp.where(frozen, 0, f), tolerance=tol), imbalance, regular, frozen)
 
         ready = regular & ((coarse_imbalance < 1e-3) | unknowns[split:].any())
         return jax.lax.cond(ready, on_both, on_the_coarse_grid)
 
     def _fine(
         self, unknowns: Array, point: Point, short: Array, jacobian: Array, inverse: Linear
-    ) -> tuple[Array, Array, Array, Callable[[Array, Array | float], Array]]:
+    ) -> tuple[Array, Array, Array, Callable[..., Array]]:
         """Residual, imbalance, `Step.frozen`, and the Jacobian's inverse to any tolerance."""
         split, shared = self.coarse.size, count_odds(self.states, self._shared)
-        long, respond, (imbalance, frozen) = jax.linearize(
+        long, tangent, (imbalance, frozen) = jax.linearize(
             lambda u: self._long_patterns(u, point), unknowns, has_aux=True
         )
 
         def apply(step: Array) -> Array:
-            return jnp.concatenate([jacobian[:shared] @ step[:split], respond(step)])
+            return jnp.concatenate([jacobian[:shared] @ step[:split], tangent(step)])
 
         def precondition(vector: Array) -> Array:
             return jnp.concatenate([inverse(vector[:split]), -vector[split:]])
 
-        def solve(target: Array, tolerance: Array | float) -> Array:
-            return solve_iteratively(apply, target, precondition, tolerance)
-
+        solve = functools.partial(solve_iteratively, apply, precondition=precondition)
         return *self._joined(short, long, imbalance), frozen, solve
 
     def _joined(self, short: Array, long: Array, imbalance: Array) -> tuple[Array, Array]:
@@ -113,9 +106,8 @@ class ChainKrylov(ChainOdds):
             blocks.insert(0, corners(flows, self.states, sum))
             # Moves outside a pattern add to its gain and loss alike, and dilute their ratio.
             weights.insert(0, jnp.full(blocks[0].shape[-1], self.n / length))
-            flows = functools.reduce(
-                jnp.add, jnp.unstack(flows.reshape(2, -1, self.states), axis=2)
-            )
+            by_last_site = jnp.unstack(flows.reshape(2, -1, self.states), axis=2)
+            flows = functools.reduce(jnp.add, by_last_site)
         gain, loss = jnp.concatenate(blocks, axis=-1).swapaxes(0, 1) + _FLOOR
         # Not a quotient: its derivative, as XLA arranges it, would underflow.
         scale = jax.lax.stop_gradient(1 / loss)

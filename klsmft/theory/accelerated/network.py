@@ -18,7 +18,7 @@ from klsmft.theory.dense.transfer import extended
 
 
 class ChainNetwork(Chain, Network):
-    """Never defeated by stiffness, but the number of events grows as the square of the states."""
+    """Accurate however stiff the rates, but the events number about the square of the states."""
 
     @property
     def working_bytes(self) -> float:

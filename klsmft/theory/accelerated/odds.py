@@ -24,7 +24,9 @@ from jax import Array
 from jax.lax import dynamic_slice, dynamic_update_slice
 
 from klsmft.solvers.logspace import NEVER, log_add, log_sums
-from klsmft.theory.accelerated.level_groups import level_groups, padded
+
+_CHEAP = 1 << 17
+"""Up to this many entries, padding costs less than compiling another loop."""
 
 
 def count_odds(states: int, n: int) -> int:
@@ -36,7 +38,7 @@ def levels_from_odds(odds: Array, log_filling: Array, n: int) -> list[Array]:
     """log P of every pattern of 0, 1, ..., n sites, each level flat and in counting order."""
     states = len(log_filling)
     levels = [jnp.zeros(1), log_filling]
-    for group in level_groups(range(2, n + 1), states) if n > 1 else []:
+    for group in _level_groups(range(2, n + 1), states) if n > 1 else []:
         inner = np.array([states ** (m - 2) for m in group], np.uint32)
         starts = np.array([count_odds(states, m - 1) for m in group], np.uint32)
         below = padded(levels[-1], states ** (group[-1] - 1))
@@ -82,20 +84,42 @@ def corners(values: Any, states: int, add: Callable[[list[Any]], Any]) -> Any:
     return xp.concatenate([xp.stack(table) for table in each], axis=-1)
 
 
+def padded(values: Array, size: int) -> Array:
+    """Followed by zeros, up to this size."""
+    return jnp.pad(values, (0, size - len(values)))
+
+
+def _level_groups(lengths: range, states: int) -> list[range]:
+    """Split the lengths into a few runs, shortest first, each of which is padded into one loop.
+
+    XLA would take minutes to compile twenty lengths separately. Padding wastes little, as the sizes
+    fall geometrically.
+    """
+    groups: list[range] = []
+    budget = max(2 * states ** lengths[-1], _CHEAP)
+    while lengths:
+        count = max(budget // states ** lengths[-1], 2)
+        if len(lengths) == count + 1:  # a loop of one pass would be unrolled, and compile badly
+            count += 1
+        groups.insert(0, lengths[-count:])
+        lengths, budget = lengths[:-count], max(budget // 2, _CHEAP)
+    return groups
+
+
 def _next_level(
     states: int, odds: Array, below: Array, level: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """One level from the one below. There are ``inner`` tables; the other lanes are padding."""
+    """One level from the one below. There are ``inner`` tables; the other slots are padding."""
     inner, start = level
-    lanes = len(below) // states
+    slots = len(below) // states
 
     def part(values: Array, offset: Any) -> Array:
         return jnp.where(
-            jnp.arange(lanes, dtype=np.uint32) < inner, dynamic_slice(values, [offset], [lanes]), 0
+            jnp.arange(slots, dtype=np.uint32) < inner, dynamic_slice(values, [offset], [slots]), 0
         )
 
     rows = [part(below, a * inner) for a in range(states)]
-    columns = [part(column, np.uint32(0)) for column in below.reshape(lanes, states).T]
+    columns = [part(column, np.uint32(0)) for column in below.reshape(slots, states).T]
     table = []
     for i in range(states - 1):
         this_row, lower_rows, cells = rows[i], log_add(rows[i + 1 :]), []
@@ -173,6 +197,5 @@ def _difference_of_opposites(sums: Sequence[Array], values: Sequence[Array]) -> 
     (r, r_, k, k_), (row, row_, *columns) = sums, values
     near, far = jnp.stack([k, k_]), jnp.stack([k_, k])
     first = jnp.maximum(r, far) <= jnp.maximum(near, r_)
-    return jnp.where(first, row, jnp.stack(columns)), jnp.where(
-        first, jnp.stack(columns[::-1]), row_
-    )
+    own = jnp.where(first, row, jnp.stack(columns))
+    return own, jnp.where(first, jnp.stack(columns[::-1]), row_)

@@ -10,8 +10,7 @@ from klsmft.models.mixing import mixes
 from klsmft.solvers.newton import Point
 from klsmft.theory.accelerated.chain import Chain
 from klsmft.theory.accelerated.flows import Flows, pattern_flows
-from klsmft.theory.accelerated.level_groups import padded
-from klsmft.theory.accelerated.odds import count_odds, levels_from_odds, odds_residual
+from klsmft.theory.accelerated.odds import count_odds, levels_from_odds, odds_residual, padded
 
 
 class ChainOdds(Chain):

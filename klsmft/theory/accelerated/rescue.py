@@ -1,6 +1,6 @@
 """What a cluster that is too large for its network falls back on, at low temperature.
 
-Both start from the network of a small cluster, which no stiffness defeats.
+Both start from the network of a small cluster, which is accurate however stiff the rates.
 """
 
 import jax
@@ -11,9 +11,8 @@ from jax import Array
 from klsmft.closures.closure import Closure
 from klsmft.solvers.newton import Linearised, Point, find_root
 from klsmft.theory.accelerated.chain import Chain
-from klsmft.theory.accelerated.level_groups import padded
 from klsmft.theory.accelerated.network import ChainNetwork
-from klsmft.theory.accelerated.odds import odds_from_levels
+from klsmft.theory.accelerated.odds import odds_from_levels, padded
 from klsmft.theory.accelerated.odds_form import ChainOdds
 from klsmft.theory.dense.transfer import extended
 
@@ -58,7 +57,8 @@ class OverdeterminedChain(ChainOdds):
     """The balance of every pattern, four times as many as there are unknowns, by Gauss-Newton.
 
     Where two cells of a table are both rare, one equation for the table cannot tell them apart. The
-    level below does, but only at the order of their rarity, and Newton's method loses its way.
+    level below does, but only at the order of their rarity, and Newton's method fails. So the step
+    δ minimises |f + J δ|, where f is log(gain / loss) of each pattern.
     """
 
     patience = max_steps = 30
