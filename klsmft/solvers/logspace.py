@@ -25,7 +25,7 @@ DEEP = -1000.0
 SMALLEST = 1e-200
 """A result below this is given as 0."""
 
-NEGLIGIBLE = 1e10 * VANISHING
+LIFTED_ZERO = 1e10 * VANISHING
 """Where a density or a rate of 0 was lifted to `VANISHING`, a probability below this is 0."""
 
 

@@ -22,7 +22,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from klsmft.solvers.failure import Outcome
-from klsmft.solvers.logspace import DEEP, NEGLIGIBLE, NEVER, SMALLEST
+from klsmft.solvers.logspace import DEEP, LIFTED_ZERO, NEVER, SMALLEST
 from klsmft.theory.dense.form import Form
 from klsmft.theory.time.stepping import Tolerances
 from klsmft.theory.time.trajectory import at_times, to_steady_state
@@ -123,7 +123,7 @@ def _derivative(theory: Form, primals: Any, tangents: Any) -> tuple[Any, Any]:
         return jax.jacfwd(run, has_aux=True)(flat)
 
     def next_to(tables: Array) -> Array:
-        return _agree(tables, true, NEGLIGIBLE).all()
+        return _agree(tables, true, LIFTED_ZERO).all()
 
     def if_needed(earlier: tuple[Array, Array, Array], lifted: Array) -> Any:
         """First with the zeros lifted; then as they are, if lifting changed the trajectory."""
@@ -138,7 +138,7 @@ def _derivative(theory: Form, primals: Any, tangents: Any) -> tuple[Any, Any]:
         jnp.zeros_like(primals[k]) if isinstance(tangents[k], SymbolicZero) else tangents[k]
         for k in varied
     ]
-    zero = jnp.maximum(zero, NEGLIGIBLE * (at_zero.any() & lifted))
+    zero = jnp.maximum(zero, LIFTED_ZERO * (at_zero.any() & lifted))
     change = jacobian @ jnp.concatenate(pushes)
     return (tables, zero, outcome), (change, jnp.zeros_like(zero), jnp.zeros_like(outcome))
 

@@ -23,7 +23,7 @@ from klsmft.models.rates import lifted
 from klsmft.models.values import array_module
 from klsmft.solvers.batching import Cost, map_points
 from klsmft.solvers.failure import OnFailure, Outcome, concrete, unless_failed
-from klsmft.solvers.logspace import NEGLIGIBLE, SMALLEST
+from klsmft.solvers.logspace import LIFTED_ZERO, SMALLEST
 from klsmft.solvers.newton import Point, as_function_of_point, find_root
 from klsmft.theory.choice import Forms
 from klsmft.theory.dense.form import Form
@@ -168,7 +168,7 @@ def _as_root(attempt: Attempt, inputs: Inputs) -> Any:
     log_table, further = jax.vmap(theory.log_table, (0, None))(roots, point.filling)
     reached, zero = limit_reached(*jax.lax.stop_gradient((log_table, further)), 1e-6)
     outcome = jnp.where((outcome == Outcome.FOUND) & ~at_once & ~reached, Outcome.NO_LIMIT, outcome)
-    least = jnp.where(fixed.filling.min() < NEGLIGIBLE, NEGLIGIBLE, 1e-250)
+    least = jnp.where(fixed.filling.min() < LIFTED_ZERO, LIFTED_ZERO, 1e-250)
     return log_table, jnp.maximum(least, jnp.where(at_once, 0, zero)), outcome
 
 
