@@ -39,7 +39,7 @@ def extrapolate(
     model: Model,
     density: Any = None,
     *,
-    up_to: int | None = None,
+    up_to: int = _UP_TO,
     size: int | None = None,
     check_stability: bool = True,
     progress: Callable[[float], object] | None = None,
@@ -50,8 +50,8 @@ def extrapolate(
     scales well beyond the largest cluster.
 
     Args:
-        up_to: in 1D, the largest cluster: by default 14 sites. For wide particles the clusters grow
-            by one width at a time, by default up to five widths.
+        up_to: in 1D, the largest cluster. For wide particles the clusters grow by one width at a
+            time, and go up to five widths at least.
         size: give the `SteadyState.ring_flux` of so many sites, to compare with a simulation.
     """
     if is_uneven(model):
@@ -78,15 +78,13 @@ def extrapolate(
     return Extrapolation(limit, sizes, table)
 
 
-def _clusters(model: Model, up_to: int | None) -> tuple[Any, ...]:
-    if model.width > 1:
-        width = model.width
-        up_to = whole_number("up_to", 5 * width if up_to is None else up_to, 4 * width)
-        return tuple(range(width + up_to % width, up_to + 1, width))
+def _clusters(model: Model, up_to: int) -> tuple[Any, ...]:
     if model.dim == 1:
-        up_to = whole_number("up_to", _UP_TO if up_to is None else up_to, 8)
+        up_to, width = whole_number("up_to", up_to, 8), model.width
+        if width > 1:
+            return tuple(range(width, max(up_to, 5 * width) + 1, width))
         return tuple(range(2 + up_to % 2, up_to + 1, 2))
-    if up_to not in (None, _UP_TO):
+    if up_to != _UP_TO:
         raise InputError("in 2D the clusters go up to 3 × 3: leave out up_to")
     return _RECTANGLES
 

@@ -235,5 +235,11 @@ def state_of(solution: Solution, on_failure: OnFailure = "raise") -> ClusterStat
 
 
 def for_comparison(problem: Problem) -> Problem:
-    """The same at the cluster that a closure's error is estimated from."""
-    return problem.with_cluster(problem.cluster.for_comparison(problem.model.width))
+    """The same at the cluster that a closure's error is estimated from.
+
+    Under rules that read more than three sites, as those of KLS do, n = 3 may add nothing to n = 2.
+    """
+    cluster = problem.cluster
+    if cluster.spec == 3 and problem.dynamics.reach[0] > 3 and problem.model.width == 1:
+        return problem.with_cluster(replace(cluster, spec=4))
+    return problem.with_cluster(cluster.for_comparison(problem.model.width))

@@ -36,7 +36,7 @@ class ClosedSiteEquations(SiteEquations):
             w for m in range(exact._cluster.sites) for w in words(m + 1, self._states, self._width)
         )
         super().__init__(
-            exact.model, exact._cluster, exact._chain, [row(*w) for w in every if w[0] and w[-1]]
+            exact.model, exact._cluster, [row(*w) for w in every if w[0] and w[-1]], exact._chain
         )
 
     @functools.cached_property

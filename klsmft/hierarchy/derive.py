@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from typing import Any
 
 import sympy
 
@@ -15,10 +14,7 @@ from klsmft.lattices.cluster import (
     Cluster,
     ClusterSpec,
     count_words,
-    parse_cluster,
     rectangle,
-    row,
-    words,
 )
 from klsmft.lattices.lattice import CHAIN
 from klsmft.lattices.patterns import Pattern
@@ -45,7 +41,9 @@ class MasterEquations(Equations):
         return probability(pattern)
 
 
-def derive(model: Model, n: ClusterSpec, *, size: int | None = None) -> Any:
+def derive(
+    model: Model, n: ClusterSpec, *, size: int | None = None
+) -> MasterEquations | SiteEquations:
     """Derive the exact master equations of the n-cluster, and the flux.
 
     They are `MasterEquations`; or with ends, a `PerSite`, a width or a size, the `SiteEquations`
@@ -55,16 +53,13 @@ def derive(model: Model, n: ClusterSpec, *, size: int | None = None) -> Any:
     >>> derive(TASEP(), 2)["11"]
     Eq(dP(11)/dt, P(101)*q - P(110)*q)
     """
-    dynamics = dynamics_of(model)
-    cluster = cluster_of(model, n)
-    if size is not None or by_site(model):
-        chain = chain_of(model, size)
-        cluster = parse_cluster(cluster_on(chain, cluster.sites, model.width), CHAIN)
-        check_symbolic_size(dynamics, cluster)
-        listed = words(cluster.sites, dynamics.states, model.width)
-        return SiteEquations(model, cluster, chain, [row(*word) for word in listed])
+    dynamics, cluster = dynamics_of(model), cluster_of(model, n)
+    chain = chain_of(model, size) if size is not None or by_site(model) else None
+    if chain:
+        cluster = Cluster(CHAIN, cluster_on(chain, cluster.sites, model.width))
     check_symbolic_size(dynamics, cluster)
-    return MasterEquations(model, cluster, cluster.patterns(dynamics.states))
+    stated = model, cluster, cluster.patterns(dynamics.states, model.width)
+    return SiteEquations(*stated, chain) if chain else MasterEquations(*stated)
 
 
 def check_symbolic_size(dynamics: Dynamics, cluster: Cluster) -> None:

@@ -41,7 +41,7 @@ class SiteEquations(Equations):
     """
 
     def __init__(
-        self, model: Model, cluster: Cluster, chain: Lattice, words: Sequence[Pattern]
+        self, model: Model, cluster: Cluster, words: Sequence[Pattern], chain: Lattice
     ) -> None:
         self._per_site = {
             k: np.asarray(v) for k, v in model.parameters.items() if isinstance(v, PerSite)

@@ -48,9 +48,10 @@ class Cluster:
         """The number of sites in one shape."""
         return len(self.shapes[0]) if self.spec == "loops" else int(np.prod(self.spec))
 
-    def patterns(self, states: int) -> list[Pattern]:
+    def patterns(self, states: int, width: int = 1) -> list[Pattern]:
         """Every state of each shape in turn: the order of the cluster's *table*."""
-        return [pattern for shape in self.shapes for pattern in patterns_on(shape, states)]
+        listed = words(self.sites, states, width)
+        return [tuple(zip(shape, word, strict=True)) for shape in self.shapes for word in listed]
 
     def holding(self, sites: Iterable[Site]) -> list[Shape]:
         """Every translation of a shape that holds one of the sites."""

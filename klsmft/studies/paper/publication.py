@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from klsmft.files import write_text
 from klsmft.hierarchy.derive import derive
@@ -52,7 +53,7 @@ def write_appendices(folder: Path) -> Iterator[str]:
     """Derive the equations, save each as a LaTeX document, and give its section of the report."""
     for appendix, number, n, pattern in _APPENDICES:
         equations, path = derive(KLS(), n), folder / f"equation-{number}.tex"
-        style = {"pattern": pattern, "named_rates": pattern is None}
+        style: dict[str, Any] = {"pattern": pattern, "named_rates": pattern is None}
         write_text(path, equations.latex(standalone=True, **style))
         text = equations.text(width=100, **style)
         yield report.equation_section(f"Appendix {appendix}, equation ({number})", path, text)

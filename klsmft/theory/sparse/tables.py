@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jax.lax import stop_gradient
 
 from klsmft.lattices.cluster import Cluster, Word, words
 from klsmft.lattices.lattice import CHAIN, Lattice
@@ -140,7 +141,9 @@ class Tables:
         sites = (np.arange(self.chain.length)[:, None] + place + 1 - least.n) % filling.shape[-2]
         single = filling[..., sites, species] * (least.present & (species > 0))
         empty = 1 - single.sum(-1)[..., None]
-        empty = xp.where((empty < 0) & (empty > -1e-9), 0.0, empty)  # the round-off of a full ring
+        # The round-off of a full ring is taken away, but not its derivative in the density.
+        below = xp.where((empty.real < 0) & (empty.real > -1e-9), empty.real, 0.0)
+        empty = empty - (below if xp is np else stop_gradient(below))
         return self.extended(least, single + (species == 0) * empty, xp)
 
     def within(self, larger: "Tables", tables: Any) -> Any:

@@ -42,7 +42,9 @@ class Trajectory:
         self._possible = _reachable(equations, rates, start)
         seeds = np.append(equations.tables.site_states(equations.on_sites(start)), rates)
         self._slowest = seeds[seeds > 0].min()
-        self._floor = _floor_for(max(self._slowest, 1e-20))
+        self._floor = _floor_for(
+            max(self._slowest, 1e-20), bool(equations.tables.dynamics.conserved)
+        )
         self._path: Path | None = None
         self.stopped = np.inf
         """The time of the last step, which is early if everything has come to rest."""
@@ -158,6 +160,8 @@ class Relaxation(Trajectory):
     def push(self, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
         if rates[self._undefined].any() or start[~self._possible].any():
             return self.unknowns[-1:] * np.nan
+        if not self._resolved:
+            return super().push(rates, start)[-1:]
         change = np.zeros_like(start)
         if self._remembers:
             (change,) = self._tangent(rates, start, np.array([self.stopped]))
@@ -169,6 +173,9 @@ class Relaxation(Trajectory):
         return np.where(drifts, np.nan, self._tied @ steps[-1])[None]
 
     def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not self._resolved:
+            by_rate, by_start = super().pull(np.vstack([0 * weights, weights]))
+            return np.where(self._undefined, np.nan, by_rate), by_start
         # A multiple of the last table's total, which is always 1, is taken off the weights.
         last = self._equations.site == self._equations.site[-1]
         left = (weights[-1] @ self._tied - weights[-1] @ self.unknowns[-1] * last) * self._alive
@@ -187,7 +194,14 @@ class Relaxation(Trajectory):
 
     @functools.cached_property
     def _alive(self) -> np.ndarray:
-        return np.asarray(self.unknowns[-1] > 10 * self._floor)
+        """The patterns that remain, with the rare ones that those keep producing."""
+        return _reachable(self._equations, self._rates, self.unknowns[-1] > 10 * self._floor)
+
+    @property
+    def _resolved(self) -> bool:
+        """Whether none of those is lost in the tolerance. Else J would leak what is conserved
+        during steps this long, and the perturbation has to be followed all the way."""
+        return bool(self.unknowns[-1][self._alive].min() > 10 * self._floor)
 
     @functools.cached_property
     def _undefined(self) -> np.ndarray:
@@ -224,12 +238,13 @@ class Relaxation(Trajectory):
         return bool(abs(self._conserved).max() > 1e-8)
 
 
-def _floor_for(seed: float) -> float:
+def _floor_for(seed: float, conserved: bool) -> float:
     """The absolute tolerance, given the smallest rate or share of the start, which may grow.
 
-    It is far below that seed, but if possible above the round-off of the large probabilities.
+    It is far below that seed, but if possible above the round-off of the large probabilities. Not
+    so under a conservation law, which patterns below the tolerance would slowly break.
     """
-    return max(1e-2 * TOLERANCE * seed, min(1e-12, 1e-7 * seed))
+    return max(1e-2 * TOLERANCE * seed, 0 if conserved else min(1e-12, 1e-7 * seed))
 
 
 def _reachable(equations: System, rates: np.ndarray, start: np.ndarray) -> np.ndarray:

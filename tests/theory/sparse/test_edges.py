@@ -117,3 +117,13 @@ def test_the_gradient_of_a_jam_that_remembers_its_way():
 
     for mode in (jax.grad, jax.jacfwd):
         assert mode(dimers)(0.5) == pytest.approx(2 / 2.5**2, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "density"), [(2, (0.4, 0.6 - 1e-7)), (3, (1e-8, 1e-8))])
+def test_rare_patterns_do_not_leak_a_conserved_density_out_of_a_gradient(n, density):
+    model = km.example_model("two-species")
+    ring, line = (km.flux_gradient(model, n, density, size=size) for size in (3, None))
+    np.testing.assert_allclose(ring.density, line.density, rtol=1e-6)
+    for name, slope in line.parameters.items():
+        assert abs(ring.parameters[name] - slope) < 1e-6 * line.flux

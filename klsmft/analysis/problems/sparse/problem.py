@@ -33,7 +33,8 @@ from klsmft.solvers.host import at_each_point, differentiable
 from klsmft.solvers.logspace import flushed
 from klsmft.theory.sparse import distances
 from klsmft.theory.sparse.equations import system_of
-from klsmft.theory.sparse.point import Caveat, ChainProblem, ChainSolution
+from klsmft.theory.sparse.full import solution_at
+from klsmft.theory.sparse.point import Caveat, ChainProblem
 from klsmft.theory.sparse.tables import Tables, allowed_by
 
 MAX_DISTANCE = 10_000
@@ -81,7 +82,7 @@ class SparseProblem(Problem):
             raise InputError("on a chain the times must be plain numbers, and cannot be traced")
         shared, inputs = self._for_each_point(times)
         length = math.prod(shared.shape) + 2
-        result = differentiable(functools.partial(ChainSolution, shared), length, inputs)
+        result = differentiable(functools.partial(solution_at, shared), length, inputs)
         return self._solution(times, inputs[..., : shared.factors], result, on_failure)
 
     def slopes(self, on_failure: OnFailure, first_only: bool = False) -> Slopes:
@@ -91,7 +92,7 @@ class SparseProblem(Problem):
         weights = np.concatenate([np.zeros(shared.equations.size), steps, [0, 0]])
 
         def at_one_point(inputs: np.ndarray) -> np.ndarray:
-            point = ChainSolution(shared, inputs)
+            point = solution_at(shared, inputs)
             by_factor, by_start = np.split(point.pull(weights), [shared.factors])
             by_species = self._start_slopes(inputs[shared.factors :]) @ by_start
             return np.hstack([by_factor, by_species, point.result])
@@ -176,7 +177,7 @@ class SparseProblem(Problem):
         require_memory(needed, "the structure factor", "ask for fewer wavenumbers or points")
         table = xp.asarray(solution.tables)[..., 0, :]
         found = distances.structure_factor(self.layout, table, xp.ravel(k))
-        return found.reshape(points + np.shape(k))
+        return flushed(found, SMALLEST).reshape(points + np.shape(k))
 
     @property
     def _shape(self) -> tuple[int, ...]:
