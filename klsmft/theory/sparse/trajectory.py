@@ -1,9 +1,11 @@
-"""The equations of a chain in time, with the derivatives of where they lead.
+"""The equations of a chain in time, and the derivatives of their solution. For each word,
 
-The plain probabilities are followed, and what the start cannot reach stays exactly 0.
-The equations would keep any disagreement between neighbouring tables, so a term that is zero
-without one damps it. Where the cluster is the whole chain, its last table obeys the full master
-equation, and the others are summed from it.
+    dP/dt = gain - loss + γ P(last site | the others) (inflow - total).
+
+Here *total* and *inflow* are the probability of its first n - 1 sites in its own table, and in the
+table before. They should agree, and the last term damps any error in that. Words that the start
+cannot reach stay exactly 0. Where the cluster is the whole chain, its last table obeys the full
+master equation, and the others are summed from it.
 """
 
 import functools
@@ -13,16 +15,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from klsmft.solvers import stepping
 from klsmft.solvers.failure import Outcome
-from klsmft.solvers.stepping import (
-    TOLERANCE,
-    Path,
-    Stalled,
-    Steps,
-    discrete_steps,
-    implicit_steps,
-    values_at,
-)
+from klsmft.solvers.stepping import TOLERANCE, Path, Stalled, Steps, values_at
 from klsmft.theory.sparse.equations import SumsAt, System
 
 _LONG_STEPS = 6
@@ -37,15 +32,12 @@ class Trajectory:
         self._equations, self._rates, self._start, self._times = equations, rates, start, times
         self._parallel = equations.tables.dynamics.update == "parallel"
         self._damping = 0 if equations.tables.is_whole_chain else 0.5 if self._parallel else 4.0
-        self._tied = equations.from_last_table
+        self._from_last = equations.from_last_table
         self._shortfall = (equations.inflow - equations.totals)[equations.family]
         self._possible = _reachable(equations, rates, start)
         seeds = np.append(equations.tables.site_states(equations.on_sites(start)), rates)
         self._slowest = seeds[seeds > 0].min()
-        self._floor = _floor_for(
-            max(self._slowest, 1e-20), bool(equations.tables.dynamics.conserved)
-        )
-        self._path: Path | None = None
+        self._floor = _floor_for(self._slowest, bool(equations.tables.dynamics.conserved))
         self.stopped = np.inf
         """The time of the last step, which is early if everything has come to rest."""
         try:
@@ -58,7 +50,7 @@ class Trajectory:
             self.outcome = Outcome.SENSITIVE
 
     def push(self, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """The change of the unknowns ``[time, unknown]``, for one of the rates and the start."""
+        """δP ``[time, unknown]``, for a change of the rates and of the start."""
         if rates[self._zero_rates(self._possible)].any() or start[~self._possible].any():
             return self.unknowns * np.nan
         return self._tangent(rates, start, self._times)
@@ -72,16 +64,16 @@ class Trajectory:
     def _tangent(self, rates: np.ndarray, start: np.ndarray, times: np.ndarray) -> np.ndarray:
         """d(δP)/dt = J δP + (∂f/∂r) δr, forwards in time."""
         both = np.append(start, rates)
-        return self._linear(self._along, both, times, abs(both).max())[:, : len(start)]
+        return self._linear(self._matrix_at, both, times, abs(both).max())[:, : len(start)]
 
     def _adjoint(self, weights: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The transpose of that, backwards in time."""
+        """dλ/dt = -Jᵀ λ, backwards in time. The gradient is ∫ λ (∂f/∂r) dt, and λ(0)."""
         size, edges = self._equations.size, np.append(0, times)
         now = np.zeros(size + len(self._rates))
         for k in reversed(range(len(times))):
 
             def transposed(back: float, late: float = edges[k + 1]) -> Any:
-                return self._along(max(late - back - self._parallel, 0)).T
+                return self._matrix_at(max(late - back - self._parallel, 0)).T
 
             now[:size] += weights[k] * self._possible
             (now,) = self._linear(transposed, now, np.diff(edges[k : k + 2]), abs(weights).max())
@@ -102,11 +94,11 @@ class Trajectory:
         return np.asarray((leak > 0) & (self._rates == 0))
 
     def _values(self, unknowns: np.ndarray) -> SumsAt:
-        unknowns = self._tied @ (unknowns * self._possible)
+        unknowns = self._from_last @ (unknowns * self._possible)
         return self._equations.changes.at(unknowns, self._rates, self._floor)
 
     def _jacobian(self, values: SumsAt) -> Any:
-        kept = self._tied @ sparse.diags_array(self._possible * 1.0)
+        kept = self._from_last @ sparse.diags_array(self._possible * 1.0)
         damping = sparse.diags_array(self._damping * values.conditionals) @ self._shortfall
         return kept @ (values.slopes.by_unknown + damping) @ kept
 
@@ -114,20 +106,23 @@ class Trajectory:
         values, equations = self._values(unknowns), self._equations
         shortfall = self._shortfall @ unknowns + equations.tables.chain.ends * (equations.site == 0)
         damping = self._damping * values.conditionals * shortfall
-        return np.asarray(self._tied @ (self._possible * (values.net + damping)))
+        return np.asarray(self._from_last @ (self._possible * (values.net + damping)))
 
-    def _along(self, time: float) -> Any:
-        """The Jacobian on the way, of the unknowns and then of the rates, which stay put."""
-        self._path = self._path or self._forwards(keep=True)[1]
+    def _matrix_at(self, time: float) -> Any:
+        """The matrix [[J, ∂f/∂r], [0, 0]] at that time, which acts on (δP, δr)."""
         values = self._values(self._path(time))
         matrix = sparse.hstack(
-            [self._jacobian(values), self._tied @ values.slopes.by_factor], format="csr"
+            [self._jacobian(values), self._from_last @ values.slopes.by_factor], format="csr"
         )
         matrix.resize(matrix.shape[1], matrix.shape[1])
         return matrix
 
+    @functools.cached_property
+    def _path(self) -> Path:
+        return self._forwards(keep=True)[1]
+
     def _forwards(self, keep: bool) -> tuple[np.ndarray, Path]:
-        """It stops where nothing moves any more: conditionals of round-off would make no sense."""
+        """It stops early at rest, since beyond that conditionals would be ratios of round-off."""
 
         def jacobian(_: float, now: np.ndarray) -> Any:
             return self._jacobian(self._values(now))
@@ -143,17 +138,17 @@ class Trajectory:
 
     def _steps(self, f: Any, jacobian: Any, start: np.ndarray, end: float, floor: float) -> Steps:
         if self._parallel:
-            return discrete_steps(f, start, end)
+            return stepping.discrete_steps(f, start, end)
         max_steps = 10_000 + 100 * self._equations.tables.chain.length
-        return implicit_steps(f, jacobian, start, end, floor, max_steps)
+        return stepping.implicit_steps(f, jacobian, start, end, floor, max_steps)
 
 
 class Relaxation(Trajectory):
     """A trajectory to its steady state, with the derivatives of that state alone.
 
     Once it is at rest, a perturbation obeys d(δP)/dt = J δP + (∂f/∂r) δr with a constant J, among
-    the patterns that have not died out. A few implicit steps as long as the whole course take that
-    to its limit. The way there matters only if J has modes that do not decay, as when the rules
+    the patterns that have not died out. A few implicit steps as long as the whole trajectory take
+    it to its limit. The path matters only if J has modes that do not decay, as when the rules
     conserve something or freeze.
     """
 
@@ -163,14 +158,14 @@ class Relaxation(Trajectory):
         if not self._resolved:
             return super().push(rates, start)[-1:]
         change = np.zeros_like(start)
-        if self._remembers:
+        if self._has_null_mode:
             (change,) = self._tangent(rates, start, np.array([self.stopped]))
         forcing = self._times[-1] * (self._by_factor @ rates)
         steps = [change * self._alive]
         for _ in range(_LONG_STEPS):
             steps.append(self._long_step.solve(steps[-1] + forcing))
         drifts = abs(steps[-1] - steps[-2]).max() > 1e-4 * (abs(steps[-1]).max() + abs(rates).max())
-        return np.where(drifts, np.nan, self._tied @ steps[-1])[None]
+        return np.where(drifts, np.nan, self._from_last @ steps[-1])[None]
 
     def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self._resolved:
@@ -178,7 +173,8 @@ class Relaxation(Trajectory):
             return np.where(self._undefined, np.nan, by_rate), by_start
         # A multiple of the last table's total, which is always 1, is taken off the weights.
         last = self._equations.site == self._equations.site[-1]
-        left = (weights[-1] @ self._tied - weights[-1] @ self.unknowns[-1] * last) * self._alive
+        mean = weights[-1] @ self.unknowns[-1]
+        left = (weights[-1] @ self._from_last - mean * last) * self._alive
         parts = []
         for _ in range(_LONG_STEPS):
             left = self._long_step.solve(left, "T")
@@ -186,7 +182,7 @@ class Relaxation(Trajectory):
         by_rate, by_start = np.sum(parts, axis=0), np.zeros_like(left)
         # A rate that breaks a conservation law has an effect that grows without limit.
         drifts = abs(parts[-1]) > 1e-4 * (abs(by_rate) + abs(weights).max())
-        if self._remembers and abs(left).max() > TOLERANCE * abs(weights).max():
+        if self._has_null_mode and abs(left).max() > TOLERANCE * abs(weights).max():
             on_the_way, by_start = self._adjoint(left[None], np.array([self.stopped]))
             by_rate += on_the_way
         by_rate[self._undefined | drifts] = by_start[~self._possible] = np.nan
@@ -216,25 +212,27 @@ class Relaxation(Trajectory):
 
     @functools.cached_property
     def _by_factor(self) -> Any:
-        return sparse.diags_array(self._alive * 1.0) @ self._tied @ self._at_rest.slopes.by_factor
+        return (
+            sparse.diags_array(self._alive * 1.0) @ self._from_last @ self._at_rest.slopes.by_factor
+        )
 
     @functools.cached_property
     def _long_step(self) -> Any:
-        """The factors of 1 - tJ."""
+        """The LU factors of 1 - tJ, for δP ← (1 - tJ)⁻¹ (δP + t (∂f/∂r) δr)."""
         alive = sparse.diags_array(self._alive * 1.0)
         jacobian = alive @ self._jacobian(self._at_rest) @ alive
         return splu((sparse.eye_array(len(self._alive)) - self._times[-1] * jacobian).tocsc())
 
     @functools.cached_property
     def _conserved(self) -> np.ndarray:
-        """A random one of the sums that the linearised equations keep; 0 if there are none."""
+        """A random left null vector of J, which is a conserved quantity; 0 if there is none."""
         weights = np.random.default_rng(0).normal(size=len(self._alive)) * self._alive
         for _ in range(_LONG_STEPS):
             weights = self._long_step.solve(weights, "T")
         return weights
 
     @property
-    def _remembers(self) -> bool:
+    def _has_null_mode(self) -> bool:
         return bool(abs(self._conserved).max() > 1e-8)
 
 
@@ -244,6 +242,7 @@ def _floor_for(seed: float, conserved: bool) -> float:
     It is far below that seed, but if possible above the round-off of the large probabilities. Not
     so under a conservation law, which patterns below the tolerance would slowly break.
     """
+    seed = max(seed, 1e-20)
     return max(1e-2 * TOLERANCE * seed, 0 if conserved else min(1e-12, 1e-7 * seed))
 
 
