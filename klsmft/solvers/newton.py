@@ -15,13 +15,13 @@ from jax import Array
 
 from klsmft.solvers.failure import Outcome
 
-TOLERANCE = 1e-7
+MAX_IMBALANCE = 1e-7
 """The largest |log(gain / loss)| that counts as converged. One last step then squares it."""
 
 _NEUTRAL = 1e-5
 """A growth rate below this may be the round-off of a zero."""
-_PATH_TOLERANCE = 0.5
-"""As `TOLERANCE`, for the roots that only lead on to the one that is wanted."""
+_MAX_ON_PATH = 0.5
+"""As `MAX_IMBALANCE`, for the roots that only lead on to the one that is wanted."""
 _SHORTEST_STRIDE = 1e-7
 
 
@@ -106,8 +106,8 @@ def find_root(system: Equations, point: Point) -> tuple[Array, Array]:
         moved = now.unknowns + step * jnp.minimum(1, system.longest_step / length)
 
         singular = frozen | (imbalance < 1e-3) & ~regular
-        found = (now.power == 1) & (imbalance < TOLERANCE) & (length < 1e-6) & ~singular
-        arrived = (now.power < 1) & (imbalance < _PATH_TOLERANCE) & (length < 2)
+        found = (now.power == 1) & (imbalance < MAX_IMBALANCE) & (length < 1e-6) & ~singular
+        arrived = (now.power < 1) & (imbalance < _MAX_ON_PATH) & (length < 2)
         diverged = ~found & ~arrived & (~jnp.isfinite(length) | (now.tries >= system.patience))
 
         anchor = jnp.where(arrived, moved, now.anchor)

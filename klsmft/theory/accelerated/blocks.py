@@ -4,6 +4,7 @@ These are plain probabilities, not logarithms. The flows are then linear in them
 stores nothing, and every term is positive, so a rare state still keeps its relative precision.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -33,6 +34,7 @@ class _Block(NamedTuple):
     rate: np.ndarray
 
 
+@functools.lru_cache(maxsize=32)
 def long_flows(dynamics: Dynamics, n: int) -> Callable[[list[Array], Array], Array]:
     """A function from the log levels and the log rates to ``[gain or loss, state]``."""
     states, width, out = dynamics.states, dynamics.reach[0], overhang(dynamics)

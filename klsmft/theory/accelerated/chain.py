@@ -1,4 +1,4 @@
-"""The n-cluster theory of a one-dimensional lattice."""
+"""The n-cluster theory of a uniform, infinite chain."""
 
 import functools
 
@@ -14,7 +14,7 @@ from klsmft.lattices.lattice import CHAIN
 from klsmft.lattices.patterns import Pattern
 from klsmft.models.dynamics import Dynamics
 from klsmft.solvers.newton import Point
-from klsmft.theory.accelerated.flows import Flows, pattern_flows
+from klsmft.theory.accelerated.flows import pattern_flows
 from klsmft.theory.accelerated.odds import odds_residual
 from klsmft.theory.dense import transfer
 from klsmft.theory.dense.form import Form
@@ -27,7 +27,7 @@ def markov_closure(dynamics: Dynamics, n: int) -> MarkovClosure:
 
 
 class Chain(Form):
-    """Observables and time evolution. Each subclass is a way to the steady state."""
+    """Observables and time evolution. Each subclass has its own unknowns for the steady state."""
 
     def __init__(self, closure: Closure) -> None:
         super().__init__(closure)
@@ -39,7 +39,8 @@ class Chain(Form):
         For KLS that is the pair theory's solution, and from it any cluster takes about four steps.
         """
         levels = [jnp.zeros(1), jnp.log(point.filling)]
-        return odds_residual(self._random_pairs(levels, point.log_rates), self.states, 2) / 4
+        flows = pattern_flows(self.dynamics, 1, range(2, 3))(levels, point.log_rates)
+        return odds_residual(flows, self.states, 2) / 4
 
     @functools.cached_property
     def motion(self) -> np.ndarray:
@@ -47,10 +48,12 @@ class Chain(Form):
         return np.kron([1.0, -1.0], np.eye(self.table_size))
 
     def moves(self, log_table: Array, log_rates: Array) -> Terms:
-        return Terms(self._top_level(self.levels(log_table), log_rates).ravel())
+        flows = pattern_flows(self.dynamics, self.n, range(self.n, self.n + 1))
+        return Terms(flows(self.levels(log_table), log_rates).ravel())
 
     def updated(self, log_table: Array, log_rates: Array) -> Array:
-        return self._one_step_later(self.levels(log_table), log_rates)[0]
+        later = pattern_flows(self.dynamics, self.n, range(self.n, self.n + 1), after_one_step)
+        return later(self.levels(log_table), log_rates)[0]
 
     def growth(self, unknowns: Array, point: Point) -> Array:
         """Not worked out: rules that mix a chain have a single root, which attracts."""
@@ -72,15 +75,3 @@ class Chain(Form):
 
     def levels(self, log_table: Array) -> list[Array]:
         return transfer.marginals(log_table, self.states, self.n)
-
-    @functools.cached_property
-    def _random_pairs(self) -> Flows:
-        return pattern_flows(self.dynamics, 1, range(2, 3))
-
-    @functools.cached_property
-    def _top_level(self) -> Flows:
-        return pattern_flows(self.dynamics, self.n, range(self.n, self.n + 1))
-
-    @functools.cached_property
-    def _one_step_later(self) -> Flows:
-        return pattern_flows(self.dynamics, self.n, range(self.n, self.n + 1), after_one_step)

@@ -5,6 +5,7 @@ reads a word as its first n sites, and then one conditional for each further sit
 that is a few look-ups, so the code is equally short, and quick to compile, for any cluster.
 """
 
+import functools
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -26,6 +27,7 @@ Flows = Callable[[list[Array], Array], Array]
 """From the log levels and the log rates to ``[log gain or log loss, pattern]``."""
 
 
+@functools.lru_cache(maxsize=32)
 def pattern_flows(
     dynamics: Dynamics,
     n: int,

@@ -10,7 +10,7 @@ from jax import Array
 from klsmft.closures.closure import Closure
 from klsmft.solvers.elimination import factorised
 from klsmft.solvers.krylov import Linear, basis_length, solve_iteratively
-from klsmft.solvers.newton import TOLERANCE, Linearised, Point, Step
+from klsmft.solvers.newton import MAX_IMBALANCE, Linearised, Point, Step
 from klsmft.theory.accelerated.blocks import long_flows, overhang
 from klsmft.theory.accelerated.odds import corners, count_odds, levels_from_odds, padded
 from klsmft.theory.accelerated.odds_form import ChainOdds
@@ -67,7 +67,8 @@ class ChainKrylov(ChainOdds):
             # slow modes. The coarse grid has those too, and tells how slow they are.
             slowness = abs(inverse(jnp.cos(jnp.arange(split) ** 2.0))).max()
             share = jnp.where(imbalance > 1e-3, 0.3, 0.003)
-            share = jnp.where(imbalance < TOLERANCE, jnp.minimum(share, 1e-11 / imbalance), share)
+            last = imbalance < MAX_IMBALANCE
+            share = jnp.where(last, jnp.minimum(share, 1e-11 / imbalance), share)
             tol = jnp.clip(share / slowness, 1e-10, 0.03)
             return Step(-solve(jnp.where(frozen, 0, f), tolerance=tol), imbalance, regular, frozen)
 
@@ -99,7 +100,7 @@ class ChainKrylov(ChainOdds):
     def _long_patterns(self, unknowns: Array, point: Point) -> tuple[Array, tuple[Array, Array]]:
         """The equations beyond the shared ones; their imbalance, and whether they are frozen."""
         levels = levels_from_odds(unknowns, jnp.log(point.filling), self.n)
-        flows = top = self._flows(levels, point.log_rates)
+        flows = top = long_flows(self.dynamics, self.n)(levels, point.log_rates)
         blocks: list[Array] = []
         weights: list[Array] = []
         for length in range(self.n, self._shared, -1):
@@ -117,7 +118,3 @@ class ChainKrylov(ChainOdds):
 
         frozen = ((top[1] < 1e-200) & (levels[-1] > -230)).any()  # the floor would decide its odds
         return residual, (abs(jnp.where(loss > 1e-250, excess, 0)).max(), frozen)
-
-    @functools.cached_property
-    def _flows(self) -> Callable[[list[Array], Array], Array]:
-        return long_flows(self.dynamics, self.n)

@@ -1,7 +1,5 @@
 """Clusters of middling size on a chain, as array operations in log odds ratios."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,7 +7,7 @@ from klsmft.hierarchy.derive import count_surroundings
 from klsmft.models.mixing import mixes
 from klsmft.solvers.newton import Point
 from klsmft.theory.accelerated.chain import Chain
-from klsmft.theory.accelerated.flows import Flows, pattern_flows
+from klsmft.theory.accelerated.flows import pattern_flows
 from klsmft.theory.accelerated.odds import count_odds, levels_from_odds, odds_residual, padded
 
 
@@ -24,7 +22,7 @@ class ChainOdds(Chain):
 
     @property
     def working_bytes(self) -> float:
-        if self.dynamics.update == "parallel" and not mixes(self.dynamics):  # it goes in steps
+        if self.dynamics.update == "parallel" and not mixes(self.dynamics):  # then it is iterated
             return 3e4 * count_surroundings(self.dynamics, self.n)
         longer = self.states ** (self.dynamics.reach[0] - 1)
         return 8.0 * self.states**self.n * (10 * longer + 6 * self.n) * (self.size + 8)
@@ -42,8 +40,4 @@ class ChainOdds(Chain):
     def flows(self, unknowns: Array, point: Point) -> Array:
         """``[log gain or log loss, pattern]``, for the patterns of 2 to n sites."""
         levels = levels_from_odds(unknowns, jnp.log(point.filling), self.n)
-        return self._every_level(levels, point.log_rates)
-
-    @functools.cached_property
-    def _every_level(self) -> Flows:
-        return pattern_flows(self.dynamics, self.n, range(2, self.n + 1))
+        return pattern_flows(self.dynamics, self.n, range(2, self.n + 1))(levels, point.log_rates)

@@ -17,7 +17,7 @@ from klsmft.theory.sparse import terms
 from klsmft.theory.sparse.tables import Tables
 from klsmft.theory.sparse.terms import FACTOR, Template
 
-_ALWAYS, _NEVER = -1, -2
+_IS_ONE, _IS_ZERO = -1, -2
 """The places of a look-up whose value is 1, and of one whose value is 0."""
 
 
@@ -35,7 +35,7 @@ class System:
         self.tables, known, chain = tables, tables.words, tables.chain
         self.site, self.word = np.nonzero(tables.present)
         self.size = len(self.site)
-        self.number = np.full(tables.present.shape, _NEVER)
+        self.number = np.full(tables.present.shape, _IS_ZERO)
         self.number[tables.present] = np.arange(self.size)
         # A *family* is the words of one site that differ only in their last letter.
         prefixes = self.site * known.overlaps + known.prefix[self.word]
@@ -99,13 +99,13 @@ class System:
         idle, rule = np.divmod(factor, len(dynamics.rules))
 
         def unless(impossible: Any) -> np.ndarray:
-            return np.where(impossible, _NEVER, _ALWAYS)
+            return np.where(impossible, _IS_ZERO, _IS_ONE)
 
         table = np.where(inside, entry, unless(letters.any(-1)))
         conditional = np.where(inside, entry + self.size * (entry >= 0), unless(letters[..., -1]))
         own = 2 * self.size + site * len(factors(dynamics.rule_by_rule)) + factor
         rate = np.where(inside & fitting(dynamics, chain)[site, rule], own, unless(idle == 0))
-        return np.choose(kind, [_ALWAYS, table, conditional, rate])
+        return np.choose(kind, [_IS_ONE, table, conditional, rate])
 
 
 system_of = functools.lru_cache(maxsize=8)(System)
@@ -123,7 +123,7 @@ class Sums:
         )
         most = max(part.shape[1] for part in places)
         self.places = np.vstack(
-            [np.pad(x, [(0, 0), (0, most - x.shape[1])], constant_values=_ALWAYS) for x in places]
+            [np.pad(x, [(0, 0), (0, most - x.shape[1])], constant_values=_IS_ONE) for x in places]
         )
         self.counts = _incidence(np.hstack(sums), rows.max() + 1, np.hstack(counts))
         self._sizes = abs(self.counts)
@@ -145,7 +145,7 @@ def _laid(
     typical, alike = np.unique(np.where(near, sites, reach), return_inverse=True)
     possible = rows[typical][:, made.sum] >= 0
     for look_up in made.look_ups.swapaxes(0, 1):
-        possible &= equations.places(look_up, typical[:, None]) != _NEVER
+        possible &= equations.places(look_up, typical[:, None]) != _IS_ZERO
     site, term = np.nonzero(possible[alike])
     places = equations.places(made.look_ups[term], sites[site, None])
     return places, rows[sites[site], made.sum[term]], made.coefficient[term]

@@ -15,8 +15,8 @@ from klsmft.theory.time.equations import setting_of, slowed
 from klsmft.theory.time.rest import GONE, dying, judge_rest
 from klsmft.theory.time.stepping import Stage, Tolerances, advance, begin
 
-MAX_STATES = 1024
-"""An implicit step factorises a dense matrix of this size."""
+MAX_IN_TIME = 1024
+"""States of the cluster. An implicit step factorises a dense matrix of this size."""
 
 _UPDATES = 100_000
 """Parallel steps, after which whatever still moves is slow enough to be taken as a flow."""
@@ -25,10 +25,10 @@ _UPDATES = 100_000
 def check_evolvable(theory: Form) -> None:
     """Refuse a cluster that is too large to integrate in time."""
     states, sites = theory.dynamics.states, theory.cluster.sites
-    if states**sites > MAX_STATES:
+    if states**sites > MAX_IN_TIME:
         raise TooLargeError(
             f"the {theory.cluster}-cluster has {states}^{sites} states, and the limit is "
-            f"{MAX_STATES} for time evolution, and for the steady state of rules that can get "
+            f"{MAX_IN_TIME} for time evolution, and for the steady state of rules that can get "
             "stuck or do not conserve every species"
         )
     theory.check_evolvable()
