@@ -65,6 +65,7 @@ def descend(
     moving = np.arange(len(start)) != held
     # The flux scale is solved for at each step, which straightens the long valleys.
     linear = moving & (np.array(problem.free) == "flux_scale")
+    start = np.where(linear & (start == 0), problem.magnitude, start)  # at 0 nothing has a slope
 
     def linearise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         misfit, jacobian = problem.linearise(x, points)

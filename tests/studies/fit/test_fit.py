@@ -162,6 +162,13 @@ def test_a_rate_may_be_in_any_unit(unit):
     )
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::klsmft.PhysicsWarning")
+def test_errors_that_reach_beyond_a_flux_scale_of_zero():
+    flux = C * (1 - C) * (0.6 + C * (1 - C)) + 1e-3 * np.sin(50 * C)
+    result = km.fit(km.KLS(T=1), 2, C, flux, free="J,E,density_scale,flux_scale", starts=4)
+    assert list(result.undetermined) == ["J", "E", "flux_scale"]
+
+
 def test_trial_values_with_a_negative_rate_are_passed_over():
     result = km.fit(km.Model({"10 -> 01": "a - 3"}), 1, C, 0.01 * C * (1 - C), starts=4)
     assert result.parameters["a"].value == pytest.approx(3.01)
