@@ -5,7 +5,7 @@ from typing import Annotated
 
 from klsmft.cli.model import ModelOptions, one_value
 from klsmft.cli.options import CheckStability, Density, option
-from klsmft.cli.output import Output, Plot, digits, figure, progress_bar
+from klsmft.cli.output import Output, Plot, digits, draw, progress_bar
 from klsmft.cli.points import heading, sites
 
 
@@ -58,8 +58,6 @@ def extrapolate(
     }
     output.save(grid.coordinates | columns, provenance(model, size=size))
     if plot:
-        from klsmft.studies.plots.drawing import plain, set_title
         from klsmft.studies.plots.sweeps import plot_convergence
 
-        with figure(plot) as drawing:
-            set_title(plot_convergence(found, ax=drawing.subplots()), plain(title))
+        draw(plot, plot_convergence, found, title=title)

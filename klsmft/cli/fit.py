@@ -1,6 +1,5 @@
 """``klsmft fit``: the parameters that explain a table of measured fluxes."""
 
-import textwrap
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
@@ -137,8 +136,7 @@ def fit(
             progress=progress,
             **settings,
         )
-    for line in str(result).splitlines():
-        output.line(textwrap.fill(line, 100))
+    output.wrapped(str(result))
     origin = provenance(
         result.model,
         data=data,
@@ -179,7 +177,7 @@ def _left_out(table: "Table") -> str:
 
 
 def _draw(path: str, result: "Fit", table: "Table") -> None:
-    from klsmft.studies.plots.drawing import plain
+    from klsmft.studies.plots.drawing import plain, set_title
 
     with figure(path, (6.4, 5.6)) as drawing:
         above, below = drawing.subplots(2, sharex=True, height_ratios=[3, 1])
@@ -195,5 +193,5 @@ def _draw(path: str, result: "Fit", table: "Table") -> None:
         title = ",  ".join(
             v.replace(" ", "\u00a0") for v in [*values, f"R² = {result.r_squared:.3f}"]
         )
-        above.set_title(plain(textwrap.fill(title, 80)), fontsize="small")
+        set_title(above, plain(title), fontsize="small")
         above.set_xlabel("")

@@ -1,7 +1,6 @@
 """``klsmft fit-profile``: the rates that explain the density along a chain."""
 
 import dataclasses
-import textwrap
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -128,11 +127,8 @@ def fit_profile(
         if not isinstance(values, dict):
             raise one_value(name)
         models = {gene: model.replace({name: rates}) for gene, rates in values.items()}
-    names = (
-        ",".join(free).split(",")
-        if free
-        else [k for k, v in model.parameters.items() if v is None and k not in ranges]
-    )
+    unset = [k for k, v in model.parameters.items() if v is None and k not in ranges]
+    names = ",".join(free).split(",") if free else unset
 
     from klsmft.studies.export import csv_text, provenance
     from klsmft.studies.fit.profile.fitting import fit_profile
@@ -154,8 +150,7 @@ def fit_profile(
             progress=progress,
             **given,
         )
-    for line in str(result).splitlines():
-        output.line(textwrap.fill(line, 100))
+    output.wrapped(str(result))
     fitted = model if isinstance(result.model, dict) else result.model
     origin = provenance(
         fitted, data=data, n=cluster, chi_squared=result.chi_squared, summary=str(result)
@@ -206,19 +201,19 @@ def _codons(path: str, profiles: Any) -> Any:
 
 def _draw(path: str, result: "ProfileFit") -> None:
     """The first few profiles, and under them the rates."""
-    from klsmft.studies.plots.drawing import plain
+    from klsmft.studies.plots.drawing import plain, set_title
 
     genes = list(result.model)[:_MOST_DRAWN] if isinstance(result.model, dict) else [None]
     by_site = any(site is not None for site in result.table()["site"])
-    panels = [(gene, draw) for gene in genes for draw in (result.plot, result.plot_rates)]
-    panels = [
-        panel for k, panel in enumerate(panels) if by_site or k % 2 == 0 or k == len(panels) - 1
-    ]
-    panels = panels[: 1 if len(result.estimates) < 3 and len(genes) == 1 else None]
+    # Rates that no site has for itself are drawn once, at the end; just one or two, not at all.
+    with_rates = genes if by_site else genes[-1:]
+    with_rates = [] if len(result.estimates) < 3 and len(genes) == 1 else with_rates
+    plots = result.plot, result.plot_rates
+    panels = [(gene, draw) for gene in genes for draw in plots[: 1 + (gene in with_rates)]]
     with figure(path, (9, 0.6 + 2.5 * len(panels))) as drawing:
         one_chain = by_site and len(genes) == 1
         axes = drawing.subplots(len(panels), squeeze=False, sharex=one_chain).ravel()
         for ax, (gene, draw) in zip(axes, panels, strict=True):
             draw(ax, gene)
             if gene is not None and draw == result.plot:
-                ax.set_title(plain(gene), fontsize="small")
+                set_title(ax, plain(gene), fontsize="small")

@@ -1,6 +1,5 @@
 """What ``flux`` and ``sweep`` share: the options that set up a grid, and its plots."""
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,7 +17,7 @@ from klsmft.cli.options import (
     of_output,
     option,
 )
-from klsmft.cli.output import figure
+from klsmft.cli.output import draw
 from klsmft.errors import ConvergenceError, InputError, unknown_name
 
 if TYPE_CHECKING:
@@ -109,37 +108,26 @@ class GridPlots:
             raise InputError(f"--plot would have {curves} curves, not {MAX_CURVES}: try --heat-map")
         if self.heat_map and len(axes) != 2:
             raise InputError(f"--heat-map needs exactly two ranges, got {len(axes)}")
-        if self.gap_plot and (study.observables.gaps < 2 or math.prod(axes.values()) > MAX_CURVES):
+        if self.gap_plot and (study.observables.gaps < 2 or size > MAX_CURVES):
             raise InputError(f"--gap-plot needs --gaps 2 or more, and at most {MAX_CURVES} points")
 
     def draw(self, results: "Results") -> None:
         """The flux; or the steady density, for a model in which nothing moves."""
         if not any(self.paths):
             return
-        from klsmft.studies.plots.sweeps import (
-            plot_convergence,
-            plot_flux,
-            plot_gaps,
-            plot_heat_map,
-        )
+        from klsmft.studies.plots import sweeps
         from klsmft.studies.sweep.storage import to_dataset
 
         dataset = to_dataset(results)
         kind = "" if "flux" in dataset else "simulated_"
         still = f"{kind}steady_density" in dataset and not dataset[f"{kind}flux"].fillna(0).any()
         variable = "steady_density" if still else "flux"
-        if self.plot:
-            with figure(self.plot) as drawing:
-                if dataset[f"{kind}flux"].size == dataset.sizes.get("n") and not kind:
-                    plot_convergence(dataset, variable=variable, ax=drawing.subplots())
-                else:
-                    plot_flux(dataset, self.x, variable=variable, ax=drawing.subplots())
-        if self.heat_map:
-            with figure(self.heat_map) as drawing:
-                plot_heat_map(dataset, self.x, variable=variable, ax=drawing.subplots())
-        if self.gap_plot:
-            with figure(self.gap_plot) as drawing:
-                plot_gaps(dataset, ax=drawing.subplots())
+        if not kind and dataset["flux"].size == dataset.sizes.get("n"):
+            draw(self.plot, sweeps.plot_convergence, dataset, variable=variable)
+        else:
+            draw(self.plot, sweeps.plot_flux, dataset, x=self.x, variable=variable)
+        draw(self.heat_map, sweeps.plot_heat_map, dataset, x=self.x, variable=variable)
+        draw(self.gap_plot, sweeps.plot_gaps, dataset)
 
 
 def require_every_point(results: "Results") -> None:

@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -50,6 +51,10 @@ class Output:
         """Print a line for people, unless stdout is taken."""
         if not self._stdout_taken:
             print(_printable(text))
+
+    def wrapped(self, text: str) -> None:
+        """The same for a text whose lines may be too long."""
+        self.line("\n".join(textwrap.fill(line, 100) for line in text.splitlines()))
 
     def save(self, columns: Mapping[str, Any], provenance: Mapping[str, Any]) -> None:
         """Write named columns, with their provenance, wherever they were asked for."""
@@ -181,3 +186,19 @@ def figure(path: str, size: tuple[float, float] = (6.4, 4.4)) -> Iterator["Figur
     yield drawing
     save_figure(drawing, path, dpi=160)
     note_written(path)
+
+
+def draw(
+    path: str | None, plot: Callable[..., Any], *results: Any, title: str = "", **options: Any
+) -> None:
+    """If a path is given, draw each result on the same axes with a plot helper, and save that."""
+    if not path:
+        return
+    from klsmft.studies.plots.drawing import plain, set_title
+
+    with figure(path) as drawing:
+        ax = drawing.subplots()
+        for result in results:
+            plot(result, ax=ax, **options)
+        if title:
+            set_title(ax, plain(title), fontsize="medium")

@@ -5,7 +5,7 @@ import dataclasses
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Cluster
-from klsmft.cli.output import Output, Plot, figure, progress_bar
+from klsmft.cli.output import Output, Plot, draw, progress_bar
 from klsmft.cli.points import heading
 
 
@@ -33,13 +33,8 @@ def phases(
 
     with progress_bar("Calculating"):
         diagram = phase_diagram(model, cluster, **densities)
-    columns = {
-        name: (diagram[name] + 0 * diagram.flux).transpose(*diagram.flux.dims).values
-        for name in ("left", "right")
-    }
-    columns |= {
-        name: diagram[name].values for name in ("phase", "flux", "density", "coexisting_density")
-    }
+    names = ["left", "right", "phase", "flux", "density", "coexisting_density"]
+    columns = {name: diagram[name].broadcast_like(diagram.flux).values for name in names}
 
     def span(values: np.ndarray) -> str:
         return " to ".join(dict.fromkeys(f"{x:.6g}" for x in (values.min(), values.max())))
@@ -55,7 +50,5 @@ def phases(
     output.save(columns, diagram.attrs)
     if plot:
         from klsmft.studies.plots.chains import plot_phases
-        from klsmft.studies.plots.drawing import plain, set_title
 
-        with figure(plot) as drawing:
-            set_title(plot_phases(diagram, ax=drawing.subplots()), plain(title), fontsize="medium")
+        draw(plot, plot_phases, diagram, title=title)

@@ -147,6 +147,7 @@ def report(
     import numpy as np
 
     from klsmft.estimate import Estimate
+    from klsmft.studies.export import with_errors
 
     shape = np.broadcast_shapes(*(np.shape(getattr(v, "value", v)) for v in found.values()))
 
@@ -172,12 +173,7 @@ def report(
         )
         output.table(title, [column_heading(name) for name in [*varying, *shown]], table)
     columns = {name: flat(values) for name, values in where.items()}
-    for name, values in found.items():
-        has_error = isinstance(values, Estimate)
-        columns |= (
-            {name: values.value, f"{name}_error": values.error} if has_error else {name: values}
-        )
-    output.save(columns, provenance)
+    output.save(columns | with_errors(found), provenance)
 
 
 def actual_density(state: Any, model: "Model") -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Density, Initial, Protocol, of_output, option
-from klsmft.cli.output import Output, Plot, figure, progress_bar
+from klsmft.cli.output import Output, Plot, draw, progress_bar
 from klsmft.cli.points import cell, heading, sites
 from klsmft.errors import InputError
 
@@ -75,12 +75,12 @@ def profile(
     with progress_bar("Calculating") as progress:
         states |= {"exact": solve_exact(model, size, filling)} if exact else {}
         states |= {f"n = {cluster}": solve(model, cluster, **start) for cluster in clusters}
-        states |= {"simulation": run(model, **start, **settings, progress=progress)} if plan else {}
+        if simulate:
+            states["simulation"] = run(model, **start, **settings, progress=progress)
         gradient = flux_gradient(model, clusters[-1], **start) if clusters else None
 
-    used = {name: getattr(plan, name) for name in ("warmup", "sweeps", "replicas", "seed") if plan}
-    used |= {"replicas": plan.layout.replicas} if plan else {}
-    title = heading(grid, used and used | {"size": size}) + f"\non {sites(size)}" * (not plan)
+    used = Protocol.of(states["simulation"]) | {"replicas": plan.layout.replicas} if plan else {}
+    title = heading(grid, used) + f"\non {sites(size)}" * (not simulate)
     rows = [
         [name, cell(state.flux), cell(state.density), *_change(state)]
         for name, state in states.items()
@@ -90,22 +90,12 @@ def profile(
     )
     columns = {"site": np.arange(size)} | _columns(states, size)
     columns |= {"control": gradient.control} if gradient else {}
-    output.save(columns, provenance(model, size=size, initial=initial, **used))
-    if plot:
-        _draw(plot, "plot_profile", list(states.values()), heading(grid))
-    if control_plot:
-        _draw(control_plot, "plot_control", [gradient], heading(grid))
+    output.save(columns, provenance(model, **{"size": size, "initial": initial} | used))
+    if plot or control_plot:
+        from klsmft.studies.plots.chains import plot_control, plot_profile
 
-
-def _draw(path: str, helper: str, results: list[Any], title: str) -> None:
-    from klsmft.studies.plots import chains
-    from klsmft.studies.plots.drawing import plain, set_title
-
-    with figure(path) as drawing:
-        ax = drawing.subplots()
-        for result in results:
-            getattr(chains, helper)(result, ax=ax)
-        set_title(ax, plain(title), fontsize="medium")
+        draw(plot, plot_profile, *states.values(), title=heading(grid))
+        draw(control_plot, plot_control, gradient, title=heading(grid))
 
 
 def _change(state: Any) -> list[str]:
@@ -119,15 +109,11 @@ def _columns(states: dict[str, Any], size: int) -> dict[str, Any]:
     """The flux stands with the site before its bond."""
     import numpy as np
 
-    columns: dict[str, Any] = {}
-    for name, state in states.items():
-        for quantity in ("density", "flux"):
-            values = getattr(state, f"{quantity}_profile")
-            label = f"{quantity}_{name.replace(' = ', '')}"
-            parts = (
-                {label: values.value, f"{label}_error": values.error}
-                if name == "simulation"
-                else {label: values}
-            )
-            columns |= {k: np.append(v, np.nan)[:size] for k, v in parts.items()}
-    return columns
+    from klsmft.studies.export import with_errors
+
+    profiles = {
+        f"{quantity}_{name.replace(' = ', '')}": getattr(state, f"{quantity}_profile")
+        for name, state in states.items()
+        for quantity in ("density", "flux")
+    }
+    return {name: np.append(x, np.nan)[:size] for name, x in with_errors(profiles).items()}

@@ -6,7 +6,7 @@ from klsmft.cli import parsing
 from klsmft.cli.configuration import starting_configuration
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Density, Protocol, of_output, of_run
-from klsmft.cli.output import Output, figure, progress_bar, write
+from klsmft.cli.output import Output, draw, figure, progress_bar, write
 from klsmft.cli.points import Measurements, actual_density, against_time, heading, report
 from klsmft.errors import InputError
 
@@ -89,7 +89,5 @@ def simulate(
     if plot:
         with figure(plot) as drawing:
             plot_series(grid, run.times, series, title, drawing)
-    for path, draw in ((space_time, plot_space_time), (snapshot, plot_snapshot)):
-        if path:
-            with figure(path) as drawing:
-                draw(run, ax=drawing.subplots())
+    draw(space_time, plot_space_time, run)
+    draw(snapshot, plot_snapshot, run)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from klsmft.estimate import Estimate
 from klsmft.models.model import Model
 from klsmft.models.model_file import model_to_toml
 from klsmft.version import __version__
@@ -56,6 +57,17 @@ def _storable(value: Any) -> Any:
     if isinstance(value, tuple):
         return "x".join(map(str, value))
     return str(value) if isinstance(value, int) and value >= 2**63 else value
+
+
+def with_errors(quantities: Mapping[str, Any]) -> dict[str, Any]:
+    """Each `Estimate` as two columns, such as ``flux`` and ``flux_error``."""
+    columns: dict[str, Any] = {}
+    for name, values in quantities.items():
+        if isinstance(values, Estimate):
+            columns |= {name: values.value, f"{name}_error": values.error}
+        else:
+            columns[name] = values
+    return columns
 
 
 def csv_text(columns: Mapping[str, Any], origin: Mapping[str, Any]) -> str:

@@ -388,3 +388,10 @@ def test_the_extrema_can_be_found_without_the_stability_check(klsmft):
     cold = "flux --dim 2 --J 1 --E 1 --T 2 --n 2 --extrema"
     assert "unstable" in klsmft(cold).err
     assert "warning" not in klsmft(f"{cold} --no-check-stability").err
+
+
+def test_a_profile_records_the_sweeps_that_its_target_error_took(klsmft):
+    chain = "--alpha 0.3 --beta 0.7 --q 1 --size 8 --n none"
+    found = klsmft(f"profile {chain} --simulate --sweeps 200 --target-error 1e-3 --json -").out
+    run = km.simulate(km.TASEP(1, 0.3, 0.7), 8, sweeps=200, target_error=1e-3)
+    assert json.loads(found)["sweeps"] == run.sweeps > 200

@@ -13,6 +13,7 @@ from klsmft.models.finite import pattern_on
 from klsmft.models.model import Model
 from klsmft.sim import plan_simulation, simulate
 from klsmft.sim.measure.caveats import drifting, frozen, too_slow
+from klsmft.studies.export import with_errors
 from klsmft.studies.sweep.batches import Batch, Job, Progress
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.observables import Observables
@@ -50,12 +51,10 @@ class SimulationJob(Job):
                 checkpoint=checkpoint,
                 progress=progress,
             )
-        found, measured = {}, self.observables.of(run)
+        measured = self.observables.of(run)
         if times := self.observables.headways:
             measured["headway_distribution"] = run.time_headways(times)
-        for name, estimate in measured.items():
-            found[f"simulated_{name}"] = estimate.value
-            found[f"simulated_{name}_error"] = estimate.error
+        found = with_errors({f"simulated_{name}": each for name, each in measured.items()})
         if "simulated_steady_density" not in found:
             found["simulated_density"] = run.density.value
         target = self.settings.get("target_error")

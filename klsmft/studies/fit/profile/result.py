@@ -116,7 +116,7 @@ class ProfileFit:
     def plot_rates(
         self, ax: "Axes | None" = None, gene: Hashable = None, name: str | None = None
     ) -> "Axes":
-        """Draw a free parameter, by default the one with the most values, with grey for no value."""
+        """Draw a free parameter, by default the one with most values. Grey is undetermined."""
         from klsmft.studies.fit.profile.plot import draw_values
 
         own = self._best.chains[self._place(gene)].gene
