@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from klsmft.analysis.problems.pose import pose, warn_of_caveats
+from klsmft.analysis.problems.problem import Slopes
 from klsmft.analysis.state import state_of
 from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError
@@ -55,21 +56,26 @@ def flux_extrema(
     # Closer together towards the ends, and not on c = 1/2, where there may be a cusp.
     grid = np.sin(np.pi / 2 * (np.arange(_GRID) + 0.5) / _GRID) ** 2
     grid /= model.width
-    warn_of_caveats(pose(model, n, grid, closure=closure).slopes("mark").solution, check_stability)
+    on_grid = pose(model, n, grid, closure=closure).slopes("raise")
+    warn_of_caveats(on_grid.solution, check_stability)
 
     @functools.cache
-    def survey(c: float) -> tuple[float, float]:
-        """The flux, and the sign of its slope: 0 where that is within round-off."""
-        slopes = pose(model, n, c, closure=closure).slopes("raise")
-        state, slope = state_of(slopes.solution), by_density(model, slopes.by_species)
-        activity = float(state.forward_flux) + float(state.reverse_flux)
-        return float(state.flux), float(np.sign(slope) * (abs(slope) > 1e-10 * activity))
+    def at(c: float) -> Slopes:
+        return pose(model, n, c, closure=closure).slopes("raise")
 
-    signs = [(c, sign) for c in grid if (sign := survey(c)[1])]
+    signs = [(c, sign) for c, sign in zip(grid, _sign(on_grid), strict=True) if sign]
     extrema = []
     for (low, before), (high, after) in itertools.pairwise(signs):
         if before != after:
-            density = bisect(lambda c: survey(c)[1], low, high, xtol=5e-12)
-            kind: Literal["maximum", "minimum"] = "maximum" if before > 0 else "minimum"
-            extrema.append(Extremum(density, survey(density)[0], kind))
+            density = bisect(lambda c: _sign(at(c)), low, high, xtol=5e-12)
+            flux = float(state_of(at(density).solution).flux)
+            extrema.append(Extremum(density, flux, "maximum" if before > 0 else "minimum"))
     return extrema
+
+
+def _sign(slopes: Slopes) -> np.ndarray:
+    """The sign of dF/dc, or 0 where that is within the round-off of the hops both ways."""
+    state = state_of(slopes.solution)
+    slope = np.asarray(by_density(slopes.solution.problem.model, slopes.by_species))
+    activity = np.asarray(state.forward_flux) + np.asarray(state.reverse_flux)
+    return np.sign(slope) * (abs(slope) > 1e-10 * activity)

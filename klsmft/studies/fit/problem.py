@@ -11,7 +11,7 @@ from klsmft.analysis.problems.pose import pose
 from klsmft.analysis.state import state_of
 from klsmft.errors import InputError
 from klsmft.lattices.cluster import ClusterSpec
-from klsmft.models.filling import by_density, random_filling
+from klsmft.models.filling import by_density
 from klsmft.models.model import Model
 
 SCALES = ("density_scale", "flux_scale")
@@ -89,13 +89,11 @@ class FitProblem:
         return np.maximum(self.magnitude, np.abs(x))
 
     def model_at(self, x: np.ndarray, conditions: np.ndarray) -> Model | None:
-        """With a value for each row; None if a rate or a density is out of range in any."""
+        """With a value for each row; None if a rate is out of range in any."""
         given: dict[str, Any] = self.values(x)
         given |= zip(self.varying, conditions.T[self.species :], strict=True)
         rows = {name: np.full(len(conditions), given[name]) for name in self.model.parameters}
-        density = conditions[:, : self.species] / given["density_scale"]
         try:
-            random_filling(self.model, as_density(density))
             return self.model.replace(rows)
         except InputError:
             return None
