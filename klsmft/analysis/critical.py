@@ -1,20 +1,22 @@
 """Where a uniform steady state turns unstable, or an active one dies out."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from klsmft.analysis.stability import linearised, require_even
 from klsmft.analysis.waves.spectrum import LONGEST
+from klsmft.closures.choice import for_comparison
 from klsmft.errors import ConvergenceError, InputError, PhysicsWarning, StartWarning, unknown_name
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.expressions import clean_name, spelled_as
 from klsmft.models.filling import densities_of, points_shape, random_filling
-from klsmft.models.model import Model, dynamics_of
+from klsmft.models.model import Model, cluster_of, dynamics_of
 from klsmft.models.values import as_values, broadcast_shape, require_untraced
 from klsmft.solvers.failure import OnFailure, check_on_failure
 
@@ -28,12 +30,22 @@ class CriticalPoint:
     parameter: str
     value: Any
     error: Any
-    """Of the search. The closure's own is far larger: compare two clusters."""
+    """Of the search. The `closure_error` is far larger."""
     k: Any
     k_across: Any
     """The wave that is first to grow. One of length 0.001 stands for the longest waves."""
     kind: Any
     """``"unstable"`` or ``"dies out"``; empty where a failure is marked."""
+    _compare: Callable[[], tuple[ClusterSpec, "CriticalPoint"]] | None = field(
+        default=None, repr=False
+    )
+
+    @functools.cached_property
+    def closure_error(self) -> tuple[ClusterSpec, Any]:
+        """Another cluster, and how far the value moves there: NaN if it leaves ``between``."""
+        assert self._compare is not None
+        n, other = self._compare()
+        return n, abs(other.value - self.value)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -117,7 +129,16 @@ def critical_point(
 
     found = list(map(at, np.ndindex(shape)))
     columns = (np.array([each[k] for each in found]).reshape(shape) for k in range(5))
-    return CriticalPoint(name, *(column if shape else column.item() for column in columns))
+    compare = functools.partial(_at_another_cluster, model, n, name, between, density, initial)
+    value, error, k, k_across, kind = (column if shape else column.item() for column in columns)
+    return CriticalPoint(name, value, error, k, k_across, kind, compare)
+
+
+def _at_another_cluster(
+    model: Model, n: ClusterSpec, name: str, between: Any, density: Any, initial: str | None
+) -> tuple[ClusterSpec, CriticalPoint]:
+    n = for_comparison(dynamics_of(model), cluster_of(model, n)).spec
+    return n, critical_point(model, n, name, between, density, initial=initial, on_failure="mark")
 
 
 class _NotBracketed(Exception):

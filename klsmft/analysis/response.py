@@ -10,7 +10,7 @@ from jax import Array
 
 from klsmft.analysis.problems.pose import pose, warn_of_caveats
 from klsmft.analysis.problems.problem import Slopes
-from klsmft.analysis.state import ClusterState, Initial, for_comparison, state_of
+from klsmft.analysis.state import ClusterState, Initial, state_of
 from klsmft.closures.custom import ClosureFunction
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.filling import by_density
@@ -48,7 +48,7 @@ class FluxGradient:
     def closure_error(self) -> GradientError:
         """The change from the cluster of about half the size; for the smallest, to the next."""
         problem, (n, flux, _) = self._state._problem, self._state.closure_error
-        theirs = self if problem.is_exact else _gradient(for_comparison(problem).slopes("mark"))
+        theirs = self if problem.is_exact else _gradient(problem.for_comparison().slopes("mark"))
         slopes = ((each.parameters, each.density) for each in (self, theirs))
         return GradientError(n, flux, *jax.tree.map(lambda a, b: abs(a - b), *slopes))
 

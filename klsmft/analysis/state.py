@@ -131,7 +131,7 @@ class ClusterState(Calculated[Array]):
         is estimated from a second difference, and doubled, since the theory's own A(N) is too
         smooth. The change from rounding ⟨N⟩ is added.
         """
-        problem, other = self._problem, for_comparison(self._problem)
+        problem, other = self._problem, self._problem.for_comparison()
         own = self._compared()
         theirs = own if problem.is_exact else self._solved_again(other)._compared()
         changes = [abs(a - b) for a, b in zip(own, theirs, strict=True)]
@@ -232,14 +232,3 @@ def state_of(solution: Solution, on_failure: OnFailure = "raise") -> ClusterStat
     """The solution, in the class that names it."""
     uniform = SteadyState if solution.times is None else Evolution
     return (uniform if solution.problem.lattice.uniform else Profile)(solution, on_failure)
-
-
-def for_comparison(problem: Problem) -> Problem:
-    """The same at the cluster that a closure's error is estimated from.
-
-    Under rules that read more than three sites, as those of KLS do, n = 3 may add nothing to n = 2.
-    """
-    cluster = problem.cluster
-    if cluster.spec == 3 and problem.dynamics.reach[0] > 3 and problem.model.width == 1:
-        return problem.with_cluster(replace(cluster, spec=4))
-    return problem.with_cluster(cluster.for_comparison(problem.model.width))

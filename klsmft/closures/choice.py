@@ -12,6 +12,7 @@ from klsmft.hierarchy.derive import MasterEquations, check_symbolic_size
 from klsmft.hierarchy.sites import SiteEquations
 from klsmft.lattices.cluster import Cluster
 from klsmft.lattices.lattice import CHAIN
+from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model, dynamics_of
 
 
@@ -28,6 +29,18 @@ def choose_closure(model: Model, cluster: Cluster, own: ClosureFunction | None =
     if dynamics.lattice == CHAIN:
         return MarkovClosure(dynamics, cluster, taken)
     return (PairClosure if cluster.spec == 2 else WindowClosure)(dynamics, cluster, taken)
+
+
+def for_comparison(dynamics: Dynamics, cluster: Cluster) -> Cluster:
+    """The cluster that a closure's error is estimated from.
+
+    It has about half the size, or is the next larger one if there is none. Under rules that read
+    more than three sites, as those of KLS do, n = 3 may add nothing to n = 2, and is not halved.
+    """
+    if cluster.spec == 3 and dynamics.reach[0] > 3 and dynamics.width == 1:
+        return Cluster(CHAIN, 4)
+    larger = cluster.sites + dynamics.width
+    return cluster.smaller(dynamics.width) or Cluster(cluster.lattice, larger)
 
 
 def close(

@@ -77,11 +77,12 @@ class Cluster:
         )
         return tuple(sorted({self.lattice.at_origin(part) for each in shared for part in each}))
 
-    def for_comparison(self, width: int = 1) -> "Cluster":
-        """One of about half the size; or for the smallest, the next larger one."""
+    def smaller(self, width: int = 1) -> "Cluster | None":
+        """One of about half the size, for particles of that width, if there is any."""
+        if self.sites <= width:
+            return None
         if self.lattice == CHAIN:
-            half = width * -(-self.sites // (2 * width))
-            return Cluster(CHAIN, half if half < self.sites else self.sites + width)
+            return Cluster(CHAIN, width * -(-self.sites // (2 * width)))
         if isinstance(self.spec, tuple) and min(self.spec) > 1 and self.sites > 4:
             return Cluster(self.lattice, (2, 2))
         return Cluster(self.lattice, 1 if self.sites == 2 else 2)

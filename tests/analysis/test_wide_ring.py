@@ -74,3 +74,18 @@ def test_derivatives_of_correlations_and_at_a_full_ring():
     assert_allclose(jax.grad(correlation)(0.2), np.diff(step) / 2e-6, rtol=1e-6)
     for derivative in (jax.grad, jax.jacfwd):
         assert_allclose(derivative(lambda c: km.solve(RODS, 6, c).flux)(1 / 3), -3, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_infinite_cluster_is_that_of_the_point_particles():
+    rules = {}
+    for behind, ahead in np.ndindex(2, 2):
+        before, after = f"{behind}001000{ahead}", f"{behind}000100{ahead}"
+        gain = (3 - 4 * (ahead - behind)) / 0.5
+        rules[f"{before} -> {after}"] = min(1, np.exp(gain))
+        rules[f"{after} -> {before}"] = min(1, np.exp(-gain))
+    points = km.extrapolate(km.KLS(J=-1, E=3, T=0.5), 0.3).flux
+    rods = km.extrapolate(km.Model(rules, width=3), 0.3 / 1.6)
+    assert rods.sizes == (3, 6, 9, 12, 15)
+    error = abs(1.6 * rods.flux.value - points.value)
+    assert error < 1.6 * rods.flux.error < abs(1.6 * rods.fluxes[-1] - points.value)

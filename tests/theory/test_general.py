@@ -12,6 +12,7 @@ import klsmft as km
 from klsmft.analysis.problems.pose import pose
 from klsmft.analysis.state import state_of
 from klsmft.closures.choice import choose_closure
+from klsmft.closures.windows import WindowClosure
 from klsmft.lattices.cluster import parse_cluster
 from klsmft.lattices.lattice import CHAIN
 from klsmft.models.model import cluster_of
@@ -44,6 +45,10 @@ def overdetermined(closure):
     return OverdeterminedChain(closure, ChainNetwork(smaller(closure)))
 
 
+def in_windows(closure):
+    return WindowNetwork(WindowClosure(closure.dynamics, closure.cluster))
+
+
 ON_A_LINE = [ChainNetwork, ChainOdds, matrix_free, overdetermined]
 PLANE = [WindowNetwork, ContractedWindows]
 
@@ -51,7 +56,7 @@ PLANE = [WindowNetwork, ContractedWindows]
 @pytest.mark.parametrize(
     ("model", "density", "n", "forms"),
     [
-        pytest.param(PUSHED, 0.4, 3, ON_A_LINE, id="pushed"),
+        pytest.param(PUSHED, 0.4, 3, [*ON_A_LINE, in_windows], id="pushed"),
         pytest.param(SIDEWAYS, 0.4, 2, PLANE, id="pushed in the plane"),
         pytest.param(km.KLS(*POINTS.T[:3, :6]), POINTS[:6, 3], 5, ON_A_LINE, id="KLS", marks=slow),
         pytest.param(LONG_HOPS, 0.4, 5, ON_A_LINE[:3], id="long hops", marks=slow),

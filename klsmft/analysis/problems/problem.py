@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from klsmft.closures.choice import for_comparison
 from klsmft.errors import PhysicsWarning
 from klsmft.lattices.cluster import Cluster
 from klsmft.lattices.lattice import Lattice
@@ -112,6 +113,10 @@ class Problem(ABC):
     @abstractmethod
     def with_filling(self, filling: Any) -> Self:
         """The same equations, from another random filling ``[..., state]``."""
+
+    def for_comparison(self) -> Self:
+        """The same at the cluster that the closure's error is estimated from."""
+        return self.with_cluster(for_comparison(self.dynamics, self.cluster))
 
     def with_whole_particles(self, solution: Solution) -> Self | None:
         """On a finite lattice with a fixed number of particles: see `closure_error`."""

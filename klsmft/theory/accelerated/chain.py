@@ -63,15 +63,3 @@ class Chain(Form):
         self, log_table: Array, patterns: tuple[Pattern, ...], followed: bool
     ) -> Array:
         return transfer.probabilities(self.levels(log_table), patterns)
-
-    def gap_distribution(self, log_table: Array, count: int) -> Array:
-        return transfer.gap_distribution(self.levels(log_table), count)
-
-    def pair_correlation(self, log_table: Array, count: int) -> Array:
-        return transfer.pair_correlation(self.levels(log_table), count)
-
-    def structure_factor(self, log_table: Array, k: Array) -> Array:
-        return transfer.structure_factor(self.levels(log_table), k)
-
-    def levels(self, log_table: Array) -> list[Array]:
-        return transfer.marginals(log_table, self.states, self.n)

@@ -15,6 +15,7 @@ from klsmft.lattices.patterns import Pattern
 from klsmft.solvers.elimination import factorised
 from klsmft.solvers.logspace import NEVER
 from klsmft.solvers.newton import Linearised, Point, Step
+from klsmft.theory.dense import transfer
 from klsmft.theory.dense.lowering import Terms
 from klsmft.theory.dense.table import entries
 
@@ -156,14 +157,18 @@ class Form(ABC):
         A table that was ``followed`` in time is only rough below `DEEP`.
         """
 
-    @abstractmethod
     def gap_distribution(self, log_table: Array, count: int) -> Array:
         """The chance that a particle has 0 to ``count - 1`` empty sites ahead of it."""
+        return transfer.gap_distribution(self.levels(log_table), count)
 
-    @abstractmethod
     def pair_correlation(self, log_table: Array, count: int) -> Array:
         """<n_0 n_r> - c² along the field, for r = 0 to ``count - 1``."""
+        return transfer.pair_correlation(self.levels(log_table), count)
 
-    @abstractmethod
     def structure_factor(self, log_table: Array, k: Array) -> Array:
         """Σ_r e^{ikr} (<n_0 n_r> - c²) over the lattice, at one k; NaN if it cannot be trusted."""
+        return transfer.structure_factor(self.levels(log_table), k)
+
+    def levels(self, log_table: Array) -> list[Array]:
+        """The Markov chain that a row of sites is read as: see `transfer`."""
+        return transfer.marginals(log_table, self.states, self.cluster.sites)

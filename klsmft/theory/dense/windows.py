@@ -128,19 +128,13 @@ class WindowNetwork(Network):
             found = found.at[np.array(list(members))].set(values)
         return found
 
-    def gap_distribution(self, log_table: Array, count: int) -> Array:
-        return transfer.gap_distribution(self._row(log_table), count)
-
-    def pair_correlation(self, log_table: Array, count: int) -> Array:
-        return transfer.pair_correlation(self._row(log_table), count)
-
     def structure_factor(self, log_table: Array, k: Array) -> Array:
         raise InputError(
             "a 2D closure gives no correlations over the whole plane, so no structure factor or "
             "compressibility: use pair_correlation along the field, or simulate"
         )
 
-    def _row(self, log_table: Array) -> list[Array]:
+    def levels(self, log_table: Array) -> list[Array]:
         """A row is read as the Markov chain of the longest row that fits in the cluster."""
         along = max(n for n in range(1, self.cluster.sites + 1) if self.cluster.find(rectangle(n)))
         row = log_sum(log_table[entries(self.cluster, self.states, rectangle(along))])

@@ -91,8 +91,8 @@ class Tables:
 
     def smaller(self) -> "Tables | None":
         """The cluster of about half as many particles, if there is one."""
-        other = Cluster(CHAIN, self.n).for_comparison(self.dynamics.width).sites
-        return Tables(self.dynamics, other, self.chain) if other < self.n else None
+        half = Cluster(CHAIN, self.n).smaller(self.dynamics.width)
+        return Tables(self.dynamics, half.sites, self.chain) if half else None
 
     def site_states(self, tables: Any) -> Any:
         """``[..., site, state]``."""
