@@ -1,8 +1,7 @@
 """A model without its parameter values: all that a derivation or a compilation depends on."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -10,7 +9,7 @@ from typing import Literal
 import numpy as np
 import sympy
 
-from klsmft.errors import InputError
+from klsmft.errors import naming
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import extent
 from klsmft.models.rules import Rule
@@ -43,7 +42,7 @@ class Dynamics:
 
     @property
     def dim(self) -> int:
-        """That of the lattice."""
+        """The dimension of the lattice."""
         return self.lattice.dim
 
     def __hash__(self) -> int:
@@ -84,18 +83,18 @@ class Dynamics:
         return tuple(found)
 
     @cached_property
-    def rate_index(self) -> tuple[int, ...]:
-        """For each rule, the place of its rate in `rates`."""
-        places: dict[object, int] = {}
-        return tuple(
-            places.setdefault((*(self.rules[j].rate for j in group), group.index(k)), len(places))
-            for k, group in enumerate(self.alternatives)
-        )
+    def rates(self) -> tuple[sympy.Expr, ...]:
+        """The distinct rates, in order of first use.
+
+        Two equal rates count as distinct if their rules have different alternatives.
+        """
+        return tuple(rates[own] for rates, own in self.rivals)
 
     @cached_property
-    def rates(self) -> tuple[sympy.Expr, ...]:
-        """The distinct rates, in order of first use. Equal ones with other alternatives differ."""
-        return tuple(self.rules[k].rate for k in self._first_users)
+    def rate_index(self) -> tuple[int, ...]:
+        """For each rule, the place of its rate in `rates`."""
+        places = {rivals: place for place, rivals in enumerate(self.rivals)}
+        return tuple(places[self._rivals_of(k)] for k in range(len(self.rules)))
 
     @cached_property
     def idle(self) -> tuple[sympy.Expr, ...]:
@@ -106,12 +105,11 @@ class Dynamics:
     @cached_property
     def rivals(self) -> tuple[tuple[tuple[sympy.Expr, ...], int], ...]:
         """For each of `rates`: those of all its alternatives, and its own place among them."""
-        groups = ((k, self.alternatives[k]) for k in self._first_users)
-        return tuple((tuple(self.rules[j].rate for j in g), g.index(k)) for k, g in groups)
+        return tuple(dict.fromkeys(map(self._rivals_of, range(len(self.rules)))))
 
-    @property
-    def _first_users(self) -> list[int]:
-        return np.unique(self.rate_index, return_index=True)[1].tolist()
+    def _rivals_of(self, rule: int) -> tuple[tuple[sympy.Expr, ...], int]:
+        group = self.alternatives[rule]
+        return tuple(self.rules[k].rate for k in group), group.index(rule)
 
     @cached_property
     def open(self) -> bool:
@@ -142,14 +140,10 @@ class Dynamics:
 
     @property
     def totals(self) -> np.ndarray:
-        """``[total, state]``: what a site adds to the number of sites, and to each of those."""
+        """``[total, state]``: what a site adds to the number of sites and to each `conserved`."""
         return np.array([(1,) * self.states, *((0, *law) for law in self.conserved)])
 
 
-@contextmanager
-def blame(rule: object) -> Iterator[None]:
+def blame(rule: object) -> AbstractContextManager[None]:
     """Name the rule in any complaint about it."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"rule {rule!r:.80}: {error}") from None
+    return naming(f"rule {rule!r:.80}")

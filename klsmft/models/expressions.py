@@ -89,7 +89,7 @@ def spelled_as(name: str, known: Collection[str]) -> str:
 
 @lru_cache(maxsize=4096)
 def _plain(name: str) -> str:
-    """Raised and lowered characters stay: q² is not q2."""
+    """The name with the standard variant of each letter. Superscripts stay: q² is not q2."""
     return "".join(
         unicodedata.normalize("NFKC", c) if unicodedata.category(c) in ("Ll", "Lu") else c
         for c in unicodedata.normalize("NFC", name)
@@ -107,7 +107,7 @@ def respelled(text: str, known: dict[str, None]) -> str:
 
 
 def with_numbers(text: str, numbers: Mapping[Any, str]) -> str:
-    """The rate with these in place of some names.
+    """The text of a rate, with numbers in place of some names.
 
     >>> with_numbers("1e-3 * e + exp(a)", {"a": "0", "e": "1"})
     '1e-3 *  1  + exp( 0 )'
@@ -124,7 +124,7 @@ class _Printer(StrPrinter):
 
 
 def format_expression(rate: sympy.Expr) -> str:
-    """Text that `parse_expression` reads as this.
+    """Text that `parse_expression` reads back as the same rate.
 
     >>> format_expression(parse_expression("min(1, exp(-(2 - 2) * J + 0.1 * E))"))
     'min(1, exp(0.1*E))'
@@ -225,13 +225,13 @@ class _Parser:
         raise InputError(f"unexpected {token!r} in the rate")
 
     def call(self, name: str) -> sympy.Expr:
-        if name not in (known := FUNCTIONS):
+        if name not in FUNCTIONS:
             if len(name) == 1:
                 raise InputError(f"unknown function {name!r}: write a product with *")
             if name[-1].isdigit() or hasattr(math, name) or hasattr(sympy.functions, name):
-                # It is no slip, so one of a similar name would be another function.
-                raise InputError(f"unknown function {name!r:.40} (known: {', '.join(known)})")
-            raise unknown_name("function", name, known)
+                # This is a real function and no typo, so a similar name would be a bad suggestion.
+                raise InputError(f"unknown function {name!r:.40} (known: {', '.join(FUNCTIONS)})")
+            raise unknown_name("function", name, FUNCTIONS)
         arguments = [self.comparison()]
         while self.accept(","):
             arguments.append(self.comparison())

@@ -50,12 +50,12 @@ def random_filling(model: Model, density: Any, xp: Any = np) -> Any:
 
 
 def densities_of(model: Model) -> int:
-    """How many densities a user deals with."""
+    """The number of densities in results: one for each species, or one for internal states."""
     return 1 if model.internal_states else model.species
 
 
 def by_density(model: Model, by_species: Any) -> Any:
-    """From derivatives ``[..., species]``, that in the one density if there is just one."""
+    """Derivatives ``[..., species]``; or their mean, d/dc, if the model has a single density c."""
     return by_species.mean(-1) if densities_of(model) == 1 else by_species
 
 

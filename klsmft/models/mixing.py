@@ -75,12 +75,12 @@ def settles(dynamics: Dynamics) -> bool:
 
 
 def settles_with(dynamics: Dynamics, kept: np.ndarray, laws: object) -> np.ndarray:
-    """At each point, whether the rules of the rates ``kept`` settle, and conserve just these."""
+    """At each point, whether the rules that are kept conserve just ``laws``, and pass `settles`."""
     return with_only(dynamics, kept, lambda few: settles(few) and few.conserved == laws)
 
 
 def with_only(dynamics: Dynamics, kept: np.ndarray, test: Callable[[Dynamics], bool]) -> np.ndarray:
-    """At each point, whether the rules of the rates ``kept[..., rate]`` pass the test."""
+    """At each point, whether the test holds for just the rules with ``kept[..., rate]`` true."""
     passed = np.zeros(kept.shape[:-1], bool)
     for some in np.unique(kept[kept.any(-1)], axis=0):
         rules = tuple(itertools.compress(dynamics.rules, some[list(dynamics.rate_index)]))

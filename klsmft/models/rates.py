@@ -32,6 +32,10 @@ class Limits(NamedTuple):
 
 EXACT = Limits()
 
+_OF_VALUES = {sympy.Add: "add", sympy.Mul: "multiply", sympy.Min: "minimum", sympy.Max: "maximum"}
+_OF_LOGS = _OF_VALUES | {sympy.Add: "logaddexp", sympy.Mul: "add"}
+"""The NumPy functions that combine two values, and those that combine their logarithms."""
+
 
 def evaluate_rates(rates: Sequence[sympy.Expr], values: Values, xp: Any = np) -> Any:
     """The rates on a last axis, after the broadcast axes of the parameter values."""
@@ -74,14 +78,9 @@ def _value(term: sympy.Expr, values: Values, xp: Any) -> Any:
     arguments = [_value(argument, values, xp) for argument in term.args]
     if isinstance(term, sympy.log | sympy.tanh):
         return getattr(xp, type(term).__name__)(*arguments)
-    combine = {
-        sympy.Add: xp.add,
-        sympy.Mul: xp.multiply,
-        sympy.Pow: xp.power,
-        sympy.Min: xp.minimum,
-        sympy.Max: xp.maximum,
-    }
-    return functools.reduce(combine[type(term)], arguments)
+    if term.is_Pow:
+        return xp.power(*arguments)
+    return functools.reduce(getattr(xp, _OF_VALUES[type(term)]), arguments)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -108,21 +107,16 @@ def _log(term: sympy.Expr, values: Values, xp: Any, limits: Limits) -> Any:
         value = xp.where(value < 0, -value, value)
         return xp.log(lifted(value, xp) if limits.lift else value)
 
-    combine = {
-        sympy.Add: xp.logaddexp,
-        sympy.Mul: xp.add,
-        sympy.Min: xp.minimum,
-        sympy.Max: xp.maximum,
-    }
     if term.is_Pow and term.base.has(sympy.exp):
         return _value(term.exp, values, xp) * _log(term.base, values, xp, limits)
-    if not term.has(sympy.exp) or type(term) not in combine:
+    if not term.has(sympy.exp) or type(term) not in _OF_LOGS:
         return plainly()
     parts = term.args
     if term.is_Mul:
         activated, others = sympy.utilities.sift(parts, lambda x: x.has(sympy.exp), binary=True)
         parts = [*activated, sympy.Mul(*others)]
-    logs = functools.reduce(combine[type(term)], [_log(x, values, xp, limits) for x in parts])
+    combine = getattr(xp, _OF_LOGS[type(term)])
+    logs = functools.reduce(combine, [_log(x, values, xp, limits) for x in parts])
     if term.is_Mul or is_boltzmann(term):
         return logs
     negative = functools.reduce(xp.logical_or, [xp.signbit(_value(x, values, xp)) for x in parts])
@@ -144,7 +138,7 @@ def _as_log(term: sympy.Expr) -> np.float64 | None:
 
 @functools.lru_cache(maxsize=4096)
 def _fractions(exponent: sympy.Expr) -> list[tuple[sympy.Expr, sympy.Expr]]:
-    """The terms over each denominator, taken together: in a - b/T, a outlives T = 0."""
+    """A fraction for each denominator. One for all of a - b/T would lose a at b = T = 0."""
     terms = sympy.Add.make_args(exponent)
     parts = sympy.utilities.sift(terms, lambda x: sympy.fraction(x)[1].as_coeff_Mul()[1])
     return [sympy.Add(*part).as_numer_denom() for part in parts.values()]

@@ -9,8 +9,8 @@ from klsmft.errors import InputError, PhysicsWarning, TooLargeError, unknown_nam
 from klsmft.lattices.lattice import CHAIN, SQUARE
 from klsmft.models.dynamics import MAX_PARTICLE_WIDTH, MAX_RULES, Dynamics, Update, blame
 from klsmft.models.expressions import FUNCTIONS, NAME
-from klsmft.models.rules import Rule, parse_rule, rate_and_displacement, with_width
-from klsmft.models.shorthand import Image, Plain, Shorthand, images_of, read_shorthand, require_few
+from klsmft.models.rules import RateSpec, Rule, parse_rule, rate_and_displacement, with_width
+from klsmft.models.shorthand import Image, Shorthand, images_of, read_shorthand, require_few
 
 
 def parse_dynamics(
@@ -39,11 +39,9 @@ def parse_dynamics(
     dynamics = Dynamics(tuple(widened), states, (CHAIN, SQUARE)[dim - 1], update, width)
     if update == "parallel":
         _check_parallel(dynamics)
-    for rule, (_, plain) in zip(dynamics.rules, parsed, strict=True):
-        if rate_and_displacement(plain.spec)[1] is None and (
-            doubt := _hidden_motion(rule, dynamics)
-        ):
-            warnings.warn(f"rule {rule.text!r} {doubt}", PhysicsWarning, stacklevel=3)
+    for rule, (_, spec) in zip(dynamics.rules, parsed, strict=True):
+        if rate_and_displacement(spec)[1] is None and (caveat := _hidden_motion(rule, dynamics)):
+            warnings.warn(f"rule {rule.text!r} {caveat}", PhysicsWarning, stacklevel=3)
     return dynamics
 
 
@@ -90,40 +88,39 @@ def _dimension(written: Sequence[Shorthand], dim: int | None) -> int:
 
 def _spelled_out(
     written: Sequence[Shorthand], states: int, images: Sequence[Image]
-) -> list[tuple[Rule, Plain]]:
+) -> list[tuple[Rule, RateSpec]]:
     """The plain rules, each once. Those that a choice of letters gives the rate 0 are left out."""
-    kept: dict[object, tuple[Rule, Plain]] = {}
+    kept: dict[object, tuple[Rule, RateSpec]] = {}
     for text, directions in itertools.groupby(written, lambda rule: rule.written):
         own: dict[object, Rule] = {}
+        kept_before = len(kept)
         with blame(text):
             for short, image in itertools.product(directions, images):
-                for plain in short.spelled_out(states, image):
-                    rule = _parsed(plain, states)
+                for plain, spec in short.spelled_out(states, image):
+                    rule = _parsed(plain, spec, states, text)
                     move = rule.pattern, rule.changes, rule.displacement, rule.at
                     if (twin := own.setdefault(move, rule)).rate != rule.rate:
                         raise InputError(
-                            f"with its reverse or its images, it gives {plain.text!r} both the "
+                            f"with its reverse or its images, it gives {plain!r} both the "
                             f"rate {twin.rate} and {rule.rate}"
                         )
                     if twin is not rule or (rule.rate == 0 and short.choices(states)):
                         continue
-                    if (first := kept.setdefault(move, (rule, plain))[0]) is not rule:
-                        shared = f" in {plain.text!r}" * (plain.text != text)
+                    if (first := kept.setdefault(move, (rule, spec))[0]) is not rule:
+                        shared = f" in {plain!r}" * (plain != text)
                         raise InputError(
                             f"it repeats {first.text!r}{shared}; give one rule with the summed rate"
                         )
-            if not any(move in kept and kept[move][0] is rule for move, rule in own.items()):
+            if len(kept) == kept_before:
                 raise InputError("it changes nothing, or only at the rate 0")
     return list(kept.values())
 
 
-def _parsed(plain: Plain, states: int) -> Rule:
+def _parsed(plain: str, spec: RateSpec, states: int, written: str) -> Rule:
     try:
-        return replace(parse_rule(plain.text, plain.spec, states), text=plain.written.strip())
+        return replace(parse_rule(plain, spec, states), text=written.strip())
     except InputError as error:
-        raise type(error)(
-            f"as {plain.text!r}, " * (plain.text != plain.written) + str(error)
-        ) from None
+        raise type(error)(f"as {plain!r}, " * (plain != written) + str(error)) from None
 
 
 def _hidden_motion(rule: Rule, dynamics: Dynamics) -> str | None:

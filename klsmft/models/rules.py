@@ -58,7 +58,7 @@ class Rule:
         return tuple((site, new) for site, old, new in moves if old != new)
 
     def shown(self, states: Sequence[int]) -> str:
-        """One of its sides, as a plain rule has it."""
+        """The text of one side of the rule, given ``before`` or ``after``."""
         first, last = self.span
         named = [
             cell for cell in zip(self.sites, states, strict=True) if cell[0] not in self.margin
@@ -70,7 +70,7 @@ class Rule:
         return format_pattern(named) + "*" * (-self.at - 1 - last) + "|"
 
     def fits(self, lattice: Lattice, x: Any) -> Any:
-        """Whether it can have its origin at x. Without ends, one for an end can too."""
+        """Whether the rule can have its origin at x. On a lattice without ends, it always can."""
         if not lattice.ends:
             return np.full(np.shape(x), True)
         inside = (x + self.span[0] >= 0) & (x + self.span[1] < lattice.length)
@@ -98,11 +98,8 @@ class Rule:
         return needed[0], needed[-1]
 
 
-def split_rule(text: str) -> tuple[list[str], list[str]]:
-    """The rows on either side of the arrow, without the mark of an end."""
-    sides = ARROW.split(text) if isinstance(text, str) else []
-    if len(sides) != 2:
-        raise InputError("write a rule as two patterns with -> between them, such as '10 -> 01'")
+def read_sides(sides: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The rows of the patterns before and after the arrow, without the mark of an end."""
     ends = {(side.strip().startswith("|"), side.strip().endswith("|")) for side in sides}
     if len(ends) > 1 or (True, True) in ends:
         raise InputError("| marks one end of the chain, the same on both sides, as in '|0 -> |1'")
@@ -115,12 +112,12 @@ def split_rule(text: str) -> tuple[list[str], list[str]]:
 
 
 def parse_rule(text: str, spec: RateSpec, states: int) -> Rule:
-    """Read one entry of a model's rules.
+    """Read a plain rule: one that has a single arrow, and none of the shorthand.
 
     >>> parse_rule("1*0 -> 0*1", "q", states=2).displacement
     (2,)
     """
-    grids, text = split_rule(text), text.strip()
+    grids, text = read_sides(ARROW.split(text)), text.strip()
     before, after = (dict(cells(rows)) for rows in grids)
     if before.keys() != after.keys():
         raise InputError("a * stands for a site that stays as it is, so it must be on both sides")

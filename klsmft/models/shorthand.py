@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from klsmft.errors import InputError, TooLargeError, unknown_name
 from klsmft.models.expressions import with_numbers
-from klsmft.models.rules import ARROW, RateSpec, rate_and_displacement, split_rule
+from klsmft.models.rules import ARROW, RateSpec, rate_and_displacement, read_sides
 
 Marks = list[list[str]]
 """One side of a rule, row by row. A mark is a digit, a letter, a class, * or |."""
@@ -36,14 +36,6 @@ SYMMETRIES: dict[str | None, list[Image]] = {
 _BOTH_WAYS = re.compile(r"<\s*+[-−–—=]++\s*+>|[↔⟷⇌⇄⇔⟺]")
 _MARK = re.compile(r"\[\^?[0-9]+\]|\S")
 _LIKE_DIGITS = "oOοΟоОlI"
-
-
-class Plain(NamedTuple):
-    """A plain rule, and the rule as the user wrote it."""
-
-    text: str
-    spec: RateSpec
-    written: str
 
 
 class Shorthand(NamedTuple):
@@ -80,11 +72,11 @@ class Shorthand(NamedTuple):
         """The most plain rules that it stands for."""
         return math.prod(map(len, self.choices(states).values()))
 
-    def spelled_out(self, states: int, image: Image) -> Iterator[Plain]:
-        """Each choice of states that changes anything, whatever its rate."""
+    def spelled_out(self, states: int, image: Image) -> Iterator[tuple[str, RateSpec]]:
+        """The plain rule and its rate, for each choice of states that changes anything."""
         choices, (rate, stated) = self.choices(states), rate_and_displacement(self.spec)
         if is_plain(self.written) and image == _ALL[0]:
-            yield Plain(self.written, self.spec, self.written)
+            yield self.written, self.spec
             return
         for chosen in itertools.product(*choices.values()):
             given = dict(zip(choices, chosen, strict=True))
@@ -93,7 +85,7 @@ class Shorthand(NamedTuple):
                 spec: Any = with_numbers(rate, given)
                 if stated is not None:
                     spec = {"rate": spec, "displacement": self._turned(stated, image)}
-                yield Plain(f"{before} -> {after}", spec, self.written)
+                yield f"{before} -> {after}", spec
 
     def _turned(self, displacement: Any, image: Image) -> Any:
         if image[2] and len(self.before) > 1:
@@ -137,7 +129,7 @@ def images_of(symmetry: str | None, dim: int) -> list[Image]:
 
 
 def require_few(rules: Sequence[Shorthand], states: int, images: int, most: int) -> None:
-    """Refuse before anything is spelled out."""
+    """Refuse shorthand that stands for too many plain rules, before any is spelled out."""
     if (count := images * sum(rule.count(states) for rule in rules)) > most:
         longest = max(rules, key=lambda rule: rule.count(states)).written
         raise TooLargeError(
@@ -150,14 +142,14 @@ def _checked(rule: Shorthand) -> Shorthand:
     """It must have the shape of a plain rule, and its right side must follow from its left."""
 
     def shape(side: Marks) -> str:
-        return "/".join("".join("0" if _is_open(m) else m for m in row) for row in side)
+        return "/".join("".join("0" if _is_variable(m) else m for m in row) for row in side)
 
     for letter in filter(_LIKE_DIGITS.__contains__, rule.written):
         raise InputError(f"it contains {letter!r}, which looks like a digit: take another letter")
     try:
-        split_rule(f"{shape(rule.before)} -> {shape(rule.after)}")
+        read_sides([shape(rule.before), shape(rule.after)])
     except InputError as error:
-        if error.args[0].startswith("pattern "):  # it would quote the zeros
+        if error.args[0].startswith("pattern "):  # its letters have been replaced by zeros
             hint = "use digits, letters, classes such as [12] or [^0], * and / between rows"
             stray = re.search(r"contains '.*?'|has an empty row", error.args[0])
             raise InputError(f"a pattern {stray[0] if stray else 'is unclear'}: {hint}") from None
@@ -171,7 +163,7 @@ def _checked(rule: Shorthand) -> Shorthand:
     return rule
 
 
-def _is_open(mark: str) -> bool:
+def _is_variable(mark: str) -> bool:
     return mark.isalpha() or len(mark) > 1
 
 
@@ -186,7 +178,7 @@ def _text(side: Marks, given: Mapping[Any, str], image: Image) -> str:
 
 
 def _times(sign: int, displacement: Any) -> Any:
-    """What is no displacement is left for `parse_rule` to refuse."""
+    """The displacement times the sign. An invalid one is left for `parse_rule` to refuse."""
     if isinstance(displacement, list | tuple):
         return [_times(sign, step) for step in displacement]
     return sign * displacement if type(displacement) is int else displacement

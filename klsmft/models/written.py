@@ -35,7 +35,7 @@ def in_one_spelling(rules: Mapping[str, Any], names: Iterable[str]) -> Mapping[s
 
 
 def frozen(text: str, spec: Any, dynamics: Dynamics) -> Any:
-    """Hashable. A plain rule's displacement is kept as a number for each species."""
+    """The rate in a hashable form. A plain rule's displacement gets a number for each species."""
     if isinstance(spec, list | tuple):
         return tuple(frozen(text, each, dynamics) for each in spec)
     if not isinstance(spec, Mapping):
@@ -48,7 +48,7 @@ def frozen(text: str, spec: Any, dynamics: Dynamics) -> Any:
 
 
 def thawed(spec: Any) -> Any:
-    """As `Model` takes it."""
+    """A `frozen` rate, in the form that `Model` takes."""
     if isinstance(spec, tuple):
         return list(map(thawed, spec))
     return dict(spec) if isinstance(spec, _Spec) else spec
@@ -64,7 +64,7 @@ def plain_spec(text: str, rule: Rule, states: int) -> RateSpec:
 
 
 def in_words(spec: Any) -> str:
-    """For a terminal."""
+    """The rate and any displacement, as `Model.text` shows them."""
     if isinstance(spec, list):
         return "; back: ".join(map(in_words, spec))
     return (
