@@ -8,7 +8,6 @@ import platform
 import sys
 from pathlib import Path
 from types import FunctionType
-from typing import NamedTuple
 
 import jax
 import jaxlib
@@ -62,37 +61,26 @@ def _source() -> str | None:
         unchanged = same_package and _stamps() == stamps
     except OSError:
         return None
-    old_enough = all(max(stamp.modified, stamp.changed) <= LOADED_AT for stamp in stamps)
+    old_enough = all(max(times) <= LOADED_AT for _, _, *times in stamps.values())
     return digest if stamps and unchanged and old_enough else None
 
 
-class _Stamp(NamedTuple):
-    """What tells, without reading a file, whether it has been edited or replaced."""
-
-    path: str
-    inode: int
-    size: int
-    modified: float
-    changed: float
-
-
-def _stamps() -> list[_Stamp]:
-    stamps = []
+def _stamps() -> dict[str, tuple[int, int, float, float]]:
+    """For each source file, what tells without reading it whether it was edited or replaced."""
+    stamps = {}
     for folder, subfolders, names in os.walk(_PACKAGE):
         subfolders[:] = [name for name in subfolders if name != "__pycache__"]
         for path in (os.path.join(folder, name) for name in names if name.endswith(".py")):
             status = os.stat(path)
-            stamps.append(
-                _Stamp(path, status.st_ino, status.st_size, status.st_mtime, status.st_ctime)
-            )
-    return sorted(stamps)
+            stamps[path] = status.st_ino, status.st_size, status.st_mtime, status.st_ctime
+    return stamps
 
 
 @functools.cache
-def _first_reading() -> tuple[str, list[_Stamp]]:
+def _first_reading() -> tuple[str, dict[str, tuple[int, int, float, float]]]:
     digest, stamps = hashlib.sha256(), _stamps()
-    for stamp in stamps:
-        digest.update(Path(stamp.path).read_bytes() + b"\0")
+    for path in sorted(stamps):
+        digest.update(Path(path).read_bytes() + b"\0")
     return digest.hexdigest(), stamps
 
 

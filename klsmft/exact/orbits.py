@@ -60,6 +60,8 @@ class Orbits:
         for x, y in self._symmetries:
             codes = codes[codes <= self._translated(codes, x, y)]
         self.codes = np.sort(codes)
+        self._rules = dynamics if lattice.uniform else dynamics.rule_by_rule
+        self._placements = placements(self._rules, rectangle(*self.shape), lattice)
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -127,16 +129,8 @@ class Orbits:
             source, reached, weight = map(np.concatenate, zip(kept, *fired, strict=True))
         return source, self._orbit_of(reached), weight
 
-    @property
-    def _rules(self) -> Dynamics:
-        return self.dynamics if self.lattice.uniform else self.dynamics.rule_by_rule
-
-    @property
-    def _placements(self) -> tuple[Placement, ...]:
-        return placements(self._rules, rectangle(*self.shape), self.lattice)
-
     def _in_bits(self, placed: Placement) -> tuple[int, int, int, int]:
-        """The bits that it reads, needs and flips, and its rate."""
+        """The bits that a move reads, the values it needs, the bits it flips, and its rate."""
         (mask, before), (_, after) = self._encode(placed.before), self._encode(placed.after)
         rate = self.lattice.factor(placed.rate, placed.origin, len(self._rules.rates))
         return mask, before, before ^ after, rate
@@ -169,7 +163,8 @@ class Orbits:
 
     def _configurations(self, totals: Totals) -> np.ndarray:
         """Grow the codes site by site, keeping those that the remaining sites can complete."""
-        charges, ways = _charges(self.dynamics), _ways(self.dynamics, self.sites, totals)
+        charges = self.dynamics.totals[1:].T.tolist()
+        ways = _ways(self.dynamics, self.sites, totals)
         owing = {totals: np.zeros(1, np.uint64)}
         behind = (1 << self._bits * (self.dynamics.width - 1)) - 1  # must be empty for a particle
         for left in reversed(range(self.sites)):
@@ -188,22 +183,15 @@ class Orbits:
         return codes
 
 
-def _charges(dynamics: Dynamics) -> list[Totals]:
-    """What a site in each state adds to the conserved quantities."""
-    return [
-        tuple((0, *law)[state] for law in dynamics.conserved) for state in range(dynamics.states)
-    ]
-
-
 def _ways(dynamics: Dynamics, sites: int, totals: Totals) -> list[Counter[Totals]]:
     """For 0 to ``sites`` sites, the number of configurations with each value of the totals."""
-    charges = _charges(dynamics)
+    charges = dynamics.totals[1:].T.tolist()  # what a site in each state adds to the totals
     # A quantity to which no site adds less than 0 cannot come back once it is above its total.
     limits = [
         total if min(law) >= 0 else math.inf
         for total, law in zip(totals, dynamics.conserved, strict=True)
     ]
-    ways = [Counter({charges[0]: 1})]
+    ways = [Counter({(0,) * len(totals): 1})]
     for _ in range(sites):
         ways.append(Counter())
         for held, count in ways[-2].items():

@@ -18,7 +18,7 @@ RELAXATIONS = 24
 HISTORY = 12
 MAX_CYCLES = 600
 TOLERANCE = 1e-12
-NEGLIGIBLE = 1e-280
+SMALLEST_WEIGHT = 1e-280
 """Smaller probabilities are raised to this while iterating, so that all have a logarithm."""
 
 
@@ -52,9 +52,9 @@ def stationary(rates: sparse.csr_array) -> np.ndarray:
     images: list[np.ndarray] = []
     changes: list[np.ndarray] = []
     for _ in range(MAX_CYCLES):
-        improved = _cycle(rates, np.exp(guess - guess.max()) + NEGLIGIBLE)
+        improved = _cycle(rates, np.exp(guess - guess.max()) + SMALLEST_WEIGHT)
         image = np.log(improved)
-        change = np.where(improved > 1e40 * NEGLIGIBLE, image - guess, 0)
+        change = np.where(improved > 1e40 * SMALLEST_WEIGHT, image - guess, 0)
         if (worst := np.abs(change).max()) < TOLERANCE:
             return improved
         if changes and worst > min(1, 10 * np.abs(changes[-1]).max()):
@@ -108,11 +108,11 @@ def _cycle(rates: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
     between.setdiag(0)
     between.eliminate_zeros()
     weights = within * _cycle(between, np.bincount(basin, weights))[basin]
-    inflow, leaving = rates.T, np.maximum(rates.sum(axis=1), NEGLIGIBLE)
+    inflow, leaving = rates.T, np.maximum(rates.sum(axis=1), SMALLEST_WEIGHT)
     for _ in range(RELAXATIONS):
         # Keeping a little of the old weight stops a periodic chain from oscillating.
         weights = 0.1 * weights + 0.9 * (inflow @ weights) / leaving
-    return np.maximum(weights / weights.sum(), NEGLIGIBLE)
+    return np.maximum(weights / weights.sum(), SMALLEST_WEIGHT)
 
 
 def _fastest_exits(rates: sparse.csr_array) -> sparse.csr_array:

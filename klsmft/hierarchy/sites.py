@@ -90,7 +90,7 @@ class SiteEquations(Equations):
         return unused_stem("imx", (p for name in self.model.parameters for p in name.split("_")))
 
     def _from_index(self, origin: int) -> Naming:
-        """The labels with that letter for the site ``origin``."""
+        """Labels such as i-1, i and i+1, where i is the site ``origin``."""
         return lambda site: f"{self._index}{site - origin:+d}".removesuffix("+0")
 
     def _written(self, pattern: Pattern, label: Naming) -> sympy.Expr:
@@ -137,33 +137,25 @@ class SiteEquations(Equations):
             rates = {k: factor(k) for term in terms for k in term.weight}
             return expression(terms, rates, lambda pattern: self._written(pattern, label))
 
-        def lines(sites: Sequence[int], label: Naming) -> list[Line]:
-            return [
-                Line(
-                    change(word, self._dynamics.update, label(site)),
-                    written(
-                        balance(self._dynamics, translated(word, [site]), self._lattice), label
-                    ),
-                )
-                for site, word in itertools.product(sites, patterns)
-                if site in self._sites(word)
-            ]
+        def line(word: Pattern, site: int, label: Naming) -> Line:
+            terms = balance(self._dynamics, translated(word, [site]), self._lattice)
+            return Line(change(word, self._dynamics.update, label(site)), written(terms, label))
 
-        blocks = [Block(caption, lines(*where)) for caption, *where in self._stretches()]
-        i = self._index
-        stem, species = unused_stem("Fj", self.model.parameters), range(1, self._dynamics.states)
-        names = {
-            s: AtSite(f"{stem}_{s}[{i}]" if len(species) > 1 else f"{stem}[{i}]") for s in species
-        }
+        blocks = []
+        for caption, sites, label in self._stretches():
+            lines = [line(w, x, label) for x in sites for w in patterns if x in self._sites(w)]
+            blocks.append(Block(caption, lines))
         if flux:
-            fluxes = [
-                Line(names[s], written(self._over_bond(s), self._from_index(0))) for s in species
-            ]
+            i, stem, fluxes = self._index, unused_stem("Fj", self.model.parameters), []
+            for species in range(1, self._dynamics.states):
+                name = f"{stem}[{i}]" if self._dynamics.states == 2 else f"{stem}_{species}[{i}]"
+                net = written(self._over_bond(species), self._from_index(0))
+                fluxes.append(Line(AtSite(name), net))
             blocks.append(Block(f"In the bulk, the net flux from site {i} to the next is", fluxes))
         shown = [line for block in blocks for line in block.lines]
         return [*blocks, Block("where", self._definitions(shown))]
 
-    def _stretches(self) -> Iterator[tuple[str, Any, Any]]:
+    def _stretches(self) -> Iterator[tuple[str, range, Naming]]:
         """The caption of each part of the chain, the sites to print, and their `Naming`."""
         if not (bulk := self._bulk):
             yield "For a pattern that starts at each site:", range(self.size), self._numbered
@@ -188,7 +180,7 @@ class SiteEquations(Equations):
 
     @functools.cached_property
     def _bulk(self) -> range:
-        """The first sites of the clusters that feel no end: a stretch, or none."""
+        """The first sites of the clusters whose equations are those of a chain without ends."""
         if not self._chain.ends:
             return range(self.size)
         n, rules = self._cluster.sites, self._dynamics.rule_by_rule

@@ -107,6 +107,7 @@ def written_factors(model: Model) -> tuple[sympy.Expr, ...]:
 
 
 def with_values(rate: sympy.Expr, known: dict[str, float]) -> sympy.Expr:
+    """The rate with numbers in place of the parameters that are known."""
     values = {s: known[s.name] for s in rate.free_symbols if s.name in known}
     if not values:
         return rate

@@ -63,7 +63,8 @@ def notebook_math(blocks: Sequence[Block], notation: LatexNotation) -> str:
     parts = []
     for caption, lines in blocks:
         parts += [rf"\text{{{piece}}}" for piece in textwrap.wrap(caption, 100)]
-        rows = list(itertools.islice(_rows(lines, notation, _NOTEBOOK_WIDTH), _NOTEBOOK_ROWS + 1))
+        every = itertools.chain.from_iterable(_aligned(lines, notation, _NOTEBOOK_WIDTH))
+        rows = list(itertools.islice(every, _NOTEBOOK_ROWS + 1))
         if len(rows) > _NOTEBOOK_ROWS:
             rows[-1] = r"&\quad\vdots\quad\text{(cut short here; latex() gives all of it)}"
         if rows:
@@ -88,10 +89,6 @@ def _body(blocks: Sequence[Block], notation: LatexNotation, width: float) -> str
 
 def _environment(name: str, rows: Sequence[str]) -> str:
     return f"\\begin{{{name}}}\n" + " \\\\\n".join(rows) + f"\n\\end{{{name}}}"
-
-
-def _rows(lines: Sequence[Line], notation: LatexNotation, width: float) -> Iterator[str]:
-    return itertools.chain.from_iterable(_aligned(lines, notation, width))
 
 
 def _aligned(lines: Sequence[Line], notation: LatexNotation, width: float) -> Iterator[list[str]]:
