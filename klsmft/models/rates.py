@@ -89,7 +89,7 @@ def is_boltzmann(term: sympy.Expr) -> bool:
     if term.is_number:
         return bool(term > 0)
     if term.is_Pow:
-        return is_boltzmann(term.base)
+        return term.base.has(sympy.exp) and is_boltzmann(term.base)  # 2^a is an ordinary power
     if isinstance(term, sympy.Add | sympy.Mul | sympy.Min | sympy.Max):
         return all(map(is_boltzmann, term.args))
     return isinstance(term, sympy.exp)

@@ -272,6 +272,22 @@ def test_a_term_without_temperature_survives_its_limits():
     assert rate("exp(mu + E / T - 4 * J / T)", mu=1, E=4, J=1, T=0) == pytest.approx(math.e)
 
 
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("2^a", 8),
+        ("10^(-a / 3)", 0.1),
+        ("1 / (1 + 2^a)", 1 / 9),
+        ("min(1, 0.5^a) * exp(a)", math.exp(3) / 8),
+        ("2^exp(-a) + exp(a)", 2 ** math.exp(-3) + math.exp(3)),
+    ],
+)
+def test_a_number_can_be_raised_to_a_parameter(formula, expected):
+    model = km.Model({"10 -> 01": formula}, {"a": 3})
+    assert rule_rates(model) == pytest.approx([expected])
+    assert rule_rates(model, evaluate_log_rates) == pytest.approx([math.log(expected)])
+
+
 def test_logarithms_and_derivatives_survive_underflow():
     assert rule_rates(km.KLS(1, 3, 0.001), evaluate_log_rates).min() == pytest.approx(-7000)
     for T in (0.0, 0.001):
