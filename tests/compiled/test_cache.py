@@ -204,12 +204,14 @@ def test_other_processes_reuse_it_even_if_two_wrote_at_once(tmp_path):
 @pytest.mark.slow
 def test_a_changed_package_meets_no_stale_entry(tmp_path):
     shutil.copytree(Path(km.__file__).parent, tmp_path / "klsmft")
-    source = tmp_path / "klsmft" / "analysis" / "state.py"
+    source = tmp_path / "klsmft" / "analysis" / "problems" / "dense" / "reading.py"
     solve = "print(float(km.solve(km.TASEP(1), 1, 0.5).flux))"
     assert printed(run(solve, "cache", tmp_path)) == pytest.approx(0.25)
 
     # Edited while a process that has read the old code is running.
-    (tmp_path / "new").write_text(source.read_text().replace('"flux": (', '"flux": 2 * ('))
+    doubled = source.read_text().replace('"frequencies": ', '"frequencies": 2 * ')
+    assert doubled != source.read_text()
+    (tmp_path / "new").write_text(doubled)
     edit = f"km.solve; import os; os.replace('new', {str(source)!r}); "
     assert printed(run(edit + solve, "cache", tmp_path)) == pytest.approx(0.25)
     assert printed(run(solve, "cache", tmp_path)) == pytest.approx(0.5)
