@@ -110,9 +110,9 @@ def warn_if_stopped_short(
     if far and np.isnan(problem.linearise(x + step, points)[0]).any():
         values = (f"{k} = {v:.3g}" for k, v in zip(problem.free, x + step, strict=True))
         message = (
-            f"the fit stopped short of {', '.join(values)}, where the steady state is very slow "
-            "to find, so it may be off by more than its errors: give narrow bounds around these "
-            "values to search there"
+            f"the fit stopped short of {', '.join(values)}, where a rate is out of range or the "
+            "steady state is very slow to find. It may be off by more than its errors: give narrow "
+            "bounds, on valid values near these, to search there"
         )
         warnings.warn(message, PhysicsWarning, stacklevel=3)
 
