@@ -12,7 +12,7 @@ import functools
 import numpy as np
 
 from klsmft.closures.closure import Closure
-from klsmft.lattices.cluster import row, words
+from klsmft.lattices.cluster import row
 from klsmft.lattices.patterns import at_origin, corner, sites_of
 
 
@@ -21,10 +21,7 @@ class Moments:
 
     def __init__(self, closure: Closure) -> None:
         dynamics, cluster = closure.dynamics, closure.cluster
-        if dynamics.dim == 1:
-            patterns = [row(*w) for w in words(cluster.sites, dynamics.states, dynamics.width)]
-        else:
-            patterns = cluster.patterns(dynamics.states)
+        patterns = cluster.patterns(dynamics.states, dynamics.width)
         particles = [tuple(cell for cell in pattern if cell[1]) for pattern in patterns]
         names = [at_origin(each) for each in particles]
         kinds = list(filter(None, dict.fromkeys(names)))
