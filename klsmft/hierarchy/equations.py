@@ -297,7 +297,7 @@ class Equations(Mapping[str, sympy.Eq]):
         except InputError as error:
             raise NoSuchEquation(str(error)) from None
         if pattern not in self._patterns:
-            names = list(self)
+            names = list(map(format_pattern, self._patterns))
             listed = ", ".join(names[:8] + ["..."] * (len(names) > 8)) or "none"
             raise NoSuchEquation(f"there is no equation for {text!r}; the patterns are: {listed}")
         return pattern

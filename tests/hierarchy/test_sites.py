@@ -78,3 +78,8 @@ def test_no_parameter_looks_like_a_site_or_the_site_index(compiles):
     assert "F[m] = i q[m] P_m(10)" in closed.text()
     assert "P_m(10)" in km.derive(km.Model({"|0 -> |1": "q_i", "10 -> 01": 1}), 2, size=6).text()
     compiles(latex)
+
+
+def test_a_pattern_without_an_equation_is_named():
+    with pytest.raises(km.InputError, match="the patterns are: 00, 01, 10, 11"):
+        km.derive(km.TASEP(1, 0.3), 2, size=5).text("111")
