@@ -1,4 +1,4 @@
-"""Trust-space least squares from one starting point, for any fit."""
+"""Trust-region least squares from one starting point, for any fit."""
 
 import functools
 import math
@@ -41,7 +41,7 @@ def minimise(
 ) -> Minimum:
     """Minimise |r(x) / norm|² + λ² |(x - start) / magnitude|² within the bounds.
 
-    SciPy takes Gauss-Newton steps in a trust space, until one gains less than ``tolerance`` of the
+    SciPy takes Gauss-Newton steps in a trust region, until one gains less than ``tolerance`` of the
     sum of squares, or r has been evaluated ``steps`` times.
 
     Args:
