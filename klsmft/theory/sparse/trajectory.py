@@ -110,7 +110,14 @@ class Trajectory:
 
     def _matrix_at(self, time: float) -> Any:
         """The matrix [[J, ∂f/∂r], [0, 0]] at that time, which acts on (δP, δr)."""
-        values = self._values(self._path(time))
+        return self._matrix_at_rest if time > self.stopped else self._matrix(self._path(time))
+
+    @functools.cached_property
+    def _matrix_at_rest(self) -> Any:
+        return self._matrix(self.unknowns[-1])
+
+    def _matrix(self, unknowns: np.ndarray) -> Any:
+        values = self._values(unknowns)
         matrix = sparse.hstack(
             [self._jacobian(values), self._from_last @ values.slopes.by_factor], format="csr"
         )
@@ -156,7 +163,8 @@ class Relaxation(Trajectory):
         if rates[self._undefined].any() or start[~self._possible].any():
             return self.unknowns[-1:] * np.nan
         if not self._resolved:
-            return super().push(rates, start)[-1:]
+            early, late = super().push(rates, start)
+            return _unless_drifting(late, late - early, abs(late).max() + abs(rates).max())[None]
         change = np.zeros_like(start)
         if self._has_null_mode:
             (change,) = self._tangent(rates, start, np.array([self.stopped]))
@@ -164,12 +172,16 @@ class Relaxation(Trajectory):
         steps = [change * self._alive]
         for _ in range(_LONG_STEPS):
             steps.append(self._long_step.solve(steps[-1] + forcing))
-        drifts = abs(steps[-1] - steps[-2]).max() > 1e-4 * (abs(steps[-1]).max() + abs(rates).max())
-        return np.where(drifts, np.nan, self._from_last @ steps[-1])[None]
+        scale = abs(steps[-1]).max() + abs(rates).max()
+        return _unless_drifting(self._from_last @ steps[-1], steps[-1] - steps[-2], scale)[None]
 
     def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self._resolved:
+            early, _ = self._adjoint(weights, self._times[:1])
             by_rate, by_start = super().pull(np.vstack([0 * weights, weights]))
+            drifts = abs(by_rate - early) > 1e-4 * (abs(early) + abs(weights).max())
+            if (drifts & ~self._undefined).any():
+                return by_rate * np.nan, by_start * np.nan
             return np.where(self._undefined, np.nan, by_rate), by_start
         # A multiple of the last table's total, which is always 1, is taken off the weights.
         last = self._equations.site == self._equations.site[-1]
@@ -191,7 +203,9 @@ class Relaxation(Trajectory):
     @functools.cached_property
     def _alive(self) -> np.ndarray:
         """The patterns that remain, with the rare ones that those keep producing."""
-        return _reachable(self._equations, self._rates, self.unknowns[-1] > 10 * self._floor)
+        # What is dying out stops at the round-off of the rest, even if the tolerance is lower.
+        remnant = 10 * _floor_for(self._slowest, conserved=False)
+        return _reachable(self._equations, self._rates, self.unknowns[-1] > remnant)
 
     @property
     def _resolved(self) -> bool:
@@ -212,9 +226,8 @@ class Relaxation(Trajectory):
 
     @functools.cached_property
     def _by_factor(self) -> Any:
-        return (
-            sparse.diags_array(self._alive * 1.0) @ self._from_last @ self._at_rest.slopes.by_factor
-        )
+        alive = sparse.diags_array(self._alive * 1.0)
+        return alive @ self._from_last @ self._at_rest.slopes.by_factor
 
     @functools.cached_property
     def _long_step(self) -> Any:
@@ -234,6 +247,11 @@ class Relaxation(Trajectory):
     @property
     def _has_null_mode(self) -> bool:
         return bool(abs(self._conserved).max() > 1e-8)
+
+
+def _unless_drifting(values: np.ndarray, drift: np.ndarray, scale: float) -> np.ndarray:
+    """NaN for a perturbation that has not reached a limit."""
+    return np.where(abs(drift).max() <= 1e-4 * scale, values, np.nan)
 
 
 def _floor_for(seed: float, conserved: bool) -> float:

@@ -67,7 +67,7 @@ def test_zero_temperature_is_the_limit(n):
     J, E, c = np.transpose(
         [(-1, 3, 0.3), (-1, 3, 0.5), (-1, 4, 0.5), (1, 4, 0.3), (1, 5, 0.3), (1, 3, 0.3)]
     )
-    at_zero = solve_at(n, J, E, 0, c, batch=1).flux
+    at_zero = np.asarray(solve_at(n, J, E, 0, c, batch=1).flux)
     assert_allclose(at_zero, solve_at(n, J, E, 0.02, c, batch=1).flux, atol=1e-10, rtol=0)
     assert_allclose(at_zero[[0, 1, 4, 5]], [0.3 * 0.4 / 0.7, 0, 0.21, 0], atol=1e-10, rtol=0)
 
