@@ -42,6 +42,8 @@ class ClusterState(Calculated[Array]):
     named. Fluxes count sites moved along the field, per site and unit of time.
     """
 
+    converged: Array
+    """False at each point that failed, with ``on_failure="mark"``."""
     _solution: Solution
     _on_failure: OnFailure = field(metadata=STATIC, default="raise")
 
@@ -49,11 +51,6 @@ class ClusterState(Calculated[Array]):
     def n(self) -> ClusterSpec:
         """The cluster."""
         return self._problem.cluster.spec
-
-    @observable
-    def converged(self) -> Array:
-        """False at each point that failed, with ``on_failure="mark"``."""
-        return self._as_value(self._solution.converged)
 
     @observable
     def times(self) -> Array | None:
@@ -183,7 +180,9 @@ class ClusterState(Calculated[Array]):
         return array_module(found := self._solution.filling).asarray(found)
 
     def _as_value(self, array: Any) -> Array:
-        return jax.device_put(array)
+        """A JAX array, unless the user has turned the whole state into NumPy."""
+        in_jax = isinstance(self.converged, jax.Array) or is_traced(array)
+        return jax.device_put(array) if in_jax else array
 
 
 Initial: TypeAlias = ClusterState | Mapping[str, float] | str
@@ -231,4 +230,5 @@ class Profile(ClusterState):
 def state_of(solution: Solution, on_failure: OnFailure = "raise") -> ClusterState:
     """The solution, in the class that names it."""
     uniform = SteadyState if solution.times is None else Evolution
-    return (uniform if solution.problem.lattice.uniform else Profile)(solution, on_failure)
+    kind = uniform if solution.problem.lattice.uniform else Profile
+    return kind(jax.device_put(solution.converged), solution, on_failure)

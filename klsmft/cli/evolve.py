@@ -43,14 +43,14 @@ def evolve(
     points = grid.possible()
     model, filling = grid.at(points)
     with progress_bar("Evolving"):
-        course = evolve(
+        evolution = evolve(
             model, cluster, filling, times=np.atleast_1d(when), size=size, initial=initial
         )
-        found = measurements.of(course, model)
+        found = measurements.of(evolution, model)
     found = {name.replace("steady_", "actual_"): values for name, values in found.items()}
     start = "a random filling" if density or not by_site(model) else "the default start"
     title = f"{heading(grid)}\nn = {n}, from {initial or start}"
-    where = against_time(grid, np.asarray(course.times))
+    where = against_time(grid, np.asarray(evolution.times))
     report(
         output, title, {"n": n, **where}, found, provenance(grid.model, initial=initial, size=size)
     )
@@ -58,4 +58,4 @@ def evolve(
         from klsmft.studies.plots.lattices import plot_series
 
         with figure(plot) as drawing:
-            plot_series(grid, course.times, found, title, drawing)
+            plot_series(grid, evolution.times, found, title, drawing)

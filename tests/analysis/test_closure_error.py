@@ -82,3 +82,5 @@ def test_in_the_plane_with_a_closure_of_your_own_and_under_jit():
 def test_a_result_read_under_jit_keeps_no_tracer():
     state = km.solve(KLS, 2, 0.5)
     assert jax.jit(lambda x: x * state.flux)(2.0) == 2 * np.asarray(state.flux)
+    assert isinstance(state.flux, jax.Array)
+    assert isinstance(jax.device_get(km.solve(KLS, 2, [0.5])).flux, np.ndarray)

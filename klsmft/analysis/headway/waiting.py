@@ -24,7 +24,7 @@ _LONG_WAIT = np.array([1e7, 1e3])
 """In units of the fastest rate: times beyond the first are refused, if the mean headway exceeds the
 second. Following the survival so far would take minutes."""
 _TOLERANCE = 1e-6
-_NEGLIGIBLE = 1e-8
+_LEAST_SURVIVAL = 1e-8
 """A survival below this is given as 0."""
 
 Change = Callable[[np.ndarray], np.ndarray]
@@ -108,7 +108,7 @@ def _in_steps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The chance that the next hop is in just that step, and that it is later."""
     chances, survival = [0.0], [1.0]
-    while len(chances) <= times.max(initial=0) and survival[-1] > _NEGLIGIBLE:
+    while len(chances) <= times.max(initial=0) and survival[-1] > _LEAST_SURVIVAL:
         change = equations(tables)
         tables, hazard = tables + change[:-1].reshape(tables.shape), np.clip(change[-1], 0, 1)
         if len(chances) > _MAX_STEPS or np.isnan(hazard):
@@ -137,7 +137,7 @@ def _continuously(
     )
     path, done = np.tile(solver.y, (len(times), 1)), np.count_nonzero(times == 0)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # the status says it too
-        while done < len(times) and solver.y[-1] < -np.log(_NEGLIGIBLE):
+        while done < len(times) and solver.y[-1] < -np.log(_LEAST_SURVIVAL):
             solver.step()
             if solver.status == "failed" or solver.nfev > _MAX_STEPS or np.isnan(solver.y[-1]):
                 raise ArithmeticError
