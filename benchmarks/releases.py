@@ -19,7 +19,7 @@ from timing import best_of
 
 import klsmft as km
 
-ROUNDS = 2
+ROUNDS = 5
 KLS, PLANE = {"J": -1, "E": 3, "T": 0.5}, {"J": -1, "E": 1, "T": 3.4, "dim": 2}
 CURVE = np.linspace(0.02, 0.98, 49)
 RATES = np.random.default_rng(0).uniform(4, 30, 400)

@@ -68,7 +68,7 @@ def flux_extrema(
     for (low, before), (high, after) in itertools.pairwise(signs):
         if before != after:
             density = bisect(lambda c: _sign(at(c)), low, high, xtol=5e-12)
-            flux = float(state_of(at(density).solution).flux)
+            flux = float(at(density).flux)
             extrema.append(Extremum(density, flux, "maximum" if before > 0 else "minimum"))
     return extrema
 

@@ -44,6 +44,7 @@ class Slopes(NamedTuple):
     """The derivatives of the steady flux: see `FluxGradient`."""
 
     solution: Solution
+    flux: Any
     by_parameter: Mapping[str, Any]
     by_species: Any
     """``[..., species]``: in the density of each."""

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from klsmft.analysis.problems.pose import pose
-from klsmft.analysis.state import state_of
 from klsmft.errors import InputError
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.filling import by_density
@@ -117,7 +116,7 @@ class FitProblem:
         found = pose(model, self.n, as_density(inside)).slopes("mark", self.iterate_only)
         dflux_dc = by_density(model, found.by_species).reshape(count, -1)[:, : self.species]
         # F(c) = F(c') + F'(c') (c - c') leads back to the edge, with an error of order _EDGE².
-        flux = np.asarray(state_of(found.solution).flux) + (dflux_dc * (density - inside)).sum(-1)
+        flux = found.flux + (dflux_dc * (density - inside)).sum(-1)
         slopes = dict(found.by_parameter)
         slopes["density_scale"] = -(density * dflux_dc).sum(-1) / density_scale
         slopes["flux_scale"] = flux / flux_scale

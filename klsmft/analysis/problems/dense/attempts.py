@@ -73,7 +73,7 @@ def steady_fields(
 ) -> Fields:
     """The steady state at each point, from the first attempt that gets there.
 
-    With ``slopes``, the net flux's derivatives ``by_parameter`` and ``by_species`` are added.
+    With ``slopes``, that field holds the net flux, and its derivatives by parameter and by species.
     With ``first_only``, nothing slower is tried where the first attempt fails.
     """
     shape, fields = inputs.allowed.shape, Fields()
@@ -118,8 +118,9 @@ def _one(attempt: Attempt, slopes: bool, inputs: Inputs) -> Fields:
 
     if not slopes:
         return flux(inputs.values, inputs.filling)[1]
-    (by_parameter, by_state), fields = jax.grad(flux, (0, 1), has_aux=True)(*inputs[:2])
-    return fields | {"by_parameter": by_parameter, "by_species": by_state[1:] - by_state[0]}
+    differentiated = jax.value_and_grad(flux, (0, 1), has_aux=True)
+    (value, fields), (by_parameter, by_state) = differentiated(inputs.values, inputs.filling)
+    return fields | {"slopes": (value, by_parameter, by_state[1:] - by_state[0])}
 
 
 def _by_time(attempt: Attempt, inputs: Inputs) -> Any:

@@ -66,7 +66,7 @@ class DenseProblem(Problem):
 
     def slopes(self, on_failure: OnFailure, first_only: bool = False) -> Slopes:
         fields = steady_fields(self.forms, self.inputs, on_failure, True, first_only)
-        slopes = fields.pop("by_parameter"), fields.pop("by_species")
+        slopes = fields.pop("slopes")
         return Slopes(Solution(self, None, **fields), *slopes)
 
     def caveats(self, solution: Solution, check_stability: bool) -> Iterator[PhysicsWarning]:

@@ -103,7 +103,7 @@ class SparseProblem(Problem):
         solution = self._solution(None, inputs[..., : shared.factors], result, on_failure)
         flux = result[..., :-2] @ weights[:-2]
         by_parameter, *control = by_parameter_and_site(self.model, self.layout, by_factor, flux)
-        slopes = by_parameter, by_species, *control
+        slopes = flux, by_parameter, by_species, *control
         failed = xp.where(solution.converged, Outcome.FOUND, Outcome.SINGULAR)
         return Slopes(solution, *unless_failed(slopes, failed, "mark", str))
 
