@@ -14,6 +14,7 @@ undetermined; there every word keeps its equation, with a term that damps any di
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +29,7 @@ LONGEST_STEP = 1e13
 """The largest h, times the fastest rate. Being finite, it holds a shock that nothing else pins."""
 _RAREST_CHECKED = 1e-45
 """A smaller probability is left out of the test for convergence."""
+_RAREST_UNREFINED = 1e-20
 _TARGET_CHANGE = 0.2
 """h is adjusted so that no probability changes by much more than this."""
 _ROUND_OFF = 2e-16
@@ -71,25 +73,39 @@ class ImplicitStep:
             slack /= np.maximum(abs(slack).max(1, keepdims=True), 1e-300)
             border = self._weights[:, None] * self.laws * unknowns
             matrix = sparse.block_array([[matrix, slack.T], [border, None]])
-        self._lu = splu(matrix.tocsc(), diag_pivot_thresh=0.01, relax=1, panel_size=1)
+        self._matrix = matrix.tocsc()
+        self._lu = splu(self._matrix, diag_pivot_thresh=0.01, relax=1, panel_size=1)
 
-    def solve(self, rows: np.ndarray, totals: np.ndarray | None = None) -> np.ndarray:
+    def solve(
+        self, rows: np.ndarray, totals: np.ndarray | None = None, refinements: int = 0
+    ) -> np.ndarray:
         """x for right sides ``[row, ...]``, as the conserved totals change by ``totals``."""
         extra = np.zeros((len(self.laws), *rows.shape[1:]))
         both = np.concatenate([rows, extra if totals is None else self._weights * totals])
-        return np.asarray(self._lu.solve(both)[: len(rows)])
+        return self._refined(both, "N", refinements)[: len(rows)]
+
+    def _refined(self, right: np.ndarray, transpose: str, refinements: int) -> np.ndarray:
+        """Iterative refinement, x ← x + A⁻¹ (b - A x), for A or its transpose."""
+        x = self._lu.solve(right, transpose)
+        for _ in range(refinements):
+            reached = x @ self._matrix if transpose == "T" else self._matrix @ x
+            x += self._lu.solve(right - reached, transpose)
+        return np.asarray(x)
 
     def forcing(self, rates: np.ndarray) -> np.ndarray:
         """The right side (∂f/∂r) δr, for a change δr of the rates."""
         return np.asarray(self.row_scale * (self.values.slopes.by_factor @ rates))
 
-    def push(self, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
+    def push(self, rates: np.ndarray, start: np.ndarray, refinements: int = 0) -> np.ndarray:
         """δP = -J⁻¹ (∂f/∂r) δr at a root, for a change of the rates and of the start's totals."""
-        return self.unknowns * self.solve(self.forcing(rates), self.laws @ start)
+        return self.unknowns * self.solve(self.forcing(rates), self.laws @ start, refinements)
 
-    def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def pull(
+        self, weights: np.ndarray, refinements: int = 0
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """The gradient of Σ weights × P in the rates and in the start; and that sum's round-off."""
-        adjoint = self._lu.solve(np.pad(weights * self.unknowns, (0, len(self.laws))), "T")
+        right = np.pad(weights * self.unknowns, (0, len(self.laws)))
+        adjoint = self._refined(right, "T", refinements)
         rows, totals = np.split(adjoint, [len(weights)])
         by_rate = (self.row_scale * rows) @ self.values.slopes.by_factor
         noise = _ROUND_OFF * float(np.linalg.norm(rows))
@@ -123,10 +139,23 @@ class Root:
         self.unknowns, self.outcome = self._search(first, h)
 
     def push(self, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
-        return self.linearised.push(rates, start)
+        return self._settled(functools.partial(self.linearised.push, rates, start))
 
     def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.linearised.pull(np.ravel(weights))[:2]
+        both = self._settled(lambda k: np.hstack(self.linearised.pull(np.ravel(weights), k)[:2]))
+        return both[: len(self._rates)], both[len(self._rates) :]
+
+    def _settled(self, derivative: Callable[[int], np.ndarray]) -> np.ndarray:
+        """The derivative, given how often to refine it; NaN where that does not settle.
+
+        A rate of 0 feeds words that are as rare as `TINY` or its square, and the round-off of the
+        common words would swamp those. Each refinement gains about 16 digits.
+        """
+        if self.unknowns.min() > _RAREST_UNREFINED:
+            return derivative(0)
+        earlier, last = derivative(4), derivative(5)
+        allowed = 1e-5 * abs(last) + 1e-12
+        return np.where(abs(last - earlier) <= allowed, last, np.nan)
 
     @functools.cached_property
     def linearised(self) -> ImplicitStep:
