@@ -127,3 +127,12 @@ def test_rare_patterns_do_not_leak_a_conserved_density_out_of_a_gradient(n, dens
     np.testing.assert_allclose(ring.density, line.density, rtol=1e-6)
     for name, slope in line.parameters.items():
         assert abs(ring.parameters[name] - slope) < 1e-6 * line.flux
+
+
+def test_round_off_is_never_given_as_the_derivative_by_a_rate_of_zero():
+    """The exit "01| -> 00|" never acts beside a full reservoir. Finite differences of the full
+    master equation give 1.55e-6 for its derivative, and -3.08e-6 for that by k."""
+    bulk = km.Model({"10 -> 01": 1, "011 -> 101": "k"}, {"k": 0.01171})
+    slopes = km.flux_gradient(km.with_reservoirs(bulk, 0, 1), 5, size=5).parameters
+    assert not abs(slopes["right_1"] - 1.55e-6) > 1e-8
+    assert slopes["k"] == pytest.approx(-3.08e-6, rel=3e-3)
