@@ -11,7 +11,7 @@ from klsmft.models.chain import displacements, fitting
 from klsmft.models.mixing import settles_with
 from klsmft.solvers.failure import Outcome
 from klsmft.solvers.stepping import Stalled
-from klsmft.theory.sparse.equations import SumsAt, System
+from klsmft.theory.sparse.equations import Slopes, SumsAt, System
 from klsmft.theory.sparse.root import TINY, Root
 from klsmft.theory.sparse.trajectory import Relaxation, Trajectory
 
@@ -113,8 +113,8 @@ class ChainSolution:
         except Stalled:
             moved = self._unknowns * np.nan
         flows = [
-            v.slopes.by_unknown @ x + v.slopes.by_factor @ rates
-            for v, x in zip(self._moves, moved, strict=True)
+            slopes.by_unknown @ x + slopes.by_factor @ rates
+            for slopes, x in zip(self._slopes, moved, strict=True)
         ]
         return np.append(np.hstack([moved, flows]), [0, 0])
 
@@ -122,9 +122,9 @@ class ChainSolution:
         if self.result[-2] != Outcome.FOUND or not weights[:-2].any():
             return np.zeros(len(self._rates) + len(self._start))
         own, flows = np.hsplit(weights[:-2].reshape(self._problem.shape), [self._equations.size])
-        pairs = list(zip(flows, self._moves, strict=True))
-        own = own + [weight @ values.slopes.by_unknown for weight, values in pairs]
-        direct = sum(weight @ values.slopes.by_factor for weight, values in pairs)
+        pairs = list(zip(flows, self._slopes, strict=True))
+        own = own + [weight @ slopes.by_unknown for weight, slopes in pairs]
+        direct = sum(weight @ slopes.by_factor for weight, slopes in pairs)
         try:
             by_rate, by_start = self.solver.pull(own)
         except Stalled:
@@ -134,6 +134,14 @@ class ChainSolution:
     @functools.cached_property
     def _moves(self) -> list[SumsAt]:
         return [self._equations.moves.at(now, self._rates) for now in self._unknowns]
+
+    @functools.cached_property
+    def _slopes(self) -> list[Slopes]:
+        """Of the moves. On a trajectory, no conditional divides by less than its tolerance."""
+        if isinstance(self.solver, Root):
+            return [each.slopes for each in self._moves]
+        moves, floor = self._equations.moves, self.solver.floor
+        return [moves.at(now, self._rates, floor).slopes for now in self._unknowns]
 
     def _judge_root(self, root: Root) -> tuple[Outcome, Caveat]:
         """Singular if round-off could move the traffic by 1e-6 of itself.

@@ -37,7 +37,8 @@ class Trajectory:
         self._possible = _reachable(equations, rates, start)
         seeds = np.append(equations.tables.site_states(equations.on_sites(start)), rates)
         self._slowest = seeds[seeds > 0].min()
-        self._floor = _floor_for(self._slowest, bool(equations.tables.dynamics.conserved))
+        self.floor = _floor_for(self._slowest, bool(equations.tables.dynamics.conserved))
+        """The absolute tolerance. The ratio of two smaller probabilities means nothing."""
         self.stopped = np.inf
         """The time of the last step, which is early if everything has come to rest."""
         try:
@@ -95,7 +96,7 @@ class Trajectory:
 
     def _values(self, unknowns: np.ndarray) -> SumsAt:
         unknowns = self._from_last @ (unknowns * self._possible)
-        return self._equations.changes.at(unknowns, self._rates, self._floor)
+        return self._equations.changes.at(unknowns, self._rates, self.floor)
 
     def _jacobian(self, values: SumsAt) -> Any:
         kept = self._from_last @ sparse.diags_array(self._possible * 1.0)
@@ -137,9 +138,9 @@ class Trajectory:
         def resting(now: np.ndarray) -> bool:
             """Round-off in gain minus loss counts as rest, if the slowest rate stands above it."""
             round_off = min(1e-15, 1e-8 * self._slowest)
-            return bool(abs(self._change(0, now)).max() < 1e-3 * self._floor + round_off)
+            return bool(abs(self._change(0, now)).max() < 1e-3 * self.floor + round_off)
 
-        steps = self._steps(self._change, jacobian, self._start, self._times[-1], self._floor)
+        steps = self._steps(self._change, jacobian, self._start, self._times[-1], self.floor)
         found, path, self.stopped = values_at(steps, self._start, self._times, keep, resting)
         return found * self._possible, path
 
@@ -177,10 +178,11 @@ class Relaxation(Trajectory):
 
     def pull(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self._resolved:
+            weights = weights * self._alive
             early, _ = self._adjoint(weights, self._times[:1])
             by_rate, by_start = super().pull(np.vstack([0 * weights, weights]))
-            drifts = abs(by_rate - early) > 1e-4 * (abs(early) + abs(weights).max())
-            if (drifts & ~self._undefined).any():
+            settled = abs(by_rate - early) <= 1e-4 * (abs(early) + abs(weights).max())
+            if not (settled | self._undefined).all():
                 return by_rate * np.nan, by_start * np.nan
             return np.where(self._undefined, np.nan, by_rate), by_start
         # A multiple of the last table's total, which is always 1, is taken off the weights.
@@ -211,7 +213,7 @@ class Relaxation(Trajectory):
     def _resolved(self) -> bool:
         """Whether none of those is lost in the tolerance. Else J would leak what is conserved
         during steps this long, and the perturbation has to be followed all the way."""
-        return bool(self.unknowns[-1][self._alive].min() > 10 * self._floor)
+        return bool(self.unknowns[-1][self._alive].min() > 10 * self.floor)
 
     @functools.cached_property
     def _undefined(self) -> np.ndarray:

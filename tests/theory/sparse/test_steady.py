@@ -149,12 +149,19 @@ def test_a_very_slow_chain_is_not_taken_to_rest():
 
 @pytest.mark.parametrize(
     "seed",
-    [0, 3, 41, 47, *(pytest.param(k, marks=slow) for k in (1, 2, 4, 5, 7, 10, 13, 15, 16, 33, 38))],
+    [
+        0,
+        3,
+        41,
+        47,
+        342,
+        *(pytest.param(k, marks=slow) for k in (1, 2, 4, 5, 7, 10, 13, 15, 16, 33, 38)),
+    ],
 )
 def test_random_chains_against_the_master_equation(seed):
     state, course, gradient = check_chain(seed)
     assert state == course == "right"
-    assert gradient == ("refused" if seed in (15, 38) else "right")  # NaN, at a rate of 0
+    assert gradient == ("refused" if seed in (15, 38, 342) else "right")  # NaN, at a rate of 0
 
 
 def test_a_root_keeps_its_relative_accuracy():
