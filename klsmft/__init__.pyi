@@ -1,7 +1,6 @@
 # The public interface. At run time, `__init__.py` reads this list.
 from .analysis.critical import CriticalPoint as CriticalPoint
 from .analysis.critical import critical_point as critical_point
-from .analysis.evolution import evolve as evolve
 from .analysis.extrapolation import Extrapolation as Extrapolation
 from .analysis.extrapolation import extrapolate as extrapolate
 from .analysis.extrema import Extremum as Extremum
@@ -9,13 +8,14 @@ from .analysis.extrema import flux_extrema as flux_extrema
 from .analysis.headways import time_headways as time_headways
 from .analysis.response import FluxGradient as FluxGradient
 from .analysis.response import flux_gradient as flux_gradient
+from .analysis.solving import evolve as evolve
+from .analysis.solving import solve as solve
 from .analysis.stability import diffusion_coefficient as diffusion_coefficient
 from .analysis.stability import growth_rates as growth_rates
 from .analysis.state import ClusterState as ClusterState
 from .analysis.state import Evolution as Evolution
 from .analysis.state import Profile as Profile
 from .analysis.state import SteadyState as SteadyState
-from .analysis.steady import solve as solve
 from .closures.choice import close as close
 from .closures.closed import ClosedEquations as ClosedEquations
 from .closures.sites import ClosedSiteEquations as ClosedSiteEquations

@@ -1,5 +1,6 @@
 """What has been released keeps working, and the package stays easy to find one's way in."""
 
+import dataclasses
 import json
 import os
 import shutil
@@ -8,6 +9,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import jax
 import pytest
 from packaging.requirements import Requirement
 from released import interface
@@ -74,3 +76,22 @@ def test_make_gives_xla_only_a_flag_that_it_knows(version, known, tmp_path):
     recipe = subprocess.check_output(command, cwd=ROOT, env=variables, text=True)
     assert "JAX_DISABLE_MOST_OPTIMIZATIONS=1" in recipe
     assert ("xla_cpu_use_fusion_emitters" in recipe) == known
+
+
+def test_a_state_is_still_a_dataclass_of_its_fluxes():
+    ring = km.solve(km.TASEP(q=1), 2, 0.3)
+    chain = km.solve(km.TASEP(q=1, alpha=0.3, beta=0.7), 2, size=5)
+    assert dataclasses.asdict(ring)["flux"] == pytest.approx(0.21)
+    assert dataclasses.asdict(chain)["density_profile"].tolist() == pytest.approx([0.3] * 5)
+
+
+def test_one_time_can_still_be_picked_from_every_leaf_of_an_evolution():
+    model = km.TASEP(q=1)
+    evolution = km.evolve(model, 2, times=[0, 0.5], initial="10")
+    last = jax.tree.map(lambda x: x[-1], evolution)
+    assert last.times == 0.5 and last.flux == evolution.flux[-1]
+    assert last.probability("11") == evolution.probability("11")[-1]
+    later = km.evolve(model, 2, times=0.5, initial=last)
+    assert later.flux == pytest.approx(km.evolve(model, 2, times=1, initial="10").flux)
+    with pytest.raises(km.InputError, match="before an Evolution passes"):
+        _ = last.closure_error

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.analysis.problems.pose import pose
-from klsmft.analysis.steady import solve
+from klsmft.analysis.solving import solve
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate, float_if_single
 from klsmft.models.chain import is_uneven

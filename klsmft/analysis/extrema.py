@@ -9,22 +9,36 @@ import numpy as np
 from klsmft.analysis.problems.pose import pose, warn_of_caveats
 from klsmft.analysis.problems.problem import Slopes
 from klsmft.analysis.state import state_of
+from klsmft.closures.choice import for_comparison
 from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.chain import is_uneven
 from klsmft.models.filling import by_density, densities_of
-from klsmft.models.model import Model, values_of
+from klsmft.models.model import Model, cluster_of, dynamics_of, values_of
 
 _GRID = 128
 
 
-class Extremum(NamedTuple):
-    """A density at which the flux turns, and the flux there."""
-
+class _Turn(NamedTuple):
     density: float
     flux: float
     kind: Literal["maximum", "minimum"]
+
+
+class Extremum(_Turn):
+    """A density at which the flux turns, and the flux there."""
+
+    _equations: tuple[Model, ClusterSpec]
+
+    @functools.cached_property
+    def closure_error(self) -> tuple[ClusterSpec, float, float]:
+        """Another cluster, and how far the density and the flux move there; NaN if it has none."""
+        model, n = self._equations
+        n = for_comparison(dynamics_of(model), cluster_of(model, n)).spec
+        alike = (e for e in flux_extrema(model, n, check_stability=False) if e.kind == self.kind)
+        changes = ((abs(e.density - self.density), abs(e.flux - self.flux)) for e in alike)
+        return n, *min(changes, default=(np.nan, np.nan))
 
 
 def flux_extrema(
@@ -70,6 +84,7 @@ def flux_extrema(
             density = bisect(lambda c: _sign(at(c)), low, high, xtol=5e-12)
             flux = float(at(density).flux)
             extrema.append(Extremum(density, flux, "maximum" if before > 0 else "minimum"))
+            extrema[-1]._equations = model, n
     return extrema
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from klsmft.analysis.solving import solve
 from klsmft.analysis.state import ClusterState, Initial
-from klsmft.analysis.steady import solve
 from klsmft.analysis.waves.spectrum import MAX_STATES, ROUND_OFF, Spectrum, spectra
 from klsmft.closures.choice import choose_closure
 from klsmft.errors import InputError, PhysicsWarning, TooLargeError, whole_number

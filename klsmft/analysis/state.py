@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Solution
+from klsmft.analysis.problems.problem import ByDistance, Problem, Solution
 from klsmft.errors import InputError, whole_number
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.lattices.lattice import Lattice
@@ -42,10 +42,23 @@ class ClusterState(Calculated[Array]):
     named. Fluxes count sites moved along the field, per site and unit of time.
     """
 
+    flux: Array = field(init=False)
+    forward_flux: Array = field(init=False)
+    reverse_flux: Array = field(init=False)
+    density: Array = field(init=False)
+    species_flux: Array = field(init=False)
+    species_density: Array = field(init=False)
+    """These are the observables of `Result`, as fields for ``dataclasses.asdict``."""
     converged: Array
     """False at each point that failed, with ``on_failure="mark"``."""
     _solution: Solution
-    _on_failure: OnFailure = field(metadata=STATIC, default="raise")
+    _on_failure: OnFailure = "raise"
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, lambda how, parts: cls(*parts, how))
+
+    def _flatten(self) -> tuple[tuple[Array, Solution], OnFailure]:
+        return (self.converged, self._solution), self._on_failure
 
     @property
     def n(self) -> ClusterSpec:
@@ -128,7 +141,9 @@ class ClusterState(Calculated[Array]):
         is estimated from a second difference, and doubled, since the theory's own A(N) is too
         smooth. The change from rounding ⟨N⟩ is added.
         """
-        problem, other = self._problem, self._problem.for_comparison()
+        if not jax.tree.leaves(problem := self._problem):
+            raise InputError("ask for closure_error before an Evolution passes through jit or vmap")
+        other = problem.for_comparison()
         own = self._compared()
         theirs = own if problem.is_exact else self._solved_again(other)._compared()
         changes = [abs(a - b) for a, b in zip(own, theirs, strict=True)]
@@ -188,8 +203,6 @@ class ClusterState(Calculated[Array]):
 Initial: TypeAlias = ClusterState | Mapping[str, float] | str
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
 class SteadyState(ClusterState):
     """The steady state of a uniform lattice: see `solve`."""
 
@@ -200,22 +213,27 @@ class SteadyState(ClusterState):
         return f"SteadyState({model!r}, n={self.n}, {found})"
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
 class Evolution(ClusterState):
     """A uniform lattice at several `times`: see `evolve`."""
 
     def __repr__(self) -> str:
         return f"Evolution(n={self.n}, {np.size(self._solution.times)} times)"
 
+    def _flatten(self) -> tuple[tuple[Array, Solution], OnFailure]:
+        """Without the parameters and the start, so that every leaf has the axis of the times."""
+        bare = jax.tree.map(lambda _: None, self._problem)
+        return (self.converged, self._solution._replace(problem=bare)), self._on_failure
 
-@jax.tree_util.register_dataclass
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile(ClusterState):
     """A chain with ends, a `PerSite`, a width or a size, whether steady or evolving.
 
     Fluxes are means over the bonds, and densities over the sites.
     """
+
+    density_profile: Array = field(init=False)
+    flux_profile: Array = field(init=False)
 
     @property
     def size(self) -> int:

@@ -1,7 +1,8 @@
 """Arguments in, tables and files out.
 
-A command imports what it calculates with inside its function, so that ``--help`` waits for neither
-JAX nor SymPy, and no command waits for a library that it does not use.
+A command reaches the library as ``km.solve``, which is imported on first use, and imports anything
+else inside its function. So ``--help`` waits for neither JAX nor SymPy, and no command waits for a
+library that it does not use.
 """
 
 import _thread

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.output import Output, figure, progress_bar
 from klsmft.cli.points import heading, report
@@ -81,8 +82,6 @@ class Curves:
         import numpy as np
         import xarray as xr
 
-        from klsmft.studies.plots.sweeps import plot_flux
-
         grid, points = self.grid, self.grid.possible()
         lengths = grid.axes | {name: len(values) for name, values in self.inner.items()}
 
@@ -100,7 +99,7 @@ class Curves:
         with figure(path, (6.4, 2.2 + 2.2 * len(found))) as drawing:
             panels = drawing.subplots(len(found), sharex=True, squeeze=False)[:, 0]
             for ax, name in zip(panels, found, strict=True):
-                plot_flux(results, next(iter(self.inner), None), variable=name, ax=ax)
+                km.plot_flux(results, next(iter(self.inner), None), variable=name, ax=ax)
                 if name == "headway_distribution" and grid.model.update == "parallel":
                     ax.set_ylabel("probability")
                     ax.locator_params(axis="x", integer=True)

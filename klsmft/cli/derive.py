@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 from typing import Annotated
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Cluster, Size, option
@@ -57,13 +58,10 @@ def derive(
     check_paths([] if output == STDOUT else [output])
     cluster = parsing.size("n", n)
 
-    from klsmft.closures.choice import close
-    from klsmft.hierarchy.derive import derive
-
-    exact = derive(model_options.build(), cluster, size=size)
-    equations = close(exact) if closed else exact
+    exact = km.derive(model_options.build(), cluster, size=size)
+    equations = km.close(exact) if closed else exact
     if format == "python":
-        text = close(exact).python()
+        text = km.close(exact).python()
     elif format == "latex":
         text = equations.latex(pattern, standalone=standalone, named_rates=named_rates)
     else:

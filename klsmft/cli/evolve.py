@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Cluster, Density, Initial, Size, option
@@ -36,14 +37,13 @@ def evolve(
 
     import numpy as np
 
-    from klsmft.analysis.evolution import evolve
     from klsmft.models.chain import by_site
     from klsmft.studies.export import provenance
 
     points = grid.possible()
     model, filling = grid.at(points)
     with progress_bar("Evolving"):
-        evolution = evolve(
+        evolution = km.evolve(
             model, cluster, filling, times=np.atleast_1d(when), size=size, initial=initial
         )
         found = measurements.of(evolution, model)

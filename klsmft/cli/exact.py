@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Density, option
@@ -27,13 +28,12 @@ def exact(
     grid = model_options.grid(density)
     measurements.check(grid.model, lattice)
 
-    from klsmft.exact.state import solve_exact
     from klsmft.studies.export import provenance
 
     points = grid.possible()
     model, filling = grid.at(points)
     with progress_bar("Solving"):
-        state = solve_exact(model, lattice, filling)
+        state = km.solve_exact(model, lattice, filling)
         found = measurements.of(state, model) | actual_density(state, model)
     title = f"{heading(grid)}\nexact on {sites(state.size)}"
     report(output, title, grid.values(points), found, provenance(grid.model, size=state.size))

@@ -3,6 +3,7 @@
 import itertools
 from typing import Annotated
 
+import klsmft as km
 from klsmft.cli.model import ModelOptions, one_value
 from klsmft.cli.options import CheckStability, Density, option
 from klsmft.cli.output import Output, Plot, digits, draw, progress_bar
@@ -32,12 +33,11 @@ def extrapolate(
 
     import numpy as np
 
-    from klsmft.analysis.extrapolation import extrapolate
     from klsmft.studies.export import provenance
 
     model, filling = grid.at(np.array(0))
     with progress_bar("Solving") as progress:
-        found = extrapolate(
+        found = km.extrapolate(
             model,
             filling,
             up_to=up_to,
@@ -58,6 +58,4 @@ def extrapolate(
     }
     output.save(grid.coordinates | columns, provenance(model, size=size))
     if plot:
-        from klsmft.studies.plots.sweeps import plot_convergence
-
-        draw(plot, plot_convergence, found, title=title)
+        draw(plot, km.plot_convergence, found, title=title)

@@ -2,21 +2,17 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.data import Bounds, FileOptions, bound, check_files, of_data
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Cluster, of_output, option
 from klsmft.cli.output import Output, Plot, figure, note, progress_bar, write
 from klsmft.errors import InputError, unknown_name
-
-if TYPE_CHECKING:
-    from klsmft.models.model import Model
-    from klsmft.studies.fit.result import Fit
-    from klsmft.studies.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -44,10 +40,11 @@ class DataOptions:
         bool, of_data("--skip-invalid", None, "Leave out rows that lack a number, and say so.")
     ] = False
 
-    def read(self, path: str, model: "Model", form: FileOptions) -> tuple["Table", Any, "Model"]:
+    def read(
+        self, path: str, model: "km.Model", form: FileOptions
+    ) -> tuple["km.Table", Any, "km.Model"]:
         """The table, its ``density=``, and the model with the parameters that the table holds."""
         from klsmft.models.filling import densities_of
-        from klsmft.studies.tables.table import read_table
 
         species = densities_of(model) if model.conserved else 0
         roles = ["density"] if species == 1 else [f"density {k + 1}" for k in range(species)]
@@ -67,7 +64,7 @@ class DataOptions:
                 raise unknown_name("parameter", name, model.parameters)
             varying[name] = f"parameter {name}"
             columns[varying[name]] = column or name
-        table = read_table(path, columns, skip_invalid=self.skip_invalid, **vars(form))
+        table = km.read_table(path, columns, skip_invalid=self.skip_invalid, **vars(form))
         density = table["density"] if species == 1 else tuple(table[r] for r in roles) or None
         return table, density, model.replace({name: table[role] for name, role in varying.items()})
 
@@ -122,10 +119,9 @@ def fit(
     note(f"read {table!r}{_left_out(table)}")
 
     from klsmft.studies.export import csv_text, provenance
-    from klsmft.studies.fit.result import fit
 
     with progress_bar("Fitting") as progress:
-        result = fit(
+        result = km.fit(
             model,
             cluster,
             density,
@@ -165,7 +161,7 @@ def fit(
         _draw(plot, result, table)
 
 
-def _left_out(table: "Table") -> str:
+def _left_out(table: "km.Table") -> str:
     """The lines that gave no row, but for the headings."""
     from klsmft.studies.tables.rows import named_lines
 
@@ -176,7 +172,7 @@ def _left_out(table: "Table") -> str:
     return "".join(f"; {kind} on {named_lines(lines)}" for kind, lines in kinds.items())
 
 
-def _draw(path: str, result: "Fit", table: "Table") -> None:
+def _draw(path: str, result: "km.Fit", table: "km.Table") -> None:
     from klsmft.studies.plots.drawing import plain, set_title
 
     with figure(path, (6.4, 5.6)) as drawing:

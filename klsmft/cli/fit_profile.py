@@ -1,19 +1,17 @@
 """``klsmft fit-profile``: the rates that explain the density along a chain."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.data import Bounds, FileOptions, bound, check_files, of_data
 from klsmft.cli.model import ModelOptions, one_value
 from klsmft.cli.options import Size, of_output, option
 from klsmft.cli.output import Output, Plot, figure, note, progress_bar, write
 from klsmft.errors import InputError, TooLargeError
-
-if TYPE_CHECKING:
-    from klsmft.studies.fit.profile.result import ProfileFit
 
 _MOST_DRAWN = 4
 
@@ -53,7 +51,6 @@ class ProfileOptions:
         self, path: str | None, form: FileOptions, sequence: str | None
     ) -> tuple[dict[str, Any], Any]:
         """The data as arguments of `fit_profile`, and the labels."""
-        from klsmft.studies.chains.profiles import read_profiles
 
         given: dict[str, Any] = {
             name: parsing.number(name.replace("_", " "), text)
@@ -70,7 +67,7 @@ class ProfileOptions:
             "labels": None if sequence else self.by,
             "sites": self.sites,
         }
-        table = read_profiles(
+        table = km.read_profiles(
             path, "all" if columns == ["all"] else columns, **options, **vars(form)
         )
         note(f"read {table.description}")
@@ -131,7 +128,6 @@ def fit_profile(
     names = ",".join(free).split(",") if free else unset
 
     from klsmft.studies.export import csv_text, provenance
-    from klsmft.studies.fit.profile.fitting import fit_profile
     from klsmft.studies.fit.profile.unknowns import acts_in_bulk
 
     cluster = parsing.whole("n", n or str(max(4, 2 * model.width)))
@@ -139,7 +135,7 @@ def fit_profile(
     if labels is not None and not shared:
         raise InputError("--by needs a free parameter of the sites, such as q")
     with progress_bar("Fitting") as progress:
-        result = fit_profile(
+        result = km.fit_profile(
             models,
             cluster,
             free=names,
@@ -184,9 +180,9 @@ def _sites(text: str) -> list[int]:
 
 def _codons(path: str, profiles: Any) -> Any:
     """Of each gene that has a profile. A final stop codon that has none is left out."""
-    from klsmft.studies.chains.rates import STOPS, read_sequences
+    from klsmft.studies.chains.rates import STOPS
 
-    genes = read_sequences(path)
+    genes = km.read_sequences(path)
     if not isinstance(profiles, dict) and len(genes) > 1:
         raise InputError(f"{path} has several genes, so the profiles need a column called gene")
     found = {}
@@ -199,7 +195,7 @@ def _codons(path: str, profiles: Any) -> Any:
     return found if isinstance(profiles, dict) else found[name]
 
 
-def _draw(path: str, result: "ProfileFit") -> None:
+def _draw(path: str, result: "km.ProfileFit") -> None:
     """The first few profiles, and under them the rates."""
     from klsmft.studies.plots.drawing import plain, set_title
 

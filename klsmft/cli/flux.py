@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.grid import GridOptions, GridPlots, require_every_point
 from klsmft.cli.model import ModelOptions
@@ -75,7 +76,6 @@ def _extrema(
         raise InputError("--extrema come from the theory: give a cluster size --n")
     grid = model_options.grid(None)
 
-    from klsmft.analysis.extrema import flux_extrema
     from klsmft.models.model import cluster_of
     from klsmft.studies.export import provenance
 
@@ -86,7 +86,7 @@ def _extrema(
         for point in grid.possible():
             at, model = grid.values(point), grid.at(point)[0]
             for n, name in zip(clusters, names, strict=True):
-                for each in flux_extrema(model, n, check_stability=options.check_stability):
+                for each in km.flux_extrema(model, n, check_stability=options.check_stability):
                     label = n if grid.model.dim == 1 else name
                     numbers = [float(each.density), float(each.flux)]
                     found.append([label, *map(float, at.values()), each.kind, *numbers])
@@ -102,7 +102,6 @@ def _extrema(
 
 def _table(study: "Study", columns: Columns) -> tuple[list[str], Iterator[list[str]]]:
     """Laid out to stay narrow: a row for each point, each quantity or each method."""
-    from klsmft.estimate import Estimate
     from klsmft.studies.sweep.results import FAILED, OK, OVERFULL
 
     grid, size = study.grid, study.grid.size
@@ -116,7 +115,7 @@ def _table(study: "Study", columns: Columns) -> tuple[list[str], Iterator[list[s
         }
     if study.protocol:
         methods["simulation"] = {"status": columns["simulation_status"]} | {
-            name.replace("_error", "", 1).removeprefix("simulated_"): Estimate(
+            name.replace("_error", "", 1).removeprefix("simulated_"): km.Estimate(
                 columns[name.replace("_error", "", 1)], errors
             )
             for name, errors in columns.items()

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.curves import Curves
 from klsmft.cli.model import ModelOptions
@@ -53,9 +54,7 @@ def headways(
 
     import numpy as np
 
-    from klsmft.analysis.headways import time_headways
     from klsmft.models.chain import headway_times, is_uneven
-    from klsmft.sim import simulate as run_simulation
 
     chain, name = is_uneven(grid.model), f"headway_{'survival' if survival else 'distribution'}"
     protocol.check_wanted(simulate, besides="size" * chain)
@@ -66,10 +65,10 @@ def headways(
     start: Any = {"initial": initial, "size": settings.get("size") if chain else None}
     curves = Curves(grid, clusters, {"headway": asked["times"]}, plot)
     options = asked | start | {"check_stability": check_stability}
-    found = curves.calculate(lambda model, n, c: {name: time_headways(model, n, c, **options)})
+    found = curves.calculate(lambda model, n, c: {name: km.time_headways(model, n, c, **options)})
     measured = used = None
     if simulate:
         with progress_bar("Simulating") as bar:
-            run = run_simulation(model, density=filling, initial=initial, **settings, progress=bar)
+            run = km.simulate(model, density=filling, initial=initial, **settings, progress=bar)
             measured, used = run.time_headways(**asked), Protocol.of(run)
     curves.show(output, found, [name], measured, used, at=at, **start)

@@ -5,12 +5,12 @@ import unicodedata
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.options import of_chain, of_model
 from klsmft.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
-    from klsmft.models.model import Model
     from klsmft.studies.sweep.grid import Grid
 
 BUILT_IN = ("kls", "tasep", "nagel-schreckenberg")
@@ -72,14 +72,14 @@ class ModelOptions:
         str | None, of_chain("--per-site", "NAME", "The parameter that it gives; q by default.")
     ] = None
 
-    def build(self) -> "Model":
+    def build(self) -> "km.Model":
         """The model, for a command that takes one value of each parameter."""
         model, ranges = self.build_with_ranges()
         for name in ranges:
             raise one_value(name)
         return model
 
-    def build_with_ranges(self, opened: bool = False) -> tuple["Model", dict[str, Any]]:
+    def build_with_ranges(self, opened: bool = False) -> tuple["km.Model", dict[str, Any]]:
         """The model with the single values set, and the parameters that were given several.
 
         With ``opened``, the TASEP has ends even if no rate is given for them.
@@ -107,14 +107,13 @@ class ModelOptions:
             raise InputError(
                 "reservoirs need both --left and --right, and one value of each parameter"
             )
-        from klsmft.studies.chains.reservoirs import with_reservoirs
 
         ends = (
             parsing.values(side, text)
             for side, text in (("left", self.left), ("right", self.right))
         )
         left, right = (_one_density(model, each) for each in ends)
-        return with_reservoirs(model, left, right), ranges
+        return km.with_reservoirs(model, left, right), ranges
 
     def _per_site(self) -> Any:
         """A `PerSite`, several by name, or None."""
@@ -122,12 +121,11 @@ class ModelOptions:
             if self.rate_column or self.rate_decimal or self.rate_sheet or self.per_site:
                 raise InputError("--per-site and the --rate- options need --rates or --sequence")
             return None
-        from klsmft.studies.chains.rates import read_genes, read_rates, read_sequences
 
         table: dict[str, Any] = {"decimal": self.rate_decimal, "sheet": self.rate_sheet}
         if self.rates and not self.codon_table:
-            rates = read_rates(self.rates, self.rate_column, **table)
-            for name, codons in read_sequences(self.sequence).items() if self.sequence else ():
+            rates = km.read_rates(self.rates, self.rate_column, **table)
+            for name, codons in km.read_sequences(self.sequence).items() if self.sequence else ():
                 if len(codons) != len(rates):
                     raise InputError(
                         f"{self.rates} has {len(rates)} rates, but {name} has {len(codons)} codons"
@@ -135,7 +133,7 @@ class ModelOptions:
             return rates
         if self.rates or not (self.sequence and self.codon_table):
             raise InputError("give either --rates, or --sequence with --codon-table")
-        genes = read_genes(self.sequence, self.codon_table, self.rate_column, **table)
+        genes = km.read_genes(self.sequence, self.codon_table, self.rate_column, **table)
         return genes if len(genes) > 1 else next(iter(genes.values()))
 
     def grid(self, density: list[str] | None) -> "Grid":
@@ -163,10 +161,9 @@ class ModelOptions:
             texts[name] = text
         return {name: parsing.values(name, text) for name, text in texts.items()}
 
-    def _named(self, given: dict[str, Any]) -> "Model":
-        from klsmft.models.builtin import KLS, TASEP, NagelSchreckenberg
+    def _named(self, given: dict[str, Any]) -> "km.Model":
         from klsmft.models.model import restated
-        from klsmft.models.model_file import example_model, example_names, load_model
+        from klsmft.models.model_file import example_names
 
         name = self.model.lower()
         ends = {end: 0 for end in ("alpha", "beta") if end in given}
@@ -180,18 +177,18 @@ class ModelOptions:
             raise InputError(f"--acceptance is for the KLS model; {self.model} has its own rates")
         if self.vmax is not None and name != "nagel-schreckenberg":
             raise InputError("--vmax is for --model nagel-schreckenberg")
-        model: Model
+        model: km.Model
         if name == "kls":
             acceptance: Any = (self.acceptance or "metropolis").lower()
-            model = KLS(dim=1 if self.dim is None else self.dim, acceptance=acceptance)
+            model = km.KLS(dim=1 if self.dim is None else self.dim, acceptance=acceptance)
         elif name == "tasep":
-            model = TASEP(**ends)
+            model = km.TASEP(**ends)
         elif name == "nagel-schreckenberg":
-            model = NagelSchreckenberg(vmax=1 if self.vmax is None else self.vmax)
+            model = km.NagelSchreckenberg(vmax=1 if self.vmax is None else self.vmax)
         elif name in example_names():
-            model = example_model(name)
+            model = km.example_model(name)
         elif os.path.exists(self.model) or any(mark in name for mark in "./\\"):
-            model = load_model(self.model)
+            model = km.load_model(self.model)
         else:
             raise unknown_name("model", self.model, [*BUILT_IN, *example_names()])
         if self.dim in (None, model.dim) and self.width in (None, model.width):
@@ -200,7 +197,7 @@ class ModelOptions:
         return restated(model, dim=self.dim, width=width)
 
 
-def densities(model: "Model", texts: list[str] | None) -> Any:
+def densities(model: "km.Model", texts: list[str] | None) -> Any:
     """``--density`` as the ``density=`` of a sweep: values, or a tuple of them by species."""
     if not texts:
         return None
@@ -220,7 +217,7 @@ def densities(model: "Model", texts: list[str] | None) -> Any:
     return np.array(given[0])  # a list would be read as one density for each species
 
 
-def _one_density(model: "Model", values: parsing.Values) -> Any:
+def _one_density(model: "km.Model", values: parsing.Values) -> Any:
     """Of a reservoir: a number, or one for each of several species."""
     if isinstance(values, list) and (model.species == 1 or len(values) != model.species):
         raise InputError(

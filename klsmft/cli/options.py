@@ -1,15 +1,13 @@
 """The options that commands share. A command takes a group as one argument of that type."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.errors import InputError
-
-if TYPE_CHECKING:
-    from klsmft.models.model import Model
 
 NO_VALUE = " "
 """What the help shows after a switch. Typer would write ``<bool>``, as if it took a value."""
@@ -21,7 +19,7 @@ def option(flag: str, metavar: str | None, text: str, panel: str | None = None) 
 
 
 def of_model(flag: str, metavar: str, text: str) -> Any:
-    return option(flag, metavar, text, "Model")
+    return option(flag, metavar, text, "km.Model")
 
 
 def of_chain(flag: str, metavar: str, text: str) -> Any:
@@ -109,6 +107,6 @@ class Protocol:
             if name != besides:
                 raise InputError(f"--{name.replace('_', '-')} is for a simulation: add --simulate")
 
-    def settings(self, model: "Model") -> dict[str, Any]:
+    def settings(self, model: "km.Model") -> dict[str, Any]:
         """The same, with a default size."""
         return {"size": model.size or (1000 if model.dim == 1 else 50)} | self.given()

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Cluster
@@ -29,10 +30,8 @@ def phases(
 
     import numpy as np
 
-    from klsmft.studies.chains.phases import phase_diagram
-
     with progress_bar("Calculating"):
-        diagram = phase_diagram(model, cluster, **densities)
+        diagram = km.phase_diagram(model, cluster, **densities)
     names = ["left", "right", "phase", "flux", "density", "coexisting_density"]
     columns = {name: diagram[name].broadcast_like(diagram.flux).values for name in names}
 
@@ -49,6 +48,4 @@ def phases(
     output.table(f"{title}\nn = {n}", ["phase", "points", "flux", "bulk density"], rows)
     output.save(columns, diagram.attrs)
     if plot:
-        from klsmft.studies.plots.chains import plot_phases
-
-        draw(plot, plot_phases, diagram, title=title)
+        draw(plot, km.plot_phases, diagram, title=title)

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.options import Gaps, Patterns, option
 from klsmft.cli.output import Output, digits
 from klsmft.errors import InputError, whole_number
 
 if TYPE_CHECKING:
-    from klsmft.models.model import Model
     from klsmft.studies.sweep.grid import Grid
 
 
@@ -36,7 +36,7 @@ class Measurements:
         str | None, option("--k-across", "K", "In 2D, the k across the field for S(k).")
     ] = None
 
-    def check(self, model: "Model", size: Any = None) -> None:
+    def check(self, model: "km.Model", size: Any = None) -> None:
         """Refuse what could not be measured, on a lattice of this size if there is one."""
         from klsmft.models.chain import finite_lattice
         from klsmft.models.finite import nearest_modes, pattern_on
@@ -57,7 +57,7 @@ class Measurements:
         if self.structure_factor is not None:
             nearest_modes(shape, model.dim, *(*self._wavenumbers(), None)[:2])
 
-    def of(self, state: Any, model: "Model") -> dict[str, Any]:
+    def of(self, state: Any, model: "km.Model") -> dict[str, Any]:
         """Each quantity under the name of its column: an array or an `Estimate` over the points."""
         from klsmft.studies.sweep.observables import choose_observables, inner_axis
 
@@ -146,14 +146,13 @@ def report(
     """Print and save quantities, of one shape, with the coordinates that broadcast to it."""
     import numpy as np
 
-    from klsmft.estimate import Estimate
     from klsmft.studies.export import with_errors
 
     shape = np.broadcast_shapes(*(np.shape(getattr(v, "value", v)) for v in found.values()))
 
     def flat(values: Any) -> Any:
-        if isinstance(values, Estimate):
-            return Estimate(flat(values.value), flat(values.error))
+        if isinstance(values, km.Estimate):
+            return km.Estimate(flat(values.value), flat(values.error))
         return np.broadcast_to(values, shape).ravel()
 
     varying = {name: flat(values) for name, values in where.items() if np.ndim(values)}
@@ -176,7 +175,7 @@ def report(
     output.save(columns | with_errors(found), provenance)
 
 
-def actual_density(state: Any, model: "Model") -> dict[str, Any]:
+def actual_density(state: Any, model: "km.Model") -> dict[str, Any]:
     """A finite lattice holds whole particles, so its density may differ from the one asked for."""
     if len(model.conserved) < model.species:
         return {}

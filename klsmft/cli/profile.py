@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Density, Initial, Protocol, of_output, option
@@ -46,12 +47,8 @@ def profile(
     import numpy as np
 
     from klsmft.analysis.problems.pose import pose
-    from klsmft.analysis.response import flux_gradient
-    from klsmft.analysis.steady import solve
-    from klsmft.exact.state import solve_exact
     from klsmft.models.chain import chain_of, is_uneven
     from klsmft.sim import plan_simulation
-    from klsmft.sim import simulate as run
     from klsmft.studies.export import provenance
 
     model, filling = grid.at(np.array(0))
@@ -73,11 +70,11 @@ def profile(
 
     states: dict[str, Any] = {}
     with progress_bar("Calculating") as progress:
-        states |= {"exact": solve_exact(model, size, filling)} if exact else {}
-        states |= {f"n = {cluster}": solve(model, cluster, **start) for cluster in clusters}
+        states |= {"exact": km.solve_exact(model, size, filling)} if exact else {}
+        states |= {f"n = {cluster}": km.solve(model, cluster, **start) for cluster in clusters}
         if simulate:
-            states["simulation"] = run(model, **start, **settings, progress=progress)
-        gradient = flux_gradient(model, clusters[-1], **start) if clusters else None
+            states["simulation"] = km.simulate(model, **start, **settings, progress=progress)
+        gradient = km.flux_gradient(model, clusters[-1], **start) if clusters else None
 
     used = Protocol.of(states["simulation"]) | {"replicas": plan.layout.replicas} if plan else {}
     title = heading(grid, used) + f"\non {sites(size)}" * (not simulate)
@@ -92,10 +89,8 @@ def profile(
     columns |= {"control": gradient.control} if gradient else {}
     output.save(columns, provenance(model, **{"size": size, "initial": initial} | used))
     if plot or control_plot:
-        from klsmft.studies.plots.chains import plot_control, plot_profile
-
-        draw(plot, plot_profile, *states.values(), title=heading(grid))
-        draw(control_plot, plot_control, gradient, title=heading(grid))
+        draw(plot, km.plot_profile, *states.values(), title=heading(grid))
+        draw(control_plot, km.plot_control, gradient, title=heading(grid))
 
 
 def _change(state: Any) -> list[str]:

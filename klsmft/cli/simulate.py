@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.configuration import starting_configuration
 from klsmft.cli.model import ModelOptions
@@ -61,13 +62,14 @@ def simulate(
 
     import numpy as np
 
-    from klsmft.sim import simulate
     from klsmft.studies.export import provenance
 
     points = grid.possible()
     model, filling = grid.at(points)
     with progress_bar("Simulating") as progress:
-        run = simulate(model, density=filling, **settings, checkpoint=checkpoint, progress=progress)
+        run = km.simulate(
+            model, density=filling, **settings, checkpoint=checkpoint, progress=progress
+        )
     used = Protocol.of(run)
     title, origin = heading(grid, used), provenance(grid.model, **used, initial=initial)
     series = {"flux": run.flux_series}
@@ -84,10 +86,10 @@ def simulate(
         write(final, "".join("".join(map(str, row)) + "\n" for row in rows.tolist()))
     if not (plot or space_time or snapshot):
         return
-    from klsmft.studies.plots.lattices import plot_series, plot_snapshot, plot_space_time
+    from klsmft.studies.plots.lattices import plot_series
 
     if plot:
         with figure(plot) as drawing:
             plot_series(grid, run.times, series, title, drawing)
-    draw(space_time, plot_space_time, run)
-    draw(snapshot, plot_snapshot, run)
+    draw(space_time, km.plot_space_time, run)
+    draw(snapshot, km.plot_snapshot, run)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.curves import Curves
 from klsmft.cli.model import ModelOptions
@@ -46,10 +47,8 @@ def growth_rates(
 
     import numpy as np
 
-    from klsmft.analysis.stability import growth_rates
-
     def theory(*point: Any) -> dict[str, Any]:
-        rates = growth_rates(*point, k=np.atleast_1d(along), k_across=across, initial=initial)
+        rates = km.growth_rates(*point, k=np.atleast_1d(along), k_across=across, initial=initial)
         return {"growth_rate": rates.real, "frequency": -rates.imag}
 
     sideways = np.size(along) == 1 < np.size(across or 0)
@@ -78,11 +77,9 @@ def diffusion(
     output.check(plot)
     curves = Curves(model_options.grid(density), _clusters(n), {}, plot)
 
-    from klsmft.analysis.stability import diffusion_coefficient
-
     name = "diffusion_coefficient"
     found = curves.calculate(
-        lambda *point: {name: diffusion_coefficient(*point, across=across, initial=initial)}
+        lambda *point: {name: km.diffusion_coefficient(*point, across=across, initial=initial)}
     )
     curves.show(output, found, [name], initial=initial, across=across or None)
 
@@ -111,13 +108,13 @@ def critical_point(
 
     import numpy as np
 
-    from klsmft.analysis.critical import critical_point
-
     name, points = f"critical_{parameter}", len(curves.grid.possible())
 
     def theory(model: Any, cluster: Any, filling: Any) -> dict[str, Any]:
         options: dict[str, Any] = {"on_failure": "mark" if points > 1 else "raise"}
-        found = critical_point(model, cluster, parameter, ends, filling, initial=initial, **options)
+        found = km.critical_point(
+            model, cluster, parameter, ends, filling, initial=initial, **options
+        )
         parts = {name: found.value, "kind": found.kind, "k": found.k, "k_across": found.k_across}
         return {k: np.broadcast_to(x, points) for k, x in list(parts.items())[: 2 + model.dim]}
 

@@ -3,6 +3,7 @@
 import contextlib
 from typing import Annotated
 
+import klsmft as km
 from klsmft.cli.grid import GridOptions, GridPlots, require_every_point
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Protocol, Scheduler, of_output, option
@@ -38,7 +39,7 @@ def sweep(
     """
     check_paths(output, plots.paths)
 
-    from klsmft.studies.sweep.storage import check_format, save_sweep, to_dataset
+    from klsmft.studies.sweep.storage import check_format, to_dataset
     from klsmft.studies.sweep.workers import connect
 
     for path in output:
@@ -63,7 +64,7 @@ def sweep(
     if not any(map(leads_to_stdout, [*output, *plots.paths])):
         print_table(heading(study.grid, study.protocol), ["method", "status", "results"], rows)
     for path in output:
-        save_sweep(to_dataset(results), path)
+        km.save_sweep(to_dataset(results), path)
         note_written(path)
     plots.draw(results)
     require_every_point(results)

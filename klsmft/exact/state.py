@@ -17,12 +17,7 @@ from klsmft.lattices.cluster import rectangle
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern
 from klsmft.memory import require_memory
-from klsmft.models.chain import (
-    finite_lattice,
-    pattern_at,
-    require_ring,
-    site_rates,
-)
+from klsmft.models.chain import finite_lattice, pattern_at, require_ring, site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import points_shape, random_filling
 from klsmft.models.finite import nearest_modes, particle_counts, pattern_on

@@ -10,12 +10,7 @@ from klsmft.hierarchy.balance import surroundings
 from klsmft.hierarchy.equations import Equations
 from klsmft.hierarchy.sites import SiteEquations
 from klsmft.hierarchy.symbols import probability
-from klsmft.lattices.cluster import (
-    Cluster,
-    ClusterSpec,
-    count_words,
-    rectangle,
-)
+from klsmft.lattices.cluster import Cluster, ClusterSpec, count_words, rectangle
 from klsmft.lattices.lattice import CHAIN
 from klsmft.lattices.patterns import Pattern
 from klsmft.memory import format_bytes

@@ -17,12 +17,7 @@ from klsmft.models.finite import lattice_shape
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.rules import Rule
-from klsmft.models.values import (
-    along_sites,
-    as_times,
-    check_chain_length,
-    require_untraced,
-)
+from klsmft.models.values import along_sites, as_times, check_chain_length, require_untraced
 
 
 def is_uneven(model: Model) -> bool:

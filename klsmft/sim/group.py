@@ -11,7 +11,7 @@ import numpy as np
 
 from klsmft.compiled.executables import executable
 from klsmft.sim.bitwise import kernel
-from klsmft.sim.bitwise.alternatives import in_turn
+from klsmft.sim.bitwise.circuit import in_turn
 from klsmft.sim.bitwise.kernel import Intervals
 from klsmft.sim.bitwise.layers import for_kernel, unpack
 from klsmft.sim.bitwise.random_numbers import STRATA, acceptance_table

@@ -16,8 +16,7 @@ from klsmft.models.mixing import keeps_moving, mixes, renews, with_only
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import along_sites
-from klsmft.sim.bitwise.alternatives import in_turn
-from klsmft.sim.bitwise.circuit import Circuit, compile_rules
+from klsmft.sim.bitwise.circuit import Circuit, compile_rules, in_turn
 from klsmft.sim.bitwise.layers import WORD, LayerLayout, OneWordEach
 from klsmft.sim.bitwise.random_numbers import STRATA
 from klsmft.sim.bitwise.uneven import AliasTable, alias_table, attempt_rates

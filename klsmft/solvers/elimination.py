@@ -1,4 +1,4 @@
-"""Gauss-Jordan elimination, for sorting equations by size and for solving small systems."""
+"""Small dense matrices: sorting equations by size, solving them, and how fast powers grow."""
 
 from collections.abc import Callable
 
@@ -11,6 +11,7 @@ SMALLEST_PIVOT = 1e-8
 """Below this, round-off in the residual could move the root by more than about 1e-6."""
 
 _SMALL = 32
+_SQUARINGS = 32
 
 
 def reduced_by_size(matrix: np.ndarray, sizes: Array) -> tuple[Array, Array]:
@@ -92,3 +93,20 @@ def left_null_space(matrix: np.ndarray) -> np.ndarray:
             below = place + 1 + np.flatnonzero(rows[place + 1 :, pivot])
             rows[below] -= np.outer(rows[below, pivot] / row[pivot], row)
     return rows[~rows[:, :width].any(1), width:]
+
+
+def log_spectral_radius(matrix: Array) -> Array:
+    """log max |eigenvalue|, to about 1e-8, as log ‖Aᴺ‖ / N for N = 2³².
+
+    LAPACK's eigenvalues would tell, but it takes longer to load than a small solve takes to run,
+    and batches of its calls from two threads can wait for each other for ever.
+
+    >>> print(f"{jnp.exp(log_spectral_radius(jnp.array([[0.0, -8.0], [0.5, 0.0]]))):.6f}")
+    2.000000
+    """
+
+    def square(power: Array, weight: Array) -> tuple[Array, Array]:
+        size = jnp.maximum(abs(power).max(), 1e-300)
+        return (power / size) @ (power / size), weight * jnp.log(size)
+
+    return jax.lax.scan(square, matrix, 0.5 ** jnp.arange(_SQUARINGS + 1))[1].sum()

@@ -84,3 +84,25 @@ def test_a_result_read_under_jit_keeps_no_tracer():
     assert jax.jit(lambda x: x * state.flux)(2.0) == 2 * np.asarray(state.flux)
     assert isinstance(state.flux, jax.Array)
     assert isinstance(jax.device_get(km.solve(KLS, 2, [0.5])).flux, np.ndarray)
+
+
+def test_that_of_an_extremum():
+    """Independent sites have a single maximum, at half filling."""
+    model = km.KLS(J=1, E=3, T=2)
+    (peak,), (other,) = (km.flux_extrema(model, n) for n in (2, 1))
+    assert peak.closure_error == pytest.approx((1, 0, abs(peak.flux - other.flux)), abs=1e-9)
+    assert abs(peak.flux - other.flux) > 0.01 and tuple(peak) == (
+        peak.density,
+        peak.flux,
+        "maximum",
+    )
+
+
+def test_that_of_a_fit():
+    """Under parallel update, pairs are exact and single sites give F = (1 - p) c (1 - c)."""
+    c = np.linspace(0.1, 0.9, 9)
+    flux = (1 - np.sqrt(1 - 4 * 0.5 * c * (1 - c))) / 2
+    found = km.fit(km.NagelSchreckenberg(), 2, c, flux, starts=4)
+    mean_field = 1 - np.sum(flux * c * (1 - c)) / np.sum((c * (1 - c)) ** 2)
+    n, changes = found.closure_error
+    assert n == 1 and changes["p"] == pytest.approx(0.5 - mean_field, abs=1e-6)

@@ -11,9 +11,11 @@ from collections.abc import Callable, Container, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from klsmft.errors import TooLargeError
 from klsmft.lattices.patterns import Site, sites_of
-from klsmft.models.dynamics import Dynamics
+from klsmft.models.dynamics import ROUND_OFF, Dynamics
 from klsmft.models.rules import MAX_SITES, Rule
 
 MAX_DECISIONS = 2000
@@ -244,3 +246,24 @@ def _given(cases: frozenset[Case], bit: Bit, value: int) -> frozenset[Case]:
         for move, cube, outcome in cases
         if cube[:1] != ((bit, 1 - value),)
     )
+
+
+def in_turn(dynamics: Dynamics, rates: np.ndarray) -> np.ndarray:
+    """From the rates ``[..., site, rate]``, the chance of each if its turn comes.
+
+    Alternatives under parallel update are tried in turn: each only if none before it has fired.
+    """
+    chances = rates.copy()
+    for own, group in enumerate(dynamics.alternatives):
+        if own == group[0]:
+            continue
+        left = np.ones(rates.shape[:-1])
+        for other in group[: group.index(own)]:
+            shift = dynamics.rules[other].origin_of(dynamics.rules[own])
+            left -= np.roll(rates[..., dynamics.rate_index[other]], shift, axis=-1)
+        rate = rates[..., dynamics.rate_index[own]]
+        certain = (rate > 0) & (rate > left - ROUND_OFF)
+        chances[..., dynamics.rate_index[own]] = np.where(
+            certain, 1, rate / np.maximum(left, 1e-300)
+        )
+    return chances

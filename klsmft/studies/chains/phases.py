@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from klsmft.analysis.extrema import flux_extrema
-from klsmft.analysis.steady import solve
+from klsmft.analysis.solving import solve
 from klsmft.errors import InputError
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.memory import require_memory

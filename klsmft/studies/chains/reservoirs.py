@@ -20,7 +20,7 @@ import numpy as np
 
 from klsmft.analysis.problems.dense.problem import DenseProblem
 from klsmft.analysis.problems.problem import Solution
-from klsmft.analysis.steady import solve
+from klsmft.analysis.solving import solve
 from klsmft.errors import InputError, TooLargeError
 from klsmft.lattices.cluster import Word, count_words, parse_cluster, words
 from klsmft.lattices.lattice import CHAIN

@@ -1,18 +1,20 @@
 """The parameters that best explain measured fluxes."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from klsmft.analysis.problems.pose import pose, warn_of_caveats
+from klsmft.closures.choice import for_comparison
 from klsmft.errors import ConvergenceError, InputError, TooLargeError, whole_number
 from klsmft.estimate import Estimate
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.filling import random_filling
-from klsmft.models.model import Model
+from klsmft.models.model import Model, cluster_of, dynamics_of
 from klsmft.models.values import as_values
 from klsmft.studies.fit.arguments import Bounds, free_names, least_squares_problem, measurements
 from klsmft.studies.fit.errors import (
@@ -23,13 +25,9 @@ from klsmft.studies.fit.errors import (
     warn_if_stopped_short,
 )
 from klsmft.studies.fit.problem import SCALES, FitSolution, as_density
-from klsmft.studies.fit.search import search
+from klsmft.studies.fit.search import descend, search
 from klsmft.studies.fit.starts import starting_points
-from klsmft.studies.fit.uncertainty import (
-    estimates_of,
-    parameter_line,
-    verdict,
-)
+from klsmft.studies.fit.uncertainty import estimates_of, parameter_line, verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,6 +74,16 @@ class Fit:
         _, flux, weight = self._solution.data
         total = np.sum(weight * (flux - np.average(flux, weights=weight)) ** 2)
         return float(1 - np.sum(weight * self.residuals**2) / total) if total else math.nan
+
+    @functools.cached_property
+    def closure_error(self) -> tuple[ClusterSpec, dict[str, float]]:
+        """Another cluster, and how far each parameter moves if the fit goes on with that one."""
+        problem, data, best, *_ = self._solution
+        n = for_comparison(dynamics_of(self.model), cluster_of(self.model, problem.n)).spec
+        other = descend(replace(problem, n=n), data.distinct(), best, steps=100)
+        moved = other.x if other.converged and math.isfinite(other.squares) else best * math.nan
+        pairs = zip(self.parameters.items(), moved.tolist(), strict=True)
+        return n, {name: abs(x - own.value) for (name, own), x in pairs}
 
     def predict(self, density: Any) -> np.ndarray:
         """The fitted flux at any densities, both in the units of the data."""

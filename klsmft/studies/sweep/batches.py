@@ -102,7 +102,7 @@ class TheoryJob(Job):
     def calculate(
         self, model: Model, density: Any, progress: Progress | None, scratch: Path | None
     ) -> dict[str, Any]:
-        from klsmft.analysis.steady import solve
+        from klsmft.analysis.solving import solve
 
         asked: Any = model, self.cluster.spec, density
         options: Any = self._options | {"check_stability": self.check_stability}

@@ -11,12 +11,7 @@ import numpy as np
 
 from klsmft.errors import InputError, naming
 from klsmft.files import PathLike
-from klsmft.studies.tables.columns import (
-    bare_name,
-    find_column,
-    matching_columns,
-    quantities_in,
-)
+from klsmft.studies.tables.columns import bare_name, find_column, matching_columns, quantities_in
 from klsmft.studies.tables.empty_rows import has_cells
 from klsmft.studies.tables.errors import Column, absolute_errors, error_column
 from klsmft.studies.tables.faults import is_sum_of_the_rest, misshapen, summary_mark

@@ -21,9 +21,9 @@ from klsmft.lattices.cluster import patterns_on, row
 from klsmft.lattices.patterns import Pattern, sites_of
 from klsmft.solvers.elimination import independent_rows
 from klsmft.solvers.newton import Point
+from klsmft.theory.dense.form import log_marginals
 from klsmft.theory.dense.lowering import Terms, lambdify_terms
 from klsmft.theory.dense.network import Network
-from klsmft.theory.dense.table import log_marginals
 
 MAX_GAPS = 1024
 

@@ -20,12 +20,15 @@ import numpy as np
 from jax import Array
 
 from klsmft.models.rates import VANISHING
-from klsmft.solvers.elimination import factorised, independent_rows, reduced_by_size
+from klsmft.solvers.elimination import (
+    factorised,
+    independent_rows,
+    log_spectral_radius,
+    reduced_by_size,
+)
 from klsmft.solvers.newton import Point
-from klsmft.solvers.powers import log_spectral_radius
-from klsmft.theory.dense.form import Form
+from klsmft.theory.dense.form import Form, entries
 from klsmft.theory.dense.lowering import Terms
-from klsmft.theory.dense.table import entries
 
 
 class Network(Form):

@@ -16,7 +16,7 @@ from klsmft.lattices.patterns import Pattern, Shape, sites_of
 from klsmft.memory import format_bytes
 from klsmft.solvers.logspace import DEEP, NEVER, is_never, log_sum, log_sums
 from klsmft.theory.dense.contraction import Contraction, Scope, Sum, cheapest, count_products
-from klsmft.theory.dense.table import log_marginals
+from klsmft.theory.dense.form import log_marginals
 
 MAX_PRODUCTS = 10_000_000
 """In one evaluation of the equations, or of a probability."""

@@ -19,10 +19,10 @@ from klsmft.solvers.elimination import independent_rows
 from klsmft.solvers.logspace import is_never, log_segment_sums, log_sum, log_sums, picked
 from klsmft.solvers.newton import Point
 from klsmft.theory.dense import transfer
+from klsmft.theory.dense.form import entries
 from klsmft.theory.dense.lowering import Terms
 from klsmft.theory.dense.network import Network
 from klsmft.theory.dense.regions import Regions, window_probabilities
-from klsmft.theory.dense.table import entries
 
 MAX_PATTERN_AREA = 400
 

@@ -13,9 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from klsmft.analysis.problems.dense.inputs import Inputs, count_results, failed_at, rates_at
+from klsmft.analysis.problems.dense.inputs import (
+    Inputs,
+    count_results,
+    failed_at,
+    rates_at,
+    start_of,
+)
 from klsmft.analysis.problems.dense.reading import Fields, observe
-from klsmft.analysis.problems.dense.start import start_of
 from klsmft.hierarchy.balance import factors
 from klsmft.models.chain import displacements
 from klsmft.models.mixing import mixes

@@ -15,9 +15,9 @@ from klsmft.analysis.problems.dense.inputs import (
     failed_at,
     rates_at,
     require_room,
+    start_of,
 )
 from klsmft.analysis.problems.dense.reading import Fields, observe
-from klsmft.analysis.problems.dense.start import start_of
 from klsmft.hierarchy.balance import factors
 from klsmft.models.rates import Limits, evaluate_log_rates
 from klsmft.models.values import array_module

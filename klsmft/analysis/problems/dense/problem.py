@@ -10,9 +10,8 @@ import numpy as np
 from klsmft.analysis.problems.dense.attempts import goes_by_time, steady_fields
 from klsmft.analysis.problems.dense.caveats import steady_caveats
 from klsmft.analysis.problems.dense.in_time import fields_in_time
-from klsmft.analysis.problems.dense.inputs import Inputs, inputs_at, require_room
+from klsmft.analysis.problems.dense.inputs import Inputs, initial_table, inputs_at, require_room
 from klsmft.analysis.problems.dense.reading import read_tables
-from klsmft.analysis.problems.dense.start import initial_table
 from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Slopes, Solution
 from klsmft.closures.choice import choose_closure
 from klsmft.closures.custom import ClosureFunction

@@ -9,7 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from klsmft.analysis.problems.dense.unstable import instability_of_one_table
+from klsmft.analysis.problems.dense.caveats import instability_of_one_table
 from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Slopes, Solution
 from klsmft.analysis.problems.sparse.gradient import by_parameter_and_site
 from klsmft.analysis.problems.sparse.layout import (

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from klsmft.solvers.powers import log_spectral_radius
+from klsmft.solvers.elimination import log_spectral_radius
 
 
 def test_it_is_the_largest_eigenvalue_however_the_matrix_is_scaled():

@@ -1,4 +1,4 @@
-"""The closed equations in time."""
+"""The closed equations solved: for their steady state, or in time."""
 
 from typing import Any
 
@@ -11,8 +11,48 @@ from klsmft.errors import TooLargeError
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.model import Model
 from klsmft.models.values import array_module, as_times, is_traced
+from klsmft.solvers.failure import OnFailure, check_on_failure
 
 MAX_PARALLEL_STEPS = 10_000_000
+
+
+def solve(
+    model: Model,
+    n: ClusterSpec,
+    density: Any = None,
+    *,
+    size: int | None = None,
+    initial: Initial | None = None,
+    closure: ClosureFunction | None = None,
+    on_failure: OnFailure = "raise",
+    check_stability: bool = True,
+) -> ClusterState:
+    """The steady state of the n-cluster theory: a `SteadyState` of the infinite lattice, or with
+    ends, a `PerSite`, a width or a size, the `Profile` of a chain.
+
+    Correlations that reach beyond the cluster are neglected. Parameters and density may be arrays,
+    and broadcast. Works under ``jit``, ``vmap``, ``grad`` and, but for a chain, ``hessian``.
+
+    Args:
+        model: with a value for every parameter.
+        n: the number of sites; in 2D 1, 2 or a rectangle ``(along, across)``.
+        density: one for each species. If the rules conserve nothing, it is only the start.
+        size: the number of sites of a chain; a `PerSite` implies it.
+        initial: instead of a density, the start to follow the equations from, as in `evolve`.
+        closure: in 1D, a function of your own in place of the Markov product: see `close`.
+        on_failure: ``"raise"`` a `ConvergenceError`, or ``"mark"`` the point with NaN and
+            ``converged = False``.
+        check_stability: whether to warn if a wave would grow on the uniform state.
+
+    >>> from klsmft import KLS
+    >>> print(f"{solve(KLS(J=-1, E=3, T=0.5), 2, density=0.5).flux:.9f}")
+    0.163494949
+    """
+    check_on_failure(on_failure)
+    problem = pose(model, n, density, size=size, initial=initial, closure=closure)
+    solution = problem.steady(on_failure)
+    warn_of_caveats(solution, check_stability)
+    return state_of(solution, on_failure)
 
 
 def evolve(
