@@ -84,7 +84,7 @@ def evolve(
     >>> print(evolve(TASEP(q=1), 2, times=[0, 100], initial="10").flux.round(6))
     [0.5  0.25]
     """
-    problem = pose(model, n, density, size=size, initial=initial, closure=closure)
+    problem = pose(model, n, density, size=size, initial=initial, closure=closure, in_time=True)
     times = as_times(times, model.update)
     if model.update == "parallel" and not is_traced(times) and np.max(times) > MAX_PARALLEL_STEPS:
         raise TooLargeError(f"the limit is {MAX_PARALLEL_STEPS} steps, got {np.max(times):g}")

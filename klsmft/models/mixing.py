@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Container
+from typing import Any
 
 import numpy as np
 
@@ -56,13 +57,16 @@ def renews(dynamics: Dynamics) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def settles(dynamics: Dynamics) -> bool:
-    """Whether a chain of one species has a single steady state, given what it conserves.
+    """Whether a chain has a single steady state, given what it conserves.
 
-    Its hops must mix, and particles come and go only at the ends or one by one. If they come, they
-    must do so on an empty chain too; and if they go, on a full one.
+    With one species its hops must mix, and particles come and go only at the ends or one by one.
+    If they come, they must do so on an empty chain too; and if they go, on a full one. Several
+    species must be the states of one particle that `_cycles`.
     """
+    if dynamics.states > 2:
+        return _cycles(dynamics)
     hops = tuple(rule for rule in dynamics.rules if rule.at is None and not rule.gain(1))
-    if dynamics.states > 2 or not hops or not mixes(dataclasses.replace(dynamics, rules=hops)):
+    if not hops or not mixes(dataclasses.replace(dynamics, rules=hops)):
         return False
     for state in (0, 1):
         needs = [(r, set(r.before)) for r in dynamics.rules if r.gain(state) < 0]
@@ -72,6 +76,50 @@ def settles(dynamics: Dynamics) -> bool:
         if needs and not crowded and all(seen != {state} for _, seen in needs):
             return False
     return True
+
+
+def _cycles(dynamics: Dynamics) -> bool:
+    """Whether one kind of particle runs through its states and along the chain, as a motor does.
+
+    By changes of its own site, a particle in any state must get ready for a step that it can always
+    take if there is room; and those changes and steps must lead from any state to any other. It may
+    step back only by undoing its one kind of step, since particles that run both ways can gather in
+    jams of either kind. On an open chain it must be able to enter and to leave.
+    """
+    acting = [rule for rule in dynamics.rules if rule.rate != 0]
+    hops = [rule for rule in acting if len(rule.changes) > 1]
+    if dynamics.update == "parallel" or not hops or any(r.at is not None for r in hops):
+        return False
+    way, kinds = int(np.sign(sum(hops[0].displacement))) or 1, set()
+    for rule in hops:
+        old, new = zip(*((dict(rule.pattern)[x], s) for x, s in rule.changes), strict=True)
+        if len(old) > 2 or old.count(0) != 1 or new.count(0) != 1:
+            return False
+        kinds.add((old, new))
+    if len({old[0] > 0 for old, _ in kinds}) > 1 and len(set(map(frozenset, kinds))) > 1:
+        return False
+    states = range(1, dynamics.states)
+
+    def reached(steps: Any) -> np.ndarray:
+        return np.linalg.matrix_power(np.eye(len(steps), dtype=bool) | steps, len(steps))
+
+    here, ahead = ((0, 0), (1, 0))[::way]
+    turns = [[_always(dynamics, {(0, 0): a}, {(0, 0): b}) for b in states] for a in states]
+    steps = [
+        [_always(dynamics, {here: a, ahead: 0}, {here: 0, ahead: b}) for b in states]
+        for a in states
+    ]
+    if not (reached(turns) @ steps).any(1).all() or not reached(np.logical_or(turns, steps)).all():
+        return False
+    if dynamics.conserved:
+        return not dynamics.open
+    alone = [rule for rule in acting if rule.span == (0, 0)]
+    leaving = [
+        any(r.gain(a) < 0 < r.gain(0) and r.at in (None, -(way > 0)) for r in alone) for a in states
+    ]
+    entering = any(r.gain(0) < 0 and r.at in (None, -(way < 0)) for r in alone)
+    local = all(rule in alone or rule in hops for rule in acting)
+    return entering and local and bool((reached(turns) @ leaving).all())
 
 
 def settles_with(dynamics: Dynamics, kept: np.ndarray, laws: object) -> np.ndarray:

@@ -32,6 +32,7 @@ class Outcome(enum.IntEnum):
     FAR_REACHING = enum.auto()
     TOO_SLOW = enum.auto()
     LONG_WAIT = enum.auto()
+    STIFF = enum.auto()
 
 
 CAUSES = {
@@ -59,6 +60,8 @@ CAUSES = {
     "fastest for them to come to rest. Bring the rates closer, or use solve_exact on a short chain",
     Outcome.LONG_WAIT: "the mean headway is so long that they cannot be followed to the last of "
     "these times. Ask for earlier times",
+    Outcome.STIFF: "a cluster of more than 1,024 states is followed in explicit steps, of which "
+    "this would take too many. Try an earlier end, or a smaller cluster",
 }
 _REMEDY_IN_TIME = "Try an earlier end, a less extreme start, or another cluster"
 _REMEDY_AT_REST = (

@@ -4,7 +4,7 @@ import functools
 
 from klsmft.closures.closure import Closure
 from klsmft.closures.markov import MarkovClosure
-from klsmft.closures.windows import MAX_LISTED, WindowClosure
+from klsmft.closures.windows import MAX_LISTED, PairClosure, WindowClosure
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.derive import check_symbolic_size
 from klsmft.hierarchy.events import count_events
@@ -13,6 +13,7 @@ from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import mixes
 from klsmft.theory.accelerated.chain import markov_closure
 from klsmft.theory.accelerated.contracted import ContractedWindows
+from klsmft.theory.accelerated.light import ChainFlows, TreeFlows
 from klsmft.theory.accelerated.matrix_free import ChainKrylov
 from klsmft.theory.accelerated.network import ChainNetwork
 from klsmft.theory.accelerated.odds_form import ChainOdds
@@ -42,6 +43,19 @@ def forms_for(closure: Closure) -> Forms:
     if isinstance(closure, WindowClosure):
         return (_window_form(closure),)
     return _chain_forms(closure) if type(closure) is MarkovClosure else (GeneralForm(closure),)
+
+
+@functools.lru_cache(maxsize=64)
+def light_form(theory: Form) -> Form:
+    """The form of the same equations in time that is quickest to evaluate."""
+    closure = theory.closure
+    if type(closure) is MarkovClosure:
+        return ChainFlows(closure)
+    if isinstance(closure, PairClosure):
+        small = all(len(move.rules[0].before) <= 3 for move in closure.moves)
+        if small and all(move.window.normalised for move in closure.moves):
+            return TreeFlows(closure)
+    return theory
 
 
 def _window_form(closure: WindowClosure) -> Form:

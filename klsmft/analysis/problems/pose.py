@@ -22,6 +22,7 @@ def pose(
     size: int | None = None,
     initial: Any = None,
     closure: ClosureFunction | None = None,
+    in_time: bool = False,
 ) -> Problem:
     """Make every check on the input and its size, without solving."""
     require_float64()
@@ -29,7 +30,7 @@ def pose(
         raise InputError("give a density or an initial state, not both")
     initial = getattr(initial, "_solution", initial)
     if size is None and not by_site(model):
-        return dense_problem(model, n, density, initial, closure)
+        return dense_problem(model, n, density, initial, closure, in_time)
     if closure is not None:
         raise InputError("a closure of your own is not available on a chain taken site by site")
     from klsmft.analysis.problems.sparse.problem import sparse_problem  # SciPy is slow to import

@@ -51,6 +51,9 @@ class Chain(Form):
         flows = pattern_flows(self.dynamics, self.n, range(self.n, self.n + 1))
         return Terms(flows(self.levels(log_table), log_rates).ravel())
 
+    def gain_and_loss(self, log_table: Array, log_rates: Array) -> Array:
+        return self.moves(log_table, log_rates).values.reshape(2, -1)
+
     def updated(self, log_table: Array, log_rates: Array) -> Array:
         later = pattern_flows(self.dynamics, self.n, range(self.n, self.n + 1), after_one_step)
         return later(self.levels(log_table), log_rates)[0]

@@ -38,6 +38,8 @@ class ChainNetwork(Chain, Network):
     def moves(self, log_table: Array, log_rates: Array) -> Terms:
         return self.events(log_table, log_rates)
 
+    gain_and_loss = Network.gain_and_loss
+
     def first_guess(self, point: Point) -> Array:
         if self.n == 1:
             return super().first_guess(point)

@@ -34,6 +34,9 @@ class Form(ABC):
     patience, max_steps = 10, 400
     """Newton steps before turning to an easier problem on the way, and before giving up."""
 
+    cancels_exactly = True
+    """Whether the equations in time are worth reducing so that fast moves cancel without error."""
+
     def __init__(self, closure: Closure) -> None:
         """Cheap: nothing of the cluster's size is built until it is used."""
         self.closure, self.dynamics, self.cluster = closure, closure.dynamics, closure.cluster
@@ -114,9 +117,14 @@ class Form(ABC):
     def moves(self, log_table: Array, log_rates: Array) -> Terms:
         """How often each happens. Entries and rates may be `NEVER`."""
 
+    def gain_and_loss(self, log_table: Array, log_rates: Array) -> Array:
+        """``[gain or loss, entry]``, in plain numbers."""
+        both = np.stack([self.motion.clip(0), (-self.motion).clip(0)])
+        return jnp.dot(both, self.moves(log_table, log_rates).values)
+
     def change(self, log_table: Array, log_rates: Array) -> Array:
         """d(table)/dt, or its change in one parallel step."""
-        return jnp.dot(self.motion, self.moves(log_table, log_rates).values)
+        return jnp.subtract(*self.gain_and_loss(log_table, log_rates))
 
     def updated(self, log_table: Array, log_rates: Array) -> Array:
         """The log table after one parallel step; NaN if that leaves a negative probability."""
@@ -134,18 +142,26 @@ class Form(ABC):
         weights = (form.as_coefficients_dict() for form in forms)
         return np.array([[each[u] for u in unknowns] for each in weights], float)
 
-    def consistency(self) -> np.ndarray:
-        """A matrix that maps to zero exactly those tables whose overlapping parts agree."""
-        rows = [np.zeros((0, self.table_size))]
-        for overlap in self.cluster.overlaps:
-            first, *others = (
-                np.eye(self.table_size)[entries(self.cluster, self.states, placed, shape)].sum(1)
+    @functools.cached_property
+    def overlapping(self) -> list[list[np.ndarray]]:
+        """For each overlap of two clusters, its `entries` at each of its places in a cluster."""
+        return [
+            [
+                entries(self.cluster, self.states, placed, shape)
                 for shape in self.cluster.shapes
                 for by in (self.cluster.lattice.shift(overlap[0], site) for site in shape)
                 if by and set(placed := tuple(moved(x, by) for x in overlap)) <= set(shape)
-            )
-            rows += [other - first for other in others]
-        return np.vstack(rows)
+            ]
+            for overlap in self.cluster.overlaps
+        ]
+
+    def consistency(self) -> np.ndarray:
+        """A matrix that maps to zero exactly those tables whose overlapping parts agree."""
+        unit = np.eye(self.table_size)
+        rows = [
+            (unit[x] - unit[first]).sum(1) for first, *others in self.overlapping for x in others
+        ]
+        return np.vstack([unit[:0], *rows])
 
     # Observables.
 

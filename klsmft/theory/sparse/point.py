@@ -84,22 +84,12 @@ class ChainSolution:
         if earlier is not None and earlier[-2] != Outcome.FOUND:
             self.result = earlier
             return
-        scaled = self._equations, self._rates / self.unit, self._start
         if problem.times is not None:
+            scaled = self._equations, self._rates / self.unit, self._start
             self.solver = Trajectory(*scaled, problem.times * self.unit)
             self._unknowns, self.result[-2] = self.solver.unknowns, self.solver.outcome
-        elif has_one_root(self._equations, self._rates):
-            guess = guess if earlier is None else earlier[: self._equations.size]
-            self.solver = Root(*scaled, guess)
-            self._unknowns = self.solver.unknowns[None]
-            self.result[-2:] = self._judge_root(self.solver) if earlier is None else earlier[-2:]
-        elif self._slowest * self._horizon < 100:
-            self.result[-2] = Outcome.TOO_SLOW
-        else:
-            self.solver, self.result[-2] = self._to_rest(self._start)
-            self._unknowns = self.solver.unknowns[-1:]
-            if problem.other_starts and self.result[-2] == Outcome.FOUND and earlier is None:
-                self.result[-1] = Caveat.START * self._depends_on_start()
+        elif not has_one_root(self._equations, self._rates) or not self._as_root(earlier, guess):
+            self._by_time(check_start=problem.other_starts and earlier is None)
         if self.result[-2] == Outcome.FOUND:
             moves = [each.net for each in self._moves]
             self.result[:-2] = np.hstack([self._unknowns, moves]).ravel()
@@ -130,6 +120,29 @@ class ChainSolution:
         except Stalled:
             by_rate, by_start = self._rates * np.nan, self._start * np.nan
         return np.append(direct + by_rate / self.unit, by_start)
+
+    def _as_root(self, earlier: np.ndarray | None, guess: np.ndarray | None) -> bool:
+        """Whether that settles it. Particles with several states get a second chance, in time."""
+        guess = guess if earlier is None else earlier[: self._equations.size]
+        self.solver = Root(self._equations, self._rates / self.unit, self._start, guess)
+        self._unknowns, final = (
+            self.solver.unknowns[None],
+            self._equations.tables.dynamics.states == 2,
+        )
+        self.result[-2:] = (
+            earlier[-2:] if earlier is not None and final else self._judge_root(self.solver)
+        )
+        return final or self.result[-2] == Outcome.FOUND
+
+    def _by_time(self, check_start: bool) -> None:
+        vars(self).pop("_moves", None)  # those of a root that was not accepted
+        if self._slowest * self._horizon < 100:
+            self.result[-2] = Outcome.TOO_SLOW
+            return
+        self.solver, self.result[-2] = self._to_rest(self._start)
+        self._unknowns = self.solver.unknowns[-1:]
+        if check_start and self.result[-2] == Outcome.FOUND:
+            self.result[-1] = Caveat.START * self._depends_on_start()
 
     @functools.cached_property
     def _moves(self) -> list[SumsAt]:

@@ -168,7 +168,7 @@ class Root:
     def _first_guess(self) -> tuple[np.ndarray, float]:
         """The root of a smaller cluster, or else a random filling; and the first h."""
         equations, tables = self._equations, self._equations.tables
-        density = tables.site_states(equations.on_sites(self._start))[:, 1].mean()
+        density = tables.site_states(equations.on_sites(self._start))[:, 1:].sum(1).mean()
         density = density if tables.dynamics.conserved else 0.05 / tables.dynamics.width
         if smaller := tables.smaller():
             coarse = system_of(smaller)
@@ -206,6 +206,7 @@ class Root:
 
 
 def _random(equations: System, density: float) -> np.ndarray:
-    """The unknowns of a random filling."""
-    tables = equations.tables
-    return np.asarray(tables.random(np.array([1 - density, density]))[tables.present])
+    """The unknowns of a random filling, with all species equally common."""
+    tables, species = equations.tables, equations.tables.dynamics.states - 1
+    filling = np.append(1 - density, np.full(species, density / species))
+    return np.asarray(tables.random(filling)[tables.present])

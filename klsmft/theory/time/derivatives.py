@@ -21,14 +21,16 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from klsmft.errors import TooLargeError
 from klsmft.solvers.failure import Outcome
 from klsmft.solvers.logspace import DEEP, LIFTED_ZERO, NEVER, SMALLEST
 from klsmft.theory.dense.form import Form
+from klsmft.theory.time.explicit import explicitly
 from klsmft.theory.time.stepping import Tolerances
-from klsmft.theory.time.trajectory import at_times, to_steady_state
+from klsmft.theory.time.trajectory import MAX_IN_TIME, at_times, to_steady_state
 from klsmft.theory.time.vanishing import limit_reached
 
-CHECK_TOLERANCES = Tolerances(relative=3e-8, deep=DEEP - 200)
+CHECK_TOLERANCES = Tolerances(relative=3e-8, deep=DEEP - 200, nudge=1e-9)
 AGREEMENT = 1e-5
 """The two integrations agree if |Δ log P| < AGREEMENT × (1 + |log P|) for every pattern."""
 
@@ -40,8 +42,15 @@ class Logs(NamedTuple):
     zero: Array
 
 
+class Method(NamedTuple):
+    """Some equations, and how to integrate them to given times."""
+
+    theory: Form
+    explicit: bool = False
+
+
 def follow(
-    theory: Form,
+    method: Method,
     start: Logs,
     rates: Logs,
     check_rates: Array,
@@ -54,14 +63,15 @@ def follow(
     ``check_rates``. If ``rough``, integrate just once, at the loose tolerance of the cross-check.
     """
     fixed = (start.zero, rates.zero, jax.lax.stop_gradient(check_rates), jnp.asarray(rough, int))
-    log_table, zero, outcome = _follow(theory, start.values, rates.values, times, fixed)
+    log_table, zero, outcome = _follow(method, start.values, rates.values, times, fixed)
     return log_table, zero, outcome.astype(jnp.int32)
 
 
-def _run(theory: Form, start: Array, rates: Array, times: Any, tolerances: Tolerances) -> Any:
+def _run(method: Method, start: Array, rates: Array, times: Any, tolerances: Tolerances) -> Any:
     if times is None:
-        return to_steady_state(theory, start, rates, tolerances)
-    return at_times(theory, start, rates, jax.lax.stop_gradient(times), tolerances)
+        return to_steady_state(method.theory, start, rates, tolerances)
+    integrate = explicitly if method.explicit else at_times
+    return integrate(method.theory, start, rates, jax.lax.stop_gradient(times), tolerances)
 
 
 def _agree(one: Array, other: Array, least: float) -> Array:
@@ -74,14 +84,14 @@ def _exact(logs: Array, zero: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _follow(theory: Form, start: Array, rates: Array, times: Array | None, fixed: Any) -> Any:
+def _follow(method: Method, start: Array, rates: Array, times: Array | None, fixed: Any) -> Any:
     start_zero, rates_zero, check_rates, rough = fixed
     both = _exact(jnp.stack([check_rates, rates]), rates_zero)
 
     def run(k: Array, last: Any) -> Any:
         """The cross-check first. In a loop, the integrator is compiled only once."""
         tolerances = jax.tree.map(lambda *x: jnp.array(x)[k], CHECK_TOLERANCES, Tolerances())
-        found = _run(theory, _exact(start, start_zero), both[k], times, tolerances)
+        found = _run(method, _exact(start, start_zero), both[k], times, tolerances)
         return found[0], found[1].astype(int), jnp.where(k, last[0], found[0])
 
     blank = jnp.zeros(start.shape if times is None else (len(times), len(start)))
@@ -98,15 +108,17 @@ def _follow(theory: Form, start: Array, rates: Array, times: Array | None, fixed
     return tables, jnp.maximum(zero, SMALLEST), outcome.astype(float)
 
 
-def _derivative(theory: Form, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _derivative(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
     start, rates, times, (start_zero, rates_zero, *_) = primals
-    true, zero, outcome = _follow(theory, *jax.lax.stop_gradient(primals))
+    true, zero, outcome = _follow(method, *jax.lax.stop_gradient(primals))
     in_time = times is not None and not isinstance(tangents[2], SymbolicZero)
     varied = [
         k for k in (0, 1) if not isinstance(tangents[k], SymbolicZero) or (k == 0 and in_time)
     ]
     if not varied:
         return (true, zero, outcome), jax.tree.map(jnp.zeros_like, (true, zero, outcome))
+    if 0 in varied and len(start) > MAX_IN_TIME:
+        raise TooLargeError(f"for a derivative in the start, the limit is {MAX_IN_TIME} states")
     zeros = [start_zero, rates_zero]
     flat, unflatten = ravel_pytree([primals[k] for k in varied])
     at_zero = jnp.concatenate([zeros[k] for k in varied])
@@ -117,7 +129,7 @@ def _derivative(theory: Form, primals: Any, tangents: Any) -> tuple[Any, Any]:
             for k, values in zip(varied, unflatten(_exact(x, at_zero & ~lifted)), strict=True):
                 logs[k] = values
             # The error of a derivative is not controlled. Short steps keep it small even so.
-            tables = _run(theory, logs[0], logs[1], times, Tolerances(longest=0.4))[0]
+            tables = _run(method, logs[0], logs[1], times, Tolerances(longest=0.4))[0]
             return tables, tables
 
         return jax.jacfwd(run, has_aux=True)(flat)

@@ -106,7 +106,7 @@ class ScaledEquations:
         self._kept = _scaled(kept[:, : theory.table_size], log_table, leading)
 
         sizes = self._logs.at[theory.table_size :].add(jnp.log(abs(factors) + VANISHING))
-        if theory.table_size <= _REDUCED_STATES:
+        if theory.cancels_exactly and theory.table_size <= _REDUCED_STATES:
             identities = len(rows := _all_rows(theory)) - theory.table_size + len(kept)
             moving, lead = (x[identities:] for x in reduced_by_size(rows, sizes))
         else:

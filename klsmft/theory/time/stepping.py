@@ -23,10 +23,7 @@ from klsmft.solvers.logspace import DEEP, NEVER, is_never, log_sum
 from klsmft.theory.dense.form import Form
 from klsmft.theory.time.equations import ScaledEquations, Setting
 
-MAX_STEPS = 6000
-"""From one output time to the next."""
-
-_SUBSTEPS = (2, 3, 4, 6, 8, 12, 16)
+_SUBSTEPS, _FEW_SUBSTEPS = (2, 3, 4, 6, 8, 12, 16), (1, 2, 3)
 _ROUND_OFF = 1e-13
 """Of a residual, magnified by the extrapolation."""
 _HEAD_START = 30.0
@@ -44,6 +41,11 @@ class Tolerances(NamedTuple):
     """The longest step in log t, unless the table is at rest."""
     resting: Array | float = -1
     """The table is at rest while every |slope| is below this."""
+    steps: Array | int = 6000
+    """The most from one output time to the next."""
+    nudge: Array | float = 0.0
+    """A relative change of the rates. Closely spaced times make two explicit integrations take the
+    same steps, and then only this tells whether errors are amplified."""
 
 
 class Stage(NamedTuple):
@@ -56,6 +58,10 @@ class Stage(NamedTuple):
     stride: Array
     """The next step in log t."""
     outcome: Array
+    drift: Array | None = None
+    worst_drift: Array | None = None
+    """If given, the steps are few and rough. ``drift`` is then the error of the log table x that
+    all of them have left, and this is the largest |drift| / (1 + |x| + |slope|) so far."""
 
 
 def begin(theory: Form, setting: Setting, log_table: Array, onset: Array) -> Stage:
@@ -82,6 +88,7 @@ def advance(
     theory: Form, setting: Setting, tolerances: Tolerances, onset: Array, start: Stage, end: Array
 ) -> Stage:
     """Go on to the log time ``end``, or as far as round-off allows."""
+    substeps = _SUBSTEPS if start.drift is None else _FEW_SUBSTEPS
 
     def attempt(state: tuple[Stage, Array]) -> tuple[Stage, Array]:
         now, count = state
@@ -91,7 +98,7 @@ def advance(
         # A term that shoots up at the very end of a step would be extrapolated away unseen.
         gradual = jnp.where(x < setting.deep, 300, 3 - x / 16) / abs(now.slope)
         stride = jnp.array([now.stride, longest, gradual.min(), end - now.log_time]).min()
-        log_table, slope, error, noise = _step(theory, setting, now, stride)
+        log_table, slope, error, noise, drift = _step(theory, setting, now, stride, substeps)
 
         tolerance = tolerances.relative * _loosening(x, now.slope, onset - now.log_time - stride)
         excess = (error / jnp.minimum(tolerance + noise, 0.03)).max()
@@ -99,15 +106,18 @@ def advance(
         sound = jnp.isfinite(error + noise + slope).all() & ~(singular & (stride > 1))
         excess = jnp.where(sound, excess, jnp.inf)
         accepted = excess <= 1
-        factor = jnp.clip(0.85 * excess ** (-1 / len(_SUBSTEPS)), 0.2, 3)
+        factor = jnp.clip(0.85 * excess ** (-1 / len(substeps)), 0.2, 3)
         wanted = jnp.maximum(stride * factor, now.stride * (factor > 1))
 
         arrival = jnp.where(stride == end - now.log_time, end, now.log_time + stride)
         moved = Stage(log_table, arrival, slope, wanted, now.outcome)
+        if now.worst_drift is not None:
+            worst = jnp.where(x > setting.deep, abs(drift) / (1 - x + abs(slope)), 0).max()
+            moved = moved._replace(drift=drift, worst_drift=jnp.maximum(now.worst_drift, worst))
         later = jax.tree.map(
             lambda a, b: jnp.where(accepted, a, b), moved, now._replace(stride=wanted)
         )
-        stalled = (count >= MAX_STEPS) | ~(wanted > 1e-11)
+        stalled = (count >= tolerances.steps) | ~(wanted > 1e-11)
         outcome = jnp.select([singular & accepted, stalled], [Outcome.SINGULAR, Outcome.STALLED])
         return later._replace(outcome=outcome.astype(np.int32)), count + 1
 
@@ -127,15 +137,18 @@ def _loosening(x: Array, slope: Array, before_onset: Array) -> Array:
     return 1 - x / 4 + diluted + jnp.exp(jnp.minimum(-x / 20 - 23, 30))
 
 
-def _step(theory: Form, setting: Setting, now: Stage, stride: Array) -> tuple[Array, ...]:
-    """The log table and its slope after one step, its error, and how much of that is round-off."""
+def _step(
+    theory: Form, setting: Setting, now: Stage, stride: Array, substeps: tuple[int, ...]
+) -> tuple[Array, ...]:
+    """The log table and its slope after one step, its error, how much of that is round-off, and
+    the `Stage.drift`, which follows the linearised equations and gains the new error."""
     log_step = now.log_time + jnp.log(stride)
     pace = now.slope * stride
     equations = ScaledEquations(theory, setting, now.log_table + pace / 2, log_step + stride / 2)
     by_table, by_pace = equations.linearised(log_step + stride / 2, pace)
     jitter = _ROUND_OFF * np.sign(np.cos(np.arange(len(pace)) ** 2.0))
 
-    def euler(count: Array) -> tuple[Array, Array, Array]:
+    def euler(count: Array) -> tuple[Array, ...]:
         lu = lu_factor(by_table + count * by_pace)
 
         def substep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -147,12 +160,17 @@ def _step(theory: Form, setting: Setting, now: Stage, stride: Array) -> tuple[Ar
             return moved + change, change
 
         moved, last = jax.lax.fori_loop(0, count, substep, (jnp.zeros_like(pace), pace / count))
-        return moved, last * count / stride, abs(lu_solve(lu, jitter))
+        drift = jitter if now.drift is None else now.drift
+        if now.drift is not None:
+            drift = jax.lax.fori_loop(
+                0, count, lambda _, d: lu_solve(lu, count * by_pace @ d), drift
+            )
+        return moved, last * count / stride, abs(lu_solve(lu, jitter)), drift
 
-    moved, slopes, noise = jax.lax.map(euler, np.array(_SUBSTEPS))
-    best, lower = np.array([_weights(_SUBSTEPS), [0, *_weights(_SUBSTEPS[1:])]]) @ moved
-    noise = jnp.where(equations.absent, 0, noise[0])
-    return now.log_table + best, *stop_gradient((slopes[-1], abs(best - lower), noise))
+    moved, slopes, noise, drift = jax.lax.map(euler, np.array(substeps))
+    best, lower = np.array([_weights(substeps), [0, *_weights(substeps[1:])]]) @ moved
+    noise, drift = (jnp.where(equations.absent, 0, x) for x in (noise[0], drift[-1] + best - lower))
+    return now.log_table + best, *stop_gradient((slopes[-1], abs(best - lower), noise, drift))
 
 
 def _weights(counts: tuple[int, ...]) -> list[float]:

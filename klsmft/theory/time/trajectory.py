@@ -27,8 +27,8 @@ def check_evolvable(theory: Form) -> None:
     if states**sites > MAX_IN_TIME:
         raise TooLargeError(
             f"the {theory.cluster}-cluster has {states}^{sites} states, and the limit is "
-            f"{MAX_IN_TIME} for time evolution, and for the steady state of rules that can get "
-            "stuck or do not conserve every species"
+            f"{MAX_IN_TIME} for the steady state from a start, or of rules that can get stuck or "
+            "do not conserve every species"
         )
     theory.check_evolvable()
 
@@ -75,9 +75,7 @@ def to_steady_state(
     reached. So the equations are followed, and far beyond the time of any chain of slow moves.
     """
     setting = setting_of(theory, log_table, log_rates, tolerances.deep)
-    possible = stop_gradient(jnp.where(is_never(log_rates), 0, log_rates))
-    rarest = stop_gradient(jnp.where(is_never(log_table), 0, log_table)).min()
-    horizon = 120 - 2 * (theory.cluster.sites + 1) * possible.min() - 2 * rarest
+    horizon = horizon_of(theory, log_table, log_rates)
     onset, oscillating = jnp.array(-2.0), jnp.array(False)
     if theory.dynamics.update == "parallel":
         log_table, oscillating = _iterated(theory, log_table, log_rates)
@@ -87,6 +85,12 @@ def to_steady_state(
     outcome = jnp.where(oscillating, Outcome.RESTLESS, judge_rest(theory, setting, end))
     gone = stop_gradient(end.log_table) + GONE
     return jnp.where(dying(setting, end), gone, end.log_table), outcome
+
+
+def horizon_of(theory: Form, log_table: Array, log_rates: Array) -> Array:
+    """A log time far beyond that of any chain of slow moves."""
+    slowest, rarest = (jnp.where(is_never(x), 0, x).min() for x in (log_rates, log_table))
+    return stop_gradient(120 - 2 * (theory.cluster.sites + 1) * slowest - 2 * rarest)
 
 
 def updated(theory: Form, log_table: Array, log_rates: Array) -> Array:

@@ -1,11 +1,12 @@
 """The ways to a steady state, in the order in which they are tried at each point.
 
 Rules that `mixes` have one steady state, which is found as a root. For any others, or from a given
-start, the equations are followed in time; under parallel update first in plain steps.
+start, the equations are followed in time: first quickly, in rough steps or under parallel update in
+plain ones, and carefully wherever that cannot vouch for its answer.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,12 +29,14 @@ from klsmft.models.rates import lifted
 from klsmft.models.values import array_module
 from klsmft.solvers.batching import Cost, map_points
 from klsmft.solvers.failure import OnFailure, Outcome, concrete, unless_failed
-from klsmft.solvers.logspace import LIFTED_ZERO, SMALLEST
+from klsmft.solvers.logspace import LIFTED_ZERO, SMALLEST, is_never
 from klsmft.solvers.newton import Point, as_function_of_point, find_root
-from klsmft.theory.choice import Forms
+from klsmft.theory.choice import Forms, light_form
 from klsmft.theory.dense.form import Form
-from klsmft.theory.time.derivatives import Logs, follow
+from klsmft.theory.time.derivatives import Logs, Method, follow
 from klsmft.theory.time.fixed_point import fixed_point
+from klsmft.theory.time.relaxation import relaxed
+from klsmft.theory.time.trajectory import GONE
 from klsmft.theory.time.vanishing import limit_reached, steady_rates
 
 _QUICK_IN_TIME = 64
@@ -66,7 +69,24 @@ def attempts_for(forms: Forms, inputs: Inputs, slopes: bool = False) -> list[Att
         return roots + [in_time] * (last_resort and not traced)
     if theory.dynamics.update == "parallel":
         return [Attempt(_by_smooth_steps if slopes or traced else _by_steps, theory), in_time]
-    return [in_time]
+    return [Attempt(_by_smooth_relaxing if slopes or traced else _by_relaxing, theory), in_time]
+
+
+def in_turn(
+    function: Callable[..., Fields],
+    attempts: Sequence[tuple[tuple[Hashable, ...], Cost]],
+    inputs: Inputs,
+    *shared: Any,
+) -> Fields:
+    """``function(*attempt, inputs, *shared)`` at each point, by the first that succeeds."""
+    shape, fields = inputs.allowed.shape, Fields()
+    for attempt, cost in attempts:
+        if not fields:
+            fields = map_points(function, attempt, shape, cost, (inputs,), shared)
+        elif (known := concrete(fields["outcome"])) is None or _hopeful(known).any():
+            statics, each = (function, attempt), (inputs, fields)
+            fields = map_points(_if_failed, statics, shape, cost, each, shared)
+    return fields
 
 
 def steady_fields(
@@ -81,17 +101,14 @@ def steady_fields(
     With ``slopes``, that field holds the net flux, and its derivatives by parameter and by species.
     With ``first_only``, nothing slower is tried where the first attempt fails.
     """
-    shape, fields = inputs.allowed.shape, Fields()
+    attempts: list[tuple[tuple[Hashable, ...], Cost]] = []
     for attempt in attempts_for(forms, inputs, slopes)[: 1 if first_only else None]:
-        known = concrete(fields["outcome"]) if fields else None
-        if known is not None and not _hopeful(known).any():
-            break
         # A trajectory has too many loops to be bundled with others. And in two threads at once,
         # bundles of LAPACK calls can wait for each other for ever.
-        alone = bool(fields) or attempt.route is not _as_root
+        alone = bool(attempts) or attempt.route is not _as_root
         cost = Cost(max(attempt.form.working_bytes, 1e6 * alone), count_results(attempt.form))
-        one, each = (_if_failed, (inputs, fields)) if fields else (_one, (inputs,))
-        fields = map_points(one, (attempt, slopes), shape, cost, each)
+        attempts.append(((attempt, slopes), cost))
+    fields = in_turn(_one, attempts, inputs)
     outcome, describe = fields.pop("outcome"), functools.partial(failed_at, forms[0], inputs)
     fields = unless_failed(fields, outcome, on_failure, describe)
     return {**fields, "converged": outcome == Outcome.FOUND}
@@ -102,9 +119,11 @@ def _hopeful(outcome: Any) -> Any:
     return (outcome != Outcome.FOUND) & (outcome != Outcome.INVALID) & (outcome != Outcome.UNSTABLE)
 
 
-def _if_failed(attempt: Attempt, slopes: bool, inputs: Inputs, earlier: Fields) -> Fields:
-    again = functools.partial(_one, attempt, slopes, inputs)
-    return jax.lax.cond(_hopeful(earlier["outcome"]), again, lambda: earlier)
+def _if_failed(
+    function: Callable[..., Fields], attempt: Any, inputs: Inputs, earlier: Fields, *shared: Any
+) -> Fields:
+    again = functools.partial(function, *attempt, inputs, *shared)
+    return jax.lax.cond(_hopeful(earlier["outcome"]).any(), again, lambda: earlier)
 
 
 def _one(attempt: Attempt, slopes: bool, inputs: Inputs) -> Fields:
@@ -131,7 +150,28 @@ def _one(attempt: Attempt, slopes: bool, inputs: Inputs) -> Fields:
 def _by_time(attempt: Attempt, inputs: Inputs) -> Any:
     theory = attempt.form
     logs, colder, zero = steady_rates(theory.dynamics, inputs.values)
-    return follow(theory, start_of(theory, inputs), Logs(logs, zero), colder, None, inputs.rough)
+    start = start_of(theory, inputs)
+    return follow(Method(theory), start, Logs(logs, zero), colder, None, inputs.rough)
+
+
+def _by_relaxing(attempt: Attempt, inputs: Inputs) -> Any:
+    theory = light_form(attempt.form)
+    logs, _, zero = steady_rates(theory.dynamics, inputs.values)
+    log_table, outcome = relaxed(theory, start_of(theory, inputs), Logs(logs, zero), inputs.rough)
+    return log_table, jnp.array(SMALLEST), outcome
+
+
+def _by_smooth_relaxing(attempt: Attempt, inputs: Inputs) -> Any:
+    """For derivatives: not where a small change could bring back a pattern that is absent."""
+    log_table, zero, outcome = _by_relaxing(attempt, inputs)
+    kink = is_never(log_table).any() | (log_table < GONE).any() & _has_zero_rate(attempt, inputs)
+    return _held_unless(~kink, log_table), zero, jnp.where(kink, Outcome.OUT_OF_STEPS, outcome)
+
+
+def _has_zero_rate(attempt: Attempt, inputs: Inputs) -> Array:
+    """Whether a rate that depends on the parameters happens to be 0."""
+    variable = np.array([not factor.is_number for factor in factors(attempt.form.dynamics)])
+    return (variable & (rates_at(attempt.form.dynamics, inputs)[0] <= 0)).any()
 
 
 def _by_steps(attempt: Attempt, inputs: Inputs) -> Any:
@@ -144,9 +184,7 @@ def _by_steps(attempt: Attempt, inputs: Inputs) -> Any:
 
 def _by_smooth_steps(attempt: Attempt, inputs: Inputs) -> Any:
     """For derivatives: not where a rate or a density happens to be 0, whose log has none."""
-    theory = attempt.form
-    variable = np.array([not factor.is_number for factor in factors(theory.dynamics)])
-    kink = (variable & (rates_at(theory.dynamics, inputs)[0] <= 0)).any()
+    kink = _has_zero_rate(attempt, inputs)
     kink |= (inputs.filling == 0).any() & (inputs.log_table is None)
     log_table, zero, outcome = _by_steps(attempt, inputs)
     return _held_unless(~kink, log_table), zero, jnp.where(kink, Outcome.OUT_OF_STEPS, outcome)

@@ -1,6 +1,7 @@
 """When a steady state is correctly calculated, but may not be the one that the user has in mind."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -67,8 +68,11 @@ def _depends_on_start(forms: Forms, inputs: Inputs, table: np.ndarray) -> np.nda
     """Where a very different start, with the same conserved densities, ends elsewhere."""
     flags = np.zeros(inputs.allowed.shape, bool)
     for start in _other_starts(forms[0], inputs):
-        other = np.exp(steady_fields(forms, start._replace(rough=~start.rough), "mark")["tables"])
-        flags |= (abs(other - table) > 1e-4 * np.maximum(other, table) + 1e-14).any(-1)
+        if not (left := ~flags).any():
+            break
+        start = _chosen(left, start._replace(rough=~start.rough))
+        other, own = np.exp(steady_fields(forms, start, "mark")["tables"]), table[left]
+        flags[left] = (abs(other - own) > 1e-4 * np.maximum(other, own) + 1e-14).any(-1)
     return flags
 
 
@@ -94,7 +98,7 @@ def unstable_waves(theory: Form, inputs: Inputs, solution: Solution) -> np.ndarr
         if not suspect.any():
             break
         forms = forms_for(choose_closure(solution.problem.model, cluster))
-        here, state = jax.tree.map(lambda x: np.asarray(x)[suspect], (inputs, found))
+        here, state = _chosen(suspect, (inputs, found))
         try:
             if cluster != theory.cluster:
                 start = _within(theory, state, cluster) if from_table else None
@@ -130,6 +134,10 @@ def instability(model: Model, inputs: Inputs, waves: np.ndarray) -> Iterator[Phy
             f"to {in_words(waves[growing][0], model.dim)}: the gas orders or separates into "
             "phases, which cluster theories do not describe, so simulate instead"
         )
+
+
+def _chosen(points: np.ndarray, arrays: Any) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x)[points], arrays)
 
 
 def _rates(dynamics: Dynamics, inputs: Inputs, chosen: np.ndarray) -> np.ndarray:

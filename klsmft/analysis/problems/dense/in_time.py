@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from klsmft.analysis.problems.dense.attempts import in_turn
 from klsmft.analysis.problems.dense.inputs import (
     Inputs,
     count_results,
@@ -18,30 +19,52 @@ from klsmft.analysis.problems.dense.inputs import (
     start_of,
 )
 from klsmft.analysis.problems.dense.reading import Fields, observe
+from klsmft.closures.markov import MarkovClosure
+from klsmft.errors import TooLargeError
 from klsmft.hierarchy.balance import factors
 from klsmft.models.rates import Limits, evaluate_log_rates
 from klsmft.models.values import array_module
-from klsmft.solvers.batching import Cost, map_points
+from klsmft.solvers.batching import Cost
 from klsmft.solvers.failure import OnFailure, Outcome, unless_failed
 from klsmft.solvers.logspace import NEVER
+from klsmft.theory.choice import light_form
 from klsmft.theory.dense.form import Form
-from klsmft.theory.time.derivatives import Logs, follow
-from klsmft.theory.time.trajectory import check_evolvable
+from klsmft.theory.time.derivatives import Logs, Method, follow
+from klsmft.theory.time.explicit import MAX_EXPLICIT
+from klsmft.theory.time.trajectory import MAX_IN_TIME
 
 _TIMES = 64
 
 
+def methods_for(theory: Form) -> list[Method]:
+    """The ways to follow a table in time, in the order of trying. Too large a one is refused."""
+    light, sites = light_form(theory), theory.cluster.sites
+    quick = [Method(light, explicit=True)] * (theory.dynamics.update != "parallel")
+    most = MAX_EXPLICIT if quick and type(theory.closure) is MarkovClosure else MAX_IN_TIME
+    if theory.states**sites > most:
+        raise TooLargeError(
+            f"the {theory.cluster}-cluster has {theory.states}^{sites} states, and the limit for "
+            f"time evolution is {most}"
+        )
+    theory.check_evolvable()
+    return quick + [Method(theory)] * (theory.states**sites <= MAX_IN_TIME)
+
+
 def fields_in_time(theory: Form, inputs: Inputs, times: Any, on_failure: OnFailure) -> Fields:
     """The ``caveat`` says where the trajectory rests on an unstable root."""
-    check_evolvable(theory)
+    methods = methods_for(theory)
     shape, xp, count = inputs.allowed.shape, array_module(times), np.size(times)
     require_room(theory, math.prod(shape) * count)
 
     # Padded with the last one, so that few lengths are ever compiled.
     length = max(_TIMES, 1 << (count - 1).bit_length())
     padded = xp.ravel(times)[np.minimum(np.arange(length), count - 1)]
-    cost = Cost(max(theory.working_bytes, 1e6), length * count_results(theory))
-    fields = map_points(_evolve_one, (theory, xp is jnp), shape, cost, (inputs,), (padded,))
+    results = length * count_results(theory)
+    attempts = [
+        ((method, xp is jnp), Cost(max(method.theory.working_bytes, 1e6), results))
+        for method in methods
+    ]
+    fields = in_turn(_evolve_one, attempts, inputs, padded)
     asked = (slice(None),) * len(shape) + (slice(count) if np.ndim(times) else 0,)
     fields = jax.tree.map(lambda x: x[asked], fields)
 
@@ -52,12 +75,13 @@ def fields_in_time(theory: Form, inputs: Inputs, times: Any, on_failure: OnFailu
     return {**fields, "converged": outcome == Outcome.FOUND, "caveat": unstable}
 
 
-def _evolve_one(theory: Form, by_time: bool, inputs: Inputs, times: Array) -> Fields:
+def _evolve_one(method: Method, by_time: bool, inputs: Inputs, times: Array) -> Fields:
+    theory = method.theory
     rates, valid = rates_at(theory.dynamics, inputs)
     logs = evaluate_log_rates(factors(theory.dynamics), inputs.values, jnp, Limits(lift=True))
     logs = jnp.where(valid & (logs > -1e5), logs, NEVER)
     tables, zero, outcome = follow(
-        theory, start_of(theory, inputs), Logs(logs, rates == 0), logs, times
+        method, start_of(theory, inputs), Logs(logs, rates == 0), logs, times
     )
     if by_time and theory.dynamics.update != "parallel":
         delay = times - jax.lax.stop_gradient(times)
@@ -66,7 +90,7 @@ def _evolve_one(theory: Form, by_time: bool, inputs: Inputs, times: Array) -> Fi
     look = functools.partial(observe, theory, followed=True)
     valid &= (times[0] >= 0) & (jnp.diff(times) >= 0).all()
     fields = jax.vmap(look, (0, None, 0))(tables, rates, zero)
-    return {**fields, "outcome": jnp.where(valid, outcome, Outcome.INVALID)}
+    return {**fields, "outcome": jnp.where(valid, outcome, Outcome.INVALID).astype(np.int32)}
 
 
 def _delayed(theory: Form, log_rates: Array, log_table: Array, delay: Array) -> Array:

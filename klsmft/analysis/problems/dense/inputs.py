@@ -127,7 +127,7 @@ def initial_table(theory: Form, initial: Solution | Mapping[str, float] | str) -
             "initial must be a steady state, a mapping from patterns to probabilities, or a "
             f"pattern to repeat, got {initial!r:.60}"
         )
-    if (known := concrete(table)) is not None:
+    if isinstance(initial, Mapping) and (known := concrete(table)) is not None:
         _check(theory, known)
     xp = array_module(table)
     return xp.log(lifted(table, xp))
@@ -182,7 +182,8 @@ def _check(theory: Form, table: np.ndarray) -> None:
     totals = table.reshape(*table.shape[:-1], len(theory.cluster.shapes), -1).sum(-1)
     if (wrong := abs(totals - 1) > _TOLERANCE).any():
         raise InputError(f"the initial probabilities add up to {totals[wrong][0]:.10g}, not 1")
-    if (mismatch := abs(table @ theory.consistency().T).max(initial=0)) > _TOLERANCE:
+    sums = ([table[..., places].sum(-1) for places in same] for same in theory.overlapping)
+    if (mismatch := max((np.ptp(each, 0).max() for each in sums), default=0)) > _TOLERANCE:
         raise InputError(
             "the initial state is inconsistent: a smaller pattern must be as likely at one end of "
             f"the cluster as at the other, and they differ by {mismatch:.3g}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from klsmft.analysis.problems.dense.attempts import goes_by_time, steady_fields
 from klsmft.analysis.problems.dense.caveats import steady_caveats
-from klsmft.analysis.problems.dense.in_time import fields_in_time
+from klsmft.analysis.problems.dense.in_time import fields_in_time, methods_for
 from klsmft.analysis.problems.dense.inputs import Inputs, initial_table, inputs_at, require_room
 from klsmft.analysis.problems.dense.reading import read_tables
 from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Slopes, Solution
@@ -113,7 +113,12 @@ class DenseProblem(Problem):
 
 
 def dense_problem(
-    model: Model, n: ClusterSpec, density: Any, initial: Any, closure: ClosureFunction | None
+    model: Model,
+    n: ClusterSpec,
+    density: Any,
+    initial: Any,
+    closure: ClosureFunction | None,
+    in_time: bool,
 ) -> DenseProblem:
     """See `pose`."""
     cluster, start_given = cluster_of(model, n), gives_start(model, density, initial)
@@ -122,7 +127,10 @@ def dense_problem(
         density = dict.fromkeys(range(1, model.species + 1), 0.0)
     filling = random_filling(model, density, array_module(density))
     forms = forms_for(choose_closure(model, cluster, closure))
-    if initial is not None or goes_by_time(forms[0], inputs := inputs_at(model, filling)):
+    inputs = inputs_at(model, filling)
+    if in_time:
+        methods_for(forms[0])
+    elif initial is not None or goes_by_time(forms[0], inputs):
         check_evolvable(forms[0])
     if initial is not None:
         inputs = inputs_at(model, filling, initial_table(forms[0], initial))

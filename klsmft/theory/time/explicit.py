@@ -1,0 +1,120 @@
+"""The quick way through time: explicit Runge-Kutta steps of dP/dt = gain - loss.
+
+The method is that of Dormand and Prince, of order 8, with SciPy's coefficients. The error of every
+probability is held to a share of that probability, however small it is. No step can be much longer
+than the lifetime of a pattern, so a stiff problem runs out of steps, and is left to `stepping`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from klsmft.models.mixing import mixes
+from klsmft.solvers.failure import Outcome
+from klsmft.solvers.logspace import DEEP, NEVER
+from klsmft.theory.dense.form import Form
+from klsmft.theory.time.equations import setting_of
+from klsmft.theory.time.stepping import Stage, Tolerances
+from klsmft.theory.time.trajectory import MAX_IN_TIME, judge_rest
+
+MAX_EXPLICIT = 2**16
+"""States of a cluster on a chain."""
+MAX_STEPS = 30_000
+
+_UNDERFLOW = 1e-250
+
+
+class _Point(NamedTuple):
+    time: Array
+    table: Array
+    step: Array
+    steps_left: Array
+    """Below 0 once the integration has failed."""
+
+
+def explicitly(
+    theory: Form, log_table: Array, log_rates: Array, times: Array, tolerances: Tolerances
+) -> tuple[Array, Array]:
+    """The log tables ``[time, entry]``, and the `Outcome` of each."""
+    log_rates += tolerances.nudge * np.cos(np.arange(len(log_rates)) ** 2.0)
+    table, fastest = jnp.exp(log_table), jnp.exp(stop_gradient(log_rates).max())
+    onset = jnp.minimum(jnp.where(times > 0, times, 1e300).min(), 0.1 / fastest)
+
+    def attempt(now: _Point, end: Array) -> _Point:
+        step = jnp.minimum(now.step, end - now.time)
+        later, error, escape = _step(theory, log_rates, now.table, step)
+        time = jnp.where(step == end - now.time, end, now.time + step)
+        before, after = stop_gradient((abs(now.table), abs(later)))
+        # A pattern that is still growing as t^k dilutes its early errors by (t / onset)^k.
+        power = jnp.log((after + _UNDERFLOW) / (before + _UNDERFLOW)) / jnp.log(time / now.time)
+        diluted = (onset / time) ** jnp.clip(power / 2, now.time == 0, 10)
+        size = jnp.maximum(before, after) + _UNDERFLOW
+        excess = (error / size / tolerances.relative / jnp.maximum(diluted, 1)).max()
+        factor = jnp.clip(0.85 * jnp.nan_to_num(excess, nan=1e9) ** (-1 / 8), 0.2, 4)
+        wanted = jnp.maximum(step * factor, now.step * (factor > 1))
+        wanted = jnp.minimum(wanted, 4 * tolerances.longest / escape)
+        underflows = ((after < 1e40 * _UNDERFLOW) & (after < before) & (time > onset)).any()
+        left = jnp.where(underflows & (excess <= 1), -1, now.steps_left - (time < end))
+        return jax.tree.map(
+            lambda a, b: jnp.where(excess <= 1, a, b),
+            _Point(time, later, wanted, left),
+            now._replace(step=wanted, steps_left=now.steps_left - 1),
+        )
+
+    def go_to(now: _Point, end: Array) -> tuple[_Point, tuple[Array, Array]]:
+        def going(now: _Point) -> Array:
+            return (now.time < end) & (now.steps_left >= 0)
+
+        now = jax.lax.while_loop(going, lambda now: attempt(now, end), now)
+        sound = (now.steps_left >= 0) & (now.table > -_UNDERFLOW).all()
+        return now, (_log(now.table), jnp.where(sound, Outcome.FOUND, Outcome.STIFF))
+
+    # So many steps take about as long as the implicit method would.
+    allowed = min(max(150 * theory.table_size, 2000), MAX_STEPS)
+    hopeless = (times[-1] * fastest > allowed) | ((log_table < -500) & (log_table > NEVER)).any()
+    first = onset * jnp.where(table.min() > 1e-3 * table.max(), 1, 1e-12)
+    start = _Point(jnp.zeros(()), table, stop_gradient(first), jnp.where(hopeless, -1, allowed))
+    tables, outcomes = jax.lax.scan(go_to, start, times)[1]
+    if len(table) > MAX_IN_TIME or (theory.dynamics.dim == 1 and mixes(theory.dynamics)):
+        return tables, outcomes
+    unstable = _on_unstable_root(theory, *stop_gradient((tables[-1], log_rates, times[-1])))
+    return tables, jnp.where(unstable & (outcomes == Outcome.FOUND), Outcome.UNSTABLE, outcomes)
+
+
+def _on_unstable_root(theory: Form, log_table: Array, log_rates: Array, time: Array) -> Array:
+    slope = time * theory.change(log_table, log_rates) / (jnp.exp(log_table) + _UNDERFLOW)
+    end = Stage(log_table, jnp.log(time), slope, jnp.zeros(()), jnp.array(Outcome.FOUND))
+
+    def judged() -> Array:
+        setting = setting_of(theory, log_table, log_rates, DEEP)
+        return judge_rest(theory, setting, end) == Outcome.UNSTABLE
+
+    still = ((abs(slope) < 1e-6) | (log_table < -20)).all()
+    return jax.lax.cond(still, judged, lambda: jnp.array(False))
+
+
+def _step(theory: Form, log_rates: Array, table: Array, step: Array) -> tuple[Array, Array, Array]:
+    """The table after one step, its error, and the largest rate at which a pattern is lost."""
+    from scipy.integrate import DOP853  # SciPy is slow to import
+
+    stages = DOP853.n_stages
+
+    def stage(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        slopes, escape = state
+        here = table + step * (jnp.asarray(DOP853.A)[k] @ slopes)
+        gain, loss = theory.gain_and_loss(_log(here), log_rates)
+        escape = jnp.where(k, escape, (loss / jnp.maximum(here, _UNDERFLOW)).max())
+        return slopes.at[k].set(gain - loss), stop_gradient(escape)
+
+    slopes, escape = jax.lax.fori_loop(0, stages, stage, (jnp.zeros((stages, len(table))), 0.0))
+    fifth, third = abs(np.stack([DOP853.E5, DOP853.E3])[:, :stages] @ stop_gradient(slopes))
+    error = step * fifth * (fifth / (jnp.hypot(fifth, 0.1 * third) + 1e-300))
+    return table + step * (DOP853.B @ slopes), error, escape
+
+
+def _log(table: Array) -> Array:
+    return jnp.where(table > 0, jnp.log(jnp.where(table > 0, table, 1)), NEVER)

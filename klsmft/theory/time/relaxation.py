@@ -1,0 +1,71 @@
+"""The quick way to the steady state that a start leads to: a rough trajectory, then its root.
+
+A root that attracts all its neighbours forgets the errors made on the way, so rough steps will do.
+They could only lead to the wrong root. That needs a trajectory near the border between two basins,
+which magnifies every error, so the errors are followed too. If they ever grow large, or the root is
+one of a continuum, the point is left to `derivatives.follow`.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from klsmft.solvers.elimination import factorised
+from klsmft.solvers.failure import Outcome
+from klsmft.solvers.logspace import NEVER, is_never
+from klsmft.theory.dense.form import Form
+from klsmft.theory.time.derivatives import Logs
+from klsmft.theory.time.equations import ScaledEquations, Setting, setting_of
+from klsmft.theory.time.stepping import Tolerances, advance, begin
+from klsmft.theory.time.trajectory import GONE, dying, horizon_of, judge_rest
+
+_TOLERANCES = Tolerances(relative=1e-3, deep=-150.0, resting=1e-6, steps=1500)
+_AMPLIFICATION = 15.0
+"""How many times the tolerance the error may ever be. Away from a border it is once or twice."""
+_SLOWEST = -30.0
+"""The log of a rate, over the fastest, below which round-off could hide what it does."""
+
+
+def relaxed(theory: Form, start: Logs, rates: Logs, rough: Array) -> tuple[Array, Array]:
+    """The log table, and the `Outcome`. Its derivatives hold if no pattern is left out of it.
+
+    If ``rough``, the steps are longer still: it then matters less which root is found.
+    """
+    tolerances = _TOLERANCES._replace(relative=_TOLERANCES.relative * jnp.where(rough, 10, 1))
+    first, log_rates = (jnp.where(x.zero, NEVER, stop_gradient(x.values)) for x in (start, rates))
+    setting, onset = setting_of(theory, first, log_rates, tolerances.deep), jnp.array(-2.0)
+    stiff = (~rates.zero & (log_rates < _SLOWEST)).any()
+    stage = begin(theory, setting, first, onset)
+    stage = stage._replace(drift=jnp.zeros_like(first), worst_drift=jnp.zeros(()))
+    horizon = jnp.where(stiff, -jnp.inf, horizon_of(theory, first, log_rates))
+    end = advance(theory, setting, tolerances, onset, stage, horizon)
+
+    assert end.worst_drift is not None
+    found = (
+        ~stiff
+        & (end.outcome == Outcome.FOUND)
+        & (end.worst_drift < _AMPLIFICATION * tolerances.relative)
+    )
+    found &= judge_rest(theory, setting, end) == Outcome.FOUND
+    gone = dying(setting, end) & found
+    root = jnp.where(gone, NEVER, jnp.where(found, end.log_table, -1.0))
+    first, log_rates = (jnp.where(found, x.values, stop_gradient(x.values)) for x in (start, rates))
+    root = _polished(theory, setting_of(theory, first, log_rates, tolerances.deep), root)
+    log_table = jnp.where(
+        gone, jnp.where(is_never(end.log_table), NEVER, end.log_table + GONE), root
+    )
+    found &= jnp.isfinite(log_table).all()
+    return log_table, jnp.where(found, Outcome.FOUND, Outcome.OUT_OF_STEPS)
+
+
+def _polished(theory: Form, setting: Setting, root: Array) -> Array:
+    """Newton's steps with a fixed Jacobian. Each makes one more order of derivatives exact."""
+    endless, still = jnp.array(1e4), jnp.zeros_like(root)
+    equations = ScaledEquations(theory, setting, root, endless)
+    solve, _ = factorised(equations.linearised(endless, still)[0])
+
+    def step(x: Array, _: None) -> tuple[Array, None]:
+        return x - solve(equations.residual(x, endless, still)), None
+
+    return jax.lax.scan(step, root, length=3)[0]
