@@ -8,6 +8,7 @@ from .analysis.extrema import flux_extrema as flux_extrema
 from .analysis.headways import time_headways as time_headways
 from .analysis.response import FluxGradient as FluxGradient
 from .analysis.response import flux_gradient as flux_gradient
+from .analysis.response import sensitivity as sensitivity
 from .analysis.solving import evolve as evolve
 from .analysis.solving import solve as solve
 from .analysis.stability import diffusion_coefficient as diffusion_coefficient
@@ -40,6 +41,7 @@ from .models.model_file import load_model as load_model
 from .models.model_file import save_model as save_model
 from .models.ordering import critical_temperature as critical_temperature
 from .models.values import PerSite as PerSite
+from .results.sensitivity import Sensitivity as Sensitivity
 from .sim import SimulatedProfile as SimulatedProfile
 from .sim import Simulation as Simulation
 from .sim import simulate as simulate
@@ -56,6 +58,7 @@ from .studies.fit.result import fit as fit
 from .studies.plots.chains import plot_control as plot_control
 from .studies.plots.chains import plot_phases as plot_phases
 from .studies.plots.chains import plot_profile as plot_profile
+from .studies.plots.control import plot_rate_control as plot_rate_control
 from .studies.plots.lattices import plot_snapshot as plot_snapshot
 from .studies.plots.lattices import plot_space_time as plot_space_time
 from .studies.plots.sweeps import plot_convergence as plot_convergence

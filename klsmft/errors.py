@@ -2,6 +2,8 @@
 
 import difflib
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -25,6 +27,14 @@ class PhysicsWarning(UserWarning):
 
 class StartWarning(PhysicsWarning):
     """Another start would lead to another steady state."""
+
+
+def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
+    """Give a warning that points at the user's own line, however deep in klsmft it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("klsmft."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def share_of_points(flags: Any, verb: str = "") -> str:

@@ -8,12 +8,11 @@ import secrets
 import shutil
 import stat
 import sys
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from klsmft.errors import InputError, TooLargeError
+from klsmft.errors import InputError, TooLargeError, warn
 from klsmft.memory import format_bytes
 
 PathLike = str | os.PathLike[str]
@@ -64,7 +63,7 @@ class Text(str):
                 f"{self.path}: the encoding was guessed to be Windows-1252. If {name!r:.40} is "
                 "garbled, save the file as UTF-8"
             )
-            warnings.warn(message, stacklevel=3)
+            warn(message)
 
 
 def expand_home(path: PathLike) -> Path:

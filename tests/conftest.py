@@ -10,7 +10,8 @@ import pytest
 
 
 def pytest_configure(config):
-    """A run has a cache of its own, which its workers share."""
+    """A run has a cache of its own, which its workers share, and shows no progress."""
+    os.environ["KLSMFT_PROGRESS"] = "off"
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)

@@ -93,5 +93,5 @@ def test_one_time_can_still_be_picked_from_every_leaf_of_an_evolution():
     assert last.probability("11") == evolution.probability("11")[-1]
     later = km.evolve(model, 2, times=0.5, initial=last)
     assert later.flux == pytest.approx(km.evolve(model, 2, times=1, initial="10").flux)
-    with pytest.raises(km.InputError, match="before an Evolution passes"):
+    with pytest.raises(km.InputError, match="once an Evolution has passed"):
         _ = last.closure_error

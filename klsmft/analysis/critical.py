@@ -1,6 +1,7 @@
 """Where a uniform steady state turns unstable, or an active one dies out."""
 
 import functools
+import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from klsmft.models.expressions import clean_name, spelled_as
 from klsmft.models.filling import densities_of, points_shape, random_filling
 from klsmft.models.model import Model, cluster_of, dynamics_of
 from klsmft.models.values import as_values, broadcast_shape, require_untraced
+from klsmft.progress import counted, shows_progress, working
 from klsmft.solvers.failure import OnFailure, check_on_failure
 
 STABLE, UNSTABLE, DIES_OUT, UNSOLVED = "stable", "unstable", "dies out", "unsolved"
@@ -63,6 +65,7 @@ class _Probe(NamedTuple):
     """Whether other starts lead to it too."""
 
 
+@shows_progress("searching")
 def critical_point(
     model: Model,
     n: ClusterSpec,
@@ -127,7 +130,7 @@ def critical_point(
                 raise kind(*error.args) from None
             return (math.nan,) * 4 + ("",)
 
-    found = list(map(at, np.ndindex(shape)))
+    found = list(map(at, counted("point by point", list(np.ndindex(shape)))))
     columns = (np.array([each[k] for each in found]).reshape(shape) for k in range(5))
     compare = functools.partial(_at_another_cluster, model, n, name, between, density, initial)
     value, error, k, k_across, kind = (column if shape else column.item() for column in columns)
@@ -201,7 +204,15 @@ def _search(
         return 1 if x == good.x else -1
 
     def narrow(rtol: float) -> None:
-        bisect(side, good.x, bad.x, xtol=1e-3 * rtol * abs(last - first), rtol=rtol)
+        halvings = math.log2(abs(good.x - bad.x) / rtol / max(abs(good.x), abs(bad.x))) + 2
+        made = itertools.count(-1)
+        with working("halving the interval") as report:
+
+            def reported(x: float) -> int:
+                report(min(next(made) / max(halvings, 1), 0.95))
+                return side(x)
+
+            bisect(reported, good.x, bad.x, xtol=1e-3 * rtol * abs(last - first), rtol=rtol)
 
     narrow(1e-4)
     step, value, error = 4 * (good.x - bad.x), math.nan, math.nan

@@ -13,6 +13,7 @@ from klsmft.estimate import Estimate, float_if_single
 from klsmft.models.chain import is_uneven
 from klsmft.models.model import Model
 from klsmft.models.values import require_untraced
+from klsmft.progress import shows_progress
 
 _FORMS = ((2, 3), (2,))
 """The powers of 1/n in each fit. The first gives the value."""
@@ -35,6 +36,7 @@ class Extrapolation:
     """``[..., size]``."""
 
 
+@shows_progress("extrapolating")
 def extrapolate(
     model: Model,
     density: Any = None,

@@ -16,6 +16,7 @@ from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.chain import is_uneven
 from klsmft.models.filling import by_density, densities_of
 from klsmft.models.model import Model, cluster_of, dynamics_of, values_of
+from klsmft.progress import shows_progress
 
 _GRID = 128
 
@@ -41,6 +42,7 @@ class Extremum(_Turn):
         return n, *min(changes, default=(np.nan, np.nan))
 
 
+@shows_progress("searching")
 def flux_extrema(
     model: Model,
     n: ClusterSpec,
@@ -70,19 +72,19 @@ def flux_extrema(
     # Closer together towards the ends, and not on c = 1/2, where there may be a cusp.
     grid = np.sin(np.pi / 2 * (np.arange(_GRID) + 0.5) / _GRID) ** 2
     grid /= model.width
-    on_grid = pose(model, n, grid, closure=closure).slopes("raise")
+    on_grid = pose(model, n, grid, closure=closure).flux_slopes("raise")
     warn_of_caveats(on_grid.solution, check_stability)
 
     @functools.cache
     def at(c: float) -> Slopes:
-        return pose(model, n, c, closure=closure).slopes("raise")
+        return pose(model, n, c, closure=closure).flux_slopes("raise")
 
     signs = [(c, sign) for c, sign in zip(grid, _sign(on_grid), strict=True) if sign]
     extrema = []
     for (low, before), (high, after) in itertools.pairwise(signs):
         if before != after:
             density = bisect(lambda c: _sign(at(c)), low, high, xtol=5e-12)
-            flux = float(at(density).flux)
+            flux = float(at(density).value)
             extrema.append(Extremum(density, flux, "maximum" if before > 0 else "minimum"))
             extrema[-1]._equations = model, n
     return extrema

@@ -15,10 +15,12 @@ from klsmft.models.chain import detector_on, forward_bonds, headway_times, site_
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model
 from klsmft.models.values import require_untraced
+from klsmft.progress import counted, shows_progress
 from klsmft.solvers.failure import OnFailure, check_on_failure, unless_failed
 from klsmft.theory.sparse.tables import Tables
 
 
+@shows_progress("calculating headways")
 def time_headways(
     model: Model,
     n: ClusterSpec,
@@ -77,7 +79,7 @@ def _at_each_point(
 ) -> np.ndarray:
     distinct, which = np.unique(times, return_inverse=True)
     values, outcome = np.full(solved.shape + times.shape, np.nan), np.zeros(solved.shape, int)
-    for point in filter(solved.__getitem__, np.ndindex(solved.shape)):
+    for point in counted("point by point", list(map(tuple, np.argwhere(solved)))):
         found = distribution(layout, tables[point], rates[point], detector, distinct)
         values[point] = (found.survival if survival else found.density)[which].reshape(times.shape)
         outcome[point] = found.outcome

@@ -1,56 +1,100 @@
-"""How the flux responds to each parameter and to the density."""
+"""How the steady state responds to each parameter, to each rule's rate and to the density."""
 
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
 
 from klsmft.analysis.problems.pose import pose, warn_of_caveats
-from klsmft.analysis.problems.problem import Slopes
+from klsmft.analysis.problems.problem import Problem, Slopes, Solution, Weights
 from klsmft.analysis.state import ClusterState, Initial, state_of
 from klsmft.closures.custom import ClosureFunction
+from klsmft.errors import InputError
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.filling import by_density
-from klsmft.models.model import Model
+from klsmft.models.labels import by_label, frequency_weights, labels_of, rules_called, with_factors
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.values import array_module
+from klsmft.progress import shows_progress
+from klsmft.results.sensitivity import (
+    Quantity,
+    Sensitivity,
+    SensitivityError,
+    check_quantity,
+    value_of,
+)
 from klsmft.solvers.failure import OnFailure, check_on_failure
 
 
-class GradientError(NamedTuple):
-    """How much each part of a `FluxGradient` changes from the cluster ``n``."""
-
-    n: ClusterSpec
-    flux: Array
-    parameters: Mapping[str, Array]
-    density: Array | None
-
-
 @dataclass(frozen=True, eq=False)
-class FluxGradient:
-    """The flux and its derivatives, point by point."""
+class FluxGradient(Sensitivity):
+    """The `Sensitivity` of the flux."""
 
-    flux: Array
-    parameters: Mapping[str, Array]
-    """∂F/∂(parameter), by name; ``[..., site]`` for a `PerSite`."""
-    density: Array | None
-    """∂F/∂c; ``[..., species]`` for several species; None without a conserved density."""
-    converged: Array
-    control: Array | None = None
-    """``[..., site]``, on a chain: ∂ ln F / ∂ ln(the rates at that site), without the end rules."""
-    end_control: Array | None = None
-    """``[..., left or right]``: the same for those. They sum to 1 with `control`, except under
-    parallel update."""
-    _state: ClusterState = field(default=None, repr=False)  # type: ignore[assignment]
+    flux: Any = field(init=False, repr=False)
 
-    @functools.cached_property
-    def closure_error(self) -> GradientError:
-        """The change from the cluster of about half the size; for the smallest, to the next."""
-        problem, (n, flux, _) = self._state._problem, self._state.closure_error
-        theirs = self if problem.is_exact else _gradient(problem.for_comparison().slopes("mark"))
-        slopes = ((each.parameters, each.density) for each in (self, theirs))
-        return GradientError(n, flux, *jax.tree.map(lambda a, b: abs(a - b), *slopes))
+    def __post_init__(self) -> None:
+        vars(self)["flux"] = self.value
+
+
+@shows_progress("differentiating")
+def sensitivity(
+    model: Model,
+    n: ClusterSpec,
+    density: Any = None,
+    *,
+    of: Quantity = "flux",
+    size: int | None = None,
+    initial: Initial | None = None,
+    closure: ClosureFunction | None = None,
+    on_failure: OnFailure = "raise",
+    check_stability: bool = True,
+) -> Sensitivity:
+    """A result of the steady state with all its first derivatives, at every point.
+
+    At a kink of the rates, such as E = 4|J|, each is the mean of the two one-sided derivatives.
+    Other arguments are as for `solve`.
+
+    Args:
+        of: a rule by its name or its text, for its frequency; ``"flux"``; ``"density"``; or a
+            function that gives one number for each point of the state, in ``jax.numpy``.
+
+    >>> from klsmft import Model
+    >>> rules = {"0 -> 1": "a", "1 -> 0": {"rate": "k", "name": "product"}}
+    >>> turnover = sensitivity(Model(rules, {"a": 1, "k": 3}), 1, of="product")
+    >>> print(f"{turnover.value:.4f} {turnover.parameters['k']:.4f}")
+    0.7500 0.0625
+    >>> {rule: round(float(degree), 6) for rule, degree in turnover.rate_control.items()}
+    {'0 -> 1': 0.75, 'product': 0.25}
+    """
+    check_on_failure(on_failure)
+    label = check_quantity(model, of)
+    posed = functools.partial(
+        pose, n=n, density=density, size=size, initial=initial, closure=closure
+    )
+    problem = posed(model)
+    slopes = _slopes(problem, of, on_failure)
+    warn_of_caveats(slopes.solution, check_stability)
+    state = state_of(slopes.solution)
+    value, (parameters, by_c) = value_of(of, state), _derivatives(slopes)
+    size_of = _or_nan(value)[..., None]
+    control, end_control = jax.device_put(
+        [None if x is None else x / size_of for x in (slopes.by_site, slopes.by_end)]
+    )
+    return (FluxGradient if of == "flux" else Sensitivity)(
+        value,
+        parameters,
+        by_c,
+        state.converged,
+        control,
+        end_control,
+        of=label,
+        method=f"n = {problem.cluster}",
+        _rate_control=functools.partial(_rate_control, posed, model, of, on_failure, value),
+        _closure_error=functools.partial(_closure_error, slopes, of),
+    )
 
 
 def flux_gradient(
@@ -64,28 +108,89 @@ def flux_gradient(
     on_failure: OnFailure = "raise",
     check_stability: bool = True,
 ) -> FluxGradient:
-    """The steady flux with all its first derivatives, at every point. Arguments as for `solve`.
-
-    At a kink of the rates, such as E = 4|J|, each is the mean of the two one-sided derivatives.
+    """The steady flux with all its first derivatives: the `sensitivity` of the flux.
 
     >>> from klsmft import TASEP
     >>> gradient = flux_gradient(TASEP(q=2), 1, density=0.25)
     >>> print(f"{gradient.parameters['q']:.4f} {gradient.density:.4f}")
     0.1875 1.0000
     """
-    check_on_failure(on_failure)
-    problem = pose(model, n, density, size=size, initial=initial, closure=closure)
-    slopes = problem.slopes(on_failure)
-    warn_of_caveats(slopes.solution, check_stability)
-    return _gradient(slopes)
+    options: Any = {"size": size, "initial": initial, "closure": closure, "on_failure": on_failure}
+    found = sensitivity(model, n, density, check_stability=check_stability, **options)
+    assert isinstance(found, FluxGradient)
+    return found
 
 
-def _gradient(slopes: Slopes) -> FluxGradient:
-    state, problem = state_of(slopes.solution), slopes.solution.problem
-    model, has_density = problem.model, problem.model.conserved and problem.filling is not None
+def _slopes(problem: Problem, of: Quantity, on_failure: OnFailure) -> Slopes:
+    dynamics, lattice = problem.dynamics, problem.lattice
+    if callable(of):
+        weights = _linearised(of, problem.steady(on_failure))
+    elif of == "flux":
+        return problem.flux_slopes(on_failure)
+    elif of == "density":
+        weights = Weights(np.zeros(1), (np.arange(dynamics.states) > 0) / lattice.classes)
+    else:
+        weights = Weights(
+            frequency_weights(dynamics, lattice, rules_called(dynamics, of)), np.zeros(1)
+        )
+    return problem.slopes(weights, on_failure)
+
+
+def _linearised(function: Any, solution: Solution) -> Weights:
+    """The derivative of a function of the state, in each array of the solution."""
+    fixed, shape = replace(solution.problem, solvable=False), solution.converged.shape
+
+    def total(arrays: Weights) -> Any:
+        value = function(state_of(solution._replace(problem=fixed, **arrays._asdict())))
+        if not isinstance(value, jax.Array) or value.shape != shape:
+            got = f"shape {value.shape}" if hasattr(value, "shape") else f"{value!r:.60}"
+            raise InputError(
+                f"of must give an array with the shape of the points, {shape}; got {got}"
+            )
+        return value.sum()
+
+    try:
+        weights = jax.grad(total)(
+            Weights(*(jnp.asarray(getattr(solution, x)) for x in Weights._fields))
+        )
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        raise InputError("of is differentiated by JAX: use jax.numpy, not float or NumPy") from None
+    return Weights(*map(array_module(weights).asarray, weights))
+
+
+def _derivatives(slopes: Slopes) -> tuple[dict[str, Any], Any]:
+    """By parameter, in the model's order; and by density, if there is one."""
+    problem, model = slopes.solution.problem, slopes.solution.problem.model
+    has_density = model.conserved and problem.filling is not None
     density = by_density(model, slopes.by_species) if has_density else None
-    by_parameter, density, control, end_control = jax.device_put(
-        (slopes.by_parameter, density, slopes.control, slopes.end_control)
-    )
-    in_order = {name: by_parameter[name] for name in model.parameters}
-    return FluxGradient(state.flux, in_order, density, state.converged, control, end_control, state)
+    by_parameter, density = jax.device_put((slopes.by_parameter, density))
+    return {name: by_parameter[name] for name in model.parameters}, density
+
+
+def _or_nan(value: Any) -> Any:
+    """To divide by."""
+    return (xp := array_module(value)).where(xp.asarray(value) == 0, np.nan, xp.asarray(value))
+
+
+@shows_progress("differentiating")
+def _rate_control(
+    posed: Any, model: Model, of: Quantity, on_failure: OnFailure, value: Any
+) -> dict[str, Any]:
+    """The derivatives in a factor on the rate of each rule."""
+    scaled, factors = with_factors(model, by_label(dynamics_of(model)))
+    slopes = _slopes(replace(posed(scaled), start_given=True), of, on_failure).by_parameter
+    pairs = zip(labels_of(dynamics_of(model)), factors, strict=True)
+    return {label: jax.device_put(slopes[factor] / _or_nan(value)) for label, factor in pairs}
+
+
+@shows_progress("solving another cluster")
+def _closure_error(own: Slopes, of: Quantity) -> SensitivityError:
+    found = [own]
+
+    def solved(problem: Problem) -> ClusterState:
+        found.append(_slopes(problem, of, "mark"))
+        return state_of(found[-1].solution)
+
+    n, (value,) = state_of(own.solution)._changes(lambda state: [value_of(of, state)], solved)
+    changes = jax.tree.map(lambda a, b: abs(a - b), _derivatives(own), _derivatives(found[-1]))
+    return SensitivityError(n, value, *changes)

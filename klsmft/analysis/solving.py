@@ -11,11 +11,13 @@ from klsmft.errors import TooLargeError
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.model import Model
 from klsmft.models.values import array_module, as_times, is_traced
+from klsmft.progress import shows_progress
 from klsmft.solvers.failure import OnFailure, check_on_failure
 
 MAX_PARALLEL_STEPS = 10_000_000
 
 
+@shows_progress("solving")
 def solve(
     model: Model,
     n: ClusterSpec,
@@ -55,6 +57,7 @@ def solve(
     return state_of(solution, on_failure)
 
 
+@shows_progress("evolving")
 def evolve(
     model: Model,
     n: ClusterSpec,

@@ -1,6 +1,5 @@
 """How a uniform steady state answers a small wave: growth rates, and the diffusion coefficient."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from klsmft.analysis.solving import solve
 from klsmft.analysis.state import ClusterState, Initial
 from klsmft.analysis.waves.spectrum import MAX_STATES, ROUND_OFF, Spectrum, spectra
 from klsmft.closures.choice import choose_closure
-from klsmft.errors import InputError, PhysicsWarning, TooLargeError, whole_number
+from klsmft.errors import InputError, PhysicsWarning, TooLargeError, warn, whole_number
 from klsmft.lattices.cluster import ClusterSpec, count_words
 from klsmft.memory import require_memory
 from klsmft.models.chain import is_uneven
@@ -20,6 +19,7 @@ from klsmft.models.finite import wave_vectors
 from klsmft.models.model import Model, cluster_of, dynamics_of, values_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import as_values, require_untraced
+from klsmft.progress import shows_progress
 from klsmft.solvers.failure import OnFailure, Outcome, unless_failed
 
 _DILUTE = 1e-12
@@ -73,6 +73,7 @@ def linearised(
     return Linearisation(state, (next(each) if good else None for good in found.flat))
 
 
+@shows_progress("calculating waves")
 def growth_rates(
     model: Model,
     n: ClusterSpec,
@@ -121,11 +122,12 @@ def growth_rates(
         found[point], lost = rates, lost + noise[abs(np.sin(waves / 2)).max(-1) > 1e-15].sum()
     if lost:
         message = f"{lost} of the waves neither grow nor decay within round-off: Re λ is given as 0"
-        warnings.warn(message, PhysicsWarning, stacklevel=2)
+        warn(message, PhysicsWarning)
     unless_failed((), outcome, on_failure, lambda _: "there are no growth rates")
     return found.reshape(points + shape + (count,) * (modes is not None))[()]
 
 
+@shows_progress("calculating waves")
 def diffusion_coefficient(
     model: Model,
     n: ClusterSpec,
@@ -166,7 +168,7 @@ def diffusion_coefficient(
     found = unless_failed(found, outcome, on_failure, lambda _: "the equations do not give D")
     flux, traffic = jax.device_get((state.species_flux, state.forward_flux + state.reverse_flux))
     if not across and (abs(flux).max(-1) > 1e-8 * traffic).any():
-        warnings.warn(_DRIVEN[model.dim], PhysicsWarning, stacklevel=2)
+        warn(_DRIVEN[model.dim], PhysicsWarning)
     return found[()]
 
 

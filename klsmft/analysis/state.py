@@ -1,6 +1,6 @@
 """What can be read off a solution of the closed equations, whether steady or evolving."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,8 +15,10 @@ from klsmft.lattices.lattice import Lattice
 from klsmft.memory import require_memory
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import by_density, densities_of
+from klsmft.models.finite import marked_states
 from klsmft.models.values import array_module, as_values, is_traced, require_untraced
-from klsmft.results import Calculated, observable
+from klsmft.progress import shows_progress
+from klsmft.results.result import Calculated, observable
 from klsmft.solvers.failure import OnFailure, Outcome, shown, unless_failed
 
 
@@ -70,10 +72,11 @@ class ClusterState(Calculated[Array]):
         """None for a steady state."""
         return None if self._solution.times is None else self._as_value(self._solution.times)
 
-    def probability(self, pattern: str, at: int | None = None) -> Array:
+    def probability(self, pattern: str, at: Any = None) -> Array:
         """The probability of a pattern of any size, such as ``"1100"`` or ``"1**1"``.
 
         On a chain it starts on site ``at``, from 0; by default this is the mean over the sites.
+        An array of sites gives ``[..., *at.shape]``.
         """
         return self._as_value(self._problem.probability(self._solution, pattern, at))
 
@@ -85,12 +88,15 @@ class ClusterState(Calculated[Array]):
         """``[..., r]``: <n_0 n_r> - c² along the field, for r = 0 to ``count - 1``."""
         return self._by_distance("pair_correlation", count)
 
-    def structure_factor(self, k: Any) -> Array:
-        """``[..., *k.shape]``: S(k) = Σ_r e^{ikr} (<n_0 n_r> - c²), with k in radians per site."""
-        k = as_values("k", k)
+    def structure_factor(self, k: Any, *, species: int | None = None) -> Array:
+        """``[..., *k.shape]``: S(k) = Σ_r e^{ikr} (<n_0 n_r> - c²), with k in radians per site.
+
+        n counts one ``species``, or by default any particle.
+        """
+        k, marked = as_values("k", k), marked_states(self._dynamics, species)
         if not is_traced(k) and not np.isfinite(k).all():
             raise InputError("k must be finite")
-        values = self._problem.structure_factor(self._solution, k)
+        values = self._problem.structure_factor(self._solution, k, marked)
         xp, converged = array_module(values), self._solution.converged
         finite = xp.isfinite(values).all(tuple(range(converged.ndim, values.ndim)))
         outcome = xp.where(finite | ~xp.asarray(converged), Outcome.FOUND, Outcome.LONG_RANGE)
@@ -109,7 +115,7 @@ class ClusterState(Calculated[Array]):
                 "the collective velocity is defined for one conserved species at a given density, "
                 "in the steady state; flux_gradient gives the derivative in each density"
             )
-        return self._as_value(self._velocity(self._problem))
+        return self._as_value(self._velocity(self._solvable))
 
     def ring_flux(self, size: int) -> Array:
         """The steady flux of a ring of L sites, to first order in 1/L: F - χ F''(c) / 2L.
@@ -117,7 +123,7 @@ class ClusterState(Calculated[Array]):
         A ring's density cannot fluctuate, as that of L sites of the infinite line does with the
         variance χ / L. It holds where L is far beyond the correlation length.
         """
-        size, problem, model = whole_number("size", size, 2), self._problem, self._problem.model
+        size, problem, model = whole_number("size", size, 2), self._solvable, self._problem.model
         if model.dim != 1 or not self._has_one_density:
             raise InputError("a ring's flux needs one conserved species in 1D, at a given density")
         require_untraced("ring_flux", problem)
@@ -141,22 +147,31 @@ class ClusterState(Calculated[Array]):
         is estimated from a second difference, and doubled, since the theory's own A(N) is too
         smooth. The change from rounding ⟨N⟩ is added.
         """
-        if not jax.tree.leaves(problem := self._problem):
-            raise InputError("ask for closure_error before an Evolution passes through jit or vmap")
-        other = problem.for_comparison()
-        own = self._compared()
-        theirs = own if problem.is_exact else self._solved_again(other)._compared()
-        changes = [abs(a - b) for a, b in zip(own, theirs, strict=True)]
+        n, changes = self._changes(
+            lambda state: (state.flux, state._filling[..., 1:].sum(-1)), self._solved_again
+        )
+        return ClosureError(n, *changes)
+
+    def _changes(
+        self,
+        compared: Callable[["ClusterState"], Sequence[Any]],
+        solved: Callable[[Problem], "ClusterState"],
+    ) -> tuple[ClusterSpec, list[Array]]:
+        """The cluster of the `closure_error`, and that of each of the arrays that are compared."""
+
+        def arrays(state: "ClusterState") -> list[Any]:
+            return [array_module(x).asarray(x) for x in compared(state)]
+
+        problem, other = self._solvable, self._problem.for_comparison()
+        theirs = self if problem.is_exact else solved(other)
+        changes = [abs(a - b) for a, b in zip(arrays(self), arrays(theirs), strict=True)]
         if not problem.is_exact and (whole := problem.with_whole_particles(self._solution)):
-            for k, found in enumerate(self._solved_again(whole)._compared()):
+            for k, found in enumerate(arrays(self._solved_again(whole))):
                 given, rounded, more, fewer = found[0], found[1], found[2::2], found[3::2]
                 changes[k] += abs(rounded - given) + abs(more + fewer - 2 * rounded).sum(0)
-        return ClosureError(other.cluster.spec, *map(self._as_value, changes))
+        return other.cluster.spec, list(map(self._as_value, changes))
 
-    def _compared(self) -> tuple[Any, Any]:
-        flux = array_module(self._solution).asarray(self.flux)
-        return flux, self._filling[..., 1:].sum(-1)
-
+    @shows_progress("solving another cluster")
     def _solved_again(self, problem: Problem) -> "ClusterState":
         problem, times = replace(problem, start_given=True), self._solution.times
         return state_of(problem.steady("mark") if times is None else problem.evolve(times, "mark"))
@@ -167,7 +182,7 @@ class ClusterState(Calculated[Array]):
         return self._as_value(self._problem.by_distance(self._solution, quantity, count))
 
     def _velocity(self, problem: Problem) -> Any:
-        return by_density(problem.model, problem.slopes(self._on_failure).by_species)
+        return by_density(problem.model, problem.flux_slopes(self._on_failure).by_species)
 
     @property
     def _has_one_density(self) -> bool:
@@ -178,6 +193,15 @@ class ClusterState(Calculated[Array]):
     @property
     def _problem(self) -> Problem:
         return self._solution.problem
+
+    @property
+    def _solvable(self) -> Problem:
+        if not self._problem.solvable:
+            raise InputError(
+                "this needs the equations solved again, which is not possible in a function that "
+                "is passed as of=, or once an Evolution has passed through jit or vmap"
+            )
+        return self._problem
 
     @property
     def _dynamics(self) -> Dynamics:
@@ -221,7 +245,7 @@ class Evolution(ClusterState):
 
     def _flatten(self) -> tuple[tuple[Array, Solution], OnFailure]:
         """Without the parameters and the start, so that every leaf has the axis of the times."""
-        bare = jax.tree.map(lambda _: None, self._problem)
+        bare = jax.tree.map(lambda _: None, replace(self._problem, solvable=False))
         return (self.converged, self._solution._replace(problem=bare)), self._on_failure
 
 

@@ -23,6 +23,7 @@ from klsmft.cli.paper import paper
 from klsmft.cli.phases import phases
 from klsmft.cli.profile import profile
 from klsmft.cli.rules import rules
+from klsmft.cli.sensitivity import sensitivity
 from klsmft.cli.simulate import simulate
 from klsmft.cli.stability import critical_point, diffusion, growth_rates
 from klsmft.cli.sweep import sweep
@@ -31,6 +32,7 @@ COMMANDS: list[Callable[..., None]] = [
     rules,
     derive,
     flux,
+    sensitivity,
     extrapolate,
     evolve,
     headways,

@@ -7,7 +7,7 @@ from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Cluster, Density, Initial, Size, option
 from klsmft.cli.output import Output, Plot, figure, progress_bar
-from klsmft.cli.points import Measurements, against_time, heading, report
+from klsmft.cli.points import Measurements, along_last_axis, heading, report
 
 
 def evolve(
@@ -50,7 +50,7 @@ def evolve(
     found = {name.replace("steady_", "actual_"): values for name, values in found.items()}
     start = "a random filling" if density or not by_site(model) else "the default start"
     title = f"{heading(grid)}\nn = {n}, from {initial or start}"
-    where = against_time(grid, np.asarray(evolution.times))
+    where = along_last_axis(grid, time=np.asarray(evolution.times))
     report(
         output, title, {"n": n, **where}, found, provenance(grid.model, initial=initial, size=size)
     )

@@ -9,7 +9,7 @@ import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.data import Bounds, FileOptions, bound, check_files, of_data
 from klsmft.cli.model import ModelOptions, one_value
-from klsmft.cli.options import Size, of_output, option
+from klsmft.cli.options import Size, of_output, option, usual_cluster
 from klsmft.cli.output import Output, Plot, figure, note, progress_bar, write
 from klsmft.errors import InputError, TooLargeError
 
@@ -130,7 +130,7 @@ def fit_profile(
     from klsmft.studies.export import csv_text, provenance
     from klsmft.studies.fit.profile.unknowns import acts_in_bulk
 
-    cluster = parsing.whole("n", n or str(max(4, 2 * model.width)))
+    cluster = parsing.whole("n", n or usual_cluster(model))
     shared = {name: labels for name in names if labels is not None and acts_in_bulk(model, name)}
     if labels is not None and not shared:
         raise InputError("--by needs a free parameter of the sites, such as q")

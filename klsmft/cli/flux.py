@@ -1,6 +1,7 @@
 """``klsmft flux``: the steady flux at a point or along ranges, in theory and simulation."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import klsmft as km
@@ -13,6 +14,7 @@ from klsmft.cli.points import cell, column_heading, heading
 from klsmft.errors import InputError
 
 if TYPE_CHECKING:
+    from klsmft.studies.sweep.results import Results
     from klsmft.studies.sweep.study import Study
 
 Columns = dict[str, Any]
@@ -56,14 +58,10 @@ def flux(
     with progress_bar("Calculating") as progress:
         results = study.run(progress=progress)
 
-    from klsmft.studies.sweep.observables import inner_axis
-
-    columns = results.columns()
-    shown = {name: values for name, values in columns.items() if inner_axis(name) != ("site",)}
     if turning:
         output.line("")
-    output.table(heading(study.grid, study.protocol), *_table(study, shown))
-    output.save(columns, results.provenance | ({"extrema": turning} if turning else {}))
+    output.table(heading(study.grid, study.protocol), *_table(study, results))
+    output.save(results.columns(), results.provenance | ({"extrema": turning} if turning else {}))
     plots.draw(results)
     require_every_point(results)
 
@@ -100,11 +98,18 @@ def _extrema(
     return columns, provenance(grid.model)
 
 
-def _table(study: "Study", columns: Columns) -> tuple[list[str], Iterator[list[str]]]:
+def _table(study: "Study", results: "Results") -> tuple[list[str], Iterator[list[str]]]:
     """Laid out to stay narrow: a row for each point, each quantity or each method."""
-    from klsmft.studies.sweep.results import FAILED, OK, OVERFULL
+    from klsmft.studies.sweep.observables import inner_axis
+    from klsmft.studies.sweep.results import FAILED, OK, OVERFULL, inner_axes
 
     grid, size = study.grid, study.grid.size
+    shown = {name: x for name, x in results.variables.items() if "site" not in inner_axis(name)}
+    measured = [k for k in shown if k.startswith("simulated_") and f"{k}_error" in shown]
+    columns, errors = (
+        replace(results, variables=variables).columns(inner_axes(results.variables))
+        for variables in (shown, {name: shown[f"{name}_error"] for name in measured})
+    )
     methods: dict[str, Columns] = {}
     names = {f"{name}_name": name for name in grid.genes}
     for k, n in enumerate(() if study.clusters is None else study.clusters):
@@ -115,11 +120,9 @@ def _table(study: "Study", columns: Columns) -> tuple[list[str], Iterator[list[s
         }
     if study.protocol:
         methods["simulation"] = {"status": columns["simulation_status"]} | {
-            name.replace("_error", "", 1).removeprefix("simulated_"): km.Estimate(
-                columns[name.replace("_error", "", 1)], errors
-            )
-            for name, errors in columns.items()
-            if name.startswith("simulated_") and "_error" in name
+            name.removeprefix("simulated_"): km.Estimate(columns[name], error)
+            for name, error in errors.items()
+            if name.startswith("simulated_")
         }
     quantities = [name for name in next(iter(methods.values())) if name != "status"]
 

@@ -9,6 +9,7 @@ from klsmft.cli.options import (
     CheckStability,
     Clusters,
     Density,
+    Frequencies,
     Gaps,
     Initial,
     Patterns,
@@ -40,6 +41,11 @@ class GridOptions:
     headways: Annotated[
         str | None, option("--headways", "T1,T2", "Also the density of these time headways.")
     ] = None
+    frequencies: Frequencies = None
+    sensitivity: Annotated[
+        str | None,
+        option("--sensitivity", "RULE", "Also its derivatives and rate control; or flux, density."),
+    ] = None
     simulate: Simulate = False
     check_stability: CheckStability = True
 
@@ -67,6 +73,8 @@ class GridOptions:
             gaps=self.gaps,
             patterns=self.patterns or (),
             headways=() if self.headways is None else parsing.values("headways", self.headways),
+            frequencies=self.frequencies or (),
+            sensitivity=self.sensitivity,
             simulate=settings if self.simulate else None,
             size=settings.get("size") if chain else None,
             initial=self.initial,

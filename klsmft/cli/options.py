@@ -53,11 +53,25 @@ Simulate = Annotated[bool, option("--simulate", None, "Also simulate each point.
 Clusters = Annotated[
     str, option("--n", "N,N", "Cluster sizes: 1,2,4 or 2:8, in 2D also 3x2; or none.")
 ]
+ClustersForWidth = Annotated[
+    str | None, option("--n", "N,N", "Cluster sizes, or none; by default twice the width, or 4.")
+]
 Gaps = Annotated[int, option("--gaps", "COUNT", "Also the distribution of this many gaps.")]
 Patterns = Annotated[
     list[str] | None,
     option("--pattern", "1100", "Also the probability of this pattern. Can be repeated."),
 ]
+
+
+Frequencies = Annotated[
+    list[str] | None,
+    option("--frequency", "RULE", "Also how often this rule fires, as for those with a name."),
+]
+
+
+def usual_cluster(model: "km.Model") -> str:
+    """The default of `ClustersForWidth`."""
+    return str(max(4, 2 * model.width))
 
 
 @dataclass(frozen=True)

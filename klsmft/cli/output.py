@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from klsmft.cli.encoding import SPELL_OUT
 from klsmft.cli.options import of_output
 from klsmft.errors import InputError
+from klsmft.progress import Report, working
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -145,10 +146,11 @@ def digits(value: Any) -> str:
 
 
 @contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[float], None] | None]:
-    """Yield a ``progress=`` that draws a bar, or None where stderr is not a terminal."""
+def progress_bar(description: str) -> Iterator[Report]:
+    """Yield a ``progress=`` that draws a bar; or where stderr is a file, writes a few lines."""
     if not sys.stderr.isatty():
-        yield None
+        with working(description.lower()) as report:
+            yield report
         return
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
@@ -157,13 +159,19 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None] | None]:
     console = Console(stderr=True)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(description, total=None)
-        yield lambda done: bar.update(task, completed=done, total=1)
+
+        def show(done: float | None) -> None:
+            if done:
+                bar.update(task, completed=done, total=1)
+
+        with working(description, show) as report:
+            yield report
 
 
 @contextmanager
 def resumable(
     description: str, folder: str, client: Any, scheduler: str | None
-) -> Iterator[Callable[[float], None] | None]:
+) -> Iterator[Report]:
     """A `progress_bar` for work that is saved in a folder as it goes, here or on Dask workers."""
     if client and not client.nthreads():
         note(f"waiting for a worker to join {scheduler}")

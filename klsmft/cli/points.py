@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import klsmft as km
 from klsmft.cli import parsing
-from klsmft.cli.options import Gaps, Patterns, option
+from klsmft.cli.options import Frequencies, Gaps, Patterns, option
 from klsmft.cli.output import Output, digits
 from klsmft.errors import InputError, whole_number
 
@@ -26,6 +26,7 @@ class Measurements:
 
     gaps: Gaps = 0
     patterns: Patterns = None
+    frequencies: Frequencies = None
     pair_correlation: Annotated[
         int, option("--pair-correlation", "COUNT", "Also the correlation at this many distances.")
     ] = 0
@@ -43,7 +44,9 @@ class Measurements:
         from klsmft.models.model import dynamics_of
         from klsmft.studies.sweep.observables import MAX_GAPS, choose_observables
 
-        choose_observables(model, self.gaps, self.patterns or ())
+        choose_observables(
+            model, self.gaps, self.patterns or (), frequencies=self.frequencies or ()
+        )
         if whole_number("--pair-correlation", self.pair_correlation, 0) > MAX_GAPS:
             raise InputError(f"--pair-correlation must be at most {MAX_GAPS:,}")
         if self.k_across is not None and (size is None or self.structure_factor is None):
@@ -61,7 +64,9 @@ class Measurements:
         """Each quantity under the name of its column: an array or an `Estimate` over the points."""
         from klsmft.studies.sweep.observables import choose_observables, inner_axis
 
-        observables = choose_observables(model, self.gaps, self.patterns or ())
+        observables = choose_observables(
+            model, self.gaps, self.patterns or (), frequencies=self.frequencies or ()
+        )
         found = {
             name: (values, next(map(observables.inner_axes.get, inner_axis(name)), None))
             for name, values in observables.of(state).items()
@@ -121,6 +126,9 @@ def column_heading(name: str) -> str:
         ("dflux_d", "dF/d{}"),
         ("probability_", "P({})"),
         ("gap_distribution_", "gap {}"),
+        ("rule_frequency_", "frequency of {}"),
+        ("sensitivity_", "d/d{}"),
+        ("rate_control_", "control by {}"),
     ):
         if name.startswith(prefix):
             return form.format(name.removeprefix(prefix))
@@ -182,7 +190,7 @@ def actual_density(state: Any, model: "km.Model") -> dict[str, Any]:
     return {"actual_density": getattr(state.density, "value", state.density)}
 
 
-def against_time(grid: "Grid", times: Any) -> dict[str, Any]:
-    """The coordinates of quantities ``[point, time]``."""
+def along_last_axis(grid: "Grid", **axis: Any) -> dict[str, Any]:
+    """The coordinates of quantities such as ``[point, time]``."""
     where = grid.values(grid.possible())
-    return {k: v[:, None] if v.ndim else v for k, v in where.items()} | {"time": times}
+    return {k: v[:, None] if v.ndim else v for k, v in where.items()} | axis

@@ -5,7 +5,15 @@ from typing import Annotated, Any
 import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Density, Initial, Protocol, of_output, option
+from klsmft.cli.options import (
+    ClustersForWidth,
+    Density,
+    Initial,
+    Protocol,
+    of_output,
+    option,
+    usual_cluster,
+)
 from klsmft.cli.output import Output, Plot, draw, progress_bar
 from klsmft.cli.points import cell, heading, sites
 from klsmft.errors import InputError
@@ -15,10 +23,7 @@ def profile(
     model_options: ModelOptions,
     protocol: Protocol,
     output: Output,
-    n: Annotated[
-        str | None,
-        option("--n", "N,N", "Cluster sizes, or none; by default twice the width, or 4."),
-    ] = None,
+    n: ClustersForWidth = None,
     density: Density = None,
     initial: Initial = None,
     simulate: Annotated[bool, option("--simulate", None, "Also simulate.", "Simulation")] = False,
@@ -48,6 +53,7 @@ def profile(
 
     from klsmft.analysis.problems.pose import pose
     from klsmft.models.chain import chain_of, is_uneven
+    from klsmft.models.model import dynamics_of
     from klsmft.sim import plan_simulation
     from klsmft.studies.export import provenance
 
@@ -57,7 +63,7 @@ def profile(
             "profile needs ends or uneven rates: give --alpha, --left and --right, or --rates"
         )
     size = chain_of(model, settings.pop("size", None)).length
-    n = n or str(max(4, 2 * model.width))
+    n = n or usual_cluster(model)
     clusters = parsing.clusters(n)
     if not clusters and (control_plot or not (simulate or exact)):
         raise InputError("this needs the theory: give a cluster size --n")
@@ -78,14 +84,14 @@ def profile(
 
     used = Protocol.of(states["simulation"]) | {"replicas": plan.layout.replicas} if plan else {}
     title = heading(grid, used) + f"\non {sites(size)}" * (not simulate)
+    named = dynamics_of(model).names
     rows = [
-        [name, cell(state.flux), cell(state.density), *_change(state)]
-        for name, state in states.items()
+        [name, *map(cell, [x.flux, x.density, *map(x.frequency, named)]), *_change(x)]
+        for name, x in states.items()
     ]
-    output.table(
-        title, ["method", "flux", "density", "from n", "flux changes by", "profile by up to"], rows
-    )
-    columns = {"site": np.arange(size)} | _columns(states, size)
+    changes = ["from n", "flux changes by", "profile by up to"]
+    output.table(title, ["method", "flux", "density", *named, *changes], rows)
+    columns = {"site": np.arange(size)} | _columns(states, size, model.species)
     columns |= {"control": gradient.control} if gradient else {}
     output.save(columns, provenance(model, **{"size": size, "initial": initial} | used))
     if plot or control_plot:
@@ -100,7 +106,7 @@ def _change(state: Any) -> list[str]:
     return [str(error.n), *(f"{max(change.reshape(-1).tolist()):.2g}" for change in error[1:])]
 
 
-def _columns(states: dict[str, Any], size: int) -> dict[str, Any]:
+def _columns(states: dict[str, Any], size: int, species: int) -> dict[str, Any]:
     """The flux stands with the site before its bond."""
     import numpy as np
 
@@ -111,4 +117,7 @@ def _columns(states: dict[str, Any], size: int) -> dict[str, Any]:
         for name, state in states.items()
         for quantity in ("density", "flux")
     }
+    for name, state in states.items():
+        for k in range(species if species > 1 else 0):
+            profiles[f"species_{k + 1}_{name.replace(' = ', '')}"] = state.species_profile[:, k]
     return {name: np.append(x, np.nan)[:size] for name, x in with_errors(profiles).items()}

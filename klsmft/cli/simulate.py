@@ -6,9 +6,9 @@ import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.configuration import starting_configuration
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Density, Protocol, of_output, of_run
+from klsmft.cli.options import Density, Protocol, of_output, of_run, option
 from klsmft.cli.output import Output, draw, figure, progress_bar, write
-from klsmft.cli.points import Measurements, actual_density, against_time, heading, report
+from klsmft.cli.points import Measurements, actual_density, along_last_axis, heading, report
 from klsmft.errors import InputError
 
 
@@ -25,6 +25,9 @@ def simulate(
     times: Annotated[
         str | None, of_run("--times", "T1,T2", "Measure at just these times, instead of --sweeps.")
     ] = None,
+    by_replica: Annotated[
+        bool, option("--by-replica", None, "Give a row for each replica, by itself.", "Simulation")
+    ] = False,
     checkpoint: Annotated[
         str | None, of_run("--checkpoint", "FILE", "Save as it goes; resume if the file exists.")
     ] = None,
@@ -56,6 +59,8 @@ def simulate(
         settings["times"] = parsing.values("times", times)
         if measurements != Measurements():
             raise InputError("--times follows the flux and the density, and nothing else")
+    if by_replica and measurements != Measurements(frequencies=measurements.frequencies):
+        raise InputError("--by-replica gives fluxes, densities and frequencies, and nothing else")
     if grid.size > 1 and (space_time or snapshot or final):
         raise InputError("--space-time, --snapshot and --final show one point, not a range")
     measurements.check(grid.model, settings["size"])
@@ -75,11 +80,14 @@ def simulate(
     series = {"flux": run.flux_series}
     if len(model.conserved) < model.species:
         series["actual_density"] = run.density_series
-    if times is None:
+    if by_replica:
+        where = along_last_axis(grid, replica=np.arange(run.replicas))
+        report(output, title, where, measurements.of(run.by_replica, model), origin)
+    elif times is None:
         found = measurements.of(run, model) | actual_density(run, model) | {"drift": run.drift}
         report(output, title, grid.values(points), found, origin)
     else:
-        report(output, title, against_time(grid, run.times), series, origin)
+        report(output, title, along_last_axis(grid, time=run.times), series, origin)
 
     if final:
         rows = np.atleast_2d(run.configurations.reshape(-1, *np.atleast_1d(run.size))[0].T)

@@ -11,6 +11,7 @@ from klsmft.hierarchy.printing.blocks import Line
 from klsmft.hierarchy.symbols import PatternProbability, probability
 from klsmft.lattices.patterns import Pattern, parse_pattern
 from klsmft.models.model import Model
+from klsmft.progress import shows_progress
 
 
 class ClosedEquations(Equations):
@@ -40,6 +41,7 @@ class ClosedEquations(Equations):
         """The probability of any pattern, in the unknowns."""
         return self._probability(parse_pattern(pattern, self._dynamics.states, self._dynamics.dim))
 
+    @shows_progress("writing the equations")
     def python(self) -> str:
         """The source of a Python module that needs only NumPy, with one function:
 

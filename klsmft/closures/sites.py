@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import sympy
 
 from klsmft.closures.regions import covering
-from klsmft.errors import InputError
+from klsmft.errors import InputError, whole_number
 from klsmft.hierarchy.printing.blocks import Line
 from klsmft.hierarchy.sites import Naming, SiteEquations, located
 from klsmft.hierarchy.symbols import PatternProbability, probability
@@ -46,7 +46,9 @@ class ClosedSiteEquations(SiteEquations):
 
     def probability(self, pattern: str, at: int) -> sympy.Expr:
         """The probability of any pattern that starts on site ``at``, in the unknowns."""
-        cells, (start,) = pattern_at(self.model, self._chain, pattern, at)
+        cells, (start,) = pattern_at(
+            self.model, self._chain, pattern, whole_number("at", at, -self.size)
+        )
         return self._probability(translated(cells, [int(start)]))
 
     def python(self) -> str:

@@ -7,9 +7,8 @@ the finished executable is kept under a key that is known before either.
 import contextlib
 import functools
 import pickle
-import sys
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -19,6 +18,7 @@ from jax.experimental import serialize_executable
 
 from klsmft.compiled import cache
 from klsmft.compiled.keys import key_of
+from klsmft.progress import working
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -29,9 +29,6 @@ QUICK_TO_COMPILE: Options = (
     ("xla_cpu_parallel_codegen_split_count", 4),
 )
 """For XLA on a CPU. These halve the wait, and the solvers run no slower for it."""
-
-PATIENCE = 0.7
-"""Seconds before a user at a terminal or in a notebook is told what the wait is for."""
 
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -71,7 +68,7 @@ def _executable(
             return _loaded(saved, device)
 
     arguments = structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
-    with _announced(), jax.default_device(device):
+    with working("compiling (once for these rules and this size)"), jax.default_device(device):
         lowered = jax.jit(functools.partial(function, *statics)).lower(*arguments)
         compiled = _compiled(lowered, dict(options if device.platform == "cpu" else ()))
     if key and key == key_of(*parts):  # tracing imports modules, which may have changed meanwhile
@@ -97,17 +94,3 @@ def _loaded(saved: bytes, device: Any) -> Callable[..., Any]:
     if uses_lapack:  # JAX links it only on lowering a call, and without that the code would crash
         jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
     return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
-
-
-@contextlib.contextmanager
-def _announced() -> Iterator[None]:
-    def announce() -> None:
-        if "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty()):
-            sys.stderr.write("klsmft: compiling (once for these rules and this size)\n")
-
-    timer = threading.Timer(PATIENCE, announce)
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()

@@ -2,14 +2,13 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from klsmft.errors import InputError, PhysicsWarning, whole_number
+from klsmft.errors import InputError, PhysicsWarning, warn, whole_number
 from klsmft.estimate import float_if_single, stacked
 from klsmft.exact.orbits import Orbits, check_size
 from klsmft.exact.stationary import long_time_limit
@@ -20,12 +19,15 @@ from klsmft.memory import require_memory
 from klsmft.models.chain import finite_lattice, pattern_at, require_ring, site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import points_shape, random_filling
-from klsmft.models.finite import nearest_modes, particle_counts, pattern_on
+from klsmft.models.finite import marked_states, nearest_modes, particle_counts, pattern_on
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.moves import placements, starting_at
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import require_untraced
-from klsmft.results import Calculated
+from klsmft.progress import counted, shows_progress
+from klsmft.results.differences import Repeatable, by_differences
+from klsmft.results.result import Calculated
+from klsmft.results.sensitivity import Quantity, Sensitivity
 
 
 class ExactState(Calculated[Any]):
@@ -41,12 +43,12 @@ class ExactState(Calculated[Any]):
         self,
         model: Model,
         lattice: Lattice,
-        rates: np.ndarray,
+        start: np.ndarray,
         solutions: list[tuple[Orbits, np.ndarray]],
     ) -> None:
         self.model, self.size = model, lattice.shape if model.dim == 2 else lattice.length
         self._finite, self._shape = lattice, lattice.shape
-        self._rates, self._solutions = rates, solutions
+        self._start, self._points, self._solutions = start, start.shape[:-1], solutions
         self._chances: dict[Pattern, np.ndarray] = {}
 
     def __repr__(self) -> str:
@@ -71,21 +73,36 @@ class ExactState(Calculated[Any]):
             return np.stack(found, axis=-1)
 
         density = np.where(self.density > 0, self.density, 1)[..., None]
-        beyond = [(0, 0)] * (self._rates.ndim - 1) + [(0, max(count - along, 0))]
+        beyond = [(0, 0)] * len(self._points) + [(0, max(count - along, 0))]
         return np.pad(self._mean(gaps) / density, beyond)
 
     def pair_correlation(self, count: int) -> np.ndarray:
         """⟨n_0 n_r⟩ - c² along the field, for r < count: ``[..., r]``."""
-        return self._correlation[..., np.arange(self._checked_count(count)) % self._shape[0], 0]
+        distances = np.arange(self._checked_count(count)) % self._shape[0]
+        return self._correlation(None)[..., distances, 0]
 
-    def structure_factor(self, k: Any = None, k_across: Any = None) -> Any:
+    def structure_factor(
+        self, k: Any = None, k_across: Any = None, *, species: int | None = None
+    ) -> Any:
         """``S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites``, at the lattice's nearest wavenumbers.
 
         ``k`` lies along the field and, in 2D, ``k_across`` (default 0) across it; their broadcast
         shape comes last. With neither, the last axes hold every wavenumber ``2π m / size``.
+        n counts one ``species``, or by default any particle.
         """
         modes = nearest_modes(self._shape, self.model.dim, k, k_across)
-        return float_if_single(np.fft.fft2(self._correlation).real.clip(0)[(..., *modes)])
+        return float_if_single(np.fft.fft2(self._correlation(species)).real.clip(0)[(..., *modes)])
+
+    @shows_progress("differentiating")
+    def sensitivity(self, of: Quantity = "flux") -> Sensitivity:
+        """A result with its derivatives, as from `klsmft.sensitivity`, to about 1e-7 of the result.
+
+        Each derivative takes four more solutions. That in a rate of 0 is NaN.
+        """
+        return by_differences(Repeatable(self, self._points, self._again, 1e-4), of, "exact")
+
+    def _again(self, model: Model, _: int) -> "ExactState":
+        return _solved(model, self._lattice, self._start)[0]
 
     @property
     def _dynamics(self) -> Dynamics:
@@ -97,7 +114,7 @@ class ExactState(Calculated[Any]):
 
     def _frequencies(self, needed: np.ndarray) -> np.ndarray:
         lattice, rules = self._lattice, self._dynamics.rule_by_rule
-        found = np.zeros((*self._rates.shape[:-1], lattice.classes, len(needed)))
+        found = np.zeros((*self._points, lattice.classes, len(needed)))
         whole = rectangle(lattice.length)
         for placed in starting_at(rules) if lattice.uniform else placements(rules, whole, lattice):
             if needed[placed.rate]:
@@ -120,24 +137,26 @@ class ExactState(Calculated[Any]):
             self._chances[pattern] = self._mean(lambda orbits: orbits.frequency(pattern, *shifts))
         return self._chances[pattern]
 
-    @cached_property
-    def _correlation(self) -> np.ndarray:
+    def _correlation(self, species: int | None) -> np.ndarray:
         """``[..., x, y]``: ⟨n_0 n_r⟩ - c² at every separation."""
         require_ring(self._lattice)
+        marked = np.array(marked_states(self._dynamics, species))
 
         def pairs(orbits: Orbits) -> np.ndarray:
-            occupied = orbits.states > 0
+            occupied = marked[orbits.states]
             moved = (np.roll(occupied, by, axis=(1, 2)) for by in np.ndindex(self._shape))
             found = np.stack([(occupied & other).mean(axis=(1, 2)) for other in moved], axis=-1)
             return found.reshape(-1, *self._shape)
 
-        return self._mean(pairs) - np.square(self.density)[..., None, None]
+        return (
+            self._mean(pairs) - np.square(self._sum_of_densities(marked[1:] * 1.0))[..., None, None]
+        )
 
     def _mean(self, observable: Callable[[Orbits], np.ndarray]) -> np.ndarray:
         """The average at each point of an observable ``[orbit, ...]``."""
         observable = functools.cache(observable)
         means = np.array([np.tensordot(p, observable(orbits), 1) for orbits, p in self._solutions])
-        return means.reshape(self._rates.shape[:-1] + means.shape[1:])
+        return means.reshape(self._points + means.shape[1:])
 
     def _checked_count(self, count: int) -> int:
         require_ring(self._lattice)
@@ -149,12 +168,17 @@ class ExactState(Calculated[Any]):
 class ExactProfile(ExactState):
     """That of a chain with ends or uneven rates. Fluxes are means over the bonds."""
 
-    def probability(self, pattern: str, at: int | None = None) -> Any:
-        """The chance of a pattern that starts on site ``at``, from 0; by default the mean."""
+    def probability(self, pattern: str, at: Any = None) -> Any:
+        """``[..., *at.shape]``: the chance of a pattern that starts there; by default the mean."""
         parsed, starts = pattern_at(self.model, self._lattice, pattern, at)
-        return float_if_single(self._mean(lambda orbits: orbits.frequency(parsed, starts)))
+        found = np.zeros(self._points + starts.shape[:-1])
+        for place in np.ndindex(starts.shape[:-1]):
+            chance = functools.partial(Orbits.frequency, pattern=parsed, starts=starts[place])
+            found[(..., *place)] = self._mean(chance)
+        return float_if_single(found)
 
 
+@shows_progress("solving exactly")
 def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactState:
     """The exact stationary state of a small lattice: no closure, and no statistical error.
 
@@ -172,11 +196,22 @@ def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactSta
     >>> round(solve_exact(TASEP(q=1), size=10, density=0.5).flux * 90, 9)
     25.0
     """
-    dynamics = dynamics_of(model)
     lattice = finite_lattice(model, size)
-    shape = lattice.shape
     require_untraced("solve_exact", density, values_of(model))
-    filling = random_filling(model, density)
+    state, caveats = _solved(model, lattice, random_filling(model, density))
+    if caveats:
+        at, caveat = next(iter(caveats.items()))
+        where = f" (at {len(caveats)} of {len(state._solutions)} points, first at index {list(at)})"
+        start = "an empty chain" if lattice.ends and not model.conserved else "a random filling"
+        warn(f"{caveat}{where if at else ''}: this is what {start} reaches", PhysicsWarning)
+    return state
+
+
+def _solved(
+    model: Model, lattice: Lattice, filling: np.ndarray
+) -> tuple[ExactState, dict[tuple[int, ...], str]]:
+    """The state, and what there is to say of it at any of the points."""
+    dynamics, shape = dynamics_of(model), lattice.shape
     points = points_shape(model, filling)
     if 0 in points:
         raise InputError("there is nothing to solve: the density or a parameter is empty")
@@ -194,7 +229,7 @@ def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactSta
         check_size(dynamics, shape, each)
     sectors = {each: Orbits(dynamics, lattice, each) for each in set(totals.values())}
     solutions, caveats = [], {}
-    for at in np.ndindex(points):
+    for at in counted("point by point", list(np.ndindex(points))):
         orbits = sectors[totals[at]]
         transitions = orbits.transitions(rates[at])
         limit, classes = long_time_limit(
@@ -207,13 +242,8 @@ def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactSta
         elif len(limit) > 1 and orbits.sizes[limit > 0].sum() == 1:
             article = "a uniform" if lattice.uniform else "an"
             caveats[at] = f"the lattice ends in {article} absorbing state"
-    if caveats:
-        at, caveat = next(iter(caveats.items()))
-        where = f" (at {len(caveats)} of {len(solutions)} points, first at index {list(at)})"
-        start = "an empty chain" if lattice.ends and not dynamics.conserved else "a random filling"
-        message = f"{caveat}{where if points else ''}: this is what {start} reaches"
-        warnings.warn(message, PhysicsWarning, stacklevel=2)
-    return (ExactState if lattice.uniform else ExactProfile)(model, lattice, rates, solutions)
+    kind = ExactState if lattice.uniform else ExactProfile
+    return kind(model, lattice, filling, solutions), caveats
 
 
 def _random_start(orbits: Orbits, filling: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from klsmft.lattices.patterns import Pattern, format_pattern, parse_pattern
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.moves import placements
 from klsmft.models.values import PerSite
+from klsmft.progress import counted, shows_progress
 
 TEXT_WIDTH = 88
 MAX_TERMS = {1: 100_000, 2: 500_000}
@@ -109,6 +110,7 @@ class Equations(Mapping[str, sympy.Eq]):
         """The flux of the hops against the field."""
         return sympy.Add(*self._flux(-1))
 
+    @shows_progress("typesetting")
     def latex(
         self, pattern: str | None = None, *, standalone: bool = False, named_rates: bool = False
     ) -> str:
@@ -124,6 +126,7 @@ class Equations(Mapping[str, sympy.Eq]):
             return pages.latex_document(self._title, blocks, self._latex_notation())
         return pages.latex_fragment(blocks, self._latex_notation())
 
+    @shows_progress("typesetting")
     def text(
         self, pattern: str | None = None, *, named_rates: bool = False, width: int = TEXT_WIDTH
     ) -> str:
@@ -166,8 +169,8 @@ class Equations(Mapping[str, sympy.Eq]):
 
         ``weights`` are the `factors` as they are to be shown; `_page` lists any names among them.
         """
-        update = self._dynamics.update
-        lines = [Line(change(p, update), self._shown_change(p, weights)) for p in patterns]
+        update, each = self._dynamics.update, counted("deriving the equations", patterns)
+        lines = [Line(change(p, update), self._shown_change(p, weights)) for p in each]
         fluxes = self._flux_lines(lambda terms: self._sum(terms, weights)) if flux else []
         return [
             Block("", lines),

@@ -3,13 +3,12 @@
 Bond b joins the sites b and b + 1. A ring has as many bonds as sites, and an open chain one fewer.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from klsmft.errors import InputError, PhysicsWarning, whole_number
+from klsmft.errors import InputError, PhysicsWarning, warn, whole_number
 from klsmft.lattices.lattice import Lattice, chain_of_sites
 from klsmft.lattices.patterns import Pattern, parse_pattern
 from klsmft.models.dynamics import Dynamics
@@ -125,11 +124,10 @@ def detector_on(chain: Lattice, at: Any) -> int:
     """The bond ``at``, from 0 or from the far end; by default the middle one, with a warning."""
     bond = chain.bonds_along // 2 if at is None else whole_number("at", at, -chain.bonds_along)
     if at is None and chain.uneven and chain.bonds_along > 1:
-        warnings.warn(
+        warn(
             f"headways differ along this chain: these are for the middle bond, from site {bond} to "
             f"site {(bond + 1) % chain.length}. In time_headways, at= chooses the bond",
             PhysicsWarning,
-            stacklevel=3,
         )
     if bond >= chain.bonds_along:
         raise InputError(f"this chain has the bonds 0 to {chain.bonds_along - 1}, got at={bond}")
@@ -164,9 +162,9 @@ def crossings(rule: Rule) -> Iterator[tuple[int, int, int]]:
 
 
 def pattern_at(model: Model, chain: Lattice, text: str, at: Any) -> tuple[Pattern, np.ndarray]:
-    """Read a pattern, and the sites of its first mark to average over: ``at``, or all that can be.
+    """Read a pattern, and the sites of its first mark: ``[*at.shape, those to average over]``.
 
-    Sites count from 0, and negative ones from the far end.
+    Sites count from 0, and negative ones from the far end. Without ``at``, all are averaged over.
     """
     pattern, written = parse_pattern(text, model.species + 1, 1), "".join(text.split())
     length, wildcards = len(written), len(written) - len(written.lstrip("*"))
@@ -175,11 +173,20 @@ def pattern_at(model: Model, chain: Lattice, text: str, at: Any) -> tuple[Patter
         raise InputError(f"pattern {text!r:.60} does not fit on a chain of {chain.length} sites")
     starts = np.arange(places)
     if at is not None:
-        site = whole_number("at", at, -chain.length)
-        starts = np.array([site + chain.length * (site < 0)])
-        if starts[0] >= places:
-            raise InputError(f"{text!r:.60} can start at the sites 0 to {places - 1}, got at={at}")
+        sites = sites_named(at, -chain.length)
+        starts = (sites + chain.length * (sites < 0))[..., None]
+        for beyond in sites[starts[..., 0] >= places][:1]:
+            raise InputError(
+                f"{text!r:.60} can start at the sites 0 to {places - 1}, got at={beyond}"
+            )
     return tuple(((x + wildcards, y), state) for (x, y), state in pattern), starts
+
+
+def sites_named(at: Any, least: int) -> np.ndarray:
+    """``at`` as an array of whole numbers."""
+    listed = np.asarray(at, object)
+    sites = [min(whole_number("at", site, least), 2**62) for site in listed.flat]
+    return np.array(sites, int).reshape(listed.shape)
 
 
 def configuration(model: Model, chain: Lattice, initial: Any) -> np.ndarray:

@@ -59,7 +59,9 @@ class Dynamics:
     @cached_property
     def fingerprint(self) -> str:
         """Text that tells these rules from all others, and is the same in every process."""
-        moves = [(r.sites, r.before, r.after, r.displacement, r.at, r.margin) for r in self.rules]
+        moves = [
+            (r.sites, r.before, r.after, r.displacement, r.at, r.margin, r.name) for r in self.rules
+        ]
         rates = list(map(sympy.srepr, self.rates))
         others = self.states, self.lattice, self.update, self.width
         return repr((moves, self.rate_index, rates, others))
@@ -110,6 +112,11 @@ class Dynamics:
     def _rivals_of(self, rule: int) -> tuple[tuple[sympy.Expr, ...], int]:
         group = self.alternatives[rule]
         return tuple(self.rules[k].rate for k in group), group.index(rule)
+
+    @property
+    def names(self) -> list[str]:
+        """Those that rules were given, each once."""
+        return list(dict.fromkeys(rule.name for rule in self.rules if rule.name))
 
     @cached_property
     def open(self) -> bool:

@@ -44,6 +44,13 @@ def pattern_on(shape: Size, dynamics: Dynamics, text: str) -> Pattern:
     return pattern
 
 
+def marked_states(dynamics: Dynamics, species: Any) -> tuple[bool, ...]:
+    """``[state]``: whether it is that species; or for None, any particle."""
+    if species is not None and (species := whole_number("species", species, 1)) >= dynamics.states:
+        raise InputError(f"the model has the species 1 to {dynamics.states - 1}, got {species}")
+    return tuple(s > 0 if species is None else s == species for s in range(dynamics.states))
+
+
 def nearest_modes(shape: Size, dim: int, k: Any, k_across: Any) -> tuple[np.ndarray, np.ndarray]:
     """The indices m of the wavenumbers 2π m / side nearest to those given; all of them for None."""
     if k is None and k_across is None:

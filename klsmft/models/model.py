@@ -11,12 +11,12 @@ import jax
 import numpy as np
 import sympy
 
-from klsmft.errors import InputError, unknown_name
+from klsmft.errors import InputError, unknown_name, warn
 from klsmft.lattices.cluster import Cluster, ClusterSpec, parse_cluster
 from klsmft.models.dynamics import Dynamics, Update, blame
 from klsmft.models.expressions import NAME, clean_name, spelled_as
 from klsmft.models.reading import parse_dynamics
-from klsmft.models.rules import RateSpec
+from klsmft.models.rules import RateSpec, rates_in
 from klsmft.models.shorthand import is_plain
 from klsmft.models.validity import check_rates, names_in, require_common_origins
 from klsmft.models.values import (
@@ -39,6 +39,7 @@ class Model:
     Args:
         rules: ``{"before -> after": rate}``. A rate is a number or a formula in the parameters,
             or ``{"rate": ..., "displacement": ...}`` where the rule does not show what moved.
+            With ``{"rate": ..., "name": "CO2"}`` the results know it by that name.
             A letter in a pattern is a site in any state, and in the rate that state's number;
             ``[12]`` or ``[^0]`` is a class of states. ``"10 <-> 01"`` takes a list of two rates.
             A rule with ``|``, such as ``"|0 -> |1"``, acts at that end of an open chain.
@@ -104,10 +105,10 @@ class Model:
         )
         vars(self).update(name=str(name), symmetry=symmetry, _dynamics=dynamics, _rules=written)
         self._assign(values)
-        all_rates = unicodedata.normalize("NFC", " ".join(map(str, rules.values())))
+        all_rates = unicodedata.normalize("NFC", rates_in(list(rules.values())))
         mentioned = set(NAME.findall(all_rates))
         if idle := [name for name in values if name not in mentioned]:
-            warnings.warn(f"no rate uses the parameter {', '.join(idle)}", stacklevel=2)
+            warn(f"no rate uses the parameter {', '.join(idle)}")
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)

@@ -17,9 +17,9 @@ from klsmft.models.chain import by_site
 from klsmft.models.model import Model, dynamics_of, in_shorthand
 from klsmft.models.values import PerSite
 
-FORMAT_VERSION = 2
-"""Format 2 adds ends, widths, values per site, shorthand, alternatives and internal states. A model
-without those is written as format 1."""
+FORMAT_VERSION = 3
+"""Format 2 adds ends, widths, values per site, shorthand, alternatives and internal states, and
+format 3 the names of rules. A model is written in the oldest format that holds it."""
 MAX_BYTES = 10_000_000
 
 EXAMPLES = Path(__file__).parent / "examples"
@@ -166,7 +166,7 @@ def model_to_toml(model: Model) -> str:
     alternatives = any(len(group) > 1 for group in dynamics.alternatives)
     newer = by_site(model) or in_shorthand(model) or alternatives or model.internal_states
     head = {
-        "format": FORMAT_VERSION if newer else 1,
+        "format": 3 if dynamics.names else 2 if newer else 1,
         "name": model.name,
         "dim": dynamics.dim,
         "update": dynamics.update,

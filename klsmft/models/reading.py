@@ -1,15 +1,30 @@
 """From rules as they were written to checked `Dynamics`."""
 
 import itertools
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
-from klsmft.errors import InputError, PhysicsWarning, TooLargeError, unknown_name, whole_number
+from klsmft.errors import (
+    InputError,
+    PhysicsWarning,
+    TooLargeError,
+    unknown_name,
+    warn,
+    whole_number,
+)
 from klsmft.lattices.lattice import CHAIN, SQUARE
 from klsmft.models.dynamics import MAX_PARTICLE_WIDTH, MAX_RULES, Dynamics, Update, blame
 from klsmft.models.expressions import FUNCTIONS, NAME
-from klsmft.models.rules import RateSpec, Rule, parse_rule, rate_and_displacement, with_width
+from klsmft.models.rules import (
+    RateSpec,
+    Rule,
+    name_in,
+    parse_rule,
+    rate_and_displacement,
+    rates_in,
+    with_width,
+)
 from klsmft.models.shorthand import Image, Shorthand, images_of, read_shorthand, require_few
 
 
@@ -37,11 +52,17 @@ def parse_dynamics(
     parsed = _spelled_out(written, states, images)
     widened = (with_width(rule, width) if width > 1 else rule for rule, _ in parsed)
     dynamics = Dynamics(tuple(widened), states, (CHAIN, SQUARE)[dim - 1], update, width)
+    in_bulk = {rule.name for rule in dynamics.rules if rule.at is None}
+    for name in (r.name for r in dynamics.rules if r.at is not None and r.name in in_bulk - {None}):
+        raise InputError(
+            f"{name!r} names rules both at an end and in the bulk, whose frequencies have "
+            "different units: give them two names"
+        )
     if update == "parallel":
         _check_parallel(dynamics)
     for rule, (_, spec) in zip(dynamics.rules, parsed, strict=True):
         if rate_and_displacement(spec)[1] is None and (caveat := _hidden_motion(rule, dynamics)):
-            warnings.warn(f"rule {rule.text!r} {caveat}", PhysicsWarning, stacklevel=3)
+            warn(f"rule {rule.text!r} {caveat}", PhysicsWarning)
     return dynamics
 
 
@@ -61,7 +82,7 @@ def _read(rules: Mapping[str, object], parameters: Collection[str]) -> list[Shor
             written += read_shorthand(text, spec)
             for letter in sorted(written[-1].letters.intersection(parameters)):
                 raise InputError(f"{letter} names both a site and a parameter: rename one")
-            for name in NAME.findall(str(spec)) if written[-1].letters else ():
+            for name in NAME.findall(rates_in(spec)) if written[-1].letters else ():
                 if name[1:] and set(name) <= written[-1].letters and name not in known:
                     raise InputError(
                         f"for the product of the sites in {name}, write {'*'.join(name)}"
@@ -97,7 +118,7 @@ def _spelled_out(
         with blame(text):
             for short, image in itertools.product(directions, images):
                 for plain, spec in short.spelled_out(states, image):
-                    rule = _parsed(plain, spec, states, text)
+                    rule = _parsed(plain, spec, states, short)
                     move = rule.pattern, rule.changes, rule.displacement, rule.at
                     if (twin := own.setdefault(move, rule)).rate != rule.rate:
                         raise InputError(
@@ -116,11 +137,12 @@ def _spelled_out(
     return list(kept.values())
 
 
-def _parsed(plain: str, spec: RateSpec, states: int, written: str) -> Rule:
+def _parsed(plain: str, spec: RateSpec, states: int, short: Shorthand) -> Rule:
+    labels: Any = {"text": short.written.strip(), "direction": short.direction}
     try:
-        return replace(parse_rule(plain, spec, states), text=written.strip())
+        return replace(parse_rule(plain, spec, states), name=name_in(short.spec), **labels)
     except InputError as error:
-        raise type(error)(f"as {plain!r}, " * (plain != written) + str(error)) from None
+        raise type(error)(f"as {plain!r}, " * (plain != short.written) + str(error)) from None
 
 
 def _hidden_motion(rule: Rule, dynamics: Dynamics) -> str | None:

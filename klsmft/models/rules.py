@@ -4,6 +4,7 @@ import itertools
 import numbers
 import re
 import sys
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
@@ -18,9 +19,10 @@ from klsmft.models.expressions import parse_expression
 
 MAX_WIDTH = 12
 MAX_SITES = 12
+MAX_NAME = 80
 
 RateSpec = str | float | Mapping[str, Any]
-"""A rate, or ``{"rate": ..., "displacement": ...}``."""
+"""A rate, or ``{"rate": ..., "displacement": ..., "name": ...}``."""
 
 ARROW = re.compile(r"(?<![-−–—=])[-−–—=]++\s*+>|[→⟶⇒⟹➔➝↦]")
 
@@ -45,6 +47,14 @@ class Rule:
     """The one place of its origin, as an index into an open chain. None for every position."""
     margin: tuple[Site, ...] = ()
     """Its sites that must be empty only for a particle's width. They may lie beyond an end."""
+    name: str | None = None
+    direction: str = field(compare=False, default="")
+    """Its `text` in a standard spelling, with a single arrow."""
+
+    @property
+    def label(self) -> str:
+        """What the results call it."""
+        return self.name or self.text
 
     @property
     def pattern(self) -> Pattern:
@@ -169,8 +179,8 @@ def rate_and_displacement(spec: RateSpec) -> tuple[str, Any]:
     """The text of the rate, and the displacement if one is stated."""
     table = spec if isinstance(spec, Mapping) else {"rate": spec}
     for key in table:
-        if key not in ("rate", "displacement"):
-            raise unknown_name("key", key, ["rate", "displacement"])
+        if key not in ("rate", "displacement", "name"):
+            raise unknown_name("key", key, ["rate", "displacement", "name"])
     rate = table.get("rate")
     if isinstance(rate, bool) or not isinstance(rate, str | numbers.Real):
         hint = ": two rates go with <->" * isinstance(rate, list | tuple)
@@ -179,6 +189,29 @@ def rate_and_displacement(spec: RateSpec) -> tuple[str, Any]:
         beyond = "a number beyond 1e308" if isinstance(rate, numbers.Rational) else rate
         raise InputError(f"the rate must be finite, got {beyond}")
     return str(rate), table.get("displacement")
+
+
+def rates_in(spec: Any) -> str:
+    """The text of a rule's rate, or of both its rates."""
+    if isinstance(spec, list | tuple):
+        return " ".join(map(rates_in, spec))
+    return str(spec.get("rate") if isinstance(spec, Mapping) else spec)
+
+
+def name_in(spec: RateSpec) -> str | None:
+    """The name that a rule is given, if any."""
+    if not isinstance(spec, Mapping) or (name := spec.get("name")) is None:
+        return None
+    if not isinstance(name, str) or not 0 < len(name := cleaned(name)) <= MAX_NAME:
+        raise InputError(f"a name is a text of 1 to {MAX_NAME} characters, got {name!r:.60}")
+    if name in ("flux", "density") or ARROW.search(name) or not name.isprintable():
+        raise InputError(f"{name!r} cannot name a rule: not flux or density, and without an arrow")
+    return name
+
+
+def cleaned(name: str) -> str:
+    """With accents composed and single spaces, so that names which look equal are equal."""
+    return " ".join(unicodedata.normalize("NFC", name).split())
 
 
 def _inferred_displacement(moves: list[tuple[int, int, int]], states: int) -> tuple[int, ...]:

@@ -47,6 +47,11 @@ class Shorthand(NamedTuple):
     spec: RateSpec
 
     @property
+    def direction(self) -> str:
+        """Its text in a standard spelling, with a single arrow."""
+        return " -> ".join("/".join(map("".join, side)) for side in (self.before, self.after))
+
+    @property
     def letters(self) -> set[str]:
         return {mark for row in self.before for mark in row if mark.isalpha()}
 
@@ -114,8 +119,8 @@ def read_shorthand(text: str, spec: Any) -> list[Shorthand]:
             raise InputError(f"<-> takes one rate or two, got {len(spec)}")
         spec, back = spec
     else:
-        rate, stated = rate_and_displacement(spec)
-        back = spec if stated is None else {"rate": rate, "displacement": _times(-1, stated)}
+        _, stated = rate_and_displacement(spec)
+        back = spec if stated is None else {**spec, "displacement": _times(-1, stated)}
     return [forwards._replace(spec=spec), _checked(Shorthand(text, after, before, back))]
 
 

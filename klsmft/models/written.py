@@ -7,12 +7,12 @@ from typing import Any
 from klsmft.errors import InputError
 from klsmft.models.dynamics import MAX_RULES, Dynamics
 from klsmft.models.expressions import format_expression, respelled
-from klsmft.models.rules import RateSpec, Rule, parse_rule
+from klsmft.models.rules import RateSpec, Rule, name_in, parse_rule
 from klsmft.models.shorthand import is_plain
 
 
 class _Spec(dict[str, Any]):
-    """A rate with its displacement; hashable, as the static part of a pytree must be."""
+    """A rate with its displacement or name; hashable, as the static part of a pytree must be."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self.items()))
@@ -40,11 +40,12 @@ def frozen(text: str, spec: Any, dynamics: Dynamics) -> Any:
         return tuple(frozen(text, each, dynamics) for each in spec)
     if not isinstance(spec, Mapping):
         return spec
-    steps = spec.get("displacement")
-    if is_plain(text):
+    steps, name = spec.get("displacement"), name_in(spec)
+    if is_plain(text) and not (name and steps is None):
         steps = parse_rule(text, spec, dynamics.states).displacement
-    steps = tuple(steps) if isinstance(steps, list) else steps
-    return spec["rate"] if steps is None else _Spec(rate=spec["rate"], displacement=steps)
+    extras = {"displacement": tuple(steps) if isinstance(steps, list) else steps, "name": name}
+    extras = {key: value for key, value in extras.items() if value is not None}
+    return _Spec(rate=spec["rate"], **extras) if extras else spec["rate"]
 
 
 def thawed(spec: Any) -> Any:
@@ -55,18 +56,20 @@ def thawed(spec: Any) -> Any:
 
 
 def plain_spec(text: str, rule: Rule, states: int) -> RateSpec:
-    """The rate, with the displacement unless the rule shows it."""
-    rate = format_expression(rule.rate)
+    """The rate, with any name, and with the displacement unless the rule shows it."""
+    spec = {"rate": format_expression(rule.rate), "displacement": rule.displacement}
     with contextlib.suppress(InputError):
-        if parse_rule(text, rate, states).displacement == rule.displacement:
-            return rate
-    return {"rate": rate, "displacement": rule.displacement}
+        if parse_rule(text, str(spec["rate"]), states).displacement == rule.displacement:
+            del spec["displacement"]
+    spec |= {"name": rule.name} if rule.name else {}
+    return spec if len(spec) > 1 else str(spec["rate"])
 
 
 def in_words(spec: Any) -> str:
-    """The rate and any displacement, as `Model.text` shows them."""
+    """The rate with any displacement and name, as `Model.text` shows them."""
     if isinstance(spec, list):
         return "; back: ".join(map(in_words, spec))
-    return (
-        "{rate}  (displacement {displacement})".format(**spec) if type(spec) is dict else str(spec)
-    )
+    if type(spec) is not dict:
+        return str(spec)
+    extras = ", ".join(f"{key} {value}" for key, value in spec.items() if key != "rate")
+    return f"{spec['rate']}  ({extras})"

@@ -81,7 +81,7 @@ def plan_simulation(
         max_sweeps=whole_number("max_sweeps", sweeps if max_sweeps is None else max_sweeps, sweeps),
         checkpoint=None if checkpoint is None else check_writable(checkpoint),
     )
-    _check_size(plan)
+    check_size(plan)
     return plan
 
 
@@ -96,7 +96,8 @@ def _checked_target(target: Any, points: tuple[int, ...], replicas: int) -> np.n
     return array
 
 
-def _check_size(plan: Plan) -> None:
+def check_size(plan: Plan) -> None:
+    """Refuse a run that is too long, or would not fit in memory."""
     layers = plan.replicas * math.prod(plan.points)
     remedy = "use a smaller lattice, or fewer replicas, points or times"
     per_site = 100 * len(plan.dynamics.rules) * math.prod(plan.points) * plan.lattice.uneven

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import json
-import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from klsmft.errors import InputError
+from klsmft.errors import InputError, warn
 from klsmft.files import atomic_path
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record, blank_record
@@ -77,7 +76,7 @@ def load_checkpoint(path: Path, plan: Plan) -> tuple[Plan, Record]:
             f"{path} was saved with NumPy {saved['numpy']}, and this is {np.__version__}: the run "
             "is as valid, but its random numbers may not be those of one that was never stopped"
         )
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     return plan, record
 
 
@@ -106,9 +105,10 @@ def _settings(plan: Plan) -> dict[str, Any]:
         (r.sites, r.before, r.after, str(r.rate), r.displacement) for r in dynamics.rules
     ]
     ends = [(r.at, r.margin) for r in dynamics.rules] * (dynamics.open or dynamics.width > 1)
+    names = [r.name for r in dynamics.rules] * bool(dynamics.names)
     values = sorted(plan.model.parameters.items())
     return {
-        "rules": _digest(repr((rules + ends, dynamics.dim, dynamics.update))),
+        "rules": _digest(repr((rules + ends + names, dynamics.dim, dynamics.update))),
         "parameters": _digest(*(part for pair in values for part in pair)),
         "size": list(plan.lattice.shape),
         "density or initial": _digest(plan.start.data),

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import time
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
@@ -11,12 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from klsmft.errors import PhysicsWarning
+from klsmft.errors import PhysicsWarning, warn
 from klsmft.files import PathLike
 from klsmft.memory import count_cores
 from klsmft.models.model import Model
 from klsmft.precision import require_float64
-from klsmft.sim.arguments import REPLICAS, plan_simulation
+from klsmft.progress import shows_progress, working
+from klsmft.sim.arguments import REPLICAS, check_size, plan_simulation
 from klsmft.sim.checkpoint import load_checkpoint, save_checkpoint
 from klsmft.sim.group import first_lattice, run_segments
 from klsmft.sim.measure.caveats import caveats
@@ -30,6 +30,7 @@ ROUND_SECONDS = 0.5
 CHECKPOINT_SECONDS = 30.0
 
 
+@shows_progress("simulating")
 def simulate(
     model: Model,
     size: Any = None,
@@ -91,20 +92,31 @@ def simulate(
         max_sweeps=max_sweeps,
         checkpoint=checkpoint,
     )
+    run = _carried_out(plan, progress)
+    for caveat in caveats(run._plan, run):
+        warn(caveat, PhysicsWarning)
+    return run
+
+
+def _carried_out(plan: Plan, progress: Callable[[float], object] | None = None) -> Simulation:
     record = None
     if plan.checkpoint and plan.checkpoint.exists():
         plan, record = load_checkpoint(plan.checkpoint, plan)
     workers = max(count_cores(), jax.local_device_count())
-    with ThreadPoolExecutor(min(plan.layout.groups, workers)) as pool:
+    with (
+        ThreadPoolExecutor(min(plan.layout.groups, workers)) as pool,
+        working("simulating") as report,
+    ):
         pool.submit(require_float64).result()  # `with jax.enable_x64` does not reach other threads
         try:
-            record = _run(plan, record, pool, progress or (lambda fraction: None))
+            return _result(plan, _run(plan, record, pool, progress or report))
         finally:
             pool.shutdown(cancel_futures=True)
-    run = _result(plan, record)
-    for caveat in caveats(plan, run):
-        warnings.warn(caveat, PhysicsWarning, stacklevel=2)
-    return run
+
+
+def _again(plan: Plan) -> Simulation:
+    check_size(plan)
+    return _carried_out(plan)
 
 
 def _run(
@@ -146,7 +158,7 @@ def _run(
 
 
 def _result(plan: Plan, record: Record) -> Simulation:
-    return (Simulation if plan.lattice.uniform else SimulatedProfile)(plan, record)
+    return (Simulation if plan.lattice.uniform else SimulatedProfile)(plan, record, _again)
 
 
 def _must_go_on(plan: Plan, record: Record) -> bool:

@@ -18,10 +18,13 @@ from jax.flatten_util import ravel_pytree
 from klsmft.compiled.executables import QUICK_TO_COMPILE, executable
 from klsmft.memory import count_cores
 from klsmft.models.values import array_module
+from klsmft.progress import counted
 
 _BUNDLE_BYTES = 2**20
 _SMALLEST_BUNDLE, _LARGEST_BUNDLE = 16, 64
 _BUFFER_NUMBERS = 2**14
+SLOW_BYTES = 1e6
+"""A problem that takes this much is never bundled, and runs for milliseconds at least."""
 _LARGE_BYTES = 1e8
 """A larger problem runs long enough to repay full optimisation, and keeps the cores busy itself."""
 
@@ -58,7 +61,9 @@ def map_points(
     capacity = bundle * max(numbers // (bundle * (cost.results + 16)), 1)
     large = cost.working_bytes > _LARGE_BYTES
     threads = 1 if large else count_cores()
-    stride = min(bundle * math.ceil(count / bundle / threads), capacity)
+    # Slow points go in many small parts, which share the work evenly and show the progress.
+    shares = threads * (16 if cost.working_bytes >= SLOW_BYTES else 1)
+    stride = min(bundle * math.ceil(count / bundle / shares), capacity)
     each, shared = jax.tree.map(np.asarray, (each, shared))
 
     def arguments(start: int) -> tuple[Any, ...]:
@@ -78,7 +83,8 @@ def map_points(
         parts = [run(0)]
     else:
         with ThreadPoolExecutor(threads) as pool:
-            parts = list(pool.map(run, starts))
+            running = pool.map(run, starts)
+            parts = [next(running) for _ in counted("point by point", starts)]
     return jax.tree.map(lambda *x: np.concatenate(x).reshape(shape + x[0].shape[1:]), *parts)
 
 

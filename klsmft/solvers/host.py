@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from klsmft.models.values import array_module
+from klsmft.progress import counted
 
 
 class Differentiable(Protocol):
@@ -29,7 +30,9 @@ def at_each_point(function: Callable[[np.ndarray], np.ndarray], size: int, input
 
     def run(inputs: np.ndarray) -> np.ndarray:
         points = np.asarray(inputs).reshape(-1, inputs.shape[-1])
-        return np.reshape(list(map(function, points)), (*inputs.shape[:-1], size))
+        return np.reshape(
+            list(map(function, counted("point by point", list(points)))), (*inputs.shape[:-1], size)
+        )
 
     if array_module(inputs) is np:
         return run(inputs)

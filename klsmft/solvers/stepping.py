@@ -8,6 +8,7 @@ import numpy as np
 from scipy.integrate import BDF
 
 from klsmft.memory import require_memory
+from klsmft.progress import working
 
 TOLERANCE = 1e-9
 """The relative error that is allowed in one step."""
@@ -30,15 +31,17 @@ def values_at(
 ) -> tuple[np.ndarray, Path, float]:
     """y at the times; y(t) at any time, if asked to ``keep`` it; and when the last step ended."""
     found, ends, pieces = [start] * int((times == 0).sum()), [0.0], [_constant(start)]
-    while len(found) < len(times):
-        now = pieces[-1](stopped := ends[-1])
-        end, piece = (np.inf, _constant(now)) if resting(now) else next(steps)
-        found += [piece(time) for time in times[len(found) :] if time <= end]
-        ends.append(end)
-        pieces.append(piece)
-        if not keep:
-            del ends[0], pieces[0]
-        require_memory(48.0 * len(pieces) * len(start), "this derivative", "end earlier")
+    with working("stepping through time") as report:
+        while len(found) < len(times):
+            now = pieces[-1](stopped := ends[-1])
+            end, piece = (np.inf, _constant(now)) if resting(now) else next(steps)
+            found += [piece(time) for time in times[len(found) :] if time <= end]
+            ends.append(end)
+            pieces.append(piece)
+            if not keep:
+                del ends[0], pieces[0]
+            require_memory(48.0 * len(pieces) * len(start), "this derivative", "end earlier")
+            report(end / times[-1] * (end > 0.02 * times[-1]))  # the first steps tell nothing
 
     def path(time: float) -> np.ndarray:
         return pieces[bisect.bisect_left(ends, time, hi=len(ends) - 1)](time)

@@ -31,7 +31,7 @@ def test_it_vanishes_where_the_closure_is_exact():
 def test_that_of_a_gradient():
     gradient, other = (km.flux_gradient(KLS, n, [0.3, 0.5]) for n in (2, 1))
     error = gradient.closure_error
-    assert_allclose(error.flux, abs(gradient.flux - other.flux))
+    assert_allclose(error.value, abs(gradient.flux - other.flux))
     assert_allclose(error.density, abs(gradient.density - other.density), atol=1e-14)
     assert_allclose(error.parameters["E"], abs(gradient.parameters["E"] - other.parameters["E"]))
 

@@ -6,7 +6,6 @@ import os
 import shutil
 import subprocess
 import sys
-import time
 import tracemalloc
 from pathlib import Path
 from types import SimpleNamespace
@@ -178,16 +177,6 @@ def test_on_windows_only_a_folder_in_the_profile_is_trusted(compilations, tmp_pa
     assert cache.load("a") == b"code"
     monkeypatch.setattr(Path, "home", lambda: tmp_path / "profile")
     assert cache.load("a") is None
-
-
-@pytest.mark.parametrize("terminal", [True, False])
-def test_a_wait_is_explained_at_a_terminal(terminal, capsys, monkeypatch):
-    monkeypatch.setattr(executables, "PATIENCE", 0)
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    with executables._announced():
-        time.sleep(0.3)
-    assert ("compiling" in capsys.readouterr().err) == terminal
 
 
 @pytest.mark.slow

@@ -1,13 +1,12 @@
 """From the arguments of `solve` to a `Problem`, and from its solution to any warnings."""
 
-import warnings
 from typing import Any
 
 from klsmft.analysis.problems.dense.problem import dense_problem
 from klsmft.analysis.problems.fast_reactions import fast_reactions
 from klsmft.analysis.problems.problem import Problem, Solution
 from klsmft.closures.custom import ClosureFunction
-from klsmft.errors import InputError
+from klsmft.errors import InputError, warn
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.chain import by_site
 from klsmft.models.model import Model
@@ -39,8 +38,8 @@ def pose(
 
 
 def warn_of_caveats(solution: Solution, check_stability: bool = True) -> None:
-    """The warnings point at the caller of whoever calls this."""
+    """Tell the user why a correct solution may not be the one that is wanted."""
     if solution.converged.size:
         own = solution.problem.caveats(solution, check_stability)
         for caveat in (*own, *fast_reactions(solution)):
-            warnings.warn(caveat, stacklevel=3)
+            warn(caveat)

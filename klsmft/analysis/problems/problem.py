@@ -11,6 +11,7 @@ from klsmft.closures.choice import for_comparison
 from klsmft.errors import PhysicsWarning
 from klsmft.lattices.cluster import Cluster
 from klsmft.lattices.lattice import Lattice
+from klsmft.models.chain import displacements
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model, dynamics_of
 from klsmft.solvers.failure import OnFailure
@@ -40,16 +41,25 @@ class Solution(NamedTuple):
     """What the solver noticed at each point, for `Problem.caveats` to put into words."""
 
 
+class Weights(NamedTuple):
+    """A result R = Σ weight × array, over these arrays of a `Solution`. They broadcast."""
+
+    frequencies: Any
+    filling: Any
+    tables: Any = None
+
+
 class Slopes(NamedTuple):
-    """The derivatives of the steady flux: see `FluxGradient`."""
+    """The derivatives of such a sum in the steady state: see `Sensitivity`."""
 
     solution: Solution
-    flux: Any
+    value: Any
     by_parameter: Mapping[str, Any]
     by_species: Any
     """``[..., species]``: in the density of each."""
-    control: Any = None
-    end_control: Any = None
+    by_site: Any = None
+    by_end: Any = None
+    """On a chain: in the log of the bulk rates at each site, and of the rates at each end."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +69,8 @@ class Problem(ABC):
     model: Model
     start_given: bool = field(metadata=STATIC)
     """Whether the user has chosen the start, and not just what is conserved."""
+    solvable: bool = field(metadata=STATIC, default=True, kw_only=True)
+    """False if it only serves to read a solution, which no longer follows from its numbers."""
 
     @property
     def dynamics(self) -> Dynamics:
@@ -95,11 +107,16 @@ class Problem(ABC):
         """The state at one time, or at each of a list of them."""
 
     @abstractmethod
-    def slopes(self, on_failure: OnFailure, first_only: bool = False) -> Slopes:
-        """The steady state, with the derivatives of its flux.
+    def slopes(self, weights: Weights, on_failure: OnFailure, first_only: bool = False) -> Slopes:
+        """The steady state, with the derivatives of a result.
 
         With ``first_only``, nothing slower is tried where the first attempt fails.
         """
+
+    def flux_slopes(self, on_failure: OnFailure, first_only: bool = False) -> Slopes:
+        """Those of the net flux."""
+        steps = displacements(self.dynamics, self.lattice).sum(-1)
+        return self.slopes(Weights(steps, np.zeros(1)), on_failure, first_only)
 
     @abstractmethod
     def caveats(self, solution: Solution, check_stability: bool) -> Iterator[PhysicsWarning]:
@@ -130,13 +147,13 @@ class Problem(ABC):
         """``[..., class, entry]``: the probabilities of the cluster's states."""
 
     @abstractmethod
-    def probability(self, solution: Solution, pattern: str, at: int | None) -> Any:
-        """Of a pattern that starts on that site; by default the mean over the sites."""
+    def probability(self, solution: Solution, pattern: str, at: Any) -> Any:
+        """``[..., *at.shape]``, for a pattern that starts there."""
 
     @abstractmethod
     def by_distance(self, solution: Solution, quantity: ByDistance, count: int) -> Any:
         """``[..., distance]``."""
 
     @abstractmethod
-    def structure_factor(self, solution: Solution, k: Any) -> Any:
-        """``[..., *k.shape]``; NaN where the correlations reach too far."""
+    def structure_factor(self, solution: Solution, k: Any, marked: tuple[bool, ...]) -> Any:
+        """``[..., *k.shape]``, of the ``marked`` states; NaN where the correlations reach too far."""

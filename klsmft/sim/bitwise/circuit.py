@@ -73,10 +73,10 @@ class Circuit:
     """Under parallel update each move has its own instead, for each changed slot."""
     leaves: tuple[tuple[Any, ...], ...]
     """The leaves of `flips`: for each move, the index of a rate or None."""
-    hops: tuple[tuple[int, tuple[int, ...]], ...]
-    """The kinds of hop along the field, as ``(index of the rate, displacement)``."""
+    counted: tuple[tuple[int, ...], ...]
+    """The rules in each tally: hops along the field and rules with a name, if they are alike."""
     finders: tuple[tuple[tuple[Site, ...], Diagram], ...]
-    """A stencil and a diagram that find where each kind of hop can happen, then each species."""
+    """A stencil and a diagram that find where each of those can happen, then each species."""
 
 
 @functools.lru_cache(maxsize=64)
@@ -89,16 +89,16 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
     moves = _moves(dynamics, uneven)
     rate_of = dict(zip(dynamics.rules, dynamics.rate_index, strict=True))
     flips: dict[Bit, list[Case]] = {}
-    hops: dict[tuple[int, int, tuple[int, ...]], list[Case]] = {}
+    counted: dict[tuple[Any, ...], dict[int, Case]] = {}
     for number, (stencil, rules, _) in enumerate(moves):
         for rule in rules:
             before = _bits(stencil, rule.sites, rule.before, planes)
             after = _bits(stencil, rule.sites, rule.after, planes)
             for bit, _ in sorted(set(before) - set(after)):
                 flips.setdefault(bit, []).append((number, before, rate_of[rule]))
-            if any(rule.displacement):
-                kind = (number, rate_of[rule], rule.displacement)
-                hops.setdefault(kind, []).append((0, before, True))
+            if any(rule.displacement) or rule.name:
+                kind = (number, rate_of[rule], rule.displacement, rule.name)
+                counted.setdefault(kind, {})[dynamics.rules.index(rule)] = (0, before, True)
     which_rate, leaves = _diagram_builder(len(moves), only_matches=True)
     find, _ = _diagram_builder(1)
 
@@ -107,7 +107,7 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
             frozenset(cases)
         )
 
-    finders = [(moves[kind[0]].stencil, find(frozenset(cases))) for kind, cases in hops.items()]
+    finders = [(moves[kind[0]].stencil, find(frozenset(x.values()))) for kind, x in counted.items()]
     origin = ((0, 0),)
     for state in range(1, dynamics.states):
         finders.append(
@@ -134,7 +134,7 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
         flip_of_slot=tuple(map(distinct.index, by_slot)),
         flips_by_move=by_move,
         leaves=tuple(leaves),
-        hops=tuple(kind[1:] for kind in hops),
+        counted=tuple(map(tuple, counted.values())),
         finders=tuple(finders),
     )
 

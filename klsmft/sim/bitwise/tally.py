@@ -14,7 +14,7 @@ from klsmft.sim.bitwise.circuit import Bit, Circuit, Diagram, evaluator
 
 
 def tally(circuit: Circuit, shape: Size, lattice: jax.Array, by_site: bool = False) -> jax.Array:
-    """``[kind, layer]``: the places where each kind of hop can happen, then each species' sites.
+    """``[kind, layer]``: the places where the counted rules can act, then each species' sites.
 
     Or ``[kind, site]`` of a chain: the layers in which it can happen there.
     """

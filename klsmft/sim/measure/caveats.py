@@ -75,7 +75,7 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
         yield (
             f"the lattices fall into two groups with very different densities{_locate(flags)[1]}, "
             "as when a symmetry is broken or some are absorbed. Every result is a mean over both: "
-            "look at the configurations, or choose one branch with initial="
+            "look at by_replica, or choose one branch with initial="
         )
 
 
@@ -154,9 +154,10 @@ def _trends(run: Simulation) -> Iterator[_Trend]:
     if np.any(run.density.error):
         drift = run._density(statistics.drift, np.ones(run.model.species))
         yield trend("density", run.density, drift, run.density.error)
-    if hops := len(plan.circuit.hops):
+    hops = [any(plan.dynamics.rules[rules[0]].displacement) for rules in plan.circuit.counted]
+    if any(hops):
         # While domains coarsen the flux can stand still, though well away from its final value.
-        ones = np.pad(np.ones((plan.layout.points, hops)), [(0, 0), (0, run.model.species)])
+        ones = np.tile(np.append(hops, np.zeros(run.model.species)), (plan.layout.points, 1))
         mean, drift = (run._from_tallies(of, ones) for of in (statistics.average, statistics.drift))
         yield trend("number of possible hops per site", mean, drift, COARSENING * mean.value)
 

@@ -18,6 +18,7 @@ from klsmft.estimate import Estimate
 from klsmft.memory import count_cores, require_memory
 from klsmft.models.chain import detector_on, headway_times
 from klsmft.models.values import as_values
+from klsmft.progress import shows_progress
 from klsmft.sim.bitwise.detectors import logged_run
 from klsmft.sim.bitwise.layers import WORD, unpack
 from klsmft.sim.group import attempts_of, generator, table_of
@@ -38,6 +39,7 @@ class Watch(NamedTuple):
     edges: np.ndarray
 
 
+@shows_progress("measuring headways")
 def measured_headways(
     plan: Plan, record: Record, times: Any, survival: bool, bin_width: Any, at: Any, sweeps: Any
 ) -> Estimate:

@@ -5,10 +5,12 @@ so every error is from their scatter.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from klsmft.estimate import Estimate
+from klsmft.lattices.patterns import Pattern
 from klsmft.models.chain import bond_fluxes, pattern_at
 from klsmft.sim.bitwise.layers import WORD
 from klsmft.sim.measure import statistics
@@ -24,6 +26,12 @@ class SimulatedProfile(Simulation):
         return self._averaged(self._occupation, 1.0)
 
     @cached_property
+    def species_profile(self) -> Estimate:
+        """``[..., site, species]``: the chance of each species."""
+        counts = self._counts[..., len(self._counted) :, :]
+        return self._averaged(counts.swapaxes(-1, -2) / self._samples, 1.0)
+
+    @cached_property
     def density_profile_series(self) -> Estimate:
         """The same at each of `times`, or over each block: ``[..., time, site]``."""
         blocks = np.moveaxis(self._occupation, 0, 2)[None]
@@ -32,25 +40,45 @@ class SimulatedProfile(Simulation):
     @cached_property
     def flux_profile(self) -> Estimate:
         """``[..., bond]``: the net flux from site b to site b + 1."""
-        plan, hops = self._plan, self._hopping
+        plan, hops = self._plan, self._counted
         rates = plan.site_rates[:, : self.size]
         moves = np.zeros((1, *self._counts.shape[1:3], *rates.shape[1:]))
         moves[..., hops] = self._counts[..., : len(hops), :].mean(0).swapaxes(-1, -2)
         fluxes = bond_fluxes(plan.dynamics, plan.lattice, moves * rates / self._samples)
         return self._averaged(fluxes, rates.max(axis=(1, 2))[:, None])
 
-    def probability(self, pattern: str, at: int | None = None) -> Estimate:
-        """The chance of a pattern that starts on site ``at``, from 0; by default the mean."""
-        plan = self._plan
-        cells, starts = pattern_at(self.model, plan.lattice, pattern, at)
-        found = np.bitwise_count(self._showing(cells)[:, :, starts]).mean(axis=(1, 2, 3, 4)) / WORD
-        one_count = self._samples * plan.blocks / (WORD * plan.snapshots * len(starts))
-        return self._averaged(found.reshape(-1, plan.layout.ensembles).T[None], one_count)
+    def probability(self, pattern: str, at: Any = None) -> Estimate:
+        """``[..., *at.shape]``: the chance of a pattern that starts there; by default the mean."""
+        cells, starts = pattern_at(self.model, self._lattice, pattern, at)
+        found = self._by_ensemble(cells)[..., starts].mean(-1)
+        return self._averaged(found, self._one_in_snapshots / starts.shape[-1])
+
+    def _in_snapshots(self, terms: list[tuple[Pattern, np.ndarray]]) -> Estimate:
+        found = sum((self._by_ensemble(pattern) * weights).sum(-1) for pattern, weights in terms)
+        return self._averaged(np.asarray(found), self._one_in_snapshots)
+
+    def _in_each_replica(self, pattern: Pattern) -> np.ndarray:
+        group, layer = (index[: self.replicas].T for index in self._plan.layout.positions)
+        words = self._showing(pattern)[:, :, : self.size, 0, 0]
+        counts = sum(
+            x[group] >> layer[..., None].astype(np.uint64) & 1 for x in words.swapaxes(0, 1)
+        )
+        return np.reshape(counts, (*self._plan.points, self.replicas, -1)) / self._plan.snapshots
+
+    def _by_ensemble(self, pattern: Pattern) -> np.ndarray:
+        """``[1, ensemble, point, site]``: the chance of the pattern, from the snapshots."""
+        found = np.bitwise_count(self._showing(pattern)[:, :, : self.size]).mean((1, 3, 4)) / WORD
+        return found.reshape(-1, self._plan.layout.ensembles, self.size).swapaxes(0, 1)[None]
 
     @property
-    def _hopping(self) -> list[int]:
-        """The rules that have a tally."""
-        return [k for k, rule in enumerate(self._plan.dynamics.rules) if any(rule.displacement)]
+    def _one_in_snapshots(self) -> float:
+        """How many counts in the tallies one occurrence in the snapshots is worth."""
+        return self._samples * self._plan.blocks / (WORD * self._plan.snapshots)
+
+    @property
+    def _counted(self) -> list[int]:
+        """The rules that have a tally, each its own."""
+        return [rule for (rule,) in self._plan.circuit.counted]
 
     @property
     def _counts(self) -> np.ndarray:
@@ -67,7 +95,7 @@ class SimulatedProfile(Simulation):
     @property
     def _occupation(self) -> np.ndarray:
         """``[block, ensemble, point, site]``."""
-        return self._counts[..., len(self._hopping) :, :].sum(-2) / self._samples
+        return self._counts[..., len(self._counted) :, :].sum(-2) / self._samples
 
     def _averaged(self, blocks: np.ndarray, weight: np.ndarray | float) -> Estimate:
         """From ``[block, ensemble, point, ...]``, and what one count in the tallies would add."""
@@ -75,11 +103,6 @@ class SimulatedProfile(Simulation):
         found = statistics.average(blocks, ensembles)
         one_count = weight / (self._samples * self._plan.blocks * ensembles)
         return self._by_point(found.value, np.maximum(found.error, one_count))
-
-    def _hop_weights(self, weights: np.ndarray) -> np.ndarray:
-        """``[point, kind, site]``."""
-        hops = (self._plan.site_rates[:, : self.size] * (self.size * weights))[..., self._hopping]
-        return np.pad(hops.swapaxes(1, 2), [(0, 0), (0, self.model.species), (0, 0)])
 
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
         """``[block, ensemble, point]``. Weights without an axis for the sites hold on all."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,13 +17,20 @@ from klsmft.lattices.patterns import Pattern
 from klsmft.memory import require_memory
 from klsmft.models.chain import require_ring
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.finite import nearest_modes, pattern_on
-from klsmft.results import Result
+from klsmft.models.filling import points_shape
+from klsmft.models.finite import marked_states, nearest_modes, pattern_on
+from klsmft.models.model import Model
+from klsmft.models.values import as_values
+from klsmft.progress import shows_progress
+from klsmft.results.differences import Repeatable, by_differences
+from klsmft.results.result import Result
+from klsmft.results.sensitivity import Quantity, Sensitivity
 from klsmft.sim.bitwise.kernel import CPU_OPTIONS
 from klsmft.sim.bitwise.layers import for_kernel, in_state, states_in
 from klsmft.sim.bitwise.tally import count_in_layers
 from klsmft.sim.measure import statistics
 from klsmft.sim.measure.headways import measured_headways
+from klsmft.sim.measure.replicas import Replicas
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
 
@@ -30,17 +38,19 @@ from klsmft.sim.record import Record
 class Simulation(Result[Estimate]):
     """The result of `simulate`. Each average is an `Estimate`, with one standard error.
 
-    Leading axes are the broadcast shape of the parameters and the density. Fluxes and densities are
-    measured every few sweeps. All else is worked out when asked for, from up to 256 snapshots of
-    every replica. No error is smaller than the effect of one more occurrence at one site.
+    Leading axes are the broadcast shape of the parameters and the density. Fluxes, densities and
+    rules with a name are measured every few sweeps. All else is worked out when asked for, from up
+    to 256 snapshots of every replica. No error is smaller than the effect of one more occurrence
+    at one site.
 
     Attributes:
         model, size, warmup, replicas, seed: as used in the run.
         sweeps: the time measured, which a target error may have lengthened.
     """
 
-    def __init__(self, plan: Plan, record: Record) -> None:
-        self._plan, self._record = plan, record
+    def __init__(self, plan: Plan, record: Record, run: Callable[[Plan], "Simulation"]) -> None:
+        self._plan, self._record, self._run = plan, record, run
+        self._spectra: dict[tuple[bool, ...], tuple[np.ndarray, np.ndarray]] = {}
         self.model, self.replicas, self.seed = plan.model, plan.replicas, plan.seed
         self.size, self.warmup = plan.size, plan.warmup
         self.sweeps = plan.duration(record.doublings) - plan.warmup
@@ -51,7 +61,7 @@ class Simulation(Result[Estimate]):
     @cached_property
     def drift(self) -> Estimate:
         """The flux over the last three quarters of the run, less that over the first quarter."""
-        return self._from_tallies(statistics.drift, self._hop_weights(self._steps.sum(-1)))
+        return self._from_tallies(statistics.drift, self._tally_weights(self._steps.sum(-1))[0])
 
     @property
     def times(self) -> np.ndarray:
@@ -63,7 +73,7 @@ class Simulation(Result[Estimate]):
     @cached_property
     def flux_series(self) -> Estimate:
         """The flux at each of `times`, or its average over each block: ``[..., time]``."""
-        return self._from_tallies(statistics.series, self._hop_weights(self._steps.sum(-1)))
+        return self._from_tallies(statistics.series, self._tally_weights(self._steps.sum(-1))[0])
 
     @cached_property
     def density_series(self) -> Estimate:
@@ -102,14 +112,19 @@ class Simulation(Result[Estimate]):
         pairs = (self._frequency(occupied & np.roll(occupied, -r, axis=2)) for r in range(count))
         return stacked(self._from_snapshots(pair - square) for pair in pairs)
 
-    def structure_factor(self, k: Any = None, k_across: Any = None) -> Estimate:
+    def structure_factor(
+        self, k: Any = None, k_across: Any = None, *, species: int | None = None
+    ) -> Estimate:
         """``S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites``, at the lattice's nearest wavenumbers.
 
         ``k`` lies along the field and, in 2D, ``k_across`` (default 0) across it; their broadcast
         shape comes last. With neither, the last axes hold every wavenumber ``2π m / size``.
+        n counts one ``species``, or by default any particle.
         """
         modes = nearest_modes(self._plan.shape, self.model.dim, k, k_across)
-        value, error = (part[(..., *modes)] for part in self._spectrum)
+        if (marked := marked_states(self._dynamics, species)) not in self._spectra:
+            self._spectra[marked] = self._spectrum(np.array(marked))
+        value, error = (part[(..., *modes)] for part in self._spectra[marked])
         return Estimate(float_if_single(value), float_if_single(error))
 
     def time_headways(
@@ -134,6 +149,23 @@ class Simulation(Result[Estimate]):
         asked = times, survival, bin_width, at, sweeps
         found = measured_headways(self._plan, self._record, *asked)
         return self._by_point(found.value, found.error)
+
+    @shows_progress("simulating")
+    def sensitivity(self, of: Quantity = "flux", *, step: float = 0.15) -> Sensitivity:
+        """A result with its derivatives, as from `klsmft.sensitivity`, and with their errors.
+
+        The run is repeated four times for each derivative, with rates that differ by up to twice
+        the share ``step``. A relative error is then about 1 / ``step`` times that of the result.
+        """
+        if np.ndim(step := as_values("step", step)) or not 0 < step <= 0.3:
+            raise InputError(f"step must be one number above 0 and at most 0.3, got {step!s:.60}")
+        source = Repeatable(self, self._plan.points, self._again, step)
+        return by_differences(source, of, "simulation")
+
+    @cached_property
+    def by_replica(self) -> Replicas:
+        """The fluxes, frequencies, densities and profiles of each replica by itself."""
+        return Replicas(self.model, self._lattice, self._in_each_replica)
 
     @property
     def configurations(self) -> np.ndarray:
@@ -165,30 +197,73 @@ class Simulation(Result[Estimate]):
     def _sum_of_frequencies(self, weights: np.ndarray) -> Estimate:
         if weights.ndim > 2:
             return stacked(map(self._sum_of_frequencies, np.moveaxis(weights, -1, 0)))
-        return self._from_tallies(statistics.average, self._hop_weights(weights))
+        in_tallies, complete = self._tally_weights(weights)
+        if complete:
+            return self._from_tallies(statistics.average, in_tallies)
+        rates, rules = self._rates * weights, self._dynamics.rules
+        unit = abs(rates).max((1, 2))
+        rates /= np.where(unit > 0, unit, 1)[:, None, None]
+        used = np.flatnonzero(weights.any(0))
+        found = self._in_snapshots([(rules[k].pattern, rates[..., k]) for k in used])
+        return self._by_point(np.ravel(found.value) * unit, np.ravel(found.error) * unit)
+
+    def _in_snapshots(self, terms: list[tuple[Pattern, np.ndarray]]) -> Estimate:
+        """Σ weights[point, class] × (the chance of the pattern there), over some patterns."""
+        each = (self._frequency(self._showing(pattern)) * x[:, 0] for pattern, x in terms)
+        return self._from_snapshots(np.asarray(sum(each)))
+
+    def _in_each_replica(self, pattern: Pattern) -> np.ndarray:
+        """``[..., replica, class]``: the chance of the pattern."""
+        found = self._frequency(self._showing(pattern)).mean(0).T
+        return found.reshape(*self._plan.points, -1, 1)
+
+    def _again(self, model: Model, number: int) -> "Simulation":
+        """An independent run, as long as this one, with a first axis of other rates."""
+        plan = self._plan
+        seed = np.random.SeedSequence(plan.seed, spawn_key=(2**31, number)).generate_state(2)
+        other: Any = {"target_error": None, "checkpoint": None, "ensembles": None}
+        other |= {
+            "sweeps": plan.sweeps << self._record.doublings,
+            "seed": int(seed.view(np.uint64)[0]),
+        }
+        points = points_shape(model, np.zeros((*plan.points, 1)))
+        return self._run(replace(plan, model=model, points=points, **other))
 
     def _sum_of_densities(self, weights: np.ndarray) -> Estimate:
         if weights.ndim > 1:
             return stacked(map(self._sum_of_densities, weights.T))
         return self._density(statistics.average, weights)
 
-    def _hop_weights(self, weights: np.ndarray) -> np.ndarray:
-        """``[point, kind]``: what one count in a tally stands for, from ``weights[class, rule]``.
+    @property
+    def _rates(self) -> np.ndarray:
+        """``[point, class, rule]``."""
+        plan = self._plan
+        if plan.lattice.uneven:
+            return plan.site_rates[:, : plan.lattice.length]
+        return plan.rates[:, None, list(self._dynamics.rate_index)]
 
-        Rules with the same rate and displacement share a tally, and so must share their weight.
+    def _tally_weights(self, weights: np.ndarray) -> tuple[np.ndarray, bool]:
+        """``[point, tally, class]``: what one count stands for, from ``weights[class, rule]``.
+
+        Also whether that covers every rule. Those in one tally must have the same weight. A rule
+        that needs nothing but a particle on its site is covered by the tally of that species.
         """
-        plan, rules = self._plan, self._dynamics.rules
-        kinds = zip(self._dynamics.rate_index, (rule.displacement for rule in rules), strict=True)
-        of_kind = dict(zip(kinds, weights[0], strict=True))
-        found = np.zeros((len(plan.rates), len(plan.circuit.hops) + self.model.species))
-        for tally, kind in enumerate(plan.circuit.hops):
-            found[:, tally] = plan.rates[:, kind[0]] * of_kind[kind]
-        return found
+        counted, rules = self._plan.circuit.counted, self._dynamics.rules
+        each, left = self._rates * weights * len(weights), np.array(weights.any(0))
+        found = np.zeros((len(each), len(counted) + self.model.species, len(weights)))
+        for tally, members in enumerate(map(list, counted)):
+            if not np.ptp(weights[:, members], axis=1).any():
+                found[:, tally], left[members] = each[..., members[0]], False
+        for k in np.flatnonzero(left):
+            if len(rules[k].sites) == 1 and (species := rules[k].before[0]):
+                found[:, len(counted) + species - 1] += each[..., k]
+                left[k] = False
+        return found, not left.any()
 
     def _density(self, reduce: Callable[..., Estimate], species: np.ndarray) -> Estimate:
         plan = self._plan
         weights = np.pad(
-            np.tile(species, (len(plan.rates), 1)), [(0, 0), (len(plan.circuit.hops), 0)]
+            np.tile(species, (len(plan.rates), 1)), [(0, 0), (len(plan.circuit.counted), 0)]
         )
         states = [int(s) + 1 for s in np.flatnonzero(species)]
         acting = (rule for rule in plan.dynamics.rules if rule.rate != 0)
@@ -216,6 +291,7 @@ class Simulation(Result[Estimate]):
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
         """``[block, replica, point]``."""
         group, layer = self._plan.layout.positions
+        weights = weights.reshape(weights.shape[:2])
         return np.einsum("rpbk,pk->brp", self._record.tallies[group, :, :, layer], weights)
 
     def _from_snapshots(self, blocks: np.ndarray, weight: Any = 1) -> Estimate:
@@ -257,8 +333,7 @@ class Simulation(Result[Estimate]):
         require_memory(400 * count * self._plan.layout.points, f"count={count}", "ask for fewer")
         return count
 
-    @cached_property
-    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+    def _spectrum(self, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The structure factor and its error, ``[..., along, across]``."""
         plan = self._plan
         require_ring(plan.lattice)
@@ -267,12 +342,12 @@ class Simulation(Result[Estimate]):
 
         def blocks(point: int) -> Iterator[np.ndarray]:
             group, layer = (index[:, point] for index in plan.layout.positions)
-            density = np.ravel(self.density.value)[point]
+            density = np.ravel(self._sum_of_densities(marked[1:] * 1.0).value)[point]
             for block in np.split(self._grids, plan.blocks, axis=1):
                 power = 0
                 for snapshot in block.swapaxes(0, 1):
                     waves = scipy.fft.rfftn(
-                        (states_in(snapshot, group, layer) > 0) - density, axes=(2, 1)
+                        marked[states_in(snapshot, group, layer)] - density, axes=(2, 1)
                     )
                     power = power + waves.real**2 + waves.imag**2
                 yield np.divide(power, block.shape[1] * plan.sites)

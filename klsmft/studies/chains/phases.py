@@ -15,6 +15,7 @@ from klsmft.errors import InputError
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.memory import require_memory
 from klsmft.models.model import Model
+from klsmft.progress import shows_progress
 from klsmft.studies.chains.reservoirs import require_conserving
 from klsmft.studies.export import provenance
 from klsmft.studies.sweep.grid import axis_of
@@ -23,6 +24,7 @@ _TIE, _SAME = 1e-12, 1e-8
 """Fluxes this close are equal, and so are densities."""
 
 
+@shows_progress("finding the phases")
 def phase_diagram(model: Model, n: ClusterSpec, left: Any = None, right: Any = None) -> xr.Dataset:
     """The ``flux``, bulk ``density`` and ``phase`` for each pair of the reservoirs' densities.
 

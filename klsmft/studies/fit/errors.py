@@ -1,12 +1,11 @@
 """What the data say about each fitted parameter, and where a standard error would mislead."""
 
 import math
-import warnings
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from klsmft.errors import PhysicsWarning
+from klsmft.errors import PhysicsWarning, warn
 from klsmft.studies.fit.descent import Minimum
 from klsmft.studies.fit.problem import FitProblem, Points
 from klsmft.studies.fit.search import descend
@@ -114,7 +113,7 @@ def warn_if_stopped_short(
             "steady state is very slow to find. It may be off by more than its errors: give narrow "
             "bounds, on valid values near these, to search there"
         )
-        warnings.warn(message, PhysicsWarning, stacklevel=3)
+        warn(message, PhysicsWarning)
 
 
 def von_neumann_ratio_of(data: Points, residuals: np.ndarray) -> float:

@@ -113,10 +113,10 @@ class FitProblem:
         density_scale, flux_scale = (values[name] for name in SCALES)
         density = conditions[:, : self.species] / density_scale
         inside = self.off_the_edges(density)
-        found = pose(model, self.n, as_density(inside)).slopes("mark", self.iterate_only)
+        found = pose(model, self.n, as_density(inside)).flux_slopes("mark", self.iterate_only)
         dflux_dc = by_density(model, found.by_species).reshape(count, -1)[:, : self.species]
         # F(c) = F(c') + F'(c') (c - c') leads back to the edge, with an error of order _EDGE².
-        flux = found.flux + (dflux_dc * (density - inside)).sum(-1)
+        flux = found.value + (dflux_dc * (density - inside)).sum(-1)
         slopes = dict(found.by_parameter)
         slopes["density_scale"] = -(density * dflux_dc).sum(-1) / density_scale
         slopes["flux_scale"] = flux / flux_scale

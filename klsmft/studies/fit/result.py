@@ -16,6 +16,7 @@ from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.filling import random_filling
 from klsmft.models.model import Model, cluster_of, dynamics_of
 from klsmft.models.values import as_values
+from klsmft.progress import shows_progress
 from klsmft.studies.fit.arguments import Bounds, free_names, least_squares_problem, measurements
 from klsmft.studies.fit.errors import (
     competing_minima,
@@ -126,6 +127,7 @@ class Fit:
         return "\n".join(lines)
 
 
+@shows_progress("fitting")
 def fit(
     model: Model,
     n: ClusterSpec,
@@ -212,4 +214,4 @@ def _warn_of_caveats(result: Fit) -> None:
     problem, data = result._solution.problem, result._solution.data
     conditions = (data if problem.varying else data.distinct().binned()).conditions
     density = problem.off_the_edges(conditions[:, : problem.species] / result.density_scale)
-    warn_of_caveats(pose(result.model, problem.n, as_density(density)).slopes("mark").solution)
+    warn_of_caveats(pose(result.model, problem.n, as_density(density)).flux_slopes("mark").solution)

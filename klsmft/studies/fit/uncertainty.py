@@ -1,13 +1,12 @@
 """From the Jacobian and the residuals of any fit, to its errors and the verdict on it."""
 
 import math
-import warnings
 from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy.special import chdtrc
 
-from klsmft.errors import PhysicsWarning
+from klsmft.errors import PhysicsWarning, warn
 from klsmft.estimate import Estimate
 
 _SINGULAR = 1e-7
@@ -48,7 +47,7 @@ def estimates_of(
     covariance[hidden, hidden] = math.inf
     if undetermined:
         message = f"the data do not determine {listed(undetermined)}"
-        warnings.warn(message, PhysicsWarning, stacklevel=3)
+        warn(message, PhysicsWarning)
     values, errors = np.where(hidden, math.nan, values), np.sqrt(np.diag(covariance))
     estimates = map(Estimate, values.tolist(), errors.tolist())
     return dict(zip(names, estimates, strict=True)), covariance

@@ -45,9 +45,11 @@ def plot_profile(state: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_control(gradient: Any, *, ax: Axes | None = None) -> Axes:
-    """Each site's share in controlling the flux, and that of the ends, from `flux_gradient`."""
+    """Each site's share in controlling a result, and that of the ends, from `sensitivity`."""
     if getattr(gradient, "control", None) is None:
-        raise InputError(f"expected the flux_gradient of a chain, got {gradient!r:.60}")
+        raise InputError(
+            f"expected the flux_gradient or sensitivity of a chain, got {gradient!r:.60}"
+        )
     shares, ends = _along_sites(gradient.control), np.ravel(gradient.end_control)
     ax = axes_or_new(ax)
     ax.stairs(
@@ -66,7 +68,8 @@ def plot_control(gradient: Any, *, ax: Axes | None = None) -> Axes:
                 label=f"the {name} end: {share:z.1%}",
             )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="site", ylabel="share of the control, ∂ ln F / ∂ ln(rate)")
+    result = "F" if gradient.of == "flux" else f"({plain(gradient.of)})"
+    ax.set(xlabel="site", ylabel=f"share of the control, ∂ ln {result} / ∂ ln(rate)")
     extend_legend(ax, {})
     return ax
 

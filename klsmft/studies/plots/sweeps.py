@@ -5,7 +5,6 @@ figure), and returns the axes.
 """
 
 import itertools
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from klsmft.errors import InputError, TooLargeError, unknown_name
+from klsmft.errors import InputError, TooLargeError, unknown_name, warn
 from klsmft.studies.plots.drawing import (
     MAX_CURVES,
     axes_or_new,
@@ -246,7 +245,7 @@ def _finite(results: xr.Dataset, axis: str) -> xr.Dataset:
     """In order along the axis, without the infinite values that have no place on it."""
     finite = np.isfinite(results[axis].values)
     if not finite.all():
-        warnings.warn(f"the plot leaves out infinite {axis}", stacklevel=3)
+        warn(f"the plot leaves out infinite {axis}")
     return results.isel({axis: finite}).sortby(axis)
 
 

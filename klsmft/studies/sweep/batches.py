@@ -17,13 +17,11 @@ import numpy as np
 from klsmft.errors import ConvergenceError, PhysicsWarning
 from klsmft.lattices.cluster import Cluster, count_words
 from klsmft.models.chain import by_site
-from klsmft.models.filling import densities_of
 from klsmft.models.model import Model
-from klsmft.models.values import PerSite
 from klsmft.studies.export import versions
 from klsmft.studies.sweep.grid import Grid
-from klsmft.studies.sweep.observables import Observables
-from klsmft.studies.sweep.results import FAILED, OK, label_of
+from klsmft.studies.sweep.observables import Observables, derivative_columns, sensitivity_columns
+from klsmft.studies.sweep.results import FAILED, OK
 
 MAX_BATCH = 8192
 
@@ -102,6 +100,7 @@ class TheoryJob(Job):
     def calculate(
         self, model: Model, density: Any, progress: Progress | None, scratch: Path | None
     ) -> dict[str, Any]:
+        from klsmft.analysis.response import sensitivity
         from klsmft.analysis.solving import solve
 
         asked: Any = model, self.cluster.spec, density
@@ -109,28 +108,15 @@ class TheoryJob(Job):
         state = solve(*asked, **options)
         found, converged = self.observables.of(state), np.asarray(state.converged)
         if self.gradients:
-            found |= self._gradients(model, density)
+            found |= derivative_columns(sensitivity(*asked, **self._options), model, "dflux_d")
+        if of := self.observables.sensitivity:
+            found |= sensitivity_columns(sensitivity(*asked, of=of, **self._options), model)
         if times := self.observables.headways:
             from klsmft.analysis.headways import time_headways
 
             found["headway_distribution"] = time_headways(*asked, times=times, **self._options)
             converged = converged & np.isfinite(found["headway_distribution"]).all(-1)
         return found | {"status": np.where(converged, OK, FAILED)}
-
-    def _gradients(self, model: Model, density: Any) -> dict[str, Any]:
-        from klsmft.analysis.response import flux_gradient
-
-        slope = flux_gradient(model, self.cluster.spec, density, **self._options)
-        found = {}
-        for name, value in model.parameters.items():
-            prefix = "site_" * isinstance(value, PerSite)
-            found[f"{prefix}dflux_d{label_of(name)}"] = slope.parameters[name]
-        if slope.density is None:
-            return found
-        if densities_of(model) == 1:
-            return found | {"dflux_ddensity": slope.density}
-        by_species = np.moveaxis(np.asarray(slope.density), -1, 0)
-        return found | {f"dflux_ddensity_{k}": each for k, each in enumerate(by_species, 1)}
 
 
 def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:

@@ -44,6 +44,8 @@ class Collection:
         self._versions: dict[str, set[str]] = {name: set() for name in versions()}
         self._theory: Arrays = {}
         self._simulation: Arrays = {}
+        self._incomplete: set[str] = set()
+        """Quantities that a batch from an earlier release lacks. They are left out altogether."""
         status = np.full(grid.size, OVERFULL, _STATUS)
         status[grid.possible()] = FAILED
         if clusters is not None:
@@ -67,6 +69,8 @@ class Collection:
         for name, seen in self._versions.items():
             seen.add(made.get(name, _UNKNOWN))
         is_theory = batch.cluster is not None
+        if (newer := "simulated_" * (not is_theory) + "species_profile") not in outcome:
+            self._incomplete |= {newer, f"{newer}_error"}
         arrays = self._theory if is_theory else self._simulation
         outer = self._theory["status"].shape if is_theory else (self._grid.size,)
         for name, values in outcome.items():
@@ -76,7 +80,7 @@ class Collection:
             if name not in arrays:
                 arrays[name] = np.full(outer + inner, np.nan)
             # A chain may be shorter than others, and then fills only the first of the sites.
-            filled = (slice(values.shape[-1]),) if inner else ()
+            filled = [slice(length) for length in values.shape[values.ndim - len(inner) :]]
             target = arrays[name][batch.cluster] if is_theory else arrays[name]
             target[batch.points, *filled] = values
 
@@ -98,7 +102,8 @@ class Collection:
         coordinates |= self._observables.inner_axes
         variables = {}
         for arrays, outer in ((self._theory, with_n), (self._simulation, self._grid.axes)):
-            for name in sorted(arrays, key=lambda name: arrays[name].dtype == _STATUS):
+            whole = (name for name in arrays if name not in self._incomplete)
+            for name in sorted(whole, key=lambda name: arrays[name].dtype == _STATUS):
                 axes = outer | {axis: len(coordinates[axis]) for axis in inner_axis(name)}
                 variables[name] = (tuple(axes), arrays[name].reshape(tuple(axes.values())))
         for name, genes in self._grid.genes.items():

@@ -10,7 +10,13 @@ from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.estimate import stacked
 from klsmft.lattices.patterns import parse_pattern, read_grid
 from klsmft.models.chain import headway_times
+from klsmft.models.filling import densities_of
+from klsmft.models.labels import labels_of, rules_called
 from klsmft.models.model import Model, dynamics_of
+from klsmft.models.rules import cleaned
+from klsmft.models.values import PerSite
+from klsmft.results.sensitivity import Sensitivity, check_quantity
+from klsmft.studies.sweep.results import label_of
 
 MAX_GAPS = 10_000
 
@@ -27,6 +33,11 @@ class Observables:
     """Of the longest chain, if profiles are kept."""
     headways: tuple[float, ...] = ()
     """The times of the headway distribution, which is no property of the state alone."""
+    rules: tuple[str, ...] = ()
+    """Those whose frequencies are kept."""
+    sensitivity: str | None = None
+    steps: tuple[str, ...] = ()
+    """The quantity whose derivatives are kept, and the rules that may control it."""
 
     @property
     def inner_axes(self) -> dict[str, np.ndarray]:
@@ -37,6 +48,8 @@ class Observables:
             "pattern": np.array(self.patterns),
             "site": np.arange(self.sites),
             "headway": np.array(self.headways),
+            "rule": np.array(self.rules),
+            "step": np.array(self.steps),
         }
         return {name: values for name, values in axes.items() if values.size}
 
@@ -47,11 +60,39 @@ class Observables:
             found["gap_distribution"] = state.gap_distribution(self.gaps)
         if self.patterns:
             found["probability"] = stacked([state.probability(each) for each in self.patterns])
+        if self.rules:
+            found["rule_frequency"] = stacked(map(state.frequency, self.rules))
         return found
 
 
+def derivative_columns(found: Sensitivity, model: Model, stem: str) -> dict[str, Any]:
+    """Each derivative by its name in the results, such as ``dflux_dE`` for the stem ``dflux_d``."""
+    columns = {
+        "site_" * isinstance(model.parameters[name], PerSite) + stem + label_of(name): values
+        for name, values in found.parameters.items()
+    }
+    if found.density is None:
+        return columns
+    if densities_of(model) == 1:
+        return columns | {f"{stem}density": found.density}
+    by_species = np.moveaxis(np.asarray(found.density), -1, 0)
+    return columns | {f"{stem}density_{k}": each for k, each in enumerate(by_species, 1)}
+
+
+def sensitivity_columns(found: Sensitivity, model: Model) -> dict[str, Any]:
+    """Those of a sensitivity, with the degrees of rate control as ``[..., step]``."""
+    control = {"rate_control": stacked(found.rate_control.values())}
+    return derivative_columns(found, model, "sensitivity_") | control
+
+
 def choose_observables(
-    model: Model, gaps: int = 0, patterns: Sequence[str] = (), sites: int = 0, headways: Any = ()
+    model: Model,
+    gaps: int = 0,
+    patterns: Sequence[str] = (),
+    sites: int = 0,
+    headways: Any = (),
+    frequencies: Sequence[str] = (),
+    sensitivity: str | None = None,
 ) -> Observables:
     """Check the request."""
     if (gaps := whole_number("gaps", gaps, 0)) > MAX_GAPS:
@@ -65,19 +106,44 @@ def choose_observables(
     if dynamics_of(model).open and gaps:
         raise InputError("gaps differ along an open chain: ask for a pattern, such as 101")
     times = np.unique(headway_times(model, headways)).tolist() if np.size(headways) else []
-    for axis, used in (("site", sites), ("headway", times)):
-        if used and axis in model.parameters:
-            raise InputError(f"the results have an axis called {axis}: rename that parameter")
+    if not isinstance(sensitivity, str | None):
+        raise InputError(f"sensitivity is a rule, 'flux' or 'density', got {sensitivity!r:.60}")
+    asked: Any = list(frequencies) if isinstance(frequencies, list | tuple) else [frequencies]
+    steps = labels_of(dynamics_of(model)) if sensitivity is not None else []
+    if steps and check_quantity(model, str(sensitivity)) not in ("flux", "density"):
+        asked.append(sensitivity)
+    for rule in asked:
+        rules_called(dynamics_of(model), rule)
+    rules = dict.fromkeys([*dynamics_of(model).names, *map(cleaned, asked)])
+    taken = {"site": sites, "headway": times, "rule": rules, "rule_frequency": rules, "step": steps}
+    taken |= dict.fromkeys(["rate_control", *(f"sensitivity_{k}" for k in model.parameters)], steps)
+    for name in (name for name, used in taken.items() if used and name in model.parameters):
+        raise InputError(f"the results have an axis called {name}: rename that parameter")
     names += ["density_profile", "flux_profile"] * bool(sites)
+    names += ["species_profile"] * (sites > 0 and model.species > 1)
     written = dict.fromkeys("/".join(read_grid(pattern)) for pattern in listed)
-    return Observables(tuple(names), model.species, gaps, tuple(written), sites, tuple(times))
+    return Observables(
+        tuple(names),
+        model.species,
+        gaps,
+        tuple(written),
+        sites,
+        tuple(times),
+        tuple(rules),
+        sensitivity,
+        tuple(steps),
+    )
 
 
 def inner_axis(name: str) -> tuple[str, ...]:
-    """The axis that a quantity has within one point, if it has one."""
+    """The axes that a quantity has within one point, if it has any."""
     first_word, _, rest = name.removeprefix("simulated_").partition("_")
     if first_word == "site" or (first_word in ("density", "flux") and rest.startswith("profile")):
         return ("site",)
-    if first_word in ("gap", "species", "headway"):
+    if first_word == "species" and rest.startswith("profile"):
+        return ("site", "species")
+    if first_word == "rate" and rest.startswith("control"):
+        return ("step",)
+    if first_word in ("gap", "species", "headway", "rule"):
         return (first_word,)
     return ("pattern",) if first_word == "probability" else ()

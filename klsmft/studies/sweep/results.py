@@ -28,6 +28,7 @@ _TAKEN = re.compile(
 def inner_axes(variables: Container[Any]) -> tuple[str, ...]:
     """Axes within one point, of a sweep with these variables. In a table they run across."""
     optional = {"site": "density_profile", "headway": "headway_distribution"}
+    optional |= {"rule": "rule_frequency", "step": "rate_control"}
     used = (axis for axis, x in optional.items() if x in variables or f"simulated_{x}" in variables)
     return ("species", "gap", "pattern", *used)
 
@@ -60,9 +61,9 @@ class Results:
     coordinates: dict[str, np.ndarray]
     provenance: dict[str, Any]
 
-    def columns(self) -> dict[str, np.ndarray]:
-        """A table with one row for each cluster and point."""
-        within = inner_axes(self.variables)
+    def columns(self, within: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
+        """A table with one row for each cluster and point. The axes ``within`` one run across."""
+        within = within or inner_axes(self.variables)
         outer = {k: v for k, v in self.coordinates.items() if k not in within or not v.ndim}
         lengths = {label: len(values) for label, values in outer.items() if values.ndim}
 
@@ -74,11 +75,10 @@ class Results:
 
         table = {label: spread((label,) * values.ndim, values) for label, values in outer.items()}
         for name, (axes, values) in self.variables.items():
-            inner = next((label for label in within if label in axes), None)
-            if inner is None:
-                table[name] = spread(axes, values)
-                continue
-            rest = tuple(label for label in axes if label != inner)
-            for place, index in enumerate(self.coordinates[inner]):
-                table[f"{name}_{index}"] = spread(rest, values.take(place, axes.index(inner)))
+            inner = [label for label in axes if label in within]
+            rest = tuple(label for label in axes if label not in inner)
+            moved = np.moveaxis(values, list(map(axes.index, inner)), range(len(inner)))
+            for place in np.ndindex(moved.shape[: len(inner)]):
+                labels = (self.coordinates[axis][k] for axis, k in zip(inner, place, strict=True))
+                table["_".join(map(str, [name, *labels]))] = spread(rest, moved[(*place, ...)])
         return table

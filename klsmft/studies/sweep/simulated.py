@@ -16,7 +16,7 @@ from klsmft.sim.measure.caveats import drifting, frozen, too_slow
 from klsmft.studies.export import with_errors
 from klsmft.studies.sweep.batches import Batch, Job, Progress
 from klsmft.studies.sweep.grid import Grid
-from klsmft.studies.sweep.observables import Observables
+from klsmft.studies.sweep.observables import Observables, sensitivity_columns
 from klsmft.studies.sweep.results import DRIFTING, FROZEN, IMPRECISE, OK
 
 SETTINGS = ("size", "warmup", "sweeps", "replicas", "seed", "target_error", "max_sweeps")
@@ -54,6 +54,8 @@ class SimulationJob(Job):
         measured = self.observables.of(run)
         if times := self.observables.headways:
             measured["headway_distribution"] = run.time_headways(times)
+        if of := self.observables.sensitivity:
+            measured |= sensitivity_columns(run.sensitivity(of), model)
         found = with_errors({f"simulated_{name}": each for name, each in measured.items()})
         if "simulated_steady_density" not in found:
             found["simulated_density"] = run.density.value

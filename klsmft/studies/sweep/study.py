@@ -2,20 +2,20 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from klsmft.errors import InputError, PhysicsWarning
+from klsmft.errors import InputError, PhysicsWarning, warn
 from klsmft.files import PathLike
 from klsmft.lattices.cluster import Cluster
 from klsmft.memory import allowing, require_memory
 from klsmft.models.chain import chain_of, is_uneven
 from klsmft.models.model import Model, cluster_of
 from klsmft.models.model_file import model_to_toml
+from klsmft.progress import shows_progress
 from klsmft.studies.export import FORMAT_VERSION, provenance
 from klsmft.studies.sweep.batches import Arrays, Batch, Progress, TheoryJob, theory_batches
 from klsmft.studies.sweep.checkpoint import Checkpoint
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+@shows_progress("sweeping")
 def sweep(
     model: Model,
     n: Any = None,
@@ -39,6 +40,8 @@ def sweep(
     gaps: int = 0,
     patterns: Sequence[str] = (),
     headways: Any = (),
+    frequencies: Sequence[str] = (),
+    sensitivity: str | None = None,
     initial: str | None = None,
     size: int | None = None,
     check_stability: bool = True,
@@ -61,6 +64,9 @@ def sweep(
         gaps: also record the distribution of the gaps 0 to ``gaps - 1``.
         patterns: also record the probability of each of these, such as ``["1100", "0011"]``.
         headways: also record the distribution of `time_headways` at these times.
+        frequencies: also record how often these rules fire, as is done for all that have a name.
+        sensitivity: also record the derivatives and the rate control of this rule's frequency, or
+            of ``"flux"`` or ``"density"``.
         initial: instead of a density, a pattern that repeats, to start from.
         size: of an open chain, for theory and simulation, unless a `PerSite` implies it.
         check_stability: whether to warn if a wave would grow on a uniform state.
@@ -83,7 +89,8 @@ def sweep(
     from klsmft.studies.sweep.storage import to_dataset
 
     asked = model, n, density, parameters, gradients, gaps, patterns, simulate, initial, size
-    study = plan_sweep(*asked, headways, check_stability, remote=client is not None)
+    remote = client is not None
+    study = plan_sweep(*asked, headways, frequencies, sensitivity, check_stability, remote)
     return to_dataset(study.run(checkpoint=checkpoint, client=client, progress=progress))
 
 
@@ -143,8 +150,9 @@ class Study:
 
         cautions = collection.warnings()
         for caution in cautions:
-            warnings.warn(caution, PhysicsWarning, stacklevel=3)
+            warn(caution, PhysicsWarning)
         used = {**self.start, **self.protocol, "warnings": "\n".join(cautions) or None}
+        used["sensitivity_of"] = self.observables.sensitivity
         return collection.results(provenance(self.grid.model, **used))
 
     def _run_here(
@@ -174,6 +182,8 @@ class Study:
                 for name, genes in self.grid.genes.items()
             },
             **({"headways": np.array(times)} if (times := self.observables.headways) else {}),
+            **({"frequencies": rules} if (rules := self.observables.rules) else {}),
+            **({"sensitivity": of} if (of := self.observables.sensitivity) else {}),
             **self.start,
             **self.protocol,
             "batches": np.array([len(batch.points) for batch in self.batches]),
@@ -192,6 +202,8 @@ def plan_sweep(
     initial: str | None = None,
     size: int | None = None,
     headways: Any = (),
+    frequencies: Sequence[str] = (),
+    sensitivity: str | None = None,
     check_stability: bool = True,
     remote: bool = False,
 ) -> Study:
@@ -214,12 +226,14 @@ def plan_sweep(
         size = simulate.get("size") if size is None else size
         simulate = simulate if size is None else {"size": size, **simulate}
     longest = max(chain_of(each, size).length if is_uneven(each) else 0 for each in chains)
-    observables = choose_observables(model, gaps, patterns, longest, headways)
+    observables = choose_observables(
+        model, gaps, patterns, longest, headways, frequencies, sensitivity
+    )
     columns = (
         10
         + sum(map(len, observables.inner_axes.values()))
-        + 2 * longest
-        + bool(gradients) * len(model.parameters)
+        + (2 + model.species) * longest
+        + (bool(gradients) + bool(sensitivity)) * len(model.parameters)
     )
     needed = 16 * grid.size * columns * (len(clusters) + 2 * (simulate is not None))
     require_memory(needed, f"a sweep of {grid.size:,} points", "use a coarser grid")

@@ -2,13 +2,12 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from klsmft.errors import InputError
+from klsmft.errors import InputError, warn
 from klsmft.files import PathLike
 from klsmft.studies.tables.columns import bare_name, find_column, matching_columns
 from klsmft.studies.tables.faults import is_sum_of_the_rest
@@ -153,19 +152,17 @@ class Listing(NamedTuple):
     def warn(self, path: PathLike) -> None:
         """Name the lines on which the number of sites depends, if they could be meant otherwise."""
         if self.left_out:
-            warnings.warn(
+            warn(
                 f"{path}: left out {' and '.join(self.left_out)}, with no {self.what}. If a site "
-                f"belongs there, give its {self.what}" + " or NA" * (self.what == "value"),
-                stacklevel=3,
+                f"belongs there, give its {self.what}" + " or NA" * (self.what == "value")
             )
         ends = (itertools.takewhile(_is_void, rows) for rows in (self.rows, self.rows[::-1]))
         doubtful = {row.line for row in itertools.chain(*ends) if not any(map(is_na, row.cells))}
         doubtful |= {row.line for row in self.rows if not row.text}
         if doubtful:
-            warnings.warn(
+            warn(
                 f"{path}: took {named_lines(sorted(doubtful), self.place)}, with no value, as "
-                "masked. Delete what is no site, or write NA in what is one",
-                stacklevel=3,
+                "masked. Delete what is no site, or write NA in what is one"
             )
 
     def _unlike_the_rest(self) -> bool:

@@ -2,14 +2,13 @@
 
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from klsmft.errors import InputError, naming
+from klsmft.errors import InputError, naming, warn
 from klsmft.files import PathLike
 from klsmft.studies.tables.columns import bare_name, find_column, matching_columns, quantities_in
 from klsmft.studies.tables.empty_rows import has_cells
@@ -79,15 +78,15 @@ def read_table(
             complaint = f"line {first}: {invalid[first]}{more}"
             if not skip_invalid or not len(table.lines):
                 raise InputError(f"{complaint}; mend that, or leave it out with --skip-invalid")
-            warnings.warn(f"{path}: left out {complaint}", stacklevel=2)
+            warn(f"{path}: left out {complaint}")
     for reason in ("empty", "text"):
         if lines := [line for line, why in table.skipped.items() if why == reason]:
             message = f"{path}: left out {named_lines(lines)} ({reason}, with no number)"
-            warnings.warn(message, stacklevel=2)
+            warn(message)
     if "speed" not in table or "speed" in (columns or {}):
         return table
     message = f"{path}: no column is called flux, so it is taken to be density × speed"
-    warnings.warn(message, stacklevel=2)
+    warn(message)
     return _with_flux_from_speed(table)
 
 

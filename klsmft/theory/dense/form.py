@@ -182,9 +182,9 @@ class Form(ABC):
         """<n_0 n_r> - c² along the field, for r = 0 to ``count - 1``."""
         return transfer.pair_correlation(self.levels(log_table), count)
 
-    def structure_factor(self, log_table: Array, k: Array) -> Array:
-        """Σ_r e^{ikr} (<n_0 n_r> - c²) over the lattice, at one k; NaN if it cannot be trusted."""
-        return transfer.structure_factor(self.levels(log_table), k)
+    def structure_factor(self, log_table: Array, marked: tuple[bool, ...], k: Array) -> Array:
+        """Σ_r e^{ikr} (<n_0 n_r> - c²) of the marked states; NaN if it cannot be trusted."""
+        return transfer.structure_factor(self.levels(log_table), np.array(marked), k)
 
     def levels(self, log_table: Array) -> list[Array]:
         """The Markov chain that a row of sites is read as: see `transfer`."""

@@ -85,7 +85,7 @@ class GeneralForm(Network):
         pairs = [self._density, *reversed(list(map(self._between_particles, ends)))]
         return self._values([pair - self._density**2 for pair in pairs], log_table)
 
-    def structure_factor(self, log_table: Array, k: Array) -> Array:
+    def structure_factor(self, log_table: Array, marked: tuple[bool, ...], k: Array) -> Array:
         raise InputError(
             "a closure of your own cannot be summed over all distances, so it has no structure "
             "factor or compressibility: use pair_correlation"

@@ -79,13 +79,13 @@ def gap_distribution(levels: list[Array], count: int) -> Array:
 
 def pair_correlation(levels: list[Array], count: int) -> Array:
     """<δn_0 δn_r>, with δn = n - c."""
-    advance, (weighted, excess) = _advance(levels), _fluctuation(levels)
+    advance, (weighted, excess) = _advance(levels), _fluctuation(levels, _occupied(levels) > 0)
     return jax.lax.scan(lambda p, _: (advance(p), (p * excess).sum()), weighted, length=count)[1]
 
 
-def structure_factor(levels: list[Array], k: Array) -> Array:
+def structure_factor(levels: list[Array], marked: np.ndarray, k: Array) -> Array:
     """The sum over distances is a geometric series in the transfer matrix: one linear solve."""
-    advance, (weighted, excess) = _advance(levels), _fluctuation(levels)
+    advance, (weighted, excess) = _advance(levels), _fluctuation(levels, marked)
     steady, phase = jnp.exp(levels[-1]).reshape(weighted.shape), jnp.exp(1j * k)
 
     def one_minus_transfer(flat: Array) -> Array:
@@ -114,8 +114,8 @@ def _occupied(levels: list[Array]) -> np.ndarray:
     return np.minimum(np.arange(len(levels[1])), 1.0)
 
 
-def _fluctuation(levels: list[Array]) -> tuple[Array, Array]:
+def _fluctuation(levels: list[Array], marked: np.ndarray) -> tuple[Array, Array]:
     """The cluster's probabilities weighted by δn of its last site, and δn for each state."""
     filling = jnp.exp(levels[1])
-    excess = jnp.where(_occupied(levels), filling[0], -filling[1:].sum())
+    excess = jnp.where(marked, filling[~marked].sum(), -filling[marked].sum())
     return jnp.exp(levels[-1]).reshape(-1, len(filling)) * excess, excess

@@ -128,7 +128,7 @@ class WindowNetwork(Network):
             found = found.at[np.array(list(members))].set(values)
         return found
 
-    def structure_factor(self, log_table: Array, k: Array) -> Array:
+    def structure_factor(self, log_table: Array, marked: tuple[bool, ...], k: Array) -> Array:
         raise InputError(
             "a 2D closure gives no correlations over the whole plane, so no structure factor or "
             "compressibility: use pair_correlation along the field, or simulate"

@@ -32,13 +32,17 @@ def pair_correlation(layout: Tables, tables: Any, count: int) -> Any:
     return array_module(tables).concatenate([density, pairs[..., :-1]], -1) - density**2
 
 
-def structure_factor(layout: Tables, table: Any, k: Any) -> Any:
+def structure_factor(layout: Tables, table: Any, marked: np.ndarray, k: Any) -> Any:
     """``[..., k]``, for the one table ``[..., word]`` of a uniform ring; NaN if not to be trusted.
 
     With w = P δn, the sum over r ≥ 0 is the geometric series w (1 - e^{ik} T)⁻¹ δn. The steady
     state is taken out of T, where it has the eigenvalue 1.
     """
-    xp, words, occupied = array_module(table, k), layout.words, _occupied(layout)
+    xp, words, occupied = (
+        array_module(table, k),
+        layout.words,
+        marked[layout.words.letters[:, -1]] * 1.0,
+    )
     follows = words.prefix[:, None] == words.suffix
     transfer = layout.conditionals(table, xp)[..., None] * follows - table[..., None]
     excess = (occupied - (table @ occupied)[..., None])[..., None, :]

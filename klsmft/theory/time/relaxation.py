@@ -2,8 +2,8 @@
 
 A root that attracts all its neighbours forgets the errors made on the way, so rough steps will do.
 They could only lead to the wrong root. That needs a trajectory near the border between two basins,
-which magnifies every error, so the errors are followed too. If they ever grow large, or the root is
-one of a continuum, the point is left to `derivatives.follow`.
+which magnifies every error, so the errors are followed too. If they grow large even in shorter
+steps, or the root is one of a continuum, the point is left to `derivatives.follow`.
 """
 
 import jax
@@ -17,12 +17,14 @@ from klsmft.solvers.logspace import NEVER, is_never
 from klsmft.theory.dense.form import Form
 from klsmft.theory.time.derivatives import Logs
 from klsmft.theory.time.equations import ScaledEquations, Setting, setting_of
-from klsmft.theory.time.stepping import Tolerances, advance, begin
+from klsmft.theory.time.stepping import Stage, Tolerances, advance, begin
 from klsmft.theory.time.trajectory import GONE, dying, horizon_of, judge_rest
 
-_TOLERANCES = Tolerances(relative=1e-3, deep=-150.0, resting=1e-6, steps=1500)
+_TOLERANCES = Tolerances(relative=1e-3, deep=-150.0, resting=1e-6, steps=3000)
 _AMPLIFICATION = 15.0
 """How many times the tolerance the error may ever be. Away from a border it is once or twice."""
+_FINER = 300.0
+"""By what factor the tolerance is lowered for a second try."""
 _SLOWEST = -30.0
 """The log of a rate, over the fastest, below which round-off could hide what it does."""
 
@@ -39,14 +41,20 @@ def relaxed(theory: Form, start: Logs, rates: Logs, rough: Array) -> tuple[Array
     stage = begin(theory, setting, first, onset)
     stage = stage._replace(drift=jnp.zeros_like(first), worst_drift=jnp.zeros(()))
     horizon = jnp.where(stiff, -jnp.inf, horizon_of(theory, first, log_rates))
-    end = advance(theory, setting, tolerances, onset, stage, horizon)
+    allowed = _AMPLIFICATION * tolerances.relative
 
-    assert end.worst_drift is not None
-    found = (
-        ~stiff
-        & (end.outcome == Outcome.FOUND)
-        & (end.worst_drift < _AMPLIFICATION * tolerances.relative)
-    )
+    def attempt(last: tuple[Array, Stage]) -> tuple[Array, Stage]:
+        finer = tolerances._replace(relative=tolerances.relative / _FINER ** last[0])
+        return last[0] + 1, advance(theory, setting, finer, onset, stage, horizon)
+
+    def doubtful(last: tuple[Array, Stage]) -> Array:
+        count, end = last
+        return (count == 0) | (count == 1) & (allowed < end.worst_drift) & (
+            end.outcome == Outcome.FOUND
+        )
+
+    _, end = jax.lax.while_loop(doubtful, attempt, (jnp.array(0), stage))
+    found = ~stiff & (end.outcome == Outcome.FOUND) & (allowed >= end.worst_drift)
     found &= judge_rest(theory, setting, end) == Outcome.FOUND
     gone = dying(setting, end) & found
     root = jnp.where(gone, NEVER, jnp.where(found, end.log_table, -1.0))

@@ -9,7 +9,7 @@ step.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ class Stage(NamedTuple):
     """The next step in log t."""
     outcome: Array
     drift: Array | None = None
-    worst_drift: Array | None = None
+    worst_drift: Any = None
     """If given, the steps are few and rough. ``drift`` is then the error of the log table x that
     all of them have left, and this is the largest |drift| / (1 + |x| + |slope|) so far."""
 

@@ -23,11 +23,10 @@ from klsmft.analysis.problems.dense.inputs import (
 )
 from klsmft.analysis.problems.dense.reading import Fields, observe
 from klsmft.hierarchy.balance import factors
-from klsmft.models.chain import displacements
 from klsmft.models.mixing import mixes
 from klsmft.models.rates import lifted
 from klsmft.models.values import array_module
-from klsmft.solvers.batching import Cost, map_points
+from klsmft.solvers.batching import SLOW_BYTES, Cost, map_points
 from klsmft.solvers.failure import OnFailure, Outcome, concrete, unless_failed
 from klsmft.solvers.logspace import LIFTED_ZERO, SMALLEST, is_never
 from klsmft.solvers.newton import Point, as_function_of_point, find_root
@@ -58,9 +57,10 @@ def goes_by_time(theory: Form, inputs: Inputs) -> bool:
     return inputs.log_table is not None or not mixes(theory.dynamics)
 
 
-def attempts_for(forms: Forms, inputs: Inputs, slopes: bool = False) -> list[Attempt]:
-    """In the order of trying. With ``slopes``, each can be differentiated."""
+def attempts_for(forms: Forms, inputs: Inputs) -> list[Attempt]:
+    """In the order of trying."""
     theory, traced = forms[0], array_module(inputs) is jnp
+    smooth = traced or inputs.weights is not None
     in_time = Attempt(_by_time, theory)
     if not goes_by_time(theory, inputs):
         last_resort = theory.table_size <= _QUICK_IN_TIME and theory.dynamics.dim == 1
@@ -68,8 +68,8 @@ def attempts_for(forms: Forms, inputs: Inputs, slopes: bool = False) -> list[Att
         # Under jit the last resort would have to be compiled, whether it is needed or not.
         return roots + [in_time] * (last_resort and not traced)
     if theory.dynamics.update == "parallel":
-        return [Attempt(_by_smooth_steps if slopes or traced else _by_steps, theory), in_time]
-    return [Attempt(_by_smooth_relaxing if slopes or traced else _by_relaxing, theory), in_time]
+        return [Attempt(_by_smooth_steps if smooth else _by_steps, theory), in_time]
+    return [Attempt(_by_smooth_relaxing if smooth else _by_relaxing, theory), in_time]
 
 
 def in_turn(
@@ -90,24 +90,22 @@ def in_turn(
 
 
 def steady_fields(
-    forms: Forms,
-    inputs: Inputs,
-    on_failure: OnFailure,
-    slopes: bool = False,
-    first_only: bool = False,
+    forms: Forms, inputs: Inputs, on_failure: OnFailure, first_only: bool = False
 ) -> Fields:
     """The steady state at each point, from the first attempt that gets there.
 
-    With ``slopes``, that field holds the net flux, and its derivatives by parameter and by species.
+    With ``weights``, "slopes" holds that result, and its derivatives by parameter and by species.
     With ``first_only``, nothing slower is tried where the first attempt fails.
     """
     attempts: list[tuple[tuple[Hashable, ...], Cost]] = []
-    for attempt in attempts_for(forms, inputs, slopes)[: 1 if first_only else None]:
+    for attempt in attempts_for(forms, inputs)[: 1 if first_only else None]:
         # A trajectory has too many loops to be bundled with others. And in two threads at once,
         # bundles of LAPACK calls can wait for each other for ever.
         alone = bool(attempts) or attempt.route is not _as_root
-        cost = Cost(max(attempt.form.working_bytes, 1e6 * alone), count_results(attempt.form))
-        attempts.append(((attempt, slopes), cost))
+        cost = Cost(
+            max(attempt.form.working_bytes, SLOW_BYTES * alone), count_results(attempt.form)
+        )
+        attempts.append(((attempt,), cost))
     fields = in_turn(_one, attempts, inputs)
     outcome, describe = fields.pop("outcome"), functools.partial(failed_at, forms[0], inputs)
     fields = unless_failed(fields, outcome, on_failure, describe)
@@ -126,11 +124,10 @@ def _if_failed(
     return jax.lax.cond(_hopeful(earlier["outcome"]).any(), again, lambda: earlier)
 
 
-def _one(attempt: Attempt, slopes: bool, inputs: Inputs) -> Fields:
+def _one(attempt: Attempt, inputs: Inputs) -> Fields:
     route, theory, has_fallback = attempt
-    steps = displacements(theory.dynamics, theory.cluster.lattice).sum(-1)
 
-    def flux(values: dict[str, Array], filling: Array) -> tuple[Array, Fields]:
+    def result(values: dict[str, Array], filling: Array) -> tuple[Array | int, Fields]:
         here = inputs._replace(values=values, filling=filling)
         rates, valid = rates_at(theory.dynamics, here)
         log_table, zero, outcome = route(attempt, here)
@@ -138,11 +135,13 @@ def _one(attempt: Attempt, slopes: bool, inputs: Inputs) -> Fields:
             log_table, rates = _held_unless(outcome == Outcome.FOUND, (log_table, rates))
         fields = observe(theory, log_table, rates, zero, followed=goes_by_time(theory, inputs))
         outcome = jnp.where(valid, outcome, Outcome.INVALID).astype(np.int32)
-        return (fields["frequencies"] * steps).sum(), {**fields, "outcome": outcome}
+        weights = inputs.weights._asdict().items() if inputs.weights else ()
+        total = sum((w * fields[name]).sum() for name, w in weights if w is not None)
+        return total, {**fields, "outcome": outcome}
 
-    if not slopes:
-        return flux(inputs.values, inputs.filling)[1]
-    differentiated = jax.value_and_grad(flux, (0, 1), has_aux=True)
+    if inputs.weights is None:
+        return result(inputs.values, inputs.filling)[1]
+    differentiated = jax.value_and_grad(result, (0, 1), has_aux=True)
     (value, fields), (by_parameter, by_state) = differentiated(inputs.values, inputs.filling)
     return fields | {"slopes": (value, by_parameter, by_state[1:] - by_state[0])}
 

@@ -24,7 +24,7 @@ from klsmft.errors import TooLargeError
 from klsmft.hierarchy.balance import factors
 from klsmft.models.rates import Limits, evaluate_log_rates
 from klsmft.models.values import array_module
-from klsmft.solvers.batching import Cost
+from klsmft.solvers.batching import SLOW_BYTES, Cost
 from klsmft.solvers.failure import OnFailure, Outcome, unless_failed
 from klsmft.solvers.logspace import NEVER
 from klsmft.theory.choice import light_form
@@ -61,7 +61,7 @@ def fields_in_time(theory: Form, inputs: Inputs, times: Any, on_failure: OnFailu
     padded = xp.ravel(times)[np.minimum(np.arange(length), count - 1)]
     results = length * count_results(theory)
     attempts = [
-        ((method, xp is jnp), Cost(max(method.theory.working_bytes, 1e6), results))
+        ((method, xp is jnp), Cost(max(method.theory.working_bytes, SLOW_BYTES), results))
         for method in methods
     ]
     fields = in_turn(_evolve_one, attempts, inputs, padded)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from klsmft.analysis.problems.problem import Solution
+from klsmft.analysis.problems.problem import Solution, Weights
 from klsmft.errors import InputError, TooLargeError, share_of_points
 from klsmft.hierarchy.balance import factors
 from klsmft.lattices.patterns import Pattern, extent, parse_pattern, read_grid
@@ -51,6 +51,8 @@ class Inputs(NamedTuple):
     """The share of the random filling that is sorted into large domains of one state."""
     rough: Any
     """Whether to integrate once at the loose tolerance, without the cross-check."""
+    weights: Weights | None = None
+    """The result whose derivatives are wanted, if any are."""
 
 
 def inputs_at(model: Model, filling: Any, log_table: Any = None) -> Inputs:

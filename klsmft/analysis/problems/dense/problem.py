@@ -12,13 +12,14 @@ from klsmft.analysis.problems.dense.caveats import steady_caveats
 from klsmft.analysis.problems.dense.in_time import fields_in_time, methods_for
 from klsmft.analysis.problems.dense.inputs import Inputs, initial_table, inputs_at, require_room
 from klsmft.analysis.problems.dense.reading import read_tables
-from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Slopes, Solution
+from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Slopes, Solution, Weights
 from klsmft.closures.choice import choose_closure
 from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import PhysicsWarning, TooLargeError
 from klsmft.lattices.cluster import Cluster, ClusterSpec
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import parse_pattern
+from klsmft.models.chain import sites_named
 from klsmft.models.filling import gives_start, random_filling
 from klsmft.models.model import Model, cluster_of, values_of
 from klsmft.models.rates import lifted
@@ -63,8 +64,15 @@ class DenseProblem(Problem):
         fields = fields_in_time(self.forms[0], self.inputs, times, on_failure)
         return Solution(self, times, **fields)
 
-    def slopes(self, on_failure: OnFailure, first_only: bool = False) -> Slopes:
-        fields = steady_fields(self.forms, self.inputs, on_failure, True, first_only)
+    def slopes(self, weights: Weights, on_failure: OnFailure, first_only: bool = False) -> Slopes:
+        xp, dynamics = array_module(weights), self.dynamics
+        points = (*self.inputs.allowed.shape, self.lattice.classes)
+        weights = weights._replace(
+            frequencies=xp.broadcast_to(weights.frequencies, (*points, len(dynamics.rules))),
+            filling=xp.broadcast_to(weights.filling, (*points, dynamics.states)),
+        )
+        inputs = self.inputs._replace(weights=weights)
+        fields = steady_fields(self.forms, inputs, on_failure, first_only)
         slopes = fields.pop("slopes")
         return Slopes(Solution(self, None, **fields), *slopes)
 
@@ -92,17 +100,18 @@ class DenseProblem(Problem):
     def plain_tables(self, solution: Solution) -> np.ndarray:
         return np.exp(np.asarray(solution.tables))[..., None, :]
 
-    def probability(self, solution: Solution, pattern: str, at: int | None) -> Any:
+    def probability(self, solution: Solution, pattern: str, at: Any) -> Any:
         patterns = (parse_pattern(pattern, self.dynamics.states, self.dynamics.dim),)
-        return self._read(solution, "probabilities", (patterns, self.followed(solution)), 1)[..., 0]
+        found = self._read(solution, "probabilities", (patterns, self.followed(solution)), 1)
+        return found[..., 0 * sites_named(0 if at is None else at, -(2**62))]  # all sites are alike
 
     def by_distance(self, solution: Solution, quantity: ByDistance, count: int) -> Any:
         if count > MAX_DISTANCE:
             raise TooLargeError(f"count must be at most {MAX_DISTANCE}, got {count}")
         return self._read(solution, quantity, (count,), count)
 
-    def structure_factor(self, solution: Solution, k: Any) -> Any:
-        return self._read(solution, "structure_factor", (), 1, k)
+    def structure_factor(self, solution: Solution, k: Any, marked: tuple[bool, ...]) -> Any:
+        return self._read(solution, "structure_factor", (marked,), 1, k)
 
     def followed(self, solution: Solution) -> bool:
         """Whether the table comes from integrating in time: see `Form.probabilities`."""

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from klsmft.analysis.problems.dense.caveats import instability_of_one_table
-from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Slopes, Solution
+from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Slopes, Solution, Weights
 from klsmft.analysis.problems.sparse.gradient import by_parameter_and_site
 from klsmft.analysis.problems.sparse.layout import (
     chain_factors,
@@ -23,7 +23,7 @@ from klsmft.errors import InputError, PhysicsWarning, StartWarning, TooLargeErro
 from klsmft.lattices.cluster import Cluster
 from klsmft.lattices.lattice import CHAIN, Lattice
 from klsmft.memory import require_memory
-from klsmft.models.chain import configuration, displacements, is_uneven, pattern_at, require_ring
+from klsmft.models.chain import configuration, is_uneven, pattern_at, require_ring
 from klsmft.models.filling import gives_start, points_shape, random_filling
 from klsmft.models.finite import particle_counts
 from klsmft.models.model import Model
@@ -85,25 +85,25 @@ class SparseProblem(Problem):
         result = differentiable(functools.partial(solution_at, shared), length, inputs)
         return self._solution(times, inputs[..., : shared.factors], result, on_failure)
 
-    def slopes(self, on_failure: OnFailure, first_only: bool = False) -> Slopes:
+    def slopes(self, weights: Weights, on_failure: OnFailure, first_only: bool = False) -> Slopes:
         """All derivatives come from one adjoint solve."""
         shared, inputs = self._for_each_point(None)
-        steps = displacements(self.dynamics, self.lattice).sum(-1).ravel()
-        weights = np.concatenate([np.zeros(shared.equations.size), steps, [0, 0]])
+        flat = self._flattened(weights)
 
-        def at_one_point(inputs: np.ndarray) -> np.ndarray:
-            point = solution_at(shared, inputs)
-            by_factor, by_start = np.split(point.pull(weights), [shared.factors])
-            by_species = self._start_slopes(inputs[shared.factors :]) @ by_start
+        def at_one_point(both: np.ndarray) -> np.ndarray:
+            own, weights = np.split(both, [inputs.shape[-1]])
+            point = solution_at(shared, own)
+            by_factor, by_start = np.split(point.pull(np.pad(weights, (0, 2))), [shared.factors])
+            by_species = self._start_slopes(own[shared.factors :]) @ by_start
             return np.hstack([by_factor, by_species, point.result])
 
-        cuts = np.cumsum([shared.factors, self.model.species])
-        found = at_each_point(at_one_point, cuts[-1] + len(weights), inputs)
-        by_factor, by_species, result = (xp := array_module(found)).split(found, cuts, axis=-1)
+        xp, cuts = array_module(inputs, flat), np.cumsum([shared.factors, self.model.species])
+        both = xp.concatenate([inputs, flat], -1)
+        found = at_each_point(at_one_point, cuts[-1] + flat.shape[-1] + 2, both)
+        by_factor, by_species, result = xp.split(found, cuts, axis=-1)
         solution = self._solution(None, inputs[..., : shared.factors], result, on_failure)
-        flux = result[..., :-2] @ weights[:-2]
-        by_parameter, *control = by_parameter_and_site(self.model, self.layout, by_factor, flux)
-        slopes = flux, by_parameter, by_species, *control
+        by_parameter, *by_place = by_parameter_and_site(self.model, self.layout, by_factor)
+        slopes = (result[..., :-2] * flat).sum(-1), by_parameter, by_species, *by_place
         failed = xp.where(solution.converged, Outcome.FOUND, Outcome.SINGULAR)
         return Slopes(solution, *unless_failed(slopes, failed, "mark", str))
 
@@ -152,11 +152,11 @@ class SparseProblem(Problem):
     def plain_tables(self, solution: Solution) -> np.ndarray:
         return np.asarray(solution.tables)
 
-    def probability(self, solution: Solution, pattern: str, at: int | None) -> Any:
+    def probability(self, solution: Solution, pattern: str, at: Any) -> Any:
         cells, starts = pattern_at(self.model, self.lattice, pattern, at)
         allowed, xp = allowed_by(cells, self.dynamics.states), array_module(solution.tables)
-        by_site = self.layout.probability(xp.asarray(solution.tables), allowed, starts, xp)
-        return flushed(by_site.mean(-1), SMALLEST)
+        by_site = self.layout.probability(xp.asarray(solution.tables), allowed, starts.ravel(), xp)
+        return flushed(by_site.reshape(by_site.shape[:-1] + starts.shape).mean(-1), SMALLEST)
 
     def by_distance(self, solution: Solution, quantity: ByDistance, count: int) -> Any:
         require_ring(self.lattice)
@@ -165,7 +165,7 @@ class SparseProblem(Problem):
         tables = array_module(solution.tables).asarray(solution.tables)
         return flushed(getattr(distances, quantity)(self.layout, tables, count), SMALLEST)
 
-    def structure_factor(self, solution: Solution, k: Any) -> Any:
+    def structure_factor(self, solution: Solution, k: Any, marked: tuple[bool, ...]) -> Any:
         require_ring(self.lattice)
         if self.lattice.length > 1:
             raise InputError(
@@ -176,7 +176,7 @@ class SparseProblem(Problem):
         needed = 64.0 * math.prod(points) * np.size(k) * solution.tables.shape[-1] ** 2
         require_memory(needed, "the structure factor", "ask for fewer wavenumbers or points")
         table = xp.asarray(solution.tables)[..., 0, :]
-        found = distances.structure_factor(self.layout, table, xp.ravel(k))
+        found = distances.structure_factor(self.layout, table, np.array(marked), xp.ravel(k))
         return flushed(found, SMALLEST).reshape(points + np.shape(k))
 
     @property
@@ -220,6 +220,16 @@ class SparseProblem(Problem):
         good = (outcome == Outcome.FOUND).reshape(points + (1,) * len(by_time))
         zero, converged = np.zeros(shape), xp.broadcast_to(good, shape)
         return Solution(self, times, frequencies, filling, tables, zero, converged, caveat)
+
+    def _flattened(self, weights: Weights) -> Any:
+        """``[..., unknown or move]``: the weights of the `ChainSolution.result`."""
+        xp, layout, sites = array_module(weights), self.layout, (*self._shape, self.lattice.length)
+        filling = xp.broadcast_to(weights.filling, (*sites, self.dynamics.states))
+        tables = filling[..., layout.words.letters[:, -1]]
+        tables = tables if weights.tables is None else tables + weights.tables
+        moves = xp.broadcast_to(weights.frequencies, (*sites, len(self.dynamics.rules)))
+        moves = moves.reshape(*self._shape, math.prod(moves.shape[-2:]))
+        return xp.concatenate([tables[(..., *np.nonzero(layout.present))], moves], -1)
 
     def _start_slopes(self, start: np.ndarray) -> np.ndarray:
         """``[species, unknown]``: how a random start changes with each density."""

@@ -1,7 +1,6 @@
 """One measured profile, and how far a calculated one is from it."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import xlogy
 
-from klsmft.errors import InputError, PhysicsWarning, whole_number
+from klsmft.errors import InputError, PhysicsWarning, warn, whole_number
 from klsmft.models.values import check_chain_length
 from klsmft.studies.fit.uncertainty import listed
 
@@ -233,7 +232,7 @@ def _pooled(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         dispersion = np.maximum(dispersion, 1 if whole else dispersion[reads > 0].min())
     elif not whole:
         message = "the counts are not whole numbers: if they were rescaled, the errors are wrong"
-        warnings.warn(message, PhysicsWarning, stacklevel=5)
+        warn(message, PhysicsWarning)
     return reads / dispersion, exposure / dispersion
 
 

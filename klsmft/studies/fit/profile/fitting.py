@@ -1,6 +1,5 @@
 """`fit_profile`: its arguments, and the steps from them to the result."""
 
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
@@ -8,11 +7,12 @@ import numpy as np
 
 from klsmft.analysis.problems.sparse.layout import bytes_to_solve, chain_tables
 from klsmft.analysis.problems.sparse.problem import chain_caveats
-from klsmft.errors import InputError, PhysicsWarning, naming, unknown_name
+from klsmft.errors import InputError, PhysicsWarning, naming, unknown_name, warn
 from klsmft.memory import require_memory
 from klsmft.models.expressions import clean_name
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import shape_of_points
+from klsmft.progress import shows_progress
 from klsmft.studies.fit.arguments import Bounds, names_to_fit
 from klsmft.studies.fit.profile.data import measured, refuse_impossible
 from klsmft.studies.fit.profile.errors import analyse_errors
@@ -22,6 +22,7 @@ from klsmft.studies.fit.profile.unknowns import unknowns_of
 from klsmft.studies.fit.uncertainty import estimates_of, listed
 
 
+@shows_progress("fitting")
 def fit_profile(
     model: Model | Mapping[Any, Model],
     n: int,
@@ -106,9 +107,9 @@ def fit_profile(
         _analysis=analysis,
     )
     if result.units:
-        warnings.warn(in_units(result.units), PhysicsWarning, stacklevel=2)
+        warn(in_units(result.units), PhysicsWarning)
     for caveat in chain_caveats(np.array([response.caveat for response in best.responses])):
-        warnings.warn(caveat, stacklevel=2)
+        warn(caveat)
     return result
 
 

@@ -1,4 +1,4 @@
-"""What the theory, the exact lattices and the simulator have in common.
+"""Fluxes, frequencies and densities, from the theory, an exact lattice or a simulation alike.
 
 Each of them knows f[i, r], how often rule r fires on a site of class i, and the probability of each
 state of such a site. A uniform lattice has one class, and a chain with ends one for each site.
@@ -16,6 +16,7 @@ import numpy as np
 from klsmft.lattices.lattice import Lattice
 from klsmft.models.chain import bond_fluxes, displacements
 from klsmft.models.dynamics import Dynamics
+from klsmft.models.labels import frequency_weights, rules_called
 from klsmft.models.values import array_module
 
 Value = TypeVar("Value")
@@ -67,6 +68,14 @@ class Result(ABC, Generic[Value]):
         """``[..., species]``: the density of each species."""
         return self._sum_of_densities(np.eye(self._dynamics.states - 1))
 
+    def frequency(self, rule: str) -> Value:
+        """How often a rule fires, per site and unit of time; at a chain's end, per unit of time.
+
+        It is given by its name or its text, and counts with all its images and both its directions.
+        """
+        chosen = rules_called(self._dynamics, rule)
+        return self._sum_of_frequencies(frequency_weights(self._dynamics, self._lattice, chosen))
+
     @functools.cached_property
     def _steps(self) -> np.ndarray:
         return displacements(self._dynamics, self._lattice)
@@ -98,6 +107,12 @@ class Calculated(Result[Value]):
         """``[..., site]``, on a chain: the chance of a particle of any species."""
         self._require_sites()
         return self._as_value(self._filling[..., 1:].sum(-1))
+
+    @observable
+    def species_profile(self) -> Value:
+        """``[..., site, species]``, on a chain: the chance of each species."""
+        self._require_sites()
+        return self._as_value(self._filling[..., 1:])
 
     @observable
     def flux_profile(self) -> Value:

@@ -1,0 +1,81 @@
+"""Picking rules out of a model by their name or their text, and varying their rates."""
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from klsmft.errors import InputError, unknown_name
+from klsmft.lattices.lattice import Lattice
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.rules import cleaned
+from klsmft.models.shorthand import read_shorthand
+
+_MOST_LISTED = 40
+
+
+def labels_of(dynamics: Dynamics) -> list[str]:
+    """The name of each written rule, or else its text. Rules that share a name count as one."""
+    return list(dict.fromkeys(rule.label for rule in dynamics.rules))
+
+
+def rules_called(dynamics: Dynamics, asked: Any, also: Sequence[str] = ()) -> np.ndarray:
+    """``[rule]``: whether it has this name, or is among those that this text stands for.
+
+    The text is a rule as it was written, one direction of it, or one of its plain rules. ``also``
+    lists what else could have been asked for.
+    """
+    if not isinstance(asked, str):
+        raise InputError(f"a rule is given by its name or its text, got {asked!r:.60}")
+    rules = dynamics.rules
+    found = [np.array([cleaned(asked) in (rule.name, cleaned(rule.text)) for rule in rules])]
+    if not found[0].any():
+        with contextlib.suppress(InputError):
+            found = [_in_direction(dynamics, way.direction) for way in read_shorthand(asked, 1)]
+    if not all(map(np.any, found)):
+        known = [*also, *dict.fromkeys([*dynamics.names, *(rule.text for rule in rules)])]
+        raise unknown_name(
+            "rule", asked, known[:_MOST_LISTED] + ["..."] * bool(known[_MOST_LISTED:])
+        )
+    return np.any(found, axis=0)
+
+
+def _in_direction(dynamics: Dynamics, direction: str) -> np.ndarray:
+    written = np.array([rule.direction == direction for rule in dynamics.rules])
+    plain = (f"{rule.shown(rule.before)} -> {rule.shown(rule.after)}" for rule in dynamics.rules)
+    return written if written.any() else np.array([text == direction for text in plain])
+
+
+def frequency_weights(dynamics: Dynamics, lattice: Lattice, chosen: np.ndarray) -> np.ndarray:
+    """``[class of site, rule]``: a mean over the sites; but a rule at an end is counted whole."""
+    each = [1 / lattice.classes if rule.at is None else 1.0 for rule in dynamics.rules]
+    return np.broadcast_to(chosen * each, (lattice.classes, len(chosen)))
+
+
+def with_factors(model: Model, groups: Sequence[int]) -> tuple[Model, list[str]]:
+    """The model with the rate of rule r times a new parameter, number ``groups[r]``.
+
+    Also the names of those parameters, each of which is 1.
+    """
+    dynamics, stem = dynamics_of(model), "factor_"
+    while any(name.startswith(stem) for name in model.parameters):
+        stem += "_"
+    names = [f"{stem}{k}" for k in range(max(groups) + 1)]
+    rules = tuple(
+        dataclasses.replace(rule, rate=rule.rate * sympy.Symbol(names[group]))
+        for rule, group in zip(dynamics.rules, groups, strict=True)
+    )
+    scaled, values = dataclasses.replace(dynamics, rules=rules), dict(model.parameters)
+    values |= dict.fromkeys(names, 1.0)
+    static = (model.name, model.symmetry, scaled, model._rules, tuple(values))
+    return Model._unflatten(static, values.values()), names
+
+
+def by_label(dynamics: Dynamics) -> list[int]:
+    """``[rule]``: the place of its label among `labels_of`."""
+    labels = labels_of(dynamics)
+    return [labels.index(rule.label) for rule in dynamics.rules]

@@ -1,0 +1,118 @@
+"""Telling the user, on stderr, how far a long calculation has got.
+
+A calculation is a nest of *stages*, of which some know the fraction that is done. Nothing is said
+for the first few seconds. After that a line is written now and then, so that a log stays short.
+The variable KLSMFT_PROGRESS=off silences it.
+"""
+
+import contextlib
+import functools
+import inspect
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ParamSpec, TypeVar
+
+PATIENCE = 3.0
+"""Seconds before the first line. The wait then doubles each time, up to `_LONGEST_WAIT`."""
+_LONGEST_WAIT, _TICK = 60.0, 0.25
+
+Report = Callable[[float], None]
+Arguments = ParamSpec("Arguments")
+Item = TypeVar("Item")
+
+
+@dataclass(eq=False)
+class _Stage:
+    what: str
+    show: Callable[[float | None], object] | None
+    """For the outermost stage, what to do with the fraction in place of writing a line."""
+    began: float = field(default_factory=time.monotonic)
+    done: float = 0.0
+    said_at: float = 0.0
+    """How long after it began the last line was written."""
+
+
+_stages: list[_Stage] = []
+_watcher = threading.Thread()
+
+
+@contextlib.contextmanager
+def working(what: str, show: Callable[[float | None], object] | None = None) -> Iterator[Report]:
+    """A stage. It yields a function to be told the fraction done, if that is known."""
+    global _watcher
+    _stages.append(stage := _Stage(what, show))
+    try:
+        if not _watcher.is_alive():
+            _watcher = threading.Thread(target=_watch, name="klsmft progress", daemon=True)
+            with contextlib.suppress(RuntimeError):  # no thread is to be had
+                _watcher.start()
+        yield functools.partial(setattr, stage, "done")
+    finally:
+        _stages.remove(stage)
+
+
+def counted(what: str, items: Sequence[Item]) -> Iterator[Item]:
+    """The items of a loop, as a stage."""
+    with working(what) as report:
+        for number, item in enumerate(items):
+            report(number / len(items))
+            yield item
+
+
+def shows_progress(what: str) -> Callable[[Callable[Arguments, Item]], Callable[Arguments, Item]]:
+    """Make a public function a stage. A user who passes ``progress=`` is told by that alone."""
+
+    def decorate(function: Callable[Arguments, Item]) -> Callable[Arguments, Item]:
+        reports = "progress" in inspect.signature(function).parameters
+
+        @functools.wraps(function)
+        def staged(*given: Any, **named: Any) -> Item:
+            own = named.get("progress")
+            with working(what, own and (lambda _: None)) as report:
+                named |= {"progress": own or report} if reports else {}
+                return function(*given, **named)
+
+        return staged
+
+    return decorate
+
+
+def _watch() -> None:
+    while True:
+        time.sleep(_TICK)
+        with contextlib.suppress(OSError, ValueError):  # stderr may have been closed
+            if stages := list(_stages):
+                _tell(stages)
+
+
+def _tell(stages: list[_Stage]) -> None:
+    """The outermost stage that knows its fraction gives the estimate."""
+    outer, now = stages[0], time.monotonic()
+    known = next((stage for stage in stages if 0 < stage.done < 1), None)
+    if outer.show:
+        outer.show(known.done if known else None)
+        return
+    elapsed, wait = now - outer.began, min(max(outer.said_at, PATIENCE), _LONGEST_WAIT)
+    if elapsed < outer.said_at + wait or os.environ.get("KLSMFT_PROGRESS", "").lower() == "off":
+        return
+    outer.said_at, inner = elapsed, known or stages[-1]
+    parts = [f"{outer.what} for {_duration(elapsed)}"] + [inner.what] * (inner.what != outer.what)
+    if known:
+        left = (now - known.began) * (1 - known.done) / known.done
+        parts.append(f"{known.done:.0%} done, about {_duration(left)} to go")
+    if sys.stderr:
+        print(f"klsmft: {', '.join(parts)}", file=sys.stderr, flush=True)
+
+
+def _duration(seconds: float) -> str:
+    """
+    >>> _duration(0.2), _duration(200), _duration(9000)
+    ('1 s', '3 min', '2.5 h')
+    """
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

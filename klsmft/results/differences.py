@@ -1,0 +1,151 @@
+"""The sensitivities of an exact lattice or a simulation, by finite differences in the rates.
+
+A change of a parameter p multiplies each rate r by 1 + ε d, with d = ∂ ln r / ∂p. The result R is
+smooth in ε even where a rate has a kink in p. It is calculated at four values of ε, and
+
+    ∂R/∂ε = [8 (R(h) - R(-h)) - (R(2h) - R(-2h))] / 12h,
+
+where h changes no rate by more than the share ``step``. Under parallel update, a chance that cannot
+grow takes four values on one side instead.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from klsmft.errors import InputError, PhysicsWarning, warn
+from klsmft.estimate import Estimate, float_if_single
+from klsmft.models.labels import by_label, labels_of, with_factors
+from klsmft.models.model import Model, dynamics_of, values_of
+from klsmft.models.rates import evaluate_rates
+from klsmft.models.values import PerSite, along_sites
+from klsmft.progress import counted
+from klsmft.results.sensitivity import Quantity, Sensitivity, check_quantity, rate_slopes, value_of
+
+_OFFSETS = np.array([[-2, -1, 1, 2], [0, -1, -2, -3], [0, 1, 2, 3]])
+_ONE_SIDED = np.array([[-11, 18, -9, 2], [-9, 12, -3, 0]]) / 6
+_WEIGHTS = np.array([np.array([[1, -8, 8, -1], [0, -6, 6, 0]]) / 12, -_ONE_SIDED, _ONE_SIDED])
+"""``[stencil, all four values or fewer, offset]``."""
+
+
+class Repeatable(NamedTuple):
+    """A result, and how to get it at other rates."""
+
+    result: Any
+    points: tuple[int, ...]
+    again: Callable[[Model, int], Any]
+    """It takes the other model and a serial number, and gives no warnings."""
+    step: float
+
+
+def by_differences(source: Repeatable, of: Quantity, method: str) -> Sensitivity:
+    """A simulation leaves out any `PerSite`, whose single sites would drown in the noise."""
+    model = source.result.model
+    label, value, dynamics = (
+        check_quantity(model, of),
+        value_of(of, source.result),
+        dynamics_of(model),
+    )
+    if np.shape(getattr(value, "value", value)) != source.points:
+        raise InputError(f"of must give one number for each point, of shape {source.points}")
+    sites, shape = model.size or 1, (*source.points, model.size or 1)
+    first = np.unique(dynamics.rate_index, return_index=True)[1]
+    rates = evaluate_rates(dynamics.rates, {k: along_sites(v) for k, v in values_of(model).items()})
+    parameters: dict[str, Any] = {}
+    for name, slope in rate_slopes(model, shape).items():
+        with np.errstate(all="ignore"):
+            direction = np.where(slope[..., first] == 0, 0, slope[..., first] / rates)
+        if not isinstance(model.parameters[name], PerSite):
+            parameters[name] = direction[None]
+        elif not isinstance(value, Estimate):
+            parameters[name] = np.stack([direction * one[:, None] for one in np.eye(sites)])
+    if parameters:
+        found = _derivatives(
+            source, of, dynamics.rate_index, np.concatenate([*parameters.values()])
+        )
+        ends = np.cumsum([len(each) for each in parameters.values()])
+        for name, end in zip(list(parameters), ends, strict=True):
+            per_site = isinstance(model.parameters[name], PerSite)
+            part = (
+                np.moveaxis(x[end - sites : end], 0, -1) if per_site else x[end - 1] for x in found
+            )
+            parameters[name] = _like(value, *part)
+    control = functools.partial(_rate_control, source, of, value)
+    return Sensitivity(value, parameters, of=label, method=method, _rate_control=control)
+
+
+def _rate_control(source: Repeatable, of: Quantity, value: Any) -> dict[str, Any]:
+    dynamics = dynamics_of(source.result.model)
+    labels, (size, noise) = labels_of(dynamics), _parts(value)
+    shape = (*source.points, source.result.model.size or 1, len(labels))
+    directions = np.stack([np.broadcast_to(one, shape) for one in np.eye(len(labels))])
+    slopes, errors = _derivatives(source, of, by_label(dynamics), directions)
+    size = np.where(size == 0, np.nan, size)
+    degrees, errors = slopes / size, np.hypot(errors, slopes / size * noise) / abs(size)
+    return {label: _like(value, *x) for label, *x in zip(labels, degrees, errors, strict=True)}
+
+
+def _derivatives(
+    source: Repeatable, of: Quantity, groups: Sequence[int], directions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """``[direction, ...]`` with their errors, for d as ``[direction, ..., site, group of rules]``.
+
+    They are NaN along a rate of 0, and where a formula with fewer values gives quite another slope.
+    """
+    model, names = with_factors(source.result.model, groups)
+    unit = abs(directions).max((-2, -1))
+    usable = np.isfinite(unit) & (unit > 0)
+    steps = np.where(usable[..., None, None], directions, 0) * source.step
+    steps /= np.where(usable, unit, 1)[..., None, None]
+
+    def scaled(changes: np.ndarray) -> Model:
+        each = np.moveaxis(1 + changes, -1, 0)
+        return model.replace(
+            {k: PerSite(x) if model.size else x[..., 0] for k, x in zip(names, each, strict=True)}
+        )
+
+    def stencil_for(step: np.ndarray) -> int:
+        for number, offsets in enumerate(_OFFSETS):
+            with contextlib.suppress(InputError):
+                scaled(np.multiply.outer(offsets, step))
+                return number
+        return -1
+
+    stencils = np.array(list(map(stencil_for, steps)))
+    steps[stencils < 0] = 0
+    changes = np.einsum("do,d...->od...", _OFFSETS[stencils], steps)
+    results = (source.again(scaled(changes[k]), k) for k in counted("at other rates", range(4)))
+    values, errors = np.swapaxes([_parts(value_of(of, result)) for result in results], 0, 1)
+
+    def combined(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        terms = [(weights, values), (weights**2, errors**2)]
+        total, variance = (np.einsum("do,od...->d...", *pair) for pair in terms)
+        return total / source.step, np.sqrt(variance) / source.step
+
+    best, rough = _WEIGHTS[stencils].swapaxes(0, 1)
+    (slope, error), (doubt, noise) = combined(best), combined(best - rough)
+    scale = abs(slope) + abs(values).max(0) + 1e-300
+    if (curved := usable & (abs(doubt) > source.step / 5 * scale + 4 * noise)).any():
+        remedy = ": try a smaller step" * bool(errors.any())
+        warn(
+            f"the result bends too sharply for some derivatives, which are NaN{remedy}",
+            PhysicsWarning,
+        )
+    unknown = curved | ~np.isfinite(unit) | (stencils < 0).reshape(-1, *[1] * (unit.ndim - 1))
+    unit = np.where(unknown, np.nan, unit)
+    return unit * slope, unit * np.hypot(error, doubt**2 / scale)  # the next term of the series
+
+
+def _parts(value: Any) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(value, Estimate):
+        return np.asarray(value.value), np.asarray(value.error)
+    return np.asarray(value), np.zeros(np.shape(value))
+
+
+def _like(example: Any, value: np.ndarray, error: np.ndarray) -> Any:
+    if isinstance(example, Estimate):
+        return Estimate(float_if_single(value), float_if_single(error))
+    return float_if_single(value)

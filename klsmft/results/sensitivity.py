@@ -1,0 +1,104 @@
+"""How a result responds to each parameter, and to the rate of each rule."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from klsmft.errors import InputError
+from klsmft.lattices.cluster import ClusterSpec
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.labels import rules_called
+from klsmft.models.model import Model, dynamics_of, values_of
+from klsmft.models.rates import evaluate_rates
+from klsmft.models.values import along_sites, array_module
+from klsmft.solvers.batching import Cost, map_points
+
+Quantity = str | Callable[[Any], Any]
+"""``"flux"``, ``"density"``, a rule for its frequency, or a function of the result."""
+
+
+class SensitivityError(NamedTuple):
+    """How much each part of a `Sensitivity` changes from the cluster ``n``."""
+
+    n: ClusterSpec
+    value: Any
+    parameters: Mapping[str, Any]
+    density: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """A result R with its first derivatives, point by point. Simulated ones are `Estimate`s."""
+
+    value: Any
+    parameters: Mapping[str, Any]
+    """∂R/∂(parameter), by name; ``[..., site]`` for a `PerSite`."""
+    density: Any = None
+    """∂R/∂c; ``[..., species]`` for several species. None unless the theory conserves a density."""
+    converged: Any = True
+    control: Any = None
+    """``[..., site]``, in the theory of a chain: ∂ ln R / ∂ ln(the bulk rates at that site)."""
+    end_control: Any = None
+    """``[..., left or right]``: the same for the end rules. For a flux or a frequency they sum to 1
+    with `control`, except under parallel update."""
+    of: str = "flux"
+    method: str = field(default="", repr=False)
+    """``"n = 4"``, ``"exact"`` or ``"simulation"``."""
+    _rate_control: Callable[[], Mapping[str, Any]] = field(default=dict, repr=False)
+    _closure_error: Callable[[], SensitivityError] | None = field(default=None, repr=False)
+
+    @functools.cached_property
+    def rate_control(self) -> Mapping[str, Any]:
+        """Each rule's degree of rate control, ∂ ln R / ∂ ln(its rate), by its name or its text.
+
+        Both directions of a rule change together, which keeps their ratio. The degrees sum to 1 for
+        a flux or a frequency, and to 0 for a density, except under parallel update. They are NaN
+        where R = 0, and are worked out when they are asked for.
+        """
+        return self._rate_control()
+
+    @functools.cached_property
+    def closure_error(self) -> SensitivityError | None:
+        """In the theory, the change from the cluster of about half the size."""
+        return self._closure_error() if self._closure_error else None
+
+
+def check_quantity(model: Model, of: Quantity) -> str:
+    """What it is called, if the model has it."""
+    if callable(of):
+        return getattr(of, "__name__", "result").replace("<lambda>", "result")
+    if not isinstance(of, str):
+        raise InputError(f"of is a rule, 'flux', 'density' or a function, got {of!r:.60}")
+    if of not in ("flux", "density"):
+        rules_called(dynamics_of(model), of, also=("flux", "density"))
+    return of
+
+
+def value_of(of: Quantity, result: Any) -> Any:
+    """The quantity, read off a result."""
+    if callable(of):
+        return of(result)
+    return getattr(result, of) if of in ("flux", "density") else result.frequency(of)
+
+
+def rate_slopes(model: Model, shape: tuple[int, ...]) -> dict[str, Any]:
+    """``[..., site, rule]``: the derivative of each rate in each parameter's value at that site."""
+    values, xp = values_of(model), array_module(model)
+    if not values:
+        return {}
+    spread = {name: xp.broadcast_to(along_sites(value), shape) for name, value in values.items()}
+    cost = Cost(1e3, len(values) * len(dynamics_of(model).rules))
+    return dict(map_points(_at_one_site, (dynamics_of(model),), shape, cost, (spread,)))
+
+
+def _at_one_site(dynamics: Dynamics, values: dict[str, Array]) -> dict[str, Array]:
+    def rates(values: dict[str, Array]) -> Array:
+        return evaluate_rates(dynamics.rates, values, jnp)[np.array(dynamics.rate_index)]
+
+    return dict(jax.jacfwd(rates)(values))

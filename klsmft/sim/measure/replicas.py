@@ -1,0 +1,49 @@
+"""Each replica of a simulation by itself, which shows a broken symmetry that a mean would hide."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.patterns import Pattern
+from klsmft.models.chain import site_rates
+from klsmft.models.dynamics import Dynamics
+from klsmft.models.model import Model, dynamics_of
+from klsmft.results.result import Calculated
+
+
+class Replicas(Calculated[np.ndarray]):
+    """`Simulation.by_replica`: plain arrays ``[..., replica, ...]``, without errors.
+
+    Each is a mean over the snapshots of one lattice.
+    """
+
+    def __init__(self, model: Model, lattice: Lattice, chance: Callable[[Pattern], Any]) -> None:
+        """``chance`` gives that of a pattern, as ``[..., replica, class]``."""
+        self.model, self._finite, self._chance = model, lattice, chance
+
+    def __repr__(self) -> str:
+        return f"Replicas({self.model!r}, {self._filling.shape[-3]} replicas)"
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        return dynamics_of(self.model)
+
+    @property
+    def _lattice(self) -> Lattice:
+        return self._finite
+
+    def _frequencies(self, needed: np.ndarray) -> np.ndarray:
+        found = np.zeros((*self._filling.shape[:-1], len(needed)))
+        for k in np.flatnonzero(needed):
+            found[..., k] = self._chance(self._dynamics.rules[k].pattern)
+        return np.asarray(found * site_rates(self.model, self._lattice)[..., None, :, :])
+
+    @functools.cached_property
+    def _filling(self) -> np.ndarray:
+        return np.stack([self._chance((((0, 0), s),)) for s in range(self._dynamics.states)], -1)
+
+    def _as_value(self, array: Any) -> np.ndarray:
+        return np.array(array)
