@@ -2,6 +2,7 @@
 
 python benchmarks/search.py theory       1,000 sets against a 120-digit integration
 python benchmarks/search.py chains       500 open chains against the full master equation
+python benchmarks/search.py rules        240 of those, for frequencies and sensitivities
 python benchmarks/search.py simulation   200 sets against the full master equation
 """
 
@@ -15,7 +16,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
-from random_chains import KINDS, check_chain
+from random_chains import KINDS, check_chain, check_rules
 from random_rules import check_theory
 from random_simulations import check_simulation
 
@@ -43,16 +44,19 @@ def theory():
         print(name, dict(Counter(column)))
 
 
-def chains():
+def chains(check=check_chain, count=500, calls=("solve", "evolve", "flux_gradient")):
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=5) as pool:
         verdicts = []
-        for seed, verdict in enumerate(pool.imap(check_chain, range(500), chunksize=6)):
+        for seed, verdict in enumerate(pool.imap(check, range(count), chunksize=6)):
             verdicts.append(verdict)
             if set(verdict) != {"right"}:
                 print("seed", seed, KINDS[seed % len(KINDS)], verdict, flush=True)
-    calls = "solve", "evolve", "flux_gradient"
     for name, column in zip(calls, zip(*verdicts, strict=True), strict=True):
         print(name, dict(Counter(column)))
+
+
+def rules():
+    chains(check_rules, 240, ("frequency", "sensitivity", "exact sensitivity"))
 
 
 def simulation():
@@ -71,4 +75,4 @@ def simulation():
 
 
 if __name__ == "__main__":
-    {"theory": theory, "chains": chains, "simulation": simulation}[sys.argv[1]]()
+    {"theory": theory, "chains": chains, "rules": rules, "simulation": simulation}[sys.argv[1]]()

@@ -30,6 +30,8 @@ class _Stage:
     what: str
     show: Callable[[float | None], object] | None
     """For the outermost stage, what to do with the fraction in place of writing a line."""
+    expected: float
+    """A rough idea of its seconds, where it cannot tell the fraction done; else 0."""
     began: float = field(default_factory=time.monotonic)
     done: float = 0.0
     said_at: float = 0.0
@@ -41,10 +43,12 @@ _watcher = threading.Thread()
 
 
 @contextlib.contextmanager
-def working(what: str, show: Callable[[float | None], object] | None = None) -> Iterator[Report]:
+def working(
+    what: str, show: Callable[[float | None], object] | None = None, expected: float = 0.0
+) -> Iterator[Report]:
     """A stage. It yields a function to be told the fraction done, if that is known."""
     global _watcher
-    _stages.append(stage := _Stage(what, show))
+    _stages.append(stage := _Stage(what, show, expected))
     try:
         if not _watcher.is_alive():
             _watcher = threading.Thread(target=_watch, name="klsmft progress", daemon=True)
@@ -104,6 +108,8 @@ def _tell(stages: list[_Stage]) -> None:
     if known:
         left = (now - known.began) * (1 - known.done) / known.done
         parts.append(f"{known.done:.0%} done, about {_duration(left)} to go")
+    elif (left := max(stage.began + stage.expected - now for stage in stages)) > 0:
+        parts.append(f"roughly {_duration(left)} to go")
     if sys.stderr:
         print(f"klsmft: {', '.join(parts)}", file=sys.stderr, flush=True)
 

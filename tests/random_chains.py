@@ -12,6 +12,7 @@ from small_chains import BruteForce
 import klsmft as km
 
 KINDS = ("ends", "wide", "species", "parallel", "reservoirs", "walls")
+VERDICTS = ("WRONG", "refused", "unchecked", "right")
 
 HOPS = ["01 -> 10", "110 -> 101", "1*0 -> 0*1", "100 -> 001", "011 -> 101", "0101 -> 0011"]
 OTHERS = ["1 -> 0", "0 -> 1", "|1 -> |0", "0| -> 1|", "|*0 -> |*1", "10 -> 11", "00 -> 11"]
@@ -107,6 +108,51 @@ def check_chain(seed):
         return tuple(map(_unless_refused, (state, course, gradient)))
 
 
+def check_rules(seed):
+    """The same for the frequencies, and for one rule's sensitivities in theory and exactly."""
+    with warnings.catch_warnings(action="ignore"):
+        bulk, size, density, reservoirs = draw(seed)
+        model = km.with_reservoirs(bulk, *reservoirs) if reservoirs else bulk
+        brute, exact = BruteForce(model, size, density), km.solve_exact(model, size, density)
+        expected = {text: brute.frequency(text) for text in model.rules}
+        acting = [text for text, often in expected.items() if often > 1e-9] or list(expected)
+        rule = acting[seed // len(KINDS) % len(acting)]
+        options = {"size": size, "initial": "0" if density is None else None}
+
+        def frequencies():
+            states = exact, km.solve(model, size, density, **options)
+            scale = max(np.max(rates) for rates in brute.rates.values())
+            errors = (
+                abs(x.frequency(text) - often) for x in states for text, often in expected.items()
+            )
+            return "right" if max(errors) <= 1e-6 * scale else "WRONG"
+
+        def judged(found):
+            often = functools.partial(BruteForce.frequency, text=rule)
+            verdicts = {_derivatives(found.parameters, model, size, density, often)}
+            if model.update != "parallel" and expected[rule] > 1e-9:
+                verdicts.add(_degrees(found.rate_control, model, size, density, often))
+            return min(verdicts, key=VERDICTS.index)
+
+        def in_theory():
+            return judged(km.sensitivity(model, size, density, of=rule, **options))
+
+        checks = frequencies, in_theory, lambda: judged(exact.sensitivity(rule))
+        return tuple(map(_unless_refused, checks))
+
+
+def _degrees(found, model, size, density, measure):
+    """Against central differences in the log of each rule's rate."""
+
+    def log_result(text, factor):
+        return np.log(measure(BruteForce(model, size, density, factors={text: factor})))
+
+    if np.isnan(list(found.values())).any():
+        return "refused"
+    up, down = (np.array([log_result(text, np.exp(h)) for text in found]) for h in (1e-4, -1e-4))
+    return "right" if abs((up - down) / 2e-4 - list(found.values())).max() < 1e-4 else "WRONG"
+
+
 def _unless_refused(check):
     try:
         return check()
@@ -123,15 +169,18 @@ def _compared(state, brute, chances):
     return "right" if right else "WRONG"
 
 
-def _derivatives(found, model, size, density):
+def _flux(brute):
+    return np.mean(brute.steady @ brute.crossing)
+
+
+def _derivatives(found, model, size, density, measure=_flux):
     """Against finite differences with two steps, which must agree. At a rate of 0, one-sided."""
 
-    def flux(name, place, step):
+    def result(name, place, step):
         values = np.array(model.parameters[name])
         values[place] += step
         value = km.PerSite(values) if values.ndim else float(values)
-        brute = BruteForce(model, size, density, values={name: value})
-        return np.mean(brute.steady @ brute.crossing)
+        return measure(BruteForce(model, size, density, values={name: value}))
 
     verdicts, random = {"right"}, np.random.default_rng(0)
     names = list(model.parameters)
@@ -141,7 +190,7 @@ def _derivatives(found, model, size, density):
         here, given = values[place], np.asarray(found[name])[place]
         steps = np.array([1e-4, 3e-5]) * (here or 1e-4)
         coarse, fine = (
-            (flux(name, place, h) - flux(name, place, -h * bool(here))) / (h + h * bool(here))
+            (result(name, place, h) - result(name, place, -h * bool(here))) / (h + h * bool(here))
             for h in steps
         )
         noise = 1e-14 / steps[1] + 1e-7 / max(here, 1e-2)
@@ -151,4 +200,4 @@ def _derivatives(found, model, size, density):
             verdicts.add("unchecked")
         elif abs(given - fine) > 1e-4 * abs(fine) + 3 * abs(coarse - fine) + noise:
             verdicts.add("WRONG")
-    return min(verdicts, key=["WRONG", "refused", "unchecked", "right"].index)
+    return min(verdicts, key=VERDICTS.index)

@@ -51,6 +51,7 @@ class Move(NamedTuple):
     rate: float
     crossing: np.ndarray
     match: tuple[str, int]
+    text: str
 
 
 def together(state, moves):
@@ -68,12 +69,14 @@ class BruteForce:
     """An open chain, from an empty start or from a fixed number of particles in any order.
 
     With ``reservoirs``, the model is the bulk's, and each site outside is drawn anew at that
-    density whenever a rule reads it. ``values`` replace some of the model's, unchecked.
+    density whenever a rule reads it. ``values`` replace some of the model's, unchecked, and
+    ``factors`` multiply the rates of some rules.
     """
 
-    def __init__(self, model, size=None, density=None, reservoirs=None, values=None):
+    def __init__(self, model, size=None, density=None, reservoirs=None, values=None, factors=None):
         self.model, self.size = model, size or model.size
         self.reservoirs, self.rates = reservoirs, self.rates_by_site(values or {})
+        self.rates = {text: x * (factors or {}).get(text, 1) for text, x in self.rates.items()}
         every = map("".join, itertools.product("012"[: model.species + 1], repeat=self.size))
         particles = None if density is None else round(density * self.size)
         self.states = [s for s in every if self.allowed(s) and particles in (None, s.count("1"))]
@@ -123,7 +126,9 @@ class BruteForce:
                 if chance and after != state and self.allowed(after):
                     rate = chance * rates[max(min(changes), 0)]
                     if rate:
-                        yield Move(after, rate, self.crossed(text, sites), (text.split()[0], x))
+                        yield Move(
+                            after, rate, self.crossed(text, sites), (text.split()[0], x), text
+                        )
 
     def chance(self, state, site, need):
         if need == "*":
@@ -148,6 +153,13 @@ class BruteForce:
         if self.model.update == "parallel":
             return np.linalg.matrix_power(np.eye(len(self.states)) + self.matrix, time) @ self.start
         return expm(self.matrix * time) @ self.start
+
+    def frequency(self, text):
+        """In the steady state: per site, or in all at an end."""
+        moves = [
+            [m.rate for m in self.moves(s) if m.text.split() == text.split()] for s in self.states
+        ]
+        return self.steady @ list(map(sum, moves)) / (1 if "|" in text else self.size)
 
     def density(self, chances):
         return chances @ np.array([[s != "0" for s in state] for state in self.states])

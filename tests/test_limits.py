@@ -71,6 +71,10 @@ CALLS = {
     "solve": Case.solve,
     "evolve": lambda x: km.evolve(*x.asked, times=[1], **x.size),
     "flux_gradient": lambda x: km.flux_gradient(*x.asked, **x.size),
+    "sensitivity": lambda x: (
+        km.sensitivity(*x.asked, of=next(iter(x.model.rules)), **x.size).rate_control
+    ),
+    ".frequency": lambda x: x.solve().frequency(next(iter(x.model.rules))),
     ".closure_error": lambda x: x.solve().closure_error,
     ".probability": lambda x: x.solve().probability("101"),
     ".gap_distribution": lambda x: x.solve().gap_distribution(3),

@@ -12,6 +12,7 @@ from klsmft.cli.options import (
     Initial,
     Protocol,
     Simulate,
+    of_run,
     option,
     usual_cluster,
 )
@@ -32,6 +33,9 @@ def sensitivity(
     n: ClustersForWidth = None,
     exact: Annotated[bool, option("--exact", None, "Also solve --size sites exactly.")] = False,
     simulate: Simulate = False,
+    step: Annotated[
+        float, of_run("--step", "X", "The share by which it varies the rates; 0.15 by default.")
+    ] = 0.15,
     check_stability: CheckStability = True,
     plot: Plot = None,
 ) -> None:
@@ -78,7 +82,7 @@ def sensitivity(
         found += [km.sensitivity(model, n, of=of, **start, **theory) for n in clusters]
         if simulate:
             run = km.simulate(model, **start, **settings)
-            found, used = [*found, run.sensitivity(of)], Protocol.of(run)
+            found, used = [*found, run.sensitivity(of, step=step)], Protocol.of(run)
         quantities = [_quantities(each, model) for each in found]
 
     names = list(dict.fromkeys(name for each in quantities for name in each))

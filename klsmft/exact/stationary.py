@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from klsmft.errors import ConvergenceError
+from klsmft.progress import Report, working
 
 DENSE = 300
 """Chains of up to this many states are solved by elimination; ten times as many, if need be."""
@@ -47,7 +48,12 @@ def stationary(rates: sparse.csr_array) -> np.ndarray:
     """The stationary distribution of an irreducible chain."""
     if rates.shape[0] <= DENSE:
         return eliminate(rates.toarray())
-    # Anderson's acceleration of the cycle, in logarithms so that it keeps relative accuracy.
+    with working("relaxing the master equation") as report:
+        return _relaxed(rates, report)
+
+
+def _relaxed(rates: sparse.csr_array, report: Report) -> np.ndarray:
+    """Anderson's acceleration of the cycle, in logarithms so that it keeps relative accuracy."""
     guess = np.full(rates.shape[0], -np.log(rates.shape[0]))
     images: list[np.ndarray] = []
     changes: list[np.ndarray] = []
@@ -57,6 +63,7 @@ def stationary(rates: sparse.csr_array) -> np.ndarray:
         change = np.where(improved > 1e40 * SMALLEST_WEIGHT, image - guess, 0)
         if (worst := np.abs(change).max()) < TOLERANCE:
             return improved
+        report(np.log(worst) / np.log(TOLERANCE))
         if changes and worst > min(1, 10 * np.abs(changes[-1]).max()):
             images, changes = [], []
         images, changes = [*images[-HISTORY:], image], [*changes[-HISTORY:], change]

@@ -51,6 +51,8 @@ def by_differences(source: Repeatable, of: Quantity, method: str) -> Sensitivity
     )
     if np.shape(getattr(value, "value", value)) != source.points:
         raise InputError(f"of must give one number for each point, of shape {source.points}")
+    if isinstance(source.result.flux, Estimate) and not isinstance(value, Estimate):
+        raise InputError("in a simulation, of must give an Estimate, with its error")
     sites, shape = model.size or 1, (*source.points, model.size or 1)
     first = np.unique(dynamics.rate_index, return_index=True)[1]
     rates = evaluate_rates(dynamics.rates, {k: along_sites(v) for k, v in values_of(model).items()})
@@ -117,8 +119,14 @@ def _derivatives(
     stencils = np.array(list(map(stencil_for, steps)))
     steps[stencils < 0] = 0
     changes = np.einsum("do,d...->od...", _OFFSETS[stencils], steps)
-    results = (source.again(scaled(changes[k]), k) for k in counted("at other rates", range(4)))
-    values, errors = np.swapaxes([_parts(value_of(of, result)) for result in results], 0, 1)
+
+    def measured(number: int) -> Any:
+        """``[value or error, direction, ...]``. A user's function must not see that extra axis."""
+        if not callable(of):
+            return _parts(value_of(of, source.again(scaled(changes[number]), number)))
+        return np.stack([_parts(of(source.again(scaled(x), number))) for x in changes[number]], 1)
+
+    values, errors = np.stack(list(map(measured, counted("at other rates", range(4)))), 1)
 
     def combined(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         terms = [(weights, values), (weights**2, errors**2)]
@@ -127,8 +135,15 @@ def _derivatives(
 
     best, rough = _WEIGHTS[stencils].swapaxes(0, 1)
     (slope, error), (doubt, noise) = combined(best), combined(best - rough)
+    # A kink may hide from that, but not from the fourth difference with the result itself.
+    centre, spread = (6 * part for part in _parts(value_of(of, source.result)))
+    fourth, scatter = combined(np.outer(stencils == 0, [1, -4, -4, 1]))
+    bent = (stencils == 0).reshape(-1, *[1] * (unit.ndim - 1)) * abs(fourth + centre / source.step)
+    excess = np.fmax(
+        abs(doubt) - 4 * noise, (bent - 4 * np.hypot(scatter, spread / source.step)) / 6
+    )
     scale = abs(slope) + abs(values).max(0) + 1e-300
-    if (curved := usable & (abs(doubt) > source.step / 5 * scale + 4 * noise)).any():
+    if (curved := usable & (excess > source.step / 5 * scale)).any():
         remedy = ": try a smaller step" * bool(errors.any())
         warn(
             f"the result bends too sharply for some derivatives, which are NaN{remedy}",

@@ -41,7 +41,7 @@ def test_that_of_a_gradient_on_a_chain():
     pairs, whole = (km.flux_gradient(track, n, size=4) for n in (2, 4))
     error, true = pairs.closure_error.parameters["q"], pairs.parameters["q"] - whole.parameters["q"]
     assert error.shape == (4,) and abs(true).max() < error.max() < 20 * abs(true).max()
-    assert whole.closure_error.flux == 0 and not whole.closure_error.parameters["q"].any()
+    assert whole.closure_error.value == 0 and not whole.closure_error.parameters["q"].any()
 
 
 @slow

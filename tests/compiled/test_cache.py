@@ -26,7 +26,7 @@ def compilations(tmp_path, monkeypatch):
     """An empty cache, and a list that grows with each compilation."""
     monkeypatch.setenv("KLSMFT_CACHE", str(tmp_path / "cache"))
     seen = []
-    monkeypatch.setattr(executables, "_announced", lambda: contextlib.nullcontext(seen.append(1)))
+    monkeypatch.setattr(executables, "working", lambda _: contextlib.nullcontext(seen.append(1)))
     monkeypatch.setattr(executables, "_executable", executables._executable.__wrapped__)
     return seen
 

@@ -156,4 +156,4 @@ class Problem(ABC):
 
     @abstractmethod
     def structure_factor(self, solution: Solution, k: Any, marked: tuple[bool, ...]) -> Any:
-        """``[..., *k.shape]``, of the ``marked`` states; NaN where the correlations reach too far."""
+        """``[..., *k.shape]``, of the ``marked`` states; NaN where correlations reach too far."""

@@ -80,7 +80,7 @@ class Collection:
             if name not in arrays:
                 arrays[name] = np.full(outer + inner, np.nan)
             # A chain may be shorter than others, and then fills only the first of the sites.
-            filled = [slice(length) for length in values.shape[values.ndim - len(inner) :]]
+            filled: Any = [slice(length) for length in values.shape[values.ndim - len(inner) :]]
             target = arrays[name][batch.cluster] if is_theory else arrays[name]
             target[batch.points, *filled] = values
 

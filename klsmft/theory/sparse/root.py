@@ -20,6 +20,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from klsmft.progress import Report, working
 from klsmft.solvers.failure import Outcome
 from klsmft.theory.sparse.equations import System, system_of
 
@@ -136,7 +137,8 @@ class Root:
         self._equations, self._rates = equations, np.maximum(rates, TINY)
         self._start = start + TINY * _random(equations, 0.5 / equations.tables.dynamics.width)
         first, h = self._first_guess() if guess is None else (guess, LONGEST_STEP)
-        self.unknowns, self.outcome = self._search(first, h)
+        with working(f"Newton's method at n = {equations.tables.n}") as report:
+            self.unknowns, self.outcome = self._search(first, h, report)
 
     def push(self, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
         return self._settled(functools.partial(self.linearised.push, rates, start))
@@ -178,7 +180,7 @@ class Root:
                 return guess[tables.present], LONGEST_STEP
         return _random(equations, density), 1.0
 
-    def _search(self, guess: np.ndarray, h: float) -> tuple[np.ndarray, Outcome]:
+    def _search(self, guess: np.ndarray, h: float, report: Report) -> tuple[np.ndarray, Outcome]:
         length, unknowns = self._equations.tables.chain.length, np.maximum(guess, 1e-250)
         for _ in range(300 + 4 * length):  # a shock may have to cross the chain
             try:
@@ -200,6 +202,7 @@ class Root:
             # Round-off keeps moving a shock that nothing pins, so there the residual must decide.
             if newton and abs(step.residual[checked]).max() < 1e-14:
                 return unknowns, Outcome.FOUND
+            report(np.log10(max(change, 1e-30)) / -8)  # the share of the digits that have settled
             ratio = _TARGET_CHANGE / max(change, 1e-30)
             unknowns, h = later, min(h * max(min(ratio, 3), ratio**2 / 30), LONGEST_STEP)
         return unknowns, Outcome.OUT_OF_STEPS

@@ -61,7 +61,7 @@ def explicitly(
         left = jnp.where(underflows & (excess <= 1), -1, now.steps_left - (time < end))
         return jax.tree.map(
             lambda a, b: jnp.where(excess <= 1, a, b),
-            _Point(time, later, wanted, left),
+            _Point(time, _reconciled(theory, later), wanted, left),
             now._replace(step=wanted, steps_left=now.steps_left - 1),
         )
 
@@ -70,7 +70,9 @@ def explicitly(
             return (now.time < end) & (now.steps_left >= 0)
 
         now = jax.lax.while_loop(going, lambda now: attempt(now, end), now)
-        sound = (now.steps_left >= 0) & (now.table > -_UNDERFLOW).all()
+        sound = (now.steps_left >= 0) & (
+            abs(_reconciled(theory, now.table) - now.table) <= 1e-7 * now.table + _UNDERFLOW
+        ).all()
         return now, (_log(now.table), jnp.where(sound, Outcome.FOUND, Outcome.STIFF))
 
     # So many steps take about as long as the implicit method would.
@@ -114,6 +116,25 @@ def _step(theory: Form, log_rates: Array, table: Array, step: Array) -> tuple[Ar
     fifth, third = abs(np.stack([DOP853.E5, DOP853.E3])[:, :stages] @ stop_gradient(slopes))
     error = step * fifth * (fifth / (jnp.hypot(fifth, 0.1 * third) + 1e-300))
     return table + step * (DOP853.B @ slopes), error, escape
+
+
+def _reconciled(theory: Form, table: Array) -> Array:
+    """The table with its overlaps brought to agree, by iterative proportional fitting.
+
+    They differ only by round-off, but the closed equations can amplify that exponentially.
+    """
+
+    def sweep(_: int, table: Array) -> Array:
+        for first, *others in theory.overlapping:
+            for places in others:
+                wanted, own = table[first].sum(1), table[places].sum(1)
+                ratio = jnp.where(own > _UNDERFLOW, wanted, 1) / jnp.where(own > _UNDERFLOW, own, 1)
+                shown = np.full(len(table), len(places))
+                shown[places] = np.arange(len(places))[:, None]
+                table *= jnp.append(ratio, 1)[shown]
+        return table
+
+    return jax.lax.fori_loop(0, theory.cluster.sites + 1, sweep, jnp.where(table > 0, table, 0))
 
 
 def _log(table: Array) -> Array:

@@ -25,6 +25,8 @@ _AMPLIFICATION = 15.0
 """How many times the tolerance the error may ever be. Away from a border it is once or twice."""
 _FINER = 300.0
 """By what factor the tolerance is lowered for a second try."""
+_FORGOTTEN = 1e-7
+"""The most that may be left of the errors at the root. Its round-off is a thousandth of that."""
 _SLOWEST = -30.0
 """The log of a rate, over the fastest, below which round-off could hide what it does."""
 
@@ -55,6 +57,7 @@ def relaxed(theory: Form, start: Logs, rates: Logs, rough: Array) -> tuple[Array
 
     _, end = jax.lax.while_loop(doubtful, attempt, (jnp.array(0), stage))
     found = ~stiff & (end.outcome == Outcome.FOUND) & (allowed >= end.worst_drift)
+    found &= (dying(setting, end) | (abs(end.drift) < _FORGOTTEN)).all()
     found &= judge_rest(theory, setting, end) == Outcome.FOUND
     gone = dying(setting, end) & found
     root = jnp.where(gone, NEVER, jnp.where(found, end.log_table, -1.0))

@@ -58,7 +58,7 @@ class Stage(NamedTuple):
     stride: Array
     """The next step in log t."""
     outcome: Array
-    drift: Array | None = None
+    drift: Any = None
     worst_drift: Any = None
     """If given, the steps are few and rough. ``drift`` is then the error of the log table x that
     all of them have left, and this is the largest |drift| / (1 + |x| + |slope|) so far."""
@@ -169,7 +169,9 @@ def _step(
 
     moved, slopes, noise, drift = jax.lax.map(euler, np.array(substeps))
     best, lower = np.array([_weights(substeps), [0, *_weights(substeps[1:])]]) @ moved
-    noise, drift = (jnp.where(equations.absent, 0, x) for x in (noise[0], drift[-1] + best - lower))
+    noise, drift = (
+        jnp.where(equations.absent, 0, x) for x in (noise[0], drift[-1] + best - lower + noise[0])
+    )
     return now.log_table + best, *stop_gradient((slopes[-1], abs(best - lower), noise, drift))
 
 

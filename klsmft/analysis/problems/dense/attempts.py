@@ -26,6 +26,7 @@ from klsmft.hierarchy.balance import factors
 from klsmft.models.mixing import mixes
 from klsmft.models.rates import lifted
 from klsmft.models.values import array_module
+from klsmft.progress import working
 from klsmft.solvers.batching import SLOW_BYTES, Cost, map_points
 from klsmft.solvers.failure import OnFailure, Outcome, concrete, unless_failed
 from klsmft.solvers.logspace import LIFTED_ZERO, SMALLEST, is_never
@@ -106,7 +107,8 @@ def steady_fields(
             max(attempt.form.working_bytes, SLOW_BYTES * alone), count_results(attempt.form)
         )
         attempts.append(((attempt,), cost))
-    fields = in_turn(_one, attempts, inputs)
+    with working("solving", expected=forms[0].table_size * inputs.allowed.size / 1e4):
+        fields = in_turn(_one, attempts, inputs)
     outcome, describe = fields.pop("outcome"), functools.partial(failed_at, forms[0], inputs)
     fields = unless_failed(fields, outcome, on_failure, describe)
     return {**fields, "converged": outcome == Outcome.FOUND}

@@ -22,15 +22,16 @@ from klsmft.analysis.problems.dense.reading import Fields, observe
 from klsmft.closures.markov import MarkovClosure
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.balance import factors
-from klsmft.models.rates import Limits, evaluate_log_rates
+from klsmft.models.rates import Limits, evaluate_log_rates, evaluate_rates
 from klsmft.models.values import array_module
+from klsmft.progress import working
 from klsmft.solvers.batching import SLOW_BYTES, Cost
 from klsmft.solvers.failure import OnFailure, Outcome, unless_failed
 from klsmft.solvers.logspace import NEVER
 from klsmft.theory.choice import light_form
 from klsmft.theory.dense.form import Form
 from klsmft.theory.time.derivatives import Logs, Method, follow
-from klsmft.theory.time.explicit import MAX_EXPLICIT
+from klsmft.theory.time.explicit import MAX_EXPLICIT, MAX_STEPS
 from klsmft.theory.time.trajectory import MAX_IN_TIME
 
 _TIMES = 64
@@ -64,7 +65,8 @@ def fields_in_time(theory: Form, inputs: Inputs, times: Any, on_failure: OnFailu
         ((method, xp is jnp), Cost(max(method.theory.working_bytes, SLOW_BYTES), results))
         for method in methods
     ]
-    fields = in_turn(_evolve_one, attempts, inputs, padded)
+    with working("evolving", expected=_seconds(theory, inputs, times)):
+        fields = in_turn(_evolve_one, attempts, inputs, padded)
     asked = (slice(None),) * len(shape) + (slice(count) if np.ndim(times) else 0,)
     fields = jax.tree.map(lambda x: x[asked], fields)
 
@@ -73,6 +75,15 @@ def fields_in_time(theory: Form, inputs: Inputs, times: Any, on_failure: OnFailu
     describe = functools.partial(failed_at, theory, inputs)
     fields = unless_failed(fields, outcome, on_failure, describe, in_time=True)
     return {**fields, "converged": outcome == Outcome.FOUND, "caveat": unstable}
+
+
+def _seconds(theory: Form, inputs: Inputs, times: Any) -> float:
+    """About how long explicit steps take, for the user's patience."""
+    if array_module(inputs, times) is not np:
+        return 0.0
+    fastest = evaluate_rates(theory.dynamics.rates, inputs.values).max(initial=0)
+    steps = min(fastest * np.max(times) + np.size(times) + 30, MAX_STEPS)
+    return float(1e-5 * steps * theory.table_size * inputs.allowed.size)
 
 
 def _evolve_one(method: Method, by_time: bool, inputs: Inputs, times: Array) -> Fields:
