@@ -66,7 +66,7 @@ def gene(sites, steps):
 
 
 def turnover(k):
-    model = km.example_model("zgb").replace(y=np.linspace(0.01, 0.99, 50), k=k)
+    model = km.example_model("zgb").replace(y=np.linspace(0.02, 0.98, 50), k=k)
     return lambda: km.sensitivity(model, 2, of="CO2").rate_control
 
 

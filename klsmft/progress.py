@@ -28,10 +28,11 @@ Item = TypeVar("Item")
 @dataclass(eq=False)
 class _Stage:
     what: str
-    show: Callable[[float | None], object] | None
+    show: Callable[[float | None], object] | None = None
     """For the outermost stage, what to do with the fraction in place of writing a line."""
-    expected: float
-    """A rough idea of its seconds, where it cannot tell the fraction done; else 0."""
+    expected: float = 0.0
+    """A rough idea of its seconds, where it cannot tell the fraction done."""
+    is_loop: bool = False
     began: float = field(default_factory=time.monotonic)
     done: float = 0.0
     said_at: float = 0.0
@@ -56,15 +57,26 @@ def working(
                 _watcher.start()
         yield functools.partial(setattr, stage, "done")
     finally:
-        _stages.remove(stage)
+        # An exception leaves a loop unfinished, for as long as its traceback is kept.
+        for ended in [stage, *(x for x in list(_stages) if x.is_loop and x.began >= stage.began)]:
+            _remove(ended)
 
 
 def counted(what: str, items: Sequence[Item]) -> Iterator[Item]:
-    """The items of a loop, as a stage."""
-    with working(what) as report:
-        for number, item in enumerate(items):
-            report(number / len(items))
-            yield item
+    """The items of a loop, as a part of the present stage."""
+    if not _stages:
+        yield from items
+        return
+    _stages.append(stage := _Stage(what, is_loop=True))
+    for number, item in enumerate(items):
+        stage.done = number / len(items)
+        yield item
+    _remove(stage)
+
+
+def _remove(stage: _Stage) -> None:
+    with contextlib.suppress(ValueError):  # another thread may have done so
+        _stages.remove(stage)
 
 
 def shows_progress(what: str) -> Callable[[Callable[Arguments, Item]], Callable[Arguments, Item]]:
@@ -89,7 +101,7 @@ def _watch() -> None:
     while True:
         time.sleep(_TICK)
         with contextlib.suppress(OSError, ValueError):  # stderr may have been closed
-            if stages := list(_stages):
+            if (stages := list(_stages)) and not stages[0].is_loop:
                 _tell(stages)
 
 

@@ -49,3 +49,10 @@ def test_a_warning_points_at_the_line_of_the_user():
     with pytest.warns(km.PhysicsWarning) as caught:
         km.solve_exact(km.Model({"1 -> 0": 1}), 2)
     assert caught[0].filename == __file__
+
+
+def test_a_failure_inside_a_loop_leaves_nothing_to_be_told():
+    with pytest.raises(ZeroDivisionError) as kept, progress.working("dividing"):
+        loop = progress.counted("point by point", [1, 0])
+        assert [1 / x for x in loop]
+    assert kept and not progress._stages

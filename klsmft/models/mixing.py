@@ -82,13 +82,16 @@ def _cycles(dynamics: Dynamics) -> bool:
     """Whether one kind of particle runs through its states and along the chain, as a motor does.
 
     By changes of its own site, a particle in any state must get ready for a step that it can always
-    take if there is room; and those changes and steps must lead from any state to any other. It may
-    step back only by undoing its one kind of step, since particles that run both ways can gather in
-    jams of either kind. On an open chain it must be able to enter and to leave.
+    take if there is room; and those changes and steps must lead from any state to any other. On an
+    open chain it must be able to enter and to leave. Two things are ruled out, as they can give the
+    closed equations several roots: a rate that depends on a neighbour, and steps in both directions
+    other than one kind of step and its reverse.
     """
     acting = [rule for rule in dynamics.rules if rule.rate != 0]
     hops = [rule for rule in acting if len(rule.changes) > 1]
     if dynamics.update == "parallel" or not hops or any(r.at is not None for r in hops):
+        return False
+    if any(len(rule.sites) - len(rule.margin) > len(rule.changes) for rule in acting):
         return False
     way, kinds = int(np.sign(sum(hops[0].displacement))) or 1, set()
     for rule in hops:
@@ -113,13 +116,12 @@ def _cycles(dynamics: Dynamics) -> bool:
         return False
     if dynamics.conserved:
         return not dynamics.open
-    alone = [rule for rule in acting if rule.span == (0, 0)]
+    entry, exit = -(way < 0), -(way > 0)
     leaving = [
-        any(r.gain(a) < 0 < r.gain(0) and r.at in (None, -(way > 0)) for r in alone) for a in states
+        any(r.gain(a) < 0 < r.gain(0) and r.at in (None, exit) for r in acting) for a in states
     ]
-    entering = any(r.gain(0) < 0 and r.at in (None, -(way < 0)) for r in alone)
-    local = all(rule in alone or rule in hops for rule in acting)
-    return entering and local and bool((reached(turns) @ leaving).all())
+    entering = any(rule.gain(0) < 0 and rule.at in (None, entry) for rule in acting)
+    return entering and bool((reached(turns) @ leaving).all())
 
 
 def settles_with(dynamics: Dynamics, kept: np.ndarray, laws: object) -> np.ndarray:

@@ -7,10 +7,11 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import klsmft as km
-from klsmft.analysis.problems.dense.attempts import steady_fields
+from klsmft.analysis.problems.dense import attempts
 from klsmft.analysis.problems.pose import pose
 from klsmft.models.mixing import settles
 from klsmft.models.model import dynamics_of
+from klsmft.solvers.batching import SLOW_BYTES, Cost
 from klsmft.theory.accelerated.light import TreeFlows
 from klsmft.theory.choice import light_form
 
@@ -25,9 +26,9 @@ DROP_OFF = {"1 -> 0": 0.004, "2 -> 0": 0.004}
 def quickly(model, n, density=None):
     """The filling from the first attempt alone; NaN where it cannot vouch for it."""
     problem = pose(model, n, density)
-    return steady_fields(problem.forms, problem.inputs, "mark", first_only=True)["filling"][
-        ..., 0, :
-    ]
+    (first, _) = attempts.attempts_for(problem.forms, problem.inputs)
+    found = attempts.in_turn(attempts._one, [((first,), Cost(SLOW_BYTES, 100))], problem.inputs)
+    return np.where(found["outcome"][..., None], np.nan, found["filling"][..., 0, :])
 
 
 @pytest.mark.parametrize("n", [6, pytest.param(14, marks=slow)])
@@ -54,6 +55,15 @@ def test_a_large_cluster_follows_the_ising_chain():
 def test_too_long_a_time_for_a_large_cluster_is_refused():
     with pytest.raises(km.TooLargeError, match="limit for time evolution"):
         km.evolve(km.TASEP(q=1), 17, 0.5, times=1)
+
+
+@slow
+def test_round_off_does_not_choose_a_branch_unnoticed():
+    """A majority rule, from equal shares: they stay equal, but any excess would grow."""
+    model = km.Model({"110 -> 111": 1, "001 -> 000": 1, "0 <-> 1": 0.01, "10 <-> 01": 0.3})
+    for end in (300, 400, 500, 600):
+        with pytest.warns(km.PhysicsWarning, match="unstable root"):
+            assert km.evolve(model, 1, 0.5, times=end).density == pytest.approx(0.5)
 
 
 def test_the_flows_of_pairs_are_those_of_their_whole_windows():
@@ -100,6 +110,7 @@ BOTH_WAYS = {"10 -> 01": 1, "02 -> 20": 1, "1 <-> 2": 1}
         ({"|0 -> |1": 1, "1 -> 2": 1, "20 -> 01": STEP}, False),  # nothing leaves
         (GENE | {"1 -> 3": 1}, False),  # a state that is never left
         (GENE | {"11 -> 00": 1}, False),
+        ({"1 <-> 2": 0.01, "20 -> 01": STEP, "212 -> 222": 9}, False),  # bistable
         ({"|0 -> |1": 1, "1| -> 0|": 1, "|2 -> |0": 1} | BOTH_WAYS, False),
         ({"10 -> 01": 1, "20 -> 02": 1}, False),
     ],

@@ -5,19 +5,20 @@ round-off, which is harmless unless the rates lie many decades apart.
 """
 
 import functools
+import itertools
+from collections import Counter
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from klsmft.closures.regions import Window, narrowed
+from klsmft.closures.regions import narrowed
 from klsmft.lattices.patterns import sites_of
 from klsmft.models.moves import transitions
-from klsmft.solvers.logspace import log_sums, picked
+from klsmft.solvers.logspace import log_sums
 from klsmft.theory.accelerated.blocks import long_flows
 from klsmft.theory.accelerated.odds_form import ChainOdds
 from klsmft.theory.dense.lowering import Terms
-from klsmft.theory.dense.regions import Regions
 from klsmft.theory.dense.windows import WindowNetwork
 
 _LISTED_STATES = 32
@@ -53,16 +54,16 @@ class TreeFlows(WindowNetwork):
 
     def moves(self, log_table: Array, log_rates: Array) -> Terms:
         """Each state's gain, and then its loss."""
-        regions, places, source, target = self._terms
-        factors = [regions.factors(log_table, followed=True)] if regions.windows else []
-        logs = picked(jnp.concatenate([log_rates, log_table, *factors, jnp.zeros(1)]), places)
-        sums = (np.flatnonzero(x == k) for x in (target, source) for k in range(self.table_size))
-        return Terms(log_sums([dict.fromkeys(each.tolist(), 1) for each in sums])(logs))
+        powers, sums = self._terms
+        regions = [self._regions.logs(log_table)] if self.windows else []
+        return Terms(log_sums(sums)(powers @ jnp.concatenate([log_rates, log_table, *regions])))
 
     @functools.cached_property
-    def _terms(self) -> tuple[Regions, np.ndarray, np.ndarray, np.ndarray]:
-        """The logs that add up to each flow, as ``[:, flow]``; and its source and target."""
-        found: list[tuple[Window, np.ndarray, np.ndarray, np.ndarray, np.ndarray]] = []
+    def _terms(self) -> tuple[np.ndarray, list[Counter[int]]]:
+        """The power of each rate, entry and region in each term; and the terms of each sum."""
+        rates, (source, target, rate) = len(self.dynamics.rates), self._direct
+        unit = np.eye(rates + self.size + self._regions.size)
+        terms = [unit[rate] + unit[rates + source]]
         for window, bare, rules, _ in self.closure.moves:
             for cluster in window.clusters:
                 start = self._start(cluster)
@@ -70,14 +71,12 @@ class TreeFlows(WindowNetwork):
                     continue
                 part = narrowed(window, frozenset(cluster + sites_of(rules[0].before)))
                 moves = transitions(rules, part.sites, self.states)
+                terms.append(unit[moves.rate])
+                for region, power in itertools.chain(*part.factors):
+                    places = self._regions.places(region, part.sites)[moves.before]
+                    terms[-1] += power * unit[rates + self.size + places]
                 old, new = moves.seen_on(cluster)
-                found.append((part, moves.before, moves.rate, start + old, start + new))
-        regions = Regions(self.cluster, self.states, list(dict.fromkeys(f[0] for f in found)))
-        rates, (source, target, rate) = len(self.dynamics.rates), self._direct
-        places = [np.stack([rate, rates + source])]
-        for part, state, rate, old, new in found:
-            places.append(np.vstack([rate, rates + self.size + regions.members(part)[:, state]]))
-            source, target = np.append(source, old), np.append(target, new)
-        most = max(map(len, places))
-        padded = [np.pad(x, [(0, most - len(x)), (0, 0)], constant_values=-1) for x in places]
-        return regions, np.hstack(padded), source, target
+                source, target = np.append(source, start + old), np.append(target, start + new)
+        powers, term = np.unique(np.vstack(terms), axis=0, return_inverse=True)
+        entries = itertools.product((target, source), range(self.size))
+        return powers, [Counter(term.ravel()[ends == k].tolist()) for ends, k in entries]

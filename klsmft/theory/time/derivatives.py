@@ -68,10 +68,13 @@ def follow(
 
 
 def _run(method: Method, start: Array, rates: Array, times: Any, tolerances: Tolerances) -> Any:
+    """The log tables, their `Outcome`, and logs that tell one way to them from another."""
+    theory, times = method.theory, jax.lax.stop_gradient(times)
     if times is None:
-        return to_steady_state(method.theory, start, rates, tolerances)
-    integrate = explicitly if method.explicit else at_times
-    return integrate(method.theory, start, rates, jax.lax.stop_gradient(times), tolerances)
+        return *to_steady_state(theory, start, rates, tolerances), jnp.zeros_like(start)
+    if method.explicit:
+        return explicitly(theory, start, rates, times, tolerances)
+    return *at_times(theory, start, rates, times, tolerances), jnp.zeros_like(start)
 
 
 def _agree(one: Array, other: Array, least: float) -> Array:
@@ -91,13 +94,14 @@ def _follow(method: Method, start: Array, rates: Array, times: Array | None, fix
     def run(k: Array, last: Any) -> Any:
         """The cross-check first. In a loop, the integrator is compiled only once."""
         tolerances = jax.tree.map(lambda *x: jnp.array(x)[k], CHECK_TOLERANCES, Tolerances())
-        found = _run(method, _exact(start, start_zero), both[k], times, tolerances)
-        return found[0], found[1].astype(int), jnp.where(k, last[0], found[0])
+        tables, outcome, way = _run(method, _exact(start, start_zero), both[k], times, tolerances)
+        check = jax.tree.map(lambda old, new: jnp.where(k, old, new), last[0], (tables, way))
+        return (tables, way), outcome.astype(int), check
 
-    blank = jnp.zeros(start.shape if times is None else (len(times), len(start)))
-    nothing_yet = blank, blank[..., 0].astype(int), blank
-    tables, verdict, check = jax.lax.fori_loop(0, 2 - rough, run, nothing_yet)
-    same = _agree(tables, check, SMALLEST)
+    blank = jnp.zeros(start.shape if times is None else (len(times), len(start))), 0 * start
+    nothing_yet = blank, blank[0][..., 0].astype(int), blank
+    (tables, way), verdict, (check, other_way) = jax.lax.fori_loop(0, 2 - rough, run, nothing_yet)
+    same = _agree(tables, check, SMALLEST) & _agree(way, other_way, SMALLEST).all()
     outcome, zero = jnp.where(same.all(-1), Outcome.FOUND, Outcome.SENSITIVE), 0 * tables[..., 0]
     if times is None:
         cooled = (both[0] != both[1]).any()

@@ -31,6 +31,8 @@ _UNDERFLOW = 1e-250
 class _Point(NamedTuple):
     time: Array
     table: Array
+    integral: Array
+    """Of the table, over the time so far."""
     step: Array
     steps_left: Array
     """Below 0 once the integration has failed."""
@@ -38,15 +40,19 @@ class _Point(NamedTuple):
 
 def explicitly(
     theory: Form, log_table: Array, log_rates: Array, times: Array, tolerances: Tolerances
-) -> tuple[Array, Array]:
-    """The log tables ``[time, entry]``, and the `Outcome` of each."""
+) -> tuple[Array, Array, Array]:
+    """The log tables ``[time, entry]``, the `Outcome` of each, and the log of their time integral.
+
+    Two integrations that end alike by different ways, as when round-off breaks a symmetry, differ
+    in that integral.
+    """
     log_rates += tolerances.nudge * np.cos(np.arange(len(log_rates)) ** 2.0)
     table, fastest = jnp.exp(log_table), jnp.exp(stop_gradient(log_rates).max())
     onset = jnp.minimum(jnp.where(times > 0, times, 1e300).min(), 0.1 / fastest)
 
     def attempt(now: _Point, end: Array) -> _Point:
         step = jnp.minimum(now.step, end - now.time)
-        later, error, escape = _step(theory, log_rates, now.table, step)
+        later, mean, error, escape = _step(theory, log_rates, now.table, step)
         time = jnp.where(step == end - now.time, end, now.time + step)
         before, after = stop_gradient((abs(now.table), abs(later)))
         # A pattern that is still growing as t^k dilutes its early errors by (t / onset)^k.
@@ -61,7 +67,7 @@ def explicitly(
         left = jnp.where(underflows & (excess <= 1), -1, now.steps_left - (time < end))
         return jax.tree.map(
             lambda a, b: jnp.where(excess <= 1, a, b),
-            _Point(time, _reconciled(theory, later), wanted, left),
+            _Point(time, _reconciled(theory, later), now.integral + step * mean, wanted, left),
             now._replace(step=wanted, steps_left=now.steps_left - 1),
         )
 
@@ -79,12 +85,15 @@ def explicitly(
     allowed = min(max(150 * theory.table_size, 2000), MAX_STEPS)
     hopeless = (times[-1] * fastest > allowed) | ((log_table < -500) & (log_table > NEVER)).any()
     first = onset * jnp.where(table.min() > 1e-3 * table.max(), 1, 1e-12)
-    start = _Point(jnp.zeros(()), table, stop_gradient(first), jnp.where(hopeless, -1, allowed))
-    tables, outcomes = jax.lax.scan(go_to, start, times)[1]
+    start = _Point(
+        jnp.zeros(()), table, 0 * table, stop_gradient(first), jnp.where(hopeless, -1, allowed)
+    )
+    end, (tables, outcomes) = jax.lax.scan(go_to, start, times)
     if len(table) > MAX_IN_TIME or (theory.dynamics.dim == 1 and mixes(theory.dynamics)):
-        return tables, outcomes
+        return tables, outcomes, _log(end.integral)
     unstable = _on_unstable_root(theory, *stop_gradient((tables[-1], log_rates, times[-1])))
-    return tables, jnp.where(unstable & (outcomes == Outcome.FOUND), Outcome.UNSTABLE, outcomes)
+    outcomes = jnp.where(unstable & (outcomes == Outcome.FOUND), Outcome.UNSTABLE, outcomes)
+    return tables, outcomes, _log(end.integral)
 
 
 def _on_unstable_root(theory: Form, log_table: Array, log_rates: Array, time: Array) -> Array:
@@ -99,8 +108,8 @@ def _on_unstable_root(theory: Form, log_table: Array, log_rates: Array, time: Ar
     return jax.lax.cond(still, judged, lambda: jnp.array(False))
 
 
-def _step(theory: Form, log_rates: Array, table: Array, step: Array) -> tuple[Array, Array, Array]:
-    """The table after one step, its error, and the largest rate at which a pattern is lost."""
+def _step(theory: Form, log_rates: Array, table: Array, step: Array) -> tuple[Array, ...]:
+    """The table after one step, its mean during it, its error, and the largest rate of loss."""
     from scipy.integrate import DOP853  # SciPy is slow to import
 
     stages = DOP853.n_stages
@@ -115,7 +124,8 @@ def _step(theory: Form, log_rates: Array, table: Array, step: Array) -> tuple[Ar
     slopes, escape = jax.lax.fori_loop(0, stages, stage, (jnp.zeros((stages, len(table))), 0.0))
     fifth, third = abs(np.stack([DOP853.E5, DOP853.E3])[:, :stages] @ stop_gradient(slopes))
     error = step * fifth * (fifth / (jnp.hypot(fifth, 0.1 * third) + 1e-300))
-    return table + step * (DOP853.B @ slopes), error, escape
+    later, mean = table + step * (np.stack([DOP853.B, DOP853.B @ DOP853.A]) @ slopes)
+    return later, mean, error, escape
 
 
 def _reconciled(theory: Form, table: Array) -> Array:

@@ -49,15 +49,15 @@ def relaxed(theory: Form, start: Logs, rates: Logs, rough: Array) -> tuple[Array
         finer = tolerances._replace(relative=tolerances.relative / _FINER ** last[0])
         return last[0] + 1, advance(theory, setting, finer, onset, stage, horizon)
 
+    def sound(end: Stage) -> Array:
+        forgotten = (dying(setting, end) | (abs(end.drift) < _FORGOTTEN)).all()
+        return (end.outcome == Outcome.FOUND) & (allowed >= end.worst_drift) & forgotten
+
     def doubtful(last: tuple[Array, Stage]) -> Array:
-        count, end = last
-        return (count == 0) | (count == 1) & (allowed < end.worst_drift) & (
-            end.outcome == Outcome.FOUND
-        )
+        return (last[0] == 0) | (last[0] == 1) & ~sound(last[1])
 
     _, end = jax.lax.while_loop(doubtful, attempt, (jnp.array(0), stage))
-    found = ~stiff & (end.outcome == Outcome.FOUND) & (allowed >= end.worst_drift)
-    found &= (dying(setting, end) | (abs(end.drift) < _FORGOTTEN)).all()
+    found = ~stiff & sound(end)
     found &= judge_rest(theory, setting, end) == Outcome.FOUND
     gone = dying(setting, end) & found
     root = jnp.where(gone, NEVER, jnp.where(found, end.log_table, -1.0))

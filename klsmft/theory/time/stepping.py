@@ -8,6 +8,7 @@ Diffrax's solvers were not used: these equations have algebraic rows, and are ar
 step.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -146,26 +147,24 @@ def _step(
     pace = now.slope * stride
     equations = ScaledEquations(theory, setting, now.log_table + pace / 2, log_step + stride / 2)
     by_table, by_pace = equations.linearised(log_step + stride / 2, pace)
-    jitter = _ROUND_OFF * np.sign(np.cos(np.arange(len(pace)) ** 2.0))
+    jitter = _ROUND_OFF * jnp.sign(np.cos(np.arange(len(pace)) ** 2.0))
 
     def euler(count: Array) -> tuple[Array, ...]:
-        lu = lu_factor(by_table + count * by_pace)
+        solve = functools.partial(lu_solve, lu_factor(by_table + count * by_pace))
 
         def substep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             """One Newton step, from the last substep's change."""
             moved, change = state
             table, time = now.log_table + (moved + change), log_step + (k + 1) * stride / count
-            change -= lu_solve(lu, equations.residual(table, time, count * change))
+            change -= solve(equations.residual(table, time, count * change))
             change = jnp.where(equations.absent, 0, change)
             return moved + change, change
 
         moved, last = jax.lax.fori_loop(0, count, substep, (jnp.zeros_like(pace), pace / count))
         drift = jitter if now.drift is None else now.drift
         if now.drift is not None:
-            drift = jax.lax.fori_loop(
-                0, count, lambda _, d: lu_solve(lu, count * by_pace @ d), drift
-            )
-        return moved, last * count / stride, abs(lu_solve(lu, jitter)), drift
+            drift = jax.lax.fori_loop(0, count, lambda _, d: solve(count * by_pace @ d), drift)
+        return moved, last * count / stride, abs(solve(jitter)), drift
 
     moved, slopes, noise, drift = jax.lax.map(euler, np.array(substeps))
     best, lower = np.array([_weights(substeps), [0, *_weights(substeps[1:])]]) @ moved

@@ -96,10 +96,13 @@ def steady_fields(
     """The steady state at each point, from the first attempt that gets there.
 
     With ``weights``, "slopes" holds that result, and its derivatives by parameter and by species.
-    With ``first_only``, nothing slower is tried where the first attempt fails.
+    With ``first_only``, nothing slower is tried where the first attempt fails, unless that one is
+    only a rough relaxation.
     """
     attempts: list[tuple[tuple[Hashable, ...], Cost]] = []
-    for attempt in attempts_for(forms, inputs)[: 1 if first_only else None]:
+    listed = attempts_for(forms, inputs)
+    rough_first = listed[0].route in (_by_relaxing, _by_smooth_relaxing)
+    for attempt in listed[: 1 + rough_first if first_only else None]:
         # A trajectory has too many loops to be bundled with others. And in two threads at once,
         # bundles of LAPACK calls can wait for each other for ever.
         alone = bool(attempts) or attempt.route is not _as_root
