@@ -104,11 +104,13 @@ def sensitivity(
 
 def _quantities(found: "km.Sensitivity", model: "km.Model") -> dict[str, Any]:
     """By their names in the table. The sites of a `PerSite` are left to ``klsmft sweep``."""
+    from klsmft.models.labels import controls_of
+    from klsmft.models.model import dynamics_of
     from klsmft.studies.sweep.observables import derivative_columns
 
     slopes = derivative_columns(found, model, "d/d")
     return {
         found.of: found.value,
         **{name: slope for name, slope in slopes.items() if name.startswith("d/d")},
-        **{f"control by {rule}": degree for rule, degree in found.rate_control.items()},
+        **{f"control by {k}": found.rate_control[k] for k in controls_of(dynamics_of(model))},
     }

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import sympy
 
-from klsmft.errors import InputError, unknown_name
+from klsmft.errors import InputError, TooLargeError, unknown_name
 from klsmft.lattices.lattice import Lattice
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.rules import cleaned
 from klsmft.models.shorthand import read_shorthand
 
+MAX_CONTROLS = 48
+"""Rules whose rate control is worked out. Each adds a rate to the equations."""
 _MOST_LISTED = 40
 
 
@@ -75,7 +77,16 @@ def with_factors(model: Model, groups: Sequence[int]) -> tuple[Model, list[str]]
     return Model._unflatten(static, values.values()), names
 
 
+def controls_of(dynamics: Dynamics) -> list[str]:
+    """The labels for a table of rate control; none if there are too many."""
+    return labels if len(labels := labels_of(dynamics)) <= MAX_CONTROLS else []
+
+
 def by_label(dynamics: Dynamics) -> list[int]:
     """``[rule]``: the place of its label among `labels_of`."""
-    labels = labels_of(dynamics)
+    if len(labels := labels_of(dynamics)) > MAX_CONTROLS:
+        raise TooLargeError(
+            f"the model has {len(labels)} rules, and the limit for rate control is {MAX_CONTROLS}: "
+            "give several the same name, so that they count as one, or use the parameters"
+        )
     return [labels.index(rule.label) for rule in dynamics.rules]

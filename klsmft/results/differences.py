@@ -81,10 +81,10 @@ def by_differences(source: Repeatable, of: Quantity, method: str) -> Sensitivity
 
 def _rate_control(source: Repeatable, of: Quantity, value: Any) -> dict[str, Any]:
     dynamics = dynamics_of(source.result.model)
-    labels, (size, noise) = labels_of(dynamics), _parts(value)
+    groups, labels, (size, noise) = by_label(dynamics), labels_of(dynamics), _parts(value)
     shape = (*source.points, source.result.model.size or 1, len(labels))
     directions = np.stack([np.broadcast_to(one, shape) for one in np.eye(len(labels))])
-    slopes, errors = _derivatives(source, of, by_label(dynamics), directions)
+    slopes, errors = _derivatives(source, of, groups, directions)
     size = np.where(size == 0, np.nan, size)
     degrees, errors = slopes / size, np.hypot(errors, slopes / size * noise) / abs(size)
     return {label: _like(value, *x) for label, *x in zip(labels, degrees, errors, strict=True)}

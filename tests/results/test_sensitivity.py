@@ -175,3 +175,10 @@ def test_the_plot_shows_each_degree():
     assert_allclose(curves.lines[-1].get_ydata(), SHARE)
     with pytest.raises(km.InputError, match="value of x"):
         km.plot_rate_control(found)
+
+
+def test_too_many_rules_have_no_rate_control():
+    found = km.solve_exact(km.KLS(J=-1, E=1, T=3.4, dim=2), 4, 1 / 16).sensitivity()
+    assert found.parameters["E"] == pytest.approx(np.exp(-1 / 3.4) / 3.4 / 16)
+    with pytest.raises(km.TooLargeError, match="same name"):
+        _ = found.rate_control

@@ -11,7 +11,7 @@ from klsmft.estimate import stacked
 from klsmft.lattices.patterns import parse_pattern, read_grid
 from klsmft.models.chain import headway_times
 from klsmft.models.filling import densities_of
-from klsmft.models.labels import labels_of, rules_called
+from klsmft.models.labels import controls_of, rules_called
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.rules import cleaned
 from klsmft.models.values import PerSite
@@ -81,8 +81,10 @@ def derivative_columns(found: Sensitivity, model: Model, stem: str) -> dict[str,
 
 def sensitivity_columns(found: Sensitivity, model: Model) -> dict[str, Any]:
     """Those of a sensitivity, with the degrees of rate control as ``[..., step]``."""
-    control = {"rate_control": stacked(found.rate_control.values())}
-    return derivative_columns(found, model, "sensitivity_") | control
+    columns = derivative_columns(found, model, "sensitivity_")
+    if controls_of(dynamics_of(model)):
+        columns["rate_control"] = stacked(found.rate_control.values())
+    return columns
 
 
 def choose_observables(
@@ -109,14 +111,22 @@ def choose_observables(
     if not isinstance(sensitivity, str | None):
         raise InputError(f"sensitivity is a rule, 'flux' or 'density', got {sensitivity!r:.60}")
     asked: Any = list(frequencies) if isinstance(frequencies, list | tuple) else [frequencies]
-    steps = labels_of(dynamics_of(model)) if sensitivity is not None else []
-    if steps and check_quantity(model, str(sensitivity)) not in ("flux", "density"):
+    steps = controls_of(dynamics_of(model)) if sensitivity is not None else []
+    if sensitivity is not None and check_quantity(model, sensitivity) not in ("flux", "density"):
         asked.append(sensitivity)
     for rule in asked:
         rules_called(dynamics_of(model), rule)
     rules = dict.fromkeys([*dynamics_of(model).names, *map(cleaned, asked)])
-    taken = {"site": sites, "headway": times, "rule": rules, "rule_frequency": rules, "step": steps}
-    taken |= dict.fromkeys(["rate_control", *(f"sensitivity_{k}" for k in model.parameters)], steps)
+    taken: dict[str, Any] = {
+        "site": sites,
+        "headway": times,
+        "rule": rules,
+        "rule_frequency": rules,
+        "step": steps,
+    }
+    taken |= dict.fromkeys(
+        ["rate_control", *(f"sensitivity_{k}" for k in model.parameters)], sensitivity
+    )
     for name in (name for name, used in taken.items() if used and name in model.parameters):
         raise InputError(f"the results have an axis called {name}: rename that parameter")
     names += ["density_profile", "flux_profile"] * bool(sites)

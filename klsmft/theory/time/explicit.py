@@ -88,7 +88,8 @@ def explicitly(
     start = _Point(
         jnp.zeros(()), table, 0 * table, stop_gradient(first), jnp.where(hopeless, -1, allowed)
     )
-    end, (tables, outcomes) = jax.lax.scan(go_to, start, times)
+    end, found = jax.lax.scan(go_to, start, times)
+    tables, outcomes = found
     if len(table) > MAX_IN_TIME or (theory.dynamics.dim == 1 and mixes(theory.dynamics)):
         return tables, outcomes, _log(end.integral)
     unstable = _on_unstable_root(theory, *stop_gradient((tables[-1], log_rates, times[-1])))
