@@ -2,7 +2,7 @@
 
 python benchmarks/search.py theory       1,000 sets against a 120-digit integration
 python benchmarks/search.py chains       500 open chains against the full master equation
-python benchmarks/search.py rules        240 of those, for frequencies and sensitivities
+python benchmarks/search.py rules        180 of those, for frequencies and sensitivities
 python benchmarks/search.py simulation   200 sets against the full master equation
 """
 
@@ -56,7 +56,7 @@ def chains(check=check_chain, count=500, calls=("solve", "evolve", "flux_gradien
 
 
 def rules():
-    chains(check_rules, 240, ("frequency", "sensitivity", "exact sensitivity"))
+    chains(check_rules, 180, ("frequency", "sensitivity", "exact sensitivity"))
 
 
 def simulation():

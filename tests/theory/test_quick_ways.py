@@ -91,6 +91,14 @@ def test_a_continuum_of_frozen_states_is_left_to_the_careful_way():
     assert np.isnan(quickly(km.Model({"00 -> 11": 1}), 2, 0.0)).all()
 
 
+@slow
+def test_a_pattern_that_no_rule_changes_keeps_its_share():
+    """Species 1 never moves, so there is a root for every P(11), and the start picks one."""
+    model = km.Model({"21 -> 01": 1.50056e-10, "2 -> 0": 1, "0 -> 2": 1.16037e-4})
+    c = np.linspace(0.4, 0.5, 11)
+    assert_allclose(km.solve(model, 2, (c, 0.37)).probability("11"), c**2, rtol=1e-8)
+
+
 def test_the_two_step_gene():
     k = km.PerSite(np.random.default_rng(0).uniform(4, 30, 120))
     state = km.solve(km.Model(GENE | DROP_OFF, {"k": k}, width=10), 10)

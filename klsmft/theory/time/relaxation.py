@@ -62,21 +62,25 @@ def relaxed(theory: Form, start: Logs, rates: Logs, rough: Array) -> tuple[Array
     gone = dying(setting, end) & found
     root = jnp.where(gone, NEVER, jnp.where(found, end.log_table, -1.0))
     first, log_rates = (jnp.where(found, x.values, stop_gradient(x.values)) for x in (start, rates))
-    root = _polished(theory, setting_of(theory, first, log_rates, tolerances.deep), root)
+    root, isolated = _polished(theory, setting_of(theory, first, log_rates, tolerances.deep), root)
     log_table = jnp.where(
         gone, jnp.where(is_never(end.log_table), NEVER, end.log_table + GONE), root
     )
-    found &= jnp.isfinite(log_table).all()
+    found &= isolated
     return log_table, jnp.where(found, Outcome.FOUND, Outcome.OUT_OF_STEPS)
 
 
-def _polished(theory: Form, setting: Setting, root: Array) -> Array:
-    """Newton's steps with a fixed Jacobian. Each makes one more order of derivatives exact."""
+def _polished(theory: Form, setting: Setting, root: Array) -> tuple[Array, Array]:
+    """The root after some of Newton's steps, and whether they show it to be an isolated one.
+
+    The Jacobian is held fixed. Each step makes one more order of derivatives exact.
+    """
     endless, still = jnp.array(1e4), jnp.zeros_like(root)
     equations = ScaledEquations(theory, setting, root, endless)
-    solve, _ = factorised(equations.linearised(endless, still)[0])
+    solve, regular = factorised(equations.linearised(endless, still)[0])
 
     def step(x: Array, _: None) -> tuple[Array, None]:
         return x - solve(equations.residual(x, endless, still)), None
 
-    return jax.lax.scan(step, root, length=3)[0]
+    polished, _ = jax.lax.scan(step, root, length=3)
+    return polished, regular & (abs(polished - root) < _FORGOTTEN).all()

@@ -147,7 +147,9 @@ def _step(
     pace = now.slope * stride
     equations = ScaledEquations(theory, setting, now.log_table + pace / 2, log_step + stride / 2)
     by_table, by_pace = equations.linearised(log_step + stride / 2, pace)
-    jitter = _ROUND_OFF * jnp.sign(np.cos(np.arange(len(pace)) ** 2.0))
+    # Of uneven sizes: ±1 would cancel in a sum of two rows, and hide that the matrix is singular.
+    waves = np.cos(np.arange(len(pace)) ** 2.0)
+    jitter = _ROUND_OFF * (np.sign(waves) + waves) / 1.5
 
     def euler(count: Array) -> tuple[Array, ...]:
         solve = functools.partial(lu_solve, lu_factor(by_table + count * by_pace))
