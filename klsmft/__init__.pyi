@@ -32,6 +32,7 @@ from .exact.state import solve_exact as solve_exact
 from .hierarchy.derive import MasterEquations as MasterEquations
 from .hierarchy.derive import derive as derive
 from .hierarchy.sites import SiteEquations as SiteEquations
+from .lattices.lattice import Lattice as Lattice
 from .models.builtin import KLS as KLS
 from .models.builtin import TASEP as TASEP
 from .models.builtin import NagelSchreckenberg as NagelSchreckenberg

@@ -61,6 +61,11 @@ def extrapolate(
             "extrapolate is not available with ends or a PerSite, where the flux converges in no "
             "known way: see closure_error"
         )
+    if model.lattice:
+        raise InputError(
+            "a crystal has only single sites, pairs and loops, which are too few to extrapolate "
+            "from: see closure_error"
+        )
     sizes = _clusters(model, up_to)
     require_untraced("extrapolate", model, density)
     pose(model, sizes[-1], density)

@@ -124,7 +124,7 @@ class ClusterState(Calculated[Array]):
         variance χ / L. It holds where L is far beyond the correlation length.
         """
         size, problem, model = whole_number("size", size, 2), self._solvable, self._problem.model
-        if model.dim != 1 or not self._has_one_density:
+        if not self._dynamics.on_chain or not self._has_one_density:
             raise InputError("a ring's flux needs one conserved species in 1D, at a given density")
         require_untraced("ring_flux", problem)
         density, variance = np.asarray(self.density), np.asarray(self.compressibility)

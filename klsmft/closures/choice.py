@@ -22,13 +22,14 @@ def choose_closure(model: Model, cluster: Cluster, own: ClosureFunction | None =
     if own is not None:
         if not callable(own):
             raise InputError(f"closure must be a function of (pattern, P), got {own!r:.60}")
-        if dynamics.dim != 1:
-            raise InputError("a closure of your own needs a one-dimensional model")
+        if not dynamics.on_chain:
+            raise InputError("a closure of your own needs a one-dimensional model, on a chain")
         check_symbolic_size(dynamics, cluster)
         return CustomClosure(dynamics, cluster, taken, own)
     if dynamics.lattice == CHAIN:
         return MarkovClosure(dynamics, cluster, taken)
-    return (PairClosure if cluster.spec == 2 else WindowClosure)(dynamics, cluster, taken)
+    in_pairs = cluster.spec == 2 and not dynamics.lattice.crystal
+    return (PairClosure if in_pairs else WindowClosure)(dynamics, cluster, taken)
 
 
 def for_comparison(dynamics: Dynamics, cluster: Cluster) -> Cluster:
@@ -71,5 +72,6 @@ def close(
     chosen = choose_closure(exact.model, exact._cluster, closure)
     if not isinstance(chosen, WindowClosure):
         return ClosedEquations(exact.model, chosen)
-    small = chosen.cluster.spec in (1, 2)
+    plain = all(move.window.normalised and not move.score for move in chosen.moves)
+    small = chosen.cluster.spec in (1, 2) and (plain or not chosen.lattice.crystal)
     return (WindowEquations if small else SummedEquations)(exact.model, chosen)

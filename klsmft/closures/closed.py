@@ -9,7 +9,8 @@ from klsmft.closures.python_source import python_source
 from klsmft.hierarchy.equations import Equations
 from klsmft.hierarchy.printing.blocks import Line
 from klsmft.hierarchy.symbols import PatternProbability, probability
-from klsmft.lattices.patterns import Pattern, parse_pattern
+from klsmft.lattices.patterns import Pattern
+from klsmft.models.crystal.kinds import patterns_called
 from klsmft.models.model import Model
 from klsmft.progress import shows_progress
 
@@ -39,7 +40,8 @@ class ClosedEquations(Equations):
 
     def probability(self, pattern: str) -> sympy.Expr:
         """The probability of any pattern, in the unknowns."""
-        return self._probability(parse_pattern(pattern, self._dynamics.states, self._dynamics.dim))
+        patterns = patterns_called(pattern, self._dynamics.states, self._dynamics.lattice)
+        return sympy.Add(*map(self._probability, patterns)) / len(patterns)
 
     @shows_progress("writing the equations")
     def python(self) -> str:

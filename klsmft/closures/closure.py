@@ -8,8 +8,8 @@ import sympy
 
 from klsmft.hierarchy.balance import Balance, balance
 from klsmft.hierarchy.symbols import expression, probability
-from klsmft.lattices.cluster import Cluster, row
-from klsmft.lattices.patterns import Pattern
+from klsmft.lattices.cluster import Cluster
+from klsmft.lattices.patterns import Pattern, Site
 from klsmft.models.dynamics import Dynamics
 
 
@@ -69,21 +69,33 @@ class Closure(ABC):
         return hash(self.identity)
 
     @functools.cached_property
+    def single_sites(self) -> dict[Site, tuple[sympy.Expr, ...]]:
+        """P(state) for each state, on each site of the cell.
+
+        Normalisation fixes one on each site, and each conserved density one in each network.
+        """
+        found, species = {}, range(1, self.dynamics.states)
+        for sites, _ in self.dynamics.networks:
+            chances = sympy.Matrix([[probability(((x, s),)) for s in species] for x in sites])
+            laws = [
+                sum(chances * sympy.Matrix(weights)) - len(sites) * density
+                for weights, density in zip(self.dynamics.conserved, self.densities, strict=True)
+            ]
+            (solved,) = sympy.linsolve(laws, list(chances)) if laws else [chances]
+            for site, own in zip(sites, sympy.Matrix(*chances.shape, solved).tolist(), strict=True):
+                found[site] = (1 - sum(own), *own)
+        return found
+
+    @property
     def single_site(self) -> tuple[sympy.Expr, ...]:
-        """P(state) for each state. Normalisation fixes one, and each conserved density another."""
-        species = sympy.Matrix([probability(row(s)) for s in range(1, self.dynamics.states)])
-        laws = [
-            sympy.Matrix(weights).dot(species) - density
-            for weights, density in zip(self.dynamics.conserved, self.densities, strict=True)
-        ]
-        (solved,) = sympy.linsolve(laws, list(species)) if laws else [species]
-        return (1 - sum(solved), *solved)
+        """The same in a grid, whose cell is one site."""
+        return self.single_sites[0, 0]
 
     @property
     def free_species(self) -> tuple[Pattern, ...]:
         """The single-site patterns that no conservation law fixes."""
-        sites = map(row, range(self.dynamics.states))
-        return tuple(p for p, x in zip(sites, self.single_site, strict=True) if x == probability(p))
+        each = ((((x, s),), p) for x, own in self.single_sites.items() for s, p in enumerate(own))
+        return tuple(pattern for pattern, chance in each if chance == probability(pattern))
 
 
 def _density_symbols(count: int, taken: frozenset[str]) -> tuple[sympy.Symbol, ...]:

@@ -81,7 +81,7 @@ def _identifiers(symbols: Iterable[sympy.Symbol]) -> dict[sympy.Symbol, str]:
     taken = {*_RESERVED, *keyword.kwlist}
     for symbol in symbols:
         if isinstance(symbol, PatternProbability):
-            name = "P_" + symbol.text.replace("/", "_").replace("*", "x")
+            name = "P_" + re.sub(r"\W", "_", symbol.text.replace("*", "x"))
         else:  # Python takes ϵ and ε, say, for one letter
             name = re.sub(r"\W", "_", unicodedata.normalize("NFKC", symbol.name))
             name = name if name.isidentifier() else "parameter"

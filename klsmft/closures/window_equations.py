@@ -1,4 +1,4 @@
-"""Closed equations in the plane: written out for sites and pairs, and as sums for rectangles."""
+"""Closed equations off the chain: written out where they are short, and else as sums."""
 
 import functools
 from collections.abc import Sequence
@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import sympy
 
 from klsmft.closures.closed import ClosedEquations
+from klsmft.closures.crystal_sums import CrystalSums
 from klsmft.closures.window_sums import WindowSums
-from klsmft.closures.windows import WindowClosure
+from klsmft.closures.windows import MAX_LISTED, WindowClosure
 from klsmft.hierarchy.balance import Balance
 from klsmft.hierarchy.equations import Equation
 from klsmft.hierarchy.printing.blocks import Block
@@ -64,15 +65,22 @@ class SummedEquation(Equation):
 
 
 class SummedEquations(WindowEquations):
-    """Written out, an equation of the 2 × 2 cluster has thousands of terms. So none is, unasked."""
+    """Written out, an equation of the 2 × 2 cluster has thousands of terms. So none is, unasked.
+
+    On a crystal the sums of single sites and pairs are printed in this way too.
+    """
 
     def __getitem__(self, text: str) -> sympy.Eq:
-        pattern = self._find(text)
+        pattern, states = self._find(text), self._dynamics.states
+        listed = all(states ** len(move.window.sites) <= MAX_LISTED for move in self._closure.moves)
+        if self._cluster.spec in (1, 2) and listed:
+            return super().__getitem__(text)
         return self._equation(pattern, self._sums.change(pattern, self._factors), SummedEquation)
 
     @functools.cached_property
     def _sums(self) -> WindowSums:
-        return WindowSums(self._closure, self.model.parameters)
+        notation = CrystalSums if self._dynamics.lattice.crystal else WindowSums
+        return notation(self._closure, self.model.parameters)
 
     def _shown_change(self, pattern: Pattern, weights: Sequence[sympy.Expr]) -> sympy.Expr:
         return self._sums.change(pattern, weights)

@@ -19,11 +19,18 @@ from klsmft.closures.windows import Move, WindowClosure, WindowTerm
 from klsmft.hierarchy.balance import Balance
 from klsmft.hierarchy.printing.blocks import Block, Label, Line, Over
 from klsmft.hierarchy.symbols import probability, unused_stem
-from klsmft.lattices.patterns import Pattern, Site, at_origin, format_pattern, sites_of
+from klsmft.lattices.patterns import Pattern, Shape, Site, at_origin, format_pattern, sites_of
+from klsmft.models.counts import by_value
 
 
 class WindowSums:
     """The symbols of one closure's windows and moves."""
+
+    _caption = (
+        "Each sum runs over all states of a window's sites. A square bracket is 1 if the sites in "
+        "it, given by two opposite corners, show the pattern, and 0 otherwise. The windows and "
+        "their weights are"
+    )
 
     def __init__(self, closure: WindowClosure, taken: Iterable[str]) -> None:
         self._closure, self._dynamics = closure, closure.dynamics
@@ -57,7 +64,11 @@ class WindowSums:
         left = {term: n for term, n in self._closure.located(terms).items() if n}
         sums: dict[Window, sympy.Expr] = defaultdict(int)
         for move in self._closure.moves:
-            own = {WindowTerm(rule.rate, move.window, rule.before) for rule in move.rules}
+            own = {
+                WindowTerm(rule.rate, move.window, pattern)
+                for rule in move.rules
+                for pattern in by_value(rule.before, rule.condition)
+            }
             if len(steps := {left.get(term, 0) for term in own}) == 1:
                 sums[move.window] += steps.pop() * self._rate_of(move)
                 left = {term: n for term, n in left.items() if term not in own}
@@ -73,38 +84,43 @@ class WindowSums:
         """What the symbols stand for."""
         windows, rates = [], []
         for window in self._windows:
-            weight, everything = self._indexed(self._weight, window), self._names(window)
+            weight = self._indexed(self._weight, window)
             factors = (
-                self._grid("P", {site: everything[site] for site in region}) ** power
+                self._listed("P", window, region) ** power
                 for region, power in itertools.chain(*window.factors)
             )
             norm, total = self._indexed(self._norm, window), self._sum_over(window)
             anything = Label("(...)", r"(\ldots)")
             windows += [
-                Line(self._indexed(self._site, window), self._grid("", everything)),
+                *self._layout(window),
                 Line(weight, sympy.Mul(*factors)),
                 Line(norm, Over(total, weight)),
                 Line(Over(self._mean(window), anything), Over(total, weight * anything / norm)),
             ]
         for move in self._closure.moves:
-            by_rate = defaultdict(list)
-            for rule in move.rules:
-                by_rate[rule.rate].append(self._shows(move.window, rule.before))
-            rate = sympy.Add(*(weights[k] * sympy.Add(*shown) for k, shown in by_rate.items()))
+            rate = self._written_rate(move, weights)
             if move.anchor:
                 shown = Over(self._mean(move.window), self._shows(move.window, move.anchor))
                 rate *= probability(at_origin(move.anchor)) / shown
             rates.append(Block(self._described(move), [Line(self._rate_of(move), rate)]))
-        caption = (
-            "Each sum runs over all states of a window's sites. A square bracket is 1 if the sites "
-            "in it, given by two opposite corners, show the pattern, and 0 otherwise. The windows "
-            "and their weights are"
-        )
-        return [Block(caption, windows), *rates]
+        return [Block(self._caption, windows), *rates]
+
+    def _written_rate(self, move: Move, weights: Sequence[sympy.Expr]) -> sympy.Expr:
+        by_rate = defaultdict(list)
+        for rule in move.rules:
+            by_rate[rule.rate].append(self._shows(move.window, rule.before))
+        return sympy.Add(*(weights[k] * sympy.Add(*shown) for k, shown in by_rate.items()))
+
+    def _layout(self, window: Window) -> list[Line]:
+        return [Line(self._indexed(self._site, window), self._listed("", window, window.sites))]
+
+    def _name(self, window: Window, site: Site) -> tuple[str, str]:
+        """That of the site's state, as text and in LaTeX."""
+        number = self._names(window)[site]
+        return f"{self._site}{number}", f"{self._site}_{{{number}}}"
 
     def _described(self, move: Move) -> str:
-        names = self._names(move.window)
-        sites = ", ".join(f"{self._site}{names[site]}" for site in sites_of(move.bare.after))
+        sites = ", ".join(self._name(move.window, site)[0] for site in sites_of(move.bare.after))
         old, new = (", ".join(str(s) for _, s in p) for p in (move.bare.before, move.bare.after))
         window = self._letter(move.window)
         return f"In window {window}, ({sites}) goes from ({old}) to ({new}) at the rate"
@@ -136,13 +152,12 @@ class WindowSums:
         return {site: number for number, site in enumerate(in_rows, 1)}
 
     def _is(self, window: Window, site: Site, state: int) -> Label:
-        number = self._names(window)[site]
-        text, latex = f"{self._site}{number}", f"{self._site}_{{{number}}}"
+        text, latex = self._name(window, site)
         if self._dynamics.states == 2:
             return Label(text, latex)
         return Label(f"[{text} = {state}]", f"[{latex} = {state}]")
 
-    def _shows(self, window: Window, pattern: Pattern) -> Label:
+    def _shows(self, window: Window, pattern: Pattern) -> sympy.Expr:
         """[these sites show the pattern], named by the first and last sites of its bounding box."""
         names, corners = self._names(window), self._closure.lattice.between(sites_of(pattern))
         span = "..".join(dict.fromkeys(str(names[corners[end]]) for end in (0, -1)))
@@ -153,8 +168,9 @@ class WindowSums:
             rf"\left[{self._site}_{{{span}}} = {grid}\right]",
         )
 
-    def _grid(self, function: str, names: Mapping[Site, int]) -> Label:
+    def _listed(self, function: str, window: Window, sites: Shape) -> Label:
         """Sites of a window in their places, as the argument of ``function``."""
+        names = {site: number for site, number in self._names(window).items() if site in sites}
         rows = [
             [names[site] for site in row]
             for _, row in itertools.groupby(sorted(names, key=names.__getitem__), lambda s: s[1])

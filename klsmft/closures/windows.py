@@ -15,7 +15,7 @@ surrounds it, as P(pattern) W(s) / Σ W, with the sum over the states that show 
 import functools
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import sympy
@@ -29,6 +29,7 @@ from klsmft.hierarchy.symbols import PatternProbability, probability, unused_ste
 from klsmft.lattices.cluster import Cluster, patterns_on
 from klsmft.lattices.lattice import translated
 from klsmft.lattices.patterns import Pattern, Shape, Site, extent, sites_of
+from klsmft.models.counts import Score, condition_of, in_standard_place, with_condition
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.moves import Placement, placements, starting_at
 
@@ -45,6 +46,11 @@ class Move(NamedTuple):
     rules: tuple[Placement, ...]
     anchor: Pattern = ()
     """If the move is anchored, the pattern of its one rule."""
+
+    @property
+    def score(self) -> Score | None:
+        """What its rules count among their neighbours, if anything."""
+        return self.rules[0].condition.score if self.rules[0].condition else None
 
 
 class WindowTerm(NamedTuple):
@@ -79,8 +85,11 @@ class WindowClosure(Closure):
     def reduce(self, pattern: Pattern) -> sympy.Expr:
         """An empty site is any site, less one that holds a particle."""
         empty = next((index for index, (_, state) in enumerate(pattern) if state == 0), None)
+        if empty is None and len(pattern) == 1:
+            ((site, state),) = self.lattice.standard(pattern)
+            return self.single_sites[site][state]
         if empty is None:
-            return self.single_site[pattern[0][1]] if len(pattern) == 1 else probability(pattern)
+            return probability(pattern)
         site, rest = pattern[empty][0], pattern[:empty] + pattern[empty + 1 :]
         species = range(1, self.dynamics.states)
         return self.reduce(rest) - sum(self.reduce((*rest, (site, s))) for s in species)
@@ -88,10 +97,10 @@ class WindowClosure(Closure):
     @functools.cached_property
     def moves(self) -> tuple[Move, ...]:
         """Moves that change the same sites share a window, or detailed balance would be lost."""
-        wide = [placed for placed in starting_at(self.dynamics) if len(placed.before) > 1]
+        wide = [placed for placed in starting_at(self.dynamics) if len(placed.reads) > 1]
         needed: dict[Shape, set[Site]] = defaultdict(set)
         for placed in wide:
-            needed[sites_of(placed.changes)].update(sites_of(placed.before))
+            needed[sites_of(placed.changes)].update(placed.reads)
         windows = {
             key: around(self.cluster, key, tuple(sorted(sites))) for key, sites in needed.items()
         }
@@ -99,13 +108,14 @@ class WindowClosure(Closure):
         for placed in wide:
             changed = sites_of(placed.changes)
             before = tuple(cell for cell in placed.before if cell[0] in changed)
-            anchored = self.fits(placed.before) and not windows[changed].normalised
+            anchored = self.fits(placed.needs) and not windows[changed].normalised
             anchor = placed.before if anchored else ()
-            kinds[before, placed.changes, sites_of(placed.before), anchor].append(placed)
+            looks_at = sites_of(placed.before), placed.condition and placed.condition.score
+            kinds[before, placed.changes, looks_at, anchor].append(placed)
         return tuple(
             Move(
                 windows[sites_of(new)],
-                rules[0]._replace(before=old, after=new),
+                rules[0]._replace(before=old, after=new, condition=None),
                 tuple(rules),
                 anchor,
             )
@@ -114,7 +124,7 @@ class WindowClosure(Closure):
 
     def on_one_site(self, sites: Shape) -> list[Placement]:
         """The rules that name a single site, on each of these."""
-        return [placed for placed in placements(self.dynamics, sites) if len(placed.before) == 1]
+        return [placed for placed in placements(self.dynamics, sites) if len(placed.reads) == 1]
 
     def direct_terms(self, pattern: Pattern) -> Counter[WindowTerm]:
         """What those rules add to dP(pattern)/dt."""
@@ -126,20 +136,24 @@ class WindowClosure(Closure):
 
     def fits(self, pattern: Pattern) -> bool:
         """Whether the pattern can be translated into the cluster."""
-        return not pattern or self.cluster.find(sites_of(pattern)) is not None
+        return not pattern or (not condition_of(pattern) and bool(self.cluster.find(sites_of(pattern))))
 
     def locate(self, pattern: Pattern) -> tuple[Window, Pattern]:
         """The window in which a pattern's probability is found, and the pattern at its place."""
         sites = sites_of(pattern)
         if self.fits(pattern):
             return region_product([sites]), pattern
+        if condition := condition_of(pattern):
+            window, placed = self._of_rules[_for_any_value(pattern)]
+            own = condition_of(placed)
+            return window, with_condition(placed, own and own._replace(values=condition.values))
         return self._of_rules.get(pattern) or (covering(self.cluster, sites), pattern)
 
     @functools.cached_property
     def _of_rules(self) -> dict[Pattern, tuple[Window, Pattern]]:
-        placed = [(move.window, rule.before) for move in self.moves for rule in move.rules]
+        placed = [(move.window, rule.needs) for move in self.moves for rule in move.rules]
         return {
-            self.lattice.standard(pattern): (window, pattern)
+            _for_any_value(in_standard_place(pattern, self.lattice)): (window, pattern)
             for window, pattern in reversed(placed)
         }
 
@@ -192,9 +206,9 @@ class WindowClosure(Closure):
 
     def _products(self, window: Window, pattern: Pattern) -> list[sympy.Expr]:
         """W(s) for each state s of the window that shows the pattern."""
-        given, states = dict(pattern), self.dynamics.states
+        given, states, condition = dict(pattern), self.dynamics.states, condition_of(pattern)
         if self.cluster.spec in (1, 2):
-            window = narrowed(window, frozenset(given))
+            window = narrowed(window, frozenset(given).union(condition[0].sites if condition else ()))
         free = tuple(site for site in window.sites if site not in given)
         counted = len(free) if window.normalised else len(window.sites)
         if states**counted > MAX_LISTED:
@@ -202,7 +216,11 @@ class WindowClosure(Closure):
                 f"written out, a sum of the {self.cluster}-cluster closure would have "
                 f"{states}^{counted} terms here, and the limit is {MAX_LISTED}: use solve"
             )
-        return [_weight(window, tuple(sorted(pattern + p))) for p in patterns_on(free, states)]
+        others: Iterable[Pattern] = patterns_on(free, states)
+        if condition:
+            met = condition.holds(condition.score.of_states(free, pattern))
+            others = itertools.compress(others, met)
+        return [_weight(window, tuple(sorted(pattern + each))) for each in others]
 
     def touching(self, pattern: Pattern, placed: Placement) -> Iterator[dict[Site, int]]:
         """The pattern at each place where it names a site that the rule changes."""
@@ -225,6 +243,11 @@ class PairClosure(WindowClosure):
         pairs = (p for p in along.atoms(PatternProbability) if len(p.text) == 2)
         placed = {p: tuple(zip(sites_of(pattern), map(int, p.text), strict=True)) for p in pairs}
         return along.xreplace({p: probability(each) for p, each in placed.items()})
+
+
+def _for_any_value(pattern: Pattern) -> Pattern:
+    condition = condition_of(pattern)
+    return with_condition(pattern, condition and condition._replace(values=()))
 
 
 @functools.lru_cache(maxsize=1 << 16)

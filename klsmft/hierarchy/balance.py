@@ -16,6 +16,7 @@ import sympy
 from klsmft.lattices.cluster import patterns_on
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern, Shape, Site, sites_of
+from klsmft.models.counts import by_value, in_standard_place
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.moves import Placement, by_match, placements, starting_at
 
@@ -51,7 +52,7 @@ def balance(dynamics: Dynamics, pattern: Pattern, lattice: Lattice | None = None
     for placed in placements(dynamics, sites_of(pattern), lattice):
         weight = (lattice.factor(placed.rate, placed.origin, len(dynamics.rates)),)
         for sign, source in placed.effects(wanted):
-            terms[Term(weight, lattice.standard(source))] += sign
+            terms[Term(weight, in_standard_place(source, lattice))] += sign
     return _without_zeros(terms)
 
 
@@ -63,11 +64,15 @@ def after_one_step(dynamics: Dynamics, pattern: Pattern) -> Balance:
 
 
 def transport(dynamics: Dynamics, species: int, direction: int) -> Balance:
-    """The flux of one species along the field (``direction`` +1) or against it (-1)."""
-    terms: Counter[Term] = Counter()
+    """The flux of one species along the field (``direction`` +1) or against it (-1).
+
+    On a crystal it is that of a whole cell, whose coefficients are lengths.
+    """
+    terms: dict[Term, Any] = defaultdict(int)
     for placed in starting_at(dynamics):
         steps = max(direction * placed.displacement[species - 1], 0)
-        terms[Term((placed.rate,), dynamics.lattice.standard(placed.before))] += steps
+        for source in by_value(placed.before, placed.condition):
+            terms[Term((placed.rate,), in_standard_place(source, dynamics.lattice))] += steps
     return _without_zeros(terms)
 
 

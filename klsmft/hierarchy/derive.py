@@ -10,7 +10,7 @@ from klsmft.hierarchy.balance import surroundings
 from klsmft.hierarchy.equations import Equations
 from klsmft.hierarchy.sites import SiteEquations
 from klsmft.hierarchy.symbols import probability
-from klsmft.lattices.cluster import Cluster, ClusterSpec, count_words, rectangle
+from klsmft.lattices.cluster import Cluster, ClusterSpec, rectangle
 from klsmft.lattices.lattice import CHAIN
 from klsmft.lattices.patterns import Pattern
 from klsmft.memory import format_bytes
@@ -59,10 +59,11 @@ def derive(
 
 def check_symbolic_size(dynamics: Dynamics, cluster: Cluster) -> None:
     """Refuse a cluster whose equations are too many to write out."""
-    equations = count_words(cluster.sites, dynamics.states, dynamics.width)
+    equations = cluster.count(dynamics.states, dynamics.width)
     if equations > MAX_EQUATIONS:
         size = format_bytes(equations * cluster.sites * len(dynamics.rules) * _BYTES_PER_TERM)
-        count = f"{dynamics.states}^{cluster.sites}" if dynamics.width == 1 else f"{equations:.3g}"
+        whole = dynamics.width == 1 and not dynamics.lattice.crystal
+        count = f"{dynamics.states}^{cluster.sites}" if whole else f"{equations:.3g}"
         raise TooLargeError(
             f"the {cluster}-cluster has {count} equations, about {size} "
             f"as symbols, and the limit for symbolic work is {MAX_EQUATIONS}"

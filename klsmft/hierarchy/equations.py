@@ -12,10 +12,12 @@ from klsmft.hierarchy.balance import Balance, balance, transport
 from klsmft.hierarchy.printing import pages
 from klsmft.hierarchy.printing.blocks import Block, Line
 from klsmft.hierarchy.printing.latex import LatexNotation
+from klsmft.hierarchy.printing.legend import legend
 from klsmft.hierarchy.printing.notation import Notation
 from klsmft.hierarchy.symbols import change, expression, unused_stem, written_factors
 from klsmft.lattices.cluster import Cluster, ClusterSpec
-from klsmft.lattices.patterns import Pattern, format_pattern, parse_pattern
+from klsmft.lattices.patterns import Pattern, format_pattern
+from klsmft.models.crystal.kinds import patterns_called
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.moves import placements
 from klsmft.models.values import PerSite
@@ -23,7 +25,7 @@ from klsmft.progress import counted, shows_progress
 
 TEXT_WIDTH = 88
 MAX_TERMS = {1: 100_000, 2: 500_000}
-"""By dimension. A term takes a millisecond or two."""
+"""On a chain, and elsewhere. A term takes a millisecond or two."""
 
 _PREVIEW_TERMS = 300
 _COLLECT_FROM = 48
@@ -225,7 +227,7 @@ class Equations(Mapping[str, sympy.Eq]):
         for shape in self._cluster.shapes if dynamics.width == 1 else ():
             for placed in placements(dynamics, shape):
                 terms += 2 * dynamics.states ** len(set(shape) - dict(placed.before).keys())
-        if terms > (most := MAX_TERMS[dynamics.dim]):
+        if terms > (most := MAX_TERMS[1 if dynamics.on_chain else 2]):
             raise TooLargeError(
                 f"the {self._cluster}-cluster equations have about {terms:,} terms, and the limit "
                 f"for writing them all is {most:,}: take a smaller cluster, or one pattern"
@@ -236,7 +238,7 @@ class Equations(Mapping[str, sympy.Eq]):
         blocks = self._blocks(patterns, flux, weights)
         used = set().union(*(line.right.free_symbols for b in blocks for line in b.lines if names))
         blocks.append(Block("The rates are", [line for line in names if line.left in used]))
-        return [block for block in blocks if block.lines]
+        return legend(self._dynamics) + [block for block in blocks if block.lines]
 
     def _preview(self) -> list[Block]:
         """As many equations as a screen can take."""
@@ -284,22 +286,27 @@ class Equations(Mapping[str, sympy.Eq]):
             for term, count in transport(self._dynamics, species, -1).items():
                 net[term] -= count
             name = stem if self._dynamics.states == 2 else f"{stem}_{species}"
-            lines.append(Line(sympy.Symbol(name), written(net)))
+            lines.append(Line(sympy.Symbol(name), self._per_site(written(net))))
         return lines
 
     def _flux(self, direction: int) -> list[sympy.Expr]:
         species = range(1, self._dynamics.states)
-        return [self._expression(transport(self._dynamics, s, direction)) for s in species]
+        terms = (transport(self._dynamics, s, direction) for s in species)
+        return [self._per_site(self._expression(each)) for each in terms]
+
+    def _per_site(self, per_cell: sympy.Expr) -> sympy.Expr:
+        sites = len(self._dynamics.lattice.cell)
+        return per_cell if sites == 1 else per_cell / sites
 
     def _expression(self, terms: Balance) -> sympy.Expr:
         return expression(terms, self._factors, self._probability)
 
     def _find(self, text: str) -> Pattern:
         try:
-            pattern = parse_pattern(text, self._dynamics.states, self._dynamics.dim)
+            pattern, *others = patterns_called(text, self._dynamics.states, self._dynamics.lattice)
         except InputError as error:
             raise NoSuchEquation(str(error)) from None
-        if pattern not in self._patterns:
+        if others or pattern not in self._patterns:
             names = list(map(format_pattern, self._patterns))
             listed = ", ".join(names[:8] + ["..."] * (len(names) > 8)) or "none"
             raise NoSuchEquation(f"there is no equation for {text!r}; the patterns are: {listed}")

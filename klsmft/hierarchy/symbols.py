@@ -1,6 +1,7 @@
 """The SymPy objects that equations are written in."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
@@ -8,8 +9,18 @@ import sympy
 
 from klsmft.errors import InputError
 from klsmft.hierarchy.balance import Balance, factors
-from klsmft.lattices.patterns import Pattern, cells, format_pattern, read_grid
-from klsmft.models.expressions import exponential
+from klsmft.lattices.lattice import moved
+from klsmft.lattices.patterns import (
+    Pattern,
+    cells,
+    corner,
+    format_pattern,
+    read_grid,
+    read_sites,
+    sites_of,
+)
+from klsmft.models.counts import condition_of
+from klsmft.models.expressions import exact_if_whole, substituted
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.rates import evaluate_rates
 from klsmft.models.values import is_traced
@@ -20,11 +31,12 @@ class PatternSymbol(sympy.Symbol):
 
     @property
     def text(self) -> str:
-        return self.name.partition("(")[2].partition(")")[0]
+        return self.name.partition("(")[2].rpartition(")")[0]
 
     @property
     def pattern(self) -> Pattern:
-        return cells(read_grid(self.text))
+        named = self.text.partition(";")[0]
+        return read_sites(named) if "=" in named else cells(read_grid(named))
 
     @property
     def subscript(self) -> str:
@@ -33,6 +45,8 @@ class PatternSymbol(sympy.Symbol):
 
     def _latex(self, printer: object) -> str:
         """Several rows make a grid."""
+        if "=" in self.text:
+            return f"P({sites_in_latex(self.text)})"
         rows = self.text.split("/")
         name = f"P_{{{self.subscript}}}"
         if len(rows) == 1:
@@ -80,7 +94,21 @@ def change(pattern: Pattern, update: str, site: str = "") -> PatternSymbol:
 
 def _name(pattern: Pattern, site: str) -> str:
     subscript = site and ("_" + site if site.isalnum() else f"_{{{site}}}")
+    if condition := condition_of(pattern):
+        back = [-cells for cells in corner(sites_of(pattern))]
+        score = condition.score.placed(lambda site: moved(site, back))
+        return f"P({format_pattern(pattern)}; {' or '.join(map(score.in_words, condition.values))})"
     return f"P{subscript}({format_pattern(pattern)})"
+
+
+def sites_in_latex(text: str) -> str:
+    """A text that names a crystal's sites, and counts of their neighbours.
+
+    >>> sites_in_latex("a00=1 b10=0; n2(a00|b10)=3")
+    'a_{00}{=}1, b_{10}{=}0; n_{2}(a_{00}|b_{10}){=}3'
+    """
+    text = re.sub(r"([a-z]+)\[?((?<=\[)[-0-9,]+|[0-9]+)\]?", r"\1_{\2}", text)
+    return re.sub("(?<!;) ", ", ", text).replace("=-", "={-}").replace("=", "{=}")
 
 
 def expression(
@@ -112,9 +140,9 @@ def with_values(rate: sympy.Expr, known: dict[str, float]) -> sympy.Expr:
     if not values:
         return rate
     if len(values) == len(rate.free_symbols):
-        return _number(float(evaluate_rates([rate], known)[0]))
+        return exact_if_whole(float(evaluate_rates([rate], known)[0]))
     try:
-        written = _substituted(rate, {symbol: _number(value) for symbol, value in values.items()})
+        written = substituted(rate, {symbol: exact_if_whole(x) for symbol, x in values.items()})
     except (ValueError, TypeError):  # Min and Max refuse what is not comparable
         written = sympy.nan
     if written.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):
@@ -124,21 +152,6 @@ def with_values(rate: sympy.Expr, known: dict[str, float]) -> sympy.Expr:
             "give them all values, or leave this one a symbol"
         )
     return written
-
-
-def _substituted(term: sympy.Expr, numbers: dict[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
-    if not term.args:
-        return numbers.get(term, term)
-    arguments = [_substituted(argument, numbers) for argument in term.args]
-    if isinstance(term, sympy.exp):
-        return exponential(*arguments)
-    if term.is_Pow and arguments[1].is_Integer and abs(arguments[1]) > 100:
-        arguments[1] = sympy.Float(arguments[1])  # or it is worked out to the last digit
-    return term.func(*arguments)
-
-
-def _number(value: float) -> sympy.Expr:
-    return sympy.Integer(value) if value.is_integer() and abs(value) < 1e15 else sympy.Float(value)
 
 
 def unused_stem(stems: str, taken: Iterable[str]) -> str:

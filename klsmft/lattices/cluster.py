@@ -2,19 +2,20 @@
 
 import functools
 import itertools
+import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from klsmft.errors import InputError, TooLargeError, whole_number
-from klsmft.lattices.lattice import CHAIN, Lattice, moved
+from klsmft.lattices.lattice import CHAIN, LONGEST_LOOP, Lattice, moved
 from klsmft.lattices.patterns import Pattern, Shape, Site
 
 ClusterSpec = int | tuple[int, int] | Literal["loops"]
-"""n sites on a chain. Elsewhere 1, 2 (every kind of bond) or "loops" (the shortest rings); in 2D
+"""n sites on a chain. Elsewhere 1, 2 (every bond) or "loops" (the shortest rings); with ``dim=2``
 also a rectangle ``(along, across)``, of which 4 is the square."""
 
 Word = tuple[int, ...]
@@ -33,48 +34,81 @@ class Cluster:
 
     @functools.cached_property
     def shapes(self) -> tuple[Shape, ...]:
-        if isinstance(self.spec, tuple):
-            return (rectangle(*self.spec),)
-        if self.spec == "loops":
-            return self.lattice.loops()
-        if self.spec == 1:
-            return tuple((site,) for site in self.lattice.cell)
-        if self.spec == 2:
-            return tuple(map(self.lattice.at_origin, self.lattice.bonds))
-        return (rectangle(self.spec),)
+        """A bond in no shortest ring is a shape by itself, and so is a site without bonds."""
+        lattice = self.lattice
+        if self.spec not in (1, 2, "loops"):
+            return (rectangle(*np.ravel(self.spec).tolist()),)
+        rings = lattice.loops if self.spec == "loops" else ()
+        pairs = (pair for ring in rings for pair in itertools.combinations(ring, 2))
+        in_rings = set(map(lattice.at_origin, pairs))
+        bonds = map(lattice.at_origin, lattice.bonds if self.spec != 1 else ())
+        alone = ((site,) for site in lattice.cell if self.spec == 1 or not lattice.neighbours(site))
+        return (*rings, *(bond for bond in bonds if bond not in in_rings), *alone)
 
-    @property
+    @functools.cached_property
     def sites(self) -> int:
-        """The number of sites in one shape."""
-        return len(self.shapes[0]) if self.spec == "loops" else int(np.prod(self.spec))
+        """The number of sites in the largest shape."""
+        return len(self.shapes[0]) if self.lattice.crystal else int(np.prod(self.spec))
 
     def patterns(self, states: int, width: int = 1) -> list[Pattern]:
         """Every state of each shape in turn: the order of the cluster's *table*."""
-        listed = words(self.sites, states, width)
-        return [tuple(zip(shape, word, strict=True)) for shape in self.shapes for word in listed]
+        listed = functools.cache(lambda sites: words(sites, states, width))
+        return [tuple(zip(s, word, strict=True)) for s in self.shapes for word in listed(len(s))]
+
+    def count(self, states: int, width: int = 1) -> int:
+        """The length of the table, without listing it."""
+        sizes = map(len, self.shapes) if self.spec in (1, 2, "loops") else [self.sites]
+        return sum(count_words(sites, states, width) for sites in sizes)
+
+    def largest_table(self, states: int) -> int:
+        """What a limit on its size is compared with: in a grid, the states of one shape."""
+        return self.count(states) if self.lattice.crystal else int(states**self.sites)
+
+    def size_in_words(self, states: int) -> str:
+        """The same, for a message."""
+        count = self.count(states) if self.lattice.crystal else f"{states}^{self.sites}"
+        return f"the {self}-cluster has {count} states" + " in a cell" * self.lattice.crystal
+
+    def starts(self, states: int) -> dict[Shape, int]:
+        """Where each shape's states begin in the table."""
+        return _starts(self, states)
 
     def holding(self, sites: Iterable[Site]) -> list[Shape]:
         """Every translation of a shape that holds one of the sites."""
-        places = itertools.product(self.shapes, sites)
-        shifts = {(s, self.lattice.shift(own, site)) for s, site in places for own in s}
+        places = ((x, *each) for x in sites for each in self._by_class[self.lattice.place(x)])
+        shifts = {(shape, self.lattice.shift(own, site)) for site, shape, own in places}
         return sorted(tuple(moved(x, by) for x in shape) for shape, by in shifts if by)
 
     def find(self, sites: Shape) -> tuple[Shape, Shape] | None:
         """The first shape into which the sites can be translated, and their places in it."""
-        for shape in self.shapes:
-            shifts = filter(None, (self.lattice.shift(sites[0], own) for own in shape))
-            for placed in (tuple(moved(site, by) for site in sites) for by in shifts):
+        return next(self.places(sites), None)
+
+    def places(self, sites: Shape) -> Iterator[tuple[Shape, Shape]]:
+        """Every way of doing so."""
+        for shape, own in self._by_class[self.lattice.place(sites[0])]:
+            if by := self.lattice.shift(sites[0], own):
+                placed = tuple(moved(site, by) for site in sites)
                 if set(placed) <= set(shape):
-                    return shape, placed
-        return None
+                    yield shape, placed
+
+    @functools.cached_property
+    def _by_class(self) -> list[list[tuple[Shape, Site]]]:
+        found: list[list[tuple[Shape, Site]]] = [[] for _ in self.lattice.cell]
+        for shape, site in ((shape, site) for shape in self.shapes for site in shape):
+            found[self.lattice.place(site)].append((shape, site))
+        return found
 
     @functools.cached_property
     def overlaps(self) -> tuple[Shape, ...]:
-        """The largest parts that two clusters share, on which their tables must agree."""
-        shared = (
-            largest({*other} & {*shape} for other in self.holding(shape) if other != shape)
+        """The parts that two clusters share, on which their tables must agree.
+
+        In a grid, agreement on the largest ones implies it on the rest.
+        """
+        shared: Iterable[list[Shape]] = (
+            [tuple(sorted({*other} & {*shape})) for other in self.holding(shape) if other != shape]
             for shape in self.shapes
         )
+        shared = shared if self.lattice.crystal else map(largest, shared)
         return tuple(sorted({self.lattice.at_origin(part) for each in shared for part in each}))
 
     def smaller(self, width: int = 1) -> "Cluster | None":
@@ -91,6 +125,12 @@ class Cluster:
         return "{}x{}".format(*self.spec) if isinstance(self.spec, tuple) else str(self.spec)
 
 
+@functools.lru_cache(maxsize=64)
+def _starts(cluster: Cluster, states: int) -> dict[Shape, int]:
+    sizes = (states ** len(shape) for shape in cluster.shapes)
+    return dict(zip(cluster.shapes, itertools.accumulate(sizes, initial=0), strict=False))
+
+
 def parse_cluster(spec: ClusterSpec, lattice: Lattice) -> Cluster:
     """Read a user's ``n``.
 
@@ -98,13 +138,15 @@ def parse_cluster(spec: ClusterSpec, lattice: Lattice) -> Cluster:
     >>> parse_cluster(4, SQUARE).spec
     (2, 2)
     """
+    if lattice.crystal:
+        return _on_crystal(spec, lattice)
     if lattice == CHAIN:
         sides = (whole_number("the cluster size n", spec, 1), 1)
     elif isinstance(spec, tuple | list) and len(spec) == 2:
         along, across = (whole_number("each side of a cluster", side, 1) for side in spec)
         sides = along, across
     elif isinstance(spec, str) and spec == "loops":
-        return Cluster(lattice, (2, 2) if lattice.loops() == (rectangle(2, 2),) else "loops")
+        return Cluster(lattice, (2, 2))
     elif (size := whole_number("the cluster size n", spec, 1)) in (1, 2, 4):
         return Cluster(lattice, (2, 2) if size == 4 else size)
     else:
@@ -112,6 +154,22 @@ def parse_cluster(spec: ClusterSpec, lattice: Lattice) -> Cluster:
     if max(sides) > _LONGEST_SIDE:
         raise TooLargeError(f"a cluster of {spec} sites has more than 1e300 states")
     return Cluster(lattice, sides[0] if lattice == CHAIN or sides == (1, 1) else sides)
+
+
+def _on_crystal(spec: Any, lattice: Lattice) -> Cluster:
+    """Where a plane lattice's only ring is a square, 4 and (2, 2) name it too."""
+    spec = tuple(spec) if isinstance(spec, list) else spec
+    if isinstance(spec, bool) or not isinstance(spec, numbers.Real | str | tuple):
+        spec = repr(spec)
+    if spec in (1, 2):
+        return Cluster(lattice, int(spec))
+    if spec in (4, (2, 2)) and lattice.dim == 2 and list(map(len, lattice.loops)) == [4]:
+        spec = "loops"
+    if spec != "loops":
+        raise InputError(f"on a crystal the cluster is 1, 2 or 'loops', got {spec!r:.60}")
+    if not lattice.loops:
+        raise InputError(f"the lattice has no ring of up to {LONGEST_LOOP} bonds: take pairs, 2")
+    return Cluster(lattice, "loops")
 
 
 def largest(sets: Iterable[Iterable[Site]]) -> list[Shape]:

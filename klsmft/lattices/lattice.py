@@ -5,65 +5,160 @@ import functools
 import itertools
 import operator
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
+from klsmft.errors import InputError, PhysicsWarning, naming, warn
+from klsmft.files import PathLike
+from klsmft.lattices import cell as geometry
+from klsmft.lattices.networks import Network, networks_of
 from klsmft.lattices.patterns import Pattern, Shape, Site, sites_of
+from klsmft.lattices.structures import Sites, sites_in_atoms, sites_in_file
 
 Vector = tuple[float, ...]
 Bond = tuple[Site, Site]
 
-Size = tuple[int, int]
-"""``(along, across)``; across is 1 on a chain. Site (x, y) has the number ``x * across + y``."""
+Size = tuple[int, ...]
+"""A length for each coordinate of a site, such as ``(along, across)``; across is 1 on a chain.
+Sites are numbered in row-major order."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False)
 class Lattice:
-    """The site (n_1, ..., n_d, k) lies at Σ n_i vectors[i] + positions[k].
+    """A crystal: site k of the cell (n_1, ..., n_d) lies at Σ n_i vectors[i] + positions[k].
 
-    Where the cell has a single site, k is left out; but a site of a chain is (x, 0). Sites that a
-    translation turns into each other form a *class*, and have the same probabilities.
+    Args:
+        vectors: one to three Cartesian vectors, in any unit of length. They may have more
+            components than their number, as those of a buckled layer do.
+        positions: the Cartesian position of each site of the cell; by default one at the origin.
+        cutoff: bonds join all sites that are at most this far apart.
+        bonds: instead, a list of ``(i, j, cell)`` or ``(i, j, cell, kind)``. Each joins site i to
+            site j of the cell that lies so many vectors away.
+        kinds: a name for each site; by default A, B, C, ... A bond without a kind is named after
+            its sites, as A-B; or if there are several lengths, A-B-1, A-B-2, ... from the shortest.
+        name: for titles.
 
-    >>> triangular = Lattice.from_cell([(1, 0), (0.5, 0.75**0.5)], [(0, 0)], cutoff=1.1)
-    >>> triangular.neighbours((0, 0))
-    [(-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0)]
+    >>> honeycomb = Lattice([(3**0.5, 0), (0.75**0.5, 1.5)], [(0, 0), (0.75**0.5, 0.5)], cutoff=1.1)
+    >>> honeycomb.kinds, honeycomb.bond_kinds
+    (('A', 'B'), ('A-B', 'A-B', 'A-B'))
     """
 
     vectors: tuple[Vector, ...]
     positions: tuple[Vector, ...]
     bonds: tuple[Bond, ...]
     """Each bond once, from a site of the cell at the origin to one that sorts after it."""
+    kinds: tuple[str, ...]
+    bond_kinds: tuple[str, ...]
+    name: str = field(compare=False, default="")
+    occupancies: tuple[float, ...] | None = field(compare=False, default=None)
+    """Of each site, in the structure that it was read from. Their mean is that sample's density."""
+    crystal: bool = True
+    """False for the chain and the square lattice of ``dim=``, on which rules are drawn as grids."""
     size: Size | None = None
-    """The number of cells of a ring, a torus or a chain with ends. None for no limit."""
+    """That of a ring, a torus or a chain with ends. None for no limit."""
     ends: bool = False
     """Whether the lattice stops after ``size`` cells along the first vector, or closes up."""
     uneven: bool = False
-    """Whether each site is a class by itself, with rates and probabilities of its own."""
+    """Whether each site is a class by itself, with rates and probabilities of its own. Otherwise
+    the sites that a translation turns into each other form a class."""
+
+    def __init__(
+        self,
+        vectors: Any,
+        positions: Any = None,
+        cutoff: float | None = None,
+        *,
+        bonds: Sequence[Sequence[Any]] | None = None,
+        kinds: Sequence[str] | None = None,
+        name: str = "",
+    ) -> None:
+        vectors, positions = geometry.checked_cell(vectors, positions)
+        kinds = geometry.site_kinds(kinds, len(positions))
+        if cutoff is not None and bonds is not None:
+            raise InputError("give a cutoff or a list of bonds, not both")
+        if bonds is not None:
+            links = geometry.listed_bonds(bonds, len(positions), len(vectors))
+        elif cutoff is None:
+            distances = geometry.distances_in_words(vectors, positions)
+            raise InputError(f"a lattice needs a cutoff or a list of bonds: {distances}")
+        else:
+            links = geometry.bonds_within(vectors, positions, cutoff)
+        rows = (tuple(map(tuple, each.tolist())) for each in (vectors, positions))
+        vars(self).update(zip(("vectors", "positions"), rows, strict=True), kinds=kinds)
+        joined = [(self.cell[i], moved(self.cell[j], shift)) for i, j, shift in links]
+        lengths = [float(np.linalg.norm(self.vector(*bond))) for bond in joined]
+        named = dict(sorted(zip(joined, geometry.bond_kinds(links, kinds, lengths), strict=True)))
+        vars(self).update(bonds=tuple(named), bond_kinds=tuple(named.values()), name=str(name))
+        if not any(network.paths for network in self.networks()):
+            fault = "no path of bonds crosses the cell" if named else "no two sites are joined"
+            at = "" if cutoff is None else f"with a cutoff of {cutoff:g}, "
+            warn(f"{at}{fault}: {geometry.distances_in_words(vectors, positions)}", PhysicsWarning)
 
     @classmethod
-    def from_cell(
-        cls, vectors: Sequence[Vector], positions: Sequence[Vector], cutoff: float
+    def from_atoms(
+        cls, atoms: Any, mobile: str | Sequence[str] | None = None, cutoff: float | None = None
     ) -> Self:
-        """The infinite lattice whose bonds join all sites that are at most ``cutoff`` apart."""
-        bare = cls(tuple(map(tuple, vectors)), tuple(map(tuple, positions)), ())
-        # In units of the cell, no bond is longer than this along any vector.
-        to_cells = np.linalg.pinv(np.array(vectors, float))
-        spread = np.ptp(np.array(positions) @ to_cells, axis=0)
-        reach = np.ceil(cutoff * np.linalg.norm(to_cells, axis=0) + spread).astype(int)
-        shifts = itertools.product(*(range(-cells, cells + 1) for cells in reach))
-        nearby = [moved(site, shift) for shift in shifts for site in bare.cell]
-        bonds = (
-            (a, b)
-            for a, b in itertools.product(bare.cell, nearby)
-            if a < b and np.linalg.norm(bare.position(b) - bare.position(a)) <= cutoff
-        )
-        return dataclasses.replace(bare, bonds=tuple(bonds))
+        """The sites of an ``ase.Atoms`` that the ``mobile`` element occupies, even if seldom.
+
+        It repeats along the vectors that are periodic. Lengths are in Å, and the kinds of site are
+        Li, or Li1, Li2, ... if ASE knows that they differ by symmetry or by their tags.
+        """
+        sites = sites_in_atoms(atoms, mobile)
+        return cls._of_sites(sites, cutoff, atoms.get_chemical_formula(empirical=True))
+
+    @classmethod
+    def from_file(
+        cls,
+        path: PathLike,
+        mobile: str | Sequence[str] | None = None,
+        cutoff: float | None = None,
+        *,
+        block: str | None = None,
+    ) -> Self:
+        """The same for a CIF or a POSCAR. It needs ASE: ``pip install 'klsmft[crystals]'``.
+
+        In a CIF the kinds are the sites' labels, which ``mobile`` may also name; x lies along a,
+        and y in the plane of a and b. If it holds several structures, ``block`` names one.
+        """
+        with naming(path):
+            return cls._of_sites(sites_in_file(path, mobile, block), cutoff, Path(path).stem)
+
+    @classmethod
+    def _of_sites(cls, sites: Sites, cutoff: float | None, name: str) -> Self:
+        lattice = cls(sites.vectors, sites.positions, cutoff, kinds=sites.kinds, name=name)
+        return lattice._with(occupancies=tuple(sites.occupancies))
+
+    def _with(self, **changes: Any) -> Self:
+        copy = object.__new__(type(self))
+        vars(copy).update(self.__getstate__() | changes)
+        return copy
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.fingerprint)
+
+    @property
+    def fingerprint(self) -> tuple[Any, ...]:
+        """All that a calculation depends on."""
+        return self.vectors, self.positions, self.bonds, self.size, self.ends, self.uneven
+
+    def __repr__(self) -> str:
+        sites, bonds = len(self.positions), len(self.bonds)
+        counts = f"{sites} site{'s' * (sites != 1)} and {bonds} bond{'s' * (bonds != 1)}"
+        return f"Lattice({self.name + ', ' if self.name else ''}{self.dim}D, {counts} to a cell)"
 
     def finite(self, size: Size, *, ends: bool = False, uneven: bool = False) -> Self:
-        """So many cells of it. With ends, no translation is a symmetry."""
-        return dataclasses.replace(self, size=size, ends=ends, uneven=uneven or ends)
+        """A piece of it. With ends, no translation is a symmetry."""
+        return self._with(size=size, ends=ends, uneven=uneven or ends)
 
     # The cell, and its translations.
 
@@ -72,17 +167,29 @@ class Lattice:
         """The number of directions in which the cell repeats."""
         return len(self.vectors)
 
+    @property
+    def axes(self) -> int:
+        """The number of a site's coordinates that name its cell. In 1D the second is always 0."""
+        return max(self.dim, 2)
+
     @functools.cached_property
     def cell(self) -> Shape:
-        """The sites of the cell at the origin."""
-        if len(self.positions) == 1 and self.dim > 1:
-            return ((0,) * self.dim,)
-        return tuple((*[0] * self.dim, k) for k in range(len(self.positions)))
+        """The sites of the cell at the origin. On a crystal their last coordinate is k."""
+        if not self.crystal:
+            return ((0, 0),)
+        return tuple((*[0] * self.axes, k) for k in range(len(self.positions)))
+
+    def place(self, site: Site) -> int:
+        """Its k."""
+        return site[-1] if self.crystal else 0
 
     def position(self, site: Site) -> np.ndarray:
         """Its Cartesian coordinates."""
-        (k,) = site[self.dim :] or (0,)
-        return np.asarray(np.dot(site[: self.dim], self.vectors) + self.positions[k])
+        return np.asarray(np.dot(site[: self.dim], self.vectors) + self.positions[self.place(site)])
+
+    def vector(self, start: Site, end: Site) -> np.ndarray:
+        """From one site to the other."""
+        return np.asarray(self.position(end) - self.position(start))
 
     def shift(self, start: Site, end: Site) -> Site | None:
         """The translation that takes one site to the other, if there is one."""
@@ -110,14 +217,26 @@ class Lattice:
 
     def neighbours(self, site: Site) -> list[Site]:
         """The sites that are bonded to it."""
-        both_ways = (way for bond in self.bonds for way in (bond, bond[::-1]))
-        return sorted(moved(b, by) for a, b in both_ways if (by := self.shift(a, site)))
+        return [moved(near, site[: self.dim]) for near in self._neighbours[self.place(site)]]
+
+    @functools.cached_property
+    def _neighbours(self) -> list[list[Site]]:
+        found: list[list[Site]] = [[] for _ in self.cell]
+        for a, b in (way for bond in self.bonds for way in (bond, bond[::-1])):
+            found[self.place(a)].append(moved(b, [-cells for cells in a[: self.dim]]))
+        return list(map(sorted, found))
+
+    def networks(self, bonds: Iterable[Bond] | None = None) -> tuple[Network, ...]:
+        """The parts into which these bonds divide it; by default all its bonds."""
+        return networks_of(self.cell, self.dim, self.bonds if bonds is None else bonds)
 
     def distance(self, a: Site, b: Site) -> int:
         """The number of bonds on a shortest path."""
         a, b = (moved(site, [-cells for cells in a[: self.dim]]) for site in (a, b))
-        shells = (_shell(self, a, steps) for steps in itertools.count())
-        return next(steps for steps, shell in enumerate(shells) if b in shell)
+        for steps in range(_LONGEST_PATH + 1) if self.crystal else itertools.count():
+            if b in _shell(self, a, steps):
+                return steps
+        raise InputError(f"no path of up to {_LONGEST_PATH} bonds joins the sites of the pattern")
 
     def between(self, sites: Iterable[Site]) -> Shape:
         """The sites, with all that lie on a shortest path between two of them.
@@ -134,10 +253,11 @@ class Lattice:
             found |= last
         return tuple(sorted(found))
 
+    @functools.cached_property
     def loops(self) -> tuple[Shape, ...]:
         """The shortest rings of bonds, each once up to translation. A chain has none."""
         paths: list[Shape] = [(site,) for site in self.cell]
-        for _ in range(_LONGEST_LOOP - 1):
+        for _ in range(LONGEST_LOOP - 1):
             paths = [(*p, site) for p in paths for site in self.neighbours(p[-1]) if site not in p]
             closed = (p for p in paths if len(p) > 2 and p[0] in self.neighbours(p[-1]))
             if rings := {self.at_origin(tuple(sorted(path))) for path in closed}:
@@ -163,6 +283,16 @@ class Lattice:
         return self.size
 
     @property
+    def cells(self) -> Size:
+        """The same without the axis of a crystal's k."""
+        return self.shape[: self.axes]
+
+    @property
+    def stated_size(self) -> int | Size:
+        """As a user gives it."""
+        return self.length if self.dim == 1 else self.shape[: self.dim]
+
+    @property
     def length(self) -> int:
         """Its number of sites along the field."""
         return self.shape[0]
@@ -185,7 +315,8 @@ class Lattice:
         return number + count * origin[0] * self.uneven
 
 
-_LONGEST_LOOP = 10
+LONGEST_LOOP = 10
+_LONGEST_PATH = 12
 
 
 def moved(site: Site, shift: Sequence[int]) -> Site:
@@ -207,10 +338,11 @@ def _shell(lattice: Lattice, centre: Site, steps: int) -> frozenset[Site]:
     return frozenset(near for site in last for near in lattice.neighbours(site)) - last - inner
 
 
-CHAIN = Lattice(((1.0,),), ((0.0,),), (((0, 0), (1, 0)),))
-SQUARE = Lattice(((1.0, 0.0), (0.0, 1.0)), ((0.0, 0.0),), (((0, 0), (1, 0)), ((0, 0), (0, 1))))
+_ALONG, _ACROSS = ((0, 0), (1, 0)), ((0, 0), (0, 1))
+CHAIN = Lattice(np.eye(1), cutoff=1)._with(crystal=False, bonds=(_ALONG,))
+SQUARE = Lattice(np.eye(2), cutoff=1)._with(crystal=False, bonds=(_ALONG, _ACROSS))
 
-ENDLESS = dataclasses.replace(CHAIN, uneven=True)
+ENDLESS = CHAIN._with(uneven=True)
 """A chain without ends, on which each site has rates and probabilities of its own."""
 
 

@@ -9,6 +9,9 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from klsmft.errors import InputError, TooLargeError, unknown_name, whole_number
+from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.named import as_lattice
+from klsmft.models.crystal.kinds import parameter_of, spread_over_kinds
 from klsmft.models.model import FINITE, Model
 from klsmft.models.ordering import ordering_caveat
 
@@ -16,6 +19,8 @@ _ACCEPTANCE = {
     "metropolis": "min(1, exp(-({cost}) / T))",
     "glauber": "1 / (1 + exp(({cost}) / T))",
 }
+
+_NAMES = {"metropolis": "KLS", "glauber": "KLS-Glauber"}
 
 # A bond ab, the other neighbours A of a and B of b, and the field's share along a → b.
 _BONDS = {1: [("AabB", 1)], 2: [("*AB*/AabB/*AB*", 1), ("*A*/AaA/BbB/*B*", 0)]}
@@ -28,6 +33,11 @@ class KLS(Model):
     1 / (1 + exp(x/T)) (Glauber), where x = ΔH - E along the field, ΔH + E against it and ΔH across.
     J > 0 attracts. E and T may be infinite, though not both, and T = 0 is the limit T → 0+.
     A parameter left out stays a symbol.
+
+    On a ``lattice``, x = ΔH - E ds, where ds is the hop's step along the field's ``direction``.
+    ``energies={"A": 0, "B": 1}`` adds that of each occupied site to H, by its kind, and
+    ``barriers={"A-B": 2}`` multiplies the rates on a kind of bond by exp(-barrier / T). Kinds that
+    are left out have 0. They become the parameters ``energy_A``, ``barrier_A_B``, ...
 
     >>> KLS(J=-1, E=3, T=0.5).rules["0101 -> 0011"]
     'min(1, exp(-(-4*J - E) / T))'
@@ -44,16 +54,33 @@ class KLS(Model):
         *,
         dim: int = 1,
         acceptance: Literal["metropolis", "glauber"] = "metropolis",
+        lattice: Lattice | str | None = None,
+        direction: Any = None,
+        energies: Mapping[str, Any] | None = None,
+        barriers: Mapping[str, Any] | None = None,
     ) -> None:
-        if dim not in (1, 2):
-            raise InputError(f"dim must be 1 or 2, got {dim!r}")
+        lattice = None if lattice is None else as_lattice(lattice)
+        if dim not in ((1, 2) if lattice is None else (1, lattice.dim)):
+            hint = "leave it out with a lattice" if lattice else 'for more, use lattice="cubic"'
+            raise InputError(f"dim must be 1 or 2, got {dim!r}: {hint}")
         if acceptance not in tuple(_ACCEPTANCE):
             raise unknown_name("acceptance", acceptance, _ACCEPTANCE)
-        vars(self).update(vars(_symbolic_kls(dim, acceptance)))
-        self._assign({"J": J, "E": E, "T": T})
+        if lattice is None:
+            if not (direction is energies is barriers is None):
+                raise InputError("direction, energies and barriers need lattice=")
+            symbolic, by_kind = _symbolic_kls(dim, acceptance), {}
+        else:
+            by_kind = _by_kind("energy", energies, lattice.kinds, lattice)
+            by_kind |= _by_kind("barrier", barriers, lattice.bond_kinds, lattice)
+            rule = _hop(acceptance, energies is not None, barriers is not None)
+            options: Any = {"name": _NAMES[acceptance], "lattice": lattice, "direction": direction}
+            symbolic = Model(rule, dict.fromkeys([*"JET", *by_kind]), **options)
+        vars(self).update(vars(symbolic))
+        self._assign({"J": J, "E": E, "T": T} | by_kind)
 
     def _caveat(self, filling: np.ndarray, stable: np.ndarray) -> str | None:
-        if self.dim == 1:
+        square = self.lattice == as_lattice("square") and len(self.parameters) == 3
+        if self.dim == 1 or (self.lattice and not square):
             return None
         return ordering_caveat(**self.parameters, density=filling[..., 1], among=stable)
 
@@ -65,8 +92,26 @@ def _symbolic_kls(dim: int, acceptance: str) -> Model:
         for window, field in _BONDS[dim]
         for rule, cost in _exchanges(window, field)
     }
-    name = "KLS" if acceptance == "metropolis" else "KLS-Glauber"
-    return Model(rules, dict.fromkeys("JET"), name=name)
+    return Model(rules, dict.fromkeys("JET"), name=_NAMES[acceptance])
+
+
+def _hop(acceptance: str, energies: bool, barriers: bool) -> dict[str, str]:
+    """The one rule of KLS on a crystal."""
+    cost = "4*J*(neighbours(0) - neighbours(1)) - E*ds" + " + energy(1) - energy(0)" * energies
+    prefactor = "exp(-barrier(0, 1) / T) * " * barriers
+    return {"10 -> 01": prefactor + _ACCEPTANCE[acceptance].format(cost=cost)}
+
+
+def _by_kind(name: str, given: Any, kinds: tuple[str, ...], lattice: Lattice) -> dict[str, Any]:
+    """A parameter for each of the kinds, if any is given."""
+    if given is None:
+        return {}
+    values = dict.fromkeys((parameter_of(name, kind) for kind in kinds), 0.0)
+    stated = spread_over_kinds({name: given}, lattice)
+    if not stated.keys() <= values.keys():
+        known = ", ".join(dict.fromkeys(kinds))
+        raise InputError(f"give each {name} by its kind, in a dict with any of the keys {known}")
+    return values | stated
 
 
 def _exchanges(window: str, field: int) -> Iterator[tuple[str, str]]:

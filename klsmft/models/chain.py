@@ -31,6 +31,11 @@ def by_site(model: Model) -> bool:
 
 def require_ring(lattice: Lattice) -> None:
     """Refuse what is a function of the distance alone."""
+    if lattice.crystal:
+        raise InputError(
+            "a crystal has no rows along the field to measure gaps and correlations in: ask for a "
+            "pattern, as in probability('11') for a bond"
+        )
     if lattice.ends:
         raise InputError(
             "gaps and correlations differ along an open chain: ask for a pattern at a site, as in "
@@ -41,8 +46,9 @@ def require_ring(lattice: Lattice) -> None:
 def chain_of(model: Model, size: Any) -> Lattice:
     """The open chain or the ring. A uniform one of no given size is a single site, repeated."""
     dynamics = dynamics_of(model)
-    if dynamics.dim != 1:
-        raise InputError("the theory of a 2D model is that of the infinite lattice: leave out size")
+    if not dynamics.on_chain:
+        what = "a crystal" if model.lattice else "a 2D model"
+        raise InputError(f"the theory of {what} is that of the infinite lattice: leave out size")
     if size is None and dynamics.open and model.size is None:
         raise InputError(f"{model.name} is an open chain: give its number of sites as size")
     if isinstance(size, tuple | list) and len(size) == 1:
@@ -137,8 +143,8 @@ def detector_on(chain: Lattice, at: Any) -> int:
 def headway_times(model: Model, times: Any) -> np.ndarray:
     """Check that the model has time headways, and that it can have these."""
     dynamics = dynamics_of(model)
-    if dynamics.dim != 1:
-        raise InputError("time headways need a one-dimensional model")
+    if not dynamics.on_chain:
+        raise InputError("time headways need a one-dimensional model, on a chain")
     if not any(map(forward_bonds, dynamics.rules)):
         raise InputError(f"no rule of {model.name} moves a particle along the field")
     require_untraced("time_headways", times)

@@ -10,11 +10,14 @@ import numpy as np
 import sympy
 
 from klsmft.errors import naming
-from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.lattice import CHAIN, Lattice, Vector
+from klsmft.lattices.networks import Network
 from klsmft.lattices.patterns import extent
 from klsmft.models.rules import Rule
 
 MAX_RULES = 1024
+MAX_LAID = 8192
+"""On a crystal: the rules of all the sites and bonds of a cell. They may have `MAX_RULES` rates."""
 MAX_PARTICLE_WIDTH = 64
 ROUND_OFF = 1e-15
 """By how much the chances of alternatives may exceed 1."""
@@ -39,6 +42,16 @@ class Dynamics:
     """The least distance between two particles."""
     internal_states: bool = False
     """Whether the species are states of one kind of particle. No equation depends on it."""
+    direction: Vector = ()
+    """On a crystal: the unit vector along the field."""
+    networks: tuple[Network, ...] = (*CHAIN.networks(),)
+    """The parts of the cell between which nothing moves, so that each keeps what is conserved. A
+    grid is taken as one."""
+
+    @property
+    def on_chain(self) -> bool:
+        """Whether the lattice is the chain of ``dim=1``, and no crystal that repeats along a line."""
+        return self.dim == 1 and not self.lattice.crystal
 
     @property
     def dim(self) -> int:
@@ -60,10 +73,11 @@ class Dynamics:
     def fingerprint(self) -> str:
         """Text that tells these rules from all others, and is the same in every process."""
         moves = [
-            (r.sites, r.before, r.after, r.displacement, r.at, r.margin, r.name) for r in self.rules
+            (r.sites, r.before, r.after, r.displacement, r.at, r.margin, r.name, r.condition)
+            for r in self.rules
         ]
         rates = list(map(sympy.srepr, self.rates))
-        others = self.states, self.lattice, self.update, self.width
+        others = self.states, self.lattice.fingerprint, self.update, self.width, self.networks
         return repr((moves, self.rate_index, rates, others))
 
     @cached_property

@@ -20,6 +20,9 @@ from klsmft.errors import InputError, TooLargeError, unknown_name
 MAX_LENGTH = 1000
 MAX_NESTING = 20
 
+Numbers = tuple[tuple[str, float], ...]
+"""Names with their values."""
+
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S")
@@ -133,26 +136,59 @@ def format_expression(rate: sympy.Expr) -> str:
 
 
 @lru_cache(maxsize=4096)
-def parse_expression(text: str) -> sympy.Expr:
+def parse_expression(text: str, compared: Numbers = ()) -> sympy.Expr:
     """Read arithmetic, ``^`` or ``**``, and functions such as exp, log, min and max.
+
+    The names in ``compared`` have those values within a comparison, and are symbols elsewhere.
 
     >>> parse_expression("lambda / 2 * exp(-E^2)")
     lambda*exp(-E**2)/2
     """
     if len(text) > MAX_LENGTH:
         raise TooLargeError(f"the rate has {len(text)} characters, and the limit is {MAX_LENGTH}")
-    parser = _Parser(_TOKEN.findall(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)))
+    tokens = _TOKEN.findall(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY))
+    parser = _Parser(tokens, compared)
     expression = parser.comparison()
     parser.expect("")
     # SymPy would print exp(1) as E, which is a parameter here.
     return expression.xreplace({sympy.E: sympy.Float(math.e, 17)})
 
 
+@lru_cache(maxsize=1 << 14)
+def with_values_in(rate: sympy.Expr, values: Numbers) -> sympy.Expr:
+    """The rate with numbers in place of some names, which must leave it finite."""
+    numbers = {sympy.Symbol(name): exact_if_whole(value) for name, value in values}
+    try:
+        return _checked(substituted(rate, numbers))
+    except (ValueError, TypeError):  # Min and Max refuse what is not comparable
+        given = ", ".join(f"{k} = {v:g}" for k, v in values if rate.has(sympy.Symbol(k)))
+        raise InputError(f"the rate is not a finite real number where {given}") from None
+
+
+def substituted(term: sympy.Expr, numbers: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
+    """As ``subs``, but with the parser's care for exponentials and large powers."""
+    if not term.args or not term.has(*numbers):
+        return numbers.get(term, term)
+    arguments = [substituted(argument, numbers) for argument in term.args]
+    if isinstance(term, sympy.exp):
+        return exponential(*arguments)
+    if isinstance(term, sympy.Min | sympy.Max):
+        return term.func(*arguments, evaluate=all(each.is_number for each in arguments))
+    if term.is_Pow and arguments[1].is_Integer and abs(arguments[1]) > 100:
+        arguments[1] = sympy.Float(arguments[1])  # or it is worked out to the last digit
+    return term.func(*arguments)
+
+
+def exact_if_whole(value: float) -> sympy.Expr:
+    """So that a factor of 0 or 1 drops out."""
+    return sympy.Integer(value) if value.is_integer() and abs(value) < 1e15 else sympy.Float(value)
+
+
 class _Parser:
     """Recursive descent, one method for each level of precedence."""
 
-    def __init__(self, tokens: list[str]) -> None:
-        self.tokens = ["", *reversed(tokens)]
+    def __init__(self, tokens: list[str], compared: Numbers) -> None:
+        self.tokens, self.compared = ["", *reversed(tokens)], compared
         self.depth = 0
 
     def accept(self, *wanted: str) -> str | None:
@@ -173,7 +209,7 @@ class _Parser:
         """1 where it holds and 0 where not. A chain such as 1 <= a < 3 must hold throughout."""
         left, verdicts = self.sum(), []
         while sign := self.accept(*_COMPARISONS):
-            right = self.sum()
+            left, right = (with_values_in(side, self.compared) for side in (left, self.sum()))
             if names := sorted(map(str, left.free_symbols | right.free_symbols)):
                 raise InputError(
                     f"only numbers and sites can be compared, and {names[0]} is neither"

@@ -1,27 +1,45 @@
 """A finite periodic lattice: its shape from ``size=``, and the whole particles that fill it."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
 from klsmft.errors import InputError, whole_number
-from klsmft.lattices.lattice import Size
-from klsmft.lattices.patterns import Pattern, extent, parse_pattern, sites_of
+from klsmft.lattices.lattice import Lattice, Size
+from klsmft.lattices.patterns import Pattern, extent, sites_of
+from klsmft.models.crystal.kinds import patterns_called
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.values import as_values, broadcast_shape
 
 
 def lattice_shape(dynamics: Dynamics, size: Any) -> Size:
-    """A ring from its length, a torus from its side or from ``(along, across)``."""
-    given = list(size) if isinstance(size, tuple | list) else [size] * dynamics.dim
-    if len(given) != dynamics.dim:
-        allowed = "one number" if dynamics.dim == 1 else "one number or (along, across)"
-        raise InputError(f"size must be {allowed} for a {dynamics.dim}D model, got {size!r}")
-    along, across, *_ = *(whole_number("size", side, 1) for side in given), 1
-    if along < dynamics.reach[0] or across < dynamics.reach[1]:
-        least = " × ".join(map(str, dynamics.reach[: dynamics.dim]))
-        raise InputError(f"size must be at least {least} to hold the rules, got {size!r}")
-    return along, across
+    """A ring from its length, a torus from its side or ``(along, across)``, a crystal from cells."""
+    lattice, dim = dynamics.lattice, dynamics.dim
+    given = list(size) if isinstance(size, tuple | list) else [size] * dim
+    if len(given) != dim:
+        several = "the cells along each vector" if lattice.crystal else "(along, across)"
+        allowed = "one number" + f" or {several}" * (dim > 1)
+        raise InputError(f"size must be {allowed} for a {dim}D model, got {size!r}")
+    sides = (*(whole_number("size", side, 1) for side in given), 1)[: lattice.axes]
+    if lattice.crystal:
+        if not _holds_its_bonds(lattice, sides):
+            least = next(n for n in itertools.count(1) if _holds_its_bonds(lattice, (n,) * 3))
+            raise InputError(
+                f"a lattice of size {size!r} is too small for its bonds: round its edges a site "
+                f"would meet itself, or one neighbour twice. Size {least} would do"
+            )
+        return (*sides, len(lattice.cell))
+    if np.less(sides, dynamics.reach).any():
+        needed = " × ".join(map(str, dynamics.reach[:dim]))
+        raise InputError(f"size must be at least {needed} to hold the rules, got {size!r}")
+    return sides
+
+
+def _holds_its_bonds(lattice: Lattice, sides: Size) -> bool:
+    finite = lattice.finite((*sides[: lattice.axes], len(lattice.cell)))
+    around = ([site, *lattice.neighbours(site)] for site in lattice.cell)
+    return all(len(set(map(finite.site, sites))) == len(sites) for sites in around)
 
 
 def particle_counts(filling: np.ndarray, sites: int, width: int = 1) -> np.ndarray:
@@ -35,13 +53,15 @@ def particle_counts(filling: np.ndarray, sites: int, width: int = 1) -> np.ndarr
     return np.concatenate([sites - running[..., -1:], np.diff(running, prepend=0)], axis=-1)
 
 
-def pattern_on(shape: Size, dynamics: Dynamics, text: str) -> Pattern:
-    """Read a pattern, which must fit on the lattice."""
-    pattern = parse_pattern(text, dynamics.states, dynamics.dim)
-    if pattern and any(np.greater(extent(sites_of(pattern)), shape)):
+def patterns_in(shape: Size, dynamics: Dynamics, text: str) -> list[Pattern]:
+    """Read a pattern, which must fit on the lattice. On a crystal it may stand for several."""
+    patterns = patterns_called(text, dynamics.states, dynamics.lattice)
+    on_a_bond = dynamics.lattice.crystal and "=" not in text
+    if not on_a_bond and patterns[0] and any(np.greater(extent(sites_of(patterns[0])), shape)):
         size = " × ".join(map(str, shape[: dynamics.dim]))
-        raise InputError(f"pattern {text!r:.60} does not fit on a lattice of {size} sites")
-    return pattern
+        unit = "cells" if dynamics.lattice.crystal else "sites"
+        raise InputError(f"pattern {text!r:.60} does not fit on a lattice of {size} {unit}")
+    return patterns
 
 
 def marked_states(dynamics: Dynamics, species: Any) -> tuple[bool, ...]:

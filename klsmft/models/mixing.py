@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Container
 from typing import Any
 
@@ -21,14 +22,37 @@ def mixes(dynamics: Dynamics) -> bool:
     That is: on each bond, any two different neighbours can exchange places, in one of their two
     orders at least, whatever surrounds them. Such rules have no absorbing or frozen states, so the
     steady state does not depend on how it is approached. Other rules may be just as well behaved.
+
+    On a crystal not every bond is needed, but such exchanges must lead across the cell, and from
+    each site of a network to each other.
     """
     if len(dynamics.conserved) < dynamics.states - 1:
         return False
+    if dynamics.lattice.crystal:
+        pairs = itertools.combinations(range(dynamics.states), 2)
+        return all(_gets_everywhere(dynamics, *pair) for pair in pairs)
     return all(
         any(_always(dynamics, {i: a, j: b}, {i: b, j: a}) for a, b in (p, p[::-1]))
         for i, j in dynamics.lattice.bonds
         for p in itertools.combinations(range(dynamics.states), 2)
     )
+
+
+def _gets_everywhere(dynamics: Dynamics, a: int, b: int) -> bool:
+    """Whether a site in state b can pass through sites in state a, all over its network."""
+    lattice, by_change = dynamics.lattice, defaultdict(list)
+    for rule in dynamics.rules:
+        by_change[rule.changes].append(rule)
+    steps, bonds = np.eye(len(lattice.cell), dtype=bool), []
+    for bond, sign in itertools.product(lattice.bonds, (1, -1)):
+        start, end = bond[::sign]
+        rules = [r for r in by_change[tuple(sorted([(start, a), (end, b)]))] if r.rate != 0]
+        if _covered(rules, {start: b, end: a}, dynamics):
+            steps[lattice.place(start), lattice.place(end)] = True
+            bonds.append(bond)
+    reached, networks = np.linalg.matrix_power(steps, len(steps)), lattice.networks(bonds)
+    same = [each.sites for each in networks] == [each.sites for each in dynamics.networks]
+    return same and all(each.paths for each in networks) and bool((reached == reached.T).all())
 
 
 @functools.lru_cache(maxsize=64)
@@ -50,7 +74,8 @@ def renews(dynamics: Dynamics) -> bool:
         return False
     states = range(dynamics.states)
     steps = [
-        [a == b or _always(dynamics, {(0, 0): a}, {(0, 0): b}) for b in states] for a in states
+        [[a == b or _always(dynamics, {site: a}, {site: b}) for b in states] for a in states]
+        for site in dynamics.lattice.cell
     ]
     return bool(np.linalg.matrix_power(np.array(steps), len(states)).all())
 
@@ -63,6 +88,8 @@ def settles(dynamics: Dynamics) -> bool:
     If they come, they must do so on an empty chain too; and if they go, on a full one. Several
     species must be the states of one particle that `_cycles`.
     """
+    if dynamics.lattice.crystal:
+        return mixes(dynamics)
     if dynamics.states > 2:
         return _cycles(dynamics)
     hops = tuple(rule for rule in dynamics.rules if rule.at is None and not rule.gain(1))
@@ -151,10 +178,14 @@ def _covered(
     rules: list[Rule], given: dict[Site, int], dynamics: Dynamics, empty: Container[Site] = ()
 ) -> bool:
     """Whether one of the rules matches in every surrounding of the given sites."""
+    allowed = defaultdict(set)
+    for rule in (rule for rule in rules if given.items() <= set(rule.pattern)):
+        score, values = rule.condition or (None, ())
+        allowed[rule.pattern, score].update(values)
     conditions = [
-        {site: state for site, state in rule.pattern if site not in given and site not in empty}
-        for rule in rules
-        if given.items() <= set(rule.pattern)
+        {site: state for site, state in pattern if site not in given and site not in empty}
+        for (pattern, score), values in allowed.items()
+        if score is None or len(values) == len(score.possible)
     ]
     return _cover_everything(conditions, dynamics.states)
 

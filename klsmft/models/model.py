@@ -12,10 +12,14 @@ import numpy as np
 import sympy
 
 from klsmft.errors import InputError, unknown_name, warn
+from klsmft.lattices.cell import in_brackets
 from klsmft.lattices.cluster import Cluster, ClusterSpec, parse_cluster
+from klsmft.lattices.lattice import Lattice, Vector
+from klsmft.lattices.named import as_lattice
+from klsmft.models.crystal.kinds import spread_over_kinds
 from klsmft.models.dynamics import Dynamics, Update, blame
 from klsmft.models.expressions import NAME, clean_name, spelled_as
-from klsmft.models.reading import parse_dynamics
+from klsmft.models.reading import parse_dynamics, parse_on_crystal
 from klsmft.models.rules import RateSpec, rates_in
 from klsmft.models.shorthand import is_plain
 from klsmft.models.validity import check_rates, names_in, require_common_origins
@@ -27,7 +31,7 @@ from klsmft.models.values import (
     is_traced,
     shape_of_points,
 )
-from klsmft.models.written import frozen, in_one_spelling, in_words, plain_spec, thawed
+from klsmft.models.written import frozen, in_one_spelling, in_words, laid_in_words, plain_spec, thawed
 
 _LARGEST = float(np.finfo(float).max)
 FINITE = (-_LARGEST, _LARGEST)
@@ -53,6 +57,14 @@ class Model:
             ``"rotations"``, or ``"all"`` of those.
         internal_states: the species are states of one kind of particle, such as a car's speeds.
             The model then takes and gives one density, as one of a single species does.
+        lattice: a `Lattice`, or one of square, triangular, honeycomb, kagome, cubic, bcc, fcc and
+            diamond. A rule of one site then acts on every site, and one of two on every bond in
+            both directions, unless it ends in ``on A-B`` or ``from A to B``. Its rate may use the
+            bond's ``dx``, ``dy``, ``dz`` and ``ds`` (along the field); ``neighbours(i)`` and
+            ``neighbours(i, state)`` of its site i, apart from its own; and ``eps(i)`` or
+            ``barrier(0, 1)`` for a parameter such as ``eps={"A": 0, "B": 1}``, given by kind.
+        direction: on a lattice, that of the field, along which the flux is counted: a Cartesian
+            vector, an axis ``"x"`` (the default), or a vector of the cell, such as ``"b"``.
 
     >>> asep = Model({"10 -> 01": "q", "01 -> 10": "q * exp(-E)"}, parameters={"q": 1, "E": 2})
     >>> asep.replace(E=3).parameters["E"]
@@ -80,14 +92,25 @@ class Model:
         width: int = 1,
         symmetry: str | None = None,
         internal_states: bool = False,
+        lattice: Lattice | str | None = None,
+        direction: Any = None,
     ) -> None:
         if not isinstance(parameters, Mapping | None):
             raise InputError(f"parameters must map names to values, got {parameters!r}")
+        if lattice is not None:
+            lattice = as_lattice(lattice)
+            _refuse_on_crystal(lattice, dim, update, width, symmetry)
+            parameters = parameters and spread_over_kinds(parameters, lattice)
+        elif direction is not None:
+            raise InputError("direction needs lattice=; without one, the field is along the rows")
         values = {clean_name(key): value for key, value in (parameters or {}).items()}
         if len(values) < len(parameters or {}):
             raise InputError("a parameter is given twice")
         rules = in_one_spelling(rules, values)
-        dynamics = parse_dynamics(rules, dim, update, width, symmetry, values)
+        if lattice is None:
+            dynamics = parse_dynamics(rules, dim, update, width, symmetry, values)
+        else:
+            dynamics = parse_on_crystal(rules, lattice, direction, values)
         if internal_states not in (True, False):
             raise InputError(f"internal_states must be true or false, got {internal_states!r:.40}")
         if internal_states and dynamics.conserved not in ((), ((1,) * (dynamics.states - 1),)):
@@ -95,9 +118,9 @@ class Model:
         dynamics = dataclasses.replace(dynamics, internal_states=bool(internal_states))
         if parameters is None:
             values = dict.fromkeys(n for rate in dynamics.rates for n in names_in(rate))
-        for rule in dynamics.rules:
-            with blame(rule.text):
-                for used in names_in(rule.rate):
+        for text, rate in dict.fromkeys((rule.text, rule.rate) for rule in dynamics.rules):
+            with blame(text):
+                for used in names_in(rate):
                     if used not in values:
                         raise unknown_name("parameter", used, values)
         written = tuple(
@@ -107,7 +130,8 @@ class Model:
         self._assign(values)
         all_rates = unicodedata.normalize("NFC", rates_in(list(rules.values())))
         mentioned = set(NAME.findall(all_rates))
-        if idle := [name for name in values if name not in mentioned]:
+        by_kind = tuple(f"{name}_" for name in mentioned if lattice)
+        if idle := [x for x in values if x not in mentioned and not x.startswith(by_kind)]:
             warn(f"no rate uses the parameter {', '.join(idle)}")
 
     def __init_subclass__(cls) -> None:
@@ -135,8 +159,18 @@ class Model:
 
     @property
     def dim(self) -> int:
-        """1 for a chain, 2 for a square lattice."""
+        """The number of directions in which the lattice repeats."""
         return self._dynamics.dim
+
+    @property
+    def lattice(self) -> Lattice | None:
+        """The crystal; None for the chain and the square lattice of ``dim=``."""
+        return self._dynamics.lattice if self._dynamics.lattice.crystal else None
+
+    @property
+    def direction(self) -> Vector | None:
+        """On a crystal, the unit vector along the field."""
+        return self._dynamics.direction or None
 
     @property
     def update(self) -> Update:
@@ -165,7 +199,7 @@ class Model:
 
     def replace(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """The same model with other values: ``replace(E=4)`` or ``replace({"lambda": 4})``."""
-        given = {**(values or {}), **more}
+        given = spread_over_kinds({**(values or {}), **more}, self._dynamics.lattice)
         changes = {spelled_as(clean_name(key), self._values): value for key, value in given.items()}
         for name in changes:
             if name not in self._values:
@@ -175,8 +209,11 @@ class Model:
         return model
 
     def expanded(self) -> "Model":
-        """The same model in plain rules, without letters, classes, ``<->`` or a symmetry."""
-        if not in_shorthand(self):
+        """The same model in plain rules, without letters, classes, ``<->`` or a symmetry.
+
+        On a crystal it is the model itself, as no grid can stand for its rules.
+        """
+        if not in_shorthand(self) or self.lattice:
             return self
         rules: dict[str, Any] = {}
         for rule in self._dynamics.rules:
@@ -196,8 +233,11 @@ class Model:
         110 -> 101  e + 1
         """
         model = self.expanded() if expanded else self
-        room = max(map(len, model.rules))
-        lines = [f"{text:{room}}  {in_words(spec)}" for text, spec in model.rules.items()]
+        listed = [(text, in_words(spec)) for text, spec in model.rules.items()]
+        if expanded and self.lattice:
+            listed = list(map(laid_in_words, self._dynamics.rules))
+        room = max(len(text) for text, _ in listed)
+        lines = [f"{text:{room}}  {rate}" for text, rate in listed]
         return "\n".join(
             [repr(self) + f", symmetry: {model.symmetry}" * bool(model.symmetry), *lines]
         )
@@ -217,8 +257,9 @@ class Model:
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(f"every PerSite needs the same number of sites, but {listed}")
-        if lengths and self.dim == 2:
-            raise InputError("a PerSite needs a one-dimensional model")
+        if lengths and not self._dynamics.on_chain:
+            by_kind = ": on a lattice, give a value for each kind of site" * bool(self.lattice)
+            raise InputError(f"a PerSite needs a one-dimensional model{by_kind}")
         if lengths:
             require_common_origins(self._dynamics)
         known = {k: along_sites(v) for k, v in values.items() if v is not None and not is_traced(v)}
@@ -260,11 +301,25 @@ class Model:
         shown = [
             f"{name}={_shown(value)}" for name, value in self._values.items() if value is not None
         ]
-        shown += ["dim=2"] * (self.dim == 2) + [f"width={self.width}"] * (self.width > 1)
+        if self.lattice:
+            shown.append(f"lattice={self.lattice.name or self.lattice}")
+            if (direction := self._dynamics.direction)[0] != 1:
+                shown.append(f"direction={in_brackets(direction)}")
+        else:
+            shown += ["dim=2"] * (self.dim == 2) + [f"width={self.width}"] * (self.width > 1)
         return f"{self.name}({', '.join(shown)})"
 
 
 jax.tree_util.register_pytree_node(Model, Model._flatten, Model._unflatten)
+
+
+def _refuse_on_crystal(lattice: Lattice, dim: Any, update: Any, width: Any, symmetry: Any) -> None:
+    if dim not in (None, lattice.dim):
+        raise InputError(f"the lattice has {lattice.dim} dimensions, got dim={dim!r}: leave it out")
+    if update != "random-sequential" or width != 1:
+        raise InputError("parallel update and particles with a width need a chain, not lattice=")
+    if symmetry is not None:
+        raise InputError("on a lattice each rule acts in every direction: leave out symmetry")
 
 
 def _same(one: Any, other: Any) -> bool:
@@ -285,7 +340,8 @@ def in_shorthand(model: Model) -> bool:
 def restated(model: Model, **changes: Any) -> Model:
     """A `Model` from the same arguments, but for these."""
     names = ("rules", "parameters", "dim", "update", "name", "width", "symmetry", "internal_states")
-    return Model(**{name: getattr(model, name) for name in names} | changes)
+    stated = {name: getattr(model, name) for name in (*names, "lattice", "direction")}
+    return Model(**stated | changes)
 
 
 def dynamics_of(model: object) -> Dynamics:

@@ -14,6 +14,7 @@ import numpy as np
 from klsmft.lattices.cluster import numbering
 from klsmft.lattices.lattice import Lattice, moved
 from klsmft.lattices.patterns import Pattern, Shape, Site, sites_of
+from klsmft.models.counts import Condition, by_value, with_condition
 from klsmft.models.dynamics import Dynamics
 
 
@@ -26,10 +27,21 @@ class Placement(NamedTuple):
     """Its place in `Dynamics.rates`."""
     origin: Site
     """The first site that the rule changes."""
-    displacement: tuple[int, ...]
+    displacement: tuple[float, ...]
     """How far each species moves along the field."""
     match: tuple[int, Site | None]
     """The same for alternatives on the same sites, and for nothing else."""
+    condition: Condition | None = None
+
+    @property
+    def needs(self) -> Pattern:
+        """``before``, with its condition if it has one."""
+        return with_condition(self.before, self.condition)
+
+    @property
+    def reads(self) -> Shape:
+        """Its own sites, and any neighbours that it counts."""
+        return sites_of(self.before) + (self.condition.score.sites if self.condition else ())
 
     @property
     def changes(self) -> Pattern:
@@ -43,7 +55,8 @@ class Placement(NamedTuple):
         """
         for sign, side in ((+1, self.after), (-1, self.before)):
             if all(pattern.get(site, state) == state for site, state in side):
-                yield sign, tuple(sorted({**pattern, **dict(self.before)}.items()))
+                source = tuple(sorted({**pattern, **dict(self.before)}.items()))
+                yield from ((sign, each) for each in by_value(source, self.condition))
 
 
 @functools.lru_cache(maxsize=256)
@@ -59,14 +72,22 @@ def placements(
         shifts = filter(None, (lattice.shift(own, site) for site in sites for own in changed))
         for shift in sorted(filter(None, {lattice.site(shift) for shift in shifts})):
             if not lattice.ends or rule.fits(lattice, shift[0]):
-                laid = [lattice.site(moved(site, shift)) for site in rule.sites]
+                move = functools.partial(_moved_on, lattice, shift)
+                laid = list(map(move, rule.sites))
                 before, after = (
                     tuple(sorted((site, s) for site, s in zip(laid, side, strict=True) if site))
                     for side in (rule.before, rule.after)
                 )
                 origin, match = moved(changed[0], shift), (group[0], laid[0])
-                found.append(Placement(before, after, rate, origin, rule.displacement, match))
+                counted = rule.condition and rule.condition.placed(move)
+                found.append(
+                    Placement(before, after, rate, origin, rule.displacement, match, counted)
+                )
     return tuple(found)
+
+
+def _moved_on(lattice: Lattice, shift: Site, site: Site) -> Site | None:
+    return lattice.site(moved(site, shift))
 
 
 def by_match(placed: Iterable[Placement]) -> list[list[Placement]]:
@@ -119,4 +140,6 @@ def transitions(placed: Iterable[Placement], sites: Shape, states: int) -> Trans
         free = sorted(set(sites) - dict(each.before).keys())
         before, after = (numbering(sites, free, states, side) for side in (each.before, each.after))
         moves.append(np.stack([before, after, np.full(len(before), each.rate)]))
+        if each.condition:
+            moves[-1] = moves[-1][:, each.condition.holds(each.condition.score.of_states(free))]
     return Transitions(sites, states, *np.hstack(moves))

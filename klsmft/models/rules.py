@@ -7,7 +7,7 @@ import sys
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import sympy
@@ -15,7 +15,8 @@ import sympy
 from klsmft.errors import InputError, TooLargeError, unknown_name
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern, Site, cells, format_pattern, read_grid
-from klsmft.models.expressions import parse_expression
+from klsmft.models.counts import Condition, with_condition
+from klsmft.models.expressions import Numbers, parse_expression
 
 MAX_WIDTH = 12
 MAX_SITES = 12
@@ -25,6 +26,22 @@ RateSpec = str | float | Mapping[str, Any]
 """A rate, or ``{"rate": ..., "displacement": ..., "name": ...}``."""
 
 ARROW = re.compile(r"(?<![-−–—=])[-−–—=]++\s*+>|[→⟶⇒⟹➔➝↦]")
+
+
+class Hop(NamedTuple):
+    """What a rule on a crystal's bond knows of that bond, from its first site to its second."""
+
+    geometry: Numbers
+    """dx, dy and dz; and ds, unless a parameter has that name."""
+    carried: tuple[float, ...]
+    """How often each species crosses it."""
+    formula: sympy.Expr
+    """The rate, before those were put in."""
+
+    @property
+    def motion(self) -> np.ndarray:
+        """``[species, x / y / z]``."""
+        return np.outer(self.carried, [value for _, value in self.geometry[:3]]) + 0.0
 
 
 @dataclass(frozen=True)
@@ -39,8 +56,9 @@ class Rule:
     before: tuple[int, ...]
     after: tuple[int, ...]
     rate: sympy.Expr
-    displacement: tuple[int, ...]
-    """How far each species (state 1, 2, ...) moves along the field, in sites."""
+    displacement: tuple[Any, ...]
+    """How far each species (state 1, 2, ...) moves along the field: in sites, or on a crystal in
+    its unit of length."""
     text: str = field(compare=False)
     """As the user wrote it, which may stand for several rules."""
     at: int | None = None
@@ -50,6 +68,9 @@ class Rule:
     name: str | None = None
     direction: str = field(compare=False, default="")
     """Its `text` in a standard spelling, with a single arrow."""
+    condition: Condition | None = None
+    """On a crystal: what it needs of its neighbours."""
+    hop: Hop | None = None
 
     @property
     def label(self) -> str:
@@ -60,6 +81,11 @@ class Rule:
     def pattern(self) -> Pattern:
         """What the rule needs to find."""
         return tuple(zip(self.sites, self.before, strict=True))
+
+    @property
+    def needs(self) -> Pattern:
+        """The same with its condition, if it has one."""
+        return with_condition(self.pattern, self.condition)
 
     @property
     def changes(self) -> Pattern:
@@ -94,8 +120,8 @@ class Rule:
 
     def is_undone_by(self, other: "Rule") -> bool:
         """Whether the other rule is this one backwards."""
-        backwards = self.sites, self.after, self.before, self.at
-        return (other.sites, other.before, other.after, other.at) == backwards
+        backwards = self.sites, self.after, self.before, self.at, self.condition
+        return (other.sites, other.before, other.after, other.at, other.condition) == backwards
 
     def origin_of(self, alternative: "Rule") -> int:
         """Where a rule with the same left side has its origin, when both match the same sites."""

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from klsmft.errors import InputError
+from klsmft.lattices.lattice import moved
+from klsmft.lattices.patterns import corner
 from klsmft.models.dynamics import MAX_RULES, Dynamics
 from klsmft.models.expressions import format_expression, respelled
 from klsmft.models.rules import RateSpec, Rule, name_in, parse_rule
@@ -41,7 +43,7 @@ def frozen(text: str, spec: Any, dynamics: Dynamics) -> Any:
     if not isinstance(spec, Mapping):
         return spec
     steps, name = spec.get("displacement"), name_in(spec)
-    if is_plain(text) and not (name and steps is None):
+    if is_plain(text) and not (name and steps is None) and not dynamics.lattice.crystal:
         steps = parse_rule(text, spec, dynamics.states).displacement
     extras = {"displacement": tuple(steps) if isinstance(steps, list) else steps, "name": name}
     extras = {key: value for key, value in extras.items() if value is not None}
@@ -63,6 +65,16 @@ def plain_spec(text: str, rule: Rule, states: int) -> RateSpec:
             del spec["displacement"]
     spec |= {"name": rule.name} if rule.name else {}
     return spec if len(spec) > 1 else str(spec["rate"])
+
+
+def laid_in_words(rule: Rule) -> tuple[str, str]:
+    """A rule on one site or bond of a crystal, and its rate."""
+    text = f"{rule.shown(rule.before)} -> {rule.shown(rule.after)}"
+    if rule.condition:
+        back = [-cells for cells in corner(rule.sites)]
+        score = rule.condition.score.placed(lambda site: moved(site, back))
+        text += " if " + " or ".join(map(score.in_words, rule.condition.values))
+    return text, format_expression(rule.rate)
 
 
 def in_words(spec: Any) -> str:

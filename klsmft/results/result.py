@@ -1,7 +1,7 @@
 """Fluxes, frequencies and densities, from the theory, an exact lattice or a simulation alike.
 
 Each of them knows f[i, r], how often rule r fires on a site of class i, and the probability of each
-state of such a site. A uniform lattice has one class, and a chain with ends one for each site.
+state of such a site. A crystal has a class for each site of its cell, and a chain with ends one for each site.
 Fluxes and densities are weighted sums of those:
 
     flux = Σ f[i, r] × (what one such move adds to the mean displacement per bond).
@@ -15,6 +15,7 @@ import numpy as np
 
 from klsmft.lattices.lattice import Lattice
 from klsmft.models.chain import bond_fluxes, displacements
+from klsmft.models.crystal.field import vector_steps
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.labels import frequency_weights, rules_called
 from klsmft.models.values import array_module
@@ -33,7 +34,7 @@ class observable(functools.cached_property[Value]):
 
 
 class Result(ABC, Generic[Value]):
-    """Fluxes count sites moved along the field, per site and unit of time.
+    """Fluxes count sites moved along the field, or on a crystal lengths, per site and unit of time.
 
     With ends or a `PerSite` they are means over the bonds, and densities are means over the sites.
     """
@@ -67,6 +68,13 @@ class Result(ABC, Generic[Value]):
     def species_density(self) -> Value:
         """``[..., species]``: the density of each species."""
         return self._sum_of_densities(np.eye(self._dynamics.states - 1))
+
+    @observable
+    def flux_vector(self) -> Value:
+        """``[..., axis]``, on a crystal: the net flux in Cartesian components."""
+        if not self._lattice.crystal:
+            raise AttributeError("only a model with lattice= has a flux_vector: use flux")
+        return self._sum_of_frequencies(vector_steps(self._dynamics))
 
     def frequency(self, rule: str) -> Value:
         """How often a rule fires, per site and unit of time; at a chain's end, per unit of time.
@@ -103,10 +111,15 @@ class Calculated(Result[Value]):
     """A result without statistical errors, which holds those numbers as arrays."""
 
     @observable
+    def site_densities(self) -> Value:
+        """``[..., site]``: the chance of a particle on each site of the cell, or of a chain."""
+        return self._as_value(self._filling[..., 1:].sum(-1))
+
+    @observable
     def density_profile(self) -> Value:
         """``[..., site]``, on a chain: the chance of a particle of any species."""
         self._require_sites()
-        return self._as_value(self._filling[..., 1:].sum(-1))
+        return self.site_densities
 
     @observable
     def species_profile(self) -> Value:

@@ -4,7 +4,7 @@ import functools
 
 from klsmft.closures.closure import Closure
 from klsmft.closures.markov import MarkovClosure
-from klsmft.closures.windows import MAX_LISTED, PairClosure, WindowClosure
+from klsmft.closures.windows import MAX_LISTED, WindowClosure
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.derive import check_symbolic_size
 from klsmft.hierarchy.events import count_events
@@ -29,6 +29,10 @@ MAX_STATES = 2**26
 MAX_WINDOW_STATES = 1024
 """Off the chain, each of Newton's steps factorises a matrix with a row for each of these."""
 
+# States of all the windows together.
+_QUICKLY_LISTED = 1024
+_MOST_LISTED = 100_000
+
 _SMALL = 4
 _DENSE_STATES = 256
 _OVERDETERMINED_STATES = 1024
@@ -41,7 +45,7 @@ _LARGEST_NETWORK = 10_000_000
 def forms_for(closure: Closure) -> Forms:
     """The same objects on every call, so that their compiled code is reused."""
     if isinstance(closure, WindowClosure):
-        return (_window_form(closure),)
+        return _window_forms(closure)
     return _chain_forms(closure) if type(closure) is MarkovClosure else (GeneralForm(closure),)
 
 
@@ -51,24 +55,31 @@ def light_form(theory: Form) -> Form:
     closure = theory.closure
     if type(closure) is MarkovClosure:
         return ChainFlows(closure)
-    if isinstance(closure, PairClosure):
-        small = all(len(move.rules[0].before) <= 3 for move in closure.moves)
+    if isinstance(closure, WindowClosure) and closure.cluster.spec == 2:
+        small = all(len(move.rules[0].reads) <= 3 for move in closure.moves)
         if small and all(move.window.normalised for move in closure.moves):
             return TreeFlows(closure)
     return theory
 
 
-def _window_form(closure: WindowClosure) -> Form:
-    """Small windows are listed state by state, and large ones contracted."""
-    cluster, states, sites = closure.cluster, closure.dynamics.states, closure.cluster.sites
-    if states**sites > MAX_WINDOW_STATES:
-        size = format_bytes(100.0 * float(states) ** min(2 * sites, 300))
+def _window_forms(closure: WindowClosure) -> Forms:
+    """Small windows are listed state by state, and large ones contracted.
+
+    A crystal has many, so contraction comes first there. Listing copes with stiffer rates.
+    """
+    cluster, states = closure.cluster, closure.dynamics.states
+    if (table := cluster.largest_table(states)) > MAX_WINDOW_STATES:
+        size = format_bytes(100.0 * float(min(table, 10**150)) ** 2)
         raise TooLargeError(
-            f"the {cluster}-cluster has {states}^{sites} states, and would need at least {size}; "
-            f"the limit in 2D is {MAX_WINDOW_STATES} states"
+            f"{cluster.size_in_words(states)}, and would need at least {size}; "
+            f"the limit off the chain is {MAX_WINDOW_STATES} states"
         )
-    listed = all(states ** len(move.window.sites) <= MAX_LISTED for move in closure.moves)
-    return WindowNetwork(closure) if listed else ContractedWindows(closure)
+    sizes = [states ** len(window.sites) for window in {move.window for move in closure.moves}]
+    if max(sizes, default=0) > MAX_LISTED or sum(sizes) > _MOST_LISTED:
+        return (ContractedWindows(closure),)
+    if cluster.lattice.crystal and sum(sizes) > _QUICKLY_LISTED:
+        return ContractedWindows(closure), WindowNetwork(closure)
+    return (WindowNetwork(closure),)
 
 
 def _chain_forms(closure: Closure) -> Forms:

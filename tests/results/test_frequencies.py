@@ -62,7 +62,7 @@ def test_the_turnover_of_independent_sites_counts_all_images():
     assert state.frequency("12 -> 00") == pytest.approx(4 * state.frequency("1/2 -> 0/0"))
 
 
-@pytest.mark.parametrize("seed", [2, 9, pytest.param(7, marks=slow), pytest.param(11, marks=slow)])
+@pytest.mark.parametrize("seed", [2, 21, pytest.param(7, marks=slow), pytest.param(11, marks=slow)])
 def test_a_random_chain_follows_its_master_equation(seed):
     assert check_rules(seed) == ("right",) * 3
 

@@ -14,6 +14,7 @@ and Λ is how often a site changes or the particle hops. It is used only as an a
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ import numpy as np
 from klsmft.analysis.problems.problem import Solution
 from klsmft.errors import PhysicsWarning, share_of_points
 from klsmft.lattices.cluster import Cluster
-from klsmft.lattices.patterns import Site, extent
+from klsmft.lattices.patterns import Site
 from klsmft.models.chain import site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.moves import Placement, placements
@@ -58,22 +59,27 @@ def fast_reactions(solution: Solution) -> Iterator[PhysicsWarning]:
     rates = site_rates(problem.model, problem.lattice)
     if not (rates.max(-1) >= _FAST * np.where(rates > 0, rates, np.inf).min(-1)).any():
         return
+    if sites := problem.lattice.classes * problem.lattice.crystal:  # taken over the whole cell
+        rates, filling = rates[..., :1, :], filling.mean(-2, keepdims=True)
+        frequencies = frequencies.sum(-2, keepdims=True) / sites
     rates = np.broadcast_to(rates[..., None, :, :] if np.ndim(times) else rates, frequencies.shape)
     changes = frequencies @ np.array([len(rule.changes) for rule in rules])
     if times is not None:  # no particle is older than the trajectory, and most are much younger
         changes = changes + 20 / np.maximum(np.asarray(times)[..., None], 1e-300)
-    for state, surroundings, removals, births in lifetimes:
+    for state, places in itertools.groupby(lifetimes, lambda each: each.state):
         hops = [not rule.gain(state) and state in dict(rule.changes).values() for rule in rules]
         renewal = changes + frequencies @ hops / np.maximum(filling[..., state], 1e-300)
-        estimate = np.zeros_like(renewal)
-        for point in np.ndindex(renewal.shape[:-1]):
+        estimate, removing = np.zeros_like(renewal), np.zeros(len(rules), bool)
+        for place, point in itertools.product(places, np.ndindex(renewal.shape[:-1])):
+            _, surroundings, removals, births = place
+            removing |= removals.any(0)
             lifetime = 1 / (rates[point] @ removals.T + renewal[point][:, None] + 1e-300)
             for rule, possible, free in births:
                 chances = filling[point][:, surroundings[possible][:, free]].prod(-1)
                 mean = (chances * lifetime[:, possible]).sum(-1)
                 estimate[point] += frequencies[point][:, rule] * mean
         if (flags := estimate.sum(-1) > _ALARM * filling[..., state].sum(-1)).any():
-            fastest = (frequencies[flags][0].sum(0) * removals.any(0)).argmax()
+            fastest = (frequencies[flags][0].sum(0) * removing).argmax()
             yield PhysicsWarning(
                 f"rule {rules[fastest].text!r} is too fast for this cluster"
                 f"{share_of_points(flags)}: the closure loses the sites in state {state} that have "
@@ -89,26 +95,27 @@ def _lifetimes(dynamics: Dynamics, cluster: Cluster) -> list[_Lifetime]:
         return []
     if len(dynamics.conserved) == dynamics.states - 1:
         return []
-    rules, origin, found = dynamics.rules, (0, 0), []
-    placed = [p for p in placements(dynamics.rule_by_rule, (origin,)) if rules[p.rate].at is None]
-    for state in range(dynamics.states):
+    rules, found = dynamics.rules, []
+    bulk = {k for k, rule in enumerate(rules) if rule.at is None}
+    for state, origin in itertools.product(range(dynamics.states), dynamics.lattice.cell):
+        placed = [p for p in placements(dynamics.rule_by_rule, (origin,)) if p.rate in bulk]
         removing = [
             p for p in placed if (origin, state) in p.before and rules[p.rate].gain(state) < 0
         ]
         bearing = [
             p for p in placed if (origin, state) in p.after and rules[p.rate].gain(state) > 0
         ]
-        around = sorted({site for p in removing for site, _ in p.before} - {origin})
+        around = sorted({site for p in removing for site in p.reads} - {origin})
         if not around or not bearing or dynamics.states ** len(around) > MAX_SURROUNDINGS:
             continue
-        if np.greater(extent([origin, *around]), extent(cluster.shapes[0])).any():
-            found.append(_lifetime(dynamics, state, around, removing, bearing))
+        if not cluster.find((origin, *around)):
+            found.append(_lifetime(dynamics, (origin, state), around, removing, bearing))
     return found
 
 
 def _lifetime(
     dynamics: Dynamics,
-    state: int,
+    own: tuple[Site, int],
     around: list[Site],
     removing: list[Placement],
     bearing: list[Placement],
@@ -121,5 +128,8 @@ def _lifetime(
 
     removals = np.zeros((len(surroundings), len(dynamics.rules)))
     for placed in removing:
-        removals[:, placed.rate] += showing(placed.before)[0]
-    return _Lifetime(state, surroundings, removals, [(p.rate, *showing(p.after)) for p in bearing])
+        condition = placed.condition
+        met = condition.holds(condition.score.of_states(around, (own,))) if condition else True
+        removals[:, placed.rate] += showing(placed.before)[0] & met
+    births = [(placed.rate, *showing(placed.after)) for placed in bearing]
+    return _Lifetime(own[1], surroundings, removals, births)

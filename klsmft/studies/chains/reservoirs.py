@@ -90,7 +90,7 @@ def with_reservoirs(model: Model, left: Any, right: Any, n: int | None = None) -
 def require_conserving(model: Model, what: str) -> Dynamics:
     """The dynamics, if they are those of a uniform chain that conserves its particles."""
     dynamics = dynamics_of(model)
-    if dynamics.dim != 1 or is_uneven(model) or not model.conserved:
+    if not dynamics.on_chain or is_uneven(model) or not model.conserved:
         raise InputError(f"{what} needs a uniform 1D model, without ends, that conserves particles")
     return dynamics
 

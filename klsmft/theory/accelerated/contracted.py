@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from klsmft.closures.windows import WindowClosure
+from klsmft.closures.windows import Move, WindowClosure
 from klsmft.errors import TooLargeError
 from klsmft.lattices.patterns import sites_of
 from klsmft.models.moves import transitions
@@ -188,9 +188,9 @@ class ContractedWindows(WindowNetwork):
             start += sum(self.states ** len(scope.sites) for scope in scopes[-1])
         sums = []
         for move, own in zip(moves, scopes, strict=False):
-            rate = Scope(sites_of(move.rules[0].before), start)
+            rate = _rate_scope(move, start)
             sums.append(cheapest(own, move.bare.before, extra=rate))
-            start += self.states ** len(rate.sites)
+            start += rate.size(self.states)
         return sums + [cheapest(own) for own in scopes[len(moves) :]]
 
     @functools.cached_property
@@ -203,10 +203,11 @@ class ContractedWindows(WindowNetwork):
         copied = [own[window] for window in [*(move.window for move in moves), *self.windows]]
         rates, flows, start = [], [], 0
         for number, (move, values) in enumerate(zip(moves, copied, strict=False)):
-            firing = transitions(move.rules, sites_of(move.rules[0].before), states)
-            rates.append(np.zeros((states ** len(firing.sites), len(dynamics.rates))))
-            np.add.at(rates[-1], (firing.before, firing.rate), 1)
-            for sites, first in self._regions.scopes(move.window, start):
+            scope = _rate_scope(move, 0)
+            rates.append(np.zeros((scope.size(states), len(dynamics.rates))))
+            for rule in move.rules:
+                rates[-1][scope.places(rule.needs, states), rule.rate] += 1
+            for sites, first, _ in self._regions.scopes(move.window, start):
                 touched = not set(sites).isdisjoint(sites_of(move.bare.after))
                 if touched and (offset := self._start(sites)) is not None:
                     _, _, old, new, _ = transitions([move.bare], sites, states)
@@ -214,6 +215,10 @@ class ContractedWindows(WindowNetwork):
             start += len(values)
         contraction = Contraction(self._sums, states)
         return _Layout(contraction, np.concatenate(copied), np.vstack(rates), *np.hstack(flows))
+
+
+def _rate_scope(move: Move, start: int) -> Scope:
+    return Scope(sites_of(move.rules[0].before), start, move.score)
 
 
 def _lowest_eigenvalue(apply: Linear, size: int) -> Array:

@@ -69,7 +69,7 @@ class TreeFlows(WindowNetwork):
                 start = self._start(cluster)
                 if start is None or set(cluster).isdisjoint(sites_of(bare.after)):
                     continue
-                part = narrowed(window, frozenset(cluster + sites_of(rules[0].before)))
+                part = narrowed(window, frozenset(cluster + rules[0].reads))
                 moves = transitions(rules, part.sites, self.states)
                 terms.append(unit[moves.rate])
                 for region, power in itertools.chain(*part.factors):

@@ -7,8 +7,13 @@ about 10^5 products. Every step has the same form,
     partial sum[to] += partial sum[from] * value[entry],
 
 so any number of sums run side by side in one short loop, which compiles at once.
+
+A rate that counts neighbours is a last factor, which depends on their `Score`. Each partial sum is
+then kept for each score that the sites summed so far can have added up to.
 """
 
+import functools
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,9 +22,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from klsmft.lattices.cluster import numbering
-from klsmft.lattices.patterns import Pattern, Shape, Site
+from klsmft.lattices.cluster import numbering, word_number
+from klsmft.lattices.patterns import Pattern, Shape, Site, sites_of
+from klsmft.models.counts import Score, condition_of
 from klsmft.solvers.logspace import NEVER, log_segment_sums
+
+_STARTS = 6
 
 
 class Scope(NamedTuple):
@@ -27,6 +35,20 @@ class Scope(NamedTuple):
 
     sites: Shape
     start: int
+    score: Score | None = None
+    """If it has one, each state has a value for each that is possible. It must come last."""
+
+    def size(self, states: int) -> int:
+        """The number of its values."""
+        return int(states ** len(self.sites) * (len(self.score.possible) if self.score else 1))
+
+    def places(self, pattern: Pattern, states: int) -> np.ndarray:
+        """Where its values for a pattern on all its sites are, at the scores that this allows."""
+        condition, number = condition_of(pattern), word_number(pattern, states)
+        if self.score is None or condition is None:
+            return np.array([self.start + number])
+        ranks = np.flatnonzero(condition.holds(self.score.possible))
+        return self.start + number * len(self.score.possible) + ranks
 
 
 class Sum(NamedTuple):
@@ -51,7 +73,7 @@ class Contraction:
                 layers[depth_now].append(
                     step + np.c_[[filled[depth_now], 0, filled[depth_now + 1]]]
                 )
-            filled += [1, *(step[2, -1] + 1 for step in steps)]
+            filled += [1, *(step[2].max() + 1 for step in steps)]
         joined = [np.hstack(layer) for layer in layers]
         self._width = int(filled.max()) + 1  # the padding goes to a last one, which is never read
         self._steps = np.zeros((depth, 3, max(layer.shape[1] for layer in joined)), np.int32)
@@ -101,17 +123,50 @@ def _take(values: Array, indices: Array) -> Array:
 
 
 def cheapest(scopes: Iterable[Scope], given: Pattern = (), extra: Scope | None = None) -> Sum:
-    """The sum in its quickest order: by columns or by rows, with ``extra`` wherever is best."""
-    by_columns = sorted(scopes)
+    """The sum in the quickest of a few orders, with ``extra`` wherever is best.
+
+    In a grid those are by columns and by rows, and on a crystal some that are found greedily.
+    """
+    by_columns = sorted(scopes, key=lambda scope: scope.sites)
     orders = [by_columns, sorted(by_columns, key=lambda scope: scope.sites[0][::-1])]
+    if len(by_columns[0].sites[0]) > 2:
+        shapes = tuple(scope.sites for scope in by_columns)
+        orders = [[by_columns[k] for k in order] for order in _greedy(shapes, sites_of(given))]
     if extra:
-        orders = [[*o[:k], extra, *o[k:]] for o in orders for k in range(len(o) + 1)]
+        places = [len(by_columns)] if extra.score else range(len(by_columns) + 1)
+        orders = [[*order[:k], extra, *order[k:]] for order in orders for k in places]
     return min((Sum(tuple(order), given) for order in orders), key=lambda s: count_products(s, 2))
 
 
+@functools.lru_cache(maxsize=256)
+def _greedy(shapes: tuple[Shape, ...], given: Shape) -> list[list[int]]:
+    """From a few starts: always the factor that leaves the fewest sites in play."""
+    free, orders = [set(shape).difference(given) for shape in shapes], []
+    for first in range(0, len(free), -(-len(free) // _STARTS)):
+        order, left, in_play = [first], set(range(len(free))) - {first}, set(free[first])
+        uses = Counter(site for k in left for site in free[k])
+        while left:
+            change = {
+                k: (sum((uses[x] > 1) - (x in in_play) for x in free[k]), -len(free[k] & in_play))
+                for k in sorted(left)
+            }
+            order.append(best := min(change, key=change.__getitem__))
+            left.remove(best)
+            uses.subtract(free[best])
+            in_play |= free[best]
+        orders.append(order)
+    return orders
+
+
 def count_products(each: Sum, states: int) -> int:
-    """How many multiplications the sum takes."""
-    return sum(states ** (len(kept) + len(done)) for _, kept, done in _frontiers(each))
+    """About how many multiplications the sum takes."""
+    score, summed, count = each.scopes[-1].score, set[Site](), 0
+    for _, kept, done in _frontiers(each):
+        waiting = {site: 0 for site in (score.sites if score else ()) if site not in summed}
+        scores = len(score.possible_with(waiting)) if score else 1
+        count += states ** (len(kept) + len(done)) * scores
+        summed.update(done)
+    return count
 
 
 def _frontiers(each: Sum) -> Iterator[tuple[Scope, list[Site], list[Site]]]:
@@ -125,12 +180,23 @@ def _frontiers(each: Sum) -> Iterator[tuple[Scope, list[Site], list[Site]]]:
 
 
 def _steps(each: Sum, states: int) -> Iterator[np.ndarray]:
-    """``[from / entry / to, product]`` for each factor."""
-    earlier: list[Site] = []
+    """``[from / entry / to, product]`` for each factor.
+
+    Partial sums are numbered by the state of the sites in play, and then by the score so far.
+    """
+    score, earlier, so_far = each.scopes[-1].score, list[Site](), np.zeros(1, int)
     for scope, kept, done in _frontiers(each):
         origin, entry, target = (
-            numbering(sites, kept + done, states, each.given)
+            numbering(sites, kept + done, states, each.given)[:, None]
             for sites in (earlier, scope.sites, kept)
         )
-        yield np.stack([origin, entry + scope.start, target])
+        rank = np.arange(len(so_far))
+        origin = origin * len(so_far) + rank
+        if scope.score:
+            entry = entry * len(so_far) + rank
+        elif score:
+            added = np.tile(score.of_states(done), states ** len(kept))[:, None]
+            so_far, rank = np.unique(so_far + added, return_inverse=True)
+            target = target * len(so_far) + rank.reshape(origin.shape)
+        yield np.reshape(np.broadcast_arrays(origin, entry + scope.start, target), (3, -1))
         earlier = kept

@@ -1,6 +1,7 @@
 """What the solvers need to know about a closed system, whatever its lattice or closure."""
 
 import functools
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -12,7 +13,6 @@ from jax import Array
 from klsmft.closures.closure import Closure
 from klsmft.hierarchy.symbols import probability
 from klsmft.lattices.cluster import Cluster, numbering
-from klsmft.lattices.lattice import moved
 from klsmft.lattices.patterns import Pattern, Shape
 from klsmft.solvers.elimination import factorised
 from klsmft.solvers.logspace import NEVER, log_sum
@@ -41,7 +41,7 @@ class Form(ABC):
         """Cheap: nothing of the cluster's size is built until it is used."""
         self.closure, self.dynamics, self.cluster = closure, closure.dynamics, closure.cluster
         self.states = closure.dynamics.states
-        self.table_size = len(self.cluster.shapes) * self.states**self.cluster.sites
+        self.table_size = self.cluster.count(self.states)
 
     @property
     def fingerprint(self) -> object:
@@ -51,9 +51,12 @@ class Form(ABC):
 
     def log_random_table(self, filling: Array) -> Array:
         """The log table of independent sites."""
-        logs = [jnp.log(filling)] * self.cluster.sites
-        one_shape = functools.reduce(lambda left, right: (left[:, None] + right).ravel(), logs)
-        return jnp.tile(one_shape, len(self.cluster.shapes))
+        tables = []
+        for sites, alike in itertools.groupby(self.cluster.shapes, len):
+            logs = [jnp.log(filling)] * sites
+            one_shape = functools.reduce(lambda left, right: (left[:, None] + right).ravel(), logs)
+            tables.append(jnp.tile(one_shape, len(list(alike))))
+        return jnp.concatenate(tables)
 
     # The steady state, for rules that conserve every species.
 
@@ -148,12 +151,17 @@ class Form(ABC):
         return [
             [
                 entries(self.cluster, self.states, placed, shape)
-                for shape in self.cluster.shapes
-                for by in (self.cluster.lattice.shift(overlap[0], site) for site in shape)
-                if by and set(placed := tuple(moved(x, by) for x in overlap)) <= set(shape)
+                for shape, placed in self.cluster.places(overlap)
             ]
             for overlap in self.cluster.overlaps
         ]
+
+    def total_filling(self, sites: Shape) -> np.ndarray:
+        """``[state, entry]``: maps a table to the sum of P(state) over these sites."""
+        found = np.zeros((self.states, self.table_size))
+        for site in sites:
+            found[np.c_[: self.states], entries(self.cluster, self.states, (site,))] += 1
+        return found
 
     def consistency(self) -> np.ndarray:
         """A matrix that maps to zero exactly those tables whose overlapping parts agree."""
@@ -199,7 +207,7 @@ def entries(cluster: Cluster, states: int, sites: Shape, shape: Shape | None = N
     if shape is None:
         shape, sites = (sites and cluster.find(sites)) or (cluster.shapes[0], sites)
     rest = [site for site in shape if site not in sites]
-    start = cluster.shapes.index(shape) * states**cluster.sites
+    start = cluster.starts(states)[shape]
     return start + numbering(shape, [*sites, *rest], states).reshape(states ** len(sites), -1)
 
 

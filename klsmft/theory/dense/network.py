@@ -27,7 +27,7 @@ from klsmft.solvers.elimination import (
     reduced_by_size,
 )
 from klsmft.solvers.newton import Point
-from klsmft.theory.dense.form import Form, entries
+from klsmft.theory.dense.form import Form
 from klsmft.theory.dense.lowering import Terms
 
 
@@ -86,12 +86,14 @@ class Network(Form):
     @functools.cached_property
     def _constraints(self) -> np.ndarray:
         """Independent rows that map (table, filling) to zero."""
-        unit, cell = np.eye(self.size), self.cluster.lattice.cell
-        of_sites = sum(unit[entries(self.cluster, self.states, (site,))].sum(1) for site in cell)
-        filling = np.hstack([of_sites, -len(cell) * np.eye(self.states)])
-        totals = np.diff(unit.reshape(len(self.cluster.shapes), -1, self.size).sum(1), axis=0)
+        fillings = [
+            np.hstack([self.total_filling(sites), -len(sites) * np.eye(self.states)])
+            for sites, _ in self.dynamics.networks
+        ]
+        starts = list(self.cluster.starts(self.states).values())
+        totals = np.diff(np.add.reduceat(np.eye(self.size), starts), axis=0)
         agreement = np.pad(np.vstack([self.consistency(), totals]), ((0, 0), (0, self.states)))
-        return independent_rows(np.vstack([filling, agreement]))
+        return independent_rows(np.vstack([*fillings, agreement]))
 
 
 def log_balances(

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from klsmft.closures.regions import Window
-from klsmft.closures.windows import MAX_LISTED
 from klsmft.errors import TooLargeError
 from klsmft.lattices.cluster import Cluster, numbering, word_number
 from klsmft.lattices.patterns import Pattern, Shape, sites_of
 from klsmft.memory import format_bytes
+from klsmft.models.counts import condition_of
 from klsmft.solvers.logspace import DEEP, NEVER, is_never, log_sum, log_sums
 from klsmft.theory.dense.contraction import Contraction, Scope, Sum, cheapest, count_products
 from klsmft.theory.dense.form import log_marginals
@@ -67,10 +67,13 @@ class Regions:
 
     def members(self, window: Window) -> np.ndarray:
         """``[factor, state of a small window]``: which of `factors` make up log W(s)."""
-        earlier = self.windows[: self.windows.index(window)]
-        start = sum(self.states ** len(f[0][0]) for w in earlier for f in w.factors)
-        scopes = self.scopes(window, start)
+        scopes = self.scopes(window, self.start_of(window))
         return np.stack([s.start + numbering(s.sites, window.sites, self.states) for s in scopes])
+
+    def start_of(self, window: Window) -> int:
+        """Where its part of `factors` begins."""
+        earlier = self.windows[: self.windows.index(window)]
+        return sum(self.states ** len(f[0][0]) for w in earlier for f in w.factors)
 
     def scopes(self, window: Window, start: int = 0) -> list[Scope]:
         """The window's factors, if their values are listed from ``start`` onwards."""
@@ -79,23 +82,42 @@ class Regions:
         return list(map(Scope, sites, starts))
 
 
-def window_probabilities(
+def listed_probabilities(
     regions: Regions, patterns: Sequence[Pattern], log_table: Array, followed: bool
 ) -> Array:
-    """The probabilities of patterns that lie in the one window of ``regions``."""
+    """The probabilities of patterns that lie in the one small window of ``regions``."""
     (window,), states = regions.windows, regions.states
-    sites = window.sites
-    factors = regions.factors(log_table, followed)
-    if states ** len(sites) <= MAX_LISTED:
-        weights = factors[regions.members(window)].sum(0)
-        shown = functools.cache(lambda named: numbering(named, sites, states))
-        rows = (np.flatnonzero(shown(sites_of(p)) == word_number(p, states)) for p in patterns)
-        logs = log_sums([dict.fromkeys(row.tolist(), 1) for row in rows])(weights)
-        return jnp.exp(logs - (0 if window.normalised else log_sum(weights)))
-    sums = [cheapest(regions.scopes(window), pattern) for pattern in [*patterns, ()]]
-    check_work(sums, states, "this probability")
-    totals = Contraction(sums, states).in_logs(factors)[0]
-    return jnp.exp(totals[:-1] - totals[-1])
+    weights = regions.factors(log_table, followed)[regions.members(window)].sum(0)
+    shown = functools.cache(lambda named: numbering(named, window.sites, states))
+    rows = (np.flatnonzero(shown(sites_of(p)) == word_number(p, states)) for p in patterns)
+    logs = log_sums([dict.fromkeys(row.tolist(), 1) for row in rows])(weights)
+    return jnp.exp(logs - (0 if window.normalised else log_sum(weights)))
+
+
+def contracted_probabilities(
+    regions: Regions, placed: Sequence[tuple[Window, Pattern]], log_table: Array, followed: bool
+) -> Array:
+    """Those of patterns in any of its windows, all in one contraction.
+
+    Each sum ends in a factor of ones on the pattern's sites and any score. The part of the sum that
+    holds one of those ones is the weight of that state and score.
+    """
+    states, factors = regions.states, regions.factors(log_table, followed)
+    scopes = {window: regions.scopes(window, regions.start_of(window)) for window in regions.windows}
+    sums, ones, end = dict[object, Sum](), [], len(factors)
+    for window, pattern in placed:
+        condition = condition_of(pattern)
+        if (key := (window, tuple(pattern), condition and condition.score)) not in sums:
+            last = Scope(sites_of(pattern) if condition else (), end, condition and condition.score)
+            own = cheapest(scopes[window], tuple(pattern), last if condition else None)
+            sums[key] = own if condition else own._replace(scopes=(*own.scopes, last))
+            end += last.size(states)
+        ones.append(sums[key].scopes[-1].places(pattern if condition else (), states))
+    everything = [*map(cheapest, scopes.values()), *sums.values()]
+    check_work(everything, states, "this probability")
+    totals, shares = Contraction(everything, states).in_logs(jnp.pad(factors, (0, end - len(factors))))
+    found = log_sums([dict.fromkeys(row.tolist(), 1) for row in ones])(shares)
+    return jnp.exp(found - totals[np.array([regions.windows.index(w) for w, _ in placed])])
 
 
 def check_work(sums: Sequence[Sum], states: int, what: str) -> int:

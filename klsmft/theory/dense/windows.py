@@ -1,6 +1,7 @@
 """The closed equations on any lattice, with every state of each window listed."""
 
 import functools
+import math
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -10,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from klsmft.closures.regions import Window
-from klsmft.closures.windows import WindowClosure
+from klsmft.closures.windows import MAX_LISTED, WindowClosure
 from klsmft.errors import InputError, TooLargeError
 from klsmft.lattices.cluster import rectangle, word_number
-from klsmft.lattices.patterns import Pattern, Shape, extent, sites_of
+from klsmft.lattices.patterns import Pattern, Shape, corner, extent, sites_of
+from klsmft.models.chain import require_ring
 from klsmft.models.moves import transitions
 from klsmft.solvers.elimination import independent_rows
 from klsmft.solvers.logspace import is_never, log_segment_sums, log_sum, log_sums, picked
@@ -22,7 +24,7 @@ from klsmft.theory.dense import transfer
 from klsmft.theory.dense.form import entries
 from klsmft.theory.dense.lowering import Terms
 from klsmft.theory.dense.network import Network
-from klsmft.theory.dense.regions import Regions, window_probabilities
+from klsmft.theory.dense.regions import Regions, contracted_probabilities, listed_probabilities
 
 MAX_PATTERN_AREA = 400
 
@@ -115,37 +117,42 @@ class WindowNetwork(Network):
     def probabilities(
         self, log_table: Array, patterns: tuple[Pattern, ...], followed: bool
     ) -> Array:
-        by_window: dict[Window, dict[int, Pattern]] = defaultdict(dict)
-        for index, pattern in enumerate(patterns):
-            if pattern:
-                _check_area(pattern)
-                window, placed = self.closure.locate(pattern)
-                by_window[window][index] = placed
+        located = {
+            k: self.closure.locate(_checked(pattern)) for k, pattern in enumerate(patterns) if pattern
+        }
+        # Listing compiles more quickly for one window, but a crystal's cell has many.
+        most = 0 if self.cluster.lattice.crystal else MAX_LISTED
+        together: dict[Window | None, list[int]] = defaultdict(list)
+        for k, (window, _) in located.items():
+            together[window if self.states ** len(window.sites) <= most else None].append(k)
         found = jnp.ones(len(patterns))
-        for window, members in by_window.items():
-            regions = Regions(self.cluster, self.states, [window])
-            values = window_probabilities(regions, list(members.values()), log_table, followed)
-            found = found.at[np.array(list(members))].set(values)
+        for listed, members in together.items():
+            placed = [located[k] for k in members]
+            regions = Regions(self.cluster, self.states, list(dict.fromkeys(w for w, _ in placed)))
+            if listed:
+                values = listed_probabilities(regions, [p for _, p in placed], log_table, followed)
+            else:
+                values = contracted_probabilities(regions, placed, log_table, followed)
+            found = found.at[np.array(members)].set(values)
         return found
 
     def structure_factor(self, log_table: Array, marked: tuple[bool, ...], k: Array) -> Array:
         raise InputError(
-            "a 2D closure gives no correlations over the whole plane, so no structure factor or "
-            "compressibility: use pair_correlation along the field, or simulate"
+            "off the chain a closure gives no correlations over the whole lattice, so no structure "
+            "factor or compressibility: ask for the probability of a pattern, or simulate"
         )
 
     def levels(self, log_table: Array) -> list[Array]:
         """A row is read as the Markov chain of the longest row that fits in the cluster."""
+        require_ring(self.cluster.lattice)
         along = max(n for n in range(1, self.cluster.sites + 1) if self.cluster.find(rectangle(n)))
         row = log_sum(log_table[entries(self.cluster, self.states, rectangle(along))])
         return transfer.marginals(row, self.states, along)
 
     def _start(self, sites: Shape) -> int | None:
         """Where the table lists the states of these sites, if they are one of the cluster's."""
-        shapes, shape = self.cluster.shapes, self.cluster.lattice.at_origin(sites)
-        if shape not in shapes:
-            return None
-        return self._table_at(sites) + shapes.index(shape) * self.states ** len(shape)
+        start = self.cluster.starts(self.states).get(self.cluster.lattice.at_origin(sites))
+        return None if start is None else self._table_at(sites) + start
 
     def _table_at(self, sites: Shape) -> int:
         """Where the table begins that these sites are read from: a uniform state has only one."""
@@ -183,9 +190,10 @@ class WindowNetwork(Network):
         return _Events(move, state, rate, kind.ravel(), kinds.T.astype(float))
 
 
-def _check_area(pattern: Pattern) -> None:
-    along, across, *_ = extent(sites_of(pattern))
-    if along * across > MAX_PATTERN_AREA:
+def _checked(pattern: Pattern) -> Pattern:
+    if math.prod(sides := extent(sites_of(pattern))[: len(corner(sites_of(pattern)))]) > MAX_PATTERN_AREA:
         raise TooLargeError(
-            f"a 2D pattern may span {MAX_PATTERN_AREA} sites, and this one spans {along} × {across}"
+            f"off the chain a pattern may span {MAX_PATTERN_AREA} cells, and this one spans "
+            + " × ".join(map(str, sides))
         )
+    return pattern

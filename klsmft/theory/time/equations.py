@@ -20,7 +20,6 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from klsmft.lattices.cluster import patterns_on
 from klsmft.models.rates import VANISHING
 from klsmft.solvers.elimination import (
     independent,
@@ -50,12 +49,11 @@ class Setting(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def invariants_of(theory: Form) -> tuple[np.ndarray, int]:
     """C ``[invariant, entry]``; and how many of its first rows just say that overlaps agree."""
-    size = theory.table_size
     agreement = independent_rows(theory.consistency())
-    first_site = [p[0][1] for p in patterns_on(theory.cluster.shapes[0], theory.states)]
-    totals = np.pad(theory.dynamics.totals[:, first_site], ((0, 0), (0, size - len(first_site))))
+    dynamics = theory.dynamics
+    totals = [dynamics.totals @ theory.total_filling(sites) for sites, _ in dynamics.networks]
     hidden = left_null_space(theory.motion)
-    return independent_rows(np.vstack([agreement, totals, hidden])), len(agreement)
+    return independent_rows(np.vstack([agreement, *totals, hidden])), len(agreement)
 
 
 @functools.lru_cache(maxsize=64)

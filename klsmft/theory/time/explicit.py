@@ -90,7 +90,7 @@ def explicitly(
     )
     end, found = jax.lax.scan(go_to, start, times)
     tables, outcomes = found
-    if len(table) > MAX_IN_TIME or (theory.dynamics.dim == 1 and mixes(theory.dynamics)):
+    if len(table) > MAX_IN_TIME or (theory.dynamics.on_chain and mixes(theory.dynamics)):
         return tables, outcomes, _log(end.integral)
     unstable = _on_unstable_root(theory, *stop_gradient((tables[-1], log_rates, times[-1])))
     outcomes = jnp.where(unstable & (outcomes == Outcome.FOUND), Outcome.UNSTABLE, outcomes)

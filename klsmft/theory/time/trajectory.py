@@ -23,10 +23,9 @@ _UPDATES = 100_000
 
 def check_evolvable(theory: Form) -> None:
     """Refuse a cluster that is too large to integrate in time."""
-    states, sites = theory.dynamics.states, theory.cluster.sites
-    if states**sites > MAX_IN_TIME:
+    if theory.cluster.largest_table(theory.states) > MAX_IN_TIME:
         raise TooLargeError(
-            f"the {theory.cluster}-cluster has {states}^{sites} states, and the limit is "
+            f"{theory.cluster.size_in_words(theory.states)}, and the limit is "
             f"{MAX_IN_TIME} for the steady state from a start, or of rules that can get stuck or "
             "do not conserve every species"
         )

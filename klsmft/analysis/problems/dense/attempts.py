@@ -23,6 +23,7 @@ from klsmft.analysis.problems.dense.inputs import (
 )
 from klsmft.analysis.problems.dense.reading import Fields, observe
 from klsmft.hierarchy.balance import factors
+from klsmft.lattices.lattice import SQUARE
 from klsmft.models.mixing import mixes
 from klsmft.models.rates import lifted
 from klsmft.models.values import array_module
@@ -64,7 +65,8 @@ def attempts_for(forms: Forms, inputs: Inputs) -> list[Attempt]:
     smooth = traced or inputs.weights is not None
     in_time = Attempt(_by_time, theory)
     if not goes_by_time(theory, inputs):
-        last_resort = theory.table_size <= _QUICK_IN_TIME and theory.dynamics.dim == 1
+        on_square = theory.cluster.lattice == SQUARE
+        last_resort = theory.table_size <= _QUICK_IN_TIME and not on_square
         roots = [Attempt(_as_root, form, form is not forms[-1]) for form in forms]
         # Under jit the last resort would have to be compiled, whether it is needed or not.
         return roots + [in_time] * (last_resort and not traced)
@@ -210,6 +212,8 @@ def _as_root(attempt: Attempt, inputs: Inputs) -> Any:
     at_once = (fixed.log_rates == colder).all()
     blank = (jnp.zeros(theory.size), jnp.array(Outcome.FOUND), jnp.zeros(theory.size))
     root, outcome, other = jax.lax.fori_loop(at_once.astype(int), 2, solve, blank)
+    if theory.cluster.lattice.classes > 1:
+        outcome = _judged_within_cell(theory, theory.log_table(root, fixed.filling), outcome)
     if attempt.has_fallback:
         point = _held_unless(outcome == Outcome.FOUND, point)
     roots = jnp.stack([as_function_of_point(theory, root, point), other])
@@ -218,6 +222,20 @@ def _as_root(attempt: Attempt, inputs: Inputs) -> Any:
     outcome = jnp.where((outcome == Outcome.FOUND) & ~at_once & ~reached, Outcome.NO_LIMIT, outcome)
     least = jnp.where(fixed.filling.min() < LIFTED_ZERO, LIFTED_ZERO, 1e-250)
     return log_table, jnp.maximum(least, jnp.where(at_once, 0, zero)), outcome
+
+
+def _judged_within_cell(theory: Form, log_table: Array, outcome: Array) -> Array:
+    """An unstable root whose sites are all alike is the uniform state below an ordering transition.
+
+    A primitive cell could not order, and gives it with a warning; so does this one. Any other
+    unstable root lies between two stable ones, and is left to the next attempt.
+    """
+    cell = theory.cluster.lattice.cell
+    fillings = np.array([theory.total_filling((site,)) for site in cell]) @ jnp.exp(log_table)
+    alike = (jnp.ptp(fillings, axis=0) <= 1e-7 * fillings.max(0)).all()
+    return jnp.where(
+        outcome == Outcome.UNSTABLE, jnp.where(alike, Outcome.FOUND, Outcome.OUT_OF_STEPS), outcome
+    )
 
 
 def _held_unless(found: Array, tree: Any) -> Any:

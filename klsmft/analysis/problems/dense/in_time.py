@@ -39,16 +39,14 @@ _TIMES = 64
 
 def methods_for(theory: Form) -> list[Method]:
     """The ways to follow a table in time, in the order of trying. Too large a one is refused."""
-    light, sites = light_form(theory), theory.cluster.sites
+    light, size = light_form(theory), theory.cluster.largest_table(theory.states)
     quick = [Method(light, explicit=True)] * (theory.dynamics.update != "parallel")
     most = MAX_EXPLICIT if quick and type(theory.closure) is MarkovClosure else MAX_IN_TIME
-    if theory.states**sites > most:
-        raise TooLargeError(
-            f"the {theory.cluster}-cluster has {theory.states}^{sites} states, and the limit for "
-            f"time evolution is {most}"
-        )
+    if size > most:
+        described = theory.cluster.size_in_words(theory.states)
+        raise TooLargeError(f"{described}, and the limit for time evolution is {most}")
     theory.check_evolvable()
-    return quick + [Method(theory)] * (theory.states**sites <= MAX_IN_TIME)
+    return quick + [Method(theory)] * (size <= MAX_IN_TIME)
 
 
 def fields_in_time(theory: Form, inputs: Inputs, times: Any, on_failure: OnFailure) -> Fields:

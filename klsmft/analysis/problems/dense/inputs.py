@@ -15,6 +15,7 @@ from klsmft.errors import InputError, TooLargeError, share_of_points
 from klsmft.hierarchy.balance import factors
 from klsmft.lattices.patterns import Pattern, extent, parse_pattern, read_grid
 from klsmft.memory import require_memory
+from klsmft.models.crystal.kinds import patterns_called, states_of_cell
 from klsmft.models.dynamics import ROUND_OFF, Dynamics
 from klsmft.models.filling import points_shape
 from klsmft.models.model import Model, values_of
@@ -143,7 +144,8 @@ def start_of(theory: Form, inputs: Inputs) -> Logs:
             jnp.where(is_never(inputs.log_table), np.log(VANISHING), inputs.log_table), zero
         )
     filling, share = lifted(inputs.filling, jnp), inputs.clustering
-    states = np.array([[state for _, state in p] for p in theory.cluster.patterns(theory.states)])
+    patterns, sites = theory.cluster.patterns(theory.states), theory.cluster.sites
+    states = np.array([np.resize([state for _, state in pattern], sites) for pattern in patterns])
     domains = jnp.where(
         np.ptp(states, axis=1) == 0, jnp.log(share * stop_gradient(filling))[states[:, 0]], NEVER
     )
@@ -157,6 +159,10 @@ def _periodic(theory: Form, text: str, place: dict[Pattern, int]) -> Any:
         raise TooLargeError(f"a repeating pattern may have {_LARGEST_CELL} sites at most")
     if "*" in "".join(read_grid(text)):
         raise InputError(f"a repeating pattern must name every site, got {text!r:.60}")
+    if (lattice := theory.cluster.lattice).crystal:
+        states = states_of_cell(text, theory.states, lattice)
+        shown = (tuple((x, states[x[-1]]) for x in shape) for shape in theory.cluster.shapes)
+        return np.bincount([place[pattern] for pattern in shown], minlength=len(place)) * 1.0
     cell = dict(parse_pattern(text, theory.dynamics.states, theory.dynamics.dim))
     along, across = extent(cell)
     counts = np.zeros(len(place))
@@ -170,8 +176,8 @@ def _periodic(theory: Form, text: str, place: dict[Pattern, int]) -> Any:
 def _listed(theory: Form, given: Mapping[str, float], place: dict[Pattern, int]) -> Array:
     entries = [0.0] * len(place)
     for text, value in given.items():
-        pattern = parse_pattern(text, theory.dynamics.states, theory.dynamics.dim)
-        if pattern not in place:
+        pattern, *others = patterns_called(text, theory.states, theory.cluster.lattice)
+        if others or pattern not in place:
             raise InputError(f"{text!r} is not a state of the {theory.cluster}-cluster")
         entries[place[pattern]] = as_values(f"P({text})", value)
     xp = array_module(entries)
@@ -181,7 +187,7 @@ def _listed(theory: Form, given: Mapping[str, float], place: dict[Pattern, int])
 def _check(theory: Form, table: np.ndarray) -> None:
     if not (table >= 0).all():
         raise InputError(f"an initial probability is {table.min():g}; it must be 0 or more")
-    totals = table.reshape(*table.shape[:-1], len(theory.cluster.shapes), -1).sum(-1)
+    totals = np.add.reduceat(table, list(theory.cluster.starts(theory.states).values()), -1)
     if (wrong := abs(totals - 1) > _TOLERANCE).any():
         raise InputError(f"the initial probabilities add up to {totals[wrong][0]:.10g}, not 1")
     sums = ([table[..., places].sum(-1) for places in same] for same in theory.overlapping)

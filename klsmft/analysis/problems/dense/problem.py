@@ -18,8 +18,8 @@ from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import PhysicsWarning, TooLargeError
 from klsmft.lattices.cluster import Cluster, ClusterSpec
 from klsmft.lattices.lattice import Lattice
-from klsmft.lattices.patterns import parse_pattern
 from klsmft.models.chain import sites_named
+from klsmft.models.crystal.kinds import patterns_called
 from klsmft.models.filling import gives_start, random_filling
 from klsmft.models.model import Model, cluster_of, values_of
 from klsmft.models.rates import lifted
@@ -101,8 +101,9 @@ class DenseProblem(Problem):
         return np.exp(np.asarray(solution.tables))[..., None, :]
 
     def probability(self, solution: Solution, pattern: str, at: Any) -> Any:
-        patterns = (parse_pattern(pattern, self.dynamics.states, self.dynamics.dim),)
-        found = self._read(solution, "probabilities", (patterns, self.followed(solution)), 1)
+        patterns = tuple(patterns_called(pattern, self.dynamics.states, self.lattice))
+        asked = patterns, self.followed(solution)
+        found = self._read(solution, "probabilities", asked, len(patterns)).mean(-1, keepdims=True)
         return found[..., 0 * sites_named(0 if at is None else at, -(2**62))]  # all sites are alike
 
     def by_distance(self, solution: Solution, quantity: ByDistance, count: int) -> Any:

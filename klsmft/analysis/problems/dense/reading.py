@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from klsmft.models.counts import in_standard_place
 from klsmft.models.moves import starting_at
 from klsmft.models.values import array_module
 from klsmft.precision import require_float64
@@ -24,7 +25,7 @@ def observe(theory: Form, log_table: Array, rates: Array, zero: Array, followed:
     """
     lattice, rules = theory.cluster.lattice, starting_at(theory.dynamics)
     singles = [((site, state),) for site in lattice.cell for state in range(theory.states)]
-    patterns = (*singles, *(lattice.standard(rule.before) for rule in rules))
+    patterns = (*singles, *(in_standard_place(rule.needs, lattice) for rule in rules))
     found = flushed(theory.probabilities(log_table, patterns, followed), zero)
     firing = found[len(singles) :] * rates[np.array([rule.rate for rule in rules])]
     classes = np.array([[rule.origin == site for rule in rules] for site in lattice.cell])
