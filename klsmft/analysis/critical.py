@@ -12,6 +12,7 @@ import numpy as np
 
 from klsmft.analysis.stability import linearised, require_even
 from klsmft.analysis.waves.spectrum import LONGEST
+from klsmft.analysis.waves.vectors import cartesian, split_by_field
 from klsmft.closures.choice import for_comparison
 from klsmft.errors import ConvergenceError, InputError, PhysicsWarning, StartWarning, unknown_name
 from klsmft.lattices.cluster import ClusterSpec
@@ -35,12 +36,15 @@ class CriticalPoint:
     """Of the search. The `closure_error` is far larger."""
     k: Any
     k_across: Any
-    """The wave that is first to grow. One of length 0.001 stands for the longest waves."""
+    """The wave that is first to grow. One of length 0.001 stands for the longest waves. On a
+    crystal, 0 with the kind "unstable" means that the sites of a cell order among themselves."""
     kind: Any
     """``"unstable"`` or ``"dies out"``; empty where a failure is marked."""
     _compare: Callable[[], tuple[ClusterSpec, "CriticalPoint"]] | None = field(
         default=None, repr=False
     )
+    wave_vector: Any = None
+    """``[..., axis]``: that wave in Cartesian components."""
 
     @functools.cached_property
     def closure_error(self) -> tuple[ClusterSpec, Any]:
@@ -63,6 +67,8 @@ class _Probe(NamedTuple):
     k: Any = (0.0, 0.0)
     alone: bool = True
     """Whether other starts lead to it too."""
+    densities: Any = 0.0
+    """Of the sites of a cell."""
 
 
 @shows_progress("searching")
@@ -92,7 +98,7 @@ def critical_point(
     2.00000 dies out
     """
     check_on_failure(on_failure)
-    dynamics_of(model)
+    dynamics = dynamics_of(model)
     require_untraced("critical_point", model, between, density)
     name = spelled_as(clean_name(parameter), model.parameters)
     varies_density = name == "density" and name not in model.parameters
@@ -128,13 +134,16 @@ def critical_point(
             if on_failure == "raise":
                 kind = InputError if isinstance(error, _NotBracketed) else ConvergenceError
                 raise kind(*error.args) from None
-            return (math.nan,) * 4 + ("",)
+            return math.nan, math.nan, np.full(dynamics.lattice.axes, np.nan), ""
 
     found = list(map(at, counted("point by point", list(np.ndindex(shape)))))
-    columns = (np.array([each[k] for each in found]).reshape(shape) for k in range(5))
+    phases = np.reshape([each[2] for each in found], (len(found), dynamics.lattice.axes))
+    rows = [(*each[:2], *np.round(split_by_field(dynamics, k), 12), each[3]) for each, k in zip(found, phases, strict=True)]
+    columns = (np.array([row[k] for row in rows]).reshape(shape) for k in range(5))
+    vectors = np.round(cartesian(dynamics, phases.reshape(*shape, dynamics.lattice.axes)), 12) + 0.0
     compare = functools.partial(_at_another_cluster, model, n, name, between, density, initial)
     value, error, k, k_across, kind = (column if shape else column.item() for column in columns)
-    return CriticalPoint(name, value, error, k, k_across, kind, compare)
+    return CriticalPoint(name, value, error, k, k_across, kind, compare, vectors)
 
 
 def _at_another_cluster(
@@ -160,12 +169,12 @@ def _ends(between: Any) -> tuple[Any, Any]:
 
 def _probed(x: float, model: Model, n: ClusterSpec, density: Any, initial: str | None) -> _Probe:
     with warnings.catch_warnings(record=True, action="always", category=PhysicsWarning) as caught:
-        (spectrum,) = linearised(model, n, density, initial, "mark").spectra
+        state, (spectrum,) = linearised(model, n, density, initial, "mark")
     alone = not any(each.category is StartWarning for each in caught)
     if spectrum is None or spectrum.frozen:
         return _Probe(x, DIES_OUT if spectrum else UNSOLVED)
     k, margin, noise = spectrum.least_stable()
-    return _Probe(x, UNSTABLE if margin > noise else STABLE, margin, noise, k, alone)
+    return _Probe(x, UNSTABLE if margin > noise else STABLE, margin, noise, k, alone, np.asarray(state.site_densities))
 
 
 def _search(
@@ -225,15 +234,17 @@ def _search(
     if not (low <= value <= high and error < 0.2 * abs(step)):  # the state changes abruptly
         narrow(1e-8)
         value, error = (good.x + bad.x) / 2, abs(good.x - bad.x) / 2
-        if bad.verdict == UNSOLVED or (bad.verdict == UNSTABLE and _is_neutral(good, bad)):
+        other_root = np.ptp(np.ravel(good.densities - bad.densities)) > 1e-3
+        undecided = bad.verdict == UNSTABLE and (other_root or _is_neutral(good, bad))
+        if bad.verdict == UNSOLVED or undecided:
             raise ConvergenceError(
                 f"near {name} = {value:.6g} the equations cannot be solved, or round-off "
                 "decides whether the state is stable. Try another cluster, or simulate"
             )
     kind = DIES_OUT if certain.verdict == DIES_OUT else UNSTABLE
-    k = np.zeros(2) if kind == DIES_OUT else bad.k if bad.verdict == UNSTABLE else good.k
-    finite_wave = LONGEST**2 * abs(value) * (0 < np.hypot(*k) < 2 * LONGEST)
-    return value, error + finite_wave, *np.round(k, 12), kind
+    k = 0 * good.k if kind == DIES_OUT else bad.k if bad.verdict == UNSTABLE else good.k
+    finite_wave = LONGEST**2 * abs(value) * (0 < math.hypot(*k) < 2 * LONGEST)
+    return value, error + finite_wave, k, kind
 
 
 def _is_neutral(*probes: _Probe) -> bool:

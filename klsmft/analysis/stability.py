@@ -9,9 +9,10 @@ import numpy as np
 from klsmft.analysis.solving import solve
 from klsmft.analysis.state import ClusterState, Initial
 from klsmft.analysis.waves.spectrum import MAX_STATES, ROUND_OFF, Spectrum, spectra
+from klsmft.analysis.waves.vectors import along_and_across
 from klsmft.closures.choice import choose_closure
 from klsmft.errors import InputError, PhysicsWarning, TooLargeError, warn, whole_number
-from klsmft.lattices.cluster import ClusterSpec, count_words
+from klsmft.lattices.cluster import ClusterSpec
 from klsmft.memory import require_memory
 from klsmft.models.chain import is_uneven
 from klsmft.models.filling import densities_of
@@ -50,7 +51,9 @@ def linearised(
     require_untraced("a calculation of waves", model, density, initial)
     require_even(model)
     cluster = cluster_of(model, n)
-    if count_words(cluster.sites, dynamics.states, model.width) > MAX_STATES:
+    if (
+        cluster.count(dynamics.states, model.width) > MAX_STATES
+    ):
         raise TooLargeError(
             f"for waves, a cluster may have {MAX_STATES} states: take a smaller one"
         )
@@ -64,7 +67,7 @@ def linearised(
         density = density + _DILUTE * (density == 0) - _DILUTE * (density == full)
     state = solve(model, n, density, initial=initial, on_failure=on_failure, check_stability=False)
     solution = state._solution
-    if solution.problem.lattice.classes > 1:
+    if solution.problem.lattice.uneven and solution.problem.lattice.classes > 1:
         raise InputError("waves need a uniform state: give a density in place of initial")
     tables, zero, found = solution.problem.plain_tables(solution), solution.zero, solution.converged
     rates = evaluate_rates(dynamics.rates, values_of(model))
@@ -81,6 +84,7 @@ def growth_rates(
     *,
     k: Any,
     k_across: Any = None,
+    direction: Any = None,
     modes: int | None = None,
     initial: Initial | None = None,
     on_failure: OnFailure = "raise",
@@ -91,8 +95,10 @@ def growth_rates(
     conserved density and small k, λ = -i (dF/dc) k - D k². Other arguments are as for `solve`.
 
     Args:
-        k: wavenumbers along the field, in radians per site.
-        k_across: in 2D, those across it; by default 0. It broadcasts with ``k``.
+        k: wavenumbers along the field, in radians per site, or on a crystal per unit of length.
+        k_across: in 2D, those across it; by default 0. It broadcasts with ``k``. In 3D it lies as
+            near to the y axis as it can.
+        direction: on a crystal, another direction for ``k``, given as that of the field is.
         modes: give so many of the slowest, on a last axis.
 
     >>> from klsmft import TASEP
@@ -101,13 +107,13 @@ def growth_rates(
     """
     require_untraced("growth_rates", k, k_across)
     parts = wave_vectors(dynamics_of(model).dim, as_values("k", k), k_across)
-    shape = parts[0].shape
+    shape, frame = parts[0].shape, along_and_across(dynamics_of(model), direction)
     count = 1 if modes is None else whole_number("modes", modes, 1)
     state, each = linearised(model, n, density, initial, on_failure)
     points = state.converged.shape
     size = float(np.prod(points + shape, dtype=float))
     require_memory(size * (48.0 * count + 16 * MAX_STATES), "this table", "ask for fewer waves")
-    waves = np.stack(parts, -1).reshape(-1, 2)
+    waves = np.stack(parts, -1).reshape(-1, 2) @ frame
     found = np.full((*points, len(waves), count), np.nan + 0j)
     outcome, lost = np.zeros(points, int), 0
     for point, spectrum in zip(np.ndindex(points), each, strict=True):
@@ -134,13 +140,15 @@ def diffusion_coefficient(
     density: Any = None,
     *,
     across: bool = False,
+    direction: Any = None,
     initial: Initial | None = None,
     on_failure: OnFailure = "raise",
 ) -> np.ndarray:
     """The collective (chemical) diffusion coefficient: D in λ = -i (dF/dc) k - D k².
 
-    It is in sites² per unit of time, along the field or in 2D ``across`` it. A negative one means
-    that the gas separates into phases. Along a current it has no limit in n, and a warning says so.
+    It is in sites² per unit of time, along the field or ``across`` it; on a crystal in its own unit
+    of length, and along any ``direction``. A negative one means that the gas separates into phases.
+    Along a current in 1D or 2D it has no limit in n, and a warning says so.
     Other arguments are as for `solve`.
 
     >>> from klsmft import KLS
@@ -153,6 +161,12 @@ def diffusion_coefficient(
             f"a diffusion coefficient needs one conserved density, and {model.name} has "
             f"{len(model.conserved)}: use growth_rates"
         )
+    if len(networks := dynamics_of(model).networks) > 1:
+        raise InputError(
+            f"the hops divide the cell into {len(networks)} networks, each with a density and a "
+            "diffusion coefficient of its own: use growth_rates, with modes"
+        )
+    way = along_and_across(dynamics_of(model), direction)[int(across)]
     if across and model.dim == 1:
         raise InputError("across needs a two-dimensional model")
     state, each = linearised(model, n, density, initial, on_failure)
@@ -162,12 +176,12 @@ def diffusion_coefficient(
         if spectrum is None or spectrum.frozen:
             outcome[point] = Outcome.FROZEN if spectrum else Outcome.FOUND
             continue
-        found[point], noise = spectrum.diffusion(int(across))
+        found[point], noise = spectrum.diffusion(way)
         if not noise <= 1e-5 * abs(found[point]):
             outcome[point] = Outcome.SINGULAR
     found = unless_failed(found, outcome, on_failure, lambda _: "the equations do not give D")
     flux, traffic = jax.device_get((state.species_flux, state.forward_flux + state.reverse_flux))
-    if not across and (abs(flux).max(-1) > 1e-8 * traffic).any():
+    if not across and model.dim < 3 and (abs(flux).max(-1) > 1e-8 * traffic).any():
         warn(_DRIVEN[model.dim], PhysicsWarning)
     return found[()]
 

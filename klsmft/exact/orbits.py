@@ -6,19 +6,21 @@ follow a master equation of their own, which is smaller by about the number of s
 chain with ends or uneven rates, each configuration is an orbit of its own.
 """
 
+import functools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from klsmft.errors import TooLargeError
-from klsmft.lattices.cluster import count_words, rectangle
-from klsmft.lattices.lattice import Lattice, Size
+from klsmft.lattices.cluster import count_words
+from klsmft.lattices.lattice import Lattice, Size, moved, translated
 from klsmft.lattices.patterns import Pattern
 from klsmft.memory import require_memory
+from klsmft.models.counts import Score, condition_of
 from klsmft.models.dynamics import ROUND_OFF, Dynamics
 from klsmft.models.moves import Placement, by_match, placements
 
@@ -44,7 +46,8 @@ def check_size(dynamics: Dynamics, shape: Size, totals: Totals) -> None:
             f"{what} has {count:.3g} configurations, and the limit is {MAX_CONFIGURATIONS:.0e}: "
             f"{_REMEDY}"
         )
-    matches = sum(dynamics.states ** -len(rule.sites) for rule in dynamics.rules)
+    moves = {(rule.pattern, rule.changes, rule.displacement) for rule in dynamics.rules}
+    matches = sum(dynamics.states ** -len(pattern) for pattern, *_ in moves) / len(dynamics.lattice.cell)
     require_memory(count * (40 + 120 * matches), what, _REMEDY)
 
 
@@ -54,35 +57,45 @@ class Orbits:
     def __init__(self, dynamics: Dynamics, lattice: Lattice, totals: Totals) -> None:
         self.dynamics, self.lattice, self.shape = dynamics, lattice, lattice.shape
         self.sites = math.prod(self.shape)
-        self._symmetries = list(np.ndindex(self.shape)) if lattice.uniform else [(0, 0)]
+        self._symmetries = list(np.ndindex(lattice.cells)) if lattice.uniform else [(0, 0)]
         self._bits = (dynamics.states - 1).bit_length()
         codes = self._configurations(totals)
-        for x, y in self._symmetries:
-            codes = codes[codes <= self._translated(codes, x, y)]
+        for by in self._symmetries:
+            codes = codes[codes <= self._translated(codes, by)]
         self.codes = np.sort(codes)
         self._rules = dynamics if lattice.uniform else dynamics.rule_by_rule
-        self._placements = placements(self._rules, rectangle(*self.shape), lattice)
+        self._placements = placements(self._rules, tuple(np.ndindex(self.shape)), lattice)
+        self._scores = functools.lru_cache(maxsize=len(self._symmetries))(self._score)
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """The number of configurations in each orbit."""
-        same = sum(self._translated(self.codes, *by) == self.codes for by in self._symmetries)
+        same = sum(self._translated(self.codes, by) == self.codes for by in self._symmetries)
         return np.floor_divide(len(self._symmetries), same)
 
     @cached_property
     def states(self) -> np.ndarray:
-        """``[orbit, x, y]``: one configuration of each orbit."""
+        """``[orbit, *site]``: one configuration of each orbit."""
         mask = (1 << self._bits) - 1
         sites = [(self.codes >> self._bits * i & mask).astype(np.int8) for i in range(self.sites)]
         return np.stack(sites, axis=-1).reshape(-1, *self.shape)
 
     def frequency(self, pattern: Pattern, starts: Iterable[int] | None = None) -> np.ndarray:
-        """For each orbit, the fraction of all positions, or of these, at which the pattern is."""
-        positions = (
-            list(np.ndindex(self.shape)) if starts is None else [(int(x), 0) for x in starts]
-        )
-        places = (self._encode(pattern, x, y) for x, y in positions)
-        return np.divide(sum(self.codes & mask == bits for mask, bits in places), len(positions))
+        """For each orbit, the fraction of all cells, or of these, at which the pattern is."""
+        cells = list(np.ndindex(self.lattice.cells)) if starts is None else [(int(x),) for x in starts]
+        return np.divide(sum(self._showing(pattern, cell) for cell in cells), len(cells))
+
+    def _showing(self, pattern: Pattern, shift: Sequence[int] = ()) -> np.ndarray:
+        mask, bits = self._encode(translated(pattern, shift))
+        found = self.codes & mask == bits
+        if condition := condition_of(pattern):
+            score = condition.score.placed(lambda site: self.lattice.site(moved(site, shift)))
+            found &= condition.holds(self._scores(score))
+        return np.asarray(found)
+
+    def _score(self, score: Score) -> np.ndarray:
+        """A bond's rules follow each other and share this, so the last few are kept."""
+        return np.asarray(score.of(lambda site: self.states[(slice(None), *site)]))
 
     def transitions(self, rates: np.ndarray) -> sparse.csr_array:
         """``[from, to]``: the rate, or the probability in one parallel step, of changing orbit.
@@ -103,8 +116,9 @@ class Orbits:
     def _moves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The source, the target and the index of the rate of every possible move."""
         parts = []
-        for mask, before, change, rate in map(self._in_bits, self._placements):
-            source = np.flatnonzero(self.codes & mask == before).astype(np.int32)
+        for placed in self._placements:
+            *_, change, rate = self._in_bits(placed)
+            source = np.flatnonzero(self._showing(placed.needs)).astype(np.int32)
             parts.append(
                 (source, self.codes[source] ^ change, np.full(len(source), rate, np.int32))
             )
@@ -135,28 +149,28 @@ class Orbits:
         rate = self.lattice.factor(placed.rate, placed.origin, len(self._rules.rates))
         return mask, before, before ^ after, rate
 
-    def _encode(self, pattern: Pattern, x: int = 0, y: int = 0) -> tuple[int, int]:
-        """The bits of a code that a pattern at (x, y) covers, and their value."""
-        along, across = self.shape
+    def _encode(self, pattern: Pattern) -> tuple[int, int]:
+        """The bits of a code that a pattern covers, and their value."""
         mask = bits = 0
-        for (dx, dy), state in pattern:
-            place = self._bits * ((x + dx) % along * across + (y + dy) % across)
+        for site, state in pattern:
+            place = self._bits * int(np.ravel_multi_index(site, self.shape, mode="wrap"))
             mask |= (1 << self._bits) - 1 << place
             bits |= state << place
         return mask, bits
 
     def _orbit_of(self, codes: np.ndarray) -> np.ndarray:
         smallest = codes.copy()
-        for x, y in self._symmetries:
-            np.minimum(smallest, self._translated(codes, x, y), out=smallest)
+        for by in self._symmetries:
+            np.minimum(smallest, self._translated(codes, by), out=smallest)
         # A move that a width blocks has the rate 0, and may lead anywhere.
         return np.searchsorted(self.codes[:-1], smallest).astype(np.int32)
 
-    def _translated(self, codes: np.ndarray, x: int, y: int) -> np.ndarray:
-        """Rotate the bits within each column of sites, and then the columns."""
-        column, total = self._bits * self.shape[1], self._bits * self.sites
-        for width, by in ((column, self._bits * y), (total, column * x)):
-            if by:
+    def _translated(self, codes: np.ndarray, shift: Sequence[int]) -> np.ndarray:
+        """For each axis, rotate the bits within each block of sites that spans it once."""
+        total = self._bits * self.sites
+        for axis, cells in enumerate(shift):
+            width = self._bits * math.prod(self.shape[axis:])
+            if by := width // self.shape[axis] * cells:
                 low = sum((1 << by) - 1 << start for start in range(0, total, width))
                 codes = codes << by & (1 << total) - 1 - low | codes >> width - by & low
         return codes

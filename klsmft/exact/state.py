@@ -19,7 +19,7 @@ from klsmft.memory import require_memory
 from klsmft.models.chain import finite_lattice, pattern_at, require_ring, site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import points_shape, random_filling
-from klsmft.models.finite import marked_states, nearest_modes, particle_counts, pattern_on
+from klsmft.models.finite import marked_states, nearest_modes, particle_counts, patterns_in
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.moves import placements, starting_at
 from klsmft.models.rates import evaluate_rates
@@ -46,7 +46,7 @@ class ExactState(Calculated[Any]):
         start: np.ndarray,
         solutions: list[tuple[Orbits, np.ndarray]],
     ) -> None:
-        self.model, self.size = model, lattice.shape if model.dim == 2 else lattice.length
+        self.model, self.size = model, lattice.stated_size
         self._finite, self._shape = lattice, lattice.shape
         self._start, self._points, self._solutions = start, start.shape[:-1], solutions
         self._chances: dict[Pattern, np.ndarray] = {}
@@ -56,8 +56,8 @@ class ExactState(Calculated[Any]):
 
     def probability(self, pattern: str) -> Any:
         """The chance of a pattern at a position; of a configuration, if it fills the lattice."""
-        parsed = pattern_on(self._shape, dynamics_of(self.model), pattern)
-        return float_if_single(self._mean(lambda orbits: orbits.frequency(parsed)))
+        patterns = patterns_in(self._shape, self._dynamics, pattern)
+        return float_if_single(np.mean(list(map(self._chance, patterns)), axis=0))
 
     def gap_distribution(self, count: int) -> np.ndarray:
         """The chance that a particle has just g empty sites ahead, for g < count: ``[..., g]``."""
@@ -90,6 +90,7 @@ class ExactState(Calculated[Any]):
         shape comes last. With neither, the last axes hold every wavenumber ``2π m / size``.
         n counts one ``species``, or by default any particle.
         """
+        require_ring(self._lattice)
         modes = nearest_modes(self._shape, self.model.dim, k, k_across)
         return float_if_single(np.fft.fft2(self._correlation(species)).real.clip(0)[(..., *modes)])
 
@@ -118,12 +119,13 @@ class ExactState(Calculated[Any]):
         whole = rectangle(lattice.length)
         for placed in starting_at(rules) if lattice.uniform else placements(rules, whole, lattice):
             if needed[placed.rate]:
-                found[..., placed.origin[0], placed.rate] = self._chance(placed.before)
+                found[..., lattice.class_of(placed.origin), placed.rate] = self._chance(placed.needs)
         return found * site_rates(self.model, lattice)
 
     @cached_property
     def _filling(self) -> np.ndarray:
-        sites, states = rectangle(self._lattice.classes), range(self._dynamics.states)
+        lattice, states = self._lattice, range(self._dynamics.states)
+        sites = lattice.cell if lattice.uniform else rectangle(lattice.length)
         found = [stacked(self._chance(((site, state),)) for state in states) for site in sites]
         return np.stack(found, axis=-2)
 
@@ -186,7 +188,8 @@ def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactSta
     the result is the mixture that a random filling ends in, as in `simulate`.
 
     Args:
-        size: of the chain, unless a `PerSite` implies it; in 2D the side, or ``(along, across)``.
+        size: of the chain, unless a `PerSite` implies it; in 2D the side, or ``(along, across)``;
+            on a crystal the number of cells along each vector, or one number for all.
         density: rounded to whole particles. See `ExactState.density`.
 
     Warns:
@@ -248,7 +251,8 @@ def _solved(
 
 def _random_start(orbits: Orbits, filling: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The orbits' probabilities: with fixed numbers of particles, unless nothing is conserved."""
-    held = np.stack([(orbits.states == s).sum(axis=(1, 2)) for s in range(len(counts))], axis=-1)
+    states = orbits.states.reshape(len(orbits.codes), -1)
+    held = np.stack([(states == s).sum(1) for s in range(len(counts))], axis=-1)
     fixed = bool(orbits.dynamics.conserved) or orbits.dynamics.width > 1
     weights = orbits.sizes * (
         (held == counts).all(axis=1) if fixed else (filling**held).prod(axis=1)

@@ -276,6 +276,10 @@ class Lattice:
         """The number of classes of site."""
         return self.length if self.uneven else len(self.cell)
 
+    def class_of(self, site: Site) -> int:
+        """Which of them it is in."""
+        return site[0] if self.uneven else self.place(site)
+
     @property
     def shape(self) -> Size:
         """Its size."""
@@ -286,6 +290,11 @@ class Lattice:
     def cells(self) -> Size:
         """The same without the axis of a crystal's k."""
         return self.shape[: self.axes]
+
+    @property
+    def stated_shape(self) -> Size:
+        """That of a configuration, as a user sees it."""
+        return self.shape[: self.dim] + self.shape[self.axes :]
 
     @property
     def stated_size(self) -> int | Size:

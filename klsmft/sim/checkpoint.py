@@ -106,9 +106,10 @@ def _settings(plan: Plan) -> dict[str, Any]:
     ]
     ends = [(r.at, r.margin) for r in dynamics.rules] * (dynamics.open or dynamics.width > 1)
     names = [r.name for r in dynamics.rules] * bool(dynamics.names)
+    counts = [(r.condition, r.hop and r.hop[:2]) for r in dynamics.rules] * dynamics.lattice.crystal
     values = sorted(plan.model.parameters.items())
     return {
-        "rules": _digest(repr((rules + ends + names, dynamics.dim, dynamics.update))),
+        "rules": _digest(repr((rules + ends + names + counts, dynamics.dim, dynamics.update))),
         "parameters": _digest(*(part for pair in values for part in pair)),
         "size": list(plan.lattice.shape),
         "density or initial": _digest(plan.start.data),

@@ -67,7 +67,7 @@ def draw_intervals(
         steps=steps.astype(np.uint64),
         keys=rng.bit_generator.random_raw(count),
         movers=rng.bit_generator.random_raw((count, passes, plan.layout.words)),
-        shifts=rng.integers(plan.shape, size=(count, passes, 2), dtype=np.uint32),
+        shifts=rng.integers(plan.cells, size=(count, passes, len(plan.cells)), dtype=np.uint32),
     )
 
 
@@ -97,7 +97,7 @@ def run_segments(
         advance = advance or executable(kernel.run, statics, arguments, kernel.CPU_OPTIONS, device)
         lattice, tally = advance(*arguments)
         moved = np.einsum("ipl,ipd->ld", unpack(drawn.movers), drawn.shifts, dtype=np.int64)
-        shifts = (shifts + moved) % plan.shape
+        shifts = (shifts + moved) % plan.cells
         started.append((segment, tally, None if segment.snapshot is None else lattice, shifts))
     for segment, tally, kept, shifts in started:
         tallies[segment.block] += np.asarray(tally)

@@ -76,13 +76,18 @@ class Plan:
     @property
     def shape(self) -> Size:
         """Of the arrays. An open chain is kept as a ring, with empty sites between its ends."""
-        along, across = self.lattice.shape
-        return along + self.dynamics.reach[0] * self.lattice.ends, across
+        along, *others = self.lattice.shape
+        return along + self.dynamics.reach[0] * self.lattice.ends, *others
+
+    @property
+    def cells(self) -> Size:
+        """The same without the sites within a crystal's cell."""
+        return self.shape[: self.lattice.axes]
 
     @property
     def size(self) -> int | Size:
         """As the user gives it."""
-        return self.lattice.shape if self.model.dim == 2 else self.lattice.length
+        return self.lattice.stated_size
 
     @property
     def sites(self) -> int:
@@ -130,7 +135,7 @@ class Plan:
         """For one lattice; on an uneven chain, at the point with the most."""
         if self.lattice.uneven:
             return max(attempts for attempts, _ in self.thinned)
-        return self.clock * len(self.circuit.stencils) * self.sites
+        return self.clock * len(self.circuit.stencils) * math.prod(self.cells)
 
     @property
     def attempts(self) -> float:
@@ -220,7 +225,8 @@ class Plan:
 
     def _split(self, whole: Segment) -> Iterator[Segment]:
         """Cut a stretch into calls of well under a second, so that it can be interrupted."""
-        most = min(max(2**20 // (self.sites * len(self.circuit.stencils)), 1), MAX_INTERVALS)
+        moves = math.prod(self.cells) * len(self.circuit.stencils)
+        most = min(max(2**20 // moves, 1), MAX_INTERVALS)
         step = (whole.end - whole.start) / max(whole.intervals, 1)
         for done in range(0, whole.intervals, most):
             left = max(whole.intervals - done - most, 0)

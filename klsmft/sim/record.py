@@ -18,13 +18,13 @@ class Record(NamedTuple):
     lattices: np.ndarray
     """``[group, site, plane, word]``."""
     shifts: np.ndarray
-    """``[group, layer, 2]``: a layer holds at position p what is truly at p + shift."""
+    """``[group, layer, axis]``: a layer holds at position p what is truly at p + shift."""
     tallies: np.ndarray
     """``[group, block, kind, layer or site]``, summed over the measurements of each block."""
     snapshots: np.ndarray
     """``[group, snapshot, site, plane, word]``."""
     snapshot_shifts: np.ndarray
-    """``[group, snapshot, layer, 2]``."""
+    """``[group, snapshot, layer, axis]``."""
 
 
 def blank_record(plan: Plan) -> Record:
@@ -36,10 +36,10 @@ def blank_record(plan: Plan) -> Record:
         doublings=0,
         segments=0,
         lattices=np.zeros((groups, *lattice), np.uint64),
-        shifts=np.zeros((groups, layers, 2), np.int64),
+        shifts=np.zeros((groups, layers, len(plan.cells)), np.int64),
         tallies=np.zeros((groups, plan.blocks, kinds, plan.counters), np.int64),
         snapshots=np.zeros((groups, plan.snapshots, *lattice), np.uint64),
-        snapshot_shifts=np.zeros((groups, plan.snapshots, layers, 2), np.int64),
+        snapshot_shifts=np.zeros((groups, plan.snapshots, layers, len(plan.cells)), np.int64),
     )
 
 

@@ -47,13 +47,14 @@ def simulate(
     checkpoint: PathLike | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Simulation:
-    """Simulate the model on a chain or a torus, with no approximation to its dynamics.
+    """Simulate the model on a chain, a torus or a crystal, with no approximation to its dynamics.
 
     Arrays of densities and parameters broadcast, and all their points run together. The same
     arguments give the same result, whatever the number of cores or devices.
 
     Args:
-        size: of the chain, unless a `PerSite` implies it; in 2D the side, or ``(along, across)``.
+        size: of the chain, unless a `PerSite` implies it; in 2D the side, or ``(along, across)``;
+            on a crystal the number of cells along each vector, or one number for all.
         density: of the random filling, rounded to whole particles. See `Simulation.density`.
         warmup: sweeps before measuring; by default half of ``sweeps``, or 0 with ``times``.
         sweeps: units of time to average over; 10,000 by default.
@@ -63,7 +64,8 @@ def simulate(
         times: instead of ``sweeps``, measure and keep the lattices at just these times, counted
             from the end of the warm-up. See `Simulation.flux_series`.
         initial: instead of ``density``, the configuration to start from: a pattern, or states
-            ``[..., replica, along(, across)]``, whose leading axes may be left out.
+            ``[..., replica, along(, across)]``, whose leading axes may be left out. On a crystal
+            the last axes are those of the cells, and then the sites of a cell.
         target_error: double the length of the run until the error of the flux is at most this.
         max_sweeps: where that doubling stops; by default 128 times ``sweeps``.
         checkpoint: a file to save the run in as it goes, and to resume from if it exists.

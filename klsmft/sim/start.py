@@ -10,6 +10,7 @@ from klsmft.errors import InputError
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import read_grid
 from klsmft.models.chain import check_distances, configuration
+from klsmft.models.crystal.kinds import states_of_cell
 from klsmft.models.filling import random_filling
 from klsmft.models.finite import particle_counts
 from klsmft.models.model import Model
@@ -69,7 +70,7 @@ def starting_point(
     model: Model, lattice: Lattice, replicas: int, density: Any, initial: Any
 ) -> Start:
     """Check ``density`` and ``initial``, of which at most one may be given."""
-    shape, sites = lattice.shape, math.prod(lattice.shape)
+    size, sites = lattice.stated_shape, math.prod(lattice.shape)
     if initial is None:
         fixed = bool(model.conserved) or model.width > 1
         return RandomStart(random_filling(model, density), sites, fixed, model.width, lattice.ends)
@@ -77,16 +78,18 @@ def starting_point(
         raise InputError("initial fixes the density: give one of the two, not both")
     if isinstance(initial, str) and lattice.uneven:
         initial = configuration(model, lattice, initial)
-    states, size = _as_states(initial, model), shape[: model.dim]
+    if isinstance(initial, str) and lattice.crystal:
+        initial = np.broadcast_to(states_of_cell(initial, model.species + 1, lattice), size)
+    states = _as_states(initial, model)
     if isinstance(initial, str) and states.ndim == model.dim:
         repeats, left = np.divmod(size, states.shape)
         if left.any():
             sides = " × ".join(map(str, states.shape))
             raise InputError(f"initial has {sides} sites: size must be a multiple of that")
         states = np.tile(states, repeats)
-    if states.shape[-model.dim :] != size:
+    if states.shape[-len(size) :] != size:
         raise InputError(f"initial has shape {states.shape}, which must end in the size, {size}")
-    states = states.reshape(*states.shape[: -model.dim] or (1,), sites)
+    states = states.reshape(*states.shape[: -len(size)] or (1,), sites)
     if states.shape[-2] not in (1, replicas):
         raise InputError(
             f"initial holds {states.shape[-2]} replicas, and must hold 1 or replicas={replicas}"

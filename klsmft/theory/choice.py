@@ -65,7 +65,8 @@ def light_form(theory: Form) -> Form:
 def _window_forms(closure: WindowClosure) -> Forms:
     """Small windows are listed state by state, and large ones contracted.
 
-    A crystal has many, so contraction comes first there. Listing copes with stiffer rates.
+    A crystal has many, so contraction comes first there; it also keeps the symmetry between the
+    sites of a cell. Listing copes with stiffer rates.
     """
     cluster, states = closure.cluster, closure.dynamics.states
     if (table := cluster.largest_table(states)) > MAX_WINDOW_STATES:
@@ -75,9 +76,11 @@ def _window_forms(closure: WindowClosure) -> Forms:
             f"the limit off the chain is {MAX_WINDOW_STATES} states"
         )
     sizes = [states ** len(window.sites) for window in {move.window for move in closure.moves}]
-    if max(sizes, default=0) > MAX_LISTED or sum(sizes) > _MOST_LISTED:
+    if not sizes:
+        return (WindowNetwork(closure),)
+    if max(sizes) > MAX_LISTED or sum(sizes) > _MOST_LISTED:
         return (ContractedWindows(closure),)
-    if cluster.lattice.crystal and sum(sizes) > _QUICKLY_LISTED:
+    if cluster.lattice.classes > 1 or (cluster.lattice.crystal and sum(sizes) > _QUICKLY_LISTED):
         return ContractedWindows(closure), WindowNetwork(closure)
     return (WindowNetwork(closure),)
 

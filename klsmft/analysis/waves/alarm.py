@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from klsmft.analysis.waves.spectrum import spectra, zone
+from klsmft.analysis.waves.spectrum import directions, spectra, zone
+from klsmft.analysis.waves.vectors import cartesian
 from klsmft.closures.closure import Closure
+from klsmft.lattices.cell import in_brackets
 from klsmft.lattices.cluster import Cluster, parse_cluster
 from klsmft.lattices.lattice import CHAIN
 from klsmft.models.dynamics import Dynamics
@@ -21,32 +23,48 @@ def judges(dynamics: Dynamics, cluster: Cluster, from_table: bool) -> list[Clust
     that block each other. One species that mixes on a chain, one move at a time, never orders. A
     start ``from_table`` of the cluster tells nothing of a larger one.
     """
-    states, dim = dynamics.states, dynamics.dim
-    if dim == 1 and states == 2 and dynamics.update != "parallel" and mixes(dynamics):
+    states, on_chain = dynamics.states, dynamics.on_chain
+    if on_chain and states == 2 and dynamics.update != "parallel" and mixes(dynamics):
         return []
     if dynamics.width > 1 or (from_table and cluster.sites <= 2):
         return [cluster]
-    if dim == 1:
+    if on_chain:
         affordable = int(np.log(_MOST_STATES + 0.5) / np.log(states))
         sites = min(cluster.sites, affordable) if states == 2 or from_table else affordable
         return [parse_cluster(max(sites, min(max(cluster.sites, affordable), 2)), CHAIN)]
-    pair, square = (parse_cluster(n, dynamics.lattice) for n in (2, "loops"))
-    if states > 2 or (from_table and not cluster.find(square.shapes[0])):
+    pair = parse_cluster(2, dynamics.lattice)
+    if states > 2 or not dynamics.lattice.loops:
         return [pair]
-    return [square] if cluster == square else [pair, square]
+    loops = parse_cluster("loops", dynamics.lattice)
+    if from_table and not cluster.find(loops.shapes[0]):
+        return [pair]
+    return [loops] if cluster == loops else [pair, loops]
 
 
 def growing_waves(
     closure: Closure, tables: np.ndarray, rates: np.ndarray, zero: np.ndarray
 ) -> np.ndarray:
-    """``[point, along / across]``: the fastest growing of a few waves; NaN if none grows."""
-    k = zone(1, 12, 0.03, 0.1) if closure.dynamics.dim == 1 else zone(2, 2, 0.1)
-    found = np.full((len(tables), 2), np.nan)
+    """``[point, axis]``: the fastest growing of a few waves; NaN if none grows."""
+    lattice = closure.cluster.lattice
+    k = zone(1, 12, 0.03, 0.1) if lattice.dim == 1 else zone(lattice.dim, 2, 0.1)
+    if lattice.crystal:  # triangles order on three sublattices, and a cell may do so within itself
+        k = np.vstack([0 * k[0], k, 2 * np.pi / 3 * directions(lattice.dim)])
+    found = np.full((len(tables), lattice.axes), np.nan)
     for point, spectrum in enumerate(spectra(closure, tables, rates, zero)):
         growth = spectrum.growth_rates(k)[:, 0].real
         if growth.max() > _CLEAR * spectrum.scale:
             found[point] = k[growth.argmax()]
     return found
+
+
+def on_lattice_in_words(dynamics: Dynamics, k: np.ndarray) -> str:
+    """What a state is unstable to."""
+    if not dynamics.lattice.crystal:
+        return in_words(k, dynamics.dim)
+    if not k.any():
+        return "order among the sites of its cell"
+    long = np.linalg.norm(k) < 0.11
+    return "long waves" if long else f"waves of k = {in_brackets(cartesian(dynamics, k))}"
 
 
 def in_words(k: np.ndarray, dim: int) -> str:

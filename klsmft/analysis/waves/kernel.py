@@ -17,6 +17,7 @@ from jax import Array
 from klsmft.analysis.waves.moments import moments_of
 from klsmft.closures.closure import Closure
 from klsmft.closures.windows import WindowClosure
+from klsmft.lattices.cluster import Cluster
 from klsmft.lattices.lattice import chain_of_sites
 from klsmft.lattices.patterns import Shape, Site, corner, sites_of
 from klsmft.theory.accelerated.contracted import ContractedWindows
@@ -39,7 +40,7 @@ class _Equations(NamedTuple):
 
 
 def kernel_at(closure: Closure, table: Array, rates: Array) -> Array:
-    """``[d along, d across, a, b]``, with d = 0 in the middle. For one point."""
+    """``[*d, a, b]``, with d in cells and 0 in the middle. For one point."""
     moments, (read, written, change) = moments_of(closure), _equations(closure, rates)
     _, respond = jax.linearize(change, jnp.tile(jnp.maximum(table, _FLOOR), (len(read), 1)))
 
@@ -48,7 +49,7 @@ def kernel_at(closure: Closure, table: Array, rates: Array) -> Array:
     held = np.concatenate([kinds, read[:, None] + moments.corner], axis=-1)
     nudges = np.unique(held[kinds[..., 0] >= 0], axis=0)
     seen = written[:, None] + moments.corner[moments.example]
-    causes, effects = nudges[:, 1:], seen.reshape(-1, 2)
+    causes, effects = nudges[:, 1:], seen.reshape(-1, read.shape[1])
     reach = np.maximum(causes.max(0) - effects.min(0), effects.max(0) - causes.min(0))
     count = len(moments.example)
 
@@ -58,12 +59,12 @@ def kernel_at(closure: Closure, table: Array, rates: Array) -> Array:
 
     def add(kernel: Array, batch: Array) -> tuple[Array, None]:
         d = batch[:, None, None, 1:] - seen + reach
-        place = d[..., 0], d[..., 1], np.arange(count), batch[:, None, None, 0]
+        place = *jnp.unstack(d, axis=-1), np.arange(count), batch[:, None, None, 0]
         return kernel.at[place].add(jax.vmap(response)(batch), mode="drop"), None
 
     padded = np.pad(nudges, [(0, -len(nudges) % _BATCH), (0, 0)], constant_values=count)
     blank = jnp.zeros((*(2 * reach + 1), count, count))
-    return jax.lax.scan(add, blank, jnp.reshape(padded, (-1, _BATCH, 3)))[0]
+    return jax.lax.scan(add, blank, jnp.reshape(padded, (-1, _BATCH, nudges.shape[1])))[0]
 
 
 def _equations(closure: Closure, rates: Array) -> _Equations:
@@ -83,16 +84,16 @@ def _equations(closure: Closure, rates: Array) -> _Equations:
 
 
 class UnevenWindows(ContractedWindows):
-    """The closed equations in the plane, when each position has a table of its own.
+    """The closed equations off the chain, when each cell has a table of its own.
 
-    Its table is those of all `corners` in a row. Each region is read at its own corner.
+    Its table is those of all `corners` in a row. Each region is read in the cell of its `_home`.
     """
 
     def __init__(self, closure: WindowClosure) -> None:
         moves = closure.moves
         regions = [region for move in moves for each in move.window.factors for region, _ in each]
         regions += [sites_of(move.anchor) for move in moves]
-        self.corners = sorted({(0, 0), *map(corner, regions)})
+        self.corners = sorted({_home(closure.cluster, sites) for sites in [(), *regions]})
         super().__init__(closure)
 
     def changes_by_origin(self, tables: Array, rates: Array) -> Array:
@@ -107,7 +108,7 @@ class UnevenWindows(ContractedWindows):
         return change.reshape(tables.shape)
 
     def _table_at(self, sites: Shape) -> int:
-        return self.table_size * self.corners.index(corner(sites))
+        return self.table_size * self.corners.index(_home(self.cluster, sites))
 
     @functools.cached_property
     def _regions(self) -> Regions:
@@ -123,4 +124,13 @@ class _RegionsAt(Regions):
         return jax.vmap(super().logs)(log_table.reshape(len(self._corners), -1)).ravel()
 
     def places(self, region: Shape, among: Shape) -> np.ndarray:
-        return self.size * self._corners.index(corner(region)) + super().places(region, among)
+        table = self._corners.index(_home(self.cluster, region))
+        return self.size * table + super().places(region, among)
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def _home(cluster: Cluster, sites: Shape) -> Site:
+    """The corner of the cluster that the probabilities of these sites are summed from."""
+    if not sites or not (found := cluster.find(sites)):
+        return (0,) * cluster.lattice.axes
+    return tuple(np.subtract(corner(sites), corner(found[1])).tolist())

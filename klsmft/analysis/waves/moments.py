@@ -8,11 +8,11 @@ each such pattern up to translation, one amplitude:
 """
 
 import functools
+import itertools
 
 import numpy as np
 
 from klsmft.closures.closure import Closure
-from klsmft.lattices.cluster import row
 from klsmft.lattices.patterns import at_origin, corner, sites_of
 
 
@@ -26,17 +26,23 @@ class Moments:
         names = [at_origin(each) for each in particles]
         kinds = list(filter(None, dict.fromkeys(names)))
         self.kind = np.array([kinds.index(name) if name else -1 for name in names])
-        self.corner = np.array([corner(sites_of(each)) for each in particles])
+        origin = (0,) * cluster.lattice.axes
+        self.corner = np.array([corner(sites_of(each)) if each else origin for each in particles])
         self.example = np.array([names.index(kind) for kind in kinds])
         """An entry of each kind."""
-        singles = np.eye(len(kinds))[[kinds.index(row(s)) for s in range(1, dynamics.states)]]
-        self.conserved = dynamics.totals[1:, 1:] @ singles
-        """``[conserved density, kind]``."""
+        unit, species = np.eye(len(kinds)), range(1, dynamics.states)
+        singles = (
+            unit[[[kinds.index(((site, s),)) for s in species] for site in sites]].sum(0)
+            for sites, _ in dynamics.networks
+        )
+        self.conserved = np.vstack([dynamics.totals[1:, 1:] @ each for each in singles])
+        """``[conserved density of a network, kind]``."""
 
-        letters = np.array([[state for _, state in pattern] for pattern in patterns])
-        letters = letters[: len(letters) // len(cluster.shapes)]
-        shows = ((letters[:, None] == 0) | (letters[:, None] == letters)).all(-1)
-        self.from_table = np.kron(np.eye(len(cluster.shapes)), shows)
+        self.from_table, start = np.zeros((len(patterns),) * 2), 0
+        for _, of_shape in itertools.groupby(patterns, sites_of):
+            letters = np.array([[state for _, state in pattern] for pattern in of_shape])
+            own, start = slice(start, start + len(letters)), start + len(letters)
+            self.from_table[own, own] = ((letters[:, None] == 0) | (letters[:, None] == letters)).all(-1)
         self.to_table = np.linalg.inv(self.from_table).round()
 
     def change_of(self, entries: np.ndarray, weights: np.ndarray) -> np.ndarray:

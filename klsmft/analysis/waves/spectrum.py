@@ -7,8 +7,9 @@ there. So only those waves count that leave it out.
 """
 
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,12 +38,12 @@ class Wave(NamedTuple):
 
 
 class Spectrum:
-    """Wave vectors are ``[wave, along / across]``."""
+    """Wave vectors are ``[wave, axis]``, in radians per cell along each of the lattice's vectors."""
 
     def __init__(self, closure: Closure, kernel: np.ndarray, absent: np.ndarray) -> None:
         """``absent`` marks the entries of the table that are 0."""
         self._dynamics, self._moments, self._absent = closure.dynamics, moments_of(closure), absent
-        used = kernel.any((2, 3))
+        used = kernel.any((-2, -1))
         self._kernel, self._shifts = kernel[used], np.argwhere(used) - np.array(used.shape) // 2
         self.scale = float(abs(self._kernel).sum((0, 2)).max())
         """No mode is faster than this."""
@@ -50,7 +51,7 @@ class Spectrum:
     @property
     def frozen(self) -> bool:
         """Whether nothing moves in this state, nor in any with the same patterns."""
-        matrix, allowed = self._matrices(np.array([[1.0, 0.7]]))
+        matrix, allowed = self._matrices(np.array([[1.0, 0.7, 0.4][: self._shifts.shape[1]]]))
         return bool(abs(allowed @ matrix @ allowed).max() <= 1e-10 * self.scale)
 
     def growth_rates(self, k: np.ndarray) -> np.ndarray:
@@ -65,20 +66,33 @@ class Spectrum:
         return growth / (2 - 2 * np.cos(k)).sum(-1) if self._dynamics.conserved else growth
 
     def least_stable(self) -> Wave:
+        """The wave that is nearest to growing, or grows fastest."""
+        if self._dynamics.lattice.classes == 1 or not self._dynamics.conserved:
+            return self._best_wave()
+        inside = self._within_cell()
+        return inside if inside.margin > 0 else max(self._best_wave(), inside, key=lambda w: w.margin)
+
+    def _within_cell(self) -> Wave:
+        """At k = 0 the sites of a cell can order. The conserved modes are put out of the way."""
+        k, conserved = np.zeros((1, self._shifts.shape[1])), self._moments.conserved
+        rates = self._eigenvalues(k, np.linalg.pinv(conserved) @ conserved)
+        return Wave(k[0], float(rates.real.max()), ROUND_OFF * self.scale)
+
+    def _best_wave(self) -> Wave:
         """The best of a grid over all wave vectors, and from there uphill in ever smaller steps."""
         dim = self._dynamics.dim
         divisions = 12 if dim == 1 else 4
         k = zone(dim, divisions, LONGEST)
         if not self._dynamics.conserved:
-            k = np.vstack([[0, 0], k])
+            k = np.vstack([0 * k[0], k])
         best = k[self.margins(k).argmax()]
-        step = min(np.pi / divisions, float(np.hypot(*best)) or np.pi) / 2
-        around = np.array(list(itertools.product((0, -1, 1), (0, -1, 1) if dim == 2 else (0,))))
+        step = min(np.pi / divisions, math.hypot(*best) or np.pi) / 2
+        around = _grid((0, -1, 1), dim)
         for _ in range(12):
             k = best + step * around
             if self._dynamics.conserved:
-                k = k[np.hypot(*k.T) > 0]
-                k *= np.maximum(LONGEST / np.hypot(*k.T), 1)[:, None]
+                k = k[k.any(1)]
+                k *= np.maximum(LONGEST / np.linalg.norm(k, axis=1), 1)[:, None]
             margins = self.margins(k)
             noise = ROUND_OFF * self.scale / (best @ best if self._dynamics.conserved else 1)
             chosen = margins.argmax() if margins.max() > margins[0] + noise else 0
@@ -86,17 +100,17 @@ class Spectrum:
         best = np.pi - (np.pi - best) % (2 * np.pi)
         return Wave(best * (-1 if best[0] < 0 else 1) + 0.0, float(margins[chosen]), float(noise))
 
-    def diffusion(self, axis: int) -> tuple[float, float]:
-        """D in λ = -ivk - Dk² for the one conserved density, and its round-off."""
-        value = self._second_order(self._kernel, axis)
+    def diffusion(self, way: np.ndarray) -> tuple[float, float]:
+        """D in λ = -ivk - Dk² for the one conserved density and waves k × way; and its round-off."""
+        value = self._second_order(self._kernel, way)
         noise = np.random.default_rng(0).normal(size=self._kernel.shape) * 1e-15 * self.scale
-        return value, abs(self._second_order(self._kernel + noise, axis) - value)
+        return value, abs(self._second_order(self._kernel + noise, way) - value)
 
-    def _second_order(self, kernel: np.ndarray, axis: int) -> float:
+    def _second_order(self, kernel: np.ndarray, way: np.ndarray) -> float:
         """Perturbation theory in z = ik: M = M0 + z M1 + z² M2, and λ = z λ1 + z² λ2."""
-        moments, d = self._moments, self._shifts[:, axis]
+        moments, d = self._moments, self._shifts @ way
         M0, M1, M2 = np.tensordot(np.array([d**0, d, d**2 / 2]), kernel, 1)
-        C0, C1 = moments.change_of(self._absent, moments.corner[:, axis] ** np.c_[[0, 1]])
+        C0, C1 = moments.change_of(self._absent, (moments.corner @ way) ** np.c_[[0, 1]])
         (density,) = moments.conserved
         inverse = np.linalg.pinv(np.vstack([density, M0 / self.scale, C0]), 1e-30)
         mode = inverse[:, 0]
@@ -114,11 +128,11 @@ class Spectrum:
             allowed = allowed - np.linalg.pinv(absent, 1e-10) @ absent
         return matrix, allowed
 
-    def _eigenvalues(self, k: np.ndarray) -> np.ndarray:
+    def _eigenvalues(self, k: np.ndarray, ignored: Any = 0) -> np.ndarray:
         (matrix, allowed), far = self._matrices(k), 4 * self.scale + 4 * (self.scale == 0)
         if self._absent.any():  # the other waves are put out of the way
             matrix = allowed @ matrix @ allowed - far * (np.eye(matrix.shape[-1]) - allowed)
-        found = np.linalg.eigvals(matrix)
+        found = np.linalg.eigvals(matrix - far * ignored)
         with np.errstate(divide="ignore"):
             rates = np.log(1 + found) if self._dynamics.update == "parallel" else found
         return np.where(found.real < -far / 2, -np.inf, rates)
@@ -140,8 +154,21 @@ def spectra(
 
 def zone(dim: int, divisions: int, *long: float) -> np.ndarray:
     """A grid of wave vectors without 0, after some long ones. -k behaves as k, and is left out."""
-    across = range(1 - divisions, divisions + 1) if dim == 2 else [0]
-    grid = [k for k in itertools.product(range(divisions + 1), across) if k > (0, 0)]
-    ways = np.array([(1, 0), (0, 1), (1, 1), (1, -1)][: dim**2])
-    ways = ways / np.hypot(*ways.T)[:, None]
-    return np.vstack([*(size * ways for size in long), np.array(grid) * np.pi / divisions])
+    ways = directions(dim) / np.linalg.norm(directions(dim), axis=1, keepdims=True)
+    grid = _half(_grid(range(1 - divisions, divisions + 1), dim))
+    return np.vstack([*(size * ways for size in long), grid * np.pi / divisions])
+
+
+def directions(dim: int) -> np.ndarray:
+    """To each neighbouring cell or its opposite: first along the axes, and then diagonally."""
+    ways = _half(_grid((1, 0, -1), dim))
+    return ways[np.argsort(abs(ways).sum(1), kind="stable")]
+
+
+def _half(steps: np.ndarray) -> np.ndarray:
+    return steps[[tuple(k) > tuple(0 * k) for k in steps]]
+
+
+def _grid(steps: Iterable[int], dim: int) -> np.ndarray:
+    """``[point, axis]``. A line has a second axis, on which all are 0."""
+    return np.pad(list(itertools.product(steps, repeat=dim)), [(0, 0), (0, int(dim == 1))])

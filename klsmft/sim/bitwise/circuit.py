@@ -4,9 +4,14 @@ A site's state is written in binary over a few bit planes. A condition on some s
 *cube*: bits that must be 0 or 1. A set of exclusive cubes, each with an outcome, becomes a decision
 diagram, in which equal sub-decisions are made once. That is how the 256 rules of the 2D KLS model
 come down to some thirty selections, without anything here knowing about neighbour sums.
+
+On a crystal, the `Score` of a move's neighbours is first added up in binary, by `adder`. Its digits
+are then read as those of one more site.
 """
 
 import functools
+import itertools
+from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,8 +20,10 @@ import numpy as np
 
 from klsmft.errors import TooLargeError
 from klsmft.lattices.patterns import Site, sites_of
+from klsmft.models.counts import Score
 from klsmft.models.dynamics import ROUND_OFF, Dynamics
 from klsmft.models.rules import MAX_SITES, Rule
+from klsmft.sim.bitwise.adder import Addends, count_digits
 
 MAX_DECISIONS = 2000
 """Nodes in the diagrams. Compiling many more would take longer than most simulations."""
@@ -24,7 +31,11 @@ MAX_DECISIONS = 2000
 Bit = tuple[int, int]
 """``(slot, plane)``: one bit of the site in a slot of the stencil."""
 
-Case = tuple[int, tuple[tuple[Bit, int], ...], Hashable]
+SCORE = 1000
+"""The slot of the score, which is decided on first."""
+
+Cube = tuple[tuple[Bit, int], ...]
+Case = tuple[int, Cube, Hashable]
 """``(move, cube, outcome)``."""
 
 
@@ -55,6 +66,7 @@ class TrialMove(NamedTuple):
     rules: tuple[Rule, ...]
     rivals: tuple[int, ...]
     """The sites that earlier alternatives change. Where one of them has, this move stays out."""
+    score: Score | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +89,8 @@ class Circuit:
     """The rules in each tally: hops along the field and rules with a name, if they are alike."""
     finders: tuple[tuple[tuple[Site, ...], Diagram], ...]
     """A stencil and a diagram that find where each of those can happen, then each species."""
+    addends: Addends
+    """The last slots of every stencil: each adds its weight, by its state, to the score."""
 
 
 @functools.lru_cache(maxsize=64)
@@ -87,18 +101,21 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
     """
     planes = (dynamics.states - 1).bit_length()
     moves = _moves(dynamics, uneven)
-    rate_of = dict(zip(dynamics.rules, dynamics.rate_index, strict=True))
+    stencils, addends = _slots(moves)
+    place_of = {id(rule): k for k, rule in enumerate(dynamics.rules)}
     flips: dict[Bit, list[Case]] = {}
-    counted: dict[tuple[Any, ...], dict[int, Case]] = {}
-    for number, (stencil, rules, _) in enumerate(moves):
+    counted: dict[tuple[Any, ...], dict[int, list[Case]]] = {}
+    for number, (stencil, rules, *_) in enumerate(moves):
         for rule in rules:
             before = _bits(stencil, rule.sites, rule.before, planes)
             after = _bits(stencil, rule.sites, rule.after, planes)
+            cubes = [digits + before for digits in _digits(rule, stencils[number], addends)]
+            rate = dynamics.rate_index[place := place_of[id(rule)]]
             for bit, _ in sorted(set(before) - set(after)):
-                flips.setdefault(bit, []).append((number, before, rate_of[rule]))
+                flips.setdefault(bit, []).extend((number, cube, rate) for cube in cubes)
             if any(rule.displacement) or rule.name:
-                kind = (number, rate_of[rule], rule.displacement, rule.name)
-                counted.setdefault(kind, {})[dynamics.rules.index(rule)] = (0, before, True)
+                kind = (number, rate, rule.displacement, rule.name)
+                counted.setdefault(kind, {})[place] = [(0, cube, True) for cube in cubes]
     which_rate, leaves = _diagram_builder(len(moves), only_matches=True)
     find, _ = _diagram_builder(1)
 
@@ -107,13 +124,15 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
             frozenset(cases)
         )
 
-    finders = [(moves[kind[0]].stencil, find(frozenset(x.values()))) for kind, x in counted.items()]
-    origin = ((0, 0),)
+    finders = [
+        (stencils[kind[0]], find(frozenset(itertools.chain(*cases.values()))))
+        for kind, cases in counted.items()
+    ]
+    origin = dynamics.lattice.cell[:1]
     for state in range(1, dynamics.states):
         finders.append(
             (origin, find(frozenset([(0, _bits(origin, origin, [state], planes), True)])))
         )
-    slots = max(len(move.stencil) for move in moves)
 
     def flips_of(numbers: Container[int]) -> tuple[Flip, ...]:
         own = {bit: [case for case in cases if case[0] in numbers] for bit, cases in flips.items()}
@@ -129,13 +148,14 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
     return Circuit(
         planes=planes,
         moves=tuple(moves),
-        stencils=tuple(stencil + stencil[:1] * (slots - len(stencil)) for stencil, *_ in moves),
+        stencils=stencils,
         flips=distinct,
         flip_of_slot=tuple(map(distinct.index, by_slot)),
         flips_by_move=by_move,
         leaves=tuple(leaves),
         counted=tuple(map(tuple, counted.values())),
         finders=tuple(finders),
+        addends=addends,
     )
 
 
@@ -173,7 +193,7 @@ def _moves(dynamics: Dynamics, one_each: bool) -> list[TrialMove]:
             if (
                 their_kind == kind
                 and len(seen | needs.keys()) <= MAX_SITES
-                and all(any(needs.get(at, s) != s for at, s in other.pattern) for other in members)
+                and all(_exclusive(rule, other) for other in members)
             ):
                 seen.update(needs)
                 members.append(rule)
@@ -182,7 +202,53 @@ def _moves(dynamics: Dynamics, one_each: bool) -> list[TrialMove]:
         else:
             placed.append(len(groups))
             groups.append((kind, set(needs), [rule]))
-    return [TrialMove(_stencil(k[0], seen), tuple(rules), k[1]) for k, seen, rules in groups]
+    return [
+        TrialMove(_stencil(changed, seen), tuple(rules), rivals, _score_of(rules))
+        for (changed, rivals), seen, rules in groups
+    ]
+
+
+def _score_of(rules: Sequence[Rule]) -> Score | None:
+    return next((rule.condition.score for rule in rules if rule.condition), None)
+
+
+def _exclusive(one: Rule, other: Rule) -> bool:
+    """Whether they never match together, and one score will do for both."""
+    if one.condition and other.condition:
+        if one.condition.score != other.condition.score:
+            return False
+        if set(one.condition.values).isdisjoint(other.condition.values):
+            return True
+    needs = dict(one.pattern)
+    return any(needs.get(site, state) != state for site, state in other.pattern)
+
+
+def _slots(moves: Sequence[TrialMove]) -> tuple[tuple[tuple[Site, ...], ...], Addends]:
+    """Stencils of one length, and the weights of the slots that are counted.
+
+    A slot that a move has no use for reads its first site, whose state each of its rules knows.
+    """
+    own = [defaultdict[tuple[int, ...], list[Site]](list) for _ in moves]
+    most = Counter[tuple[int, ...]]()
+    for (*_, score), by_weights in zip(moves, own, strict=True):
+        for site, weights in zip(score.sites, score.weights, strict=True) if score else ():
+            by_weights[weights].append(site)
+        most |= Counter(score.weights if score else ())
+    stencils, slots = [], max(len(move.stencil) for move in moves)
+    for (stencil, *_), by_weights in zip(moves, own, strict=True):
+        parts = [(stencil, slots), *((tuple(by_weights[w]), n) for w, n in sorted(most.items()))]
+        stencils.append(sum((part + stencil[:1] * (n - len(part)) for part, n in parts), ()))
+    return tuple(stencils), tuple(sorted(most.elements()))
+
+
+def _digits(rule: Rule, stencil: tuple[Site, ...], addends: Addends) -> list[Cube]:
+    """The cube of each score that the rule allows, with what the unused slots add to it."""
+    if rule.condition is None:
+        return [()]
+    state, counted = dict(rule.pattern)[stencil[0]], stencil[len(stencil) - len(addends) :]
+    unused = sum(w[state] for w, site in zip(addends, counted, strict=True) if site == stencil[0])
+    places = range(count_digits(addends))[::-1]
+    return [tuple(((SCORE, p), v + unused >> p & 1) for p in places) for v in rule.condition.values]
 
 
 def _stencil(changed: tuple[Site, ...], seen: set[Site]) -> tuple[Site, ...]:
@@ -192,7 +258,7 @@ def _stencil(changed: tuple[Site, ...], seen: set[Site]) -> tuple[Site, ...]:
     """
 
     def nearest(site: Site) -> int:
-        distances = [abs(site[0] - x) + abs(site[1] - y) for x, y in changed]
+        distances = [int(np.abs(np.subtract(site, each)).sum()) for each in changed]
         return distances.index(min(distances))
 
     return changed + tuple(sorted(sorted(seen - set(changed)), key=nearest))
@@ -200,7 +266,7 @@ def _stencil(changed: tuple[Site, ...], seen: set[Site]) -> tuple[Site, ...]:
 
 def _bits(
     stencil: tuple[Site, ...], sites: Sequence[Site], states: Sequence[int], planes: int
-) -> tuple[tuple[Bit, int], ...]:
+) -> Cube:
     """The cube, with the changed sites last: mirror images then share most of their decisions."""
     slots = sorted(zip(map(stencil.index, sites), states, strict=True), reverse=True)
     return tuple(((slot, p), state >> p & 1) for slot, state in slots for p in range(planes)[::-1])

@@ -77,7 +77,7 @@ def _in_steps(
 
 def _hops(circuit: Circuit, move: int, seen: list[Any], flips: list[Any]) -> dict[int, Any]:
     """The layers in which a move took a particle over each bond, counted from its origin."""
-    stencil, rules, _ = circuit.moves[move]
+    stencil, rules, *_ = circuit.moves[move]
     fired = functools.reduce(
         operator.or_, (plane for x in flips for plane in jnp.unstack(x, axis=1))
     )

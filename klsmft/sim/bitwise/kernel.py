@@ -17,15 +17,18 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from klsmft.lattices.lattice import Size
 from klsmft.models.dynamics import Dynamics
-from klsmft.sim.bitwise.circuit import Bit, Circuit, Flip, compile_rules, evaluator
+from klsmft.sim.bitwise.adder import score_digits
+from klsmft.sim.bitwise.circuit import SCORE, Bit, Circuit, Flip, compile_rules, evaluator
 from klsmft.sim.bitwise.random_numbers import draw_places, draw_rows, random_words
-from klsmft.sim.bitwise.tally import tally
+from klsmft.sim.bitwise.tally import cells_of, tally
 from klsmft.sim.bitwise.uneven import AliasTable, draw_entries, level_rows, looked_up
 
 CHUNK = 512
 """Attempts drawn at a time: few enough to stay in a core's first cache."""
 
 SERIAL_PLATFORMS = ("cpu",)
+
+_FEW_MOVES = 8
 
 CPU_OPTIONS = (
     ("xla_cpu_prefer_vector_width", 512),
@@ -44,7 +47,7 @@ class Intervals(NamedTuple):
     movers: Any
     """``[interval, pass, word]``: the layers that are translated at its start."""
     shifts: Any
-    """``[interval, pass, 2]``: how far."""
+    """``[interval, pass, axis]``: how far."""
 
 
 class Attempts(NamedTuple):
@@ -122,10 +125,11 @@ def scramble(shape: Size, lattice: jax.Array, movers: jax.Array, shifts: jax.Arr
     That changes nothing physical. Without it, layers that share an order would meet the same
     attempts at the same places, and in the end become copies of each other.
     """
-    x, y = (grid.ravel() for grid in jnp.indices(shape, jnp.uint32))
+    cells = [grid.ravel() for grid in jnp.indices(shape, jnp.uint32)]
+    within = [cells.pop()] if len(shape) > 2 else []
 
     def translate(i: jax.Array, lattice: jax.Array) -> jax.Array:
-        source = _site(shape, x + shifts[i, 0], y + shifts[i, 1])
+        source = _site(shape, [x + shifts[i, k] for k, x in enumerate(cells)] + within)
         return lattice & ~movers[i] | lattice.at[source].get(mode="promise_in_bounds") & movers[i]
 
     return lax.fori_loop(0, len(movers), translate, lattice)
@@ -145,11 +149,12 @@ def draw_attempts(
         entries = apart(draw_entries, aliases, words(key, first), words(~key, first))
         rows = level_rows(looked_up(aliases.level, entries), variates)
         return Attempts(entries % len(circuit.moves), looked_up(aliases.sites, entries), rows)
-    place = functools.partial(draw_places, moves=len(circuit.stencils), shape=shape)
-    move, x, y = apart(place, apart(words, key, first))
-    offsets = (np.array(circuit.stencils) % shape).astype(np.uint32)
-    dx, dy = (_of_move(move[:, None], offsets[..., axis]) for axis in (0, 1))
-    sites = _site(shape, x[:, None] + dx, y[:, None] + dy)
+    place = functools.partial(draw_places, moves=len(circuit.stencils), cells=cells_of(shape))
+    move, *cell = apart(place, apart(words, key, first))
+    offsets = np.moveaxis(np.array(circuit.stencils) % shape, -1, 0).astype(np.uint32)
+    steps = [_of_move(move[:, None], each) for each in offsets]
+    moved = [x[:, None] + step for x, step in zip(cell, steps, strict=False)]
+    sites = _site(shape, moved + steps[len(cell) :])
     return Attempts(move, sites, draw_rows(variates, move))
 
 
@@ -239,7 +244,7 @@ def parallel_step(
         return flips_of(circuit, seen, accept, circuit.flips_by_move[move])
 
     around, changed, made = bordered(old), jnp.zeros_like(old), []
-    for move, (stencil, _, rivals) in enumerate(circuit.moves):
+    for move, (stencil, _, rivals, _) in enumerate(circuit.moves):
         words = random_words(key, (i * len(circuit.moves) + move) * shape[0] + place)
         levels = aliases and aliases.level[move :: len(circuit.moves)]
         rows = level_rows(levels, words) if aliases else draw_rows(words, move)
@@ -266,8 +271,10 @@ def flips_of(
             return accept[..., circuit.leaves.index(rates), :]
         return jnp.zeros_like(accept[..., 0, :])
 
+    digits = score_digits(circuit.addends, stencil[len(stencil) - len(circuit.addends) :])
+
     def read(bit: Bit) -> jax.Array:
-        return stencil[bit[0]][..., bit[1], :]
+        return digits[bit[1]] if bit[0] == SCORE else stencil[bit[0]][..., bit[1], :]
 
     none = accept.dtype.type(0)
     matches, accepts = evaluator(read, lambda x: ~none if x[0] else none), evaluator(read, leaf)
@@ -278,13 +285,17 @@ def flips_of(
 
 
 def _of_move(move: jax.Array, values: np.ndarray) -> Any:
+    if len(values) > _FEW_MOVES:
+        return looked_up(jnp.asarray(values), move[:, 0])
     chosen: Any = values[0]
     for number in np.flatnonzero((values != values[0]).any(axis=1)):
         chosen = jnp.where(move == np.uint32(number), values[number], chosen)
     return chosen
 
 
-def _site(shape: Size, x: jax.Array, y: jax.Array) -> jax.Array:
+def _site(shape: Size, place: list[Any]) -> jax.Array:
     """The number of the site at unsigned coordinates of less than twice the side."""
-    x = jnp.minimum(x, x - shape[0])
-    return x if shape[1] == 1 else x * shape[1] + jnp.minimum(y, y - shape[1])
+    number = jnp.minimum(place[0], place[0] - shape[0])
+    for x, side in zip(place[1:], shape[1:], strict=True):
+        number = number if side == 1 else number * side + jnp.minimum(x, x - side)
+    return number

@@ -3,7 +3,9 @@
 The layers of a *group* share one update order; groups are independent, and run side by side.
 """
 
+import functools
 import math
+import operator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -105,8 +107,5 @@ def states_in(lattices: np.ndarray, group: np.ndarray, layer: np.ndarray) -> np.
 
 def in_state(lattice: Any, state: int) -> Any:
     """From ``[..., plane, word]``, the mask ``[..., word]`` of the sites that are in ``state``."""
-    mask = ~np.uint64(0)
-    for plane in range(lattice.shape[-2]):
-        bit = lattice[..., plane, :]
-        mask = mask & (bit if state >> plane & 1 else ~bit)
-    return mask
+    bits = (lattice[..., plane, :] for plane in range(lattice.shape[-2]))
+    return functools.reduce(operator.and_, (b if state >> p & 1 else ~b for p, b in enumerate(bits)))

@@ -31,12 +31,12 @@ def random_words(key: Any, counter: Any) -> Any:
     return z ^ z >> 31
 
 
-def draw_places(words: jax.Array, moves: int, shape: Size) -> tuple[jax.Array, ...]:
-    """A uniformly random move and position ``(move, x, y)`` from each word."""
-    x = (words >> 32) * shape[0] >> 32
-    rest = (words & 0xFFFFFFFF) * moves
-    y = (rest & 0xFFFFFFFF) * shape[1] >> 32
-    return tuple(value.astype(jnp.uint32) for value in (rest >> 32, x, y))
+def draw_places(words: jax.Array, moves: int, cells: Size) -> tuple[jax.Array, ...]:
+    """A uniformly random move and cell, ``(move, x, y)`` or ``(move, x, y, z)``, from each word."""
+    x, move = (words >> 32) * cells[0], (words & 0xFFFFFFFF) * moves
+    y = (move & 0xFFFFFFFF) * cells[1]
+    z = [(x & 0xFFFFFFFF) * side for side in cells[2:]]
+    return tuple((value >> 32).astype(jnp.uint32) for value in (move, x, y, *z))
 
 
 def draw_rows(words: jax.Array, move: Any) -> jax.Array:

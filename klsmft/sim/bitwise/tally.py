@@ -1,6 +1,8 @@
 """Counting, layer by layer, the places where a condition holds."""
 
 import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +12,9 @@ from jax import lax
 
 from klsmft.lattices.lattice import Size
 from klsmft.lattices.patterns import Site
+from klsmft.sim.bitwise.adder import score_digits
 from klsmft.sim.bitwise.circuit import Bit, Circuit, Diagram, evaluator
+from klsmft.sim.bitwise.layers import in_state
 
 
 def tally(circuit: Circuit, shape: Size, lattice: jax.Array, by_site: bool = False) -> jax.Array:
@@ -18,23 +22,12 @@ def tally(circuit: Circuit, shape: Size, lattice: jax.Array, by_site: bool = Fal
 
     Or ``[kind, site]`` of a chain: the layers in which it can happen there.
     """
-    offsets = np.reshape(circuit.stencils, (-1, 2))
-    low, border = -offsets.min(axis=0), np.ptp(offsets, axis=0)
-    # With a periodic border round the lattice, a neighbour is a fixed distance away in the array.
-    pitch = int(shape[1] + border[1])
-    length = _whole_bytes(shape[0] * pitch)
-    x, y = jnp.divmod(jnp.arange(length + (int(border[0]) + 1) * pitch, dtype=jnp.int32), pitch)
-    source = (x - int(low[0])) % shape[0] * shape[1] + (y - int(low[1])) % shape[1]
-    none = lattice.dtype.type(0)
-    inside = jnp.where((x < shape[0]) & (y < shape[1]), ~none, none)[:length, None]
-    bordered = lattice.at[source.astype(jnp.uint32)].get(mode="promise_in_bounds")
+    if len(shape) > 2:
+        return _on_crystal(circuit, shape, lattice)
+    at, inside = _bordered(circuit, shape, lattice)
 
     def find(stencil: tuple[Site, ...], diagram: Diagram) -> jax.Array:
-        def read(bit: Bit) -> jax.Array:
-            dx, dy = low + stencil[bit[0]]
-            return bordered[dx * pitch + dy :][:length, bit[1]]
-
-        return inside & evaluator(read, lambda leaf: ~none if leaf[0] else none)(diagram)
+        return inside & _matches(diagram, lambda bit: at(stencil[bit[0]])[:, bit[1]])
 
     finders = [functools.partial(find, *finder) for finder in circuit.finders]
 
@@ -45,6 +38,83 @@ def tally(circuit: Circuit, shape: Size, lattice: jax.Array, by_site: bool = Fal
         )
 
     return lax.map(count, jnp.arange(len(finders)))
+
+
+def cells_of(shape: Size) -> Size:
+    """The shape without the sites within a crystal's cell."""
+    return shape[:-1] if len(shape) > 2 else shape
+
+
+def _on_crystal(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
+    """A cell has many bonds, but few different diagrams: so the stencils are data."""
+    at, inside = _bordered(circuit, shape, lattice)
+    species = range(1, 1 + len(circuit.finders) - len(circuit.counted))
+    found = count_in_layers(jnp.stack([in_state(lattice, state) for state in species]))
+    if not circuit.counted:
+        return found
+    stencils, diagrams = zip(*circuit.finders[: len(circuit.counted)], strict=True)
+    (stencils, move), (diagrams, which) = _distinct(stencils), _distinct(diagrams)
+    named = len(stencils[0]) - len(circuit.addends)
+
+    def look(stencil: jax.Array) -> jax.Array:
+        sites = [at(tuple(site)) for site in stencil]
+        planes = [site[:, plane] for site in sites[:named] for plane in range(circuit.planes)]
+        return jnp.stack(planes + score_digits(circuit.addends, sites[named:]))
+
+    seen = lax.map(look, jnp.array(stencils, jnp.int32))
+
+    def find(diagram: Diagram, move: jax.Array) -> jax.Array:
+        def read(bit: Bit) -> jax.Array:
+            row = min(bit[0], named) * circuit.planes + bit[1]
+            return lax.dynamic_index_in_dim(seen[:, row], move, keepdims=False)
+
+        return inside & _matches(diagram, read)
+
+    finders = [functools.partial(find, diagram) for diagram in diagrams]
+    counts = lax.map(lambda each: _count(lax.switch(each[0], finders, each[1])), (which, move))
+    return jnp.vstack([counts, found])
+
+
+def _bordered(circuit: Circuit, shape: Size, lattice: jax.Array) -> tuple[Callable[..., Any], Any]:
+    """A function that gives ``[cell, plane, word]`` of a stencil's site; and the mask of real cells.
+
+    With a periodic border round the lattice, a neighbour is a fixed distance away in the array.
+    """
+    cells = cells_of(shape)
+    offsets = np.reshape(circuit.stencils, (-1, len(shape)))[:, : len(cells)]
+    low, border = (-offsets.min(axis=0)).tolist(), np.ptp(offsets, axis=0).tolist()
+    sides = np.add(cells, border).tolist()
+    pitches = [math.prod(sides[axis + 1 :]) for axis in range(len(cells))]
+    length = _whole_bytes(cells[0] * pitches[0])
+    rest: Any = jnp.arange(total := length + (border[0] + 1) * pitches[0], dtype=jnp.int32)
+    source, real = 0, True
+    for side, before, pitch in zip(cells, low, pitches, strict=True):
+        x, rest = jnp.divmod(rest, pitch)
+        source, real = source * side + (x - before) % side, real & (x < side)
+    if len(shape) > 2:
+        source = jnp.ravel(source * shape[-1] + jnp.arange(shape[-1])[:, None])
+    bordered = lattice.at[jnp.asarray(source, jnp.uint32)].get(mode="promise_in_bounds")
+
+    def at(site: Site) -> jax.Array:
+        start = sum((x + before) * pitch for x, before, pitch in zip(site, low, pitches, strict=False))
+        if len(shape) == 2:
+            return bordered[start:][:length]
+        return lax.dynamic_slice_in_dim(bordered, start + site[-1] * total, length)
+
+    none = lattice.dtype.type(0)
+    return at, jnp.where(real, ~none, none)[:length, None]
+
+
+def _matches(diagram: Diagram, read: Callable[[Bit], jax.Array]) -> Any:
+    none = read((0, 0)).dtype.type(0)
+    return evaluator(read, lambda leaf: ~none if leaf[0] else none)(diagram)
+
+
+def _distinct(things: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
+    """Each once, and the place of each among those."""
+    places: dict[Any, int] = {}
+    which = np.array([places.setdefault(each, len(places)) for each in things])
+    return list(places), which
 
 
 def count_in_layers(masks: jax.Array) -> jax.Array:

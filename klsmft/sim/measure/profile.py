@@ -47,6 +47,11 @@ class SimulatedProfile(Simulation):
         fluxes = bond_fluxes(plan.dynamics, plan.lattice, moves * rates / self._samples)
         return self._averaged(fluxes, rates.max(axis=(1, 2))[:, None])
 
+    @property
+    def site_densities(self) -> Estimate:
+        """The `density_profile`."""
+        return self.density_profile
+
     def probability(self, pattern: str, at: Any = None) -> Estimate:
         """``[..., *at.shape]``: the chance of a pattern that starts there; by default the mean."""
         cells, starts = pattern_at(self.model, self._lattice, pattern, at)

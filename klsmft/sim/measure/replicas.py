@@ -38,12 +38,16 @@ class Replicas(Calculated[np.ndarray]):
     def _frequencies(self, needed: np.ndarray) -> np.ndarray:
         found = np.zeros((*self._filling.shape[:-1], len(needed)))
         for k in np.flatnonzero(needed):
-            found[..., k] = self._chance(self._dynamics.rules[k].pattern)
+            rule = self._dynamics.rules[k]
+            own = [self._lattice.place(rule.changes[0][0])] if self._lattice.uniform else slice(None)
+            found[..., own, k] = self._chance(rule.needs)
         return np.asarray(found * site_rates(self.model, self._lattice)[..., None, :, :])
 
     @functools.cached_property
     def _filling(self) -> np.ndarray:
-        return np.stack([self._chance((((0, 0), s),)) for s in range(self._dynamics.states)], -1)
+        states = range(self._dynamics.states)
+        by_site = ([self._chance(((site, s),)) for s in states] for site in self._lattice.cell)
+        return np.concatenate([np.stack(each, -1) for each in by_site], -2)
 
     def _as_value(self, array: Any) -> np.ndarray:
         return np.array(array)

@@ -13,18 +13,20 @@ from klsmft.compiled.executables import executable
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate, float_if_single, stacked
 from klsmft.lattices.lattice import Lattice
-from klsmft.lattices.patterns import Pattern
+from klsmft.lattices.patterns import Pattern, Site
 from klsmft.memory import require_memory
 from klsmft.models.chain import require_ring
+from klsmft.models.counts import condition_of
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import points_shape
-from klsmft.models.finite import marked_states, nearest_modes, pattern_on
+from klsmft.models.finite import marked_states, nearest_modes, patterns_in
 from klsmft.models.model import Model
 from klsmft.models.values import as_values
 from klsmft.progress import shows_progress
 from klsmft.results.differences import Repeatable, by_differences
 from klsmft.results.result import Result
 from klsmft.results.sensitivity import Quantity, Sensitivity
+from klsmft.sim.bitwise.adder import has_value, score_digits
 from klsmft.sim.bitwise.kernel import CPU_OPTIONS
 from klsmft.sim.bitwise.layers import for_kernel, in_state, states_in
 from klsmft.sim.bitwise.tally import count_in_layers
@@ -82,8 +84,15 @@ class Simulation(Result[Estimate]):
 
     def probability(self, pattern: str) -> Estimate:
         """The chance of finding a pattern, such as ``"1100"`` or ``"1*/01"``, at a position."""
-        found = self._showing(pattern_on(self._plan.shape, self._plan.dynamics, pattern))
-        return self._from_snapshots(self._frequency(found))
+        patterns = patterns_in(self._plan.shape, self._dynamics, pattern)
+        found = sum(self._frequency(self._showing(each)) for each in patterns)
+        return self._from_snapshots(np.divide(found, len(patterns)))
+
+    @cached_property
+    def site_densities(self) -> Estimate:
+        """``[..., site]``: the chance of a particle on each site of the cell."""
+        occupied = (~self._showing(((site, 0),)) for site in self._lattice.cell)
+        return stacked(self._from_snapshots(self._frequency(mask)) for mask in occupied)
 
     def gap_distribution(self, count: int) -> Estimate:
         """The chance that a particle has just g empty sites ahead, for g < count: ``[..., g]``."""
@@ -121,6 +130,7 @@ class Simulation(Result[Estimate]):
         shape comes last. With neither, the last axes hold every wavenumber ``2π m / size``.
         n counts one ``species``, or by default any particle.
         """
+        require_ring(self._lattice)
         modes = nearest_modes(self._plan.shape, self.model.dim, k, k_across)
         if (marked := marked_states(self._dynamics, species)) not in self._spectra:
             self._spectra[marked] = self._spectrum(np.array(marked))
@@ -169,7 +179,10 @@ class Simulation(Result[Estimate]):
 
     @property
     def configurations(self) -> np.ndarray:
-        """The states of the sites at the end, ``[..., replica, along(, across)]``."""
+        """The states of the sites at the end, ``[..., replica, along(, across)]``.
+
+        On a crystal there is an axis for each vector, and a last one for the sites of a cell.
+        """
         return self._as_lattices(self._states(np.arange(self.replicas), -1))
 
     @property
@@ -200,11 +213,12 @@ class Simulation(Result[Estimate]):
         in_tallies, complete = self._tally_weights(weights)
         if complete:
             return self._from_tallies(statistics.average, in_tallies)
+        weights = self._by_position(weights)
         rates, rules = self._rates * weights, self._dynamics.rules
         unit = abs(rates).max((1, 2))
         rates /= np.where(unit > 0, unit, 1)[:, None, None]
         used = np.flatnonzero(weights.any(0))
-        found = self._in_snapshots([(rules[k].pattern, rates[..., k]) for k in used])
+        found = self._in_snapshots([(rules[k].needs, rates[..., k]) for k in used])
         return self._by_point(np.ravel(found.value) * unit, np.ravel(found.error) * unit)
 
     def _in_snapshots(self, terms: list[tuple[Pattern, np.ndarray]]) -> Estimate:
@@ -242,6 +256,13 @@ class Simulation(Result[Estimate]):
             return plan.site_rates[:, : plan.lattice.length]
         return plan.rates[:, None, list(self._dynamics.rate_index)]
 
+    def _by_position(self, weights: np.ndarray) -> np.ndarray:
+        """On a crystal one row will do, as each rule acts on a single class of site."""
+        if self._lattice.uneven:
+            return weights
+        own = [self._lattice.place(rule.changes[0][0]) for rule in self._dynamics.rules]
+        return weights[own, np.arange(len(own))][None]
+
     def _tally_weights(self, weights: np.ndarray) -> tuple[np.ndarray, bool]:
         """``[point, tally, class]``: what one count stands for, from ``weights[class, rule]``.
 
@@ -249,13 +270,15 @@ class Simulation(Result[Estimate]):
         that needs nothing but a particle on its site is covered by the tally of that species.
         """
         counted, rules = self._plan.circuit.counted, self._dynamics.rules
-        each, left = self._rates * weights * len(weights), np.array(weights.any(0))
+        weights = self._by_position(weights)
+        each, left = self._rates * weights * self._lattice.classes, np.array(weights.any(0))
         found = np.zeros((len(each), len(counted) + self.model.species, len(weights)))
         for tally, members in enumerate(map(list, counted)):
             if not np.ptp(weights[:, members], axis=1).any():
                 found[:, tally], left[members] = each[..., members[0]], False
         for k in np.flatnonzero(left):
-            if len(rules[k].sites) == 1 and (species := rules[k].before[0]):
+            alone = len(rules[k].sites) == len(self._lattice.cell) == 1 and not rules[k].condition
+            if alone and (species := rules[k].before[0]):
                 found[:, len(counted) + species - 1] += each[..., k]
                 left[k] = False
         return found, not left.any()
@@ -307,19 +330,28 @@ class Simulation(Result[Estimate]):
 
     @property
     def _grids(self) -> np.ndarray:
-        """The snapshots as ``[group, snapshot, x, y, plane, word]``."""
+        """The snapshots as ``[group, snapshot, *site, plane, word]``."""
         snapshots = self._record.snapshots
         return snapshots.reshape(*snapshots.shape[:2], *self._plan.shape, *snapshots.shape[3:])
 
     def _showing(self, pattern: Pattern) -> np.ndarray:
-        """The mask of `_grids` that is set where the pattern starts."""
-        found = np.full_like(self._grids[..., 0, :], ~np.uint64(0))
-        for (x, y), state in pattern:
-            found &= np.roll(in_state(self._grids, state), (-x, -y), axis=(2, 3))
+        """The mask ``[group, snapshot, *cell, word]`` that is set where the pattern starts."""
+        axes = tuple(range(2, 2 + self._lattice.axes))
+
+        def at(site: Site) -> np.ndarray:
+            own = self._grids[..., site[-1], :, :] if self._lattice.crystal else self._grids
+            return np.roll(own, np.negative(site[: len(axes)]), axes)
+
+        found = np.full_like(at(self._lattice.cell[0])[..., 0, :], ~np.uint64(0))
+        for site, state in pattern:
+            found &= in_state(at(site), state)
+        if condition := condition_of(pattern):
+            neighbours = list(map(at, condition.score.sites))
+            found &= has_value(score_digits(condition.score.weights, neighbours), condition.values)
         return found
 
     def _frequency(self, mask: np.ndarray) -> np.ndarray:
-        """``[block, replica, point]``: the fraction of sites at which a mask of `_grids` is set."""
+        """``[block, replica, point]``: the fraction of cells in which a mask is set."""
         group, layer = self._plan.layout.positions
         by_block = mask.reshape(len(mask) * self._plan.blocks, -1, mask.shape[-1])
         masks = for_kernel(by_block)
@@ -368,7 +400,7 @@ class Simulation(Result[Estimate]):
         group, layer = (index[replicas] for index in self._plan.layout.positions)
         states = states_in(self._grids[:, snapshot], group, layer)
         shifts = self._record.snapshot_shifts[group, snapshot, layer]
-        for axis, side in enumerate(self._plan.shape):
+        for axis, side in enumerate(self._plan.cells):
             for step in 2 ** np.arange((side - 1).bit_length()):  # one binary digit at a time
                 moved = shifts[..., axis] & step > 0
                 states[moved] = np.roll(states[moved], step, axis=axis + 1)
@@ -381,9 +413,9 @@ class Simulation(Result[Estimate]):
         snapshots = np.linspace(0, plan.snapshots - 1, 5)[1:].astype(int)
         states = np.vstack([states_in(self._grids[:, k], group, layer) for k in snapshots])
         for species in range(1, plan.dynamics.states):
-            yield (states[:, :, : plan.lattice.length] == species).mean(axis=(2, 3))
+            yield (states[:, :, : plan.lattice.length] == species).mean(tuple(range(2, states.ndim)))
 
     def _as_lattices(self, states: np.ndarray) -> np.ndarray:
-        size = self._plan.lattice.shape[: self.model.dim]
+        size = self._lattice.stated_shape
         lattices = states.swapaxes(0, 1).reshape(*self._plan.points, len(states), *size)
         return lattices.astype(np.int8)

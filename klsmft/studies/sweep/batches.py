@@ -17,7 +17,7 @@ import numpy as np
 from klsmft.errors import ConvergenceError, PhysicsWarning
 from klsmft.lattices.cluster import Cluster, count_words
 from klsmft.models.chain import by_site
-from klsmft.models.model import Model
+from klsmft.models.model import Model, dynamics_of
 from klsmft.studies.export import versions
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.observables import Observables, derivative_columns, sensitivity_columns
@@ -131,7 +131,7 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
     if by_site(model):
         return [batch for part in grid.alike() for batch in _chain_batches(grid, place, job, part)]
     pose(model, job.cluster.spec, density, initial=job.initial)
-    states = (grid.model.species + 1) ** job.cluster.sites * (8 if grid.model.dim == 2 else 1)
+    states = job.cluster.largest_table(model.species + 1) * (1 if dynamics_of(model).on_chain else 8)
     count = math.ceil(len(points) / min(max(2**22 // states**2, 1), MAX_BATCH))
     size = math.ceil(len(points) / count)
     padded = np.pad(points, (0, count * size - len(points)), mode="edge")

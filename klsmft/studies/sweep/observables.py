@@ -8,8 +8,9 @@ import numpy as np
 
 from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.estimate import stacked
-from klsmft.lattices.patterns import parse_pattern, read_grid
-from klsmft.models.chain import headway_times
+from klsmft.lattices.patterns import read_grid
+from klsmft.models.chain import headway_times, require_ring
+from klsmft.models.crystal.kinds import patterns_called
 from klsmft.models.filling import densities_of
 from klsmft.models.labels import controls_of, rules_called
 from klsmft.models.model import Model, dynamics_of
@@ -101,10 +102,12 @@ def choose_observables(
         raise TooLargeError(f"gaps must be at most {MAX_GAPS:,}, got {gaps:,}")
     listed: Any = patterns if isinstance(patterns, list | tuple) else [patterns]
     for pattern in listed:
-        parse_pattern(pattern, dynamics_of(model).states, model.dim)
+        patterns_called(pattern, dynamics_of(model).states, dynamics_of(model).lattice)
     names = ["flux", "forward_flux", "reverse_flux"] + ["species_flux"] * (model.species > 1)
     if len(model.conserved) < model.species:
         names += ["steady_density"] + ["species_density"] * (model.species > 1)
+    if model.lattice and gaps:
+        require_ring(model.lattice)
     if dynamics_of(model).open and gaps:
         raise InputError("gaps differ along an open chain: ask for a pattern, such as 101")
     times = np.unique(headway_times(model, headways)).tolist() if np.size(headways) else []
@@ -131,7 +134,7 @@ def choose_observables(
         raise InputError(f"the results have an axis called {name}: rename that parameter")
     names += ["density_profile", "flux_profile"] * bool(sites)
     names += ["species_profile"] * (sites > 0 and model.species > 1)
-    written = dict.fromkeys("/".join(read_grid(pattern)) for pattern in listed)
+    written = dict.fromkeys(cleaned(p) if model.lattice else "/".join(read_grid(p)) for p in listed)
     return Observables(
         tuple(names),
         model.species,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning, unknown_name
-from klsmft.models.finite import pattern_on
+from klsmft.models.finite import patterns_in
 from klsmft.models.model import Model
 from klsmft.sim import plan_simulation, simulate
 from klsmft.sim.measure.caveats import drifting, frozen, too_slow
@@ -100,7 +100,7 @@ def simulation_batches(
         model, density = grid.at(points[:1])
         one = plan_simulation(model, density=density, initial=initial, **settings)
         for pattern in observables.patterns:
-            pattern_on(one.lattice.shape, one.dynamics, pattern)
+            patterns_in(one.lattice.shape, one.dynamics, pattern)
         size = max(min(LAYERS, MAX_BATCH_SITES // one.sites) // one.layout.replicas, 1)
         parts += [points[start : start + size] for start in range(0, len(points), size)]
     batches = []

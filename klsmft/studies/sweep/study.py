@@ -13,7 +13,7 @@ from klsmft.files import PathLike
 from klsmft.lattices.cluster import Cluster
 from klsmft.memory import allowing, require_memory
 from klsmft.models.chain import chain_of, is_uneven
-from klsmft.models.model import Model, cluster_of
+from klsmft.models.model import Model, cluster_of, dynamics_of
 from klsmft.models.model_file import model_to_toml
 from klsmft.progress import shows_progress
 from klsmft.studies.export import FORMAT_VERSION, provenance
@@ -253,15 +253,15 @@ def plan_sweep(
 
 
 def _clusters(n: Any, model: Model) -> tuple[list[Cluster], np.ndarray | None]:
-    """The clusters, and their coordinate: numbers in 1D, and names such as "2x2" in 2D."""
-    rectangle = model.dim == 2 and isinstance(n, tuple) and len(n) == 2
+    """The clusters, and their coordinate: numbers on a chain, and else names such as "2x2"."""
+    rectangle = model.dim == 2 and not model.lattice and isinstance(n, tuple) and len(n) == 2
     rectangle = rectangle and not any(isinstance(side, tuple | list) for side in n)
     several = isinstance(n, list | tuple | range) or np.ndim(n) > 0
     single = rectangle or not several
     if n is None or (not single and len(n) == 0):
         return [], None
     clusters = [cluster_of(model, spec) for spec in ([n] if single else n)]
-    labels = [cluster.spec if model.dim == 1 else str(cluster) for cluster in clusters]
+    labels = [cluster.spec if dynamics_of(model).on_chain else str(cluster) for cluster in clusters]
     if len(set(labels)) < len(labels):
         raise InputError(f"n lists a cluster more than once: {', '.join(map(str, labels))}")
     return clusters, np.array(labels[0] if single else labels)

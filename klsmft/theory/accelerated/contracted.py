@@ -104,7 +104,7 @@ class ContractedWindows(WindowNetwork):
 
     def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
         log_table, filling = self._floored(unknowns, point)
-        constraints, _ = log_balances(self._constraints, Terms(log_table), filling)
+        constraints, _ = self._kept(log_table, filling)
         excess, _ = self._excess(log_table, point.log_rates)
         return self._projected(constraints, excess)
 
@@ -119,7 +119,9 @@ class ContractedWindows(WindowNetwork):
         The preconditioner is the cluster's master equation in fixed surroundings, which is stable.
         """
         _, _, jacobian, precondition, _ = self._linearised(unknowns, point)
-        lowest = _lowest_eigenvalue(lambda x: precondition(jacobian(x)), self.size)
+        symmetric = self._symmetric_part(self._floored(unknowns, point)[0])
+        start = symmetric(jnp.asarray(np.random.default_rng(0).normal(size=self.size)))
+        lowest = _lowest_eigenvalue(lambda x: symmetric(precondition(jacobian(x))), start)
         return jnp.where(lowest > 0, -1.0, 1.0)
 
     def _linearised(
@@ -127,7 +129,7 @@ class ContractedWindows(WindowNetwork):
     ) -> tuple[Array, Array, Linear, Linear, Array]:
         """Residual, imbalance and Jacobian; a preconditioner, and whether that is regular."""
         log_table, filling = self._floored(unknowns, point)
-        constraints, (by_table, _) = log_balances(self._constraints, Terms(log_table), filling)
+        constraints, (by_table, _) = self._kept(log_table, filling)
         excess, tangent, flows = jax.linearize(
             lambda x: self._excess(x, point.log_rates), log_table, has_aux=True
         )
@@ -140,6 +142,11 @@ class ContractedWindows(WindowNetwork):
         alone = inflow / inflow.sum(1, keepdims=True) - jnp.eye(self.size)
         rough = jax.lax.stop_gradient(jnp.vstack([by_table, jnp.dot(self._free, alone)]))
         return *self._projected(constraints, excess), jacobian, *factorised(rough)
+
+    def _kept(self, log_table: Array, filling: Array) -> tuple[Array, Terms]:
+        """The constraints. In a cell of several sites, Newton's steps must not break a symmetry."""
+        several = self.cluster.lattice.classes > 1
+        return log_balances(self._constraints, Terms(log_table), filling, linear=several)
 
     def _floored(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
         filling = point.filling + jax.lax.stop_gradient(jnp.maximum(_RAREST - point.filling, 0))
@@ -221,12 +228,12 @@ def _rate_scope(move: Move, start: int) -> Scope:
     return Scope(sites_of(move.rules[0].before), start, move.score)
 
 
-def _lowest_eigenvalue(apply: Linear, size: int) -> Array:
+def _lowest_eigenvalue(apply: Linear, start: Array) -> Array:
     """The least real part, by Arnoldi's method.
 
     Most eigenvalues are close to 1, so that the few far from it are found in a few steps.
     """
-    steps = min(_ARNOLDI_STEPS, size)
+    steps = min(_ARNOLDI_STEPS, len(start))
 
     def extend(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, small = state
@@ -239,8 +246,7 @@ def _lowest_eigenvalue(apply: Linear, size: int) -> Array:
         column = column.at[k + 1].set(length * open_).at[k].add(~basis[k].any())
         return basis.at[k + 1].set(jnp.where(open_, new / length, 0)), small.at[k].set(column)
 
-    start = np.zeros((steps + 1, size))
-    start[0] = np.random.default_rng(0).normal(size=size)
-    state = (start / np.linalg.norm(start), jnp.zeros((steps, steps + 1)))
+    basis = jnp.zeros((steps + 1, len(start))).at[0].set(start / jnp.linalg.norm(start))
+    state = (basis, jnp.zeros((steps, steps + 1)))
     _, small = jax.lax.fori_loop(0, steps, extend, state)
     return jnp.linalg.eigvals(small[:, :steps]).real.min()

@@ -97,9 +97,13 @@ class Network(Form):
 
 
 def log_balances(
-    matrix: np.ndarray, terms: Terms, constants: Array | None = None
+    matrix: np.ndarray, terms: Terms, constants: Array | None = None, linear: bool = False
 ) -> tuple[Array, Terms]:
-    """Equations that hold where ``matrix @ [terms, constants]`` is zero, and their Jacobian."""
+    """Equations that hold where ``matrix @ [terms, constants]`` is zero, and their Jacobian.
+
+    They are log(gain / loss), or if ``linear`` the relative difference. Newton's steps then do not
+    depend on the pivots, and so keep any symmetry that the equations have.
+    """
     logs, factors = terms
     sizes = logs if factors is None else logs + jnp.log(abs(factors) + VANISHING)
     reduced, leading = reduced_by_size(matrix, jax.lax.stop_gradient(sizes))
@@ -113,6 +117,9 @@ def log_balances(
         constant *= jnp.exp(jnp.minimum(-leading, 690))
         gain += jnp.where(constant > 0, constant, 0)
         loss -= jnp.where(constant > 0, 0, constant)
+    if linear:
+        scale = jax.lax.stop_gradient(gain + loss) / 2
+        return (gain - loss) / scale, Terms(scaled / scale[:, None])
     shares = scaled * jnp.where(signed >= 0, 1 / gain[:, None], 1 / loss[:, None])
     slopes = Terms(shares) if factors is None else Terms(shares * factors, shares)
     return jnp.log(gain / loss), slopes

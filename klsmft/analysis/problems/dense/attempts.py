@@ -23,7 +23,6 @@ from klsmft.analysis.problems.dense.inputs import (
 )
 from klsmft.analysis.problems.dense.reading import Fields, observe
 from klsmft.hierarchy.balance import factors
-from klsmft.lattices.lattice import SQUARE
 from klsmft.models.mixing import mixes
 from klsmft.models.rates import lifted
 from klsmft.models.values import array_module
@@ -40,7 +39,7 @@ from klsmft.theory.time.relaxation import relaxed
 from klsmft.theory.time.trajectory import GONE
 from klsmft.theory.time.vanishing import limit_reached, steady_rates
 
-_QUICK_IN_TIME = 64
+_QUICK_IN_TIME, _CRYSTAL_IN_TIME = 64, 192
 """Where no root is found for a table this small, it is followed in time as a last resort."""
 
 
@@ -65,8 +64,9 @@ def attempts_for(forms: Forms, inputs: Inputs) -> list[Attempt]:
     smooth = traced or inputs.weights is not None
     in_time = Attempt(_by_time, theory)
     if not goes_by_time(theory, inputs):
-        on_square = theory.cluster.lattice == SQUARE
-        last_resort = theory.table_size <= _QUICK_IN_TIME and not on_square
+        crystal = theory.cluster.lattice.crystal
+        most = _QUICK_IN_TIME * theory.dynamics.on_chain + _CRYSTAL_IN_TIME * crystal
+        last_resort = theory.table_size <= most
         roots = [Attempt(_as_root, form, form is not forms[-1]) for form in forms]
         # Under jit the last resort would have to be compiled, whether it is needed or not.
         return roots + [in_time] * (last_resort and not traced)
@@ -86,7 +86,7 @@ def in_turn(
     for attempt, cost in attempts:
         if not fields:
             fields = map_points(function, attempt, shape, cost, (inputs,), shared)
-        elif (known := concrete(fields["outcome"])) is None or _hopeful(known).any():
+        elif (known := concrete(fields["outcome"])) is None or _hopeful(known, attempt[0]).any():
             statics, each = (function, attempt), (inputs, fields)
             fields = map_points(_if_failed, statics, shape, cost, each, shared)
     return fields
@@ -119,16 +119,24 @@ def steady_fields(
     return {**fields, "converged": outcome == Outcome.FOUND}
 
 
-def _hopeful(outcome: Any) -> Any:
-    """Whether another route may do better."""
-    return (outcome != Outcome.FOUND) & (outcome != Outcome.INVALID) & (outcome != Outcome.UNSTABLE)
+def _hopeful(outcome: Any, attempt: Any) -> Any:
+    """Whether this attempt may do better.
+
+    On a crystal whose sites differ, an unstable root lies between two stable ones. Only following
+    the equations in time shows which of them the random filling leads to.
+    """
+    failed = (outcome != Outcome.FOUND) & (outcome != Outcome.INVALID)
+    in_time = isinstance(attempt, Attempt) and attempt.route is _by_time
+    if in_time and attempt.form.cluster.lattice.classes > 1:
+        return failed
+    return failed & (outcome != Outcome.UNSTABLE)
 
 
 def _if_failed(
     function: Callable[..., Fields], attempt: Any, inputs: Inputs, earlier: Fields, *shared: Any
 ) -> Fields:
     again = functools.partial(function, *attempt, inputs, *shared)
-    return jax.lax.cond(_hopeful(earlier["outcome"]).any(), again, lambda: earlier)
+    return jax.lax.cond(_hopeful(earlier["outcome"], attempt[0]).any(), again, lambda: earlier)
 
 
 def _one(attempt: Attempt, inputs: Inputs) -> Fields:
@@ -212,8 +220,6 @@ def _as_root(attempt: Attempt, inputs: Inputs) -> Any:
     at_once = (fixed.log_rates == colder).all()
     blank = (jnp.zeros(theory.size), jnp.array(Outcome.FOUND), jnp.zeros(theory.size))
     root, outcome, other = jax.lax.fori_loop(at_once.astype(int), 2, solve, blank)
-    if theory.cluster.lattice.classes > 1:
-        outcome = _judged_within_cell(theory, theory.log_table(root, fixed.filling), outcome)
     if attempt.has_fallback:
         point = _held_unless(outcome == Outcome.FOUND, point)
     roots = jnp.stack([as_function_of_point(theory, root, point), other])
@@ -222,20 +228,6 @@ def _as_root(attempt: Attempt, inputs: Inputs) -> Any:
     outcome = jnp.where((outcome == Outcome.FOUND) & ~at_once & ~reached, Outcome.NO_LIMIT, outcome)
     least = jnp.where(fixed.filling.min() < LIFTED_ZERO, LIFTED_ZERO, 1e-250)
     return log_table, jnp.maximum(least, jnp.where(at_once, 0, zero)), outcome
-
-
-def _judged_within_cell(theory: Form, log_table: Array, outcome: Array) -> Array:
-    """An unstable root whose sites are all alike is the uniform state below an ordering transition.
-
-    A primitive cell could not order, and gives it with a warning; so does this one. Any other
-    unstable root lies between two stable ones, and is left to the next attempt.
-    """
-    cell = theory.cluster.lattice.cell
-    fillings = np.array([theory.total_filling((site,)) for site in cell]) @ jnp.exp(log_table)
-    alike = (jnp.ptp(fillings, axis=0) <= 1e-7 * fillings.max(0)).all()
-    return jnp.where(
-        outcome == Outcome.UNSTABLE, jnp.where(alike, Outcome.FOUND, Outcome.OUT_OF_STEPS), outcome
-    )
 
 
 def _held_unless(found: Array, tree: Any) -> Any:

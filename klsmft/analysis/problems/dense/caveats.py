@@ -10,7 +10,7 @@ from klsmft.analysis.problems.dense.attempts import goes_by_time, steady_fields
 from klsmft.analysis.problems.dense.inputs import Inputs, inputs_at, point_in_words
 from klsmft.analysis.problems.dense.reading import Fields
 from klsmft.analysis.problems.problem import Solution
-from klsmft.analysis.waves.alarm import growing_waves, in_words, judges
+from klsmft.analysis.waves.alarm import growing_waves, judges, on_lattice_in_words
 from klsmft.analysis.waves.spectrum import MAX_STATES
 from klsmft.closures.choice import choose_closure
 from klsmft.closures.custom import CustomClosure
@@ -23,6 +23,9 @@ from klsmft.models.rates import Limits, evaluate_log_rates, evaluate_rates, is_b
 from klsmft.solvers.logspace import NEVER
 from klsmft.theory.choice import Forms, forms_for
 from klsmft.theory.dense.form import Form, entries
+
+_JUDGE_BYTES = 1e7
+"""Loops that need more are too slow to ask unbidden, and the alarm of the pairs stands."""
 
 _ON_THE_START = (
     "the steady state depends on the start{}: this is the one that a random filling{} leads to. "
@@ -88,18 +91,21 @@ def _other_starts(theory: Form, inputs: Inputs) -> Iterator[Inputs]:
 
 
 def unstable_waves(theory: Form, inputs: Inputs, solution: Solution) -> np.ndarray:
-    """``[..., along / across]``: a wave that grows, or NaN."""
+    """``[..., axis]``: a wave that grows, or NaN."""
     dynamics, from_table = theory.dynamics, inputs.log_table is not None
-    waves, suspect = np.full((*inputs.allowed.shape, 2), np.nan), np.array(inputs.allowed)
+    suspect = np.array(inputs.allowed)
+    waves = np.full((*suspect.shape, dynamics.lattice.axes), np.nan)
     if isinstance(theory.closure, CustomClosure):
         return waves
     found = {name: getattr(solution, name) for name in ("tables", "zero", "converged")}
     for cluster in judges(dynamics, theory.cluster, from_table):
         if not suspect.any():
             break
-        forms = forms_for(choose_closure(solution.problem.model, cluster))
         here, state = _chosen(suspect, (inputs, found))
         try:
+            forms = forms_for(choose_closure(solution.problem.model, cluster))
+            if cluster.spec == "loops" != theory.cluster.spec and forms[0].working_bytes > _JUDGE_BYTES:
+                break
             if cluster != theory.cluster:
                 start = _within(theory, state, cluster) if from_table else None
                 state = steady_fields(
@@ -129,10 +135,11 @@ def instability_of_one_table(solution: Solution) -> Iterator[PhysicsWarning]:
 def instability(model: Model, inputs: Inputs, waves: np.ndarray) -> Iterator[PhysicsWarning]:
     """What to tell the user about these, if any grows."""
     if (growing := ~np.isnan(waves[..., 0])).any():
+        dynamics = dynamics_of(model)
         yield PhysicsWarning(
-            f"the uniform state{point_in_words(dynamics_of(model), inputs, growing)} is unstable "
-            f"to {in_words(waves[growing][0], model.dim)}: the gas orders or separates into "
-            "phases, which cluster theories do not describe, so simulate instead"
+            f"the uniform state{point_in_words(dynamics, inputs, growing)} is unstable "
+            f"to {on_lattice_in_words(dynamics, waves[growing][0])}: the gas orders or separates "
+            "into phases, which cluster theories do not describe, so simulate instead"
         )
 
 

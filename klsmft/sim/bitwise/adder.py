@@ -1,0 +1,45 @@
+"""The score of a move's neighbours in every layer at once, as a word for each binary digit.
+
+Each neighbour gives a word to each digit that its weight can have. Three words of one digit are
+then replaced by their sum and a carry, a ^ b ^ c and majority(a, b, c), until one is left.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+from klsmft.sim.bitwise.layers import in_state
+
+Addends = tuple[tuple[int, ...], ...]
+"""``[neighbour, state]``: what it adds to the score."""
+
+
+def count_digits(addends: Addends) -> int:
+    """Of the largest score."""
+    return sum(map(max, addends)).bit_length()
+
+
+def score_digits(addends: Addends, neighbours: Sequence[Any]) -> list[Any]:
+    """``[..., word]`` for each digit from the lowest, given each neighbour's ``[..., plane, word]``."""
+    columns: list[list[Any]] = [[] for _ in range(count_digits(addends) + 1)]
+    for weights, site in zip(addends, neighbours, strict=True):
+        for digit, column in enumerate(columns):
+            if masks := [in_state(site, s) for s, w in enumerate(weights) if w >> digit & 1]:
+                column.append(functools.reduce(operator.or_, masks))
+    for column, carries in zip(columns, columns[1:], strict=False):
+        while len(column) > 1:
+            a, b, *third = column[:3]
+            del column[:3]
+            total, carry = a ^ b, a & b
+            for c in third:
+                total, carry = total ^ c, carry | total & c
+            column.append(total)
+            carries.append(carry)
+    return [column[0] if column else neighbours[0][..., 0, :] & 0 for column in columns[:-1]]
+
+
+def has_value(digits: Sequence[Any], values: Sequence[int]) -> Any:
+    """The mask of the layers whose score is one of these."""
+    cubes = ([d if value >> p & 1 else ~d for p, d in enumerate(digits)] for value in values)
+    return functools.reduce(operator.or_, (functools.reduce(operator.and_, c) for c in cubes))
