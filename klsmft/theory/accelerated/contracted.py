@@ -21,7 +21,7 @@ from klsmft.models.moves import transitions
 from klsmft.solvers.elimination import factorised
 from klsmft.solvers.krylov import Linear, solve_iteratively
 from klsmft.solvers.logspace import NEVER, is_never, log_segment_sums, log_sums
-from klsmft.solvers.newton import Linearised, Point
+from klsmft.solvers.newton import Linearised, Point, Step
 from klsmft.theory.dense.contraction import Contraction, Scope, Sum, cheapest
 from klsmft.theory.dense.lowering import Terms
 from klsmft.theory.dense.network import log_balances
@@ -50,6 +50,19 @@ class _Layout(NamedTuple):
     source: np.ndarray
     target: np.ndarray
     """Each flow: its move, the value that it is the derivative by, and its two states."""
+
+
+class _Slopes(NamedTuple):
+    """The equations at one value of the unknowns."""
+
+    residual: Array
+    imbalance: Array
+    jacobian: Linear
+    precondition: Linear
+    regular: Array
+    """Whether the preconditioner is."""
+    marks: Array
+    """``[entry, :]``: numbers that are the same for entries which a symmetry relates."""
 
 
 class ContractedWindows(WindowNetwork):
@@ -109,25 +122,49 @@ class ContractedWindows(WindowNetwork):
         return self._projected(constraints, excess)
 
     def linearise(self, unknowns: Array, point: Point) -> Linearised:
-        residual, imbalance, jacobian, precondition, regular = self._linearised(unknowns, point)
-        solve = functools.partial(solve_iteratively, jacobian, precondition=precondition)
-        return Linearised(residual, imbalance, solve, regular)
+        here = self._linearised(unknowns, point)
+        solve = functools.partial(solve_iteratively, here.jacobian, precondition=here.precondition)
+        return Linearised(here.residual, here.imbalance, solve, here.regular)
+
+    def newton_step(self, unknowns: Array, point: Point) -> Step:
+        """Sites that differ can have several roots, and Newton's method would take any of them.
+
+        So if the preconditioned Jacobian A has an eigenvalue λ < 0, it is replaced by
+        (A - 2λ) / (1 - 2λ). Each step then leads away from an unstable root, as time does.
+        """
+        if self.cluster.lattice.classes == 1:
+            return super().newton_step(unknowns, point)
+        here = self._linearised(unknowns, point)
+        shift = -2 * jnp.minimum(self._lowest(here), 0)
+
+        def shifted(x: Array) -> Array:
+            return (here.precondition(here.jacobian(x)) + shift * x) / (1 + shift)
+
+        step = solve_iteratively(shifted, here.precondition(here.residual), precondition=lambda x: x)
+        return Step(-step, here.imbalance, here.regular)
 
     def growth(self, unknowns: Array, point: Point) -> Array:
         """Only its sign: unstable if the preconditioned Jacobian has an eigenvalue with Re λ ≤ 0.
 
         The preconditioner is the cluster's master equation in fixed surroundings, which is stable.
         """
-        _, _, jacobian, precondition, _ = self._linearised(unknowns, point)
-        symmetric = self._symmetric_part(self._floored(unknowns, point)[0])
-        start = symmetric(jnp.asarray(np.random.default_rng(0).normal(size=self.size)))
-        lowest = _lowest_eigenvalue(lambda x: symmetric(precondition(jacobian(x))), start)
-        return jnp.where(lowest > 0, -1.0, 1.0)
+        return jnp.where(self._lowest(self._linearised(unknowns, point)) > 0, -1.0, 1.0)
 
-    def _linearised(
-        self, unknowns: Array, point: Point
-    ) -> tuple[Array, Array, Linear, Linear, Array]:
-        """Residual, imbalance and Jacobian; a preconditioner, and whether that is regular."""
+    def _lowest(self, here: _Slopes) -> Array:
+        """The least Re λ, among the changes that keep equal entries of the table equal.
+
+        Sites that are alike may order among themselves, which a smaller cell could not show. That
+        is left to the warning about waves, so that every cell gives the same uniform state.
+        """
+        equal = abs(here.marks[:, None] - here.marks).max(-1) < 1e-8
+
+        def symmetric(change: Array) -> Array:
+            return equal @ change / equal.sum(1) if self.cluster.lattice.classes > 1 else change
+
+        start = symmetric(jnp.asarray(np.random.default_rng(0).normal(size=self.size)))
+        return _lowest_eigenvalue(lambda x: symmetric(here.precondition(here.jacobian(x))), start)
+
+    def _linearised(self, unknowns: Array, point: Point) -> _Slopes:
         log_table, filling = self._floored(unknowns, point)
         constraints, (by_table, _) = self._kept(log_table, filling)
         excess, tangent, flows = jax.linearize(
@@ -141,7 +178,8 @@ class ContractedWindows(WindowNetwork):
         inflow = jnp.zeros((self.size,) * 2).at[self._layout.target, self._layout.source].add(flows)
         alone = inflow / inflow.sum(1, keepdims=True) - jnp.eye(self.size)
         rough = jax.lax.stop_gradient(jnp.vstack([by_table, jnp.dot(self._free, alone)]))
-        return *self._projected(constraints, excess), jacobian, *factorised(rough)
+        marks = jnp.stack([log_table, excess], -1)
+        return _Slopes(*self._projected(constraints, excess), jacobian, *factorised(rough), marks)
 
     def _kept(self, log_table: Array, filling: Array) -> tuple[Array, Terms]:
         """The constraints. In a cell of several sites, Newton's steps must not break a symmetry."""

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -113,20 +112,7 @@ class WindowNetwork(Network):
         log_table, changes = self.log_table(unknowns, point.filling), self._events.changes
         logs, pull_back = jax.vjp(lambda x: self.events(x, point.log_rates).logs, log_table)
         scaled = changes * jnp.exp(jnp.where(changes == 0, 0, logs - log_table[:, None]))
-        (jacobian,) = jax.vmap(pull_back)(scaled)  # of d(log table)/dt
-        symmetric = jax.vmap(self._symmetric_part(log_table))
-        return self.fastest_growth(symmetric(symmetric(jacobian).T).T)
-
-    def _symmetric_part(self, log_table: Array) -> Callable[[Array], Array]:
-        """Averages a change of the table over the entries that are equal in it.
-
-        Sites that are alike may order among themselves, which a smaller cell could not show. That
-        is left to the warning about waves, and does not count against a root.
-        """
-        if self.cluster.lattice.classes == 1:
-            return lambda change: change
-        equal = abs(log_table[:, None] - log_table) < 1e-8
-        return lambda change: equal @ change / equal.sum(1)
+        return self.fastest_growth(*jax.vmap(pull_back)(scaled))  # of d(log table)/dt
 
     def probabilities(
         self, log_table: Array, patterns: tuple[Pattern, ...], followed: bool

@@ -39,8 +39,10 @@ from klsmft.theory.time.relaxation import relaxed
 from klsmft.theory.time.trajectory import GONE
 from klsmft.theory.time.vanishing import limit_reached, steady_rates
 
-_QUICK_IN_TIME, _CRYSTAL_IN_TIME = 64, 192
+_QUICK_IN_TIME = 64
 """Where no root is found for a table this small, it is followed in time as a last resort."""
+_CELL_IN_TIME = 81
+"""The same on a crystal with several sites in its cell."""
 
 
 class Attempt(NamedTuple):
@@ -64,9 +66,11 @@ def attempts_for(forms: Forms, inputs: Inputs) -> list[Attempt]:
     smooth = traced or inputs.weights is not None
     in_time = Attempt(_by_time, theory)
     if not goes_by_time(theory, inputs):
-        crystal = theory.cluster.lattice.crystal
-        most = _QUICK_IN_TIME * theory.dynamics.on_chain + _CRYSTAL_IN_TIME * crystal
-        last_resort = theory.table_size <= most
+        last_resort = theory.table_size <= _QUICK_IN_TIME and theory.dynamics.on_chain
+        if theory.cluster.lattice.classes > 1:  # a later form could find a metastable root
+            last_resort = len(forms) > 1 and theory.table_size <= _CELL_IN_TIME
+            first = Attempt(_as_root, theory, last_resort and not traced)
+            return [first] + [Attempt(_by_time, forms[-1])] * first.has_fallback
         roots = [Attempt(_as_root, form, form is not forms[-1]) for form in forms]
         # Under jit the last resort would have to be compiled, whether it is needed or not.
         return roots + [in_time] * (last_resort and not traced)
@@ -86,7 +90,7 @@ def in_turn(
     for attempt, cost in attempts:
         if not fields:
             fields = map_points(function, attempt, shape, cost, (inputs,), shared)
-        elif (known := concrete(fields["outcome"])) is None or _hopeful(known, attempt[0]).any():
+        elif (known := concrete(fields["outcome"])) is None or _hopeful(known).any():
             statics, each = (function, attempt), (inputs, fields)
             fields = map_points(_if_failed, statics, shape, cost, each, shared)
     return fields
@@ -119,24 +123,16 @@ def steady_fields(
     return {**fields, "converged": outcome == Outcome.FOUND}
 
 
-def _hopeful(outcome: Any, attempt: Any) -> Any:
-    """Whether this attempt may do better.
-
-    On a crystal whose sites differ, an unstable root lies between two stable ones. Only following
-    the equations in time shows which of them the random filling leads to.
-    """
-    failed = (outcome != Outcome.FOUND) & (outcome != Outcome.INVALID)
-    in_time = isinstance(attempt, Attempt) and attempt.route is _by_time
-    if in_time and attempt.form.cluster.lattice.classes > 1:
-        return failed
-    return failed & (outcome != Outcome.UNSTABLE)
+def _hopeful(outcome: Any) -> Any:
+    """Whether another route may do better."""
+    return (outcome != Outcome.FOUND) & (outcome != Outcome.INVALID) & (outcome != Outcome.UNSTABLE)
 
 
 def _if_failed(
     function: Callable[..., Fields], attempt: Any, inputs: Inputs, earlier: Fields, *shared: Any
 ) -> Fields:
     again = functools.partial(function, *attempt, inputs, *shared)
-    return jax.lax.cond(_hopeful(earlier["outcome"], attempt[0]).any(), again, lambda: earlier)
+    return jax.lax.cond(_hopeful(earlier["outcome"]).any(), again, lambda: earlier)
 
 
 def _one(attempt: Attempt, inputs: Inputs) -> Fields:
