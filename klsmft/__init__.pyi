@@ -1,4 +1,5 @@
 # The public interface. At run time, `__init__.py` reads this list.
+from .analysis.conductivity import conductivity as conductivity
 from .analysis.critical import CriticalPoint as CriticalPoint
 from .analysis.critical import critical_point as critical_point
 from .analysis.extrapolation import Extrapolation as Extrapolation
@@ -60,6 +61,8 @@ from .studies.plots.chains import plot_control as plot_control
 from .studies.plots.chains import plot_phases as plot_phases
 from .studies.plots.chains import plot_profile as plot_profile
 from .studies.plots.control import plot_rate_control as plot_rate_control
+from .studies.plots.crystals import plot_arrhenius as plot_arrhenius
+from .studies.plots.crystals import plot_lattice as plot_lattice
 from .studies.plots.lattices import plot_snapshot as plot_snapshot
 from .studies.plots.lattices import plot_space_time as plot_space_time
 from .studies.plots.sweeps import plot_convergence as plot_convergence

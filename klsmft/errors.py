@@ -29,6 +29,10 @@ class StartWarning(PhysicsWarning):
     """Another start would lead to another steady state."""
 
 
+class RoundOffWarning(PhysicsWarning):
+    """The flux is too small a difference to be calculated."""
+
+
 def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     """Give a warning that points at the user's own line, however deep in klsmft it arises."""
     frame, level = sys._getframe(), 1

@@ -138,7 +138,10 @@ def critical_point(
 
     found = list(map(at, counted("point by point", list(np.ndindex(shape)))))
     phases = np.reshape([each[2] for each in found], (len(found), dynamics.lattice.axes))
-    rows = [(*each[:2], *np.round(split_by_field(dynamics, k), 12), each[3]) for each, k in zip(found, phases, strict=True)]
+    rows = [
+        (*each[:2], *np.round(split_by_field(dynamics, k), 12), each[3])
+        for each, k in zip(found, phases, strict=True)
+    ]
     columns = (np.array([row[k] for row in rows]).reshape(shape) for k in range(5))
     vectors = np.round(cartesian(dynamics, phases.reshape(*shape, dynamics.lattice.axes)), 12) + 0.0
     compare = functools.partial(_at_another_cluster, model, n, name, between, density, initial)
@@ -174,7 +177,15 @@ def _probed(x: float, model: Model, n: ClusterSpec, density: Any, initial: str |
     if spectrum is None or spectrum.frozen:
         return _Probe(x, DIES_OUT if spectrum else UNSOLVED)
     k, margin, noise = spectrum.least_stable()
-    return _Probe(x, UNSTABLE if margin > noise else STABLE, margin, noise, k, alone, np.asarray(state.site_densities))
+    return _Probe(
+        x,
+        UNSTABLE if margin > noise else STABLE,
+        margin,
+        noise,
+        k,
+        alone,
+        np.asarray(state.site_densities),
+    )
 
 
 def _search(

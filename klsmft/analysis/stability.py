@@ -51,9 +51,7 @@ def linearised(
     require_untraced("a calculation of waves", model, density, initial)
     require_even(model)
     cluster = cluster_of(model, n)
-    if (
-        cluster.count(dynamics.states, model.width) > MAX_STATES
-    ):
+    if cluster.count(dynamics.states, model.width) > MAX_STATES:
         raise TooLargeError(
             f"for waves, a cluster may have {MAX_STATES} states: take a smaller one"
         )

@@ -10,6 +10,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from klsmft.cli.cache import cache
+from klsmft.cli.crystal import conductivity, lattice
 from klsmft.cli.derive import derive
 from klsmft.cli.evolve import evolve
 from klsmft.cli.exact import exact
@@ -30,9 +31,11 @@ from klsmft.cli.sweep import sweep
 
 COMMANDS: list[Callable[..., None]] = [
     rules,
+    lattice,
     derive,
     flux,
     sensitivity,
+    conductivity,
     extrapolate,
     evolve,
     headways,

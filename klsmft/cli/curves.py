@@ -19,7 +19,7 @@ class Curves:
     """Each quantity is ``[point]``, or with an ``inner`` axis ``[point, its values]``."""
 
     grid: "Grid"
-    clusters: list[parsing.Size]
+    clusters: list[parsing.Cluster]
     inner: Mapping[str, Any]
     plot: str | None
 
@@ -76,7 +76,10 @@ class Curves:
         from klsmft.models.model import cluster_of
 
         model = self.grid.model
-        return [n if model.dim == 1 else str(cluster_of(model, n)) for n in self.clusters]
+        return [
+            n if model.dim == 1 and not model.lattice else str(cluster_of(model, n))
+            for n in self.clusters
+        ]
 
     def _draw(self, path: str, found: Mapping[str, Any], simulated: Any) -> None:
         import numpy as np

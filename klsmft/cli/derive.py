@@ -56,7 +56,7 @@ def derive(
     if format == "python" and (pattern is not None or named_rates):
         raise InputError("Python is the whole closed system: leave out --pattern and --named-rates")
     check_paths([] if output == STDOUT else [output])
-    cluster = parsing.size("n", n)
+    cluster = parsing.cluster(n)
 
     exact = km.derive(model_options.build(), cluster, size=size)
     equations = km.close(exact) if closed else exact

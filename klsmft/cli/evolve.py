@@ -5,7 +5,7 @@ from typing import Annotated
 import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Cluster, Density, Initial, Size, option
+from klsmft.cli.options import Density, Initial, Size, option
 from klsmft.cli.output import Output, Plot, figure, progress_bar
 from klsmft.cli.points import Measurements, along_last_axis, heading, report
 
@@ -15,7 +15,7 @@ def evolve(
     measurements: Measurements,
     output: Output,
     density: Density = None,
-    n: Cluster = "4",
+    n: Annotated[str | None, option("--n", "N", "Cluster: 4 by default, on a crystal 2.")] = None,
     times: Annotated[
         str, option("--times", "T1,T2|FIRST:LAST:COUNT", "When to report, in sweeps.")
     ] = "0:20:21",
@@ -31,8 +31,9 @@ def evolve(
       klsmft evolve --model contact-process --set lambda=2,4 --density 1
     """
     output.check(plot)
-    cluster, when = parsing.size("n", n), parsing.values("times", times)
+    cluster, when = parsing.cluster(n or "4"), parsing.values("times", times)
     grid = model_options.grid(density)
+    cluster = 2 if n is None and grid.model.lattice else cluster
     measurements.check(grid.model)
 
     import numpy as np

@@ -14,7 +14,7 @@ def exact(
     model_options: ModelOptions,
     measurements: Measurements,
     output: Output,
-    size: Annotated[str, option("--size", "L", "Sites; in 2D a side, or ALONGxACROSS.")],
+    size: Annotated[str, option("--size", "L", "Sites or cells: one side, or each as in 4x3.")],
     density: Density = None,
 ) -> None:
     """Solve a small ring or torus exactly: no closure, and no statistical error.
@@ -35,5 +35,5 @@ def exact(
     with progress_bar("Solving"):
         state = km.solve_exact(model, lattice, filling)
         found = measurements.of(state, model) | actual_density(state, model)
-    title = f"{heading(grid)}\nexact on {sites(state.size)}"
+    title = f"{heading(grid)}\nexact on {sites(state.size, model)}"
     report(output, title, grid.values(points), found, provenance(grid.model, size=state.size))

@@ -107,7 +107,7 @@ def fit(
       klsmft fit data.csv --model tasep --density-column rho --flux-column 3
     """
     check_files([data], output, residuals, plot)
-    cluster = parsing.size("n", n)
+    cluster = parsing.cluster(n)
     scales = {"density_scale": density_scale, "flux_scale": flux_scale}
     settings: dict[str, Any] = {k: parsing.number(k, v) for k, v in scales.items() if v is not None}
     settings |= {

@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import klsmft as km
-from klsmft.cli import parsing
 from klsmft.cli.grid import GridOptions, GridPlots, require_every_point
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Protocol, option
+from klsmft.cli.options import Protocol, chosen_clusters, option
 from klsmft.cli.output import Output, digits, progress_bar
 from klsmft.cli.points import cell, column_heading, heading
 from klsmft.errors import InputError
@@ -70,9 +69,9 @@ def _extrema(
     model_options: ModelOptions, options: GridOptions, output: Output
 ) -> tuple[Columns, dict[str, Any]]:
     """Print them, and return them as columns with their provenance."""
-    if not (clusters := parsing.clusters(options.n)):
-        raise InputError("--extrema come from the theory: give a cluster size --n")
     grid = model_options.grid(None)
+    if not (clusters := chosen_clusters(options.n, grid.model)):
+        raise InputError("--extrema come from the theory: give a cluster size --n")
 
     from klsmft.models.model import cluster_of
     from klsmft.studies.export import provenance
@@ -85,7 +84,7 @@ def _extrema(
             at, model = grid.values(point), grid.at(point)[0]
             for n, name in zip(clusters, names, strict=True):
                 for each in km.flux_extrema(model, n, check_stability=options.check_stability):
-                    label = n if grid.model.dim == 1 else name
+                    label = n if grid.model.dim == 1 and not grid.model.lattice else name
                     numbers = [float(each.density), float(each.flux)]
                     found.append([label, *map(float, at.values()), each.kind, *numbers])
                     place = [f"{at[axis]:.9g}" for axis in grid.axes]

@@ -15,6 +15,7 @@ from klsmft.cli.options import (
     Patterns,
     Protocol,
     Simulate,
+    chosen_clusters,
     of_output,
     option,
 )
@@ -32,7 +33,7 @@ class GridOptions:
 
     density: Density = None
     initial: Initial = None
-    n: Clusters = "4"
+    n: Clusters = None
     gradients: Annotated[
         bool, option("--gradients", None, "Also dF/dc, and dF/d of each parameter.")
     ] = False
@@ -53,7 +54,6 @@ class GridOptions:
         self, model_options: ModelOptions, protocol: Protocol, remote: bool = False
     ) -> "Study":
         """Check everything, and cut the work into batches."""
-        clusters = parsing.clusters(self.n)
         protocol.check_wanted(self.simulate, besides="size")
         model, ranges = model_options.build_with_ranges()
 
@@ -66,7 +66,7 @@ class GridOptions:
 
         return plan_sweep(
             model,
-            clusters,
+            chosen_clusters(self.n, model),
             densities(model, self.density),
             parameters=ranges,
             gradients=self.gradients,

@@ -25,7 +25,7 @@ def headways(
     output: Output,
     density: Density = None,
     initial: Initial = None,
-    n: Clusters = "4",
+    n: Clusters = None,
     times: Annotated[
         str, option("--times", "T1,T2|FIRST:LAST:COUNT", "The headways, in sweeps.")
     ] = "0:20:21",
@@ -47,7 +47,7 @@ def headways(
       klsmft headways --model nagel-schreckenberg --p 0.25 --density 0.3
     """
     output.check(plot)
-    clusters, when = parsing.clusters(n), parsing.values("times", times)
+    clusters, when = parsing.clusters("4" if n is None else n), parsing.values("times", times)
     if not clusters and not simulate:
         raise InputError("there is nothing to calculate: give a cluster size --n, or --simulate")
     grid = model_options.grid(density)

@@ -2,12 +2,12 @@
 
 import os
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import klsmft as km
 from klsmft.cli import parsing
-from klsmft.cli.options import of_chain, of_model
+from klsmft.cli.options import of_chain, of_crystal, of_model
 from klsmft.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
@@ -40,6 +40,26 @@ class ModelOptions:
     dim: Annotated[int | None, of_model("--dim", "1|2", "A ring, or a square lattice.")] = None
     acceptance: Annotated[
         str | None, of_model("--acceptance", "RULE", "KLS rates: metropolis (default) or glauber.")
+    ] = None
+    lattice: Annotated[
+        str | None,
+        of_crystal("--lattice", "NAME|FILE", "honeycomb, kagome, cubic, ...; or a CIF or POSCAR."),
+    ] = None
+    mobile: Annotated[
+        str | None, of_crystal("--mobile", "Li", "The file's element that moves.")
+    ] = None
+    cutoff: Annotated[str | None, of_crystal("--cutoff", "R", "Its longest bond, in Å.")] = None
+    block: Annotated[str | None, of_crystal("--block", "NAME", "Which of a CIF's structures.")] = (
+        None
+    )
+    direction: Annotated[
+        str | None, of_crystal("--direction", "X,Y,Z", "Of the field; or one of x, y, z, a, b, c.")
+    ] = None
+    energies: Annotated[
+        list[str] | None, of_crystal("--energy", "KIND=X", "KLS site energy. Can be repeated.")
+    ] = None
+    barriers: Annotated[
+        list[str] | None, of_crystal("--barrier", "KIND=X", "KLS bond barrier. Can be repeated.")
     ] = None
     alpha: Annotated[str | None, of_chain("--alpha", "X", "TASEP entry rate.")] = None
     beta: Annotated[str | None, of_chain("--beta", "X", "Exit rate; by default the last q.")] = None
@@ -79,6 +99,27 @@ class ModelOptions:
             raise one_value(name)
         return model
 
+    def crystal(self) -> "km.Lattice | None":
+        """That of ``--lattice``."""
+        from klsmft.lattices.named import NAMES, as_lattice
+
+        name, of_file = self.lattice, (self.mobile, self.cutoff, self.block)
+        if name is None or name.lower() in NAMES or not _is_file(name):
+            lattice = None if name is None else as_lattice(name)
+            if any(of_file):
+                raise InputError("--mobile, --cutoff and --block go with a file as --lattice")
+            return lattice
+        mobile = None if self.mobile is None else self.mobile.split(",")
+        cutoff = None if self.cutoff is None else parsing.number("cutoff", self.cutoff)
+        return km.Lattice.from_file(name, mobile, cutoff, block=self.block)
+
+    def with_default(self, name: str, text: str) -> "ModelOptions":
+        """With that value for a parameter, if neither an option nor the model gives it one."""
+        given = self._given()
+        if name in given or self._named(given).parameters.get(name, 0) is not None:
+            return self
+        return replace(self, assignments=[*(self.assignments or []), f"{name}={text}"])
+
     def build_with_ranges(self, opened: bool = False) -> tuple["km.Model", dict[str, Any]]:
         """The model with the single values set, and the parameters that were given several.
 
@@ -88,6 +129,11 @@ class ModelOptions:
         if opened and self.left is None and self.model.lower() in ("kls", "tasep"):
             given.setdefault("alpha", None)
         model = self._named(given)
+        for name, texts in (("energy", self.energies), ("barrier", self.barriers)):
+            if model.lattice and texts:
+                from klsmft.models.crystal.kinds import spread_over_kinds
+
+                given = spread_over_kinds(given | {name: _by_kind(texts)}, model.lattice)
         if (per_site := self._per_site()) is not None:
             unset = [
                 name
@@ -175,26 +221,57 @@ class ModelOptions:
             name = "tasep"
         if self.acceptance is not None and name != "kls":
             raise InputError(f"--acceptance is for the KLS model; {self.model} has its own rates")
+        if (self.energies or self.barriers) and name != "kls":
+            raise InputError("--energy and --barrier are for the KLS model: use --set")
+        lattice, direction = self.crystal(), self.direction
+        if direction is not None and "," in direction:
+            direction = parsing.values("direction", direction)  # type: ignore[assignment]
         if self.vmax is not None and name != "nagel-schreckenberg":
             raise InputError("--vmax is for --model nagel-schreckenberg")
         model: km.Model
         if name == "kls":
             acceptance: Any = (self.acceptance or "metropolis").lower()
-            model = km.KLS(dim=1 if self.dim is None else self.dim, acceptance=acceptance)
+            options: Any = {"acceptance": acceptance, "lattice": lattice, "direction": direction}
+            by_kind = {"energies": _by_kind(self.energies), "barriers": _by_kind(self.barriers)}
+            options |= {key: kinds and dict.fromkeys(kinds) for key, kinds in by_kind.items()}
+            model = km.KLS(dim=1 if self.dim is None else self.dim, **options)
+            lattice = direction = None
         elif name == "tasep":
             model = km.TASEP(**ends)
         elif name == "nagel-schreckenberg":
             model = km.NagelSchreckenberg(vmax=1 if self.vmax is None else self.vmax)
         elif name in example_names():
             model = km.example_model(name)
-        elif os.path.exists(self.model) or any(mark in name for mark in "./\\"):
+        elif _is_file(self.model):
             model = km.load_model(self.model)
         else:
             raise unknown_name("model", self.model, [*BUILT_IN, *example_names()])
-        if self.dim in (None, model.dim) and self.width in (None, model.width):
+        isotropic = ("rotations", "all") if model.dim == 2 else ("mirror",)
+        if lattice and not model.lattice and model.symmetry not in isotropic:
+            raise InputError(
+                f"on a crystal each rule acts in every direction, and those of {model.name} do "
+                "not: write a model file with a lattice"
+            )
+        changes: Any = {"lattice": lattice, "symmetry": None} if lattice else {}
+        changes |= {} if direction is None else {"direction": direction}
+        if self.dim in (None, model.dim) and self.width in (None, model.width) and not changes:
             return model
         width = model.width if self.width is None else self.width
-        return restated(model, dim=self.dim, width=width)
+        return restated(model, dim=self.dim, width=width, **changes)
+
+
+def _is_file(name: str) -> bool:
+    return os.path.exists(name) or any(mark in name for mark in "./\\")
+
+
+def _by_kind(texts: list[str] | None) -> dict[str, parsing.Values] | None:
+    """``--energy`` or ``--barrier``."""
+    found = {}
+    for kind, equals, text in (each.partition("=") for each in texts or []):
+        if not equals or kind.strip() in found:
+            raise InputError(f"give each kind once, as KIND=VALUE, such as B=0.5; got {kind!r:.60}")
+        found[kind.strip()] = parsing.values(kind, text)
+    return found or None
 
 
 def densities(model: "km.Model", texts: list[str] | None) -> Any:

@@ -19,7 +19,11 @@ def option(flag: str, metavar: str | None, text: str, panel: str | None = None) 
 
 
 def of_model(flag: str, metavar: str, text: str) -> Any:
-    return option(flag, metavar, text, "km.Model")
+    return option(flag, metavar, text, "Model")
+
+
+def of_crystal(flag: str, metavar: str, text: str) -> Any:
+    return option(flag, metavar, text, "Crystals")
 
 
 def of_chain(flag: str, metavar: str, text: str) -> Any:
@@ -34,7 +38,10 @@ def of_run(flag: str, metavar: str, text: str) -> Any:
     return option(flag, metavar, text, "Simulation")
 
 
-Cluster = Annotated[str, option("--n", "N", "Cluster size; in 2D 1, 2, 4 or ALONGxACROSS.")]
+Cluster = Annotated[
+    str,
+    option("--n", "N", "Cluster size; in 2D 1, 2, 4 or ALONGxACROSS; on a crystal 1, 2, loops."),
+]
 Density = Annotated[
     list[str] | None,
     of_model("--density", "C", "Particles per site. For several species, give it once for each."),
@@ -51,7 +58,10 @@ Scheduler = Annotated[
 ]
 Simulate = Annotated[bool, option("--simulate", None, "Also simulate each point.", "Simulation")]
 Clusters = Annotated[
-    str, option("--n", "N,N", "Cluster sizes: 1,2,4 or 2:8, in 2D also 3x2; or none.")
+    str | None,
+    option(
+        "--n", "N,N", "Clusters: 1,2,4 or 2:8, 3x2, loops or none; 4 by default, on a crystal 2."
+    ),
 ]
 ClustersForWidth = Annotated[
     str | None, option("--n", "N,N", "Cluster sizes, or none; by default twice the width, or 4.")
@@ -71,7 +81,12 @@ Frequencies = Annotated[
 
 def usual_cluster(model: "km.Model") -> str:
     """The default of `ClustersForWidth`."""
-    return str(max(4, 2 * model.width))
+    return "2" if model.lattice else str(max(4, 2 * model.width))
+
+
+def chosen_clusters(text: str | None, model: "km.Model") -> list[parsing.Cluster]:
+    """Those of `Clusters`."""
+    return parsing.clusters(("2" if model.lattice else "4") if text is None else text)
 
 
 @dataclass(frozen=True)
@@ -79,7 +94,8 @@ class Protocol:
     """How long and how large a simulation is."""
 
     size: Annotated[
-        str | None, of_run("--size", "L", "Sites: 1000 by default; in 2D 50, or ALONGxACROSS.")
+        str | None,
+        of_run("--size", "L", "Sites or cells: 1000 by default; in 2D 50 or 60x40; in 3D 14."),
     ] = None
     warmup: Annotated[
         str | None, of_run("--warmup", "N", "Sweeps before measuring; half of --sweeps by default.")
@@ -123,4 +139,4 @@ class Protocol:
 
     def settings(self, model: "km.Model") -> dict[str, Any]:
         """The same, with a default size."""
-        return {"size": model.size or (1000 if model.dim == 1 else 50)} | self.given()
+        return {"size": model.size or (1000, 50, 14)[model.dim - 1]} | self.given()

@@ -2,13 +2,16 @@
 
 import math
 import re
+from typing import Any
 
 from klsmft.errors import InputError, TooLargeError
 
 MAX_VALUES = 1_000_000
 
 Values = float | list[float]
-Size = int | tuple[int, int]
+Size = int | tuple[int, ...]
+Cluster = Any
+"""A number of sites, a rectangle or "loops"."""
 
 
 def number(name: str, text: str) -> float:
@@ -68,28 +71,37 @@ def _range(name: str, text: str, earlier: int) -> list[float]:
 
 
 def size(name: str, text: str) -> Size:
-    """The size of a cluster or a lattice: ``4``, or ``3x2`` for (along, across).
+    """The size of a lattice: ``4``, ``3x2`` for (along, across), or ``8x8x4``.
 
-    >>> size("n", "4"), size("size", "60x40")
+    >>> size("size", "4"), size("size", "60x40")
     (4, (60, 40))
     """
     sides = re.split("[xX×]", text)
-    if len(sides) > 2 or not all(sides):
+    if len(sides) > 3 or not all(sides):
         raise InputError(f"{name} is a whole number, or ALONGxACROSS in 2D, got {text!r:.60}")
     along, *across = (whole(name, side) for side in sides)
-    return (along, across[0]) if across else along
+    return (along, *across) if across else along
 
 
-def clusters(text: str) -> list[Size]:
+def cluster(text: str) -> Cluster:
+    """A size as for a lattice, or ``loops``."""
+    if text.strip().lower() == "loops":
+        return "loops"
+    if len(re.split("[xX×]", text)) > 2:
+        raise InputError(f"n is a whole number, loops, or ALONGxACROSS in 2D, got {text!r:.60}")
+    return size("n", text)
+
+
+def clusters(text: str) -> list[Cluster]:
     """Cluster sizes joined by commas, where ``FIRST:LAST`` stands for every size between; or none.
 
     >>> clusters("1,2,3x2"), clusters("2:5")
     ([1, 2, (3, 2)], [2, 3, 4, 5])
     """
-    listed: list[Size] = []
+    listed: list[Cluster] = []
     for part in [] if text.strip().lower() == "none" else text.split(","):
         if ":" not in part:
-            listed.append(size("n", part))
+            listed.append(cluster(part))
             continue
         ends = [whole("n", end) for end in part.split(":")]
         if len(ends) != 2 or not 0 <= ends[1] - ends[0] < 100:

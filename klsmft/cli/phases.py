@@ -25,7 +25,7 @@ def phases(
     sides = {side: text for side in ("left", "right") if (text := getattr(model_options, side))}
     densities = {side: parsing.values(side, text) for side, text in sides.items()}
     uniform = dataclasses.replace(model_options, left=None, right=None)
-    cluster = parsing.size("n", n)
+    cluster = parsing.cluster(n)
     model = uniform.build()
 
     import numpy as np

@@ -39,8 +39,8 @@ class Measurements:
 
     def check(self, model: "km.Model", size: Any = None) -> None:
         """Refuse what could not be measured, on a lattice of this size if there is one."""
-        from klsmft.models.chain import finite_lattice
-        from klsmft.models.finite import nearest_modes, pattern_on
+        from klsmft.models.chain import finite_lattice, require_ring
+        from klsmft.models.finite import nearest_modes, patterns_in
         from klsmft.models.model import dynamics_of
         from klsmft.studies.sweep.observables import MAX_GAPS, choose_observables
 
@@ -52,11 +52,13 @@ class Measurements:
         if self.k_across is not None and (size is None or self.structure_factor is None):
             raise InputError("--k-across goes with --structure-factor, on a finite lattice")
         dynamics = dynamics_of(model)
+        if model.lattice and (self.pair_correlation or self.structure_factor):
+            require_ring(model.lattice)
         if dynamics.open and (self.pair_correlation or self.structure_factor):
             raise InputError("on this chain, ask for correlations as in --pattern '1**1'")
         shape = (1, 1) if size is None else finite_lattice(model, size).shape
         for pattern in (self.patterns or ()) if size is not None else ():
-            pattern_on(shape, dynamics, pattern)
+            patterns_in(shape, dynamics, pattern)
         if self.structure_factor is not None:
             nearest_modes(shape, model.dim, *(*self._wavenumbers(), None)[:2])
 
@@ -93,16 +95,21 @@ class Measurements:
 
 def heading(grid: "Grid", protocol: Mapping[str, Any] | None = None) -> str:
     """The model and the values held fixed, and on a second line how it was simulated."""
+    from klsmft.lattices.cell import in_brackets
     from klsmft.studies.sweep.results import belongs_in_title
 
     shown = {k: v for k, v in grid.coordinates.items() if belongs_in_title(k, grid.model.name)}
     fixed = [f"{k} = {v:.9g}" for k, v in shown.items() if not v.ndim]
     fixed += [f"width = {grid.model.width}"] * (grid.model.width > 1)
     name = grid.model.name + " in 2D" * (grid.model.dim == 2)
+    if lattice := grid.model.lattice:
+        name = f"{grid.model.name} on {lattice.name or 'a crystal'}"
+        if (direction := grid.model.direction) and direction[0] != 1:
+            fixed.append(f"field along {in_brackets(direction)}")
     title = ": ".join(filter(None, [name, ", ".join(fixed)]))
     if not protocol:
         return title
-    where = f" on {sites(protocol['size'])}" if "size" in protocol else ""
+    where = f" on {sites(protocol['size'], grid.model)}" if "size" in protocol else ""
     counts = (f"{protocol[name]:,} {name}" for name in ("sweeps", "replicas") if protocol.get(name))
     return (
         f"{title}\nsimulated{where}: warm-up {protocol['warmup']:,}, "
@@ -110,9 +117,10 @@ def heading(grid: "Grid", protocol: Mapping[str, Any] | None = None) -> str:
     )
 
 
-def sites(size: Any) -> str:
+def sites(size: Any, model: "km.Model | None" = None) -> str:
     """The size of a lattice, in words."""
-    return f"{size[0]} × {size[1]} sites" if isinstance(size, tuple) else f"{size:,} sites"
+    sides = " × ".join(map(str, size)) if isinstance(size, tuple) else f"{size:,}"
+    return f"{sides} {'cells' if model and model.lattice else 'sites'}"
 
 
 def column_heading(name: str) -> str:
@@ -125,6 +133,7 @@ def column_heading(name: str) -> str:
         ("dflux_ddensity", "dF/d(density{})"),
         ("dflux_d", "dF/d{}"),
         ("probability_", "P({})"),
+        ("conductivity_", "σ {}"),
         ("gap_distribution_", "gap {}"),
         ("rule_frequency_", "frequency of {}"),
         ("sensitivity_", "d/d{}"),

@@ -40,7 +40,7 @@ def simulate(
     ] = None,
     final: Annotated[str | None, of_output("--final", "Write it as digits, for --initial.")] = None,
 ) -> None:
-    """Simulate the model on a ring or a torus, with error bars.
+    """Simulate the model on a ring, a torus or a crystal, with error bars.
 
     Examples:
       klsmft simulate --J -1 --E 3 --T 0.5 --density 0.5 --gaps 5
@@ -54,7 +54,10 @@ def simulate(
     grid = model_options.grid(density)
     settings = protocol.settings(grid.model)
     if initial is not None:
-        settings |= starting_configuration(initial, grid.model.dim) | protocol.given()
+        start = starting_configuration(initial, 1 if grid.model.lattice else grid.model.dim)
+        settings |= (
+            {"initial": start["initial"]} if grid.model.lattice else start
+        ) | protocol.given()
     if times is not None:
         settings["times"] = parsing.values("times", times)
         if measurements != Measurements():
@@ -63,6 +66,8 @@ def simulate(
         raise InputError("--by-replica gives fluxes, densities and frequencies, and nothing else")
     if grid.size > 1 and (space_time or snapshot or final):
         raise InputError("--space-time, --snapshot and --final show one point, not a range")
+    if space_time and grid.model.lattice:
+        raise InputError("a crystal has no rows to follow in time: use --snapshot")
     measurements.check(grid.model, settings["size"])
 
     import numpy as np
@@ -90,7 +95,8 @@ def simulate(
         report(output, title, along_last_axis(grid, time=run.times), series, origin)
 
     if final:
-        rows = np.atleast_2d(run.configurations.reshape(-1, *np.atleast_1d(run.size))[0].T)
+        first = run.configurations[0, 0]
+        rows = first.reshape(len(first), -1) if model.lattice else np.atleast_2d(first.T)
         write(final, "".join("".join(map(str, row)) + "\n" for row in rows.tolist()))
     if not (plot or space_time or snapshot):
         return

@@ -7,14 +7,12 @@ import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.curves import Curves
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Density, Initial, option
+from klsmft.cli.options import Clusters, Density, Initial, chosen_clusters, option
 from klsmft.cli.output import Output, Plot
 from klsmft.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
     from klsmft.studies.sweep.grid import Grid
-
-Clusters = Annotated[str, option("--n", "N,N", "Cluster sizes: 1,2,4 or 2:8, in 2D also 3x2.")]
 
 
 def growth_rates(
@@ -22,7 +20,7 @@ def growth_rates(
     output: Output,
     density: Density = None,
     initial: Initial = None,
-    n: Clusters = "4",
+    n: Clusters = None,
     k: Annotated[
         str, option("--k", "K1,K2|FIRST:LAST:COUNT", "Along the field, in radians per site.")
     ] = "0:3.141592653589793:25",
@@ -41,7 +39,7 @@ def growth_rates(
           --k 0 --k-across 0:1.5:31 --plot strips.png
     """
     output.check(plot)
-    clusters, along = _clusters(n), parsing.values("k", k)
+    along = parsing.values("k", k)
     across = None if k_across is None else parsing.values("k_across", k_across)
     grid = model_options.grid(density)
 
@@ -53,7 +51,9 @@ def growth_rates(
 
     sideways = np.size(along) == 1 < np.size(across or 0)
     axis: Any = {"wavenumber_across": across} if sideways else {"wavenumber": along}
-    curves = Curves(grid, clusters, {name: np.atleast_1d(x) for name, x in axis.items()}, plot)
+    curves = Curves(
+        grid, _clusters(n, grid), {name: np.atleast_1d(x) for name, x in axis.items()}, plot
+    )
     found = curves.calculate(theory)
     drawn = list(found) if np.any(found["frequency"]) else ["growth_rate"]
     curves.show(output, found, drawn, initial=initial, k=k, k_across=k_across)
@@ -64,7 +64,7 @@ def diffusion(
     output: Output,
     density: Density = None,
     initial: Initial = None,
-    n: Clusters = "4",
+    n: Clusters = None,
     across: Annotated[bool, option("--across", None, "In 2D, across the field.")] = False,
     plot: Plot = None,
 ) -> None:
@@ -75,7 +75,7 @@ def diffusion(
       klsmft diffusion --dim 2 --J 1 --E 2 --T 3.5 --density 0.5 --across
     """
     output.check(plot)
-    curves = Curves(model_options.grid(density), _clusters(n), {}, plot)
+    curves = Curves(grid := model_options.grid(density), _clusters(n, grid), {}, plot)
 
     name = "diffusion_coefficient"
     found = curves.calculate(
@@ -91,7 +91,7 @@ def critical_point(
     between: Annotated[str, option("--between", "A,B", "Stable at one end, and not at the other.")],
     density: Density = None,
     initial: Initial = None,
-    n: Clusters = "4",
+    n: Clusters = None,
     plot: Plot = None,
 ) -> None:
     """Find where the steady state turns unstable or dies out.
@@ -104,7 +104,8 @@ def critical_point(
     """
     output.check(plot)
     ends: Any = parsing.values("between", between)
-    curves = Curves(_without(parameter, between, model_options, density), _clusters(n), {}, plot)
+    grid = _without(parameter, between, model_options, density)
+    curves = Curves(grid, _clusters(n, grid), {}, plot)
 
     import numpy as np
 
@@ -133,7 +134,7 @@ def _without(name: str, between: str, options: ModelOptions, density: list[str] 
     return replace(grid, parameters={k: v for k, v in grid.parameters.items() if k != name})
 
 
-def _clusters(text: str) -> list[parsing.Size]:
-    if not (clusters := parsing.clusters(text)):
+def _clusters(text: str | None, grid: "Grid") -> list[parsing.Cluster]:
+    if not (clusters := chosen_clusters(text, grid.model)):
         raise InputError("waves come from the theory: give a cluster size --n")
     return clusters

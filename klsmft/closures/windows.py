@@ -136,7 +136,9 @@ class WindowClosure(Closure):
 
     def fits(self, pattern: Pattern) -> bool:
         """Whether the pattern can be translated into the cluster."""
-        return not pattern or (not condition_of(pattern) and bool(self.cluster.find(sites_of(pattern))))
+        return not pattern or (
+            not condition_of(pattern) and bool(self.cluster.find(sites_of(pattern)))
+        )
 
     def locate(self, pattern: Pattern) -> tuple[Window, Pattern]:
         """The window in which a pattern's probability is found, and the pattern at its place."""
@@ -208,7 +210,9 @@ class WindowClosure(Closure):
         """W(s) for each state s of the window that shows the pattern."""
         given, states, condition = dict(pattern), self.dynamics.states, condition_of(pattern)
         if self.cluster.spec in (1, 2):
-            window = narrowed(window, frozenset(given).union(condition[0].sites if condition else ()))
+            window = narrowed(
+                window, frozenset(given).union(condition[0].sites if condition else ())
+            )
         free = tuple(site for site in window.sites if site not in given)
         counted = len(free) if window.normalised else len(window.sites)
         if states**counted > MAX_LISTED:

@@ -47,7 +47,9 @@ def check_size(dynamics: Dynamics, shape: Size, totals: Totals) -> None:
             f"{_REMEDY}"
         )
     moves = {(rule.pattern, rule.changes, rule.displacement) for rule in dynamics.rules}
-    matches = sum(dynamics.states ** -len(pattern) for pattern, *_ in moves) / len(dynamics.lattice.cell)
+    matches = sum(dynamics.states ** -len(pattern) for pattern, *_ in moves) / len(
+        dynamics.lattice.cell
+    )
     require_memory(count * (40 + 120 * matches), what, _REMEDY)
 
 
@@ -82,7 +84,9 @@ class Orbits:
 
     def frequency(self, pattern: Pattern, starts: Iterable[int] | None = None) -> np.ndarray:
         """For each orbit, the fraction of all cells, or of these, at which the pattern is."""
-        cells = list(np.ndindex(self.lattice.cells)) if starts is None else [(int(x),) for x in starts]
+        cells = (
+            list(np.ndindex(self.lattice.cells)) if starts is None else [(int(x),) for x in starts]
+        )
         return np.divide(sum(self._showing(pattern, cell) for cell in cells), len(cells))
 
     def _showing(self, pattern: Pattern, shift: Sequence[int] = ()) -> np.ndarray:
@@ -95,7 +99,7 @@ class Orbits:
 
     def _score(self, score: Score) -> np.ndarray:
         """A bond's rules follow each other and share this, so the last few are kept."""
-        return np.asarray(score.of(lambda site: self.states[(slice(None), *site)]))
+        return np.asarray(score.of(lambda site: self.states.T[site[::-1]]))
 
     def transitions(self, rates: np.ndarray) -> sparse.csr_array:
         """``[from, to]``: the rate, or the probability in one parallel step, of changing orbit.

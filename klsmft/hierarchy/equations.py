@@ -286,15 +286,15 @@ class Equations(Mapping[str, sympy.Eq]):
             for term, count in transport(self._dynamics, species, -1).items():
                 net[term] -= count
             name = stem if self._dynamics.states == 2 else f"{stem}_{species}"
-            lines.append(Line(sympy.Symbol(name), self._per_site(written(net))))
+            lines.append(Line(sympy.Symbol(name), self._for_one_site(written(net))))
         return lines
 
     def _flux(self, direction: int) -> list[sympy.Expr]:
         species = range(1, self._dynamics.states)
         terms = (transport(self._dynamics, s, direction) for s in species)
-        return [self._per_site(self._expression(each)) for each in terms]
+        return [self._for_one_site(self._expression(each)) for each in terms]
 
-    def _per_site(self, per_cell: sympy.Expr) -> sympy.Expr:
+    def _for_one_site(self, per_cell: sympy.Expr) -> sympy.Expr:
         sites = len(self._dynamics.lattice.cell)
         return per_cell if sites == 1 else per_cell / sites
 

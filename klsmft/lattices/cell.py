@@ -136,7 +136,7 @@ def site_kinds(kinds: Any, sites: int) -> tuple[str, ...]:
 def bond_kinds(named: dict[Link, str], kinds: Sequence[str], lengths: Sequence[float]) -> list[str]:
     """Unless it has a name, a bond is A-B after its sites; or by length A-B-1, A-B-2, ..."""
     stems = ["-".join(sorted((kinds[link.start], kinds[link.end]))) for link in named]
-    among = defaultdict(list)
+    among: dict[str, list[float]] = defaultdict(list)
     for stem, own, length in zip(stems, named.values(), lengths, strict=True):
         among[stem] += [] if own else [length]
     starts = {stem: shells(found) for stem, found in among.items()}
@@ -185,7 +185,9 @@ def _rows(name: str, given: Any, axes: int = 1) -> np.ndarray:
             raise TypeError
         rows = np.array(given, float)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be rows of numbers, all of one length, got {given!r:.60}") from None
+        raise InputError(
+            f"{name} must be rows of numbers, all of one length, got {given!r:.60}"
+        ) from None
     rows = rows.reshape(-1, 1) if rows.ndim < 2 and axes == 1 else rows
     if rows.ndim != 2 or not rows.size or not (abs(rows) < 1e30).all():
         raise InputError(f"{name} must be a list of finite Cartesian vectors, got {given!r:.60}")

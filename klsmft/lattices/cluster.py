@@ -48,7 +48,7 @@ class Cluster:
     @functools.cached_property
     def sites(self) -> int:
         """The number of sites in the largest shape."""
-        return len(self.shapes[0]) if self.lattice.crystal else int(np.prod(self.spec))
+        return len(self.shapes[0]) if self.lattice.crystal else int(np.array(self.spec).prod())
 
     def patterns(self, states: int, width: int = 1) -> list[Pattern]:
         """Every state of each shape in turn: the order of the cluster's *table*."""
@@ -94,8 +94,9 @@ class Cluster:
     @functools.cached_property
     def _by_class(self) -> list[list[tuple[Shape, Site]]]:
         found: list[list[tuple[Shape, Site]]] = [[] for _ in self.lattice.cell]
-        for shape, site in ((shape, site) for shape in self.shapes for site in shape):
-            found[self.lattice.place(site)].append((shape, site))
+        for shape in self.shapes:
+            for site in shape:
+                found[self.lattice.place(site)].append((shape, site))
         return found
 
     @functools.cached_property

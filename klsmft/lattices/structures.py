@@ -79,7 +79,9 @@ def _sites_in_cif(text: str, mobile: Any, name: str | None) -> Sites:
     from ase.io.cif import parse_cif
 
     lines = (line.strip() for line in text.split("\n"))
-    blocks = [b for b in parse_cif(io.StringIO("\n".join(filter(None, lines)))) if b.has_structure()]
+    blocks = [
+        b for b in parse_cif(io.StringIO("\n".join(filter(None, lines)))) if b.has_structure()
+    ]
     if not blocks:
         raise InputError("it holds no structure: there is no data_ block with atoms' positions")
     names = [each.name for each in blocks]
@@ -147,11 +149,15 @@ def _chosen(mobile: Any, symbols: list[str], labels: Any = ()) -> set[str]:
         raise InputError(f"the structure holds {', '.join(elements)}: name the one that moves")
     asked = elements if mobile is None else [mobile] if isinstance(mobile, str) else mobile
     if not isinstance(asked, list | tuple | set) or not asked:
-        raise InputError(f"mobile is an element such as 'Li', or a list of them; got {mobile!r:.60}")
+        raise InputError(
+            f"mobile is an element such as 'Li', or a list of them; got {mobile!r:.60}"
+        )
     known, wanted = {name.lower(): name for name in (*labels, *elements)}, set()
     for name in asked:
         if (plain := re.sub(r"\d?[+-]$", "", str(name).strip().lower())) not in known:
-            raise InputError(f"there is no {name!r:.40} in the structure, only {', '.join(elements)}")
+            raise InputError(
+                f"there is no {name!r:.40} in the structure, only {', '.join(elements)}"
+            )
         wanted.add(known[plain])
     return wanted
 

@@ -207,7 +207,7 @@ class Surroundings:
 
 
 def _fewest_sums(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """``[sum, count]``: drop a count, or add or subtract two, as long as they decide the outcome."""
+    """``[sum, count]``: drop a count, or add or subtract two, while they decide the outcome."""
 
     def decide(signs: np.ndarray) -> bool:
         keys = list(map(tuple, (values @ signs.T).tolist()))

@@ -50,7 +50,7 @@ class Dynamics:
 
     @property
     def on_chain(self) -> bool:
-        """Whether the lattice is the chain of ``dim=1``, and no crystal that repeats along a line."""
+        """Whether the lattice is the chain of ``dim=1``, and no crystal."""
         return self.dim == 1 and not self.lattice.crystal
 
     @property

@@ -14,7 +14,7 @@ from klsmft.models.values import as_values, broadcast_shape
 
 
 def lattice_shape(dynamics: Dynamics, size: Any) -> Size:
-    """A ring from its length, a torus from its side or ``(along, across)``, a crystal from cells."""
+    """A ring from its length, a torus from its sides, and a crystal from its cells."""
     lattice, dim = dynamics.lattice, dynamics.dim
     given = list(size) if isinstance(size, tuple | list) else [size] * dim
     if len(given) != dim:

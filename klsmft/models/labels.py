@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from klsmft.errors import InputError, TooLargeError, unknown_name
 from klsmft.lattices.lattice import Lattice
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model, dynamics_of
-from klsmft.models.rules import cleaned
+from klsmft.models.rules import Rule, cleaned
 from klsmft.models.shorthand import read_shorthand
 
 MAX_CONTROLS = 48
@@ -63,18 +63,29 @@ def with_factors(model: Model, groups: Sequence[int]) -> tuple[Model, list[str]]
 
     Also the names of those parameters, each of which is 1.
     """
-    dynamics, stem = dynamics_of(model), "factor_"
-    while any(name.startswith(stem) for name in model.parameters):
-        stem += "_"
-    names = [f"{stem}{k}" for k in range(max(groups) + 1)]
+    names = unused_names(model, "factor_", max(groups) + 1)
     rules = tuple(
         dataclasses.replace(rule, rate=rule.rate * sympy.Symbol(names[group]))
-        for rule, group in zip(dynamics.rules, groups, strict=True)
+        for rule, group in zip(dynamics_of(model).rules, groups, strict=True)
     )
-    scaled, values = dataclasses.replace(dynamics, rules=rules), dict(model.parameters)
-    values |= dict.fromkeys(names, 1.0)
-    static = (model.name, model.symmetry, scaled, model._rules, tuple(values))
-    return Model._unflatten(static, values.values()), names
+    return with_rules(model, rules, dict.fromkeys(names, 1.0)), names
+
+
+def unused_names(model: Model, stem: str, count: int) -> list[str]:
+    """For so many more parameters."""
+    while any(name.startswith(stem) for name in model.parameters):
+        stem += "_"
+    return [f"{stem}{k}" for k in range(count)]
+
+
+def with_rules(model: Model, rules: tuple[Rule, ...], more: Mapping[str, Any]) -> Model:
+    """The model with other rates for its rules, and the further parameters that those use."""
+    dynamics, values = (
+        dataclasses.replace(dynamics_of(model), rules=rules),
+        {**model.parameters, **more},
+    )
+    static = (model.name, model.symmetry, dynamics, model._rules, tuple(values))
+    return Model._unflatten(static, values.values())
 
 
 def controls_of(dynamics: Dynamics) -> list[str]:

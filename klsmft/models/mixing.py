@@ -178,7 +178,7 @@ def _covered(
     rules: list[Rule], given: dict[Site, int], dynamics: Dynamics, empty: Container[Site] = ()
 ) -> bool:
     """Whether one of the rules matches in every surrounding of the given sites."""
-    allowed = defaultdict(set)
+    allowed: dict[Any, set[int]] = defaultdict(set)
     for rule in (rule for rule in rules if given.items() <= set(rule.pattern)):
         score, values = rule.condition or (None, ())
         allowed[rule.pattern, score].update(values)

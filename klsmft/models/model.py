@@ -17,9 +17,10 @@ from klsmft.lattices.cluster import Cluster, ClusterSpec, parse_cluster
 from klsmft.lattices.lattice import Lattice, Vector
 from klsmft.lattices.named import as_lattice
 from klsmft.models.crystal.kinds import spread_over_kinds
+from klsmft.models.crystal.reading import parse_on_crystal
 from klsmft.models.dynamics import Dynamics, Update, blame
 from klsmft.models.expressions import NAME, clean_name, spelled_as
-from klsmft.models.reading import parse_dynamics, parse_on_crystal
+from klsmft.models.reading import parse_dynamics
 from klsmft.models.rules import RateSpec, rates_in
 from klsmft.models.shorthand import is_plain
 from klsmft.models.validity import check_rates, names_in, require_common_origins
@@ -31,7 +32,14 @@ from klsmft.models.values import (
     is_traced,
     shape_of_points,
 )
-from klsmft.models.written import frozen, in_one_spelling, in_words, laid_in_words, plain_spec, thawed
+from klsmft.models.written import (
+    frozen,
+    in_one_spelling,
+    in_words,
+    laid_in_words,
+    plain_spec,
+    thawed,
+)
 
 _LARGEST = float(np.finfo(float).max)
 FINITE = (-_LARGEST, _LARGEST)

@@ -11,15 +11,17 @@ import numpy as np
 import tomli_w
 
 from klsmft.errors import InputError, TooLargeError, naming, unknown_name
-from klsmft.files import PathLike, read_text, write_text
+from klsmft.files import PathLike, expand_home, read_text, write_text
 from klsmft.memory import format_bytes
 from klsmft.models.chain import by_site
+from klsmft.models.crystal.stored import read_lattice, written_lattice
 from klsmft.models.model import Model, dynamics_of, in_shorthand
 from klsmft.models.values import PerSite
 
-FORMAT_VERSION = 3
-"""Format 2 adds ends, widths, values per site, shorthand, alternatives and internal states, and
-format 3 the names of rules. A model is written in the oldest format that holds it."""
+FORMAT_VERSION = 4
+"""Format 2 adds ends, widths, values per site, shorthand, alternatives and internal states; format
+3 the names of rules; and format 4 a lattice. A model is written in the oldest format that holds
+it."""
 MAX_BYTES = 10_000_000
 
 EXAMPLES = Path(__file__).parent / "examples"
@@ -32,6 +34,8 @@ _KEYS = (
     "width",
     "symmetry",
     "internal_states",
+    "lattice",
+    "direction",
     "parameters",
     "rules",
 )
@@ -53,7 +57,7 @@ def load_model(path: PathLike) -> Model:
     """Read a model file, with the tables ``[parameters]`` and ``[rules]`` as in `Model`."""
     text = read_text(path, MAX_BYTES)
     with naming(path):
-        model = model_from_toml(text, Path(path).stem)
+        model = model_from_toml(text, Path(path).stem, expand_home(path).parent)
     text.warn_if_garbled({model.name, *model.parameters} - {Path(path).stem})
     return model
 
@@ -83,8 +87,8 @@ def example_model(name: str) -> Model:
     return load_model(EXAMPLES / f"{name}.toml")
 
 
-def model_from_toml(text: str, name: str = "Model") -> Model:
-    """Read the text of a model file."""
+def model_from_toml(text: str, name: str = "Model", folder: Path = Path()) -> Model:
+    """Read the text of a model file that lies in that folder."""
     document: dict[str, Any] = {}
     for key, value in _parse_toml(text).items():
         if key.strip().lower() in document:
@@ -103,22 +107,25 @@ def model_from_toml(text: str, name: str = "Model") -> Model:
     parameters, rules = document.get("parameters", {}), document.get("rules")
     if not isinstance(rules, dict) or not isinstance(parameters, dict):
         raise InputError('a model file needs a [rules] table, with lines such as "10 -> 01" = "q"')
+    misplaced = ("dim", "direction") if "lattice" in document else ("dim",)
     for key in _KEYS:  # TOML puts a line into the last table above it
         value = next((parameters[name] for name in parameters if name.lower() == key), _SYMBOL)
         unused = key not in document and not re.search(rf"(?i)\b{key}\b", str(list(rules.values())))
         if key in rules or (
-            value != _SYMBOL and (isinstance(value, str) or (unused and key == "dim"))
+            value != _SYMBOL and (isinstance(value, str) or (unused and key in misplaced))
         ):
             raise InputError(f"{key} must stand at the top of the file, before the first table")
     return Model(
         rules,
-        {key: _parameter(key, value) for key, value in parameters.items()},
+        {key: _parameter(key, value, "lattice" in document) for key, value in parameters.items()},
         dim=document.get("dim"),
         update=document.get("update", "random-sequential"),
         name=_name(document.get("name", name)),
         width=document.get("width", 1),
         symmetry=document.get("symmetry"),
         internal_states=document.get("internal_states", False),
+        lattice=read_lattice(document.get("lattice"), folder),
+        direction=document.get("direction"),
     )
 
 
@@ -128,9 +135,11 @@ def _name(given: Any) -> str:
     return str(given)
 
 
-def _parameter(name: str, value: Any) -> Any:
+def _parameter(name: str, value: Any, by_kind: bool) -> Any:
     if not isinstance(value, dict):
         return None if value == _SYMBOL else value
+    if by_kind and "per_site" not in value:
+        return {kind: None if each == _SYMBOL else each for kind, each in value.items()}
     if list(value) != ["per_site"]:
         raise InputError(
             f"for a value at each site, write {name} = {{ per_site = [1.0, 0.5, ...] }}"
@@ -165,14 +174,21 @@ def model_to_toml(model: Model) -> str:
     options["internal_states"] = model.internal_states
     alternatives = any(len(group) > 1 for group in dynamics.alternatives)
     newer = by_site(model) or in_shorthand(model) or alternatives or model.internal_states
-    head = {
-        "format": 3 if dynamics.names else 2 if newer else 1,
+    head: dict[str, Any] = {
+        "format": 4 if model.lattice else 3 if dynamics.names else 2 if newer else 1,
         "name": model.name,
         "dim": dynamics.dim,
         "update": dynamics.update,
     } | {name: value for name, value in options.items() if value}
     values = {k: _SYMBOL if v is None else v for k, v in model.parameters.items()}
-    tables = {"": head, "\n[parameters]\n": values, "\n[rules]\n": model.rules}
+    tables: dict[str, Any] = {"": head}
+    if model.lattice:
+        head["direction"] = model.direction
+        if isinstance(lattice := written_lattice(model.lattice), str):
+            head["lattice"] = lattice
+        else:
+            tables["\n[lattice]\n"] = lattice
+    tables |= {"\n[parameters]\n": values, "\n[rules]\n": model.rules}
     return "".join(
         title + "".join(f"{_entry(*item)}\n" for item in table.items())
         for title, table in tables.items()

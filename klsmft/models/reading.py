@@ -13,11 +13,8 @@ from klsmft.errors import (
     warn,
     whole_number,
 )
-from klsmft.lattices.lattice import CHAIN, SQUARE, Lattice
-from klsmft.models.crystal.field import unit_vector, warn_of_field
-from klsmft.models.crystal.kinds import split_clause
-from klsmft.models.crystal.laying import Crystal, require_site_or_bond
-from klsmft.models.dynamics import MAX_LAID, MAX_PARTICLE_WIDTH, MAX_RULES, Dynamics, Update, blame
+from klsmft.lattices.lattice import CHAIN, SQUARE
+from klsmft.models.dynamics import MAX_PARTICLE_WIDTH, MAX_RULES, Dynamics, Update, blame
 from klsmft.models.expressions import FUNCTIONS, NAME
 from klsmft.models.rules import (
     RateSpec,
@@ -28,7 +25,14 @@ from klsmft.models.rules import (
     rates_in,
     with_width,
 )
-from klsmft.models.shorthand import Image, Shorthand, images_of, read_shorthand, require_few
+from klsmft.models.shorthand import (
+    Image,
+    Shorthand,
+    images_of,
+    read_shorthand,
+    require_few,
+    split_clause,
+)
 
 
 def parse_dynamics(
@@ -45,9 +49,11 @@ def parse_dynamics(
     for text in rules if isinstance(rules, Mapping) else ():
         with blame(text):
             if clause := split_clause(text)[1]:
-                raise InputError(f"{clause.strip()!r:.60} confines it to a kind: that needs lattice=")
-    written = _read(rules, parameters)
-    states, dim = _count_states(written), _dimension(written, dim)
+                raise InputError(
+                    f"{clause.strip()!r:.60} confines it to a kind: that needs lattice="
+                )
+    written = read_written(rules, parameters)
+    states, dim = count_states(written), _dimension(written, dim)
     if (width := whole_number("width", width, 1)) > MAX_PARTICLE_WIDTH:
         raise TooLargeError(f"width is {width}, and the limit is {MAX_PARTICLE_WIDTH}")
     if width > 1 and (dim == 2 or update == "parallel"):
@@ -67,75 +73,12 @@ def parse_dynamics(
         )
     if update == "parallel":
         _check_parallel(dynamics)
-    _warn_of_motion(parsed, dynamics)
+    warn_of_motion(parsed, dynamics)
     return dynamics
 
 
-def parse_on_crystal(
-    rules: Mapping[str, object], lattice: Lattice, direction: Any, parameters: Collection[str]
-) -> Dynamics:
-    """Read rules of one site or two, and lay them on the lattice."""
-    written = _read(rules, parameters)
-    states = _count_states(written)
-    require_few(written, states, 1, MAX_RULES)
-    crystal = Crystal(lattice, unit_vector(direction, lattice), states, parameters)
-    on_chain: list[tuple[Rule, RateSpec]] = []
-    kept: dict[object, dict[object, Rule]] = {}
-    for text, directions in itertools.groupby(written, lambda rule: rule.written):
-        with blame(text):
-            (bare, clause), kept_before = split_clause(text), len(kept)
-            for short in (each._replace(written=bare) for each in directions):
-                require_site_or_bond(short.before)
-                for plain, spec in short.spelled_out(states, images_of(None, 1)[0]):
-                    rate, stated = rate_and_displacement(spec)
-                    rule = _parsed(plain, {"rate": 1, "displacement": stated}, states, short)
-                    on_chain.append((rule := replace(rule, text=text.strip()), spec))
-                    laid = list(crystal.laid(rule, rate, clause))
-                    _keep([r for r in laid if r.rate != 0 or rate.strip() == "0"], kept)
-            if len(kept) == kept_before:
-                raise InputError("it changes nothing, or only at the rate 0")
-    laid = [rule for each in kept.values() for rule in each.values()]
-    joined = {(r.sites[0], r.sites[1]) for r in laid if len(r.changes) == 2}
-    own: Any = {"direction": crystal.direction, "networks": lattice.networks(sorted(joined))}
-    dynamics = Dynamics(tuple(laid), states, lattice, "random-sequential", **own)
-    if len(dynamics.rates) > MAX_RULES:
-        raise TooLargeError(
-            f"the rules have {len(dynamics.rates):,} different rates on this lattice, and the "
-            f"limit is {MAX_RULES:,}: take a primitive cell, or a shorter cutoff"
-        )
-    _warn_of_motion(on_chain, replace(dynamics, rules=tuple(rule for rule, _ in on_chain)))
-    warn_of_field(dynamics)
-    return dynamics
-
-
-def _keep(laid: Sequence[Rule], kept: dict[object, dict[object, Rule]]) -> None:
-    """A move that reads the same in both directions, as 00 -> 11 does, counts once on each bond."""
-    ways: dict[tuple[object, object], dict[object, Rule]] = {}
-    for rule in laid:
-        motion = rule.hop.motion.tobytes() if rule.hop else None
-        move = rule.pattern, rule.changes, motion
-        ways.setdefault((move, rule.hop and rule.hop.geometry), {})[rule.condition] = rule
-    for (move, _), rules in ways.items():
-        first = kept.setdefault(move, rules)
-        earlier, own = (next(iter(each.values())) for each in (first, rules))
-        if earlier.text != own.text:
-            raise InputError(
-                f"it repeats {earlier.text!r}, as each acts in both directions of a bond; give one "
-                "rule, whose rate may use dx, dy and dz"
-            )
-        if {k: r.rate for k, r in first.items()} != {k: r.rate for k, r in rules.items()}:
-            raise InputError(
-                "in the two directions of a bond it makes the same change, at different rates: a "
-                "hop needs only 10 -> 01, and a rule such as 00 -> 11 a symmetric rate"
-            )
-    if sum(map(len, kept.values())) > MAX_LAID:
-        raise TooLargeError(
-            f"on this lattice the model stands for more than the limit of {MAX_LAID:,} rules: take "
-            "a primitive cell, or a shorter cutoff"
-        )
-
-
-def _read(rules: Mapping[str, object], parameters: Collection[str]) -> list[Shorthand]:
+def read_written(rules: Mapping[str, object], parameters: Collection[str]) -> list[Shorthand]:
+    """Each direction of each rule."""
     if not isinstance(rules, Mapping):
         raise InputError(
             "rules must be a dict from each rule to its rate, such as {'10 -> 01': 'q'}, "
@@ -160,7 +103,8 @@ def _read(rules: Mapping[str, object], parameters: Collection[str]) -> list[Shor
     return written
 
 
-def _count_states(written: Sequence[Shorthand]) -> int:
+def count_states(written: Sequence[Shorthand]) -> int:
+    """The empty state, and the species that the rules name."""
     used = {0, 1}.union(*(rule.digits for rule in written))
     if missing := set(range(max(used))) - used:
         raise InputError(
@@ -188,7 +132,7 @@ def _spelled_out(
         with blame(text):
             for short, image in itertools.product(directions, images):
                 for plain, spec in short.spelled_out(states, image):
-                    rule = _parsed(plain, spec, states, short)
+                    rule = parse_plain(plain, spec, states, short)
                     move = rule.pattern, rule.changes, rule.displacement, rule.at
                     if (twin := own.setdefault(move, rule)).rate != rule.rate:
                         raise InputError(
@@ -207,7 +151,8 @@ def _spelled_out(
     return list(kept.values())
 
 
-def _parsed(plain: str, spec: RateSpec, states: int, short: Shorthand) -> Rule:
+def parse_plain(plain: str, spec: RateSpec, states: int, short: Shorthand) -> Rule:
+    """One of the plain rules that the shorthand stands for."""
     labels: Any = {"text": short.written.strip(), "direction": short.direction}
     try:
         return replace(parse_rule(plain, spec, states), name=name_in(short.spec), **labels)
@@ -215,7 +160,8 @@ def _parsed(plain: str, spec: RateSpec, states: int, short: Shorthand) -> Rule:
         raise type(error)(f"as {plain!r}, " * (plain != short.written) + str(error)) from None
 
 
-def _warn_of_motion(parsed: Sequence[tuple[Rule, RateSpec]], dynamics: Dynamics) -> None:
+def warn_of_motion(parsed: Sequence[tuple[Rule, RateSpec]], dynamics: Dynamics) -> None:
+    """For each rule that may move more than the flux will count."""
     for rule, (_, spec) in zip(dynamics.rules, parsed, strict=True):
         if rate_and_displacement(spec)[1] is None and (caveat := _hidden_motion(rule, dynamics)):
             warn(f"rule {rule.text!r} {caveat}", PhysicsWarning)

@@ -11,6 +11,7 @@ Nothing else in klsmft sees any of this.
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ SYMMETRIES: dict[str | None, list[Image]] = {
 }
 
 _BOTH_WAYS = re.compile(r"<\s*+[-−–—=]++\s*+>|[↔⟷⇌⇄⇔⟺]")
+CLAUSE = re.compile(r"\s(?:on\s+(\S.*)|from\s+(\S+)\s+to\s+(\S+)\s*)$", re.DOTALL)
 _MARK = re.compile(r"\[\^?[0-9]+\]|\S")
 _LIKE_DIGITS = "oOοΟоОlI"
 
@@ -101,6 +103,12 @@ class Shorthand(NamedTuple):
 def is_plain(text: str) -> bool:
     """Whether a rule has no letter, class or ``<->``."""
     return not (_BOTH_WAYS.search(text) or "[" in text or any(map(str.isalpha, text)))
+
+
+def split_clause(text: Any) -> tuple[Any, str]:
+    """A rule or a pattern, and any words that confine it to kinds of a crystal's sites or bonds."""
+    found = CLAUSE.search(text) if isinstance(text, str) and len(text) < 2000 else None
+    return (text[: found.start()], unicodedata.normalize("NFC", found[0])) if found else (text, "")
 
 
 def read_shorthand(text: str, spec: Any) -> list[Shorthand]:

@@ -1,8 +1,8 @@
 """Fluxes, frequencies and densities, from the theory, an exact lattice or a simulation alike.
 
 Each of them knows f[i, r], how often rule r fires on a site of class i, and the probability of each
-state of such a site. A crystal has a class for each site of its cell, and a chain with ends one for each site.
-Fluxes and densities are weighted sums of those:
+state of such a site. A uniform lattice has a class for each site of its cell, and a chain with ends
+one for each of its sites. Fluxes and densities are weighted sums of those:
 
     flux = Σ f[i, r] × (what one such move adds to the mean displacement per bond).
 """

@@ -117,7 +117,14 @@ def check_size(plan: Plan) -> None:
     kept = (copies * plan.snapshots + 8) * (plan.lattice_bytes + 16 * places)
     working = plan.lattice_bytes // plan.layout.groups * 32
     # A crystal's tally keeps what each move sees, with a border round the lattice.
-    working += working // 4 * len(plan.circuit.stencils) // len(plan.lattice.cell) * 2 * plan.lattice.crystal
+    working += (
+        working
+        // 4
+        * len(plan.circuit.stencils)
+        // len(plan.lattice.cell)
+        * 2
+        * plan.lattice.crystal
+    )
     rows = len(plan.circuit.stencils) * STRATA * (DIGITS + 1)
     working += 4 * rows * len(plan.circuit.leaves) * 8 * plan.layout.words
     require_memory(

@@ -79,7 +79,13 @@ def starting_point(
     if isinstance(initial, str) and lattice.uneven:
         initial = configuration(model, lattice, initial)
     if isinstance(initial, str) and lattice.crystal:
-        initial = np.broadcast_to(states_of_cell(initial, model.species + 1, lattice), size)
+        whole = len(initial) == sites and initial.isascii() and initial.isdigit()
+        digits = (
+            list(map(int, initial))
+            if whole
+            else states_of_cell(initial, model.species + 1, lattice)
+        )
+        initial = np.resize(digits, size)
     states = _as_states(initial, model)
     if isinstance(initial, str) and states.ndim == model.dim:
         repeats, left = np.divmod(size, states.shape)

@@ -37,9 +37,10 @@ def pose(
     return sparse_problem(model, n, density, initial, size)
 
 
-def warn_of_caveats(solution: Solution, check_stability: bool = True) -> None:
+def warn_of_caveats(solution: Solution, check_stability: bool = True, ignored: Any = ()) -> None:
     """Tell the user why a correct solution may not be the one that is wanted."""
     if solution.converged.size:
         own = solution.problem.caveats(solution, check_stability)
         for caveat in (*own, *fast_reactions(solution)):
-            warn(caveat)
+            if not isinstance(caveat, ignored):
+                warn(caveat)

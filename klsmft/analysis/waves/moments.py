@@ -42,7 +42,9 @@ class Moments:
         for _, of_shape in itertools.groupby(patterns, sites_of):
             letters = np.array([[state for _, state in pattern] for pattern in of_shape])
             own, start = slice(start, start + len(letters)), start + len(letters)
-            self.from_table[own, own] = ((letters[:, None] == 0) | (letters[:, None] == letters)).all(-1)
+            self.from_table[own, own] = (
+                (letters[:, None] == 0) | (letters[:, None] == letters)
+            ).all(-1)
         self.to_table = np.linalg.inv(self.from_table).round()
 
     def change_of(self, entries: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ class Wave(NamedTuple):
 
 
 class Spectrum:
-    """Wave vectors are ``[wave, axis]``, in radians per cell along each of the lattice's vectors."""
+    """Wave vectors are ``[wave, axis]``, in radians per cell along each lattice vector."""
 
     def __init__(self, closure: Closure, kernel: np.ndarray, absent: np.ndarray) -> None:
         """``absent`` marks the entries of the table that are 0."""
@@ -70,7 +70,9 @@ class Spectrum:
         if self._dynamics.lattice.classes == 1 or not self._dynamics.conserved:
             return self._best_wave()
         inside = self._within_cell()
-        return inside if inside.margin > 0 else max(self._best_wave(), inside, key=lambda w: w.margin)
+        return (
+            inside if inside.margin > 0 else max(self._best_wave(), inside, key=lambda w: w.margin)
+        )
 
     def _within_cell(self) -> Wave:
         """At k = 0 the sites of a cell can order. The conserved modes are put out of the way."""
@@ -101,7 +103,7 @@ class Spectrum:
         return Wave(best * (-1 if best[0] < 0 else 1) + 0.0, float(margins[chosen]), float(noise))
 
     def diffusion(self, way: np.ndarray) -> tuple[float, float]:
-        """D in λ = -ivk - Dk² for the one conserved density and waves k × way; and its round-off."""
+        """D in λ = -ivk - Dk² for one conserved density and waves k × way; and its round-off."""
         value = self._second_order(self._kernel, way)
         noise = np.random.default_rng(0).normal(size=self._kernel.shape) * 1e-15 * self.scale
         return value, abs(self._second_order(self._kernel + noise, way) - value)

@@ -1,10 +1,10 @@
 """Rules and parameters that are confined to kinds of site or bond.
 
-    "0 -> 1 on A"            only on those sites
-    "10 -> 01 on A-B"        only on those bonds, in both directions
-    "10 -> 01 from A to B"   only where the first site is an A, and the second a B
-    eps(0)                   in a rate: the parameter eps_A, if the rule's site 0 is an A
-    barrier(0, 1)            the parameter barrier_A_B, if its bond is an A-B
+"0 -> 1 on A"            only on those sites
+"10 -> 01 on A-B"        only on those bonds, in both directions
+"10 -> 01 from A to B"   only where the first site is an A, and the second a B
+eps(0)                   in a rate: the parameter eps_A, if the rule's site 0 is an A
+barrier(0, 1)            the parameter barrier_A_B, if its bond is an A-B
 """
 
 import re
@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 from klsmft.errors import InputError, unknown_name
 from klsmft.lattices.lattice import Lattice, moved
 from klsmft.lattices.patterns import Pattern, Shape, parse_pattern, read_sites
-
-_CLAUSE = re.compile(r"\s(?:on\s+(\S.*)|from\s+(\S+)\s+to\s+(\S+)\s*)$", re.DOTALL)
+from klsmft.models.shorthand import CLAUSE, split_clause
 
 
 class Place(NamedTuple):
@@ -26,15 +25,9 @@ class Place(NamedTuple):
     kind: str
 
 
-def split_clause(text: Any) -> tuple[Any, str]:
-    """The rule or the pattern, and any words that confine it."""
-    found = _CLAUSE.search(text) if isinstance(text, str) and len(text) < 2000 else None
-    return (text[: found.start()], unicodedata.normalize("NFC", found[0])) if found else (text, "")
-
-
 def places(lattice: Lattice, sites: int, clause: str) -> Iterator[list[Place]]:
     """Each site; or each bond, in those of its two directions that the clause allows."""
-    found = _CLAUSE.search(clause)
+    found = CLAUSE.search(clause)
     listed, first, second = found.groups() if found else (None, None, None)
     if sites == 1 and first:
         raise InputError("from ... to is for two sites: for one, write on and its kind")
@@ -62,7 +55,7 @@ def sites_called(lattice: Lattice, name: str) -> list[str]:
 
 def bonds_called(lattice: Lattice, name: str) -> list[str]:
     """The kinds of bond that a name stands for. A-B is also B-A, and covers A-B-1, A-B-2, ..."""
-    found = {}
+    found: dict[str, None] = {}
     for bond, kind in zip(lattice.bonds, lattice.bond_kinds, strict=True):
         ends = sorted(lattice.kinds[lattice.place(site)] for site in bond)
         stems = "-".join(ends), "-".join(ends[::-1])
@@ -83,7 +76,7 @@ def spread_over_kinds(values: Mapping[Any, Any], lattice: Lattice) -> dict[Any, 
     """With ``eps={"A": 0, "B": 1}`` as ``eps_A=0, eps_B=1``. Nothing else changes."""
     found: dict[Any, Any] = {}
     for name, value in values.items():
-        entries = {name: value}.items()
+        entries = [(name, value)]
         if isinstance(value, Mapping) and lattice.crystal:
             entries = [
                 (parameter_of(name, kind), each)
@@ -120,7 +113,9 @@ def patterns_called(text: Any, states: int, lattice: Lattice) -> list[Pattern]:
                 raise InputError(f"pattern {text!r:.60} names a site that {lattice} does not have")
     else:
         word, clause = split_clause(text)
-        if not isinstance(word, str) or not re.fullmatch("[0-9]{1,2}", word := "".join(word.split())):
+        if not isinstance(word, str) or not re.fullmatch(
+            "[0-9]{1,2}", word := "".join(word.split())
+        ):
             raise InputError(
                 "on a crystal a pattern is one site or one bond, as '1' or '10 on A-B', or else "
                 f"names its sites, as 'a00=1 b10=0'; got {text!r:.60}"

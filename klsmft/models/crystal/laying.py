@@ -42,7 +42,9 @@ class Crystal:
 
     def __post_init__(self) -> None:
         for name in {*COMPONENTS, "neighbours"}.intersection(self.parameters):
-            raise InputError(f"on a lattice, {name} has a meaning of its own: rename that parameter")
+            raise InputError(
+                f"on a lattice, {name} has a meaning of its own: rename that parameter"
+            )
 
     def laid(self, plain: Rule, rate: str, clause: str) -> Iterator[Rule]:
         """``plain`` is the rule as it would be on a chain, and ``rate`` the text of its rate."""

@@ -5,6 +5,7 @@ then replaced by their sum and a carry, a ^ b ^ c and majority(a, b, c), until o
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -21,13 +22,13 @@ def count_digits(addends: Addends) -> int:
 
 
 def score_digits(addends: Addends, neighbours: Sequence[Any]) -> list[Any]:
-    """``[..., word]`` for each digit from the lowest, given each neighbour's ``[..., plane, word]``."""
+    """``[..., word]`` for each digit from the lowest, from neighbours ``[..., plane, word]``."""
     columns: list[list[Any]] = [[] for _ in range(count_digits(addends) + 1)]
     for weights, site in zip(addends, neighbours, strict=True):
         for digit, column in enumerate(columns):
             if masks := [in_state(site, s) for s, w in enumerate(weights) if w >> digit & 1]:
                 column.append(functools.reduce(operator.or_, masks))
-    for column, carries in zip(columns, columns[1:], strict=False):
+    for column, carries in itertools.pairwise(columns):
         while len(column) > 1:
             a, b, *third = column[:3]
             del column[:3]

@@ -52,8 +52,8 @@ def _on_crystal(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
     found = count_in_layers(jnp.stack([in_state(lattice, state) for state in species]))
     if not circuit.counted:
         return found
-    stencils, diagrams = zip(*circuit.finders[: len(circuit.counted)], strict=True)
-    (stencils, move), (diagrams, which) = _distinct(stencils), _distinct(diagrams)
+    of_rules = zip(*circuit.finders[: len(circuit.counted)], strict=True)
+    (stencils, move), (diagrams, which) = map(_distinct, of_rules)
     named = len(stencils[0]) - len(circuit.addends)
 
     def look(stencil: jax.Array) -> jax.Array:
@@ -76,7 +76,7 @@ def _on_crystal(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
 
 
 def _bordered(circuit: Circuit, shape: Size, lattice: jax.Array) -> tuple[Callable[..., Any], Any]:
-    """A function that gives ``[cell, plane, word]`` of a stencil's site; and the mask of real cells.
+    """A function that gives a stencil's site as ``[cell, plane, word]``; and the real cells.
 
     With a periodic border round the lattice, a neighbour is a fixed distance away in the array.
     """
@@ -87,7 +87,7 @@ def _bordered(circuit: Circuit, shape: Size, lattice: jax.Array) -> tuple[Callab
     pitches = [math.prod(sides[axis + 1 :]) for axis in range(len(cells))]
     length = _whole_bytes(cells[0] * pitches[0])
     rest: Any = jnp.arange(total := length + (border[0] + 1) * pitches[0], dtype=jnp.int32)
-    source, real = 0, True
+    source, real = 0 * rest, rest >= 0
     for side, before, pitch in zip(cells, low, pitches, strict=True):
         x, rest = jnp.divmod(rest, pitch)
         source, real = source * side + (x - before) % side, real & (x < side)
@@ -96,7 +96,9 @@ def _bordered(circuit: Circuit, shape: Size, lattice: jax.Array) -> tuple[Callab
     bordered = lattice.at[jnp.asarray(source, jnp.uint32)].get(mode="promise_in_bounds")
 
     def at(site: Site) -> jax.Array:
-        start = sum((x + before) * pitch for x, before, pitch in zip(site, low, pitches, strict=False))
+        start = sum(
+            (x + before) * pitch for x, before, pitch in zip(site, low, pitches, strict=False)
+        )
         if len(shape) == 2:
             return bordered[start:][:length]
         return lax.dynamic_slice_in_dim(bordered, start + site[-1] * total, length)

@@ -39,7 +39,9 @@ class Replicas(Calculated[np.ndarray]):
         found = np.zeros((*self._filling.shape[:-1], len(needed)))
         for k in np.flatnonzero(needed):
             rule = self._dynamics.rules[k]
-            own = [self._lattice.place(rule.changes[0][0])] if self._lattice.uniform else slice(None)
+            own = (
+                [self._lattice.place(rule.changes[0][0])] if self._lattice.uniform else slice(None)
+            )
             found[..., own, k] = self._chance(rule.needs)
         return np.asarray(found * site_rates(self.model, self._lattice)[..., None, :, :])
 

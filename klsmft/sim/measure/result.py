@@ -413,7 +413,9 @@ class Simulation(Result[Estimate]):
         snapshots = np.linspace(0, plan.snapshots - 1, 5)[1:].astype(int)
         states = np.vstack([states_in(self._grids[:, k], group, layer) for k in snapshots])
         for species in range(1, plan.dynamics.states):
-            yield (states[:, :, : plan.lattice.length] == species).mean(tuple(range(2, states.ndim)))
+            yield (states[:, :, : plan.lattice.length] == species).mean(
+                tuple(range(2, states.ndim))
+            )
 
     def _as_lattices(self, states: np.ndarray) -> np.ndarray:
         size = self._lattice.stated_shape

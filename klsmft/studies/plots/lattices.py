@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate
 from klsmft.models.values import PerSite
+from klsmft.studies.plots.crystals import draw_configuration
 from klsmft.studies.plots.drawing import (
     axes_or_new,
     axis_label,
@@ -38,6 +39,8 @@ def plot_space_time(run: "Simulation", replica: int = 0, *, ax: Axes | None = No
     shows the density of each row along the field, in which strips stand out.
     """
     history = _of_one_point(run, lambda: run.snapshots(replica))
+    if run.model.lattice:
+        raise InputError("a crystal has no rows to follow in time: use plot_snapshot")
     times = np.asarray(run.snapshot_times, dtype=float)
     ax = axes_or_new(ax)
     flat = history.ndim == 2
@@ -66,6 +69,10 @@ def plot_snapshot(run: "Simulation", replica: int = 0, *, ax: Axes | None = None
         raise InputError(f"replica must be less than {run.replicas}, got {replica}")
     states = lattices[int(replica)]
     ax = axes_or_new(ax)
+    if run.model.lattice:
+        draw_configuration(ax, run.model.lattice, states, _state_colours(run, ax))
+        set_title(ax, _title(run))
+        return ax
     if states.ndim == 2:
         ax.imshow(states.T, **_state_colours(run, ax))
         ax.set(ylabel=_ACROSS)
@@ -119,7 +126,7 @@ def _of_one_point(run: Any, lattices: Any) -> np.ndarray:
     if (count := np.size(run.flux.value)) > 1:
         raise InputError(f"this run has {count} points: simulate the one to be drawn by itself")
     states = lattices()
-    return states.reshape(states.shape[-1 - run.model.dim :])
+    return states.reshape(states.shape[-1 - run.model.dim - bool(run.model.lattice) :])
 
 
 def _state_colours(run: "Simulation", ax: Axes) -> dict[str, Any]:

@@ -131,7 +131,9 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
     if by_site(model):
         return [batch for part in grid.alike() for batch in _chain_batches(grid, place, job, part)]
     pose(model, job.cluster.spec, density, initial=job.initial)
-    states = job.cluster.largest_table(model.species + 1) * (1 if dynamics_of(model).on_chain else 8)
+    states = job.cluster.largest_table(model.species + 1) * (
+        1 if dynamics_of(model).on_chain else 8
+    )
     count = math.ceil(len(points) / min(max(2**22 // states**2, 1), MAX_BATCH))
     size = math.ceil(len(points) / count)
     padded = np.pad(points, (0, count * size - len(points)), mode="edge")

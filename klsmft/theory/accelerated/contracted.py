@@ -18,7 +18,7 @@ from klsmft.closures.windows import Move, WindowClosure
 from klsmft.errors import TooLargeError
 from klsmft.lattices.patterns import sites_of
 from klsmft.models.moves import transitions
-from klsmft.solvers.elimination import factorised
+from klsmft.solvers.elimination import SMALLEST_PIVOT, factorised
 from klsmft.solvers.krylov import Linear, solve_iteratively
 from klsmft.solvers.logspace import NEVER, is_never, log_segment_sums, log_sums
 from klsmft.solvers.newton import Linearised, Point, Step
@@ -135,13 +135,13 @@ class ContractedWindows(WindowNetwork):
         if self.cluster.lattice.classes == 1:
             return super().newton_step(unknowns, point)
         here = self._linearised(unknowns, point)
-        shift = -2 * jnp.minimum(self._lowest(here), 0)
+        shift = -2 * jnp.minimum(lowest := self._lowest(here), 0)
 
         def shifted(x: Array) -> Array:
             return (here.precondition(here.jacobian(x)) + shift * x) / (1 + shift)
 
-        step = solve_iteratively(shifted, here.precondition(here.residual), precondition=lambda x: x)
-        return Step(-step, here.imbalance, here.regular)
+        step = solve_iteratively(shifted, here.precondition(here.residual))
+        return Step(-step, here.imbalance, here.regular & (abs(lowest) > SMALLEST_PIVOT))
 
     def growth(self, unknowns: Array, point: Point) -> Array:
         """Only its sign: unstable if the preconditioned Jacobian has an eigenvalue with Re λ ≤ 0.

@@ -103,7 +103,9 @@ def contracted_probabilities(
     holds one of those ones is the weight of that state and score.
     """
     states, factors = regions.states, regions.factors(log_table, followed)
-    scopes = {window: regions.scopes(window, regions.start_of(window)) for window in regions.windows}
+    scopes = {
+        window: regions.scopes(window, regions.start_of(window)) for window in regions.windows
+    }
     sums, ones, end = dict[object, Sum](), [], len(factors)
     for window, pattern in placed:
         condition = condition_of(pattern)
@@ -115,7 +117,9 @@ def contracted_probabilities(
         ones.append(sums[key].scopes[-1].places(pattern if condition else (), states))
     everything = [*map(cheapest, scopes.values()), *sums.values()]
     check_work(everything, states, "this probability")
-    totals, shares = Contraction(everything, states).in_logs(jnp.pad(factors, (0, end - len(factors))))
+    totals, shares = Contraction(everything, states).in_logs(
+        jnp.pad(factors, (0, end - len(factors)))
+    )
     found = log_sums([dict.fromkeys(row.tolist(), 1) for row in ones])(shares)
     return jnp.exp(found - totals[np.array([regions.windows.index(w) for w, _ in placed])])
 

@@ -118,7 +118,9 @@ class WindowNetwork(Network):
         self, log_table: Array, patterns: tuple[Pattern, ...], followed: bool
     ) -> Array:
         located = {
-            k: self.closure.locate(_checked(pattern)) for k, pattern in enumerate(patterns) if pattern
+            k: self.closure.locate(_checked(pattern))
+            for k, pattern in enumerate(patterns)
+            if pattern
         }
         # Listing compiles more quickly for one window, but a crystal's cell has many.
         most = 0 if self.cluster.lattice.crystal else MAX_LISTED
@@ -191,7 +193,10 @@ class WindowNetwork(Network):
 
 
 def _checked(pattern: Pattern) -> Pattern:
-    if math.prod(sides := extent(sites_of(pattern))[: len(corner(sites_of(pattern)))]) > MAX_PATTERN_AREA:
+    if (
+        math.prod(sides := extent(sites_of(pattern))[: len(corner(sites_of(pattern)))])
+        > MAX_PATTERN_AREA
+    ):
         raise TooLargeError(
             f"off the chain a pattern may span {MAX_PATTERN_AREA} cells, and this one spans "
             + " × ".join(map(str, sides))

@@ -14,7 +14,13 @@ from klsmft.analysis.waves.alarm import growing_waves, judges, on_lattice_in_wor
 from klsmft.analysis.waves.spectrum import MAX_STATES
 from klsmft.closures.choice import choose_closure
 from klsmft.closures.custom import CustomClosure
-from klsmft.errors import PhysicsWarning, StartWarning, TooLargeError, share_of_points
+from klsmft.errors import (
+    PhysicsWarning,
+    RoundOffWarning,
+    StartWarning,
+    TooLargeError,
+    share_of_points,
+)
 from klsmft.lattices.cluster import Cluster
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import mixes, with_only
@@ -35,6 +41,10 @@ _STUCK = (
     "with a rate of 0 the lattice can get stuck{}: this is the limit of a small rate. To follow "
     "the rules as they are from a start, give it as initial="
 )
+_BOTTLENECK = (
+    "some bonds are so much slower than others that the flux is lost in the round-off of the fast "
+    "hops{}, about 1e-12 of the forward flux. conductivity avoids that loss"
+)
 
 
 def steady_caveats(
@@ -48,6 +58,8 @@ def steady_caveats(
         stable = np.isnan(waves[..., 0])
         if inputs.log_table is None and (message := model._caveat(inputs.filling, stable)):
             yield PhysicsWarning(message)
+    if (flags := _lost_in_round_off(solution)).any():
+        yield RoundOffWarning(_BOTTLENECK.format(share_of_points(flags)))
     if not goes_by_time(theory, inputs):
         if (flags := _stuck(theory.dynamics, inputs)).any():
             yield PhysicsWarning(_STUCK.format(share_of_points(flags)))
@@ -56,6 +68,19 @@ def steady_caveats(
         evenly = "" if model.conserved else ", with every state equally likely,"
         if flags.any():
             yield StartWarning(_ON_THE_START.format(share_of_points(flags), evenly))
+
+
+def _lost_in_round_off(solution: Solution) -> np.ndarray:
+    """Where a crystal's flux is a tiny difference, and some bond is hardly ever crossed."""
+    dynamics, points = solution.problem.dynamics, solution.converged.shape
+    bonds = [rule.sites for rule in dynamics.rules if any(rule.displacement)]
+    if dynamics.lattice.classes == 1 or not bonds:
+        return np.zeros(points, bool)
+    steps = np.array([sum(rule.displacement) for rule in dynamics.rules])
+    crossing = np.array([[rule.sites == bond for bond in set(bonds)] for rule in dynamics.rules])
+    often = solution.frequencies.sum(-2)
+    by_bond, least = often @ crossing, 1e-9 * (often @ abs(steps))
+    return np.asarray((abs(often @ steps) < least) & (by_bond.min(-1) < 1e-8 * by_bond.max(-1)))
 
 
 def _stuck(dynamics: Dynamics, inputs: Inputs) -> np.ndarray:
@@ -104,7 +129,10 @@ def unstable_waves(theory: Form, inputs: Inputs, solution: Solution) -> np.ndarr
         here, state = _chosen(suspect, (inputs, found))
         try:
             forms = forms_for(choose_closure(solution.problem.model, cluster))
-            if cluster.spec == "loops" != theory.cluster.spec and forms[0].working_bytes > _JUDGE_BYTES:
+            if (
+                cluster.spec == "loops" != theory.cluster.spec
+                and forms[0].working_bytes > _JUDGE_BYTES
+            ):
                 break
             if cluster != theory.cluster:
                 start = _within(theory, state, cluster) if from_table else None
