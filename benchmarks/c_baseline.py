@@ -29,7 +29,7 @@ def library() -> ctypes.CDLL:
         flags = ["-O3", "-march=native", "-shared", "-fPIC"]
         subprocess.run([os.environ.get("CC", "cc"), *flags, source, "-o", built, "-lm"], check=True)
         loaded = ctypes.CDLL(str(built))
-    for loop in (loaded.ring, loaded.torus, loaded.open_chain, loaded.gene):
+    for loop in (loaded.ring, loaded.torus, loaded.cubic, loaded.open_chain, loaded.gene):
         loop.restype = ctypes.c_int64
     return loaded
 
@@ -39,20 +39,21 @@ def run_c(
     E: float,
     T: float,
     density: float,
-    size: int | tuple[int, int],
+    size: int | tuple[int, ...],
     *,
     warmup: int = 0,
     sweeps: int = 1000,
     seed: int = 0,
 ) -> Timed:
-    """Metropolis KLS from a random filling: a ring of ``size``, or a torus ``(along, across)``."""
+    """Metropolis KLS from a random filling: a ring of ``size``, or a torus of two or three sides."""
     rng = np.random.default_rng(seed)
     sites = int(np.prod(size))
     lattice = rng.permutation(np.arange(sites) < round(density * sites)).astype(np.uint8)
     state = rng.integers(1, 2**64, 4, dtype=np.uint64)
     if isinstance(size, tuple):
-        bonds, count = _bonds(size), 2 * sites
-        loop = functools.partial(library().torus, lattice.ctypes, bonds.ctypes, count)
+        bonds, count = _bonds(size), len(size) * sites
+        periodic = library().torus if len(size) == 2 else library().cubic
+        loop = functools.partial(periodic, lattice.ctypes, bonds.ctypes, count)
     else:
         count = sites
         loop = functools.partial(library().ring, lattice.ctypes, count)
@@ -109,12 +110,17 @@ def run_gene(
     return Timed(hops / (sweeps * len(rates)), time.perf_counter() - start, 0)
 
 
-def _bonds(size: tuple[int, int]) -> np.ndarray:
-    number = np.arange(size[0] * size[1], dtype=np.uint32).reshape(size)
-    along = [(0, 0), (1, 0), (-1, 0), (0, -1), (0, 1), (2, 0), (1, -1), (1, 1)]
-    windows = along + [(y, x) for x, y in along]
-    columns = [np.roll(number, (-x, -y), axis=(0, 1)) for x, y in windows]
-    return np.ascontiguousarray(np.stack(columns, axis=-1).reshape(-1, 8))
+def _bonds(size: tuple[int, ...]) -> np.ndarray:
+    number, axes = (
+        np.arange(np.prod(size), dtype=np.uint32).reshape(size),
+        np.eye(len(size), dtype=int),
+    )
+    offsets = []
+    for step in axes:
+        around = [near for near in (*axes, *-axes) if (near != step).any()]
+        offsets += [0 * step, step, *around, *(step - near for near in around)]
+    columns = [np.roll(number, -offset, axis=range(len(size))) for offset in offsets]
+    return np.ascontiguousarray(np.stack(columns, axis=-1))
 
 
 if __name__ == "__main__":

@@ -66,31 +66,43 @@ void headways(uint8_t *n, uint32_t L, double J, double E, double T, int64_t atte
     watched_ring(n, L, J, E, T, attempts, state, &(Detectors){count, width, last, histogram});
 }
 
-/* Each row of `bonds` holds the two sites, then the three other neighbours of each. Even rows lie
- * along the field, odd rows across it. */
-int64_t torus(uint8_t *restrict n, const uint32_t (*bonds)[8], uint32_t count, double J, double E,
-              double T, int64_t attempts, Generator *state) {
-    uint64_t rate[2][3][7];
+/* A square or cubic lattice. Each row of `bonds` holds the two sites, then the other neighbours of
+ * each. The rows take the directions in turn, the first being that of the field. */
+static inline __attribute__((always_inline)) int64_t
+on_bonds(const int dim, uint8_t *restrict n, const uint32_t *bonds, uint32_t count, double J,
+         double E, double T, int64_t attempts, Generator *state) {
+    const int others = 2 * dim - 1;
+    uint64_t rate[2][3][11];
     for (int across = 0; across < 2; across++)
         for (int hop = -1; hop <= 1; hop++)
-            for (int excess = -3; excess <= 3; excess++)
-                rate[across][hop + 1][excess + 3] =
+            for (int excess = -others; excess <= others; excess++)
+                rate[across][hop + 1][excess + others] =
                     hop ? threshold(hop * (4 * J * excess - (across ? 0 : E)), T) : 0;
     Generator g = *state;
     int64_t hops = 0;
     while (attempts--) {
         uint64_t r = next(&g);
-        uint32_t bond = (r >> 32) * count >> 32, across = bond & 1;
-        const uint32_t *at = bonds[bond];
-        int na = n[at[0]], nb = n[at[1]];
-        int excess = n[at[2]] + n[at[3]] + n[at[4]] - n[at[5]] - n[at[6]] - n[at[7]];
-        int fire = (uint32_t)r < rate[across][na - nb + 1][excess + 3];
+        uint32_t bond = (r >> 32) * count >> 32, across = bond % dim != 0;
+        const uint32_t *at = bonds + bond * (2 + 2 * others);
+        int na = n[at[0]], nb = n[at[1]], excess = 0;
+        for (int k = 0; k < others; k++) excess += n[at[2 + k]] - n[at[2 + others + k]];
+        int fire = (uint32_t)r < rate[across][na - nb + 1][excess + others];
         n[at[0]] = na ^ fire;
         n[at[1]] = nb ^ fire;
         hops += (1 - (int)across) * fire * (na - nb);
     }
     *state = g;
     return hops;
+}
+
+int64_t torus(uint8_t *n, const uint32_t *bonds, uint32_t count, double J, double E, double T,
+              int64_t attempts, Generator *state) {
+    return on_bonds(2, n, bonds, count, J, E, T, attempts, state);
+}
+
+int64_t cubic(uint8_t *n, const uint32_t *bonds, uint32_t count, double J, double E, double T,
+              int64_t attempts, Generator *state) {
+    return on_bonds(3, n, bonds, count, J, E, T, attempts, state);
 }
 
 /* The open TASEP with q = 1: site 0 and site L + 1 stand for the reservoirs. Returns the hops over

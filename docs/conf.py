@@ -18,8 +18,8 @@ autodoc_member_order = "bysource"
 
 CONTENTS = {
     "Start": "docs/tutorial",
-    "How to": "docs/models docs/equations docs/chains docs/kinetics docs/dynamics "
-    "docs/simulation docs/sweeps docs/fitting docs/profiles docs/paper",
+    "How to": "docs/models docs/equations docs/chains docs/crystals docs/kinetics "
+    "docs/dynamics docs/simulation docs/sweeps docs/fitting docs/profiles docs/paper",
     "Notebooks": "notebooks/*",
     "Theory": "docs/theory docs/closures docs/glossary",
     "Reference": "docs/python docs/api docs/command docs/tables docs/limits docs/benchmarks "

@@ -25,6 +25,7 @@ KINDS = {
     ),
     "open": (km.Model({**HOP, "|0 -> |1": 0.3, "1| -> 0|": 0.6}), None),
     "square": (km.Model({**HOP, "1/0 <-> 0/1": 1}, dim=2), 0.3),
+    "crystal": (km.Model({"10 -> 01": "exp(q*ds)"}, lattice="square"), 0.3),
 }
 
 
@@ -41,7 +42,7 @@ class Case:
     def __init__(self, kind):
         self.free, self.c = KINDS[kind]
         self.model = self.free.replace(q=0.5)
-        self.n, self.side = self.model.width, 3 if kind == "square" else 6
+        self.n, self.side = self.model.width, 3 if kind in ("square", "crystal") else 6
         self.size = {"size": 6} if kind == "open" else {}
         self.asked = self.model, self.n, self.c
 
@@ -76,7 +77,7 @@ CALLS = {
     ),
     ".frequency": lambda x: x.solve().frequency(next(iter(x.model.rules))),
     ".closure_error": lambda x: x.solve().closure_error,
-    ".probability": lambda x: x.solve().probability("101"),
+    ".probability": lambda x: x.solve().probability("a=1 a20=1" if x.model.lattice else "101"),
     ".gap_distribution": lambda x: x.solve().gap_distribution(3),
     ".pair_correlation": lambda x: x.solve().pair_correlation(3),
     ".structure_factor": lambda x: x.solve().structure_factor(1.0),
@@ -89,6 +90,7 @@ CALLS = {
     "time_headways": lambda x: km.time_headways(*x.asked, times=[1], **x.size),
     "growth_rates": lambda x: km.growth_rates(*x.asked, k=1.0),
     "diffusion_coefficient": lambda x: km.diffusion_coefficient(*x.asked),
+    "conductivity": lambda x: km.conductivity(*x.asked, field="q"),
     "critical_point": Case.critical_point,
     "with_reservoirs": lambda x: km.with_reservoirs(x.model, x.c or 0.3, x.c or 0.3),
     "phase_diagram": lambda x: km.phase_diagram(x.model, x.n, [0.1, 0.2], [0.1, 0.2]),

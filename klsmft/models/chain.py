@@ -33,8 +33,8 @@ def require_ring(lattice: Lattice) -> None:
     """Refuse what is a function of the distance alone."""
     if lattice.crystal:
         raise InputError(
-            "a crystal has no rows along the field to measure gaps and correlations in: ask for a "
-            "pattern, as in probability('11') for a bond"
+            "a crystal has no rows along the field for gaps, correlations or a structure factor: "
+            "ask for a pattern, as in probability('11') for a bond"
         )
     if lattice.ends:
         raise InputError(

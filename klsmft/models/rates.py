@@ -15,8 +15,12 @@ import jax
 import numpy as np
 import sympy
 
+from klsmft.models.alike import families
+
 VANISHING = 1e-100
 """Stands in for an exact zero whose logarithm is needed; derivatives pass through it."""
+
+_FEW = 12
 
 Values = Mapping[str, Any]
 
@@ -40,7 +44,7 @@ _OF_LOGS = _OF_VALUES | {sympy.Add: "logaddexp", sympy.Mul: "add"}
 def evaluate_rates(rates: Sequence[sympy.Expr], values: Values, xp: Any = np) -> Any:
     """The rates on a last axis, after the broadcast axes of the parameter values."""
     with np.errstate(all="ignore"):
-        return _stack([_value(rate, values, xp) for rate in rates], values, xp)
+        return _each(rates, values, xp, functools.partial(_value, xp=xp))
 
 
 def evaluate_log_rates(
@@ -48,7 +52,7 @@ def evaluate_log_rates(
 ) -> Any:
     """Their logarithms, exact even where the rate itself underflows."""
     with np.errstate(all="ignore"):
-        return _stack([_log(rate, values, xp, limits) for rate in rates], values, xp)
+        return _each(rates, values, xp, functools.partial(_log, xp=xp, limits=limits))
 
 
 def lifted(value: Any, xp: Any) -> Any:
@@ -61,9 +65,20 @@ def lifted(value: Any, xp: Any) -> Any:
     return value + xp.where(zero, VANISHING + 0 * xp.where(zero, value, 1.0) ** 1.5, 0.0)
 
 
-def _stack(columns: list[Any], values: Values, xp: Any) -> Any:
+def _each(rates: Sequence[sympy.Expr], values: Values, xp: Any, evaluate: Any) -> Any:
+    """In JAX, many rates are evaluated a family at a time, which compiles far more quickly."""
     shape = np.broadcast_shapes(*(np.shape(value) for value in values.values()))
-    return xp.stack([xp.broadcast_to(column, shape) for column in columns], axis=-1)
+    if xp is np or len(rates) <= _FEW:
+        return xp.stack([xp.broadcast_to(evaluate(rate, values), shape) for rate in rates], -1)
+    names, alike = families(tuple(rates))
+    given = [*(xp.asarray(values[name], xp.float64) for name in names), 1.0]
+    parameters = xp.stack([xp.broadcast_to(value, shape) for value in given])
+    found = [
+        xp.broadcast_to(evaluate(f.formula, f.arguments(parameters, xp)), (len(f.members), *shape))
+        for f in alike
+    ]
+    order = np.argsort([member for family in alike for member in family.members])
+    return xp.moveaxis(xp.concatenate(found)[order], 0, -1)
 
 
 def _value(term: sympy.Expr, values: Values, xp: Any) -> Any:

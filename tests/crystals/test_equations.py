@@ -59,7 +59,7 @@ def test_the_closed_equations_vanish_at_the_steady_state(n):
     assert len(closed) == 1 + 3 * (n - 1)
     for equation in closed.values():
         assert abs(equation.rhs.xreplace(values)) < 1e-12
-    assert closed.flux.xreplace(values) == pytest.approx(state.flux, rel=1e-10)
+    assert closed.flux.xreplace(values) == pytest.approx(float(state.flux), rel=1e-10)
     exec(closed.python(), names := {})
     changes, flux = names["closed_equations"](list(root.values()), 0.4)
     np.testing.assert_allclose([*changes, flux], [*0 * changes, state.flux], atol=1e-12)

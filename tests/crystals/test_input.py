@@ -133,7 +133,10 @@ CUBIC = km.KLS(1, 1, 9, lattice="cubic")
             lambda: km.solve(km.KLS(1, 1, 1, lattice=km.Lattice(1, cutoff=1)), "loops", 0.5),
             "no ring",
         ),
-        (lambda: km.solve(on("diamond", {"a0 -> 0a": 1, "2 -> 3": 1})(), "loops"), "16384 states"),
+        (
+            lambda: km.solve(on("diamond", {"a0 -> 0a": 1, "2 -> 3": 1})(), "loops", (0.1,) * 3),
+            "16384 states",
+        ),
         (on("cubic", {"110 -> 101": 1}), "names one site, or the two of a bond"),
         (on("cubic", {"10 -> 01": 1, "01 -> 10": 2}), "it repeats '10 -> 01'"),
         (on("cubic", {"00 -> 11": "exp(dx)"}), "same change, at different rates"),

@@ -10,6 +10,8 @@ import klsmft as km
 from klsmft.closures.regions import around, counting_numbers
 from klsmft.lattices.cluster import parse_cluster
 from klsmft.lattices.named import NAMES, as_lattice
+from klsmft.models.expressions import parse_expression
+from klsmft.models.rates import evaluate_log_rates, evaluate_rates
 
 slow = pytest.mark.slow
 UNCHECKED = {"check_stability": False}
@@ -108,9 +110,9 @@ def test_a_larger_cell_that_is_rotated_with_the_field_gives_the_same(name, n):
     small = km.KLS(lattice=lattice, direction=field, **options)
     large = km.KLS(lattice=enlarged(lattice, turn), direction=turn @ field, **options)
     one, other = (km.solve(gas, n, 0.35, **UNCHECKED) for gas in (small, large))
-    assert other.flux == pytest.approx(one.flux, rel=1e-9)
+    assert other.flux == pytest.approx(float(one.flux), rel=1e-9)
     np.testing.assert_allclose(other.flux_vector, turn @ one.flux_vector, rtol=1e-8)
-    assert other.probability("11") == pytest.approx(one.probability("11"), rel=1e-9)
+    assert other.probability("11") == pytest.approx(float(one.probability("11")), rel=1e-9)
     if n == 2:
         one, other = (km.growth_rates(gas, n, 0.35, k=0.4) for gas in (small, large))
         assert other == pytest.approx(one, rel=1e-8)
@@ -136,7 +138,7 @@ def test_a_reaction_that_reads_the_same_both_ways_counts_once_on_each_bond():
     grid = km.example_model("zgb").replace(k=5, y=0.4)
     named = km.Model(grid.rules, grid.parameters, lattice="square")
     one, other = (km.solve(model, 2, (0, 0), **UNCHECKED) for model in (grid, named))
-    assert other.frequency("CO2") == pytest.approx(one.frequency("CO2"), rel=1e-7)
+    assert other.frequency("CO2") == pytest.approx(float(one.frequency("CO2")), rel=1e-7)
 
 
 @slow
@@ -146,7 +148,9 @@ def test_separate_channels_are_chains_with_longer_steps():
     with pytest.warns(km.PhysicsWarning, match=r"no path of hops runs along the field.*\(0, 1\)"):
         km.KLS(lattice=channels)
     state = km.solve(km.KLS(J=-1, E=0.5, T=2, lattice=channels, direction="b"), 2, 0.4)
-    assert state.flux == pytest.approx(3 * km.solve(km.KLS(-1, 1.5, 2), 2, 0.4).flux, rel=1e-9)
+    assert state.flux == pytest.approx(
+        3 * float(km.solve(km.KLS(-1, 1.5, 2), 2, 0.4).flux), rel=1e-9
+    )
 
 
 @slow
@@ -207,7 +211,9 @@ def test_the_flux_can_be_differentiated_by_jax():
     def flux(J):
         return km.solve(km.KLS(J, 1, 5.5, lattice="triangular"), 2, 0.5, **UNCHECKED).flux
 
-    assert jax.grad(flux)(-1.0) == pytest.approx((flux(-0.9999) - flux(-1.0001)) / 2e-4, rel=1e-6)
+    assert jax.grad(flux)(-1.0) == pytest.approx(
+        float(flux(-0.9999) - flux(-1.0001)) / 2e-4, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -220,3 +226,16 @@ def test_neighbours_are_one_apart_and_independent_sites_are_weighed_exactly(name
         counts = counting_numbers(window.clusters)
         for site in window.sites:
             assert sum(c for region, c in counts.items() if site in region) == 1
+
+
+@pytest.mark.parametrize("acceptance", ["metropolis", "glauber"])
+def test_rates_that_are_evaluated_together_are_those_one_by_one(acceptance):
+    """Also in the limits of an infinite field, and of T = 0."""
+    kinds = {"energies": {"A": 1.0}, "barriers": {"A-B": [0.3, 0, 0]}}
+    gas = km.KLS(
+        -0.25, [0.7, np.inf, 2], [1.3, 1, 0], lattice="kagome", acceptance=acceptance, **kinds
+    )
+    rates = (*gas._dynamics.rates, *map(parse_expression, ("2", "J^2", "exp(1 + 9*J/T + E/T)")))
+    for evaluate in (evaluate_rates, evaluate_log_rates):
+        together, apart = (evaluate(rates, gas.parameters, xp) for xp in (jax.numpy, np))
+        np.testing.assert_allclose(together, apart, rtol=1e-13)

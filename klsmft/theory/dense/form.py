@@ -167,7 +167,9 @@ class Form(ABC):
         """A matrix that maps to zero exactly those tables whose overlapping parts agree."""
         unit = np.eye(self.table_size)
         rows = [
-            (unit[x] - unit[first]).sum(1) for first, *others in self.overlapping for x in others
+            unit[x].sum(1) - unit[first].sum(1)
+            for first, *others in self.overlapping
+            for x in others
         ]
         return np.vstack([unit[:0], *rows])
 

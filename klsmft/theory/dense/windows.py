@@ -139,9 +139,10 @@ class WindowNetwork(Network):
         return found
 
     def structure_factor(self, log_table: Array, marked: tuple[bool, ...], k: Array) -> Array:
+        require_ring(self.cluster.lattice)
         raise InputError(
-            "off the chain a closure gives no correlations over the whole lattice, so no structure "
-            "factor or compressibility: ask for the probability of a pattern, or simulate"
+            "a 2D closure gives no correlations over the whole plane, so no structure factor or "
+            "compressibility: use pair_correlation along the field, or simulate"
         )
 
     def levels(self, log_table: Array) -> list[Array]:
