@@ -45,7 +45,7 @@ def run_c(
     sweeps: int = 1000,
     seed: int = 0,
 ) -> Timed:
-    """Metropolis KLS from a random filling: a ring of ``size``, or a torus of two or three sides."""
+    """Metropolis KLS from a random filling: a ring of ``size``, or a torus of 2 or 3 sides."""
     rng = np.random.default_rng(seed)
     sites = int(np.prod(size))
     lattice = rng.permutation(np.arange(sites) < round(density * sites)).astype(np.uint8)

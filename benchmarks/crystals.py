@@ -98,9 +98,8 @@ def search(cells=45):
     print("| | values | rms | largest |\n|---|---|---|---|")
     for name, each in zip(("steady", "in time"), zip(*found, strict=True), strict=True):
         values = np.concatenate([x[np.isfinite(x)] for x in each])
-        print(
-            f"| {name} | {len(values)} | {np.sqrt(np.mean(values**2)):.2f} | {abs(values).max():.1f} |"
-        )
+        rms = np.sqrt(np.mean(values**2))
+        print(f"| {name} | {len(values)} | {rms:.2f} | {abs(values).max():.1f} |")
 
 
 if __name__ == "__main__":

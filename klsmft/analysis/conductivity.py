@@ -14,9 +14,9 @@ from klsmft.errors import InputError, RoundOffWarning, unknown_name
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.crystal.field import COMPONENTS, STEP, vector_steps
 from klsmft.models.dynamics import blame
-from klsmft.models.expressions import clean_name, spelled_as, substituted, with_values_in
 from klsmft.models.labels import unused_names, with_rules
 from klsmft.models.model import Model, dynamics_of
+from klsmft.models.rates.expressions import clean_name, spelled_as, substituted, with_values_in
 from klsmft.models.rules import Rule
 from klsmft.models.values import array_module
 from klsmft.progress import shows_progress

@@ -16,9 +16,9 @@ from klsmft.analysis.waves.vectors import cartesian, split_by_field
 from klsmft.closures.choice import for_comparison
 from klsmft.errors import ConvergenceError, InputError, PhysicsWarning, StartWarning, unknown_name
 from klsmft.lattices.cluster import ClusterSpec
-from klsmft.models.expressions import clean_name, spelled_as
 from klsmft.models.filling import densities_of, points_shape, random_filling
 from klsmft.models.model import Model, cluster_of, dynamics_of
+from klsmft.models.rates.expressions import clean_name, spelled_as
 from klsmft.models.values import as_values, broadcast_shape, require_untraced
 from klsmft.progress import counted, shows_progress, working
 from klsmft.solvers.failure import OnFailure, check_on_failure

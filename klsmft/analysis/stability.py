@@ -18,7 +18,7 @@ from klsmft.models.chain import is_uneven
 from klsmft.models.filling import densities_of
 from klsmft.models.finite import wave_vectors
 from klsmft.models.model import Model, cluster_of, dynamics_of, values_of
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.values import as_values, require_untraced
 from klsmft.progress import shows_progress
 from klsmft.solvers.failure import OnFailure, Outcome, unless_failed

@@ -5,7 +5,7 @@ from typing import Annotated
 import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Density, Initial, Size, option
+from klsmft.cli.options import Density, Initial, Size, UsualCluster, option
 from klsmft.cli.output import Output, Plot, figure, progress_bar
 from klsmft.cli.points import Measurements, along_last_axis, heading, report
 
@@ -15,7 +15,7 @@ def evolve(
     measurements: Measurements,
     output: Output,
     density: Density = None,
-    n: Annotated[str | None, option("--n", "N", "Cluster: 4 by default, on a crystal 2.")] = None,
+    n: UsualCluster = "4",
     times: Annotated[
         str, option("--times", "T1,T2|FIRST:LAST:COUNT", "When to report, in sweeps.")
     ] = "0:20:21",

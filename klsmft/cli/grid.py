@@ -33,7 +33,7 @@ class GridOptions:
 
     density: Density = None
     initial: Initial = None
-    n: Clusters = None
+    n: Clusters = "4"
     gradients: Annotated[
         bool, option("--gradients", None, "Also dF/dc, and dF/d of each parameter.")
     ] = False

@@ -25,7 +25,7 @@ def headways(
     output: Output,
     density: Density = None,
     initial: Initial = None,
-    n: Clusters = None,
+    n: Clusters = "4",
     times: Annotated[
         str, option("--times", "T1,T2|FIRST:LAST:COUNT", "The headways, in sweeps.")
     ] = "0:20:21",

@@ -48,7 +48,9 @@ class ModelOptions:
     mobile: Annotated[
         str | None, of_crystal("--mobile", "Li", "The file's element that moves.")
     ] = None
-    cutoff: Annotated[str | None, of_crystal("--cutoff", "R", "Its longest bond, in Å.")] = None
+    cutoff: Annotated[
+        str | None, of_crystal("--cutoff", "R", "Its longest bond, in angstroms.")
+    ] = None
     block: Annotated[str | None, of_crystal("--block", "NAME", "Which of a CIF's structures.")] = (
         None
     )

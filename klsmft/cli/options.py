@@ -18,6 +18,17 @@ def option(flag: str, metavar: str | None, text: str, panel: str | None = None) 
     return typer.Option(flag, metavar=metavar or NO_VALUE, help=text, rich_help_panel=panel)
 
 
+def _clusters(metavar: str, text: str) -> Any:
+    """``--n``, which is None if it is left out: its default of 4 does not hold on a crystal."""
+
+    def if_given(context: typer.Context, value: str) -> str | None:
+        source = context.get_parameter_source("n")
+        return None if source and source.name == "DEFAULT" else value
+
+    text += " On a crystal the default is 2."
+    return typer.Option("--n", metavar=metavar, help=text, callback=if_given)
+
+
 def of_model(flag: str, metavar: str, text: str) -> Any:
     return option(flag, metavar, text, "Model")
 
@@ -57,12 +68,8 @@ Scheduler = Annotated[
     str | None, option("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
 ]
 Simulate = Annotated[bool, option("--simulate", None, "Also simulate each point.", "Simulation")]
-Clusters = Annotated[
-    str | None,
-    option(
-        "--n", "N,N", "Clusters: 1,2,4 or 2:8, 3x2, loops or none; 4 by default, on a crystal 2."
-    ),
-]
+Clusters = Annotated[str | None, _clusters("N,N", "Clusters: 1,2,4 or 2:8, 3x2, loops or none.")]
+UsualCluster = Annotated[str | None, _clusters("N", "The cluster: a size, 3x2 or loops.")]
 ClustersForWidth = Annotated[
     str | None, option("--n", "N,N", "Cluster sizes, or none; by default twice the width, or 4.")
 ]

@@ -20,7 +20,7 @@ def growth_rates(
     output: Output,
     density: Density = None,
     initial: Initial = None,
-    n: Clusters = None,
+    n: Clusters = "4",
     k: Annotated[
         str, option("--k", "K1,K2|FIRST:LAST:COUNT", "Along the field, in radians per site.")
     ] = "0:3.141592653589793:25",
@@ -64,7 +64,7 @@ def diffusion(
     output: Output,
     density: Density = None,
     initial: Initial = None,
-    n: Clusters = None,
+    n: Clusters = "4",
     across: Annotated[bool, option("--across", None, "In 2D, across the field.")] = False,
     plot: Plot = None,
 ) -> None:
@@ -91,7 +91,7 @@ def critical_point(
     between: Annotated[str, option("--between", "A,B", "Stable at one end, and not at the other.")],
     density: Density = None,
     initial: Initial = None,
-    n: Clusters = None,
+    n: Clusters = "4",
     plot: Plot = None,
 ) -> None:
     """Find where the steady state turns unstable or dies out.

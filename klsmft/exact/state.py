@@ -22,7 +22,7 @@ from klsmft.models.filling import points_shape, random_filling
 from klsmft.models.finite import marked_states, nearest_modes, particle_counts, patterns_in
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.moves import placements, starting_at
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.values import require_untraced
 from klsmft.progress import counted, shows_progress
 from klsmft.results.differences import Repeatable, by_differences

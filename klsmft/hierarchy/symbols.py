@@ -20,9 +20,9 @@ from klsmft.lattices.patterns import (
     sites_of,
 )
 from klsmft.models.counts import condition_of
-from klsmft.models.expressions import exact_if_whole, substituted
 from klsmft.models.model import Model, dynamics_of
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_rates
+from klsmft.models.rates.expressions import exact_if_whole, substituted
 from klsmft.models.values import is_traced
 
 

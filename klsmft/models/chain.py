@@ -14,7 +14,7 @@ from klsmft.lattices.patterns import Pattern, parse_pattern
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.finite import lattice_shape
 from klsmft.models.model import Model, dynamics_of, values_of
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.rules import Rule
 from klsmft.models.values import along_sites, as_times, check_chain_length, require_untraced
 

@@ -19,7 +19,7 @@ from klsmft.lattices.named import as_lattice
 from klsmft.models.crystal.kinds import spread_over_kinds
 from klsmft.models.crystal.reading import parse_on_crystal
 from klsmft.models.dynamics import Dynamics, Update, blame
-from klsmft.models.expressions import NAME, clean_name, spelled_as
+from klsmft.models.rates.expressions import NAME, clean_name, spelled_as
 from klsmft.models.reading import parse_dynamics
 from klsmft.models.rules import RateSpec, rates_in
 from klsmft.models.shorthand import is_plain

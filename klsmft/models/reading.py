@@ -15,7 +15,7 @@ from klsmft.errors import (
 )
 from klsmft.lattices.lattice import CHAIN, SQUARE
 from klsmft.models.dynamics import MAX_PARTICLE_WIDTH, MAX_RULES, Dynamics, Update, blame
-from klsmft.models.expressions import FUNCTIONS, NAME
+from klsmft.models.rates.expressions import FUNCTIONS, NAME
 from klsmft.models.rules import (
     RateSpec,
     Rule,

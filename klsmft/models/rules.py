@@ -16,7 +16,7 @@ from klsmft.errors import InputError, TooLargeError, unknown_name
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern, Site, cells, format_pattern, read_grid
 from klsmft.models.counts import Condition, with_condition
-from klsmft.models.expressions import Numbers, parse_expression
+from klsmft.models.rates.expressions import Numbers, parse_expression
 
 MAX_WIDTH = 12
 MAX_SITES = 12

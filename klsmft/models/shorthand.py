@@ -16,7 +16,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from klsmft.errors import InputError, TooLargeError, unknown_name
-from klsmft.models.expressions import with_numbers
+from klsmft.models.rates.expressions import with_numbers
 from klsmft.models.rules import ARROW, RateSpec, rate_and_displacement, read_sides
 
 Marks = list[list[str]]

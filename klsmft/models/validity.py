@@ -9,7 +9,7 @@ import sympy
 
 from klsmft.errors import InputError
 from klsmft.models.dynamics import ROUND_OFF, Dynamics, blame
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_rates
 
 
 def names_in(rate: sympy.Expr) -> list[str]:

@@ -8,7 +8,7 @@ from klsmft.errors import InputError
 from klsmft.lattices.lattice import moved
 from klsmft.lattices.patterns import corner
 from klsmft.models.dynamics import MAX_RULES, Dynamics
-from klsmft.models.expressions import format_expression, respelled
+from klsmft.models.rates.expressions import format_expression, respelled
 from klsmft.models.rules import RateSpec, Rule, name_in, parse_rule
 from klsmft.models.shorthand import is_plain
 

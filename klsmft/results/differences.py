@@ -20,7 +20,7 @@ from klsmft.errors import InputError, PhysicsWarning, warn
 from klsmft.estimate import Estimate, float_if_single
 from klsmft.models.labels import by_label, labels_of, with_factors
 from klsmft.models.model import Model, dynamics_of, values_of
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.values import PerSite, along_sites
 from klsmft.progress import counted
 from klsmft.results.sensitivity import Quantity, Sensitivity, check_quantity, rate_slopes, value_of

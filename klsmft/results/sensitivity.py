@@ -15,7 +15,7 @@ from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.labels import rules_called
 from klsmft.models.model import Model, dynamics_of, values_of
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.values import along_sites, array_module
 from klsmft.solvers.batching import Cost, map_points
 

@@ -14,7 +14,7 @@ from klsmft.models.chain import site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import keeps_moving, mixes, renews, with_only
 from klsmft.models.model import Model, dynamics_of, values_of
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.values import along_sites
 from klsmft.sim.bitwise.circuit import Circuit, compile_rules, in_turn
 from klsmft.sim.bitwise.layers import WORD, LayerLayout, OneWordEach

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from klsmft.models.rates import VANISHING
+from klsmft.models.rates.evaluation import VANISHING
 from klsmft.models.values import array_module
 
 NEVER = -1e30

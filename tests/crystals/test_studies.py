@@ -26,9 +26,9 @@ def test_a_sweep_is_stored_with_its_lattice(tmp_path):
 def test_the_command_gives_the_conductivity_of_free_hops(tmp_path):
     """On the kagome lattice it is c (1 - c) exp(-barrier / T) / T, with Σ dx² = 1 for each site."""
     barriers = [word for kind in ("A-B", "A-C", "C-B") for word in ("--barrier", f"{kind}=2")]
-    options = "--lattice kagome --J 0 --T 1,2,4 --density 0.2 --n 1 --no-check-stability".split()
+    line = "--lattice kagome --J 0 --T 1,2,4 --density 0.2 --n 1 --no-check-stability"
     files = ["--csv", str(tmp_path / "sigma.csv"), "--plot", str(tmp_path / "sigma.png")]
-    assert not main(["conductivity", *options, *barriers, *files])
+    assert not main(["conductivity", *line.split(), *barriers, *files])
     table = pd.read_csv(tmp_path / "sigma.csv", comment="#")
     np.testing.assert_allclose(table.conductivity_yy, 0.16 * np.exp(-2 / table["T"]) / table["T"])
 

@@ -10,8 +10,8 @@ import klsmft as km
 from klsmft.closures.regions import around, counting_numbers
 from klsmft.lattices.cluster import parse_cluster
 from klsmft.lattices.named import NAMES, as_lattice
-from klsmft.models.expressions import parse_expression
-from klsmft.models.rates import evaluate_log_rates, evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_log_rates, evaluate_rates
+from klsmft.models.rates.expressions import parse_expression
 
 slow = pytest.mark.slow
 UNCHECKED = {"check_stability": False}

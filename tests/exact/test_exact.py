@@ -8,7 +8,7 @@ import pytest
 
 import klsmft as km
 from klsmft.exact import stationary
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_rates
 
 
 def long_run_by_brute_force(model, shape, counts):

@@ -19,7 +19,7 @@ from klsmft.hierarchy.printing.boxes import break_lines
 from klsmft.hierarchy.printing.latex import LatexNotation
 from klsmft.hierarchy.printing.notation import Notation
 from klsmft.hierarchy.printing.pages import latex_document, text_page
-from klsmft.models.expressions import parse_expression
+from klsmft.models.rates.expressions import parse_expression
 
 AWKWARD_NAMES = (
     "E I N S P F c t e w_1 beta β lambda inflow a_b a_b_c _x x_ k12 ε ϵ epsilon Δμ µ μ Ω "

@@ -73,7 +73,7 @@ def test_files_as_people_type_them(load, clean, typed):
         (CLEAN.replace("1.0", "-1"), "rule '10 -> 01'.*negative"),
         (CLEAN.replace("q *", "p *"), "rule '01 -> 10'.*unknown parameter 'p'"),
         (CLEAN + 'update = "parallel"', "update must stand at the top"),
-        ("format = 4\nfuture = 1\n" + CLEAN, "format 4.*upgrade"),
+        ("format = 5\nfuture = 1\n" + CLEAN, "format 5.*upgrade"),
         ("a = " + "[" * 5000, "nested too deeply"),
         ("#" * (MAX_BYTES + 1), "larger than the limit of 10 MB"),
         (b"PK\x03\x04\x00\x00binary", "not a text file"),

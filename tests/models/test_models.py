@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 
 import klsmft as km
 from klsmft.models.dynamics import MAX_RULES
-from klsmft.models.expressions import MAX_LENGTH, MAX_NESTING
 from klsmft.models.filling import random_filling
 from klsmft.models.model import dynamics_of
-from klsmft.models.rates import evaluate_log_rates, evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_log_rates, evaluate_rates
+from klsmft.models.rates.expressions import MAX_LENGTH, MAX_NESTING
 
 
 def rule_rates(model, evaluate=evaluate_rates, xp=np):

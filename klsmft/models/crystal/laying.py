@@ -22,7 +22,7 @@ from klsmft.lattices.patterns import Site, sites_of
 from klsmft.models.counts import ANY, Condition, Count, Surroundings
 from klsmft.models.crystal.field import COMPONENTS, STEP, geometry_of
 from klsmft.models.crystal.kinds import Place, parameter_of, places
-from klsmft.models.expressions import FUNCTIONS, NAME, parse_expression, with_values_in
+from klsmft.models.rates.expressions import FUNCTIONS, NAME, parse_expression, with_values_in
 from klsmft.models.rules import Hop, Rule
 
 _NEIGHBOURS = re.compile(r"\bneighbou?rs\s*\(\s*([0-9]{1,9})\s*(?:,\s*([0-9]{1,9})\s*)?\)")

@@ -28,7 +28,7 @@ from klsmft.lattices.patterns import format_pattern
 from klsmft.models.chain import is_uneven
 from klsmft.models.dynamics import MAX_RULES, Dynamics
 from klsmft.models.model import Model, dynamics_of, restated, values_of
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.rules import MAX_WIDTH, Rule
 from klsmft.models.values import array_module
 from klsmft.solvers.logspace import NEVER, flushed

@@ -9,10 +9,10 @@ import numpy as np
 from klsmft.errors import InputError, unknown_name
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.chain import is_uneven
-from klsmft.models.expressions import spelled_as
 from klsmft.models.filling import densities_of
 from klsmft.models.mixing import mixes
 from klsmft.models.model import Model, cluster_of, dynamics_of
+from klsmft.models.rates.expressions import spelled_as
 from klsmft.models.values import as_values, shape_of_points
 from klsmft.studies.fit.problem import SCALES, FitProblem, Points
 

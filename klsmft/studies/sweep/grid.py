@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError, TooLargeError
-from klsmft.models.expressions import clean_name
 from klsmft.models.filling import densities_of, random_filling
 from klsmft.models.model import Model, dynamics_of, values_of
+from klsmft.models.rates.expressions import clean_name
 from klsmft.models.values import PerSite, as_values, is_traced
 from klsmft.studies.sweep.results import label_of
 

@@ -18,7 +18,7 @@ import sympy
 from jax import Array
 
 from klsmft.errors import InputError
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.solvers.logspace import NEVER, is_never
 
 _CANCELLED = 1e-8

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from klsmft.models.rates import VANISHING
+from klsmft.models.rates.evaluation import VANISHING
 from klsmft.solvers.elimination import (
     factorised,
     independent_rows,

@@ -199,7 +199,7 @@ def _checked(pattern: Pattern) -> Pattern:
         > MAX_PATTERN_AREA
     ):
         raise TooLargeError(
-            f"off the chain a pattern may span {MAX_PATTERN_AREA} cells, and this one spans "
+            f"a pattern may span {MAX_PATTERN_AREA} sites or cells, and this one spans "
             + " × ".join(map(str, sides))
         )
     return pattern

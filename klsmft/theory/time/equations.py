@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from klsmft.models.rates import VANISHING
+from klsmft.models.rates.evaluation import VANISHING
 from klsmft.solvers.elimination import (
     independent,
     independent_rows,

@@ -15,7 +15,7 @@ from jax.lax import stop_gradient
 
 from klsmft.hierarchy.balance import factors
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.rates import Limits, Values, evaluate_log_rates
+from klsmft.models.rates.evaluation import Limits, Values, evaluate_log_rates
 
 SLOW = 1300.0
 """Minus the log of the fastest vanishing rate. Its square root is still a float."""

@@ -13,7 +13,7 @@ import klsmft as km
 from klsmft.closures.choice import choose_closure
 from klsmft.lattices.cluster import parse_cluster
 from klsmft.lattices.lattice import SQUARE
-from klsmft.models.rates import evaluate_log_rates
+from klsmft.models.rates.evaluation import evaluate_log_rates
 from klsmft.solvers.failure import Outcome
 from klsmft.solvers.newton import Point, as_function_of_point, find_root
 from klsmft.theory.accelerated.contracted import ContractedWindows

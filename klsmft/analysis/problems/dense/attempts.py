@@ -24,7 +24,7 @@ from klsmft.analysis.problems.dense.inputs import (
 from klsmft.analysis.problems.dense.reading import Fields, observe
 from klsmft.hierarchy.balance import factors
 from klsmft.models.mixing import mixes
-from klsmft.models.rates import lifted
+from klsmft.models.rates.evaluation import lifted
 from klsmft.models.values import array_module
 from klsmft.progress import working
 from klsmft.solvers.batching import SLOW_BYTES, Cost, map_points

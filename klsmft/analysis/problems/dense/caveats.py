@@ -25,7 +25,7 @@ from klsmft.lattices.cluster import Cluster
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import mixes, with_only
 from klsmft.models.model import Model, dynamics_of
-from klsmft.models.rates import Limits, evaluate_log_rates, evaluate_rates, is_boltzmann
+from klsmft.models.rates.evaluation import Limits, evaluate_log_rates, evaluate_rates, is_boltzmann
 from klsmft.solvers.logspace import NEVER
 from klsmft.theory.choice import Forms, forms_for
 from klsmft.theory.dense.form import Form, entries

@@ -22,7 +22,7 @@ from klsmft.analysis.problems.dense.reading import Fields, observe
 from klsmft.closures.markov import MarkovClosure
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.balance import factors
-from klsmft.models.rates import Limits, evaluate_log_rates, evaluate_rates
+from klsmft.models.rates.evaluation import Limits, evaluate_log_rates, evaluate_rates
 from klsmft.models.values import array_module
 from klsmft.progress import working
 from klsmft.solvers.batching import SLOW_BYTES, Cost

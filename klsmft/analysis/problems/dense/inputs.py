@@ -19,7 +19,7 @@ from klsmft.models.crystal.kinds import patterns_called, states_of_cell
 from klsmft.models.dynamics import ROUND_OFF, Dynamics
 from klsmft.models.filling import points_shape
 from klsmft.models.model import Model, values_of
-from klsmft.models.rates import VANISHING, evaluate_rates, lifted
+from klsmft.models.rates.evaluation import VANISHING, evaluate_rates, lifted
 from klsmft.models.values import array_module, as_values, broadcast_shape
 from klsmft.solvers.failure import concrete
 from klsmft.solvers.logspace import NEVER, is_never, log_add

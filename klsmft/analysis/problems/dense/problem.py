@@ -22,7 +22,7 @@ from klsmft.models.chain import sites_named
 from klsmft.models.crystal.kinds import patterns_called
 from klsmft.models.filling import gives_start, random_filling
 from klsmft.models.model import Model, cluster_of, values_of
-from klsmft.models.rates import lifted
+from klsmft.models.rates.evaluation import lifted
 from klsmft.models.values import array_module
 from klsmft.solvers.failure import OnFailure, concrete
 from klsmft.theory.choice import Forms, forms_for

@@ -9,8 +9,8 @@ from klsmft.analysis.problems.sparse.layout import bytes_to_solve, chain_tables
 from klsmft.analysis.problems.sparse.problem import chain_caveats
 from klsmft.errors import InputError, PhysicsWarning, naming, unknown_name, warn
 from klsmft.memory import require_memory
-from klsmft.models.expressions import clean_name
 from klsmft.models.model import Model, dynamics_of
+from klsmft.models.rates.expressions import clean_name
 from klsmft.models.values import shape_of_points
 from klsmft.progress import shows_progress
 from klsmft.studies.fit.arguments import Bounds, names_to_fit

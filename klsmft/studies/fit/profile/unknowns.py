@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from klsmft.errors import InputError, TooLargeError
 from klsmft.models.model import Model, dynamics_of
-from klsmft.models.rates import evaluate_rates
+from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.values import PerSite, along_sites
 from klsmft.studies.fit.arguments import Bounds, limits_of
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import sympy
 
-from klsmft.models.alike import families
+from klsmft.models.rates.families import families
 
 VANISHING = 1e-100
 """Stands in for an exact zero whose logarithm is needed; derivatives pass through it."""

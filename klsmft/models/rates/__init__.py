@@ -1,0 +1,1 @@
+"""Rates: from their text to SymPy, and from there to numbers."""
