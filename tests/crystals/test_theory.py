@@ -239,3 +239,15 @@ def test_rates_that_are_evaluated_together_are_those_one_by_one(acceptance):
     for evaluate in (evaluate_rates, evaluate_log_rates):
         together, apart = (evaluate(rates, gas.parameters, xp) for xp in (jax.numpy, np))
         np.testing.assert_allclose(together, apart, rtol=1e-13)
+
+
+@slow
+def test_counts_on_a_line_are_the_letters_of_a_chain():
+    """The birth changes one site of two, and counts a neighbour of the other."""
+    counted = {"10 -> 11": "2 / (1 + neighbours(0))", "1 -> 0": "0.3 + neighbours(0)^2 / 4"}
+    death = {"rate": "0.3 + (a + b)^2 / 4", "displacement": 0}
+    spelled = {"a10 -> a11": "2 / (1 + a)", "a1b -> a0b": death}
+    line = km.Model(counted, lattice=km.Lattice(1, cutoff=1))
+    chain = km.Model(spelled, symmetry="mirror")
+    one, other = (km.evolve(model, 2, 0.3, times=[1, 9]) for model in (line, chain))
+    np.testing.assert_allclose(one.probability("11"), other.probability("11"), rtol=1e-6)

@@ -65,7 +65,7 @@ def plot_lattice(lattice: Any, cells: int | None = None, *, ax: Axes | None = No
         ax.plot(*_in(axes, sites), "o", color=colour, markersize=6, label=f" site {plain(kind)}")
     ax.set(aspect="equal", **{f"{axis}label": axis for axis in "xyz"[:axes]})
     if len(kinds) + len(bond_kinds) <= 24:
-        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.12 if axes == 3 else 1, 1))
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(-0.2 if axes == 3 else 1, 1))
     set_title(ax, plain(lattice.name))
     return ax
 

@@ -161,8 +161,13 @@ class ContractedWindows(WindowNetwork):
         def symmetric(change: Array) -> Array:
             return equal @ change / equal.sum(1) if self.cluster.lattice.classes > 1 else change
 
+        def apply(change: Array) -> Array:
+            """Round-off leaves those changes, and must meet the eigenvalue 1 there, not 0."""
+            part = symmetric(change)
+            return change + symmetric(here.precondition(here.jacobian(part)) - part)
+
         start = symmetric(jnp.asarray(np.random.default_rng(0).normal(size=self.size)))
-        return _lowest_eigenvalue(lambda x: symmetric(here.precondition(here.jacobian(x))), start)
+        return _lowest_eigenvalue(apply, start)
 
     def _linearised(self, unknowns: Array, point: Point) -> _Slopes:
         log_table, filling = self._floored(unknowns, point)
