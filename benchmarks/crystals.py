@@ -31,11 +31,9 @@ LATTICES = {
     "diamond": (4, 11, 4),
 }
 PEAK = """
-import resource, klsmft as km
-def peak(side):
-    km.simulate(km.KLS(-1, 1, 7, lattice="cubic"), side, 0.5, sweeps=256, replicas=100)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-print(peak({}))
+import re, klsmft as km
+km.simulate(km.KLS(-1, 1, 7, lattice="cubic"), {}, 0.5, sweeps=256, replicas=100)
+print(int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) / 1e6)
 """
 
 
