@@ -47,10 +47,8 @@ def check_size(dynamics: Dynamics, shape: Size, totals: Totals) -> None:
             f"{_REMEDY}"
         )
     moves = {(rule.pattern, rule.changes, rule.displacement) for rule in dynamics.rules}
-    matches = sum(dynamics.states ** -len(pattern) for pattern, *_ in moves) / len(
-        dynamics.lattice.cell
-    )
-    require_memory(count * (40 + 120 * matches), what, _REMEDY)
+    in_a_cell = sum(dynamics.states ** -len(pattern) for pattern, *_ in moves)
+    require_memory(count * (40 + 120 * in_a_cell / len(dynamics.lattice.cell)), what, _REMEDY)
 
 
 class Orbits:

@@ -119,9 +119,8 @@ class ExactState(Calculated[Any]):
         whole = rectangle(lattice.length)
         for placed in starting_at(rules) if lattice.uniform else placements(rules, whole, lattice):
             if needed[placed.rate]:
-                found[..., lattice.class_of(placed.origin), placed.rate] = self._chance(
-                    placed.needs
-                )
+                site = lattice.class_of(placed.origin)
+                found[..., site, placed.rate] = self._chance(placed.needs)
         return found * site_rates(self.model, lattice)
 
     @cached_property

@@ -116,15 +116,8 @@ def check_size(plan: Plan) -> None:
     copies = 1 if plan.target_error is None else 2
     kept = (copies * plan.snapshots + 8) * (plan.lattice_bytes + 16 * places)
     working = plan.lattice_bytes // plan.layout.groups * 32
-    # A crystal's tally keeps what each move sees, with a border round the lattice.
-    working += (
-        working
-        // 4
-        * len(plan.circuit.stencils)
-        // len(plan.lattice.cell)
-        * 2
-        * plan.lattice.crystal
-    )
+    if plan.lattice.crystal:  # its tally keeps what each move sees
+        working += working * len(plan.circuit.stencils) // (2 * len(plan.lattice.cell))
     rows = len(plan.circuit.stencils) * STRATA * (DIGITS + 1)
     working += 4 * rows * len(plan.circuit.leaves) * 8 * plan.layout.words
     require_memory(

@@ -116,9 +116,10 @@ def test_any_name_is_written_as_valid_toml(name):
     assert tomllib.loads(model_to_toml(km.Model({"1 -> 0": 1}, name=name)))["name"] == name
 
 
-def test_the_text_of_a_model_is_as_released():
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_the_text_of_a_model_is_as_released(version):
     """Checkpoints compare this text, and the order of rules and parameters must survive."""
-    stored = DATA / "model-format-2.toml"
+    stored = DATA / f"model-format-{version}.toml"
     assert model_to_toml(km.load_model(stored)) == stored.read_text(encoding="utf-8")
     rules = {"10 <-> 02": [{"rate": "ε", "displacement": 1}, {"rate": 2, "displacement": -1}]}
     model = km.Model(rules | {"2 -> 1": "a\t+ 1"}, {"ε": [[1], [1e-7]], "a": 1})

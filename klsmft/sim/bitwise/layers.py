@@ -107,7 +107,6 @@ def states_in(lattices: np.ndarray, group: np.ndarray, layer: np.ndarray) -> np.
 
 def in_state(lattice: Any, state: int) -> Any:
     """From ``[..., plane, word]``, the mask ``[..., word]`` of the sites that are in ``state``."""
-    bits = (lattice[..., plane, :] for plane in range(lattice.shape[-2]))
-    return functools.reduce(
-        operator.and_, (b if state >> p & 1 else ~b for p, b in enumerate(bits))
-    )
+    planes = (lattice[..., plane, :] for plane in range(lattice.shape[-2]))
+    bits = (bit if state >> plane & 1 else ~bit for plane, bit in enumerate(planes))
+    return functools.reduce(operator.and_, bits)
