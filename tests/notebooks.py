@@ -4,7 +4,7 @@ python tests/notebooks.py [--store] [NOTEBOOK ...]
 """
 
 import argparse
-import re
+import os
 import sys
 import tempfile
 import time
@@ -16,7 +16,6 @@ from nbclient import NotebookClient
 from klsmft.files import write_text
 
 NOTEBOOKS = Path(__file__).resolve().parents[1] / "notebooks"
-NOTICES = re.compile(r"(klsmft: compiling .*\n)+")
 
 
 def code_cells(notebook):
@@ -33,8 +32,6 @@ def faults(path, store):
         client.create_kernel_manager().transport = "ipc"
         client.km.ip = str(Path(folder, "kernel"))
         client.execute(cleanup_kc=True)
-    for cell in code_cells(notebook):
-        cell.outputs = [out for out in cell.outputs if not NOTICES.fullmatch(out.get("text", ""))]
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
     complaints = [output.text for output in outputs if output.get("name") == "stderr"]
     yield from complaints
@@ -47,6 +44,7 @@ def main():
     parser.add_argument("paths", nargs="*", type=Path, metavar="NOTEBOOK")
     parser.add_argument("--store", action="store_true", help="keep the new output in each file")
     arguments = parser.parse_args()
+    os.environ["KLSMFT_PROGRESS"] = "off"
     paths = arguments.paths or sorted(NOTEBOOKS.glob("*.ipynb"))
     failed = not paths
     for path in paths:
