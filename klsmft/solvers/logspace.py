@@ -50,7 +50,9 @@ def log_add(logs: Sequence[Array]) -> Array:
 
 def log_sums(rows: Sequence[Mapping[int, int]]) -> Callable[[Array], Array]:
     """From the logs of some terms to those of several sums, each given as ``{term: count}``."""
-    which = np.zeros((max([1, *map(len, rows)]), len(rows)), np.int32)
+    if not any(rows):  # there may be no terms to look up
+        return lambda logs: jnp.full(len(rows), NEVER)
+    which = np.zeros((max(map(len, rows)), len(rows)), np.int32)
     if which.size > 10_000 + 6 * sum(map(len, rows)):  # padding them all alike would be wasteful
         listed = [(k, term, count) for k, row in enumerate(rows) for term, count in row.items()]
         sums, terms, counts = np.transpose(listed)

@@ -210,7 +210,7 @@ def test_a_changed_package_meets_no_stale_entry(tmp_path):
 CHANGING = """
 import os, pathlib, shutil, jax, numpy as np
 from klsmft.compiled import cache, executables
-source = pathlib.Path("klsmft/analysis/evolution.py")
+source = pathlib.Path("klsmft/analysis/solving.py")
 
 def function(change, x):
     exec(change)

@@ -33,9 +33,10 @@ def parse_on_crystal(
                 for plain, spec in short.spelled_out(states, images_of(None, 1)[0]):
                     rate, stated = rate_and_displacement(spec)
                     rule = parse_plain(plain, {"rate": 1, "displacement": stated}, states, short)
+                    idle = rate.strip() == "0"
                     on_chain.append((rule := replace(rule, text=text.strip()), spec))
-                    laid = list(crystal.laid(rule, rate, clause))
-                    _keep([r for r in laid if r.rate != 0 or rate.strip() == "0"], kept)
+                    acting = (r for r in crystal.laid(rule, rate, clause) if r.rate != 0 or idle)
+                    _keep(list(itertools.islice(acting, 2 * MAX_LAID + 1)), kept)
             if len(kept) == kept_before:
                 raise InputError("it changes nothing, or only at the rate 0")
     laid = [rule for each in kept.values() for rule in each.values()]
@@ -54,6 +55,8 @@ def parse_on_crystal(
 
 def _keep(laid: Sequence[Rule], kept: dict[object, dict[object, Rule]]) -> None:
     """A move that reads the same in both directions, as 00 -> 11 does, counts once on each bond."""
+    if sum(map(len, kept.values())) + len(laid) / 2 > MAX_LAID:
+        raise _too_many()
     ways: dict[tuple[object, object], dict[object, Rule]] = {}
     for rule in laid:
         motion = rule.hop.motion.tobytes() if rule.hop else None
@@ -73,7 +76,11 @@ def _keep(laid: Sequence[Rule], kept: dict[object, dict[object, Rule]]) -> None:
                 "hop needs only 10 -> 01, and a rule such as 00 -> 11 a symmetric rate"
             )
     if sum(map(len, kept.values())) > MAX_LAID:
-        raise TooLargeError(
-            f"on this lattice the model stands for more than the limit of {MAX_LAID:,} rules: take "
-            "a primitive cell, or a shorter cutoff"
-        )
+        raise _too_many()
+
+
+def _too_many() -> TooLargeError:
+    return TooLargeError(
+        f"on this lattice the model stands for more than the limit of {MAX_LAID:,} rules: take a "
+        "primitive cell, or a shorter cutoff"
+    )

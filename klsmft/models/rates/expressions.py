@@ -135,7 +135,7 @@ def format_expression(rate: sympy.Expr) -> str:
     return str(_Printer().doprint(rate))
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 15)
 def parse_expression(text: str, compared: Numbers = ()) -> sympy.Expr:
     """Read arithmetic, ``^`` or ``**``, and functions such as exp, log, min and max.
 

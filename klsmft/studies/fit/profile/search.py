@@ -47,7 +47,9 @@ def search(
         if done:
             smaller = (max(chain.tables.n for chain in chains), x) if converged else None
             chains = [_enlarged(chain, unknowns, level[chain.gene]) for chain in chains]
-        if all(has_one_root(chain.equations, chain.rates(x)[0]) for chain in chains):
+        # With internal states the densities say too little of the tables to start from.
+        plain = all(chain.tables.dynamics.states == 2 for chain in chains)
+        if plain and all(has_one_root(chain.equations, chain.rates(x)[0]) for chain in chains):
             x, converged = joint_newton(chains, unknowns, prior, x, near=converged)
         progress(0.8 * (done + 1) / len(levels))
     starts = [x] if converged or smaller is None else [x, smaller[1]]
