@@ -79,7 +79,7 @@ def _run(method: Method, start: Array, rates: Array, times: Any, tolerances: Tol
 
 def _agree(one: Array, other: Array, least: float) -> Array:
     larger = jnp.maximum(one, other)
-    return (abs(one - other) < AGREEMENT * (1 - larger)) | (larger < np.log(least))
+    return (abs(one - other) < AGREEMENT * (1 + abs(larger))) | (larger < np.log(least))
 
 
 def _exact(logs: Array, zero: Array) -> Array:
