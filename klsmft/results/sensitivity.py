@@ -34,7 +34,7 @@ class SensitivityError(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """A result R with its first derivatives, point by point. Simulated ones are `Estimate`s."""
+    """A result R with its first derivatives, point by point; if simulated, each an `Estimate`."""
 
     value: Any
     parameters: Mapping[str, Any]
