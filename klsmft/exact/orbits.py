@@ -18,7 +18,7 @@ from scipy import sparse
 from klsmft.errors import TooLargeError
 from klsmft.lattices.cluster import count_words
 from klsmft.lattices.lattice import Lattice, Size, moved, translated
-from klsmft.lattices.patterns import Pattern
+from klsmft.lattices.patterns import Pattern, Site
 from klsmft.memory import require_memory
 from klsmft.models.counts import Score, condition_of
 from klsmft.models.dynamics import ROUND_OFF, Dynamics
@@ -155,7 +155,7 @@ class Orbits:
         """The bits of a code that a pattern covers, and their value."""
         mask = bits = 0
         for site, state in pattern:
-            place = self._bits * int(np.ravel_multi_index(site, self.shape, mode="wrap"))
+            place = self._bits * _number(site, self.shape)
             mask |= (1 << self._bits) - 1 << place
             bits |= state << place
         return mask, bits
@@ -197,6 +197,11 @@ class Orbits:
             first = codes & behind >> self._bits * (last - 1)
             codes = codes[(first == 0) | (codes >> self._bits * (self.sites - last) == 0)]
         return codes
+
+
+@functools.lru_cache(maxsize=4096)
+def _number(site: Site, shape: Size) -> int:
+    return int(np.ravel_multi_index(site, shape, mode="wrap"))
 
 
 def _ways(dynamics: Dynamics, sites: int, totals: Totals) -> list[Counter[Totals]]:
