@@ -57,6 +57,7 @@ from .studies.fit.profile.fitting import fit_profile as fit_profile
 from .studies.fit.profile.result import ProfileFit as ProfileFit
 from .studies.fit.result import Fit as Fit
 from .studies.fit.result import fit as fit
+from .studies.phase_map import phase_map as phase_map
 from .studies.plots.chains import plot_control as plot_control
 from .studies.plots.chains import plot_phases as plot_phases
 from .studies.plots.chains import plot_profile as plot_profile
@@ -65,6 +66,7 @@ from .studies.plots.crystals import plot_arrhenius as plot_arrhenius
 from .studies.plots.crystals import plot_lattice as plot_lattice
 from .studies.plots.lattices import plot_snapshot as plot_snapshot
 from .studies.plots.lattices import plot_space_time as plot_space_time
+from .studies.plots.phase_map import plot_phase_map as plot_phase_map
 from .studies.plots.sweeps import plot_convergence as plot_convergence
 from .studies.plots.sweeps import plot_flux as plot_flux
 from .studies.plots.sweeps import plot_gaps as plot_gaps

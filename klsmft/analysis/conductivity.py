@@ -12,6 +12,7 @@ from klsmft.analysis.problems.pose import pose, warn_of_caveats
 from klsmft.analysis.problems.problem import Solution, Weights
 from klsmft.errors import InputError, RoundOffWarning, unknown_name
 from klsmft.lattices.cluster import ClusterSpec
+from klsmft.lattices.supercell import period_of
 from klsmft.models.crystal.field import COMPONENTS, STEP, vector_steps
 from klsmft.models.dynamics import blame
 from klsmft.models.labels import unused_names, with_rules
@@ -30,6 +31,7 @@ def conductivity(
     density: Any = None,
     *,
     field: str = "E",
+    period: Any = None,
     on_failure: OnFailure = "raise",
     check_stability: bool = True,
 ) -> Array:
@@ -58,16 +60,18 @@ def conductivity(
         raise unknown_name("parameter", field, model.parameters)
     names = unused_names(model, "field_", len(lattice.vectors[0]))
     rules = tuple(_with_field(rule, field, names) for rule in dynamics_of(model).rules)
-    solution = pose(model, n, density).steady(on_failure)
+    solution = pose(model, n, density, period=period).steady(on_failure)
     warn_of_caveats(solution, check_stability, ignored=RoundOffWarning)
 
     # One more axis of points, in front, for the component of the flux.
     xp, points = array_module(solution), solution.converged.shape
     none = np.zeros((len(names),) + (1,) * len(points))
-    problem = pose(with_rules(model, rules, dict.fromkeys(names, none)), n, density)
+    turned, cell = with_rules(model, rules, dict.fromkeys(names, none)), solution.problem.lattice
+    problem = pose(turned, n, density, period=None if period is None else period_of(cell))
     weights = Weights(np.moveaxis(_steps(solution), -1, 0)[..., None, :], np.zeros(1))
     slopes = problem.slopes(weights, on_failure).by_parameter
-    return jax.device_put(xp.moveaxis(xp.stack([slopes[name] for name in names], -1), 0, -2))
+    tensor = xp.moveaxis(xp.stack([slopes[name] for name in names], -1), 0, -2)
+    return jax.device_put(xp.where(solution.converged[..., None, None], tensor, np.nan))
 
 
 def _with_field(rule: Rule, field: str, names: list[str]) -> Rule:

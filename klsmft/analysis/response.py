@@ -49,6 +49,7 @@ def sensitivity(
     size: int | None = None,
     initial: Initial | None = None,
     closure: ClosureFunction | None = None,
+    period: Any = None,
     on_failure: OnFailure = "raise",
     check_stability: bool = True,
 ) -> Sensitivity:
@@ -72,7 +73,7 @@ def sensitivity(
     check_on_failure(on_failure)
     label = check_quantity(model, of)
     posed = functools.partial(
-        pose, n=n, density=density, size=size, initial=initial, closure=closure
+        pose, n=n, density=density, size=size, initial=initial, closure=closure, period=period
     )
     problem = posed(model)
     slopes = _slopes(problem, of, on_failure)
@@ -105,6 +106,7 @@ def flux_gradient(
     size: int | None = None,
     initial: Initial | None = None,
     closure: ClosureFunction | None = None,
+    period: Any = None,
     on_failure: OnFailure = "raise",
     check_stability: bool = True,
 ) -> FluxGradient:
@@ -116,7 +118,9 @@ def flux_gradient(
     0.1875 1.0000
     """
     options: Any = {"size": size, "initial": initial, "closure": closure, "on_failure": on_failure}
-    found = sensitivity(model, n, density, check_stability=check_stability, **options)
+    found = sensitivity(
+        model, n, density, period=period, check_stability=check_stability, **options
+    )
     assert isinstance(found, FluxGradient)
     return found
 

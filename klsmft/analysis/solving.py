@@ -26,6 +26,7 @@ def solve(
     size: int | None = None,
     initial: Initial | None = None,
     closure: ClosureFunction | None = None,
+    period: Any = None,
     on_failure: OnFailure = "raise",
     check_stability: bool = True,
 ) -> ClusterState:
@@ -42,16 +43,20 @@ def solve(
         size: the number of sites of a chain; a `PerSite` implies it.
         initial: instead of a density, the start to follow the equations from, as in `evolve`.
         closure: in 1D, a function of your own in place of the Markov product: see `close`.
+        period: lets the gas order. It is the number of cells after which the state repeats along
+            each vector, as ``(2, 2)``, or the larger cell's vectors, as ``[(1, 1), (1, -1)]``.
+            ``"auto"`` follows the wave that grows on the uniform state, if one does.
         on_failure: ``"raise"`` a `ConvergenceError`, or ``"mark"`` the point with NaN and
             ``converged = False``.
-        check_stability: whether to warn if a wave would grow on the uniform state.
+        check_stability: whether to warn if a wave would grow on the state, or with a period if
+            a uniform and an ordered one are both stable.
 
     >>> from klsmft import KLS
     >>> print(f"{solve(KLS(J=-1, E=3, T=0.5), 2, density=0.5).flux:.9f}")
     0.163494949
     """
     check_on_failure(on_failure)
-    problem = pose(model, n, density, size=size, initial=initial, closure=closure)
+    problem = pose(model, n, density, size=size, initial=initial, closure=closure, period=period)
     solution = problem.steady(on_failure)
     warn_of_caveats(solution, check_stability)
     return state_of(solution, on_failure)
@@ -67,6 +72,7 @@ def evolve(
     size: int | None = None,
     initial: Initial | None = None,
     closure: ClosureFunction | None = None,
+    period: Any = None,
 ) -> ClusterState:
     """Integrate the n-cluster equations in time. Stiff-safe, and differentiable.
 
@@ -81,13 +87,15 @@ def evolve(
         size: as for `solve`.
         initial: instead of a density: a steady state, as before a quench; the probability of each
             of the cluster's patterns (0 if left out); or a pattern that repeats, such as "10".
-        closure: as for `solve`.
+        closure, period: as for `solve`. A pattern is then not averaged over its positions. If a
+            wave grows that the start lacks, a share of 1e-4 of the start is taken to be ordered.
 
     >>> from klsmft import TASEP
     >>> print(evolve(TASEP(q=1), 2, times=[0, 100], initial="10").flux.round(6))
     [0.5  0.25]
     """
-    problem = pose(model, n, density, size=size, initial=initial, closure=closure, in_time=True)
+    options: Any = {"size": size, "initial": initial, "closure": closure, "period": period}
+    problem = pose(model, n, density, in_time=True, **options)
     times = as_times(times, model.update)
     if model.update == "parallel" and not is_traced(times) and np.max(times) > MAX_PARALLEL_STEPS:
         raise TooLargeError(f"the limit is {MAX_PARALLEL_STEPS} steps, got {np.max(times):g}")

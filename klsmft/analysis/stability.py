@@ -1,4 +1,4 @@
-"""How a uniform steady state answers a small wave: growth rates, and the diffusion coefficient."""
+"""How a steady state answers a small wave: growth rates, and the diffusion coefficient."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,13 +8,21 @@ import numpy as np
 
 from klsmft.analysis.solving import solve
 from klsmft.analysis.state import ClusterState, Initial
-from klsmft.analysis.waves.spectrum import MAX_STATES, ROUND_OFF, Spectrum, spectra
+from klsmft.analysis.waves.spectrum import (
+    MAX_STATES,
+    ROUND_OFF,
+    Spectrum,
+    require_few_states,
+    spectra,
+)
 from klsmft.analysis.waves.vectors import along_and_across
 from klsmft.closures.choice import choose_closure
-from klsmft.errors import InputError, PhysicsWarning, TooLargeError, warn, whole_number
+from klsmft.errors import InputError, PhysicsWarning, warn, whole_number
 from klsmft.lattices.cluster import ClusterSpec
+from klsmft.lattices.supercell import period_of
 from klsmft.memory import require_memory
 from klsmft.models.chain import is_uneven
+from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import densities_of
 from klsmft.models.finite import wave_vectors
 from klsmft.models.model import Model, cluster_of, dynamics_of, values_of
@@ -33,6 +41,11 @@ class Linearisation(NamedTuple):
     state: ClusterState
     spectra: Iterator[Spectrum | None]
 
+    def in_its_cell(self, phases: np.ndarray) -> np.ndarray:
+        """A wave's phases from one period to the next, from those between the lattice's cells."""
+        period = np.array(period_of(self.state._lattice))
+        return np.asarray(phases @ np.pad(period, (0, len(period) == 1)).T)
+
 
 def require_even(model: Model) -> None:
     """Refuse a chain whose sites differ, which has no waves."""
@@ -44,17 +57,18 @@ def require_even(model: Model) -> None:
 
 
 def linearised(
-    model: Model, n: ClusterSpec, density: Any, initial: Initial | None, on_failure: OnFailure
+    model: Model,
+    n: ClusterSpec,
+    density: Any,
+    initial: Initial | None,
+    on_failure: OnFailure,
+    period: Any = None,
 ) -> Linearisation:
     """Check the arguments, and solve."""
     dynamics = dynamics_of(model)
     require_untraced("a calculation of waves", model, density, initial)
     require_even(model)
-    cluster = cluster_of(model, n)
-    if cluster.count(dynamics.states, model.width) > MAX_STATES:
-        raise TooLargeError(
-            f"for waves, a cluster may have {MAX_STATES} states: take a smaller one"
-        )
+    require_few_states(cluster_of(model, n), dynamics.states, model.width)
     if (
         density is not None
         and not isinstance(density, dict)
@@ -63,14 +77,16 @@ def linearised(
     ):
         density, full = as_values("density", density), 1 / model.width
         density = density + _DILUTE * (density == 0) - _DILUTE * (density == full)
-    state = solve(model, n, density, initial=initial, on_failure=on_failure, check_stability=False)
-    solution = state._solution
-    if solution.problem.lattice.uneven and solution.problem.lattice.classes > 1:
+    options: Any = {"initial": initial, "period": period, "on_failure": on_failure}
+    state = solve(model, n, density, check_stability=False, **options)
+    solution, problem = state._solution, state._problem
+    if problem.lattice.uneven and problem.lattice.classes > 1:
         raise InputError("waves need a uniform state: give a density in place of initial")
-    tables, zero, found = solution.problem.plain_tables(solution), solution.zero, solution.converged
+    tables, zero, found = problem.plain_tables(solution), solution.zero, solution.converged
     rates = evaluate_rates(dynamics.rates, values_of(model))
     rates = np.broadcast_to(rates, (*found.shape, rates.shape[-1]))
-    each = spectra(choose_closure(model, cluster), tables[found][:, 0], rates[found], zero[found])
+    closure = choose_closure(problem.model, cluster_of(problem.model, n))
+    each = spectra(closure, tables[found][:, 0], rates[found], zero[found])
     return Linearisation(state, (next(each) if good else None for good in found.flat))
 
 
@@ -85,6 +101,7 @@ def growth_rates(
     direction: Any = None,
     modes: int | None = None,
     initial: Initial | None = None,
+    period: Any = None,
     on_failure: OnFailure = "raise",
 ) -> np.ndarray:
     """``[..., *k.shape]``: the complex λ of the slowest wave exp(ikx + λt) on the steady state.
@@ -98,6 +115,8 @@ def growth_rates(
             near to the y axis as it can.
         direction: on a crystal, another direction for ``k``, given as that of the field is.
         modes: give so many of the slowest, on a last axis.
+        period: for the waves on an ordered state. Two k that differ by one of its own waves are
+            then the same.
 
     >>> from klsmft import TASEP
     >>> print(growth_rates(TASEP(q=1), 1, density=0.25, k=np.pi / 2).round(6))
@@ -107,11 +126,11 @@ def growth_rates(
     parts = wave_vectors(dynamics_of(model).dim, as_values("k", k), k_across)
     shape, frame = parts[0].shape, along_and_across(dynamics_of(model), direction)
     count = 1 if modes is None else whole_number("modes", modes, 1)
-    state, each = linearised(model, n, density, initial, on_failure)
+    state, each = linear = linearised(model, n, density, initial, on_failure, period)
     points = state.converged.shape
     size = float(np.prod(points + shape, dtype=float))
     require_memory(size * (48.0 * count + 16 * MAX_STATES), "this table", "ask for fewer waves")
-    waves = np.stack(parts, -1).reshape(-1, 2) @ frame
+    waves = linear.in_its_cell(np.stack(parts, -1).reshape(-1, 2) @ frame)
     found = np.full((*points, len(waves), count), np.nan + 0j)
     outcome, lost = np.zeros(points, int), 0
     for point, spectrum in zip(np.ndindex(points), each, strict=True):
@@ -140,6 +159,7 @@ def diffusion_coefficient(
     across: bool = False,
     direction: Any = None,
     initial: Initial | None = None,
+    period: Any = None,
     on_failure: OnFailure = "raise",
 ) -> np.ndarray:
     """The collective (chemical) diffusion coefficient: D in λ = -i (dF/dc) k - D k².
@@ -159,22 +179,19 @@ def diffusion_coefficient(
             f"a diffusion coefficient needs one conserved density, and {model.name} has "
             f"{len(model.conserved)}: use growth_rates"
         )
-    if len(networks := dynamics_of(model).networks) > 1:
-        raise InputError(
-            f"the hops divide the cell into {len(networks)} networks, each with a density and a "
-            "diffusion coefficient of its own: use growth_rates, with modes"
-        )
+    _require_one_network(dynamics_of(model))
     way = along_and_across(dynamics_of(model), direction)[int(across)]
     if across and model.dim == 1:
         raise InputError("across needs a two-dimensional model")
-    state, each = linearised(model, n, density, initial, on_failure)
+    state, each = linear = linearised(model, n, density, initial, on_failure, period)
+    _require_one_network(state._dynamics)
     points = state.converged.shape
     found, outcome = np.full(points, np.nan), np.zeros(points, int)
     for point, spectrum in zip(np.ndindex(points), each, strict=True):
         if spectrum is None or spectrum.frozen:
             outcome[point] = Outcome.FROZEN if spectrum else Outcome.FOUND
             continue
-        found[point], noise = spectrum.diffusion(way)
+        found[point], noise = spectrum.diffusion(linear.in_its_cell(way))
         if not noise <= 1e-5 * abs(found[point]):
             outcome[point] = Outcome.SINGULAR
     found = unless_failed(found, outcome, on_failure, lambda _: "the equations do not give D")
@@ -182,6 +199,14 @@ def diffusion_coefficient(
     if not across and model.dim < 3 and (abs(flux).max(-1) > 1e-8 * traffic).any():
         warn(_DRIVEN[model.dim], PhysicsWarning)
     return found[()]
+
+
+def _require_one_network(dynamics: Dynamics) -> None:
+    if len(networks := dynamics.networks) > 1:
+        raise InputError(
+            f"the hops divide the cell into {len(networks)} networks, each with a density and a "
+            "diffusion coefficient of its own: use growth_rates, with modes"
+        )
 
 
 _DRIVEN = {

@@ -12,6 +12,7 @@ from klsmft.analysis.problems.problem import ByDistance, Problem, Solution
 from klsmft.errors import InputError, whole_number
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.supercell import period_of, stated_period
 from klsmft.memory import require_memory
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import by_density, densities_of
@@ -71,6 +72,24 @@ class ClusterState(Calculated[Array]):
     def times(self) -> Array | None:
         """None for a steady state."""
         return None if self._solution.times is None else self._as_value(self._solution.times)
+
+    @property
+    def period(self) -> Any:
+        """The cells after which the state repeats, as `solve` takes them."""
+        return stated_period(period_of(self._lattice))
+
+    @property
+    def site_positions(self) -> np.ndarray:
+        """``[site, axis]``: where the sites of `site_densities` are."""
+        if self._lattice.uneven:
+            return np.arange(float(self._lattice.classes))[:, None]
+        return np.array(self._lattice.positions)
+
+    @observable
+    def order_parameter(self) -> Array:
+        """The largest of the `site_densities`, less the smallest."""
+        densities = self._filling[..., 1:].sum(-1)
+        return self._as_value(densities.max(-1) - densities.min(-1))
 
     def probability(self, pattern: str, at: Any = None) -> Array:
         """The probability of a pattern of any size, such as ``"1100"`` or ``"1**1"``.

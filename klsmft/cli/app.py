@@ -21,7 +21,7 @@ from klsmft.cli.flux import flux
 from klsmft.cli.headways import headways
 from klsmft.cli.options import NO_VALUE
 from klsmft.cli.paper import paper
-from klsmft.cli.phases import phases
+from klsmft.cli.phases import phase_map, phases
 from klsmft.cli.profile import profile
 from klsmft.cli.rules import rules
 from klsmft.cli.sensitivity import sensitivity
@@ -46,6 +46,7 @@ COMMANDS: list[Callable[..., None]] = [
     exact,
     profile,
     phases,
+    phase_map,
     sweep,
     fit,
     fit_profile,

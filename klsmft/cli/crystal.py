@@ -7,7 +7,7 @@ import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.curves import Curves
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import CheckStability, Density, option
+from klsmft.cli.options import CheckStability, Density, Period, option
 from klsmft.cli.output import Output, Plot, digits, figure
 from klsmft.errors import InputError
 
@@ -66,6 +66,7 @@ def conductivity(
     density: Density = None,
     n: Annotated[str, option("--n", "N,N", "Clusters: 1, 2 or loops.")] = "2",
     field: Annotated[str, option("--field", "NAME", "The field's parameter; 0 if unset.")] = "E",
+    period: Period = None,
     check_stability: CheckStability = True,
     plot: Plot = None,
 ) -> None:
@@ -82,11 +83,12 @@ def conductivity(
     grid = model_options.with_default(field, "0").grid(density)
     arrhenius = plot if "T" in grid.axes else None
     curves, tensors = Curves(grid, clusters, {}, plot), []
+    options: Any = {"period": parsing.period(period), "check_stability": check_stability}
 
     import numpy as np
 
     def theory(*point: Any) -> dict[str, Any]:
-        sigma = np.asarray(km.conductivity(*point, field=field, check_stability=check_stability))
+        sigma = np.asarray(km.conductivity(*point, field=field, **options))
         tensors.append(
             sigma := sigma * (abs(sigma) > 1e-13 * abs(sigma).max((1, 2), keepdims=True))
         )
@@ -95,7 +97,9 @@ def conductivity(
 
     found = curves.calculate(theory)
     drawn = [name for name, values in found.items() if name[-1] == name[-2] and np.any(values)]
-    Curves(grid, clusters, {}, None if arrhenius else plot).show(output, found, drawn, field=field)
+    Curves(grid, clusters, {}, None if arrhenius else plot).show(
+        output, found, drawn, field=field, period=period
+    )
     if arrhenius:
         _draw_arrhenius(arrhenius, curves, tensors)
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Cluster, Size, option
+from klsmft.cli.options import Cluster, Period, Size, option
 from klsmft.cli.output import STDOUT, check_paths, write
 from klsmft.errors import InputError, unknown_name
 
@@ -19,6 +19,7 @@ def derive(
     model_options: ModelOptions,
     n: Cluster = "2",
     size: Size = None,
+    period: Period = None,
     closed: Annotated[
         bool, option("--closed", None, "Close the hierarchy, in independent unknowns.")
     ] = False,
@@ -58,7 +59,7 @@ def derive(
     check_paths([] if output == STDOUT else [output])
     cluster = parsing.cluster(n)
 
-    exact = km.derive(model_options.build(), cluster, size=size)
+    exact = km.derive(model_options.build(), cluster, size=size, period=parsing.period(period))
     equations = km.close(exact) if closed else exact
     if format == "python":
         text = km.close(exact).python()

@@ -5,7 +5,7 @@ from typing import Annotated
 import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Density, Initial, Size, UsualCluster, option
+from klsmft.cli.options import Density, Initial, Period, Size, UsualCluster, option
 from klsmft.cli.output import Output, Plot, figure, progress_bar
 from klsmft.cli.points import Measurements, along_last_axis, heading, report
 
@@ -21,6 +21,7 @@ def evolve(
     ] = "0:20:21",
     initial: Initial = None,
     size: Size = None,
+    period: Period = None,
     plot: Plot = None,
 ) -> None:
     """Follow the closed equations in time, from a random filling or a pattern.
@@ -34,7 +35,8 @@ def evolve(
     cluster, when = parsing.cluster(n or "4"), parsing.values("times", times)
     grid = model_options.grid(density)
     cluster = 2 if n is None and grid.model.lattice else cluster
-    measurements.check(grid.model)
+    cell = parsing.period(period)
+    measurements.check(grid.model, period=cell)
 
     import numpy as np
 
@@ -45,15 +47,25 @@ def evolve(
     model, filling = grid.at(points)
     with progress_bar("Evolving"):
         evolution = km.evolve(
-            model, cluster, filling, times=np.atleast_1d(when), size=size, initial=initial
+            model,
+            cluster,
+            filling,
+            times=np.atleast_1d(when),
+            size=size,
+            initial=initial,
+            period=cell,
         )
-        found = measurements.of(evolution, model)
+        found = measurements.of(evolution, model, cell)
     found = {name.replace("steady_", "actual_"): values for name, values in found.items()}
     start = "a random filling" if density or not by_site(model) else "the default start"
     title = f"{heading(grid)}\nn = {n}, from {initial or start}"
     where = along_last_axis(grid, time=np.asarray(evolution.times))
     report(
-        output, title, {"n": n, **where}, found, provenance(grid.model, initial=initial, size=size)
+        output,
+        title,
+        {"n": n, **where},
+        found,
+        provenance(grid.model, initial=initial, size=size, period=period),
     )
     if plot:
         from klsmft.studies.plots.lattices import plot_series

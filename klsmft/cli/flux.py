@@ -39,9 +39,12 @@ def flux(
       klsmft flux --J -1 --E 3 --T 0.5 --density 0:1:21 --simulate --plot F.png
       klsmft flux --J 1 --E 1,4 --T 0.1:10:30:log --density 0.5 --csv -
       klsmft flux --J -1 --E 3 --T 0.5 --extrema
+      klsmft flux --dim 2 --J -1 --E 1 --T 1.8,3 --density 0.5 --n 2 --period auto
       klsmft flux --model contact-process --set lambda=2:5:4
     """
     output.check(*plots.paths)
+    if extrema and options.period is not None:
+        raise InputError("--extrema are those of the uniform state: leave out --period")
     if extrema and options.density is None:
         if (
             options != GridOptions(n=options.n, check_stability=options.check_stability)

@@ -13,6 +13,7 @@ from klsmft.cli.options import (
     Gaps,
     Initial,
     Patterns,
+    Period,
     Protocol,
     Simulate,
     chosen_clusters,
@@ -47,6 +48,7 @@ class GridOptions:
         str | None,
         option("--sensitivity", "RULE", "Also its derivatives and rate control; or flux, density."),
     ] = None
+    period: Period = None
     simulate: Simulate = False
     check_stability: CheckStability = True
 
@@ -80,6 +82,7 @@ class GridOptions:
             initial=self.initial,
             check_stability=self.check_stability,
             remote=remote,
+            period=parsing.period(self.period),
         )
 
 

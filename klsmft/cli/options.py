@@ -61,6 +61,10 @@ Initial = Annotated[
     str | None, of_model("--initial", "1100", "Start from this pattern, repeated, not a density.")
 ]
 Size = Annotated[int | None, of_chain("--size", "L", "The sites of an open chain.")]
+Period = Annotated[
+    str | None,
+    option("--period", "auto|2x2", "Let the gas order in so many cells, or in 1,1/1,-1."),
+]
 CheckStability = Annotated[
     bool, option("--check-stability/--no-check-stability", None, "Warn of an unstable state.")
 ]

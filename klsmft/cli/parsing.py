@@ -92,6 +92,23 @@ def cluster(text: str) -> Cluster:
     return size("n", text)
 
 
+def period(text: str | None) -> Any:
+    """``auto``, a size as for a lattice, or vectors joined by slashes.
+
+    >>> period("auto"), period("2x2"), period("1,1/1,-1")
+    ('auto', (2, 2), ((1, 1), (1, -1)))
+    """
+    if text is None or text.strip().lower() == "auto":
+        return text and "auto"
+    if not re.fullmatch(r"[-−\d\s,/xX×]+", text):
+        raise InputError(
+            f"period is auto, cells as in 2x2, or vectors as in 1,1/1,-1; got {text!r:.60}"
+        )
+    if "/" in text:
+        return tuple(tuple(whole("period", x) for x in row.split(",")) for row in text.split("/"))
+    return size("period", text.replace(",", "x"))
+
+
 def clusters(text: str) -> list[Cluster]:
     """Cluster sizes joined by commas, where ``FIRST:LAST`` stands for every size between; or none.
 

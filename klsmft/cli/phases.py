@@ -1,13 +1,14 @@
-"""``klsmft phases``: the phases of a long chain between two reservoirs."""
+"""``klsmft phases`` of a chain between two reservoirs, and ``phase-map`` of a gas that orders."""
 
 import dataclasses
 
 import klsmft as km
 from klsmft.cli import parsing
-from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Cluster
+from klsmft.cli.model import ModelOptions, densities
+from klsmft.cli.options import Cluster, Density, UsualCluster
 from klsmft.cli.output import Output, Plot, draw, progress_bar
-from klsmft.cli.points import heading
+from klsmft.cli.points import heading, report
+from klsmft.errors import InputError
 
 
 def phases(
@@ -23,7 +24,7 @@ def phases(
     """
     output.check(plot)
     sides = {side: text for side in ("left", "right") if (text := getattr(model_options, side))}
-    densities = {side: parsing.values(side, text) for side, text in sides.items()}
+    ends = {side: parsing.values(side, text) for side, text in sides.items()}
     uniform = dataclasses.replace(model_options, left=None, right=None)
     cluster = parsing.cluster(n)
     model = uniform.build()
@@ -31,7 +32,7 @@ def phases(
     import numpy as np
 
     with progress_bar("Calculating"):
-        diagram = km.phase_diagram(model, cluster, **densities)
+        diagram = km.phase_diagram(model, cluster, **ends)
     names = ["left", "right", "phase", "flux", "density", "coexisting_density"]
     columns = {name: diagram[name].broadcast_like(diagram.flux).values for name in names}
 
@@ -49,3 +50,35 @@ def phases(
     output.save(columns, diagram.attrs)
     if plot:
         draw(plot, km.plot_phases, diagram, title=title)
+
+
+def phase_map(
+    model_options: ModelOptions,
+    output: Output,
+    density: Density = None,
+    n: UsualCluster = "4",
+    plot: Plot = None,
+) -> None:
+    """Find where the gas is uniform, ordered or separated, over two ranges.
+
+    Examples:
+      klsmft phase-map --dim 2 --J -1 --E 1 --T 1:3:5 --density 0.3:0.7:5 --n 2 \\
+          --plot map.png
+    """
+    output.check(plot)
+    grid = model_options.grid(density)
+    if plot and len(grid.axes) != 2:
+        raise InputError(f"--plot needs exactly two ranges, got {len(grid.axes)}")
+    n = n or ("2" if grid.model.lattice else "4")
+    model, ranges = model_options.build_with_ranges()
+    with progress_bar("Calculating"):
+        found = km.phase_map(
+            model, parsing.cluster(n), densities(model, density), parameters=ranges
+        )
+
+    import numpy as np
+
+    columns = {name: found[name].values.ravel() for name in ("phase", "order_parameter", "flux")}
+    where = grid.values(np.arange(grid.size))
+    report(output, f"{heading(grid)}\nn = {n}", where, columns, found.attrs)
+    draw(plot, km.plot_phase_map, found)

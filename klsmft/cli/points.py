@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 _IN_WORDS = re.compile(
-    "(forward|reverse|species|steady|pair|actual|simulated|headway|growth|diffusion|critical)_"
+    "(order|forward|reverse|species|steady|pair|actual|simulated|headway|growth|diffusion|critical)_"
 )
 
 
@@ -37,7 +37,7 @@ class Measurements:
         str | None, option("--k-across", "K", "In 2D, the k across the field for S(k).")
     ] = None
 
-    def check(self, model: "km.Model", size: Any = None) -> None:
+    def check(self, model: "km.Model", size: Any = None, period: Any = None) -> None:
         """Refuse what could not be measured, on a lattice of this size if there is one."""
         from klsmft.models.chain import finite_lattice, require_ring
         from klsmft.models.finite import nearest_modes, patterns_in
@@ -54,6 +54,12 @@ class Measurements:
         dynamics = dynamics_of(model)
         if model.lattice and (self.pair_correlation or self.structure_factor):
             require_ring(model.lattice)
+        if (
+            period is not None
+            and size is None
+            and (self.gaps or self.pair_correlation or self.structure_factor)
+        ):
+            raise InputError("with --period, ask for correlations as in --pattern 11")
         if dynamics.open and (self.pair_correlation or self.structure_factor):
             raise InputError("on this chain, ask for correlations as in --pattern '1**1'")
         shape = (1, 1) if size is None else finite_lattice(model, size).shape
@@ -62,7 +68,7 @@ class Measurements:
         if self.structure_factor is not None:
             nearest_modes(shape, model.dim, *(*self._wavenumbers(), None)[:2])
 
-    def of(self, state: Any, model: "km.Model") -> dict[str, Any]:
+    def of(self, state: Any, model: "km.Model", period: Any = None) -> dict[str, Any]:
         """Each quantity under the name of its column: an array or an `Estimate` over the points."""
         from klsmft.studies.sweep.observables import choose_observables, inner_axis
 
@@ -73,6 +79,8 @@ class Measurements:
             name: (values, next(map(observables.inner_axes.get, inner_axis(name)), None))
             for name, values in observables.of(state).items()
         }
+        if period is not None:
+            found["order_parameter"] = (state.order_parameter, None)
         if count := self.pair_correlation:
             found["pair_correlation"] = (state.pair_correlation(count), range(count))  # type: ignore[assignment]
         if self.structure_factor is not None:

@@ -10,6 +10,7 @@ from klsmft.cli.options import (
     ClustersForWidth,
     Density,
     Initial,
+    Period,
     Protocol,
     Simulate,
     of_run,
@@ -31,6 +32,7 @@ def sensitivity(
     density: Density = None,
     initial: Initial = None,
     n: ClustersForWidth = None,
+    period: Period = None,
     exact: Annotated[bool, option("--exact", None, "Also solve --size sites exactly.")] = False,
     simulate: Simulate = False,
     step: Annotated[
@@ -76,6 +78,7 @@ def sensitivity(
         plan_simulation(model, **start, **settings)
 
     theory: dict[str, Any] = {"size": size if chain else None, "check_stability": check_stability}
+    theory["period"] = parsing.period(period)
     found, used = [], {}
     with progress_bar("Differentiating"):
         found += [km.solve_exact(model, size, filling).sensitivity(of)] if exact else []
@@ -97,7 +100,8 @@ def sensitivity(
     columns = dict(
         zip(("method", "quantity", "value", "error"), zip(*listed, strict=True), strict=True)
     )
-    output.save(columns, provenance(model, **{"of": of, "size": size, "initial": initial} | used))
+    asked = {"of": of, "size": size, "initial": initial, "period": period}
+    output.save(columns, provenance(model, **asked | used))
     if plot:
         draw(plot, km.plot_rate_control, *found, title=heading(grid))
 

@@ -6,7 +6,7 @@ import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.configuration import starting_configuration
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Density, Protocol, of_output, of_run, option
+from klsmft.cli.options import Density, Period, Protocol, of_output, of_run, option
 from klsmft.cli.output import Output, draw, figure, progress_bar, write
 from klsmft.cli.points import Measurements, actual_density, along_last_axis, heading, report
 from klsmft.errors import InputError
@@ -25,6 +25,7 @@ def simulate(
     times: Annotated[
         str | None, of_run("--times", "T1,T2", "Measure at just these times, instead of --sweeps.")
     ] = None,
+    period: Period = None,
     by_replica: Annotated[
         bool, option("--by-replica", None, "Give a row for each replica, by itself.", "Simulation")
     ] = False,
@@ -64,6 +65,11 @@ def simulate(
             raise InputError("--times follows the flux and the density, and nothing else")
     if by_replica and measurements != Measurements(frequencies=measurements.frequencies):
         raise InputError("--by-replica gives fluxes, densities and frequencies, and nothing else")
+    if period is not None and (by_replica or times is not None):
+        raise InputError(
+            "--period gives a mean order parameter: leave out --times and --by-replica"
+        )
+    settings["period"] = parsing.period(period)
     if grid.size > 1 and (space_time or snapshot or final):
         raise InputError("--space-time, --snapshot and --final show one point, not a range")
     if space_time and grid.model.lattice:
@@ -81,7 +87,10 @@ def simulate(
             model, density=filling, **settings, checkpoint=checkpoint, progress=progress
         )
     used = Protocol.of(run)
-    title, origin = heading(grid, used), provenance(grid.model, **used, initial=initial)
+    title, origin = (
+        heading(grid, used),
+        provenance(grid.model, **used, initial=initial, period=period),
+    )
     series = {"flux": run.flux_series}
     if len(model.conserved) < model.species:
         series["actual_density"] = run.density_series
@@ -89,7 +98,9 @@ def simulate(
         where = along_last_axis(grid, replica=np.arange(run.replicas))
         report(output, title, where, measurements.of(run.by_replica, model), origin)
     elif times is None:
-        found = measurements.of(run, model) | actual_density(run, model) | {"drift": run.drift}
+        found = (
+            measurements.of(run, model, period) | actual_density(run, model) | {"drift": run.drift}
+        )
         report(output, title, grid.values(points), found, origin)
     else:
         report(output, title, along_last_axis(grid, time=run.times), series, origin)

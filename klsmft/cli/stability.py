@@ -1,4 +1,4 @@
-"""``klsmft growth-rates``, ``diffusion`` and ``critical-point``: waves on a uniform state."""
+"""``klsmft growth-rates``, ``diffusion`` and ``critical-point``: waves on a steady state."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
@@ -7,7 +7,7 @@ import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.curves import Curves
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Clusters, Density, Initial, chosen_clusters, option
+from klsmft.cli.options import Clusters, Density, Initial, Period, chosen_clusters, option
 from klsmft.cli.output import Output, Plot
 from klsmft.errors import ConvergenceError, InputError
 
@@ -27,6 +27,7 @@ def growth_rates(
     k_across: Annotated[
         str | None, option("--k-across", "K", "In 2D, across the field: one, or one for each --k.")
     ] = None,
+    period: Period = None,
     plot: Plot = None,
 ) -> None:
     """Calculate how fast each wave on the steady state grows, and how it moves.
@@ -42,11 +43,12 @@ def growth_rates(
     along = parsing.values("k", k)
     across = None if k_across is None else parsing.values("k_across", k_across)
     grid = model_options.grid(density)
+    start: Any = {"initial": initial, "period": parsing.period(period)}
 
     import numpy as np
 
     def theory(*point: Any) -> dict[str, Any]:
-        rates = km.growth_rates(*point, k=np.atleast_1d(along), k_across=across, initial=initial)
+        rates = km.growth_rates(*point, k=np.atleast_1d(along), k_across=across, **start)
         return {"growth_rate": rates.real, "frequency": -rates.imag}
 
     sideways = np.size(along) == 1 < np.size(across or 0)
@@ -56,7 +58,7 @@ def growth_rates(
     )
     found = curves.calculate(theory)
     drawn = list(found) if np.any(found["frequency"]) else ["growth_rate"]
-    curves.show(output, found, drawn, initial=initial, k=k, k_across=k_across)
+    curves.show(output, found, drawn, initial=initial, period=period, k=k, k_across=k_across)
 
 
 def diffusion(
@@ -66,6 +68,7 @@ def diffusion(
     initial: Initial = None,
     n: Clusters = "4",
     across: Annotated[bool, option("--across", None, "In 2D, across the field.")] = False,
+    period: Period = None,
     plot: Plot = None,
 ) -> None:
     """Calculate the collective diffusion coefficient.
@@ -78,10 +81,11 @@ def diffusion(
     curves = Curves(grid := model_options.grid(density), _clusters(n, grid), {}, plot)
 
     name = "diffusion_coefficient"
+    start: Any = {"initial": initial, "period": parsing.period(period)}
     found = curves.calculate(
-        lambda *point: {name: km.diffusion_coefficient(*point, across=across, initial=initial)}
+        lambda *point: {name: km.diffusion_coefficient(*point, across=across, **start)}
     )
-    curves.show(output, found, [name], initial=initial, across=across or None)
+    curves.show(output, found, [name], initial=initial, period=period, across=across or None)
 
 
 def critical_point(

@@ -2,10 +2,11 @@
 
 import functools
 import itertools
+from typing import Any
 
 import sympy
 
-from klsmft.errors import TooLargeError
+from klsmft.errors import InputError, TooLargeError
 from klsmft.hierarchy.balance import surroundings
 from klsmft.hierarchy.equations import Equations
 from klsmft.hierarchy.sites import SiteEquations
@@ -13,10 +14,12 @@ from klsmft.hierarchy.symbols import probability
 from klsmft.lattices.cluster import Cluster, ClusterSpec, rectangle
 from klsmft.lattices.lattice import CHAIN
 from klsmft.lattices.patterns import Pattern
+from klsmft.lattices.supercell import is_auto, parse_period
 from klsmft.memory import format_bytes
 from klsmft.models.chain import by_site, chain_of, cluster_on
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model, cluster_of, dynamics_of
+from klsmft.models.periodic import require_periodic, with_period
 
 MAX_EQUATIONS = 1024
 MAX_SURROUNDINGS = 40_000
@@ -37,17 +40,26 @@ class MasterEquations(Equations):
 
 
 def derive(
-    model: Model, n: ClusterSpec, *, size: int | None = None
+    model: Model, n: ClusterSpec, *, size: int | None = None, period: Any = None
 ) -> MasterEquations | SiteEquations:
     """Derive the exact master equations of the n-cluster, and the flux.
 
     They are `MasterEquations`; or with ends, a `PerSite`, a width or a size, the `SiteEquations`
-    of a chain.
+    of a chain. With a ``period``, as in `solve`, each site of that larger cell has a letter and
+    probabilities of its own.
 
     >>> from klsmft import TASEP
     >>> derive(TASEP(), 2)["11"]
     Eq(dP(11)/dt, P(101)*q - P(110)*q)
     """
+    if period is not None:
+        require_periodic(model, size)
+        if is_auto(period):
+            raise InputError(
+                'period="auto" follows from numbers, and equations have none: give the period '
+                "that solve reports, such as (2, 2)"
+            )
+        model = with_period(model, parse_period(period, model.dim))
     dynamics, cluster = dynamics_of(model), cluster_of(model, n)
     chain = chain_of(model, size) if size is not None or by_site(model) else None
     if chain:

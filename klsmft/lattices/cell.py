@@ -4,7 +4,7 @@ import itertools
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -170,6 +170,17 @@ def distances_in_words(vectors: np.ndarray, positions: np.ndarray) -> str:
             break
         reach *= 1.3
     return "the shortest distances are " + ", ".join(f"{length:.5g}" for length in found[:5])
+
+
+def in_pi(phases: Iterable[float]) -> str:
+    """A wave's phases from cell to cell.
+
+    >>> in_pi([np.pi, -np.pi / 2, 0]), in_pi([np.pi])
+    ('(π, -0.5π, 0)', 'π')
+    """
+    parts = (f"{x / np.pi:z.2f}".rstrip("0").rstrip(".") for x in phases)
+    shown = [{"0": "0", "1": "π", "-1": "π"}.get(x, x + "π") for x in parts]
+    return shown[0] if len(shown) == 1 else f"({', '.join(shown)})"
 
 
 def in_brackets(vector: Any) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.lattices.lattice import CHAIN, LONGEST_LOOP, Lattice, moved
 from klsmft.lattices.patterns import Pattern, Shape, Site
+from klsmft.lattices.supercell import Supercell
 
 ClusterSpec = int | tuple[int, int] | Literal["loops"]
 """n sites on a chain. Elsewhere 1, 2 (every bond) or "loops" (the shortest rings); with ``dim=2``
@@ -36,6 +37,9 @@ class Cluster:
     def shapes(self) -> tuple[Shape, ...]:
         """A bond in no shortest ring is a shape by itself, and so is a site without bonds."""
         lattice = self.lattice
+        if isinstance(lattice, Supercell):
+            own = Cluster(lattice.primitive, self.spec).shapes
+            return tuple(lattice.at_origin(copy) for each in own for copy in lattice.copies(each))
         if self.spec not in (1, 2, "loops"):
             return (rectangle(*np.ravel(self.spec).tolist()),)
         rings = lattice.loops if self.spec == "loops" else ()
@@ -57,6 +61,8 @@ class Cluster:
 
     def count(self, states: int, width: int = 1) -> int:
         """The length of the table, without listing it."""
+        if isinstance(lattice := self.lattice, Supercell):
+            return len(lattice.members) * Cluster(lattice.primitive, self.spec).count(states, width)
         sizes = map(len, self.shapes) if self.spec in (1, 2, "loops") else [self.sites]
         return sum(count_words(sites, states, width) for sites in sizes)
 
@@ -139,6 +145,8 @@ def parse_cluster(spec: ClusterSpec, lattice: Lattice) -> Cluster:
     >>> parse_cluster(4, SQUARE).spec
     (2, 2)
     """
+    if isinstance(lattice, Supercell):
+        return Cluster(lattice, parse_cluster(spec, lattice.primitive).spec)
     if lattice.crystal:
         return _on_crystal(spec, lattice)
     if lattice == CHAIN:

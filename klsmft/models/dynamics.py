@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -47,6 +47,8 @@ class Dynamics:
     networks: tuple[Network, ...] = (*CHAIN.networks(),)
     """The parts of the cell between which nothing moves, so that each keeps what is conserved. A
     grid is taken as one."""
+    primitive: "Dynamics | None" = field(default=None, compare=False)
+    """On a `Supercell`: the rules as they were given, which it holds once for each member."""
 
     @property
     def on_chain(self) -> bool:

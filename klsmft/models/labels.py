@@ -34,6 +34,8 @@ def rules_called(dynamics: Dynamics, asked: Any, also: Sequence[str] = ()) -> np
     if not isinstance(asked, str):
         raise InputError(f"a rule is given by its name or its text, got {asked!r:.60}")
     rules = dynamics.rules
+    if own := dynamics.primitive:
+        return np.tile(rules_called(own, asked, also), len(rules) // len(own.rules))
     found = [np.array([cleaned(asked) in (rule.name, cleaned(rule.text)) for rule in rules])]
     if not found[0].any():
         with contextlib.suppress(InputError):

@@ -16,6 +16,7 @@ from klsmft.lattices.cell import in_brackets
 from klsmft.lattices.cluster import Cluster, ClusterSpec, parse_cluster
 from klsmft.lattices.lattice import Lattice, Vector
 from klsmft.lattices.named import as_lattice
+from klsmft.lattices.supercell import Supercell, primitive_of, stated_period
 from klsmft.models.crystal.kinds import spread_over_kinds
 from klsmft.models.crystal.reading import parse_on_crystal
 from klsmft.models.dynamics import Dynamics, Update, blame
@@ -173,12 +174,12 @@ class Model:
     @property
     def lattice(self) -> Lattice | None:
         """The crystal; None for the chain and the square lattice of ``dim=``."""
-        return self._dynamics.lattice if self._dynamics.lattice.crystal else None
+        return own if (own := primitive_of(self._dynamics.lattice)).crystal else None
 
     @property
     def direction(self) -> Vector | None:
         """On a crystal, the unit vector along the field."""
-        return self._dynamics.direction or None
+        return self._dynamics.direction if self.lattice else None
 
     @property
     def update(self) -> Update:
@@ -315,6 +316,8 @@ class Model:
                 shown.append(f"direction={in_brackets(direction)}")
         else:
             shown += ["dim=2"] * (self.dim == 2) + [f"width={self.width}"] * (self.width > 1)
+        if isinstance(lattice := self._dynamics.lattice, Supercell):
+            shown.append(f"period={stated_period(lattice.period)}")
         return f"{self.name}({', '.join(shown)})"
 
 

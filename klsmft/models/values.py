@@ -75,6 +75,16 @@ def array_module(*trees: Any) -> Any:
     return jax.numpy if any(map(is_traced, jax.tree.leaves(trees))) else np
 
 
+def without_derivatives(tree: Any) -> Any:
+    """Its values alone. Under ``grad``, but not under ``jit`` or ``vmap``, those are numbers."""
+
+    def plain(leaf: Any) -> Any:
+        value = jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
+        return value if is_traced(value) or value is leaf else np.asarray(value)
+
+    return jax.tree.map(plain, tree)
+
+
 def require_untraced(what: str, *trees: Any) -> None:
     """Refuse the stand-ins of JAX where numbers are needed."""
     if array_module(trees) is not np:

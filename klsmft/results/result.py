@@ -14,6 +14,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.supercell import primitive_of
 from klsmft.models.chain import bond_fluxes, displacements
 from klsmft.models.crystal.field import vector_steps
 from klsmft.models.dynamics import Dynamics
@@ -72,7 +73,7 @@ class Result(ABC, Generic[Value]):
     @observable
     def flux_vector(self) -> Value:
         """``[..., axis]``, on a crystal: the net flux in Cartesian components."""
-        if not self._lattice.crystal:
+        if not primitive_of(self._lattice).crystal:
             raise AttributeError("only a model with lattice= has a flux_vector: use flux")
         return self._sum_of_frequencies(vector_steps(self._dynamics))
 

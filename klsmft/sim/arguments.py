@@ -7,6 +7,7 @@ import numpy as np
 
 from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.files import PathLike, check_writable
+from klsmft.lattices.supercell import is_auto, parse_period, require_fitting
 from klsmft.memory import require_memory
 from klsmft.models.chain import finite_lattice
 from klsmft.models.model import Model, values_of
@@ -21,7 +22,7 @@ from klsmft.precision import require_float64
 from klsmft.sim.bitwise.layers import WORD
 from klsmft.sim.bitwise.random_numbers import DIGITS, STRATA
 from klsmft.sim.plan import Plan
-from klsmft.sim.start import starting_point
+from klsmft.sim.start import OrderedStart, starting_point
 
 SWEEPS, REPLICAS = 10_000, 64
 MAX_SITES = 2**28
@@ -40,6 +41,7 @@ def plan_simulation(
     seed: int = 0,
     times: Any = None,
     initial: Any = None,
+    period: Any = None,
     target_error: Any = None,
     max_sweeps: int | None = None,
     checkpoint: PathLike | None = None,
@@ -52,6 +54,12 @@ def plan_simulation(
     replicas = whole_number("replicas", replicas, 1)
     require_untraced("simulate", density, values_of(model), times)
     start = starting_point(model, lattice, replicas, density, initial)
+    if period is None and isinstance(start, OrderedStart):
+        period = initial.period
+    if period is not None and lattice.uneven:
+        raise InputError("with ends or a PerSite there is no period: use density_profile")
+    if period is not None and not is_auto(period):
+        require_fitting(lattice, period := parse_period(period, lattice.dim))
     shapes = {name: shape_of_points(value) for name, value in values_of(model).items()}
     points = broadcast_shape({**shapes, "the density or initial state": start.points})
     if 0 in points:
@@ -80,6 +88,7 @@ def plan_simulation(
         target_error=target_error,
         max_sweeps=whole_number("max_sweeps", sweeps if max_sweeps is None else max_sweeps, sweeps),
         checkpoint=None if checkpoint is None else check_writable(checkpoint),
+        period=period,
     )
     check_size(plan)
     return plan

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from klsmft.lattices.lattice import Lattice, Size
+from klsmft.lattices.supercell import Period
 from klsmft.models.chain import site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import keeps_moving, mixes, renews, with_only
@@ -62,6 +63,8 @@ class Plan:
     checkpoint: Path | None
     ensembles: int | None = None
     """The number of independent update orders, if a checkpoint has fixed it."""
+    period: Period | Literal["auto"] | None = None
+    """Of the sublattices that are measured. The run itself does not depend on it."""
 
     @property
     def dynamics(self) -> Dynamics:

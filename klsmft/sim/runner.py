@@ -42,6 +42,7 @@ def simulate(
     seed: int = 0,
     times: Any = None,
     initial: Any = None,
+    period: Any = None,
     target_error: Any = None,
     max_sweeps: int | None = None,
     checkpoint: PathLike | None = None,
@@ -65,7 +66,10 @@ def simulate(
             from the end of the warm-up. See `Simulation.flux_series`.
         initial: instead of ``density``, the configuration to start from: a pattern, or states
             ``[..., replica, along(, across)]``, whose leading axes may be left out. On a crystal
-            the last axes are those of the cells, and then the sites of a cell.
+            the last axes are those of the cells, and then the sites of a cell. Or an ordered state
+            from `solve`, whose sublattices are then filled at random to its `site_densities`.
+        period: as in `solve`, the sublattices for `Simulation.site_densities` and
+            `Simulation.order_parameter`. It does not change the run.
         target_error: double the length of the run until the error of the flux is at most this.
         max_sweeps: where that doubling stops; by default 128 times ``sweeps``.
         checkpoint: a file to save the run in as it goes, and to resume from if it exists.
@@ -90,6 +94,7 @@ def simulate(
         seed=seed,
         times=times,
         initial=initial,
+        period=period,
         target_error=target_error,
         max_sweeps=max_sweeps,
         checkpoint=checkpoint,

@@ -1,4 +1,4 @@
-"""Where the lattices start: a random filling, or configurations that the user gives."""
+"""Where the lattices start: a random or an ordered filling, or configurations that are given."""
 
 import math
 from dataclasses import dataclass
@@ -9,11 +9,12 @@ import numpy as np
 from klsmft.errors import InputError
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import read_grid
+from klsmft.lattices.supercell import period_of, primitive_of, require_fitting, sublattices
 from klsmft.models.chain import check_distances, configuration
 from klsmft.models.crystal.kinds import states_of_cell
 from klsmft.models.filling import random_filling
 from klsmft.models.finite import particle_counts
-from klsmft.models.model import Model
+from klsmft.models.model import Model, dynamics_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,36 @@ class GivenStart:
         return _of_point(self.data, points, point, 2)[replica % self.data.shape[-2]]
 
 
-Start = RandomStart | GivenStart
+@dataclass(frozen=True, eq=False)
+class OrderedStart:
+    """Each sublattice filled at random, with the numbers of particles of a `RandomStart` in all."""
+
+    data: np.ndarray
+    """``[..., sublattice, state]``."""
+    sublattice: np.ndarray
+    """``[site]``."""
+
+    @property
+    def points(self) -> tuple[int, ...]:
+        """The shape of the points that it tells apart."""
+        return self.data.shape[:-2]
+
+    def states(self, points: Any, point: int, replica: int, rng: np.random.Generator) -> np.ndarray:
+        """The state of each site, for one replica of a point that is numbered within ``points``."""
+        filling, sites = _of_point(self.data, points, point, 2), len(self.sublattice)
+        wanted = filling * sites / len(filling)
+        counts = np.floor(wanted).astype(int)
+        missing = particle_counts(filling.mean(0), sites, 1) - counts.sum(0)
+        for state in np.repeat(range(len(missing)), missing.clip(0)):
+            room = counts.sum(1) < sites // len(filling)
+            counts[np.where(room, (wanted - counts)[:, state], -np.inf).argmax(), state] += 1
+        found, kinds = np.zeros(sites, np.uint8), np.arange(len(missing), dtype=np.uint8)
+        for k, own in enumerate(counts):
+            found[self.sublattice == k] = rng.permutation(np.repeat(kinds, own))
+        return found
+
+
+Start = RandomStart | GivenStart | OrderedStart
 
 
 def starting_point(
@@ -76,6 +106,8 @@ def starting_point(
         return RandomStart(random_filling(model, density), sites, fixed, model.width, lattice.ends)
     if density is not None:
         raise InputError("initial fixes the density: give one of the two, not both")
+    if hasattr(initial, "_solution"):
+        return _like_theory(model, lattice, initial)
     if isinstance(initial, str) and lattice.uneven:
         initial = configuration(model, lattice, initial)
     if isinstance(initial, str) and lattice.crystal:
@@ -102,6 +134,16 @@ def starting_point(
         )
     check_distances(states, model.width, lattice.ends)
     return GivenStart(states)
+
+
+def _like_theory(model: Model, lattice: Lattice, state: Any) -> OrderedStart:
+    filling, own = np.asarray(state._filling), state._lattice
+    if primitive_of(own) != dynamics_of(model).lattice or lattice.uneven or model.width > 1:
+        raise InputError("a state of the theory must be one of the same infinite lattice")
+    if filling.shape[-1] != model.species + 1 or not np.isfinite(filling).all():
+        raise InputError("a state of the theory needs the same species, and no point that failed")
+    require_fitting(lattice, period_of(own))
+    return OrderedStart(filling, sublattices(lattice, period_of(own)))
 
 
 def _as_states(initial: Any, model: Model) -> np.ndarray:

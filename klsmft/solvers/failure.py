@@ -33,6 +33,7 @@ class Outcome(enum.IntEnum):
     TOO_SLOW = enum.auto()
     LONG_WAIT = enum.auto()
     STIFF = enum.auto()
+    NO_CELL = enum.auto()
 
 
 CAUSES = {
@@ -40,13 +41,14 @@ CAUSES = {
     Outcome.SINGULAR: "they are singular, as at a critical point or in a nearly frozen state, so "
     "round-off would decide the answer. Try a smaller cluster, or slightly different parameters",
     Outcome.UNSTABLE: "the root that they lead to is unstable, and the least disturbance would "
-    "leave it. Give a start beside it with initial=, or simulate",
+    'leave it. If the gas orders, give period="auto". Else give a start beside it with initial=, '
+    "or simulate",
     Outcome.RESTLESS: "they are not at rest even after a very long time. Use evolve to see how "
     "they go on",
     Outcome.STALLED: "their integration in time ran out of steps, as when they oscillate for ever "
     "or the closure drives a probability below 0. {remedy}",
     Outcome.OUT_OF_STEPS: "Newton's method ran out of steps. Try a smaller cluster, or give a "
-    "start with initial=",
+    'start with initial=; if the gas orders, period="auto"',
     Outcome.SENSITIVE: "they amplify the least error, so that two integrations disagree. {remedy}",
     Outcome.NO_LIMIT: "the answer depends on the ratios of rates that vanish, which are too close "
     "or too unclear for the limit to be taken. Give a small temperature or rate in place of 0",
@@ -62,6 +64,8 @@ CAUSES = {
     "these times. Ask for earlier times",
     Outcome.STIFF: "a cluster of more than 1,024 states is followed in explicit steps, of which "
     "this would take too many. Try an earlier end, or a smaller cluster",
+    Outcome.NO_CELL: "no small cell holds that, so the theory has no number to give. The gas "
+    "separates into phases, or orders with a long period: simulate instead, or state the period",
 }
 _REMEDY_IN_TIME = "Try an earlier end, a less extreme start, or another cluster"
 _REMEDY_AT_REST = (

@@ -85,18 +85,22 @@ class _Search(NamedTuple):
     """`Outcome.OUT_OF_STEPS` until there is another."""
 
 
-def find_root(system: Equations, point: Point) -> tuple[Array, Array]:
+def find_root(system: Equations, point: Point, guess: Array | None = None) -> tuple[Array, Array]:
     """The steady state's unknowns, and the `Outcome`. Not differentiable.
 
     Newton's method, u ← u - J⁻¹ f(u), is tried on the problem itself first. If it does not
     converge, each rate r is replaced by r^s, and the root is followed from s = 0 (infinite
     temperature) to 1. In logarithms that path is nearly straight, so each guess is extrapolated
     linearly. The stride in s is tripled after a success, and quartered after a failure.
+
+    A ``guess`` other than 0 picks one of several roots. As the path could lose that one, Newton's
+    method is then given far more steps before each retreat.
     """
     point = jax.lax.stop_gradient(point)
     if system.size == 0:
         return jnp.zeros(0), jnp.array(Outcome.FOUND)
     log_range = abs(point.log_rates).max()
+    patience = system.patience if guess is None else system.patience * (1 + 7 * guess.any())
 
     def advance(now: _Search) -> _Search:
         softened = point._replace(log_rates=now.power * point.log_rates)
@@ -108,7 +112,7 @@ def find_root(system: Equations, point: Point) -> tuple[Array, Array]:
         singular = frozen | (imbalance < 1e-3) & ~regular
         found = (now.power == 1) & (imbalance < MAX_IMBALANCE) & (length < 1e-6) & ~singular
         arrived = (now.power < 1) & (imbalance < _MAX_ON_PATH) & (length < 2)
-        diverged = ~found & ~arrived & (~jnp.isfinite(length) | (now.tries >= system.patience))
+        diverged = ~found & ~arrived & (~jnp.isfinite(length) | (now.tries >= patience))
 
         anchor = jnp.where(arrived, moved, now.anchor)
         anchor_power = jnp.where(arrived, now.power, now.anchor_power)
@@ -132,7 +136,8 @@ def find_root(system: Equations, point: Point) -> tuple[Array, Array]:
         return (now.outcome == Outcome.OUT_OF_STEPS) & hopeful
 
     zeros = jnp.zeros(system.size)
-    start = _Search(system.first_guess(point), power=jnp.ones(()), anchor=zeros, slope=zeros)
+    first, anchor = (system.first_guess(point), zeros) if guess is None else (guess, guess)
+    start = _Search(first, power=jnp.ones(()), anchor=anchor, slope=zeros)
     end = jax.lax.while_loop(searching, advance, start)
     unstable = (end.outcome == Outcome.FOUND) & ~(system.growth(end.unknowns, point) < _NEUTRAL)
     return end.unknowns, jnp.where(unstable, Outcome.UNSTABLE, end.outcome)

@@ -10,6 +10,7 @@ from klsmft.errors import InputError, warn
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.chain import by_site
 from klsmft.models.model import Model
+from klsmft.models.periodic import require_periodic
 from klsmft.precision import require_float64
 
 
@@ -21,13 +22,21 @@ def pose(
     size: int | None = None,
     initial: Any = None,
     closure: ClosureFunction | None = None,
+    period: Any = None,
     in_time: bool = False,
 ) -> Problem:
-    """Make every check on the input and its size, without solving."""
+    """Make every check on the input and its size. Only for a ``period`` is anything solved yet."""
     require_float64()
     if density is not None and initial is not None:
         raise InputError("give a density or an initial state, not both")
     initial = getattr(initial, "_solution", initial)
+    if period is not None:
+        require_periodic(model, size)
+        if closure is not None:
+            raise InputError("a closure of your own is for a uniform state: leave out period")
+        from klsmft.analysis.problems.ordered.search import ordered_problem
+
+        return ordered_problem(model, n, density, initial, period, in_time)
     if size is None and not by_site(model):
         return dense_problem(model, n, density, initial, closure, in_time)
     if closure is not None:

@@ -5,7 +5,7 @@ import numpy as np
 from klsmft.analysis.waves.spectrum import directions, spectra, zone
 from klsmft.analysis.waves.vectors import cartesian
 from klsmft.closures.closure import Closure
-from klsmft.lattices.cell import in_brackets
+from klsmft.lattices.cell import in_brackets, in_pi
 from klsmft.lattices.cluster import Cluster, parse_cluster
 from klsmft.lattices.lattice import CHAIN
 from klsmft.models.dynamics import Dynamics
@@ -16,15 +16,20 @@ _CLEAR = 1e-7
 """Slower growth than this, relative to the fastest mode, could be the error of the state."""
 
 
+def can_order(dynamics: Dynamics) -> bool:
+    """One species that mixes on a chain, one move at a time, never does."""
+    simple = dynamics.on_chain and dynamics.states == 2 and dynamics.update != "parallel"
+    return not (simple and mixes(dynamics))
+
+
 def judges(dynamics: Dynamics, cluster: Cluster, from_table: bool) -> list[Cluster]:
     """The clusters to ask, the cheapest first. Each may overrule an alarm of the one before.
 
     A large one costs too much. A small one orders far too early in 2D, and in 1D misses species
-    that block each other. One species that mixes on a chain, one move at a time, never orders. A
-    start ``from_table`` of the cluster tells nothing of a larger one.
+    that block each other. A start ``from_table`` of the cluster tells nothing of a larger one.
     """
     states, on_chain = dynamics.states, dynamics.on_chain
-    if on_chain and states == 2 and dynamics.update != "parallel" and mixes(dynamics):
+    if not can_order(dynamics):
         return []
     if dynamics.width > 1 or (from_table and cluster.sites <= 2):
         return [cluster]
@@ -57,14 +62,18 @@ def growing_waves(
     return found
 
 
+def is_long(k: np.ndarray) -> np.ndarray:
+    """Whether each of ``k[..., axis]`` stands for the longest waves."""
+    return np.asarray(np.linalg.norm(k, axis=-1) < 0.11)
+
+
 def on_lattice_in_words(dynamics: Dynamics, k: np.ndarray) -> str:
     """What a state is unstable to."""
     if not dynamics.lattice.crystal:
         return in_words(k, dynamics.dim)
     if not k.any():
         return "order among the sites of its cell"
-    long = np.linalg.norm(k) < 0.11
-    return "long waves" if long else f"waves of k = {in_brackets(cartesian(dynamics, k))}"
+    return "long waves" if is_long(k) else f"waves of k = {in_brackets(cartesian(dynamics, k))}"
 
 
 def in_words(k: np.ndarray, dim: int) -> str:
@@ -73,10 +82,8 @@ def in_words(k: np.ndarray, dim: int) -> str:
     >>> in_words(np.array([np.pi, np.pi / 2]), 2), in_words(np.array([0, 0.001]), 2)
     ('waves of k = (π, 0.5π)', 'long waves across the field')
     """
-    if np.hypot(*k) < 0.11:
+    if is_long(k):
         along, across = abs(k) > 0.1 * np.hypot(*k)
         way = " along the field" if along else " across the field"
         return "long waves" + way * int(dim == 2 and along != across)
-    parts = (f"{x / np.pi:z.2f}".rstrip("0").rstrip(".") for x in k[:dim])
-    shown = ", ".join({"0": "0", "1": "π", "-1": "π"}.get(x, x + "π") for x in parts)
-    return f"waves of k = {shown if dim == 1 else f'({shown})'}"
+    return f"waves of k = {in_pi(k[:dim])}"

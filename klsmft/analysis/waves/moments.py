@@ -30,9 +30,11 @@ class Moments:
         self.corner = np.array([corner(sites_of(each)) if each else origin for each in particles])
         self.example = np.array([names.index(kind) for kind in kinds])
         """An entry of each kind."""
-        unit, species = np.eye(len(kinds)), range(1, dynamics.states)
+        species, lattice = range(1, dynamics.states), cluster.lattice
+        self.singles = np.array([[kinds.index(((x, s),)) for s in species] for x in lattice.cell])
+        """``[site of the cell, species]``: the kind of a single particle."""
         singles = (
-            unit[[[kinds.index(((site, s),)) for s in species] for site in sites]].sum(0)
+            np.eye(len(kinds))[self.singles[list(map(lattice.place, sites))]].sum(0)
             for sites, _ in dynamics.networks
         )
         self.conserved = np.vstack([dynamics.totals[1:, 1:] @ each for each in singles])

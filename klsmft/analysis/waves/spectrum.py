@@ -16,7 +16,9 @@ import numpy as np
 from klsmft.analysis.waves.kernel import kernel_at
 from klsmft.analysis.waves.moments import moments_of
 from klsmft.closures.closure import Closure
-from klsmft.solvers.batching import Cost, map_points
+from klsmft.errors import TooLargeError
+from klsmft.lattices.cluster import Cluster
+from klsmft.solvers.batching import SLOW_BYTES, Cost, map_points
 
 MAX_STATES = 1024
 
@@ -27,6 +29,14 @@ LONGEST = 1e-3
 """This wavenumber stands for the longest waves."""
 
 _NUMBERS_AT_ONCE = 2**22
+
+
+def require_few_states(cluster: Cluster, states: int, width: int = 1) -> None:
+    """Refuse a cluster whose waves would take too long."""
+    if cluster.count(states, width) > MAX_STATES:
+        raise TooLargeError(
+            f"for waves, a cluster may have {MAX_STATES} states: take a smaller one"
+        )
 
 
 class Wave(NamedTuple):
@@ -42,7 +52,7 @@ class Spectrum:
 
     def __init__(self, closure: Closure, kernel: np.ndarray, absent: np.ndarray) -> None:
         """``absent`` marks the entries of the table that are 0."""
-        self._dynamics, self._moments, self._absent = closure.dynamics, moments_of(closure), absent
+        self.dynamics, self._moments, self._absent = closure.dynamics, moments_of(closure), absent
         used = kernel.any((-2, -1))
         self._kernel, self._shifts = kernel[used], np.argwhere(used) - np.array(used.shape) // 2
         self.scale = float(abs(self._kernel).sum((0, 2)).max())
@@ -60,14 +70,26 @@ class Spectrum:
         rates = np.concatenate([self._eigenvalues(part) for part in parts])
         return np.take_along_axis(rates, np.argsort(-rates.real, axis=-1, kind="stable"), -1)
 
+    def slowest_modes(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The λ of each wave, and ``[wave, site of the cell, state]`` how its mode moves a site.
+
+        At k = 0 the conserved densities are left out.
+        """
+        conserved = self._moments.conserved
+        ignored = ~k.any(1)[:, None, None] * (np.linalg.pinv(conserved) @ conserved)
+        rates, modes = np.linalg.eig(self._counting(k, ignored)[0])
+        best = np.arange(len(k)), rates.real.argmax(1)
+        particles = modes.swapaxes(1, 2)[best][:, self._moments.singles]
+        return rates[best], np.concatenate([-particles.sum(-1, keepdims=True), particles], -1)
+
     def margins(self, k: np.ndarray) -> np.ndarray:
         """The largest Re λ. With a conserved density it is over k², so that long waves count."""
         growth = self.growth_rates(k)[:, 0].real
-        return growth / (2 - 2 * np.cos(k)).sum(-1) if self._dynamics.conserved else growth
+        return growth / (2 - 2 * np.cos(k)).sum(-1) if self.dynamics.conserved else growth
 
     def least_stable(self) -> Wave:
         """The wave that is nearest to growing, or grows fastest."""
-        if self._dynamics.lattice.classes == 1 or not self._dynamics.conserved:
+        if self.dynamics.lattice.classes == 1 or not self.dynamics.conserved:
             return self._best_wave()
         inside = self._within_cell()
         return (
@@ -82,21 +104,21 @@ class Spectrum:
 
     def _best_wave(self) -> Wave:
         """The best of a grid over all wave vectors, and from there uphill in ever smaller steps."""
-        dim = self._dynamics.dim
+        dim = self.dynamics.dim
         divisions = 12 if dim == 1 else 4
         k = zone(dim, divisions, LONGEST)
-        if not self._dynamics.conserved:
+        if not self.dynamics.conserved:
             k = np.vstack([0 * k[0], k])
         best = k[self.margins(k).argmax()]
         step = min(np.pi / divisions, math.hypot(*best) or np.pi) / 2
         around = _grid((0, -1, 1), dim)
         for _ in range(12):
             k = best + step * around
-            if self._dynamics.conserved:
+            if self.dynamics.conserved:
                 k = k[k.any(1)]
                 k *= np.maximum(LONGEST / np.linalg.norm(k, axis=1), 1)[:, None]
             margins = self.margins(k)
-            noise = ROUND_OFF * self.scale / (best @ best if self._dynamics.conserved else 1)
+            noise = ROUND_OFF * self.scale / (best @ best if self.dynamics.conserved else 1)
             chosen = margins.argmax() if margins.max() > margins[0] + noise else 0
             best, step = k[chosen], step / 2
         best = np.pi - (np.pi - best) % (2 * np.pi)
@@ -119,7 +141,7 @@ class Spectrum:
         first = density @ M1 @ mode
         correction = inverse @ np.r_[0, (first * mode - M1 @ mode) / self.scale, -C1 @ mode]
         second = density @ (M1 @ correction + M2 @ mode)
-        return float(second - first**2 / 2 if self._dynamics.update == "parallel" else second)
+        return float(second - first**2 / 2 if self.dynamics.update == "parallel" else second)
 
     def _matrices(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """M(k), and the projector on the waves that count."""
@@ -130,13 +152,18 @@ class Spectrum:
             allowed = allowed - np.linalg.pinv(absent, 1e-10) @ absent
         return matrix, allowed
 
-    def _eigenvalues(self, k: np.ndarray, ignored: Any = 0) -> np.ndarray:
+    def _counting(self, k: np.ndarray, ignored: Any) -> tuple[np.ndarray, float]:
+        """M(k), with the waves that do not count put far out of the way; and how far that is."""
         (matrix, allowed), far = self._matrices(k), 4 * self.scale + 4 * (self.scale == 0)
-        if self._absent.any():  # the other waves are put out of the way
+        if self._absent.any():
             matrix = allowed @ matrix @ allowed - far * (np.eye(matrix.shape[-1]) - allowed)
-        found = np.linalg.eigvals(matrix - far * ignored)
+        return matrix - far * ignored, far
+
+    def _eigenvalues(self, k: np.ndarray, ignored: Any = 0) -> np.ndarray:
+        matrix, far = self._counting(k, ignored)
+        found = np.linalg.eigvals(matrix)
         with np.errstate(divide="ignore"):
-            rates = np.log(1 + found) if self._dynamics.update == "parallel" else found
+            rates = np.log(1 + found) if self.dynamics.update == "parallel" else found
         return np.where(found.real < -far / 2, -np.inf, rates)
 
 
@@ -144,14 +171,19 @@ def spectra(
     closure: Closure, tables: np.ndarray, rates: np.ndarray, zero: np.ndarray
 ) -> Iterator[Spectrum]:
     """For each of ``tables[point]``, in which anything up to ``zero[point]`` stands for 0."""
-    numbers = 100 * tables.shape[-1] ** 2
-    stride = max(_NUMBERS_AT_ONCE // numbers, 1)
+    stride = max(_NUMBERS_AT_ONCE // (100 * tables.shape[-1] ** 2), 1)
     for start in range(0, len(tables), stride):
         part = slice(start, start + stride)
-        each, cost = (tables[part], rates[part]), Cost(max(100.0 * numbers, 1e6), numbers // 8)
-        kernels = map_points(kernel_at, (closure,), (len(each[0]),), cost, each)
-        for kernel, absent in zip(kernels, tables[part] <= zero[part, None], strict=True):
-            yield Spectrum(closure, kernel, absent)
+        absent = tables[part] <= zero[part, None]
+        for each in zip(kernels(closure, tables[part], rates[part]), absent, strict=True):
+            yield Spectrum(closure, *each)
+
+
+def kernels(closure: Closure, tables: Any, rates: Any) -> Any:
+    """`kernel_at` each point. It can be traced."""
+    numbers = 100 * tables.shape[-1] ** 2
+    cost = Cost(max(100.0 * numbers, SLOW_BYTES / 2), numbers // 8)  # never bundled
+    return map_points(kernel_at, (closure,), tables.shape[:-1], cost, (tables, rates))
 
 
 def zone(dim: int, divisions: int, *long: float) -> np.ndarray:

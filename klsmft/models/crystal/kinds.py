@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from klsmft.errors import InputError, unknown_name
 from klsmft.lattices.lattice import Lattice, moved
 from klsmft.lattices.patterns import Pattern, Shape, parse_pattern, read_sites
+from klsmft.lattices.supercell import Supercell
 from klsmft.models.shorthand import CLAUSE, split_clause
 
 
@@ -102,8 +103,12 @@ def patterns_called(text: Any, states: int, lattice: Lattice) -> list[Pattern]:
     """The patterns whose mean probability a user asks for.
 
     On a crystal ``"1"`` stands for every site and ``"10"`` for every bond in both directions, and
-    either may be confined as a rule is. Any other pattern names its sites.
+    either may be confined as a rule is. Any other pattern names its sites. In a larger cell, a
+    pattern that does not name its sites stands for all its positions.
     """
+    if isinstance(lattice, Supercell) and not (isinstance(text, str) and "=" in text):
+        own = patterns_called(text, states, lattice.primitive)
+        return [copy for pattern in own for copy in lattice.pattern_copies(pattern)]
     if not lattice.crystal:
         return [parse_pattern(text, states, lattice.dim)]
     if isinstance(text, str) and "=" in text:

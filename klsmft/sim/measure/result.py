@@ -14,6 +14,7 @@ from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate, float_if_single, stacked
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern, Site
+from klsmft.lattices.supercell import Period, stated_period
 from klsmft.memory import require_memory
 from klsmft.models.chain import require_ring
 from klsmft.models.counts import condition_of
@@ -32,6 +33,7 @@ from klsmft.sim.bitwise.layers import for_kernel, in_state, states_in
 from klsmft.sim.bitwise.tally import count_in_layers
 from klsmft.sim.measure import statistics
 from klsmft.sim.measure.headways import measured_headways
+from klsmft.sim.measure.order import in_levels, period_seen, sublattice_densities
 from klsmft.sim.measure.replicas import Replicas
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
@@ -90,9 +92,43 @@ class Simulation(Result[Estimate]):
 
     @cached_property
     def site_densities(self) -> Estimate:
-        """``[..., site]``: the chance of a particle on each site of the cell."""
+        """``[..., site]``: the chance of a particle on each site of the cell.
+
+        With a ``period`` those of its sublattices, the fullest first, wherever each replica has it.
+        """
+        if self._plan.period is not None:
+            return stacked(map(self._from_snapshots, np.moveaxis(self._levels, -1, 0)))
         occupied = (~self._showing(((site, 0),)) for site in self._lattice.cell)
         return stacked(self._from_snapshots(self._frequency(mask)) for mask in occupied)
+
+    @cached_property
+    def order_parameter(self) -> Estimate:
+        """The density of the fullest sublattice, less that of the emptiest, in each lattice.
+
+        Without order it is not 0, but falls as 1 / √sites.
+        """
+        return self._from_snapshots(self._levels[..., 0] - self._levels[..., -1])
+
+    @property
+    def period(self) -> Any:
+        """That of the sublattices: as it was given, or else as the last snapshot shows it."""
+        return stated_period(self._period)
+
+    @cached_property
+    def _period(self) -> Period:
+        plan = self._plan
+        if plan.lattice.uneven:
+            raise InputError("with ends or a PerSite there are no sublattices: use density_profile")
+        if isinstance(plan.period, tuple):
+            return plan.period
+        return period_seen(plan.lattice, self._states(np.arange(min(plan.replicas, 8)), -1) > 0)
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        """``[block, replica, point, rank]``: see `order`."""
+        period, occupied = self._period, ~in_state(self._record.snapshots, 0)
+        levels = in_levels(sublattice_densities(self._plan, occupied, period))
+        return np.asarray(levels.reshape(self._plan.blocks, -1, *levels.shape[1:]).mean(1))
 
     def gap_distribution(self, count: int) -> Estimate:
         """The chance that a particle has just g empty sites ahead, for g < count: ``[..., g]``."""

@@ -92,21 +92,21 @@ def plot_heat_map(
         raise InputError(
             f"a heat map needs exactly two axes, and this sweep has: {', '.join(axes) or 'none'}"
         )
-    results = _finite(_finite(results, across), up)
+    results = finite_along(finite_along(results, across), up)
     values = results[variable].squeeze().transpose(up, across).values
     largest = np.max(abs(values), where=np.isfinite(values), initial=0)
     signed = (values < -1e-9 * largest).any() and (values > 1e-9 * largest).any()
     scale: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest} if signed else {}
 
     ax = axes_or_new(ax)
-    edges = [_edges(results[name].values) for name in (across, up)]
+    edges = [cell_edges(results[name].values) for name in (across, up)]
     mesh = ax.pcolormesh(*edges, values, rasterized=True, **scale)
     ax.figure.colorbar(mesh, ax=ax, label=axis_label(variable))
     ax.set(xlabel=axis_label(across), ylabel=axis_label(up))
     ax.set(xscale=scale_of(results[across].values), yscale=scale_of(results[up].values))
     name_ticks(ax.xaxis, results, across)
     name_ticks(ax.yaxis, results, up)
-    set_title(ax, _title(results, variable, with_cluster="n" in results[variable].coords))
+    set_title(ax, title_of(results, variable, with_cluster="n" in results[variable].coords))
     return ax
 
 
@@ -124,7 +124,7 @@ def plot_convergence(
             raise InputError("convergence needs several n at one point: select the point with sel")
         results = results.squeeze()
         sizes, fluxes = results["n"].values, results[variable].values
-        title = _title(results, variable)
+        title = title_of(results, variable)
         if (name := f"simulated_{variable}") in results:
             band = ("simulation", results[name], results[f"{name}_error"])
     elif variable != "flux":
@@ -163,7 +163,7 @@ def _draw_curves(results: xr.Dataset, x: str, variable: str, ax: Axes | None) ->
             f"{' and '.join(others)} would make {count} curves, and the limit is {MAX_CURVES}: "
             "select fewer values, or draw a heat map"
         )
-    results = _finite(results, x)
+    results = finite_along(results, x)
     clusters: Any = (
         np.atleast_1d(results["n"]) if variable in results and "n" in results.coords else []
     )
@@ -196,7 +196,7 @@ def _draw_curves(results: xr.Dataset, x: str, variable: str, ax: Axes | None) ->
         entries["simulation"] = Line2D([], [], **_point_style("0.3" if others else "black", "o"))
     extend_legend(ax, entries)
     ax.set(xlabel=axis_label(x), ylabel=axis_label(variable))
-    set_title(ax, _title(results, variable))
+    set_title(ax, title_of(results, variable))
     name_ticks(ax.xaxis, results, x)
     if scale_of(results[x].values) == "log":
         ax.set_xscale("log")
@@ -241,7 +241,7 @@ def _longest(results: xr.Dataset, axes: list[str]) -> str:
     return max(candidates, key=results.sizes.__getitem__)
 
 
-def _finite(results: xr.Dataset, axis: str) -> xr.Dataset:
+def finite_along(results: xr.Dataset, axis: str) -> xr.Dataset:
     """In order along the axis, without the infinite values that have no place on it."""
     finite = np.isfinite(results[axis].values)
     if not finite.all():
@@ -249,14 +249,14 @@ def _finite(results: xr.Dataset, axis: str) -> xr.Dataset:
     return results.isel({axis: finite}).sortby(axis)
 
 
-def _edges(centres: np.ndarray) -> np.ndarray:
+def cell_edges(centres: np.ndarray) -> np.ndarray:
     if scale_of(centres) == "log":
-        return np.exp(_edges(np.log(centres) - np.log(centres[0])) + np.log(centres[0]))
+        return np.exp(cell_edges(np.log(centres) - np.log(centres[0])) + np.log(centres[0]))
     middles = [(a + b) / 2 for a, b in itertools.pairwise(centres)] or [centres[0] + 0.5]
     return np.array([2 * centres[0] - middles[0], *middles, 2 * centres[-1] - middles[-1]])
 
 
-def _title(results: xr.Dataset, variable: str, with_cluster: bool = False) -> str:
+def title_of(results: xr.Dataset, variable: str, with_cluster: bool = False) -> str:
     hidden = {*inner_axes(results)} - {*inner_axis(variable)} | (set() if with_cluster else {"n"})
     fixed = [str(k) for k, values in results.coords.items() if values.size == 1 and k not in hidden]
     model = results.attrs.get("model_name", "")

@@ -16,8 +16,10 @@ import numpy as np
 
 from klsmft.errors import ConvergenceError, PhysicsWarning
 from klsmft.lattices.cluster import Cluster, count_words
+from klsmft.lattices.supercell import is_auto, parse_period
 from klsmft.models.chain import by_site
 from klsmft.models.model import Model, dynamics_of
+from klsmft.models.periodic import with_period
 from klsmft.studies.export import versions
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.observables import Observables, derivative_columns, sensitivity_columns
@@ -41,6 +43,7 @@ class Job(ABC):
 
     observables: Observables
     initial: str | None
+    period: Any
 
     @abstractmethod
     def calculate(
@@ -104,13 +107,13 @@ class TheoryJob(Job):
         from klsmft.analysis.solving import solve
 
         asked: Any = model, self.cluster.spec, density
-        options: Any = self._options | {"check_stability": self.check_stability}
-        state = solve(*asked, **options)
+        options: Any = self._options | {"period": self.period}
+        state = solve(*asked, **options | {"check_stability": self.check_stability})
         found, converged = self.observables.of(state), np.asarray(state.converged)
         if self.gradients:
-            found |= derivative_columns(sensitivity(*asked, **self._options), model, "dflux_d")
+            found |= derivative_columns(sensitivity(*asked, **options), model, "dflux_d")
         if of := self.observables.sensitivity:
-            found |= sensitivity_columns(sensitivity(*asked, of=of, **self._options), model)
+            found |= sensitivity_columns(sensitivity(*asked, of=of, **options), model)
         if times := self.observables.headways:
             from klsmft.analysis.headways import time_headways
 
@@ -130,10 +133,13 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
     model, density = grid.at(points[:1])
     if by_site(model):
         return [batch for part in grid.alike() for batch in _chain_batches(grid, place, job, part)]
+    stated = job.period is not None and not is_auto(job.period)
+    model = with_period(model, parse_period(job.period, model.dim)) if stated else model
     pose(model, job.cluster.spec, density, initial=job.initial)
     states = job.cluster.largest_table(model.species + 1) * (
         1 if dynamics_of(model).on_chain else 8
     )
+    states *= 1 if job.period is None else 2
     count = math.ceil(len(points) / min(max(2**22 // states**2, 1), MAX_BATCH))
     size = math.ceil(len(points) / count)
     padded = np.pad(points, (0, count * size - len(points)), mode="edge")

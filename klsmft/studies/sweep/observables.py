@@ -14,6 +14,7 @@ from klsmft.models.crystal.kinds import patterns_called
 from klsmft.models.filling import densities_of
 from klsmft.models.labels import controls_of, rules_called
 from klsmft.models.model import Model, dynamics_of
+from klsmft.models.periodic import require_periodic
 from klsmft.models.rules import cleaned
 from klsmft.models.values import PerSite
 from klsmft.results.sensitivity import Sensitivity, check_quantity
@@ -96,6 +97,7 @@ def choose_observables(
     headways: Any = (),
     frequencies: Sequence[str] = (),
     sensitivity: str | None = None,
+    period: Any = None,
 ) -> Observables:
     """Check the request."""
     if (gaps := whole_number("gaps", gaps, 0)) > MAX_GAPS:
@@ -108,6 +110,11 @@ def choose_observables(
         names += ["steady_density"] + ["species_density"] * (model.species > 1)
     if model.lattice and gaps:
         require_ring(model.lattice)
+    if period is not None:
+        require_periodic(model)
+        if gaps or np.size(headways):
+            raise InputError("with a period, gaps and headways differ from site to site")
+        names.append("order_parameter")
     if dynamics_of(model).open and gaps:
         raise InputError("gaps differ along an open chain: ask for a pattern, such as 101")
     times = np.unique(headway_times(model, headways)).tolist() if np.size(headways) else []
@@ -126,6 +133,7 @@ def choose_observables(
         "rule": rules,
         "rule_frequency": rules,
         "step": steps,
+        "order_parameter": period is not None,
     }
     taken |= dict.fromkeys(
         ["rate_control", *(f"sensitivity_{k}" for k in model.parameters)], sensitivity

@@ -47,6 +47,7 @@ class SimulationJob(Job):
                 model,
                 density=density,
                 initial=self.initial,
+                period=self.period,
                 **self.settings,
                 checkpoint=checkpoint,
                 progress=progress,
@@ -92,13 +93,13 @@ def protocol(grid: Grid, settings: Mapping[str, Any], initial: str | None) -> di
 
 
 def simulation_batches(
-    grid: Grid, settings: dict[str, Any], observables: Observables, initial: str | None
+    grid: Grid, settings: dict[str, Any], observables: Observables, initial: str | None, period: Any
 ) -> list[Batch]:
     """The first batch has the seed itself, and each other an independent one drawn from it."""
     parts = []
     for points in grid.alike():
         model, density = grid.at(points[:1])
-        one = plan_simulation(model, density=density, initial=initial, **settings)
+        one = plan_simulation(model, density=density, initial=initial, period=period, **settings)
         for pattern in observables.patterns:
             patterns_in(one.lattice.shape, one.dynamics, pattern)
         size = max(min(LAYERS, MAX_BATCH_SITES // one.sites) // one.layout.replicas, 1)
@@ -110,7 +111,7 @@ def simulation_batches(
         stream = np.random.SeedSequence(settings["seed"], spawn_key=(number,))
         seed = int(stream.generate_state(1, np.uint64)[0]) if number else settings["seed"]
         job = SimulationJob(
-            observables, initial, settings | {"seed": seed}, attempts > _WORTH_SAVING
+            observables, initial, period, settings | {"seed": seed}, attempts > _WORTH_SAVING
         )
         batches.append(Batch(job, None, part, attempts / _ATTEMPTS_PER_SECOND + 0.1))
     return batches

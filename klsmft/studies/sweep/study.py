@@ -11,6 +11,7 @@ import numpy as np
 from klsmft.errors import InputError, PhysicsWarning, warn
 from klsmft.files import PathLike
 from klsmft.lattices.cluster import Cluster
+from klsmft.lattices.supercell import is_auto, parse_period, stated_period
 from klsmft.memory import allowing, require_memory
 from klsmft.models.chain import chain_of, is_uneven
 from klsmft.models.model import Model, cluster_of, dynamics_of
@@ -44,6 +45,7 @@ def sweep(
     sensitivity: str | None = None,
     initial: str | None = None,
     size: int | None = None,
+    period: Any = None,
     check_stability: bool = True,
     simulate: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
@@ -69,6 +71,7 @@ def sweep(
             of ``"flux"`` or ``"density"``.
         initial: instead of a density, a pattern that repeats, to start from.
         size: of an open chain, for theory and simulation, unless a `PerSite` implies it.
+        period: as in `solve`; the ``order_parameter`` is then recorded too.
         check_stability: whether to warn if a wave would grow on a uniform state.
         simulate: the settings of `simulate`: size, and any of warmup, sweeps, replicas, seed,
             target_error and max_sweeps.
@@ -90,7 +93,7 @@ def sweep(
 
     asked = model, n, density, parameters, gradients, gaps, patterns, simulate, initial, size
     remote = client is not None
-    study = plan_sweep(*asked, headways, frequencies, sensitivity, check_stability, remote)
+    study = plan_sweep(*asked, headways, frequencies, sensitivity, check_stability, remote, period)
     return to_dataset(study.run(checkpoint=checkpoint, client=client, progress=progress))
 
 
@@ -104,7 +107,7 @@ class Study:
     gradients: bool
     observables: Observables
     start: dict[str, Any]
-    """Any ``initial``, and the ``size`` of an open chain."""
+    """Any ``initial`` or ``period``, and the ``size`` of an open chain."""
     protocol: dict[str, Any]
     batches: list[Batch]
 
@@ -206,6 +209,7 @@ def plan_sweep(
     sensitivity: str | None = None,
     check_stability: bool = True,
     remote: bool = False,
+    period: Any = None,
 ) -> Study:
     """Check the arguments of `sweep`, and cut the work into batches, without running any.
 
@@ -227,8 +231,10 @@ def plan_sweep(
         simulate = simulate if size is None else {"size": size, **simulate}
     longest = max(chain_of(each, size).length if is_uneven(each) else 0 for each in chains)
     observables = choose_observables(
-        model, gaps, patterns, longest, headways, frequencies, sensitivity
+        model, gaps, patterns, longest, headways, frequencies, sensitivity, period
     )
+    if period is not None and not is_auto(period):
+        period = stated_period(parse_period(period, model.dim))
     columns = (
         10
         + sum(map(len, observables.inner_axes.values()))
@@ -241,14 +247,17 @@ def plan_sweep(
     batches, settings = [], {}
     with allowing(math.inf if remote else None):
         for place, cluster in enumerate(clusters):
-            job = TheoryJob(observables, initial, cluster, bool(gradients), size, check_stability)
+            job = TheoryJob(
+                observables, initial, period, cluster, bool(gradients), size, check_stability
+            )
             batches += theory_batches(grid, place, job)
         if simulate is not None:
             from klsmft.studies.sweep.simulated import protocol, simulation_batches
 
             settings = protocol(grid, simulate, initial)
-            batches += simulation_batches(grid, settings, observables, initial)
-    start = {name: value for name, value in (("initial", initial), ("size", size)) if value}
+            batches += simulation_batches(grid, settings, observables, initial, period)
+    given = {"initial": initial, "size": size, "period": period and str(period)}
+    start = {name: value for name, value in given.items() if value}
     return Study(grid, labels, bool(gradients), observables, start, settings, batches)
 
 

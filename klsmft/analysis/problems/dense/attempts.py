@@ -19,9 +19,9 @@ from klsmft.analysis.problems.dense.inputs import (
     count_results,
     failed_at,
     rates_at,
-    start_of,
 )
 from klsmft.analysis.problems.dense.reading import Fields, observe
+from klsmft.analysis.problems.dense.start import start_of
 from klsmft.hierarchy.balance import factors
 from klsmft.models.mixing import mixes
 from klsmft.models.rates.evaluation import lifted
@@ -67,6 +67,12 @@ def attempts_for(forms: Forms, inputs: Inputs) -> list[Attempt]:
     in_time = Attempt(_by_time, theory)
     if not goes_by_time(theory, inputs):
         last_resort = theory.table_size <= _QUICK_IN_TIME and theory.dynamics.on_chain
+        if inputs.order is not None:
+            routes = [(_as_root, forms[0]), (_as_marginal_root, forms[0])]
+            routes += [(_as_root, form) for form in forms[1:]]
+            followed = len(forms) > 1 and theory.table_size <= _CELL_IN_TIME and not traced
+            last = [Attempt(_by_time, forms[-1])] * followed
+            return [Attempt(*each, True) for each in routes[: 1 if traced else None]] + last
         if theory.cluster.lattice.classes > 1:  # a later form could find a metastable root
             last_resort = len(forms) > 1 and theory.table_size <= _CELL_IN_TIME
             first = Attempt(_as_root, theory, last_resort and not traced)
@@ -204,13 +210,15 @@ def _as_root(attempt: Attempt, inputs: Inputs) -> Any:
     theory = attempt.form
     logs, colder, _ = steady_rates(theory.dynamics, inputs.values)
     point = Point(logs, lifted(inputs.filling, jnp))
-    fixed = jax.lax.stop_gradient(point)
+    fixed, guess = jax.lax.stop_gradient(point), None
+    if inputs.order is not None:
+        guess = start_of(theory, inputs).values - theory.log_random_table(point.filling)
+        guess = jax.lax.stop_gradient(jnp.where(inputs.order.share > 0, guess, 0))
 
     # If any rate vanishes, first at the colder ones. The loop compiles the solver only once.
     def solve(k: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
-        root, outcome = find_root(
-            theory, fixed._replace(log_rates=jnp.where(k, fixed.log_rates, colder))
-        )
+        here = fixed._replace(log_rates=jnp.where(k, fixed.log_rates, colder))
+        root, outcome = find_root(theory, here, guess)
         return root, jnp.where(outcome == Outcome.FOUND, last[1], outcome), last[0]
 
     at_once = (fixed.log_rates == colder).all()
@@ -224,6 +232,13 @@ def _as_root(attempt: Attempt, inputs: Inputs) -> Any:
     outcome = jnp.where((outcome == Outcome.FOUND) & ~at_once & ~reached, Outcome.NO_LIMIT, outcome)
     least = jnp.where(fixed.filling.min() < LIFTED_ZERO, LIFTED_ZERO, 1e-250)
     return log_table, jnp.maximum(least, jnp.where(at_once, 0, zero)), outcome
+
+
+def _as_marginal_root(attempt: Attempt, inputs: Inputs) -> Any:
+    """At the critical point itself the equations are singular, unless their symmetry is kept."""
+    assert inputs.order is not None
+    log_table, zero, outcome = _as_root(attempt, inputs._replace(order=None))
+    return log_table, zero, jnp.where(inputs.order.marginal, outcome, Outcome.OUT_OF_STEPS)
 
 
 def _held_unless(found: Array, tree: Any) -> Any:

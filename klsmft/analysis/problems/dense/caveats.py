@@ -1,13 +1,11 @@
 """When a steady state is correctly calculated, but may not be the one that the user has in mind."""
 
 from collections.abc import Iterator
-from typing import Any
 
-import jax
 import numpy as np
 
 from klsmft.analysis.problems.dense.attempts import goes_by_time, steady_fields
-from klsmft.analysis.problems.dense.inputs import Inputs, inputs_at, point_in_words
+from klsmft.analysis.problems.dense.inputs import Inputs, at_points, inputs_at, point_in_words
 from klsmft.analysis.problems.dense.reading import Fields
 from klsmft.analysis.problems.problem import Solution
 from klsmft.analysis.waves.alarm import growing_waves, judges, on_lattice_in_words
@@ -40,6 +38,10 @@ _ON_THE_START = (
 _STUCK = (
     "with a rate of 0 the lattice can get stuck{}: this is the limit of a small rate. To follow "
     "the rules as they are from a start, give it as initial="
+)
+_REMEDIES = (
+    'If it orders, period="auto" gives that state; if it separates, simulate instead',
+    "Cluster theories of a uniform state do not describe that, so simulate instead",
 )
 _BOTTLENECK = (
     "some bonds are so much slower than others that the flux is lost in the round-off of the fast "
@@ -98,7 +100,7 @@ def _depends_on_start(forms: Forms, inputs: Inputs, table: np.ndarray) -> np.nda
     for start in _other_starts(forms[0], inputs):
         if not (left := ~flags).any():
             break
-        start = _chosen(left, start._replace(rough=~start.rough))
+        start = at_points(left, start._replace(rough=~start.rough))
         other, own = np.exp(steady_fields(forms, start, "mark")["tables"]), table[left]
         flags[left] = (abs(other - own) > 1e-4 * np.maximum(other, own) + 1e-14).any(-1)
     return flags
@@ -126,7 +128,7 @@ def unstable_waves(theory: Form, inputs: Inputs, solution: Solution) -> np.ndarr
     for cluster in judges(dynamics, theory.cluster, from_table):
         if not suspect.any():
             break
-        here, state = _chosen(suspect, (inputs, found))
+        here, state = at_points(suspect, (inputs, found))
         try:
             forms = forms_for(choose_closure(solution.problem.model, cluster))
             if (
@@ -167,12 +169,8 @@ def instability(model: Model, inputs: Inputs, waves: np.ndarray) -> Iterator[Phy
         yield PhysicsWarning(
             f"the uniform state{point_in_words(dynamics, inputs, growing)} is unstable "
             f"to {on_lattice_in_words(dynamics, waves[growing][0])}: the gas orders or separates "
-            "into phases, which cluster theories do not describe, so simulate instead"
+            f"into phases. {_REMEDIES[model.update == 'parallel' or model.width > 1]}"
         )
-
-
-def _chosen(points: np.ndarray, arrays: Any) -> Any:
-    return jax.tree.map(lambda x: np.asarray(x)[points], arrays)
 
 
 def _rates(dynamics: Dynamics, inputs: Inputs, chosen: np.ndarray) -> np.ndarray:

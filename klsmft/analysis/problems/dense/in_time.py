@@ -16,9 +16,9 @@ from klsmft.analysis.problems.dense.inputs import (
     failed_at,
     rates_at,
     require_room,
-    start_of,
 )
 from klsmft.analysis.problems.dense.reading import Fields, observe
+from klsmft.analysis.problems.dense.start import start_of
 from klsmft.closures.markov import MarkovClosure
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.balance import factors

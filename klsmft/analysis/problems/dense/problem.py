@@ -10,8 +10,9 @@ import numpy as np
 from klsmft.analysis.problems.dense.attempts import goes_by_time, steady_fields
 from klsmft.analysis.problems.dense.caveats import steady_caveats
 from klsmft.analysis.problems.dense.in_time import fields_in_time, methods_for
-from klsmft.analysis.problems.dense.inputs import Inputs, initial_table, inputs_at, require_room
+from klsmft.analysis.problems.dense.inputs import Inputs, at_points, inputs_at, require_room
 from klsmft.analysis.problems.dense.reading import read_tables
+from klsmft.analysis.problems.dense.start import initial_table
 from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Slopes, Solution, Weights
 from klsmft.closures.choice import choose_closure
 from klsmft.closures.custom import ClosureFunction
@@ -96,6 +97,11 @@ class DenseProblem(Problem):
 
     def with_filling(self, filling: Any) -> Self:
         return replace(self, inputs=inputs_at(self.model, filling))
+
+    def at(self, points: np.ndarray) -> Self:
+        """The same at just the points that are marked, in a list."""
+        inputs = at_points(points, self.inputs)
+        return replace(self, model=self.model.replace(inputs.values), inputs=inputs)
 
     def plain_tables(self, solution: Solution) -> np.ndarray:
         return np.exp(np.asarray(solution.tables))[..., None, :]

@@ -1,0 +1,1 @@
+"""The `Problem` of a state that repeats in a larger cell."""

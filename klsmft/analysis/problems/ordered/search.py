@@ -1,0 +1,139 @@
+"""``period="auto"``: the cell is enlarged until no wave grows on the state in it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from klsmft.analysis.problems.dense.problem import DenseProblem, dense_problem
+from klsmft.analysis.problems.dense.start import period_of_start, site_filling
+from klsmft.analysis.problems.ordered.problem import OrderedProblem, enlarged
+from klsmft.analysis.problems.ordered.uniform import UniformState, uniform_state
+from klsmft.analysis.waves.alarm import can_order, on_lattice_in_words
+from klsmft.analysis.waves.ordering import Tendency, tendency
+from klsmft.errors import InputError, TooLargeError
+from klsmft.lattices.cluster import ClusterSpec
+from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.supercell import (
+    Period,
+    count_cells,
+    holding,
+    is_auto,
+    parse_period,
+    period_of,
+    stated_period,
+)
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.periodic import with_period
+from klsmft.models.values import array_module, without_derivatives
+
+_ENLARGEMENTS = 2
+"""How often a wave that grows on an ordered state is followed in turn."""
+
+
+def ordered_problem(
+    model: Model, n: ClusterSpec, density: Any, initial: Any, period: Any, in_time: bool
+) -> OrderedProblem:
+    """See `pose`. With "auto" the equations are solved here, to find their cell."""
+    lattice = dynamics_of(model).lattice
+    first = (
+        period_of_start(lattice, initial) if is_auto(period) else parse_period(period, model.dim)
+    )
+
+    def in_cell(period: Period) -> DenseProblem:
+        return dense_problem(with_period(model, period), n, density, initial, None, in_time)
+
+    posed = in_cell(first)
+    uniform = dense_problem(model, n, _density_of(posed, density), None, None, False)
+    problem = enlarged(posed, uniform, in_time)
+    if not is_auto(period) or not can_order(uniform.dynamics):
+        return problem.seeded()
+    if array_module(without_derivatives(problem)) is not np:
+        raise InputError(
+            'period="auto" cannot run under jit or vmap, as it decides the shape of the arrays: '
+            "give the period that a plain call reports"
+        )
+    return _searched(problem, lambda period: enlarged(in_cell(period), uniform, in_time))
+
+
+def first_waves(state: UniformState) -> list[Tendency]:
+    """At each point. Where there is no uniform state, a wave that may order is taken to."""
+    each = ((tendency(state.spectrum(p)), state.found[p]) for p in np.ndindex(state.found.shape))
+    return [own._replace(grows=own.grows or (own.fits and not found)) for own, found in each]
+
+
+def _searched(
+    problem: OrderedProblem, in_cell: Callable[[Period], OrderedProblem]
+) -> OrderedProblem:
+    shape, uniform = problem.inputs.allowed.shape, uniform_state(problem.uniform)
+    waves = first_waves(uniform)
+    refusals = _Refusals(shape, [np.nan * own.k if own.grows else own.k for own in waves])
+    if count_cells(period_of(problem.lattice)) == 1:
+        refusals.add(problem, "uniform state", np.ones(shape, bool), waves)
+        problem = _holding(problem.lattice, waves, in_cell) or problem
+    problem = problem.seeded(uniform)
+    for left in range(_ENLARGEMENTS, -1, -1):
+        if problem.in_time or problem.inputs.order is None:
+            break
+        plain = without_derivatives(problem)
+        ordered = ((plain.inputs.order.share > 0) | plain.start_given) & ~refusals.points
+        if not ordered.any():
+            break
+        further = plain.at(ordered).tendencies()
+        fitting = [each for each in further if each.grows and each.k.any() and left]
+        larger = _holding(problem.lattice, fitting, in_cell)
+        if larger is None:
+            further = [each._replace(fits=False) for each in further]
+        refusals.add(plain, f"state with period={problem.period}", ordered, further)
+        if larger is None:
+            break
+        problem = larger.seeded(uniform)
+    return replace(problem, refused=refusals.points, refusal=refusals.first, waves=refusals.waves)
+
+
+def _holding(
+    lattice: Lattice, waves: list[Tendency], in_cell: Callable[[Period], OrderedProblem]
+) -> OrderedProblem | None:
+    """The problem in the one cell that holds the growing waves of all points, if there are any."""
+    distinct = {tuple(own.k) for own in waves if own.grows and own.fits}
+    if not distinct:
+        return None
+    period = holding(lattice, map(np.array, distinct))
+    try:
+        return in_cell(period)
+    except TooLargeError as error:
+        remedy = "; or solve by themselves the points that order differently" * (len(distinct) > 1)
+        raise TooLargeError(
+            f"the waves that grow need period={stated_period(period)}, where {error}{remedy}"
+        ) from None
+
+
+class _Refusals:
+    """The points at which a wave grows that fits no small cell."""
+
+    def __init__(self, shape: tuple[int, ...], waves: list[np.ndarray]) -> None:
+        self.points, self.first = np.zeros(shape, bool), ""
+        self.waves = np.reshape(waves, (*shape, -1))
+
+    def add(self, problem: OrderedProblem, state: str, among: Any, waves: list[Tendency]) -> None:
+        unfit = [own for own in waves if own.grows and not own.fits]
+        flags = np.zeros(self.points.shape, bool)
+        flags[among] = [own.grows and not own.fits for own in waves]
+        self.points |= flags
+        self.waves[flags] = np.reshape([own.k for own in unfit], (-1, self.waves.shape[-1]))
+        if unfit and not self.first:
+            self.first = (
+                f"the {state}{without_derivatives(problem).in_words(flags)} is unstable to "
+                f"{on_lattice_in_words(problem.dynamics, unfit[0].k)}"
+            )
+
+
+def _density_of(problem: DenseProblem, density: Any) -> Any:
+    """The user's own, or that of the start, spread over all its points."""
+    if (table := problem.inputs.log_table) is None:
+        return density
+    xp = array_module(table)
+    filling = site_filling(problem.forms[0], xp.exp(table)).mean(-2)
+    filling = xp.where(filling < 1e-90, 0, filling) / filling.sum(-1, keepdims=True)
+    return {species: filling[..., species] for species in range(1, problem.dynamics.states)}

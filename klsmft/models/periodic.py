@@ -1,0 +1,91 @@
+"""The same rules in a larger cell, whose sites may then differ: all that an ordered state needs."""
+
+import dataclasses
+import functools
+import itertools
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError, TooLargeError
+from klsmft.lattices.lattice import moved
+from klsmft.lattices.patterns import Site, sites_of
+from klsmft.lattices.supercell import Period, Supercell, count_cells, supercell
+from klsmft.models.chain import is_uneven
+from klsmft.models.dynamics import MAX_LAID, Dynamics
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.rules import Rule
+
+
+def require_periodic(model: Model, size: Any = None) -> None:
+    """Refuse a period for a model whose theory has no translations, or no windows."""
+    if is_uneven(model) or size is not None:
+        raise InputError(
+            "a period is for an infinite lattice: with ends, a PerSite or a size, each site "
+            "already has probabilities of its own"
+        )
+    if model.update == "parallel" or model.width > 1:
+        raise InputError(
+            "under parallel update, and for particles with a width, give size= in place of "
+            "period=: the theory repeats that ring for ever"
+        )
+
+
+def with_period(model: Model, period: Period) -> Model:
+    """The model on the `Supercell`."""
+    if count_cells(period) == 1:
+        return model
+    values, (name, symmetry, _, *written) = model._flatten()
+    enlarged = _enlarged(
+        dynamics_of(model), period, tuple(r.text for r in dynamics_of(model).rules)
+    )
+    return type(model)._unflatten((name, symmetry, enlarged, *written), values)
+
+
+@functools.lru_cache(maxsize=32)
+def _enlarged(dynamics: Dynamics, period: Period, texts: tuple[str, ...]) -> Dynamics:
+    """Each rule is laid in each member of the cell. Equal rules may differ in their ``texts``."""
+    if (count := len(texts) * count_cells(period)) > MAX_LAID:
+        raise TooLargeError(
+            f"in {count_cells(period)} cells the model stands for {count:,} rules, and the limit "
+            f"is {MAX_LAID:,}: take a smaller period"
+        )
+    lattice = supercell(dynamics.lattice, period)
+    assert isinstance(lattice, Supercell)
+    rules = tuple(_laid(rule, lattice, cell) for cell in lattice.members for rule in dynamics.rules)
+    joined = {pair for rule in rules for pair in itertools.pairwise(sites_of(rule.changes))}
+    return dataclasses.replace(
+        dynamics,
+        rules=rules,
+        lattice=lattice,
+        direction=dynamics.direction or tuple(np.eye(lattice.dim)[0].tolist()),
+        networks=lattice.networks(sorted(joined)),
+        primitive=dynamics,
+    )
+
+
+def _laid(rule: Rule, lattice: Supercell, cell: tuple[int, ...]) -> Rule:
+    """With the first site that it changes in the larger cell at the origin."""
+    first = min(lattice.own_site(site, cell) for site, _ in rule.changes)
+
+    def move(site: Site) -> Site:
+        return moved(lattice.own_site(site, cell), [-cells for cells in first[: lattice.dim]])
+
+    named = sorted(zip(map(move, rule.sites), rule.before, rule.after, strict=True))
+    sites, before, after = zip(*named, strict=True)
+    condition = rule.condition and rule.condition.placed(move)
+    return dataclasses.replace(rule, sites=sites, before=before, after=after, condition=condition)
+
+
+@functools.lru_cache(maxsize=32)
+def site_laws(dynamics: Dynamics) -> np.ndarray:
+    """``[law, site of the cell, state]``: a basis of the sums over sites that no rule changes."""
+    lattice = dynamics.lattice
+    gains = np.zeros((len(dynamics.rules) + 1, lattice.classes, dynamics.states))
+    for gain, rule in zip(gains, dynamics.rules, strict=False):
+        for site, old, new in zip(rule.sites, rule.before, rule.after, strict=True):
+            gain[lattice.place(site), old] -= 1
+            gain[lattice.place(site), new] += 1
+    flat = np.unique(gains.reshape(len(gains), -1), axis=0)
+    weights, ways = np.linalg.eigh(flat.T @ flat)
+    return ways.T[weights < 1e-9].reshape(-1, *gains.shape[1:])
