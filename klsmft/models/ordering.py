@@ -69,6 +69,7 @@ def ordering_caveat(J: Any, E: Any, T: Any, density: Any, among: Any) -> str | N
         + share_of_points(ordered)
         + f" the 2D gas {'separates into two phases' if J > 0 else 'orders as a checkerboard'} "
         + (f"below T = {boundary:.4g}" if exact else f"below T ≈ {boundary:.2g} (a rough estimate)")
-        + ": cluster theories describe only the uniform phase"
-        + (", so simulate instead" if J > 0 else ' unless given period="auto"; or simulate instead')
+        + ": this is the uniform phase, so "
+        + 'give period="auto" with a cluster that orders, or ' * bool(J < 0)
+        + "simulate instead"
     )

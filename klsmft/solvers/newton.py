@@ -85,7 +85,9 @@ class _Search(NamedTuple):
     """`Outcome.OUT_OF_STEPS` until there is another."""
 
 
-def find_root(system: Equations, point: Point, guess: Array | None = None) -> tuple[Array, Array]:
+def find_root(
+    system: Equations, point: Point, guess: Array | None = None, rough: Any = False
+) -> tuple[Array, Array]:
     """The steady state's unknowns, and the `Outcome`. Not differentiable.
 
     Newton's method, u ← u - J⁻¹ f(u), is tried on the problem itself first. If it does not
@@ -93,14 +95,15 @@ def find_root(system: Equations, point: Point, guess: Array | None = None) -> tu
     temperature) to 1. In logarithms that path is nearly straight, so each guess is extrapolated
     linearly. The stride in s is tripled after a success, and quartered after a failure.
 
-    A ``guess`` other than 0 picks one of several roots. As the path could lose that one, Newton's
-    method is then given far more steps before each retreat.
+    A ``guess`` other than 0 picks one of several roots. That root may not exist at a small s, so s
+    is then only halved until the path has its first point, and each try may take longer. If
+    ``rough``, the search ends as soon as the path seems to, as at a fold.
     """
     point = jax.lax.stop_gradient(point)
     if system.size == 0:
         return jnp.zeros(0), jnp.array(Outcome.FOUND)
     log_range = abs(point.log_rates).max()
-    patience = system.patience if guess is None else system.patience * (1 + 7 * guess.any())
+    shortest = jnp.where(rough, jnp.minimum(0.25 / log_range, 0.05), _SHORTEST_STRIDE)
 
     def advance(now: _Search) -> _Search:
         softened = point._replace(log_rates=now.power * point.log_rates)
@@ -112,12 +115,15 @@ def find_root(system: Equations, point: Point, guess: Array | None = None) -> tu
         singular = frozen | (imbalance < 1e-3) & ~regular
         found = (now.power == 1) & (imbalance < MAX_IMBALANCE) & (length < 1e-6) & ~singular
         arrived = (now.power < 1) & (imbalance < _MAX_ON_PATH) & (length < 2)
+        patience = system.patience * (1 if guess is None else 1 + 4 * guess.any())
         diverged = ~found & ~arrived & (~jnp.isfinite(length) | (now.tries >= patience))
 
         anchor = jnp.where(arrived, moved, now.anchor)
         anchor_power = jnp.where(arrived, now.power, now.anchor_power)
         slope = jnp.where(arrived, (moved - now.anchor) / stride, now.slope)
         shorter = jnp.where(anchor_power > 0, stride / 4, jnp.minimum(stride / 4, 4 / log_range))
+        if guess is not None:
+            shorter = jnp.where(guess.any() & (anchor_power == 0), stride / 2, shorter)
         power = jnp.minimum(1, anchor_power + jnp.where(arrived, 3 * stride, shorter))
         restart = arrived | diverged
         return _Search(
@@ -132,7 +138,9 @@ def find_root(system: Equations, point: Point, guess: Array | None = None) -> tu
         )
 
     def searching(now: _Search) -> Array:
-        hopeful = (now.steps < system.max_steps) & (now.power - now.anchor_power > _SHORTEST_STRIDE)
+        hopeful = (now.steps < system.max_steps) & (
+            (now.power - now.anchor_power > shortest) | rough & (now.power == 1)
+        )
         return (now.outcome == Outcome.OUT_OF_STEPS) & hopeful
 
     zeros = jnp.zeros(system.size)

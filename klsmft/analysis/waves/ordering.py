@@ -4,22 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klsmft.analysis.waves.spectrum import Spectrum, directions
+from klsmft.analysis.waves.spectrum import Spectrum, directions, zone
 from klsmft.lattices.supercell import members_of, period_of, small_waves
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.periodic import site_laws
 
-MARGINAL = 1e-10
-"""A growth rate within this of 0, relative to the fastest mode, could be the state's own error."""
+NEUTRAL = 1e-13
+"""A growth rate within this of 0, relative to the fastest mode, is round-off."""
 
-_CLEAR = 1e-7
-"""The same for an ordered state, whose slowest modes are far slower than its hops."""
+_CLEAR, _CLEAR_IF_ORDERED = 1e-10, 1e-7
+"""A slower growth could be the error of the state, and is not enough to refuse it."""
+
+_CRITICAL = 1e-6
+"""At a critical point, one wave is this much softer than the long ones."""
 
 _LONG = 0.05
 """The wavenumber of a long wave."""
 
 _SOFT = 0.5
-"""A wave that decays may still order if it does so this much more slowly than long ones."""
 
 _AMPLITUDE, _PHASE, _NOISE = 2.0, 0.2, 0.01
 """Of the start, in log probabilities. The last two leave it no symmetry that would hold it back."""
@@ -52,7 +54,7 @@ def leading_mode(spectrum: Spectrum, waves: np.ndarray) -> Mode:
     rates, on_sites = spectrum.slowest_modes(waves)
     growth = rates.real / (spectrum.scale or 1)
     softness = growth / _stiffness(spectrum.dynamics, waves)
-    merit = growth if growth.max() > MARGINAL else softness
+    merit = growth if growth.max() > NEUTRAL else softness
     best = np.argmax(merit >= merit.max() - 1e-6 * abs(merit.max()))
     return Mode(waves[best], growth[best], on_sites[best], softness[best])
 
@@ -62,17 +64,36 @@ def tendency(spectrum: Spectrum, ordered: bool = False) -> Tendency:
 
     An ``ordered`` state has modes that are too slow to tell from 0, so there it must clearly grow.
     """
-    dynamics, least = spectrum.dynamics, _CLEAR if ordered else MARGINAL
-    small = leading_mode(spectrum, small_waves(dynamics.dim))
-    long = leading_mode(spectrum, _LONG * directions(dynamics.dim))
-    outdone = bool(dynamics.conserved) and long.softness > small.softness and small.k.any()
-    if small.growth > (least if ordered else -least) and not outdone:
+    dynamics, clear = spectrum.dynamics, _CLEAR_IF_ORDERED if ordered else _CLEAR
+    small, long = leading_mode(spectrum, small_waves(dynamics.dim)), _long_mode(spectrum)
+    nothing = Tendency(np.nan * small.k, False, False)
+    if spectrum.frozen:
+        return nothing
+    outdone = bool(dynamics.conserved) and long.growth > clear and long.softness > small.softness
+    if small.growth > (clear if ordered else -NEUTRAL) and not (outdone and small.k.any()):
         return Tendency(small.k, True, True)
-    fastest = spectrum.least_stable()
-    if long.softness > least or fastest.margin > max(least * spectrum.scale, fastest.round_off):
-        return Tendency(long.k if long.softness > least else fastest.k, True, False)
-    soft = small.softness > _SOFT * long.softness
-    return Tendency(small.k if soft else np.nan * small.k, False, soft)
+    if long.growth > clear * _LONG**2 + NEUTRAL:
+        return Tendency(long.k, True, False)
+    other = zone(dynamics.dim, (24, 4, 3)[dynamics.dim - 1])
+    if (growth := spectrum.growth_rates(other)[:, 0].real).max() > clear * spectrum.scale:
+        return Tendency(other[growth.argmax()], True, False)
+    return Tendency(small.k, False, True) if is_soft(spectrum, small) else nothing
+
+
+def is_soft(spectrum: Spectrum, mode: Mode) -> bool:
+    """Whether it decays so much more slowly than long waves that it may order all the same."""
+    return mode.softness > _SOFT * _long_mode(spectrum).softness
+
+
+def is_critical(spectrum: Spectrum, mode: Mode) -> bool:
+    """Whether it neither grows nor decays, in a state that is not merely slow."""
+    return (
+        abs(mode.growth) < 1e-7 and abs(mode.softness) < -_CRITICAL * _long_mode(spectrum).softness
+    )
+
+
+def _long_mode(spectrum: Spectrum) -> Mode:
+    return leading_mode(spectrum, _LONG * directions(spectrum.dynamics.dim))
 
 
 def _stiffness(dynamics: Dynamics, waves: np.ndarray) -> np.ndarray:

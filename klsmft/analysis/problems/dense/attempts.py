@@ -16,12 +16,13 @@ from jax import Array
 
 from klsmft.analysis.problems.dense.inputs import (
     Inputs,
+    Order,
     count_results,
     failed_at,
     rates_at,
 )
 from klsmft.analysis.problems.dense.reading import Fields, observe
-from klsmft.analysis.problems.dense.start import start_of
+from klsmft.analysis.problems.dense.start import site_filling, start_of
 from klsmft.hierarchy.balance import factors
 from klsmft.models.mixing import mixes
 from klsmft.models.rates.evaluation import lifted
@@ -68,11 +69,7 @@ def attempts_for(forms: Forms, inputs: Inputs) -> list[Attempt]:
     if not goes_by_time(theory, inputs):
         last_resort = theory.table_size <= _QUICK_IN_TIME and theory.dynamics.on_chain
         if inputs.order is not None:
-            routes = [(_as_root, forms[0]), (_as_marginal_root, forms[0])]
-            routes += [(_as_root, form) for form in forms[1:]]
-            followed = len(forms) > 1 and theory.table_size <= _CELL_IN_TIME and not traced
-            last = [Attempt(_by_time, forms[-1])] * followed
-            return [Attempt(*each, True) for each in routes[: 1 if traced else None]] + last
+            return [Attempt(_as_root, x, x is not forms[-1]) for x in forms]
         if theory.cluster.lattice.classes > 1:  # a later form could find a metastable root
             last_resort = len(forms) > 1 and theory.table_size <= _CELL_IN_TIME
             first = Attempt(_as_root, theory, last_resort and not traced)
@@ -211,19 +208,29 @@ def _as_root(attempt: Attempt, inputs: Inputs) -> Any:
     logs, colder, _ = steady_rates(theory.dynamics, inputs.values)
     point = Point(logs, lifted(inputs.filling, jnp))
     fixed, guess = jax.lax.stop_gradient(point), None
-    if inputs.order is not None:
-        guess = start_of(theory, inputs).values - theory.log_random_table(point.filling)
-        guess = jax.lax.stop_gradient(jnp.where(inputs.order.share > 0, guess, 0))
+    at_once = (fixed.log_rates == colder).all()
+    first, nothing = at_once.astype(int), jnp.zeros(theory.size)
+    if order := inputs.order:
+        tables = jnp.stack([start_of(theory, inputs).values, order.uniform])
+        guess, uniform = jax.lax.stop_gradient(tables - theory.log_random_table(point.filling))
+        guess = jnp.where(order.share > 0, guess, 0)
+        first += (settled := at_once & (order.share == 0))
 
     # If any rate vanishes, first at the colder ones. The loop compiles the solver only once.
     def solve(k: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
         here = fixed._replace(log_rates=jnp.where(k, fixed.log_rates, colder))
-        root, outcome = find_root(theory, here, guess)
+        root, outcome = find_root(theory, here, guess, inputs.rough)
         return root, jnp.where(outcome == Outcome.FOUND, last[1], outcome), last[0]
 
-    at_once = (fixed.log_rates == colder).all()
-    blank = (jnp.zeros(theory.size), jnp.array(Outcome.FOUND), jnp.zeros(theory.size))
-    root, outcome, other = jax.lax.fori_loop(at_once.astype(int), 2, solve, blank)
+    blank = (nothing, jnp.array(Outcome.FOUND), nothing)
+    root, outcome, other = jax.lax.fori_loop(first, 2, solve, blank)
+    if order:
+        settled |= at_once & order.critical & (outcome != Outcome.FOUND)
+        root, outcome = (
+            jnp.where(settled, uniform, root),
+            jnp.where(settled, Outcome.FOUND, outcome),
+        )
+        outcome = _unless_uniform(theory, order, theory.log_table(root, fixed.filling), outcome)
     if attempt.has_fallback:
         point = _held_unless(outcome == Outcome.FOUND, point)
     roots = jnp.stack([as_function_of_point(theory, root, point), other])
@@ -234,11 +241,12 @@ def _as_root(attempt: Attempt, inputs: Inputs) -> Any:
     return log_table, jnp.maximum(least, jnp.where(at_once, 0, zero)), outcome
 
 
-def _as_marginal_root(attempt: Attempt, inputs: Inputs) -> Any:
-    """At the critical point itself the equations are singular, unless their symmetry is kept."""
-    assert inputs.order is not None
-    log_table, zero, outcome = _as_root(attempt, inputs._replace(order=None))
-    return log_table, zero, jnp.where(inputs.order.marginal, outcome, Outcome.OUT_OF_STEPS)
+def _unless_uniform(theory: Form, order: Order, log_table: Array, outcome: Array) -> Array:
+    """A cold uniform state is left so slowly that it can pass for stable. The next form may miss
+    that root."""
+    own, uniform = (site_filling(theory, jnp.exp(x)) for x in (log_table, order.uniform))
+    lost = order.grows & (jnp.ptp(own - jnp.nan_to_num(uniform), 0).max() < 1e-7)
+    return jnp.where(lost | (outcome == Outcome.UNSTABLE), Outcome.OUT_OF_STEPS, outcome)
 
 
 def _held_unless(found: Array, tree: Any) -> Any:

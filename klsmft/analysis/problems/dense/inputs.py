@@ -39,8 +39,13 @@ class Order(NamedTuple):
     """``[site of the cell, state]``, of independent sites."""
     share: Any
     """Of the whole start. It is 0 where the state is to stay as it is."""
-    marginal: Any
-    """Whether the wave neither grows nor decays, so that the start without it will do as well."""
+    uniform: Any
+    """The log table of the uniform steady state, which is the answer where the share is 0."""
+    critical: Any
+    """Whether it will do also if no ordered root is found: at the critical point itself, the
+    equations are singular."""
+    grows: Any
+    """Whether the wave clearly grows, so that a root without order is the wrong one."""
 
 
 class Inputs(NamedTuple):
@@ -55,7 +60,8 @@ class Inputs(NamedTuple):
     clustering: Any
     """The share of the random filling that is sorted into large domains of one state."""
     rough: Any
-    """Whether to integrate once at the loose tolerance, without the cross-check."""
+    """Whether to integrate once at the loose tolerance, without the cross-check; or to give up
+    early on a root."""
     weights: Weights | None = None
     """The result whose derivatives are wanted, if any are."""
     order: Order | None = None

@@ -1,5 +1,6 @@
 """The table that a uniform lattice starts from."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -63,7 +64,7 @@ def initial_table(theory: Form, initial: Solution | Mapping[str, float] | str) -
         xp = array_module(initial.tables, initial.zero)
         logs, zero = xp.asarray(initial.tables), xp.asarray(initial.zero)[..., None]
         logs = xp.where(logs < xp.log(zero), NEVER, logs)
-        return logs if other.lattice == lattice else logs[..., _alike(other.cluster, theory)]
+        return logs if other.lattice == lattice else logs[..., alike_in(other.cluster, theory)]
     if isinstance(initial, str):
         table = _periodic(theory, initial, place)
     elif isinstance(initial, Mapping):
@@ -89,7 +90,8 @@ def period_of_start(lattice: Lattice, initial: Any) -> Period:
     return parse_period((len(rows[0]), len(rows))[: lattice.dim], lattice.dim)
 
 
-def _alike(smaller: Cluster, theory: Form) -> np.ndarray:
+@functools.lru_cache(maxsize=32)
+def alike_in(smaller: Cluster, theory: Form) -> np.ndarray:
     """For each entry of the table in a larger cell, its place in that of the same cluster."""
     own, other = theory.cluster.lattice, smaller.lattice
     place = {pattern: index for index, pattern in enumerate(smaller.patterns(theory.states))}

@@ -22,7 +22,7 @@ from klsmft.lattices.supercell import Period, Supercell, holding, period_of, sta
 from klsmft.models.mixing import mixes
 from klsmft.models.periodic import with_period
 from klsmft.models.rates.evaluation import evaluate_rates
-from klsmft.models.values import array_module
+from klsmft.models.values import array_module, without_derivatives
 from klsmft.solvers.failure import OnFailure, Outcome, unless_failed
 
 SEED = 1e-4
@@ -194,7 +194,7 @@ class OrderedProblem(DenseProblem):
             with contextlib.suppress(TooLargeError):
                 trial = self._in_cell(period, flags) if flags.any() else None
                 if trial and (order := trial.inputs.order):
-                    order = order._replace(share=order.share + 1, marginal=order.marginal & False)
+                    order = order._replace(share=order.share + 1, critical=order.critical & False)
                     trial = replace(trial, inputs=trial.inputs._replace(order=order))
                     fields = steady_fields(trial.forms, trial.inputs, "mark", first_only=True)
                     other = trial._order_beside_uniform(Solution(trial, None, **fields))
@@ -221,7 +221,9 @@ class OrderedProblem(DenseProblem):
 
     def in_words(self, flags: np.ndarray) -> str:
         """The first point that is flagged, and how many are."""
-        return point_in_words(self.dynamics, self.inputs, np.asarray(flags))
+        inputs = without_derivatives(self.inputs)
+        values = {name: inputs.values[name] for name in self.model.parameters}
+        return point_in_words(self.dynamics, inputs._replace(values=values), np.asarray(flags))
 
 
 def enlarged(posed: DenseProblem, uniform: DenseProblem, in_time: bool) -> OrderedProblem:

@@ -68,7 +68,8 @@ def _searched(
 ) -> OrderedProblem:
     shape, uniform = problem.inputs.allowed.shape, uniform_state(problem.uniform)
     waves = first_waves(uniform)
-    refusals = _Refusals(shape, [np.nan * own.k if own.grows else own.k for own in waves])
+    soft = [np.nan * own.k if own.grows else own.k for own in waves]
+    refusals = _Refusals(np.reshape(soft, (*shape, problem.lattice.axes)))
     if count_cells(period_of(problem.lattice)) == 1:
         refusals.add(problem, "uniform state", np.ones(shape, bool), waves)
         problem = _holding(problem.lattice, waves, in_cell) or problem
@@ -112,9 +113,8 @@ def _holding(
 class _Refusals:
     """The points at which a wave grows that fits no small cell."""
 
-    def __init__(self, shape: tuple[int, ...], waves: list[np.ndarray]) -> None:
-        self.points, self.first = np.zeros(shape, bool), ""
-        self.waves = np.reshape(waves, (*shape, -1))
+    def __init__(self, waves: np.ndarray) -> None:
+        self.points, self.first, self.waves = np.zeros(waves.shape[:-1], bool), "", waves
 
     def add(self, problem: OrderedProblem, state: str, among: Any, waves: list[Tendency]) -> None:
         unfit = [own for own in waves if own.grows and not own.fits]
@@ -124,7 +124,7 @@ class _Refusals:
         self.waves[flags] = np.reshape([own.k for own in unfit], (-1, self.waves.shape[-1]))
         if unfit and not self.first:
             self.first = (
-                f"the {state}{without_derivatives(problem).in_words(flags)} is unstable to "
+                f"the {state}{problem.in_words(flags)} is unstable to "
                 f"{on_lattice_in_words(problem.dynamics, unfit[0].k)}"
             )
 
