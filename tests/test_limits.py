@@ -94,6 +94,8 @@ CALLS = {
     "critical_point": Case.critical_point,
     "with_reservoirs": lambda x: km.with_reservoirs(x.model, x.c or 0.3, x.c or 0.3),
     "phase_diagram": lambda x: km.phase_diagram(x.model, x.n, [0.1, 0.2], [0.1, 0.2]),
+    "period=": lambda x: km.derive(x.model, x.n, period=2, **x.size),
+    "phase_map": lambda x: km.phase_map(*x.asked),
     "fit": Case.fit,
     "fit_profile": Case.fit_profile,
     "simulate": lambda x: km.simulate(x.model, x.side, x.c, warmup=0, sweeps=32, replicas=1),

@@ -264,7 +264,8 @@ def holding(lattice: Lattice, waves: Iterable[np.ndarray]) -> Period:
     for step in steps[np.lexsort((*-steps.T[::-1], lengths))]:
         if len(chosen) < dim and np.linalg.matrix_rank([*chosen, step]) > len(chosen):
             chosen.append(step)
-    return _as_period(sorted(chosen, key=lambda step: abs(step).argmax()))
+    found = _as_period(sorted(chosen, key=lambda step: abs(step).argmax()))
+    return one_cell(dim) if count_cells(found) == 1 else found
 
 
 def _distinct_waves(numbers: np.ndarray, count: int) -> np.ndarray:

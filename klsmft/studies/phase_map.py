@@ -24,7 +24,8 @@ from klsmft.studies.export import provenance
 from klsmft.studies.sweep.grid import Grid, make_grid
 from klsmft.studies.sweep.results import FAILED, OVERFULL
 
-UNIFORM, BOTH, SEPARATED, NO_CELL = "uniform", "uniform or ordered", "separated", "no small cell"
+UNIFORM, BOTH, DOMAINS = "uniform", "uniform or ordered", "ordered in domains"
+SEPARATED, NO_CELL = "separated", "no small cell"
 
 MAX_POINTS = 100_000
 _AT_ONCE = 256
@@ -44,6 +45,7 @@ def phase_map(
 
     - ``uniform``;
     - ``ordered, k = ...``, with the wave that leads to it, in radians from cell to cell;
+    - ``ordered in domains``, where a wave that no cell holds grows on that ordered state in turn;
     - ``uniform or ordered``, where both are stable. The numbers are those of the uniform state;
     - ``separated``, where long waves grow, and ``no small cell``, where others do. These have NaN;
     - ``failed``, where the equations could not be solved.
@@ -89,12 +91,14 @@ def _by_wave(grid: Grid, n: ClusterSpec, points: np.ndarray) -> Iterator[tuple[n
 def _phases(grid: Grid, n: ClusterSpec, points: np.ndarray, wave: str) -> dict[str, Any]:
     model, density = grid.at(points)
     problem = pose(model, n, density, period="auto")
-    assert isinstance(problem, OrderedProblem)
+    assert isinstance(problem, OrderedProblem) and problem.search is not None
+    refused, on_uniform, on_order = problem.search
     state = state_of(solution := problem.steady("mark"))
     phase = np.full(solution.converged.shape, f"ordered, k = {wave}" if wave else UNIFORM, object)
+    phase[~np.isnan(on_order[..., 0])] = DOMAINS
     for _, both, _ in problem.rivals(solution):
         phase[both] = BOTH
     phase[~solution.converged] = FAILED
-    phase[problem.refused] = NO_CELL
-    phase[problem.refused & is_long(problem.waves)] = SEPARATED
+    phase[refused] = NO_CELL
+    phase[refused & is_long(on_uniform)] = SEPARATED
     return {"phase": phase, "order_parameter": state.order_parameter, "flux": state.flux}

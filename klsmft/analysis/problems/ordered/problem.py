@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from klsmft.analysis.problems.dense.inputs import at_points, inputs_at, point_in
 from klsmft.analysis.problems.dense.problem import DenseProblem, dense_problem
 from klsmft.analysis.problems.ordered.uniform import UniformState, order_in, uniform_state
 from klsmft.analysis.problems.problem import STATIC, ByDistance, Slopes, Solution, Weights
-from klsmft.analysis.waves.alarm import can_order, on_lattice_in_words
+from klsmft.analysis.waves.alarm import can_order, is_long, on_lattice_in_words
 from klsmft.analysis.waves.ordering import Tendency, tendency
 from klsmft.analysis.waves.spectrum import spectra
 from klsmft.errors import InputError, PhysicsWarning, StartWarning, TooLargeError
@@ -23,7 +23,7 @@ from klsmft.models.mixing import mixes
 from klsmft.models.periodic import with_period
 from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.values import array_module, without_derivatives
-from klsmft.solvers.failure import OnFailure, Outcome, unless_failed
+from klsmft.solvers.failure import CAUSES, OnFailure, Outcome, unless_failed
 
 SEED = 1e-4
 """In time, the share of a uniform start that is ordered if a wave grows."""
@@ -38,11 +38,26 @@ _SEEDED = (
     f"a uniform start never orders, so a share of {SEED:g} of it was taken to be ordered{{}}. The "
     "time at which order appears depends on that: give a start of your own with initial="
 )
+_DOMAINS = (
+    "a large lattice will break up into domains or separate phases, so check the result by "
+    "simulation"
+)
 _BOTH_STABLE = (
     "the uniform state{} is stable, but so is an ordered one with period={} and the order "
     "parameter {:.3g}: the transition is of first order, and the gas may be in either state or in "
     "a mixture. {}"
 )
+
+
+class Search(NamedTuple):
+    """What ``period="auto"`` found. Waves are ``[..., axis]``, or NaN where there is none."""
+
+    refused: Any
+    """The points at which a wave grows on the uniform state that fits no small cell."""
+    on_uniform: Any
+    """That wave; and where that state is stable, one that may order all the same."""
+    on_order: Any
+    """One that grows on the ordered state."""
 
 
 @jax.tree_util.register_dataclass
@@ -53,12 +68,9 @@ class OrderedProblem(DenseProblem):
     uniform: DenseProblem = field(kw_only=True)
     """The same rules and densities in the lattice's own cell."""
     in_time: bool = field(metadata=STATIC, kw_only=True)
-    refused: Any = field(kw_only=True, default=None)
-    """If the period was searched for: the points whose wave fits no small cell."""
+    search: Search | None = field(kw_only=True, default=None)
     refusal: str = field(metadata=STATIC, kw_only=True, default="")
-    """What happens at the first of those."""
-    waves: Any = field(kw_only=True, default=None)
-    """``[..., axis]``: that wave there; elsewhere one that decays but may order, or NaN."""
+    """What happens at the first point that is refused."""
     stable: Any = field(kw_only=True, default=None)
     """``[..., site, state]`` of the uniform state; NaN unless that is stable in this cell."""
 
@@ -84,10 +96,10 @@ class OrderedProblem(DenseProblem):
         )
 
     def _unless_refused(self, on_failure: OnFailure) -> Self:
-        if self.refused is None:
+        if self.search is None:
             return self
-        unless_failed((), self.refused * Outcome.NO_CELL, on_failure, lambda _: self.refusal)
-        inputs = self.inputs._replace(allowed=self.inputs.allowed & ~self.refused)
+        unless_failed((), self.search.refused * Outcome.NO_CELL, on_failure, lambda _: self.refusal)
+        inputs = self.inputs._replace(allowed=self.inputs.allowed & ~self.search.refused)
         return replace(self, inputs=inputs)
 
     # Related problems. They keep the period.
@@ -106,7 +118,7 @@ class OrderedProblem(DenseProblem):
 
     def at(self, points: np.ndarray) -> Self:
         """The same at just the points that are marked."""
-        own = {name: getattr(self, name) for name in ("refused", "waves", "stable")}
+        own = {name: getattr(self, name) for name in ("search", "stable")}
         own = at_points(points, own) | {"uniform": self.uniform.at(points)}
         return replace(DenseProblem.at(self, points), **own)
 
@@ -144,6 +156,8 @@ class OrderedProblem(DenseProblem):
         yield from DenseProblem.caveats(self, solution, False)
         if self.stable is None or array_module(self) is not np:
             return
+        if self.refusal:  # and is marked, or it would have been raised
+            yield PhysicsWarning(f"{self.refusal}: {CAUSES[Outcome.NO_CELL]}")
         if self.in_time:
             if self.inputs.order and (seeded := self.inputs.order.share > 0).any():
                 yield StartWarning(_SEEDED.format(self.in_words(seeded)))
@@ -152,17 +166,20 @@ class OrderedProblem(DenseProblem):
             yield from self._other_states(solution)
 
     def _other_waves(self, solution: Solution) -> Iterator[PhysicsWarning]:
-        """A period that the user chose may hold the state together."""
-        if self.refused is not None or not (flags := np.array(solution.converged)).any():
-            return
-        own = self.at(flags)
-        found = own.tendencies(Solution(own, None, *at_points(flags, solution[2:])))
-        flags[flags.copy()] = [each.grows for each in found]
-        for first in [each for each in found if each.grows][:1]:
-            remedy = 'give period="auto"' if first.fits else "no small cell holds them, so simulate"
+        """The period may be all that holds the state together."""
+        found = solution.converged
+        waves = np.full((*found.shape, self.lattice.axes), np.nan)
+        if self.search is not None:
+            waves[found] = self.search.on_order[found]
+        elif found.any():
+            own = self.at(found)
+            each = own.tendencies(Solution(own, None, *at_points(found, solution[2:])))
+            waves[found] = [wave.k if wave.grows else np.nan * wave.k for wave in each]
+        if (flags := ~np.isnan(waves[..., 0])).any():
+            remedy = _DOMAINS if self.search or is_long(waves[flags][0]) else 'try period="auto"'
             yield PhysicsWarning(
                 f"the state with period={self.period}{self.in_words(flags)} is unstable to "
-                f"{on_lattice_in_words(self.dynamics, first.k)}: {remedy}"
+                f"{on_lattice_in_words(self.dynamics, waves[flags][0])}: {remedy}"
             )
 
     def _other_states(self, solution: Solution) -> Iterator[PhysicsWarning]:
@@ -184,12 +201,10 @@ class OrderedProblem(DenseProblem):
         uniform = ~np.isnan(self.stable[..., 0, 0]) & solution.converged
         uniform &= ~self._order_beside_uniform(solution) & (self.inputs.log_table is None)
         cells = {period_of(self.lattice): uniform}
-        if self.waves is not None:
-            waves = np.unique(self.waves[uniform & ~np.isnan(self.waves[..., 0])], axis=0)
-            cells = {
-                holding(self.uniform.lattice, [k]): uniform & (self.waves == k).all(-1)
-                for k in waves
-            }
+        if self.search is not None:
+            soft, lattice = self.search.on_uniform, self.uniform.lattice
+            waves = np.unique(soft[uniform & ~np.isnan(soft[..., 0])], axis=0)
+            cells = {holding(lattice, [k]): uniform & (soft == k).all(-1) for k in waves}
         for period, flags in cells.items():
             with contextlib.suppress(TooLargeError):
                 trial = self._in_cell(period, flags) if flags.any() else None

@@ -1,5 +1,6 @@
 """``period="auto"``: the cell is enlarged until no wave grows on the state in it."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from klsmft.analysis.problems.dense.problem import DenseProblem, dense_problem
 from klsmft.analysis.problems.dense.start import period_of_start, site_filling
-from klsmft.analysis.problems.ordered.problem import OrderedProblem, enlarged
+from klsmft.analysis.problems.ordered.problem import OrderedProblem, Search, enlarged
 from klsmft.analysis.problems.ordered.uniform import UniformState, uniform_state
 from klsmft.analysis.waves.alarm import can_order, on_lattice_in_words
 from klsmft.analysis.waves.ordering import Tendency, tendency
@@ -27,6 +28,8 @@ from klsmft.lattices.supercell import (
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.periodic import with_period
 from klsmft.models.values import array_module, without_derivatives
+
+InCell = Callable[[Period], OrderedProblem]
 
 _ENLARGEMENTS = 2
 """How often a wave that grows on an ordered state is followed in turn."""
@@ -63,39 +66,43 @@ def first_waves(state: UniformState) -> list[Tendency]:
     return [own._replace(grows=own.grows or (own.fits and not found)) for own, found in each]
 
 
-def _searched(
-    problem: OrderedProblem, in_cell: Callable[[Period], OrderedProblem]
-) -> OrderedProblem:
-    shape, uniform = problem.inputs.allowed.shape, uniform_state(problem.uniform)
-    waves = first_waves(uniform)
-    soft = [np.nan * own.k if own.grows else own.k for own in waves]
-    refusals = _Refusals(np.reshape(soft, (*shape, problem.lattice.axes)))
-    if count_cells(period_of(problem.lattice)) == 1:
-        refusals.add(problem, "uniform state", np.ones(shape, bool), waves)
+def _searched(problem: OrderedProblem, in_cell: InCell) -> OrderedProblem:
+    uniform, shape = uniform_state(problem.uniform), problem.inputs.allowed.shape
+    waves, refused, refusal = first_waves(uniform), np.zeros(shape, bool), ""
+    listed = [own.k if own.grows != own.fits else np.nan * own.k for own in waves]
+    other = np.reshape(listed, (*shape, problem.lattice.axes))
+    if count_cells(period_of(problem.lattice)) == 1:  # or the start has said what the order is
+        refused = np.reshape([own.grows and not own.fits for own in waves], shape).astype(bool)
+        if refused.any():
+            wave = on_lattice_in_words(problem.dynamics, other[refused][0])
+            refusal = f"the uniform state{problem.in_words(refused)} is unstable to {wave}"
         problem = _holding(problem.lattice, waves, in_cell) or problem
-    problem = problem.seeded(uniform)
-    for left in range(_ENLARGEMENTS, -1, -1):
-        if problem.in_time or problem.inputs.order is None:
-            break
-        plain = without_derivatives(problem)
-        ordered = ((plain.inputs.order.share > 0) | plain.start_given) & ~refusals.points
-        if not ordered.any():
-            break
-        further = plain.at(ordered).tendencies()
-        fitting = [each for each in further if each.grows and each.k.any() and left]
-        larger = _holding(problem.lattice, fitting, in_cell)
-        if larger is None:
-            further = [each._replace(fits=False) for each in further]
-        refusals.add(plain, f"state with period={problem.period}", ordered, further)
-        if larger is None:
-            break
-        problem = larger.seeded(uniform)
-    return replace(problem, refused=refusals.points, refusal=refusals.first, waves=refusals.waves)
+    search = Search(refused, other, np.nan * other)
+    problem = replace(problem.seeded(uniform), search=search, refusal=refusal)
+    if problem.in_time or problem.inputs.order is None:
+        return problem
+    return _followed_further(problem, uniform, in_cell, _ENLARGEMENTS)
 
 
-def _holding(
-    lattice: Lattice, waves: list[Tendency], in_cell: Callable[[Period], OrderedProblem]
-) -> OrderedProblem | None:
+def _followed_further(
+    problem: OrderedProblem, uniform: UniformState, in_cell: InCell, left: int
+) -> OrderedProblem:
+    """A wave may grow on the ordered state in turn. If no cell holds it, that is only noted."""
+    plain, search = without_derivatives(problem), problem.search
+    assert search is not None
+    ordered = ((plain.inputs.order.share > 0) | plain.start_given) & ~search.refused
+    if not ordered.any():
+        return problem
+    waves = plain.at(ordered).tendencies()
+    with contextlib.suppress(TooLargeError):
+        if left and (larger := _holding(plain.lattice, [w for w in waves if w.k.any()], in_cell)):
+            larger = replace(larger.seeded(uniform), search=search, refusal=problem.refusal)
+            return _followed_further(larger, uniform, in_cell, left - 1)
+    search.on_order[ordered] = [own.k if own.grows else np.nan * own.k for own in waves]
+    return problem
+
+
+def _holding(lattice: Lattice, waves: list[Tendency], in_cell: InCell) -> OrderedProblem | None:
     """The problem in the one cell that holds the growing waves of all points, if there are any."""
     distinct = {tuple(own.k) for own in waves if own.grows and own.fits}
     if not distinct:
@@ -108,25 +115,6 @@ def _holding(
         raise TooLargeError(
             f"the waves that grow need period={stated_period(period)}, where {error}{remedy}"
         ) from None
-
-
-class _Refusals:
-    """The points at which a wave grows that fits no small cell."""
-
-    def __init__(self, waves: np.ndarray) -> None:
-        self.points, self.first, self.waves = np.zeros(waves.shape[:-1], bool), "", waves
-
-    def add(self, problem: OrderedProblem, state: str, among: Any, waves: list[Tendency]) -> None:
-        unfit = [own for own in waves if own.grows and not own.fits]
-        flags = np.zeros(self.points.shape, bool)
-        flags[among] = [own.grows and not own.fits for own in waves]
-        self.points |= flags
-        self.waves[flags] = np.reshape([own.k for own in unfit], (-1, self.waves.shape[-1]))
-        if unfit and not self.first:
-            self.first = (
-                f"the {state}{problem.in_words(flags)} is unstable to "
-                f"{on_lattice_in_words(problem.dynamics, unfit[0].k)}"
-            )
 
 
 def _density_of(problem: DenseProblem, density: Any) -> Any:
