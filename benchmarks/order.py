@@ -49,9 +49,7 @@ def errors():
         flux = f"{state.flux / run.flux.value - 1:+.0%}" if run.model.parameters["E"] else ""
         return f"{flux} | {state.order_parameter / run.order_parameter.value - 1:+.1%}"
 
-    print(
-        "| lattice | E | T | c | flux | order parameter | pairs: flux | order | loops: flux | order |"
-    )
+    print("| lattice | E | T | c | flux | order | pairs: flux | order | loops: flux | order |")
     print("|---" * 10 + "|")
     for lattice, E, T, c in POINTS:
         gas = km.KLS(J=-1, E=E, T=T, lattice=lattice)
@@ -63,7 +61,7 @@ def errors():
 
 
 def figure(E=0.25, c=0.48):
-    """In so weak a field flux / E is close to the conductivity, and the simulation can measure it."""
+    """In so weak a field flux / E is close to the conductivity, and can be simulated."""
     drawing = Figure(figsize=(9, 3.6), layout="constrained")
     left, right = drawing.subplots(1, 2, sharex=True)
     T, measured = np.linspace(1.2, 3.6, 97), np.linspace(1.2, 3.6, 13)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from klsmft.analysis.problems.dense.problem import dense_problem
+from klsmft.analysis.problems.ordered.caveats import rivals
 from klsmft.analysis.problems.ordered.problem import OrderedProblem
 from klsmft.analysis.problems.ordered.search import first_waves
 from klsmft.analysis.problems.ordered.uniform import uniform_state
@@ -96,7 +97,7 @@ def _phases(grid: Grid, n: ClusterSpec, points: np.ndarray, wave: str) -> dict[s
     state = state_of(solution := problem.steady("mark"))
     phase = np.full(solution.converged.shape, f"ordered, k = {wave}" if wave else UNIFORM, object)
     phase[~np.isnan(on_order[..., 0])] = DOMAINS
-    for _, both, _ in problem.rivals(solution):
+    for _, both, _ in rivals(problem, solution):
         phase[both] = BOTH
     phase[~solution.converged] = FAILED
     phase[refused] = NO_CELL

@@ -4,6 +4,9 @@ from typing import Any
 
 from klsmft.analysis.problems.dense.problem import dense_problem
 from klsmft.analysis.problems.fast_reactions import fast_reactions
+from klsmft.analysis.problems.ordered.caveats import ordered_caveats
+from klsmft.analysis.problems.ordered.problem import OrderedProblem
+from klsmft.analysis.problems.ordered.search import ordered_problem
 from klsmft.analysis.problems.problem import Problem, Solution
 from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError, warn
@@ -34,8 +37,6 @@ def pose(
         require_periodic(model, size)
         if closure is not None:
             raise InputError("a closure of your own is for a uniform state: leave out period")
-        from klsmft.analysis.problems.ordered.search import ordered_problem
-
         return ordered_problem(model, n, density, initial, period, in_time)
     if size is None and not by_site(model):
         return dense_problem(model, n, density, initial, closure, in_time)
@@ -50,6 +51,8 @@ def warn_of_caveats(solution: Solution, check_stability: bool = True, ignored: A
     """Tell the user why a correct solution may not be the one that is wanted."""
     if solution.converged.size:
         own = solution.problem.caveats(solution, check_stability)
+        if isinstance(solution.problem, OrderedProblem):
+            own = ordered_caveats(solution.problem, solution, check_stability)
         for caveat in (*own, *fast_reactions(solution)):
             if not isinstance(caveat, ignored):
                 warn(caveat)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from klsmft.analysis.waves.ordering import is_soft, leading_mode
 from klsmft.analysis.waves.spectrum import directions, spectra, zone
 from klsmft.analysis.waves.vectors import cartesian
 from klsmft.closures.closure import Closure
@@ -12,6 +13,7 @@ from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import mixes
 
 _MOST_STATES = 32
+_FRUSTRATED = 0.22
 _CLEAR = 1e-7
 """Slower growth than this, relative to the fastest mode, could be the error of the state."""
 
@@ -48,18 +50,27 @@ def judges(dynamics: Dynamics, cluster: Cluster, from_table: bool) -> list[Clust
 
 def growing_waves(
     closure: Closure, tables: np.ndarray, rates: np.ndarray, zero: np.ndarray
-) -> np.ndarray:
-    """``[point, axis]``: the fastest growing of a few waves; NaN if none grows."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """``[point, axis]``: the fastest growing of a few waves; NaN if none grows.
+
+    Also where the next judge must be asked all the same. Triangles frustrate the order that pairs
+    can see, so there a wave that is only far softer than the long ones is suspect.
+    """
     lattice = closure.cluster.lattice
     k = zone(1, 12, 0.03, 0.1) if lattice.dim == 1 else zone(lattice.dim, 2, 0.1)
+    ways = directions(lattice.dim)
     if lattice.crystal:  # triangles order on three sublattices, and a cell may do so within itself
-        k = np.vstack([0 * k[0], k, 2 * np.pi / 3 * directions(lattice.dim)])
+        k = np.vstack([0 * k[0], k, 2 * np.pi / 3 * ways])
     found = np.full((len(tables), lattice.axes), np.nan)
+    frustrated = closure.cluster.spec == 2 and any(len(ring) % 2 for ring in lattice.loops)
+    suspect = np.zeros(len(tables), bool)
     for point, spectrum in enumerate(spectra(closure, tables, rates, zero)):
         growth = spectrum.growth_rates(k)[:, 0].real
         if growth.max() > _CLEAR * spectrum.scale:
-            found[point] = k[growth.argmax()]
-    return found
+            found[point], suspect[point] = k[growth.argmax()], True
+        elif frustrated:
+            suspect[point] = is_soft(spectrum, leading_mode(spectrum, k[-len(ways) :]), _FRUSTRATED)
+    return found, suspect
 
 
 def is_long(k: np.ndarray) -> np.ndarray:

@@ -21,7 +21,6 @@ _CRITICAL = 1e-6
 _LONG = 0.05
 """The wavenumber of a long wave."""
 
-_SOFT = 0.5
 
 _AMPLITUDE, _PHASE, _NOISE = 2.0, 0.2, 0.01
 """Of the start, in log probabilities. The last two leave it no symmetry that would hold it back."""
@@ -80,9 +79,9 @@ def tendency(spectrum: Spectrum, ordered: bool = False) -> Tendency:
     return Tendency(small.k, False, True) if is_soft(spectrum, small) else nothing
 
 
-def is_soft(spectrum: Spectrum, mode: Mode) -> bool:
+def is_soft(spectrum: Spectrum, mode: Mode, share: float = 0.5) -> bool:
     """Whether it decays so much more slowly than long waves that it may order all the same."""
-    return mode.softness > _SOFT * _long_mode(spectrum).softness
+    return mode.softness > share * _long_mode(spectrum).softness
 
 
 def is_critical(spectrum: Spectrum, mode: Mode) -> bool:

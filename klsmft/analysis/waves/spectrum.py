@@ -73,14 +73,16 @@ class Spectrum:
     def slowest_modes(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The λ of each wave, and ``[wave, site of the cell, state]`` how its mode moves a site.
 
-        At k = 0 the conserved densities are left out.
+        Left out are the conserved densities at k = 0, and decaying modes that move no site.
         """
         conserved = self._moments.conserved
-        ignored = ~k.any(1)[:, None, None] * (np.linalg.pinv(conserved) @ conserved)
+        ignored = np.multiply.outer(~k.any(1), np.linalg.pinv(conserved) @ conserved)
         rates, modes = np.linalg.eig(self._counting(k, ignored)[0])
-        best = np.arange(len(k)), rates.real.argmax(1)
-        particles = modes.swapaxes(1, 2)[best][:, self._moments.singles]
-        return rates[best], np.concatenate([-particles.sum(-1, keepdims=True), particles], -1)
+        particles = modes.swapaxes(1, 2)[..., self._moments.singles]
+        seen = (abs(particles).max((-2, -1)) > 1e-9) | (rates.real > ROUND_OFF * self.scale)
+        best = np.arange(len(k)), np.where(seen, rates.real, -np.inf).argmax(1)
+        on_sites = np.concatenate([-particles[best].sum(-1, keepdims=True), particles[best]], -1)
+        return np.where(seen[best], rates[best], -4 * self.scale), on_sites
 
     def margins(self, k: np.ndarray) -> np.ndarray:
         """The largest Re λ. With a conserved density it is over k², so that long waves count."""

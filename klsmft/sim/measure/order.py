@@ -27,9 +27,8 @@ from klsmft.sim.bitwise.tally import count_in_layers
 from klsmft.sim.plan import Plan
 
 _CLEAR_GAP = 2.0
-_BRAGG = 0.05
-"""A wave that holds this share of the variance of the occupations, and more than 20 sites' worth,
-is taken for order."""
+_BRAGG = 20
+"""A wave with this many times the mean power is taken for order."""
 
 
 def period_seen(lattice: Lattice, occupied: np.ndarray) -> Period:
@@ -43,9 +42,7 @@ def period_seen(lattice: Lattice, occupied: np.ndarray) -> Period:
     grids -= grids.mean(axes, keepdims=True)
     power = (abs(scipy.fft.fftn(grids, axes=axes)) ** 2).sum(-1).mean(0).reshape(grids.shape[1], -1)
     share = power / np.maximum(power.sum(1, keepdims=True), 1e-300)
-    peaks = share > np.maximum(
-        max(_BRAGG, 20 / math.prod(cells)), 0.2 * share.max(1, keepdims=True)
-    )
+    peaks = share > np.maximum(_BRAGG / math.prod(cells), 0.2 * share.max(1, keepdims=True))
 
     numbers = small_waves(dim)[:, :dim] * cells / (2 * np.pi)
     numbers = numbers[(abs(numbers - numbers.round()) < 1e-6).all(1)].round().astype(int)

@@ -143,11 +143,14 @@ def unstable_waves(theory: Form, inputs: Inputs, solution: Solution) -> np.ndarr
                 )
             good, k = state["converged"], waves[suspect]
             tables, rates = np.exp(state["tables"][good]), _rates(dynamics, here, good)
-            k[good] = growing_waves(forms[0].closure, tables, rates, state["zero"][good])
+            doubted = ~good
+            k[good], doubted[good] = growing_waves(
+                forms[0].closure, tables, rates, state["zero"][good]
+            )
         except TooLargeError:
             break
         waves[suspect] = k
-        suspect[suspect.copy()] = ~good | ~np.isnan(k[:, 0])
+        suspect[suspect.copy()] = doubted
     return waves
 
 
@@ -158,7 +161,7 @@ def instability_of_one_table(solution: Solution) -> Iterator[PhysicsWarning]:
         inputs = inputs_at(problem.model, solution.filling[..., 0, :])
         waves, rates = np.full((*good.shape, 2), np.nan), _rates(problem.dynamics, inputs, good)
         closure = choose_closure(problem.model, problem.cluster)
-        waves[good] = growing_waves(closure, tables[good], rates, solution.zero[good])
+        waves[good] = growing_waves(closure, tables[good], rates, solution.zero[good])[0]
         yield from instability(problem.model, inputs, waves)
 
 

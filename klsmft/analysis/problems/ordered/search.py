@@ -9,6 +9,7 @@ import numpy as np
 
 from klsmft.analysis.problems.dense.problem import DenseProblem, dense_problem
 from klsmft.analysis.problems.dense.start import period_of_start, site_filling
+from klsmft.analysis.problems.ordered.caveats import tendencies
 from klsmft.analysis.problems.ordered.problem import OrderedProblem, Search, enlarged
 from klsmft.analysis.problems.ordered.uniform import UniformState, uniform_state
 from klsmft.analysis.waves.alarm import can_order, on_lattice_in_words
@@ -93,7 +94,7 @@ def _followed_further(
     ordered = ((plain.inputs.order.share > 0) | plain.start_given) & ~search.refused
     if not ordered.any():
         return problem
-    waves = plain.at(ordered).tendencies()
+    waves = tendencies(plain.at(ordered))
     with contextlib.suppress(TooLargeError):
         if left and (larger := _holding(plain.lattice, [w for w in waves if w.k.any()], in_cell)):
             larger = replace(larger.seeded(uniform), search=search, refusal=problem.refusal)

@@ -99,7 +99,7 @@ def order_in(problem: DenseProblem, uniform: UniformState, share: float) -> tupl
         wanted = (mode.growth > -NEUTRAL or not found) and not has_it and not spectrum.frozen
         critical, stable = found and is_critical(spectrum, mode), found and mode.growth <= -NEUTRAL
         grows = mode.growth > NEUTRAL or (not found and is_soft(spectrum, mode))
-        flags = wanted, critical, wanted and grows and not critical, stable
+        flags = np.array([wanted, critical, wanted and grows and not critical, stable])
         return np.append(ordered_filling(dynamics, wave, filling, start), flags)
 
     flat = [part.reshape(*points, math.prod(own)) for part, own in zip(parts, shapes, strict=True)]
