@@ -12,7 +12,8 @@ from klsmft.analysis.problems.problem import ByDistance, Problem, Solution
 from klsmft.errors import InputError, whole_number
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.lattices.lattice import Lattice
-from klsmft.lattices.supercell import period_of, stated_period
+from klsmft.lattices.period import stated_period
+from klsmft.lattices.supercell import period_of
 from klsmft.memory import require_memory
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import by_density, densities_of

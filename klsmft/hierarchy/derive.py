@@ -14,7 +14,7 @@ from klsmft.hierarchy.symbols import probability
 from klsmft.lattices.cluster import Cluster, ClusterSpec, rectangle
 from klsmft.lattices.lattice import CHAIN
 from klsmft.lattices.patterns import Pattern
-from klsmft.lattices.supercell import is_auto, parse_period
+from klsmft.lattices.period import is_auto, parse_period
 from klsmft.memory import format_bytes
 from klsmft.models.chain import by_site, chain_of, cluster_on
 from klsmft.models.dynamics import Dynamics

@@ -16,7 +16,8 @@ from klsmft.lattices.cell import in_brackets
 from klsmft.lattices.cluster import Cluster, ClusterSpec, parse_cluster
 from klsmft.lattices.lattice import Lattice, Vector
 from klsmft.lattices.named import as_lattice
-from klsmft.lattices.supercell import Supercell, primitive_of, stated_period
+from klsmft.lattices.period import stated_period
+from klsmft.lattices.supercell import Supercell, primitive_of
 from klsmft.models.crystal.kinds import spread_over_kinds
 from klsmft.models.crystal.reading import parse_on_crystal
 from klsmft.models.dynamics import Dynamics, Update, blame

@@ -10,7 +10,8 @@ import numpy as np
 from klsmft.errors import InputError, TooLargeError
 from klsmft.lattices.lattice import moved
 from klsmft.lattices.patterns import Site, sites_of
-from klsmft.lattices.supercell import Period, Supercell, count_cells, supercell
+from klsmft.lattices.period import Period, count_cells
+from klsmft.lattices.supercell import Supercell, supercell
 from klsmft.models.chain import is_uneven
 from klsmft.models.dynamics import MAX_LAID, Dynamics
 from klsmft.models.model import Model, dynamics_of

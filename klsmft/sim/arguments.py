@@ -7,7 +7,7 @@ import numpy as np
 
 from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.files import PathLike, check_writable
-from klsmft.lattices.supercell import is_auto, parse_period, require_fitting
+from klsmft.lattices.period import is_auto, parse_period, require_fitting
 from klsmft.memory import require_memory
 from klsmft.models.chain import finite_lattice
 from klsmft.models.model import Model, values_of

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from klsmft.lattices.lattice import Lattice, Size
-from klsmft.lattices.supercell import Period
+from klsmft.lattices.period import Period
 from klsmft.models.chain import site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import keeps_moving, mixes, renews, with_only

@@ -9,7 +9,8 @@ import numpy as np
 from klsmft.errors import InputError
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import read_grid
-from klsmft.lattices.supercell import period_of, primitive_of, require_fitting, sublattices
+from klsmft.lattices.period import require_fitting, sublattices
+from klsmft.lattices.supercell import period_of, primitive_of
 from klsmft.models.chain import check_distances, configuration
 from klsmft.models.crystal.kinds import states_of_cell
 from klsmft.models.filling import random_filling

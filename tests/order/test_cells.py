@@ -8,7 +8,8 @@ import pytest
 import klsmft as km
 from klsmft.cli import parsing
 from klsmft.lattices.named import NAMES, as_lattice
-from klsmft.lattices.supercell import count_cells, holding, small_waves, supercell, waves_in
+from klsmft.lattices.period import count_cells, small_waves, waves_in
+from klsmft.lattices.supercell import holding, supercell
 
 SKEW = {2: ((2, -1), (1, 2)), 3: ((1, 1, 0), (-1, 2, 1), (0, 1, -1))}
 

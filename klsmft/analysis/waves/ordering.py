@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from klsmft.analysis.waves.spectrum import Spectrum, directions, zone
-from klsmft.lattices.supercell import members_of, period_of, small_waves
+from klsmft.lattices.period import members_of, small_waves
+from klsmft.lattices.supercell import period_of
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.periodic import site_laws
 
@@ -20,7 +21,6 @@ _CRITICAL = 1e-6
 
 _LONG = 0.05
 """The wavenumber of a long wave."""
-
 
 _AMPLITUDE, _PHASE, _NOISE = 2.0, 0.2, 0.01
 """Of the start, in log probabilities. The last two leave it no symmetry that would hold it back."""
@@ -134,7 +134,7 @@ def ordered_filling(
         weighted = (laws * filling.ravel()).reshape(-1, *wave.shape)
         covariance = weighted.reshape(laws.shape) @ laws.T - weighted.sum(2) @ weighted.sum(2).T
         step = np.linalg.lstsq(covariance, laws @ (start - filling).ravel(), 1e-13)[0] @ laws
-        if abs(step).max() < 1e-14:
-            break
+        if abs(laws @ (start - filling).ravel()).max() < 1e-15 * wave.size:
+            return np.asarray(filling)
         logs += step.reshape(wave.shape) / max(abs(step).max(), 1)
-    return np.asarray(filling)
+    return start  # no such sites hold that much

@@ -15,12 +15,8 @@ from klsmft.compiled.executables import executable
 from klsmft.errors import PhysicsWarning, warn
 from klsmft.lattices.cell import in_pi
 from klsmft.lattices.lattice import Lattice
-from klsmft.lattices.supercell import (
-    Period,
-    holding,
-    small_waves,
-    sublattices,
-)
+from klsmft.lattices.period import Period, small_waves, sublattices
+from klsmft.lattices.supercell import holding
 from klsmft.sim.bitwise.kernel import CPU_OPTIONS
 from klsmft.sim.bitwise.layers import for_kernel
 from klsmft.sim.bitwise.tally import count_in_layers

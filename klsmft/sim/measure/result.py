@@ -14,7 +14,7 @@ from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate, float_if_single, stacked
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern, Site
-from klsmft.lattices.supercell import Period, stated_period
+from klsmft.lattices.period import Period, stated_period
 from klsmft.memory import require_memory
 from klsmft.models.chain import require_ring
 from klsmft.models.counts import condition_of

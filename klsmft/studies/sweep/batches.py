@@ -16,7 +16,7 @@ import numpy as np
 
 from klsmft.errors import ConvergenceError, PhysicsWarning
 from klsmft.lattices.cluster import Cluster, count_words
-from klsmft.lattices.supercell import is_auto, parse_period
+from klsmft.lattices.period import is_auto, parse_period
 from klsmft.models.chain import by_site
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.periodic import with_period

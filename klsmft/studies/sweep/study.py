@@ -11,7 +11,7 @@ import numpy as np
 from klsmft.errors import InputError, PhysicsWarning, warn
 from klsmft.files import PathLike
 from klsmft.lattices.cluster import Cluster
-from klsmft.lattices.supercell import is_auto, parse_period, stated_period
+from klsmft.lattices.period import is_auto, parse_period, stated_period
 from klsmft.memory import allowing, require_memory
 from klsmft.models.chain import chain_of, is_uneven
 from klsmft.models.model import Model, cluster_of, dynamics_of

@@ -226,10 +226,8 @@ def _as_root(attempt: Attempt, inputs: Inputs) -> Any:
     root, outcome, other = jax.lax.fori_loop(first, 2, solve, blank)
     if order:
         settled |= at_once & order.critical & (outcome != Outcome.FOUND)
-        root, outcome = (
-            jnp.where(settled, uniform, root),
-            jnp.where(settled, Outcome.FOUND, outcome),
-        )
+        root = jnp.where(settled, uniform, root)
+        outcome = jnp.where(settled, Outcome.FOUND, outcome)
         outcome = _unless_uniform(theory, order, theory.log_table(root, fixed.filling), outcome)
     if attempt.has_fallback:
         point = _held_unless(outcome == Outcome.FOUND, point)
@@ -242,8 +240,10 @@ def _as_root(attempt: Attempt, inputs: Inputs) -> Any:
 
 
 def _unless_uniform(theory: Form, order: Order, log_table: Array, outcome: Array) -> Array:
-    """A cold uniform state is left so slowly that it can pass for stable. The next form may miss
-    that root."""
+    """Where a wave grows, a root without order is left to the next form to improve on.
+
+    A cold uniform state is left so slowly that it could pass for stable.
+    """
     own, uniform = (site_filling(theory, jnp.exp(x)) for x in (log_table, order.uniform))
     lost = order.grows & (jnp.ptp(own - jnp.nan_to_num(uniform), 0).max() < 1e-7)
     return jnp.where(lost | (outcome == Outcome.UNSTABLE), Outcome.OUT_OF_STEPS, outcome)

@@ -17,18 +17,15 @@ from klsmft.errors import InputError, TooLargeError
 from klsmft.lattices.cluster import Cluster
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern, extent, parse_pattern, read_grid
-from klsmft.lattices.supercell import (
+from klsmft.lattices.period import (
     Period,
     count_cells,
     one_cell,
     parse_period,
-    period_of,
-    primitive_of,
-    primitive_site,
     repeats_with,
-    site_in,
     stated_period,
 )
+from klsmft.lattices.supercell import period_of, primitive_of, primitive_site, site_in
 from klsmft.models.crystal.kinds import patterns_called, states_of_cell
 from klsmft.models.rates.evaluation import VANISHING, lifted
 from klsmft.models.values import array_module, as_values

@@ -13,7 +13,8 @@ from klsmft.analysis.problems.problem import STATIC, ByDistance, Slopes, Solutio
 from klsmft.analysis.waves.alarm import can_order
 from klsmft.errors import InputError
 from klsmft.lattices.cluster import Cluster
-from klsmft.lattices.supercell import Period, Supercell, period_of, stated_period
+from klsmft.lattices.period import Period, stated_period
+from klsmft.lattices.supercell import Supercell, period_of
 from klsmft.models.mixing import mixes
 from klsmft.models.periodic import with_period
 from klsmft.models.values import without_derivatives

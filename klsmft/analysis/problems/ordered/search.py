@@ -17,15 +17,8 @@ from klsmft.analysis.waves.ordering import Tendency, tendency
 from klsmft.errors import InputError, TooLargeError
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.lattices.lattice import Lattice
-from klsmft.lattices.supercell import (
-    Period,
-    count_cells,
-    holding,
-    is_auto,
-    parse_period,
-    period_of,
-    stated_period,
-)
+from klsmft.lattices.period import Period, count_cells, is_auto, parse_period, stated_period
+from klsmft.lattices.supercell import holding, period_of
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.periodic import with_period
 from klsmft.models.values import array_module, without_derivatives

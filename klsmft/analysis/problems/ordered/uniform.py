@@ -19,7 +19,8 @@ from klsmft.analysis.waves.ordering import (
 )
 from klsmft.analysis.waves.spectrum import Spectrum, kernels, require_few_states
 from klsmft.closures.closure import Closure
-from klsmft.lattices.supercell import period_of, waves_in
+from klsmft.lattices.period import waves_in
+from klsmft.lattices.supercell import period_of
 from klsmft.memory import require_memory
 from klsmft.models.mixing import mixes
 from klsmft.models.rates.evaluation import evaluate_rates
@@ -27,6 +28,7 @@ from klsmft.models.values import array_module, without_derivatives
 from klsmft.solvers.host import at_each_point
 
 _RARE = 1e-7
+"""Of hops, relative to the fastest rate and the share of unlike pairs."""
 
 
 class UniformState(NamedTuple):
