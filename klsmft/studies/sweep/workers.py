@@ -77,6 +77,7 @@ def run_on(
             finished.add(future)
 
     try:
+        at_first = client.run(_memory_limit, on_error="ignore")
         submit(itertools.islice(waiting, _IN_FLIGHT))
         for future in finished:
             try:
@@ -93,7 +94,9 @@ def run_on(
             if isinstance(outcome, _Refusal):
                 limits = client.run(_memory_limit, on_error="ignore")
                 larger = {worker for worker, limit in limits.items() if limit > outcome.limit}
-                losses[number] += not offered.pop(number, set()) <= limits.keys()
+                # Dask may have given it to a larger worker to begin with.
+                before = {worker for worker, limit in at_first.items() if limit > outcome.limit}
+                losses[number] += not offered.pop(number, before) <= limits.keys()
                 if larger and losses[number] < _MAX_LOSSES:
                     offered[number] = larger
                     submit([task], workers=sorted(larger), allow_other_workers=True)
