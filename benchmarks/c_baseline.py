@@ -29,8 +29,8 @@ def library() -> ctypes.CDLL:
         flags = ["-O3", "-march=native", "-shared", "-fPIC"]
         subprocess.run([os.environ.get("CC", "cc"), *flags, source, "-o", built, "-lm"], check=True)
         loaded = ctypes.CDLL(str(built))
-    for loop in (loaded.ring, loaded.torus, loaded.cubic, loaded.open_chain, loaded.gene):
-        loop.restype = ctypes.c_int64
+    for name in ("ring", "torus", "cubic", "open_chain", "gene", "without_rejection"):
+        getattr(loaded, name).restype = ctypes.c_int64
     return loaded
 
 
@@ -62,6 +62,34 @@ def run_c(
     loop(*physics, ctypes.c_int64(warmup * count), state.ctypes)
     hops = loop(*physics, ctypes.c_int64(sweeps * count), state.ctypes)
     return Timed(hops / (sweeps * sites), time.perf_counter() - start, (warmup + sweeps) * count)
+
+
+def run_without_rejection(
+    J: float,
+    E: float,
+    T: float,
+    density: float,
+    size: tuple[int, int],
+    sweeps: float,
+    seed: int = 0,
+) -> Timed:
+    """The same on a square lattice, from lists of the possible hops. Each attempt is a hop."""
+    rng = np.random.default_rng(seed)
+    sites = size[0] * size[1]
+    lattice = rng.permutation(np.arange(sites) < round(density * sites)).astype(np.uint8)
+    state, bonds = rng.integers(1, 2**64, 4, dtype=np.uint64), _bonds(size).reshape(-1, 8)
+    readers = (np.argsort(bonds.ravel(), kind="stable") // 8).reshape(sites, 16)
+    both = np.sort(readers[bonds[:, :2]].reshape(len(bonds), -1))
+    near = both[np.diff(both, prepend=-1) > 0].astype(np.uint32)
+    member, place = np.empty((2, 15 * len(bonds)), np.uint32)
+    own, events = np.empty(len(bonds), np.uint8), np.zeros(1, np.int64)
+    tables = lattice.ctypes, bonds.ctypes, near.ctypes, len(bonds)
+    numbers = map(ctypes.c_double, (J, E, T, sweeps))
+    loop, start = library().without_rejection, time.perf_counter()
+    hops = loop(
+        *tables, member.ctypes, place.ctypes, own.ctypes, *numbers, state.ctypes, events.ctypes
+    )
+    return Timed(hops / (sweeps * sites), time.perf_counter() - start, int(events[0]))
 
 
 def run_headways(

@@ -157,3 +157,66 @@ int64_t gene(const uint64_t *chance, int32_t L, int32_t width, double warmup, do
     *state = g;
     return hops;
 }
+
+/* KLS on the square lattice without rejection (Bortz, Kalos and Lebowitz): a list of bonds for each
+ * distinct rate. `bonds` is as above, and each row of `near` holds the bonds that read either site of
+ * one. `member` has room for 15 lists. Returns the net number of hops along the field. */
+enum { NEAR = 23, LISTS = 15 };
+
+static inline int list_of(const uint8_t *n, const uint32_t *bonds, uint32_t bond, int list[2][3][7]) {
+    const uint32_t *at = bonds + 8 * bond;
+    int excess = n[at[2]] + n[at[3]] + n[at[4]] - n[at[5]] - n[at[6]] - n[at[7]];
+    return list[bond & 1][n[at[0]] - n[at[1]] + 1][excess + 3];
+}
+
+int64_t without_rejection(uint8_t *restrict n, const uint32_t *bonds, const uint32_t *near,
+                          uint32_t count, uint32_t *restrict member, uint32_t *restrict place,
+                          uint8_t *restrict own, double J, double E, double T, double duration,
+                          Generator *state, int64_t *events) {
+    double rate[3 * LISTS] = {0};
+    int list[2][3][7], lists = 1;
+    uint32_t length[3 * LISTS] = {0};
+    for (int across = 0; across < 2; across++)
+        for (int hop = -1; hop <= 1; hop++)
+            for (int excess = -3; excess <= 3; excess++) {
+                double cost = hop * (4 * J * excess - (across ? 0 : E));
+                double w = !hop ? 0 : cost <= 0 ? 1 : exp(-cost / T);
+                int k = 0;
+                while (k < lists && rate[k] != w) k++;
+                if (k == lists) rate[lists++] = w;
+                list[across][hop + 1][excess + 3] = k;
+            }
+    for (uint32_t bond = 0; bond < count; bond++) {
+        int k = own[bond] = list_of(n, bonds, bond, list);
+        if (k) member[k * count + (place[bond] = length[k]++)] = bond;
+    }
+    Generator g = *state;
+    int64_t hops = 0;
+    for (double t = 0;; ++*events) {
+        double total = 0;
+        for (int k = 1; k < lists; k++) total += rate[k] * length[k];
+        t -= log(((next(&g) >> 11) + 1) * 0x1p-53) / total;
+        if (t > duration) break;
+        double target = (next(&g) >> 11) * 0x1p-53 * total;
+        int k = 1;
+        while (k < lists - 1 && (target -= rate[k] * length[k]) >= 0) k++;
+        uint32_t bond = member[k * count + ((next(&g) >> 32) * length[k] >> 32)];
+        const uint32_t *at = bonds + 8 * bond;
+        hops += (1 - (int)(bond & 1)) * (n[at[0]] - n[at[1]]);
+        n[at[0]] ^= 1;
+        n[at[1]] ^= 1;
+        for (int j = 0; j < NEAR; j++) {
+            uint32_t other = near[NEAR * bond + j];
+            int old = own[other], new = list_of(n, bonds, other, list);
+            if (old == new) continue;
+            if (old) {
+                uint32_t last = member[old * count + --length[old]];
+                member[old * count + (place[last] = place[other])] = last;
+            }
+            if (new) member[new * count + (place[other] = length[new]++)] = other;
+            own[other] = new;
+        }
+    }
+    *state = g;
+    return hops;
+}

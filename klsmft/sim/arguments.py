@@ -1,14 +1,15 @@
 """The arguments of a simulation, checked and turned into a `Plan`."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, get_args
 
 import numpy as np
 
-from klsmft.errors import InputError, TooLargeError, whole_number
+from klsmft.errors import InputError, TooLargeError, unknown_name, whole_number
 from klsmft.files import PathLike, check_writable
 from klsmft.lattices.period import is_auto, parse_period, require_fitting
-from klsmft.memory import require_memory
+from klsmft.memory import count_cores, require_memory
 from klsmft.models.chain import finite_lattice
 from klsmft.models.model import Model, values_of
 from klsmft.models.values import (
@@ -21,13 +22,18 @@ from klsmft.models.values import (
 from klsmft.precision import require_float64
 from klsmft.sim.bitwise.layers import WORD
 from klsmft.sim.bitwise.random_numbers import DIGITS, STRATA
-from klsmft.sim.plan import Plan
+from klsmft.sim.events.tracks import TRAILS
+from klsmft.sim.plan import Engine, Plan
 from klsmft.sim.start import OrderedStart, starting_point
 
 SWEEPS, REPLICAS = 10_000, 64
 MAX_SITES = 2**28
 MAX_ATTEMPTS = 1e15
 """For each lattice. It is months of work, and keeps every counter far below 2^63."""
+MAX_SPAN = 1e15
+"""The length of an event-driven run times its fastest rate. Floats must resolve its shortest waits."""
+MAX_ENTRIES = 2**32
+MAX_TRACK_BYTES = 2**31
 
 
 def plan_simulation(
@@ -42,6 +48,8 @@ def plan_simulation(
     times: Any = None,
     initial: Any = None,
     period: Any = None,
+    engine: Engine | None = None,
+    tracers: bool = False,
     target_error: Any = None,
     max_sweeps: int | None = None,
     checkpoint: PathLike | None = None,
@@ -51,6 +59,7 @@ def plan_simulation(
     lattice = finite_lattice(model, size)
     if math.prod(lattice.shape) > MAX_SITES:
         raise TooLargeError(f"size {size} is beyond the limit of {MAX_SITES:,} sites")
+    engines = _possible_engines(model, engine, tracers)
     replicas = whole_number("replicas", replicas, 1)
     require_untraced("simulate", density, values_of(model), times)
     start = starting_point(model, lattice, replicas, density, initial)
@@ -89,9 +98,36 @@ def plan_simulation(
         max_sweeps=whole_number("max_sweeps", sweeps if max_sweeps is None else max_sweeps, sweeps),
         checkpoint=None if checkpoint is None else check_writable(checkpoint),
         period=period,
+        engine=engine or engines[0],
+        engine_is_open=engine is None and len(engines) > 1,
+        tracers=bool(tracers),
     )
-    check_size(plan)
+    try:
+        check_size(plan)
+    except TooLargeError as beyond_bitwise:
+        if not plan.engine_is_open:
+            raise
+        try:
+            check_size(plan := replace(plan, engine="events"))
+        except TooLargeError:
+            raise beyond_bitwise from None
     return plan
+
+
+def _possible_engines(model: Model, engine: Any, tracers: Any) -> list[Engine]:
+    """Those that could run the model. One that is asked for must be among them."""
+    if engine is not None and not (isinstance(engine, str) and engine in get_args(Engine)):
+        raise unknown_name("engine", engine, get_args(Engine))
+    if not isinstance(tracers, bool | np.bool_):
+        raise InputError(f"tracers must be True or False, got {tracers!r:.60}")
+    if model.update == "parallel":
+        if tracers or engine == "events":
+            what = "tracers need" if tracers else "the event-driven engine needs"
+            raise InputError(f"{what} random-sequential update, and this model's is parallel")
+        return ["bitwise"]
+    if tracers and engine == "bitwise":
+        raise InputError("the bitwise engine cannot follow particles: leave out engine")
+    return ["events"] if tracers else ["bitwise", "events"]
 
 
 def _checked_target(target: Any, points: tuple[int, ...], replicas: int) -> np.ndarray:
@@ -115,22 +151,50 @@ def check_size(plan: Plan) -> None:
     )
     longest = min(plan.warmup + plan.max_sweeps, 10**300)
     longest += 0 if plan.times is None else plan.times[-1]
+    working = _bytes_of_events if plan.engine == "events" else _bytes_of_bitwise
+    needed = working(plan, longest)
+    places = plan.layout.groups * plan.layout.words * WORD
+    copies = 1 if plan.target_error is None else 2
+    needed += (copies * plan.snapshots + 8) * (plan.lattice_bytes + 16 * places)
+    kinds = len(plan.counted) + plan.model.species
+    needed += 32 * plan.blocks * kinds * plan.layout.groups * plan.counters
+    require_memory(needed, "this simulation", remedy)
+
+
+def _bytes_of_bitwise(plan: Plan, longest: float) -> float:
+    """What the engine needs besides the record, if it can make the run at all."""
     if not longest * plan.attempts_per_sweep <= MAX_ATTEMPTS:
         raise TooLargeError(
             f"{longest:.3g} sweeps at rates of up to {plan.clock:.3g} is beyond the limit of "
             f"{MAX_ATTEMPTS:g} attempts for each lattice: use fewer sweeps, or smaller rates"
         )
-    kinds = len(plan.circuit.finders)
-    places = plan.layout.groups * plan.layout.words * WORD
-    copies = 1 if plan.target_error is None else 2
-    kept = (copies * plan.snapshots + 8) * (plan.lattice_bytes + 16 * places)
     working = plan.lattice_bytes // plan.layout.groups * 32
     if plan.lattice.crystal:  # its tally keeps what each move sees
         working += working * len(plan.circuit.stencils) // (2 * len(plan.lattice.cell))
     rows = len(plan.circuit.stencils) * STRATA * (DIGITS + 1)
-    working += 4 * rows * len(plan.circuit.leaves) * 8 * plan.layout.words
-    require_memory(
-        kept + working + 32 * plan.blocks * kinds * plan.layout.groups * plan.counters,
-        "this simulation",
-        remedy,
-    )
+    return working + 4 * rows * len(plan.circuit.leaves) * 8 * plan.layout.words
+
+
+def _bytes_of_events(plan: Plan, longest: float) -> float:
+    """The same for the other engine, with its tracers."""
+    if not longest * plan.clock <= MAX_SPAN:
+        raise TooLargeError(
+            f"{longest:.3g} sweeps at rates of up to {plan.clock:.3g} is beyond the limit of "
+            f"{MAX_SPAN:g} for their product: use fewer sweeps, or smaller rates"
+        )
+    points, lattices = plan.layout.points, plan.layout.points * plan.layout.replicas
+    entries = math.prod(plan.cells) * plan.tabulated.moves
+    if math.prod(plan.cells) * (plan.tabulated.moves + len(plan.counted)) >= MAX_ENTRIES:
+        raise TooLargeError(
+            f"the lattice's cells times its kinds of move are beyond the limit of {MAX_ENTRIES:,}"
+        )
+    tallies = plan.sites * plan.lattice.uneven * (len(plan.counted) + plan.dynamics.states + 1)
+    each_leg = 20 * entries + 4 * plan.snapshots * plan.sites + 24 * plan.blocks * tallies
+    needed = min(count_cores(), lattices) * each_leg + 10 * points * tallies
+    if not plan.tracers:
+        return needed
+    tracks = sum(np.dtype(kind).itemsize * math.prod(shape) for _, kind, shape in plan.track_fields)
+    if tracks >= 0.99 * MAX_TRACK_BYTES:
+        raise TooLargeError("the tracers of one lattice are beyond the limit of 2 GB")
+    trails = 40 * points * plan.snapshots * min(TRAILS, plan.sites)
+    return needed + (lattices * tracks + trails) * (1 if plan.target_error is None else 2)

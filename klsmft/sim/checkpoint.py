@@ -6,20 +6,20 @@ import json
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from klsmft.errors import InputError, warn
 from klsmft.files import atomic_path
-from klsmft.sim.plan import Plan
+from klsmft.sim.plan import Engine, Plan
 from klsmft.sim.record import Record, blank_record
 
-FORMAT = 2
+FORMAT = 3
 """To be raised whenever the layout changes, or the trajectory that follows from a seed.
 
 Format 1 does not record the number of ensembles, which was 1 in every run with blocks, nor NumPy's
-version.
+version. Formats 1 and 2 do not name the engine, which was the bitwise one.
 """
 
 _UNREADABLE = (
@@ -35,7 +35,7 @@ _UNREADABLE = (
 
 def save_checkpoint(path: Path, plan: Plan, record: Record) -> None:
     """Replace the file, atomically."""
-    arrays: dict[str, Any] = {name: np.asarray(part) for name, part in record._asdict().items()}
+    arrays = {name: part for name, part in record._asdict().items() if part is not None}
     made = {"format": FORMAT, "ensembles": plan.layout.ensembles, "numpy": np.__version__}
     with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         archive.writestr("settings.json", json.dumps(made | _settings(plan)))
@@ -56,8 +56,11 @@ def load_checkpoint(path: Path, plan: Plan) -> tuple[Plan, Record]:
                 saved = json.loads(member.read(100_000))
             if not isinstance(saved, dict):
                 raise ValueError("no settings")
+            saved = {"engine": "bitwise", "tracers": False} | saved
+            if plan.engine_is_open and saved["engine"] in get_args(Engine):
+                plan = dataclasses.replace(plan, engine=saved["engine"], engine_is_open=False)
             differing = [key for key, value in _settings(plan).items() if saved.get(key) != value]
-            known = saved.get("format") in (1, FORMAT)
+            known = saved.get("format") in (1, 2, FORMAT)
             if known and not differing:
                 ensembles = saved.get("ensembles", 1 if plan.has_blocks else None)
                 if ensembles == 1 and plan.lattice.uniform:
@@ -87,6 +90,8 @@ def _member(name: str) -> str:
 
 def _read(archive: zipfile.ZipFile, name: str, like: Any) -> Any:
     """One array, of just the expected size. Reading to the end has the archive check its CRC."""
+    if like is None:
+        return None
     expected = np.asarray(like)
     with archive.open(_member(name)) as member:
         np.lib.format.read_magic(member)
@@ -120,6 +125,8 @@ def _settings(plan: Plan) -> dict[str, Any]:
         "max_sweeps": None if plan.target_error is None else plan.max_sweeps,
         "replicas": plan.replicas,
         "seed": hex(plan.seed),
+        "tracers": plan.tracers,
+        "engine": plan.engine,
     }
 
 

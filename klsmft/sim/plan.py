@@ -18,9 +18,13 @@ from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.values import along_sites
 from klsmft.sim.bitwise.circuit import Circuit, compile_rules, in_turn
-from klsmft.sim.bitwise.layers import WORD, LayerLayout, OneWordEach
+from klsmft.sim.bitwise.layers import WORD, Independent, LayerLayout, OneWordEach
 from klsmft.sim.bitwise.random_numbers import STRATA
 from klsmft.sim.bitwise.uneven import AliasTable, alias_table, attempt_rates
+from klsmft.sim.events import tracks
+from klsmft.sim.events.particles import Particles, follow
+from klsmft.sim.events.tables import Tabulated, tabulate
+from klsmft.sim.events.timetable import Timetable, at_times, steady
 from klsmft.sim.start import Start
 
 BLOCKS = 32
@@ -33,8 +37,11 @@ MAX_INTERVALS = 256
 SNAPSHOT_BYTES = 64e6
 
 
+Engine = Literal["bitwise", "events"]
+
+
 class Segment(NamedTuple):
-    """One call of the kernel: equal intervals, of which the last ``measured`` end in a tally."""
+    """One call of the bitwise kernel: equal intervals, of which the last ``measured`` end in a tally."""
 
     start: float
     end: float
@@ -65,6 +72,10 @@ class Plan:
     """The number of independent update orders, if a checkpoint has fixed it."""
     period: Period | Literal["auto"] | None = None
     """Of the sublattices that are measured. The run itself does not depend on it."""
+    engine: Engine = "bitwise"
+    engine_is_open: bool = False
+    """Whether a trial may still show that the other engine is faster."""
+    tracers: bool = False
 
     @property
     def dynamics(self) -> Dynamics:
@@ -75,6 +86,31 @@ class Plan:
     def circuit(self) -> Circuit:
         """The rules as bit logic."""
         return compile_rules(self.dynamics, self.lattice.uneven)
+
+    @cached_property
+    def tabulated(self) -> Tabulated:
+        """The rules as look-up tables."""
+        return tabulate(self.dynamics, self.lattice.uneven)
+
+    @property
+    def particles(self) -> Particles:
+        """What the rules do to tracers."""
+        return follow(self.dynamics, self.lattice.uneven)
+
+    @property
+    def counted(self) -> tuple[tuple[int, ...], ...]:
+        """The rules in each tally. After those come the tallies of the species."""
+        return self.tabulated.kinds if self.engine == "events" else self.circuit.counted
+
+    @property
+    def planes(self) -> int:
+        """The binary digits of a state."""
+        return (self.dynamics.states - 1).bit_length()
+
+    def generator(self, *purpose: int) -> np.random.Generator:
+        """An independent stream of random numbers for each purpose."""
+        seeds = np.random.SeedSequence(self.seed, spawn_key=purpose)
+        return np.random.Generator(np.random.PCG64(seeds))
 
     @property
     def shape(self) -> Size:
@@ -113,6 +149,13 @@ class Plan:
         )
         return np.pad(rates, [(0, 0), (0, self.sites - self.lattice.length), (0, 0)])
 
+    def kind_rates(self, point: int) -> np.ndarray:
+        """``[site, kind]`` of an uneven chain, and else one row for all cells; from kind 1."""
+        rules = [kind[0] for kind in self.tabulated.kinds]
+        if self.lattice.uneven:
+            return self.site_rates[point][:, rules]
+        return self.rates[point, None][:, np.take(self.dynamics.rate_index, rules)]
+
     @cached_property
     def thinned(self) -> list[tuple[float, AliasTable]]:
         """For each point of an uneven chain, the attempts in a sweep and where they are made."""
@@ -126,11 +169,14 @@ class Plan:
     def clock(self) -> float:
         """How often each move is attempted at each site, per unit of time: the fastest rate.
 
-        On an uneven chain it only sets the time between measurements.
+        On an uneven chain it only sets the time between measurements. For the event-driven engine
+        it is the unit of the tallies.
         """
         if self.model.update == "parallel":
             return 1.0
-        rates = self.rates if self.lattice.uniform else self.site_rates.sum(-1).mean(-1) / 4
+        rates = self.rates if self.lattice.uniform else self.site_rates
+        if self.lattice.uneven and self.engine == "bitwise":
+            rates = rates.sum(-1).mean(-1) / 4
         return float(rates.max()) or 1.0
 
     @property
@@ -149,11 +195,16 @@ class Plan:
     @cached_property
     def layout(self) -> LayerLayout:
         """The place of each lattice in the kernel's arrays."""
+        points, events = math.prod(self.points), self.engine == "events"
         if self.lattice.uneven:
             ensembles = max(ENSEMBLES, math.ceil(self.replicas / WORD))
-            return OneWordEach(math.prod(self.points), WORD * ensembles, ensembles)
+            each = math.ceil(self.replicas / ensembles) if events else WORD
+            ensembles = math.ceil(self.replicas / each) if events else ensembles
+            return OneWordEach(points, each * ensembles, ensembles)
+        if events:
+            return Independent(points, self.replicas, self.replicas)
         needed = 1 if self.has_blocks and self.forgets_order else min(self.replicas, ENSEMBLES)
-        return LayerLayout(math.prod(self.points), self.replicas, self.ensembles or needed)
+        return LayerLayout(points, self.replicas, self.ensembles or needed)
 
     @property
     def has_blocks(self) -> bool:
@@ -170,7 +221,7 @@ class Plan:
     @property
     def lattice_bytes(self) -> int:
         """The size of one snapshot of all lattices."""
-        return 8 * self.layout.groups * self.sites * self.circuit.planes * self.layout.words
+        return 8 * self.layout.groups * self.sites * self.planes * self.layout.words
 
     @property
     def counters(self) -> int:
@@ -207,6 +258,34 @@ class Plan:
         if self.times is not None:
             return 1
         return self._intervals(self.sweeps / self.snapshots) << doublings
+
+    def samples(self, doublings: int) -> float:
+        """What a block's tally is the sum of, for one lattice: measurements, or units of time."""
+        if self.engine == "events" and self.times is None:
+            return (self.sweeps << doublings) * self.clock / self.blocks
+        return self.measurements(doublings) * self.snapshots // self.blocks
+
+    def timetable(self, doublings: int) -> Timetable:
+        """That of the event-driven engine."""
+        if self.times is not None:
+            return at_times(self.warmup, self.times)
+        sweeps = float(self.sweeps << doublings)
+        return steady(float(self.warmup), sweeps, self.blocks, self.snapshots, self.tracers)
+
+    @cached_property
+    def track_fields(self) -> list[tuple[str, str, tuple[int, ...]]]:
+        """What is kept of the tracers of each lattice."""
+        particles, lags = self.particles, self.timetable(0).lags
+        lasting = self.model.conserved and not particles.exchanged.any()
+        return tracks.layout(
+            sites=self.sites,
+            labels=max(self.start.most_particles(self.sites), 1) if lasting else self.sites,
+            families=particles.exchanged.shape[1],
+            axes=len(particles.fates.direction),
+            levels=lags.shape[1],
+            lags=1 + int(lags.max()),
+            runs=math.ceil(tracks.RUNS / self.replicas) if particles.exchanged.any() else 1,
+        )
 
     def segments(self, doublings: int) -> Iterator[Segment]:
         """The segments of the run as first planned, or those of the half that a doubling adds."""

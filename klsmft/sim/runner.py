@@ -1,7 +1,5 @@
-"""`simulate`: run the groups side by side, save as they go, and say when to distrust the result."""
+"""`simulate`: run the lattices side by side, save as they go, and say when to distrust the result."""
 
-import functools
-import itertools
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -18,15 +16,15 @@ from klsmft.precision import require_float64
 from klsmft.progress import shows_progress, working
 from klsmft.sim.arguments import REPLICAS, check_size, plan_simulation
 from klsmft.sim.checkpoint import load_checkpoint, save_checkpoint
-from klsmft.sim.group import first_lattice, run_segments
+from klsmft.sim.drivers.choice import Rounds, begin, rounds_of
 from klsmft.sim.measure.caveats import caveats
 from klsmft.sim.measure.profile import SimulatedProfile
 from klsmft.sim.measure.result import Simulation
-from klsmft.sim.plan import Plan
-from klsmft.sim.record import Record, blank_record, doubled
+from klsmft.sim.plan import Engine, Plan
+from klsmft.sim.record import Record, doubled
 
 ROUND_SECONDS = 0.5
-"""The groups meet about this often, to report progress and to notice an interrupt."""
+"""The threads meet about this often, to report progress and to notice an interrupt."""
 CHECKPOINT_SECONDS = 30.0
 
 
@@ -43,6 +41,8 @@ def simulate(
     times: Any = None,
     initial: Any = None,
     period: Any = None,
+    engine: Engine | None = None,
+    tracers: bool = False,
     target_error: Any = None,
     max_sweeps: int | None = None,
     checkpoint: PathLike | None = None,
@@ -59,8 +59,8 @@ def simulate(
         density: of the random filling, rounded to whole particles. See `Simulation.density`.
         warmup: sweeps before measuring; by default half of ``sweeps``, or 0 with ``times``.
         sweeps: units of time to average over; 10,000 by default.
-        replicas: lattices for each point. With just one, the errors are NaN. A chain with ends
-            or a `PerSite` averages over at least 1,024, which cost no more.
+        replicas: lattices for each point. With just one, the errors are NaN. On a chain with
+            ends or a `PerSite` the bitwise engine runs at least 1,024, which cost no more.
         seed: any whole number from 0 up.
         times: instead of ``sweeps``, measure and keep the lattices at just these times, counted
             from the end of the warm-up. See `Simulation.flux_series`.
@@ -70,6 +70,11 @@ def simulate(
             from `solve`, whose sublattices are then filled at random to its `site_densities`.
         period: as in `solve`, the sublattices for `Simulation.site_densities` and
             `Simulation.order_parameter`. It does not change the run.
+        engine: "bitwise" tries every move on many lattices at once; "events" makes only those that
+            are possible, which is faster where they are rare. By default a short trial chooses,
+            and `Simulation.engine` says which.
+        tracers: follow each particle, for `Simulation.tracer_diffusion`, `Simulation.trajectories`,
+            `Simulation.run_lengths` and the like. It takes the event-driven engine.
         target_error: double the length of the run until the error of the flux is at most this.
         max_sweeps: where that doubling stops; by default 128 times ``sweeps``.
         checkpoint: a file to save the run in as it goes, and to resume from if it exists.
@@ -77,7 +82,7 @@ def simulate(
 
     Warns:
         PhysicsWarning: if the run is still drifting, the lattice is all but frozen, a rule is too
-            slow for the run, or the target error was not met.
+            slow for the run, the target error was not met, or the tracers have no coefficient.
 
     >>> from klsmft import TASEP
     >>> run = simulate(TASEP(q=1), size=10, density=0.5, sweeps=2000)
@@ -95,6 +100,8 @@ def simulate(
         times=times,
         initial=initial,
         period=period,
+        engine=engine,
+        tracers=tracers,
         target_error=target_error,
         max_sweeps=max_sweeps,
         checkpoint=checkpoint,
@@ -109,14 +116,14 @@ def _carried_out(plan: Plan, progress: Callable[[float], object] | None = None) 
     record = None
     if plan.checkpoint and plan.checkpoint.exists():
         plan, record = load_checkpoint(plan.checkpoint, plan)
-    workers = max(count_cores(), jax.local_device_count())
-    with (
-        ThreadPoolExecutor(min(plan.layout.groups, workers)) as pool,
-        working("simulating") as report,
-    ):
-        pool.submit(require_float64).result()  # `with jax.enable_x64` does not reach other threads
+    with ThreadPoolExecutor(max(count_cores(), jax.local_device_count())) as pool:
         try:
-            return _result(plan, _run(plan, record, pool, progress or report))
+            pool.submit(require_float64).result()  # `with jax.enable_x64` reaches no other thread
+            if record is None:
+                plan, record = begin(plan, pool)
+            rounds = rounds_of(plan)
+            with working("simulating") as report:
+                return _result(plan, _run(plan, record, rounds, pool, progress or report))
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -127,38 +134,23 @@ def _again(plan: Plan) -> Simulation:
 
 
 def _run(
-    plan: Plan, record: Record | None, pool: Executor, progress: Callable[[float], object]
+    plan: Plan, record: Record, rounds: Rounds, pool: Executor, progress: Callable[[float], object]
 ) -> Record:
-    groups = range(plan.layout.groups)
-    if record is None:
-        lattices = np.stack(list(pool.map(functools.partial(first_lattice, plan), groups)))
-        record = blank_record(plan)._replace(lattices=lattices)
-    saved, saved_at, batch = record, time.monotonic(), 1
-    timetable = itertools.islice(plan.segments(record.doublings), record.segments, None)
+    unsaved, saved_at = False, time.monotonic()
     try:
-        while (segments := list(itertools.islice(timetable, batch))) or _must_go_on(plan, record):
-            if not segments:
-                record = doubled(record)
-                timetable = itertools.islice(plan.segments(record.doublings), None)
-                continue
-            began = time.monotonic()
-            ends = pool.map(functools.partial(run_segments, plan, record, segments), groups)
-            lattices, shifts, tallies = map(np.stack, zip(*ends, strict=True))
-            record = record._replace(
-                segments=record.segments + len(segments),
-                lattices=lattices,
-                shifts=shifts,
-                tallies=tallies,
-            )
-            now = time.monotonic()
-            batch = int(np.clip(batch * ROUND_SECONDS / (now - began + 1e-6), 1, 8 * batch))
-            if plan.checkpoint and now - saved_at >= CHECKPOINT_SECONDS:
-                save_checkpoint(plan.checkpoint, plan, record)
-                saved, saved_at = record, time.monotonic()
-            progress(_fraction(plan, record.doublings, segments[-1].end))
+        while True:
+            for newest, now in rounds(record, pool, ROUND_SECONDS):
+                record, unsaved = newest, True
+                if plan.checkpoint and time.monotonic() - saved_at >= CHECKPOINT_SECONDS:
+                    save_checkpoint(plan.checkpoint, plan, record)
+                    unsaved, saved_at = False, time.monotonic()
+                progress(_fraction(plan, record.doublings, now))
+            if not _must_go_on(plan, record):
+                break
+            record = doubled(record)
     finally:
-        if plan.checkpoint and record is not saved:
-            pool.shutdown(cancel_futures=True)  # no snapshot may change while it is being written
+        if plan.checkpoint and unsaved:
+            pool.shutdown(cancel_futures=True)  # the record may not change while it is written
             save_checkpoint(plan.checkpoint, plan, record)
     progress(1.0)
     return record

@@ -34,6 +34,10 @@ class RandomStart:
         """The shape of the points that it tells apart."""
         return self.data.shape[:-1]
 
+    def most_particles(self, sites: int) -> int:
+        """On any lattice, if their numbers are fixed."""
+        return int(particle_counts(self.data, sites, self.width)[..., 1:].sum(-1).max())
+
     def states(self, points: Any, point: int, replica: int, rng: np.random.Generator) -> np.ndarray:
         """The state of each site, for one replica of a point that is numbered within ``points``."""
         filling = _of_point(self.data, points, point, 1)
@@ -60,6 +64,10 @@ class GivenStart:
         """The shape of the points that it tells apart."""
         return self.data.shape[:-2]
 
+    def most_particles(self, sites: int) -> int:
+        """On any lattice."""
+        return int(np.count_nonzero(self.data, axis=-1).max())
+
     def states(self, points: Any, point: int, replica: int, rng: np.random.Generator) -> np.ndarray:
         """The state of each site, for one replica of a point that is numbered within ``points``."""
         return _of_point(self.data, points, point, 2)[replica % self.data.shape[-2]]
@@ -78,6 +86,10 @@ class OrderedStart:
     def points(self) -> tuple[int, ...]:
         """The shape of the points that it tells apart."""
         return self.data.shape[:-2]
+
+    def most_particles(self, sites: int) -> int:
+        """On any lattice."""
+        return int(particle_counts(self.data.mean(-2), sites)[..., 1:].sum(-1).max())
 
     def states(self, points: Any, point: int, replica: int, rng: np.random.Generator) -> np.ndarray:
         """The state of each site, for one replica of a point that is numbered within ``points``."""

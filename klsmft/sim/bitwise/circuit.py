@@ -14,16 +14,16 @@ import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from klsmft.errors import TooLargeError
-from klsmft.lattices.patterns import Site, sites_of
-from klsmft.models.counts import Score
+from klsmft.lattices.patterns import Site
 from klsmft.models.dynamics import ROUND_OFF, Dynamics
-from klsmft.models.rules import MAX_SITES, Rule
+from klsmft.models.rules import Rule
 from klsmft.sim.bitwise.adder import Addends, count_digits
+from klsmft.sim.moves import TrialMove, trial_moves
 
 MAX_DECISIONS = 2000
 """Nodes in the diagrams. Compiling many more would take longer than most simulations."""
@@ -54,19 +54,6 @@ Diagram = Choice | tuple[Hashable, ...]
 
 Flip = tuple[tuple[Diagram, Diagram], ...]
 """For each plane of a site: whether a rule matches that flips it, and if so at which rate."""
-
-
-class TrialMove(NamedTuple):
-    """Rules that change the same sites and exclude each other, so one attempt can try them all.
-
-    The stencil lists the sites that they read, each in its *slot*.
-    """
-
-    stencil: tuple[Site, ...]
-    rules: tuple[Rule, ...]
-    rivals: tuple[int, ...]
-    """The sites that earlier alternatives change. Where one of them has, this move stays out."""
-    score: Score | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +87,7 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
     On an uneven chain each rule is a move of its own, and is attempted where it is fast.
     """
     planes = (dynamics.states - 1).bit_length()
-    moves = _moves(dynamics, uneven)
+    moves = trial_moves(dynamics, uneven)
     stencils, addends = _slots(moves)
     place_of = {id(rule): k for k, rule in enumerate(dynamics.rules)}
     flips: dict[Bit, list[Case]] = {}
@@ -173,56 +160,6 @@ def evaluator(read: Callable[[Bit], Any], leaf: Callable[[Any], Any]) -> Callabl
     return evaluate
 
 
-def _moves(dynamics: Dynamics, one_each: bool) -> list[TrialMove]:
-    """Rules that can match together go to different moves; that is how their rates add.
-
-    Alternatives are tried in the order of the rules, so each joins a later move than the last.
-    """
-    groups: list[tuple[Any, set[Site], list[Rule]]] = []
-    placed: list[int] = []
-    for number, rule in enumerate(dynamics.rules):
-        earlier = [k for k in dynamics.alternatives[number] if k < number]
-        rivals = {
-            x + rule.origin_of(other)
-            for other in map(dynamics.rules.__getitem__, earlier)
-            for (x, _), _ in other.changes
-        }
-        kind, needs = (sites_of(rule.changes), tuple(sorted(rivals))), dict(rule.pattern)
-        first = len(groups) if one_each else 1 + max((placed[k] for k in earlier), default=-1)
-        for place, (their_kind, seen, members) in enumerate(groups[first:], first):
-            if (
-                their_kind == kind
-                and len(seen | needs.keys()) <= MAX_SITES
-                and all(_exclusive(rule, other) for other in members)
-            ):
-                seen.update(needs)
-                members.append(rule)
-                placed.append(place)
-                break
-        else:
-            placed.append(len(groups))
-            groups.append((kind, set(needs), [rule]))
-    return [
-        TrialMove(_stencil(changed, seen), tuple(rules), rivals, _score_of(rules))
-        for (changed, rivals), seen, rules in groups
-    ]
-
-
-def _score_of(rules: Sequence[Rule]) -> Score | None:
-    return next((rule.condition.score for rule in rules if rule.condition), None)
-
-
-def _exclusive(one: Rule, other: Rule) -> bool:
-    """Whether they never match together, and one score will do for both."""
-    if one.condition and other.condition:
-        if one.condition.score != other.condition.score:
-            return False
-        if set(one.condition.values).isdisjoint(other.condition.values):
-            return True
-    needs = dict(one.pattern)
-    return any(needs.get(site, state) != state for site, state in other.pattern)
-
-
 def _slots(moves: Sequence[TrialMove]) -> tuple[tuple[tuple[Site, ...], ...], Addends]:
     """Stencils of one length, and the weights of the slots that are counted.
 
@@ -249,19 +186,6 @@ def _digits(rule: Rule, stencil: tuple[Site, ...], addends: Addends) -> list[Cub
     unused = sum(w[state] for w, site in zip(addends, counted, strict=True) if site == stencil[0])
     places = range(count_digits(addends))[::-1]
     return [tuple(((SCORE, p), v + unused >> p & 1) for p in places) for v in rule.condition.values]
-
-
-def _stencil(changed: tuple[Site, ...], seen: set[Site]) -> tuple[Site, ...]:
-    """The changed sites, then the others by the changed site they lie nearest to.
-
-    In this order, moves that are rotations of each other have the same diagram.
-    """
-
-    def nearest(site: Site) -> int:
-        distances = [int(np.abs(np.subtract(site, each)).sum()) for each in changed]
-        return distances.index(min(distances))
-
-    return changed + tuple(sorted(sorted(seen - set(changed)), key=nearest))
 
 
 def _bits(

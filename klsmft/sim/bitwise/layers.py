@@ -63,7 +63,7 @@ class LayerLayout:
 
 
 class OneWordEach(LayerLayout):
-    """For an uneven chain: each ensemble of each point is a group, and fills one word."""
+    """For an uneven chain: each ensemble of each point is a group, of one word."""
 
     @property
     def groups(self) -> int:
@@ -78,6 +78,26 @@ class OneWordEach(LayerLayout):
         layer, ensemble = np.divmod(np.arange(self.replicas)[:, None], self.ensembles)
         group = np.arange(self.points) * self.ensembles + ensemble
         return group, np.broadcast_to(layer, group.shape)
+
+
+class Independent(LayerLayout):
+    """For the event-driven engine: each replica is an ensemble, however many share a group."""
+
+    @cached_property
+    def _packed(self) -> LayerLayout:
+        return LayerLayout(self.points, self.replicas, 1)
+
+    @property
+    def groups(self) -> int:
+        return self._packed.groups
+
+    @property
+    def words(self) -> int:
+        return self._packed.words
+
+    @cached_property
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._packed.positions
 
 
 def pack(bits: np.ndarray, words: int) -> np.ndarray:
@@ -103,6 +123,13 @@ def states_in(lattices: np.ndarray, group: np.ndarray, layer: np.ndarray) -> np.
     place = np.expand_dims(layer % 8, tuple(range(layer.ndim, octets.ndim))).astype(np.uint8)
     bits = octets >> place & 1
     return sum((bits[..., p] << p for p in range(1, bits.shape[-1])), bits[..., 0])
+
+
+def put_in_layer(lattices: np.ndarray, layer: int, states: np.ndarray) -> None:
+    """Write the states ``[..., site]`` into one layer of ``[..., site, plane, word]``."""
+    octets, place = lattices.view(np.uint8)[..., layer // 8], int(layer) % 8
+    for plane in range(octets.shape[-1]):
+        octets[..., plane] ^= (octets[..., plane] ^ states >> plane << place) & 1 << place
 
 
 def in_state(lattice: Any, state: int) -> Any:

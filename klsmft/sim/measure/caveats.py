@@ -60,7 +60,14 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
             f"and its mean is {mean[index]}. Results may be off by more than their errors: use a "
             "longer warmup"
         )
-    if np.any(flags := frozen(run)):
+    if np.any(share := stopped(run)):
+        index, where = _locate(share > 0)
+        yield (
+            f"{share[index] * plan.layout.replicas:.0f} of {plan.layout.replicas} lattices are "
+            f"frozen{where}: no rule can act on them any more, so they have hardly changed since, "
+            "and every result is a mean over where they stopped"
+        )
+    if np.any(flags := frozen(run) & (share == 0)):
         yield (
             f"the lattice has hardly changed in {run.sweeps:,} sweeps{_locate(flags)[1]}: it is "
             "absorbed or too slow for this run, and the errors may be far too small"
@@ -77,6 +84,60 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
             "as when a symmetry is broken or some are absorbed. Every result is a mean over both: "
             "look at by_replica, or choose one branch with initial="
         )
+    if plan.tracers:
+        yield from tracer_caveats(run)
+
+
+def tracer_caveats(run: Simulation) -> Iterator[str]:
+    """Those that concern the tracers alone."""
+    plan, diffusion = run._plan, run._diffusion
+
+    def first_of(flags: np.ndarray) -> Iterator[tuple[str, str]]:
+        by_species = flags[:, plan.particles.family[1:]]
+        for species in np.flatnonzero(by_species.any(0))[:1]:
+            who = (
+                f"the particles of species {species + 1}"
+                if by_species[0, 1:].size
+                else "the particles"
+            )
+            yield who, _locate(by_species[:, species].reshape(plan.points))[1]
+
+    for who, where in first_of(diffusion.single_file):
+        yield (
+            f"{who} move in single file{where}: as they never pass each other, they do not diffuse "
+            "on a long lattice, and have no tracer coefficient. See mean_square_displacement"
+        )
+    for who, where in first_of(diffusion.unsettled(FALSE_ALARMS / plan.layout.points)):
+        yield (
+            f"the mean square displacement of {who} is not yet linear in time{where}, so the "
+            "diffusion coefficients may be off by more than their errors: use more sweeps"
+        )
+    for who, where in first_of(_runs_cut_short(run)):
+        yield (
+            f"{who} stay on the lattice for longer than the warm-up{where}, so the longest runs "
+            "are missing from the run lengths and times: use a longer warmup"
+        )
+
+
+def _runs_cut_short(run: Simulation) -> np.ndarray:
+    """``[point, family]``. A run of the time τ can end only in the last part of the measurement.
+
+    The share of it that is lost, (τ - warmup) / sweeps, is judged from the particles at the end.
+    """
+    tracks, end = run._record.tracks, run.warmup + run.sweeps
+    ages = np.nan_to_num(end - tracks["arrival"][..., 0], nan=end)
+    lost, runs = (ages - run.warmup).clip(0) / run.sweeps, tracks["run_sums"][..., 0].sum(0)
+    members = (tracks["family"] == family for family in range(runs.shape[1]))
+    shares = np.stack([(lost * x).sum((0, 2)) / x.sum((0, 2)).clip(1) for x in members], -1)
+    return np.asarray(run._diffusion.exchanged & (shares > 0.5 / np.sqrt(runs.clip(1))))
+
+
+def stopped(run: Simulation) -> np.ndarray:
+    """For each point, the share of lattices on which the event-driven engine has nothing to do."""
+    plan, clocks = run._plan, run._record.clocks
+    return np.reshape(
+        np.zeros(plan.points) if clocks is None else (clocks["rate"] == 0).mean(0), plan.points
+    )
 
 
 def too_slow(run: Simulation) -> np.ndarray:
@@ -154,7 +215,7 @@ def _trends(run: Simulation) -> Iterator[_Trend]:
     if np.any(run.density.error):
         drift = run._density(statistics.drift, np.ones(run.model.species))
         yield trend("density", run.density, drift, run.density.error)
-    hops = [any(plan.dynamics.rules[rules[0]].displacement) for rules in plan.circuit.counted]
+    hops = [any(plan.dynamics.rules[rules[0]].displacement) for rules in plan.counted]
     if any(hops):
         # While domains coarsen the flux can stand still, though well away from its final value.
         ones = np.tile(np.append(hops, np.zeros(run.model.species)), (plan.layout.points, 1))

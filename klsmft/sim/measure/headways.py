@@ -6,7 +6,7 @@ longest time asked for. So a long headway is as sure to be counted as a short on
 """
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -20,8 +20,8 @@ from klsmft.models.chain import detector_on, headway_times
 from klsmft.models.values import as_values
 from klsmft.progress import shows_progress
 from klsmft.sim.bitwise.detectors import logged_run
-from klsmft.sim.bitwise.layers import WORD, unpack
-from klsmft.sim.group import attempts_of, generator, table_of
+from klsmft.sim.bitwise.layers import WORD, states_in, unpack
+from klsmft.sim.drivers.layers import attempts_of, table_of
 from klsmft.sim.measure import statistics
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
@@ -30,6 +30,9 @@ MAX_DETECTORS = 4096
 MAX_WATCHED = 1e11
 """Attempts for each lattice: about a day's work."""
 
+Hops = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
+"""The time, the detector and the layer of each hop, in order, some thousands at a time."""
+
 
 class Watch(NamedTuple):
     """Where and for how long hops are recorded, and the lengths that headways are sorted by."""
@@ -37,6 +40,10 @@ class Watch(NamedTuple):
     bonds: range
     opening: float
     edges: np.ndarray
+
+    @property
+    def end(self) -> float:
+        return float(self.opening + self.edges.max(initial=0))
 
 
 @shows_progress("measuring headways")
@@ -55,13 +62,15 @@ def measured_headways(
     first = detector_on(plan.lattice, at)
     bonds = range(first, first + 1) if plan.lattice.uneven else range(plan.sites)[:MAX_DETECTORS]
     watch = Watch(bonds, opening, edges)
-    _check_size(plan, watch)
+    _check_size(plan, record, watch)
 
     with ThreadPoolExecutor(count_cores()) as pool:
-        stretches = np.ndindex(plan.blocks, plan.layout.groups)
-        counted = np.array(list(pool.map(lambda k: _longer(plan, record, watch, *k), stretches)))
-    group, layer = plan.layout.positions
-    longer = counted.reshape(plan.blocks, plan.layout.groups, *counted.shape[1:])[:, group, layer]
+        try:
+            longer = (_by_events if plan.engine == "events" else _by_layers)(
+                plan, record, watch, pool
+            )
+        finally:
+            pool.shutdown(cancel_futures=True)
     longer = np.pad(longer, [(0, 0)] * 3 + [(0, 1)])
     hops = longer[..., :1]
     inside = np.subtract(*(longer[..., 1 + np.searchsorted(edges, x.ravel())] for x in (low, high)))
@@ -89,9 +98,10 @@ def _bins(plan: Plan, times: np.ndarray, width: Any) -> tuple[np.ndarray, np.nda
     return np.maximum(times - width / 2, 0), times + width / 2
 
 
-def _check_size(plan: Plan, watch: Watch) -> None:
-    time = plan.blocks * (watch.opening + watch.edges.max(initial=0))
-    if time * plan.attempts_per_sweep > MAX_WATCHED:
+def _check_size(plan: Plan, record: Record, watch: Watch) -> None:
+    per_sweep = plan.attempts_per_sweep if record.clocks is None else record.clocks["rate"].mean()
+    time = plan.blocks * watch.end
+    if time * per_sweep > MAX_WATCHED:
         raise TooLargeError(
             f"these headways take {time:.3g} sweeps, which is beyond the limit of {MAX_WATCHED:g} "
             "attempts for each lattice: ask for shorter times, or fewer sweeps"
@@ -100,12 +110,42 @@ def _check_size(plan: Plan, watch: Watch) -> None:
     require_memory(48.0 * counters, "these headways", "ask for fewer")
 
 
-def _longer(plan: Plan, record: Record, watch: Watch, block: int, group: int) -> np.ndarray:
+def _by_layers(plan: Plan, record: Record, watch: Watch, pool: Executor) -> np.ndarray:
+    """`_longer` as ``[block, replica, point, 1 + edge]``, from the bitwise engine."""
+
+    def stretch(which: tuple[int, ...]) -> np.ndarray:
+        return _longer(_hops(plan, record, watch, *which), watch, WORD * plan.layout.words)
+
+    counted = np.array(list(pool.map(stretch, np.ndindex(plan.blocks, plan.layout.groups))))
+    group, layer = plan.layout.positions
+    return counted.reshape(plan.blocks, plan.layout.groups, *counted.shape[1:])[:, group, layer]
+
+
+def _by_events(plan: Plan, record: Record, watch: Watch, pool: Executor) -> np.ndarray:
+    """The same from the event-driven one."""
+    from klsmft.sim.drivers.legs import Legs
+
+    legs, (group, layer) = Legs(plan), plan.layout.positions
+
+    def hops(block: int, replica: int, point: int) -> Hops:
+        snapshot = record.snapshots[:, (block + 1) * plan.snapshots // plan.blocks - 1]
+        states = np.array(states_in(snapshot, group[replica, point], layer[replica, point]))
+        for time, bond in legs.hops(
+            states, point, watch.end, plan.generator(replica, point, block, 0, 1)
+        ):
+            watched = (bond >= watch.bonds.start) & (bond < watch.bonds.stop)
+            yield time[watched], bond[watched] - watch.bonds.start, 0 * bond[watched]
+
+    stretches = np.ndindex(plan.blocks, *group.shape)
+    counted = np.array(list(pool.map(lambda which: _longer(hops(*which), watch, 1), stretches)))
+    return counted.reshape(plan.blocks, *group.shape, -1)
+
+
+def _longer(hops: Hops, watch: Watch, layers: int) -> np.ndarray:
     """``[layer, 1 + edge]``: the headways opened, and then those that are longer than each edge."""
-    layers = WORD * plan.layout.words
     opened_at = np.full(len(watch.bonds) * layers, np.inf)
     counts = np.zeros((layers, 1 + len(watch.edges)), int)
-    for time, bond, layer in _hops(plan, record, watch, block, group):
+    for time, bond, layer in hops:
         order = np.argsort(detector := bond * layers + layer, kind="stable")
         time, layer, detector = time[order], layer[order], detector[order]
         first = np.diff(detector, prepend=-1) > 0
@@ -121,14 +161,12 @@ def _longer(plan: Plan, record: Record, watch: Watch, block: int, group: int) ->
     return counts.cumsum(1)
 
 
-def _hops(
-    plan: Plan, record: Record, watch: Watch, block: int, group: int
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The time, the detector and the layer of each hop, in order, some thousands at a time."""
-    rng, (per_sweep, aliases) = generator(plan, group, block, 0, 0), attempts_of(plan, group)
+def _hops(plan: Plan, record: Record, watch: Watch, block: int, group: int) -> Hops:
+    """Those of a group of layers."""
+    rng, (per_sweep, aliases) = plan.generator(group, block, 0, 0), attempts_of(plan, group)
     snapshot = record.snapshots[group, (block + 1) * plan.snapshots // plan.blocks - 1]
     aliases, lattice, table = jax.device_put((aliases, snapshot, table_of(plan, group)))
-    now, end = 0.0, watch.opening + watch.edges.max(initial=0)
+    now, end = 0.0, watch.end
     while per_sweep and now < end:
         arguments = aliases, lattice, table, np.uint64(rng.bit_generator.random_raw())
         lattice, log = executable(logged_run, (plan.dynamics, plan.shape), arguments)(*arguments)

@@ -72,18 +72,19 @@ class SimulatedProfile(Simulation):
 
     def _by_ensemble(self, pattern: Pattern) -> np.ndarray:
         """``[1, ensemble, point, site]``: the chance of the pattern, from the snapshots."""
-        found = np.bitwise_count(self._showing(pattern)[:, :, : self.size]).mean((1, 3, 4)) / WORD
+        words = self._showing(pattern)[:, :, : self.size] << np.uint64(WORD - self._members)
+        found = np.bitwise_count(words).mean((1, 3, 4)) / self._members
         return found.reshape(-1, self._plan.layout.ensembles, self.size).swapaxes(0, 1)[None]
 
     @property
     def _one_in_snapshots(self) -> float:
         """How many counts in the tallies one occurrence in the snapshots is worth."""
-        return self._samples * self._plan.blocks / (WORD * self._plan.snapshots)
+        return self._samples * self._plan.blocks / (self._members * self._plan.snapshots)
 
     @property
     def _counted(self) -> list[int]:
         """The rules that have a tally, each its own."""
-        return [rule for (rule,) in self._plan.circuit.counted]
+        return [rule for (rule,) in self._plan.counted]
 
     @property
     def _counts(self) -> np.ndarray:
@@ -92,10 +93,14 @@ class SimulatedProfile(Simulation):
         return tallies.reshape(-1, self._plan.layout.ensembles, *tallies.shape[1:]).swapaxes(0, 2)
 
     @property
-    def _samples(self) -> int:
+    def _members(self) -> int:
+        """The lattices in each ensemble."""
+        return self._plan.layout.replicas // self._plan.layout.ensembles
+
+    @property
+    def _samples(self) -> float:
         """Of one ensemble in one block."""
-        plan = self._plan
-        return WORD * plan.measurements(self._record.doublings) * plan.snapshots // plan.blocks
+        return self._members * self._plan.samples(self._record.doublings)
 
     @property
     def _occupation(self) -> np.ndarray:
@@ -112,4 +117,4 @@ class SimulatedProfile(Simulation):
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
         """``[block, ensemble, point]``. Weights without an axis for the sites hold on all."""
         spread = np.broadcast_to(np.atleast_3d(weights), self._counts.shape[2:])
-        return np.asarray(np.einsum("bepks,pks->bep", self._counts, spread) / WORD)
+        return np.asarray(np.einsum("bepks,pks->bep", self._counts, spread) / self._members)

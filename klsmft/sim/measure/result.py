@@ -35,20 +35,22 @@ from klsmft.sim.measure import statistics
 from klsmft.sim.measure.headways import measured_headways
 from klsmft.sim.measure.order import in_levels, period_seen, sublattice_densities
 from klsmft.sim.measure.replicas import Replicas
+from klsmft.sim.measure.tracers import Tracers
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
 
 
-class Simulation(Result[Estimate]):
+class Simulation(Result[Estimate], Tracers):
     """The result of `simulate`. Each average is an `Estimate`, with one standard error.
 
-    Leading axes are the broadcast shape of the parameters and the density. Fluxes, densities and
-    rules with a name are measured every few sweeps. All else is worked out when asked for, from up
+    Leading axes are the broadcast shape of the parameters and the density. The bitwise engine
+    measures fluxes, densities and rules with a name every few sweeps; the event-driven one
+    integrates those and all other rules over time. All else is worked out when asked for, from up
     to 256 snapshots of every replica. No error is smaller than the effect of one more occurrence
     at one site.
 
     Attributes:
-        model, size, warmup, replicas, seed: as used in the run.
+        model, size, warmup, replicas, seed, engine: as used in the run.
         sweeps: the time measured, which a target error may have lengthened.
     """
 
@@ -56,11 +58,12 @@ class Simulation(Result[Estimate]):
         self._plan, self._record, self._run = plan, record, run
         self._spectra: dict[tuple[bool, ...], tuple[np.ndarray, np.ndarray]] = {}
         self.model, self.replicas, self.seed = plan.model, plan.replicas, plan.seed
-        self.size, self.warmup = plan.size, plan.warmup
+        self.size, self.warmup, self.engine = plan.size, plan.warmup, plan.engine
         self.sweeps = plan.duration(record.doublings) - plan.warmup
 
     def __repr__(self) -> str:
-        return f"Simulation({self.model!r}, size={self.size}, flux={self.flux!r})"
+        settings = f"size={self.size}, engine={self.engine!r}"
+        return f"Simulation({self.model!r}, {settings}, flux={self.flux!r})"
 
     @cached_property
     def drift(self) -> Estimate:
@@ -272,6 +275,7 @@ class Simulation(Result[Estimate]):
         plan = self._plan
         seed = np.random.SeedSequence(plan.seed, spawn_key=(2**31, number)).generate_state(2)
         other: Any = {"target_error": None, "checkpoint": None, "ensembles": None}
+        other["engine_is_open"] = False
         other |= {
             "sweeps": plan.sweeps << self._record.doublings,
             "seed": int(seed.view(np.uint64)[0]),
@@ -305,7 +309,7 @@ class Simulation(Result[Estimate]):
         Also whether that covers every rule. Those in one tally must have the same weight. A rule
         that needs nothing but a particle on its site is covered by the tally of that species.
         """
-        counted, rules = self._plan.circuit.counted, self._dynamics.rules
+        counted, rules = self._plan.counted, self._dynamics.rules
         weights = self._by_position(weights)
         each, left = self._rates * weights * self._lattice.classes, np.array(weights.any(0))
         found = np.zeros((len(each), len(counted) + self.model.species, len(weights)))
@@ -321,23 +325,21 @@ class Simulation(Result[Estimate]):
 
     def _density(self, reduce: Callable[..., Estimate], species: np.ndarray) -> Estimate:
         plan = self._plan
-        weights = np.pad(
-            np.tile(species, (len(plan.rates), 1)), [(0, 0), (len(plan.circuit.counted), 0)]
-        )
+        weights = np.pad(np.tile(species, (len(plan.rates), 1)), [(0, 0), (len(plan.counted), 0)])
         states = [int(s) + 1 for s in np.flatnonzero(species)]
         acting = (rule for rule in plan.dynamics.rules if rule.rate != 0)
         conserved = not any(sum(rule.gain(s) for s in states) for rule in acting)
         found = self._from_tallies(reduce, weights)
-        return (
-            Estimate(found.value, float_if_single(np.zeros_like(found.error)))
-            if conserved
-            else found
-        )
+        if not conserved:
+            return found
+        whole = math.prod(plan.lattice.shape) * plan.layout.replicas  # without round-off
+        value = np.round(found.value * whole) / whole
+        return Estimate(float_if_single(value), float_if_single(np.zeros_like(value)))
 
     def _from_tallies(self, reduce: Callable[..., Estimate], weights: np.ndarray) -> Estimate:
         """The statistic of a sum of the tallies with ``weights[point, kind]``."""
         plan = self._plan
-        samples = plan.measurements(self._record.doublings) * plan.snapshots // plan.blocks
+        samples = plan.samples(self._record.doublings)
         # In units of the largest weight, the squares of very slow rates cannot underflow.
         unit = np.abs(weights).reshape(len(weights), -1).max(axis=-1)
         counts = self._weighted((weights.T / np.where(unit > 0, unit, 1)).T)

@@ -7,10 +7,10 @@ is renewed all the time, so blocks of time do measure it: a two-way analysis of 
 
 A short run or a time series has no such blocks, and rules that can get stuck may keep the shared
 noise for ever. Those are run in independent ensembles of replicas instead, and the error is the
-scatter of the ensembles.
+scatter of the ensembles. In the event-driven engine each replica is an ensemble.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -48,6 +48,20 @@ def drift(blocks: np.ndarray, ensembles: int) -> Estimate:
     change = blocks[-late:].mean(axis=0) - blocks[:early].mean(axis=0)
     shared = _shared_variance(blocks, ensembles) * (1 / early + 1 / max(late, 1))
     return Estimate(change.mean(axis=0), np.sqrt(_variance_of_mean(change, ensembles) + shared))
+
+
+def jackknife(formula: Callable[..., np.ndarray], *sums: np.ndarray) -> Estimate:
+    """A function of sums over independent replicas, ``[replica, ...]``, without its leading bias."""
+    replicas = len(sums[0])
+    with np.errstate(all="ignore"):  # a mean over nothing is NaN
+        whole = formula(*(each.sum(0) for each in sums))
+        if replicas == 1:
+            return Estimate(whole, np.full_like(whole, np.nan))
+        changes = formula(*(each.sum(0) - each for each in sums)) - whole
+        bias = (replicas - 1) * changes.mean(0)
+        return Estimate(
+            np.where(np.isfinite(bias), whole - bias, whole), np.sqrt(replicas - 1) * changes.std(0)
+        )
 
 
 def _variance_of_mean(values: np.ndarray, ensembles: int) -> np.ndarray:

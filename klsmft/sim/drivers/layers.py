@@ -1,10 +1,14 @@
-"""One group of layers on its way through the timetable. Groups share nothing but the plan.
+"""The bitwise engine on its way through a plan. Its groups of layers share nothing else.
 
 Every random choice follows from the seed, the group and the number of the segment. So it cannot
 matter which thread or device runs a group, or after which segment the run was stopped.
 """
 
-from collections.abc import Sequence
+import functools
+import itertools
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 
 import jax
 import numpy as np
@@ -17,15 +21,40 @@ from klsmft.sim.bitwise.layers import for_kernel, unpack
 from klsmft.sim.bitwise.random_numbers import STRATA, acceptance_table
 from klsmft.sim.bitwise.uneven import AliasTable, thinning_table
 from klsmft.sim.plan import MAX_INTERVALS, Plan, Segment
-from klsmft.sim.record import Record
+from klsmft.sim.record import Record, blank_record
 
 PASSES = 4
 """Translations to an interval. Two layers keep their alignment through them once in 2^PASSES."""
 
 
+def rounds(
+    plan: Plan, record: Record, pool: Executor, seconds: float, until: int | None = None
+) -> Iterator[tuple[Record, float]]:
+    """After each round, the new record and its time. ``until`` is a number of segments."""
+    timetable, batch = itertools.islice(plan.segments(record.doublings), record.segments, until), 1
+    while segments := list(itertools.islice(timetable, batch)):
+        began, advance = time.monotonic(), functools.partial(run_segments, plan, record, segments)
+        ends = pool.map(advance, range(plan.layout.groups))
+        lattices, shifts, tallies = map(np.stack, zip(*ends, strict=True))
+        record = record._replace(
+            segments=record.segments + len(segments),
+            lattices=lattices,
+            shifts=shifts,
+            tallies=tallies,
+        )
+        batch = int(np.clip(batch * seconds / (time.monotonic() - began + 1e-6), 1, 8 * batch))
+        yield record, segments[-1].end
+
+
+def first_record(plan: Plan, pool: Executor) -> Record:
+    """With the starting configurations. It serves either engine."""
+    lattices = pool.map(functools.partial(first_lattice, plan), range(plan.layout.groups))
+    return blank_record(plan)._replace(lattices=np.stack(list(lattices)))
+
+
 def first_lattice(plan: Plan, group: int) -> np.ndarray:
     """The starting configurations, packed as ``[site, plane, word]``."""
-    rng, planes = generator(plan, group), plan.circuit.planes
+    rng, planes = plan.generator(group), plan.planes
     members = list(zip(*plan.layout.members(group), strict=True))
     octets = np.zeros((planes, 8 * plan.layout.words, plan.sites), np.uint8)
     for layer, (replica, point) in enumerate(members):
@@ -38,7 +67,7 @@ def first_lattice(plan: Plan, group: int) -> np.ndarray:
 def table_of(plan: Plan, group: int) -> np.ndarray:
     """The group's acceptance table."""
     if plan.lattice.uneven:
-        return thinning_table(plan.circuit, generator(plan, group, 0))
+        return thinning_table(plan.circuit, plan.generator(group, 0))
     replica, point = plan.layout.members(group)
     # Steps of about the golden ratio spread the replicas of a point evenly over the strata.
     offsets = (39 * replica + 23 * point) % STRATA
@@ -89,7 +118,7 @@ def run_segments(
     started, advance = [], None
     for number, segment in enumerate(segments, record.segments):
         drawn = draw_intervals(
-            plan, segment, generator(plan, group, record.doublings, number), per_sweep
+            plan, segment, plan.generator(group, record.doublings, number), per_sweep
         )
         padded = Intervals(*map(_padded, drawn._replace(movers=for_kernel(drawn.movers))))
         counts = np.array([segment.intervals, segment.intervals - segment.measured])
@@ -105,13 +134,6 @@ def run_segments(
             record.snapshots[group, segment.snapshot] = np.asarray(kept).view(np.uint64)
             record.snapshot_shifts[group, segment.snapshot] = shifts
     return np.asarray(lattice).view(np.uint64), shifts, tallies
-
-
-def generator(plan: Plan, *purpose: int) -> np.random.Generator:
-    """An independent stream of random numbers for each purpose."""
-    return np.random.Generator(
-        np.random.PCG64(np.random.SeedSequence(plan.seed, spawn_key=purpose))
-    )
 
 
 def _padded(values: np.ndarray) -> np.ndarray:

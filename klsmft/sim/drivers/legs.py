@@ -1,0 +1,171 @@
+"""The event-driven engine on its way through a plan: each lattice by itself, leg by leg.
+
+A leg's random numbers follow from the seed, the lattice and the number of the leg. So it cannot
+matter which thread runs it, or after which leg the run was stopped.
+"""
+
+import collections
+import functools
+import math
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from klsmft.memory import count_cores
+from klsmft.models.chain import forward_bonds
+from klsmft.models.rules import MAX_SITES
+from klsmft.sim.bitwise.layers import put_in_layer, states_in
+from klsmft.sim.events import kernel, timetable, tracks
+from klsmft.sim.events.compiling import machine_code
+from klsmft.sim.events.particles import NO_FATES
+from klsmft.sim.events.rates import Rates, in_groups
+from klsmft.sim.events.tables import torus
+from klsmft.sim.events.timetable import Timetable
+from klsmft.sim.events.tracking import Tracks
+from klsmft.sim.plan import Plan
+from klsmft.sim.record import Record
+
+LEG = 2**23
+"""About so many keys are updated in a leg, which takes a twentieth of a second."""
+_LOGGED = 2**12
+
+
+class Legs:
+    """The kernel, and all that it needs of one plan."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._cells = plan, math.prod(plan.cells)
+        self._torus = torus(plan.cells, plan.tabulated.offsets)
+        self._rates = functools.cache(self._rates_at)
+        self._writing = threading.Lock()
+        self._particles = plan.particles if plan.tracers else None
+        self._places = tracks.places_of(plan.lattice, plan.cells if plan.tracers else (1,) * 3)
+        # Sorting the moves anew must not take longer than the events that follow.
+        entries = self._cells * plan.tabulated.moves
+        self.draws = max(LEG // (plan.tabulated.updates + 8), entries // 4)
+        nothing = np.zeros(0, np.uint8), np.zeros((0, 0)), np.zeros((0, 0), np.uint8)
+        arguments = self._arguments(0, timetable.unmeasured(0), self._tracks(None, 0, 0))
+        rest = np.zeros(0, kernel.HOP), plan.generator(), 0, 0.0, 0
+        self._kernel = machine_code(kernel.run_leg, (*arguments, *nothing, *rest))
+
+    def rounds(
+        self, record: Record, pool: Executor, seconds: float
+    ) -> Iterator[tuple[Record, float]]:
+        """After each round the record, which is changed in place, and the lattices' mean time.
+
+        Only the pool's threads write to it, as an interrupt never stops those half-way. Lattices
+        that share their tallies take turns in a fixed order, so that the sums round alike.
+        """
+        plan, stops = self._plan, self._plan.timetable(record.doublings)
+        ensembles, clocks = plan.layout.ensembles, record.clocks
+        waiting = collections.deque(np.ndindex(ensembles, clocks.shape[1]))
+
+        def take_turns(deadline: float) -> None:
+            while True:
+                try:
+                    ensemble, point = waiting.popleft()
+                except IndexError:
+                    return
+                own = clocks[ensemble::ensembles, point]
+                if (left := np.flatnonzero(own["stop"] < len(stops.stops))).size:
+                    turn = int(left[own["legs"][left].argmin()])
+                    self.advance(record, stops, ensemble + ensembles * turn, point)
+                    waiting.append((ensemble, point))
+                    if time.monotonic() >= deadline:
+                        return
+
+        while (clocks["stop"] < len(stops.stops)).any():
+            list(pool.map(take_turns, [time.monotonic() + seconds] * count_cores()))
+            yield record, clocks["time"].mean()
+
+    def advance(self, record: Record, stops: Timetable, replica: int, point: int) -> int:
+        """Make one leg of a lattice, enter it in the record, and return its number of events."""
+        plan, clock = self._plan, record.clocks[replica, point]
+        group, layer = (index[replica, point] for index in plan.layout.positions)
+        states = np.array(states_in(record.lattices, group, layer))
+        rng = plan.generator(replica, point, int(clock["legs"]), 0, 0)
+        if self._particles and not clock["legs"]:
+            tracks.begin(record.tracks[replica, point], self._particles, states, self._places, rng)
+        tallies = np.zeros((plan.blocks, len(self._rates(point).group)))
+        snapshots = np.empty((plan.snapshots, plan.sites), np.uint8)
+        arguments = self._arguments(point, stops, self._tracks(record, replica, point))
+        first, log = int(clock["stop"]), np.zeros(0, kernel.HOP)
+        stop, now, rate, events = self._kernel(
+            *arguments, states, tallies, snapshots, log, rng, first, clock["time"], self.draws
+        )
+
+        blocks, taken = stops.stops["block"][first : stop + 1], stops.stops["snapshot"][first:stop]
+        blocks, taken = slice(max(blocks[0], 0), blocks[-1] + 1), taken[taken >= 0]
+        taken = slice(taken[0], taken[-1] + 1) if taken.size else slice(0)
+        found = self._as_recorded(tallies[blocks]) * (plan.clock if stops.integrates else 1)
+        counters = slice(None) if plan.lattice.uneven else slice(layer, layer + 1)
+        record.tallies[group, blocks, :, counters] += found
+        with self._writing:  # other lattices lie in the same bytes
+            put_in_layer(record.lattices[group], layer, states)
+            put_in_layer(record.snapshots[group, taken], layer, snapshots[taken])
+        record.clocks[replica, point] = clock["legs"] + 1, stop, now, rate
+        return int(events)
+
+    def hops(
+        self, states: np.ndarray, point: int, end: float, rng: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Go on with a chain until ``end``: the time and the bond of each hop along the field."""
+        log, stop, now = np.empty(max(_LOGGED, len(states)), kernel.HOP), 0, 0.0
+        arguments = self._arguments(point, timetable.unmeasured(end), self._tracks(None, 0, 0))
+        unused = np.zeros((0, 0)), np.zeros((0, 0), np.uint8)
+        bonds, crosses = self._crossed
+        while not stop:
+            stop, now, _, events = self._kernel(
+                *arguments, states, *unused, log, rng, stop, now, len(log)
+            )
+            event, bond = np.nonzero(crosses[log["kind"][:events]])
+            yield log["time"][event], (log["cell"][event] + bonds[bond]) % len(states)
+
+    @functools.cached_property
+    def _crossed(self) -> tuple[np.ndarray, np.ndarray]:
+        """Bonds, counted from a rule's origin; and ``[kind, bond]``, whether it is crossed."""
+        rules = self._plan.dynamics.rules
+        own = [set(), *(forward_bonds(rules[kind[0]]) for kind in self._plan.counted)]
+        bonds = sorted(set[int]().union(*own))
+        return np.array(bonds), np.array([[bond in each for bond in bonds] for each in own])
+
+    def _arguments(self, point: int, stops: Timetable, followed: Tracks) -> tuple[Any, ...]:
+        tables, rates = self._plan.tabulated.tables, self._rates(point)
+        lists = kernel.empty_lists(tables, rates, self._cells)
+        fates = self._particles.fates if self._particles else NO_FATES
+        return tables, self._torus, rates, lists, stops, fates, followed
+
+    def _rates_at(self, point: int) -> Rates:
+        plan = self._plan
+        return in_groups(plan.tabulated, plan.kind_rates(point), self._cells, plan.dynamics.states)
+
+    def _tracks(self, record: Record | None, replica: int, point: int) -> Tracks:
+        """Views of the record, or empty arrays of the same types."""
+        if record is None or record.tracks is None:
+            return _UNTRACKED
+        own, trail = record.tracks[replica, point], record.trails[point]
+        return _viewed(own, trail[:, :0].copy() if replica else trail, self._places)
+
+    def _as_recorded(self, tallies: np.ndarray) -> np.ndarray:
+        """From the kernel's tallies, ``[block, kind, class of site]`` without kind 0 and holes."""
+        plan, kinds = self._plan, len(self._plan.counted)
+        classes = plan.sites if plan.lattice.uneven else 1
+        tallies = tallies.reshape(len(tallies), classes, 1 + kinds + plan.dynamics.states)
+        return np.delete(tallies, [0, 1 + kinds], axis=2).swapaxes(1, 2)
+
+
+def _viewed(own: Any, trail: np.ndarray, places: np.ndarray) -> Tracks:
+    held, sums = np.zeros(MAX_SITES, np.uint32), np.zeros((len(own["hops"]), places.shape[1]))
+    fields = {name: own[name] for name in own.dtype.names}
+    return Tracks(**fields, trail=trail, places=places, held=held, sums=sums)
+
+
+_UNTRACKED = _viewed(
+    np.zeros(1, np.dtype(tracks.layout(0, 1, 1, 1, 1, 1, 1), align=True))[0],
+    np.zeros((0, 0, 0)),
+    np.zeros((0, 1)),
+)

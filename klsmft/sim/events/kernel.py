@@ -1,0 +1,253 @@
+"""The events themselves, in Numba, on one lattice ``states[site]``.
+
+A run is made in *legs* of a fixed number of draws. Each leg sorts the moves afresh, so that nothing
+but the lattice and the time has to be kept between them. Waiting times have no memory, so neither
+that nor a stop for a measurement changes the dynamics.
+
+Nothing is sampled. Each tally is the exact integral ∫ n dt, where n counts the places at which a
+kind of rule can fire, or the sites in a state. It is found from the times at which n changes:
+
+    ∫ n dt = n(end) × end + Σ (times at which n falls) - Σ (times at which n rises).
+
+Indices are unsigned, or Numba would test each for counting from the end.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32
+
+from klsmft.sim.events.compiling import compiled, inlined
+from klsmft.sim.events.particles import Fates
+from klsmft.sim.events.rates import Rates
+from klsmft.sim.events.tables import Tables, Torus
+from klsmft.sim.events.timetable import Timetable
+from klsmft.sim.events.tracking import Tracks, move_labels, observe
+
+HOP = np.dtype([("time", "f8"), ("cell", "u4"), ("kind", "u4")])
+
+
+class Lists(NamedTuple):
+    """The moves of all cells, sorted by their group of `Rates`. An *entry* is a move in a cell."""
+
+    keys: np.ndarray
+    """``[entry]``."""
+    members: np.ndarray
+    """The entries of each group, from `Rates.starts` to ``ends``."""
+    ends: np.ndarray
+    places: np.ndarray
+    """``[entry]``: where it is among the members."""
+    sums: np.ndarray
+    """``[group]``: the rate of draws from it and all slower groups."""
+    changed: np.ndarray
+    """``[update, 3]``: the entries whose kind an event has changed, with both their tallies."""
+    times: np.ndarray
+    """``[class of site × tally]``: the sums of times in the formula above."""
+    counts: np.ndarray
+    """The same shape: n."""
+
+
+def empty_lists(tables: Tables, rates: Rates, cells: int) -> Lists:
+    """The kernel allocates nothing itself."""
+    entries, groups, tallies = cells * len(tables.first_key), len(rates.fastest), len(rates.group)
+    return Lists(
+        keys=np.empty(entries, uint32),
+        members=np.empty(rates.starts[-1], uint32),
+        ends=np.empty(groups, uint32),
+        places=np.empty(entries, uint32),
+        sums=np.zeros(groups),
+        changed=np.empty((len(tables.updates) + 1, 3), uint32),
+        times=np.zeros(tallies),
+        counts=np.zeros(tallies, uint32),
+    )
+
+
+@compiled
+def run_leg(
+    tables: Tables,
+    torus: Torus,
+    rates: Rates,
+    lists: Lists,
+    timetable: Timetable,
+    fates: Fates,
+    tracks: Tracks,
+    states: np.ndarray,
+    tallies: np.ndarray,
+    snapshots: np.ndarray,
+    log: np.ndarray,
+    rng: np.random.Generator,
+    stop: int,
+    now: float,
+    draws: int,
+) -> tuple[int, float, float, int]:
+    """Go on from the time ``now``, which lies before that stop, for at most so many draws.
+
+    It adds to ``tallies[block, class of site × tally]`` and fills ``snapshots[snapshot, site]``. If
+    there is a ``log``, each event is written in it.
+
+    Returns:
+        The next stop, the time, the rate of draws then, and the number of events.
+    """
+    width = len(tables.effect_of) + tables.weights.shape[1]
+    stride = uint32(width if len(rates.group) > width else 0)
+    moves = uint32(len(tables.first_key))
+    _sort(tables, torus, rates, lists, states, stride)
+    total, began, elapsed, events = _add_up(rates, lists), now, 0.0, 0
+    while stop < len(timetable.stops):
+        next_stop = timetable.stops[stop]
+        until = next_stop.time - began
+        while draws > 0:
+            wait = rng.standard_exponential()
+            if wait >= total * (until - elapsed):
+                break
+            elapsed += wait / total
+            draws -= 1
+            entry, variate = _draw(rates, lists, total, rng)
+            cell, kind = uint32(entry // moves), tables.kind_of[lists.keys[entry]]
+            if variate >= rates.chance[uint32(cell * stride + kind)]:
+                continue
+            _fire(tables, torus, rates, lists, states, stride, cell, kind, elapsed)
+            if len(tracks.labels):
+                move_labels(tables, torus, fates, tracks, cell, kind, began + elapsed, stop > 0)
+            if len(log):
+                log[events].time, log[events].cell, log[events].kind = began + elapsed, cell, kind
+            total, events = _add_up(rates, lists), events + 1
+        if draws <= 0:
+            if next_stop.block >= 0 and timetable.integrates:
+                _tally(tables, lists, states, stride, tallies[next_stop.block], 1.0, elapsed)
+            return stop, began + elapsed, total, events
+
+        elapsed = until
+        if next_stop.ends_block:
+            if next_stop.block >= 0:
+                weights = (1.0, elapsed) if timetable.integrates else (0.0, 1.0)
+                _tally(tables, lists, states, stride, tallies[next_stop.block], *weights)
+            lists.times[:], began, elapsed = 0, next_stop.time, 0.0
+        if next_stop.snapshot >= 0:
+            for site in range(len(states)):
+                snapshots[next_stop.snapshot, site] = states[site]
+        if len(tracks.labels):
+            observe(timetable, stop, tracks)
+        stop, draws = stop + 1, draws - 1 - len(states) // 32
+    return stop, began + elapsed, total, events
+
+
+@inlined
+def _draw(rates: Rates, lists: Lists, total: float, rng: np.random.Generator) -> tuple[int, float]:
+    """An entry, and a uniform variate to set against its chance."""
+    target, group = rng.random() * total, uint32(1)
+    for slower in range(1, len(lists.sums) - 1):
+        group = uint32(group + (lists.sums[slower] <= target))
+    first = uint32(rates.starts[group])
+    place = rng.random() * uint32(lists.ends[group] - first)
+    return lists.members[uint32(first + uint32(place))], place - uint32(place)
+
+
+@inlined
+def _add_up(rates: Rates, lists: Lists) -> float:
+    """Summed anew after each event, so that no round-off builds up between rates decades apart."""
+    total = 0.0
+    for group in range(1, len(lists.sums)):
+        total += rates.fastest[group] * uint32(lists.ends[group] - rates.starts[group])
+        lists.sums[group] = total
+    return total
+
+
+@inlined
+def _fire(
+    tables: Tables,
+    torus: Torus,
+    rates: Rates,
+    lists: Lists,
+    states: np.ndarray,
+    stride: int,
+    cell: int,
+    kind: int,
+    time: float,
+) -> None:
+    """Neither loop over the keys branches, as a wrong guess costs more than the work it saves."""
+    steps, kinds = torus.steps[torus.zone[cell]], uint32(len(tables.effect_of))
+    moves, places = uint32(len(tables.first_key)), uint32(tables.places)
+    for k in range(tables.change_starts[kind], tables.change_starts[kind + 1]):
+        change = tables.changes[k]
+        there = uint32(cell + steps[change.offset])
+        states[uint32(there * places + change.place)] = change.new
+        lists.times[uint32(there * stride + kinds + change.old)] += time
+        lists.times[uint32(there * stride + kinds + change.new)] -= time
+
+    effect, count = tables.effect_of[kind], uint32(0)
+    for k in range(tables.update_starts[effect], tables.update_starts[effect + 1]):
+        update = tables.updates[k]
+        there = uint32(cell + steps[update.offset])
+        entry = uint32(there * moves + update.move)
+        key = lists.keys[entry]
+        lists.keys[entry] = new_key = uint32(key + update.gain)
+        old, new = tables.kind_of[key], tables.kind_of[new_key]
+        lists.changed[count, 0] = entry
+        lists.changed[count, 1] = there * stride + old
+        lists.changed[count, 2] = there * stride + new
+        count = uint32(count + (old != new))
+
+    for k in range(count):
+        entry, old, new = lists.changed[k, 0], lists.changed[k, 1], lists.changed[k, 2]
+        lists.times[old] += time
+        lists.times[new] -= time
+        _take_out(lists, rates.group[old], entry)
+        _put_in(lists, rates.group[new], entry)
+
+
+@inlined
+def _take_out(lists: Lists, group: int, entry: int) -> None:
+    """The last of its group takes its place."""
+    lists.ends[group] = end = uint32(lists.ends[group] - 1)
+    last, place = lists.members[end], lists.places[entry]
+    lists.members[place], lists.places[last] = last, place
+
+
+@inlined
+def _put_in(lists: Lists, group: int, entry: int) -> None:
+    end = lists.ends[group]
+    lists.members[end], lists.places[entry], lists.ends[group] = entry, end, end + 1
+
+
+@inlined
+def _sort(
+    tables: Tables, torus: Torus, rates: Rates, lists: Lists, states: np.ndarray, stride: int
+) -> None:
+    """Work out every key, and put each entry in its group."""
+    for group in range(len(lists.ends)):
+        lists.ends[group] = rates.starts[group]
+    moves = len(tables.first_key)
+    for cell in range(len(torus.zone)):
+        steps = torus.steps[torus.zone[cell]]
+        for move in range(moves):
+            key = tables.first_key[move]
+            for k in range(tables.read_starts[move], tables.read_starts[move + 1]):
+                read = tables.reads[k]
+                site = uint32(uint32(cell + steps[read.offset]) * tables.places + read.place)
+                key = uint32(key + tables.weights[k, states[site]])
+            entry = uint32(cell * moves + move)
+            lists.keys[entry] = key
+            _put_in(lists, rates.group[uint32(cell * stride + tables.kind_of[key])], entry)
+
+
+@compiled
+def _tally(
+    tables: Tables,
+    lists: Lists,
+    states: np.ndarray,
+    stride: int,
+    tallies: np.ndarray,
+    of_times: float,
+    of_counts: float,
+) -> None:
+    """Add so much of the sums of times, and so much of the present counts."""
+    moves, kinds = len(tables.first_key), len(tables.effect_of)
+    lists.counts[:] = 0
+    for cell in range(len(lists.keys) // moves):
+        for entry in range(cell * moves, (cell + 1) * moves):
+            lists.counts[uint32(cell * stride + tables.kind_of[lists.keys[entry]])] += 1
+        for site in range(cell * tables.places, (cell + 1) * tables.places):
+            lists.counts[uint32(cell * stride + kinds + states[site])] += 1
+    for k in range(len(tallies)):
+        tallies[k] += of_times * lists.times[k] + of_counts * lists.counts[k]

@@ -1,0 +1,163 @@
+"""Which particle goes where when a rule fires.
+
+A rule speaks of sites, and a tracer needs particles. They are matched as the flux counts them:
+
+1. A site that does not change keeps its particle.
+2. A species that keeps its number makes the shortest steps that add up to its displacement.
+3. As many of the others as possible change their species, on the spot or with the displacement that
+   is left. The rest come or go.
+
+Species that turn into each other, such as the states of a motor, form one *family*.
+"""
+
+import functools
+import itertools
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from klsmft.errors import InputError
+from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.patterns import Site
+from klsmft.models.dynamics import Dynamics, blame
+from klsmft.models.rules import Rule
+from klsmft.sim.events.tables import changes_of, tabulate
+
+_MOST_TRIED = 6
+"""Particles on either side of a rule, among which every matching is tried."""
+
+Pairs = list[tuple[int, int]]
+"""Where each particle is before and after, as places among a rule's changes."""
+
+_FATE = np.dtype([("source", "u4"), ("leaves", "?"), ("hops", "?"), ("arrives", "u2")])
+"""For a changed site: which of them its label comes from, whether the particle that was on it
+leaves the lattice, whether the new one has hopped, and the family of one that has just come."""
+
+
+class Fates(NamedTuple):
+    """Holes have labels too, so a rule only permutes the labels of the sites that it changes."""
+
+    fates: np.ndarray
+    """``[change]``, like `Tables.changes`."""
+    steps: np.ndarray
+    """``[change, axis]``: the Cartesian step of the particle that ends there."""
+    direction: np.ndarray
+    """``[axis]``: that of the field."""
+
+
+NO_FATES = Fates(np.zeros(0, _FATE), np.zeros((0, 1)), np.zeros(1))
+
+
+@dataclass(frozen=True, eq=False)
+class Particles:
+    """What a model's rules do to them."""
+
+    fates: Fates
+    family: np.ndarray
+    """``[state]``: from 1 up, and 0 for a hole."""
+    exchanged: np.ndarray
+    """``[kind, family]``, from kind 1: whether a particle of it comes or goes."""
+
+
+@functools.lru_cache(maxsize=64)
+def follow(dynamics: Dynamics, uneven: bool = False) -> Particles:
+    """Match the particles of each kind of rule."""
+    lattice = dynamics.lattice
+    rules = [dynamics.rules[kind[0]] for kind in tabulate(dynamics, uneven).kinds]
+    matched = [(rule, changes_of(rule), _pairs(rule, lattice)) for rule in rules]
+    turns = np.eye(dynamics.states, dtype=bool)
+    for rule, changes, pairs in matched:
+        for before, after in pairs:
+            turns[changes[before][1], changes[after][2]] |= rule.rate != 0
+    lowest = np.linalg.matrix_power(turns | turns.T, len(turns)).argmax(1)
+    family = np.unique(lowest, return_inverse=True)[1]
+    exchanged, fates, steps = np.zeros((len(rules), family.max() + 1), bool), [], []
+    for kind, (rule, changes, pairs) in enumerate(matched):
+        source = {after: before for before, after in pairs}
+        spare = (k for k in range(len(changes)) if k not in source.values())
+        for k, (site, old, new) in enumerate(changes):
+            leaves, arrives = old * (k not in source.values()), new * (k not in source)
+            exchanged[kind, family[[s for s in (leaves, arrives) if s]]] = rule.rate != 0
+            came_from = source[k] if k in source else next(spare)
+            fates.append((came_from, leaves > 0, source.get(k, k) != k, family[arrives]))
+            steps.append(lattice.vector(changes[came_from][0], site))
+    direction = np.array(dynamics.direction or np.eye(lattice.dim)[0], float)
+    return Particles(Fates(np.array(fates, _FATE), np.array(steps), direction), family, exchanged)
+
+
+def in_single_file(dynamics: Dynamics, family: np.ndarray, acting: np.ndarray) -> np.ndarray:
+    """``[family]``: whether its particles hop, by the rules ``acting[rule]``, and keep their order.
+
+    They do if their steps join each site to at most two others, and no two of them change places.
+    """
+    lattice = dynamics.lattice
+    joined: dict[tuple[int, int], set[tuple[float, ...]]] = defaultdict(set)
+    hops, passes = np.zeros((2, family.max() + 1), bool)
+    for rule in itertools.compress(dynamics.rules, acting):
+        changes, pairs = changes_of(rule), _pairs(rule, lattice)
+        for before, after in (pair for pair in pairs if pair[0] != pair[1]):
+            (start, state, _), (end, other, _) = changes[before], changes[after]
+            hops[own := family[state]] = True
+            passes[own] |= (after, before) in pairs and family[other] == own
+            step = _shortest_step(rule, start, end, lattice)
+            joined[own, lattice.place(start)].add(tuple(step.round(9) + 0))
+            joined[own, lattice.place(end)].add(tuple(0 - step.round(9)))
+    for (own, _), steps in joined.items():
+        passes[own] |= len(steps) > 2
+    return np.asarray(hops & ~passes)
+
+
+def _shortest_step(rule: Rule, start: Site, end: Site, lattice: Lattice) -> np.ndarray:
+    """A long hop over sites that must be empty passes nobody, and so counts as short ones."""
+    step = lattice.vector(start, end)
+    if lattice.crystal:
+        return step
+    unit = np.subtract(end, start) // (count := np.gcd.reduce(np.subtract(end, start)))
+    between = (tuple((start + k * unit).tolist()) for k in range(1, count))
+    return step / count if all((site, 0) in rule.pattern for site in between) else step
+
+
+def _pairs(rule: Rule, lattice: Lattice) -> Pairs:
+    """See the head of this module."""
+    from scipy.optimize import linear_sum_assignment
+
+    sites, old, new = map(np.array, zip(*changes_of(rule), strict=True))
+    places = np.array([lattice.position(tuple(site)) for site in sites])
+    steps = places - places[:, None]
+    lengths = np.square(steps).sum(-1)
+    # A crystal's rule knows the vector that each species moves, and any other only its x.
+    motion = rule.hop.motion[:, : places.shape[1]] if rule.hop else np.c_[list(rule.displacement)]
+
+    def adds_up(pairs: Pairs, wanted: np.ndarray) -> bool:
+        total = sum((steps[pair] for pair in pairs), 0 * places[0])
+        return np.allclose(total[: len(wanted)], wanted, 0, 1e-9 * lengths.max() ** 0.5)
+
+    found, left = [], np.zeros(motion.shape[1])
+    for species, wanted in enumerate(motion, 1):
+        before, after = np.flatnonzero(old == species), np.flatnonzero(new == species)
+        rows, columns = linear_sum_assignment(lengths[np.ix_(before, after)])
+        pairs = list(zip(before[rows].tolist(), after[columns].tolist(), strict=True))
+        if len(before) == len(after) and adds_up(pairs, wanted):
+            found += pairs
+            old[before] = new[after] = 0
+        else:
+            left += wanted
+
+    leaving, coming = np.flatnonzero(old).tolist(), np.flatnonzero(new).tolist()
+    if not leaving or not coming:
+        return found
+    matchings = [[(k, k) for k in leaving if k in coming]]
+    if max(len(leaving), len(coming)) <= _MOST_TRIED:
+        matchings += [
+            list(zip(some, others, strict=True))
+            for count in range(1, 1 + len(leaving))
+            for some in itertools.combinations(leaving, count)
+            for others in itertools.permutations(coming, count)
+        ]
+    possible = [pairs for pairs in matchings if adds_up(pairs, left)]
+    if not possible:
+        with blame(rule.text):
+            raise InputError("tracers cannot follow it: no steps add up to its displacement")
+    return found + min(possible, key=lambda pairs: (-len(pairs), sum(lengths[x] for x in pairs)))
