@@ -72,6 +72,8 @@ from .studies.plots.sweeps import plot_flux as plot_flux
 from .studies.plots.sweeps import plot_gaps as plot_gaps
 from .studies.plots.sweeps import plot_headways as plot_headways
 from .studies.plots.sweeps import plot_heat_map as plot_heat_map
+from .studies.plots.tracers import plot_displacement as plot_displacement
+from .studies.plots.tracers import plot_trajectories as plot_trajectories
 from .studies.sweep.storage import load_sweep as load_sweep
 from .studies.sweep.storage import save_sweep as save_sweep
 from .studies.sweep.study import sweep as sweep

@@ -9,7 +9,7 @@ from klsmft.cli.grid import GridOptions, GridPlots, require_every_point
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Protocol, chosen_clusters, option
 from klsmft.cli.output import Output, digits, progress_bar
-from klsmft.cli.points import cell, column_heading, heading
+from klsmft.cli.points import cell, column_heading, heading, heading_of
 from klsmft.errors import InputError
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def flux(
 
     if turning:
         output.line("")
-    output.table(heading(study.grid, study.protocol), *_table(study, results))
+    output.table(heading_of(study, results), *_table(study, results))
     output.save(results.columns(), results.provenance | ({"extrema": turning} if turning else {}))
     plots.draw(results)
     require_every_point(results)
@@ -126,7 +126,8 @@ def _table(study: "Study", results: "Results") -> tuple[list[str], Iterator[list
             for name, error in errors.items()
             if name.startswith("simulated_")
         }
-    quantities = [name for name in next(iter(methods.values())) if name != "status"]
+    listed = methods.values() if study.protocol.get("tracers") else [*methods.values()][:1]
+    quantities = list({name: None for each in listed for name in each if name != "status"})
 
     def text(method: str, name: str, point: int) -> str:
         status = methods[method]["status"][point]

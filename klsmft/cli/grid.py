@@ -16,6 +16,7 @@ from klsmft.cli.options import (
     Period,
     Protocol,
     Simulate,
+    Tracers,
     chosen_clusters,
     of_output,
     option,
@@ -50,6 +51,7 @@ class GridOptions:
     ] = None
     period: Period = None
     simulate: Simulate = False
+    tracers: Tracers = False
     check_stability: CheckStability = True
 
     def plan(
@@ -57,6 +59,8 @@ class GridOptions:
     ) -> "Study":
         """Check everything, and cut the work into batches."""
         protocol.check_wanted(self.simulate, besides="size")
+        if self.tracers and not self.simulate:
+            raise InputError("--tracers is for a simulation: add --simulate")
         model, ranges = model_options.build_with_ranges()
 
         from klsmft.models.chain import is_uneven
@@ -77,7 +81,7 @@ class GridOptions:
             headways=() if self.headways is None else parsing.values("headways", self.headways),
             frequencies=self.frequencies or (),
             sensitivity=self.sensitivity,
-            simulate=settings if self.simulate else None,
+            simulate=settings | {"tracers": self.tracers} if self.simulate else None,
             size=settings.get("size") if chain else None,
             initial=self.initial,
             check_stability=self.check_stability,

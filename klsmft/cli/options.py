@@ -72,6 +72,9 @@ Scheduler = Annotated[
     str | None, option("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
 ]
 Simulate = Annotated[bool, option("--simulate", None, "Also simulate each point.", "Simulation")]
+Tracers = Annotated[
+    bool, option("--tracers", None, "Follow particles: diffusion and run lengths.", "Simulation")
+]
 Clusters = Annotated[str | None, _clusters("N,N", "Clusters: 1,2,4 or 2:8, 3x2, loops or none.")]
 UsualCluster = Annotated[str | None, _clusters("N", "The cluster: a size, 3x2 or loops.")]
 ClustersForWidth = Annotated[
@@ -126,16 +129,20 @@ class Protocol:
     max_sweeps: Annotated[
         str | None, of_run("--max-sweeps", "N", "Where to give up on --target-error.")
     ] = None
+    engine: Annotated[
+        str | None, of_run("--engine", "bitwise|events", "The faster one by default.")
+    ] = None
 
     @staticmethod
     def of(run: Any) -> dict[str, Any]:
         """The settings that a simulation was run with."""
-        names = ("size", "warmup", "sweeps", "replicas", "seed")
+        names = ("size", "warmup", "sweeps", "replicas", "seed", "engine")
         return {name: getattr(run, name) for name in names}
 
     def given(self) -> dict[str, Any]:
         """The options that were given, as arguments of `simulate`."""
         readers: dict[str, Any] = {"size": parsing.size, "target_error": parsing.number}
+        readers["engine"] = lambda _, text: text.strip().lower()
         return {
             name: readers.get(name, parsing.whole)(name, text)
             for name, text in vars(self).items()

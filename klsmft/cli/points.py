@@ -13,10 +13,13 @@ from klsmft.errors import InputError, whole_number
 
 if TYPE_CHECKING:
     from klsmft.studies.sweep.grid import Grid
+    from klsmft.studies.sweep.results import Results
+    from klsmft.studies.sweep.study import Study
 
 
 _IN_WORDS = re.compile(
-    "(order|forward|reverse|species|steady|pair|actual|simulated|headway|growth|diffusion|critical)_"
+    "(order|forward|reverse|species|steady|pair|actual|simulated|headway|growth|diffusion|critical"
+    "|tracer|correlation|jump|haven|mean)_"
 )
 
 
@@ -119,10 +122,17 @@ def heading(grid: "Grid", protocol: Mapping[str, Any] | None = None) -> str:
         return title
     where = f" on {sites(protocol['size'], grid.model)}" if "size" in protocol else ""
     counts = (f"{protocol[name]:,} {name}" for name in ("sweeps", "replicas") if protocol.get(name))
+    engine = f", engine {protocol['engine']}" if "engine" in protocol else ""
     return (
         f"{title}\nsimulated{where}: warm-up {protocol['warmup']:,}, "
-        f"{', '.join(counts)}, seed {protocol['seed']}"
+        f"{', '.join(counts)}, seed {protocol['seed']}{engine}"
     )
+
+
+def heading_of(study: "Study", results: "Results") -> str:
+    """That of a sweep, with the engines that it took."""
+    engine = {name: x for name, x in results.provenance.items() if name == "engine"}
+    return heading(study.grid, study.protocol | engine)
 
 
 def sites(size: Any, model: "km.Model | None" = None) -> str:

@@ -72,7 +72,8 @@ def profile(
     start: dict[str, Any] = {"size": size, "density": filling, "initial": initial}
     for cluster in clusters:
         pose(model, cluster, **start)
-    plan = plan_simulation(model, **start, **settings) if simulate else None
+    if simulate:
+        plan_simulation(model, **start, **settings)
 
     states: dict[str, Any] = {}
     with progress_bar("Calculating") as progress:
@@ -82,7 +83,8 @@ def profile(
             states["simulation"] = km.simulate(model, **start, **settings, progress=progress)
         gradient = km.flux_gradient(model, clusters[-1], **start) if clusters else None
 
-    used = Protocol.of(states["simulation"]) | {"replicas": plan.layout.replicas} if plan else {}
+    run = states.get("simulation")
+    used = Protocol.of(run) | {"replicas": run._plan.layout.replicas} if run else {}
     title = heading(grid, used) + f"\non {sites(size)}" * (not simulate)
     named = dynamics_of(model).names
     rows = [

@@ -6,7 +6,7 @@ import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.configuration import starting_configuration
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Density, Period, Protocol, of_output, of_run, option
+from klsmft.cli.options import Density, Period, Protocol, Tracers, of_output, of_run, option
 from klsmft.cli.output import Output, draw, figure, progress_bar, write
 from klsmft.cli.points import Measurements, actual_density, along_last_axis, heading, report
 from klsmft.errors import InputError
@@ -26,6 +26,7 @@ def simulate(
         str | None, of_run("--times", "T1,T2", "Measure at just these times, instead of --sweeps.")
     ] = None,
     period: Period = None,
+    tracers: Tracers = False,
     by_replica: Annotated[
         bool, option("--by-replica", None, "Give a row for each replica, by itself.", "Simulation")
     ] = False,
@@ -39,6 +40,12 @@ def simulate(
     snapshot: Annotated[
         str | None, of_output("--snapshot", "Draw that lattice at the end.")
     ] = None,
+    trajectories: Annotated[
+        str | None, of_output("--trajectories", "Draw the paths of some --tracers.")
+    ] = None,
+    displacement: Annotated[
+        str | None, of_output("--displacement", "Draw their mean square displacement.")
+    ] = None,
     final: Annotated[str | None, of_output("--final", "Write it as digits, for --initial.")] = None,
 ) -> None:
     """Simulate the model on a ring, a torus or a crystal, with error bars.
@@ -50,8 +57,10 @@ def simulate(
       klsmft simulate --model nagel-schreckenberg --p 0.25 --density 0.45 \\
           --size 300 --times 0:200:201 --space-time jams.png
       klsmft simulate --dim 2 --J 1 --E inf --T 2.5 --density 0.5 --snapshot end.png
+      klsmft simulate --lattice cubic --J 0 --E 0 --T 1 --size 8 --density 0.998 \\
+          --tracers --trajectories paths.png
     """
-    output.check(plot, space_time, snapshot, others=[checkpoint, final])
+    output.check(plot, space_time, snapshot, trajectories, displacement, others=[checkpoint, final])
     grid = model_options.grid(density)
     settings = protocol.settings(grid.model)
     if initial is not None:
@@ -72,6 +81,11 @@ def simulate(
     settings["period"] = parsing.period(period)
     if grid.size > 1 and (space_time or snapshot or final):
         raise InputError("--space-time, --snapshot and --final show one point, not a range")
+    if grid.size > 1 and (trajectories or displacement):
+        raise InputError("--trajectories and --displacement show one point, not a range")
+    if tracers and by_replica:
+        raise InputError("--tracers gives means over the replicas: leave out --by-replica")
+    settings["tracers"] = tracers = bool(tracers or trajectories or displacement)
     if space_time and grid.model.lattice:
         raise InputError("a crystal has no rows to follow in time: use --snapshot")
     measurements.check(grid.model, settings["size"])
@@ -94,6 +108,7 @@ def simulate(
     series = {"flux": run.flux_series}
     if len(model.conserved) < model.species:
         series["actual_density"] = run.density_series
+    followed = _of_tracers(run, times is not None) if tracers else {}
     if by_replica:
         where = along_last_axis(grid, replica=np.arange(run.replicas))
         report(output, title, where, measurements.of(run.by_replica, model), origin)
@@ -101,15 +116,15 @@ def simulate(
         found = (
             measurements.of(run, model, period) | actual_density(run, model) | {"drift": run.drift}
         )
-        report(output, title, grid.values(points), found, origin)
+        report(output, title, grid.values(points), found | followed, origin)
     else:
-        report(output, title, along_last_axis(grid, time=run.times), series, origin)
+        report(output, title, along_last_axis(grid, time=run.times), series | followed, origin)
 
     if final:
         first = run.configurations[0, 0]
         rows = first.reshape(len(first), -1) if model.lattice else np.atleast_2d(first.T)
         write(final, "".join("".join(map(str, row)) + "\n" for row in rows.tolist()))
-    if not (plot or space_time or snapshot):
+    if not (plot or space_time or snapshot or trajectories or displacement):
         return
     from klsmft.studies.plots.lattices import plot_series
 
@@ -118,3 +133,15 @@ def simulate(
             plot_series(grid, run.times, series, title, drawing)
     draw(space_time, km.plot_space_time, run)
     draw(snapshot, km.plot_snapshot, run)
+    draw(trajectories, km.plot_trajectories, run)
+    draw(displacement, km.plot_displacement, run)
+
+
+def _of_tracers(run: "km.Simulation", in_time: bool) -> dict[str, "km.Estimate"]:
+    """A column for each species: the coefficients, or in time the mean square displacement."""
+    from klsmft.studies.sweep.tracers import tracer_columns
+
+    found, species = tracer_columns(run, in_time), range(run.model.species)
+    if len(species) == 1:
+        return found
+    return {f"{name}_{k + 1}": values[..., k] for name, values in found.items() for k in species}

@@ -8,7 +8,7 @@ from klsmft.cli.grid import GridOptions, GridPlots, require_every_point
 from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Protocol, Scheduler, of_output, option
 from klsmft.cli.output import check_paths, leads_to_stdout, note_written, print_table, resumable
-from klsmft.cli.points import heading
+from klsmft.cli.points import heading_of
 
 
 def sweep(
@@ -62,7 +62,7 @@ def sweep(
         for status, count in zip(*np.unique_counts(results.variables[name][1]), strict=True)
     ]
     if not any(map(leads_to_stdout, [*output, *plots.paths])):
-        print_table(heading(study.grid, study.protocol), ["method", "status", "results"], rows)
+        print_table(heading_of(study, results), ["method", "status", "results"], rows)
     for path in output:
         km.save_sweep(to_dataset(results), path)
         note_written(path)

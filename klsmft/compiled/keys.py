@@ -25,12 +25,16 @@ def key_of(*parts: object) -> str | None:
     chosen = jax.config.values
     if chosen["jax_compilation_cache_dir"] or not chosen["jax_enable_compilation_cache"]:
         return None
+    settings = repr([os.environ.get("XLA_FLAGS"), sorted(chosen.items())])
+    return key_without_jax(jax.__version__, jaxlib.__version__, sympy.__version__, settings, parts)
+
+
+def key_without_jax(*parts: object) -> str | None:
+    """The same for code that JAX has no part in."""
     if (source := _source()) is None:
         return None
-    libraries = [library.__version__ for library in (jax, jaxlib, np, sympy)]
-    settings = [os.environ.get("XLA_FLAGS"), sorted(chosen.items())]
     try:
-        text = repr([source, sys.version, libraries, settings, _processor(), _plain(parts)])
+        text = repr([source, sys.version, np.__version__, _processor(), _plain(parts)])
     except LookupError:
         return None
     return hashlib.sha256(text.encode()).hexdigest()

@@ -1,7 +1,8 @@
 """Rules to Monte Carlo. It never imports the theory that it is there to check.
 
-The `arguments` become a `plan`. `runner` drives each `group` of lattices through the `bitwise`
-engine, keeping a `record` that a `checkpoint` can hold, and `measure` gives the answers.
+The `arguments` become a `plan`. `runner` has one of the `drivers` take the lattices through the
+`bitwise` engine or that of `events`. It keeps a `record` that a `checkpoint` can hold, and
+`measure` gives the answers.
 """
 
 from klsmft.sim.arguments import plan_simulation

@@ -31,7 +31,7 @@ MAX_SITES = 2**28
 MAX_ATTEMPTS = 1e15
 """For each lattice. It is months of work, and keeps every counter far below 2^63."""
 MAX_SPAN = 1e15
-"""The length of an event-driven run times its fastest rate. Floats must resolve its shortest waits."""
+"""The length of an event-driven run times its fastest rate: floats must resolve each wait."""
 MAX_ENTRIES = 2**32
 MAX_TRACK_BYTES = 2**31
 

@@ -56,7 +56,8 @@ def load_checkpoint(path: Path, plan: Plan) -> tuple[Plan, Record]:
                 saved = json.loads(member.read(100_000))
             if not isinstance(saved, dict):
                 raise ValueError("no settings")
-            saved = {"engine": "bitwise", "tracers": False} | saved
+            saved.setdefault("engine", "bitwise")
+            saved.setdefault("tracers", False)
             if plan.engine_is_open and saved["engine"] in get_args(Engine):
                 plan = dataclasses.replace(plan, engine=saved["engine"], engine_is_open=False)
             differing = [key for key, value in _settings(plan).items() if saved.get(key) != value]

@@ -41,7 +41,7 @@ Engine = Literal["bitwise", "events"]
 
 
 class Segment(NamedTuple):
-    """One call of the bitwise kernel: equal intervals, of which the last ``measured`` end in a tally."""
+    """One call of the bitwise kernel: equal intervals; the last ``measured`` end in a tally."""
 
     start: float
     end: float
@@ -188,7 +188,7 @@ class Plan:
 
     @property
     def attempts(self) -> float:
-        """For all lattices together, without any extension to meet a target error."""
+        """Of the bitwise engine on all lattices, without any extension to meet a target error."""
         layers = self.layout.replicas * math.prod(self.points)
         return self.attempts_per_sweep * self.duration(0) * layers
 

@@ -1,4 +1,4 @@
-"""`simulate`: run the lattices side by side, save as they go, and say when to distrust the result."""
+"""`simulate`: run an engine, save as it goes, and say when to distrust the result."""
 
 import time
 from collections.abc import Callable

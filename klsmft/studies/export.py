@@ -56,6 +56,8 @@ def _storable(value: Any) -> Any:
     """A value that netCDF can hold as an attribute."""
     if isinstance(value, tuple):
         return "x".join(map(str, value))
+    if isinstance(value, bool):
+        return int(value)
     return str(value) if isinstance(value, int) and value >= 2**63 else value
 
 

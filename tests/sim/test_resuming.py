@@ -14,6 +14,7 @@ from samples import DATA
 import klsmft as km
 from klsmft.sim import runner
 from klsmft.sim.bitwise import kernel
+from klsmft.sim.drivers import layers
 
 FORMAT_1 = DATA / "simulation-checkpoint-format-1.npz"
 
@@ -75,7 +76,7 @@ def test_an_interrupted_run_resumes(more, tmp_path, monkeypatch):
             stops += 1
     assert stops > 2
     assert_identical(resumed, whole)
-    monkeypatch.delattr(runner, "run_segments")
+    monkeypatch.delattr(layers, "run_segments")
     if "times" not in more:
         assert_identical(km.simulate(MODEL, **settings, checkpoint=path), whole)
 

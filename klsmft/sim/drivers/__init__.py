@@ -1,1 +1,1 @@
-"""Each engine on its way through a plan, in rounds of about half a second; and the choice of one."""
+"""Each engine on its way through a plan, in rounds of half a second; and the choice of one."""

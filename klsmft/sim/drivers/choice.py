@@ -5,8 +5,8 @@ the bitwise run is begun, and its lattices are looked at a few times in its firs
 are rare there, a few lattices are begun with the other engine, which sees much further ahead. The
 run that promises to be quicker goes on.
 
-Nothing is timed. The costs are those that `benchmarks/events.py` measures, so that the same
-arguments choose the same engine on any machine.
+Nothing is timed, so that the same arguments choose the same engine on any machine. The costs were
+fitted on two cores, and `benchmarks/events.py` checks the choices that they lead to.
 """
 
 import contextlib
@@ -81,16 +81,21 @@ def bitwise_seconds(plan: Plan) -> float:
     """For the error that the replicas asked for would give; an uneven chain runs many more."""
     circuit, layout = plan.circuit, plan.layout
     slots = len(circuit.stencils[0]) * circuit.planes
-    nanoseconds = (2 + 0.5 * slots + 0.1 * len(circuit.leaves)) * (1 + layout.words / 4)
-    attempts = plan.attempts_per_sweep * plan.duration(0) * plan.replicas / layout.replicas
-    return 1e-9 * nanoseconds * attempts * layout.groups / min(layout.groups, _CORES)
+    if plan.lattice.uneven:
+        each = 10 + 2.0 * slots
+    else:
+        each = (1 + slots * (1 + len(circuit.leaves) / 10)) * min(layout.words, 2.5)
+    nanoseconds = each * plan.attempts_per_sweep * plan.duration(0) + 3e5 * plan.snapshots
+    share = plan.replicas / layout.replicas
+    return 1e-9 * nanoseconds * share * layout.groups / min(layout.groups, _CORES)
 
 
 def event_seconds(plan: Plan, events: float) -> float:
     """For so many events on each lattice."""
     lattices = math.prod(plan.points) * plan.replicas
-    measuring = 4e5 + plan.sites * (3 * plan.snapshots + 2 * plan.blocks * plan.tabulated.moves)
-    nanoseconds = events * (30 + 7 * plan.tabulated.updates) + measuring
+    tallies = 8 * len(plan.counted) if plan.lattice.uneven else plan.tabulated.moves
+    measuring = 4e5 + plan.sites * (3 * plan.snapshots + 2 * plan.blocks * tallies)
+    nanoseconds = events * (45 + 6 * plan.tabulated.updates) + measuring
     return 1e-9 * nanoseconds * lattices / min(lattices, _CORES)
 
 

@@ -98,9 +98,8 @@ class Legs:
             *arguments, states, tallies, snapshots, log, rng, first, clock["time"], self.draws
         )
 
-        blocks, taken = stops.stops["block"][first : stop + 1], stops.stops["snapshot"][first:stop]
-        blocks, taken = slice(max(blocks[0], 0), blocks[-1] + 1), taken[taken >= 0]
-        taken = slice(taken[0], taken[-1] + 1) if taken.size else slice(0)
+        blocks = _numbered(stops.stops["block"][first : stop + 1])
+        taken = _numbered(stops.stops["snapshot"][first:stop])
         found = self._as_recorded(tallies[blocks]) * (plan.clock if stops.integrates else 1)
         counters = slice(None) if plan.lattice.uneven else slice(layer, layer + 1)
         record.tallies[group, blocks, :, counters] += found
@@ -156,6 +155,12 @@ class Legs:
         classes = plan.sites if plan.lattice.uneven else 1
         tallies = tallies.reshape(len(tallies), classes, 1 + kinds + plan.dynamics.states)
         return np.delete(tallies, [0, 1 + kinds], axis=2).swapaxes(1, 2)
+
+
+def _numbered(numbers: np.ndarray) -> slice:
+    """From the first to the last, leaving out -1."""
+    numbers = numbers[numbers >= 0]
+    return slice(numbers[0], numbers[-1] + 1) if numbers.size else slice(0)
 
 
 def _viewed(own: Any, trail: np.ndarray, places: np.ndarray) -> Tracks:

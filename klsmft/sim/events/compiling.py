@@ -14,7 +14,7 @@ import numba
 from numba.core import compiler, serialize
 
 from klsmft.compiled import cache
-from klsmft.compiled.keys import key_of
+from klsmft.compiled.keys import key_without_jax
 from klsmft.progress import working
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -40,7 +40,8 @@ def machine_code(function: Any, arguments: tuple[Any, ...]) -> Callable[..., Any
     signature = tuple(map(numba.typeof, arguments))
     with _ONE_AT_A_TIME:
         if signature not in function.overloads:
-            key = cache.folder() and key_of(function.py_func, str(signature), numba.__version__)
+            made_by = numba.__version__, function.targetctx.codegen().magic_tuple()
+            key = cache.folder() and key_without_jax(function.py_func, str(signature), made_by)
             if not (key and _load(function, key)):
                 with working("compiling (once for all models)", expected=_COMPILING_SECONDS):
                     function.compile(signature)

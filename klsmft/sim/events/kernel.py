@@ -133,7 +133,9 @@ def run_leg(
 
 
 @inlined
-def _draw(rates: Rates, lists: Lists, total: float, rng: np.random.Generator) -> tuple[int, float]:
+def _draw(
+    rates: Rates, lists: Lists, total: float, rng: np.random.Generator
+) -> tuple[uint32, float]:
     """An entry, and a uniform variate to set against its chance."""
     target, group = rng.random() * total, uint32(1)
     for slower in range(1, len(lists.sums) - 1):
@@ -160,8 +162,8 @@ def _fire(
     rates: Rates,
     lists: Lists,
     states: np.ndarray,
-    stride: int,
-    cell: int,
+    stride: uint32,
+    cell: uint32,
     kind: int,
     time: float,
 ) -> None:
@@ -197,7 +199,7 @@ def _fire(
 
 
 @inlined
-def _take_out(lists: Lists, group: int, entry: int) -> None:
+def _take_out(lists: Lists, group: int, entry: uint32) -> None:
     """The last of its group takes its place."""
     lists.ends[group] = end = uint32(lists.ends[group] - 1)
     last, place = lists.members[end], lists.places[entry]
@@ -205,14 +207,14 @@ def _take_out(lists: Lists, group: int, entry: int) -> None:
 
 
 @inlined
-def _put_in(lists: Lists, group: int, entry: int) -> None:
+def _put_in(lists: Lists, group: int, entry: uint32) -> None:
     end = lists.ends[group]
     lists.members[end], lists.places[entry], lists.ends[group] = entry, end, end + 1
 
 
 @inlined
 def _sort(
-    tables: Tables, torus: Torus, rates: Rates, lists: Lists, states: np.ndarray, stride: int
+    tables: Tables, torus: Torus, rates: Rates, lists: Lists, states: np.ndarray, stride: uint32
 ) -> None:
     """Work out every key, and put each entry in its group."""
     for group in range(len(lists.ends)):
@@ -236,7 +238,7 @@ def _tally(
     tables: Tables,
     lists: Lists,
     states: np.ndarray,
-    stride: int,
+    stride: uint32,
     tallies: np.ndarray,
     of_times: float,
     of_counts: float,

@@ -1,8 +1,8 @@
 """The rates of one point, in groups by magnitude, so that drawing a move takes a constant time.
 
-The kernel lists the possible moves of each group. It draws a group in proportion to its length times
-its fastest rate, then one of its members, and fires that with the chance rate / fastest. This is
-exact. No move that is impossible is ever drawn, and at least every other draw fires (the
+The kernel lists the possible moves of each group. It draws a group in proportion to its length
+times its fastest rate, then one of its members, and fires that with the chance rate / fastest. This
+is exact. No move that is impossible is ever drawn, and at least every other draw fires (the
 composition method of Slepoy, Thompson and Plimpton, J. Chem. Phys. 128, 205101, 2008).
 """
 
@@ -27,7 +27,7 @@ class Rates(NamedTuple):
 
 
 def in_groups(tabulated: Tabulated, rates: np.ndarray, cells: int, states: int) -> Rates:
-    """From the rates ``[class of site, kind]``, with one class for all the cells or one for each."""
+    """From the rates ``[class of site, kind]``, with one class for all cells, or one for each."""
     distinct, fastest = np.unique(rates[rates > 0]), []
     while distinct.size:
         fastest.append(distinct[-1])

@@ -39,7 +39,7 @@ def move_labels(
     torus: Torus,
     fates: Fates,
     tracks: Tracks,
-    cell: int,
+    cell: uint32,
     kind: int,
     time: float,
     measuring: bool,
@@ -69,7 +69,9 @@ def move_labels(
 
 
 @compiled
-def _arrive(fates: Fates, tracks: Tracks, label: int, site: int, family: int, time: float) -> None:
+def _arrive(
+    fates: Fates, tracks: Tracks, label: int, site: uint32, family: int, time: float
+) -> None:
     """A displacement from before that time is NaN, and is left out."""
     for axis in range(len(fates.direction)):
         tracks.position[label, axis] = tracks.places[site, axis]

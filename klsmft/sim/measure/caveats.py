@@ -85,38 +85,33 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
             "look at by_replica, or choose one branch with initial="
         )
     if plan.tracers:
-        yield from tracer_caveats(run)
+        for flags, words in tracer_faults(run):
+            for species in np.flatnonzero(flags.reshape(-1, flags.shape[-1]).any(0))[:1]:
+                who = "the particles" + f" of species {species + 1}" * (plan.model.species > 1)
+                yield words.format(who=who, where=_locate(flags[..., species])[1])
 
 
-def tracer_caveats(run: Simulation) -> Iterator[str]:
-    """Those that concern the tracers alone."""
+def tracer_faults(run: Simulation) -> Iterator[tuple[np.ndarray, str]]:
+    """Flags ``[..., species]`` with their words: first a single file, then too short a run."""
     plan, diffusion = run._plan, run._diffusion
-
-    def first_of(flags: np.ndarray) -> Iterator[tuple[str, str]]:
-        by_species = flags[:, plan.particles.family[1:]]
-        for species in np.flatnonzero(by_species.any(0))[:1]:
-            who = (
-                f"the particles of species {species + 1}"
-                if by_species[0, 1:].size
-                else "the particles"
-            )
-            yield who, _locate(by_species[:, species].reshape(plan.points))[1]
-
-    for who, where in first_of(diffusion.single_file):
-        yield (
-            f"{who} move in single file{where}: as they never pass each other, they do not diffuse "
-            "on a long lattice, and have no tracer coefficient. See mean_square_displacement"
-        )
-    for who, where in first_of(diffusion.unsettled(FALSE_ALARMS / plan.layout.points)):
-        yield (
-            f"the mean square displacement of {who} is not yet linear in time{where}, so the "
-            "diffusion coefficients may be off by more than their errors: use more sweeps"
-        )
-    for who, where in first_of(_runs_cut_short(run)):
-        yield (
-            f"{who} stay on the lattice for longer than the warm-up{where}, so the longest runs "
-            "are missing from the run lengths and times: use a longer warmup"
-        )
+    for flags, words in (
+        (
+            diffusion.single_file,
+            "{who} move in single file{where}: as they never pass each other, they do not diffuse "
+            "on a long lattice, and have no tracer coefficient. See mean_square_displacement",
+        ),
+        (
+            diffusion.unsettled(FALSE_ALARMS / plan.layout.points),
+            "the mean square displacement of {who} is not yet linear in time{where}, so the "
+            "diffusion coefficients may be off by more than their errors: use more sweeps",
+        ),
+        (
+            _runs_cut_short(run),
+            "{who} stay on the lattice for longer than the warm-up{where}, so the longest runs "
+            "are missing from the run lengths and times: use a longer warmup",
+        ),
+    ):
+        yield flags[:, plan.particles.family[1:]].reshape(*plan.points, -1), words
 
 
 def _runs_cut_short(run: Simulation) -> np.ndarray:

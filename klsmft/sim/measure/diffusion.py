@@ -1,10 +1,10 @@
 """Diffusion coefficients, from the displacements of the tracers.
 
-The variance of a displacement tends to 2 D t + constant on each axis. D is taken from its slope, which
-settles far sooner than its ratio to t, in one of four *windows* of lags, each from some t to 4t.
-A short window has the smallest error, and a long one the smallest bias. So the first window is found
-whose slope agrees with those of all longer ones, and the next after it is used. Any change between
-those two, beyond chance, adds half of itself to the error.
+The variance of a displacement tends to 2 D t + constant on each axis. D is taken from its slope,
+which settles far sooner than its ratio to t, in one of four *windows* of lags, each from some t to
+4t. A short window has the smallest error, and a long one the smallest bias. So the first window is
+found whose slope agrees with those of all longer ones, and the next after it is used. Any change
+between those two, beyond chance, adds half of itself to the error.
 
 The summed displacement gives one sample where the tracers give thousands, too few to show a slow
 relaxation. So its window must also be one in which the tracers have all but settled.
@@ -28,7 +28,7 @@ _WINDOWS = LEVELS - 1
 _CHANCE = 0.00135
 """Slopes agree unless they differ by three errors, or by what is as rare with few replicas."""
 _LEAST_HOPS = 4
-"""Of each carrier in a window's shortest lag. Carriers are particles, or holes if those are fewer."""
+"""In a window's shortest lag, of each particle; or of each hole, if those are fewer."""
 
 
 class _Sums(NamedTuple):

@@ -51,7 +51,7 @@ def drift(blocks: np.ndarray, ensembles: int) -> Estimate:
 
 
 def jackknife(formula: Callable[..., np.ndarray], *sums: np.ndarray) -> Estimate:
-    """A function of sums over independent replicas, ``[replica, ...]``, without its leading bias."""
+    """A function of sums over independent replicas, ``[replica, ...]``, less its leading bias."""
     replicas = len(sums[0])
     with np.errstate(all="ignore"):  # a mean over nothing is NaN
         whole = formula(*(each.sum(0) for each in sums))

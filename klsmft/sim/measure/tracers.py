@@ -129,7 +129,7 @@ class Tracers:
                 "diffusion coefficients are those of the steady state: simulate without times, or "
                 "use mean_square_displacement"
             )
-        for species in np.flatnonzero(diffusion.exchanged.any(0)[family])[:1]:
+        for species in np.flatnonzero(diffusion.exchanged[:, family].any(0))[:1]:
             warn(
                 f"particles of species {species} come and go, so they have no diffusion "
                 "coefficient: see mean_square_displacement and run_lengths",

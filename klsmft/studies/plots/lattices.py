@@ -58,7 +58,7 @@ def plot_space_time(run: "Simulation", replica: int = 0, *, ax: Axes | None = No
         ax.figure.colorbar(image, ax=ax, label="density of the row")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel=_ALONG if flat else _ACROSS, ylabel="time in sweeps")
-    set_title(ax, _title(run))
+    set_title(ax, title_of(run))
     return ax
 
 
@@ -71,7 +71,7 @@ def plot_snapshot(run: "Simulation", replica: int = 0, *, ax: Axes | None = None
     ax = axes_or_new(ax)
     if run.model.lattice:
         draw_configuration(ax, run.model.lattice, states, _state_colours(run, ax))
-        set_title(ax, _title(run))
+        set_title(ax, title_of(run))
         return ax
     if states.ndim == 2:
         ax.imshow(states.T, **_state_colours(run, ax))
@@ -86,7 +86,7 @@ def plot_snapshot(run: "Simulation", replica: int = 0, *, ax: Axes | None = None
         ax.set_facecolor("0.85")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel=_ALONG)
-    set_title(ax, _title(run))
+    set_title(ax, title_of(run))
     return ax
 
 
@@ -119,12 +119,17 @@ def plot_series(
         panels[0].legend(fontsize="small", ncols=1 + len(points) // 11)
 
 
-def _of_one_point(run: Any, lattices: Any) -> np.ndarray:
-    """``[replica or time, along(, across)]``."""
+def require_one_point(run: Any) -> None:
+    """Refuse all but a simulation of a single point."""
     if not hasattr(run, "snapshots"):
         raise InputError(f"expected the result of simulate, got {run!r:.60}")
     if (count := np.size(run.flux.value)) > 1:
         raise InputError(f"this run has {count} points: simulate the one to be drawn by itself")
+
+
+def _of_one_point(run: Any, lattices: Any) -> np.ndarray:
+    """``[replica or time, along(, across)]``."""
+    require_one_point(run)
     states = lattices()
     return states.reshape(states.shape[-1 - run.model.dim - bool(run.model.lattice) :])
 
@@ -139,7 +144,8 @@ def _state_colours(run: "Simulation", ax: Axes) -> dict[str, Any]:
     return {"cmap": ListedColormap(["white", *shades]), "vmin": -0.5, "vmax": species + 0.5}
 
 
-def _title(run: "Simulation") -> str:
+def title_of(run: "Simulation") -> str:
+    """The model, with its values and the density."""
     same = {k: v for k, v in run.model.parameters.items() if not isinstance(v, PerSite)}
     values = {
         label_of(k): np.ravel(v)[0] for k, v in same.items() if belongs_in_title(k, run.model.name)

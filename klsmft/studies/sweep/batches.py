@@ -27,7 +27,7 @@ from klsmft.studies.sweep.results import FAILED, OK
 
 MAX_BATCH = 8192
 
-WARNINGS, VERSIONS = "warnings", "versions"
+WARNINGS, VERSIONS, ENGINE = "warnings", "versions", "engine"
 """The keys under which the arrays of a batch carry its warnings, and what calculated it."""
 
 Arrays = dict[str, np.ndarray]

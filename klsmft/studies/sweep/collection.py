@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.studies.export import versions
-from klsmft.studies.sweep.batches import VERSIONS, WARNINGS, Arrays, Batch
+from klsmft.studies.sweep.batches import ENGINE, VERSIONS, WARNINGS, Arrays, Batch
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.observables import Observables, inner_axis
 from klsmft.studies.sweep.results import (
@@ -16,6 +16,7 @@ from klsmft.studies.sweep.results import (
     FROZEN,
     IMPRECISE,
     OVERFULL,
+    UNSETTLED,
     Results,
     label_of,
 )
@@ -29,6 +30,8 @@ _DOUBTS = {
     FROZEN: "the simulated lattice has hardly changed, or a rule has hardly acted, {}: it is "
     "absorbed or too slow for this run, and the errors may be far too small",
     IMPRECISE: "the target error was not met {}: raise max_sweeps or replicas",
+    UNSETTLED: "the tracers have not settled {}, and their results may be off by more than their "
+    "errors: use more sweeps, and a longer warmup",
     FAILED: "the simulation failed {}",
 }
 
@@ -42,6 +45,7 @@ class Collection:
         self._grid, self._clusters, self._observables = grid, clusters, observables
         self._messages: list[tuple[int, str]] = []
         self._versions: dict[str, set[str]] = {name: set() for name in versions()}
+        self._engines: set[str] = set()
         self._theory: Arrays = {}
         self._simulation: Arrays = {}
         self._incomplete: set[str] = set()
@@ -69,12 +73,14 @@ class Collection:
         for name, seen in self._versions.items():
             seen.add(made.get(name, _UNKNOWN))
         is_theory = batch.cluster is not None
+        if not is_theory:
+            self._engines.add(str(outcome.get(ENGINE, "bitwise")))
         if (newer := "simulated_" * (not is_theory) + "species_profile") not in outcome:
             self._incomplete |= {newer, f"{newer}_error"}
         arrays = self._theory if is_theory else self._simulation
         outer = self._theory["status"].shape if is_theory else (self._grid.size,)
         for name, values in outcome.items():
-            if name in (WARNINGS, VERSIONS):
+            if name in (WARNINGS, VERSIONS, ENGINE):
                 continue
             inner = tuple(len(self._observables.inner_axes[axis]) for axis in inner_axis(name))
             if name not in arrays:
@@ -108,7 +114,8 @@ class Collection:
                 variables[name] = (tuple(axes), arrays[name].reshape(tuple(axes.values())))
         for name, genes in self._grid.genes.items():
             variables[f"{name}_name"] = ((label_of(name),), np.array(list(genes)))
-        made = {name: ", ".join(sorted(seen)) for name, seen in self._versions.items() if seen}
+        used = self._versions | {ENGINE: self._engines}
+        made = {name: ", ".join(sorted(seen)) for name, seen in used.items() if seen}
         return Results(variables, coordinates, provenance | made)
 
     def _version_warnings(self) -> Iterator[str]:

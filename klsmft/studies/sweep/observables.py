@@ -19,6 +19,7 @@ from klsmft.models.rules import cleaned
 from klsmft.models.values import PerSite
 from klsmft.results.sensitivity import Sensitivity, check_quantity
 from klsmft.studies.sweep.results import label_of
+from klsmft.studies.sweep.tracers import DISPLACEMENT
 
 MAX_GAPS = 10_000
 
@@ -40,6 +41,8 @@ class Observables:
     sensitivity: str | None = None
     steps: tuple[str, ...] = ()
     """The quantity whose derivatives are kept, and the rules that may control it."""
+    lags: tuple[float, ...] = ()
+    """Those of a simulation's mean square displacement."""
 
     @property
     def inner_axes(self) -> dict[str, np.ndarray]:
@@ -52,6 +55,7 @@ class Observables:
             "headway": np.array(self.headways),
             "rule": np.array(self.rules),
             "step": np.array(self.steps),
+            "lag": np.array(self.lags),
         }
         return {name: values for name, values in axes.items() if values.size}
 
@@ -159,6 +163,8 @@ def choose_observables(
 def inner_axis(name: str) -> tuple[str, ...]:
     """The axes that a quantity has within one point, if it has any."""
     first_word, _, rest = name.removeprefix("simulated_").partition("_")
+    if name.startswith((f"simulated_{DISPLACEMENT}", f"simulated_species_{DISPLACEMENT}")):
+        return ("lag", "species") if first_word == "species" else ("lag",)
     if first_word == "site" or (first_word in ("density", "flux") and rest.startswith("profile")):
         return ("site",)
     if first_word == "species" and rest.startswith("profile"):

@@ -13,7 +13,7 @@ import numpy as np
 from klsmft.studies.export import IN_EVERY_ROW
 
 OK, FAILED, OVERFULL = "ok", "failed", "overfull"
-DRIFTING, FROZEN, IMPRECISE = "drifting", "frozen", "imprecise"
+DRIFTING, FROZEN, IMPRECISE, UNSETTLED = "drifting", "frozen", "imprecise", "unsettled"
 
 _PREFIX = "parameter_"
 _TAKEN = re.compile(
@@ -30,7 +30,8 @@ def inner_axes(variables: Container[Any]) -> tuple[str, ...]:
     optional = {"site": "density_profile", "headway": "headway_distribution"}
     optional |= {"rule": "rule_frequency", "step": "rate_control"}
     used = (axis for axis, x in optional.items() if x in variables or f"simulated_{x}" in variables)
-    return ("species", "gap", "pattern", *used)
+    lags = any(f"simulated_{x}mean_square_displacement" in variables for x in ("", "species_"))
+    return ("species", "gap", "pattern", *used, *["lag"] * lags)
 
 
 def label_of(parameter: str) -> str:

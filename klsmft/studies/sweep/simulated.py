@@ -2,28 +2,39 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from klsmft.errors import InputError, PhysicsWarning, unknown_name
+from klsmft.errors import InputError, PhysicsWarning, unknown_name, warn
 from klsmft.models.finite import patterns_in
 from klsmft.models.model import Model
 from klsmft.sim import plan_simulation, simulate
-from klsmft.sim.measure.caveats import drifting, frozen, too_slow
+from klsmft.sim.events.timetable import LAGS, TICKS
+from klsmft.sim.measure.caveats import drifting, frozen, stopped, too_slow, tracer_faults
 from klsmft.studies.export import with_errors
-from klsmft.studies.sweep.batches import Batch, Job, Progress
+from klsmft.studies.sweep.batches import ENGINE, Batch, Job, Progress
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.observables import Observables, sensitivity_columns
-from klsmft.studies.sweep.results import DRIFTING, FROZEN, IMPRECISE, OK
+from klsmft.studies.sweep.results import DRIFTING, FROZEN, IMPRECISE, OK, UNSETTLED
+from klsmft.studies.sweep.tracers import tracer_columns
 
-SETTINGS = ("size", "warmup", "sweeps", "replicas", "seed", "target_error", "max_sweeps")
+SETTINGS: tuple[str, ...] = (
+    "size",
+    "warmup",
+    "sweeps",
+    "replicas",
+    "seed",
+    "target_error",
+    "max_sweeps",
+)
+SETTINGS += ("engine", "tracers")
 
 LAYERS = 2048
 """Lattices in one batch: enough for the simulator's full speed."""
-MAX_BATCH_SITES = 2**28
+MAX_BATCH_SITES, MAX_BATCH_TRACERS = 2**28, 2**22
 
 _ATTEMPTS_PER_SECOND = 5e9
 _WORTH_SAVING = 1e11
@@ -57,6 +68,13 @@ class SimulationJob(Job):
             measured["headway_distribution"] = run.time_headways(times)
         if of := self.observables.sensitivity:
             measured |= sensitivity_columns(run.sensitivity(of), model)
+        unsettled = np.array(False)
+        if self.settings.get("tracers"):
+            measured |= tracer_columns(run, bool(self.observables.lags))
+            (single_file, words), *others = tracer_faults(run)
+            unsettled = np.any([flags for flags, _ in others], axis=(0, -1))
+            if single_file.any():
+                warn(words.format(who="some particles", where=""), PhysicsWarning)
         found = with_errors({f"simulated_{name}": each for name, each in measured.items()})
         if "simulated_steady_density" not in found:
             found["simulated_density"] = run.density.value
@@ -64,11 +82,13 @@ class SimulationJob(Job):
         if target is not None:
             found["simulated_sweeps"] = np.full(np.shape(run.flux.value), float(run.sweeps))
         doubts = {
-            FROZEN: frozen(run) | too_slow(run).any(-1),
+            FROZEN: frozen(run) | too_slow(run).any(-1) | (stopped(run) > 0),
             DRIFTING: drifting(run),
+            UNSETTLED: unsettled,
             IMPRECISE: np.greater(run.flux.error, np.inf if target is None else target),
         }
-        return found | {"simulation_status": np.select([*doubts.values()], [*doubts], OK)}
+        status = np.select([*doubts.values()], [*doubts], OK)
+        return found | {"simulation_status": status, ENGINE: run.engine}
 
 
 def protocol(grid: Grid, settings: Mapping[str, Any], initial: str | None) -> dict[str, Any]:
@@ -87,9 +107,19 @@ def protocol(grid: Grid, settings: Mapping[str, Any], initial: str | None) -> di
     plan = plan_simulation(model, density=density, initial=initial, **settings)
     complete: dict[str, Any] = {} if grid.genes and "size" not in settings else {"size": plan.size}
     complete |= {name: getattr(plan, name) for name in ("warmup", "sweeps", "replicas", "seed")}
+    complete |= {name: getattr(plan, name) for name in ("engine", "tracers") if settings.get(name)}
     if plan.target_error is None:
         return complete
     return complete | {"target_error": float(plan.target_error), "max_sweeps": plan.max_sweeps}
+
+
+def with_lags(observables: Observables, settings: dict[str, Any], model: Model) -> Observables:
+    """With those of the tracers, unless a target error gives each batch its own."""
+    if not settings.get("tracers") or "target_error" in settings:
+        return observables
+    if "lag" in model.parameters:
+        raise InputError("the results have an axis called lag: rename that parameter")
+    return replace(observables, lags=tuple(LAGS * (settings["sweeps"] / TICKS)))
 
 
 def simulation_batches(
@@ -102,12 +132,15 @@ def simulation_batches(
         one = plan_simulation(model, density=density, initial=initial, period=period, **settings)
         for pattern in observables.patterns:
             patterns_in(one.lattice.shape, one.dynamics, pattern)
-        size = max(min(LAYERS, MAX_BATCH_SITES // one.sites) // one.layout.replicas, 1)
+        most = MAX_BATCH_TRACERS if one.tracers else MAX_BATCH_SITES
+        size = max(min(LAYERS, most // one.sites) // one.layout.replicas, 1)
         parts += [points[start : start + size] for start in range(0, len(points), size)]
     batches = []
     for number, part in enumerate(parts):
         model, density = grid.at(part)
-        attempts = plan_simulation(model, density=density, initial=initial, **settings).attempts
+        plan = plan_simulation(model, density=density, initial=initial, **settings)
+        # How many events there will be is not known, so each batch of those counts as long.
+        attempts = plan.attempts if plan.engine == "bitwise" else 2 * _WORTH_SAVING * len(part)
         stream = np.random.SeedSequence(settings["seed"], spawn_key=(number,))
         seed = int(stream.generate_state(1, np.uint64)[0]) if number else settings["seed"]
         job = SimulationJob(

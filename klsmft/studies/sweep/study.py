@@ -74,7 +74,7 @@ def sweep(
         period: as in `solve`; the ``order_parameter`` is then recorded too.
         check_stability: whether to warn if a wave would grow on a uniform state.
         simulate: the settings of `simulate`: size, and any of warmup, sweeps, replicas, seed,
-            target_error and max_sweeps.
+            target_error, max_sweeps, engine and tracers.
         checkpoint: a folder to save into as the sweep goes, and to resume from.
         client: a ``distributed.Client``, whose workers do the calculating.
         progress: called now and then with the fraction done.
@@ -252,9 +252,10 @@ def plan_sweep(
             )
             batches += theory_batches(grid, place, job)
         if simulate is not None:
-            from klsmft.studies.sweep.simulated import protocol, simulation_batches
+            from klsmft.studies.sweep.simulated import protocol, simulation_batches, with_lags
 
             settings = protocol(grid, simulate, initial)
+            observables = with_lags(observables, settings, model)
             batches += simulation_batches(grid, settings, observables, initial, period)
     given = {"initial": initial, "size": size, "period": period and str(period)}
     start = {name: value for name, value in given.items() if value}

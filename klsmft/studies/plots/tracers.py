@@ -1,0 +1,76 @@
+"""Plots of what single particles do."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from klsmft.studies.plots.drawing import axes_or_new, colours, set_title
+from klsmft.studies.plots.lattices import require_one_point, title_of
+
+if TYPE_CHECKING:
+    from klsmft.sim import Simulation
+
+
+def plot_trajectories(
+    run: "Simulation",
+    count: int | None = None,
+    species: int | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Some particles of a run with ``tracers=True``: x against time in 1D, and else y against x.
+
+    Args:
+        count: how many; by default 100 in 1D, and else 8.
+        species: draw only those of this species.
+    """
+    require_one_point(run)
+    line = run.model.dim == 1
+    paths = run.trajectories((100 if line else 8) if count is None else count, species)
+    paths, ax = paths.reshape(paths.shape[-3:]), axes_or_new(ax)
+    shades = colours(10)
+    for number, path in enumerate(paths.swapaxes(0, 1)):
+        x, y = (
+            (run.snapshot_times, path @ run._plan.particles.fates.direction) if line else path.T[:2]
+        )
+        first = np.flatnonzero(np.isfinite(y))[:1].tolist()
+        style = {
+            "marker": "o",
+            "markersize": 2 if line else 5,
+            "markevery": first,
+            "linewidth": 0.8,
+        }
+        ax.plot(x, y, color=shades[number % len(shades)], **style)
+    if line:
+        ax.set(xlabel="time in sweeps", ylabel="position along the field")
+    else:
+        ax.set(xlabel="x", ylabel="y")
+        ax.set_aspect("equal", adjustable="datalim")
+    set_title(ax, title_of(run))
+    return ax
+
+
+def plot_displacement(run: "Simulation", *, ax: Axes | None = None) -> Axes:
+    """The mean square displacement of each species against the lag, on logarithmic axes.
+
+    A dashed line shows 2 d D* t, where there is a tracer coefficient.
+    """
+    require_one_point(run)
+    found, lags, ax = run.mean_square_displacement, run.lag_times, axes_or_new(ax)
+    value, error = (np.reshape(x, (len(lags), -1))[lags > 0] for x in (found.value, found.error))
+    lags, family = lags[lags > 0], run._plan.particles.family
+    slopes = (
+        np.nan * family if run._plan.times is not None else run._diffusion.tracer().value[0, family]
+    )
+    for k, shade in enumerate(colours(run.model.species)):
+        label = f"species {k + 1}" if run.model.species > 1 else "simulation"
+        ax.errorbar(lags, value[:, k], error[:, k], fmt="o", ms=4, color=shade, label=label)
+        if slopes[k + 1] > 0:
+            name = "2 d D* t" * ("2 d D* t" not in ax.get_legend_handles_labels()[1])
+            ax.plot(lags, 2 * run.model.dim * slopes[k + 1] * lags, "--", color=shade, label=name)
+    scale = "log" if (value > 0).any() else "linear"
+    ax.set(xlabel="lag t in sweeps", ylabel="mean square displacement", xscale=scale, yscale=scale)
+    ax.legend(fontsize="small")
+    set_title(ax, title_of(run))
+    return ax
