@@ -3,7 +3,7 @@
 python benchmarks/search.py theory       1,000 sets against a 120-digit integration
 python benchmarks/search.py chains       500 open chains against the full master equation
 python benchmarks/search.py rules        180 of those, for frequencies and sensitivities
-python benchmarks/search.py simulation   200 sets against the full master equation
+python benchmarks/search.py simulation   240 sets against the full master equation, with each engine
 """
 
 import functools
@@ -18,7 +18,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 from random_chains import KINDS, check_chain, check_rules
 from random_rules import check_theory
-from random_simulations import check_simulation
+from random_simulations import DECADES, check_simulation
 
 SHAPES = 40
 
@@ -60,18 +60,18 @@ def rules():
 
 
 def simulation():
-    cases = dict(search(check_simulation, 5))
     print("| | runs | warned | values | rms | largest without a warning |\n" + "|---" * 6 + "|")
-    for k, name in enumerate(("in time", "steady")):
-        quiet = {case: runs[k][:2] for case, runs in cases.items() if not runs[k][2]}
-        counted = np.concatenate([scores[lively] for scores, lively in quiet.values()])
-        largest = {case: abs(scores).max() for case, (scores, _) in quiet.items()}
-        figures = (
-            f"{len(counted)} | {np.sqrt(np.mean(counted**2)):.2f} | {max(largest.values()):.1f}"
-        )
-        print(f"| {name} | {len(cases)} | {len(cases) - len(quiet)} | {figures} |")
-        for case in (case for case, score in largest.items() if score > 4):
-            print("shape and seed", case, quiet[case][0].round(1), file=sys.stderr)
+    for engine in sys.argv[2:] or ("bitwise", "events"):
+        cases = dict(search(functools.partial(check_simulation, engine=engine), len(DECADES)))
+        for k, name in enumerate(("in time", "steady")):
+            quiet = {case: runs[k][:2] for case, runs in cases.items() if not runs[k][2]}
+            counted = np.concatenate([scores[lively] for scores, lively in quiet.values()])
+            largest = {case: abs(scores).max() for case, (scores, _) in quiet.items()}
+            rms = np.sqrt(np.mean(counted**2))
+            figures = f"{len(counted)} | {rms:.2f} | {max(largest.values()):.1f}"
+            print(f"| {engine}, {name} | {len(cases)} | {len(cases) - len(quiet)} | {figures} |")
+            for case in (case for case, score in largest.items() if score > 4):
+                print("shape and seed", case, quiet[case][0].round(1), file=sys.stderr)
 
 
 if __name__ == "__main__":

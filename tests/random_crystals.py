@@ -171,7 +171,7 @@ def quantities(result, rules):
     return values, np.hstack([getattr(each, "error", 0 * np.asarray(values[0])) for each in found])
 
 
-def scores(seed, runs=1, time=3.0, replicas=512):
+def scores(seed, runs=1, time=3.0, replicas=512, engine=None):
     """(Simulated - exact) / error, ``[run, quantity]``: in the steady state, and at a time."""
     case = draw(seed)
     brute, model, found = BruteForce(case), case.model, ([], [])
@@ -181,8 +181,8 @@ def scores(seed, runs=1, time=3.0, replicas=512):
         np.testing.assert_allclose(exact, steady, atol=1e-6)
         for run in range(runs):
             start = model, case.size, case.density
-            simulated = km.simulate(*start, warmup=400, sweeps=1500, seed=run)
-            early = km.simulate(*start, times=[time], replicas=replicas, seed=run)
+            simulated = km.simulate(*start, warmup=400, sweeps=1500, seed=run, engine=engine)
+            early = km.simulate(*start, times=[time], replicas=replicas, seed=run, engine=engine)
             for each, result, true in zip(
                 found, (simulated, early), (steady, brute.quantities(brute.at(time))), strict=True
             ):

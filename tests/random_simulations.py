@@ -13,7 +13,7 @@ import klsmft as km
 
 TIMES = [0.3, 3, 30]
 SWEEPS, REPLICAS = 2000, 256
-DECADES = (1, 2, 3, 12)
+DECADES = (1, 2, 3, 12, 8, 8)
 
 
 def master_equation(model, size):
@@ -35,13 +35,13 @@ def master_equation(model, size):
     return states, generator - sparse.diags_array(generator.sum(0)), flux
 
 
-def check_simulation(number, seed):
+def check_simulation(number, seed, engine="bitwise"):
     """For a time series and for the steady state: (value - exact) / error, which of those
     fluctuate enough to be counted in a root mean square, and whether the run warned."""
     model, _, density = draw(number, seed, DECADES[seed % len(DECADES)])
     size = [[(8, 1), (6, 1)], [(3, 3), (3, 2)]][model.dim - 1][model.species - 1]
     sites, lattice = math.prod(size), (model, size[: model.dim], density)
-    settings = {"replicas": REPLICAS, "seed": 1000 * number + seed}
+    settings = {"replicas": REPLICAS, "seed": 1000 * number + seed, "engine": engine}
 
     with warnings.catch_warnings(record=True, action="always") as caught:
         series = km.simulate(*lattice, times=[0, *TIMES], **settings)

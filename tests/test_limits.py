@@ -99,6 +99,7 @@ CALLS = {
     "fit": Case.fit,
     "fit_profile": Case.fit_profile,
     "simulate": lambda x: km.simulate(x.model, x.side, x.c, warmup=0, sweeps=32, replicas=1),
+    "tracers=": lambda x: km.simulate(x.model, x.side, x.c, sweeps=32, replicas=1, tracers=True),
     "solve_exact": lambda x: km.solve_exact(x.model, x.side, x.c),
     "sweep": lambda x: km.sweep(*x.asked, **x.size),
     "save_model": lambda x: km.save_model(x.model, "model.toml"),

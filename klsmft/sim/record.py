@@ -56,7 +56,7 @@ def blank_record(plan: Plan) -> Record:
     )
     if not plan.tracers:
         return record
-    tracks = np.zeros(each, np.dtype(plan.track_fields, align=True))
+    tracks = np.zeros(each, plan.track_fields)
     labels, axes = tracks["position"].shape[2:]
     trails = np.zeros((each[1], plan.snapshots, min(labels, TRAILS), 2 + axes))
     return record._replace(tracks=tracks, trails=trails)

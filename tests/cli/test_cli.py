@@ -395,3 +395,15 @@ def test_a_profile_records_the_sweeps_that_its_target_error_took(klsmft):
     found = klsmft(f"profile {chain} --simulate --sweeps 200 --target-error 1e-3 --json -").out
     run = km.simulate(km.TASEP(1, 0.3, 0.7), 8, sweeps=200, target_error=1e-3)
     assert json.loads(found)["sweeps"] == run.sweeps > 200
+
+
+def test_tracers_and_the_engine(klsmft, tmp_path):
+    gas = "--dim 2 --J 0 --E 0 --T 1 --size 8 --density 0.5 --sweeps 2000 --replicas 16"
+    shown = klsmft(f"simulate {gas} --trajectories a.png --displacement b.png --csv a.csv").out
+    assert "engine events" in shown and "correlation factor" in shown
+    found = column(rows((tmp_path / "a.csv").read_text()), "correlation_factor")
+    assert found == pytest.approx([0.72], abs=0.03) and (tmp_path / "a.png").exists()
+    assert "haven ratio" in klsmft(f"flux {gas} --n 1 --simulate --tracers").out
+    assert "did you mean" in klsmft(f"simulate {gas} --engine event", 2).err
+    gene = "--model tasep --q 1 --alpha 0.2 --size 10 --replicas 4 --sweeps 2000 --tracers --csv -"
+    assert column(rows(klsmft(f"simulate {gene}").out), "mean_run_length") == [9]

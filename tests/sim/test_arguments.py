@@ -110,11 +110,12 @@ def test_deterministic_traffic_moves_one_site_in_each_step():
     np.testing.assert_allclose(run.flux_series.value, np.array([1, 2, 2, 2]) / 12)
 
 
-def test_rules_too_intricate_to_compile_are_refused():
+def test_rules_too_intricate_to_compile_are_left_to_the_events():
     stencils = [f"{i:010b}" for i in range(1024)]
     model = km.Model({f"10{w} -> 01{w}": 1 + i for i, w in enumerate(stencils)})
     with pytest.raises(km.TooLargeError, match="decisions"):
-        plan_simulation(model, 20, 0.5)
+        plan_simulation(model, 20, 0.5, engine="bitwise")
+    assert plan_simulation(model, 20, 0.5).engine == "events"
 
 
 def test_a_short_pattern_is_repeated():

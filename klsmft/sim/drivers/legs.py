@@ -165,12 +165,12 @@ def _numbered(numbers: np.ndarray) -> slice:
 
 def _viewed(own: Any, trail: np.ndarray, places: np.ndarray) -> Tracks:
     held, sums = np.zeros(MAX_SITES, np.uint32), np.zeros((len(own["hops"]), places.shape[1]))
-    fields = {name: own[name] for name in own.dtype.names}
+    fields = {name: own[name] for name in own.dtype.names if name in Tracks._fields}
     return Tracks(**fields, trail=trail, places=places, held=held, sums=sums)
 
 
 _UNTRACKED = _viewed(
-    np.zeros(1, np.dtype(tracks.layout(0, 1, 1, 1, 1, 1, 1), align=True))[0],
+    np.zeros(1, tracks.layout(0, 1, 1, 1, 1, 1, 1))[0],
     np.zeros((0, 0, 0)),
     np.zeros((0, 1)),
 )

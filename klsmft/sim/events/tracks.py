@@ -16,10 +16,8 @@ def layout(
 ) -> list[tuple[str, str, tuple[int, ...]]]:
     """The fields of a structured array. Every site has a label, and particles have the lowest."""
     return [
-        ("labels", "u4", (sites,)),
-        # For each label: its family or 0; where it is, counted on round a ring; where it was at
-        # each level's origin; and the time and the place along the field at which it came.
-        ("family", "u1", (labels,)),
+        # For each label: where it is, counted on round a ring; where it was at each level's origin;
+        # and the time and the place along the field at which it came.
         ("position", "f8", (labels, axes)),
         ("origins", "f8", (levels, labels, axes)),
         ("arrival", "f8", (labels, 2)),
@@ -32,6 +30,10 @@ def layout(
         # Then the family, the length and the time of each of the last runs.
         ("run_sums", "f8", (families, 3)),
         ("runs", "f8", (runs, 3)),
+        # The label of each site, the family of each label or 0, and what fills up the last word.
+        ("labels", "u4", (sites,)),
+        ("family", "u1", (labels,)),
+        ("spare", "u1", (8 - (4 * sites + labels) % 8,)),
     ]
 
 

@@ -232,6 +232,7 @@ def frozen(run: Simulation) -> np.ndarray:
     unrelated = 1 - np.square(shares).sum(axis=0)
     changed = np.maximum(*((early != last).mean(**by_point) for early in (first, second)))
     absorbed = not (plan.forgets_order or len(plan.model.conserved) == plan.model.species)
+    absorbed &= plan.engine == "bitwise"  # the other knows: see `stopped`
     memory = np.where(unrelated > 0, 1 - changed / np.maximum(unrelated, 1e-300), absorbed)
     return memory.reshape(plan.points) > FROZEN
 

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import klsmft as km
-from klsmft.sim import group, plan_simulation
+from klsmft.sim import plan_simulation
 from klsmft.sim.bitwise import circuit, kernel, layers, random_numbers
+from klsmft.sim.drivers.layers import draw_intervals
 
 OVERLAPPING = {
     "10 -> 01": "q",
@@ -47,8 +48,8 @@ def plain_loop(plan, point, lattice):
     along, across = plan.shape
     lattice, shift = lattice.reshape(plan.shape).tolist(), np.zeros(2, int)
     for count, segment in enumerate(plan.segments(0)):
-        drawn = group.draw_intervals(
-            plan, segment, group.generator(plan, int(number), 0, count), plan.attempts_per_sweep
+        drawn = draw_intervals(
+            plan, segment, plan.generator(int(number), 0, count), plan.attempts_per_sweep
         )
         for steps, key, movers, shifts in zip(*drawn, strict=True):
             shift += layers.unpack(movers)[:, layer] @ shifts
