@@ -71,17 +71,20 @@ def choice():
         ("KLS ring", km.KLS(-1, 3, 0.5), 2000, 0.5, 100_000, 64),
         ("KLS ring, T = 0.6, E = 1", km.KLS(-1, 1, 0.6), 2000, 0.5, 100_000, 64),
         ("KLS ring, T = 0.45, E = 1", km.KLS(-1, 1, 0.45), 500, 0.5, 400_000, 64),
+        ("KLS ring, T = 0.37, E = 1", km.KLS(-1, 1, 0.37), 500, 0.5, 400_000, 64),
         ("KLS ring, T = 0.25, E = 1", km.KLS(-1, 1, 0.25), 200, 0.5, 10**8, 64),
         ("50 × 50, half full", gas, 50, 0.5, 10_000, 64),
         ("the same with 4 replicas", gas, 50, 0.5, 10_000, 4),
         ("100 × 100, 99% full", gas, 100, 0.99, 4000, 64),
+        ("100 × 100, 99.5% full", gas, 100, 0.995, 4000, 64),
         ("100 × 100, 99.7% full", gas, 100, 0.997, 5000, 64),
         ("100 × 100, 99.9% full", gas, 100, 0.999, 15_000, 64),
         ("the same with 4 replicas", gas, 100, 0.999, 200_000, 4),
         ("cubic, 14³, half full", km.KLS(-1, 1, 7, lattice="cubic"), 14, 0.5, 4000, 64),
         ("the same with one vacancy", km.KLS(-1, 1, 7, lattice="cubic"), 14, 0.9996, 30_000, 64),
         ("open TASEP", km.TASEP(1, 0.3, 0.6), 200, None, 30_000, 64),
-        ("a gene, α = 0.1", km.TASEP(codons, 0.1, width=10), None, None, 1000, 64),
+        ("a gene, α = 0.1", km.TASEP(codons, 0.1, width=10), None, None, 4000, 64),
+        ("a gene, α = 0.03", km.TASEP(codons, 0.03, width=10), None, None, 10_000, 64),
         ("a gene, α = 0.003", km.TASEP(codons, 0.003, width=10), None, None, 100_000, 64),
         ("ZGB, k = 100", km.example_model("zgb").replace(y=0.45, k=100), 32, None, 300, 64),
         ("contact process", km.example_model("contact-process"), 500, 1, 1000, 64),
@@ -98,13 +101,14 @@ def choice():
 
 
 def _cost(run, **options):
+    """A few replicas know their error too roughly, so then that of the blocks stands for it."""
     start = time.perf_counter()
     found = run(**options)
-    seconds, watched = (
-        time.perf_counter() - start,
-        found.flux if found.flux.value else found.density,
-    )
-    return found.engine, seconds * watched.error**2, seconds
+    seconds, watched = time.perf_counter() - start, "flux" if found.flux.value else "density"
+    variance = getattr(found, watched).error ** 2
+    if found.replicas < 16:
+        variance = np.var(getattr(found, f"{watched}_series").value, ddof=1) / 32
+    return found.engine, seconds * variance, seconds
 
 
 def tracers():

@@ -32,6 +32,9 @@ SHORT = 0.5
 _LOOKS = (0, 0.1, 0.4, 1.6)
 """After so many seconds of the bitwise run, but within its first quarter."""
 _CORES = 2
+_LESS_NOISE = 1.8
+"""The variance of a sampled flux over that of an integrated one. It lies between 1, where slow
+changes make the noise, and about 3.5."""
 _POINTS = 16
 """So many points stand for all."""
 _TRIAL_LEGS = 16
@@ -91,12 +94,12 @@ def bitwise_seconds(plan: Plan) -> float:
 
 
 def event_seconds(plan: Plan, events: float) -> float:
-    """For so many events on each lattice."""
+    """For the same error, with so many events on each lattice."""
     lattices = math.prod(plan.points) * plan.replicas
     tallies = 8 * len(plan.counted) if plan.lattice.uneven else plan.tabulated.moves
     measuring = 4e5 + plan.sites * (3 * plan.snapshots + 2 * plan.blocks * tallies)
     nanoseconds = events * (45 + 6 * plan.tabulated.updates) + measuring
-    return 1e-9 * nanoseconds * lattices / min(lattices, _CORES)
+    return 1e-9 * nanoseconds * lattices / min(lattices, _CORES) / _LESS_NOISE
 
 
 def _some_points(plan: Plan) -> list[int]:
