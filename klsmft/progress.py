@@ -37,6 +37,18 @@ class _Stage:
     done: float = 0.0
     said_at: float = 0.0
     """How long after it began the last line was written."""
+    first: tuple[float, float] | None = None
+    """How long after it began a fraction was first reported, and that fraction."""
+
+    def report(self, done: float) -> None:
+        self.done = done
+        if done and not self.first:
+            self.first = time.monotonic() - self.began, done
+
+    def seconds_left(self, now: float) -> float:
+        """At the pace since the first report, which leaves out compiling and a resumed part."""
+        wait, start = self.first if self.first and self.first[1] < self.done else (0.0, 0.0)
+        return (now - self.began - wait) * (1 - self.done) / (self.done - start)
 
 
 _stages: list[_Stage] = []
@@ -55,7 +67,7 @@ def working(
             _watcher = threading.Thread(target=_watch, name="klsmft progress", daemon=True)
             with contextlib.suppress(RuntimeError):  # no thread is to be had
                 _watcher.start()
-        yield functools.partial(setattr, stage, "done")
+        yield stage.report
     finally:
         # An exception leaves a loop unfinished, for as long as its traceback is kept.
         for ended in [stage, *(x for x in list(_stages) if x.is_loop and x.began >= stage.began)]:
@@ -118,7 +130,7 @@ def _tell(stages: list[_Stage]) -> None:
     outer.said_at, inner = elapsed, known or stages[-1]
     parts = [f"{outer.what} for {_duration(elapsed)}"] + [inner.what] * (inner.what != outer.what)
     if known:
-        left = (now - known.began) * (1 - known.done) / known.done
+        left = known.seconds_left(now)
         parts.append(f"{known.done:.0%} done, about {_duration(left)} to go")
     elif (left := max(stage.began + stage.expected - now for stage in stages)) > 0:
         parts.append(f"roughly {_duration(left)} to go")

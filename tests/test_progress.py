@@ -36,6 +36,14 @@ def test_lines_come_ever_less_often_and_hold_an_estimate(told):
         assert told(4) == "klsmft: solving for 10 s, point by point, 20% done, about 40 s to go\n"
 
 
+def test_the_estimate_leaves_out_what_came_before_the_first_report(told):
+    with progress.working("resuming") as report:
+        told(20)
+        report(0.5)
+        report(0.6)
+        assert told(30).endswith("60% done, about 2 min to go\n")
+
+
 def test_a_simulation_tells_unless_the_user_is_told_otherwise(told, monkeypatch):
     lines = []
     monkeypatch.setattr("klsmft.sim.runner._must_go_on", lambda *_: lines.append(told(9)))

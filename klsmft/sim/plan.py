@@ -1,11 +1,10 @@
 """What a simulation is to do: the layout of its lattices, and its timetable."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
@@ -33,23 +32,10 @@ ENSEMBLES = 16
 """Where blocks cannot measure the noise of a shared order, this many independent ones are run."""
 INTERVAL = 4
 """The time between measurements, in units of the inverse of the fastest rate."""
-MAX_INTERVALS = 256
 SNAPSHOT_BYTES = 64e6
 
 
 Engine = Literal["bitwise", "events"]
-
-
-class Segment(NamedTuple):
-    """One call of the bitwise kernel: equal intervals; the last ``measured`` end in a tally."""
-
-    start: float
-    end: float
-    intervals: int
-    measured: int
-    block: int
-    snapshot: int | None
-    """Where to keep the lattices at its end."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,7 +243,7 @@ class Plan:
         """The number of tallies between one snapshot and the next."""
         if self.times is not None:
             return 1
-        return self._intervals(self.sweeps / self.snapshots) << doublings
+        return self.intervals(self.sweeps / self.snapshots) << doublings
 
     def samples(self, doublings: int) -> float:
         """What a block's tally is the sum of, for one lattice: measurements, or units of time."""
@@ -287,37 +273,7 @@ class Plan:
             runs=math.ceil(tracks.RUNS / self.replicas) if particles.exchanged.any() else 1,
         )
 
-    def segments(self, doublings: int) -> Iterator[Segment]:
-        """The segments of the run as first planned, or those of the half that a doubling adds."""
-        if doublings == 0:
-            yield from self._split(
-                Segment(0, self.warmup, self._intervals(self.warmup), 0, 0, None)
-            )
-        edges = self.warmup + np.append(0, self.snapshot_times(doublings))
-        measured = self.measurements(doublings)
-        for i in range(self.snapshots // 2 if doublings else 0, self.snapshots):
-            start, end = edges[i : i + 2]
-            intervals = measured if self.times is None else max(1, self._intervals(end - start))
-            block = i * self.blocks // self.snapshots
-            yield from self._split(Segment(start, end, intervals, measured, block, i))
-
-    def _intervals(self, time: float) -> int:
+    def intervals(self, time: float) -> int:
+        """Into how many the bitwise engine cuts a time, with a measurement after each."""
         # Measuring every parallel step keeps the flux from locking on to a periodic motion.
         return math.ceil(time if self.model.update == "parallel" else time * self.clock / INTERVAL)
-
-    def _split(self, whole: Segment) -> Iterator[Segment]:
-        """Cut a stretch into calls of well under a second, so that it can be interrupted."""
-        moves = math.prod(self.cells) * len(self.circuit.stencils)
-        most = min(max(2**20 // moves, 1), MAX_INTERVALS)
-        step = (whole.end - whole.start) / max(whole.intervals, 1)
-        for done in range(0, whole.intervals, most):
-            left = max(whole.intervals - done - most, 0)
-            count = whole.intervals - done - left
-            yield Segment(
-                start=whole.start + done * step,
-                end=whole.start + (done + count) * step if left else whole.end,
-                intervals=count,
-                measured=min(max(whole.measured - left, 0), count),
-                block=whole.block,
-                snapshot=None if left else whole.snapshot,
-            )

@@ -22,6 +22,7 @@ from klsmft.errors import TooLargeError
 from klsmft.sim.arguments import MAX_ATTEMPTS, check_size
 from klsmft.sim.bitwise.layers import states_in
 from klsmft.sim.drivers import layers
+from klsmft.sim.drivers.segments import segments_of
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
 
@@ -65,7 +66,7 @@ def begin(plan: Plan, pool: Executor) -> tuple[Plan, Record]:
         return plan, record
     other, duration = dataclasses.replace(plan, engine="events"), plan.duration(0)
     for now in (duration * look / seconds for look in _LOOKS if 4 * look <= seconds):
-        due = next(k for k, segment in enumerate(plan.segments(0)) if segment.end > now)
+        due = next(k for k, segment in enumerate(segments_of(plan, 0)) if segment.end > now)
         for newest, _ in layers.rounds(plan, record, pool, SHORT, due):
             record = newest
         events = _rates_of_events(plan, record) * duration

@@ -20,7 +20,8 @@ from klsmft.sim.bitwise.kernel import Intervals
 from klsmft.sim.bitwise.layers import for_kernel, unpack
 from klsmft.sim.bitwise.random_numbers import STRATA, acceptance_table
 from klsmft.sim.bitwise.uneven import AliasTable, thinning_table
-from klsmft.sim.plan import MAX_INTERVALS, Plan, Segment
+from klsmft.sim.drivers.segments import MAX_INTERVALS, Segment, segments_of
+from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record, blank_record
 
 PASSES = 4
@@ -31,7 +32,8 @@ def rounds(
     plan: Plan, record: Record, pool: Executor, seconds: float, until: int | None = None
 ) -> Iterator[tuple[Record, float]]:
     """After each round, the new record and its time. ``until`` is a number of segments."""
-    timetable, batch = itertools.islice(plan.segments(record.doublings), record.segments, until), 1
+    timetable = itertools.islice(segments_of(plan, record.doublings), record.segments, until)
+    batch = 1
     while segments := list(itertools.islice(timetable, batch)):
         began, advance = time.monotonic(), functools.partial(run_segments, plan, record, segments)
         ends = pool.map(advance, range(plan.layout.groups))

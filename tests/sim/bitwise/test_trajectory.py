@@ -11,6 +11,7 @@ import klsmft as km
 from klsmft.sim import plan_simulation
 from klsmft.sim.bitwise import circuit, kernel, layers, random_numbers
 from klsmft.sim.drivers.layers import draw_intervals
+from klsmft.sim.drivers.segments import segments_of
 
 OVERLAPPING = {
     "10 -> 01": "q",
@@ -47,7 +48,7 @@ def plain_loop(plan, point, lattice):
     moves = plan.circuit.moves
     along, across = plan.shape
     lattice, shift = lattice.reshape(plan.shape).tolist(), np.zeros(2, int)
-    for count, segment in enumerate(plan.segments(0)):
+    for count, segment in enumerate(segments_of(plan, 0)):
         drawn = draw_intervals(
             plan, segment, plan.generator(int(number), 0, count), plan.attempts_per_sweep
         )
