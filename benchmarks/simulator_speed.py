@@ -35,8 +35,8 @@ def best(*works):
 
 def simulation(model, size, density, sweeps, replicas):
     """A compiled run, and its number of attempts."""
-    km.simulate(model, size, density, warmup=0, sweeps=256, replicas=replicas)
-    settings = {"warmup": sweeps // 10, "sweeps": sweeps, "replicas": replicas}
+    km.simulate(model, size, density, warmup=0, sweeps=256, replicas=replicas, engine="bitwise")
+    settings = {"warmup": sweeps // 10, "sweeps": sweeps, "replicas": replicas, "engine": "bitwise"}
     attempts = plan_simulation(model, size, density, **settings).attempts
     return partial(km.simulate, model, size, density, **settings), attempts
 
