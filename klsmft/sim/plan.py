@@ -83,6 +83,16 @@ class Plan:
         """What the rules do to tracers."""
         return follow(self.dynamics, self.lattice.uneven)
 
+    @cached_property
+    def acting(self) -> np.ndarray:
+        """``[point, kind]``: whether its rate is above 0 anywhere."""
+        return np.array([self.kind_rates(point).any(0) for point in range(len(self.rates))])
+
+    @cached_property
+    def families(self) -> np.ndarray:
+        """``[point, state]``: states that turn into each other have the number of the lowest."""
+        return self.particles.families(self.acting)
+
     @property
     def counted(self) -> tuple[tuple[int, ...], ...]:
         """The rules in each tally. After those come the tallies of the species."""
@@ -266,7 +276,7 @@ class Plan:
         return tracks.layout(
             sites=self.sites,
             labels=max(self.start.most_particles(self.sites), 1) if lasting else self.sites,
-            families=particles.exchanged.shape[1],
+            families=self.dynamics.states,
             axes=len(particles.fates.direction),
             levels=lags.shape[1],
             lags=1 + int(lags.max()),

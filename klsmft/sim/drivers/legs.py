@@ -42,7 +42,6 @@ class Legs:
         self._torus = torus(plan.cells, plan.tabulated.offsets)
         self._rates = functools.cache(self._rates_at)
         self._writing = threading.Lock()
-        self._particles = plan.particles if plan.tracers else None
         self._places = tracks.places_of(plan.lattice, plan.cells if plan.tracers else (1,) * 3)
         # Sorting the moves anew must not take longer than the events that follow.
         entries = self._cells * plan.tabulated.moves
@@ -88,8 +87,9 @@ class Legs:
         group, layer = (index[replica, point] for index in plan.layout.positions)
         states = np.array(states_in(record.lattices, group, layer))
         rng = plan.generator(replica, point, int(clock["legs"]), 0, 0)
-        if self._particles and not clock["legs"]:
-            tracks.begin(record.tracks[replica, point], self._particles, states, self._places, rng)
+        if plan.tracers and not clock["legs"]:
+            own = record.tracks[replica, point]
+            tracks.begin(own, plan.families[point], states, self._places, rng)
         tallies = np.zeros((plan.blocks, len(self._rates(point).group)))
         snapshots = np.empty((plan.snapshots, plan.sites), np.uint8)
         arguments = self._arguments(point, stops, self._tracks(record, replica, point))
@@ -133,9 +133,11 @@ class Legs:
         return np.array(bonds), np.array([[bond in each for bond in bonds] for each in own])
 
     def _arguments(self, point: int, stops: Timetable, followed: Tracks) -> tuple[Any, ...]:
-        tables, rates = self._plan.tabulated.tables, self._rates(point)
+        plan, fates = self._plan, NO_FATES
+        tables, rates = plan.tabulated.tables, self._rates(point)
         lists = kernel.empty_lists(tables, rates, self._cells)
-        fates = self._particles.fates if self._particles else NO_FATES
+        if plan.tracers:
+            fates = plan.particles.fates._replace(family=plan.families[point])
         return tables, self._torus, rates, lists, stops, fates, followed
 
     def _rates_at(self, point: int) -> Rates:

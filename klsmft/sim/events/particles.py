@@ -13,6 +13,7 @@ Species that turn into each other, such as the states of a motor, form one *fami
 import functools
 import itertools
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ Pairs = list[tuple[int, int]]
 
 _FATE = np.dtype([("source", "u4"), ("leaves", "?"), ("hops", "?"), ("arrives", "u2")])
 """For a changed site: which of them its label comes from, whether the particle that was on it
-leaves the lattice, whether the new one has hopped, and the family of one that has just come."""
+leaves the lattice, whether the new one has hopped, and the state of one that has just come."""
 
 
 class Fates(NamedTuple):
@@ -45,77 +46,84 @@ class Fates(NamedTuple):
     """``[change, axis]``: the Cartesian step of the particle that ends there."""
     direction: np.ndarray
     """``[axis]``: that of the field."""
+    family: np.ndarray
+    """``[state]``, at one point: see `Particles.families`."""
 
 
-NO_FATES = Fates(np.zeros(0, _FATE), np.zeros((0, 1)), np.zeros(1))
+NO_FATES = Fates(np.zeros(0, _FATE), np.zeros((0, 1)), np.zeros(1), np.zeros(1, np.uint8))
 
 
 @dataclass(frozen=True, eq=False)
 class Particles:
-    """What a model's rules do to them."""
+    """What a model's rules do to them. The kinds of rule are counted from kind 1."""
 
     fates: Fates
-    family: np.ndarray
-    """``[state]``: from 1 up, and 0 for a hole."""
+    turns: np.ndarray
+    """``[kind, state, state]``: whether a particle turns from the one into the other."""
     exchanged: np.ndarray
-    """``[kind, family]``, from kind 1: whether a particle of it comes or goes."""
+    """``[kind, state]``: whether such a particle comes or goes."""
+
+    def families(self, acting: np.ndarray) -> np.ndarray:
+        """``[..., state]``: the lowest state of its family, under the rules ``acting``."""
+        states = self.turns.shape[-1]
+        turns = np.tensordot(acting, self.turns | self.turns.swapaxes(1, 2), 1)
+        reached = np.linalg.matrix_power(turns | np.eye(states, dtype=bool), states)
+        return np.asarray(reached.argmax(-1), np.uint8)
 
 
 @functools.lru_cache(maxsize=64)
 def follow(dynamics: Dynamics, uneven: bool = False) -> Particles:
     """Match the particles of each kind of rule."""
-    lattice = dynamics.lattice
+    lattice, states = dynamics.lattice, dynamics.states
     rules = [dynamics.rules[kind[0]] for kind in tabulate(dynamics, uneven).kinds]
-    matched = [(rule, changes_of(rule), _pairs(rule, lattice)) for rule in rules]
-    turns = np.eye(dynamics.states, dtype=bool)
-    for rule, changes, pairs in matched:
-        for before, after in pairs:
-            turns[changes[before][1], changes[after][2]] |= rule.rate != 0
-    lowest = np.linalg.matrix_power(turns | turns.T, len(turns)).argmax(1)
-    family = np.unique(lowest, return_inverse=True)[1]
-    exchanged, fates, steps = np.zeros((len(rules), family.max() + 1), bool), [], []
-    for kind, (rule, changes, pairs) in enumerate(matched):
-        source = {after: before for before, after in pairs}
+    turns = np.zeros((len(rules), states, states), bool)
+    exchanged, fates, steps = np.zeros((len(rules), states), bool), [], []
+    for kind, rule in enumerate(rules):
+        changes, source = changes_of(rule), {to: start for start, to in _pairs(rule, lattice)}
         spare = (k for k in range(len(changes)) if k not in source.values())
         for k, (site, old, new) in enumerate(changes):
             leaves, arrives = old * (k not in source.values()), new * (k not in source)
-            exchanged[kind, family[[s for s in (leaves, arrives) if s]]] = rule.rate != 0
+            exchanged[kind, [state for state in (leaves, arrives) if state]] = rule.rate != 0
             came_from = source[k] if k in source else next(spare)
-            fates.append((came_from, leaves > 0, source.get(k, k) != k, family[arrives]))
+            turns[kind, changes[came_from][1], new] |= k in source
+            fates.append((came_from, leaves > 0, source.get(k, k) != k, arrives))
             steps.append(lattice.vector(changes[came_from][0], site))
     direction = np.array(dynamics.direction or np.eye(lattice.dim)[0], float)
-    return Particles(Fates(np.array(fates, _FATE), np.array(steps), direction), family, exchanged)
+    arrays = Fates(np.array(fates, _FATE), np.array(steps), direction, NO_FATES.family)
+    return Particles(arrays, turns, exchanged)
 
 
-def in_single_file(dynamics: Dynamics, family: np.ndarray, acting: np.ndarray) -> np.ndarray:
-    """``[family]``: whether its particles hop, by the rules ``acting[rule]``, and keep their order.
+def keeping_order(dynamics: Dynamics, rules: Sequence[Rule], family: np.ndarray) -> np.ndarray:
+    """``[2, family]``: whether its particles hop by these rules, but never pass each other; and
+    whether they never pass anybody.
 
-    They do if their steps join each site to at most two others, and no two of them change places.
+    So it is if their steps join each site to at most two others, and they do not change places.
     """
     lattice = dynamics.lattice
     joined: dict[tuple[int, int], set[tuple[float, ...]]] = defaultdict(set)
-    hops, passes = np.zeros((2, family.max() + 1), bool)
-    for rule in itertools.compress(dynamics.rules, acting):
+    hops, passes = np.zeros(len(family), bool), np.zeros((2, len(family)), bool)
+    for rule in rules:
         changes, pairs = changes_of(rule), _pairs(rule, lattice)
         for before, after in (pair for pair in pairs if pair[0] != pair[1]):
             (start, state, _), (end, other, _) = changes[before], changes[after]
             hops[own := family[state]] = True
-            passes[own] |= (after, before) in pairs and family[other] == own
-            step = _shortest_step(rule, start, end, lattice)
+            if (after, before) in pairs:
+                passes[:, own] |= [family[other] == own, True]
+            step = _shortest_step(rule, start, end, dynamics)
             joined[own, lattice.place(start)].add(tuple(step.round(9) + 0))
             joined[own, lattice.place(end)].add(tuple(0 - step.round(9)))
     for (own, _), steps in joined.items():
-        passes[own] |= len(steps) > 2
+        passes[:, own] |= len(steps) > 2
     return np.asarray(hops & ~passes)
 
 
-def _shortest_step(rule: Rule, start: Site, end: Site, lattice: Lattice) -> np.ndarray:
+def _shortest_step(rule: Rule, start: Site, end: Site, dynamics: Dynamics) -> np.ndarray:
     """A long hop over sites that must be empty passes nobody, and so counts as short ones."""
-    step = lattice.vector(start, end)
-    if lattice.crystal:
+    step, width = dynamics.lattice.vector(start, end), dynamics.width
+    if dynamics.lattice.crystal:
         return step
     unit = np.subtract(end, start) // (count := np.gcd.reduce(np.subtract(end, start)))
-    between = (tuple((start + k * unit).tolist()) for k in range(1, count))
+    between = (tuple((start + k * unit).tolist()) for k in range(width, count - width + 1))
     return step / count if all((site, 0) in rule.pattern for site in between) else step
 
 

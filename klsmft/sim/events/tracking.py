@@ -58,14 +58,13 @@ def move_labels(
         site = uint32(uint32(cell + steps[change.offset]) * tables.places + change.place)
         tracks.labels[site] = label = tracks.held[fate.source]
         if fate.arrives:
-            _arrive(fates, tracks, label, site, fate.arrives, time)
+            _arrive(fates, tracks, label, site, fates.family[fate.arrives], time)
         elif fate.hops:
-            squared = 0.0
+            hops = tracks.hops[tracks.family[label]]
+            hops[0] += measuring
             for axis in range(fates.steps.shape[1]):
                 tracks.position[label, axis] += fates.steps[k, axis]
-                squared += fates.steps[k, axis] ** 2
-            tracks.hops[tracks.family[label], 0] += measuring
-            tracks.hops[tracks.family[label], 1] += measuring * squared
+                hops[1 + axis] += measuring * fates.steps[k, axis] ** 2
 
 
 @compiled

@@ -3,7 +3,6 @@
 import numpy as np
 
 from klsmft.lattices.lattice import Lattice, Size
-from klsmft.sim.events.particles import Particles
 
 RUNS = 2**16
 """So many runs of each point are kept one by one, shared out among its replicas."""
@@ -21,8 +20,8 @@ def layout(
         ("position", "f8", (labels, axes)),
         ("origins", "f8", (levels, labels, axes)),
         ("arrival", "f8", (labels, 2)),
-        # The number of hops, and the sum of their squared steps.
-        ("hops", "f8", (families, 2)),
+        # The number of hops, and the sum of their squared steps along each axis.
+        ("hops", "f8", (families, 1 + axes)),
         # The numbers of displacements d and of windows; and Σ d, Σ d², and Σ (a window's Σ d)².
         ("counts", "f8", (lags, families, 2)),
         ("moments", "f8", (lags, families, 3, axes)),
@@ -45,7 +44,7 @@ def places_of(lattice: Lattice, cells: Size) -> np.ndarray:
 
 def begin(
     tracks: np.void,
-    particles: Particles,
+    family: np.ndarray,
     states: np.ndarray,
     places: np.ndarray,
     rng: np.random.Generator,
@@ -55,7 +54,7 @@ def begin(
     sites = sites[np.argsort(states[sites] == 0, kind="stable")]
     tracks["labels"][sites] = np.arange(len(sites))
     sites = sites[: len(tracks["family"])]
-    tracks["family"], tracks["position"] = particles.family[states[sites]], places[sites]
+    tracks["family"], tracks["position"] = family[states[sites]], places[sites]
     tracks["arrival"] = np.nan
 
 

@@ -12,10 +12,9 @@ from klsmft.models.mixing import mixes, renews, settles_with, with_only
 from klsmft.sim.bitwise.layers import WORD
 from klsmft.sim.measure import statistics
 from klsmft.sim.measure.result import Simulation
+from klsmft.sim.measure.statistics import FALSE_ALARMS
 from klsmft.sim.plan import BLOCKS, Plan
 
-FALSE_ALARMS = 1e-3
-"""The chance that a stationary run is said to drift, however many points it has."""
 FROZEN = 0.9
 """The autocorrelation of the configuration, over the whole run, above which it counts as frozen."""
 SELDOM = 10
@@ -86,9 +85,9 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
         )
     if plan.tracers:
         for flags, words in tracer_faults(run):
-            for species in np.flatnonzero(flags.reshape(-1, flags.shape[-1]).any(0))[:1]:
-                who = "the particles" + f" of species {species + 1}" * (plan.model.species > 1)
-                yield words.format(who=who, where=_locate(flags[..., species])[1])
+            if species := (1 + np.unique(np.nonzero(flags)[-1])).tolist():
+                which = f" of species {' and '.join(map(str, species))}" * (plan.model.species > 1)
+                yield words.format(who=f"the particles{which}", where=_locate(flags.max(-1))[1])
 
 
 def tracer_faults(run: Simulation) -> Iterator[tuple[np.ndarray, str]]:
@@ -97,13 +96,14 @@ def tracer_faults(run: Simulation) -> Iterator[tuple[np.ndarray, str]]:
     for flags, words in (
         (
             diffusion.single_file,
-            "{who} move in single file{where}: as they never pass each other, they do not diffuse "
-            "on a long lattice, and have no tracer coefficient. See mean_square_displacement",
+            "{who} move in single file{where}: as they never pass each other, they have no "
+            "tracer coefficient. See mean_square_displacement",
         ),
         (
             diffusion.unsettled(FALSE_ALARMS / plan.layout.points),
             "the mean square displacement of {who} is not yet linear in time{where}, so the "
-            "diffusion coefficients may be off by more than their errors: use more sweeps",
+            "diffusion coefficients may be off by more than their errors: use more sweeps. If "
+            "that does not help, the motion is not diffusive",
         ),
         (
             _runs_cut_short(run),
@@ -111,7 +111,7 @@ def tracer_faults(run: Simulation) -> Iterator[tuple[np.ndarray, str]]:
             "are missing from the run lengths and times: use a longer warmup",
         ),
     ):
-        yield flags[:, plan.particles.family[1:]].reshape(*plan.points, -1), words
+        yield np.take_along_axis(flags, plan.families[:, 1:], 1).reshape(*plan.points, -1), words
 
 
 def _runs_cut_short(run: Simulation) -> np.ndarray:
@@ -242,4 +242,4 @@ def _locate(flags: np.ndarray) -> tuple[tuple[int, ...], str]:
     flags = np.asarray(flags)
     index = tuple(int(i) for i in np.argwhere(flags)[0])
     words = f" at {flags.sum()} of {flags.size} points, first at index {list(index)}"
-    return index, words if flags.ndim else ""
+    return index, words if flags.size > 1 else ""

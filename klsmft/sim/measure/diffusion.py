@@ -10,6 +10,7 @@ The summed displacement gives one sample where the tracers give thousands, too f
 relaxation. So its window must also be one in which the tracers have all but settled.
 """
 
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +19,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from klsmft.estimate import Estimate
-from klsmft.sim.events.particles import in_single_file
+from klsmft.sim.events.particles import keeping_order
 from klsmft.sim.events.timetable import LAGS, LEVELS, TICKS
 from klsmft.sim.measure.statistics import jackknife
 from klsmft.sim.plan import Plan
@@ -29,6 +30,8 @@ _CHANCE = 0.00135
 """Slopes agree unless they differ by three errors, or by what is as rare with few replicas."""
 _LEAST_HOPS = 4
 """In a window's shortest lag, of each particle; or of each hole, if those are fewer."""
+_AS_ONE = 0.01
+"""N particles move as one if N D* and D_σ differ by less than this share."""
 
 
 class _Sums(NamedTuple):
@@ -63,79 +66,108 @@ class Diffusion:
     """Results are ``[point, family]``, with any further axis before the last."""
 
     def __init__(self, plan: Plan, record: Record) -> None:
-        self._plan, self._sweeps, tracks = plan, plan.sweeps << record.doublings, record.tracks
+        self._plan, self._record, tracks = plan, record, record.tracks
+        self._sweeps = float(plan.sweeps << record.doublings)
         self.lags = LAGS * (self._sweeps / TICKS) if plan.times is None else plan.times
         counts = np.moveaxis(tracks["counts"], -1, 0)[..., None, :]
         moments = np.moveaxis(tracks["moments"], (-2, -1), (0, -2))
-        self._hops, steps = np.moveaxis(tracks["hops"], -1, 0)
-        self._particles = counts[0, :, :, 0, 0] / counts[1, :, :, 0, 0]
-        each = (x[:, :, None, None] for x in (steps, self._particles))
-        self._sums = _Sums(*counts, *moments, *each)
+        steps = tracks["hops"][..., 1:].swapaxes(-1, -2)[:, :, None]
+        particles = counts[0, :, :, :1] / counts[1, :, :, :1]
+        self._sums = _Sums._make([*counts, *moments, steps, particles])
+        # Means over the replicas, as [point, axis, family].
+        self._steps, self._particles = steps.mean(0)[:, 0], particles.mean(0)[:, 0]
+        self._hops = tracks["hops"][..., 0].mean(0)[:, None]
 
     def mean_square_displacement(self) -> Estimate:
         return self._estimate(lambda sums: sums.variance.sum(-2))
 
     def tracer(self) -> Estimate:
-        return self._in_window(self._tracer, self._tracer_window)[:, 0]
+        return self._in_window(self._tracer, self._tracer_window, self._undefined)[:, 0]
 
     def tracer_by_axis(self) -> Estimate:
-        return self._in_window(lambda sums: self._slopes(sums.variance), self._tracer_window)
+        """Each axis has its own window, since a slow one settles late."""
+        window = self._window(self._by_axis, self._long_enough(self._hops_by_axis))
+        return self._in_window(self._by_axis, window, self._undefined)
 
     def summed(self) -> Estimate:
-        return self._in_window(self._summed, self._summed_window)[:, 0]
+        return self._in_window(self._summed, self._summed_window, self.exchanged)[:, 0]
 
     def correlation_factor(self) -> Estimate:
         def factor(sums: _Sums) -> np.ndarray:
-            steps = sums.squared_steps / (sums.particles * self._sweeps)
+            steps = sums.squared_steps.sum(-2, keepdims=True) / (sums.particles * self._sweeps)
             return np.asarray(2 * self._plan.lattice.dim * self._tracer(sums) / steps)
 
-        return self._in_window(factor, self._tracer_window)[:, 0]
+        return self._in_window(factor, self._tracer_window, self._undefined)[:, 0]
 
     def haven_ratio(self) -> Estimate:
         def ratio(sums: _Sums) -> np.ndarray:
             tracer = _chosen(self._tracer(sums), self._tracer_window)
             return np.asarray(tracer[..., None, :, :] / self._summed(sums))
 
-        return self._in_window(ratio, self._summed_window)[:, 0]
+        return self._in_window(ratio, self._summed_window, self._undefined)[:, 0]
 
     @cached_property
     def exchanged(self) -> np.ndarray:
         """Whether its particles come or go."""
-        first = [kind[0] for kind in self._plan.counted]
-        return np.asarray(self._acting[:, first] @ self._plan.particles.exchanged)
+        plan = self._plan
+        members = plan.families[..., None] == np.arange(plan.dynamics.states)
+        return np.asarray(np.einsum("ps,psf->pf", plan.acting @ plan.particles.exchanged, members))
 
     @cached_property
     def single_file(self) -> np.ndarray:
-        """Whether they stay, and never pass each other. A particle that is alone has no need to."""
-        plan = self._plan
-        distinct, which = np.unique(self._acting, axis=0, return_inverse=True)
-        found = np.array(
-            [in_single_file(plan.dynamics, plan.particles.family, x) for x in distinct]
-        )
-        present = self._particles.mean(0)
-        crowded = (present.sum(-1, keepdims=True) > 1) & (present > 0)
-        return np.asarray(found[which.ravel()] & crowded & ~self.exchanged)
+        """Whether they stay, and never pass each other: as the rules that could act show, or the
+        run itself, in which they then spread no further than their centre of mass."""
+        plan, present = self._plan, self._particles[:, 0]
+        cases = np.hstack([plan.families, plan.acting & self._possible])
+        distinct, which = np.unique(cases, axis=0, return_inverse=True)
+        rules = [plan.dynamics.rules[kind[0]] for kind in plan.counted]
+        found = [
+            keeping_order(plan.dynamics, list(itertools.compress(rules, acting)), family)
+            for family, acting in zip(*np.hsplit(distinct, [plan.dynamics.states]), strict=True)
+        ]
+        among_own, among_all = np.array(found)[which.ravel()].swapaxes(0, 1)
+        tracer, summed = (self._estimate(x).value[:, -1, 0] for x in (self._tracer, self._summed))
+        as_one = (tracer > 0) & (abs(present * tracer - summed) < _AS_ONE * summed)
+        alone = (present == 1) & among_all & (present.sum(-1, keepdims=True) > 1)
+        return np.asarray(((present > 1) & (among_own | as_one) | alone) & ~self.exchanged)
 
     def unsettled(self, chance: float) -> np.ndarray:
         """Whether even the longest window is too short, by a test that errs with this chance."""
-        tests = (self._agrees(slope, chance / 2)[:, -2] for slope in (self._tracer, self._summed))
-        settled = np.all([*tests, self._long_enough[:, -1]], axis=0)
-        return np.asarray(~settled & ~self._undefined & (self._hops.sum(0) > 0))
+        tracer = self._unsettled(self._tracer, self._hops, chance / 2) & ~self._undefined
+        summed = self._unsettled(self._summed, self._hops, chance / 2) & ~self.exchanged
+        return np.asarray(tracer | summed)
+
+    def unsettled_axis(self, chance: float) -> np.ndarray:
+        """The same for any one axis."""
+        found = self._unsettled(self._by_axis, self._hops_by_axis, chance / self._steps.shape[1])
+        return np.asarray(found & ~self._undefined)
+
+    def _unsettled(self, slope: _Formula, hops: np.ndarray, chance: float) -> np.ndarray:
+        settled = self._agrees(slope, chance)[:, -2] & self._long_enough(hops)[:, -1]
+        return np.asarray((~settled & (hops > 0)).any(1))
 
     @property
     def _undefined(self) -> np.ndarray:
         return np.asarray(self.exchanged | self.single_file)
 
     @property
-    def _acting(self) -> np.ndarray:
-        """``[point, rule]``."""
-        plan = self._plan
-        if plan.lattice.uneven:
-            return np.asarray(plan.site_rates.any(1))
-        return plan.rates[:, list(plan.dynamics.rate_index)] > 0
+    def _possible(self) -> np.ndarray:
+        """``[point, kind]``: whether its pattern occurred at all."""
+        (group, layer), seen = self._plan.layout.positions, self._record.tallies.sum(1) > 0
+        by_replica = seen.max(-1)[group] if self._plan.lattice.uneven else seen[group, :, layer]
+        return np.asarray(by_replica[..., : len(self._plan.counted)].any(0))
+
+    @property
+    def _hops_by_axis(self) -> np.ndarray:
+        """In proportion to the squared steps, and all of them on the axis with the most."""
+        most = self._steps.max(1, keepdims=True)
+        return np.asarray(self._hops * (self._steps / np.where(most > 0, most, 1)).round(15))
+
+    def _by_axis(self, sums: _Sums) -> np.ndarray:
+        return self._slopes(sums.variance)
 
     def _tracer(self, sums: _Sums) -> np.ndarray:
-        return np.asarray(self._slopes(sums.variance).sum(-2, keepdims=True) / self._plan.model.dim)
+        return np.asarray(self._by_axis(sums).sum(-2, keepdims=True) / self._plan.model.dim)
 
     def _summed(self, sums: _Sums) -> np.ndarray:
         slopes = self._slopes(sums.variance_of_sum)
@@ -147,55 +179,58 @@ class Diffusion:
 
     @cached_property
     def _tracer_window(self) -> np.ndarray:
-        return _after_first(self._agrees(self._tracer, _CHANCE), self._long_enough)
+        return self._window(self._tracer, self._long_enough(self._hops))
 
     @cached_property
     def _summed_window(self) -> np.ndarray:
         tracer, summed = self._estimate(self._tracer).value, self._estimate(self._summed)
         with np.errstate(all="ignore"):
             left = abs(tracer / _chosen(tracer, self._tracer_window)[:, None] - 1)
-            settled = ~(left > abs(summed.error / summed.value) / 2)[:, :, 0]
-        settled |= np.arange(_WINDOWS)[:, None] >= self._tracer_window[:, None]
-        return _after_first(self._agrees(self._summed, _CHANCE), self._long_enough & settled)
+            settled = ~(left > abs(summed.error / summed.value) / 2)
+        settled |= np.arange(_WINDOWS)[:, None, None] >= self._tracer_window[:, None]
+        return self._window(self._summed, self._long_enough(self._hops) & settled)
 
-    @cached_property
-    def _long_enough(self) -> np.ndarray:
-        """``[point, window, family]``. Between two hops every slope is that of f = 1."""
-        plan, particles = self._plan, self._particles.mean(0)
+    def _window(self, slope: _Formula, allowed: np.ndarray) -> np.ndarray:
+        """``[point, axis, family]``: the shortest that is allowed and follows one that agrees.
+
+        Else it is the longest; as it is for one replica, which has no errors to judge by.
+        """
+        good = self._agrees(slope, _CHANCE)[:, :-1] & allowed[:, 1:] & (self._plan.replicas > 1)
+        return np.where(good.any(1), 1 + good.argmax(1), _WINDOWS - 1)
+
+    def _long_enough(self, hops: np.ndarray) -> np.ndarray:
+        """``[point, window, axis, family]``. Between two hops every slope is that of f = 1."""
+        plan, particles = self._plan, self._particles
         holes = np.prod(plan.lattice.shape) - plan.model.width * particles.sum(-1, keepdims=True)
         carriers = np.where(holes > 0, np.minimum(particles, holes), particles).clip(1)
-        rate = self._hops.mean(0) / (carriers * self._sweeps)
-        return np.asarray(rate[:, None] * self.lags[:-1:2, None] >= _LEAST_HOPS)
+        shares = self.lags[:-1:2, None, None] / self._sweeps
+        return np.asarray((hops / carriers)[:, None] * shares >= _LEAST_HOPS)
 
     def _agrees(self, slope: _Formula, chance: float) -> np.ndarray:
-        """``[point, window, family]``: whether no longer window differs from it."""
+        """``[point, window, axis, family]``: whether no longer window differs from it."""
 
         def differences(sums: _Sums) -> np.ndarray:
-            each = slope(sums)
-            return np.asarray(each - each.swapaxes(-2, -3))
+            each = slope(sums)[..., None, :, :]
+            return np.asarray(each - each.swapaxes(-3, -4))
 
         found, freedom = self._estimate(differences), max(self._plan.layout.replicas - 1, 1)
         differs = abs(found.value) > -stdtrit(freedom, chance) * found.error
-        return np.asarray(~(differs & np.tri(_WINDOWS, k=-1, dtype=bool).T[..., None]).any(2))
+        longer = np.tri(_WINDOWS, k=-1, dtype=bool).T[..., None, None]
+        return np.asarray(~(differs & longer).any(2))
 
-    def _in_window(self, formula: _Formula, window: np.ndarray) -> Estimate:
+    def _in_window(self, formula: _Formula, window: np.ndarray, undefined: np.ndarray) -> Estimate:
         found = self._estimate(lambda sums: _chosen(formula(sums), window))
         change = self._estimate(lambda x: _chosen(np.diff(formula(x), axis=-3), window - 1))
-        error = np.sqrt(found.error**2 + (change.value**2 - change.error**2).clip(0) / 4)
-        blank = np.where(self._undefined, np.nan, 0)[:, None]
-        return Estimate(found.value + blank, error + blank)
+        size = np.maximum(abs(change.value), change.error)
+        beyond_chance = np.sqrt(size - change.error) * np.sqrt(size + change.error)
+        blank = np.where(undefined, np.nan, 0)[:, None]
+        return Estimate(found.value + blank, np.hypot(found.error, beyond_chance / 2) + blank)
 
     def _estimate(self, formula: _Formula) -> Estimate:
         return jackknife(lambda *sums: formula(_Sums(*sums)), *self._sums)
 
 
-def _after_first(agrees: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    """The shortest window that is allowed and follows one that agrees, or else the longest."""
-    good = agrees[:, :-1] & allowed[:, 1:]
-    return np.where(good.any(1), 1 + good.argmax(1), _WINDOWS - 1)
-
-
 def _chosen(values: np.ndarray, window: np.ndarray) -> np.ndarray:
-    """From ``[..., point, window, axis, family]``, that of the window ``[point, family]``."""
-    index = np.broadcast_to(window[:, None, None], values[..., :1, :, :].shape)
+    """From ``[..., point, window, axis, family]``, that of the window ``[point, axis, family]``."""
+    index = np.broadcast_to(window[:, None], values[..., :1, :, :].shape)
     return np.take_along_axis(values, index, -3)[..., 0, :, :]

@@ -16,6 +16,9 @@ import numpy as np
 
 from klsmft.estimate import Estimate
 
+FALSE_ALARMS = 1e-3
+"""The chance that a stationary run is said to drift, however many points it has."""
+
 
 def average(blocks: Iterable[np.ndarray], ensembles: int) -> Estimate:
     """The mean of blocks, each ``[replica, ...]``, which are read one at a time."""
@@ -59,9 +62,9 @@ def jackknife(formula: Callable[..., np.ndarray], *sums: np.ndarray) -> Estimate
             return Estimate(whole, np.full_like(whole, np.nan))
         changes = formula(*(each.sum(0) - each for each in sums)) - whole
         bias = (replicas - 1) * changes.mean(0)
-        return Estimate(
-            np.where(np.isfinite(bias), whole - bias, whole), np.sqrt(replicas - 1) * changes.std(0)
-        )
+        scatter = np.hypot.reduce(changes - changes.mean(0))  # whose squares may underflow
+        error = np.sqrt(1 - 1 / replicas) * scatter
+        return Estimate(whole - bias, error)  # NaN, if a single replica has it all
 
 
 def _variance_of_mean(values: np.ndarray, ensembles: int) -> np.ndarray:

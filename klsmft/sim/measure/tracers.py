@@ -11,7 +11,7 @@ from klsmft.estimate import Estimate, float_if_single
 from klsmft.memory import require_memory
 from klsmft.models.finite import marked_states
 from klsmft.sim.measure.diffusion import Diffusion
-from klsmft.sim.measure.statistics import jackknife
+from klsmft.sim.measure.statistics import FALSE_ALARMS, jackknife
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
 
@@ -40,14 +40,22 @@ class Tracers:
     def tracer_diffusion(self) -> Estimate:
         """D*, the slope of `mean_square_displacement` at long times over 2d, in d dimensions.
 
-        It is NaN in a single file, and for particles that come and go. So are the next four.
+        It is NaN in a single file, and for particles that come and go. So are the next four,
+        but for `jump_diffusion` in a single file.
         """
         return self._coefficient(Diffusion.tracer)
 
     @cached_property
     def tracer_diffusion_by_axis(self) -> Estimate:
         """``[..., axis]``: the same along x, y and z, as half the slope of ⟨(Δx - ⟨Δx⟩)²⟩."""
-        return self._coefficient(Diffusion.tracer_by_axis)
+        found = self._coefficient(Diffusion.tracer_by_axis)
+        if self._diffusion.unsettled_axis(FALSE_ALARMS / self._plan.layout.points).any():
+            warn(
+                "along some axis the mean square displacement is not yet linear in time, so its "
+                "coefficient may be far off: use more sweeps",
+                PhysicsWarning,
+            )
+        return found
 
     @cached_property
     def correlation_factor(self) -> Estimate:
@@ -99,8 +107,8 @@ class Tracers:
         """
         plan, trails = self._plan, self._tracked.trails
         count = None if count is None else whole_number("count", count, 1)
-        wanted = plan.particles.family[np.array(marked_states(plan.dynamics, species))]
-        point, time, label = np.nonzero(np.isin(trails[..., 0], wanted))
+        wanted = plan.families[:, np.array(marked_states(plan.dynamics, species))]
+        point, time, label = np.nonzero((trails[..., :1] == wanted[:, None, None]).any(-1))
         seen = trails[point, time, label]
         names = np.stack([point, np.nan_to_num(seen[:, 1], nan=-1), label], -1)
         distinct, particle = np.unique(names, axis=0, return_inverse=True)
@@ -122,14 +130,19 @@ class Tracers:
     def _diffusion(self) -> Diffusion:
         return Diffusion(self._plan, self._tracked)
 
-    def _coefficient(self, of: Callable[[Diffusion], Estimate]) -> Estimate:
-        diffusion, family = self._diffusion, self._plan.particles.family
+    def _steady(self, what: str) -> Record:
+        record = self._tracked
         if self._plan.times is not None:
             raise InputError(
-                "diffusion coefficients are those of the steady state: simulate without times, or "
-                "use mean_square_displacement"
+                f"{what} are those of the steady state: simulate without times, or use "
+                "mean_square_displacement and trajectories"
             )
-        for species in np.flatnonzero(diffusion.exchanged[:, family].any(0))[:1]:
+        return record
+
+    def _coefficient(self, of: Callable[[Diffusion], Estimate]) -> Estimate:
+        self._steady("diffusion coefficients")
+        diffusion = self._diffusion
+        for species in np.flatnonzero(diffusion.exchanged.any(0))[:1]:
             warn(
                 f"particles of species {species} come and go, so they have no diffusion "
                 "coefficient: see mean_square_displacement and run_lengths",
@@ -146,14 +159,14 @@ class Tracers:
         runs = runs.reshape(len(runs), -1, 3)
         order = np.argsort(runs[..., 0] == 0, axis=1, kind="stable")
         runs = np.take_along_axis(runs, order[..., None], 1)[:, : (runs[..., 0] > 0).sum(1).max()]
-        families = np.arange(self._plan.particles.exchanged.shape[1])
+        families = np.arange(self._plan.dynamics.states)
         return np.asarray(
             self._of_species(np.where(runs[..., :1] == families, runs[..., [column]], np.nan))
         )
 
     @property
     def _with_runs(self) -> Record:
-        record = self._tracked
+        record = self._steady("run lengths and times")
         if not self._plan.particles.exchanged.any():
             raise InputError("under these rules no particle comes or goes, so there are no runs")
         return record
@@ -163,6 +176,9 @@ class Tracers:
 
     def _of_species(self, values: np.ndarray) -> Any:
         """From ``[point, ..., family]``."""
-        family = self._plan.particles.family[1:]
-        values = values[..., family if len(family) > 1 else family[0]]
+        families = self._plan.families[:, 1:]
+        values = np.take_along_axis(
+            values, np.expand_dims(families, [*range(1, values.ndim - 1)]), -1
+        )
+        values = values if families.shape[1] > 1 else values[..., 0]
         return float_if_single(values.reshape(self._plan.points + values.shape[1:]))

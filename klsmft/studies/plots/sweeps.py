@@ -47,6 +47,9 @@ def plot_flux(
     """
     axes = _axes(results, variable)
     along = _longest(results, axes) if x is None else _axis(results, x, axes)
+    stem = variable.removeprefix("simulated_")
+    if stem != variable and f"{variable}_error" in results:  # points with errors, and no theory
+        results, variable = results.drop_vars(stem, errors="ignore"), stem
     return _draw_curves(results, along, variable, ax)
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
+from klsmft.errors import InputError
 from klsmft.studies.plots.drawing import axes_or_new, colours, set_title
 from klsmft.studies.plots.lattices import require_one_point, title_of
 
@@ -29,10 +30,13 @@ def plot_trajectories(
     line = run.model.dim == 1
     paths = run.trajectories((100 if line else 8) if count is None else count, species)
     paths, ax = paths.reshape(paths.shape[-3:]), axes_or_new(ax)
-    shades = colours(10)
+    shades, extents = colours(10), np.abs(run._plan.lattice.vectors).sum(0)
+    shown = np.sort(np.argsort(extents == 0, kind="stable")[:2])
     for number, path in enumerate(paths.swapaxes(0, 1)):
         x, y = (
-            (run.snapshot_times, path @ run._plan.particles.fates.direction) if line else path.T[:2]
+            (run.snapshot_times, path @ run._plan.particles.fates.direction)
+            if line
+            else path.T[shown]
         )
         first = np.flatnonzero(np.isfinite(y))[:1].tolist()
         style = {
@@ -45,7 +49,7 @@ def plot_trajectories(
     if line:
         ax.set(xlabel="time in sweeps", ylabel="position along the field")
     else:
-        ax.set(xlabel="x", ylabel="y")
+        ax.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])
         ax.set_aspect("equal", adjustable="datalim")
     set_title(ax, title_of(run))
     return ax
@@ -57,9 +61,12 @@ def plot_displacement(run: "Simulation", *, ax: Axes | None = None) -> Axes:
     A dashed line shows 2 d D* t, where there is a tracer coefficient.
     """
     require_one_point(run)
-    found, lags, ax = run.mean_square_displacement, run.lag_times, axes_or_new(ax)
+    found, lags = run.mean_square_displacement, run.lag_times
+    if np.isnan(found.value).all():
+        raise InputError("no particle stayed on the lattice from the end of the warm-up to a lag")
+    ax = axes_or_new(ax)
     value, error = (np.reshape(x, (len(lags), -1))[lags > 0] for x in (found.value, found.error))
-    lags, family = lags[lags > 0], run._plan.particles.family
+    lags, family = lags[lags > 0], run._plan.families[0]
     slopes = (
         np.nan * family if run._plan.times is not None else run._diffusion.tracer().value[0, family]
     )

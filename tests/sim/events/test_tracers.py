@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.stats import kstest
 
 import klsmft as km
@@ -64,11 +65,30 @@ def test_each_species_has_its_own_and_the_states_of_one_particle_share_theirs():
     assert agrees(run.tracer_diffusion, np.array([1, 3, 3]), 0.04, slack=0.03)
 
 
+def test_species_are_one_particle_only_where_their_change_has_a_rate():
+    model = km.Model(HOP | {"20 -> 02": 4, "1 <-> 2": "k"}, {"k": [0, 5]}, lattice="square")
+    run = km.simulate(model, 20, (1 / 400, 1 / 400), tracers=True, sweeps=2048)
+    assert agrees(run.tracer_diffusion, np.array([[1, 4], [2.5, 2.5]]), 0.05, slack=0.03)
+
+
+def test_a_slow_axis_has_its_own_window_and_warning():
+    """Two barriers in series: D = (cell length)² / (2 sites × (1 / p + 1 / s))."""
+    bonds = [(0, 0, (1, 0), "x"), (1, 1, (1, 0), "x"), (0, 1, (0, 0), "p"), (1, 0, (0, 1), "s")]
+    layers = km.Lattice([(1, 0), (0, 2)], [(0, 0), (0, 1)], bonds=bonds)
+    rules = {"10 -> 01 on x": 1, "10 -> 01 on p": 0.02, "10 -> 01 on s": 0.002}
+    start = km.Model(rules, lattice=layers), 4, 1 / 32
+    run = km.simulate(*start, tracers=True, sweeps=40_000, warmup=0)
+    assert agrees(run.tracer_diffusion_by_axis, np.array([1, 2 / 550]), 0.15)
+    with pytest.warns(km.PhysicsWarning, match="along some axis"):
+        _ = km.simulate(*start, tracers=True, sweeps=1000).tracer_diffusion_by_axis
+
+
 def test_a_single_file_has_no_coefficient():
     model, times = km.Model({"10 <-> 01": 1}), np.array([100, 400])
     with pytest.warns(km.PhysicsWarning, match="single file"):
         run = km.simulate(model, 100, 0.5, tracers=True, sweeps=500, replicas=8)
     assert np.isnan([run.tracer_diffusion.value, run.haven_ratio.value]).all()
+    assert agrees(run.jump_diffusion, 50 / 99, 0.5)
     run = km.simulate(model, 2000, 0.5, tracers=True, times=times, replicas=16)
     assert agrees(run.mean_square_displacement, 2 * np.sqrt(times / np.pi), 0.05, slack=0.4)
     with pytest.raises(km.InputError, match="without times"):
@@ -85,6 +105,9 @@ def test_a_single_file_has_no_coefficient():
         (km.Model(HOP, lattice=km.Lattice(np.diag([1, 2, 2]), cutoff=1.1)), 0.5, True),
         (km.TASEP(q=1, width=2), 0.25, True),
         (km.TASEP(q=1), 1 / 8, False),
+        (km.Model({"10 <-> 01": 1, "1*0 <-> 0*1": 1}, width=2), 0.25, True),
+        (km.Model({"10 <-> 01": 1, "20 <-> 02": 1, "12 <-> 21": 1}), (0.5, 1 / 8), False),
+        (km.Model({"10 <-> 01": 1, "120 <-> 021": 1}), (0.5, 0), True),
     ],
 )
 @pytest.mark.filterwarnings("ignore::klsmft.PhysicsWarning")
@@ -146,7 +169,9 @@ def test_what_was_not_followed_or_cannot_be_is_refused():
     with pytest.raises(km.InputError, match="tracers=True"):
         km.simulate(km.TASEP(q=1), 10, 0.5, times=[1], engine="events").trajectories()
     with pytest.raises(km.InputError, match="no runs"):
-        _ = km.simulate(km.TASEP(q=1), 10, 0.5, times=[1], tracers=True).run_lengths
+        _ = km.simulate(km.TASEP(q=1), 10, 0.1, sweeps=500, tracers=True).run_lengths
+    with pytest.raises(km.InputError, match="steady state"):
+        _ = km.simulate(km.TASEP(q=1, alpha=1), 10, times=[30], tracers=True).mean_run_time
     with pytest.raises(km.InputError, match=r"'10 -> 02'.*no steps add up"):
         model = km.Model({"10 -> 02": {"rate": 1, "displacement": 3}, "2 -> 1": 1})
         km.simulate(model, 10, (0.2, 0.2), tracers=True)
@@ -158,6 +183,8 @@ def test_a_sweep_records_them_and_is_saved(tmp_path):
     np.testing.assert_allclose(found.simulated_correlation_factor, [1, 0.72], atol=0.08)
     assert found.simulated_mean_square_displacement.dims == ("density", "lag")
     assert found.attrs["engine"] == "events" and found.lag[0] == 2
+    for name in ("haven_ratio", "simulated_haven_ratio"):
+        assert len(km.plot_flux(found, variable=name, ax=Figure().subplots()).containers) == 1
     km.save_sweep(found, tmp_path / "a.nc")
     km.save_sweep(found, tmp_path / "a.csv")
     assert km.load_sweep(tmp_path / "a.nc").identical(found)
