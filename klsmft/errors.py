@@ -36,7 +36,8 @@ class RoundOffWarning(PhysicsWarning):
 def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     """Give a warning that points at the user's own line, however deep in klsmft it arises."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("klsmft."):
+    ours = "klsmft.", "functools"  # which calls a cached property
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

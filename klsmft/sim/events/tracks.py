@@ -39,7 +39,7 @@ def layout(
 def places_of(lattice: Lattice, cells: Size) -> np.ndarray:
     """``[site, axis]``: the Cartesian position of each."""
     corners = np.indices(cells[: lattice.dim]).reshape(lattice.dim, -1).T @ lattice.vectors
-    return np.asarray(corners[:, None] + lattice.positions).reshape(-1, corners.shape[1])
+    return np.ascontiguousarray(corners[:, None] + lattice.positions).reshape(-1, corners.shape[1])
 
 
 def begin(

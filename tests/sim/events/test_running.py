@@ -92,6 +92,31 @@ def test_a_checkpoint_keeps_its_engine(tmp_path):
         km.simulate(**settings, checkpoint=path, engine="bitwise")
 
 
+@pytest.mark.filterwarnings("ignore::klsmft.PhysicsWarning")
+def test_the_kernel_gets_just_the_types_that_it_was_compiled_for(monkeypatch):
+    """It does not check them itself, and would misread an array that lies otherwise in memory."""
+    from numba import typeof
+
+    signatures, unchecked = set(), legs.machine_code
+
+    def checked(function, example):
+        kernel = unchecked(function, example)
+        signatures.add(tuple(map(typeof, example)))
+        return lambda *given: signatures.add(tuple(map(typeof, given))) or kernel(*given)
+
+    monkeypatch.setattr(legs, "machine_code", checked)
+    crystal = km.Model({"10 -> 01": "a"}, {"a": [1, 2]}, lattice="diamond")
+    for start in ((GAS, 6, 0.5), (GENE,), (crystal, 3, 0.5), (km.example_model("zgb"), 4)):
+        for options in (
+            {"sweeps": 2},
+            {"sweeps": 2, "tracers": True},
+            {"times": [1], "tracers": True},
+        ):
+            km.simulate(*start, **options, replicas=2, engine="events")
+    km.simulate(GENE, sweeps=10, replicas=2, engine="events").time_headways([1], at=2)
+    assert len(signatures) == 1
+
+
 def test_a_hopeless_run_is_refused():
     with pytest.raises(km.TooLargeError, match="events for each lattice"):
         km.simulate(km.TASEP(q=1), 1000, 0.5, sweeps=10**14)

@@ -129,8 +129,9 @@ def test_a_motor_runs_a_geometric_length_in_an_exponential_time():
     assert agrees(run.mean_run_length, cycle / (1 - cycle)) and agrees(run.mean_run_time, 10)
     assert kstest(run.run_times[:, 0], "expon", (0, 10)).pvalue > 1e-3
     assert np.mean(run.run_lengths[:, 0] == 0) == pytest.approx(1 - cycle, abs=0.006)
-    with pytest.warns(km.PhysicsWarning, match="come and go"):
+    with pytest.warns(km.PhysicsWarning, match="come and go") as caught:
         assert np.isnan(run.tracer_diffusion.value).all()
+    assert caught[0].filename == __file__
 
 
 def test_on_a_gene_each_run_is_whole_and_littles_law_holds():
