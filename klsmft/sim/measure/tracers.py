@@ -33,7 +33,7 @@ class Tracers:
 
     @cached_property
     def mean_square_displacement(self) -> Estimate:
-        """``[..., lag]``: ⟨|Δr - ⟨Δr⟩|²⟩, of the particles that stay on the lattice for so long."""
+        """``[..., lag]``: ⟨(Δr - ⟨Δr⟩)²⟩, of the particles that stay on the lattice for so long."""
         return self._by_species(self._diffusion.mean_square_displacement())
 
     @cached_property
