@@ -4,9 +4,11 @@ python benchmarks/search.py theory       1,000 sets against a 120-digit integrat
 python benchmarks/search.py chains       500 open chains against the full master equation
 python benchmarks/search.py rules        180 of those, for frequencies and sensitivities
 python benchmarks/search.py simulation   240 sets against the full master equation, with each engine
+python benchmarks/search.py scatter      80 sets with rates over eight decades, with 12 seeds each
 """
 
 import functools
+import itertools
 import multiprocessing
 import sys
 from collections import Counter
@@ -18,7 +20,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 from random_chains import KINDS, check_chain, check_rules
 from random_rules import check_theory
-from random_simulations import DECADES, check_simulation
+from random_simulations import DECADES, check_scatter, check_simulation
 
 SHAPES = 40
 
@@ -74,5 +76,19 @@ def simulation():
                 print("shape and seed", case, quiet[case][0].round(1), file=sys.stderr)
 
 
+def scatter():
+    print("| | values | beyond 4 errors | largest | rms | scatter / error |\n" + "|---" * 6 + "|")
+    for engine in sys.argv[2:] or ("bitwise", "events"):
+        cases = dict(search(functools.partial(check_scatter, engine=engine), 2))
+        scores, ratios = map(np.array, zip(*itertools.chain(*cases.values()), strict=True))
+        lively = np.isfinite(ratios)
+        rms, ratio = (np.sqrt(np.mean(x[lively] ** 2)) for x in (scores, ratios))
+        figures = f"{(abs(scores) > 4).sum()} | {abs(scores).max():.1f} | {rms:.2f} | {ratio:.2f}"
+        print(f"| {engine} | {scores.size} | {figures} ({lively.sum()} sets) |", flush=True)
+        for case, found in cases.items():
+            if max(abs(each).max() for each, _ in found) > 4:
+                print("shape and draw", case, [x.round(1) for x, _ in found], file=sys.stderr)
+
+
 if __name__ == "__main__":
-    {"theory": theory, "chains": chains, "rules": rules, "simulation": simulation}[sys.argv[1]]()
+    {each.__name__: each for each in (theory, chains, rules, simulation, scatter)}[sys.argv[1]]()

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 from random_rules import draw
 from scipy import sparse
+from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
 import klsmft as km
@@ -35,22 +36,68 @@ def master_equation(model, size):
     return states, generator - sparse.diags_array(generator.sum(0)), flux
 
 
+def _small_lattice(model):
+    return [[(8, 1), (6, 1)], [(3, 3), (3, 2)]][model.dim - 1][model.species - 1]
+
+
+def _random_start(model, density, states, snapshot):
+    held = np.stack([(states == s).sum(1) for s in range(model.species + 1)], axis=1)
+    start = (np.append(1 - np.sum(density), density) ** held).prod(1)
+    if model.conserved:
+        start = (held == np.bincount(snapshot.ravel(), None, len(held.T))).all(1)
+    return start / start.sum()
+
+
+def check_scatter(number, draw_number, engine="bitwise", seeds=12, longest=10**5):
+    """Rates over eight decades, and several seeds. For the flux and the density: (value - exact) /
+    error, and the scatter over the seeds in units of the error, where that is not one count.
+
+    The exact value is the master equation's mean over the same stretch of time, so a run counts
+    even if it has not settled. The event-driven engine runs as long as ``longest`` events allow.
+    """
+    model, _, density = draw(number, draw_number, 8)
+    size = _small_lattice(model)
+    states, generator, flux = master_equation(model, size)
+    lattice, generator = (model, size[: model.dim], density), generator.toarray()
+    start = _random_start(model, density, states, km.simulate(*lattice, times=0).snapshots()[0])
+
+    def integral(time):
+        """Of the probabilities from 0 to that time: the last column of a larger exponential."""
+        bordered = np.pad(np.column_stack([generator * time, start]), [(0, 1), (0, 0)])
+        return time * expm(bordered)[:-1, -1]
+
+    sweeps = longest
+    if engine == "events":
+        lengths = (10**k for k in (10, 8, 6, 5, 4, 3))
+        sweeps = next(t for t in lengths if -generator.diagonal() @ integral(t) <= longest / 3)
+    mean = (integral(1.5 * sweeps) - integral(0.5 * sweeps)) / sweeps
+    with warnings.catch_warnings(action="ignore"):
+        runs = [
+            km.simulate(*lattice, sweeps=sweeps, seed=100 * number + k, engine=engine)
+            for k in range(seeds)
+        ]
+    for name, values in (("flux", flux), ("density", (states > 0).mean(1))):
+        found = [getattr(run, name) for run in runs]
+        value, error = np.transpose([(each.value, each.error) for each in found])
+        wrong = value - mean @ values / mean.sum()
+        scores = np.where(abs(wrong) < 1e-7 * abs(value) + 1e-30, 0, wrong) / (error + 1e-300)
+        lively = len(set(value)) == len(set(error)) == seeds and error.max() < 3 * error.min()
+        yield scores, np.std(value, ddof=1) / np.sqrt(np.mean(error**2)) if lively else np.nan
+
+
 def check_simulation(number, seed, engine="bitwise"):
     """For a time series and for the steady state: (value - exact) / error, which of those
     fluctuate enough to be counted in a root mean square, and whether the run warned."""
     model, _, density = draw(number, seed, DECADES[seed % len(DECADES)])
-    size = [[(8, 1), (6, 1)], [(3, 3), (3, 2)]][model.dim - 1][model.species - 1]
+    size = _small_lattice(model)
     sites, lattice = math.prod(size), (model, size[: model.dim], density)
     settings = {"replicas": REPLICAS, "seed": 1000 * number + seed, "engine": engine}
 
     with warnings.catch_warnings(record=True, action="always") as caught:
         series = km.simulate(*lattice, times=[0, *TIMES], **settings)
     states, generator, flux = master_equation(model, size)
-    held = np.stack([(states == s).sum(1) for s in range(model.species + 1)], axis=1)
-    start = (np.append(1 - np.sum(density), density) ** held).prod(1)
-    if model.conserved:
-        start = (held == np.bincount(series.snapshots()[0].ravel(), None, len(held.T))).all(1)
-    course = np.array([expm_multiply(generator * t, start / start.sum()) for t in TIMES])
+    start = _random_start(model, density, states, series.snapshots()[0])
+    course = np.array([expm_multiply(generator * t, start) for t in TIMES])
     scores, lively = [], []
     for found, values in ((series.flux_series, flux), (series.density_series, states > 0)):
         values = values.mean(1) if values.ndim > 1 else values

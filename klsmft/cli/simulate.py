@@ -83,9 +83,9 @@ def simulate(
         raise InputError("--space-time, --snapshot and --final show one point, not a range")
     if grid.size > 1 and (trajectories or displacement):
         raise InputError("--trajectories and --displacement show one point, not a range")
-    if tracers and by_replica:
-        raise InputError("--tracers gives means over the replicas: leave out --by-replica")
     settings["tracers"] = tracers = bool(tracers or trajectories or displacement)
+    if tracers and by_replica:
+        raise InputError("tracers are followed as means over the replicas: leave out --by-replica")
     if space_time and grid.model.lattice:
         raise InputError("a crystal has no rows to follow in time: use --snapshot")
     measurements.check(grid.model, settings["size"])

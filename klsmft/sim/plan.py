@@ -18,7 +18,7 @@ from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.values import along_sites
 from klsmft.sim.bitwise.circuit import Circuit, compile_rules, in_turn
 from klsmft.sim.bitwise.layers import WORD, Independent, LayerLayout, OneWordEach
-from klsmft.sim.bitwise.random_numbers import STRATA
+from klsmft.sim.bitwise.random_numbers import STRATA, stratum_offsets
 from klsmft.sim.bitwise.uneven import AliasTable, alias_table, attempt_rates
 from klsmft.sim.events import tracks
 from klsmft.sim.events.particles import Particles, follow
@@ -201,6 +201,14 @@ class Plan:
             return Independent(points, self.replicas, self.replicas)
         needed = 1 if self.has_blocks and self.forgets_order else min(self.replicas, ENSEMBLES)
         return LayerLayout(points, self.replicas, self.ensembles or needed)
+
+    @cached_property
+    def alike(self) -> int:
+        """How many replicas accept just the same attempts. A rare event happens in all at once."""
+        if self.engine == "events" or self.lattice.uneven:
+            return 1
+        offsets = stratum_offsets(np.arange(self.replicas), 0)[:, None]
+        return int(np.bincount(np.ravel(self.layout.positions[0][:, :1] * STRATA + offsets)).max())
 
     @property
     def has_blocks(self) -> bool:

@@ -45,6 +45,11 @@ def draw_rows(words: jax.Array, move: Any) -> jax.Array:
     return (move * (DIGITS + 1) + digit) * STRATA + (words % STRATA).astype(jnp.uint32)
 
 
+def stratum_offsets(replica: np.ndarray, point: np.ndarray | int) -> np.ndarray:
+    """Steps of about the golden ratio spread the replicas of a point evenly over the strata."""
+    return (39 * replica + 23 * point) % STRATA
+
+
 def acceptance_table(
     circuit: Circuit, probabilities: np.ndarray, offsets: np.ndarray, words: int
 ) -> np.ndarray:

@@ -18,7 +18,7 @@ from klsmft.sim.bitwise import kernel
 from klsmft.sim.bitwise.circuit import in_turn
 from klsmft.sim.bitwise.kernel import Intervals
 from klsmft.sim.bitwise.layers import for_kernel, unpack
-from klsmft.sim.bitwise.random_numbers import STRATA, acceptance_table
+from klsmft.sim.bitwise.random_numbers import acceptance_table, stratum_offsets
 from klsmft.sim.bitwise.uneven import AliasTable, thinning_table
 from klsmft.sim.drivers.segments import MAX_INTERVALS, Segment, segments_of
 from klsmft.sim.plan import Plan
@@ -71,8 +71,7 @@ def table_of(plan: Plan, group: int) -> np.ndarray:
     if plan.lattice.uneven:
         return thinning_table(plan.circuit, plan.generator(group, 0))
     replica, point = plan.layout.members(group)
-    # Steps of about the golden ratio spread the replicas of a point evenly over the strata.
-    offsets = (39 * replica + 23 * point) % STRATA
+    offsets = stratum_offsets(replica, point)
     probabilities = in_turn(plan.dynamics, plan.rates[point, None])[:, 0] / plan.clock
     return acceptance_table(plan.circuit, probabilities, offsets, plan.layout.words)
 

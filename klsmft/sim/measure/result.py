@@ -274,14 +274,18 @@ class Simulation(Result[Estimate], Tracers):
         """An independent run, as long as this one, with a first axis of other rates."""
         plan = self._plan
         seed = np.random.SeedSequence(plan.seed, spawn_key=(2**31, number)).generate_state(2)
-        other: Any = {"target_error": None, "checkpoint": None, "ensembles": None}
-        other["engine_is_open"] = False
-        other |= {
-            "sweeps": plan.sweeps << self._record.doublings,
-            "seed": int(seed.view(np.uint64)[0]),
-        }
-        points = points_shape(model, np.zeros((*plan.points, 1)))
-        return self._run(replace(plan, model=model, points=points, **other))
+        other = replace(
+            plan,
+            model=model,
+            points=points_shape(model, np.zeros((*plan.points, 1))),
+            sweeps=plan.sweeps << self._record.doublings,
+            seed=int(seed.view(np.uint64)[0]),
+            target_error=None,
+            checkpoint=None,
+            ensembles=None,
+            engine_is_open=False,
+        )
+        return self._run(other)
 
     def _sum_of_densities(self, weights: np.ndarray) -> Estimate:
         if weights.ndim > 1:
@@ -346,7 +350,8 @@ class Simulation(Result[Estimate], Tracers):
         sites = math.prod(plan.lattice.shape)
         found = reduce(counts / (samples * sites), plan.layout.ensembles)
         blocks = plan.blocks if found.value.ndim == 1 else 1
-        error = np.maximum(found.error, 1 / (blocks * samples * sites * plan.layout.replicas))
+        one_count = plan.alike / (blocks * samples * sites * plan.layout.replicas)
+        error = np.maximum(found.error, one_count)
         return self._by_point((found.value.T * unit).T, (error.T * unit).T)
 
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
@@ -358,7 +363,7 @@ class Simulation(Result[Estimate], Tracers):
     def _from_snapshots(self, blocks: np.ndarray, weight: Any = 1) -> Estimate:
         plan = self._plan
         found = statistics.average(blocks, plan.layout.ensembles)
-        one_count = weight / (plan.snapshots * plan.sites * plan.layout.replicas)
+        one_count = weight * plan.alike / (plan.snapshots * plan.sites * plan.layout.replicas)
         return self._by_point(found.value, np.maximum(found.error, one_count))
 
     def _by_point(self, *parts: np.ndarray) -> Estimate:

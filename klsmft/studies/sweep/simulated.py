@@ -29,8 +29,9 @@ SETTINGS: tuple[str, ...] = (
     "seed",
     "target_error",
     "max_sweeps",
+    "engine",
+    "tracers",
 )
-SETTINGS += ("engine", "tracers")
 
 LAYERS = 2048
 """Lattices in one batch: enough for the simulator's full speed."""
