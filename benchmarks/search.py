@@ -77,17 +77,22 @@ def simulation():
 
 
 def scatter():
-    print("| | values | beyond 4 errors | largest | rms | scatter / error |\n" + "|---" * 6 + "|")
+    heads = (
+        "values | sets that fluctuate | rms | scatter / error | beyond 4 errors | of those, quiet"
+    )
+    print(f"| | {heads} |\n" + "|---" * 7 + "|")
     for engine in sys.argv[2:] or ("bitwise", "events"):
         cases = dict(search(functools.partial(check_scatter, engine=engine), 2))
-        scores, ratios = map(np.array, zip(*itertools.chain(*cases.values()), strict=True))
-        lively = np.isfinite(ratios)
+        scores, warned, ratios = map(np.array, zip(*itertools.chain(*cases.values()), strict=True))
+        lively, far = np.isfinite(ratios), abs(scores) > 4
         rms, ratio = (np.sqrt(np.mean(x[lively] ** 2)) for x in (scores, ratios))
-        figures = f"{(abs(scores) > 4).sum()} | {abs(scores).max():.1f} | {rms:.2f} | {ratio:.2f}"
-        print(f"| {engine} | {scores.size} | {figures} ({lively.sum()} sets) |", flush=True)
+        figures = (
+            f"{lively.sum()} | {rms:.2f} | {ratio:.2f} | {far.sum()} | {(far & ~warned).sum()}"
+        )
+        print(f"| {engine} | {scores.size} | {figures} |", flush=True)
         for case, found in cases.items():
-            if max(abs(each).max() for each, _ in found) > 4:
-                print("shape and draw", case, [x.round(1) for x, _ in found], file=sys.stderr)
+            for quiet in (x[~w] for x, w, _ in found if (abs(x[~w]) > 4).any()):
+                print("shape and draw", case, quiet.round(1), file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ from .analysis.extrapolation import Extrapolation as Extrapolation
 from .analysis.extrapolation import extrapolate as extrapolate
 from .analysis.extrema import Extremum as Extremum
 from .analysis.extrema import flux_extrema as flux_extrema
+from .analysis.fluctuations import current_variance as current_variance
+from .analysis.frequency_response import frequency_response as frequency_response
 from .analysis.headways import time_headways as time_headways
 from .analysis.response import FluxGradient as FluxGradient
 from .analysis.response import flux_gradient as flux_gradient
@@ -42,6 +44,7 @@ from .models.model_file import example_model as example_model
 from .models.model_file import load_model as load_model
 from .models.model_file import save_model as save_model
 from .models.ordering import critical_temperature as critical_temperature
+from .models.schedule import Schedule as Schedule
 from .models.values import PerSite as PerSite
 from .results.sensitivity import Sensitivity as Sensitivity
 from .sim import SimulatedProfile as SimulatedProfile

@@ -50,7 +50,7 @@ def _random_start(model, density, states, snapshot):
 
 def check_scatter(number, draw_number, engine="bitwise", seeds=12, longest=10**5):
     """Rates over eight decades, and several seeds. For the flux and the density: (value - exact) /
-    error, and the scatter over the seeds in units of the error, where that is not one count.
+    error, whether each run warned, and the scatter over the seeds in units of the error.
 
     The exact value is the master equation's mean over the same stretch of time, so a run counts
     even if it has not settled. The event-driven engine runs as long as ``longest`` events allow.
@@ -71,18 +71,19 @@ def check_scatter(number, draw_number, engine="bitwise", seeds=12, longest=10**5
         lengths = (10**k for k in (10, 8, 6, 5, 4, 3))
         sweeps = next(t for t in lengths if -generator.diagonal() @ integral(t) <= longest / 3)
     mean = (integral(1.5 * sweeps) - integral(0.5 * sweeps)) / sweeps
-    with warnings.catch_warnings(action="ignore"):
-        runs = [
-            km.simulate(*lattice, sweeps=sweeps, seed=100 * number + k, engine=engine)
-            for k in range(seeds)
-        ]
+    runs, warned = [], []
+    for k in range(seeds):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            runs.append(km.simulate(*lattice, sweeps=sweeps, seed=100 * number + k, engine=engine))
+        warned.append(bool(caught))
     for name, values in (("flux", flux), ("density", (states > 0).mean(1))):
         found = [getattr(run, name) for run in runs]
         value, error = np.transpose([(each.value, each.error) for each in found])
         wrong = value - mean @ values / mean.sum()
         scores = np.where(abs(wrong) < 1e-7 * abs(value) + 1e-30, 0, wrong) / (error + 1e-300)
         lively = len(set(value)) == len(set(error)) == seeds and error.max() < 3 * error.min()
-        yield scores, np.std(value, ddof=1) / np.sqrt(np.mean(error**2)) if lively else np.nan
+        ratio = np.std(value, ddof=1) / np.sqrt(np.mean(error**2)) if lively else np.nan
+        yield scores, np.array(warned), ratio
 
 
 def check_simulation(number, seed, engine="bitwise"):

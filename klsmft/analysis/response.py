@@ -15,7 +15,7 @@ from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.filling import by_density
-from klsmft.models.labels import by_label, frequency_weights, labels_of, rules_called, with_factors
+from klsmft.models.labels import by_label, labels_of, with_factors
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import array_module
 from klsmft.progress import shows_progress
@@ -126,17 +126,7 @@ def flux_gradient(
 
 
 def _slopes(problem: Problem, of: Quantity, on_failure: OnFailure) -> Slopes:
-    dynamics, lattice = problem.dynamics, problem.lattice
-    if callable(of):
-        weights = _linearised(of, problem.steady(on_failure))
-    elif of == "flux":
-        return problem.flux_slopes(on_failure)
-    elif of == "density":
-        weights = Weights(np.zeros(1), (np.arange(dynamics.states) > 0) / lattice.classes)
-    else:
-        weights = Weights(
-            frequency_weights(dynamics, lattice, rules_called(dynamics, of)), np.zeros(1)
-        )
+    weights = _linearised(of, problem.steady(on_failure)) if callable(of) else problem.weights(of)
     return problem.slopes(weights, on_failure)
 
 

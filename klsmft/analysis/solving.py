@@ -36,6 +36,9 @@ def solve(
     Correlations that reach beyond the cluster are neglected. Parameters and density may be arrays,
     and broadcast. Works under ``jit``, ``vmap``, ``grad`` and, but for a chain, ``hessian``.
 
+    With a periodic `Schedule` it is the state that repeats, and each result is a mean over a
+    period. As the ``initial`` of `evolve`, it is the state at the start of a period.
+
     Args:
         model: with a value for every parameter.
         n: the number of sites; in 2D 1, 2 or a rectangle ``(along, across)``.
@@ -56,7 +59,8 @@ def solve(
     0.163494949
     """
     check_on_failure(on_failure)
-    problem = pose(model, n, density, size=size, initial=initial, closure=closure, period=period)
+    options: Any = {"size": size, "initial": initial, "closure": closure, "period": period}
+    problem = pose(model, n, density, may_be_driven=True, **options)
     solution = problem.steady(on_failure)
     warn_of_caveats(solution, check_stability)
     return state_of(solution, on_failure)
@@ -78,6 +82,7 @@ def evolve(
 
     Probabilities are followed to 1e-5 of their own size or better, and zeros stay zero. It gives an
     `Evolution`; or for a chain, as in `solve`, a `Profile` that is good to about 1e-7.
+    A `Schedule` is followed to about 1e-8, without derivatives.
 
     Args:
         model: with a value for every parameter.
@@ -95,7 +100,7 @@ def evolve(
     [0.5  0.25]
     """
     options: Any = {"size": size, "initial": initial, "closure": closure, "period": period}
-    problem = pose(model, n, density, in_time=True, **options)
+    problem = pose(model, n, density, in_time=True, may_be_driven=True, **options)
     times = as_times(times, model.update)
     if model.update == "parallel" and not is_traced(times) and np.max(times) > MAX_PARALLEL_STEPS:
         raise TooLargeError(f"the limit is {MAX_PARALLEL_STEPS} steps, got {np.max(times):g}")

@@ -12,6 +12,7 @@ from sympy.printing.numpy import NumPyPrinter
 from klsmft.hierarchy.printing.blocks import Line
 from klsmft.hierarchy.symbols import PatternProbability
 from klsmft.models.model import Model
+from klsmft.models.schedule import Schedule
 
 _RESERVED = ("np", "sum", "float", "unknowns", "changes", "flux", "__debug__")
 _LONGEST_CHAIN = 200  # Python's compiler recurses once for each + in a row
@@ -47,7 +48,8 @@ def python_source(
     flux: sympy.Expr,
 ) -> str:
     """A function that works out ``steps`` in order, and returns ``changes`` and ``flux``."""
-    free = [symbol for name, symbol in model.symbols.items() if model.parameters[name] is None]
+    values = model.parameters
+    free = [x for name, x in model.symbols.items() if isinstance(values[name], Schedule | None)]
     names = _identifiers([*free, *densities, *unknowns, *(step.left for step in steps)])
     printer = _Printer(names)
     arguments = [names[symbol] for symbol in (*densities, *free)]

@@ -11,11 +11,12 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from klsmft.errors import TooLargeError
+from klsmft.exact.jumps import Jumps
 from klsmft.lattices.cluster import count_words
 from klsmft.lattices.lattice import Lattice, Size, moved, translated
 from klsmft.lattices.patterns import Pattern, Site
@@ -63,8 +64,10 @@ class Orbits:
         for by in self._symmetries:
             codes = codes[codes <= self._translated(codes, by)]
         self.codes = np.sort(codes)
-        self._rules = dynamics if lattice.uniform else dynamics.rule_by_rule
-        self._placements = placements(self._rules, tuple(np.ndindex(self.shape)), lattice)
+        self._placements = placements(dynamics.rule_by_rule, tuple(np.ndindex(self.shape)), lattice)
+        self._rule = np.array([placed.rate for placed in self._placements])
+        self._rate = np.take(dynamics.rate_index, self._rule)
+        self._class = np.array([lattice.class_of(placed.origin) for placed in self._placements])
         self._scores = functools.lru_cache(maxsize=len(self._symmetries))(self._score)
 
     @cached_property
@@ -99,57 +102,77 @@ class Orbits:
         """A bond's rules follow each other and share this, so the last few are kept."""
         return np.asarray(score.of(lambda site: self.states.T[site[::-1]]))
 
-    def transitions(self, rates: np.ndarray) -> sparse.csr_array:
-        """``[from, to]``: the rate, or the probability in one parallel step, of changing orbit.
-
-        On an uneven chain the rates are ``[site, rule]``, flattened.
-        """
-        if self.dynamics.update == "parallel":
-            source, target, weight = self._parallel_steps(rates)
+    def jumps(self, rates: np.ndarray, counts: np.ndarray | None = None) -> Jumps:
+        """From the rates ``[site, rate]``, where one site may stand for all; and from the weights
+        ``[class of site, rule]`` of the frequencies that are to be counted."""
+        rates, parallel = self._of_placements(rates), self.dynamics.update == "parallel"
+        if counts is not None:
+            counts = counts[self._class, self._rule] / len(self._symmetries)
+        if parallel:
+            source, target, weight, count = self._parallel_steps(rates, counts)
         else:
-            source, target, rate = self._moves
-            weight = rates[rate]
-        real = (source != target) & (weight > 0)
-        return sparse.csr_array(
-            (weight[real], (source[real], target[real])), shape=(len(self.codes),) * 2
+            source, target, placed = self._moves
+            weight, count = rates[placed], None if counts is None else counts[placed]
+        count = np.broadcast_to(0.0, weight.shape) if count is None else count
+        kept = slice(None) if weight.all() else weight > 0
+        return Jumps(
+            len(self.codes), source[kept], target[kept], weight[kept], count[kept], parallel
         )
+
+    def change(self, chances: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """The time derivative of the orbits' probabilities, under random-sequential update."""
+        source, target, placed = self._moves
+        flows = self._of_placements(rates)[placed] * chances[source]
+        return np.bincount(target, flows, len(chances)) - np.bincount(source, flows, len(chances))
+
+    def frequencies(self, chances: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """``[class of site, rule]``: how often each rule fires there."""
+        source, _, placed = self._moves
+        each = np.bincount(placed, chances[source], len(self._rule)) * self._of_placements(rates)
+        found = np.zeros((self.lattice.classes, len(self.dynamics.rules)))
+        np.add.at(found, (self._class, self._rule), each / len(self._symmetries))
+        return found
+
+    def _of_placements(self, rates: np.ndarray) -> np.ndarray:
+        """The rate of each."""
+        return np.asarray(rates[self._class % len(rates), self._rate])
 
     @cached_property
     def _moves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The source, the target and the index of the rate of every possible move."""
+        """The source, the target and the placement of every possible move."""
         parts = []
-        for placed in self._placements:
-            *_, change, rate = self._in_bits(placed)
+        for number, placed in enumerate(self._placements):
             source = np.flatnonzero(self._showing(placed.needs)).astype(np.int32)
-            parts.append(
-                (source, self.codes[source] ^ change, np.full(len(source), rate, np.int32))
-            )
-        source, reached, rates = map(np.concatenate, zip(*parts, strict=True))
-        return source, self._orbit_of(reached), rates
+            reached = self.codes[source] ^ self._flipped_by(placed)
+            parts.append((source, reached, np.full(len(source), number, np.int32)))
+        source, reached, numbers = map(np.concatenate, zip(*parts, strict=True))
+        return source, self._orbit_of(reached), numbers
 
-    def _parallel_steps(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _parallel_steps(self, rates: np.ndarray, counts: np.ndarray | None) -> tuple[Any, ...]:
         """Each match fires one of its alternatives or none, and the outcomes multiply."""
-        groups = [list(map(self._in_bits, group)) for group in by_match(self._placements)]
-        found = [self.codes & group[0][0] == group[0][1] for group in groups]
+        number = {placed: k for k, placed in enumerate(self._placements)}
+        groups = by_match(self._placements)
+        found = [self._showing(group[0].before) for group in groups]
         outcomes = sum(x * np.log1p(len(group)) for x, group in zip(found, groups, strict=True))
-        require_memory(80 * np.exp(outcomes).sum(), "the exact parallel update", _REMEDY)
+        require_memory(100 * np.exp(outcomes).sum(), "the exact parallel update", _REMEDY)
+        counts = 0 * rates if counts is None else counts
         source = np.arange(len(self.codes), dtype=np.int32)
-        reached, weight = self.codes, np.ones(len(source))
+        reached, weight, count = self.codes, np.ones(len(source)), np.zeros(len(source))
         for matches, group in zip(found, groups, strict=True):
-            here, idle = matches[source], 1 - sum(rates[rate] for *_, rate in group)
+            here, own = matches[source], [number[placed] for placed in group]
             fired = [
-                (source[here], reached[here] ^ x, weight[here] * rates[k]) for *_, x, k in group
+                (source[here], reached[here] ^ x, weight[here] * rates[k], count[here] + counts[k])
+                for x, k in zip(map(self._flipped_by, group), own, strict=True)
             ]
-            weight[here] *= idle if len(group) == 1 or idle > ROUND_OFF else 0
-            kept = source[weight > 0], reached[weight > 0], weight[weight > 0]
-            source, reached, weight = map(np.concatenate, zip(kept, *fired, strict=True))
-        return source, self._orbit_of(reached), weight
+            idle = 1 - sum(rates[own])
+            weight[here] *= max(idle, 0) if len(group) == 1 or idle > ROUND_OFF else 0
+            kept = (part[weight > 0] for part in (source, reached, weight, count))
+            source, reached, weight, count = map(np.concatenate, zip(kept, *fired, strict=True))
+        return source, self._orbit_of(reached), weight, count
 
-    def _in_bits(self, placed: Placement) -> tuple[int, int, int, int]:
-        """The bits that a move reads, the values it needs, the bits it flips, and its rate."""
-        (mask, before), (_, after) = self._encode(placed.before), self._encode(placed.after)
-        rate = self.lattice.factor(placed.rate, placed.origin, len(self._rules.rates))
-        return mask, before, before ^ after, rate
+    def _flipped_by(self, placed: Placement) -> int:
+        """The bits that a move changes."""
+        return self._encode(placed.before)[1] ^ self._encode(placed.after)[1]
 
     def _encode(self, pattern: Pattern) -> tuple[int, int]:
         """The bits of a code that a pattern covers, and their value."""

@@ -10,19 +10,21 @@ import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning, warn, whole_number
 from klsmft.estimate import float_if_single, stacked
+from klsmft.exact.fluctuations.results import Fluctuations, Solved
 from klsmft.exact.orbits import Orbits, check_size
+from klsmft.exact.periodic import mean_over_period
 from klsmft.exact.stationary import long_time_limit
 from klsmft.lattices.cluster import rectangle
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern
 from klsmft.memory import require_memory
-from klsmft.models.chain import finite_lattice, pattern_at, require_ring, site_rates
+from klsmft.models.chain import distinct_rates, finite_lattice, pattern_at, require_ring, site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import points_shape, random_filling
 from klsmft.models.finite import marked_states, nearest_modes, particle_counts, patterns_in
-from klsmft.models.model import Model, dynamics_of, values_of
+from klsmft.models.model import Model, dynamics_of, schedules_of, values_of
 from klsmft.models.moves import placements, starting_at
-from klsmft.models.rates.evaluation import evaluate_rates
+from klsmft.models.timeline import Timeline, frozen_at, period_of_driving
 from klsmft.models.values import require_untraced
 from klsmft.progress import counted, shows_progress
 from klsmft.results.differences import Repeatable, by_differences
@@ -30,10 +32,11 @@ from klsmft.results.result import Calculated
 from klsmft.results.sensitivity import Quantity, Sensitivity
 
 
-class ExactState(Calculated[Any]):
+class ExactState(Calculated[Any], Fluctuations):
     """The result of `solve_exact`: plain numbers, with the names that `simulate` uses.
 
-    Leading axes are the broadcast shape of the parameters and the density.
+    Leading axes are the broadcast shape of the parameters and the density. With a `Schedule`, all
+    are means over a period.
 
     Attributes:
         model, size: as given.
@@ -44,7 +47,7 @@ class ExactState(Calculated[Any]):
         model: Model,
         lattice: Lattice,
         start: np.ndarray,
-        solutions: list[tuple[Orbits, np.ndarray]],
+        solutions: list[Solved],
     ) -> None:
         self.model, self.size = model, lattice.stated_size
         self._finite, self._shape = lattice, lattice.shape
@@ -115,6 +118,9 @@ class ExactState(Calculated[Any]):
 
     def _frequencies(self, needed: np.ndarray) -> np.ndarray:
         lattice, rules = self._lattice, self._dynamics.rule_by_rule
+        if schedules_of(self.model):
+            means = np.array([each.frequencies for each in self._solutions])
+            return means.reshape(self._points + means.shape[1:])
         found = np.zeros((*self._points, lattice.classes, len(needed)))
         whole = rectangle(lattice.length)
         for placed in starting_at(rules) if lattice.uniform else placements(rules, whole, lattice):
@@ -158,7 +164,7 @@ class ExactState(Calculated[Any]):
     def _mean(self, observable: Callable[[Orbits], np.ndarray]) -> np.ndarray:
         """The average at each point of an observable ``[orbit, ...]``."""
         observable = functools.cache(observable)
-        means = np.array([np.tensordot(p, observable(orbits), 1) for orbits, p in self._solutions])
+        means = np.array([np.tensordot(p, observable(x), 1) for x, p, *_ in self._solutions])
         return means.reshape(self._points + means.shape[1:])
 
     def _checked_count(self, count: int) -> int:
@@ -186,7 +192,8 @@ def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactSta
     """The exact stationary state of a small lattice: no closure, and no statistical error.
 
     Arrays of densities and parameters broadcast. Where the dynamics has several stationary states,
-    the result is the mixture that a random filling ends in, as in `simulate`.
+    the result is the mixture that a random filling ends in, as in `simulate`. With a periodic
+    `Schedule` it is the mean over a period, of the state that repeats.
 
     Args:
         size: of the chain, unless a `PerSite` implies it; in 2D the side, or ``(along, across)``;
@@ -201,7 +208,9 @@ def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactSta
     25.0
     """
     lattice = finite_lattice(model, size)
-    require_untraced("solve_exact", density, values_of(model))
+    require_untraced("solve_exact", density, values_of(frozen_at(model)))
+    if schedules_of(model):
+        period_of_driving(model, "solve_exact", "use evolve or simulate with times")
     state, caveats = _solved(model, lattice, random_filling(model, density))
     if caveats:
         at, caveat = next(iter(caveats.items()))
@@ -215,17 +224,12 @@ def _solved(
     model: Model, lattice: Lattice, filling: np.ndarray
 ) -> tuple[ExactState, dict[tuple[int, ...], str]]:
     """The state, and what there is to say of it at any of the points."""
-    dynamics, shape = dynamics_of(model), lattice.shape
-    points = points_shape(model, filling)
+    dynamics, shape, first = dynamics_of(model), lattice.shape, frozen_at(model)
+    points = points_shape(first, filling)
     if 0 in points:
         raise InputError("there is nothing to solve: the density or a parameter is empty")
     filling = np.broadcast_to(filling, (*points, dynamics.states))
-    if lattice.uniform:
-        rates = evaluate_rates(dynamics.rates, values_of(model))
-    else:
-        rates = site_rates(model, lattice)
-        rates = rates.reshape(*rates.shape[:-2], -1)
-    rates = np.broadcast_to(rates, (*points, rates.shape[-1]))
+    rates = np.broadcast_to(rates := distinct_rates(first), points + rates.shape[-2:])
     counts = particle_counts(filling, min(math.prod(shape), 2**31), model.width)
     laws = np.reshape(dynamics.conserved, (-1, model.species)).astype(int)
     totals = {at: tuple((laws @ counts[at][1:]).tolist()) for at in np.ndindex(points)}
@@ -234,12 +238,14 @@ def _solved(
     sectors = {each: Orbits(dynamics, lattice, each) for each in set(totals.values())}
     solutions, caveats = [], {}
     for at in counted("point by point", list(np.ndindex(points))):
-        orbits = sectors[totals[at]]
-        transitions = orbits.transitions(rates[at])
-        limit, classes = long_time_limit(
-            transitions, _random_start(orbits, filling[at], counts[at])
-        )
-        solutions.append((orbits, limit))
+        orbits, frequencies = sectors[totals[at]], None
+        start = functools.partial(_random_start, orbits, filling[at], counts[at])
+        if schedules_of(model):
+            timeline = Timeline(model, points, at, 0, 0)
+            limit, frequencies, classes = mean_over_period(orbits, timeline, start())
+        else:
+            limit, classes = long_time_limit(orbits.jumps(rates[at]).transitions, start())
+        solutions.append(Solved(orbits, limit, rates[at], start, frequencies))
         if classes > 1:
             alike = ", up to translation" * lattice.uniform
             caveats[at] = f"there are {classes} stationary states{alike}"

@@ -29,19 +29,21 @@ def long_time_limit(rates: sparse.csr_array, start: np.ndarray) -> tuple[np.ndar
     Args:
         rates: ``[from, to]``, positive, with nothing on the diagonal.
     """
-    reached = np.sort(_reachable(rates, start))
-    rates = rates[reached][:, reached]
+    classes, limit = closed_classes(rates, start), np.zeros(len(start))
+    shares = _shares(rates, start, classes) if len(classes) > 1 else np.ones(1)
+    for states, share in zip(classes, shares, strict=True):
+        limit[states] = share * (stationary(rates[states][:, states]) if len(states) > 1 else 1)
+    return limit, len(classes)
+
+
+def closed_classes(rates: sparse.csr_array, start: np.ndarray) -> list[np.ndarray]:
+    """The sets of states that the start leads into, and that are never left."""
     _, label = connected_components(rates, connection="strong")
     source, target = rates.nonzero()
-    trapped = ~np.isin(label, label[source[label[source] != label[target]]])
-    members = np.flatnonzero(trapped)[np.argsort(label[trapped], kind="stable")]
-    classes = np.split(members, np.flatnonzero(np.diff(label[members])) + 1)
-    shares = _shares(rates, start[reached], label, trapped) if len(classes) > 1 else np.ones(1)
-    limit = np.zeros(len(start))
-    for states, share in zip(classes, shares, strict=True):
-        within = stationary(rates[states][:, states]) if len(states) > 1 else 1
-        limit[reached[states]] = share * within
-    return limit, len(classes)
+    members = reachable(rates, start)
+    members = members[~np.isin(label[members], label[source[label[source] != label[target]]])]
+    members = members[np.argsort(label[members], kind="stable")]
+    return np.split(members, np.flatnonzero(np.diff(label[members])) + 1)
 
 
 def stationary(rates: sparse.csr_array) -> np.ndarray:
@@ -132,31 +134,32 @@ def _fastest_exits(rates: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(states)), (states, successor)), shape=rates.shape)
 
 
-def _reachable(rates: sparse.csr_array, start: np.ndarray) -> np.ndarray:
+def reachable(rates: sparse.csr_array, start: np.ndarray) -> np.ndarray:
+    """The states that can follow from a start, in order."""
     if start.all():
         return np.arange(len(start))
     graph = sparse.block_array([[rates, None], [start[None], sparse.csr_array((1, 1))]])
-    return breadth_first_order(graph.tocsr(), len(start), return_predecessors=False)[1:]
+    return np.sort(breadth_first_order(graph.tocsr(), len(start), return_predecessors=False)[1:])
 
 
-def _shares(
-    rates: sparse.csr_array, start: np.ndarray, label: np.ndarray, trapped: np.ndarray
-) -> np.ndarray:
-    """The chance of ending in each closed class, in the order of their labels.
+def _shares(rates: sparse.csr_array, start: np.ndarray, classes: list[np.ndarray]) -> np.ndarray:
+    """The chance of ending in each closed class.
 
     Make each class one state, and from there begin again. That chain is irreducible, and it visits
     the classes in just these proportions.
     """
-    names, number = np.unique(label[trapped], return_inverse=True)
-    passing = np.flatnonzero(~trapped)
-    node = np.empty(len(label), int)
-    node[trapped], node[passing] = number, len(names) + np.arange(len(passing))
-    merge = sparse.csr_array((np.ones(len(node)), (np.arange(len(node)), node)))
-    ends = sparse.csr_array((len(names), merge.shape[1]))
-    again = (np.arange(merge.shape[1]) < len(names)).astype(float)
+    trapped, count = np.concatenate(classes), len(classes)
+    passing = np.setdiff1d(reachable(rates, start), trapped)
+    nodes = np.append(
+        np.repeat(range(count), list(map(len, classes))), count + np.arange(len(passing))
+    )
+    entries = np.ones(len(nodes)), (np.append(trapped, passing), nodes)
+    merge = sparse.csr_array(entries, shape=(len(start), count + len(passing)))
+    ends = sparse.csr_array((count, merge.shape[1]))
+    again = (np.arange(merge.shape[1]) < count).astype(float)
     blocks = [
         [sparse.vstack([ends, rates[passing] @ merge]), again[:, None]],
         [start[None] @ merge, None],
     ]
-    visits = stationary(sparse.block_array(blocks, format="csr"))[: len(names)]
-    return visits / visits.sum()
+    visits = stationary(sparse.block_array(blocks, format="csr"))[:count]
+    return np.asarray(visits / visits.sum())

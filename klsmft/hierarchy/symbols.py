@@ -23,6 +23,7 @@ from klsmft.models.counts import condition_of
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.rates.expressions import exact_if_whole, substituted
+from klsmft.models.schedule import Schedule
 from klsmft.models.values import is_traced
 
 
@@ -126,8 +127,8 @@ def expression(
 
 
 def written_factors(model: Model) -> tuple[sympy.Expr, ...]:
-    """The model's `factors`, with the parameter values that it has put in."""
-    known = {name: value for name, value in model.parameters.items() if value is not None}
+    """The model's `factors`, with its parameter values put in. A `Schedule` stays a symbol."""
+    known = {name: x for name, x in model.parameters.items() if not isinstance(x, Schedule | None)}
     for name, value in known.items():
         if is_traced(value) or np.ndim(value):
             raise InputError(f"to derive equations, give {name} one value or leave it a symbol")

@@ -89,10 +89,19 @@ def fitting(dynamics: Dynamics, lattice: Lattice) -> np.ndarray:
     return np.stack([rule.fits(lattice, origins) for rule in dynamics.rules], -1)
 
 
+def distinct_rates(model: Model, xp: Any = np) -> Any:
+    """``[..., site, rate]``, where one site stands for all unless there is a `PerSite`."""
+    values = {name: along_sites(value) for name, value in values_of(model).items()}
+    return xp.atleast_2d(evaluate_rates(dynamics_of(model).rates, values, xp))
+
+
 def site_rates(model: Model, chain: Lattice, xp: Any = np) -> Any:
     """``[..., site, rule]``: the rate of each rule with its origin there; 0 where it cannot be."""
-    dynamics, values = dynamics_of(model), values_of(model)
-    rates = evaluate_rates(dynamics.rates, {k: along_sites(v) for k, v in values.items()}, xp)
+    return by_rule(dynamics_of(model), chain, distinct_rates(model, xp), xp)
+
+
+def by_rule(dynamics: Dynamics, chain: Lattice, rates: Any, xp: Any = np) -> Any:
+    """The same from the `distinct_rates`."""
     return xp.where(fitting(dynamics, chain), rates[..., np.array(dynamics.rate_index)], 0.0)
 
 

@@ -24,11 +24,17 @@ from klsmft.models.dynamics import Dynamics, Update, blame
 from klsmft.models.rates.expressions import NAME, clean_name, spelled_as
 from klsmft.models.reading import parse_dynamics
 from klsmft.models.rules import RateSpec, rates_in
+from klsmft.models.schedule import Schedule
 from klsmft.models.shorthand import is_plain
-from klsmft.models.validity import check_rates, names_in, require_common_origins
+from klsmft.models.validity import (
+    at_corners,
+    check_rates,
+    check_whole_steps,
+    names_in,
+    require_common_origins,
+)
 from klsmft.models.values import (
     PerSite,
-    along_sites,
     as_values,
     broadcast_shape,
     is_traced,
@@ -57,8 +63,8 @@ class Model:
             A letter in a pattern is a site in any state, and in the rate that state's number;
             ``[12]`` or ``[^0]`` is a class of states. ``"10 <-> 01"`` takes a list of two rates.
             A rule with ``|``, such as ``"|0 -> |1"``, acts at that end of an open chain.
-        parameters: a number, an array or a `PerSite` for each name, or None to keep it a symbol.
-            If left out, every name in the rates is a symbol.
+        parameters: a number, an array, a `PerSite` or a `Schedule` for each name, or None to keep
+            it a symbol. If left out, every name in the rates is a symbol.
         dim: 1 or 2; by default 2 if any pattern has several rows.
         update: ``"random-sequential"`` or ``"parallel"``.
         name: for titles and stored results.
@@ -195,7 +201,7 @@ class Model:
     @property
     def size(self) -> int | None:
         """The number of sites, if a `PerSite` fixes it."""
-        return next((len(v) for v in self._values.values() if isinstance(v, PerSite)), None)
+        return next(filter(None, map(_sites, self._values.values())), None)
 
     @property
     def species(self) -> int:
@@ -257,13 +263,10 @@ class Model:
         return None
 
     def _assign(self, given: Mapping[str, Any]) -> None:
-        values = {
-            name: value if isinstance(value, PerSite | None) else as_values(name, value)
-            for name, value in given.items()
-        }
-        vars(self)["_values"] = values
-        broadcast_shape({k: shape_of_points(v) for k, v in values.items() if v is not None})
-        lengths = {name: len(v) for name, v in values.items() if isinstance(v, PerSite)}
+        vars(self)["_values"] = values = {name: _as_value(name, v) for name, v in given.items()}
+        first = {k: v(0) if isinstance(v, Schedule) else v for k, v in values.items()}
+        broadcast_shape({k: shape_of_points(v) for k, v in first.items() if v is not None})
+        lengths = {name: sites for name, v in values.items() if (sites := _sites(v))}
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(f"every PerSite needs the same number of sites, but {listed}")
@@ -272,13 +275,16 @@ class Model:
             raise InputError(f"a PerSite needs a one-dimensional model{by_kind}")
         if lengths:
             require_common_origins(self._dynamics)
-        known = {k: along_sites(v) for k, v in values.items() if v is not None and not is_traced(v)}
+        if self.update == "parallel":
+            check_whole_steps(schedules_of(self))
+        given = {k: v for k, v in values.items() if v is not None and not is_traced(v)}
         for name, (low, high) in self._ranges.items():
-            value = np.asarray(known.get(name, low))
+            value = given.get(name, low)
+            value = value.along_sites if isinstance(value, Schedule) else np.asarray(value)
             if (outside := (value < low) | (value > high)).any():
                 allowed = "be finite" if (low, high) == FINITE else f"lie in [{low:g}, {high:g}]"
                 raise InputError(f"{name} must {allowed}, got {value[outside][0]:g}")
-        check_rates(self._dynamics, known)
+        check_rates(self._dynamics, at_corners(given))
 
     def _flatten(self) -> tuple[list[Any], Any]:
         static = (self.name, self.symmetry, self._dynamics, self._rules, tuple(self._values))
@@ -334,14 +340,26 @@ def _refuse_on_crystal(lattice: Lattice, dim: Any, update: Any, width: Any, symm
         raise InputError("on a lattice each rule acts in every direction: leave out symmetry")
 
 
+def _as_value(name: str, value: Any) -> Any:
+    if isinstance(value, Schedule):
+        return value(0) if value.is_constant else value
+    return value if isinstance(value, PerSite | None) else as_values(name, value)
+
+
+def _sites(value: Any) -> int | None:
+    return len(value) if isinstance(value, PerSite) else getattr(value, "sites", None)
+
+
 def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, Schedule) or isinstance(other, Schedule):
+        return type(one) is type(other) and one == other
     return isinstance(one, PerSite) == isinstance(other, PerSite) and np.array_equal(one, other)
 
 
 def _shown(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:g}"
-    return repr(value) if isinstance(value, PerSite) else "<array>"
+    return repr(value) if isinstance(value, PerSite | Schedule) else "<array>"
 
 
 def in_shorthand(model: Model) -> bool:
@@ -363,14 +381,45 @@ def dynamics_of(model: object) -> Dynamics:
     return model._dynamics
 
 
+def schedules_of(model: Model) -> dict[str, Schedule]:
+    """The parameters that change in time."""
+    dynamics_of(model)
+    return {name: value for name, value in model._values.items() if isinstance(value, Schedule)}
+
+
+def with_values(model: Model, values: Mapping[str, Any]) -> Model:
+    """As `Model.replace`, for values that need no check."""
+    return model._unflatten(model._flatten()[1], {**model._values, **values}.values())
+
+
+def at_point(model: Model, points: tuple[int, ...], at: tuple[int, ...]) -> Model:
+    """The model at one of the points to which its values broadcast."""
+
+    def own(value: Any) -> Any:
+        if isinstance(value, PerSite):
+            return PerSite(np.broadcast_to(value.values, (*points, len(value)))[at])
+        return float(np.broadcast_to(value, points)[at])
+
+    return with_values(model, {name: own(value) for name, value in values_of(model).items()})
+
+
 def cluster_of(model: Model, n: ClusterSpec) -> Cluster:
     """A user's ``n``, on the model's lattice."""
     return parse_cluster(n, dynamics_of(model).lattice)
 
 
+def require_constant(model: Model) -> None:
+    """Refuse a model with a `Schedule`."""
+    for name in schedules_of(model):
+        raise InputError(
+            f"this needs constant rates, and {name} has a Schedule: give it one value. Only solve, "
+            "evolve, solve_exact and simulate follow a schedule"
+        )
+
+
 def values_of(model: Model) -> dict[str, Any]:
-    """All parameter values, for a calculation that needs numbers."""
-    dynamics_of(model)
+    """All parameter values, for a calculation that needs constant numbers."""
+    require_constant(model)
     if missing := [name for name, value in model.parameters.items() if value is None]:
         raise InputError(f"{model.name} needs a value for {', '.join(missing)}")
     return dict(model.parameters)

@@ -15,13 +15,14 @@ from klsmft.files import PathLike, expand_home, read_text, write_text
 from klsmft.memory import format_bytes
 from klsmft.models.chain import by_site
 from klsmft.models.crystal.stored import read_lattice, written_lattice
-from klsmft.models.model import Model, dynamics_of, in_shorthand
+from klsmft.models.model import Model, dynamics_of, in_shorthand, schedules_of
+from klsmft.models.schedule import Schedule, schedule_from
 from klsmft.models.values import PerSite
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """Format 2 adds ends, widths, values per site, shorthand, alternatives and internal states; format
-3 the names of rules; and format 4 a lattice. A model is written in the oldest format that holds
-it."""
+3 the names of rules; format 4 a lattice; and format 5 schedules. A model is written in the oldest
+format that holds it."""
 MAX_BYTES = 10_000_000
 
 EXAMPLES = Path(__file__).parent / "examples"
@@ -40,6 +41,7 @@ _KEYS = (
     "rules",
 )
 _SYMBOL = "symbol"
+_OF_SCHEDULE = ("times", "values", "period", "interpolate")
 
 # What word processors and web pages put in place of quotes, minus signs and spaces.
 _TYPOGRAPHY = str.maketrans(
@@ -138,13 +140,27 @@ def _name(given: Any) -> str:
 def _parameter(name: str, value: Any, by_kind: bool) -> Any:
     if not isinstance(value, dict):
         return None if value == _SYMBOL else value
+    if any(key.lower() in _OF_SCHEDULE for key in value):
+        with naming(f"parameter {name}"):
+            return _schedule(name, {key.lower(): each for key, each in value.items()})
     if by_kind and "per_site" not in value:
-        return {kind: None if each == _SYMBOL else each for kind, each in value.items()}
+        return {kind: _parameter(name, each, False) for kind, each in value.items()}
     if list(value) != ["per_site"]:
         raise InputError(
-            f"for a value at each site, write {name} = {{ per_site = [1.0, 0.5, ...] }}"
+            f"for a value at each site, write {name} = {{ per_site = [1.0, 0.5, ...] }}; and for a "
+            f"schedule, {name} = {{ times = [0, 5], values = [1, 0], period = 10 }}"
         )
     return PerSite(value["per_site"])
+
+
+def _schedule(name: str, table: dict[str, Any]) -> Schedule:
+    for key in table.keys() - _OF_SCHEDULE:
+        raise unknown_name("key of a schedule", key, _OF_SCHEDULE)
+    if isinstance(values := table.get("values"), list):
+        values = [_parameter(name, x, False) if isinstance(x, dict) else x for x in values]
+    return schedule_from(
+        table.get("times"), values, table.get("period"), table.get("interpolate", False)
+    )
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
@@ -174,8 +190,9 @@ def model_to_toml(model: Model) -> str:
     options["internal_states"] = model.internal_states
     alternatives = any(len(group) > 1 for group in dynamics.alternatives)
     newer = by_site(model) or in_shorthand(model) or alternatives or model.internal_states
+    needs = {5: schedules_of(model), 4: model.lattice, 3: dynamics.names, 2: newer, 1: True}
     head: dict[str, Any] = {
-        "format": 4 if model.lattice else 3 if dynamics.names else 2 if newer else 1,
+        "format": max(version for version, needed in needs.items() if needed),
         "name": model.name,
         "dim": dynamics.dim,
         "update": dynamics.update,
@@ -202,6 +219,9 @@ def _entry(key: str, value: Any) -> str:
     the order of the rules and the parameters, and give each number of a list a line of its own.
     """
     value = {"per_site": value.values} if isinstance(value, PerSite) else value
+    if isinstance(value, Schedule):
+        parts = {key: getattr(value, key) for key in _OF_SCHEDULE}
+        value = {key: part for key, part in parts.items() if part is not None}
     if isinstance(value, Mapping):
         entries = ", ".join(_entry(*item) for item in value.items())
         return _entry(key, 0).removesuffix("0") + "{ " + entries + " }"

@@ -1,5 +1,6 @@
 """Whether the values of a model's parameters give rates that make sense."""
 
+import math
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -10,10 +11,48 @@ import sympy
 from klsmft.errors import InputError
 from klsmft.models.dynamics import ROUND_OFF, Dynamics, blame
 from klsmft.models.rates.evaluation import evaluate_rates
+from klsmft.models.schedule import Schedule, common_period
+from klsmft.models.values import along_sites
+
+_MOST_CHECKED = 10_000_000
 
 
 def names_in(rate: sympy.Expr) -> list[str]:
     return sorted(symbol.name for symbol in rate.free_symbols)
+
+
+def at_corners(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Each as ``[..., site]``; with schedules ``[time, ..., site]``, at their times and half-way.
+
+    That finds most bad rates at once. A `Timeline` checks all other times.
+    """
+    schedules = {name: x for name, x in values.items() if isinstance(x, Schedule)}
+    known = {name: along_sites(x) for name, x in values.items() if name not in schedules}
+    if not schedules:
+        return known
+    times = np.unique(np.hstack([0, *(each.times for each in schedules.values())]))
+    times = np.append(times, common_period(schedules.values()) or times[-1])
+    first = np.broadcast_shapes(
+        *map(np.shape, known.values()), *(x.along_sites.shape[1:] for x in schedules.values())
+    )
+    times = np.append(times, (times[1:] + times[:-1]) / 2)[
+        : 1 + _MOST_CHECKED // max(math.prod(first), 1)
+    ]
+    for name, schedule in schedules.items():
+        found = along_sites(schedule(times))
+        known[name] = np.expand_dims(found, tuple(range(1, 2 + len(first) - found.ndim)))
+    return known
+
+
+def check_whole_steps(schedules: Mapping[str, Schedule]) -> None:
+    """Under parallel update, time is counted in steps."""
+    for name, schedule in schedules.items():
+        times = np.append(schedule.times, schedule.period or 0)
+        for time in times[times % 1 > 0][:1]:
+            raise InputError(
+                f"under parallel update the times and the period of the schedule of {name} must be "
+                f"whole numbers, got {time:g}"
+            )
 
 
 def check_rates(dynamics: Dynamics, known: Mapping[str, Any]) -> None:

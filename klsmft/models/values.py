@@ -93,8 +93,8 @@ def require_untraced(what: str, *trees: Any) -> None:
 
 def as_values(name: str, value: Any) -> Any:
     """A float, a read-only float64 array, or a tracer as it is. NaN is refused."""
-    if isinstance(value, PerSite):
-        raise InputError(f"{name} cannot be a PerSite: only a parameter of the model can")
+    if (kind := type(value).__name__) in ("PerSite", "Schedule"):
+        raise InputError(f"{name} cannot be a {kind}: only a parameter of the model can")
     if is_traced(value):
         return value
     if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):

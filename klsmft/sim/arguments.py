@@ -11,7 +11,8 @@ from klsmft.files import PathLike, check_writable
 from klsmft.lattices.period import is_auto, parse_period, require_fitting
 from klsmft.memory import count_cores, require_memory
 from klsmft.models.chain import finite_lattice
-from klsmft.models.model import Model, values_of
+from klsmft.models.model import Model, schedules_of, values_of
+from klsmft.models.timeline import frozen_at, period_of_driving
 from klsmft.models.values import (
     as_times,
     as_values,
@@ -59,17 +60,21 @@ def plan_simulation(
     lattice = finite_lattice(model, size)
     if math.prod(lattice.shape) > MAX_SITES:
         raise TooLargeError(f"size {size} is beyond the limit of {MAX_SITES:,} sites")
-    engines = _possible_engines(model, engine, tracers)
+    engines, first = _possible_engines(model, engine, tracers), frozen_at(model)
+    if schedules_of(model) and times is None:
+        period_of_driving(model, "simulate, without times,", "give times")
+        if tracers:
+            raise InputError("under a Schedule, tracers are followed only to given times")
     replicas = whole_number("replicas", replicas, 1)
-    require_untraced("simulate", density, values_of(model), times)
-    start = starting_point(model, lattice, replicas, density, initial)
+    require_untraced("simulate", density, values_of(first), times)
+    start = starting_point(first, lattice, replicas, density, initial)
     if period is None and isinstance(start, OrderedStart):
         period = initial.period
     if period is not None and lattice.uneven:
         raise InputError("with ends or a PerSite there is no period: use density_profile")
     if period is not None and not is_auto(period):
         require_fitting(lattice, period := parse_period(period, lattice.dim))
-    shapes = {name: shape_of_points(value) for name, value in values_of(model).items()}
+    shapes = {name: shape_of_points(value) for name, value in values_of(first).items()}
     points = broadcast_shape({**shapes, "the density or initial state": start.points})
     if 0 in points:
         raise InputError("there is nothing to simulate: the density or a parameter is empty")
@@ -120,6 +125,10 @@ def _possible_engines(model: Model, engine: Any, tracers: Any) -> list[Engine]:
         raise unknown_name("engine", engine, get_args(Engine))
     if not isinstance(tracers, bool | np.bool_):
         raise InputError(f"tracers must be True or False, got {tracers!r:.60}")
+    if schedules_of(model) and not (tracers and model.update == "parallel"):
+        if engine == "bitwise":
+            raise InputError("the bitwise engine cannot follow a Schedule: leave out engine")
+        return ["events"]
     if model.update == "parallel":
         if tracers or engine == "events":
             what = "tracers need" if tracers else "the event-driven engine needs"
@@ -149,8 +158,8 @@ def check_size(plan: Plan) -> None:
     require_memory(
         layers * (plan.sites // 8 + 200) + per_site * plan.sites, "this simulation", remedy
     )
-    longest = min(plan.warmup + plan.max_sweeps, 10**300)
-    longest += 0 if plan.times is None else plan.times[-1]
+    longest: float = min(plan.warmup + plan.max_sweeps, 10**300)
+    longest += 4 * (plan.driving_period or 0) if plan.times is None else plan.times[-1]
     working = _bytes_of_events if plan.engine == "events" else _bytes_of_bitwise
     needed = working(plan, longest)
     places = plan.layout.groups * plan.layout.words * WORD

@@ -12,6 +12,7 @@ import numpy as np
 
 from klsmft.errors import InputError, warn
 from klsmft.files import atomic_path
+from klsmft.models.model import schedules_of
 from klsmft.sim.plan import Engine, Plan
 from klsmft.sim.record import Record, blank_record
 
@@ -113,7 +114,8 @@ def _settings(plan: Plan) -> dict[str, Any]:
     ends = [(r.at, r.margin) for r in dynamics.rules] * (dynamics.open or dynamics.width > 1)
     names = [r.name for r in dynamics.rules] * bool(dynamics.names)
     counts = [(r.condition, r.hop and r.hop[:2]) for r in dynamics.rules] * dynamics.lattice.crystal
-    values = sorted(plan.model.parameters.items())
+    schedules = {name: each.fingerprint for name, each in schedules_of(plan.model).items()}
+    values = sorted({**plan.model.parameters, **schedules}.items())
     return {
         "rules": _digest(repr((rules + ends + names + counts, dynamics.dim, dynamics.update))),
         "parameters": _digest(*(part for pair in values for part in pair)),

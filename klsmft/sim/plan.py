@@ -10,12 +10,12 @@ import numpy as np
 
 from klsmft.lattices.lattice import Lattice, Size
 from klsmft.lattices.period import Period
-from klsmft.models.chain import site_rates
+from klsmft.models.chain import by_rule, distinct_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import keeps_moving, mixes, renews, with_only
-from klsmft.models.model import Model, dynamics_of, values_of
-from klsmft.models.rates.evaluation import evaluate_rates
-from klsmft.models.values import along_sites
+from klsmft.models.model import Model, dynamics_of, schedules_of
+from klsmft.models.schedule import common_period
+from klsmft.models.timeline import Timeline
 from klsmft.sim.bitwise.circuit import Circuit, compile_rules, in_turn
 from klsmft.sim.bitwise.layers import WORD, Independent, LayerLayout, OneWordEach
 from klsmft.sim.bitwise.random_numbers import STRATA, stratum_offsets
@@ -132,17 +132,50 @@ class Plan:
     @cached_property
     def rates(self) -> np.ndarray:
         """``[point, rate]``; where they differ from site to site, the least."""
-        values = {name: along_sites(value) for name, value in values_of(self.model).items()}
-        rates = np.atleast_2d(evaluate_rates(self.dynamics.rates, values)).min(-2)
-        return np.broadcast_to(rates, (*self.points, rates.shape[-1])).reshape(-1, rates.shape[-1])
+        return np.asarray(self._distinct_rates.min(1))
+
+    @cached_property
+    def _distinct_rates(self) -> np.ndarray:
+        """``[point, site, rate]``. One that changes in time counts with its highest value."""
+        if self.timelines:
+            return np.array([timeline.highest for timeline in self.timelines])
+        rates = distinct_rates(self.model)
+        return np.broadcast_to(rates, self.points + rates.shape[-2:]).reshape(-1, *rates.shape[-2:])
+
+    @cached_property
+    def timelines(self) -> list[Timeline]:
+        """One for each point, if there is a `Schedule`. Its time 0 is the end of the warm-up."""
+        span = -self.warmup, 0 if self.times is None else self.times[-1]
+        points = np.ndindex(self.points) if schedules_of(self.model) else ()
+        return [Timeline(self.model, self.points, at, *span) for at in points]
+
+    @cached_property
+    def driving_period(self) -> float | None:
+        """That of the schedules, if there are any and they repeat."""
+        schedules = schedules_of(self.model).values()
+        return common_period(schedules) if schedules else None
+
+    def delay(self, replica: int) -> float:
+        """The time of that replica at which the schedules' is 0.
+
+        The snapshots of an average fall on just a few phases of a period. So each replica is a
+        little further on than the last, until together they fill the gaps between those phases.
+        """
+        if self.times is not None or not (period := self.driving_period):
+            return float(self.warmup)
+        periods = (
+            round(self.measured(0) / period) << (self.max_sweeps // self.sweeps).bit_length() - 1
+        )
+        gap = period * math.gcd(periods, self.snapshots) / self.snapshots
+        ahead = gap * replica / self.layout.replicas
+        return float(
+            self.warmup - (math.floor(ahead) if self.model.update == "parallel" else ahead)
+        )
 
     @cached_property
     def site_rates(self) -> np.ndarray:
         """``[point, site, rule]``, of an uneven chain."""
-        rates = site_rates(self.model, self.lattice)
-        rates = np.broadcast_to(rates, self.points + rates.shape[-2:]).reshape(
-            -1, *rates.shape[-2:]
-        )
+        rates = by_rule(self.dynamics, self.lattice, self._distinct_rates)
         return np.pad(rates, [(0, 0), (0, self.sites - self.lattice.length), (0, 0)])
 
     def kind_rates(self, point: int) -> np.ndarray:
@@ -247,15 +280,21 @@ class Plan:
         most = min(SNAPSHOT_BYTES / self.lattice_bytes, self.sweeps * self.clock / INTERVAL)
         return max(k * BLOCKS for k in (1, 2, 4, 8) if k == 1 or k * BLOCKS <= most)
 
+    def measured(self, doublings: int) -> float:
+        """The time that is averaged over. Under a schedule each quarter of it is whole periods."""
+        if not (period := self.driving_period):
+            return self.sweeps << doublings
+        return 4 * period * math.ceil(self.sweeps / (4 * period) - 1e-9) * 2.0**doublings
+
     def duration(self, doublings: int) -> float:
         """The time at which the run ends, once its length has been doubled that often."""
-        return self.warmup + (self.sweeps << doublings if self.times is None else self.times[-1])
+        return self.warmup + (self.measured(doublings) if self.times is None else self.times[-1])
 
     def snapshot_times(self, doublings: int) -> np.ndarray:
         """Counted from the end of the warm-up."""
         if self.times is not None:
             return self.times
-        return np.linspace(0, self.sweeps << doublings, self.snapshots + 1)[1:]
+        return np.linspace(0, self.measured(doublings), self.snapshots + 1)[1:]
 
     def measurements(self, doublings: int) -> int:
         """The number of tallies between one snapshot and the next."""
@@ -266,14 +305,14 @@ class Plan:
     def samples(self, doublings: int) -> float:
         """What a block's tally is the sum of, for one lattice: measurements, or units of time."""
         if self.engine == "events" and self.times is None:
-            return (self.sweeps << doublings) * self.clock / self.blocks
+            return self.measured(doublings) * self.clock / self.blocks
         return self.measurements(doublings) * self.snapshots // self.blocks
 
     def timetable(self, doublings: int) -> Timetable:
         """That of the event-driven engine."""
         if self.times is not None:
             return at_times(self.warmup, self.times)
-        sweeps = float(self.sweeps << doublings)
+        sweeps = float(self.measured(doublings))
         return steady(float(self.warmup), sweeps, self.blocks, self.snapshots, self.tracers)
 
     @cached_property

@@ -53,6 +53,9 @@ def simulate(
     Arrays of densities and parameters broadcast, and all their points run together. The same
     arguments give the same result, whatever the number of cores or devices.
 
+    A `Schedule` has its time 0 at the end of the warm-up. Without ``times`` it must be periodic,
+    and ``sweeps`` is rounded up to a multiple of four periods.
+
     Args:
         size: of the chain, unless a `PerSite` implies it; in 2D the side, or ``(along, across)``;
             on a crystal the number of cells along each vector, or one number for all.

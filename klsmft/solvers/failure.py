@@ -34,6 +34,8 @@ class Outcome(enum.IntEnum):
     LONG_WAIT = enum.auto()
     STIFF = enum.auto()
     NO_CELL = enum.auto()
+    NO_REPEAT = enum.auto()
+    TOO_STIFF = enum.auto()
 
 
 CAUSES = {
@@ -66,6 +68,10 @@ CAUSES = {
     "this would take too many. Try an earlier end, or a smaller cluster",
     Outcome.NO_CELL: "no small cell holds that, so the theory has no number to give. The gas "
     "separates into phases, or orders with a long period: simulate instead, or state the period",
+    Outcome.NO_REPEAT: "they do not repeat with the schedule, even after thousands of periods. Use "
+    "evolve to see how they go on",
+    Outcome.TOO_STIFF: "the rates lie more than twelve decades apart, which is too far for the "
+    "state that repeats to be found. Bring them closer, or use evolve",
 }
 _REMEDY_IN_TIME = "Try an earlier end, a less extreme start, or another cluster"
 _REMEDY_AT_REST = (

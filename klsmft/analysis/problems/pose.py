@@ -12,8 +12,9 @@ from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError, warn
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.chain import by_site
-from klsmft.models.model import Model
+from klsmft.models.model import Model, require_constant, schedules_of
 from klsmft.models.periodic import require_periodic
+from klsmft.models.timeline import frozen_at
 from klsmft.precision import require_float64
 
 
@@ -27,12 +28,23 @@ def pose(
     closure: ClosureFunction | None = None,
     period: Any = None,
     in_time: bool = False,
+    may_be_driven: bool = False,
 ) -> Problem:
     """Make every check on the input and its size. Only for a ``period`` is anything solved yet."""
     require_float64()
     if density is not None and initial is not None:
         raise InputError("give a density or an initial state, not both")
     initial = getattr(initial, "_solution", initial)
+    if isinstance(initial, Solution):
+        initial = initial._replace(problem=getattr(initial.problem, "frozen", initial.problem))
+    if may_be_driven and schedules_of(model):
+        from klsmft.analysis.problems.driven import driven_problem  # SciPy is slow to import
+
+        if period is not None:
+            raise InputError("an ordered phase needs constant rates: leave out period, or simulate")
+        options: Any = {"size": size, "initial": initial, "closure": closure, "in_time": True}
+        return driven_problem(model, pose(frozen_at(model), n, density, **options), in_time)
+    require_constant(model)
     if period is not None:
         require_periodic(model, size)
         if closure is not None:
@@ -53,6 +65,7 @@ def warn_of_caveats(solution: Solution, check_stability: bool = True, ignored: A
         own = solution.problem.caveats(solution, check_stability)
         if isinstance(solution.problem, OrderedProblem):
             own = ordered_caveats(solution.problem, solution, check_stability)
-        for caveat in (*own, *fast_reactions(solution)):
+        lost = () if schedules_of(solution.problem.model) else fast_reactions(solution)
+        for caveat in (*own, *lost):
             if not isinstance(caveat, ignored):
                 warn(caveat)

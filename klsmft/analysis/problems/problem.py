@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -11,14 +11,19 @@ from klsmft.closures.choice import for_comparison
 from klsmft.errors import PhysicsWarning
 from klsmft.lattices.cluster import Cluster
 from klsmft.lattices.lattice import Lattice
-from klsmft.models.chain import displacements
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model, dynamics_of
+from klsmft.results.counting import counted_by
 from klsmft.solvers.failure import OnFailure
+
+if TYPE_CHECKING:
+    from klsmft.models.timeline import Timeline
+    from klsmft.solvers.driven import Motion
 
 STATIC = {"static": True}
 """Marks a field that is no array, for JAX."""
 
+Point = tuple[int, ...]
 ByDistance = Literal["gap_distribution", "pair_correlation"]
 
 
@@ -62,6 +67,58 @@ class Slopes(NamedTuple):
     """On a chain: in the log of the bulk rates at each site, and of the rates at each end."""
 
 
+class Linearised(NamedTuple):
+    """The equations about one steady state, M d(δx)/dt + K δx = B δp, and a result there.
+
+    The result changes by c δx + D δp. The matrices may be sparse.
+    """
+
+    K: Any
+    M: Any
+    c: np.ndarray
+    B: Any
+    D: np.ndarray
+    """These two have a last axis for the one parameter, or for each site of a `PerSite`."""
+    slowest: float
+    """A mode that decays more slowly than this counts as conserved."""
+
+
+class Noise(NamedTuple):
+    """``[class of site, rule]``: what each kind of move adds to the variance of a current."""
+
+    variance: np.ndarray
+    gross: np.ndarray
+    """The size of the terms that have cancelled in that."""
+
+
+class PlainEquations(Protocol):
+    """The equations of one point for plain probabilities y, at rates ``[site, rate]`` that are
+    given to them."""
+
+    motion: "Motion"
+    start: np.ndarray
+    is_unique: bool
+    """Whether every start with the same totals leads to the same state."""
+
+    def read(self, y: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The frequencies and the filling, as in a `Solution`."""
+
+    def as_tables(self, y: np.ndarray) -> np.ndarray:
+        """From ``[..., unknown]``, the tables of a `Solution`."""
+
+    def from_tables(self, tables: np.ndarray) -> np.ndarray:
+        """The inverse."""
+
+    def random(self, filling: np.ndarray) -> np.ndarray:
+        """y of independent sites, with these shares of each state."""
+
+    def guess(self) -> np.ndarray:
+        """Where to begin the search for the state that repeats, if it `is_unique`."""
+
+    def holds_shock(self, y: np.ndarray) -> bool:
+        """Whether that state has one which would truly wander."""
+
+
 @dataclass(frozen=True, eq=False)
 class Problem(ABC):
     """One model at one cluster, with its parameters and its start at any number of points."""
@@ -92,6 +149,11 @@ class Problem(ABC):
         """``[..., state]``, if the start is a random filling; else None."""
 
     @property
+    @abstractmethod
+    def points(self) -> tuple[int, ...]:
+        """The shape to which the parameters and the start broadcast."""
+
+    @property
     def is_exact(self) -> bool:
         """Whether the cluster is the whole lattice, so that nothing is neglected."""
         return self.lattice.ends and self.cluster.sites == self.lattice.length
@@ -115,12 +177,35 @@ class Problem(ABC):
 
     def flux_slopes(self, on_failure: OnFailure, first_only: bool = False) -> Slopes:
         """Those of the net flux."""
-        steps = displacements(self.dynamics, self.lattice).sum(-1)
-        return self.slopes(Weights(steps, np.zeros(1)), on_failure, first_only)
+        return self.slopes(self.weights("flux"), on_failure, first_only)
+
+    def weights(self, of: str) -> Weights:
+        """Those of ``"flux"``, of ``"density"``, or of a rule's frequency."""
+        if of == "density":
+            return Weights(
+                np.zeros(1), (np.arange(self.dynamics.states) > 0) / self.lattice.classes
+            )
+        return Weights(counted_by(self.dynamics, self.lattice, of), np.zeros(1))
 
     @abstractmethod
     def caveats(self, solution: Solution, check_stability: bool) -> Iterator[PhysicsWarning]:
         """Why a solution that is correct may not be the one that the user has in mind."""
+
+    # At one point, in NumPy.
+
+    def linearised(
+        self, solution: Solution, at: Point, weights: Weights, parameter: str | None, rate: float
+    ) -> Linearised:
+        """About the steady state, scaled for changes that go at about this rate."""
+        raise NotImplementedError
+
+    def noise(self, solution: Solution, at: Point, counts: np.ndarray, f: np.ndarray) -> Noise:
+        """⟨rate × (count + the change in f)²⟩, where f has a value for each δx of `linearised`."""
+        raise NotImplementedError
+
+    def plain_equations(self, at: Point, timeline: "Timeline") -> PlainEquations:
+        """For rates that follow the timeline, in place of the problem's own."""
+        raise NotImplementedError
 
     # Related problems.
 

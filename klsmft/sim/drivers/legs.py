@@ -21,6 +21,8 @@ from klsmft.models.rules import MAX_SITES
 from klsmft.sim.bitwise.layers import put_in_layer, states_in
 from klsmft.sim.events import kernel, timetable, tracks
 from klsmft.sim.events.compiling import machine_code
+from klsmft.sim.events.driving import CONSTANT, Driving, driving_of
+from klsmft.sim.events.lists import empty_lists
 from klsmft.sim.events.particles import NO_FATES
 from klsmft.sim.events.rates import Rates, in_groups
 from klsmft.sim.events.tables import torus
@@ -31,7 +33,7 @@ from klsmft.sim.record import Record
 
 LEG = 2**23
 """About so many keys are updated in a leg, which takes a twentieth of a second."""
-_LOGGED = 2**12
+_LOGGED = 2**14
 
 
 class Legs:
@@ -41,13 +43,14 @@ class Legs:
         self._plan, self._cells = plan, math.prod(plan.cells)
         self._torus = torus(plan.cells, plan.tabulated.offsets)
         self._rates = functools.cache(self._rates_at)
+        self._driving = functools.cache(self._driving_at)
         self._writing = threading.Lock()
         self._places = tracks.places_of(plan.lattice, plan.cells if plan.tracers else (1,) * 3)
         # Sorting the moves anew must not take longer than the events that follow.
         entries = self._cells * plan.tabulated.moves
         self.draws = max(LEG // (plan.tabulated.updates + 8), entries // 4)
         nothing = np.zeros(0, np.uint8), np.zeros((0, 0)), np.zeros((0, 0), np.uint8)
-        arguments = self._arguments(0, timetable.unmeasured(0), self._tracks(None, 0, 0))
+        arguments = self._arguments(0, 0, timetable.unmeasured(0), _UNTRACKED)
         rest = np.zeros(0, kernel.HOP), plan.generator(), 0, 0.0, 0
         self._kernel = machine_code(kernel.run_leg, (*arguments, *nothing, *rest))
 
@@ -92,7 +95,7 @@ class Legs:
             tracks.begin(own, plan.families[point], states, self._places, rng)
         tallies = np.zeros((plan.blocks, len(self._rates(point).group)))
         snapshots = np.empty((plan.snapshots, plan.sites), np.uint8)
-        arguments = self._arguments(point, stops, self._tracks(record, replica, point))
+        arguments = self._arguments(replica, point, stops, self._tracks(record, replica, point))
         first, log = int(clock["stop"]), np.zeros(0, kernel.HOP)
         stop, now, rate, events = self._kernel(
             *arguments, states, tallies, snapshots, log, rng, first, clock["time"], self.draws
@@ -109,19 +112,34 @@ class Legs:
         record.clocks[replica, point] = clock["legs"] + 1, stop, now, rate
         return int(events)
 
+    def events(
+        self,
+        states: np.ndarray,
+        replica: int,
+        point: int,
+        times: tuple[float, float],
+        rng: np.random.Generator,
+    ) -> Iterator[np.ndarray]:
+        """Go on with a lattice from one time to another: its events, some thousands at a time."""
+        (now, end), stop, draws = times, 0, max(_LOGGED, 4 * len(states))
+        log, unused = (
+            np.empty(draws + len(states), kernel.HOP),
+            (np.zeros((0, 0)), np.zeros((0, 0), np.uint8)),
+        )
+        arguments = self._arguments(replica, point, timetable.unmeasured(end), _UNTRACKED)
+        while not stop:
+            stop, now, _, events = self._kernel(
+                *arguments, states, *unused, log, rng, stop, now, draws
+            )
+            yield log[:events]
+
     def hops(
         self, states: np.ndarray, point: int, end: float, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Go on with a chain until ``end``: the time and the bond of each hop along the field."""
-        log, stop, now = np.empty(max(_LOGGED, len(states)), kernel.HOP), 0, 0.0
-        arguments = self._arguments(point, timetable.unmeasured(end), self._tracks(None, 0, 0))
-        unused = np.zeros((0, 0)), np.zeros((0, 0), np.uint8)
         bonds, crosses = self._crossed
-        while not stop:
-            stop, now, _, events = self._kernel(
-                *arguments, states, *unused, log, rng, stop, now, len(log)
-            )
-            event, bond = np.nonzero(crosses[log["kind"][:events]])
+        for log in self.events(states, 0, point, (0.0, end), rng):
+            event, bond = np.nonzero(crosses[log["kind"]])
             yield log["time"][event], (log["cell"][event] + bonds[bond]) % len(states)
 
     @functools.cached_property
@@ -132,21 +150,33 @@ class Legs:
         bonds = sorted(set[int]().union(*own))
         return np.array(bonds), np.array([[bond in each for bond in bonds] for each in own])
 
-    def _arguments(self, point: int, stops: Timetable, followed: Tracks) -> tuple[Any, ...]:
+    def _arguments(
+        self, replica: int, point: int, stops: Timetable, followed: Tracks
+    ) -> tuple[Any, ...]:
         plan, fates = self._plan, NO_FATES
         tables, rates = plan.tabulated.tables, self._rates(point)
-        lists = kernel.empty_lists(tables, rates, self._cells)
+        lists = empty_lists(tables, rates, self._cells)
         if plan.tracers:
             fates = plan.particles.fates._replace(family=plan.families[point])
-        return tables, self._torus, rates, lists, stops, fates, followed
+        driving = self._driving(point)._replace(delay=plan.delay(replica))
+        return tables, self._torus, rates, driving, lists, stops, fates, followed
+
+    def _driving_at(self, point: int) -> Driving:
+        plan, dynamics = self._plan, self._plan.dynamics
+        if not plan.timelines:
+            return CONSTANT
+        timeline, sites = plan.timelines[point], np.arange(plan.sites if plan.lattice.uneven else 1)
+        own = np.take(dynamics.rate_index, [kind[0] for kind in plan.counted])
+        rates = sites[:, None] % len(timeline.varying) * len(dynamics.rates) + own
+        return driving_of(timeline, rates, dynamics.states, dynamics.update == "parallel")
 
     def _rates_at(self, point: int) -> Rates:
         plan = self._plan
         return in_groups(plan.tabulated, plan.kind_rates(point), self._cells, plan.dynamics.states)
 
-    def _tracks(self, record: Record | None, replica: int, point: int) -> Tracks:
+    def _tracks(self, record: Record, replica: int, point: int) -> Tracks:
         """Views of the record, or empty arrays of the same types."""
-        if record is None or record.tracks is None:
+        if record.tracks is None:
             return _UNTRACKED
         own, trail = record.tracks[replica, point], record.trails[point]
         return _viewed(own, trail[:, :0].copy() if replica else trail, self._places)

@@ -4,62 +4,29 @@ A run is made in *legs* of a fixed number of draws. Each leg sorts the moves afr
 but the lattice and the time has to be kept between them. Waiting times have no memory, so neither
 that nor a stop for a measurement changes the dynamics.
 
-Nothing is sampled. Each tally is the exact integral ∫ n dt, where n counts the places at which a
-kind of rule can fire, or the sites in a state. It is found from the times at which n changes:
-
-    ∫ n dt = n(end) × end + Σ (times at which n falls) - Σ (times at which n rises).
+Under parallel update all matches decide at each whole time, and those that fire do so one by one.
 
 Indices are unsigned, or Numba would test each for counting from the end.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from numpy import uint32
 
 from klsmft.sim.events.compiling import compiled, inlined
+from klsmft.sim.events.driving import Driving
+from klsmft.sim.events.lists import Lists
+from klsmft.sim.events.parallel import decide
 from klsmft.sim.events.particles import Fates
 from klsmft.sim.events.rates import Rates
+from klsmft.sim.events.shares import moment_of, share_at
 from klsmft.sim.events.tables import Tables, Torus
+from klsmft.sim.events.tallies import add_to_tallies, count_kinds, retime
 from klsmft.sim.events.timetable import Timetable
 from klsmft.sim.events.tracking import Tracks, move_labels, observe
 
 HOP = np.dtype([("time", "f8"), ("cell", "u4"), ("kind", "u4")])
-
-
-class Lists(NamedTuple):
-    """The moves of all cells, sorted by their group of `Rates`. An *entry* is a move in a cell."""
-
-    keys: np.ndarray
-    """``[entry]``."""
-    members: np.ndarray
-    """The entries of each group, from `Rates.starts` to ``ends``."""
-    ends: np.ndarray
-    places: np.ndarray
-    """``[entry]``: where it is among the members."""
-    sums: np.ndarray
-    """``[group]``: the rate of draws from it and all slower groups."""
-    changed: np.ndarray
-    """``[update, 3]``: the entries whose kind an event has changed, with both their tallies."""
-    times: np.ndarray
-    """``[class of site × tally]``: the sums of times in the formula above."""
-    counts: np.ndarray
-    """The same shape: n."""
-
-
-def empty_lists(tables: Tables, rates: Rates, cells: int) -> Lists:
-    """The kernel allocates nothing itself."""
-    entries, groups, tallies = cells * len(tables.first_key), len(rates.fastest), len(rates.group)
-    return Lists(
-        keys=np.empty(entries, uint32),
-        members=np.empty(rates.starts[-1], uint32),
-        ends=np.empty(groups, uint32),
-        places=np.empty(entries, uint32),
-        sums=np.zeros(groups),
-        changed=np.empty((len(tables.updates) + 1, 3), uint32),
-        times=np.zeros(tallies),
-        counts=np.zeros(tallies, uint32),
-    )
+_SLACK = 1e-4
+"""A stop that round-off has put this much before a whole time is at it."""
 
 
 @compiled
@@ -67,6 +34,7 @@ def run_leg(
     tables: Tables,
     torus: Torus,
     rates: Rates,
+    driving: Driving,
     lists: Lists,
     timetable: Timetable,
     fates: Fates,
@@ -83,7 +51,7 @@ def run_leg(
     """Go on from the time ``now``, which lies before that stop, for at most so many draws.
 
     It adds to ``tallies[block, class of site × tally]`` and fills ``snapshots[snapshot, site]``. If
-    there is a ``log``, each event is written in it.
+    there is a ``log``, each event is written in it. The last parallel step may exceed the draws.
 
     Returns:
         The next stop, the time, the rate of draws then, and the number of events.
@@ -93,20 +61,39 @@ def run_leg(
     moves = uint32(len(tables.first_key))
     _sort(tables, torus, rates, lists, states, stride)
     total, began, elapsed, events = _add_up(rates, lists), now, 0.0, 0
+    driven, due = len(driving.edges) > 0, 0
     while stop < len(timetable.stops):
         next_stop = timetable.stops[stop]
         until = next_stop.time - began
-        while draws > 0:
-            wait = rng.standard_exponential()
-            if wait >= total * (until - elapsed):
-                break
-            elapsed += wait / total
-            draws -= 1
-            entry, variate = _draw(rates, lists, total, rng)
-            cell, kind = uint32(entry // moves), tables.kind_of[lists.keys[entry]]
-            if variate >= rates.chance[uint32(cell * stride + kind)]:
+        while draws > 0 or due:
+            if not tables.parallel:
+                wait = rng.standard_exponential()
+                if wait >= total * (until - elapsed):
+                    break
+                elapsed += wait / total
+                draws -= 1
+                entry, variate = _draw(rates, lists, total, rng)
+                cell, kind = uint32(entry // moves), tables.kind_of[lists.keys[entry]]
+                tally = uint32(cell * stride + kind)
+                chance = rates.chance[tally]
+                if driven:
+                    moment = moment_of(driving, began + elapsed)
+                    chance *= share_at(driving, moment, driving.column_of[tally])
+                if variate >= chance:
+                    continue
+            elif due:
+                due -= 1
+                cell, kind = lists.due[due, 0], lists.due[due, 1]
+            else:
+                step = np.floor(began + elapsed + _SLACK)
+                if step + 1 > next_stop.time + _SLACK:
+                    break
+                due = decide(tables, torus, rates, driving, lists, stride, step, rng)
+                elapsed, draws = step + 1 - began, draws - 1 - due - len(lists.keys) // 8
                 continue
-            _fire(tables, torus, rates, lists, states, stride, cell, kind, elapsed)
+            changed = _fire(tables, torus, rates, lists, states, stride, cell, kind, elapsed)
+            if driven:
+                retime(driving, lists, changed, began, elapsed)
             if len(tracks.labels):
                 move_labels(tables, torus, fates, tracks, cell, kind, began + elapsed, stop > 0)
             if len(log):
@@ -114,14 +101,17 @@ def run_leg(
             total, events = _add_up(rates, lists), events + 1
         if draws <= 0:
             if next_stop.block >= 0 and timetable.integrates:
-                _tally(tables, lists, states, stride, tallies[next_stop.block], 1.0, elapsed)
+                count_kinds(tables, lists, states, stride)
+                add_to_tallies(driving, lists, tallies[next_stop.block], True, began, elapsed)
             return stop, began + elapsed, total, events
 
         elapsed = until
         if next_stop.ends_block:
             if next_stop.block >= 0:
-                weights = (1.0, elapsed) if timetable.integrates else (0.0, 1.0)
-                _tally(tables, lists, states, stride, tallies[next_stop.block], *weights)
+                count_kinds(tables, lists, states, stride)
+                add_to_tallies(
+                    driving, lists, tallies[next_stop.block], timetable.integrates, began, until
+                )
             lists.times[:], began, elapsed = 0, next_stop.time, 0.0
         if next_stop.snapshot >= 0:
             for site in range(len(states)):
@@ -166,8 +156,11 @@ def _fire(
     cell: uint32,
     kind: int,
     time: float,
-) -> None:
-    """Neither loop over the keys branches, as a wrong guess costs more than the work it saves."""
+) -> uint32:
+    """It returns how many entries have `Lists.changed`.
+
+    Neither loop over the keys branches, as a wrong guess costs more than the work it saves.
+    """
     steps, kinds = torus.steps[torus.zone[cell]], uint32(len(tables.effect_of))
     moves, places = uint32(len(tables.first_key)), uint32(tables.places)
     for k in range(tables.change_starts[kind], tables.change_starts[kind + 1]):
@@ -196,6 +189,7 @@ def _fire(
         lists.times[new] -= time
         _take_out(lists, rates.group[old], entry)
         _put_in(lists, rates.group[new], entry)
+    return count
 
 
 @inlined
@@ -231,25 +225,3 @@ def _sort(
             entry = uint32(cell * moves + move)
             lists.keys[entry] = key
             _put_in(lists, rates.group[uint32(cell * stride + tables.kind_of[key])], entry)
-
-
-@compiled
-def _tally(
-    tables: Tables,
-    lists: Lists,
-    states: np.ndarray,
-    stride: uint32,
-    tallies: np.ndarray,
-    of_times: float,
-    of_counts: float,
-) -> None:
-    """Add so much of the sums of times, and so much of the present counts."""
-    moves, kinds = len(tables.first_key), len(tables.effect_of)
-    lists.counts[:] = 0
-    for cell in range(len(lists.keys) // moves):
-        for entry in range(cell * moves, (cell + 1) * moves):
-            lists.counts[uint32(cell * stride + tables.kind_of[lists.keys[entry]])] += 1
-        for site in range(cell * tables.places, (cell + 1) * tables.places):
-            lists.counts[uint32(cell * stride + kinds + states[site])] += 1
-    for k in range(len(tallies)):
-        tallies[k] += of_times * lists.times[k] + of_counts * lists.counts[k]

@@ -59,6 +59,9 @@ class Tables(NamedTuple):
     update_starts: np.ndarray
     updates: np.ndarray
     """For each effect, the keys that it changes."""
+    parallel: bool
+    match_offset: np.ndarray
+    """``[kind]``: under parallel update, to the origin of the first of its alternatives."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +117,11 @@ def tabulate(dynamics: Dynamics, uneven: bool = False) -> Tabulated:
     number_of = {id(rule): k for k, rule in enumerate(rules)}
     kinds: dict[tuple[Any, ...], list[int]] = {}
     weights, kind_of = [], []
+
+    def to_match(k: int) -> int:
+        first = dynamics.alternatives[k][0]
+        return 0 if first == k else rules[k].origin_of(rules[first])
+
     for number, move in enumerate(moves):
         own, keys_of, size = _keys(move, dynamics.states)
         weights.append(own)
@@ -121,7 +129,8 @@ def tabulate(dynamics: Dynamics, uneven: bool = False) -> Tabulated:
         for rule in move.rules:
             k = number_of[id(rule)]
             alike = dynamics.rate_index[k], rule.displacement, rule.name, rule.hop and rule.hop[:2]
-            members = kinds.setdefault((number, changes_of(rule), k if uneven else alike), [])
+            kind = number, changes_of(rule), k if uneven else alike, to_match(k)
+            members = kinds.setdefault(kind, [])
             members.append(k)
             kind_of[-1][keys_of(rule)] = 1 + members[0]
     renumbered = np.zeros(1 + len(rules), np.uint16)
@@ -133,7 +142,7 @@ def tabulate(dynamics: Dynamics, uneven: bool = False) -> Tabulated:
     def located(site: Site) -> tuple[int, int]:
         return offset_number(site[: lattice.axes]), lattice.place(site)
 
-    made = [(), *(changes for _, changes, _ in kinds)]
+    made = [(), *(changes for _, changes, *_ in kinds)]
     effect_of = np.array(list(map(effect_number, made)), np.uint32)
     reads = [list(map(located, own)) for own in weights]
     changes = [[(*located(site), old, new) for site, old, new in each] for each in made]
@@ -144,6 +153,7 @@ def tabulate(dynamics: Dynamics, uneven: bool = False) -> Tabulated:
         ]
         for x in effects
     ]
+    matches = [offset_number((x, *[0] * (lattice.axes - 1))) for x in (0, *(x for *_, x in kinds))]
     tables = Tables(
         len(lattice.cell),
         np.cumsum([0, *map(len, kind_of[:-1])]).astype(np.uint32),
@@ -153,6 +163,8 @@ def tabulate(dynamics: Dynamics, uneven: bool = False) -> Tabulated:
         *_rows(changes, _CHANGE),
         effect_of,
         *_rows(updates, _UPDATE),
+        dynamics.update == "parallel",
+        np.array(matches, np.uint32),
     )
     move_of = tuple(move for move, *_ in kinds)
     return Tabulated(tables, tuple(map(tuple, kinds.values())), move_of, tuple(offsets))

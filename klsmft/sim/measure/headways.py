@@ -17,6 +17,7 @@ from klsmft.errors import InputError, TooLargeError, whole_number
 from klsmft.estimate import Estimate
 from klsmft.memory import count_cores, require_memory
 from klsmft.models.chain import detector_on, headway_times
+from klsmft.models.model import require_constant
 from klsmft.models.values import as_values
 from klsmft.progress import shows_progress
 from klsmft.sim.bitwise.detectors import logged_run
@@ -51,6 +52,7 @@ def measured_headways(
     plan: Plan, record: Record, times: Any, survival: bool, bin_width: Any, at: Any, sweeps: Any
 ) -> Estimate:
     """``[point, *times.shape]``: see `Simulation.time_headways`."""
+    require_constant(plan.model)
     times = headway_times(plan.model, times)
     if plan.times is not None:
         raise InputError("time headways are those of the steady state: simulate without times")

@@ -21,7 +21,7 @@ from klsmft.models.counts import condition_of
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import points_shape
 from klsmft.models.finite import marked_states, nearest_modes, patterns_in
-from klsmft.models.model import Model
+from klsmft.models.model import Model, require_constant
 from klsmft.models.values import as_values
 from klsmft.progress import shows_progress
 from klsmft.results.differences import Repeatable, by_differences
@@ -32,6 +32,7 @@ from klsmft.sim.bitwise.kernel import CPU_OPTIONS
 from klsmft.sim.bitwise.layers import for_kernel, in_state, states_in
 from klsmft.sim.bitwise.tally import count_in_layers
 from klsmft.sim.measure import statistics
+from klsmft.sim.measure.fluctuations import measured_cumulants
 from klsmft.sim.measure.headways import measured_headways
 from klsmft.sim.measure.order import in_levels, period_seen, sublattice_densities
 from klsmft.sim.measure.replicas import Replicas
@@ -51,12 +52,13 @@ class Simulation(Result[Estimate], Tracers):
 
     Attributes:
         model, size, warmup, replicas, seed, engine: as used in the run.
-        sweeps: the time measured, which a target error may have lengthened.
+        sweeps: the time measured, which a target error or a schedule may have lengthened.
     """
 
     def __init__(self, plan: Plan, record: Record, run: Callable[[Plan], "Simulation"]) -> None:
         self._plan, self._record, self._run = plan, record, run
         self._spectra: dict[tuple[bool, ...], tuple[np.ndarray, np.ndarray]] = {}
+        self._cumulants: dict[str, Estimate] = {}
         self.model, self.replicas, self.seed = plan.model, plan.replicas, plan.seed
         self.size, self.warmup, self.engine = plan.size, plan.warmup, plan.engine
         self.sweeps = plan.duration(record.doublings) - plan.warmup
@@ -199,6 +201,24 @@ class Simulation(Result[Estimate], Tracers):
         found = measured_headways(self._plan, self._record, *asked)
         return self._by_point(found.value, found.error)
 
+    def cumulants(self, order: int, of: str = "flux") -> Estimate:
+        """``[..., k]``: the mean of Q(t) over t, and for ``order=2`` its variance over t too.
+
+        Q is counted as in `ExactState.cumulants`. The run is continued for this, for as long again.
+        """
+        if whole_number("order", order, 1) > 2:
+            raise InputError(f"a simulation gives the first two cumulants, got order={order}")
+        if not isinstance(of, str) or of not in self._cumulants:
+            found = measured_cumulants(self._plan, self._record, of)
+            self._cumulants[of] = self._by_point(found.value, found.error)
+        return self._cumulants[of][..., : int(order)]
+
+    @property
+    def current_variance(self) -> Estimate:
+        """The limit of Var Q(t) / t, from counted hops: the second of the `cumulants`."""
+        found = self.cumulants(2)[..., 1]
+        return Estimate(float_if_single(found.value), float_if_single(found.error))
+
     @shows_progress("simulating")
     def sensitivity(self, of: Quantity = "flux", *, step: float = 0.15) -> Sensitivity:
         """A result with its derivatives, as from `klsmft.sensitivity`, and with their errors.
@@ -208,6 +228,7 @@ class Simulation(Result[Estimate], Tracers):
         """
         if np.ndim(step := as_values("step", step)) or not 0 < step <= 0.3:
             raise InputError(f"step must be one number above 0 and at most 0.3, got {step!s:.60}")
+        require_constant(self.model)
         source = Repeatable(self, self._plan.points, self._again, step)
         return by_differences(source, of, "simulation")
 
@@ -252,6 +273,11 @@ class Simulation(Result[Estimate], Tracers):
         in_tallies, complete = self._tally_weights(weights)
         if complete:
             return self._from_tallies(statistics.average, in_tallies)
+        if self._plan.timelines:
+            raise InputError(
+                "under a Schedule, the simulator does not tell this rule from others that make the "
+                "same change at the same rate: give it a name"
+            )
         weights = self._by_position(weights)
         rates, rules = self._rates * weights, self._dynamics.rules
         unit = abs(rates).max((1, 2))
@@ -320,7 +346,7 @@ class Simulation(Result[Estimate], Tracers):
         for tally, members in enumerate(map(list, counted)):
             if not np.ptp(weights[:, members], axis=1).any():
                 found[:, tally], left[members] = each[..., members[0]], False
-        for k in np.flatnonzero(left):
+        for k in () if self._plan.timelines else np.flatnonzero(left):
             alone = len(rules[k].sites) == len(self._lattice.cell) == 1 and not rules[k].condition
             if alone and (species := rules[k].before[0]):
                 found[:, len(counted) + species - 1] += each[..., k]

@@ -259,7 +259,7 @@ class ContractedWindows(WindowNetwork):
                 rates[-1][scope.places(rule.needs, states), rule.rate] += 1
             for sites, first, _ in self._regions.scopes(move.window, start):
                 touched = not set(sites).isdisjoint(sites_of(move.bare.after))
-                if touched and (offset := self._start(sites)) is not None:
+                if touched and (offset := self.start_of(sites)) is not None:
                     _, _, old, new, _ = transitions([move.bare], sites, states)
                     flows.append([0 * old + number, first + old, offset + old, offset + new])
             start += len(values)

@@ -152,7 +152,7 @@ class WindowNetwork(Network):
         row = log_sum(log_table[entries(self.cluster, self.states, rectangle(along))])
         return transfer.marginals(row, self.states, along)
 
-    def _start(self, sites: Shape) -> int | None:
+    def start_of(self, sites: Shape) -> int | None:
         """Where the table lists the states of these sites, if they are one of the cluster's."""
         start = self.cluster.starts(self.states).get(self.cluster.lattice.at_origin(sites))
         return None if start is None else self._table_at(sites) + start
@@ -173,7 +173,7 @@ class WindowNetwork(Network):
             *_, before, after, rate = transitions(
                 self.closure.on_one_site(shape), shape, self.states
             )
-            start = self._start(shape)
+            start = self.start_of(shape)
             flows.append(np.stack([start + before, start + after, rate]))
         return np.hstack(flows)
 
@@ -182,7 +182,7 @@ class WindowNetwork(Network):
         labels, changes = [np.zeros((3, 0), int)], []
         for number, (window, _, rules, _) in enumerate(self.closure.moves):
             moves = transitions(rules, window.sites, self.states)
-            starts = {region: self._start(region) for region in window.clusters}
+            starts = {region: self.start_of(region) for region in window.clusters}
             clusters = {region: start for region, start in starts.items() if start is not None}
             labels.append(np.stack(np.broadcast_arrays(number, moves.before, moves.rate)))
             changes.append(moves.count_changes(clusters, self.size))

@@ -15,6 +15,7 @@ undetermined; there every word keeps its equation, with a term that damps any di
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -92,6 +93,13 @@ class ImplicitStep:
             reached = x @ self._matrix if transpose == "T" else self._matrix @ x
             x += self._lu.solve(right - reached, transpose)
         return np.asarray(x)
+
+    def in_plain_numbers(self, equations: System) -> Any:
+        """The matrix for δP itself, and for rows that are not divided by their gain plus loss."""
+        totals = (equations.totals @ self.unknowns)[equations.family]
+        rows = np.where(self.row_scale > 0, 1 / (self.row_scale + (self.row_scale == 0)), totals)
+        left, right = (np.append(x, np.ones(len(self.laws))) for x in (rows, 1 / self.unknowns))
+        return sparse.diags_array(left) @ self._matrix @ sparse.diags_array(right)
 
     def forcing(self, rates: np.ndarray) -> np.ndarray:
         """The right side (∂f/∂r) δr, for a change δr of the rates."""

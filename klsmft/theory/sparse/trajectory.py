@@ -1,12 +1,4 @@
-"""The equations of a chain in time, and the derivatives of their solution. For each word,
-
-    dP/dt = gain - loss + γ P(last site | the others) (inflow - total).
-
-Here *total* and *inflow* are the probability of its first n - 1 sites in its own table, and in the
-table before. They should agree, and the last term damps any error in that. Words that the start
-cannot reach stay exactly 0. Where the cluster is the whole chain, its last table obeys the full
-master equation, and the others are summed from it.
-"""
+"""A chain followed in time, and the derivatives of where it gets to."""
 
 import functools
 from typing import Any
@@ -19,6 +11,7 @@ from klsmft.solvers import stepping
 from klsmft.solvers.failure import Outcome
 from klsmft.solvers.stepping import TOLERANCE, Path, Stalled, Steps, values_at
 from klsmft.theory.sparse.equations import SumsAt, System
+from klsmft.theory.sparse.flow import Flow, reachable
 
 _LONG_STEPS = 6
 
@@ -31,14 +24,13 @@ class Trajectory:
     ) -> None:
         self._equations, self._rates, self._start, self._times = equations, rates, start, times
         self._parallel = equations.tables.dynamics.update == "parallel"
-        self._damping = 0 if equations.tables.is_whole_chain else 0.5 if self._parallel else 4.0
         self._from_last = equations.from_last_table
-        self._shortfall = (equations.inflow - equations.totals)[equations.family]
-        self._possible = _reachable(equations, rates, start)
+        self._possible = reachable(equations, rates, start)
         seeds = np.append(equations.tables.site_states(equations.on_sites(start)), rates)
         self._slowest = seeds[seeds > 0].min()
         self.floor = _floor_for(self._slowest, bool(equations.tables.dynamics.conserved))
-        """The absolute tolerance. The ratio of two smaller probabilities means nothing."""
+        """The absolute tolerance."""
+        self._flow = Flow(equations, self._possible, self.floor)
         self.stopped = np.inf
         """The time of the last step, which is early if everything has come to rest."""
         try:
@@ -95,19 +87,10 @@ class Trajectory:
         return np.asarray((leak > 0) & (self._rates == 0))
 
     def _values(self, unknowns: np.ndarray) -> SumsAt:
-        unknowns = self._from_last @ (unknowns * self._possible)
-        return self._equations.changes.at(unknowns, self._rates, self.floor)
-
-    def _jacobian(self, values: SumsAt) -> Any:
-        kept = self._from_last @ sparse.diags_array(self._possible * 1.0)
-        damping = sparse.diags_array(self._damping * values.conditionals) @ self._shortfall
-        return kept @ (values.slopes.by_unknown + damping) @ kept
+        return self._flow.values(unknowns, self._rates)
 
     def _change(self, _: float, unknowns: np.ndarray) -> np.ndarray:
-        values, equations = self._values(unknowns), self._equations
-        shortfall = self._shortfall @ unknowns + equations.tables.chain.ends * (equations.site == 0)
-        damping = self._damping * values.conditionals * shortfall
-        return np.asarray(self._from_last @ (self._possible * (values.net + damping)))
+        return self._flow.change(unknowns, self._rates)
 
     def _matrix_at(self, time: float) -> Any:
         """The matrix [[J, ∂f/∂r], [0, 0]] at that time, which acts on (δP, δr)."""
@@ -120,7 +103,7 @@ class Trajectory:
     def _matrix(self, unknowns: np.ndarray) -> Any:
         values = self._values(unknowns)
         matrix = sparse.hstack(
-            [self._jacobian(values), self._from_last @ values.slopes.by_factor], format="csr"
+            [self._flow.jacobian(values), self._from_last @ values.slopes.by_factor], format="csr"
         )
         matrix.resize(matrix.shape[1], matrix.shape[1])
         return matrix
@@ -133,7 +116,7 @@ class Trajectory:
         """It stops early at rest, since beyond that conditionals would be ratios of round-off."""
 
         def jacobian(_: float, now: np.ndarray) -> Any:
-            return self._jacobian(self._values(now))
+            return self._flow.jacobian(self._values(now))
 
         def resting(now: np.ndarray) -> bool:
             """Round-off in gain minus loss counts as rest, if the slowest rate stands above it."""
@@ -207,7 +190,7 @@ class Relaxation(Trajectory):
         """The patterns that remain, with the rare ones that those keep producing."""
         # What is dying out stops at the round-off of the rest, even if the tolerance is lower.
         remnant = 10 * _floor_for(self._slowest, conserved=False)
-        return _reachable(self._equations, self._rates, self.unknowns[-1] > remnant)
+        return reachable(self._equations, self._rates, self.unknowns[-1] > remnant)
 
     @property
     def _resolved(self) -> bool:
@@ -235,7 +218,7 @@ class Relaxation(Trajectory):
     def _long_step(self) -> Any:
         """The LU factors of 1 - tJ, for δP ← (1 - tJ)⁻¹ (δP + t (∂f/∂r) δr)."""
         alive = sparse.diags_array(self._alive * 1.0)
-        jacobian = alive @ self._jacobian(self._at_rest) @ alive
+        jacobian = alive @ self._flow.jacobian(self._at_rest) @ alive
         return splu((sparse.eye_array(len(self._alive)) - self._times[-1] * jacobian).tocsc())
 
     @functools.cached_property
@@ -264,24 +247,3 @@ def _floor_for(seed: float, conserved: bool) -> float:
     """
     seed = max(seed, 1e-20)
     return max(1e-2 * TOLERANCE * seed, 0 if conserved else min(1e-12, 1e-7 * seed))
-
-
-def _reachable(equations: System, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Which unknowns can ever be above 0: those of the start, and the gain of any possible term."""
-    sums, size = equations.changes, equations.size
-    term, column = np.nonzero((sums.places >= 0) & (sums.places < 2 * size))
-    needs = sparse.csr_array(
-        (np.ones(len(term), int), (sums.places[term, column] % size, term)),
-        (size, len(sums.places)),
-    )
-    gains = sparse.csr_array(sums.counts.T > 0)
-    stopped = np.concatenate([np.zeros(2 * size), rates == 0, [0]])[sums.places].any(1)
-    missing, possible = needs.sum(0) + stopped, np.zeros(size, bool)
-    new = np.union1d(np.flatnonzero(start > 0), gains[np.flatnonzero(missing == 0)].indices)
-    while len(new):
-        possible[new] = True
-        met = needs[new]
-        np.subtract.at(missing, met.indices, met.data)
-        gained = gains[met.indices[missing[met.indices] == 0]].indices
-        new = np.unique(gained[~possible[gained]])
-    return possible

@@ -67,7 +67,7 @@ def explicitly(
         left = jnp.where(underflows & (excess <= 1), -1, now.steps_left - (time < end))
         return jax.tree.map(
             lambda a, b: jnp.where(excess <= 1, a, b),
-            _Point(time, _reconciled(theory, later), now.integral + step * mean, wanted, left),
+            _Point(time, reconciled(theory, later), now.integral + step * mean, wanted, left),
             now._replace(step=wanted, steps_left=now.steps_left - 1),
         )
 
@@ -77,9 +77,9 @@ def explicitly(
 
         now = jax.lax.while_loop(going, lambda now: attempt(now, end), now)
         sound = (now.steps_left >= 0) & (
-            abs(_reconciled(theory, now.table) - now.table) <= 1e-7 * now.table + _UNDERFLOW
+            abs(reconciled(theory, now.table) - now.table) <= 1e-7 * now.table + _UNDERFLOW
         ).all()
-        return now, (_log(now.table), jnp.where(sound, Outcome.FOUND, Outcome.STIFF))
+        return now, (log_of(now.table), jnp.where(sound, Outcome.FOUND, Outcome.STIFF))
 
     # So many steps take about as long as the implicit method would.
     allowed = min(max(150 * theory.table_size, 2000), MAX_STEPS)
@@ -91,10 +91,10 @@ def explicitly(
     end, found = jax.lax.scan(go_to, start, times)
     tables, outcomes = found
     if len(table) > MAX_IN_TIME or (theory.dynamics.on_chain and mixes(theory.dynamics)):
-        return tables, outcomes, _log(end.integral)
+        return tables, outcomes, log_of(end.integral)
     unstable = _on_unstable_root(theory, *stop_gradient((tables[-1], log_rates, times[-1])))
     outcomes = jnp.where(unstable & (outcomes == Outcome.FOUND), Outcome.UNSTABLE, outcomes)
-    return tables, outcomes, _log(end.integral)
+    return tables, outcomes, log_of(end.integral)
 
 
 def _on_unstable_root(theory: Form, log_table: Array, log_rates: Array, time: Array) -> Array:
@@ -118,7 +118,7 @@ def _step(theory: Form, log_rates: Array, table: Array, step: Array) -> tuple[Ar
     def stage(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         slopes, escape = state
         here = table + step * (jnp.asarray(DOP853.A)[k] @ slopes)
-        gain, loss = theory.gain_and_loss(_log(here), log_rates)
+        gain, loss = theory.gain_and_loss(log_of(here), log_rates)
         escape = jnp.where(k, escape, (loss / jnp.maximum(here, _UNDERFLOW)).max())
         return slopes.at[k].set(gain - loss), stop_gradient(escape)
 
@@ -129,7 +129,7 @@ def _step(theory: Form, log_rates: Array, table: Array, step: Array) -> tuple[Ar
     return later, mean, error, escape
 
 
-def _reconciled(theory: Form, table: Array) -> Array:
+def reconciled(theory: Form, table: Array) -> Array:
     """The table with its overlaps brought to agree, by iterative proportional fitting.
 
     They differ only by round-off, but the closed equations can amplify that exponentially.
@@ -148,5 +148,6 @@ def _reconciled(theory: Form, table: Array) -> Array:
     return jax.lax.fori_loop(0, theory.cluster.sites + 1, sweep, jnp.where(table > 0, table, 0))
 
 
-def _log(table: Array) -> Array:
+def log_of(table: Array) -> Array:
+    """`NEVER` for what is not above 0."""
     return jnp.where(table > 0, jnp.log(jnp.where(table > 0, table, 1)), NEVER)

@@ -11,9 +11,21 @@ from klsmft.analysis.problems.dense.attempts import goes_by_time, steady_fields
 from klsmft.analysis.problems.dense.caveats import steady_caveats
 from klsmft.analysis.problems.dense.in_time import fields_in_time, methods_for
 from klsmft.analysis.problems.dense.inputs import Inputs, at_points, inputs_at, require_room
+from klsmft.analysis.problems.dense.linear import linearised, noise
 from klsmft.analysis.problems.dense.reading import read_tables
 from klsmft.analysis.problems.dense.start import initial_table
-from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Slopes, Solution, Weights
+from klsmft.analysis.problems.problem import (
+    STATIC,
+    ByDistance,
+    Linearised,
+    Noise,
+    PlainEquations,
+    Point,
+    Problem,
+    Slopes,
+    Solution,
+    Weights,
+)
 from klsmft.closures.choice import choose_closure
 from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import PhysicsWarning, TooLargeError
@@ -24,6 +36,7 @@ from klsmft.models.crystal.kinds import patterns_called
 from klsmft.models.filling import gives_start, random_filling
 from klsmft.models.model import Model, cluster_of, values_of
 from klsmft.models.rates.evaluation import lifted
+from klsmft.models.timeline import Timeline
 from klsmft.models.values import array_module
 from klsmft.solvers.failure import OnFailure, concrete
 from klsmft.theory.choice import Forms, forms_for
@@ -58,6 +71,10 @@ class DenseProblem(Problem):
     def filling(self) -> Any:
         return self.inputs.filling if self.inputs.log_table is None else None
 
+    @property
+    def points(self) -> tuple[int, ...]:
+        return tuple(self.inputs.allowed.shape)
+
     def steady(self, on_failure: OnFailure) -> Solution:
         return Solution(self, None, **steady_fields(self.forms, self.inputs, on_failure))
 
@@ -83,6 +100,28 @@ class DenseProblem(Problem):
                 yield PhysicsWarning(_ON_A_RIDGE)
         elif array_module(self.inputs) is np:
             yield from steady_caveats(self.forms, self.inputs, solution, check_stability)
+
+    def linearised(
+        self, solution: Solution, at: Point, weights: Weights, parameter: str | None, rate: float
+    ) -> Linearised:
+        table, followed = np.asarray(solution.tables)[at], self.followed(solution)
+        return linearised(
+            self.forms[0], followed, self._values(at), table, weights, parameter, rate
+        )
+
+    def noise(self, solution: Solution, at: Point, counts: np.ndarray, f: np.ndarray) -> Noise:
+        table, frequencies = (np.asarray(x)[at] for x in (solution.tables, solution.frequencies))
+        return noise(self.forms[0], self._values(at), table, frequencies, counts, f)
+
+    def plain_equations(self, at: Point, timeline: Timeline) -> PlainEquations:
+        from klsmft.analysis.problems.dense.plain import PlainTable  # SciPy is slow to import
+
+        return PlainTable(
+            self.forms[0], jax.tree.map(lambda x: np.asarray(x[at]), self.inputs), timeline
+        )
+
+    def _values(self, at: Point) -> dict[str, np.ndarray]:
+        return {name: np.asarray(value[at]) for name, value in self.inputs.values.items()}
 
     def with_cluster(self, cluster: Cluster) -> Self:
         forms, start = forms_for(choose_closure(self.model, cluster)), self.inputs.log_table

@@ -1,13 +1,20 @@
-"""From the derivatives of a chain's result in every rate, to those in the parameters."""
+"""From the derivatives of a chain's equations in every rate, to those in the parameters."""
 
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from klsmft.analysis.problems.problem import Linearised
+from klsmft.analysis.problems.sparse.layout import chain_factors
 from klsmft.models.chain import fitting, site_rates
 from klsmft.models.model import Model, values_of
 from klsmft.models.values import PerSite, array_module
 from klsmft.results.sensitivity import rate_slopes
+from klsmft.theory.sparse.equations import system_of
+from klsmft.theory.sparse.flow import Flow, reachable
+from klsmft.theory.sparse.point import has_one_root
+from klsmft.theory.sparse.root import TINY, ImplicitStep
 from klsmft.theory.sparse.tables import Tables
 from klsmft.theory.sparse.terms import factor_changes, with_alternatives
 
@@ -39,3 +46,49 @@ def by_parameter_and_site(
     ends = np.array([-1 if rule.at is None else int(rule.at < 0) for rule in dynamics.rules])
     bulk, left, right = (response(rates * (ends == end)) for end in (-1, 0, 1))
     return by_parameter, bulk, xp.stack([left.sum(-1), right.sum(-1)], -1)
+
+
+def linearised_chain(
+    model: Model, layout: Tables, tables: np.ndarray, weights: np.ndarray, parameter: str | None
+) -> Linearised:
+    """At one point. δx is δP, followed by a Lagrange multiplier for each conserved total.
+
+    ``weights`` are those of the unknowns, and then of the moves.
+    """
+    equations, rates = system_of(layout), chain_factors(model, layout, np)
+    unknowns, unit = tables[layout.present], equations.unit_of(rates)
+    if has_one_root(equations, rates):
+        unknowns = np.maximum(unknowns, 1e-250)
+        step = ImplicitStep(equations, unknowns, np.maximum(rates / unit, TINY))
+        matrix, values, slowest = step.in_plain_numbers(equations), step.values, 0.0
+        moving = sparse.eye_array(matrix.shape[0], len(unknowns)) * (step.row_scale > 0)
+        driven, reading = moving, sparse.eye_array(*moving.shape)
+    else:
+        alive = reachable(equations, rates, unknowns > 1e-11)
+        flow, unknowns = Flow(equations, alive, 1e-300), unknowns * alive
+        values, slowest = flow.values(unknowns, rates / unit), 1e-9 * unit
+        matrix, moving = -flow.jacobian(values), sparse.eye_array(len(alive))
+        driven = equations.from_last_table * alive
+        reading = driven.T
+    own, of_moves = np.split(weights, [equations.size])
+    moves, changes = equations.moves.at(unknowns, rates).slopes, _changes(model, layout, parameter)
+    return Linearised(
+        K=unit * matrix,
+        M=moving @ sparse.eye_array(*moving.shape[::-1]),
+        c=reading @ (own + of_moves @ moves.by_unknown),
+        B=driven @ (values.slopes.by_factor @ changes),
+        D=of_moves @ moves.by_factor @ changes,
+        slowest=slowest,
+    )
+
+
+def _changes(model: Model, layout: Tables, parameter: str | None) -> sparse.csr_array:
+    """``[factor, value]``: the derivatives in a parameter, or in each site's value of it."""
+    dynamics, length = layout.dynamics, layout.chain.length
+    slopes = np.zeros((length, len(dynamics.rules)))
+    if parameter is not None:
+        slopes = rate_slopes(model, (length,))[parameter]
+    changes = factor_changes(dynamics, np.where(fitting(dynamics, layout.chain), slopes, 0))
+    per_site = isinstance(model.parameters.get(parameter or ""), PerSite)
+    columns = np.repeat(np.arange(length) * per_site, changes.shape[1])
+    return sparse.csr_array((changes.ravel(), (np.arange(changes.size), columns)))

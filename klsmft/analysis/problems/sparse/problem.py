@@ -10,8 +10,19 @@ import jax
 import numpy as np
 
 from klsmft.analysis.problems.dense.caveats import instability_of_one_table
-from klsmft.analysis.problems.problem import STATIC, ByDistance, Problem, Slopes, Solution, Weights
-from klsmft.analysis.problems.sparse.gradient import by_parameter_and_site
+from klsmft.analysis.problems.problem import (
+    STATIC,
+    ByDistance,
+    Linearised,
+    Noise,
+    PlainEquations,
+    Point,
+    Problem,
+    Slopes,
+    Solution,
+    Weights,
+)
+from klsmft.analysis.problems.sparse.gradient import by_parameter_and_site, linearised_chain
 from klsmft.analysis.problems.sparse.layout import (
     chain_factors,
     chain_tables,
@@ -23,10 +34,11 @@ from klsmft.errors import InputError, PhysicsWarning, StartWarning, TooLargeErro
 from klsmft.lattices.cluster import Cluster
 from klsmft.lattices.lattice import CHAIN, Lattice
 from klsmft.memory import require_memory
-from klsmft.models.chain import configuration, is_uneven, pattern_at, require_ring
+from klsmft.models.chain import configuration, is_uneven, pattern_at, require_ring, site_rates
 from klsmft.models.filling import gives_start, points_shape, random_filling
 from klsmft.models.finite import particle_counts
-from klsmft.models.model import Model
+from klsmft.models.model import Model, at_point
+from klsmft.models.timeline import Timeline
 from klsmft.models.values import array_module, broadcast_shape, is_traced
 from klsmft.solvers.failure import OnFailure, Outcome, concrete, unless_failed
 from klsmft.solvers.host import at_each_point, differentiable
@@ -34,6 +46,7 @@ from klsmft.solvers.logspace import flushed
 from klsmft.theory.sparse import distances
 from klsmft.theory.sparse.equations import system_of
 from klsmft.theory.sparse.full import solution_at
+from klsmft.theory.sparse.noise import chain_noise
 from klsmft.theory.sparse.point import Caveat, ChainProblem
 from klsmft.theory.sparse.tables import Tables, allowed_by
 
@@ -73,6 +86,11 @@ class SparseProblem(Problem):
     @property
     def filling(self) -> Any:
         return self.random_filling
+
+    @property
+    def points(self) -> tuple[int, ...]:
+        parameters = points_shape(self.model, np.zeros(1))
+        return broadcast_shape({"the parameters": parameters, "the start": self.start.shape[:-2]})
 
     def steady(self, on_failure: OnFailure) -> Solution:
         return self.evolve(None, on_failure)
@@ -114,6 +132,23 @@ class SparseProblem(Problem):
         if check_stability and uniform and solution.times is None and array_module(solution) is np:
             yield from instability_of_one_table(solution)
 
+    def linearised(
+        self, solution: Solution, at: Point, weights: Weights, parameter: str | None, rate: float
+    ) -> Linearised:
+        model, tables = at_point(self.model, self.points, at), np.asarray(solution.tables)[at]
+        return linearised_chain(model, self.layout, tables, self._flattened(weights)[at], parameter)
+
+    def noise(self, solution: Solution, at: Point, counts: np.ndarray, f: np.ndarray) -> Noise:
+        equations, model = system_of(self.layout), at_point(self.model, self.points, at)
+        tables, f = np.asarray(solution.tables)[at], equations.on_sites(f[: equations.size])
+        return Noise(*chain_noise(self.layout, tables, site_rates(model, self.lattice), counts, f))
+
+    def plain_equations(self, at: Point, timeline: Timeline) -> PlainEquations:
+        from klsmft.analysis.problems.sparse.plain import PlainChain  # SciPy is slow to import
+
+        start = np.broadcast_to(self.start, self.points + self.start.shape[-2:])[at]
+        return PlainChain(self.layout, start, timeline)
+
     def with_cluster(self, cluster: Cluster) -> Self:
         own, xp = self.layout, array_module(self.start)
         n = min(cluster.sites, own.chain.length) if own.chain.ends else cluster.sites
@@ -137,7 +172,7 @@ class SparseProblem(Problem):
         if solution.times is not None and np.isin(self.start, (0, 1)).all():
             return None  # from one configuration the change of cluster covers this error
         filling = layout.site_states(np.asarray(self.start)).mean(-2)
-        filling = np.broadcast_to(filling, (*self._shape, filling.shape[-1]))
+        filling = np.broadcast_to(filling, (*self.points, filling.shape[-1]))
         whole = particle_counts(filling, size, self.model.width) / size
         tables = np.nan_to_num(np.asarray(solution.tables))
         tables = tables[..., -1, :, :] if np.ndim(solution.times) else tables
@@ -179,15 +214,9 @@ class SparseProblem(Problem):
         found = distances.structure_factor(self.layout, table, np.array(marked), xp.ravel(k))
         return flushed(found, SMALLEST).reshape(points + np.shape(k))
 
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        """That of the points."""
-        parameters = points_shape(self.model, np.zeros(1))
-        return broadcast_shape({"the parameters": parameters, "the start": self.start.shape[:-2]})
-
     def _for_each_point(self, times: Any) -> tuple[ChainProblem, Any]:
         """What all points share, and ``[..., input]``: the factors, then the start's unknowns."""
-        xp, layout, shape = array_module(self.model, self.start), self.layout, self._shape
+        xp, layout, shape = array_module(self.model, self.start), self.layout, self.points
         require_room(layout, math.prod(shape) * np.size(times))
         parts = (
             chain_factors(self.model, layout, xp),
@@ -200,7 +229,7 @@ class SparseProblem(Problem):
     def _solution(self, times: Any, factors: Any, result: Any, on_failure: OnFailure) -> Solution:
         """From the `ChainSolution.result` of each point."""
         xp, layout, equations = array_module(result), self.layout, system_of(self.layout)
-        points, by_time = self._shape, np.shape(times)
+        points, by_time = self.points, np.shape(times)
         shape, moves = points + by_time, (layout.chain.length, len(self.dynamics.rules))
         found = result[..., :-2].reshape(*shape, equations.size + math.prod(moves))
         tables = equations.on_sites(found[..., : equations.size], xp)
@@ -223,12 +252,12 @@ class SparseProblem(Problem):
 
     def _flattened(self, weights: Weights) -> Any:
         """``[..., unknown or move]``: the weights of the `ChainSolution.result`."""
-        xp, layout, sites = array_module(weights), self.layout, (*self._shape, self.lattice.length)
+        xp, layout, sites = array_module(weights), self.layout, (*self.points, self.lattice.length)
         filling = xp.broadcast_to(weights.filling, (*sites, self.dynamics.states))
         tables = filling[..., layout.words.letters[:, -1]]
         tables = tables if weights.tables is None else tables + weights.tables
         moves = xp.broadcast_to(weights.frequencies, (*sites, len(self.dynamics.rules)))
-        moves = moves.reshape(*self._shape, math.prod(moves.shape[-2:]))
+        moves = moves.reshape(*self.points, math.prod(moves.shape[-2:]))
         return xp.concatenate([tables[(..., *np.nonzero(layout.present))], moves], -1)
 
     def _start_slopes(self, start: np.ndarray) -> np.ndarray:

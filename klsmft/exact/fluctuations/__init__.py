@@ -1,0 +1,1 @@
+"""The fluctuations of a current in a finite Markov chain."""

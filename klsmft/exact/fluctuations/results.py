@@ -1,0 +1,121 @@
+"""What an `ExactState` tells of the fluctuations of its current."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from klsmft.errors import InputError, TooLargeError, whole_number
+from klsmft.estimate import float_if_single
+from klsmft.exact.fluctuations.cumulants import MAX_ORDER, cumulants
+from klsmft.exact.jumps import Jumps
+from klsmft.exact.orbits import Orbits
+from klsmft.exact.stationary import closed_classes, reachable
+from klsmft.memory import require_memory
+from klsmft.models.model import Model, require_constant
+from klsmft.models.values import as_values, require_untraced
+from klsmft.progress import counted, shows_progress
+from klsmft.results.counting import counted_by
+
+
+class Solved(NamedTuple):
+    """The solution at one point."""
+
+    orbits: Orbits
+    chances: np.ndarray
+    rates: np.ndarray
+    """``[site, rate]``."""
+    start: Callable[[], np.ndarray]
+    frequencies: np.ndarray | None
+    """``[class of site, rule]``, under a schedule, where they do not follow from the chances."""
+
+
+class Fluctuations:
+    """Q(t) is the time integral of what `flux` averages, so a hop adds 1 / (the number of bonds).
+
+    With a rule's name or text as ``of``, it is that of what `frequency` averages.
+    """
+
+    model: Model
+    _points: tuple[int, ...]
+    _solutions: list[Solved]
+
+    @shows_progress("finding cumulants")
+    def cumulants(self, order: int, of: str = "flux") -> np.ndarray:
+        """``[..., k]``: the first ``order`` cumulants of Q(t), over t, at long times.
+
+        The first is the flux, or the frequency of the rule ``of``; the second is the variance.
+
+        >>> from klsmft import TASEP, solve_exact
+        >>> solve_exact(TASEP(q=1), 10, density=0.5).cumulants(2).round(8)
+        array([0.27777778, 0.0425345 ])
+        """
+        if (order := whole_number("order", order, 1)) > MAX_ORDER:
+            raise TooLargeError(f"order is {order}, and the limit is {MAX_ORDER}")
+        found = [_shared_cumulants(jumps, x.chances, order) for x, jumps in self._with_jumps(of)]
+        return np.reshape(found, (*self._points, order))
+
+    @property
+    def current_variance(self) -> Any:
+        """The limit of Var Q(t) / t: the second of the `cumulants` of the flux."""
+        return float_if_single(self.cumulants(2)[..., 1])
+
+    @shows_progress("finding the cumulant function")
+    def cumulant_function(self, s: Any, of: str = "flux") -> Any:
+        """``[..., *s.shape]``: λ(s), the limit of ln⟨exp(sQ)⟩ / t."""
+        return self._of_tilted("s", s, of, lambda tilted, s: tilted.value(s))
+
+    @shows_progress("finding the rate function")
+    def rate_function(self, current: Any, of: str = "flux") -> Any:
+        """``[..., *current.shape]``: I(j) = sup_s [sj - λ(s)], so that P(Q / t ≈ j) ~ exp(-t I).
+
+        It is infinite for a current that cannot occur.
+        """
+        return self._of_tilted("current", current, of, lambda tilted, j: tilted.rate(j))
+
+    def _of_tilted(self, name: str, given: Any, of: str, read: Callable[..., float]) -> Any:
+        from klsmft.exact.fluctuations.tilted import Tilted  # SciPy is slow to import
+
+        require_untraced(f"a function of {name}", given)
+        if not np.isfinite(values := np.asarray(as_values(name, given))).all():
+            raise InputError(f"{name} must be finite")
+        distinct, place = np.unique(values, return_inverse=True)
+        found = []
+        for solved, jumps in self._with_jumps(of):
+            tilted = Tilted(jumps.within(reachable(jumps.transitions, solved.start())))
+            found.append([read(tilted, x) for x in counted(f"{name} by {name}", distinct.tolist())])
+        return float_if_single(np.array(found)[:, place].reshape(self._points + values.shape))
+
+    def _with_jumps(self, of: str) -> Iterator[tuple[Solved, Jumps]]:
+        require_constant(self.model)
+        for each in counted("point by point", self._solutions):
+            orbits, remedy = each.orbits, "use a smaller lattice, or simulate"
+            needed = len(orbits.codes) * (600.0 + 30 * orbits.sites)
+            require_memory(needed, "the fluctuations of this lattice", remedy)
+            yield each, orbits.jumps(each.rates, counted_by(orbits.dynamics, orbits.lattice, of))
+
+
+def _shared_cumulants(jumps: Jumps, chances: np.ndarray, order: int) -> np.ndarray:
+    """Those of a mixture of stationary states, which exist if all have the same mean."""
+    classes = closed_classes(jumps.transitions, chances)
+    if order == 1:
+        return np.array([chances @ jumps.total(jumps.count)])
+    moving = jumps.total(abs(jumps.count)) > 0
+    found = np.array(
+        [
+            cumulants(jumps.within(x), chances[x] / chances[x].sum(), order)
+            if moving[x].any()
+            else np.zeros(order)
+            for x in classes
+        ]
+    )
+    # Var Q is then the mean of theirs. A higher cumulant would grow as t², unless they agree.
+    sizes = abs(found).max(0) + 1e-3 * (chances @ jumps.total(abs(jumps.count))) * abs(
+        jumps.count
+    ).max(initial=0) ** np.arange(order)
+    if (np.ptp(found, axis=0) > 1e-9 * sizes)[: order - 1].any():
+        raise InputError(
+            f"the current differs between the {len(classes)} stationary states, so its cumulants "
+            "grow faster than the time: ask for a lower order, or for the cumulant_function"
+        )
+    return np.average(found, 0, [chances[states].sum() for states in classes])
