@@ -5,6 +5,8 @@ python benchmarks/search.py chains       500 open chains against the full master
 python benchmarks/search.py rules        180 of those, for frequencies and sensitivities
 python benchmarks/search.py simulation   240 sets against the full master equation, with each engine
 python benchmarks/search.py scatter      80 sets with rates over eight decades, with 12 seeds each
+python benchmarks/search.py currents     240 open chains: fluctuations, responses and schedules
+python benchmarks/search.py counted      60 of those: the simulator's variance, and its driven flux
 """
 
 import functools
@@ -19,6 +21,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 from random_chains import KINDS, check_chain, check_rules
+from random_currents import check_driving, check_errors, check_fluctuations
 from random_rules import check_theory
 from random_simulations import DECADES, check_scatter, check_simulation
 
@@ -61,6 +64,26 @@ def rules():
     chains(check_rules, 180, ("frequency", "sensitivity", "exact sensitivity"))
 
 
+def currents():
+    chains(check_fluctuations, 240, ("variance", "exact variance", "cumulant function", "response"))
+    chains(check_driving, 240, ("solve", "solve_exact", "evolve"))
+
+
+def counted():
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=10) as pool:
+        scores = np.array(pool.map(check_errors, range(60), chunksize=1))
+    print(
+        "| | runs without a warning | mean | rms | scatter / error | largest |\n" + "|---" * 6 + "|"
+    )
+    for name, own in zip(("variance", "driven flux"), scores.swapaxes(0, 1), strict=True):
+        quiet, whole = own[np.isfinite(own)], own[np.isfinite(own).all(1)]
+        figures = quiet.mean(), np.mean(quiet**2) ** 0.5, whole.var(1, ddof=1).mean() ** 0.5
+        shown = " | ".join(f"{x:.2f}" for x in figures)
+        print(f"| {name} | {quiet.size} | {shown} | {abs(quiet).max():.1f} |")
+        for seed in np.flatnonzero((abs(own) > 4).any(1)):
+            print("seed", seed, own[seed].round(1), file=sys.stderr)
+
+
 def simulation():
     print("| | runs | warned | values | rms | largest without a warning |\n" + "|---" * 6 + "|")
     for engine in sys.argv[2:] or ("bitwise", "events"):
@@ -96,4 +119,5 @@ def scatter():
 
 
 if __name__ == "__main__":
-    {each.__name__: each for each in (theory, chains, rules, simulation, scatter)}[sys.argv[1]]()
+    searches = theory, chains, rules, currents, counted, simulation, scatter
+    {each.__name__: each for each in searches}[sys.argv[1]]()

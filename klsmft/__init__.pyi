@@ -67,6 +67,8 @@ from .studies.plots.chains import plot_profile as plot_profile
 from .studies.plots.control import plot_rate_control as plot_rate_control
 from .studies.plots.crystals import plot_arrhenius as plot_arrhenius
 from .studies.plots.crystals import plot_lattice as plot_lattice
+from .studies.plots.fluctuations import plot_rate_function as plot_rate_function
+from .studies.plots.fluctuations import plot_response as plot_response
 from .studies.plots.lattices import plot_snapshot as plot_snapshot
 from .studies.plots.lattices import plot_space_time as plot_space_time
 from .studies.plots.phase_map import plot_phase_map as plot_phase_map

@@ -10,14 +10,14 @@ from jax import Array
 
 from klsmft.analysis.problems.pose import pose, warn_of_caveats
 from klsmft.analysis.problems.problem import Solution, Weights
-from klsmft.errors import InputError, RoundOffWarning, unknown_name
+from klsmft.errors import InputError, RoundOffWarning
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.lattices.supercell import period_of
 from klsmft.models.crystal.field import COMPONENTS, STEP, vector_steps
 from klsmft.models.dynamics import blame
 from klsmft.models.labels import unused_names, with_rules
-from klsmft.models.model import Model, dynamics_of
-from klsmft.models.rates.expressions import clean_name, spelled_as, substituted, with_values_in
+from klsmft.models.model import Model, dynamics_of, parameter_called
+from klsmft.models.rates.expressions import substituted, with_values_in
 from klsmft.models.rules import Rule
 from klsmft.models.values import array_module
 from klsmft.progress import shows_progress
@@ -56,8 +56,7 @@ def conductivity(
             "conductivity needs a model with lattice=, such as 'square'; without one, "
             "flux_gradient gives ∂flux/∂E along the field"
         )
-    if (field := spelled_as(clean_name(field), model.parameters)) not in model.parameters:
-        raise unknown_name("parameter", field, model.parameters)
+    field = parameter_called(model, field)
     names = unused_names(model, "field_", len(lattice.vectors[0]))
     rules = tuple(_with_field(rule, field, names) for rule in dynamics_of(model).rules)
     solution = pose(model, n, density, period=period).steady(on_failure)

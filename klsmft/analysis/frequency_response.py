@@ -8,11 +8,10 @@ from klsmft.analysis.problems.pose import pose, warn_of_caveats
 from klsmft.analysis.problems.problem import Point, Solution, Weights
 from klsmft.analysis.state import Initial
 from klsmft.closures.custom import ClosureFunction
-from klsmft.errors import InputError, share_of_points, unknown_name
+from klsmft.errors import InputError, share_of_points
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.memory import require_memory
-from klsmft.models.model import Model, values_of
-from klsmft.models.rates.expressions import clean_name, spelled_as
+from klsmft.models.model import Model, parameter_called
 from klsmft.models.values import PerSite, as_values, require_untraced
 from klsmft.progress import counted, shows_progress
 from klsmft.results.sensitivity import check_quantity
@@ -82,10 +81,7 @@ def frequency_response(
 
 
 def _checked(model: Model, parameter: Any, omega: Any, of: Any) -> tuple[str, np.ndarray]:
-    if not isinstance(parameter, str):
-        raise InputError(f"parameter is the name of the one that oscillates, got {parameter!r:.60}")
-    if (name := spelled_as(clean_name(parameter), values_of(model))) not in model.parameters:
-        raise unknown_name("parameter", parameter, model.parameters)
+    name = parameter_called(model, parameter)
     if callable(of):
         raise InputError("of is 'flux', 'density', or a rule by its name or its text")
     check_quantity(model, of)

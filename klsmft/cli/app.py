@@ -17,6 +17,7 @@ from klsmft.cli.exact import exact
 from klsmft.cli.extrapolate import extrapolate
 from klsmft.cli.fit import fit
 from klsmft.cli.fit_profile import fit_profile
+from klsmft.cli.fluctuations import fluctuations, response
 from klsmft.cli.flux import flux
 from klsmft.cli.headways import headways
 from klsmft.cli.options import NO_VALUE
@@ -35,6 +36,8 @@ COMMANDS: list[Callable[..., None]] = [
     derive,
     flux,
     sensitivity,
+    fluctuations,
+    response,
     conductivity,
     extrapolate,
     evolve,

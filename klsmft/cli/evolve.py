@@ -35,7 +35,7 @@ def evolve(
     cluster, when = parsing.cluster(n or "4"), parsing.values("times", times)
     grid = model_options.grid(density)
     cluster = 2 if n is None and grid.model.lattice else cluster
-    cell = parsing.period(period)
+    n, cell = n or str(cluster), parsing.period(period)
     measurements.check(grid.model, period=cell)
 
     import numpy as np

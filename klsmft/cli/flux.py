@@ -113,7 +113,7 @@ def _table(study: "Study", results: "Results") -> tuple[list[str], Iterator[list
         for variables in (shown, {name: shown[f"{name}_error"] for name in measured})
     )
     methods: dict[str, Columns] = {}
-    names = {f"{name}_name": name for name in grid.genes}
+    names = {f"{name}_name": name for name in grid.named}
     for k, n in enumerate(() if study.clusters is None else study.clusters):
         methods[f"n = {n}"] = {
             name: values[k * size : (k + 1) * size]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
+import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions, densities
 from klsmft.cli.options import (
@@ -49,6 +50,13 @@ class GridOptions:
         str | None,
         option("--sensitivity", "RULE", "Also its derivatives and rate control; or flux, density."),
     ] = None
+    variance: Annotated[
+        str | None, option("--variance", "flux|RULE", "Also the variance of that current.")
+    ] = None
+    response: Annotated[
+        str | None, option("--response", "NAME", "Also the flux's response to it, at --omega.")
+    ] = None
+    omega: Annotated[str | None, option("--omega", "W1,W2", "Its angular frequencies.")] = None
     period: Period = None
     simulate: Simulate = False
     tracers: Tracers = False
@@ -66,7 +74,8 @@ class GridOptions:
         from klsmft.models.chain import is_uneven
         from klsmft.studies.sweep.study import plan_sweep
 
-        chain = is_uneven(model) or any(isinstance(each, dict) for each in ranges.values())
+        named = [x for each in ranges.values() if isinstance(each, dict) for x in each.values()]
+        chain = is_uneven(model) or any(isinstance(each, km.PerSite) for each in named)
         protocol.check_wanted(self.simulate or chain)
         settings = protocol.given() if chain else protocol.settings(model)
 
@@ -81,6 +90,9 @@ class GridOptions:
             headways=() if self.headways is None else parsing.values("headways", self.headways),
             frequencies=self.frequencies or (),
             sensitivity=self.sensitivity,
+            variance=self.variance or False,
+            response=self.response,
+            omega=() if self.omega is None else parsing.values("omega", self.omega),
             simulate=settings | {"tracers": self.tracers} if self.simulate else None,
             size=settings.get("size") if chain else None,
             initial=self.initial,

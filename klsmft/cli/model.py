@@ -35,7 +35,12 @@ class ModelOptions:
     p: Annotated[str | None, of_model("--p", "X", "Nagel-Schreckenberg dawdling chance.")] = None
     vmax: Annotated[int | None, of_model("--vmax", "V", "And its top speed; 1 by default.")] = None
     assignments: Annotated[
-        list[str] | None, of_model("--set", "NAME=X", "Any parameter, by name. Can be repeated.")
+        list[str] | None,
+        of_model(
+            "--set",
+            "NAME=X",
+            "Any parameter, by name. Can be repeated. Any X may be a schedule: 0=1,5=0,period=10.",
+        ),
     ] = None
     dim: Annotated[int | None, of_model("--dim", "1|2", "A ring, or a square lattice.")] = None
     acceptance: Annotated[
@@ -207,7 +212,7 @@ class ModelOptions:
             if name in texts:
                 raise InputError(f"parameter {name} is given twice")
             texts[name] = text
-        return {name: parsing.values(name, text) for name, text in texts.items()}
+        return {name: parsing.parameter(name, text) for name, text in texts.items()}
 
     def _named(self, given: dict[str, Any]) -> "km.Model":
         from klsmft.models.model import restated
@@ -272,7 +277,7 @@ def _by_kind(texts: list[str] | None) -> dict[str, parsing.Values] | None:
     for kind, equals, text in (each.partition("=") for each in texts or []):
         if not equals or kind.strip() in found:
             raise InputError(f"give each kind once, as KIND=VALUE, such as B=0.5; got {kind!r:.60}")
-        found[kind.strip()] = parsing.values(kind, text)
+        found[kind.strip()] = parsing.parameter(kind, text)
     return found or None
 
 

@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any
 
-from klsmft.errors import InputError, TooLargeError
+from klsmft.errors import InputError, TooLargeError, naming
 
 MAX_VALUES = 1_000_000
 
@@ -46,6 +46,47 @@ def values(name: str, text: str) -> Values:
     for part in text.split(","):
         listed += _range(name, part, len(listed)) if ":" in part else [number(name, part)]
     return listed
+
+
+def parameter(name: str, text: str) -> Any:
+    """As `values`; or a `Schedule`, written ``0=1,5=0,period=10`` and perhaps ``,interpolate``.
+
+    A time may be a percentage of the period. Several periods give several schedules, by name.
+
+    >>> parameter("beta", "0=1,50%=0,period=4,8")["period 8"]
+    Schedule({0: 1, 4: 0}, period=8)
+    """
+    if "=" not in text:
+        return values(name, text)
+    from klsmft.models.schedule import schedule_from
+
+    parts = [part.strip() for part in text.split(",")]
+    interpolate = "interpolate" in map(str.lower, parts)
+    parts = [part for part in parts if part.lower() != "interpolate"]
+    steps, *rest = re.split(r"(?i)(?:^|,)period\s*=", ",".join(parts))
+    pairs = [step.split("=") for step in steps.split(",")]
+    if len(rest) > 1 or "=" in "".join(rest) or {len(pair) for pair in pairs} != {2}:
+        raise InputError(
+            f"a schedule of {name} is TIME=VALUE,TIME=VALUE and then any period, as in "
+            f"0=1,5=0,period=10; got {text!r:.60}"
+        )
+
+    def schedule(period: float | None) -> Any:
+        if period is None and "%" in steps:
+            raise InputError(
+                f"a time in % needs a period, as in 0=1,50%=0,period=10; got {text!r:.60}"
+            )
+        times = [
+            number("a time", t.strip().removesuffix("%")) * ((period or 0) / 100 if "%" in t else 1)
+            for t, _ in pairs
+        ]
+        with naming(name):
+            return schedule_from(times, [number(name, x) for _, x in pairs], period, interpolate)
+
+    periods = values("the period", rest[0]) if rest else None
+    if isinstance(periods, list):
+        return {f"period {period:.9g}": schedule(period) for period in periods}
+    return schedule(periods)
 
 
 def _range(name: str, text: str, earlier: int) -> list[float]:

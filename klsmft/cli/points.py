@@ -1,7 +1,8 @@
 """Quantities at the points of a grid, as a table for people and as columns for a file."""
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 _IN_WORDS = re.compile(
     "(order|forward|reverse|species|steady|pair|actual|simulated|headway|growth|diffusion|critical"
-    "|tracer|correlation|jump|haven|mean)_"
+    "|tracer|correlation|jump|haven|mean|current|response)_"
 )
 
 
@@ -107,10 +108,12 @@ class Measurements:
 def heading(grid: "Grid", protocol: Mapping[str, Any] | None = None) -> str:
     """The model and the values held fixed, and on a second line how it was simulated."""
     from klsmft.lattices.cell import in_brackets
+    from klsmft.models.model import schedules_of
     from klsmft.studies.sweep.results import belongs_in_title
 
     shown = {k: v for k, v in grid.coordinates.items() if belongs_in_title(k, grid.model.name)}
     fixed = [f"{k} = {v:.9g}" for k, v in shown.items() if not v.ndim]
+    fixed += [f"{k} = {v!r}" for k, v in schedules_of(grid.model).items()]
     fixed += [f"width = {grid.model.width}"] * (grid.model.width > 1)
     name = grid.model.name + " in 2D" * (grid.model.dim == 2)
     if lattice := grid.model.lattice:
@@ -121,7 +124,9 @@ def heading(grid: "Grid", protocol: Mapping[str, Any] | None = None) -> str:
     if not protocol:
         return title
     where = f" on {sites(protocol['size'], grid.model)}" if "size" in protocol else ""
-    counts = (f"{protocol[name]:,} {name}" for name in ("sweeps", "replicas") if protocol.get(name))
+    counts = (
+        f"{protocol[name]:,.15g} {name}" for name in ("sweeps", "replicas") if protocol.get(name)
+    )
     engine = f", engine {protocol['engine']}" if "engine" in protocol else ""
     return (
         f"{title}\nsimulated{where}: warm-up {protocol['warmup']:,}, "
@@ -208,6 +213,16 @@ def report(
         output.table(title, [column_heading(name) for name in [*varying, *shown]], table)
     columns = {name: flat(values) for name, values in where.items()}
     output.save(columns | with_errors(found), provenance)
+
+
+def long_columns(methods: Iterable[tuple[str, Mapping[str, Any]]]) -> dict[str, Any]:
+    """A row for each quantity of each method."""
+    rows = [
+        (method, name, getattr(x, "value", x), getattr(x, "error", math.nan))
+        for method, quantities in methods
+        for name, x in quantities.items()
+    ]
+    return dict(zip(("method", "quantity", "value", "error"), zip(*rows, strict=True), strict=True))
 
 
 def actual_density(state: Any, model: "km.Model") -> dict[str, Any]:

@@ -53,7 +53,7 @@ def profile(
 
     from klsmft.analysis.problems.pose import pose
     from klsmft.models.chain import chain_of, is_uneven
-    from klsmft.models.model import dynamics_of
+    from klsmft.models.model import dynamics_of, schedules_of
     from klsmft.sim import plan_simulation
     from klsmft.studies.export import provenance
 
@@ -71,7 +71,7 @@ def profile(
         raise InputError("--exact has the steady state of an empty chain: leave out --initial")
     start: dict[str, Any] = {"size": size, "density": filling, "initial": initial}
     for cluster in clusters:
-        pose(model, cluster, **start)
+        pose(model, cluster, **start, may_be_driven=True)
     if simulate:
         plan_simulation(model, **start, **settings)
 
@@ -81,7 +81,8 @@ def profile(
         states |= {f"n = {cluster}": km.solve(model, cluster, **start) for cluster in clusters}
         if simulate:
             states["simulation"] = km.simulate(model, **start, **settings, progress=progress)
-        gradient = km.flux_gradient(model, clusters[-1], **start) if clusters else None
+        controlled = clusters and (control_plot or not schedules_of(model))
+        gradient = km.flux_gradient(model, clusters[-1], **start) if controlled else None
 
     run = states.get("simulation")
     used = Protocol.of(run) | {"replicas": run._plan.layout.replicas} if run else {}

@@ -18,7 +18,7 @@ from klsmft.cli.options import (
     usual_cluster,
 )
 from klsmft.cli.output import Output, Plot, draw, progress_bar
-from klsmft.cli.points import cell, heading, sites
+from klsmft.cli.points import cell, heading, long_columns, sites
 from klsmft.errors import InputError
 
 
@@ -92,14 +92,7 @@ def sensitivity(
     rows = [[name, *(cell(each.get(name, "")) for each in quantities)] for name in names]
     title = heading(grid, used) + (f"\non {sites(size)}" if size and not simulate else "")
     output.table(title, ["quantity", *(each.method for each in found)], rows)
-    listed = [
-        (result.method, name, getattr(x, "value", x), getattr(x, "error", np.nan))
-        for result, each in zip(found, quantities, strict=True)
-        for name, x in each.items()
-    ]
-    columns = dict(
-        zip(("method", "quantity", "value", "error"), zip(*listed, strict=True), strict=True)
-    )
+    columns = long_columns(zip((each.method for each in found), quantities, strict=True))
     asked = {"of": of, "size": size, "initial": initial, "period": period}
     output.save(columns, provenance(model, **asked | used))
     if plot:

@@ -30,7 +30,7 @@ class Jumps:
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """``[state]``: Σ weight × value, over the jumps that leave it."""
-        return np.bincount(self.source, self.weight * values, self.states)
+        return np.bincount(self.source, self.weight * values, self.states).astype(float, copy=False)
 
     def matrix(self, factors: Any = 1.0) -> sparse.csr_array:
         """``[from, to]``: Σ weight × factor."""

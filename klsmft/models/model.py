@@ -381,6 +381,16 @@ def dynamics_of(model: object) -> Dynamics:
     return model._dynamics
 
 
+def parameter_called(model: Model, name: Any) -> str:
+    """The model's own spelling of a parameter's name."""
+    dynamics_of(model)
+    if not isinstance(name, str):
+        raise InputError(f"a parameter is given by its name, got {name!r:.60}")
+    if (own := spelled_as(clean_name(name), model.parameters)) not in model.parameters:
+        raise unknown_name("parameter", own, model.parameters)
+    return own
+
+
 def schedules_of(model: Model) -> dict[str, Schedule]:
     """The parameters that change in time."""
     dynamics_of(model)

@@ -206,10 +206,12 @@ def model_to_toml(model: Model) -> str:
         else:
             tables["\n[lattice]\n"] = lattice
     tables |= {"\n[parameters]\n": values, "\n[rules]\n": model.rules}
-    return "".join(
-        title + "".join(f"{_entry(*item)}\n" for item in table.items())
-        for title, table in tables.items()
-    )
+    return "".join(title + table_to_toml(table) for title, table in tables.items())
+
+
+def table_to_toml(table: Mapping[str, Any]) -> str:
+    """A line for each entry."""
+    return "".join(f"{_entry(*item)}\n" for item in table.items())
 
 
 def _entry(key: str, value: Any) -> str:

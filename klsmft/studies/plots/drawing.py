@@ -29,6 +29,10 @@ _LABELS = {
     "growth_rate": "growth rate Re λ",
     "frequency": "frequency −Im λ",
     "diffusion_coefficient": "diffusion coefficient D",
+    "current_variance": "variance of the current",
+    "omega": "angular frequency ω",
+    "response_real": "response, Re χ",
+    "response_imag": "response, Im χ",
 }
 
 

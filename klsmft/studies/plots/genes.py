@@ -1,4 +1,4 @@
-"""Labels for a sweep over several `PerSite`, such as genes.
+"""Labels for a sweep over several `PerSite`, such as genes, or over several schedules.
 
 Their axis only numbers them, and "q = 0" would read as a rate, so plots show their names.
 """

@@ -18,11 +18,16 @@ from klsmft.errors import ConvergenceError, PhysicsWarning
 from klsmft.lattices.cluster import Cluster, count_words
 from klsmft.lattices.period import is_auto, parse_period
 from klsmft.models.chain import by_site
-from klsmft.models.model import Model, dynamics_of
+from klsmft.models.model import Model, dynamics_of, schedules_of
 from klsmft.models.periodic import with_period
 from klsmft.studies.export import versions
 from klsmft.studies.sweep.grid import Grid
-from klsmft.studies.sweep.observables import Observables, derivative_columns, sensitivity_columns
+from klsmft.studies.sweep.observables import (
+    Observables,
+    derivative_columns,
+    response_columns,
+    sensitivity_columns,
+)
 from klsmft.studies.sweep.results import FAILED, OK
 
 MAX_BATCH = 8192
@@ -90,6 +95,8 @@ class TheoryJob(Job):
     gradients: bool
     size: int | None
     check_stability: bool
+    simulated_size: Any
+    """What the variance of a uniform lattice is given for."""
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -114,6 +121,19 @@ class TheoryJob(Job):
             found |= derivative_columns(sensitivity(*asked, **options), model, "dflux_d")
         if of := self.observables.sensitivity:
             found |= sensitivity_columns(sensitivity(*asked, of=of, **options), model)
+        if of := self.observables.variance:
+            from klsmft.analysis.fluctuations import current_variance
+
+            sized = options | {"of": of, "size": self.simulated_size}
+            found["current_variance"] = current_variance(*asked, **sized)
+            converged = converged & np.isfinite(found["current_variance"])
+        if name := self.observables.response:
+            from klsmft.analysis.frequency_response import frequency_response
+
+            omega = self.observables.omega
+            found |= response_columns(
+                frequency_response(model, self.cluster.spec, name, omega, density, **options)
+            )
         if times := self.observables.headways:
             from klsmft.analysis.headways import time_headways
 
@@ -131,7 +151,7 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
 
     points = grid.possible()
     model, density = grid.at(points[:1])
-    if by_site(model):
+    if by_site(model) or grid.named or schedules_of(model):
         return [batch for part in grid.alike() for batch in _chain_batches(grid, place, job, part)]
     stated = job.period is not None and not is_auto(job.period)
     model = with_period(model, parse_period(job.period, model.dim)) if stated else model
@@ -151,7 +171,17 @@ def _chain_batches(grid: Grid, place: int, job: TheoryJob, points: np.ndarray) -
     from klsmft.analysis.problems.pose import pose
 
     model, density = grid.at(points[:1])
-    problem = pose(model, job.cluster.spec, density, size=job.size, initial=job.initial)
+    problem = pose(
+        model,
+        job.cluster.spec,
+        density,
+        size=job.size,
+        initial=job.initial,
+        period=job.period,
+        may_be_driven=True,
+    )
+    if schedules_of(model):
+        return [Batch(job, place, part, 1.0) for part in np.split(points, len(points))]
     words = count_words(problem.cluster.sites, model.species + 1, model.width)
     unknowns = problem.lattice.classes * words
     parts = np.array_split(points, math.ceil(len(points) / max(2**15 // (unknowns + 1000), 1)))

@@ -112,8 +112,8 @@ class Collection:
             for name in sorted(whole, key=lambda name: arrays[name].dtype == _STATUS):
                 axes = outer | {axis: len(coordinates[axis]) for axis in inner_axis(name)}
                 variables[name] = (tuple(axes), arrays[name].reshape(tuple(axes.values())))
-        for name, genes in self._grid.genes.items():
-            variables[f"{name}_name"] = ((label_of(name),), np.array(list(genes)))
+        for name, named in self._grid.named.items():
+            variables[f"{name}_name"] = ((label_of(name),), np.array(list(named)))
         used = self._versions | {ENGINE: self._engines}
         made = {name: ", ".join(sorted(seen)) for name, seen in used.items() if seen}
         return Results(variables, coordinates, provenance | made)
@@ -140,7 +140,7 @@ class Collection:
             return "at this point"
         values = self._grid.values(np.argmax(flagged))
         shown = {axis: f"{axis} = {values[axis]:g}" for axis in self._grid.axes}
-        for name, genes in self._grid.genes.items():
-            shown[label_of(name)] = f"{name}: {list(genes)[int(values[label_of(name)])]}"
+        for name, named in self._grid.named.items():
+            shown[label_of(name)] = f"{name}: {list(named)[int(values[label_of(name)])]}"
         first = ", ".join(shown.values())
         return f"at {flagged.sum():,} of {flagged.size:,} points (first at {first})"

@@ -11,7 +11,9 @@ from klsmft.errors import InputError, TooLargeError
 from klsmft.models.filling import densities_of, random_filling
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates.expressions import clean_name
-from klsmft.models.values import PerSite, as_values, is_traced
+from klsmft.models.schedule import Schedule
+from klsmft.models.timeline import frozen_at
+from klsmft.models.values import PerSite, as_values, is_traced, shape_of_points
 from klsmft.studies.sweep.results import label_of
 
 MAX_POINTS = 10_000_000
@@ -29,8 +31,9 @@ class Grid:
     parameters: dict[str, np.ndarray]
     densities: dict[str, np.ndarray]
     """Empty, ``density`` alone, or ``density_1``, ``density_2``, ... for several species."""
-    genes: dict[str, dict[str, PerSite]] = field(default_factory=dict)
-    """For a parameter that is given several `PerSite`, those by name. Its axis numbers them."""
+    named: dict[str, dict[str, PerSite | Schedule]] = field(default_factory=dict)
+    """For a parameter that is given several `PerSite` or schedules, those by name. Its axis numbers
+    them."""
 
     @property
     def coordinates(self) -> dict[str, np.ndarray]:
@@ -55,11 +58,11 @@ class Grid:
         return points[np.broadcast_to(total <= 1 + 1e-12, points.shape)]
 
     def alike(self) -> list[np.ndarray]:
-        """The `possible` points, in parts that share their chain and so can go together."""
+        """The `possible` points, in parts that share their chain and schedule."""
         points = self.possible()
-        numbers = (self.values(points)[label_of(name)] for name in self.genes)
-        gene = np.broadcast_to(next(numbers, 0), points.shape)
-        return [points[gene == number] for number in np.unique(gene)]
+        numbers = (self.values(points)[label_of(name)] for name in self.named)
+        which = np.broadcast_to(next(numbers, 0), points.shape)
+        return [points[which == number] for number in np.unique(which)]
 
     def at(self, points: np.ndarray) -> tuple[Model, Any]:
         """The model and the ``density=`` of these points, for `solve` or `simulate`.
@@ -68,9 +71,9 @@ class Grid:
         """
         values = {k: np.broadcast_to(v, np.shape(points)) for k, v in self.values(points).items()}
         given: dict[str, Any] = {name: values[label_of(name)] for name in self.parameters}
-        for name, genes in self.genes.items():
+        for name, named in self.named.items():
             (number,) = np.unique(given[name])
-            given[name] = list(genes.values())[int(number)]
+            given[name] = list(named.values())[int(number)]
         model = self.model.replace(given)
         densities = tuple(values[label] for label in self.densities)
         density = densities[0] if len(densities) == 1 else densities or None
@@ -93,23 +96,25 @@ def make_grid(model: Model, density: Any, parameters: Mapping[str, Any] | None) 
     every = {
         name: values for name, values in {**blank.parameters, **given}.items() if values is not None
     }
-    per_site = {name: value for name, value in every.items() if isinstance(value, PerSite)}
-    genes = {name: named for name, values in every.items() if (named := _genes(values))}
-    if len(genes) > 1 or any(np.ndim(value.values) > 1 for value in per_site.values()):
+    whole = {name: value for name, value in every.items() if isinstance(value, PerSite | Schedule)}
+    listed = {name: named for name, values in every.items() if (named := _by_name(values))}
+    single = [*whole.values(), *(each for named in listed.values() for each in named.values())]
+    if len(listed) > 1 or any(shape_of_points(x(0) if callable(x) else x) for x in single):
         raise InputError(
-            "a sweep takes a list or a dict of PerSite for one parameter, each of one axis"
+            "a sweep takes a list or a dict of PerSite, or of schedules, for one parameter; and "
+            "each must be that of a single point"
         )
-    every |= {name: range(len(named)) for name, named in genes.items()}
-    axes = {name: axis_of(name, values) for name, values in every.items() if name not in per_site}
-    fixed = blank.replace({name: None if v.ndim else v for name, v in axes.items()} | per_site)
-    grid = Grid(fixed, axes, _density_axes(model, density), genes)
+    every |= {name: range(len(named)) for name, named in listed.items()}
+    axes = {name: axis_of(name, values) for name, values in every.items() if name not in whole}
+    fixed = blank.replace({name: None if v.ndim else v for name, v in axes.items()} | whole)
+    grid = Grid(fixed, axes, _density_axes(model, density), listed)
     if grid.size > MAX_POINTS:
         raise TooLargeError(f"the grid has {grid.size:,} points, and the limit is {MAX_POINTS:,}")
 
     varying = {name: values for name, values in axes.items() if values.ndim}
     crossed = dict(zip(varying, np.ix_(*varying.values()), strict=True))
-    for gene in [{name: each} for name, named in genes.items() for each in named.values()] or [{}]:
-        values_of(fixed.replace(crossed | gene))
+    for one in [{name: each} for name, named in listed.items() for each in named.values()] or [{}]:
+        values_of(frozen_at(fixed.replace(crossed | one)))
     if "density" in grid.densities:
         random_filling(model, grid.densities["density"])
     elif grid.densities:
@@ -120,11 +125,11 @@ def make_grid(model: Model, density: Any, parameters: Mapping[str, Any] | None) 
     return grid
 
 
-def _genes(values: Any) -> dict[str, PerSite]:
-    """Several `PerSite` by name, if that is what these are."""
+def _by_name(values: Any) -> dict[str, PerSite | Schedule]:
+    """Several `PerSite` or schedules by name, if that is what these are."""
     named = dict(enumerate(values)) if isinstance(values, list | tuple) else values
     if not isinstance(named, Mapping) or not all(
-        isinstance(each, PerSite) for each in named.values()
+        isinstance(each, PerSite | Schedule) for each in named.values()
     ):
         return {}
     return {str(name): each for name, each in named.items()}

@@ -1,7 +1,7 @@
 """Which quantities to read off a state, whether it was solved, evolved or simulated."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from klsmft.models.chain import headway_times, require_ring
 from klsmft.models.crystal.kinds import patterns_called
 from klsmft.models.filling import densities_of
 from klsmft.models.labels import controls_of, rules_called
-from klsmft.models.model import Model, dynamics_of
+from klsmft.models.model import Model, dynamics_of, parameter_called
 from klsmft.models.periodic import require_periodic
 from klsmft.models.rules import cleaned
 from klsmft.models.values import PerSite
+from klsmft.results.counting import counted_by
 from klsmft.results.sensitivity import Sensitivity, check_quantity
+from klsmft.studies.sweep.grid import axis_of
 from klsmft.studies.sweep.results import label_of
 from klsmft.studies.sweep.tracers import DISPLACEMENT
 
@@ -43,6 +45,11 @@ class Observables:
     """The quantity whose derivatives are kept, and the rules that may control it."""
     lags: tuple[float, ...] = ()
     """Those of a simulation's mean square displacement."""
+    variance: str | None = None
+    """``"flux"`` or a rule, if the variance of that current is kept."""
+    response: str | None = None
+    omega: tuple[float, ...] = ()
+    """The parameter to which the response is kept, and at which frequencies."""
 
     @property
     def inner_axes(self) -> dict[str, np.ndarray]:
@@ -56,6 +63,7 @@ class Observables:
             "rule": np.array(self.rules),
             "step": np.array(self.steps),
             "lag": np.array(self.lags),
+            "omega": np.array(self.omega),
         }
         return {name: values for name, values in axes.items() if values.size}
 
@@ -160,6 +168,39 @@ def choose_observables(
     )
 
 
+def with_fluctuations(
+    observables: Observables, model: Model, variance: Any, response: Any, omega: Any
+) -> Observables:
+    """Check that request too."""
+    counted = ("flux" if variance else None) if isinstance(variance, bool | None) else variance
+    if counted is not None:
+        counted_by(dynamics_of(model), dynamics_of(model).lattice, counted)
+    if (response is None) != (np.size(omega) == 0):
+        raise InputError("response names a parameter, and omega its frequencies: give both")
+    taken = ["current_variance"] * bool(counted)
+    if response is not None:
+        response, omega = response_name(model, response), np.atleast_1d(axis_of("omega", omega))
+        taken += ["omega", *response_columns(np.zeros(0))]
+    for name in (name for name in taken if name in model.parameters):
+        raise InputError(f"the results have an axis called {name}: rename that parameter")
+    return replace(observables, variance=counted, response=response, omega=tuple(map(float, omega)))
+
+
+def response_name(model: Model, parameter: Any) -> str:
+    """That of a parameter whose response is one number at each frequency."""
+    if isinstance(model.parameters[name := parameter_called(model, parameter)], PerSite):
+        raise InputError(
+            f"{name} has a value for each site, and so has its response: use frequency_response, "
+            "or multiply it by a parameter that has one value"
+        )
+    return name
+
+
+def response_columns(response: np.ndarray) -> dict[str, np.ndarray]:
+    """Files hold no complex numbers."""
+    return {"response_real": response.real, "response_imag": response.imag}
+
+
 def inner_axis(name: str) -> tuple[str, ...]:
     """The axes that a quantity has within one point, if it has any."""
     first_word, _, rest = name.removeprefix("simulated_").partition("_")
@@ -171,6 +212,8 @@ def inner_axis(name: str) -> tuple[str, ...]:
         return ("site", "species")
     if first_word == "rate" and rest.startswith("control"):
         return ("step",)
+    if name in ("response_real", "response_imag"):
+        return ("omega",)
     if first_word in ("gap", "species", "headway", "rule"):
         return (first_word,)
     return ("pattern",) if first_word == "probability" else ()

@@ -28,7 +28,7 @@ _TAKEN = re.compile(
 def inner_axes(variables: Container[Any]) -> tuple[str, ...]:
     """Axes within one point, of a sweep with these variables. In a table they run across."""
     optional = {"site": "density_profile", "headway": "headway_distribution"}
-    optional |= {"rule": "rule_frequency", "step": "rate_control"}
+    optional |= {"rule": "rule_frequency", "step": "rate_control", "omega": "response_real"}
     used = (axis for axis, x in optional.items() if x in variables or f"simulated_{x}" in variables)
     lags = any(f"simulated_{x}mean_square_displacement" in variables for x in ("", "species_"))
     return ("species", "gap", "pattern", *used, *["lag"] * lags)

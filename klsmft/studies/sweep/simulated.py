@@ -69,6 +69,8 @@ class SimulationJob(Job):
             measured["headway_distribution"] = run.time_headways(times)
         if of := self.observables.sensitivity:
             measured |= sensitivity_columns(run.sensitivity(of), model)
+        if of := self.observables.variance:
+            measured["current_variance"] = run.cumulants(2, of)[..., 1]
         unsettled = np.array(False)
         if self.settings.get("tracers"):
             measured |= tracer_columns(run, bool(self.observables.lags))
@@ -106,7 +108,7 @@ def protocol(grid: Grid, settings: Mapping[str, Any], initial: str | None) -> di
     if np.ndim(settings.get("target_error", 0)):
         raise InputError("a sweep takes one target_error for all its points")
     plan = plan_simulation(model, density=density, initial=initial, **settings)
-    complete: dict[str, Any] = {} if grid.genes and "size" not in settings else {"size": plan.size}
+    complete: dict[str, Any] = {} if grid.named and "size" not in settings else {"size": plan.size}
     complete |= {name: getattr(plan, name) for name in ("warmup", "sweeps", "replicas", "seed")}
     complete |= {name: getattr(plan, name) for name in ("engine", "tracers") if settings.get(name)}
     if plan.target_error is None:

@@ -14,15 +14,17 @@ from klsmft.lattices.cluster import Cluster
 from klsmft.lattices.period import is_auto, parse_period, stated_period
 from klsmft.memory import allowing, require_memory
 from klsmft.models.chain import chain_of, is_uneven
-from klsmft.models.model import Model, cluster_of, dynamics_of
-from klsmft.models.model_file import model_to_toml
+from klsmft.models.model import Model, cluster_of, dynamics_of, require_constant
+from klsmft.models.model_file import model_to_toml, table_to_toml
+from klsmft.models.schedule import Schedule
+from klsmft.models.values import PerSite
 from klsmft.progress import shows_progress
 from klsmft.studies.export import FORMAT_VERSION, provenance
 from klsmft.studies.sweep.batches import Arrays, Batch, Progress, TheoryJob, theory_batches
 from klsmft.studies.sweep.checkpoint import Checkpoint
 from klsmft.studies.sweep.collection import Collection
 from klsmft.studies.sweep.grid import Grid, make_grid
-from klsmft.studies.sweep.observables import Observables, choose_observables
+from klsmft.studies.sweep.observables import Observables, choose_observables, with_fluctuations
 from klsmft.studies.sweep.results import Results
 from klsmft.studies.sweep.workers import check_client, run_on
 
@@ -43,6 +45,9 @@ def sweep(
     headways: Any = (),
     frequencies: Sequence[str] = (),
     sensitivity: str | None = None,
+    variance: bool | str = False,
+    response: str | None = None,
+    omega: Any = (),
     initial: str | None = None,
     size: int | None = None,
     period: Any = None,
@@ -61,7 +66,7 @@ def sweep(
         n: a cluster or a list of them; None for simulation alone.
         density: a number or a list; for several species, a tuple of those.
         parameters: a number or a list for any parameter, in place of the model's value. One may be
-            a list or a dict of `PerSite`, such as genes of any lengths.
+            a list or a dict of `PerSite`, such as genes of any lengths; or of `Schedule`.
         gradients: also record ``dflux_dE`` and so on, for every parameter and the density.
         gaps: also record the distribution of the gaps 0 to ``gaps - 1``.
         patterns: also record the probability of each of these, such as ``["1100", "0011"]``.
@@ -69,6 +74,10 @@ def sweep(
         frequencies: also record how often these rules fire, as is done for all that have a name.
         sensitivity: also record the derivatives and the rate control of this rule's frequency, or
             of ``"flux"`` or ``"density"``.
+        variance: also record the `current_variance` of the flux, or of this rule. On a uniform
+            lattice it is for the simulation's size, or without one times the number of sites.
+        response: also record the `frequency_response` of the flux to this parameter, at the
+            frequencies ``omega``, as ``response_real`` and ``response_imag``.
         initial: instead of a density, a pattern that repeats, to start from.
         size: of an open chain, for theory and simulation, unless a `PerSite` implies it.
         period: as in `solve`; the ``order_parameter`` is then recorded too.
@@ -92,8 +101,8 @@ def sweep(
     from klsmft.studies.sweep.storage import to_dataset
 
     asked = model, n, density, parameters, gradients, gaps, patterns, simulate, initial, size
-    remote = client is not None
-    study = plan_sweep(*asked, headways, frequencies, sensitivity, check_stability, remote, period)
+    more = headways, frequencies, sensitivity, check_stability, client is not None, period
+    study = plan_sweep(*asked, *more, variance, response, omega)
     return to_dataset(study.run(checkpoint=checkpoint, client=client, progress=progress))
 
 
@@ -156,6 +165,10 @@ class Study:
             warn(caution, PhysicsWarning)
         used = {**self.start, **self.protocol, "warnings": "\n".join(cautions) or None}
         used["sensitivity_of"] = self.observables.sensitivity
+        used |= {"variance_of": self.observables.variance, "response_to": self.observables.response}
+        for name, named in self.grid.named.items():
+            if schedules := {k: x for k, x in named.items() if isinstance(x, Schedule)}:
+                used[f"schedules_of_{name}"] = table_to_toml(schedules)
         return collection.results(provenance(self.grid.model, **used))
 
     def _run_here(
@@ -181,16 +194,25 @@ class Study:
             "gaps": self.observables.gaps,
             "patterns": self.observables.patterns,
             **{
-                f"sites of {name}": np.concatenate([np.append(gene, -1) for gene in genes.values()])
-                for name, genes in self.grid.genes.items()
+                f"sites of {name}": np.hstack(list(map(_as_setting, named.values())))
+                for name, named in self.grid.named.items()
             },
             **({"headways": np.array(times)} if (times := self.observables.headways) else {}),
             **({"frequencies": rules} if (rules := self.observables.rules) else {}),
             **({"sensitivity": of} if (of := self.observables.sensitivity) else {}),
+            **({"variance": counted} if (counted := self.observables.variance) else {}),
+            **({"response": name} if (name := self.observables.response) else {}),
+            **({"omega": np.array(omega)} if (omega := self.observables.omega) else {}),
             **self.start,
             **self.protocol,
             "batches": np.array([len(batch.points) for batch in self.batches]),
         }
+
+
+def _as_setting(value: PerSite | Schedule) -> np.ndarray:
+    if isinstance(value, Schedule):
+        return np.frombuffer(value.fingerprint.encode(), np.uint8)
+    return np.append(value, -1)
 
 
 def plan_sweep(
@@ -210,6 +232,9 @@ def plan_sweep(
     check_stability: bool = True,
     remote: bool = False,
     period: Any = None,
+    variance: bool | str = False,
+    response: str | None = None,
+    omega: Any = (),
 ) -> Study:
     """Check the arguments of `sweep`, and cut the work into batches, without running any.
 
@@ -233,6 +258,12 @@ def plan_sweep(
     observables = choose_observables(
         model, gaps, patterns, longest, headways, frequencies, sensitivity, period
     )
+    observables = with_fluctuations(observables, chains[0], variance, response, omega)
+    if response is not None and not clusters:
+        raise InputError("the response comes from the theory: give a cluster size n")
+    if gradients or sensitivity or response or observables.headways or (variance and clusters):
+        for each in chains:
+            require_constant(each)
     if period is not None and not is_auto(period):
         period = stated_period(parse_period(period, model.dim))
     columns = (
@@ -246,10 +277,10 @@ def plan_sweep(
 
     batches, settings = [], {}
     with allowing(math.inf if remote else None):
+        simulated = simulate.get("size") if isinstance(simulate, Mapping) else size
         for place, cluster in enumerate(clusters):
-            job = TheoryJob(
-                observables, initial, period, cluster, bool(gradients), size, check_stability
-            )
+            own = cluster, bool(gradients), size, check_stability, simulated
+            job = TheoryJob(observables, initial, period, *own)
             batches += theory_batches(grid, place, job)
         if simulate is not None:
             from klsmft.studies.sweep.simulated import protocol, simulation_batches, with_lags
