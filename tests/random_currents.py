@@ -50,7 +50,9 @@ def variance(brute, of):
     first, second, p = tilted(brute, of, power=1), tilted(brute, of, power=2), brute.steady
     mean, kept = (first @ p).sum(), np.flatnonzero(p > 1e-40)
     block, excess = np.ix_(kept, kept), (first @ p - mean * p)[kept]
-    later = np.linalg.solve(p[kept, None] - brute.matrix[block], excess)
+    if np.linalg.cond(regular := p[kept, None] - brute.matrix[block]) > 1e14:
+        return np.nan  # there are several steady states
+    later = np.linalg.solve(regular, excess)
     own = (second @ p).sum() - mean**2 * (brute.model.update == "parallel")
     return own + 2 * (first[block] @ later).sum()
 

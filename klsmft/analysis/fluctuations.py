@@ -153,7 +153,7 @@ def _caveats(
             yield PhysicsWarning(
                 f"for {what} {where} that conserves particles{share_of_points(growing)}, the true "
                 "variance times the number of sites grows without limit with the size. The "
-                "theory's converges slowly or not at all, and is too low: simulate, or use "
+                "theory's does not converge to it, and may be far off either way: simulate, or use "
                 "solve_exact"
             )
     elif shock.any():

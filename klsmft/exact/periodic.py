@@ -11,9 +11,9 @@ from klsmft.exact.orbits import Orbits
 from klsmft.exact.stationary import closed_classes, stationary
 from klsmft.models.timeline import Timeline
 from klsmft.progress import working
-from klsmft.solvers.driven import Motion, after_period, floor_for, over_period
+from klsmft.solvers.driven import Motion, floor_for, one_period, over_period
 from klsmft.solvers.periodic import MOST_PERIODS, Anderson
-from klsmft.solvers.stepping import Stalled
+from klsmft.solvers.stepping import TOLERANCE, Stalled
 
 
 def mean_over_period(
@@ -78,7 +78,7 @@ def _repeating(
     search = Anderson(motion.floor)
     with working("seeking the state that repeats") as report:
         for _ in range(MOST_PERIODS // 10):
-            step = (later := after_period(motion, timeline, chances)[0]) - chances
+            later, step, _ = one_period(motion, timeline, chances)
             for states, relaxation in relaxations:
                 step[states] += relaxation.forwards(step[states] / period)
             if search.has_settled(chances, step):
@@ -92,10 +92,12 @@ def _shares(
     motion: Motion, timeline: Timeline, chances: np.ndarray, classes: list[np.ndarray]
 ) -> np.ndarray:
     """The chance of ending in each class. It depends on when each rate acts, so it is followed."""
+    search, passing = Anderson(TOLERANCE), np.setdiff1d(range(len(chances)), np.hstack(classes))
     for _ in range(MOST_PERIODS):
-        if (shares := np.array([chances[states].sum() for states in classes])).sum() > 1 - 1e-11:
+        if abs(chances[passing]).sum() < 1e-11:
+            shares = np.array([max(chances[states].sum(), 0) for states in classes])
             return np.asarray(shares / shares.sum())
-        chances = after_period(motion, timeline, chances)[0]
+        chances = search.proposal(chances, one_period(motion, timeline, chances).change)
     raise _unsettled()
 
 

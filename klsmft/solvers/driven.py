@@ -35,7 +35,7 @@ class Motion(NamedTuple):
     moves: float
     """About the fastest decay of any y, over the fastest rate."""
     parallel: bool
-    floor: float
+    floor: Any
     """The absolute tolerance."""
 
 
@@ -61,17 +61,32 @@ def at_times(motion: Motion, timeline: Timeline, y: np.ndarray, times: np.ndarra
     return np.array(found + [y] * (len(times) - len(found)))  # those that round-off has left
 
 
-def after_period(
-    motion: Motion, timeline: Timeline, y: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """y one period later, and roughly its mean until then."""
-    total = 0 * y
-    for stretch in timeline.stretches(0, timeline.edges[-1]):
+class Period(NamedTuple):
+    """What one period does to y."""
+
+    later: np.ndarray
+    change: np.ndarray
+    mean: np.ndarray
+    """Roughly."""
+
+
+def one_period(motion: Motion, timeline: Timeline, y: np.ndarray) -> Period:
+    """In a short one the change itself is integrated, which would be lost in the round-off of y."""
+    period, start, total = timeline.edges[-1], y, 0 * y
+    if short := period * timeline.highest.max() < 0.1 and not motion.parallel:
+        plain, floor = motion.change, motion.floor + _EXPLICIT_TOLERANCE * abs(start)
+        motion, y = (
+            motion._replace(change=lambda x, rates: plain(start + x, rates), floor=floor),
+            0 * y,
+        )
+    for stretch in timeline.stretches(0, period):
         before = 0.0
         for end, path in _steps(motion, stretch, y):
             y = path(end)
             total, before = total + (end - before) * y, end
-    return y, total / timeline.edges[-1]
+    if short:
+        return Period(start + y, y, start + total / period)
+    return Period(y, y - start, total / period)
 
 
 def over_period(

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from klsmft.models.timeline import Timeline
 from klsmft.progress import working
-from klsmft.solvers.driven import Motion, after_period
+from klsmft.solvers.driven import Motion, one_period
 from klsmft.solvers.failure import Outcome
 from klsmft.solvers.shifted import factorised
 from klsmft.solvers.stepping import TOLERANCE
@@ -35,10 +35,11 @@ falling; and from which on the way there can no longer matter."""
 
 
 def repeating(
-    motion: Motion, timeline: Timeline, y: np.ndarray, unique: bool
+    motion: Motion, timeline: Timeline, y: np.ndarray, unique: bool, linear: bool = False
 ) -> tuple[np.ndarray, Outcome]:
     """y at the start of a period. Unless it is known to be ``unique``, it is the one that y leads
-    to, so the periods are first followed one by one."""
+    to. Then there are no jumps ahead, which could end elsewhere: the periods are followed until
+    the equations are as good as ``linear``, and from then on only mixed."""
     assert motion.jacobian
     rates, period = timeline.highest, timeline.edges[-1]
     if rates.max() > _WIDEST_RATES * rates[rates > 0].min(initial=np.inf):
@@ -47,17 +48,17 @@ def repeating(
     search, linearised_at = Anderson(motion.floor), np.full_like(y, np.inf)
     with working("seeking the state that repeats") as report:
         for _ in range(MOST_PERIODS):
-            later, mean = after_period(motion, timeline, y)
+            later, change, mean = one_period(motion, timeline, y)
             if abs(mean - linearised_at).max() > 0.02:
                 slow = SlowModes(motion.jacobian(mean, timeline.mean), longest)
                 search, linearised_at = Anderson(motion.floor), mean
-            drift = (later - y) / period
-            step = later - y + slow.remainder(drift)
+            step = change + slow.remainder(drift := change / period)
             if search.has_settled(y, step):
                 return later, Outcome.FOUND
             report(search.progress)
-            if not unique and abs(step).max() > _NEARLY:
-                y = later
+            if not unique:
+                mixed = search.proposal(y, change) if linear or abs(step).max() < _NEARLY else later
+                y = mixed if mixed.min() > -1e-9 else later
             elif _is_safe(later, proposal := search.proposal(y, step)):
                 y = proposal
             else:  # too far from the fixed point for that: jump ahead by as long a time as is safe
@@ -140,9 +141,9 @@ def is_unstable(motion: Motion, timeline: Timeline, y: np.ndarray, other: np.nda
     """
     if not (size := np.linalg.norm(other - y)):
         return False
-    fixed, basis, columns = after_period(motion, timeline, y)[0], [(other - y) / size], []
+    fixed, basis, columns = one_period(motion, timeline, y).later, [(other - y) / size], []
     for _ in range(min(len(y), 20)):
-        image = (after_period(motion, timeline, y + 1e-6 * basis[-1])[0] - fixed) / 1e-6
+        image = (one_period(motion, timeline, y + 1e-6 * basis[-1]).later - fixed) / 1e-6
         columns.append(overlaps := np.array(basis) @ image)
         image -= overlaps @ basis
         columns[-1] = np.append(overlaps, length := np.linalg.norm(image))
@@ -151,4 +152,5 @@ def is_unstable(motion: Motion, timeline: Timeline, y: np.ndarray, other: np.nda
         basis.append(image / length)
     count = len(columns)
     small = np.transpose([np.pad(x, (0, count + 1 - len(x)))[:count] for x in columns])
-    return bool(abs(np.linalg.eigvals(small)).max() > 1 + 1e-3)
+    slowest = 1e-3 * min(timeline.edges[-1] * timeline.highest.max(), 1)
+    return bool(abs(np.linalg.eigvals(small)).max() > 1 + max(slowest, 1e-6))

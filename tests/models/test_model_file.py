@@ -73,7 +73,10 @@ def test_files_as_people_type_them(load, clean, typed):
         (CLEAN.replace("1.0", "-1"), "rule '10 -> 01'.*negative"),
         (CLEAN.replace("q *", "p *"), "rule '01 -> 10'.*unknown parameter 'p'"),
         (CLEAN + 'update = "parallel"', "update must stand at the top"),
-        ("format = 5\nfuture = 1\n" + CLEAN, "format 5.*upgrade"),
+        ("format = 6\nfuture = 1\n" + CLEAN, "format 6.*upgrade"),
+        (CLEAN.replace("1.0", "{ times = [1, 1], values = [1, 2] }"), "q: .*increasing order"),
+        (CLEAN.replace("1.0", "{ times = [0, 1], values = [1] }"), "q: .*as many values"),
+        (CLEAN.replace("1.0", "{ times = [0], values = [1], periode = 2 }"), "mean 'period'"),
         ("a = " + "[" * 5000, "nested too deeply"),
         ("#" * (MAX_BYTES + 1), "larger than the limit of 10 MB"),
         (b"PK\x03\x04\x00\x00binary", "not a text file"),
@@ -94,6 +97,7 @@ NAMES = ["E", "I", "N", "S", "P", "c", "t", "beta", "lambda", "inflow", "ε", "i
         km.KLS(J=-1 / 3, E=math.inf, T=1e-300),
         km.KLS(J=[[1], [2]], E=[0.1, 0.2], dim=2, acceptance="glauber"),
         km.NagelSchreckenberg(0.25),
+        km.KLS(0, 1, 1, lattice="honeycomb", energies={"B": km.Schedule({0: [0, 1], 1 / 3: 2}, 1)}),
         km.Model({"10 → 01": " + ".join(NAMES)}, {name: k for k, name in enumerate(NAMES)}),
         km.Model({"10 -> 01": " + ".join(NAMES)}, name='a "name"\\\n\x7f 𝛽'),
         km.Model({"10 -> 01": np.int64(2), "01 -> 10": np.float64(0.1)}, dim=2),
@@ -116,7 +120,7 @@ def test_any_name_is_written_as_valid_toml(name):
     assert tomllib.loads(model_to_toml(km.Model({"1 -> 0": 1}, name=name)))["name"] == name
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_the_text_of_a_model_is_as_released(version):
     """Checkpoints compare this text, and the order of rules and parameters must survive."""
     stored = DATA / f"model-format-{version}.toml"

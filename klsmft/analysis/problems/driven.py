@@ -33,7 +33,7 @@ from klsmft.models.model import Model, require_constant, schedules_of
 from klsmft.models.timeline import Timeline, frozen_at, period_of_driving
 from klsmft.models.values import require_untraced
 from klsmft.progress import counted
-from klsmft.solvers.driven import after_period, at_times, over_period
+from klsmft.solvers.driven import at_times, one_period, over_period
 from klsmft.solvers.failure import OnFailure, Outcome, unless_failed
 from klsmft.solvers.periodic import is_unstable, repeating
 from klsmft.solvers.stepping import Stalled
@@ -182,11 +182,13 @@ class DrivenProblem(Problem):
         motion, unique, y = equations.motion, equations.is_unique, equations.start
         means, caveat = [0 * x for x in equations.read(y, timeline.mean)], Caveat.NONE
         try:
-            y, outcome = repeating(motion, timeline, equations.guess() if unique else y, unique)
+            y, outcome = repeating(
+                motion, timeline, equations.guess() if unique else y, unique, self.is_exact
+            )
             if outcome == Outcome.FOUND and not unique:
                 outcome, caveat = self._judged(equations, timeline, y)
             elif outcome == Outcome.FOUND and equations.holds_shock(
-                after_period(motion, timeline, y)[1]
+                one_period(motion, timeline, y).mean
             ):
                 caveat = Caveat.SHOCK
             for weight, now, rates in over_period(motion, timeline, y) if not outcome else ():

@@ -117,19 +117,20 @@ class Legs:
         states: np.ndarray,
         replica: int,
         point: int,
-        times: tuple[float, float],
+        now: float,
+        stops: Timetable,
         rng: np.random.Generator,
+        snapshots: np.ndarray,
     ) -> Iterator[np.ndarray]:
-        """Go on with a lattice from one time to another: its events, some thousands at a time."""
-        (now, end), stop, draws = times, 0, max(_LOGGED, 4 * len(states))
-        log, unused = (
+        """Go on with a lattice through these stops: its events, some thousands at a time."""
+        stop, draws, untallied = 0, max(_LOGGED, 4 * len(states)), np.zeros((len(snapshots), 0))
+        log, arguments = (
             np.empty(draws + len(states), kernel.HOP),
-            (np.zeros((0, 0)), np.zeros((0, 0), np.uint8)),
+            self._arguments(replica, point, stops, _UNTRACKED),
         )
-        arguments = self._arguments(replica, point, timetable.unmeasured(end), _UNTRACKED)
-        while not stop:
+        while stop < len(stops.stops):
             stop, now, _, events = self._kernel(
-                *arguments, states, *unused, log, rng, stop, now, draws
+                *arguments, states, untallied, snapshots, log, rng, stop, now, draws
             )
             yield log[:events]
 
@@ -138,7 +139,8 @@ class Legs:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Go on with a chain until ``end``: the time and the bond of each hop along the field."""
         bonds, crosses = self._crossed
-        for log in self.events(states, 0, point, (0.0, end), rng):
+        stops, none = timetable.unmeasured(end), np.zeros((0, 0), np.uint8)
+        for log in self.events(states, 0, point, 0.0, stops, rng, none):
             event, bond = np.nonzero(crosses[log["kind"]])
             yield log["time"][event], (log["cell"][event] + bonds[bond]) % len(states)
 

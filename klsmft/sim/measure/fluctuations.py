@@ -5,24 +5,26 @@ the covariance of blocks that lie k apart, Var Q(t) / t tends to
 
     (c_0 + 2 Σ c_k) / (the length of a block).
 
-Each further k adds noise. So the sum ends at four times the last distance that is seen to add
-anything; if that is beyond a quarter of the run, the run is too short.
+Each further k adds noise. So the sum ends at four times the last distance at which the counts or the
+lattice are seen to be correlated. If that is beyond a quarter of the run, the run is too short.
 """
 
 import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from klsmft.errors import InputError, PhysicsWarning, share_of_points, warn
 from klsmft.estimate import Estimate, stacked
-from klsmft.memory import count_cores
+from klsmft.memory import count_cores, require_memory
 from klsmft.progress import counted, shows_progress
 from klsmft.results.counting import counted_by
 from klsmft.sim.arguments import check_size
 from klsmft.sim.bitwise.layers import states_in
+from klsmft.sim.events.timetable import at_times
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
 
@@ -30,6 +32,7 @@ BLOCKS = 256
 _ENDS = 2 ** np.arange(7)
 """The distances, in blocks, at which the sum may end."""
 _FALSE_ALARMS = 1e-3
+_CORRELATED = 0.1
 
 
 @shows_progress("counting moves")
@@ -42,15 +45,15 @@ def measured_cumulants(plan: Plan, record: Record, of: str) -> Estimate:
     weights, length = _by_kind(events, of), plan.measured(record.doublings) / BLOCKS
     if whole := plan.driving_period or (plan.model.update == "parallel"):
         length = whole * math.ceil(length / whole)
-    counts = _counted(plan, events, record, weights, length)
+    history = _continued(plan, events, record, weights, length)
     least = abs(weights[weights != 0]).min() if weights.any() else 0.0
     one = least / (plan.replicas * BLOCKS * length)  # no error is below the effect of one move
-    mean = _over_replicas(counts.mean(-1) / length)
-    variance, unsettled = _variance(counts)
+    mean = _over_replicas(history.counts.mean(-1) / length)
+    variance, unsettled = _variance(history)
     if unsettled.any():
         warn(
-            "the current is still correlated after a sixteenth of the run"
-            f"{share_of_points(unsettled)}, so its variance may be off by more than its error: "
+            "the lattice or its current is still correlated after an eighth of the run"
+            f"{share_of_points(unsettled)}, so the variance may be off by more than its error: "
             "use more sweeps",
             PhysicsWarning,
         )
@@ -71,25 +74,53 @@ def _by_kind(plan: Plan, of: str) -> np.ndarray:
     return np.pad(first, [(0, (plan.sites - lattice.length) * lattice.uneven), (1, 0)])
 
 
-def _counted(
+class _History(NamedTuple):
+    """Of one lattice; or of all, with ``[point, replica]`` in front."""
+
+    counts: np.ndarray
+    """``[block]``: Q."""
+    totals: np.ndarray
+    """``[state, block]``: the number of sites in each state, at the end of the block."""
+    shares: np.ndarray
+    """``[state, site]``: the share of the time that some of the sites spend in it."""
+    unchanged: np.ndarray
+    """``[distance]``: how often one of those is in the same state `_ENDS` blocks later."""
+
+
+def _continued(
     plan: Plan, events: Plan, record: Record, weights: np.ndarray, length: float
-) -> np.ndarray:
-    """``[point, replica, block]``: Q."""
+) -> _History:
     from klsmft.sim.drivers.legs import Legs
 
     legs, (group, layer) = Legs(events), plan.layout.positions
     start, stopping = plan.duration(record.doublings), list[bool]()
+    stops, watched = (
+        at_times(start, length * np.arange(1, BLOCKS + 1)),
+        slice(None, None, 1 + 2 * (plan.sites // 256)),
+    )
+    require_memory(
+        2.0 * count_cores() * BLOCKS * plan.sites, "these fluctuations", "use a smaller lattice"
+    )
 
-    def of_lattice(which: tuple[int, ...]) -> np.ndarray:
-        (point, replica), found = which, np.zeros(BLOCKS)
+    def of_lattice(which: tuple[int, ...]) -> _History:
+        (point, replica), counts = which, np.zeros(BLOCKS)
         states = np.array(states_in(record.lattices, group[replica, point], layer[replica, point]))
-        rng, end = plan.generator(replica, point, 0, 0, 2), start + BLOCKS * length
-        for log in legs.events(states, replica, point, (start, end), rng):
+        rng, kept = (
+            plan.generator(replica, point, 0, 0, 2),
+            np.zeros((BLOCKS, plan.sites), np.uint8),
+        )
+        for log in legs.events(states, replica, point, start, stops, rng, kept):
             blocks = np.ceil((log["time"] - start) / length).astype(int).clip(1, BLOCKS) - 1
-            found += np.bincount(blocks, weights[log["cell"] % len(weights), log["kind"]], BLOCKS)
+            counts += np.bincount(blocks, weights[log["cell"] % len(weights), log["kind"]], BLOCKS)
             if stopping:
                 break
-        return found
+        some, each = kept[:, watched], range(plan.dynamics.states)
+        return _History(
+            counts,
+            np.array([np.count_nonzero(kept == state, axis=1) for state in each]),
+            np.array([(some == state).mean(0) for state in each]),
+            np.array([(some[k:] == some[:-k]).mean() for k in _ENDS]),
+        )
 
     lattices = list(np.ndindex(plan.layout.points, plan.replicas))
     with ThreadPoolExecutor(count_cores()) as pool:
@@ -99,22 +130,36 @@ def _counted(
         finally:
             stopping.append(True)
             pool.shutdown(cancel_futures=True)
-    return np.reshape(found, (-1, plan.replicas, BLOCKS))
+    return _History(
+        *(np.reshape(x, (-1, plan.replicas, *x[0].shape)) for x in zip(*found, strict=True))
+    )
 
 
-def _variance(counts: np.ndarray) -> tuple[Estimate, np.ndarray]:
-    """For each point c_0 + 2 Σ c_k, and whether that was still changing at the last distances."""
+def _memory(history: _History) -> np.ndarray:
+    """``[point]``: the last distance at which the lattice is still correlated; or 0.
+
+    A slow mode shows far more clearly in the lattice itself than in the noisy counts.
+    """
+    totals = history.totals - history.totals.mean((1, 3), keepdims=True)
+    later = np.stack([(totals[..., k:] * totals[..., :-k]).mean((1, 3)) for k in _ENDS], -1)
+    of_totals = (later > _CORRELATED * np.square(totals).mean((1, 3))[..., None] + 1e-12).any(1)
+    by_chance = np.square(history.shares.mean(1)).sum(1).mean(1, keepdims=True)
+    of_sites = history.unchanged.mean(1) - by_chance > _CORRELATED * (1 - by_chance) + 1e-12
+    return np.asarray(((of_totals | of_sites) * _ENDS).max(-1))
+
+
+def _variance(history: _History) -> tuple[Estimate, np.ndarray]:
+    """For each point c_0 + 2 Σ c_k, and whether the run is too short for that sum."""
+    counts, lags = history.counts, np.arange(_ENDS[-1] + 1)
     x, replicas = counts - counts.mean((1, 2), keepdims=True), counts.shape[1]
-    lags = np.arange(_ENDS[-1] + 1)
     covariances = np.stack([(x[..., k:] * x[..., : BLOCKS - k]).mean(-1) for k in lags], -1)
     sums = 2 * covariances.cumsum(-1) - covariances[..., :1]
     sums /= 1 - (2 * lags + 1) / (replicas * BLOCKS)  # the mean was taken from the same blocks
     added = _over_replicas(np.diff(sums[..., np.append(0, _ENDS)]))
     threshold = -stdtrit(max(replicas - 1, 1), _FALSE_ALARMS / 2)
-    seen = (
-        abs(added.value) > threshold * added.error + 1e-20 * np.square(counts).mean((1, 2))[:, None]
-    )
-    wanted = np.where(seen, 4 * _ENDS, 2).max(-1) if replicas > 1 else np.full(len(x), _ENDS[3])
+    round_off = 1e-20 * np.square(counts).mean((1, 2))[:, None]
+    seen = ((abs(added.value) > threshold * added.error + round_off) * _ENDS).max(-1)
+    wanted = np.maximum(4 * np.maximum(seen, _memory(history)), 2)
     chosen = np.take_along_axis(sums, np.minimum(wanted, _ENDS[-1])[:, None, None], -1)
     return _over_replicas(chosen[..., 0]), wanted > _ENDS[-1]
 

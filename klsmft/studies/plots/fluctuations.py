@@ -41,7 +41,7 @@ def plot_rate_function(state: "ExactState", of: str = "flux", *, ax: Axes | None
     unit = 1 / abs(jumps.count).max()
     s = np.linspace(-1, 1, _TILTS) * min(max(1.5 * abs(mean) / variance, 2 * unit), 20 * unit)
     curve = CubicSpline(s, state.cumulant_function(s, of).ravel())
-    current = curve(s, 1)
+    current = curve(s := np.linspace(s[0], s[-1], 10 * _TILTS), 1)
     rate, ax = s * current - curve(s), axes_or_new(ax)
     shown = rate <= 1.5 * min(rate[0], rate[-1])
     name = "the flux" if of == "flux" else f"the frequency of {plain(of)}"
@@ -76,7 +76,7 @@ def plot_response(omega: Any, response: Any, *, label: Any = None, ax: Axes | No
         named = None if name is None else plain(str(name))
         (line,) = ax.plot(omega[order], curve.real[order], label=named)
         ax.plot(omega[order], curve.imag[order], "--", color=line.get_color())
-    keys = {"real part": "-", "imaginary part": "--"}
+    keys: dict[str, Any] = {"real part": "-", "imaginary part": "--"}
     extend_legend(ax, {k: Line2D([], [], color="0.3", linestyle=x) for k, x in keys.items()})
     ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     ax.set(xlabel="angular frequency ω", ylabel="response χ(ω)", xscale=scale)
