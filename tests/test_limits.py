@@ -52,6 +52,12 @@ class Case:
     def solve(self, **more):
         return km.solve(*self.asked, **self.size, **more)
 
+    def driven(self):
+        model = self.model.replace(q=km.Schedule({0: 0.5, 1: 0.2}, period=2))
+        km.solve(model, self.n, self.c, **self.size, check_stability=False)
+        km.solve_exact(model, self.side, self.c)
+        km.simulate(model, self.side, self.c, sweeps=8, replicas=1)
+
     def critical_point(self):
         km.critical_point(*self.asked[:2], "q", (0.4, 0.6), self.c, on_failure="mark")
 
@@ -75,6 +81,10 @@ CALLS = {
     "sensitivity": lambda x: (
         km.sensitivity(*x.asked, of=next(iter(x.model.rules)), **x.size).rate_control
     ),
+    "current_variance": lambda x: km.current_variance(*x.asked, **x.size),
+    "frequency_response": lambda x: km.frequency_response(x.model, x.n, "q", 1, x.c, **x.size),
+    ".cumulants": lambda x: km.solve_exact(x.model, x.side, x.c).cumulants(3),
+    "Schedule": Case.driven,
     ".frequency": lambda x: x.solve().frequency(next(iter(x.model.rules))),
     ".closure_error": lambda x: x.solve().closure_error,
     ".probability": lambda x: x.solve().probability("a=1 a20=1" if x.model.lattice else "101"),

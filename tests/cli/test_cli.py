@@ -407,3 +407,23 @@ def test_tracers_and_the_engine(klsmft, tmp_path):
     assert "did you mean" in klsmft(f"simulate {gas} --engine event", 2).err
     gene = "--model tasep --q 1 --alpha 0.2 --size 10 --replicas 4 --sweeps 2000 --tracers --csv -"
     assert column(rows(klsmft(f"simulate {gene}").out), "mean_run_length") == [9]
+
+
+def test_fluctuations_responses_and_schedules(klsmft, tmp_path):
+    track = "--alpha 0.4 --q 1 --size 8 --n 8 --csv -"
+    table = rows(klsmft(f"fluctuations {track} --beta 0.7 --exact --s -1 --plot rate.png").out)
+    found = {(row["method"], row["quantity"]): float(row["value"]) for row in table}
+    assert [found[x, "variance"] for x in ("exact", "n = 8")] == pytest.approx([0.065676476] * 2)
+    assert found["exact", "λ(-1)"] == pytest.approx(-0.2029610128)
+    assert (tmp_path / "rate.png").stat().st_size > 10_000
+
+    table = rows(klsmft(f"response {track} --beta 0.7 --parameter alpha --omega 0,1").out)
+    expected = km.frequency_response(km.TASEP(1, 0.4, 0.7), 8, "alpha", [0, 1], size=8)
+    assert column(table, "response_imag") == pytest.approx(expected.imag)
+
+    light = track.replace("0.4", "0.6") + " --beta"
+    table = rows(klsmft(f"flux {light} 0=1,50%=0,period=4,10").out)
+    assert table[1]["beta_name"] == "period 10"
+    assert column(table, "flux")[1] == pytest.approx(0.2322886039)
+    assert "never repeats" in klsmft(f"flux {light} 0=1,5=0", 2).err
+    assert "TIME=VALUE" in klsmft(f"flux {light} 0=1,5,period=10", 2).err

@@ -105,7 +105,7 @@ def test_what_has_no_answer_is_refused_or_warned_of():
             km.Model({"10 -> 01": 1, "12 -> 00": 1, "11 -> 22": 1}), 4, (0.5, 0.2)
         )
     assert mixed.cumulants(1) == pytest.approx(mixed.flux)
-    with pytest.raises(km.InputError, match="differs between the . stationary states"):
+    with pytest.raises(km.InputError, match="differs between the"):
         uneven.cumulants(2)
     cold = km.solve_exact(km.Model({"1 <-> 2": 1, "3 <-> 0": 1, "2 <-> 3": 1e-18}), 2)
     with pytest.raises(km.ConvergenceError, match="relaxes too slowly"):

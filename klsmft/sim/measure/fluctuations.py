@@ -5,8 +5,8 @@ the covariance of blocks that lie k apart, Var Q(t) / t tends to
 
     (c_0 + 2 Σ c_k) / (the length of a block).
 
-Each further k adds noise. So the sum ends at four times the last distance at which the counts or the
-lattice are seen to be correlated. If that is beyond a quarter of the run, the run is too short.
+Each further k adds noise. So the sum ends at four times the last distance at which the counts or
+the lattice are seen to be correlated. If that is beyond a quarter of the run, the run is too short.
 """
 
 import math
