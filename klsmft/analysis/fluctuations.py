@@ -87,6 +87,7 @@ def current_variance(
         warn(caveat)
     variance = np.maximum(noise.variance.sum((-2, -1)), 0)
     variance *= variance > 1e-15 * noise.gross.sum((-2, -1))
+    variance *= np.any(solution.frequencies, axis=(-2, -1))  # a density of 0 was solved as 1e-100
     return float_if_single(variance * (1 if uneven else problem.lattice.classes / sites))
 
 

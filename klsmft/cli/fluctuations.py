@@ -65,14 +65,15 @@ def fluctuations(
     import numpy as np
 
     from klsmft.models.chain import is_uneven
-    from klsmft.models.model import dynamics_of
+    from klsmft.models.model import dynamics_of, schedules_of
     from klsmft.results.counting import counted_by
     from klsmft.sim import plan_simulation
     from klsmft.studies.export import provenance
 
     model, filling = grid.at(np.array(0))
     counted_by(dynamics_of(model), dynamics_of(model).lattice, of)
-    if not (clusters := parsing.clusters(n or usual_cluster(model))) and not (exact or simulate):
+    usual = "none" if simulate and schedules_of(model) else usual_cluster(model)
+    if not (clusters := parsing.clusters(n or usual)) and not (exact or simulate):
         raise InputError("there is nothing to calculate: give --n, --exact or --simulate")
     if simulate:
         settings = settings if is_uneven(model) else protocol.settings(model)

@@ -129,7 +129,7 @@ def heading(grid: "Grid", protocol: Mapping[str, Any] | None = None) -> str:
     )
     engine = f", engine {protocol['engine']}" if "engine" in protocol else ""
     return (
-        f"{title}\nsimulated{where}: warm-up {protocol['warmup']:,}, "
+        f"{title}\nsimulated{where}: warm-up {protocol['warmup']:,.15g}, "
         f"{', '.join(counts)}, seed {protocol['seed']}{engine}"
     )
 

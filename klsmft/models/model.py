@@ -422,8 +422,8 @@ def require_constant(model: Model) -> None:
     """Refuse a model with a `Schedule`."""
     for name in schedules_of(model):
         raise InputError(
-            f"this needs constant rates, and {name} has a Schedule: give it one value. Only solve, "
-            "evolve, solve_exact and simulate follow a schedule"
+            f"this needs constant rates, and {name} has a Schedule: give it one value. Under a "
+            "schedule there are the means of solve, evolve, solve_exact and simulate"
         )
 
 

@@ -107,6 +107,8 @@ def plan_simulation(
         engine_is_open=engine is None and len(engines) > 1,
         tracers=bool(tracers),
     )
+    if times is None and (whole := plan.driving_period):  # so that the lattices start at its time 0
+        plan = replace(plan, warmup=whole * math.ceil(min(plan.warmup, 10**300) / whole - 1e-9))
     try:
         check_size(plan)
     except TooLargeError as beyond_bitwise:

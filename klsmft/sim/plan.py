@@ -46,7 +46,7 @@ class Plan:
     lattice: Lattice
     points: tuple[int, ...]
     start: Start
-    warmup: int
+    warmup: float
     sweeps: int
     times: np.ndarray | None
     replicas: int
@@ -155,22 +155,20 @@ class Plan:
         schedules = schedules_of(self.model).values()
         return common_period(schedules) if schedules else None
 
-    def delay(self, replica: int) -> float:
-        """The time of that replica at which the schedules' is 0.
+    def head_start(self, replica: int) -> float:
+        """How much longer that replica's warm-up is. Its clock then starts below 0.
 
         The snapshots of an average fall on just a few phases of a period. So each replica is a
         little further on than the last, until together they fill the gaps between those phases.
         """
         if self.times is not None or not (period := self.driving_period):
-            return float(self.warmup)
+            return 0.0
         periods = (
             round(self.measured(0) / period) << (self.max_sweeps // self.sweeps).bit_length() - 1
         )
         gap = period * math.gcd(periods, self.snapshots) / self.snapshots
         ahead = gap * replica / self.layout.replicas
-        return float(
-            self.warmup - (math.floor(ahead) if self.model.update == "parallel" else ahead)
-        )
+        return float(math.floor(ahead) if self.model.update == "parallel" else ahead)
 
     @cached_property
     def site_rates(self) -> np.ndarray:

@@ -54,7 +54,7 @@ def simulate(
     arguments give the same result, whatever the number of cores or devices.
 
     A `Schedule` has its time 0 at the end of the warm-up. Without ``times`` it must be periodic,
-    and ``sweeps`` is rounded up to a multiple of four periods.
+    and ``warmup`` is rounded up to whole periods and ``sweeps`` to a multiple of four.
 
     Args:
         size: of the chain, unless a `PerSite` implies it; in 2D the side, or ``(along, across)``;

@@ -19,6 +19,9 @@ OfState = Callable[[np.ndarray, np.ndarray], Any]
 """A function of y and of the rates ``[site, rate]``."""
 
 _EXPLICIT_TOLERANCE = 1e-11
+RELATIVE = 1e-3 * TOLERANCE
+"""The absolute tolerance, over the rarest state's share."""
+_EXTINCT = 1e-110
 _STIFF = 1500.0
 """The fastest decay times the length of a stretch, above which implicit steps are quicker."""
 _MOST_STEPS = 100_000
@@ -37,13 +40,27 @@ class Motion(NamedTuple):
     parallel: bool
     floor: Any
     """The absolute tolerance."""
+    shares: Callable[[np.ndarray], np.ndarray] | None = None
+    """Of each state of a site, if one of them might all but die out and then grow back. The
+    absolute tolerance then stays far below the smallest, until that is `_EXTINCT`."""
+    nudge: Any = 0.0
+    """Added to y at each corner, and where the rates change between them also on extinction."""
+
+    def rarest(self, y: np.ndarray) -> float:
+        """The least of the `shares` that are not 0."""
+        shares = np.ones(1) if self.shares is None else self.shares(y)
+        return max(float(abs(shares[shares != 0]).min()), _EXTINCT / 1e4)
+
+    def for_check(self, start: np.ndarray) -> "Motion":
+        """The same with other small errors. What those can change is not to be trusted."""
+        return self._replace(floor=30 * self.floor, nudge=1e10 * _EXTINCT * start)
 
 
 def floor_for(start: np.ndarray, timeline: Timeline) -> float:
     """An absolute tolerance far below the rarest state of a site, and the slowest rate's share."""
     rates = timeline.highest / (timeline.highest.max() or 1)
     seeds = np.append(start, rates)
-    return 1e-3 * TOLERANCE * max(float(seeds[seeds > 0].min()), 1e-20)
+    return RELATIVE * max(float(seeds[seeds > 0].min()), 1e-20)
 
 
 def at_times(motion: Motion, timeline: Timeline, y: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -74,6 +91,7 @@ def one_period(motion: Motion, timeline: Timeline, y: np.ndarray) -> Period:
     """In a short one the change itself is integrated, which would be lost in the round-off of y."""
     period, start, total = timeline.edges[-1], y, 0 * y
     if short := period * timeline.highest.max() < 0.1 and not motion.parallel:
+        motion = motion._replace(shares=None)
         plain, floor = motion.change, motion.floor + _EXPLICIT_TOLERANCE * abs(start)
         motion, y = (
             motion._replace(change=lambda x, rates: plain(start + x, rates), floor=floor),
@@ -109,34 +127,52 @@ def over_period(
 
 
 def _steps(motion: Motion, stretch: Stretch, y: np.ndarray) -> Steps:
-    """Through one stretch. Each path can be read until the next step is made."""
+    """Through one stretch. Each path can be read until the next step is made.
 
+    It starts afresh, with another absolute tolerance, whenever the rarest state has changed much.
+    """
+    now, y = 0.0, y + motion.nudge
+    while now < stretch.length:
+        if motion.rarest(y) < _EXTINCT:
+            y = np.where(abs(y) < _EXTINCT, 0, y) + motion.nudge * (not stretch.is_constant)
+        rarest = motion.rarest(y)
+        steps = _from(motion, stretch, y, now, np.minimum(motion.floor, RELATIVE * rarest))
+        for now, path in steps:
+            yield now, path
+            if not 1e-3 * rarest <= motion.rarest(y := path(now)) <= 1e6 * rarest:
+                break
+
+
+def _from(motion: Motion, stretch: Stretch, y: np.ndarray, start: float, floor: Any) -> Steps:
     def change(time: float, y: np.ndarray) -> Any:
         return motion.change(y, stretch.rates(time))
 
-    length, decay = stretch.length, motion.moves * stretch.fastest
-    if not length:
-        return
+    end, decay = stretch.length, motion.moves * stretch.fastest
     if motion.parallel:
-        yield from stepping.discrete_steps(change, y, round(length))
-    elif decay * length > _STIFF and (jacobian := motion.jacobian):
-        resting = 1e-3 * motion.floor * stretch.fastest
-        both = change, lambda time, y: jacobian(y, stretch.rates(time))
-        for end, path in stepping.implicit_steps(*both, y, length, motion.floor, _MOST_STEPS):
-            yield end, path
-            if end == length:
+        for step in range(round(start), round(end)):
+            y = y + change(step, y)
+            yield min(step + 1, end), lambda _: y  # noqa: B023
+    elif decay * (end - start) > _STIFF and (jacobian := motion.jacobian):
+        both = (
+            lambda time, y: change(start + time, y),
+            lambda time, y: jacobian(y, stretch.rates(start + time)),
+        )
+        for time, path in stepping.implicit_steps(*both, y, end - start, floor, _MOST_STEPS):
+            last = time == end - start
+            yield end if last else start + time, lambda time: path(time - start)  # noqa: B023
+            if last:
                 return
             # At rest, further steps would only chase round-off.
-            if stretch.is_constant and abs(change(end, y := path(end))).max() < resting:
-                yield length, lambda _: y
+            if stretch.is_constant and abs(change(0, y := path(time))).max() < 1e-4 * floor * decay:
+                yield end, lambda _: y
                 return
     else:
-        longest = length / min(len(stretch.pieces), 8)  # or a step from rest could pass a pulse
-        first = min(longest, 1 / (decay or 1e-300))
+        longest = end / min(len(stretch.pieces), 8)  # or a step from rest could pass a pulse
+        first = min(longest, 1 / (decay or 1e-300), end - start)
         solver = DOP853(
-            change, 0, y, length, longest, _EXPLICIT_TOLERANCE, motion.floor, first_step=first
+            change, start, y, end, longest, _EXPLICIT_TOLERANCE, floor, first_step=first
         )
-        for _ in range(int(min(3000 + 3 * decay * length, 10 * _MOST_STEPS))):
+        for _ in range(int(min(3000 + 3 * decay * end, 10 * _MOST_STEPS))):
             solver.step()
             if solver.status == "failed":
                 break

@@ -9,6 +9,7 @@ with J the Jacobian at the mean rates. Anderson's method makes up for what that 
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ _HISTORY = 30
 _LONGEST = 1e10
 """In units of the fastest rate. What takes much longer to decay is taken to be conserved."""
 _WIDEST_RATES = 1e12
-_LARGEST_CHANGE = 0.2
+_FOLLOWED, _MOST_JUMPS = 60, 400
 _SETTLED, _NOISE, _NEARLY = 1e-10, 1e-7, 1e-4
 """Distances from the fixed point: wanted; allowed if the integration's own errors keep it from
 falling; and from which on the way there can no longer matter."""
@@ -38,36 +39,84 @@ def repeating(
     motion: Motion, timeline: Timeline, y: np.ndarray, unique: bool, linear: bool = False
 ) -> tuple[np.ndarray, Outcome]:
     """y at the start of a period. Unless it is known to be ``unique``, it is the one that y leads
-    to. Then there are no jumps ahead, which could end elsewhere: the periods are followed until
-    the equations are as good as ``linear``, and from then on only mixed."""
-    assert motion.jacobian
-    rates, period = timeline.highest, timeline.edges[-1]
+    to, and so the jumps ahead are short and begin late. Even those can end elsewhere, if the fixed
+    points form a continuum, as frozen states do. The search is then made again without any."""
+    rates = timeline.highest
     if rates.max() > _WIDEST_RATES * rates[rates > 0].min(initial=np.inf):
         return y, Outcome.TOO_STIFF
-    longest, ahead = _LONGEST / (rates.max() or 1), period
-    search, linearised_at = Anderson(motion.floor), np.full_like(y, np.inf)
-    with working("seeking the state that repeats") as report:
-        for _ in range(MOST_PERIODS):
-            later, change, mean = one_period(motion, timeline, y)
-            if abs(mean - linearised_at).max() > 0.02:
-                slow = SlowModes(motion.jacobian(mean, timeline.mean), longest)
-                search, linearised_at = Anderson(motion.floor), mean
-            step = change + slow.remainder(drift := change / period)
-            if search.has_settled(y, step):
-                return later, Outcome.FOUND
-            report(search.progress)
-            if not unique:
-                mixed = search.proposal(y, change) if linear or abs(step).max() < _NEARLY else later
-                y = mixed if mixed.min() > -1e-9 else later
-            elif _is_safe(later, proposal := search.proposal(y, step)):
-                y = proposal
-            else:  # too far from the fixed point for that: jump ahead by as long a time as is safe
-                search, ahead = Anderson(motion.floor), min(8 * ahead, longest)
-                while not _is_safe(later, y := later + slow.after(ahead, drift)):
-                    if (ahead := ahead / 4) < 1e-3 * period:
-                        y = later
-                        break
-    return y, Outcome.NO_REPEAT
+    if unique:
+        return _Search(motion, timeline, 0, 0.2).run(y)
+    search = _Search(motion, timeline, _FOLLOWED, 0.02, linear)
+    found, outcome = search.run(y)
+    if search.has_jumped and (outcome or search.slow_at(found).keeps_some_of(y - found)):
+        return _Search(motion, timeline, MOST_PERIODS, 0, linear).run(y)
+    return found, outcome
+
+
+@dataclass
+class _Search:
+    motion: Motion
+    timeline: Timeline
+    followed: int
+    """For so many periods there is no jump. They are only mixed, once the equations are as good as
+    ``linear``; that keeps all that they conserve."""
+    longest_jump: float
+    """The most that one changes a probability by."""
+    linear: bool = False
+    has_jumped: bool = False
+    slow: "SlowModes" = field(init=False)
+
+    def slow_at(self, y: np.ndarray) -> "SlowModes":
+        assert self.motion.jacobian
+        return SlowModes(self.motion.jacobian(y, self.timeline.mean), self._longest)
+
+    @property
+    def _longest(self) -> float:
+        return float(_LONGEST / (self.timeline.highest.max() or 1))
+
+    def run(self, y: np.ndarray) -> tuple[np.ndarray, Outcome]:
+        motion, timeline, period = self.motion, self.timeline, self.timeline.edges[-1]
+        ahead = period
+        mixing, linearised_at, before = Anderson(motion.floor), y + np.inf, y + np.inf
+        with working("seeking the state that repeats") as report:
+            for count in range(min(self.followed + _MOST_JUMPS + len(y), MOST_PERIODS)):
+                later, change, mean = one_period(motion, timeline, y)
+                if abs(mean - linearised_at).max() > 0.02:
+                    self.slow, linearised_at = self.slow_at(mean), mean
+                    mixing = Anderson(motion.floor)
+                step = change + self.slow.remainder(drift := change / period)
+                # What is tiny at the start of the period may be large within it.
+                moved, before = abs(mean - before).max() if motion.shares else 0, mean
+                if mixing.has_settled(y, step) and moved < _NEARLY:
+                    return later, Outcome.FOUND
+                report(mixing.progress)
+                if count < self.followed:
+                    near = self.linear or max(abs(step).max(), moved) < _NEARLY
+                    y = mixing.proposal(y, change) if near else later
+                    y = y if y.min() >= -1e-9 * self.linear else later
+                    continue
+                if self.followed and not self.has_jumped:
+                    mixing, self.has_jumped = Anderson(motion.floor), True
+                if not self._is_safe(later, y := mixing.proposal(y, step), step @ drift):
+                    mixing = Anderson(motion.floor)
+                    y, ahead = self._ahead(later, drift, min(8 * ahead, self._longest))
+        return y, Outcome.NO_REPEAT
+
+    def _ahead(self, y: np.ndarray, drift: np.ndarray, time: float) -> tuple[np.ndarray, float]:
+        """Far from the fixed point: y after as long a time as is safe, and that time."""
+        while time > 1e-3 * self.timeline.edges[-1]:
+            if self._is_safe(y, y + (jump := self.slow.after(time, drift)), jump @ drift):
+                return y + jump, time
+            time /= 4
+        return y, time
+
+    def _is_safe(self, y: np.ndarray, proposal: np.ndarray, along_drift: float) -> bool:
+        """It is never cut off at 0 instead, which would change what is conserved. A long jump
+        against the drift heads for an unstable fixed point."""
+        change = abs(proposal - y).max()
+        backwards = self.followed and along_drift < 0 and change > _NEARLY
+        positive = (proposal > 0.1 * y - 1e-9 * self.motion.rarest(y)).all()
+        return bool(change < self.longest_jump and positive and not backwards)
 
 
 def resolvent(jacobian: Any, time: float) -> Solve:
@@ -90,6 +139,10 @@ class SlowModes:
     def after(self, time: float, drift: np.ndarray) -> np.ndarray:
         """The part of that which is covered in this time."""
         return self._decaying(resolvent(self._jacobian, time)(drift))
+
+    def keeps_some_of(self, change: np.ndarray) -> bool:
+        """Whether a part of it never decays."""
+        return bool(abs(change - self._decaying(change)).max() > 1e-5)
 
     def _decaying(self, change: np.ndarray) -> np.ndarray:
         """Without its part in what is conserved, which can only be magnified round-off."""
@@ -127,11 +180,6 @@ class Anderson:
         sizes = np.linalg.norm(changes, axis=1) + 1e-300
         mixture = np.linalg.lstsq(changes.T / sizes, steps[-1], rcond=1e-8)[0] / sizes
         return np.asarray(y + step - mixture @ np.diff(self._ends, axis=0))
-
-
-def _is_safe(y: np.ndarray, proposal: np.ndarray) -> bool:
-    """It is never cut off at 0 instead, which would change what is conserved."""
-    return bool(((abs(proposal - y) < _LARGEST_CHANGE) & (proposal > 0.1 * y - 1e-9)).all())
 
 
 def is_unstable(motion: Motion, timeline: Timeline, y: np.ndarray, other: np.ndarray) -> bool:

@@ -42,6 +42,9 @@ def test_the_values_of_a_schedule():
         (lambda: km.flux_gradient(LIGHT, 2, size=5), "needs constant rates"),
         (lambda: km.current_variance(LIGHT, 2, size=5), "needs constant rates"),
         (lambda: km.solve_exact(LIGHT, 4).cumulants(2), "needs constant rates"),
+        (lambda: km.fit_profile(LIGHT, 2, [0.3, 0.4], free="alpha"), "needs constant rates"),
+        (lambda: km.fit(km.KLS(1, FIELD), 2, [0.2, 0.4], [0.1, 0.1]), "needs constant rates"),
+        (lambda: km.with_reservoirs(km.KLS(1, FIELD, 2), 0.3, 0.6), "needs constant rates"),
         (lambda: km.simulate(LIGHT, 5, engine="bitwise"), "cannot follow a Schedule"),
     ],
 )
@@ -162,6 +165,36 @@ def test_a_magnet_that_cannot_follow_the_field_keeps_its_sign():
         state = km.solve(magnet, 1)
     late = km.evolve(magnet, 1, times=300 + np.arange(0, 2, 0.002)).density
     assert state.density > 0.8 and state.density == pytest.approx(float(late.mean()), 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [None, 1])
+def test_a_species_that_all_but_dies_out_grows_back_on_time(size):
+    """dc/dt = 2 l c (1 - c) - c, so c falls by exp(-60) and then grows at the rate 7."""
+    rules = {"10 -> 11": "l", "01 -> 11": "l", "1 -> 0": 1}
+    contact = km.Model(rules, {"l": km.Schedule({0: 0, 60: 4}, period=120)})
+    assert km.evolve(contact, 1, 0.875, times=480 / 7, size=size).density == pytest.approx(0.4375)
+    assert km.solve(contact, 1, 0.5, size=size).density == pytest.approx((45 + 0.875) / 120)
+    with pytest.raises(km.ConvergenceError, match="amplify"):
+        km.evolve(contact.replace(l=km.Schedule({0: 0, 300: 4})), 1, 0.875, times=340, size=size)
+
+
+@pytest.mark.slow
+def test_slow_modes_are_jumped_over_unless_the_path_matters():
+    pulsed = {"a": km.Schedule({0: 1, 1: 0}, period=2)}
+    poisoned = km.Model({"0 -> 1": "a", "1 -> 0": 1, "1 -> 2": 1e-3, "2 -> 0": 1e-4}, pulsed)
+    expected = km.solve_exact(poisoned, 1).species_density
+    assert km.solve(poisoned, 1, initial="0").species_density == pytest.approx(expected, 1e-7)
+    dimers = km.solve(km.Model({"00 -> 11": "0.1 * a"}, pulsed), 2, initial="0")
+    assert dimers.density == pytest.approx(1 - np.exp(-2), 1e-7)  # Flory's jamming density
+
+
+@pytest.mark.filterwarnings("ignore:.*frozen")
+def test_every_replica_starts_at_the_start_of_a_period():
+    turns = {"a": km.Schedule({0: 1, 1: 0}, period=2)}
+    race = km.Model({"0 -> 1": "a", "0 -> 2": "1 - a"}, turns)
+    found = km.simulate(race, 500, initial="0", sweeps=128, warmup=51).species_density[0]
+    assert abs(found.value - 1 / (1 + np.exp(-1))) < 4 * found.error < 0.02
 
 
 def test_a_shock_is_warned_of_under_driving_too():

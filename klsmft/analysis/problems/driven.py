@@ -35,6 +35,7 @@ from klsmft.models.values import require_untraced
 from klsmft.progress import counted
 from klsmft.solvers.driven import at_times, one_period, over_period
 from klsmft.solvers.failure import OnFailure, Outcome, unless_failed
+from klsmft.solvers.logspace import SMALLEST
 from klsmft.solvers.periodic import is_unstable, repeating
 from klsmft.solvers.stepping import Stalled
 from klsmft.theory.sparse.point import Caveat
@@ -157,7 +158,7 @@ class DrivenProblem(Problem):
             frequencies,
             filling,
             tables,
-            np.zeros(shape),
+            np.full(shape, SMALLEST),
             np.broadcast_to(good, shape),
             caveat,
         )
@@ -166,11 +167,12 @@ class DrivenProblem(Problem):
         equations, timeline = self._equations(at, times.max())
         needed = 40.0 * math.prod(self.points) * times.size * len(equations.start)
         require_memory(needed, "these times", "ask for fewer, or take a smaller cluster")
+        motion, start, outcome = equations.motion, equations.start, Outcome.FOUND
         try:
-            found, outcome = (
-                at_times(equations.motion, timeline, equations.start, times.ravel()),
-                Outcome.FOUND,
-            )
+            found = at_times(motion, timeline, start, times.ravel())
+            if motion.shares:
+                again = at_times(motion.for_check(start), timeline, start, times.ravel())
+                outcome = Outcome.FOUND if abs(again - found).max() < 1e-6 else Outcome.SENSITIVE
         except Stalled:
             found, outcome = np.tile(equations.start, (times.size, 1)), Outcome.STALLED
         read = map(equations.read, found, map(timeline.rates, times.flat))
@@ -206,6 +208,11 @@ class DrivenProblem(Problem):
         states, motion = np.eye(self.dynamics.states), equations.motion
         if self.is_exact:
             return Outcome.FOUND, Caveat.NONE
+        means = [
+            one_period(x, timeline, y).mean for x in (motion, motion.for_check(equations.start))
+        ]
+        if not abs(means[0] - means[1]).max() < 1e-2:
+            return Outcome.SENSITIVE, Caveat.NONE
         uneven = np.arange(1, len(states) + 1) ** 2.0
         if y.min() > 1e-6 and is_unstable(
             motion, timeline, y, equations.random(uneven / uneven.sum())

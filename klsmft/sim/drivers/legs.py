@@ -96,9 +96,10 @@ class Legs:
         tallies = np.zeros((plan.blocks, len(self._rates(point).group)))
         snapshots = np.empty((plan.snapshots, plan.sites), np.uint8)
         arguments = self._arguments(replica, point, stops, self._tracks(record, replica, point))
+        now = clock["time"] if clock["legs"] else 0.0 - plan.head_start(replica)
         first, log = int(clock["stop"]), np.zeros(0, kernel.HOP)
         stop, now, rate, events = self._kernel(
-            *arguments, states, tallies, snapshots, log, rng, first, clock["time"], self.draws
+            *arguments, states, tallies, snapshots, log, rng, first, now, self.draws
         )
 
         blocks = _numbered(stops.stops["block"][first : stop + 1])
@@ -160,7 +161,7 @@ class Legs:
         lists = empty_lists(tables, rates, self._cells)
         if plan.tracers:
             fates = plan.particles.fates._replace(family=plan.families[point])
-        driving = self._driving(point)._replace(delay=plan.delay(replica))
+        driving = self._driving(point)._replace(delay=plan.warmup - plan.head_start(replica))
         return tables, self._torus, rates, driving, lists, stops, fates, followed
 
     def _driving_at(self, point: int) -> Driving:

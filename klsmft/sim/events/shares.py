@@ -12,7 +12,11 @@ Moment = tuple[float, int, float]
 
 @compiled
 def moment_of(driving: Driving, time: float) -> Moment:
-    slack, time, edges = ROUNDING * time, time - driving.delay, driving.edges
+    slack, time, edges = (
+        ROUNDING * (abs(time) + abs(driving.delay)),
+        time - driving.delay,
+        driving.edges,
+    )
     turns = np.floor((time + slack) / driving.period) if driving.period else 0.0
     time -= turns * driving.period
     low, high = 0, len(edges) - 1

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from klsmft.errors import InputError
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern
 from klsmft.models.chain import site_rates
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.model import Model, dynamics_of
+from klsmft.models.model import Model, dynamics_of, schedules_of
 from klsmft.results.result import Calculated
 
 
@@ -36,6 +37,8 @@ class Replicas(Calculated[np.ndarray]):
         return self._finite
 
     def _frequencies(self, needed: np.ndarray) -> np.ndarray:
+        if schedules_of(self.model):
+            raise InputError("under a Schedule, a single replica has densities but no fluxes")
         found = np.zeros((*self._filling.shape[:-1], len(needed)))
         for k in np.flatnonzero(needed):
             rule = self._dynamics.rules[k]

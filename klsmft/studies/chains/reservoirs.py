@@ -27,7 +27,7 @@ from klsmft.lattices.lattice import CHAIN
 from klsmft.lattices.patterns import format_pattern
 from klsmft.models.chain import is_uneven
 from klsmft.models.dynamics import MAX_RULES, Dynamics
-from klsmft.models.model import Model, dynamics_of, restated, values_of
+from klsmft.models.model import Model, dynamics_of, require_constant, restated, values_of
 from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.rules import MAX_WIDTH, Rule
 from klsmft.models.values import array_module
@@ -89,6 +89,7 @@ def with_reservoirs(model: Model, left: Any, right: Any, n: int | None = None) -
 
 def require_conserving(model: Model, what: str) -> Dynamics:
     """The dynamics, if they are those of a uniform chain that conserves its particles."""
+    require_constant(model)
     dynamics = dynamics_of(model)
     if not dynamics.on_chain or is_uneven(model) or not model.conserved:
         raise InputError(f"{what} needs a uniform 1D model, without ends, that conserves particles")

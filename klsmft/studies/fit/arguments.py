@@ -11,7 +11,7 @@ from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.chain import is_uneven
 from klsmft.models.filling import densities_of
 from klsmft.models.mixing import mixes
-from klsmft.models.model import Model, cluster_of, dynamics_of
+from klsmft.models.model import Model, cluster_of, dynamics_of, require_constant
 from klsmft.models.rates.expressions import spelled_as
 from klsmft.models.values import as_values, shape_of_points
 from klsmft.studies.fit.problem import SCALES, FitProblem, Points
@@ -32,6 +32,7 @@ def names_to_fit(
     model: Model, free: str | Iterable[str] | None, others: tuple[str, ...] = ()
 ) -> tuple[str, ...]:
     """Read ``free``, which names parameters of the model or ``others``."""
+    require_constant(model)
     known = (*model.parameters, *others)
     symbols = [name for name, value in model.parameters.items() if value is None]
     names = symbols if free is None else free.split(",") if isinstance(free, str) else free

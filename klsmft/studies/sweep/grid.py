@@ -101,8 +101,8 @@ def make_grid(model: Model, density: Any, parameters: Mapping[str, Any] | None) 
     single = [*whole.values(), *(each for named in listed.values() for each in named.values())]
     if len(listed) > 1 or any(shape_of_points(x(0) if callable(x) else x) for x in single):
         raise InputError(
-            "a sweep takes a list or a dict of PerSite, or of schedules, for one parameter; and "
-            "each must be that of a single point"
+            "in a sweep only one parameter may have several schedules, or a list or a dict of "
+            "PerSite; and each must be that of a single point"
         )
     every |= {name: range(len(named)) for name, named in listed.items()}
     axes = {name: axis_of(name, values) for name, values in every.items() if name not in whole}
@@ -128,6 +128,8 @@ def make_grid(model: Model, density: Any, parameters: Mapping[str, Any] | None) 
 def _by_name(values: Any) -> dict[str, PerSite | Schedule]:
     """Several `PerSite` or schedules by name, if that is what these are."""
     named = dict(enumerate(values)) if isinstance(values, list | tuple) else values
+    if isinstance(named, Mapping) and any(isinstance(each, Schedule) for each in named.values()):
+        named = {k: x if isinstance(x, Schedule) else Schedule({0: x}) for k, x in named.items()}
     if not isinstance(named, Mapping) or not all(
         isinstance(each, PerSite | Schedule) for each in named.values()
     ):

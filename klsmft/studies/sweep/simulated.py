@@ -110,6 +110,10 @@ def protocol(grid: Grid, settings: Mapping[str, Any], initial: str | None) -> di
     plan = plan_simulation(model, density=density, initial=initial, **settings)
     complete: dict[str, Any] = {} if grid.named and "size" not in settings else {"size": plan.size}
     complete |= {name: getattr(plan, name) for name in ("warmup", "sweeps", "replicas", "seed")}
+    if plan.driving_period:  # each schedule rounds it up for itself
+        complete["warmup"] = int(
+            settings.get("warmup") or plan.sweeps // 2 * (settings.get("warmup") is None)
+        )
     complete |= {name: getattr(plan, name) for name in ("engine", "tracers") if settings.get(name)}
     if plan.target_error is None:
         return complete

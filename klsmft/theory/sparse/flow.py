@@ -23,7 +23,7 @@ class Flow:
     """
 
     def __init__(self, equations: System, possible: np.ndarray, floor: float) -> None:
-        self._equations, self._possible, self._floor = equations, possible, floor
+        self._equations, self._possible, self.floor = equations, possible, floor
         parallel = equations.tables.dynamics.update == "parallel"
         self._damping = 0 if equations.tables.is_whole_chain else 0.5 if parallel else 4.0
         self._from_last = equations.from_last_table
@@ -32,7 +32,7 @@ class Flow:
     def values(self, unknowns: np.ndarray, rates: np.ndarray) -> SumsAt:
         """Gain and loss."""
         unknowns = self._from_last @ (unknowns * self._possible)
-        return self._equations.changes.at(unknowns, rates, self._floor)
+        return self._equations.changes.at(unknowns, rates, self.floor)
 
     def change(self, unknowns: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """dP/dt."""

@@ -38,7 +38,7 @@ class PlainTable:
 
         def compiled(function: Callable[..., Any], form: Form) -> Callable[..., Any]:
             code = functools.cache(lambda: executable(function, (form,), example))
-            return lambda y, rates: jax.device_get(code()(y, rates))
+            return lambda y, rates: jax.tree.map(np.asarray, code()(y, rates))
 
         self.read = compiled(_read, theory)
         filling = self.read(*example)[1]
@@ -49,6 +49,7 @@ class PlainTable:
             moves=neighbours * (theory.cluster.sites + 1),
             parallel=parallel,
             floor=floor_for(filling, timeline),
+            shares=None if self.is_unique else theory.total_filling(dynamics.lattice.cell).dot,
         )
 
     def as_tables(self, y: np.ndarray) -> np.ndarray:
@@ -90,7 +91,8 @@ def _change(theory: Form, table: Array, rates: Array) -> Array:
 
 def _jacobian(theory: Form, table: Array, rates: Array) -> Array:
     """Beside a probability of 0, whose logarithm has no derivative."""
-    return jnp.asarray(jax.jacfwd(_change, 1)(theory, jnp.maximum(table, 1e-40), rates))
+    least = jnp.maximum(1e-20 * jnp.where(table > 0, table, 1).min(), 1e-150)
+    return jnp.asarray(jax.jacfwd(_change, 1)(theory, jnp.maximum(table, least), rates))
 
 
 def _read(theory: Form, table: Array, rates: Array) -> tuple[Array, Array]:

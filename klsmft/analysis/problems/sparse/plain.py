@@ -6,7 +6,7 @@ import numpy as np
 
 from klsmft.models.chain import fitting
 from klsmft.models.timeline import Timeline
-from klsmft.solvers.driven import Motion, floor_for
+from klsmft.solvers.driven import RELATIVE, Motion, floor_for
 from klsmft.solvers.failure import Outcome
 from klsmft.solvers.periodic import resolvent
 from klsmft.theory.sparse.equations import system_of
@@ -30,9 +30,11 @@ class PlainChain:
             self._equations, reachable(self._equations, self._mean, self.start), floor
         )
         moves = 4 + 2 * min(layout.n / dynamics.width + 1, layout.chain.length + 1)
-        self.motion = Motion(
-            self._change, self._jacobian, moves, dynamics.update == "parallel", floor
-        )
+        last = layout.words.letters[self._equations.word, -1]
+        by_state = (last == np.arange(dynamics.states)[:, None]) / layout.chain.length
+        shares = None if self.is_unique or layout.is_whole_chain else by_state.dot
+        parallel = dynamics.update == "parallel"
+        self.motion = Motion(self._change, self._jacobian, moves, parallel, floor, shares)
 
     def read(self, y: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         moves = self._equations.moves.at(y := np.maximum(y, 0), self._factors(rates)).net
@@ -78,8 +80,12 @@ class PlainChain:
 
     def _change(self, y: np.ndarray, rates: np.ndarray) -> np.ndarray:
         unit = self._equations.unit_of(factors := self._factors(rates))
-        return unit * self._flow.change(y, factors / unit)
+        return unit * self._flow_at(y).change(y, factors / unit)
 
     def _jacobian(self, y: np.ndarray, rates: np.ndarray) -> Any:
         unit = self._equations.unit_of(factors := self._factors(rates))
-        return unit * self._flow.jacobian(self._flow.values(y, factors / unit))
+        return unit * self._flow.jacobian(self._flow_at(y).values(y, factors / unit))
+
+    def _flow_at(self, y: np.ndarray) -> Flow:
+        self._flow.floor = min(self.motion.floor, RELATIVE * self.motion.rarest(y))
+        return self._flow
