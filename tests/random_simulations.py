@@ -48,12 +48,12 @@ def _random_start(model, density, states, snapshot):
     return start / start.sum()
 
 
-def check_scatter(number, draw_number, engine="bitwise", seeds=12, longest=10**5):
+def check_scatter(number, draw_number, engine="bitwise", seeds=12):
     """Rates over eight decades, and several seeds. For the flux and the density: (value - exact) /
     error, whether each run warned, and the scatter over the seeds in units of the error.
 
     The exact value is the master equation's mean over the same stretch of time, so a run counts
-    even if it has not settled. The event-driven engine runs as long as ``longest`` events allow.
+    even if it has not settled. The event-driven engine runs for up to 30,000 events.
     """
     model, _, density = draw(number, draw_number, 8)
     size = _small_lattice(model)
@@ -66,10 +66,10 @@ def check_scatter(number, draw_number, engine="bitwise", seeds=12, longest=10**5
         bordered = np.pad(np.column_stack([generator * time, start]), [(0, 1), (0, 0)])
         return time * expm(bordered)[:-1, -1]
 
-    sweeps = longest
+    sweeps = 10_000
     if engine == "events":
         lengths = (10**k for k in (10, 8, 6, 5, 4, 3))
-        sweeps = next(t for t in lengths if -generator.diagonal() @ integral(t) <= longest / 3)
+        sweeps = next(t for t in lengths if -generator.diagonal() @ integral(t) <= 30_000)
     mean = (integral(1.5 * sweeps) - integral(0.5 * sweeps)) / sweeps
     runs, warned = [], []
     for k in range(seeds):

@@ -153,10 +153,14 @@ def _from(motion: Motion, stretch: Stretch, y: np.ndarray, start: float, floor: 
             y = y + change(step, y)
             yield min(step + 1, end), lambda _: y  # noqa: B023
     elif decay * (end - start) > _STIFF and (jacobian := motion.jacobian):
-        both = (
-            lambda time, y: change(start + time, y),
-            lambda time, y: jacobian(y, stretch.rates(start + time)),
-        )
+
+        def slopes(time: float, y: np.ndarray) -> Any:
+            """Without what is extinct, which the round-off of a linear solve would bring back."""
+            matrix = jacobian(y, stretch.rates(start + time))
+            alive = (y != 0) | (change(start + time, y) != 0) if motion.shares else True
+            return matrix if np.all(alive) else matrix * np.c_[alive] * alive
+
+        both = lambda time, y: change(start + time, y), slopes
         for time, path in stepping.implicit_steps(*both, y, end - start, floor, _MOST_STEPS):
             last = time == end - start
             yield end if last else start + time, lambda time: path(time - start)  # noqa: B023

@@ -88,7 +88,7 @@ def test_a_constant_schedule_is_a_constant():
 
 def test_a_traffic_light():
     exact, theory = km.solve_exact(LIGHT, 8), km.solve(LIGHT, 8, size=8)
-    run = km.simulate(LIGHT, 8, sweeps=5001)
+    run = km.simulate(LIGHT, 8, sweeps=5001, seed=1)
     assert (exact.flux, theory.flux) == pytest.approx([0.2322886039] * 2, abs=1e-10)
     assert theory.probability("11", at=6) == pytest.approx(exact.probability("11", at=6), 1e-8)
     assert run.sweeps == 5040 and run.flux.error < 1e-3
@@ -175,6 +175,8 @@ def test_a_species_that_all_but_dies_out_grows_back_on_time(size):
     contact = km.Model(rules, {"l": km.Schedule({0: 0, 60: 4}, period=120)})
     assert km.evolve(contact, 1, 0.875, times=480 / 7, size=size).density == pytest.approx(0.4375)
     assert km.solve(contact, 1, 0.5, size=size).density == pytest.approx((45 + 0.875) / 120)
+    dying = contact.replace(l=km.Schedule({0: 4, 1: 0}))
+    assert km.evolve(dying, 2, 0.5, times=1e6, size=size).density == 0
     with pytest.raises(km.ConvergenceError, match="amplify"):
         km.evolve(contact.replace(l=km.Schedule({0: 0, 300: 4})), 1, 0.875, times=340, size=size)
 
