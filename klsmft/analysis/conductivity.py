@@ -16,7 +16,8 @@ from klsmft.lattices.supercell import period_of
 from klsmft.models.crystal.field import COMPONENTS, STEP, vector_steps
 from klsmft.models.dynamics import blame
 from klsmft.models.labels import unused_names, with_rules
-from klsmft.models.model import Model, dynamics_of, parameter_called
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.parameters import parameter_called
 from klsmft.models.rates.expressions import substituted, with_values_in
 from klsmft.models.rules import Rule
 from klsmft.models.values import array_module

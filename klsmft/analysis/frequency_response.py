@@ -11,7 +11,8 @@ from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError, share_of_points
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.memory import require_memory
-from klsmft.models.model import Model, parameter_called
+from klsmft.models.model import Model
+from klsmft.models.parameters import parameter_called
 from klsmft.models.values import PerSite, as_values, require_untraced
 from klsmft.progress import counted, shows_progress
 from klsmft.results.sensitivity import check_quantity

@@ -24,7 +24,8 @@ from klsmft.models.filling import points_shape, random_filling
 from klsmft.models.finite import marked_states, nearest_modes, particle_counts, patterns_in
 from klsmft.models.model import Model, dynamics_of, schedules_of, values_of
 from klsmft.models.moves import placements, starting_at
-from klsmft.models.timeline import Timeline, frozen_at, period_of_driving
+from klsmft.models.parameters import frozen_at, period_of_driving
+from klsmft.models.timeline import Timeline
 from klsmft.models.values import require_untraced
 from klsmft.progress import counted, shows_progress
 from klsmft.results.differences import Repeatable, by_differences

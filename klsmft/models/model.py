@@ -381,36 +381,10 @@ def dynamics_of(model: object) -> Dynamics:
     return model._dynamics
 
 
-def parameter_called(model: Model, name: Any) -> str:
-    """The model's own spelling of a parameter's name."""
-    dynamics_of(model)
-    if not isinstance(name, str):
-        raise InputError(f"a parameter is given by its name, got {name!r:.60}")
-    if (own := spelled_as(clean_name(name), model.parameters)) not in model.parameters:
-        raise unknown_name("parameter", own, model.parameters)
-    return own
-
-
 def schedules_of(model: Model) -> dict[str, Schedule]:
     """The parameters that change in time."""
     dynamics_of(model)
     return {name: value for name, value in model._values.items() if isinstance(value, Schedule)}
-
-
-def with_values(model: Model, values: Mapping[str, Any]) -> Model:
-    """As `Model.replace`, for values that need no check."""
-    return model._unflatten(model._flatten()[1], {**model._values, **values}.values())
-
-
-def at_point(model: Model, points: tuple[int, ...], at: tuple[int, ...]) -> Model:
-    """The model at one of the points to which its values broadcast."""
-
-    def own(value: Any) -> Any:
-        if isinstance(value, PerSite):
-            return PerSite(np.broadcast_to(value.values, (*points, len(value)))[at])
-        return float(np.broadcast_to(value, points)[at])
-
-    return with_values(model, {name: own(value) for name, value in values_of(model).items()})
 
 
 def cluster_of(model: Model, n: ClusterSpec) -> Cluster:
@@ -420,11 +394,15 @@ def cluster_of(model: Model, n: ClusterSpec) -> Cluster:
 
 def require_constant(model: Model) -> None:
     """Refuse a model with a `Schedule`."""
-    for name in schedules_of(model):
-        raise InputError(
-            f"this needs constant rates, and {name} has a Schedule: give it one value. Under a "
-            "schedule there are the means of solve, evolve, solve_exact and simulate"
-        )
+    if schedules_of(model):
+        raise needs_constant_rates(model)
+
+
+def needs_constant_rates(model: Model) -> InputError:
+    return InputError(
+        f"this needs constant rates, and {next(iter(schedules_of(model)))} has a Schedule: give it "
+        "one value. Under a schedule there are the means of solve, evolve, solve_exact and simulate"
+    )
 
 
 def values_of(model: Model) -> dict[str, Any]:

@@ -7,13 +7,14 @@ halved into *pieces* until a polynomial matches every rate on every piece to ten
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from klsmft.errors import InputError, TooLargeError
+from klsmft.errors import TooLargeError
 from klsmft.memory import require_memory
-from klsmft.models.model import Model, dynamics_of, schedules_of, values_of, with_values
+from klsmft.models.model import Model, dynamics_of, schedules_of, values_of
+from klsmft.models.parameters import frozen_at
 from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.schedule import MAX_TIMES, ROUNDING, common_period
 from klsmft.models.validity import check_rates
@@ -24,27 +25,6 @@ _TOLERANCE = 1e-10
 _HALVINGS = 40
 MAX_STRETCHES = 10_000_000
 """In one integration. Each takes a millisecond at least."""
-
-
-def frozen_at(model: Model, time: Any = 0.0) -> Model:
-    """The model with the values that its schedules have at that time."""
-    changes = {name: schedule(time) for name, schedule in schedules_of(model).items()}
-    return with_values(model, changes) if changes else model
-
-
-def period_of_driving(model: Model, call: str, remedy: str) -> float:
-    """The time after which all schedules repeat, for a call that needs them to."""
-    schedules = schedules_of(model)
-    if (period := common_period(schedules.values())) is not None:
-        return period
-    once = [name for name, schedule in schedules.items() if schedule.period is None]
-    what = (
-        f"the schedule of {once[0]} never repeats"
-        if once
-        else "the schedules never repeat together"
-    )
-    advice = "give it a period" if once else "give them periods in a simple ratio"
-    raise InputError(f"{call} gives the state that repeats, but {what}: {advice}, or {remedy}")
 
 
 class Stretch(NamedTuple):

@@ -12,7 +12,7 @@ from klsmft.lattices.period import is_auto, parse_period, require_fitting
 from klsmft.memory import count_cores, require_memory
 from klsmft.models.chain import finite_lattice
 from klsmft.models.model import Model, schedules_of, values_of
-from klsmft.models.timeline import frozen_at, period_of_driving
+from klsmft.models.parameters import frozen_at, period_of_driving
 from klsmft.models.values import (
     as_times,
     as_values,

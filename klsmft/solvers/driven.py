@@ -91,12 +91,8 @@ def one_period(motion: Motion, timeline: Timeline, y: np.ndarray) -> Period:
     """In a short one the change itself is integrated, which would be lost in the round-off of y."""
     period, start, total = timeline.edges[-1], y, 0 * y
     if short := period * timeline.highest.max() < 0.1 and not motion.parallel:
-        motion = motion._replace(shares=None)
-        plain, floor = motion.change, motion.floor + _EXPLICIT_TOLERANCE * abs(start)
-        motion, y = (
-            motion._replace(change=lambda x, rates: plain(start + x, rates), floor=floor),
-            0 * y,
-        )
+        plain, floor, y = motion.change, motion.floor + _EXPLICIT_TOLERANCE * abs(start), 0 * y
+        motion = motion._replace(change=lambda x, r: plain(start + x, r), floor=floor, shares=None)
     for stretch in timeline.stretches(0, period):
         before = 0.0
         for end, path in _steps(motion, stretch, y):

@@ -29,8 +29,9 @@ from klsmft.errors import PhysicsWarning, RoundOffWarning, StartWarning, share_o
 from klsmft.lattices.cluster import Cluster
 from klsmft.lattices.lattice import Lattice
 from klsmft.memory import require_memory
-from klsmft.models.model import Model, require_constant, schedules_of
-from klsmft.models.timeline import Timeline, frozen_at, period_of_driving
+from klsmft.models.model import Model, needs_constant_rates, schedules_of
+from klsmft.models.parameters import frozen_at, period_of_driving
+from klsmft.models.timeline import Timeline
 from klsmft.models.values import require_untraced
 from klsmft.progress import counted
 from klsmft.solvers.driven import at_times, one_period, over_period
@@ -77,8 +78,9 @@ class DrivenProblem(Problem):
         )
 
     def slopes(self, *_: Any, **__: Any) -> NoReturn:
-        require_constant(self.model)
-        raise AssertionError
+        raise needs_constant_rates(self.model)
+
+    linearised = noise = plain_equations = slopes
 
     def caveats(self, solution: Solution, check_stability: bool) -> Iterator[PhysicsWarning]:
         """Its own, and those that the values at some of the schedules' times would deserve."""

@@ -13,8 +13,8 @@ from klsmft.errors import InputError, warn
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.chain import by_site
 from klsmft.models.model import Model, require_constant, schedules_of
+from klsmft.models.parameters import frozen_at
 from klsmft.models.periodic import require_periodic
-from klsmft.models.timeline import frozen_at
 from klsmft.precision import require_float64
 
 

@@ -193,19 +193,19 @@ class Problem(ABC):
 
     # At one point, in NumPy.
 
+    @abstractmethod
     def linearised(
         self, solution: Solution, at: Point, weights: Weights, parameter: str | None, rate: float
     ) -> Linearised:
         """About the steady state, scaled for changes that go at about this rate."""
-        raise NotImplementedError
 
+    @abstractmethod
     def noise(self, solution: Solution, at: Point, counts: np.ndarray, f: np.ndarray) -> Noise:
         """⟨rate × (count + the change in f)²⟩, where f has a value for each δx of `linearised`."""
-        raise NotImplementedError
 
+    @abstractmethod
     def plain_equations(self, at: Point, timeline: "Timeline") -> PlainEquations:
         """For rates that follow the timeline, in place of the problem's own."""
-        raise NotImplementedError
 
     # Related problems.
 

@@ -168,6 +168,7 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
 
 
 def _chain_batches(grid: Grid, place: int, job: TheoryJob, points: np.ndarray) -> list[Batch]:
+    """Of what is solved point by point: a chain, or any lattice under a schedule."""
     from klsmft.analysis.problems.pose import pose
 
     model, density = grid.at(points[:1])

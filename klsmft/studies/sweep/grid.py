@@ -10,9 +10,9 @@ import numpy as np
 from klsmft.errors import InputError, TooLargeError
 from klsmft.models.filling import densities_of, random_filling
 from klsmft.models.model import Model, dynamics_of, values_of
+from klsmft.models.parameters import frozen_at
 from klsmft.models.rates.expressions import clean_name
 from klsmft.models.schedule import Schedule
-from klsmft.models.timeline import frozen_at
 from klsmft.models.values import PerSite, as_values, is_traced, shape_of_points
 from klsmft.studies.sweep.results import label_of
 

@@ -13,7 +13,8 @@ from klsmft.models.chain import headway_times, require_ring
 from klsmft.models.crystal.kinds import patterns_called
 from klsmft.models.filling import densities_of
 from klsmft.models.labels import controls_of, rules_called
-from klsmft.models.model import Model, dynamics_of, parameter_called
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.parameters import parameter_called
 from klsmft.models.periodic import require_periodic
 from klsmft.models.rules import cleaned
 from klsmft.models.values import PerSite

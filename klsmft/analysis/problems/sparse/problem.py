@@ -37,7 +37,8 @@ from klsmft.memory import require_memory
 from klsmft.models.chain import configuration, is_uneven, pattern_at, require_ring, site_rates
 from klsmft.models.filling import gives_start, points_shape, random_filling
 from klsmft.models.finite import particle_counts
-from klsmft.models.model import Model, at_point
+from klsmft.models.model import Model
+from klsmft.models.parameters import at_point
 from klsmft.models.timeline import Timeline
 from klsmft.models.values import array_module, broadcast_shape, is_traced
 from klsmft.solvers.failure import OnFailure, Outcome, concrete, unless_failed
