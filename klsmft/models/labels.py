@@ -13,7 +13,7 @@ from klsmft.lattices.lattice import Lattice
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.rules import Rule, cleaned
-from klsmft.models.shorthand import read_shorthand
+from klsmft.models.text.shorthand import read_shorthand
 
 MAX_CONTROLS = 48
 """Rules whose rate control is worked out. Each adds a rate to the equations."""

@@ -22,10 +22,18 @@ from klsmft.models.crystal.kinds import spread_over_kinds
 from klsmft.models.crystal.reading import parse_on_crystal
 from klsmft.models.dynamics import Dynamics, Update, blame
 from klsmft.models.rates.expressions import NAME, clean_name, spelled_as
-from klsmft.models.reading import parse_dynamics
 from klsmft.models.rules import RateSpec, rates_in
 from klsmft.models.schedule import Schedule
-from klsmft.models.shorthand import is_plain
+from klsmft.models.text.reading import parse_dynamics
+from klsmft.models.text.shorthand import is_plain
+from klsmft.models.text.written import (
+    frozen,
+    in_one_spelling,
+    in_words,
+    laid_in_words,
+    plain_spec,
+    thawed,
+)
 from klsmft.models.validity import (
     at_corners,
     check_rates,
@@ -39,14 +47,6 @@ from klsmft.models.values import (
     broadcast_shape,
     is_traced,
     shape_of_points,
-)
-from klsmft.models.written import (
-    frozen,
-    in_one_spelling,
-    in_words,
-    laid_in_words,
-    plain_spec,
-    thawed,
 )
 
 _LARGEST = float(np.finfo(float).max)

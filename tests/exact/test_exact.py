@@ -114,7 +114,7 @@ def test_every_observable_matches_the_full_master_equation(model, shape, counts)
     ("dim", "size", "J", "T"), [(1, 18, 1, 0.1), (1, 18, -1, 0.2), (2, (4, 5), 1, 0.4)]
 )
 def test_without_a_field_every_weight_is_boltzmann_to_its_own_digits(dim, size, J, T):
-    ((orbits, probability),) = km.solve_exact(km.KLS(J, 0, T, dim=dim), size, 0.5)._solutions
+    ((orbits, probability, *_),) = km.solve_exact(km.KLS(J, 0, T, dim=dim), size, 0.5)._solutions
     n = orbits.states
     bonds = sum((n * np.roll(n, 1, axis)).sum(axis=(1, 2)) for axis in range(1, dim + 1))
     weights = orbits.sizes * np.exp(4 * J * bonds / T - np.max(4 * J * bonds / T))

@@ -16,7 +16,7 @@ from klsmft.errors import InputError, unknown_name
 from klsmft.lattices.lattice import Lattice, moved
 from klsmft.lattices.patterns import Pattern, Shape, parse_pattern, read_sites
 from klsmft.lattices.supercell import Supercell
-from klsmft.models.shorthand import CLAUSE, split_clause
+from klsmft.models.text.shorthand import CLAUSE, split_clause
 
 
 class Place(NamedTuple):

@@ -10,9 +10,9 @@ from klsmft.lattices.lattice import Lattice
 from klsmft.models.crystal.field import unit_vector, warn_of_field
 from klsmft.models.crystal.laying import Crystal, require_site_or_bond
 from klsmft.models.dynamics import MAX_LAID, MAX_RULES, Dynamics, blame
-from klsmft.models.reading import count_states, parse_plain, read_written, warn_of_motion
 from klsmft.models.rules import RateSpec, Rule, rate_and_displacement
-from klsmft.models.shorthand import images_of, require_few, split_clause
+from klsmft.models.text.reading import count_states, parse_plain, read_written, warn_of_motion
+from klsmft.models.text.shorthand import images_of, require_few, split_clause
 
 
 def parse_on_crystal(

@@ -25,7 +25,7 @@ from klsmft.models.rules import (
     rates_in,
     with_width,
 )
-from klsmft.models.shorthand import (
+from klsmft.models.text.shorthand import (
     Image,
     Shorthand,
     images_of,

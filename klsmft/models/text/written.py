@@ -10,7 +10,7 @@ from klsmft.lattices.patterns import corner
 from klsmft.models.dynamics import MAX_RULES, Dynamics
 from klsmft.models.rates.expressions import format_expression, respelled
 from klsmft.models.rules import RateSpec, Rule, name_in, parse_rule
-from klsmft.models.shorthand import is_plain
+from klsmft.models.text.shorthand import is_plain
 
 
 class _Spec(dict[str, Any]):
