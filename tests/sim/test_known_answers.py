@@ -25,7 +25,7 @@ def assert_agrees(estimate, exact, precision=None):
 
 def histogram_scores(run, exact, point):
     """(simulated - exact) / error, for bins that part all configurations by their probability."""
-    orbits, probability = exact._solutions[point]
+    orbits, probability, *_ = exact._solutions[point]
     order = np.argsort(probability / orbits.sizes)
     bins = np.empty(len(order), int)
     bins[order] = np.unique((np.cumsum(probability[order]) * 200).astype(int), return_inverse=True)[
