@@ -1,10 +1,12 @@
 """Fixtures that several folders share."""
 
+import gc
 import os
 import re
 import shutil
 import subprocess
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -16,6 +18,21 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["KLSMFT_CACHE"] = folder.name
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    """Linux allows a process 65,530 memory maps, and XLA aborts beyond that. Each compiled function
+    takes hundreds, so a worker drops them all when it has used half."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 32_000:
+        import jax
+
+        from klsmft.compiled.executables import _executable
+
+        _executable.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
