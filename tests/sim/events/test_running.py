@@ -131,8 +131,13 @@ def test_memory_does_not_grow_with_the_length_of_the_run():
 
 
 @pytest.mark.slow
-def test_numba_is_loaded_only_if_needed_and_compiles_once_and_a_long_run_says_so(monkeypatch):
-    km.simulate(GAS, 6, 0.5, times=[1], engine="events")
+def test_numba_is_loaded_only_if_needed_and_compiles_once_and_a_long_run_says_so(
+    monkeypatch, tmp_path
+):
+    """In a cache of its own: other tests may have removed the kernel from the shared one."""
+    monkeypatch.setenv("KLSMFT_CACHE", str(tmp_path))
+    first = "import klsmft as km; km.simulate(km.TASEP(q=1), 6, 0.5, times=[1], engine='events')"
+    subprocess.run([sys.executable, "-c", first], check=True, timeout=600)
     script = """
 import signal, sys, klsmft as km
 signal.signal(signal.SIGINT, signal.default_int_handler)
