@@ -20,7 +20,14 @@ import numpy as np
 from klsmft.analysis.problems.pose import pose, warn_of_caveats
 from klsmft.analysis.problems.problem import Linearised, Noise, Problem, Solution
 from klsmft.analysis.state import Initial, state_of
-from klsmft.errors import PhysicsWarning, RoundOffWarning, TooLargeError, share_of_points, warn
+from klsmft.errors import (
+    InputError,
+    PhysicsWarning,
+    RoundOffWarning,
+    TooLargeError,
+    share_of_points,
+    warn,
+)
 from klsmft.estimate import float_if_single
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.chain import is_uneven
@@ -70,6 +77,7 @@ def current_variance(
     """
     check_on_failure(on_failure)
     counted_by(dynamics := dynamics_of(model), dynamics.lattice, of)
+    require_variance(model)
     uneven, sites = is_uneven(model), 1
     if size is not None and not uneven:
         sites, size = math.prod(lattice_shape(dynamics, size)), None
@@ -89,6 +97,14 @@ def current_variance(
     variance *= variance > 1e-15 * noise.gross.sum((-2, -1))
     variance *= np.any(solution.frequencies, axis=(-2, -1))  # a density of 0 was solved as 1e-100
     return float_if_single(variance * (1 if uneven else problem.lattice.classes / sites))
+
+
+def require_variance(model: Model) -> None:
+    """Refuse a model for which the theory has none."""
+    if dynamics_of(model).lattice.has_lanes_or_roads:
+        raise InputError(
+            "the theory has no variance on lanes or a network: use that of solve_exact or simulate"
+        )
 
 
 def _noise(solution: Solution, of: str, on_failure: OnFailure) -> Noise:

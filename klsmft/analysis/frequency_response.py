@@ -61,7 +61,7 @@ def frequency_response(
     name, omega = _checked(model, parameter, omega, of)
     problem = pose(model, n, density, size=size, initial=initial, closure=closure, period=period)
     require_untraced("frequency_response", problem)
-    sites = (model.size or 0,) * isinstance(model.parameters[name], PerSite)
+    sites = (len(value),) if isinstance(value := model.parameters[name], PerSite) else ()
     shape = (*problem.points, omega.size, *sites)
     require_memory(64.0 * np.prod(shape, dtype=float), "this response", "ask for fewer frequencies")
     slopes = problem.slopes(weights := problem.weights(of), on_failure)

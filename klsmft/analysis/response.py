@@ -81,16 +81,17 @@ def sensitivity(
     state = state_of(slopes.solution)
     value, (parameters, by_c) = value_of(of, state), _derivatives(slopes)
     size_of = _or_nan(value)[..., None]
-    control, end_control = jax.device_put(
-        [None if x is None else x / size_of for x in (slopes.by_site, slopes.by_end)]
-    )
+    controls = {
+        name: x / size_of.reshape(size_of.shape + (1,) * (x.ndim - size_of.ndim))
+        for name, x in slopes.by_place.items()
+    }
     return (FluxGradient if of == "flux" else Sensitivity)(
         value,
         parameters,
         by_c,
         state.converged,
-        control,
-        end_control,
+        **jax.device_put(controls),
+        model=model,
         of=label,
         method=f"n = {problem.cluster}",
         _rate_control=functools.partial(_rate_control, posed, model, of, on_failure, value),

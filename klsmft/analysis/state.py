@@ -30,12 +30,12 @@ class ClosureError(NamedTuple):
     n: ClusterSpec
     flux: Array
     density_profile: Array
-    """``[..., site]``; a uniform lattice has one."""
+    """``[..., site]``, or ``[..., site, lane]``; a uniform lattice has one site."""
 
     @property
     def density(self) -> Array:
         """The mean of that over the sites."""
-        return self.density_profile.mean(-1)
+        return self.density_profile.mean(tuple(range(self.flux.ndim, self.density_profile.ndim)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +83,7 @@ class ClusterState(Calculated[Array]):
     def site_positions(self) -> np.ndarray:
         """``[site, axis]``: where the sites of `site_densities` are."""
         if self._lattice.uneven:
-            return np.arange(float(self._lattice.classes))[:, None]
+            return np.stack(np.indices(self._lattice.stated_shape, float), -1)
         return np.array(self._lattice.positions)
 
     @observable
@@ -168,7 +168,7 @@ class ClusterState(Calculated[Array]):
         smooth. The change from rounding ⟨N⟩ is added.
         """
         n, changes = self._changes(
-            lambda state: (state.flux, state._filling[..., 1:].sum(-1)), self._solved_again
+            lambda state: (state.flux, state.site_densities), self._solved_again
         )
         return ClosureError(n, *changes)
 
@@ -271,7 +271,7 @@ class Evolution(ClusterState):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile(ClusterState):
-    """A chain with ends, a `PerSite`, a width or a size, whether steady or evolving.
+    """A chain with ends, a `PerSite`, a width or a size, or lanes, or a network; steady or in time.
 
     Fluxes are means over the bonds, and densities over the sites.
     """
@@ -281,7 +281,7 @@ class Profile(ClusterState):
 
     @property
     def size(self) -> int:
-        """The number of sites."""
+        """The number of sites; on lanes, those of each."""
         return self._lattice.length
 
     def __repr__(self) -> str:

@@ -3,12 +3,14 @@
 from klsmft.closures.closed import ClosedEquations
 from klsmft.closures.closure import Closure
 from klsmft.closures.custom import ClosureFunction, CustomClosure
+from klsmft.closures.graphs import ClosedGraphEquations
 from klsmft.closures.markov import MarkovClosure
 from klsmft.closures.sites import ClosedSiteEquations
 from klsmft.closures.window_equations import SummedEquations, WindowEquations
 from klsmft.closures.windows import PairClosure, WindowClosure
 from klsmft.errors import InputError
 from klsmft.hierarchy.derive import MasterEquations, check_symbolic_size
+from klsmft.hierarchy.graphs import GraphEquations
 from klsmft.hierarchy.sites import SiteEquations
 from klsmft.lattices.cluster import Cluster
 from klsmft.lattices.lattice import CHAIN
@@ -38,6 +40,8 @@ def for_comparison(dynamics: Dynamics, cluster: Cluster) -> Cluster:
     It has about half the size, or is the next larger one if there is none. Under rules that read
     more than three sites, as those of KLS do, n = 3 may add nothing to n = 2, and is not halved.
     """
+    if dynamics.lattice.graph and cluster.sites > 2:  # only pairs treat the junctions otherwise
+        return Cluster(CHAIN, 2)
     if cluster.spec == 3 and dynamics.reach[0] > 3 and dynamics.width == 1:
         return Cluster(CHAIN, 4)
     larger = cluster.sites + dynamics.width
@@ -46,7 +50,7 @@ def for_comparison(dynamics: Dynamics, cluster: Cluster) -> Cluster:
 
 def close(
     exact: MasterEquations | SiteEquations, *, closure: ClosureFunction | None = None
-) -> ClosedEquations | ClosedSiteEquations:
+) -> ClosedEquations | ClosedSiteEquations | ClosedGraphEquations:
     """Close the hierarchy at the level of the cluster, and reduce it to independent unknowns.
 
     It gives `ClosedEquations`, or for a chain `ClosedSiteEquations`.
@@ -63,7 +67,9 @@ def close(
     >>> close(derive(TASEP(), 2), closure=lambda s, P: P(s[:2]) * P(s[2]))["10"].rhs.factor()
     -q*(P(10) + c**2 - c)
     """
-    if type(exact) is SiteEquations:
+    if type(exact) is GraphEquations and closure is None:
+        return ClosedGraphEquations(exact.model, exact._cluster, exact._chain)
+    if type(exact) is SiteEquations or type(exact) is GraphEquations:
         if closure is not None:
             raise InputError("a closure of your own is not available on a chain taken site by site")
         return ClosedSiteEquations(exact)

@@ -3,7 +3,8 @@
     P_a(s_a ... s_b) = Π P_i(s_i ... s_{i+n-1}) / Π P_i(s_i ... s_{i+n-2}),
 
 as in `markov`, but with each cluster in its own place. The unknowns are the patterns of up to n
-sites that begin and end with a particle: summing over an empty end site gives all others.
+sites that begin and end with a particle: summing over an empty end site gives all others. On
+lanes, whole rungs take the place of the sites.
 """
 
 import functools
@@ -16,9 +17,9 @@ from klsmft.errors import InputError, whole_number
 from klsmft.hierarchy.printing.blocks import Line
 from klsmft.hierarchy.sites import Naming, SiteEquations, located
 from klsmft.hierarchy.symbols import PatternProbability, probability
-from klsmft.lattices.cluster import Word, rectangle, row, words
-from klsmft.lattices.lattice import translated
+from klsmft.lattices.cluster import Word, pattern_of, rectangle, row, words, words_with
 from klsmft.lattices.patterns import Pattern
+from klsmft.lattices.positions import laid_pattern
 from klsmft.models.chain import pattern_at
 
 
@@ -31,13 +32,13 @@ class ClosedSiteEquations(SiteEquations):
     _kind = "Closed"
 
     def __init__(self, exact: SiteEquations) -> None:
-        self._states, self._width = exact._dynamics.states, exact._dynamics.width
-        every = (
-            w for m in range(exact._cluster.sites) for w in words(m + 1, self._states, self._width)
-        )
-        super().__init__(
-            exact.model, exact._cluster, [row(*w) for w in every if w[0] and w[-1]], exact._chain
-        )
+        states, width, across = exact._dynamics.states, exact._dynamics.width, exact._chain.across
+        self._letters = states**across
+        self._words_with = functools.partial(words_with, states=states, width=width, across=across)
+        self._pattern_of = functools.partial(pattern_of, states=states, across=across)
+        every = (w for m in range(exact._cluster.sites) for w in words(m + 1, self._letters, width))
+        unknowns = [self._pattern_of(word) for word in every if word[0] and word[-1]]
+        super().__init__(exact.model, exact._cluster, unknowns, exact._chain)
 
     @functools.cached_property
     def unknowns(self) -> tuple[sympy.Symbol, ...]:
@@ -46,10 +47,11 @@ class ClosedSiteEquations(SiteEquations):
 
     def probability(self, pattern: str, at: int) -> sympy.Expr:
         """The probability of any pattern that starts on site ``at``, in the unknowns."""
-        cells, (start,) = pattern_at(
+        cells, starts = pattern_at(
             self.model, self._chain, pattern, whole_number("at", at, -self.size)
         )
-        return self._probability(translated(cells, [int(start)]))
+        laid = (laid_pattern(self._chain.endless, start, cells) for start in starts.tolist())
+        return sympy.Add(*map(self._probability, laid)) / len(starts)
 
     def python(self) -> str:
         """Not available site by site."""
@@ -62,11 +64,12 @@ class ClosedSiteEquations(SiteEquations):
         return self._product(pattern, lambda word, site: self._reduced(word, site, self._numbered))
 
     def _definitions(self, lines: Sequence[Line]) -> list[Line]:
-        used = {symbol.text for line in lines for symbol in line.right.atoms(PatternProbability)}
-        found = (tuple(map(int, text)) for text in sorted(used, key=lambda text: (len(text), text)))
+        used = {x.pattern for line in lines for x in line.right.atoms(PatternProbability)}
+        found = (self._words_with(pattern, range(pattern[-1][0][0] + 1))[0] for pattern in used)
+        label = self._from_index(0)
         return [
-            Line(probability(row(*word), self._index), self._reduced(word, 0, self._from_index(0)))
-            for word in found
+            Line(probability(self._pattern_of(word), self._index), self._reduced(word, 0, label))
+            for word in sorted(found, key=lambda word: (len(word), word))
             if not (word[0] and word[-1])
         ]
 
@@ -74,21 +77,20 @@ class ClosedSiteEquations(SiteEquations):
         """The closure, given how to write a word that fits in the cluster, at a site."""
         if not pattern:
             return sympy.S.One
-        first = pattern[0][0][0]
-        given = {x - first: state for (x, _), state in pattern}
-        window = covering(self._cluster, rectangle(max(given) + 1))
+        sites = range(first := pattern[0][0][0], pattern[-1][0][0] + 1)
+        window = covering(self._cluster, rectangle(len(sites)))
 
         def symbol(region: Pattern) -> sympy.Expr:
             return inside(tuple(state for _, state in region), first + region[0][0][0])
 
-        every = words(max(given) + 1, self._states, self._width, given)
+        every = self._words_with(pattern, sites)
         return sympy.Add(*(window.weight(row(*word), symbol) for word in every))
 
     def _symbol(self, word: Word, site: int, label: Naming) -> sympy.Expr:
-        return located(translated(row(*word), [site]), label, self._width)
+        return located(self._pattern_of(word, first=site), label, self._dynamics)
 
     def _reduced(self, word: Word, site: int, label: Naming) -> sympy.Expr:
-        species = range(1, self._states)
+        species = range(1, self._letters)
         if not word or (word[0] and word[-1]) or self._symbol(word, site, label) == 0:
             return self._symbol(word, site, label)
         if word[0] == 0:

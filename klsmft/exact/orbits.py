@@ -32,11 +32,17 @@ Totals = tuple[int, ...]
 """The value of each conserved quantity."""
 
 
-def check_size(dynamics: Dynamics, shape: Size, totals: Totals) -> None:
-    """Refuse a lattice that is too large, from a count of its configurations."""
+def check_sites(dynamics: Dynamics, shape: Size) -> int:
+    """Their number, if a code can hold them."""
     sites, most = math.prod(shape), 64 // (dynamics.states - 1).bit_length()
     if sites > most:
         raise TooLargeError(f"solve_exact takes at most {most} sites, got {sites}: {_REMEDY}")
+    return sites
+
+
+def check_size(dynamics: Dynamics, shape: Size, totals: Totals) -> None:
+    """Refuse a lattice that is too large, from a count of its configurations."""
+    sites = check_sites(dynamics, shape)
     what = f"the exact solution on {sites} sites"
     count = min(
         _ways(dynamics, sites, totals)[-1][totals],
@@ -49,6 +55,8 @@ def check_size(dynamics: Dynamics, shape: Size, totals: Totals) -> None:
         )
     moves = {(rule.pattern, rule.changes, rule.displacement) for rule in dynamics.rules}
     in_a_cell = sum(dynamics.states ** -len(pattern) for pattern, *_ in moves)
+    if dynamics.lattice.graph:
+        in_a_cell *= dynamics.lattice.classes / sites
     require_memory(count * (40 + 120 * in_a_cell / len(dynamics.lattice.cell)), what, _REMEDY)
 
 

@@ -11,17 +11,24 @@ import numpy as np
 from klsmft.errors import InputError, PhysicsWarning, warn, whole_number
 from klsmft.estimate import float_if_single, stacked
 from klsmft.exact.fluctuations.results import Fluctuations, Solved
-from klsmft.exact.orbits import Orbits, check_size
+from klsmft.exact.orbits import Orbits, check_sites, check_size
 from klsmft.exact.periodic import mean_over_period
 from klsmft.exact.stationary import long_time_limit
 from klsmft.lattices.cluster import rectangle
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern
+from klsmft.lattices.positions import laid_pattern
 from klsmft.memory import require_memory
 from klsmft.models.chain import distinct_rates, finite_lattice, pattern_at, require_ring, site_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.filling import points_shape, random_filling
-from klsmft.models.finite import marked_states, nearest_modes, particle_counts, patterns_in
+from klsmft.models.finite import (
+    marked_states,
+    nearest_modes,
+    particle_counts,
+    patterns_in,
+    separate_parts,
+)
 from klsmft.models.model import Model, dynamics_of, schedules_of, values_of
 from klsmft.models.moves import placements, starting_at
 from klsmft.models.parameters import frozen_at, period_of_driving
@@ -123,7 +130,7 @@ class ExactState(Calculated[Any], Fluctuations):
             means = np.array([each.frequencies for each in self._solutions])
             return means.reshape(self._points + means.shape[1:])
         found = np.zeros((*self._points, lattice.classes, len(needed)))
-        whole = rectangle(lattice.length)
+        whole = () if lattice.uniform else rectangle(*lattice.shape)
         for placed in starting_at(rules) if lattice.uniform else placements(rules, whole, lattice):
             if needed[placed.rate]:
                 site = lattice.class_of(placed.origin)
@@ -133,7 +140,7 @@ class ExactState(Calculated[Any], Fluctuations):
     @cached_property
     def _filling(self) -> np.ndarray:
         lattice, states = self._lattice, range(self._dynamics.states)
-        sites = lattice.cell if lattice.uniform else rectangle(lattice.length)
+        sites = lattice.cell if lattice.uniform else rectangle(*lattice.shape)
         found = [stacked(self._chance(((site, state),)) for state in states) for site in sites]
         return np.stack(found, axis=-2)
 
@@ -176,15 +183,15 @@ class ExactState(Calculated[Any], Fluctuations):
 
 
 class ExactProfile(ExactState):
-    """That of a chain with ends or uneven rates. Fluxes are means over the bonds."""
+    """That of a chain with ends or uneven rates, of lanes or of a network. Fluxes are means over the bonds."""
 
     def probability(self, pattern: str, at: Any = None) -> Any:
         """``[..., *at.shape]``: the chance of a pattern that starts there; by default the mean."""
         parsed, starts = pattern_at(self.model, self._lattice, pattern, at)
         found = np.zeros(self._points + starts.shape[:-1])
         for place in np.ndindex(starts.shape[:-1]):
-            chance = functools.partial(Orbits.frequency, pattern=parsed, starts=starts[place])
-            found[(..., *place)] = self._mean(chance)
+            laid = (laid_pattern(self._lattice, x, parsed) for x in starts[place].tolist())
+            found[(..., *place)] = np.mean(list(map(self._chance, laid)), axis=0)
         return float_if_single(found)
 
 
@@ -231,7 +238,9 @@ def _solved(
         raise InputError("there is nothing to solve: the density or a parameter is empty")
     filling = np.broadcast_to(filling, (*points, dynamics.states))
     rates = np.broadcast_to(rates := distinct_rates(first), points + rates.shape[-2:])
-    counts = particle_counts(filling, min(math.prod(shape), 2**31), model.width)
+    check_sites(dynamics, shape)
+    parts = separate_parts(dynamics, math.prod(shape))
+    counts = sum(particle_counts(filling, len(part), model.width) for part in parts)
     laws = np.reshape(dynamics.conserved, (-1, model.species)).astype(int)
     totals = {at: tuple((laws @ counts[at][1:]).tolist()) for at in np.ndindex(points)}
     for each in set(totals.values()):
@@ -240,7 +249,7 @@ def _solved(
     solutions, caveats = [], {}
     for at in counted("point by point", list(np.ndindex(points))):
         orbits, frequencies = sectors[totals[at]], None
-        start = functools.partial(_random_start, orbits, filling[at], counts[at])
+        start = functools.partial(_random_start, orbits, filling[at])
         if schedules_of(model):
             timeline = Timeline(model, points, at, 0, 0)
             limit, frequencies, classes = mean_over_period(orbits, timeline, start())
@@ -257,12 +266,14 @@ def _solved(
     return kind(model, lattice, filling, solutions), caveats
 
 
-def _random_start(orbits: Orbits, filling: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _random_start(orbits: Orbits, filling: np.ndarray) -> np.ndarray:
     """The orbits' probabilities: with fixed numbers of particles, unless nothing is conserved."""
-    states = orbits.states.reshape(len(orbits.codes), -1)
-    held = np.stack([(states == s).sum(1) for s in range(len(counts))], axis=-1)
-    fixed = bool(orbits.dynamics.conserved) or orbits.dynamics.width > 1
-    weights = orbits.sizes * (
-        (held == counts).all(axis=1) if fixed else (filling**held).prod(axis=1)
-    )
-    return weights / weights.sum()
+    dynamics, weights = orbits.dynamics, orbits.sizes * 1.0
+    for part in separate_parts(dynamics, orbits.sites):
+        states = orbits.states.reshape(len(orbits.codes), -1)[:, part]
+        held = np.stack([(states == s).sum(1) for s in range(dynamics.states)], axis=-1)
+        if dynamics.conserved or dynamics.width > 1:
+            weights *= (held == particle_counts(filling, len(part), dynamics.width)).all(axis=1)
+        else:
+            weights *= (filling**held).prod(axis=1)
+    return np.asarray(weights / weights.sum())

@@ -9,9 +9,10 @@ import sympy
 from klsmft.errors import InputError, TooLargeError
 from klsmft.hierarchy.balance import surroundings
 from klsmft.hierarchy.equations import Equations
+from klsmft.hierarchy.graphs import GraphEquations
 from klsmft.hierarchy.sites import SiteEquations
 from klsmft.hierarchy.symbols import probability
-from klsmft.lattices.cluster import Cluster, ClusterSpec, rectangle
+from klsmft.lattices.cluster import Cluster, ClusterSpec, pattern_of, rectangle, words
 from klsmft.lattices.lattice import CHAIN
 from klsmft.lattices.patterns import Pattern
 from klsmft.lattices.period import is_auto, parse_period
@@ -45,7 +46,7 @@ def derive(
     """Derive the exact master equations of the n-cluster, and the flux.
 
     They are `MasterEquations`; or with ends, a `PerSite`, a width or a size, the `SiteEquations`
-    of a chain. With a ``period``, as in `solve`, each site of that larger cell has a letter and
+    of a chain, of lanes or of a network. With a ``period``, as in `solve`, each site of that larger cell has a letter and
     probabilities of its own.
 
     >>> from klsmft import TASEP
@@ -64,9 +65,14 @@ def derive(
     chain = chain_of(model, size) if size is not None or by_site(model) else None
     if chain:
         cluster = Cluster(CHAIN, cluster_on(chain, cluster.sites, model.width))
-    check_symbolic_size(dynamics, cluster)
-    stated = model, cluster, cluster.patterns(dynamics.states, model.width)
-    return SiteEquations(*stated, chain) if chain else MasterEquations(*stated)
+    across = dynamics.lattice.across
+    check_symbolic_size(dynamics, cluster if across == 1 else Cluster(CHAIN, cluster.sites * across))
+    if not chain:
+        return MasterEquations(model, cluster, cluster.patterns(dynamics.states))
+    if chain.graph:
+        return GraphEquations(model, cluster, chain)
+    every = words(cluster.sites, dynamics.states**across, model.width)
+    return SiteEquations(model, cluster, [pattern_of(x, dynamics.states, across) for x in every], chain)
 
 
 def check_symbolic_size(dynamics: Dynamics, cluster: Cluster) -> None:

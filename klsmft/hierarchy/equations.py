@@ -15,7 +15,7 @@ from klsmft.hierarchy.printing.latex import LatexNotation
 from klsmft.hierarchy.printing.legend import legend
 from klsmft.hierarchy.printing.notation import Notation
 from klsmft.hierarchy.symbols import change, expression, unused_stem, written_factors
-from klsmft.lattices.cluster import Cluster, ClusterSpec
+from klsmft.lattices.cluster import Cluster, ClusterSpec, rectangle
 from klsmft.lattices.patterns import Pattern, format_pattern
 from klsmft.models.crystal.kinds import patterns_called
 from klsmft.models.model import Model, dynamics_of
@@ -224,7 +224,8 @@ class Equations(Mapping[str, sympy.Eq]):
     def _require_writable(self) -> None:
         """Refuse to write out all equations if that would take more than a few minutes."""
         dynamics, terms = self._dynamics, 0
-        for shape in self._cluster.shapes if dynamics.width == 1 else ():
+        shapes = [rectangle(self._cluster.sites, self.model.lanes)] if self.model.lanes else None
+        for shape in shapes or self._cluster.shapes if dynamics.width == 1 else ():
             for placed in placements(dynamics, shape):
                 terms += 2 * dynamics.states ** len(set(shape) - dict(placed.before).keys())
         if terms > (most := MAX_TERMS[1 if dynamics.on_chain else 2]):

@@ -23,11 +23,14 @@ from klsmft.hierarchy.symbols import (
     with_values,
 )
 from klsmft.lattices.cluster import Cluster, span
-from klsmft.lattices.lattice import ENDLESS, Lattice, translated
+from klsmft.lattices.lattice import Lattice, translated
 from klsmft.lattices.patterns import Pattern, format_pattern
-from klsmft.models.chain import crossings, displacements
+from klsmft.lattices.positions import laid_pattern
+from klsmft.models.chain import displacements
+from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model
 from klsmft.models.moves import placements, starting_at
+from klsmft.models.rules import crossings
 from klsmft.models.values import PerSite
 
 Naming = Callable[[int], str]
@@ -37,7 +40,8 @@ Naming = Callable[[int], str]
 class SiteEquations(Equations):
     """A mapping from ``(pattern, first site)`` to `sympy.Eq`, in the symbols P_i(pattern).
 
-    In print the bulk is given once, with an index i, and a `PerSite` stays a symbol.
+    In print the bulk is given once, with an index i, and a `PerSite` stays a symbol. On lanes a
+    pattern has a row for each lane.
     """
 
     def __init__(
@@ -50,7 +54,7 @@ class SiteEquations(Equations):
             raise InputError("to derive equations, give each PerSite one value for each site")
         super().__init__(model.replace(dict.fromkeys(self._per_site)), cluster, words)
         self.model, self._chain = model, chain
-        self._lattice = chain if chain.ends else ENDLESS  # on a ring, sites are taken modulo L
+        self._lattice = chain if chain.ends else chain.endless  # on a ring, sites are taken modulo L
 
     @property
     def size(self) -> int:
@@ -79,7 +83,7 @@ class SiteEquations(Equations):
         return sum(len(self._sites(word)) for word in self._patterns)
 
     def _sites(self, word: Pattern) -> range:
-        return range(self.size - (len(word) - 1) * self._chain.ends)
+        return range(self.size - (len(word) // self._chain.across - 1) * self._chain.ends)
 
     def _numbered(self, site: int) -> str:
         return str(site % self.size)
@@ -95,14 +99,15 @@ class SiteEquations(Equations):
 
     def _written(self, pattern: Pattern, label: Naming) -> sympy.Expr:
         """What stands for P(pattern) in print."""
-        return located(pattern, label, self._dynamics.width)
+        return located(pattern, label, self._dynamics)
 
     def _probability(self, pattern: Pattern) -> sympy.Expr:
         return self._written(pattern, self._numbered)
 
     def _expression(self, terms: Balance) -> sympy.Expr:
         def factor(number: int) -> sympy.Expr:
-            site, which = divmod(number, len(self._factors))
+            position, which = divmod(number, len(self._factors))
+            site = position // self._chain.across
             values = {name: float(each[site % self.size]) for name, each in self._per_site.items()}
             return with_values(self._factors[which], values)
 
@@ -115,22 +120,23 @@ class SiteEquations(Equations):
             direction * self._chain.bonds_along * displacements(self._dynamics, self._chain)
         )
         sums = [Counter[Term]() for _ in range(self.model.species)]
-        for site in range(self.size):
-            for placed in starting_at(self._dynamics.rule_by_rule, (site, 0), self._lattice):
+        for site, origin in enumerate(span(0, self.size, self._chain.across)):
+            for placed in starting_at(self._dynamics.rule_by_rule, origin, self._lattice):
                 term = Term((self._factor(placed.rate, site),), placed.before)
                 for total, count in zip(sums, steps[site, placed.rate], strict=True):
                     total[term] += int(max(count, 0))
         return [self._expression(+total) / max(self._chain.bonds_along, 1) for total in sums]
 
-    def _factor(self, rule: int, site: int) -> int:
-        return ENDLESS.factor(self._dynamics.rate_index[rule], (site, 0), len(self._factors))
+    def _factor(self, rule: int, position: int) -> int:
+        return self._dynamics.rate_index[rule] + position * len(self._factors)
 
     def _blocks(
         self, patterns: Sequence[Pattern], flux: bool, weights: Sequence[sympy.Expr]
     ) -> list[Block]:
         def written(terms: Balance, label: Naming) -> sympy.Expr:
             def factor(number: int) -> sympy.Expr:
-                site, which = divmod(number, len(weights))
+                position, which = divmod(number, len(weights))
+                site = position // self._chain.across
                 here = {sympy.Symbol(k): AtSite(f"{k}[{label(site)}]") for k in self._per_site}
                 return weights[which].xreplace(here)
 
@@ -147,11 +153,13 @@ class SiteEquations(Equations):
             blocks.append(Block(caption, lines))
         if flux:
             i, stem, fluxes = self._index, unused_stem("Fj", self.model.parameters), []
-            for species in range(1, self._dynamics.states):
-                name = f"{stem}[{i}]" if self._dynamics.states == 2 else f"{stem}_{species}[{i}]"
-                net = written(self._over_bond(species), self._from_index(0))
-                fluxes.append(Line(AtSite(name), net))
-            blocks.append(Block(f"In the bulk, the net flux from site {i} to the next is", fluxes))
+            lanes, every = self._chain.lanes, range(1, self._dynamics.states)
+            for species, lane in itertools.product(every, range(lanes or 1)):
+                name = stem if self._dynamics.states == 2 else f"{stem}_{species}"
+                net = written(self._over_bond(species, lane), self._from_index(0))
+                fluxes.append(Line(AtSite(f"{name}[{i}{f',{lane}' * bool(lanes)}]"), net))
+            where = f"from site {i} to the next" + ", lane by lane," * bool(lanes)
+            blocks.append(Block(f"In the bulk, the net flux {where} is", fluxes))
         shown = [line for block in blocks for line in block.lines]
         return [*blocks, Block("where", self._definitions(shown))]
 
@@ -169,13 +177,14 @@ class SiteEquations(Equations):
         yield "At the left end:", range(bulk[0]), self._numbered
         yield "At the right end:", range(bulk[-1] + 1, self.size), self._numbered
 
-    def _over_bond(self, species: int) -> Balance:
+    def _over_bond(self, species: int, lane: int) -> Balance:
         """The net flux from site 0 to site 1."""
-        terms = Counter[Term]()
+        terms, endless = Counter[Term](), self._chain.endless
         for number, rule in enumerate(self._dynamics.rules):
-            for moving, bond, sign in crossings(rule) if rule.at is None else ():
-                term = Term((self._factor(number, -bond),), translated(rule.pattern, [-bond]))
-                terms[term] += sign * (moving == species)
+            for moving, bond, sign in crossings(rule, endless.across):
+                if rule.at is None and rule.fits(endless, origin := lane - bond):
+                    pattern = laid_pattern(endless, origin, rule.pattern)
+                    terms[Term((self._factor(number, origin),), pattern)] += sign * (moving == species)
         return terms
 
     @functools.cached_property
@@ -187,8 +196,8 @@ class SiteEquations(Equations):
         inner = dataclasses.replace(rules, rules=tuple(r for r in rules.rules if r.at is None))
 
         def plain(site: int) -> bool:
-            sites = span(site, site + n)
-            found = placements(rules, sites, self._chain), placements(inner, sites, ENDLESS)
+            sites = span(site, site + n, self._chain.across)
+            found = placements(rules, sites, self._chain), placements(inner, sites, self._chain.endless)
             real, endless = ({p[:2] for p in each} for each in found)
             return real == endless and len(found[0]) == len(found[1]) and site + n <= self.size
 
@@ -212,9 +221,11 @@ class SiteEquations(Equations):
         return not rate.is_Atom and self._per_site.keys().isdisjoint(map(str, rate.free_symbols))
 
 
-def located(pattern: Pattern, label: Naming, width: int) -> sympy.Expr:
+def located(pattern: Pattern, label: Naming, dynamics: Dynamics) -> sympy.Expr:
     """The symbol of a pattern in its place, without end sites that a width keeps empty; or 0."""
-    particles = [x for (x, _), state in pattern if state]
+    if dynamics.lattice.lanes and pattern:
+        return probability(pattern, label(pattern[0][0][0]), dynamics.lattice.lanes)
+    particles, width = [x for (x, _), state in pattern if state], dynamics.width
     if any(b - a < width for a, b in itertools.pairwise(particles)):
         return sympy.S.Zero
     needed = [

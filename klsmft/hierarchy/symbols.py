@@ -78,13 +78,13 @@ class AtSite(sympy.Symbol):
     """A `PerSite` parameter at one site, such as ``q[i-1]``."""
 
 
-def probability(pattern: Pattern, site: str = "") -> sympy.Expr:
+def probability(pattern: Pattern, site: str = "", lanes: int = 0) -> sympy.Expr:
     """The symbol for a pattern's probability, or for that with its first cell on a site.
 
     >>> probability((((0, 0), 1), ((1, 0), 0)))
     P(10)
     """
-    return PatternProbability(_name(pattern, site)) if pattern else sympy.S.One
+    return PatternProbability(_name(pattern, site, lanes)) if pattern else sympy.S.One
 
 
 def change(pattern: Pattern, update: str, site: str = "") -> PatternSymbol:
@@ -93,13 +93,13 @@ def change(pattern: Pattern, update: str, site: str = "") -> PatternSymbol:
     return StepChange(f"Δ{name}") if update == "parallel" else RateOfChange(f"d{name}/dt")
 
 
-def _name(pattern: Pattern, site: str) -> str:
+def _name(pattern: Pattern, site: str, lanes: int = 0) -> str:
     subscript = site and ("_" + site if site.isalnum() else f"_{{{site}}}")
     if condition := condition_of(pattern):
         back = [-cells for cells in corner(sites_of(pattern))]
         score = condition.score.placed(lambda site: moved(site, back))
         return f"P({format_pattern(pattern)}; {' or '.join(map(score.in_words, condition.values))})"
-    return f"P{subscript}({format_pattern(pattern)})"
+    return f"P{subscript}({format_pattern(pattern, lanes)})"
 
 
 def sites_in_latex(text: str) -> str:

@@ -20,7 +20,8 @@ ClusterSpec = int | tuple[int, int] | Literal["loops"]
 also a rectangle ``(along, across)``, of which 4 is the square."""
 
 Word = tuple[int, ...]
-"""The states of adjacent sites of a chain."""
+"""The states of adjacent sites of a chain. On lanes each letter is the state of a *rung*, which
+is one site of every lane: see `rungs`."""
 
 _LONGEST_SIDE = 1000
 
@@ -149,6 +150,8 @@ def parse_cluster(spec: ClusterSpec, lattice: Lattice) -> Cluster:
         return Cluster(lattice, parse_cluster(spec, lattice.primitive).spec)
     if lattice.crystal:
         return _on_crystal(spec, lattice)
+    if lattice.has_lanes_or_roads:
+        return parse_cluster(spec, CHAIN)
     if lattice == CHAIN:
         sides = (whole_number("the cluster size n", spec, 1), 1)
     elif isinstance(spec, tuple | list) and len(spec) == 2:
@@ -192,9 +195,9 @@ def rectangle(along: int, across: int = 1) -> Shape:
     return tuple(itertools.product(range(along), range(across)))
 
 
-def span(start: int, stop: int) -> Shape:
-    """The sites of a chain from ``start`` up to, but without, ``stop``."""
-    return tuple((x, 0) for x in range(start, stop))
+def span(start: int, stop: int, across: int = 1) -> Shape:
+    """The sites of a chain, or of its lanes, from ``start`` up to, but without, ``stop``."""
+    return tuple(itertools.product(range(start, stop), range(across)))
 
 
 def patterns_on(shape: Shape, states: int) -> Iterator[Pattern]:
@@ -219,6 +222,28 @@ def words(
         near = max(x - width + 1, 0)
         found = [(*w, s) for w in found for s in options if not (s and any(w[near:]))]
     return found
+
+
+@functools.cache
+def rungs(states: int, across: int) -> np.ndarray:
+    """``[letter, lane]``: the states that each letter of a word stands for."""
+    return np.array(list(np.ndindex((states,) * across)), int)
+
+
+def pattern_of(word: Word, states: int, across: int, first: int = 0) -> Pattern:
+    """What a word that starts there says of each site."""
+    sites = span(first, first + len(word), across)
+    return tuple(zip(sites, rungs(states, across)[list(word)].ravel().tolist(), strict=True))
+
+
+def words_with(pattern: Pattern, sites: range, states: int, width: int, across: int) -> list[Word]:
+    """The `words` on these sites that show the pattern."""
+    given = {(x - sites[0]) * across + y: state for (x, y), state in pattern}
+    found = words(len(sites) * across, states, width, given)
+    if across == 1:
+        return found
+    letters = np.reshape(found, (-1, len(sites), across)) @ states ** np.arange(across)[::-1]
+    return list(map(tuple, letters.tolist()))
 
 
 def count_words(length: int, states: int, width: int) -> int:

@@ -4,16 +4,17 @@ import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from klsmft.errors import InputError, PhysicsWarning, naming, warn
+from klsmft.errors import InputError, PhysicsWarning, TooLargeError, naming, warn, whole_number
 from klsmft.files import PathLike
 from klsmft.lattices import cell as geometry
+from klsmft.lattices.graph import Graph, read_graph
 from klsmft.lattices.networks import Network, networks_of
 from klsmft.lattices.patterns import Pattern, Shape, Site, sites_of
 from klsmft.lattices.structures import Sites, sites_in_atoms, sites_in_file
@@ -64,6 +65,10 @@ class Lattice:
     uneven: bool = False
     """Whether each site is a class by itself, with rates and probabilities of its own. Otherwise
     the sites that a translation turns into each other form a class."""
+    lanes: int = 0
+    """Those of a chain that has any. Its sites are then (x, lane)."""
+    graph: Graph | None = None
+    """That of a network. Its sites are (number, 0), and it has no translations."""
 
     def __init__(
         self,
@@ -127,6 +132,68 @@ class Lattice:
             return cls._of_sites(sites_in_file(path, mobile, block), cutoff, Path(path).stem)
 
     @classmethod
+    def from_graph(
+        cls,
+        graph: Any,
+        *,
+        directed: bool | None = None,
+        sites: int | str = 0,
+        nodes: Any = None,
+        name: str = "",
+    ) -> "Lattice":
+        """A network. A name in a model's rates may be an attribute of its edges, or of its nodes.
+
+        Args:
+            graph: a NetworkX graph, or a list of ``(from, to)`` or ``(from, to, {"q": 0.5})``.
+            directed: by default as the NetworkX graph is; a list is directed.
+            sites: makes each edge a road, with so many sites between its two nodes. It is a
+                number, or the name of the attribute that holds it.
+            nodes: their order, or a dict of their attributes. Those of a list are by default in
+                the order in which they appear; or sorted, if all are whole numbers.
+            name: for titles.
+
+        >>> fork = Lattice.from_graph([("in", "x"), ("x", "left"), ("x", "right")], sites=2)
+        >>> fork
+        Lattice(4 nodes and 3 directed edges, with 10 sites)
+        >>> fork.road("x", "left")
+        array([1, 6, 7, 2])
+        """
+        own = read_graph(graph, directed, sites, nodes)
+        return CHAIN.finite((own.sites, 1), ends=True)._with(graph=own, name=str(name))
+
+    @property
+    def nodes(self) -> tuple[Hashable, ...]:
+        """Those of a network. They are its first sites, and the sites of the roads follow."""
+        return self._graph.nodes
+
+    @property
+    def edges(self) -> tuple[tuple[Hashable, Hashable], ...]:
+        """Those of a network, in the order of ``road_flux``."""
+        return self._graph.edges
+
+    @property
+    def bond_sites(self) -> np.ndarray:
+        """``[bond, 2]``: the sites of each bond of a network, in the order of ``flux_profile``."""
+        return self._graph.bonds.copy()
+
+    def road(self, start: Hashable, end: Hashable, key: int = 0) -> np.ndarray:
+        """The sites from one node to the other, with both. ``key`` counts the edges between them."""
+        graph = self._graph
+        ways = {(end, start): -1} if not graph.directed else {}
+        ways[start, end] = 1
+        found = [(k, ways[edge]) for k, edge in enumerate(graph.edges) if edge in ways]
+        if whole_number("key", key, 0) >= len(found):
+            raise InputError(f"the network has {len(found)} edges from {start!r:.40} to {end!r:.40}")
+        edge, way = found[int(key)]
+        return graph.road(edge)[::way]
+
+    @property
+    def _graph(self) -> Graph:
+        if not self.graph:
+            raise AttributeError("only a lattice from_graph has nodes, edges and roads")
+        return self.graph
+
+    @classmethod
     def _of_sites(cls, sites: Sites, cutoff: float | None, name: str) -> Self:
         lattice = cls(sites.vectors, sites.positions, cutoff, kinds=sites.kinds, name=name)
         return lattice._with(occupancies=tuple(sites.occupancies))
@@ -149,12 +216,22 @@ class Lattice:
     @property
     def fingerprint(self) -> tuple[Any, ...]:
         """All that a calculation depends on."""
-        return self.vectors, self.positions, self.bonds, self.size, self.ends, self.uneven
+        own = self.vectors, self.positions, self.bonds, self.size, self.ends, self.uneven
+        return (*own, self.lanes, self.graph and self.graph.digest)
 
     def __repr__(self) -> str:
+        if graph := self.graph:
+            edges = f"{len(graph.edges):,} {'directed ' * graph.directed}edge{'s' * bool(graph.edges[1:])}"
+            roads = f", with {graph.sites:,} sites" * bool(graph.inner.any())
+            return f"Lattice({self.name + ', ' if self.name else ''}{len(graph.nodes):,} nodes and {edges}{roads})"
         sites, bonds = len(self.positions), len(self.bonds)
         counts = f"{sites} site{'s' * (sites != 1)} and {bonds} bond{'s' * (bonds != 1)}"
         return f"Lattice({self.name + ', ' if self.name else ''}{self.dim}D, {counts} to a cell)"
+
+    @functools.cached_property
+    def endless(self) -> Self:
+        """A chain or its lanes without ends, on which each site has rates of its own."""
+        return self._with(size=None, ends=False, uneven=True)
 
     def finite(self, size: Size, *, ends: bool = False, uneven: bool = False) -> Self:
         """A piece of it. With ends, no translation is a symmetry."""
@@ -193,7 +270,7 @@ class Lattice:
 
     def shift(self, start: Site, end: Site) -> Site | None:
         """The translation that takes one site to the other, if there is one."""
-        alike = start[self.dim :] == end[self.dim :]
+        alike = self.lanes or start[self.dim :] == end[self.dim :]
         return tuple(map(operator.sub, end, start)) if alike else None
 
     def corner(self, sites: Iterable[Site]) -> Site:
@@ -272,13 +349,28 @@ class Lattice:
         return not self.uneven
 
     @property
-    def classes(self) -> int:
+    def has_lanes_or_roads(self) -> bool:
+        """Those are always taken site by site."""
+        return bool(self.lanes or self.graph)
+
+    @property
+    def across(self) -> int:
+        """The number of sites abreast, on a chain or its lanes."""
+        return self.lanes or 1
+
+    @property
+    def site_classes(self) -> int:
         """The number of classes of site."""
-        return self.length if self.uneven else len(self.cell)
+        return self.length * self.across if self.uneven else len(self.cell)
+
+    @property
+    def classes(self) -> int:
+        """The same for the `positions` of a rule. Only a network may have more, as it has bonds."""
+        return max(self.site_classes, self.bonds_along) if self.graph else self.site_classes
 
     def class_of(self, site: Site) -> int:
         """Which of them it is in."""
-        return site[0] if self.uneven else self.place(site)
+        return site[0] * self.across + site[1] if self.uneven or self.lanes else self.place(site)
 
     @property
     def shape(self) -> Size:
@@ -294,7 +386,7 @@ class Lattice:
     @property
     def stated_shape(self) -> Size:
         """That of a configuration, as a user sees it."""
-        return self.shape[: self.dim] + self.shape[self.axes :]
+        return self.shape if self.lanes else self.shape[: self.dim] + self.shape[self.axes :]
 
     @property
     def stated_size(self) -> int | Size:
@@ -308,8 +400,8 @@ class Lattice:
 
     @property
     def bonds_along(self) -> int:
-        """And the number of bonds between those."""
-        return self.length - self.ends
+        """The number of bonds along the field, in all lanes or on all roads."""
+        return len(self.graph.bonds) if self.graph else (self.length - self.ends) * self.across
 
     def site(self, site: Site) -> Site | None:
         """The site that these coordinates stand for, round a ring. None beyond an end."""
@@ -321,7 +413,7 @@ class Lattice:
 
     def factor(self, number: int, origin: Site, count: int) -> int:
         """The number of one of ``count`` factors at a site, if each site has its own."""
-        return number + count * origin[0] * self.uneven
+        return number + count * self.class_of(origin) * self.uneven
 
 
 LONGEST_LOOP = 10
@@ -351,8 +443,15 @@ _ALONG, _ACROSS = ((0, 0), (1, 0)), ((0, 0), (0, 1))
 CHAIN = Lattice(np.eye(1), cutoff=1)._with(crystal=False, bonds=(_ALONG,))
 SQUARE = Lattice(np.eye(2), cutoff=1)._with(crystal=False, bonds=(_ALONG, _ACROSS))
 
-ENDLESS = CHAIN._with(uneven=True)
-"""A chain without ends, on which each site has rates and probabilities of its own."""
+ENDLESS = CHAIN.endless
+MAX_LANES = 32
+
+
+def with_lanes(lanes: Any) -> Lattice:
+    """A user's ``lanes=``."""
+    if (lanes := whole_number("lanes", lanes, 1)) > MAX_LANES:
+        raise TooLargeError(f"lanes is {lanes}, and the limit is {MAX_LANES}")
+    return CHAIN._with(lanes=lanes)
 
 
 def chain_of_sites(length: int, ends: bool = False) -> Lattice:

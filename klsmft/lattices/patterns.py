@@ -87,19 +87,21 @@ def extent(sites: Iterable[Site]) -> tuple[int, ...]:
     return tuple(max(each) - min(each) + 1 for each in zip(*sites, strict=True))
 
 
-def format_pattern(pattern: Iterable[tuple[Site, int]]) -> str:
-    """The written form.
+def format_pattern(pattern: Iterable[tuple[Site, int]], lanes: int = 0) -> str:
+    """The written form; with ``lanes``, it has a row for each of them.
 
     >>> format_pattern((((3, 1), 1), ((4, 2), 0)))
     '1*/*0'
     >>> format_pattern((((3, 1, 1), 1), ((4, 1, 0), 0)))
     'b00=1 a10=0'
     """
-    states = dict(at_origin(pattern))
+    states = dict(at_origin(pattern := tuple(pattern)))
     if any(len(site) > 2 for site in states):
         return " ".join(f"{site_name(site)}={state}" for site, state in states.items())
     along, across = extent(states or [(0, 0)])
-    rows = ("".join(str(states.get((x, y), "*")) for x in range(along)) for y in range(across))
+    above = min(y for (_, y), _ in pattern) if lanes else 0
+    shown = range(-above, (lanes or across) - above)
+    rows = ("".join(str(states.get((x, y), "*")) for x in range(along)) for y in shown)
     return "/".join(rows)
 
 

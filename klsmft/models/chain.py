@@ -1,27 +1,28 @@
 """A chain taken site by site: which rule acts where, how fast, and over which bonds it moves.
 
 Bond b joins the sites b and b + 1. A ring has as many bonds as sites, and an open chain one fewer.
+Lanes and networks are taken in the same way, with their sites and bonds numbered as `positions`.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning, warn, whole_number
-from klsmft.lattices.lattice import Lattice, chain_of_sites
-from klsmft.lattices.patterns import Pattern, parse_pattern
+from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.patterns import Pattern, cells, parse_pattern, read_grid
+from klsmft.lattices.positions import HEAD, TAIL
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.finite import lattice_shape
 from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates.evaluation import evaluate_rates
-from klsmft.models.rules import Rule
+from klsmft.models.rules import Rule, crossings
 from klsmft.models.values import along_sites, as_times, check_chain_length, require_untraced
 
 
 def is_uneven(model: Model) -> bool:
-    """Whether ends or a `PerSite` make one site differ from another."""
-    return dynamics_of(model).open or model.size is not None
+    """Whether ends, lanes, roads or a `PerSite` make one site differ from another."""
+    return dynamics_of(model).open or model.size is not None or model.lanes is not None
 
 
 def by_site(model: Model) -> bool:
@@ -36,6 +37,11 @@ def require_ring(lattice: Lattice) -> None:
             "a crystal has no rows along the field for gaps, correlations or a structure factor: "
             "ask for a pattern, as in probability('11') for a bond"
         )
+    if lattice.has_lanes_or_roads:
+        raise InputError(
+            "on lanes and networks there are no gaps, correlations or structure factor: ask for a "
+            "pattern, as in probability('11')"
+        )
     if lattice.ends:
         raise InputError(
             "gaps and correlations differ along an open chain: ask for a pattern at a site, as in "
@@ -46,7 +52,11 @@ def require_ring(lattice: Lattice) -> None:
 def chain_of(model: Model, size: Any) -> Lattice:
     """The open chain or the ring. A uniform one of no given size is a single site, repeated."""
     dynamics = dynamics_of(model)
-    if not dynamics.on_chain:
+    if dynamics.lattice.graph:
+        if size is not None and whole_number("size", size, 1) != model.size:
+            raise InputError(f"the network has {model.size} sites: leave out size")
+        return dynamics.lattice
+    if not (dynamics.on_chain or model.lanes):
         what = "a crystal" if model.lattice else "a 2D model"
         raise InputError(f"the theory of {what} is that of the infinite lattice: leave out size")
     if size is None and dynamics.open and model.size is None:
@@ -56,10 +66,10 @@ def chain_of(model: Model, size: Any) -> Lattice:
     length = whole_number("size", (model.size or 1) if size is None else size, 1)
     if length != (model.size or length):
         raise InputError(f"size is {length}, but the model's PerSite has {model.size} sites")
-    check_chain_length(length)
+    check_chain_length(length * (across := dynamics.lattice.across))
     if model.width > length and (size or model.size):
         raise InputError(f"the width is {model.width}, but the chain has only {length} sites")
-    chain = chain_of_sites(length, dynamics.open)
+    chain = dynamics.lattice.finite((length, across), ends=dynamics.open, uneven=True)
     for rule, fits in zip(dynamics.rules, fitting(dynamics, chain).T, strict=True):
         if not fits.any():
             raise InputError(f"a chain of {length} sites is too short for rule {rule.text!r}")
@@ -78,7 +88,7 @@ def finite_lattice(model: Model, size: Any) -> Lattice:
     if is_uneven(model):
         chain = chain_of(model, size)
         if not chain.ends:
-            lattice_shape(dynamics_of(model), chain.length)
+            lattice_shape(dynamics_of(model), model.size or size)
         return chain
     return dynamics_of(model).lattice.finite(lattice_shape(dynamics_of(model), size))
 
@@ -91,7 +101,8 @@ def fitting(dynamics: Dynamics, lattice: Lattice) -> np.ndarray:
 
 def distinct_rates(model: Model, xp: Any = np) -> Any:
     """``[..., site, rate]``, where one site stands for all unless there is a `PerSite`."""
-    values = {name: along_sites(value) for name, value in values_of(model).items()}
+    lattice = dynamics_of(model).lattice
+    values = {name: along_sites(value, lattice) for name, value in values_of(model).items()}
     return xp.atleast_2d(evaluate_rates(dynamics_of(model).rates, values, xp))
 
 
@@ -110,10 +121,10 @@ def displacements(dynamics: Dynamics, chain: Lattice) -> np.ndarray:
     if chain.uniform:
         each = np.array([rule.displacement for rule in dynamics.rules]) / chain.classes
         return np.broadcast_to(each, (chain.classes, *each.shape))
-    steps = np.zeros((chain.length, len(dynamics.rules), dynamics.states - 1))
-    origins = np.arange(chain.length)
+    steps = np.zeros((chain.classes, len(dynamics.rules), dynamics.states - 1))
+    origins = np.arange(chain.classes)
     for number, rule in enumerate(dynamics.rules):
-        for species, bond, sign in crossings(rule):
+        for species, bond, sign in crossings(rule, chain.across):
             inside = (origins + bond >= 0) & (origins + bond < chain.bonds_along) | (not chain.ends)
             steps[:, number, species - 1] += sign * inside
     return steps * fitting(dynamics, chain)[..., None] / max(chain.bonds_along, 1)
@@ -123,8 +134,8 @@ def bond_fluxes(dynamics: Dynamics, chain: Lattice, flows: Any, xp: Any = np) ->
     """``[..., bond]``: the net flux, from how often each move is made, ``[..., site, rule]``."""
     flux, bonds = xp.zeros((*flows.shape[:-2], chain.bonds_along)), np.arange(chain.bonds_along)
     for number, rule in enumerate(dynamics.rules):
-        for _, bond, sign in crossings(rule):
-            origins = (bonds - bond) % chain.length
+        for _, bond, sign in crossings(rule, chain.across):
+            origins = (bonds - bond) % chain.classes
             inside = (origins == bonds - bond) | (not chain.ends)
             flux = flux + sign * inside * flows[..., origins, number]
     return flux
@@ -160,41 +171,34 @@ def headway_times(model: Model, times: Any) -> np.ndarray:
     return np.asarray(as_times(times, dynamics.update, in_order=False))
 
 
-def crossings(rule: Rule) -> Iterator[tuple[int, int, int]]:
-    """Each time that a particle crosses a bond: its species, the bond from the origin, and ±1."""
-    for species, distance in enumerate(rule.displacement, 1):
-        old, new = (
-            {x for (x, _), state in zip(rule.sites, side, strict=True) if state == species}
-            for side in (rule.before, rule.after)
-        )
-        left, arrived = sorted(old - new), sorted(new - old)
-        if len(left) != len(arrived) or sum(arrived) - sum(left) != distance:  # it was stated
-            left = [(left or [x - distance for x in arrived] or [0])[0]]
-            arrived = [left[0] + distance]
-        for start, end in zip(left, arrived, strict=True):
-            for bond in range(min(start, end), max(start, end)):
-                yield species, bond, 1 if end > start else -1
-
-
 def pattern_at(model: Model, chain: Lattice, text: str, at: Any) -> tuple[Pattern, np.ndarray]:
-    """Read a pattern, and the sites of its first mark: ``[*at.shape, those to average over]``.
+    """Read a pattern, and the `positions` of its first mark: ``[*at.shape, those to average over]``.
 
-    Sites count from 0, and negative ones from the far end. Without ``at``, all are averaged over.
+    Sites count from 0, and negative ones from the far end. Without ``at``, all are averaged over;
+    and so are the lanes in which it fits. On a network, ``at`` is the bond of a pattern of two.
     """
-    pattern, written = parse_pattern(text, model.species + 1, 1), "".join(text.split())
-    length, wildcards = len(written), len(written) - len(written.lstrip("*"))
-    places = chain.length - (length - 1) * chain.ends
+    parse_pattern(text, model.species + 1, 2 if chain.lanes else 1)
+    rows, length, unit = read_grid(text), chain.length, "sites"
+    pattern, places = cells(rows), length - (len(rows[0]) - 1) * chain.ends
+    if chain.graph and len(rows[0]) > 1:
+        if len(rows[0]) > 2:
+            raise InputError(f"on a network a pattern has one site or two, got {text!r:.60}")
+        pattern = tuple(((TAIL, HEAD)[x], state) for (x, _), state in pattern)
+        length, places, unit = chain.bonds_along, chain.bonds_along, "bonds"
+    if len(rows) > chain.across:
+        raise InputError(f"pattern {text!r:.60} has more rows than there are lanes")
     if places < 1:
         raise InputError(f"pattern {text!r:.60} does not fit on a chain of {chain.length} sites")
     starts = np.arange(places)
     if at is not None:
-        sites = sites_named(at, -chain.length)
-        starts = (sites + chain.length * (sites < 0))[..., None]
+        sites = sites_named(at, -length)
+        starts = (sites + length * (sites < 0))[..., None]
         for beyond in sites[starts[..., 0] >= places][:1]:
             raise InputError(
-                f"{text!r:.60} can start at the sites 0 to {places - 1}, got at={beyond}"
+                f"{text!r:.60} can start at the {unit} 0 to {places - 1}, got at={beyond}"
             )
-    return tuple(((x + wildcards, y), state) for (x, y), state in pattern), starts
+    lanes = range(chain.across - len(rows) + 1)
+    return pattern, np.concatenate([starts * chain.across + lane for lane in lanes], -1)
 
 
 def sites_named(at: Any, least: int) -> np.ndarray:
@@ -205,25 +209,28 @@ def sites_named(at: Any, least: int) -> np.ndarray:
 
 
 def configuration(model: Model, chain: Lattice, initial: Any) -> np.ndarray:
-    """The state of each site: from a list, or from a pattern that is repeated."""
+    """The state of each site, in the `Lattice.stated_shape`: from a list, or a repeated pattern."""
     if isinstance(initial, str):
-        if not parse_pattern(initial, model.species + 1, 1) or "*" in initial:
+        if not parse_pattern(initial, model.species + 1, 2 if chain.lanes else 1) or "*" in initial:
             raise InputError(f"a repeating pattern must name every site, got {initial!r:.60}")
-        cell = list(map(int, "".join(initial.split())))
+        cell = np.transpose([list(map(int, row)) for row in read_grid(initial)])
+        if cell.shape[1] not in (1, chain.across):
+            raise InputError(f"initial must have one row, or one for each lane, got {initial!r:.60}")
         if len(cell) > chain.length or (chain.length % len(cell) and not chain.ends):
             raise InputError(
                 f"initial has {len(cell)} sites, which do not fill a chain of {chain.length}"
             )
-        initial = np.resize(cell, chain.length)
+        initial = np.broadcast_to(np.resize(cell, (chain.length, cell.shape[1])), chain.shape)
+        initial = initial.reshape(chain.stated_shape)
     states = np.asarray(initial)
     if (
-        states.shape != (chain.length,)
+        states.shape != chain.stated_shape
         or states.dtype.kind not in "biuf"
         or not np.isin(states, range(model.species + 1)).all()
     ):
         raise InputError(
             "initial must be a pattern to repeat, an earlier profile, or a state from 0 to "
-            f"{model.species} for each of the {chain.length} sites, got {initial!r:.60}"
+            f"{model.species} for each of the {' × '.join(map(str, chain.stated_shape))} sites, got {initial!r:.60}"
         )
     check_distances(states, model.width, chain.ends)
     return states.astype(int)

@@ -52,8 +52,8 @@ class Dynamics:
 
     @property
     def on_chain(self) -> bool:
-        """Whether the lattice is the chain of ``dim=1``, and no crystal."""
-        return self.dim == 1 and not self.lattice.crystal
+        """Whether the lattice is the chain of ``dim=1``: no crystal, no lanes and no network."""
+        return self.dim == 1 and not (self.lattice.crystal or self.lattice.has_lanes_or_roads)
 
     @property
     def dim(self) -> int:
@@ -75,7 +75,7 @@ class Dynamics:
     def fingerprint(self) -> str:
         """Text that tells these rules from all others, and is the same in every process."""
         moves = [
-            (r.sites, r.before, r.after, r.displacement, r.at, r.margin, r.name, r.condition)
+            (r.sites, r.before, r.after, r.displacement, r.at, r.margin, r.name, r.condition, r.only)
             for r in self.rules
         ]
         rates = list(map(sympy.srepr, self.rates))
@@ -136,8 +136,20 @@ class Dynamics:
 
     @cached_property
     def open(self) -> bool:
-        """Whether the lattice is a chain with two ends."""
+        """Whether the lattice has ends, at which rules act."""
         return any(rule.at is not None for rule in self.rules)
+
+    @cached_property
+    def lane_groups(self) -> np.ndarray:
+        """``[lane]``: the lowest lane with which it exchanges anything. Each group keeps its own."""
+        groups = np.arange(self.lattice.across)
+        for rule in self.rules if self.lattice.lanes else ():
+            rows = np.array([y for (_, y), _ in rule.changes])
+            sites = list(zip(rule.sites, rule.before, rule.after, strict=True))
+            held = (sorted((y, each[k]) for (_, y), *each in sites) for k in (0, 1))
+            for lane in rule.only or () if rule.rate != 0 and next(held) != next(held) else ():
+                groups[np.isin(groups, groups[lane + rows])] = groups[lane + rows].min()
+        return groups
 
     @cached_property
     def rule_by_rule(self) -> "Dynamics":

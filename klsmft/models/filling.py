@@ -30,8 +30,13 @@ def random_filling(model: Model, density: Any, xp: Any = np) -> Any:
         return xp.full(dynamics.states, 1 / dynamics.states)
     if dynamics.open and not dynamics.conserved:
         raise InputError(
-            f"{model.name} is an open chain, whose ends set its density: leave the density out, or "
+            f"{model.name} is an open {'network' if model.lattice else 'chain'}, whose ends set its density: leave the density out, or "
             "give a start with initial="
+        )
+    if dynamics.conserved and (graph := dynamics.lattice.graph) and graph.pieces > 1:
+        raise InputError(
+            f"the graph is in {graph.pieces} pieces, each of which keeps its own particles, so one "
+            "density does not say how full each is: take one piece at a time, or give initial="
         )
     species = [_checked(name, value) for name, value in _by_species(model, density).items()]
     shape = broadcast_shape({f"density {i}": np.shape(c) for i, c in enumerate(species, 1)})

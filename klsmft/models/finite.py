@@ -21,7 +21,7 @@ def lattice_shape(dynamics: Dynamics, size: Any) -> Size:
         several = "the cells along each vector" if lattice.crystal else "(along, across)"
         allowed = "one number" + f" or {several}" * (dim > 1)
         raise InputError(f"size must be {allowed} for a {dim}D model, got {size!r}")
-    sides = (*(whole_number("size", side, 1) for side in given), 1)[: lattice.axes]
+    sides = (*(whole_number("size", side, 1) for side in given), lattice.across)[: lattice.axes]
     if lattice.crystal:
         if not _holds_its_bonds(lattice, sides):
             least = next(n for n in itertools.count(1) if _holds_its_bonds(lattice, (n,) * 3))
@@ -51,6 +51,12 @@ def particle_counts(filling: np.ndarray, sites: int, width: int = 1) -> np.ndarr
     running = np.floor(np.cumsum(filling[..., 1:], axis=-1) * sites + 0.5 + 1e-9).astype(np.int64)
     running = np.minimum(running, sites // width)
     return np.concatenate([sites - running[..., -1:], np.diff(running, prepend=0)], axis=-1)
+
+
+def separate_parts(dynamics: Dynamics, sites: int) -> list[np.ndarray]:
+    """The sites that a density holds for: all, or each group of lanes that keeps its particles."""
+    groups = np.resize(dynamics.lane_groups * bool(dynamics.conserved), sites)
+    return [np.flatnonzero(groups == group) for group in np.unique(groups)]
 
 
 def patterns_in(shape: Size, dynamics: Dynamics, text: str) -> list[Pattern]:

@@ -56,7 +56,7 @@ def _in_direction(dynamics: Dynamics, direction: str) -> np.ndarray:
 
 def frequency_weights(dynamics: Dynamics, lattice: Lattice, chosen: np.ndarray) -> np.ndarray:
     """``[class of site, rule]``: a mean over the sites; but a rule at an end is counted whole."""
-    each = [1 / lattice.classes if rule.at is None else 1.0 for rule in dynamics.rules]
+    each = [1 / lattice.site_classes if rule.at is None else 1.0 for rule in dynamics.rules]
     return np.broadcast_to(chosen * each, (lattice.classes, len(chosen)))
 
 

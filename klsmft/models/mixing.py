@@ -26,7 +26,7 @@ def mixes(dynamics: Dynamics) -> bool:
     On a crystal not every bond is needed, but such exchanges must lead across the cell, and from
     each site of a network to each other.
     """
-    if len(dynamics.conserved) < dynamics.states - 1:
+    if len(dynamics.conserved) < dynamics.states - 1 or dynamics.lattice.has_lanes_or_roads:
         return False
     if dynamics.lattice.crystal:
         pairs = itertools.combinations(range(dynamics.states), 2)
@@ -47,7 +47,7 @@ def _gets_everywhere(dynamics: Dynamics, a: int, b: int) -> bool:
     for bond, sign in itertools.product(lattice.bonds, (1, -1)):
         start, end = bond[::sign]
         rules = [r for r in by_change[tuple(sorted([(start, a), (end, b)]))] if r.rate != 0]
-        if _covered(rules, {start: b, end: a}, dynamics):
+        if covered(rules, {start: b, end: a}, dynamics):
             steps[lattice.place(start), lattice.place(end)] = True
             bonds.append(bond)
     reached, networks = np.linalg.matrix_power(steps, len(steps)), lattice.networks(bonds)
@@ -58,11 +58,11 @@ def _gets_everywhere(dynamics: Dynamics, a: int, b: int) -> bool:
 @functools.lru_cache(maxsize=64)
 def keeps_moving(dynamics: Dynamics) -> bool:
     """Whether a particle with internal states can hop into a hole ahead, whatever else it sees."""
-    if not dynamics.internal_states or len(dynamics.conserved) != 1:
+    if not dynamics.internal_states or len(dynamics.conserved) != 1 or any(r.only for r in dynamics.rules):
         return False
     hops = [r for r in dynamics.rules if r.rate != 0 and sum(r.displacement) > 0 and r.at is None]
     return all(
-        _covered([r for r in hops if ((0, 0), 0) in r.changes], {(0, 0): s, (1, 0): 0}, dynamics)
+        covered([r for r in hops if ((0, 0), 0) in r.changes], {(0, 0): s, (1, 0): 0}, dynamics)
         for s in range(1, dynamics.states)
     )
 
@@ -70,7 +70,7 @@ def keeps_moving(dynamics: Dynamics) -> bool:
 @functools.lru_cache(maxsize=64)
 def renews(dynamics: Dynamics) -> bool:
     """Whether a site can get from any state to any other by itself, whatever surrounds it."""
-    if dynamics.width > 1:
+    if dynamics.width > 1 or any(rule.only for rule in dynamics.rules):
         return False
     states = range(dynamics.states)
     steps = [
@@ -88,7 +88,7 @@ def settles(dynamics: Dynamics) -> bool:
     If they come, they must do so on an empty chain too; and if they go, on a full one. Several
     species must be the states of one particle that `_cycles`.
     """
-    if dynamics.lattice.crystal:
+    if dynamics.lattice.crystal or dynamics.lattice.has_lanes_or_roads:
         return mixes(dynamics)
     if dynamics.states > 2:
         return _cycles(dynamics)
@@ -171,10 +171,10 @@ def _always(dynamics: Dynamics, before: dict[Site, int], after: dict[Site, int])
     acting = (rule for rule in dynamics.rules if rule.rate != 0 and rule.at is None)
     steps = range(1 - dynamics.width, dynamics.width)
     room = {moved(site, [step]) for site, state in after.items() if state for step in steps}
-    return _covered([r for r in acting if dict(r.changes) == after], before, dynamics, room)
+    return covered([r for r in acting if dict(r.changes) == after], before, dynamics, room)
 
 
-def _covered(
+def covered(
     rules: list[Rule], given: dict[Site, int], dynamics: Dynamics, empty: Container[Site] = ()
 ) -> bool:
     """Whether one of the rules matches in every surrounding of the given sites."""

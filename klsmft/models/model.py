@@ -1,6 +1,7 @@
 """A model: its dynamics, and the values of its parameters."""
 
 import dataclasses
+import functools
 import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
@@ -14,7 +15,7 @@ import sympy
 from klsmft.errors import InputError, unknown_name, warn
 from klsmft.lattices.cell import in_brackets
 from klsmft.lattices.cluster import Cluster, ClusterSpec, parse_cluster
-from klsmft.lattices.lattice import Lattice, Vector
+from klsmft.lattices.lattice import Lattice, Vector, with_lanes
 from klsmft.lattices.named import as_lattice
 from klsmft.lattices.period import stated_period
 from klsmft.lattices.supercell import Supercell, primitive_of
@@ -25,6 +26,7 @@ from klsmft.models.rates.expressions import NAME, clean_name, spelled_as
 from klsmft.models.rules import RateSpec, rates_in
 from klsmft.models.schedule import Schedule
 from klsmft.models.text.reading import parse_dynamics
+from klsmft.models.text.roads import from_attributes, values_needed
 from klsmft.models.text.shorthand import is_plain
 from klsmft.models.text.written import (
     frozen,
@@ -45,6 +47,7 @@ from klsmft.models.values import (
     PerSite,
     as_values,
     broadcast_shape,
+    check_chain_length,
     is_traced,
     shape_of_points,
 )
@@ -79,8 +82,13 @@ class Model:
             bond's ``dx``, ``dy``, ``dz`` and ``ds`` (along the field); ``neighbours(i)`` and
             ``neighbours(i, state)`` of its site i, apart from its own; and ``eps(i)`` or
             ``barrier(0, 1)`` for a parameter such as ``eps={"A": 0, "B": 1}``, given by kind.
+            On a directed `Lattice.from_graph`, a rule of two sites acts along each edge, and a
+            name in a rate may be an attribute of the graph.
         direction: on a lattice, that of the field, along which the flux is counted: a Cartesian
             vector, an axis ``"x"`` (the default), or a vector of the cell, such as ``"b"``.
+        lanes: the number of lanes of a chain. A rule of one row acts in each, unless it ends in
+            ``on lane 1``; and one of two rows on each two adjacent lanes. A parameter may differ
+            by lane, as ``q={0: 1, 1: 0.5}``.
 
     >>> asep = Model({"10 -> 01": "q", "01 -> 10": "q * exp(-E)"}, parameters={"q": 1, "E": 2})
     >>> asep.replace(E=3).parameters["E"]
@@ -110,30 +118,36 @@ class Model:
         internal_states: bool = False,
         lattice: Lattice | str | None = None,
         direction: Any = None,
+        lanes: int | None = None,
     ) -> None:
         if not isinstance(parameters, Mapping | None):
             raise InputError(f"parameters must map names to values, got {parameters!r}")
-        if lattice is not None:
-            lattice = as_lattice(lattice)
-            _refuse_on_crystal(lattice, dim, update, width, symmetry)
+        if lattice is not None and lanes is not None:
+            raise InputError("give lanes or a lattice, not both")
+        if lattice is not None or lanes is not None:
+            lattice = as_lattice(lattice) if lanes is None else with_lanes(lanes)
+            _refuse_on(lattice, dim, update, width, symmetry)
             parameters = parameters and spread_over_kinds(parameters, lattice)
-        elif direction is not None:
-            raise InputError("direction needs lattice=; without one, the field is along the rows")
+        if direction is not None and not (lattice and lattice.crystal):
+            raise InputError(
+                "direction needs a crystal as lattice=; otherwise the field is along the rows"
+            )
         values = {clean_name(key): value for key, value in (parameters or {}).items()}
         if len(values) < len(parameters or {}):
             raise InputError("a parameter is given twice")
         rules = in_one_spelling(rules, values)
-        if lattice is None:
-            dynamics = parse_dynamics(rules, dim, update, width, symmetry, values)
-        else:
+        if lattice and lattice.crystal:
             dynamics = parse_on_crystal(rules, lattice, direction, values)
+        else:
+            dynamics = parse_dynamics(rules, dim, update, width, symmetry, values, lattice)
         if internal_states not in (True, False):
             raise InputError(f"internal_states must be true or false, got {internal_states!r:.40}")
         if internal_states and dynamics.conserved not in ((), ((1,) * (dynamics.states - 1),)):
             raise InputError("with internal_states, the rules may conserve only the total density")
         dynamics = dataclasses.replace(dynamics, internal_states=bool(internal_states))
+        values |= from_attributes(dynamics, values)
         if parameters is None:
-            values = dict.fromkeys(n for rate in dynamics.rates for n in names_in(rate))
+            values = dict.fromkeys(n for rate in dynamics.rates for n in names_in(rate)) | values
         for text, rate in dict.fromkeys((rule.text, rule.rate) for rule in dynamics.rules):
             with blame(text):
                 for used in names_in(rate):
@@ -180,13 +194,19 @@ class Model:
 
     @property
     def lattice(self) -> Lattice | None:
-        """The crystal; None for the chain and the square lattice of ``dim=``."""
-        return own if (own := primitive_of(self._dynamics.lattice)).crystal else None
+        """The crystal or the network; None for a chain, lanes and the square lattice of ``dim=``."""
+        own = primitive_of(self._dynamics.lattice)
+        return own if own.crystal or own.graph else None
+
+    @property
+    def lanes(self) -> int | None:
+        """Their number, if it was given."""
+        return self._dynamics.lattice.lanes or None
 
     @property
     def direction(self) -> Vector | None:
         """On a crystal, the unit vector along the field."""
-        return self._dynamics.direction if self.lattice else None
+        return self._dynamics.direction if self.lattice and self.lattice.crystal else None
 
     @property
     def update(self) -> Update:
@@ -200,7 +220,9 @@ class Model:
 
     @property
     def size(self) -> int | None:
-        """The number of sites, if a `PerSite` fixes it."""
+        """The number of sites, if a network or a `PerSite` fixes it; on lanes, those of each."""
+        if graph := self._dynamics.lattice.graph:
+            return graph.sites
         return next(filter(None, map(_sites, self._values.values())), None)
 
     @property
@@ -227,9 +249,9 @@ class Model:
     def expanded(self) -> "Model":
         """The same model in plain rules, without letters, classes, ``<->`` or a symmetry.
 
-        On a crystal it is the model itself, as no grid can stand for its rules.
+        With a lattice or lanes it is the model itself, as no grid can stand for its rules.
         """
-        if not in_shorthand(self) or self.lattice:
+        if not in_shorthand(self) or self.lattice or self.lanes:
             return self
         rules: dict[str, Any] = {}
         for rule in self._dynamics.rules:
@@ -250,8 +272,9 @@ class Model:
         """
         model = self.expanded() if expanded else self
         listed = [(text, in_words(spec)) for text, spec in model.rules.items()]
-        if expanded and self.lattice:
-            listed = list(map(laid_in_words, self._dynamics.rules))
+        if expanded and (self.lattice or self.lanes):
+            laid = functools.partial(laid_in_words, self._dynamics.lattice)
+            listed = list(map(laid, self._dynamics.rules))
         room = max(len(text) for text, _ in listed)
         lines = [f"{text:{room}}  {rate}" for text, rate in listed]
         return "\n".join(
@@ -266,15 +289,8 @@ class Model:
         vars(self)["_values"] = values = {name: _as_value(name, v) for name, v in given.items()}
         first = {k: v(0) if isinstance(v, Schedule) else v for k, v in values.items()}
         broadcast_shape({k: shape_of_points(v) for k, v in first.items() if v is not None})
-        lengths = {name: sites for name, v in values.items() if (sites := _sites(v))}
-        if len(set(lengths.values())) > 1:
-            listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-            raise InputError(f"every PerSite needs the same number of sites, but {listed}")
-        if lengths and not self._dynamics.on_chain:
-            by_kind = ": on a lattice, give a value for each kind of site" * bool(self.lattice)
-            raise InputError(f"a PerSite needs a one-dimensional model{by_kind}")
-        if lengths:
-            require_common_origins(self._dynamics)
+        if lengths := {name: sites for name, v in values.items() if (sites := _sites(v))}:
+            _check_lengths(self._dynamics, lengths)
         if self.update == "parallel":
             check_whole_steps(schedules_of(self))
         given = {k: v for k, v in values.items() if v is not None and not is_traced(v)}
@@ -284,7 +300,7 @@ class Model:
             if (outside := (value < low) | (value > high)).any():
                 allowed = "be finite" if (low, high) == FINITE else f"lie in [{low:g}, {high:g}]"
                 raise InputError(f"{name} must {allowed}, got {value[outside][0]:g}")
-        check_rates(self._dynamics, at_corners(given))
+        check_rates(self._dynamics, at_corners(given, self._dynamics.lattice))
 
     def _flatten(self) -> tuple[list[Any], Any]:
         static = (self.name, self.symmetry, self._dynamics, self._rules, tuple(self._values))
@@ -319,10 +335,11 @@ class Model:
         ]
         if self.lattice:
             shown.append(f"lattice={self.lattice.name or self.lattice}")
-            if (direction := self._dynamics.direction)[0] != 1:
+            if (direction := self.direction) and direction[0] != 1:
                 shown.append(f"direction={in_brackets(direction)}")
         else:
             shown += ["dim=2"] * (self.dim == 2) + [f"width={self.width}"] * (self.width > 1)
+            shown += [f"lanes={self.lanes}"] * bool(self.lanes)
         if isinstance(lattice := self._dynamics.lattice, Supercell):
             shown.append(f"period={stated_period(lattice.period)}")
         return f"{self.name}({', '.join(shown)})"
@@ -331,13 +348,39 @@ class Model:
 jax.tree_util.register_pytree_node(Model, Model._flatten, Model._unflatten)
 
 
-def _refuse_on_crystal(lattice: Lattice, dim: Any, update: Any, width: Any, symmetry: Any) -> None:
+def _refuse_on(lattice: Lattice, dim: Any, update: Any, width: Any, symmetry: Any) -> None:
+    """What a crystal, a network or lanes cannot have."""
+    given = "lanes=" if lattice.lanes else "lattice="
     if dim not in (None, lattice.dim):
-        raise InputError(f"the lattice has {lattice.dim} dimensions, got dim={dim!r}: leave it out")
+        has = f"the lattice has {lattice.dim} dimensions" if lattice.crystal else f"with {given}"
+        raise InputError(f"{has}, got dim={dim!r}: leave it out")
     if update != "random-sequential" or width != 1:
-        raise InputError("parallel update and particles with a width need a chain, not lattice=")
-    if symmetry is not None:
+        raise InputError(f"parallel update and particles with a width need a chain, not {given}")
+    if symmetry is not None and lattice.graph:
+        raise InputError("on a network, leave out symmetry: for both ways, use directed=False")
+    if symmetry is not None and lattice.crystal:
         raise InputError("on a lattice each rule acts in every direction: leave out symmetry")
+
+
+def _check_lengths(dynamics: Dynamics, lengths: Mapping[str, int]) -> None:
+    """Of each `PerSite`."""
+    lattice = dynamics.lattice
+    if lattice.graph:
+        for name, length in lengths.items():
+            if length != (needed := values_needed(dynamics, name)):
+                raise InputError(
+                    f"{name} has {length} values, and needs {needed}: one for each bond in a rule "
+                    "of two sites, and one for each site in a rule of one"
+                )
+    elif len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"every PerSite needs the same number of sites, but {listed}")
+    elif not (dynamics.on_chain or lattice.lanes):
+        by_kind = ": on a lattice, give a value for each kind of site" * lattice.crystal
+        raise InputError(f"a PerSite needs a one-dimensional model{by_kind}")
+    else:
+        check_chain_length(max(lengths.values()))
+    require_common_origins(dynamics)
 
 
 def _as_value(name: str, value: Any) -> Any:
@@ -370,7 +413,7 @@ def in_shorthand(model: Model) -> bool:
 def restated(model: Model, **changes: Any) -> Model:
     """A `Model` from the same arguments, but for these."""
     names = ("rules", "parameters", "dim", "update", "name", "width", "symmetry", "internal_states")
-    stated = {name: getattr(model, name) for name in (*names, "lattice", "direction")}
+    stated = {name: getattr(model, name) for name in (*names, "lattice", "direction", "lanes")}
     return Model(**stated | changes)
 
 

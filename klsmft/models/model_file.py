@@ -14,15 +14,16 @@ from klsmft.errors import InputError, TooLargeError, naming, unknown_name
 from klsmft.files import PathLike, expand_home, read_text, write_text
 from klsmft.memory import format_bytes
 from klsmft.models.chain import by_site
-from klsmft.models.crystal.stored import read_lattice, written_lattice
+from klsmft.models.crystal.stored import read_lattice, written_graph, written_lattice
 from klsmft.models.model import Model, dynamics_of, in_shorthand, schedules_of
 from klsmft.models.schedule import Schedule, schedule_from
+from klsmft.models.text.roads import as_in_the_graph
 from klsmft.models.values import PerSite
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 """Format 2 adds ends, widths, values per site, shorthand, alternatives and internal states; format
-3 the names of rules; format 4 a lattice; and format 5 schedules. A model is written in the oldest
-format that holds it."""
+3 the names of rules; format 4 a lattice; format 5 schedules; and format 6 lanes and networks. A
+model is written in the oldest format that holds it."""
 MAX_BYTES = 10_000_000
 
 EXAMPLES = Path(__file__).parent / "examples"
@@ -37,6 +38,7 @@ _KEYS = (
     "internal_states",
     "lattice",
     "direction",
+    "lanes",
     "parameters",
     "rules",
 )
@@ -109,7 +111,7 @@ def model_from_toml(text: str, name: str = "Model", folder: Path = Path()) -> Mo
     parameters, rules = document.get("parameters", {}), document.get("rules")
     if not isinstance(rules, dict) or not isinstance(parameters, dict):
         raise InputError('a model file needs a [rules] table, with lines such as "10 -> 01" = "q"')
-    misplaced = ("dim", "direction") if "lattice" in document else ("dim",)
+    misplaced = ("dim", "direction") if "lattice" in document else ("dim", "lanes")
     for key in _KEYS:  # TOML puts a line into the last table above it
         value = next((parameters[name] for name in parameters if name.lower() == key), _SYMBOL)
         unused = key not in document and not re.search(rf"(?i)\b{key}\b", str(list(rules.values())))
@@ -117,9 +119,10 @@ def model_from_toml(text: str, name: str = "Model", folder: Path = Path()) -> Mo
             value != _SYMBOL and (isinstance(value, str) or (unused and key in misplaced))
         ):
             raise InputError(f"{key} must stand at the top of the file, before the first table")
+    by_kind = "lattice" in document or "lanes" in document
     return Model(
         rules,
-        {key: _parameter(key, value, "lattice" in document) for key, value in parameters.items()},
+        {key: _parameter(key, value, by_kind) for key, value in parameters.items()},
         dim=document.get("dim"),
         update=document.get("update", "random-sequential"),
         name=_name(document.get("name", name)),
@@ -128,6 +131,7 @@ def model_from_toml(text: str, name: str = "Model", folder: Path = Path()) -> Mo
         internal_states=document.get("internal_states", False),
         lattice=read_lattice(document.get("lattice"), folder),
         direction=document.get("direction"),
+        lanes=document.get("lanes"),
     )
 
 
@@ -187,10 +191,11 @@ def model_to_toml(model: Model) -> str:
     """The text of a model file. It must not change: a sweep's checkpoint knows its model by it."""
     dynamics = dynamics_of(model)
     options = {"width": model.width if model.width > 1 else None, "symmetry": model.symmetry}
-    options["internal_states"] = model.internal_states
+    options |= {"internal_states": model.internal_states, "lanes": model.lanes}
     alternatives = any(len(group) > 1 for group in dynamics.alternatives)
     newer = by_site(model) or in_shorthand(model) or alternatives or model.internal_states
     needs = {5: schedules_of(model), 4: model.lattice, 3: dynamics.names, 2: newer, 1: True}
+    needs[6] = dynamics.lattice.has_lanes_or_roads
     head: dict[str, Any] = {
         "format": max(version for version, needed in needs.items() if needed),
         "name": model.name,
@@ -199,7 +204,11 @@ def model_to_toml(model: Model) -> str:
     } | {name: value for name, value in options.items() if value}
     values = {k: _SYMBOL if v is None else v for k, v in model.parameters.items()}
     tables: dict[str, Any] = {"": head}
-    if model.lattice:
+    if model.lattice and model.lattice.graph:
+        used = as_in_the_graph(dynamics, model.parameters)
+        tables["\n[lattice]\n"] = written_graph(model.lattice, used)
+        values = {name: value for name, value in values.items() if name not in used}
+    elif model.lattice:
         head["direction"] = model.direction
         if isinstance(lattice := written_lattice(model.lattice), str):
             head["lattice"] = lattice

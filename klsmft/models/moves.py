@@ -14,6 +14,7 @@ import numpy as np
 from klsmft.lattices.cluster import numbering
 from klsmft.lattices.lattice import Lattice, moved
 from klsmft.lattices.patterns import Pattern, Shape, Site, sites_of
+from klsmft.lattices.positions import laid, origins
 from klsmft.models.counts import Condition, by_value, with_condition
 from klsmft.models.dynamics import Dynamics
 
@@ -26,7 +27,7 @@ class Placement(NamedTuple):
     rate: int
     """Its place in `Dynamics.rates`."""
     origin: Site
-    """The first site that the rule changes."""
+    """The first site that the rule changes; on a network, its place among the `positions`."""
     displacement: tuple[float, ...]
     """How far each species moves along the field."""
     match: tuple[int, Site | None]
@@ -69,25 +70,22 @@ def placements(
     numbered = zip(dynamics.rules, dynamics.rate_index, dynamics.alternatives, strict=True)
     for rule, rate, group in numbered:
         changed = sites_of(rule.changes)
-        shifts = filter(None, (lattice.shift(own, site) for site in sites for own in changed))
-        for shift in sorted(filter(None, {lattice.site(shift) for shift in shifts})):
-            if not lattice.ends or rule.fits(lattice, shift[0]):
-                move = functools.partial(_moved_on, lattice, shift)
-                laid = list(map(move, rule.sites))
+        shifts = {x for site in sites for own in changed for x in origins(lattice, own, site)}
+        for shift in sorted(shifts):
+            if not (lattice.ends or lattice.lanes) or rule.fits(lattice, lattice.class_of(shift)):
+                move = functools.partial(laid, lattice, shift)
+                own = list(map(move, rule.sites))
                 before, after = (
-                    tuple(sorted((site, s) for site, s in zip(laid, side, strict=True) if site))
+                    tuple(sorted((site, s) for site, s in zip(own, side, strict=True) if site))
                     for side in (rule.before, rule.after)
                 )
-                origin, match = moved(changed[0], shift), (group[0], laid[0])
+                origin = shift if lattice.graph else moved(changed[0], shift)
+                match = group[0], own[0]
                 counted = rule.condition and rule.condition.placed(move)
                 found.append(
                     Placement(before, after, rate, origin, rule.displacement, match, counted)
                 )
     return tuple(found)
-
-
-def _moved_on(lattice: Lattice, shift: Site, site: Site) -> Site | None:
-    return lattice.site(moved(site, shift))
 
 
 def by_match(placed: Iterable[Placement]) -> list[list[Placement]]:

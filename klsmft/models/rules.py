@@ -5,7 +5,7 @@ import numbers
 import re
 import sys
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
@@ -71,6 +71,8 @@ class Rule:
     condition: Condition | None = None
     """On a crystal: what it needs of its neighbours."""
     hop: Hop | None = None
+    only: tuple[int, ...] | None = None
+    """The lanes of its origin; or on a network the nodes to which it is confined, if it is."""
 
     @property
     def label(self) -> str:
@@ -105,14 +107,20 @@ class Rule:
             return "|" + "*" * (self.at + first) + format_pattern(named)
         return format_pattern(named) + "*" * (-self.at - 1 - last) + "|"
 
-    def fits(self, lattice: Lattice, x: Any) -> Any:
-        """Whether the rule can have its origin at x. On a lattice without ends, it always can."""
-        if not lattice.ends:
-            return np.full(np.shape(x), True)
-        inside = (x + self.span[0] >= 0) & (x + self.span[1] < lattice.length)
-        return (
-            inside if self.at is None else inside & (x == self.at + lattice.length * (self.at < 0))
-        )
+    def fits(self, lattice: Lattice, positions: Any) -> Any:
+        """Whether the rule can have its origin at each of these `positions`."""
+        x, lane = np.divmod(positions, lattice.across)
+        found = np.full(np.shape(x), True)
+        if self.only is not None:
+            found = np.isin(x if lattice.graph else lane, self.only)
+        if lattice.graph:
+            if self.at is not None:
+                found &= lattice.graph.open_ends[-self.at].take(x, mode="clip")
+            return found & (x < (lattice.length if len(self.sites) == 1 else lattice.bonds_along))
+        if lattice.ends:
+            found &= (x + self.span[0] >= 0) & (x + self.span[1] < lattice.length)
+            found &= self.at is None or x == self.at + lattice.length * (self.at < 0)
+        return found
 
     def gain(self, state: int) -> int:
         """The change in the number of sites in ``state``."""
@@ -136,15 +144,24 @@ class Rule:
 
 def read_sides(sides: Sequence[str]) -> tuple[list[str], list[str]]:
     """The rows of the patterns before and after the arrow, without the mark of an end."""
-    ends = {(side.strip().startswith("|"), side.strip().endswith("|")) for side in sides}
+    ends = set(map(_ends, sides))
     if len(ends) > 1 or (True, True) in ends:
         raise InputError("| marks one end of the chain, the same on both sides, as in '|0 -> |1'")
-    before, after = (read_grid(side.strip().removeprefix("|").removesuffix("|")) for side in sides)
+    before, after = (
+        read_grid("/".join(row.strip().removeprefix("|").removesuffix("|") for row in side.split("/")))
+        for side in sides
+    )
     if (len(before), len(before[0])) != (len(after), len(after[0])):
         raise InputError("the two patterns differ in length")
     if max(len(before), len(before[0])) > MAX_WIDTH or len(cells(before)) > MAX_SITES:
         raise TooLargeError(f"a rule may be {MAX_WIDTH} sites wide, and name {MAX_SITES} sites")
     return before, after
+
+
+def _ends(side: str) -> tuple[bool, bool]:
+    """Whether any row has the mark of the left end, and of the right."""
+    rows = [row.strip() for row in side.split("/")]
+    return any(row.startswith("|") for row in rows), any(row.endswith("|") for row in rows)
 
 
 def parse_rule(text: str, spec: RateSpec, states: int) -> Rule:
@@ -160,7 +177,7 @@ def parse_rule(text: str, spec: RateSpec, states: int) -> Rule:
     changed = [site for site in before if before[site] != after[site]]
     if not changed:
         raise InputError("it changes nothing")
-    rate, stated = rate_and_displacement(spec)
+    (rate, stated), (left, right) = rate_and_displacement(spec), _ends(ARROW.split(text)[0])
     (x0, y0), moves = changed[0], [(site[0], before[site], after[site]) for site in changed]
     return Rule(
         sites=tuple((x - x0, y - y0) for x, y in before),
@@ -173,7 +190,7 @@ def parse_rule(text: str, spec: RateSpec, states: int) -> Rule:
             else _stated_displacement(stated, moves, states)
         ),
         text=text,
-        at=x0 if text[0] == "|" else x0 - len(grids[0][0]) if text[-1] == "|" else None,
+        at=x0 if left else x0 - len(grids[0][0]) if right else None,
     )
 
 
@@ -199,6 +216,26 @@ def with_width(rule: Rule, width: int) -> Rule:
     named = [*zip(rule.sites, rule.before, rule.after, strict=True), *((s, 0, 0) for s in margin)]
     sites, old, new = zip(*sorted(named), strict=True)
     return replace(rule, sites=sites, before=old, after=new, margin=tuple(sorted(margin)))
+
+
+def crossings(rule: Rule, across: int = 1) -> Iterator[tuple[int, int, int]]:
+    """Each time that a particle crosses a bond: its species, the bond from the origin, and ±1.
+
+    Bonds are numbered as `positions` are. A particle that changes lanes counts in the one it leaves.
+    """
+    for species, distance in enumerate(rule.displacement, 1):
+        old, new = (
+            {(y, x) for (x, y), state in zip(rule.sites, side, strict=True) if state == species}
+            for side in (rule.before, rule.after)
+        )
+        left, arrived = sorted(old - new), sorted(new - old)
+        moved = sum(x for _, x in arrived) - sum(x for _, x in left)
+        if len(left) != len(arrived) or moved != distance:  # it was stated
+            left = [(left or [(y, x - distance) for y, x in arrived] or [(0, 0)])[0]]
+            arrived = [(left[0][0], left[0][1] + distance)]
+        for (lane, start), (_, end) in zip(left, arrived, strict=True):
+            for bond in range(min(start, end), max(start, end)):
+                yield species, bond * across + lane * (across > 1), 1 if end > start else -1
 
 
 def rate_and_displacement(spec: RateSpec) -> tuple[str, Any]:

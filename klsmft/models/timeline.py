@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from klsmft.errors import TooLargeError
+from klsmft.lattices.positions import spread
 from klsmft.memory import require_memory
 from klsmft.models.model import Model, dynamics_of, schedules_of, values_of
 from klsmft.models.parameters import frozen_at
@@ -178,7 +179,7 @@ class Timeline:
     def _sampled(self, low: np.ndarray, high: np.ndarray, x: np.ndarray) -> np.ndarray:
         """``[piece, x, site, rate]``. Each parameter is continued from within the piece to its end,
         where it may step."""
-        values = {}
+        values, dynamics = {}, dynamics_of(self._model)
         for name, value in values_of(frozen_at(self._model)).items():
             if (schedule := schedules_of(self._model).get(name)) is None:
                 values[name] = self._at_point(along_sites(value)[None])[:, None]
@@ -191,14 +192,13 @@ class Timeline:
                 line = first[:, None] + (x[:, None] + 1) * (middle - first)[:, None]
                 given = self._at_point(schedule.along_sites)
                 values[name] = line.clip(given.min(0), given.max(0))  # against round-off
-        dynamics = dynamics_of(self._model)
         check_rates(dynamics, values)
         rates = evaluate_rates(dynamics.rates, values)
         return np.broadcast_to(rates, (len(low), len(x), *rates.shape[-2:]))
 
     def _at_point(self, values: np.ndarray) -> np.ndarray:
         """From ``[time, ..., site]``, ``[time, site]``."""
-        moved = np.moveaxis(values, 0, -2)
+        moved = np.moveaxis(spread(dynamics_of(self._model).lattice, values), 0, -2)
         return np.asarray(np.broadcast_to(moved, self._points + moved.shape[-2:])[self._at])
 
 

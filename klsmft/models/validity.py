@@ -9,6 +9,8 @@ import numpy as np
 import sympy
 
 from klsmft.errors import InputError
+from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.positions import spread
 from klsmft.models.dynamics import ROUND_OFF, Dynamics, blame
 from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.schedule import Schedule, common_period
@@ -21,25 +23,25 @@ def names_in(rate: sympy.Expr) -> list[str]:
     return sorted(symbol.name for symbol in rate.free_symbols)
 
 
-def at_corners(values: Mapping[str, Any]) -> dict[str, Any]:
+def at_corners(values: Mapping[str, Any], lattice: Lattice) -> dict[str, Any]:
     """Each as ``[..., site]``; with schedules ``[time, ..., site]``, at their times and half-way.
 
     That finds most bad rates at once. A `Timeline` checks all other times.
     """
     schedules = {name: x for name, x in values.items() if isinstance(x, Schedule)}
-    known = {name: along_sites(x) for name, x in values.items() if name not in schedules}
+    known = {name: along_sites(x, lattice) for name, x in values.items() if name not in schedules}
     if not schedules:
         return known
     times = np.unique(np.hstack([0, *(each.times for each in schedules.values())]))
     times = np.append(times, common_period(schedules.values()) or times[-1])
     first = np.broadcast_shapes(
-        *map(np.shape, known.values()), *(x.along_sites.shape[1:] for x in schedules.values())
+        *map(np.shape, known.values()), *(spread(lattice, x.along_sites).shape[1:] for x in schedules.values())
     )
     times = np.append(times, (times[1:] + times[:-1]) / 2)[
         : 1 + _MOST_CHECKED // max(math.prod(first), 1)
     ]
     for name, schedule in schedules.items():
-        found = along_sites(schedule(times))
+        found = along_sites(schedule(times), lattice)
         known[name] = np.expand_dims(found, tuple(range(1, 2 + len(first) - found.ndim)))
     return known
 

@@ -7,6 +7,9 @@ import jax
 import numpy as np
 
 from klsmft.errors import InputError, TooLargeError
+from klsmft.lattices.graph import MAX_BONDS
+from klsmft.lattices.lattice import CHAIN, Lattice
+from klsmft.lattices.positions import spread
 
 MAX_CHAIN = 100_000
 MAX_AXES = 24
@@ -17,7 +20,8 @@ class PerSite:
     """A parameter with a value for each site of a chain, along the last axis.
 
     A rule reads it at the leftmost site that it changes. Any leading axes broadcast, as those of
-    other parameters do. ``np.asarray`` gives the values back.
+    other parameters do. ``np.asarray`` gives the values back. On lanes it holds for all of them. On
+    a network it has a value for each bond in a rule of two sites, and else for each site.
 
     >>> PerSite([1, 0.5, 2])
     PerSite(3 sites)
@@ -29,7 +33,8 @@ class PerSite:
         self.values = values.values if isinstance(values, PerSite) else as_values("PerSite", values)
         if not np.ndim(self.values) or not len(self):
             raise InputError(f"PerSite takes a list with a value for each site, got {values!r:.60}")
-        check_chain_length(len(self))
+        if len(self) > MAX_BONDS:
+            raise TooLargeError(f"a PerSite may have {MAX_BONDS:,} values, got {len(self):,}")
 
     def __len__(self) -> int:
         return int(self.values.shape[-1])
@@ -53,10 +58,10 @@ class PerSite:
         return made
 
 
-def along_sites(value: Any) -> Any:
-    """Any parameter with a last axis for the sites, of length 1 if it is the same on all."""
+def along_sites(value: Any, lattice: Lattice = CHAIN) -> Any:
+    """Any parameter with a last axis for the `positions`, of length 1 if it is the same at all."""
     if isinstance(value, PerSite):
-        return value.values
+        return spread(lattice, value.values)
     return array_module(value).asarray(value, float)[..., None]
 
 
@@ -73,6 +78,15 @@ def is_traced(value: Any) -> bool:
 def array_module(*trees: Any) -> Any:
     """``jax.numpy`` if anything is traced. Else NumPy, which does not compile for each shape."""
     return jax.numpy if any(map(is_traced, jax.tree.leaves(trees))) else np
+
+
+def sums_by(values: Any, groups: np.ndarray, count: int) -> Any:
+    """``[..., group]``: the sums of ``values[..., k]``, by ``groups[k]``."""
+    shape = (*values.shape[:-1], count)
+    if is_traced(values):
+        return jax.numpy.zeros(shape).at[..., groups].add(values)
+    np.add.at(found := np.zeros(shape), (..., groups), values)
+    return found
 
 
 def without_derivatives(tree: Any) -> Any:

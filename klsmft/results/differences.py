@@ -18,10 +18,12 @@ import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning, warn
 from klsmft.estimate import Estimate, float_if_single
+from klsmft.lattices.positions import spread
+from klsmft.models.chain import distinct_rates
 from klsmft.models.labels import by_label, labels_of, with_factors
-from klsmft.models.model import Model, dynamics_of, values_of
-from klsmft.models.rates.evaluation import evaluate_rates
-from klsmft.models.values import PerSite, along_sites
+from klsmft.models.model import Model, dynamics_of
+from klsmft.models.text.roads import values_needed
+from klsmft.models.values import PerSite
 from klsmft.progress import counted
 from klsmft.results.sensitivity import Quantity, Sensitivity, check_quantity, rate_slopes, value_of
 
@@ -53,9 +55,15 @@ def by_differences(source: Repeatable, of: Quantity, method: str) -> Sensitivity
         raise InputError(f"of must give one number for each point, of shape {source.points}")
     if isinstance(source.result.flux, Estimate) and not isinstance(value, Estimate):
         raise InputError("in a simulation, of must give an Estimate, with its error")
-    sites, shape = model.size or 1, (*source.points, model.size or 1)
-    first = np.unique(dynamics.rate_index, return_index=True)[1]
-    rates = evaluate_rates(dynamics.rates, {k: along_sites(v) for k, v in values_of(model).items()})
+    lattice, rates = dynamics.lattice, distinct_rates(model)
+    shape = (*source.points, rates.shape[-2])
+    # On a network, a factor is for the sites or for the bonds.
+    kinds = [
+        (rate, lattice.graph is not None and len(rule.sites) > 1)
+        for rate, rule in zip(dynamics.rate_index, dynamics.rules, strict=True)
+    ]
+    _, first, groups = np.unique(kinds, True, True, axis=0)
+    rates = rates[..., np.take(dynamics.rate_index, first)]
     parameters: dict[str, Any] = {}
     for name, slope in rate_slopes(model, shape).items():
         with np.errstate(all="ignore"):
@@ -63,16 +71,17 @@ def by_differences(source: Repeatable, of: Quantity, method: str) -> Sensitivity
         if not isinstance(model.parameters[name], PerSite):
             parameters[name] = direction[None]
         elif not isinstance(value, Estimate):
-            parameters[name] = np.stack([direction * one[:, None] for one in np.eye(sites)])
+            each = spread(lattice, np.eye(len(model.parameters[name])))
+            parameters[name] = np.stack([direction * one[:, None] for one in each])
     if parameters:
         found = _derivatives(
-            source, of, dynamics.rate_index, np.concatenate([*parameters.values()])
+            source, of, groups.tolist(), np.concatenate([*parameters.values()])
         )
         ends = np.cumsum([len(each) for each in parameters.values()])
         for name, end in zip(list(parameters), ends, strict=True):
-            per_site = isinstance(model.parameters[name], PerSite)
+            per_site, count = isinstance(model.parameters[name], PerSite), len(parameters[name])
             part = (
-                np.moveaxis(x[end - sites : end], 0, -1) if per_site else x[end - 1] for x in found
+                np.moveaxis(x[end - count : end], 0, -1) if per_site else x[end - 1] for x in found
             )
             parameters[name] = _like(value, *part)
     control = functools.partial(_rate_control, source, of, value)
@@ -82,7 +91,7 @@ def by_differences(source: Repeatable, of: Quantity, method: str) -> Sensitivity
 def _rate_control(source: Repeatable, of: Quantity, value: Any) -> dict[str, Any]:
     dynamics = dynamics_of(source.result.model)
     groups, labels, (size, noise) = by_label(dynamics), labels_of(dynamics), _parts(value)
-    shape = (*source.points, source.result.model.size or 1, len(labels))
+    shape = (*source.points, 1, len(labels))
     directions = np.stack([np.broadcast_to(one, shape) for one in np.eye(len(labels))])
     slopes, errors = _derivatives(source, of, groups, directions)
     size = np.where(size == 0, np.nan, size)
@@ -103,11 +112,18 @@ def _derivatives(
     steps = np.where(usable[..., None, None], directions, 0) * source.step
     steps /= np.where(usable, unit, 1)[..., None, None]
 
+    def as_parameter(name: str, values: np.ndarray) -> Any:
+        """From ``[..., position]``."""
+        dynamics = dynamics_of(model)
+        if values.shape[-1] == 1:
+            return values[..., 0]
+        if dynamics.lattice.graph:
+            return PerSite(values[..., : values_needed(dynamics, name)])
+        return PerSite(values[..., :: dynamics.lattice.across])
+
     def scaled(changes: np.ndarray) -> Model:
         each = np.moveaxis(1 + changes, -1, 0)
-        return model.replace(
-            {k: PerSite(x) if model.size else x[..., 0] for k, x in zip(names, each, strict=True)}
-        )
+        return model.replace(dict(zip(names, map(as_parameter, names, each), strict=True)))
 
     def stencil_for(step: np.ndarray) -> int:
         for number, offsets in enumerate(_OFFSETS):
@@ -136,11 +152,11 @@ def _derivatives(
     best, rough = _WEIGHTS[stencils].swapaxes(0, 1)
     (slope, error), (doubt, noise) = combined(best), combined(best - rough)
     # A kink may hide from that, but not from the fourth difference with the result itself.
-    centre, spread = (6 * part for part in _parts(value_of(of, source.result)))
+    centre, scatter_there = (6 * part for part in _parts(value_of(of, source.result)))
     fourth, scatter = combined(np.outer(stencils == 0, [1, -4, -4, 1]))
     bent = (stencils == 0).reshape(-1, *[1] * (unit.ndim - 1)) * abs(fourth + centre / source.step)
     excess = np.fmax(
-        abs(doubt) - 4 * noise, (bent - 4 * np.hypot(scatter, spread / source.step)) / 6
+        abs(doubt) - 4 * noise, (bent - 4 * np.hypot(scatter, scatter_there / source.step)) / 6
     )
     scale = abs(slope) + abs(values).max(0) + 1e-300
     if (curved := usable & (excess > source.step / 5 * scale)).any():

@@ -9,19 +9,22 @@ one for each of its sites. Fluxes and densities are weighted sums of those:
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from klsmft.lattices.lattice import Lattice
+from klsmft.lattices.positions import as_profile, by_lane
 from klsmft.lattices.supercell import primitive_of
 from klsmft.models.chain import bond_fluxes, displacements
 from klsmft.models.crystal.field import vector_steps
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.labels import frequency_weights, rules_called
-from klsmft.models.values import array_module
+from klsmft.models.values import array_module, sums_by
 
 Value = TypeVar("Value")
+_NO_PROFILE = "a uniform lattice has no profile: use density and flux"
 
 
 class observable(functools.cached_property[Value]):
@@ -85,6 +88,48 @@ class Result(ABC, Generic[Value]):
         chosen = rules_called(self._dynamics, rule)
         return self._sum_of_frequencies(frequency_weights(self._dynamics, self._lattice, chosen))
 
+    @observable
+    def lane_flux(self) -> Value:
+        """``[..., lane]``: the net flux along each lane."""
+        return self._from_bonds(self._mean_by_lane)
+
+    @observable
+    def lane_density(self) -> Value:
+        """``[..., lane]``."""
+        return self._from_sites(self._mean_by_lane)
+
+    @observable
+    def road_flux(self) -> Value:
+        """``[..., edge]``, on a network: the net flux from its first node to its second."""
+        graph = self._lattice._graph
+        return self._from_bonds(
+            lambda x: sums_by(x, graph.edge_of_bond, len(graph.inner)) / (graph.inner + 1)
+        )
+
+    @observable
+    def road_density(self) -> Value:
+        """``[..., edge]``: the mean over its sites, with both its nodes."""
+        graph = self._lattice._graph
+        sites = np.append(graph.bonds[:, 1], graph.joins[:, 0])
+        edges = np.append(graph.edge_of_bond, np.arange(count := len(graph.inner)))
+        return self._from_sites(lambda x: sums_by(x[..., sites], edges, count) / (graph.inner + 2))
+
+    def _mean_by_lane(self, values: Any) -> Any:
+        if not self._lattice.lanes:
+            raise AttributeError("only a model with lanes= has results by lane")
+        return by_lane(self._lattice, values).mean(-2)
+
+    def _from_sites(self, linear: Callable[[Any], Any]) -> Value:
+        """A linear function of the densities ``[..., site]``."""
+        raise AttributeError(_NO_PROFILE)
+
+    def _from_bonds(self, linear: Callable[[Any], Any]) -> Value:
+        """The same for the fluxes ``[..., bond]``."""
+        raise AttributeError(_NO_PROFILE)
+
+    def _as_profile(self, values: Any) -> Any:
+        return as_profile(self._lattice, values)
+
     @functools.cached_property
     def _steps(self) -> np.ndarray:
         return displacements(self._dynamics, self._lattice)
@@ -114,30 +159,42 @@ class Calculated(Result[Value]):
     @observable
     def site_densities(self) -> Value:
         """``[..., site]``: the chance of a particle on each site of the cell, or of a chain."""
-        return self._as_value(self._filling[..., 1:].sum(-1))
+        return self._as_value(self._as_profile(self._filling[..., 1:].sum(-1)))
 
     @observable
     def density_profile(self) -> Value:
-        """``[..., site]``, on a chain: the chance of a particle of any species."""
-        self._require_sites()
-        return self.site_densities
+        """``[..., site]``, or ``[..., site, lane]``: the chance of a particle of any species."""
+        return self._from_sites(self._as_profile)
 
     @observable
     def species_profile(self) -> Value:
-        """``[..., site, species]``, on a chain: the chance of each species."""
+        """The same with a last axis, for the chance of each species."""
         self._require_sites()
-        return self._as_value(self._filling[..., 1:])
+        found = self._filling[..., 1:]
+        sites = self._lattice.stated_shape
+        return self._as_value(found.reshape(*found.shape[:-2], *sites, found.shape[-1]))
 
     @observable
     def flux_profile(self) -> Value:
-        """``[..., bond]``, on a chain: the net flux from site b to site b + 1."""
+        """``[..., bond]``, or ``[..., bond, lane]``: the net flux over it.
+
+        On a chain, bond b leads from site b to site b + 1.
+        """
+        return self._from_bonds(self._as_profile)
+
+    def _from_sites(self, linear: Callable[[Any], Any]) -> Value:
+        self._require_sites()
+        return self._as_value(linear(self._filling[..., 1:].sum(-1)))
+
+    def _from_bonds(self, linear: Callable[[Any], Any]) -> Value:
         self._require_sites()
         hops = self._frequencies(self._steps.any(axis=(0, 2)))
-        return self._as_value(bond_fluxes(self._dynamics, self._lattice, hops, array_module(hops)))
+        found = bond_fluxes(self._dynamics, self._lattice, hops, array_module(hops))
+        return self._as_value(linear(found))
 
     def _require_sites(self) -> None:
         if self._lattice.uniform:
-            raise AttributeError("a uniform lattice has no profile: use density and flux")
+            raise AttributeError(_NO_PROFILE)
 
     def _sum_of_frequencies(self, weights: np.ndarray) -> Value:
         found = self._frequencies(weights.any(axis=(0, *range(2, weights.ndim))))

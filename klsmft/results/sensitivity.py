@@ -43,7 +43,8 @@ class Sensitivity:
     """∂R/∂c; ``[..., species]`` for several species. None unless the theory conserves a density."""
     converged: Any = True
     control: Any = None
-    """``[..., site]``, in the theory of a chain: ∂ ln R / ∂ ln(the bulk rates at that site)."""
+    """``[..., site]``, in the theory of a chain: ∂ ln R / ∂ ln(the bulk rates at that site). On
+    lanes it is ``[..., site, lane]``; and on a network ``[..., bond]``, for the rules of two sites."""
     end_control: Any = None
     """``[..., left or right]``: the same for the end rules. For a flux or a frequency they sum to 1
     with `control`, except under parallel update."""
@@ -52,6 +53,11 @@ class Sensitivity:
     """``"n = 4"``, ``"exact"`` or ``"simulation"``."""
     _rate_control: Callable[[], Mapping[str, Any]] = field(default=dict, repr=False)
     _closure_error: Callable[[], SensitivityError] | None = field(default=None, repr=False)
+    road_control: Any = field(default=None, kw_only=True, repr=False)
+    """``[..., edge]``, in the theory of a network: the same for all rates on that edge or road."""
+    junction_control: Any = field(default=None, kw_only=True, repr=False)
+    """``[..., node]``: and for those on that node, and on all the bonds that touch it."""
+    model: Model | None = field(default=None, kw_only=True, repr=False)
 
     @functools.cached_property
     def rate_control(self) -> Mapping[str, Any]:
@@ -92,7 +98,8 @@ def rate_slopes(model: Model, shape: tuple[int, ...]) -> dict[str, Any]:
     values, xp = values_of(model), array_module(model)
     if not values:
         return {}
-    spread = {name: xp.broadcast_to(along_sites(value), shape) for name, value in values.items()}
+    lattice = dynamics_of(model).lattice
+    spread = {name: xp.broadcast_to(along_sites(x, lattice), shape) for name, x in values.items()}
     cost = Cost(1e3, len(values) * len(dynamics_of(model).rules))
     return dict(map_points(_at_one_site, (dynamics_of(model),), shape, cost, (spread,)))
 

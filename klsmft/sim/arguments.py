@@ -11,7 +11,7 @@ from klsmft.files import PathLike, check_writable
 from klsmft.lattices.period import is_auto, parse_period, require_fitting
 from klsmft.memory import count_cores, require_memory
 from klsmft.models.chain import finite_lattice
-from klsmft.models.model import Model, schedules_of, values_of
+from klsmft.models.model import Model, dynamics_of, schedules_of, values_of
 from klsmft.models.parameters import frozen_at, period_of_driving
 from klsmft.models.values import (
     as_times,
@@ -71,7 +71,7 @@ def plan_simulation(
     if period is None and isinstance(start, OrderedStart):
         period = initial.period
     if period is not None and lattice.uneven:
-        raise InputError("with ends or a PerSite there is no period: use density_profile")
+        raise InputError("with ends, lanes, roads or a PerSite there is no period: use density_profile")
     if period is not None and not is_auto(period):
         require_fitting(lattice, period := parse_period(period, lattice.dim))
     shapes = {name: shape_of_points(value) for name, value in values_of(first).items()}
@@ -127,6 +127,8 @@ def _possible_engines(model: Model, engine: Any, tracers: Any) -> list[Engine]:
         raise unknown_name("engine", engine, get_args(Engine))
     if not isinstance(tracers, bool | np.bool_):
         raise InputError(f"tracers must be True or False, got {tracers!r:.60}")
+    if tracers and dynamics_of(model).lattice.has_lanes_or_roads:
+        raise InputError("tracers are not followed on lanes or a network: leave out tracers")
     if schedules_of(model) and not (tracers and model.update == "parallel"):
         if engine == "bitwise":
             raise InputError("the bitwise engine cannot follow a Schedule: leave out engine")

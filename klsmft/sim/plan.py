@@ -1,15 +1,18 @@
 """What a simulation is to do: the layout of its lattices, and its timetable."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from klsmft.lattices.lattice import Lattice, Size
+from klsmft.lattices.patterns import Site
 from klsmft.lattices.period import Period
+from klsmft.lattices.positions import site_numbers
 from klsmft.models.chain import by_rule, distinct_rates
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import keeps_moving, mixes, renews, with_only
@@ -22,7 +25,7 @@ from klsmft.sim.bitwise.random_numbers import STRATA, stratum_offsets
 from klsmft.sim.bitwise.uneven import AliasTable, alias_table, attempt_rates
 from klsmft.sim.events import tracks
 from klsmft.sim.events.particles import Particles, follow
-from klsmft.sim.events.tables import Tabulated, tabulate
+from klsmft.sim.events.tables import Tabulated, Torus, network, tabulate, torus
 from klsmft.sim.events.timetable import Timetable, at_times, steady
 from klsmft.sim.start import Start
 
@@ -110,9 +113,27 @@ class Plan:
 
     @property
     def shape(self) -> Size:
-        """Of the arrays. An open chain is kept as a ring, with empty sites between its ends."""
-        along, *others = self.lattice.shape
-        return along + self.dynamics.reach[0] * self.lattice.ends, *others
+        """Of the arrays. Where the sites differ, they have an element for each of the `positions`.
+
+        An open chain is kept as a ring, with empty sites between its ends.
+        """
+        if (lattice := self.lattice).uniform:
+            return lattice.shape
+        return lattice.classes + self.dynamics.reach[0] * lattice.across * lattice.ends, 1
+
+    def site_numbers(self, sites: Sequence[Site]) -> np.ndarray:
+        """``[position, site]``: there, where a rule has each of these sites."""
+        return site_numbers(self.lattice, sites, self.sites)
+
+    @cached_property
+    def torus(self) -> Torus:
+        """The neighbours of each cell, for the event-driven engine."""
+        offsets = self.tabulated.offsets
+        if self.lattice.graph:
+            return network(self.tabulated.tables, self.site_numbers(offsets))
+        if self.lattice.lanes:
+            offsets = tuple((self.lattice.class_of(offset), 0) for offset in offsets)
+        return torus(self.cells, offsets)
 
     @property
     def cells(self) -> Size:
@@ -174,7 +195,7 @@ class Plan:
     def site_rates(self) -> np.ndarray:
         """``[point, site, rule]``, of an uneven chain."""
         rates = by_rule(self.dynamics, self.lattice, self._distinct_rates)
-        return np.pad(rates, [(0, 0), (0, self.sites - self.lattice.length), (0, 0)])
+        return np.pad(rates, [(0, 0), (0, self.sites - self.lattice.classes), (0, 0)])
 
     def kind_rates(self, point: int) -> np.ndarray:
         """``[site, kind]`` of an uneven chain, and else one row for all cells; from kind 1."""
@@ -186,11 +207,13 @@ class Plan:
     @cached_property
     def thinned(self) -> list[tuple[float, AliasTable]]:
         """For each point of an uneven chain, the attempts in a sweep and where they are made."""
+        stencils = [site for stencil in self.circuit.stencils for site in stencil]
+        table = partial(alias_table, self.site_numbers(stencils))
         if self.model.update == "parallel":
             chances = in_turn(self.dynamics.rule_by_rule, self.site_rates)
-            return [(x.size, alias_table(self.circuit, 0 * x, STRATA * x)) for x in chances]
+            return [(x.size, table(0 * x, STRATA * x)) for x in chances]
         tried = (attempt_rates(self.dynamics, rates) for rates in self.site_rates)
-        return [(often.sum(), alias_table(self.circuit, often, levels)) for often, levels in tried]
+        return [(often.sum(), table(often, levels)) for often, levels in tried]
 
     @cached_property
     def clock(self) -> float:

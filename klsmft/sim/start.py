@@ -1,7 +1,7 @@
 """Where the lattices start: a random or an ordered filling, or configurations that are given."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from klsmft.lattices.supercell import period_of, primitive_of
 from klsmft.models.chain import check_distances, configuration
 from klsmft.models.crystal.kinds import states_of_cell
 from klsmft.models.filling import random_filling
-from klsmft.models.finite import particle_counts
+from klsmft.models.finite import particle_counts, separate_parts
 from klsmft.models.model import Model, dynamics_of
 
 
@@ -28,6 +28,8 @@ class RandomStart:
     fixed_numbers: bool
     width: int
     ends: bool
+    parts: tuple[np.ndarray, ...] = ()
+    """The sites of each group of lanes that keeps its own particles, if there are several."""
 
     @property
     def points(self) -> tuple[int, ...]:
@@ -40,6 +42,12 @@ class RandomStart:
 
     def states(self, points: Any, point: int, replica: int, rng: np.random.Generator) -> np.ndarray:
         """The state of each site, for one replica of a point that is numbered within ``points``."""
+        if self.parts:
+            found = np.zeros(self.sites, np.uint8)
+            for part in self.parts:
+                own = replace(self, sites=len(part), parts=())
+                found[part] = own.states(points, point, replica, rng)
+            return found
         filling = _of_point(self.data, points, point, 1)
         kinds = np.arange(len(filling), dtype=np.uint8)
         if not self.fixed_numbers:
@@ -116,7 +124,9 @@ def starting_point(
     size, sites = lattice.stated_shape, math.prod(lattice.shape)
     if initial is None:
         fixed = bool(model.conserved) or model.width > 1
-        return RandomStart(random_filling(model, density), sites, fixed, model.width, lattice.ends)
+        parts = tuple(separate_parts(dynamics_of(model), sites)) if model.lanes else ()
+        filling = random_filling(model, density)
+        return RandomStart(filling, sites, fixed, model.width, lattice.ends, parts)
     if density is not None:
         raise InputError("initial fixes the density: give one of the two, not both")
     if hasattr(initial, "_solution"):

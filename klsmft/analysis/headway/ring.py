@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from klsmft.lattices.cluster import rungs
 from klsmft.lattices.lattice import chain_of_sites
 from klsmft.lattices.patterns import at_origin
 from klsmft.models.chain import forward_bonds
@@ -79,7 +80,7 @@ class DetectorRing:
         for hop, rate in zip(self.hops, rates[self.places], strict=True):
             sites = [x for (x, _), _ in hop.before]
             near = np.maximum(tables[..., sites[0] : sites[-1] + 1, :], 0)
-            allowed = allowed_by(at_origin(hop.before), self.dynamics.states)
+            allowed = allowed_by(at_origin(hop.before), rungs(self.dynamics.states, 1))
             total += rate * self.layout.probability(near, allowed, np.zeros(1, int), np)[..., 0]
         return total
 

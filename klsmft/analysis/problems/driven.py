@@ -68,6 +68,10 @@ class DrivenProblem(Problem):
     def points(self) -> tuple[int, ...]:
         return self.frozen.points
 
+    @property
+    def is_exact(self) -> bool:
+        return self.frozen.is_exact
+
     def steady(self, on_failure: OnFailure) -> Solution:
         return self._solution(None, self._repeating, on_failure)
 

@@ -91,7 +91,7 @@ def fast_reactions(solution: Solution) -> Iterator[PhysicsWarning]:
 @functools.lru_cache(maxsize=64)
 def _lifetimes(dynamics: Dynamics, cluster: Cluster) -> list[_Lifetime]:
     """Of each state whose removal depends on more than the cluster holds."""
-    if dynamics.update == "parallel" or dynamics.width > 1:
+    if dynamics.update == "parallel" or dynamics.width > 1 or dynamics.lattice.has_lanes_or_roads:
         return []
     if len(dynamics.conserved) == dynamics.states - 1:
         return []

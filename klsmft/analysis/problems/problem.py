@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -62,9 +63,8 @@ class Slopes(NamedTuple):
     by_parameter: Mapping[str, Any]
     by_species: Any
     """``[..., species]``: in the density of each."""
-    by_site: Any = None
-    by_end: Any = None
-    """On a chain: in the log of the bulk rates at each site, and of the rates at each end."""
+    by_place: Mapping[str, Any] = MappingProxyType({})
+    """Site by site: in the log of the rates at each place, by the names in `Sensitivity`."""
 
 
 class Linearised(NamedTuple):
@@ -156,7 +156,7 @@ class Problem(ABC):
     @property
     def is_exact(self) -> bool:
         """Whether the cluster is the whole lattice, so that nothing is neglected."""
-        return self.lattice.ends and self.cluster.sites == self.lattice.length
+        return False
 
     # Solving.
 
@@ -183,7 +183,7 @@ class Problem(ABC):
         """Those of ``"flux"``, of ``"density"``, or of a rule's frequency."""
         if of == "density":
             return Weights(
-                np.zeros(1), (np.arange(self.dynamics.states) > 0) / self.lattice.classes
+                np.zeros(1), (np.arange(self.dynamics.states) > 0) / self.lattice.site_classes
             )
         return Weights(counted_by(self.dynamics, self.lattice, of), np.zeros(1))
 

@@ -126,7 +126,7 @@ class LatexNotation(Notation):
             return Box(symbol._latex(self), 1.6 + 0.56 * len(symbol.text) + change)
         rows = symbol.text.split("/")
         inside = 0.95 * len(rows[0]) + 0.4 if len(rows) == 1 else 0.7 * len(rows[0]) + 2.2
-        subscript = sum(0.4 if c.isalnum() else 0.65 for c in symbol.subscript) + 0.05
+        subscript = sum(0.4 if c.isalnum() or c == "," else 0.65 for c in symbol.subscript) + 0.05
         change = 0 if isinstance(symbol, PatternProbability) else 0.9
         return Box(symbol._latex(self), 0.65 + subscript + inside + change, len(rows) > 1)
 

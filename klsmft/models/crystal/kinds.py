@@ -74,11 +74,11 @@ def parameter_of(name: str, kind: str) -> str:
 
 
 def spread_over_kinds(values: Mapping[Any, Any], lattice: Lattice) -> dict[Any, Any]:
-    """With ``eps={"A": 0, "B": 1}`` as ``eps_A=0, eps_B=1``. Nothing else changes."""
+    """With ``eps={"A": 0, "B": 1}`` as ``eps_A=0, eps_B=1``, and likewise by lane."""
     found: dict[Any, Any] = {}
     for name, value in values.items():
         entries = [(name, value)]
-        if isinstance(value, Mapping) and lattice.crystal:
+        if isinstance(value, Mapping) and (lattice.crystal or lattice.lanes):
             entries = [
                 (parameter_of(name, kind), each)
                 for key, each in value.items()
@@ -92,6 +92,10 @@ def spread_over_kinds(values: Mapping[Any, Any], lattice: Lattice) -> dict[Any, 
 
 
 def _called(lattice: Lattice, name: str) -> list[str]:
+    if lattice.lanes:
+        if name not in (lanes := list(map(str, range(lattice.lanes)))):
+            raise unknown_name("lane", name, lanes)
+        return [name]
     try:
         return [name] if name in lattice.kinds else bonds_called(lattice, name)
     except InputError:
@@ -110,7 +114,7 @@ def patterns_called(text: Any, states: int, lattice: Lattice) -> list[Pattern]:
         own = patterns_called(text, states, lattice.primitive)
         return [copy for pattern in own for copy in lattice.pattern_copies(pattern)]
     if not lattice.crystal:
-        return [parse_pattern(text, states, lattice.dim)]
+        return [parse_pattern(text, states, 2 if lattice.lanes else lattice.dim)]
     if isinstance(text, str) and "=" in text:
         found = [read_sites(text, lattice.axes)]
         for site, _ in found[0]:

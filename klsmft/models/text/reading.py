@@ -1,7 +1,8 @@
 """From rules as they were written to checked `Dynamics`."""
 
+import functools
 import itertools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from klsmft.errors import (
     warn,
     whole_number,
 )
-from klsmft.lattices.lattice import CHAIN, SQUARE
+from klsmft.lattices.lattice import CHAIN, SQUARE, Lattice
 from klsmft.models.dynamics import MAX_PARTICLE_WIDTH, MAX_RULES, Dynamics, Update, blame
 from klsmft.models.rates.expressions import FUNCTIONS, NAME
 from klsmft.models.rules import (
@@ -25,6 +26,8 @@ from klsmft.models.rules import (
     rates_in,
     with_width,
 )
+from klsmft.models.text.lanes import on_lanes
+from klsmft.models.text.roads import on_roads, require_node_or_edge
 from klsmft.models.text.shorthand import (
     Image,
     Shorthand,
@@ -42,29 +45,47 @@ def parse_dynamics(
     width: int,
     symmetry: str | None,
     parameters: Collection[str],
+    lattice: Lattice | None = None,
 ) -> Dynamics:
-    """Read the rules. The lattice is two-dimensional if any has several rows, or if told so."""
+    """Read the rules, for lanes or a network if that ``lattice`` is given.
+
+    Otherwise it is two-dimensional if any rule has several rows, or if told so.
+    """
     if update not in ("random-sequential", "parallel"):
         raise unknown_name("update", update, ["random-sequential", "parallel"])
-    for text in rules if isinstance(rules, Mapping) else ():
+    for text in rules if isinstance(rules, Mapping) and not lattice else ():
         with blame(text):
             if clause := split_clause(text)[1]:
                 raise InputError(
-                    f"{clause.strip()!r:.60} confines it to a kind: that needs lattice="
+                    f"{clause.strip()!r:.60} confines it to a kind: that needs lattice= or lanes="
                 )
     written = read_written(rules, parameters)
-    states, dim = count_states(written), _dimension(written, dim)
+    states, lattice = count_states(written), lattice or (CHAIN, SQUARE)[_dimension(written, dim) - 1]
     if (width := whole_number("width", width, 1)) > MAX_PARTICLE_WIDTH:
         raise TooLargeError(f"width is {width}, and the limit is {MAX_PARTICLE_WIDTH}")
-    if width > 1 and (dim == 2 or update == "parallel"):
+    if width > 1 and (lattice.dim == 2 or update == "parallel"):
         raise InputError("particles with a width need one dimension and random-sequential update")
-    if dim == 2 and any("|" in rule.written for rule in written):
-        raise InputError("a rule with an end, |, needs a one-dimensional model")
-    images = images_of(symmetry, dim)
+    if lattice.dim == 2 and any("|" in rule.written for rule in written):
+        raise InputError("a rule with an end, |, needs a one-dimensional model, or lanes=")
+    if lattice.lanes and symmetry in ("rotations", "all"):
+        raise InputError('lanes have only the symmetries "mirror" and "mirror-across"')
+    images, lay = images_of(symmetry, 2 if lattice.lanes else lattice.dim), _as_it_is
+    if lattice.lanes:
+        lay = functools.partial(on_lanes, lattice.lanes, parameters)
+    if graph := lattice.graph:
+        for short in written:
+            with blame(short.written):
+                require_node_or_edge(graph, short)
+        images = images_of(None if graph.directed else "mirror", 1)
+        lay = functools.partial(on_roads, graph)
     require_few(written, states, len(images), MAX_RULES)
-    parsed = _spelled_out(written, states, images)
+    parsed = _spelled_out(written, states, images, lay)
+    if len(parsed) > MAX_RULES:
+        raise TooLargeError(
+            f"lane by lane the model has {len(parsed):,} rules, and the limit is {MAX_RULES:,}"
+        )
     widened = (with_width(rule, width) if width > 1 else rule for rule, _ in parsed)
-    dynamics = Dynamics(tuple(widened), states, (CHAIN, SQUARE)[dim - 1], update, width)
+    dynamics = Dynamics(tuple(widened), states, lattice, update, width)
     in_bulk = {rule.name for rule in dynamics.rules if rule.at is None}
     for name in (r.name for r in dynamics.rules if r.at is not None and r.name in in_bulk - {None}):
         raise InputError(
@@ -121,19 +142,29 @@ def _dimension(written: Sequence[Shorthand], dim: int | None) -> int:
     return dim
 
 
+def _as_it_is(rule: Rule, plain: str, clause: str) -> Iterable[Rule]:
+    return [rule]
+
+
 def _spelled_out(
-    written: Sequence[Shorthand], states: int, images: Sequence[Image]
+    written: Sequence[Shorthand],
+    states: int,
+    images: Sequence[Image],
+    lay: Callable[[Rule, str, str], Iterable[Rule]],
 ) -> list[tuple[Rule, RateSpec]]:
     """The plain rules, each once. Those that a choice of letters gives the rate 0 are left out."""
     kept: dict[object, tuple[Rule, RateSpec]] = {}
     for text, directions in itertools.groupby(written, lambda rule: rule.written):
         own: dict[object, Rule] = {}
-        kept_before = len(kept)
+        kept_before, clause = len(kept), split_clause(text)[1]
         with blame(text):
             for short, image in itertools.product(directions, images):
-                for plain, spec in short.spelled_out(states, image):
-                    rule = parse_plain(plain, spec, states, short)
-                    move = rule.pattern, rule.changes, rule.displacement, rule.at
+                for plain, spec, rule in (
+                    (plain, spec, rule)
+                    for plain, spec in short.spelled_out(states, image)
+                    for rule in lay(parse_plain(plain, spec, states, short), plain, clause)
+                ):
+                    move = rule.pattern, rule.changes, rule.displacement, rule.at, rule.only
                     if (twin := own.setdefault(move, rule)).rate != rule.rate:
                         raise InputError(
                             f"with its reverse or its images, it gives {plain!r} both the "
@@ -178,8 +209,8 @@ def _hidden_motion(rule: Rule, dynamics: Dynamics) -> str | None:
         return (
             "turns species on one site into others on another, and that is counted as no motion. "
             'If anything moves, write {"rate": ..., "displacement": [...]} with the distance for '
-            "each species; if not, 0. States that stand for several particles, as on two lanes, "
-            "need that for every rule"
+            "each species; if not, 0. States that stand for several particles need that for every "
+            "rule: for two lanes, use lanes=2"
         )
     return None
 
@@ -190,9 +221,10 @@ def _possible_hop(rule: Rule, dynamics: Dynamics) -> int:
     A death whose birth is a rule too is taken for just that, unless particles do make such hops.
     """
     particles = [site for site, state in rule.pattern if state]
-    if rule.changes != (((0, 0), 0),) or len(particles) != 2 or rule.at is not None:
+    (gone, new), *others = rule.changes
+    if new or others or len(particles) != 2 or rule.at is not None:
         return 0
-    step = sum(x for x, _ in particles)
+    step = sum(x - gone[0] for x, _ in particles)
     hops = any(step in other.displacement for other in dynamics.rules)
     return step if hops or not any(map(rule.is_undone_by, dynamics.rules)) else 0
 

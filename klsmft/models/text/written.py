@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from klsmft.errors import InputError
-from klsmft.lattices.lattice import moved
+from klsmft.lattices.lattice import Lattice, moved
 from klsmft.lattices.patterns import corner
 from klsmft.models.dynamics import MAX_RULES, Dynamics
 from klsmft.models.rates.expressions import format_expression, respelled
 from klsmft.models.rules import RateSpec, Rule, name_in, parse_rule
+from klsmft.models.text.lanes import lane_of
 from klsmft.models.text.shorthand import is_plain
 
 
@@ -67,9 +68,14 @@ def plain_spec(text: str, rule: Rule, states: int) -> RateSpec:
     return spec if len(spec) > 1 else str(spec["rate"])
 
 
-def laid_in_words(rule: Rule) -> tuple[str, str]:
-    """A rule on one site or bond of a crystal, and its rate."""
+def laid_in_words(lattice: Lattice, rule: Rule) -> tuple[str, str]:
+    """A rule as it lies on a crystal, on lanes or on a network; and its rate."""
     text = f"{rule.shown(rule.before)} -> {rule.shown(rule.after)}"
+    if rule.only and lattice.graph:
+        text += " on " + ", ".join(str(lattice.nodes[k]) for k in rule.only)
+    elif rule.only:
+        lanes = [str(lane + lane_of(rule)) for lane in rule.only]
+        text += f" on lane{'s' * (len(lanes) > 1)} {', '.join(lanes)}"
     if rule.condition:
         back = [-cells for cells in corner(rule.sites)]
         score = rule.condition.score.placed(lambda site: moved(site, back))

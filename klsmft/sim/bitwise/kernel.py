@@ -20,7 +20,7 @@ from klsmft.models.dynamics import Dynamics
 from klsmft.sim.bitwise.adder import score_digits
 from klsmft.sim.bitwise.circuit import SCORE, Bit, Circuit, Flip, compile_rules, evaluator
 from klsmft.sim.bitwise.random_numbers import draw_places, draw_rows, random_words
-from klsmft.sim.bitwise.tally import cells_of, tally
+from klsmft.sim.bitwise.tally import cells_of, tally, tally_by_site
 from klsmft.sim.bitwise.uneven import AliasTable, draw_entries, level_rows, looked_up
 
 CHUNK = 512
@@ -111,7 +111,12 @@ def advance(
         steps, key, movers, shifts = (values[i] for values in intervals)
         lattice = lattice if aliases else scramble(shape, lattice, movers, shifts)
         lattice = update(lattice, key, steps)
-        measure = lambda: total + tally(circuit, shape, lattice, by_site=bool(aliases))  # noqa: E731
+
+        def measure() -> jax.Array:
+            if aliases:
+                return total + tally_by_site(circuit, aliases.sites, lattice)
+            return total + tally(circuit, shape, lattice)
+
         return lattice, lax.cond(i >= unmeasured, measure, lambda: total)
 
     counters = len(lattice) if aliases else 8 * lattice.itemsize * lattice.shape[-1]

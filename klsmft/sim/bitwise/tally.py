@@ -17,11 +17,8 @@ from klsmft.sim.bitwise.circuit import Bit, Circuit, Diagram, evaluator
 from klsmft.sim.bitwise.layers import in_state
 
 
-def tally(circuit: Circuit, shape: Size, lattice: jax.Array, by_site: bool = False) -> jax.Array:
-    """``[kind, layer]``: the places where the counted rules can act, then each species' sites.
-
-    Or ``[kind, site]`` of a chain: the layers in which it can happen there.
-    """
+def tally(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
+    """``[kind, layer]``: the places where the counted rules can act, then each species' sites."""
     if len(shape) > 2:
         return _on_crystal(circuit, shape, lattice)
     at, inside = _bordered(circuit, shape, lattice)
@@ -30,14 +27,24 @@ def tally(circuit: Circuit, shape: Size, lattice: jax.Array, by_site: bool = Fal
         return inside & _matches(diagram, lambda bit: at(stencil[bit[0]])[:, bit[1]])
 
     finders = [functools.partial(find, *finder) for finder in circuit.finders]
+    return lax.map(lambda kind: _count(lax.switch(kind, finders)), jnp.arange(len(finders)))
 
-    def count(kind: jax.Array) -> jax.Array:
-        mask = lax.switch(kind, finders)
-        return (
-            lax.population_count(mask[: shape[0]]).sum(-1, jnp.uint32) if by_site else _count(mask)
-        )
 
-    return lax.map(count, jnp.arange(len(finders)))
+def tally_by_site(circuit: Circuit, sites: jax.Array, lattice: jax.Array) -> jax.Array:
+    """``[kind, site]``: the layers in which each is found there, from the `AliasTable.sites`."""
+    stencils = sites.reshape(len(lattice), len(circuit.stencils), -1)
+
+    def find(stencil: tuple[Site, ...], diagram: Diagram) -> jax.Array:
+        def read(bit: Bit) -> jax.Array:
+            if stencil[bit[0]] == (0, 0):
+                return lattice[:, bit[1]]
+            own = stencils[:, circuit.stencils.index(stencil), bit[0]]
+            return lattice[:, bit[1]].at[own].get(mode="promise_in_bounds")
+
+        return lax.population_count(_matches(diagram, read)).sum(-1, jnp.uint32)
+
+    finders = [functools.partial(find, *finder) for finder in circuit.finders]
+    return lax.map(lambda kind: lax.switch(kind, finders), jnp.arange(len(finders)))
 
 
 def cells_of(shape: Size) -> Size:

@@ -36,18 +36,19 @@ class AliasTable(NamedTuple):
 def attempt_rates(dynamics: Dynamics, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From the rates ``[site, move]``, how often each move is tried, and its level.
 
-    One at an end may take a sixteenth of all attempts. Wide particles seldom stand where those of
+    A rule at the ends may take a sixteenth of all attempts. Wide particles seldom stand where those of
     other layers do, so their fast moves need no thinning. A short chain can afford much.
     """
     highest = min(STRATA // 2 * dynamics.width, STRATA, 4 + len(rates) // 3)
     ends = [rule.at is not None for rule in dynamics.rules]
-    share = np.where(ends, max(1 / 16, 1 / len(rates)), 0.5 / (np.count_nonzero(rates) or 1))
+    at_an_end = np.maximum(1 / 16 / np.count_nonzero(rates, axis=0).clip(1), 1 / len(rates))
+    share = np.where(ends, at_an_end, 0.5 / (np.count_nonzero(rates) or 1))
     levels = np.clip(np.ceil(highest * rates / (share * (rates.sum() or 1))), 1, highest)
     return STRATA * rates / levels, levels
 
 
-def alias_table(circuit: Circuit, weights: np.ndarray, levels: np.ndarray) -> AliasTable:
-    """For drawing each entry in proportion to its weight."""
+def alias_table(sites: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> AliasTable:
+    """For drawing each entry in proportion to its weight. ``sites`` is ``[site, move × slot]``."""
     shares = np.ravel(weights * weights.size / (weights.sum() or 1)).tolist()
     other = np.arange(weights.size, dtype=np.uint32)
     small, large = (
@@ -59,8 +60,7 @@ def alias_table(circuit: Circuit, weights: np.ndarray, levels: np.ndarray) -> Al
         shares[rich] -= 1 - shares[poor]
         if shares[rich] < 1:
             small.append(large.pop())
-    stencils = np.arange(len(weights))[:, None, None] + np.array(circuit.stencils)[..., 0]
-    sites = (stencils % len(weights)).reshape(weights.size, -1).astype(np.uint32)
+    sites = sites.reshape(weights.size, -1).astype(np.uint32)
     first = (STRATA + 1) * np.arange(levels.shape[1], dtype=np.uint64) << _POINT
     level, keep = (np.ldexp(x, _POINT).astype(np.uint64) for x in (levels, np.minimum(shares, 1)))
     return AliasTable(sites, (first + level).ravel(), keep, other)

@@ -112,7 +112,7 @@ def _rates_of_events(plan: Plan, record: Record) -> np.ndarray:
     found, (group, layer) = [], plan.layout.positions
     for point in _some_points(plan):
         states = states_in(record.lattices, group[0, point], layer[0, point])
-        kinds, rates = plan.tabulated.kinds_in(states, plan.cells), plan.kind_rates(point)
+        kinds, rates = plan.tabulated.kinds_in(states, plan.torus), plan.kind_rates(point)
         found.append(np.take_along_axis(np.pad(rates, [(0, 0), (1, 0)]), kinds, 1).sum())
     return np.array(found)
 

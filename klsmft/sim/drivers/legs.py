@@ -25,7 +25,6 @@ from klsmft.sim.events.driving import CONSTANT, Driving, driving_of
 from klsmft.sim.events.lists import empty_lists
 from klsmft.sim.events.particles import NO_FATES
 from klsmft.sim.events.rates import Rates, in_groups
-from klsmft.sim.events.tables import torus
 from klsmft.sim.events.timetable import Timetable
 from klsmft.sim.events.tracking import Tracks
 from klsmft.sim.plan import Plan
@@ -41,7 +40,6 @@ class Legs:
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._cells = plan, math.prod(plan.cells)
-        self._torus = torus(plan.cells, plan.tabulated.offsets)
         self._rates = functools.cache(self._rates_at)
         self._driving = functools.cache(self._driving_at)
         self._writing = threading.Lock()
@@ -158,11 +156,11 @@ class Legs:
     ) -> tuple[Any, ...]:
         plan, fates = self._plan, NO_FATES
         tables, rates = plan.tabulated.tables, self._rates(point)
-        lists = empty_lists(tables, rates, self._cells)
+        lists = empty_lists(tables, rates, plan.torus)
         if plan.tracers:
             fates = plan.particles.fates._replace(family=plan.families[point])
         driving = self._driving(point)._replace(delay=plan.warmup - plan.head_start(replica))
-        return tables, self._torus, rates, driving, lists, stops, fates, followed
+        return tables, plan.torus, rates, driving, lists, stops, fates, followed
 
     def _driving_at(self, point: int) -> Driving:
         plan, dynamics = self._plan, self._plan.dynamics

@@ -162,7 +162,7 @@ def _fire(
     Neither loop over the keys branches, as a wrong guess costs more than the work it saves.
     """
     steps, kinds = torus.steps[torus.zone[cell]], uint32(len(tables.effect_of))
-    moves, places = uint32(len(tables.first_key)), uint32(tables.places)
+    places = uint32(tables.places)
     for k in range(tables.change_starts[kind], tables.change_starts[kind + 1]):
         change = tables.changes[k]
         there = uint32(cell + steps[change.offset])
@@ -171,17 +171,20 @@ def _fire(
         lists.times[uint32(there * stride + kinds + change.new)] -= time
 
     effect, count = tables.effect_of[kind], uint32(0)
-    for k in range(tables.update_starts[effect], tables.update_starts[effect + 1]):
-        update = tables.updates[k]
-        there = uint32(cell + steps[update.offset])
-        entry = uint32(there * moves + update.move)
-        key = lists.keys[entry]
-        lists.keys[entry] = new_key = uint32(key + update.gain)
-        old, new = tables.kind_of[key], tables.kind_of[new_key]
-        lists.changed[count, 0] = entry
-        lists.changed[count, 1] = there * stride + old
-        lists.changed[count, 2] = there * stride + new
-        count = uint32(count + (old != new))
+    if len(torus.readers):
+        for k in range(tables.change_starts[kind], tables.change_starts[kind + 1]):
+            change = tables.changes[k]
+            site = uint32(cell + steps[change.offset])
+            for j in range(torus.reader_starts[site], torus.reader_starts[site + 1]):
+                reader = torus.readers[j]
+                weights = tables.weights[reader.read]
+                gain = uint32(weights[change.new] - weights[change.old])
+                count = _add_to_key(tables, lists, stride, reader.cell, reader.move, gain, count)
+    else:
+        for k in range(tables.update_starts[effect], tables.update_starts[effect + 1]):
+            update = tables.updates[k]
+            there = uint32(cell + steps[update.offset])
+            count = _add_to_key(tables, lists, stride, there, update.move, update.gain, count)
 
     for k in range(count):
         entry, old, new = lists.changed[k, 0], lists.changed[k, 1], lists.changed[k, 2]
@@ -190,6 +193,21 @@ def _fire(
         _take_out(lists, rates.group[old], entry)
         _put_in(lists, rates.group[new], entry)
     return count
+
+
+@inlined
+def _add_to_key(
+    tables: Tables, lists: Lists, stride: uint32, cell: uint32, move: uint32, gain: uint32, count: uint32
+) -> uint32:
+    """If that changes its kind, the entry joins the ``count`` that have `Lists.changed`."""
+    entry = uint32(cell * uint32(len(tables.first_key)) + move)
+    key = lists.keys[entry]
+    lists.keys[entry] = new_key = uint32(key + gain)
+    old, new = tables.kind_of[key], tables.kind_of[new_key]
+    lists.changed[count, 0] = entry
+    lists.changed[count, 1] = cell * stride + old
+    lists.changed[count, 2] = cell * stride + new
+    return uint32(count + (old != new))
 
 
 @inlined

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import uint32
 
 from klsmft.sim.events.rates import Rates
-from klsmft.sim.events.tables import Tables
+from klsmft.sim.events.tables import Tables, Torus
 
 
 class Lists(NamedTuple):
@@ -33,8 +33,9 @@ class Lists(NamedTuple):
     """``[cell]``: what is left of the uniform variate of the match there."""
 
 
-def empty_lists(tables: Tables, rates: Rates, cells: int) -> Lists:
+def empty_lists(tables: Tables, rates: Rates, torus: Torus) -> Lists:
     """The kernel allocates nothing itself."""
+    cells, readers = len(torus.zone), int(np.diff(torus.reader_starts).max(initial=0))
     entries, groups, tallies = cells * len(tables.first_key), len(rates.fastest), len(rates.group)
     return Lists(
         keys=np.empty(entries, uint32),
@@ -42,7 +43,7 @@ def empty_lists(tables: Tables, rates: Rates, cells: int) -> Lists:
         ends=np.empty(groups, uint32),
         places=np.empty(entries, uint32),
         sums=np.zeros(groups),
-        changed=np.empty((len(tables.updates) + 1, 3), uint32),
+        changed=np.empty((len(tables.updates) + 2 * readers + 1, 3), uint32),
         times=np.zeros(tallies),
         counts=np.zeros(tallies, uint32),
         due=np.empty((cells * tables.parallel, 2), uint32),

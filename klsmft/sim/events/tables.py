@@ -32,6 +32,7 @@ _READ = np.dtype(_SITE)
 _CHANGE = np.dtype([*_SITE, ("old", "u4"), ("new", "u4")])
 _UPDATE = np.dtype([("offset", "u4"), ("move", "u4"), ("gain", "u4")])
 """What is added to a key nearby, modulo 2³²."""
+_READER = np.dtype([("cell", "u4"), ("move", "u4"), ("read", "u4")])
 
 
 class Tables(NamedTuple):
@@ -86,16 +87,15 @@ class Tabulated:
         """The most keys that one event changes."""
         return int(np.diff(self.tables.update_starts).max())
 
-    def kinds_in(self, states: np.ndarray, cells: Size) -> np.ndarray:
+    def kinds_in(self, states: np.ndarray, torus: "Torus") -> np.ndarray:
         """``[cell, move]``: what can fire on the lattice ``states[site]``."""
-        tables, grid, axes = self.tables, states.reshape(*cells, -1), tuple(range(len(cells)))
-        keys = np.tile(tables.first_key[:, None], math.prod(cells))
+        tables, cells = self.tables, np.arange(len(torus.zone), dtype=np.uint32)
+        keys, grid = np.tile(tables.first_key[:, None], len(cells)), states.reshape(len(cells), -1)
         readers = np.repeat(range(self.moves), np.diff(tables.read_starts))
         for move, (offset, place), weights in zip(
             readers, tables.reads, tables.weights, strict=True
         ):
-            seen = np.roll(grid[..., place], np.negative(self.offsets[offset]), axes)
-            keys[move] += weights[seen.ravel()]
+            keys[move] += weights[grid[cells + torus.steps[torus.zone, offset], place]]
         return np.asarray(tables.kind_of[keys.T])
 
 
@@ -103,10 +103,14 @@ class Torus(NamedTuple):
     """The cell at an offset is ``cell + steps[zone[cell], offset]``, modulo 2³².
 
     All cells that lie far from the edges form one zone, so the table is small on any lattice.
+    On a network each cell is a zone by itself.
     """
 
     zone: np.ndarray
     steps: np.ndarray
+    reader_starts: np.ndarray = np.zeros(0, np.uint32)
+    readers: np.ndarray = np.zeros(0, _READER)
+    """On a network, for each site the moves that read it. They take the place of the updates."""
 
 
 @functools.lru_cache(maxsize=64)
@@ -188,6 +192,18 @@ def torus(cells: Size, offsets: Sequence[Site]) -> Torus:
         zone = np.add.outer(zone * len(typical), own.astype(np.uint32)).ravel()
         steps = (steps[:, None] * side + along).reshape(-1, len(offsets))
     return Torus(zone, steps.astype(np.uint32))
+
+
+def network(tables: Tables, sites: np.ndarray) -> Torus:
+    """For any graph, from ``[cell, offset]``: the site there."""
+    cells, reads = np.arange(len(sites), dtype=np.uint32), np.arange(len(tables.reads))
+    readers = np.zeros((len(cells), len(reads)), _READER)
+    readers["cell"], readers["read"] = cells[:, None], reads
+    readers["move"] = np.repeat(range(len(tables.first_key)), np.diff(tables.read_starts))
+    read = sites[:, tables.reads["offset"]].ravel()
+    order = np.argsort(read, kind="stable")
+    starts = np.searchsorted(read[order], np.arange(len(cells) + 1)).astype(np.uint32)
+    return Torus(cells, (sites - cells[:, None]).astype(np.uint32), starts, readers.ravel()[order])
 
 
 def _keys(

@@ -165,12 +165,11 @@ def _acts_on_passing_particles(run: Simulation) -> np.ndarray:
     passing = np.ravel(abs(run.species_flux.value).sum(-1)) * duration
     replaced = passing >= REPLACEMENTS * np.ravel(run.density.value) * run.size
     last = run._states(np.arange(min(plan.replicas, WORD)), -1)
-    beyond_the_ends = np.pad(last, [(0, 0), (0, 0), (0, plan.dynamics.reach[0])])
+    beyond_the_ends = np.pad(last, [(0, 0), (0, 0), (0, plan.sites - last.shape[-1])])
     acted = np.zeros((plan.layout.points, len(plan.dynamics.rules)))
     for k, rule in enumerate(plan.dynamics.rules):
-        needs = [np.roll(beyond_the_ends, -x, -1) == state for (x, _), state in rule.pattern]
-        matches = np.all(needs, axis=0).mean(0)[:, : run.size]
-        acted[:, k] = duration * (matches * plan.site_rates[:, : run.size, k]).sum(-1)
+        matches = (beyond_the_ends[..., plan.site_numbers(rule.sites)] == rule.before).all(-1)
+        acted[:, k] = duration * (matches.mean(0) * plan.site_rates[..., k]).sum(-1)
     return np.asarray(replaced[:, None] & (acted >= NOTICED))
 
 
@@ -181,12 +180,12 @@ def split(run: Simulation) -> np.ndarray:
     shock gives, and 3 for a normal one.
     """
     plan, found = run._plan, np.zeros(run._plan.layout.points, bool)
-    if len(plan.model.conserved) == plan.model.species:
+    if len(plan.model.conserved) == plan.model.species and not plan.model.lanes:
         return found.reshape(plan.points)
     for densities in run._densities_of_lattices():
         mean = densities.mean(0)
         m2, m3, m4 = (((densities - mean) ** k).mean(0) for k in (2, 3, 4))
-        apart = m2 > 10 * mean * (1 - mean) / math.prod(plan.lattice.shape)
+        apart = m2 > 10 * mean * (1 - mean) / math.prod(plan.lattice.shape) * plan.lattice.across
         found |= apart & (m4 * m2 - m3**2 < BRANCHES * m2**3)
     return found.reshape(plan.points)
 

@@ -71,7 +71,7 @@ def _by_kind(plan: Plan, of: str) -> np.ndarray:
             "same rate: give it a name"
         )
     first = weights[:, [kind[0] for kind in plan.counted]]
-    return np.pad(first, [(0, (plan.sites - lattice.length) * lattice.uneven), (1, 0)])
+    return np.pad(first, [(0, (plan.sites - lattice.classes) * lattice.uneven), (1, 0)])
 
 
 class _History(NamedTuple):

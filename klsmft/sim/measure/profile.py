@@ -1,9 +1,10 @@
-"""What a simulation found on a chain with ends or uneven rates.
+"""What a simulation found on a chain with ends or uneven rates, on lanes or on a network.
 
 Its tallies are by site, and summed over the layers of each ensemble. The ensembles are independent,
 so every error is from their scatter.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -22,30 +23,41 @@ class SimulatedProfile(Simulation):
 
     @cached_property
     def density_profile(self) -> Estimate:
-        """``[..., site]``: the chance of a particle of any species."""
-        return self._averaged(self._occupation, 1.0)
+        """``[..., site]``, or ``[..., site, lane]``: the chance of a particle of any species."""
+        return self._from_sites(self._as_profile)
 
     @cached_property
     def species_profile(self) -> Estimate:
-        """``[..., site, species]``: the chance of each species."""
-        counts = self._counts[..., len(self._counted) :, :]
-        return self._averaged(counts.swapaxes(-1, -2) / self._samples, 1.0)
+        """The same with a last axis, for the chance of each species."""
+        shares = self._as_profile(self._species / self._samples)
+        return self._averaged(np.moveaxis(shares, 3, -1), 1.0)
 
     @cached_property
     def density_profile_series(self) -> Estimate:
         """The same at each of `times`, or over each block: ``[..., time, site]``."""
         blocks = np.moveaxis(self._occupation, 0, 2)[None]
-        return self._averaged(blocks, self._plan.blocks)
+        return self._averaged(self._as_profile(blocks), self._plan.blocks)
 
     @cached_property
     def flux_profile(self) -> Estimate:
-        """``[..., bond]``: the net flux from site b to site b + 1."""
-        plan, hops = self._plan, self._counted
-        rates = plan.site_rates[:, : self.size]
+        """``[..., bond]``, or ``[..., bond, lane]``: the net flux over it."""
+        return self._from_bonds(self._as_profile)
+
+    def _from_sites(self, linear: Callable[[Any], Any]) -> Estimate:
+        return self._averaged(linear(self._occupation), self._least(linear, self._lattice.site_classes))
+
+    def _from_bonds(self, linear: Callable[[Any], Any]) -> Estimate:
+        plan, hops, rates = self._plan, self._counted, self._rates
         moves = np.zeros((1, *self._counts.shape[1:3], *rates.shape[1:]))
         moves[..., hops] = self._counts[..., : len(hops), :].mean(0).swapaxes(-1, -2)
         fluxes = bond_fluxes(plan.dynamics, plan.lattice, moves * rates / self._samples)
-        return self._averaged(fluxes, rates.max(axis=(1, 2))[:, None])
+        least = self._least(linear, plan.lattice.bonds_along)
+        return self._averaged(linear(fluxes), np.multiply.outer(rates.max(axis=(1, 2)), least))
+
+    @staticmethod
+    def _least(linear: Callable[[Any], Any], count: int) -> np.ndarray:
+        """The mean weight of one of so many sites or bonds, in the values that they give."""
+        return np.asarray((ones := linear(np.ones(count))) * ones.size / max(count, 1))
 
     @property
     def site_densities(self) -> Estimate:
@@ -64,7 +76,7 @@ class SimulatedProfile(Simulation):
 
     def _in_each_replica(self, pattern: Pattern) -> np.ndarray:
         group, layer = (index[: self.replicas].T for index in self._plan.layout.positions)
-        words = self._showing(pattern)[:, :, : self.size, 0, 0]
+        words = self._showing(pattern)[:, :, : self._lattice.classes, 0, 0]
         counts = sum(
             x[group] >> layer[..., None].astype(np.uint64) & 1 for x in words.swapaxes(0, 1)
         )
@@ -72,9 +84,9 @@ class SimulatedProfile(Simulation):
 
     def _by_ensemble(self, pattern: Pattern) -> np.ndarray:
         """``[1, ensemble, point, site]``: the chance of the pattern, from the snapshots."""
-        words = self._showing(pattern)[:, :, : self.size] << np.uint64(WORD - self._members)
+        words = self._showing(pattern)[:, :, : self._lattice.classes] << np.uint64(WORD - self._members)
         found = np.bitwise_count(words).mean((1, 3, 4)) / self._members
-        return found.reshape(-1, self._plan.layout.ensembles, self.size).swapaxes(0, 1)[None]
+        return found.reshape(-1, self._plan.layout.ensembles, self._lattice.classes).swapaxes(0, 1)[None]
 
     @property
     def _one_in_snapshots(self) -> float:
@@ -89,7 +101,7 @@ class SimulatedProfile(Simulation):
     @property
     def _counts(self) -> np.ndarray:
         """``[block, ensemble, point, kind, site]``."""
-        tallies = self._record.tallies[..., : self.size]
+        tallies = self._record.tallies[..., : self._lattice.classes]
         return tallies.reshape(-1, self._plan.layout.ensembles, *tallies.shape[1:]).swapaxes(0, 2)
 
     @property
@@ -103,9 +115,14 @@ class SimulatedProfile(Simulation):
         return self._members * self._plan.samples(self._record.doublings)
 
     @property
+    def _species(self) -> np.ndarray:
+        """``[block, ensemble, point, species, site]``."""
+        return self._counts[..., len(self._counted) :, : self._lattice.site_classes]
+
+    @property
     def _occupation(self) -> np.ndarray:
         """``[block, ensemble, point, site]``."""
-        return self._counts[..., len(self._counted) :, :].sum(-2) / self._samples
+        return self._species.sum(-2) / self._samples
 
     def _averaged(self, blocks: np.ndarray, weight: np.ndarray | float) -> Estimate:
         """From ``[block, ensemble, point, ...]``, and what one count in the tallies would add."""

@@ -39,7 +39,7 @@ class Replicas(Calculated[np.ndarray]):
     def _frequencies(self, needed: np.ndarray) -> np.ndarray:
         if schedules_of(self.model):
             raise InputError("under a Schedule, a single replica has densities but no fluxes")
-        found = np.zeros((*self._filling.shape[:-1], len(needed)))
+        found = np.zeros((*self._filling.shape[:-2], self._lattice.classes, len(needed)))
         for k in np.flatnonzero(needed):
             rule = self._dynamics.rules[k]
             own = (
@@ -52,7 +52,8 @@ class Replicas(Calculated[np.ndarray]):
     def _filling(self) -> np.ndarray:
         states = range(self._dynamics.states)
         by_site = ([self._chance(((site, s),)) for s in states] for site in self._lattice.cell)
-        return np.concatenate([np.stack(each, -1) for each in by_site], -2)
+        found = np.concatenate([np.stack(each, -1) for each in by_site], -2)
+        return found[..., : self._lattice.site_classes, :]
 
     def _as_value(self, array: Any) -> np.ndarray:
         return np.array(array)

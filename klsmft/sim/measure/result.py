@@ -15,6 +15,7 @@ from klsmft.estimate import Estimate, float_if_single, stacked
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern, Site
 from klsmft.lattices.period import Period, stated_period
+from klsmft.lattices.positions import by_lane
 from klsmft.memory import require_memory
 from klsmft.models.chain import require_ring
 from klsmft.models.counts import condition_of
@@ -323,7 +324,7 @@ class Simulation(Result[Estimate], Tracers):
         """``[point, class, rule]``."""
         plan = self._plan
         if plan.lattice.uneven:
-            return plan.site_rates[:, : plan.lattice.length]
+            return plan.site_rates[:, : plan.lattice.classes]
         return plan.rates[:, None, list(self._dynamics.rate_index)]
 
     def _by_position(self, weights: np.ndarray) -> np.ndarray:
@@ -341,7 +342,7 @@ class Simulation(Result[Estimate], Tracers):
         """
         counted, rules = self._plan.counted, self._dynamics.rules
         weights = self._by_position(weights)
-        each, left = self._rates * weights * self._lattice.classes, np.array(weights.any(0))
+        each, left = self._rates * weights * self._lattice.site_classes, np.array(weights.any(0))
         found = np.zeros((len(each), len(counted) + self.model.species, len(weights)))
         for tally, members in enumerate(map(list, counted)):
             if not np.ptp(weights[:, members], axis=1).any():
@@ -408,6 +409,8 @@ class Simulation(Result[Estimate], Tracers):
         axes = tuple(range(2, 2 + self._lattice.axes))
 
         def at(site: Site) -> np.ndarray:
+            if self._lattice.uneven:
+                return self._grids[:, :, self._plan.site_numbers([site])[:, 0]]
             own = self._grids[..., site[-1], :, :] if self._lattice.crystal else self._grids
             return np.roll(own, np.negative(site[: len(axes)]), axes)
 
@@ -473,18 +476,18 @@ class Simulation(Result[Estimate], Tracers):
             for step in 2 ** np.arange((side - 1).bit_length()):  # one binary digit at a time
                 moved = shifts[..., axis] & step > 0
                 states[moved] = np.roll(states[moved], step, axis=axis + 1)
-        return states[:, :, : self._plan.lattice.length].reshape(*layer.shape, -1)
+        return states.reshape(*layer.shape, -1)[..., : math.prod(self._lattice.shape)]
 
     def _densities_of_lattices(self) -> Iterator[np.ndarray]:
-        """For each species ``[sample, point]``: its density in some replicas, at four times."""
+        """For each species and lane ``[sample, point]``: its density in some replicas, at four times."""
         plan = self._plan
         group, layer = (index[: 1 + 20_000 // plan.sites + 8] for index in plan.layout.positions)
         snapshots = np.linspace(0, plan.snapshots - 1, 5)[1:].astype(int)
         states = np.vstack([states_in(self._grids[:, k], group, layer) for k in snapshots])
         for species in range(1, plan.dynamics.states):
-            yield (states[:, :, : plan.lattice.length] == species).mean(
-                tuple(range(2, states.ndim))
-            )
+            flat = states.reshape(*states.shape[:2], -1)[..., : math.prod(plan.lattice.shape)]
+            for lane in np.moveaxis(by_lane(plan.lattice, flat), -1, 0):
+                yield (lane == species).mean(-1)
 
     def _as_lattices(self, states: np.ndarray) -> np.ndarray:
         size = self._lattice.stated_shape

@@ -24,10 +24,9 @@ class Flow:
 
     def __init__(self, equations: System, possible: np.ndarray, floor: float) -> None:
         self._equations, self._possible, self.floor = equations, possible, floor
-        parallel = equations.tables.dynamics.update == "parallel"
-        self._damping = 0 if equations.tables.is_whole_chain else 0.5 if parallel else 4.0
         self._from_last = equations.from_last_table
         self._shortfall = (equations.inflow - equations.totals)[equations.family]
+        self._given = equations.given[equations.family]
 
     def values(self, unknowns: np.ndarray, rates: np.ndarray) -> SumsAt:
         """Gain and loss."""
@@ -36,27 +35,31 @@ class Flow:
 
     def change(self, unknowns: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """dP/dt."""
-        values, equations = self.values(unknowns, rates), self._equations
-        shortfall = self._shortfall @ unknowns + equations.tables.chain.ends * (equations.site == 0)
-        damping = self._damping * values.conditionals * shortfall
+        values = self.values(unknowns, rates)
+        damping = self._damping(values) * (self._shortfall @ unknowns + self._given)
         return np.asarray(self._from_last @ (self._possible * (values.net + damping)))
 
     def jacobian(self, values: SumsAt) -> Any:
         kept = self._from_last @ sparse.diags_array(self._possible * 1.0)
-        damping = sparse.diags_array(self._damping * values.conditionals) @ self._shortfall
+        damping = sparse.diags_array(self._damping(values)) @ self._shortfall
         return kept @ (values.slopes.by_unknown + damping) @ kept
+
+    def _damping(self, values: SumsAt) -> np.ndarray:
+        rate = self._equations.damping
+        return rate * values.conditionals if rate else np.zeros(self._equations.size)
 
 
 def reachable(equations: System, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Which unknowns can ever be above 0: those of the start, and the gain of any possible term."""
     sums, size = equations.changes, equations.size
-    term, column = np.nonzero((sums.places >= 0) & (sums.places < 2 * size))
+    entry = np.append(np.arange(size), equations.conditionals.entry)
+    term, column = np.nonzero((sums.places >= 0) & (sums.places < len(entry)))
     needs = sparse.csr_array(
-        (np.ones(len(term), int), (sums.places[term, column] % size, term)),
+        (np.ones(len(term), int), (entry[sums.places[term, column]], term)),
         (size, len(sums.places)),
     )
     gains = sparse.csr_array(sums.counts.T > 0)
-    stopped = np.concatenate([np.zeros(2 * size), rates == 0, [0]])[sums.places].any(1)
+    stopped = np.concatenate([0 * entry, rates == 0, [0]])[sums.places].any(1)
     missing, possible = needs.sum(0) + stopped, np.zeros(size, bool)
     new = np.union1d(np.flatnonzero(start > 0), gains[np.flatnonzero(missing == 0)].indices)
     while len(new):

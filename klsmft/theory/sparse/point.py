@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from klsmft.hierarchy.balance import factors
-from klsmft.models.chain import displacements, fitting
-from klsmft.models.mixing import settles_with
+from klsmft.models.chain import displacements
 from klsmft.solvers.failure import Outcome
 from klsmft.solvers.stepping import Stalled
 from klsmft.theory.sparse.equations import Slopes, SumsAt, System
 from klsmft.theory.sparse.root import TINY, Root
 from klsmft.theory.sparse.trajectory import Relaxation, Trajectory
+from klsmft.theory.sparse.uniqueness import has_one_root
 
 _HORIZON = 1e9
 """The latest time at which a trajectory must be at rest, in units of the fastest rate."""
@@ -40,24 +40,14 @@ class ChainProblem(NamedTuple):
     def factors(self) -> int:
         """The number of factors. The inputs are those, followed by the unknowns at the start."""
         tables = self.equations.tables
-        return tables.chain.length * len(factors(tables.dynamics.rule_by_rule))
+        return tables.chain.classes * len(factors(tables.dynamics.rule_by_rule))
 
     @property
     def shape(self) -> tuple[int, int]:
         """The result is the unknowns and moves at each time; then an `Outcome` and a `Caveat`."""
         tables = self.equations.tables
-        moves = tables.chain.length * len(tables.dynamics.rules)
+        moves = tables.chain.classes * len(tables.dynamics.rules)
         return 1 if self.times is None else len(self.times), self.equations.size + moves
-
-
-def has_one_root(equations: System, rates: np.ndarray) -> bool:
-    """Whether there is one steady state, with or without rules that act only here and there."""
-    dynamics, chain = equations.tables.dynamics, equations.tables.chain
-    if equations.tables.holds_closed_chain:  # each number of particles has a root of its own
-        return False
-    acts = rates.reshape(chain.length, -1)[:, : len(dynamics.rules)] > 0
-    kept = np.stack([(acts | ~fitting(dynamics, chain)).all(0), acts.any(0)])
-    return bool(settles_with(dynamics.rule_by_rule, kept, dynamics.conserved).all())
 
 
 class ChainSolution:
@@ -88,7 +78,7 @@ class ChainSolution:
             scaled = self._equations, self._rates / self.unit, self._start
             self.solver = Trajectory(*scaled, problem.times * self.unit)
             self._unknowns, self.result[-2] = self.solver.unknowns, self.solver.outcome
-        elif not has_one_root(self._equations, self._rates) or not self._as_root(earlier, guess):
+        elif not has_one_root(self._equations.tables, self._rates) or not self._as_root(earlier, guess):
             self._by_time(check_start=problem.other_starts and earlier is None)
         if self.result[-2] == Outcome.FOUND:
             moves = [each.net for each in self._moves]

@@ -23,7 +23,8 @@ from scipy.sparse.linalg import splu
 
 from klsmft.progress import Report, working
 from klsmft.solvers.failure import Outcome
-from klsmft.theory.sparse.equations import System, system_of
+from klsmft.theory.sparse.equations import System
+from klsmft.theory.sparse.systems import system_of
 
 TINY = 1e-30
 """Stands in for a rate or a density of 0."""
@@ -45,8 +46,7 @@ class ImplicitStep:
     ) -> None:
         self.unknowns, chain = unknowns, equations.tables.chain
         self.values = (equations.balances if chain.ends else equations.changes).at(unknowns, rates)
-        total, inflow = equations.totals @ unknowns, equations.inflow @ unknowns
-        inflow[0] += chain.ends
+        total, inflow = equations.totals @ unknowns, equations.inflow @ unknowns + equations.given
         gross = self.values.gross + 1e-290
         # The longest step is in units of each word's lifetime, or a slow word would seem at rest.
         inertia = np.minimum(gross / unknowns, 1) / h if h == LONGEST_STEP else 1 / h
@@ -70,8 +70,7 @@ class ImplicitStep:
         self.laws, held = _conservation_laws(equations)
         self._weights = 1e-8 / np.maximum(abs(self.laws) @ unknowns, 1e-300)
         if len(self.laws):
-            means = held @ unknowns / chain.length * (np.ptp(held, axis=1) > 0)
-            slack = self.row_scale * unknowns * (held - means[:, None])
+            slack = self.row_scale * unknowns * (held - equations.mean_of(held, unknowns))
             slack /= np.maximum(abs(slack).max(1, keepdims=True), 1e-300)
             border = self._weights[:, None] * self.laws * unknowns
             matrix = sparse.block_array([[matrix, slack.T], [border, None]])
@@ -123,10 +122,7 @@ class ImplicitStep:
 
 @functools.lru_cache(maxsize=8)
 def _conservation_laws(equations: System) -> tuple[np.ndarray, np.ndarray]:
-    """``[total, unknown]``: the conserved charge on the word's last site, and on all its sites."""
-    tables = equations.tables
-    charges = tables.dynamics.totals[int(tables.chain.ends) :, tables.words.letters]
-    return charges[..., -1][:, equations.word], charges.sum(-1)[:, equations.word]
+    return equations.charges()
 
 
 class Root:

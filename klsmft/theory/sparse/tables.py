@@ -9,6 +9,7 @@ Beyond the ends of an open chain every site counts as empty, so the ends need no
 """
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,10 +17,11 @@ from typing import Any
 import numpy as np
 from jax.lax import stop_gradient
 
-from klsmft.lattices.cluster import Cluster, Word, words
-from klsmft.lattices.lattice import CHAIN, Lattice
+from klsmft.lattices.cluster import Cluster, Word, rungs, words
+from klsmft.lattices.lattice import CHAIN, Lattice, translated
 from klsmft.lattices.patterns import Pattern
 from klsmft.models.dynamics import Dynamics
+from klsmft.models.finite import particle_counts, separate_parts
 
 
 class Vocabulary:
@@ -53,16 +55,99 @@ vocabulary = functools.lru_cache(maxsize=32)(Vocabulary)
 
 
 @dataclass(frozen=True)
-class Tables:
-    """The n-cluster on one chain. Its methods take arrays ``[..., site, word]``."""
+class Layout(ABC):
+    """The n-cluster on a chain, its lanes or a network. Methods take tables ``[..., site, word]``."""
 
     dynamics: Dynamics
     n: int
     chain: Lattice
 
     @property
+    @abstractmethod
+    def present(self) -> np.ndarray:
+        """``[site, word]``: whether that entry is an unknown."""
+
+    @property
+    @abstractmethod
+    def is_whole_chain(self) -> bool:
+        """Whether the cluster is the whole lattice, so that nothing is neglected."""
+
+    @property
+    def holds_closed_chain(self) -> bool:
+        """Whether it is all of a chain between walls, and so sees the number of particles."""
+        return self.is_whole_chain and bool(self.dynamics.conserved)
+
+    @abstractmethod
+    def smaller(self) -> "Layout | None":
+        """The cluster of about half as many particles, if there is one."""
+
+    @abstractmethod
+    def site_states(self, tables: Any) -> Any:
+        """``[..., site, state]``."""
+
+    @abstractmethod
+    def state_weights(self, weights: Any, xp: Any) -> Any:
+        """The transpose: the weight of each entry, from those of the `site_states`."""
+
+    @abstractmethod
+    def chance(self, tables: Any, pattern: Pattern, positions: np.ndarray, xp: Any) -> Any:
+        """``[..., position]``: that of the pattern there."""
+
+    @abstractmethod
+    def extended(self, smaller: Any, tables: Any, xp: Any = np) -> Any:
+        """The tables of this cluster, in the closure of a smaller one."""
+
+    @abstractmethod
+    def within(self, larger: Any, tables: Any) -> Any:
+        """The tables of this cluster, summed from those of a larger one."""
+
+    def random(self, filling: Any, xp: Any = np) -> Any:
+        """The tables of particles strewn at random, from the share ``[..., state]`` of each."""
+        return self.strewn(filling[..., None, :], xp)
+
+    @abstractmethod
+    def strewn(self, filling: Any, xp: Any = np) -> Any:
+        """The same from shares ``[..., site, state]``, with one site standing for all."""
+
+    @abstractmethod
+    def certain(self, states: np.ndarray) -> np.ndarray:
+        """The tables of one configuration."""
+
+    @abstractmethod
+    def number_variance(self, tables: np.ndarray, charge: np.ndarray) -> np.ndarray:
+        """The variance of Q = Σ_i charge[s_i] over the lattice, or over one period of a ring."""
+
+    @property
+    @abstractmethod
+    def configurations(self) -> np.ndarray:
+        """Where the cluster is the whole lattice, ``[word, site]``: the states in its last table."""
+
+    @abstractmethod
+    def of_configurations(self, chances: np.ndarray) -> np.ndarray:
+        """There, all tables from ``[..., word]`` of the last."""
+
+    def shuffled(self, filling: np.ndarray) -> np.ndarray:
+        """The same for whole particles, all of whose orders are equally likely."""
+        fits = np.array(True)
+        for part in separate_parts(self.dynamics, self.chain.site_classes):
+            held = np.eye(self.dynamics.states)[self.configurations[:, part]].sum(1)
+            counts = particle_counts(filling, len(part), self.dynamics.width)
+            fits = fits & (held == counts[..., None, :]).all(-1)
+        return self.of_configurations(fits / fits.sum(-1, keepdims=True))
+
+
+@dataclass(frozen=True)
+class Tables(Layout):
+    """Those of a chain. On lanes a whole rung takes the place of a site."""
+
+    @property
+    def rungs(self) -> np.ndarray:
+        """``[letter, lane]``: its state."""
+        return rungs(self.dynamics.states, self.chain.across)
+
+    @property
     def words(self) -> Vocabulary:
-        return vocabulary(self.n, self.dynamics.states, self.dynamics.width)
+        return vocabulary(self.n, len(self.rungs), self.dynamics.width)
 
     @functools.cached_property
     def present(self) -> np.ndarray:
@@ -72,13 +157,7 @@ class Tables:
 
     @property
     def is_whole_chain(self) -> bool:
-        """Whether the cluster is all of an open chain, so that nothing is neglected."""
         return self.chain.ends and self.n == self.chain.length
-
-    @property
-    def holds_closed_chain(self) -> bool:
-        """Whether it is all of a chain between walls, and so sees the number of particles."""
-        return self.is_whole_chain and bool(self.dynamics.conserved)
 
     @functools.cached_property
     def beginnings(self) -> np.ndarray:
@@ -90,13 +169,22 @@ class Tables:
         return np.array(found[::-1])
 
     def smaller(self) -> "Tables | None":
-        """The cluster of about half as many particles, if there is one."""
         half = Cluster(CHAIN, self.n).smaller(self.dynamics.width)
         return Tables(self.dynamics, half.sites, self.chain) if half else None
 
     def site_states(self, tables: Any) -> Any:
-        """``[..., site, state]``."""
-        return tables @ np.eye(self.dynamics.states)[self.words.letters[:, -1]]
+        found = tables @ self._last_states
+        return found.reshape(*found.shape[:-2], self.chain.classes, self.dynamics.states)
+
+    def state_weights(self, weights: Any, xp: Any) -> Any:
+        by_rung = weights.reshape(*weights.shape[:-2], self.chain.length, self._last_states.shape[1])
+        return by_rung @ self._last_states.T
+
+    @functools.cached_property
+    def _last_states(self) -> np.ndarray:
+        """``[word, lane × state]``: 1 if its last rung shows that."""
+        last = self.rungs[self.words.letters[:, -1]]
+        return np.eye(self.dynamics.states)[last].reshape(len(last), -1)
 
     def at(self, tables: Any, sites: np.ndarray, xp: Any = np) -> Any:
         """The tables of these sites, which may be round the ring or before the left end."""
@@ -118,8 +206,15 @@ class Tables:
             weights = summed_over(weights, self.words.earlier, xp) * following
         return weights.sum(-1)
 
+    def chance(self, tables: Any, pattern: Pattern, positions: np.ndarray, xp: Any) -> Any:
+        starts, lanes = np.divmod(positions, self.chain.across)
+        found = self.site_states(tables)[..., 0 * starts, 0] * 0
+        for lane in np.unique(lanes):
+            allowed = allowed_by(translated(pattern, (0, lane)), self.rungs)
+            found = found + (lanes == lane) * self.probability(tables, allowed, starts, xp)
+        return found
+
     def extended(self, smaller: "Tables", tables: Any, xp: Any = np) -> Any:
-        """The tables of this cluster, in the Markov measure of a smaller one."""
         found, ends = 1.0, np.arange(self.chain.length) - self.n + smaller.n
         conditionals = smaller.conditionals(tables, xp)
         for k in range(self.n - smaller.n + 1):
@@ -130,12 +225,10 @@ class Tables:
             )
         return found
 
-    def random(self, filling: Any, xp: Any = np) -> Any:
-        """The tables of particles strewn at random, from the share ``[..., state]`` of each."""
-        return self.strewn(filling[..., None, :], xp)
-
     def strewn(self, filling: Any, xp: Any = np) -> Any:
-        """The same from shares ``[..., site, state]``, with one site standing for all."""
+        if (across := self.chain.across) > 1:
+            sites = np.arange(max(filling.shape[-2], across)).reshape(-1, 1, across)
+            filling = filling[..., sites % filling.shape[-2], self.rungs].prod(-1)
         least = Tables(self.dynamics, self.dynamics.width, self.chain)
         species, place = least.words.letters.max(1), least.words.letters.argmax(1)
         sites = (np.arange(self.chain.length)[:, None] + place + 1 - least.n) % filling.shape[-2]
@@ -147,29 +240,22 @@ class Tables:
         return self.extended(least, single + (species == 0) * empty, xp)
 
     def within(self, larger: "Tables", tables: Any) -> Any:
-        """The tables of this cluster, summed from those of a larger one."""
         ends = [self.words.place[word[-self.n :]] for word in larger.words.place]
         return tables @ np.eye(len(self.words.place))[ends]
 
+    @property
+    def configurations(self) -> np.ndarray:
+        return self.rungs[self.words.letters].reshape(len(self.words.letters), -1)
+
     def of_configurations(self, chances: np.ndarray) -> np.ndarray:
-        """Where the cluster is the whole chain, all tables from ``[..., word]`` of the last."""
         tables = np.zeros((*chances.shape[:-1], *self.beginnings.shape))
         for site, shown in enumerate(self.beginnings):
             np.add.at(tables[..., site, :].T, shown, chances.T)
         return tables
 
-    def shuffled(self, counts: np.ndarray) -> np.ndarray:
-        """The same for all orders of ``counts[..., state]`` sites in each state, equally likely."""
-        held = np.eye(self.dynamics.states)[self.words.letters].sum(1)
-        fits = (held == counts[..., None, :]).all(-1)
-        return self.of_configurations(fits / fits.sum(-1, keepdims=True))
-
     def number_variance(self, tables: np.ndarray, charge: np.ndarray) -> np.ndarray:
-        """The variance of Q = Σ_i charge[s_i] over the chain, or over one period of a ring.
-
-        One pass along the Markov chain carries ⟨Q^k; the word that ends here⟩ for k = 0, 1, 2.
-        """
-        steps, q = self.conditionals(tables), charge[self.words.letters[:, -1]]
+        """One pass along the Markov chain carries ⟨Q^k; the word that ends here⟩, k = 0, 1, 2."""
+        steps, q = self.conditionals(tables), charge[self.rungs].sum(1)[self.words.letters[:, -1]]
         moments = np.stack([tables[..., 0, :] * q**k for k in range(3)])
         for site in range(1, self.chain.length):
             m0, m1, m2 = summed_over(moments, self.words.earlier, np) * steps[..., site, :]
@@ -177,17 +263,17 @@ class Tables:
         return np.asarray(np.maximum(moments[2].sum(-1) - moments[1].sum(-1) ** 2, 0))
 
     def certain(self, states: np.ndarray) -> np.ndarray:
-        """The tables of one configuration."""
-        padded = np.pad(states, (self.n - 1, 0), "constant" if self.chain.ends else "wrap")
+        letters = states.reshape(self.chain.shape) @ self.dynamics.states ** np.arange(self.chain.across)[::-1]
+        padded = np.pad(letters, (self.n - 1, 0), "constant" if self.chain.ends else "wrap")
         windows = np.lib.stride_tricks.sliding_window_view(padded, self.n)
         return np.eye(len(self.words.place))[[self.words.place[tuple(w)] for w in windows.tolist()]]
 
 
-def allowed_by(pattern: Pattern, states: int) -> np.ndarray:
-    """``[site, state]``, from site 0 on: whether the pattern admits it."""
-    allowed = np.ones((1 + max([0, *(x for (x, _), _ in pattern)]), states))
-    for (x, _), state in pattern:
-        allowed[x] = np.arange(states) == state
+def allowed_by(pattern: Pattern, letters: np.ndarray) -> np.ndarray:
+    """``[site, letter]``, from site 0 on: whether the pattern admits each of the `Tables.rungs`."""
+    allowed = np.ones((1 + max([0, *(x for (x, _), _ in pattern)]), len(letters)))
+    for (x, lane), state in pattern:
+        allowed[x] *= letters[:, lane] == state
     return allowed
 
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from klsmft.hierarchy.balance import Balance, Term, balance, factors
-from klsmft.lattices.cluster import span, words
-from klsmft.lattices.lattice import ENDLESS, Lattice, chain_of_sites
+from klsmft.lattices.cluster import pattern_of, span, words_with
+from klsmft.lattices.lattice import Lattice, chain_of_sites
 from klsmft.models.dynamics import ROUND_OFF, Dynamics
 from klsmft.models.moves import placements, starting_at
 from klsmft.solvers.logspace import flushed
@@ -61,15 +61,16 @@ def with_alternatives(dynamics: Dynamics, rates: Any, xp: Any = np) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def changes(
-    dynamics: Dynamics, n: int, every_word: bool, chain: Lattice = ENDLESS, first: int = 0
+    dynamics: Dynamics, n: int, every_word: bool, chain: Lattice | None = None, first: int = 0
 ) -> Template:
     """dP/dt of each word; or only of those whose last site is free, as the others follow.
 
     On a real chain, they are those of the cluster that starts at the site ``first``.
     """
-    known, rules = vocabulary(n, dynamics.states, dynamics.width), dynamics.rule_by_rule
+    rules, chain = dynamics.rule_by_rule, chain or dynamics.lattice.endless
+    known = vocabulary(n, rules.states**chain.across, rules.width)
     sums = [
-        balance(rules, tuple(zip(span(first, first + n), word, strict=True)), chain) if on else {}
+        balance(rules, pattern_of(word, rules.states, chain.across, first), chain) if on else {}
         for word, on in zip(known.place, known.branching | every_word, strict=True)
     ]
     return _closed(rules, n, sums, first)
@@ -106,26 +107,29 @@ def changes_along(tables: Tables, every_word: bool) -> list[tuple[Template, np.n
 
 @functools.lru_cache(maxsize=32)
 def moves(dynamics: Dynamics, n: int) -> Template:
-    """How often each rule acts, with its origin on the cluster's last site."""
-    rules = dynamics.rule_by_rule
-    weights = (ENDLESS.factor(k, (n - 1, 0), len(factors(rules))) for k in range(len(rules.rules)))
-    placed = starting_at(rules, (n - 1, 0), ENDLESS)
-    return _closed(
-        rules, n, [{Term((k,), p.before): 1} for k, p in zip(weights, placed, strict=True)]
-    )
+    """How often each rule acts, with its origin on the cluster's last site, lane by lane."""
+    rules, chain = dynamics.rule_by_rule, dynamics.lattice.endless
+    sums: list[Balance] = []
+    for site in span(n - 1, n, chain.across):
+        placed = {each.rate: each.before for each in starting_at(rules, site, chain)}
+        for k in range(len(rules.rules)):
+            weight = chain.factor(k, site, len(factors(rules)))
+            sums.append({Term((weight,), placed[k]): 1} if k in placed else {})
+    return _closed(rules, n, sums)
 
 
 def _closed(rules: Dynamics, n: int, sums: list[Balance], offset: int = 0) -> Template:
     """The Markov closure of these sums, which belong to the cluster that starts at ``offset``."""
-    known, count = vocabulary(n, rules.states, rules.width), len(factors(rules))
+    across = rules.lattice.across
+    known, count = vocabulary(n, rules.states**across, rules.width), len(factors(rules)) * across
     terms = Counter[tuple[int, tuple[tuple[int, int, int], ...]]]()
     for number, each in enumerate(sums):
         for (weight, pattern), times in each.items():
-            given = {x - offset: state for (x, _), state in pattern}
+            given = [x - offset for (x, _), _ in pattern]
             first, last = min([0, *given]), max([n - 1, *given])
             rates = [(FACTOR, k // count - offset - n + 1, k % count) for k in weight]
-            shifted = {x - first: state for x, state in given.items()}
-            for word in words(last - first + 1, rules.states, rules.width, shifted):
+            sites = range(first + offset, last + offset + 1)
+            for word in words_with(pattern, sites, rules.states, rules.width, across):
                 start, *later = (known.place[word[k : k + n]] for k in range(len(word) - n + 1))
                 further = [
                     (CONDITIONAL, first + k, place)

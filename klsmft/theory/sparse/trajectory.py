@@ -38,7 +38,7 @@ class Trajectory:
             self.outcome = Outcome.FOUND
         except Stalled:
             self.unknowns, self.outcome = np.outer(times, start) * np.nan, Outcome.STALLED
-        disagreement = (equations.totals - equations.inflow)[1:] @ self.unknowns.T
+        disagreement = (self.unknowns @ (equations.totals - equations.inflow).T - equations.given)[:, 1:]
         if abs(disagreement).max(initial=0) > 1e-6:
             self.outcome = Outcome.SENSITIVE
 

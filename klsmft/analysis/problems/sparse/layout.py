@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from klsmft.analysis.problems.problem import Solution
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.derive import check_symbolic_size
@@ -10,10 +12,10 @@ from klsmft.lattices.lattice import CHAIN
 from klsmft.lattices.patterns import read_grid
 from klsmft.memory import require_memory
 from klsmft.models.chain import chain_of, cluster_on, site_rates
-from klsmft.models.finite import particle_counts
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import array_module, require_untraced
-from klsmft.theory.sparse.tables import Tables
+from klsmft.theory.sparse.graph_tables import GraphTables
+from klsmft.theory.sparse.tables import Layout, Tables
 from klsmft.theory.sparse.terms import factors_from
 
 MAX_WORDS, MAX_PARALLEL_WORDS = 4096, 256
@@ -22,7 +24,8 @@ MAX_WORDS, MAX_PARALLEL_WORDS = 4096, 256
 def implied_size(model: Model, initial: Any) -> tuple[int | None, Any]:
     """The length of an earlier profile, or on a ring the period of a pattern; and that start."""
     if isinstance(initial, Solution):
-        return (size if (size := initial.problem.lattice.classes) > 1 else None), initial
+        lattice = initial.problem.lattice
+        return (size if (size := lattice.classes // lattice.across) > 1 else None), initial
     if not isinstance(initial, str) or dynamics_of(model).open:
         return None, initial
     if len(cell := read_grid(initial)[0]) >= model.width:
@@ -31,47 +34,57 @@ def implied_size(model: Model, initial: Any) -> tuple[int | None, Any]:
     return (len(cell) * model.width, initial) if cell.strip("0") else (None, "0")
 
 
-def chain_factors(model: Model, tables: Tables, xp: Any) -> Any:
+def chain_factors(model: Model, tables: Layout, xp: Any) -> Any:
     """``[..., factor]``: the rates of every site in turn, as the equations take them."""
     rates = factors_from(tables.dynamics, site_rates(model, tables.chain, xp), xp)
     return rates.reshape(*rates.shape[:-2], rates.shape[-2] * rates.shape[-1])
 
 
-def random_start(tables: Tables, filling: Any) -> Any:
+def random_start(tables: Layout, filling: Any) -> Any:
     """Independent sites; or whole particles, where the cluster is long enough to count them."""
     if not tables.holds_closed_chain:
         return tables.random(filling, array_module(filling))
     require_untraced("the density of a chain between walls at n = size", filling)
-    return tables.shuffled(particle_counts(filling, tables.n, tables.dynamics.width))
+    return tables.shuffled(filling)
 
 
-def chain_tables(model: Model, n: Any, size: Any) -> Tables:
+def chain_tables(model: Model, n: Any, size: Any) -> Layout:
     """The layout that the arguments ask for, if it is within the limits."""
     dynamics, chain = dynamics_of(model), chain_of(model, size)
     n = cluster_on(chain, n, model.width)
     most = MAX_PARALLEL_WORDS if model.update == "parallel" else MAX_WORDS
-    if n > most or count_words(n, dynamics.states, model.width) > most:
-        raise TooLargeError(f"the {n}-cluster has more than {most} states, the limit on this chain")
+    tables = (GraphTables if chain.graph else Tables)(dynamics, n, chain)
+    sites = n * chain.across
+    if isinstance(tables, GraphTables) and n <= most:
+        require_memory(200.0 * n * chain.length, "these clusters", "take smaller ones")
+        sites = max(map(len, tables.cover.clusters))
+    if sites > most or count_words(sites, dynamics.states, model.width) > most:
+        where = f"{chain.lanes} lanes" if chain.lanes else "this network" if chain.graph else "this chain"
+        raise TooLargeError(f"the {n}-cluster has more than {most} states, the limit on {where}")
     if model.update == "parallel":
         check_symbolic_size(dynamics, parse_cluster(n, CHAIN))
-    tables = Tables(dynamics, n, chain)
     require_room(tables, 1)
     return tables
 
 
-def require_room(tables: Tables, results: int) -> None:
+def require_room(tables: Layout, results: int) -> None:
     """Refuse what would not fit in memory."""
-    what = f"the {tables.n}-cluster on {tables.chain.length:,} sites"
+    what = f"the {tables.n}-cluster on {tables.chain.site_classes:,} sites"
     remedy = "take a smaller cluster" + " or fewer points" * (results > 1)
     require_memory(bytes_to_solve(tables, results), what, remedy)
 
 
-def bytes_to_solve(tables: Tables, results: int = 1) -> float:
+def bytes_to_solve(tables: Layout, results: int = 1) -> float:
     """The factors of a banded matrix, the terms, and so many results."""
     dynamics, length = tables.dynamics, tables.chain.length
+    if isinstance(tables, GraphTables):
+        degrees = np.bincount(tables.chain._graph.bonds.ravel(), minlength=length)
+        bonds = np.array([degrees[list(each)].sum() for each in tables.cover.clusters])
+        return float(np.diff(tables.starts) @ (300.0 * bonds * len(dynamics.rules) + 50.0 * results))
     count, overlaps = (
-        count_words(m, dynamics.states, dynamics.width) for m in (tables.n, tables.n - 1)
+        count_words(m * tables.chain.across, dynamics.states, dynamics.width) for m in (tables.n, tables.n - 1)
     )
     band = count + (count - overlaps) * dynamics.reach[0] * (1 if tables.chain.ends else 2)
     terms = (tables.n + dynamics.reach[0]) * sum(rule.at is None for rule in dynamics.rules)
+    terms *= tables.chain.across
     return length * count * (6.0 * band + 300.0 * terms / dynamics.width + 50.0 * results)

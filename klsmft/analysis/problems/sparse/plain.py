@@ -9,29 +9,30 @@ from klsmft.models.timeline import Timeline
 from klsmft.solvers.driven import RELATIVE, Motion, floor_for
 from klsmft.solvers.failure import Outcome
 from klsmft.solvers.periodic import resolvent
-from klsmft.theory.sparse.equations import system_of
 from klsmft.theory.sparse.flow import Flow, reachable
-from klsmft.theory.sparse.point import has_one_root
 from klsmft.theory.sparse.root import Root
-from klsmft.theory.sparse.tables import Tables
+from klsmft.theory.sparse.systems import system_of
+from klsmft.theory.sparse.tables import Layout
 from klsmft.theory.sparse.terms import factors_from
+from klsmft.theory.sparse.uniqueness import has_one_root
 
 
 class PlainChain:
     """y holds the unknowns of the chain's `System`."""
 
-    def __init__(self, layout: Tables, start: np.ndarray, timeline: Timeline) -> None:
+    def __init__(self, layout: Layout, start: np.ndarray, timeline: Timeline) -> None:
         self._layout, self._equations, dynamics = layout, system_of(layout), layout.dynamics
         self._fits, self._rates = fitting(dynamics, layout.chain), np.array(dynamics.rate_index)
         self.start, self._mean = self.from_tables(start), self._factors(timeline.mean)
-        self.is_unique = has_one_root(self._equations, self._mean)
+        self.is_unique = has_one_root(layout, self._mean)
         floor = floor_for(layout.site_states(start), timeline)
         self._flow = Flow(
             self._equations, reachable(self._equations, self._mean, self.start), floor
         )
         moves = 4 + 2 * min(layout.n / dynamics.width + 1, layout.chain.length + 1)
-        last = layout.words.letters[self._equations.word, -1]
-        by_state = (last == np.arange(dynamics.states)[:, None]) / layout.chain.length
+        sites = layout.chain.site_classes
+        each = np.broadcast_to(np.eye(dynamics.states)[:, None], (dynamics.states, sites, dynamics.states))
+        by_state = layout.state_weights(each / sites, np)[:, layout.present]
         shares = None if self.is_unique or layout.is_whole_chain else by_state.dot
         parallel = dynamics.update == "parallel"
         self.motion = Motion(self._change, self._jacobian, moves, parallel, floor, shares)
@@ -68,7 +69,7 @@ class PlainChain:
             at_left = np.array(
                 [rule.at is not None and rule.at >= 0 for rule in layout.dynamics.rules]
             )
-            left = np.resize(at_left, len(rates) // layout.chain.length * layout.chain.length)
+            left = np.resize(at_left, len(rates))
             nudge = equations.from_last_table @ (values.slopes.by_factor @ (rates * left))
         change = equations.density @ resolvent(self._flow.jacobian(values), longest)(nudge)
         return not layout.is_whole_chain and bool(

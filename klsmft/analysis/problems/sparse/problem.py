@@ -45,11 +45,11 @@ from klsmft.solvers.failure import OnFailure, Outcome, concrete, unless_failed
 from klsmft.solvers.host import at_each_point, differentiable
 from klsmft.solvers.logspace import flushed
 from klsmft.theory.sparse import distances
-from klsmft.theory.sparse.equations import system_of
 from klsmft.theory.sparse.full import solution_at
 from klsmft.theory.sparse.noise import chain_noise
 from klsmft.theory.sparse.point import Caveat, ChainProblem
-from klsmft.theory.sparse.tables import Tables, allowed_by
+from klsmft.theory.sparse.systems import system_of
+from klsmft.theory.sparse.tables import Layout, Tables
 
 MAX_DISTANCE = 10_000
 SMALLEST = 1e-25
@@ -74,7 +74,7 @@ class SparseProblem(Problem):
     """``[..., site, word]``."""
     random_filling: Any
     """``[..., state]``, if that is what the start was made from."""
-    layout: Tables = field(metadata=STATIC)
+    layout: Layout = field(metadata=STATIC)
 
     @property
     def cluster(self) -> Cluster:
@@ -92,6 +92,10 @@ class SparseProblem(Problem):
     def points(self) -> tuple[int, ...]:
         parameters = points_shape(self.model, np.zeros(1))
         return broadcast_shape({"the parameters": parameters, "the start": self.start.shape[:-2]})
+
+    @property
+    def is_exact(self) -> bool:
+        return self.layout.is_whole_chain
 
     def steady(self, on_failure: OnFailure) -> Solution:
         return self.evolve(None, on_failure)
@@ -121,8 +125,8 @@ class SparseProblem(Problem):
         found = at_each_point(at_one_point, cuts[-1] + flat.shape[-1] + 2, both)
         by_factor, by_species, result = xp.split(found, cuts, axis=-1)
         solution = self._solution(None, inputs[..., : shared.factors], result, on_failure)
-        by_parameter, *by_place = by_parameter_and_site(self.model, self.layout, by_factor)
-        slopes = (result[..., :-2] * flat).sum(-1), by_parameter, by_species, *by_place
+        by_parameter, by_place = by_parameter_and_site(self.model, self.layout, by_factor)
+        slopes = (result[..., :-2] * flat).sum(-1), by_parameter, by_species, by_place
         failed = xp.where(solution.converged, Outcome.FOUND, Outcome.SINGULAR)
         return Slopes(solution, *unless_failed(slopes, failed, "mark", str))
 
@@ -142,7 +146,7 @@ class SparseProblem(Problem):
     def noise(self, solution: Solution, at: Point, counts: np.ndarray, f: np.ndarray) -> Noise:
         equations, model = system_of(self.layout), at_point(self.model, self.points, at)
         tables, f = np.asarray(solution.tables)[at], equations.on_sites(f[: equations.size])
-        return Noise(*chain_noise(self.layout, tables, site_rates(model, self.lattice), counts, f))
+        return Noise(*chain_noise(self._chain, tables, site_rates(model, self.lattice), counts, f))
 
     def plain_equations(self, at: Point, timeline: Timeline) -> PlainEquations:
         from klsmft.analysis.problems.sparse.plain import PlainChain  # SciPy is slow to import
@@ -153,7 +157,7 @@ class SparseProblem(Problem):
     def with_cluster(self, cluster: Cluster) -> Self:
         own, xp = self.layout, array_module(self.start)
         n = min(cluster.sites, own.chain.length) if own.chain.ends else cluster.sites
-        other, start = Tables(own.dynamics, n, own.chain), xp.asarray(self.start)
+        other, start = replace(own, n=n), xp.asarray(self.start)
         if other.n <= own.n:
             start = other.within(own, start)
         elif other.holds_closed_chain and xp is np and not np.isin(start, (0, 1)).all():
@@ -167,8 +171,8 @@ class SparseProblem(Problem):
 
     def with_whole_particles(self, solution: Solution) -> Self | None:
         """A first axis holds the number as given, rounded to N, and each pair N ± √Var(N)."""
-        size, layout, laws = self.lattice.length, self.layout, self.dynamics.totals
-        if not self.dynamics.conserved or size == 1 or array_module(solution) is not np:
+        size, layout, laws = self.lattice.site_classes, self.layout, self.dynamics.totals
+        if not self.dynamics.conserved or self.lattice.length == 1 or array_module(solution) is not np:
             return None
         if solution.times is not None and np.isin(self.start, (0, 1)).all():
             return None  # from one configuration the change of cluster covers this error
@@ -190,8 +194,8 @@ class SparseProblem(Problem):
 
     def probability(self, solution: Solution, pattern: str, at: Any) -> Any:
         cells, starts = pattern_at(self.model, self.lattice, pattern, at)
-        allowed, xp = allowed_by(cells, self.dynamics.states), array_module(solution.tables)
-        by_site = self.layout.probability(xp.asarray(solution.tables), allowed, starts.ravel(), xp)
+        xp = array_module(solution.tables)
+        by_site = self.layout.chance(xp.asarray(solution.tables), cells, starts.ravel(), xp)
         return flushed(by_site.reshape(by_site.shape[:-1] + starts.shape).mean(-1), SMALLEST)
 
     def by_distance(self, solution: Solution, quantity: ByDistance, count: int) -> Any:
@@ -212,8 +216,14 @@ class SparseProblem(Problem):
         needed = 64.0 * math.prod(points) * np.size(k) * solution.tables.shape[-1] ** 2
         require_memory(needed, "the structure factor", "ask for fewer wavenumbers or points")
         table = xp.asarray(solution.tables)[..., 0, :]
-        found = distances.structure_factor(self.layout, table, np.array(marked), xp.ravel(k))
+        found = distances.structure_factor(self._chain, table, np.array(marked), xp.ravel(k))
         return flushed(found, SMALLEST).reshape(points + np.shape(k))
+
+    @property
+    def _chain(self) -> Tables:
+        """For what only a single chain has."""
+        assert isinstance(self.layout, Tables)
+        return self.layout
 
     def _for_each_point(self, times: Any) -> tuple[ChainProblem, Any]:
         """What all points share, and ``[..., input]``: the factors, then the start's unknowns."""
@@ -231,7 +241,7 @@ class SparseProblem(Problem):
         """From the `ChainSolution.result` of each point."""
         xp, layout, equations = array_module(result), self.layout, system_of(self.layout)
         points, by_time = self.points, np.shape(times)
-        shape, moves = points + by_time, (layout.chain.length, len(self.dynamics.rules))
+        shape, moves = points + by_time, (layout.chain.classes, len(self.dynamics.rules))
         found = result[..., :-2].reshape(*shape, equations.size + math.prod(moves))
         tables = equations.on_sites(found[..., : equations.size], xp)
         least = SMALLEST * factors.max(-1).reshape(points + (1,) * (len(by_time) + 2))
@@ -253,9 +263,9 @@ class SparseProblem(Problem):
 
     def _flattened(self, weights: Weights) -> Any:
         """``[..., unknown or move]``: the weights of the `ChainSolution.result`."""
-        xp, layout, sites = array_module(weights), self.layout, (*self.points, self.lattice.length)
-        filling = xp.broadcast_to(weights.filling, (*sites, self.dynamics.states))
-        tables = filling[..., layout.words.letters[:, -1]]
+        xp, layout, sites = array_module(weights), self.layout, (*self.points, self.lattice.classes)
+        by_state = (*self.points, self.lattice.site_classes, self.dynamics.states)
+        tables = layout.state_weights(xp.broadcast_to(weights.filling, by_state), xp)
         tables = tables if weights.tables is None else tables + weights.tables
         moves = xp.broadcast_to(weights.frequencies, (*sites, len(self.dynamics.rules)))
         moves = moves.reshape(*self.points, math.prod(moves.shape[-2:]))
@@ -284,7 +294,7 @@ def sparse_problem(model: Model, n: Any, density: Any, initial: Any, size: Any) 
         start = random_start(layout, filling)
     elif isinstance(initial, Solution):
         other = getattr(initial.problem, "layout", None)
-        if other is None or (other.words, other.chain) != (layout.words, layout.chain):
+        if other is None or _shape_of(other) != _shape_of(layout):
             raise InputError(
                 "the initial state must have the same cluster, chain, species and width"
             )
@@ -292,6 +302,10 @@ def sparse_problem(model: Model, n: Any, density: Any, initial: Any, size: Any) 
     else:
         start = layout.certain(configuration(model, layout.chain, initial))
     return SparseProblem(model, gives_start(model, density, initial), start, filling, layout)
+
+
+def _shape_of(layout: Layout) -> tuple[Any, ...]:
+    return layout.n, layout.chain, layout.dynamics.states, layout.dynamics.width
 
 
 def chain_caveats(caveats: np.ndarray) -> Iterator[PhysicsWarning]:

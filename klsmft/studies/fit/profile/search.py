@@ -14,8 +14,8 @@ from klsmft.studies.fit.profile.newton import LEAST_CHI_SQUARED_GAIN, as_measure
 from klsmft.studies.fit.profile.problem import MeasuredChain, Misfit, Prior
 from klsmft.studies.fit.profile.unknowns import Unknowns
 from klsmft.theory.sparse.density import Response
-from klsmft.theory.sparse.point import has_one_root
 from klsmft.theory.sparse.tables import Tables
+from klsmft.theory.sparse.uniqueness import has_one_root
 
 
 class BestFit(NamedTuple):
@@ -49,7 +49,7 @@ def search(
             chains = [_enlarged(chain, unknowns, level[chain.gene]) for chain in chains]
         # With internal states the densities say too little of the tables to start from.
         plain = all(chain.tables.dynamics.states == 2 for chain in chains)
-        if plain and all(has_one_root(chain.equations, chain.rates(x)[0]) for chain in chains):
+        if plain and all(has_one_root(chain.equations.tables, chain.rates(x)[0]) for chain in chains):
             x, converged = joint_newton(chains, unknowns, prior, x, near=converged)
         progress(0.8 * (done + 1) / len(levels))
     starts = [x] if converged or smaller is None else [x, smaller[1]]

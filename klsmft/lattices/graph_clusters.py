@@ -1,0 +1,97 @@
+"""The clusters of a network, and how they overlap.
+
+    n = 1   each site
+    n = 2   each pair of neighbours
+    n ≥ 3   each n sites in a row, from one junction to the next; and each junction with its neighbours
+
+No cluster holds a loop. So in a short loop the rows are shorter, and a junction that lies on a
+triangle, or has more than `MOST_NEIGHBOURS`, keeps its pairs.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from klsmft.lattices.graph import Graph
+
+MOST_NEIGHBOURS = 6
+
+Sites = tuple[int, ...]
+
+
+class Link(NamedTuple):
+    """From a cluster A to a site just outside it, which lies in the cluster B. The closure is
+
+    P(A and B) = P(A) P(B) / P(the sites that they share).
+    """
+
+    other: int
+    """The number of B."""
+    shared: Sites
+    """They are joined to the bond. Sites that A and B share only round a loop count as distinct."""
+
+
+class GraphClusters:
+    def __init__(self, graph: Graph, n: int) -> None:
+        ends = graph.bonds.tolist()
+        self._neighbours = [
+            dict.fromkeys(ends[bond][1 - end] for bond, end in own) for own in graph.bonds_at
+        ]
+        self.clusters: list[Sites] = list(self._clusters(n))
+        self.holding: list[list[int]] = [[] for _ in range(graph.sites)]
+        """For each site the clusters that hold it, the smallest first."""
+        for number in sorted(range(len(self.clusters)), key=lambda k: len(self.clusters[k])):
+            for site in self.clusters[number]:
+                self.holding[site].append(number)
+
+    def holders(self, sites: Sites) -> list[int]:
+        """The clusters that hold all of these."""
+        candidates = min((self.holding[site] for site in sites), key=len)
+        return [k for k in candidates if all(site in self.clusters[k] for site in sites)]
+
+    def link(self, cluster: Sites, inside: int, outside: int) -> Link:
+        """Over a bond that leaves the cluster: of those that hold it, the one that shares most."""
+        found = [Link(self.holding[outside][0], ())]
+        for other in self.holders((inside, outside)):
+            shared, left = [inside], set(cluster).intersection(self.clusters[other]) - {inside}
+            for site in shared:
+                shared += (joined := [x for x in left if x in self._neighbours[site]])
+                left.difference_update(joined)
+            found.append(Link(other, tuple(site for site in cluster if site in shared)))
+        return max(found, key=lambda link: len(link.shared))
+
+    def _clusters(self, n: int) -> Iterator[Sites]:
+        near = self._neighbours
+        yield from ((site,) for site, own in enumerate(near) if n == 1 or not own)
+        if n == 1:
+            return
+        stars = {
+            site: (site, *own)
+            for site, own in enumerate(near)
+            if n > 2
+            and 2 < len(own) <= MOST_NEIGHBOURS
+            and not any(a in near[b] for a in own for b in own)
+        }
+        yield from stars.values()
+        for row in self._rows():
+            if len(row) == 2 and (row[0] in stars or row[1] in stars):
+                continue
+            ring = row[0] == row[-1]
+            sites = min(n, len(row) - (2 if ring else len(row) > 2 and row[0] in near[row[-1]]))
+            if ring and len(near[row[0]]) == 2:  # without a junction
+                row += row[1 : sites - 1]
+            yield from (tuple(row[k : k + sites]) for k in range(len(row) - sites + 1))
+
+    def _rows(self) -> Iterator[list[int]]:
+        """The sites from one junction or end to the next, or once round a ring."""
+        near, walked = self._neighbours, set[tuple[int, int]]()
+        for first in sorted(range(len(near)), key=lambda site: len(near[site]) == 2):
+            for second in (site for site in near[first] if (first, site) not in walked):
+                row = [first, second]
+                while len(near[row[-1]]) == 2 and row[-1] != first:
+                    row.append(sum(near[row[-1]]) - row[-2])
+                walked.update(zip(row, row[1:]), zip(row[1:], row))  # noqa: B905, RUF007
+                yield row
+
+
+graph_clusters = functools.lru_cache(maxsize=8)(GraphClusters)

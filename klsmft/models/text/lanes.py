@@ -1,0 +1,57 @@
+"""Rules on lanes: in which of them each acts, and at which lane's rate.
+
+The *lane of a rule* is that of the first particle which it moves or changes, or else that of the
+first site which it fills. That is the lane which ``on lane 1`` names, and whose q_1 stands for q.
+"""
+
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+import sympy
+
+from klsmft.errors import InputError
+from klsmft.models.rules import ARROW, Rule, read_sides
+
+_CLAUSE = re.compile(r"\s*on\s+(?:lanes?\s*)?([0-9]{1,9}(?:\s*(?:,|and)\s*[0-9]{1,9})*)\s*")
+
+
+def on_lanes(
+    lanes: int, parameters: Collection[str], rule: Rule, plain: str, clause: str
+) -> Iterator[Rule]:
+    """The rule with the text ``plain``, once for each different rate that it has."""
+    before, _ = read_sides(ARROW.split(plain))
+    if len(before) > lanes:
+        have = "is only one lane" if lanes == 1 else f"are only {lanes} lanes"
+        raise InputError(f"it has {len(before)} rows, and there {have}")
+    first_row = next(y for y, row in enumerate(before) if row.strip("*"))
+    origin = first_row - min(y for _, y in rule.sites)
+    own = lane_of(rule)
+    possible = range(origin + own, origin + own + lanes - len(before) + 1)
+    by_lane = [
+        symbol
+        for symbol in rule.rate.free_symbols
+        if symbol.name not in parameters and any(f"{symbol}_{k}" in parameters for k in range(lanes))
+    ]
+    where: dict[sympy.Expr, list[int]] = {}
+    for lane in _named(clause, possible):
+        rate = rule.rate.xreplace({x: sympy.Symbol(f"{x}_{lane}") for x in by_lane})
+        where.setdefault(rate, []).append(lane - own)
+    yield from (replace(rule, rate=rate, only=tuple(each)) for rate, each in where.items())
+
+
+def lane_of(rule: Rule) -> int:
+    """Counted from that of its origin."""
+    return next((site[1] for site, _ in rule.changes if dict(rule.pattern)[site]), 0)
+
+
+def _named(clause: str, possible: range) -> list[int]:
+    if not clause:
+        return list(possible)
+    if not (found := _CLAUSE.fullmatch(clause)):
+        raise InputError("to confine a rule, write 'on lane 0' or 'on lanes 1, 2'")
+    named = sorted(set(map(int, re.findall("[0-9]+", found[1]))))
+    for lane in (lane for lane in named if lane not in possible):
+        listed = f"lanes {possible[0]} to {possible[-1]}" if possible[1:] else f"lane {possible[0]}"
+        raise InputError(f"its particle can be on the {listed}, but not on lane {lane}")
+    return named

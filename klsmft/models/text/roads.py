@@ -1,0 +1,132 @@
+"""Rules on a network: one site on each site, and two along each bond."""
+
+import contextlib
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from klsmft.errors import InputError, unknown_name, warn
+from klsmft.lattices.graph import Graph
+from klsmft.lattices.positions import HEAD, TAIL
+from klsmft.models.dynamics import Dynamics, blame
+from klsmft.models.rules import Rule, crossings, rates_in
+from klsmft.models.text.shorthand import CLAUSE, Shorthand
+from klsmft.models.values import PerSite
+
+
+def require_node_or_edge(graph: Graph, short: Shorthand) -> None:
+    """Refuse what has no meaning on a network."""
+    marks = [mark for row in short.before for mark in row]
+    if len(short.before) > 1 or len(marks) > 2 or "*" in marks:
+        raise InputError(
+            "on a network a rule names one site or the two of a bond, and at an end only one"
+        )
+    if re.search(r"\bneighbou?rs\s*\(", rates_in(short.spec)):
+        raise InputError("on a network a rate cannot count neighbours")
+    if "|" in marks and not graph.directed:
+        raise InputError(
+            "a graph without directions has no ends for |: name the nodes, as in '0 -> 1 on A'"
+        )
+    if "|" in marks and not graph.open_ends[side := int(marks[0] != "|")].any():
+        raise InputError(
+            f"| stands for a node that no edge {('enters', 'leaves')[side]}, and there is none: "
+            "name the nodes, as in '0 -> 1 on A'"
+        )
+
+
+def on_roads(graph: Graph, rule: Rule, plain: str, clause: str) -> Iterator[Rule]:
+    """The rule in the sites of `positions`, confined to any nodes that the clause names."""
+    on_bond = len(rule.sites) == 2
+    rule = replace(rule, sites=(TAIL, HEAD)) if on_bond else rule
+    if any(bond or not on_bond for _, bond, _ in crossings(rule)):
+        raise InputError("on a network a particle can move only over the rule's own bond")
+    if not (found := CLAUSE.search(clause)):
+        yield rule
+        return
+    if on_bond or not found[1]:
+        raise InputError(
+            "on a network only a rule of one site can be confined, as in '0 -> 1 on A'. For edges "
+            "that differ, give each its rate as an attribute"
+        )
+    named = _nodes_called(graph, found[1])
+    for node in named if rule.at is not None else ():
+        if not graph.open_ends[-rule.at, node]:  # type: ignore[operator]
+            raise InputError(f"an edge {('enters', 'leaves')[-rule.at]} node {graph.nodes[node]!r}")  # type: ignore[operator]
+    yield replace(rule, only=named)
+
+
+def _nodes_called(graph: Graph, text: str) -> tuple[int, ...]:
+    """Names are separated by commas, but not those within brackets."""
+
+    def spelled(name: Any) -> str:
+        return "".join(unicodedata.normalize("NFC", str(name)).split())
+
+    numbers: dict[str, list[int]] = {}
+    for number, node in enumerate(graph.nodes):
+        numbers.setdefault(spelled(node), []).append(number)
+    names = [text] if spelled(text) in numbers else re.findall(r"(?:\([^()]*\)|[^,])+", text)
+    for name in names:
+        if spelled(name) not in numbers:
+            known = [*map(str, graph.nodes[:20]), *["..."] * (len(graph.nodes) > 20)]
+            raise unknown_name("node", name.strip(), known)
+        if len(numbers[spelled(name)]) > 1:
+            raise InputError(f"several nodes are written {name.strip()!r:.40}: rename them")
+    return tuple(sorted({numbers[spelled(name)][0] for name in names}))
+
+
+def from_attributes(dynamics: Dynamics, given: Mapping[str, Any]) -> dict[str, PerSite]:
+    """A parameter for each name in the rates that is not given, and that the graph has."""
+    graph, found = dynamics.lattice.graph, {}
+    for name, rules in _users(dynamics).items() if graph else ():
+        assert graph
+        if not graph.has_attribute(name):
+            continue
+        if name in given:
+            if isinstance(given[name], int | float):
+                warn(f"the parameter {name} takes the place of the graph's attribute {name}")
+            continue
+        with blame(rules[0].text):
+            if _on_bonds(name, rules):
+                found[name] = PerSite(graph.on_bonds(name))
+            else:
+                needed = [rule.fits(dynamics.lattice, np.arange(graph.sites)) for rule in rules]
+                found[name] = PerSite(graph.on_sites(name, np.any(needed, axis=0)))
+    return found
+
+
+def as_in_the_graph(dynamics: Dynamics, values: Mapping[str, Any]) -> list[str]:
+    """The parameters that still have the values of the graph's attributes."""
+    found = []
+    for name, value in values.items():
+        with contextlib.suppress(InputError):
+            others = dict.fromkeys(values.keys() - {name})
+            own = from_attributes(dynamics, others) if isinstance(value, PerSite) else {}
+            found += [name] * (name in own and np.array_equal(own[name], value))
+    return found
+
+
+def values_needed(dynamics: Dynamics, name: str) -> int:
+    """The length of that parameter as a `PerSite` of the network."""
+    on_bonds = _on_bonds(name, _users(dynamics).get(name, []))
+    return dynamics.lattice.bonds_along if on_bonds else dynamics.lattice.length
+
+
+def _users(dynamics: Dynamics) -> dict[str, list[Rule]]:
+    found: dict[str, list[Rule]] = {}
+    for rule in dynamics.rules:
+        for name in sorted(symbol.name for symbol in rule.rate.free_symbols):
+            found.setdefault(name, []).append(rule)
+    return found
+
+
+def _on_bonds(name: str, rules: Sequence[Rule]) -> bool:
+    if len(kinds := {len(rule.sites): rule.text for rule in rules}) > 1:
+        raise InputError(
+            f"{name} differs from place to place, so it cannot serve both {kinds[2]!r} on the bonds "
+            f"and {kinds[1]!r} on the sites: give those two names"
+        )
+    return 2 in kinds
