@@ -37,7 +37,10 @@ class GraphClusters:
         self._neighbours = [
             dict.fromkeys(ends[bond][1 - end] for bond, end in own) for own in graph.bonds_at
         ]
-        self.clusters: list[Sites] = list(self._clusters(n))
+        rows = list(self._by_row(n))
+        self.clusters = [cluster for row in rows for cluster in row]
+        self.row_of = [number for number, row in enumerate(rows) for _ in row]
+        """For each cluster a number, which is the same from one junction to the next."""
         self.holding: list[list[int]] = [[] for _ in range(graph.sites)]
         """For each site the clusters that hold it, the smallest first."""
         for number in sorted(range(len(self.clusters)), key=lambda k: len(self.clusters[k])):
@@ -60,10 +63,11 @@ class GraphClusters:
             found.append(Link(other, tuple(site for site in cluster if site in shared)))
         return max(found, key=lambda link: len(link.shared))
 
-    def _clusters(self, n: int) -> Iterator[Sites]:
+    def _by_row(self, n: int) -> Iterator[list[Sites]]:
         near = self._neighbours
-        yield from ((site,) for site, own in enumerate(near) if n == 1 or not own)
+        yield from ([(x,)] for x, own in enumerate(near) if not own or (n == 1 and len(own) != 2))
         if n == 1:
+            yield from ([(x,) for x in row[1:] if len(near[x]) == 2] for row in self._rows())
             return
         stars = {
             site: (site, *own)
@@ -72,7 +76,7 @@ class GraphClusters:
             and 2 < len(own) <= MOST_NEIGHBOURS
             and not any(a in near[b] for a in own for b in own)
         }
-        yield from stars.values()
+        yield from ([star] for star in stars.values())
         for row in self._rows():
             if len(row) == 2 and (row[0] in stars or row[1] in stars):
                 continue
@@ -80,7 +84,7 @@ class GraphClusters:
             sites = min(n, len(row) - (2 if ring else len(row) > 2 and row[0] in near[row[-1]]))
             if ring and len(near[row[0]]) == 2:  # without a junction
                 row += row[1 : sites - 1]
-            yield from (tuple(row[k : k + sites]) for k in range(len(row) - sites + 1))
+            yield [tuple(row[k : k + sites]) for k in range(len(row) - sites + 1)]
 
     def _rows(self) -> Iterator[list[int]]:
         """The sites from one junction or end to the next, or once round a ring."""

@@ -97,6 +97,11 @@ class System(ABC):
         """If the cluster is the whole chain, the matrix that sums all tables from it; else 1."""
         return sparse.eye_array(self.size, format="csr")
 
+    @functools.cached_property
+    def blocks(self) -> np.ndarray | None:
+        """``[unknown]``: those of `ByBlocks`, if the factors of the Jacobian would fill in."""
+        return None
+
     def on_sites(self, unknowns: Any, xp: Any = np) -> Any:
         """From ``[..., unknown]``, the tables ``[..., site, word]``."""
         return xp.where(self.number >= 0, unknowns[..., np.maximum(self.number, 0)], 0.0)

@@ -24,6 +24,9 @@ from klsmft.models.rules import Rule
 from klsmft.theory.sparse.equations import IS_ONE, Conditionals, Sums, System, incidence
 from klsmft.theory.sparse.graph_tables import GraphTables, shown_on
 
+_NARROW = 100
+"""A network whose cross-section has no more sites than this is always factorised."""
+
 
 class _Place(NamedTuple):
     """Where a site or a bond lies in a cluster. All that lie alike have the same terms."""
@@ -77,6 +80,16 @@ class GraphSystem(System):
         places, rows = zip(*((x, row) for at, x, _, row in self._terms() if at.counted), strict=True)
         count = self.tables.chain.classes * len(self.tables.dynamics.rules)
         return Sums(self, places, incidence(np.hstack(rows), count))
+
+    @functools.cached_property
+    def blocks(self) -> np.ndarray | None:
+        """The roads, if the network is wider than a plane one of its size would be."""
+        graph = self.tables.chain._graph
+        joined = sparse.csr_array((graph.edge_of_bond + 1, graph.bonds.T), (graph.sites,) * 2)
+        place = np.argsort(sparse.csgraph.reverse_cuthill_mckee(joined))
+        width, loops = np.ptp(place[graph.bonds], axis=1).max(), len(graph.bonds) - graph.sites
+        wide = min(width, loops) > _NARROW and width**2 > 4 * graph.sites
+        return np.array(self.tables.cover.row_of)[self.family] if wide else None
 
     def charges(self) -> tuple[np.ndarray, np.ndarray]:
         states = self.tables.cells[1]

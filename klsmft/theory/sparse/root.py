@@ -6,6 +6,7 @@ Each step is an implicit Euler step of length h, for the relative change x of ea
 
 h grows as the changes shrink, until this is Newton's method. Each row is divided by its gain plus
 loss, so that rare words keep their precision. J is banded, so the cost is linear in the length.
+If the steps go on for long, a shock is on its way, and the search begins anew on a `coarse` lattice.
 
 Neighbouring tables must agree on their overlap, which leaves one equation too many in each family
 of words. On an open chain the agreement replaces the equation of the likeliest word, so that no
@@ -13,18 +14,22 @@ probability is a difference of larger ones. Round a ring that could leave a cycl
 undetermined; there every word keeps its equation, with a term that damps any disagreement.
 """
 
+import collections
 import functools
-from collections.abc import Callable
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from klsmft.progress import Report, working
+from klsmft.solvers.blocks import ByBlocks, factors
 from klsmft.solvers.failure import Outcome
+from klsmft.theory.sparse.coarse import coarsened
 from klsmft.theory.sparse.equations import System
-from klsmft.theory.sparse.systems import system_of
+from klsmft.theory.sparse.systems import new_system, system_of
+from klsmft.theory.sparse.tables import Layout
 
 TINY = 1e-30
 """Stands in for a rate or a density of 0."""
@@ -33,23 +38,33 @@ LONGEST_STEP = 1e13
 _RAREST_CHECKED = 1e-45
 """A smaller probability is left out of the test for convergence."""
 _RAREST_UNREFINED = 1e-20
+_PATIENCE = 40
+"""The steps after which a shorter lattice is tried."""
 _TARGET_CHANGE = 0.2
 """h is adjusted so that no probability changes by much more than this."""
 _ROUND_OFF = 2e-16
 
 
 class ImplicitStep:
-    """The factorised matrix of one step of length ``h``. Rates are in units of the fastest."""
+    """The factorised matrix of one step of length ``h``. Rates are in units of the fastest.
+
+    On a `coarsened` lattice, each unknown has the ``masses`` of the sites that it stands for.
+    """
 
     def __init__(
-        self, equations: System, unknowns: np.ndarray, rates: np.ndarray, h: float = LONGEST_STEP
+        self,
+        equations: System,
+        unknowns: np.ndarray,
+        rates: np.ndarray,
+        h: float = LONGEST_STEP,
+        masses: Any = 1.0,
     ) -> None:
         self.unknowns, chain = unknowns, equations.tables.chain
         self.values = (equations.balances if chain.ends else equations.changes).at(unknowns, rates)
         total, inflow = equations.totals @ unknowns, equations.inflow @ unknowns + equations.given
         gross = self.values.gross + 1e-290
         # The longest step is in units of each word's lifetime, or a slow word would seem at rest.
-        inertia = np.minimum(gross / unknowns, 1) / h if h == LONGEST_STEP else 1 / h
+        inertia = np.minimum(gross / unknowns, 1) / h if h == LONGEST_STEP else masses / h
         gross += inertia * unknowns
         self.row_scale, self.disagreement = 1 / gross, (inflow - total) / (inflow + total)
         if chain.ends:
@@ -67,7 +82,8 @@ class ImplicitStep:
 
         # Each conserved total adds an equation, and a Lagrange multiplier for the one that it makes
         # redundant. A small weight keeps its full row from being a pivot before the end.
-        self.laws, held = _conservation_laws(equations)
+        laws, held = _conservation_laws(equations)
+        self.laws = laws * masses
         self._weights = 1e-8 / np.maximum(abs(self.laws) @ unknowns, 1e-300)
         if len(self.laws):
             slack = self.row_scale * unknowns * (held - equations.mean_of(held, unknowns))
@@ -75,7 +91,8 @@ class ImplicitStep:
             border = self._weights[:, None] * self.laws * unknowns
             matrix = sparse.block_array([[matrix, slack.T], [border, None]])
         self._matrix = matrix.tocsc()
-        self._lu = splu(self._matrix, diag_pivot_thresh=0.01, relax=1, panel_size=1)
+        blocks = equations.blocks
+        self._lu = factors(self._matrix) if blocks is None else ByBlocks(self._matrix, blocks)
 
     def solve(
         self, rows: np.ndarray, totals: np.ndarray | None = None, refinements: int = 0
@@ -185,31 +202,92 @@ class Root:
         return _random(equations, density), 1.0
 
     def _search(self, guess: np.ndarray, h: float, report: Report) -> tuple[np.ndarray, Outcome]:
-        length, unknowns = self._equations.tables.chain.length, np.maximum(guess, 1e-250)
-        for _ in range(300 + 4 * length):  # a shock may have to cross the chain
-            try:
-                self.last_step = step = ImplicitStep(self._equations, unknowns, self._rates, h)
-                x = step.solve(step.residual, step.laws @ (self._start - unknowns))
-            except RuntimeError:  # exactly singular
-                x = np.full(len(unknowns), np.nan)
-            checked = unknowns * np.maximum(1, x) > _RAREST_CHECKED
-            change, below_zero = abs(x * unknowns).max(), (-(1 + x) * unknowns).max()
-            if not (change < 2 * _TARGET_CHANGE and below_zero < _TARGET_CHANGE / 6):
-                if (h := min(h / 5, 1e3 * length)) < 1e-9:
-                    return unknowns, Outcome.SINGULAR
-                continue
-            later = np.maximum(unknowns * np.maximum(1 + x, 0.01), 1e-250)
-            disagreement = abs(step.disagreement[self._equations.family[checked]]).max()
-            newton = h == LONGEST_STEP and disagreement < 1e-5
-            if newton and abs(x[checked]).max() < 1e-6:
-                return later, Outcome.FOUND
+        steps = _steps(self._equations, self._rates, self._start, guess, h, report)
+        found = _last(itertools.islice(steps, _PATIENCE))
+        if found.outcome == Outcome.OUT_OF_STEPS:
+            tables, masses = self._equations.tables, np.ones(self._equations.tables.chain.site_classes)
+            filling = tables.site_states(self._equations.on_sites(self._start)).mean(0)
+            if (better := _coarse_guess(tables, self._rates, filling, masses, report)) is not None:
+                again = _steps(self._equations, self._rates, self._start, better, 1.0, report)
+                found = _last(again)
+            if found.outcome != Outcome.FOUND:
+                found = _last(itertools.chain([found], steps))
+        if found.step:
+            self.last_step = found.step
+        return found.unknowns, found.outcome
+
+
+class _Reached(NamedTuple):
+    unknowns: np.ndarray
+    outcome: Outcome
+    step: ImplicitStep | None = None
+    """At a root, the last one."""
+
+
+def _steps(
+    equations: System,
+    rates: np.ndarray,
+    start: np.ndarray,
+    guess: np.ndarray,
+    h: float,
+    report: Report,
+    masses: Any = 1.0,
+) -> Iterator[_Reached]:
+    """From the guess towards the root that has the conserved totals of the ``start``."""
+    length, unknowns = equations.tables.chain.length, np.maximum(guess, 1e-250)
+    earlier, shorter_steps = np.inf, 0
+    for _ in range(300 + 4 * length):  # a shock may have to cross the chain
+        yield _Reached(unknowns, Outcome.OUT_OF_STEPS)
+        try:
+            step = ImplicitStep(equations, unknowns, rates, h, masses)
+            x = step.solve(step.residual, step.laws @ (start - unknowns))
+        except RuntimeError:  # exactly singular
+            x = np.full(len(unknowns), np.nan)
+        checked = unknowns * np.maximum(1, x) > _RAREST_CHECKED
+        change, below_zero = abs(x * unknowns).max(), (-(1 + x) * unknowns).max()
+        if not (change < 2 * _TARGET_CHANGE and below_zero < _TARGET_CHANGE / 6):
+            if (h := min(h / 5, 1e3 * length)) < 1e-9:
+                yield _Reached(unknowns, Outcome.SINGULAR)
+                return
+            continue
+        later = np.maximum(unknowns * np.maximum(1 + x, 0.01), 1e-250)
+        disagreement = abs(step.disagreement[equations.family[checked]]).max()
+        if h == LONGEST_STEP and disagreement < 1e-5:
             # Round-off keeps moving a shock that nothing pins, so there the residual must decide.
-            if newton and abs(step.residual[checked]).max() < 1e-14:
-                return unknowns, Outcome.FOUND
-            report(np.log10(max(change, 1e-30)) / -8)  # the share of the digits that have settled
-            ratio = _TARGET_CHANGE / max(change, 1e-30)
-            unknowns, h = later, min(h * max(min(ratio, 3), ratio**2 / 30), LONGEST_STEP)
-        return unknowns, Outcome.OUT_OF_STEPS
+            settled = abs(x[checked]).max() < 1e-6
+            if settled or abs(step.residual[checked]).max() < 1e-14:
+                yield _Reached(later if settled else unknowns, Outcome.FOUND, step)
+                return
+            # It can only do so after a few steps that are too short for that shock to move.
+            shorter_steps, earlier = 3 * (earlier / 3 < change < 1e-2), change
+        report(np.log10(max(change, 1e-30)) / -8)  # the share of the digits that have settled
+        ratio = _TARGET_CHANGE / max(change, 1e-30)
+        unknowns, h = later, min(h * max(min(ratio, 3), ratio**2 / 30), LONGEST_STEP)
+        if shorter_steps:
+            h, shorter_steps = 1e8, shorter_steps - 1
+
+
+def _last(steps: Iterator[_Reached]) -> _Reached:
+    return collections.deque(steps, maxlen=1)[0]
+
+
+def _coarse_guess(
+    tables: Layout, rates: np.ndarray, filling: np.ndarray, masses: np.ndarray, report: Report
+) -> np.ndarray | None:
+    """Independent sites, with the profile of the `coarsened` lattice if there is one."""
+    if not (coarse := coarsened(tables, rates, masses)):
+        return None
+    shorter, equations = coarse.tables, new_system(coarse.tables)
+    start = shorter.random(filling)[shorter.present]
+    guess = _coarse_guess(shorter, coarse.rates, filling, coarse.masses, report)
+    if guess is None:
+        guess = start if tables.dynamics.conserved else _random(equations, 0.05 / tables.dynamics.width)
+    each = np.outer(coarse.masses, np.ones(tables.dynamics.states))
+    total, count = (shorter.state_weights(x, np)[shorter.present] for x in (each, each**0))
+    weights = np.where(count > 0, total / count.clip(1), 1)
+    found = _last(_steps(equations, np.maximum(coarse.rates, TINY), start, guess, 1.0, report, weights))
+    profile = shorter.site_states(equations.on_sites(found.unknowns))[coarse.nearest]
+    return np.asarray(tables.strewn(profile)[tables.present])
 
 
 def _random(equations: System, density: float) -> np.ndarray:

@@ -9,9 +9,11 @@ from klsmft.theory.sparse.graph_tables import GraphTables
 from klsmft.theory.sparse.tables import Layout, Tables
 
 
-@functools.lru_cache(maxsize=8)
-def system_of(tables: Layout) -> System:
+def new_system(tables: Layout) -> System:
     if isinstance(tables, GraphTables):
         return GraphSystem(tables)
     assert isinstance(tables, Tables)
     return ChainSystem(tables)
+
+
+system_of = functools.lru_cache(maxsize=8)(new_system)
