@@ -193,6 +193,8 @@ def _edge(item: Any) -> tuple[Hashable, Hashable, Attributes]:
 
 def _name(node: Any) -> Hashable:
     """As a file or an array holds them, a tuple has become a list, and a whole number a float."""
+    if type(node) in (int, str):
+        return node
     if isinstance(node, list | tuple):
         return tuple(map(_name, node))
     node = node.item() if isinstance(node, np.generic) else node

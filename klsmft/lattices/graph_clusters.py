@@ -41,6 +41,7 @@ class GraphClusters:
         self.clusters = [cluster for row in rows for cluster in row]
         self.row_of = [number for number, row in enumerate(rows) for _ in row]
         """For each cluster a number, which is the same from one junction to the next."""
+        self._pairs = {x[::way]: k for k, x in enumerate(self.clusters) for way in (1, -1) if len(x) == 2}
         self.holding: list[list[int]] = [[] for _ in range(graph.sites)]
         """For each site the clusters that hold it, the smallest first."""
         for number in sorted(range(len(self.clusters)), key=lambda k: len(self.clusters[k])):
@@ -54,7 +55,11 @@ class GraphClusters:
 
     def link(self, cluster: Sites, inside: int, outside: int) -> Link:
         """Over a bond that leaves the cluster: of those that hold it, the one that shares most."""
+        if (pair := self._pairs.get((inside, outside))) is not None:
+            return Link(pair, (inside,))
         found = [Link(self.holding[outside][0], ())]
+        if len(cluster) == 1:
+            return found[0]
         for other in self.holders((inside, outside)):
             shared, left = [inside], set(cluster).intersection(self.clusters[other]) - {inside}
             for site in shared:

@@ -81,17 +81,19 @@ class ImplicitStep:
         matrix = (sparse.diags_array(self.row_scale) @ motion + agreement) * unknowns
 
         # Each conserved total adds an equation, and a Lagrange multiplier for the one that it makes
-        # redundant. A small weight keeps its full row from being a pivot before the end.
-        laws, held = _conservation_laws(equations)
+        # redundant. A small weight keeps its full row from being a pivot before the end. On a
+        # network several shocks may be free, and tiny pivots come early: refinement makes up for those.
+        (laws, held), blocks = _conservation_laws(equations), equations.blocks
         self.laws = laws * masses
-        self._weights = 1e-8 / np.maximum(abs(self.laws) @ unknowns, 1e-300)
+        self._refinements = 2 * bool(chain.graph and len(laws) and blocks is None)
+        weight = 1e-30 if chain.graph else 1e-8
+        self._weights = weight / np.maximum(abs(self.laws) @ unknowns, 1e-300)
         if len(self.laws):
             slack = self.row_scale * unknowns * (held - equations.mean_of(held, unknowns))
             slack /= np.maximum(abs(slack).max(1, keepdims=True), 1e-300)
             border = self._weights[:, None] * self.laws * unknowns
             matrix = sparse.block_array([[matrix, slack.T], [border, None]])
         self._matrix = matrix.tocsc()
-        blocks = equations.blocks
         self._lu = factors(self._matrix) if blocks is None else ByBlocks(self._matrix, blocks)
 
     def solve(
@@ -105,7 +107,7 @@ class ImplicitStep:
     def _refined(self, right: np.ndarray, transpose: str, refinements: int) -> np.ndarray:
         """Iterative refinement, x ← x + A⁻¹ (b - A x), for A or its transpose."""
         x = self._lu.solve(right, transpose)
-        for _ in range(refinements):
+        for _ in range(max(refinements, self._refinements)):
             reached = x @ self._matrix if transpose == "T" else self._matrix @ x
             x += self._lu.solve(right - reached, transpose)
         return np.asarray(x)
