@@ -71,6 +71,7 @@ from .studies.plots.fluctuations import plot_rate_function as plot_rate_function
 from .studies.plots.fluctuations import plot_response as plot_response
 from .studies.plots.lattices import plot_snapshot as plot_snapshot
 from .studies.plots.lattices import plot_space_time as plot_space_time
+from .studies.plots.networks import plot_network as plot_network
 from .studies.plots.phase_map import plot_phase_map as plot_phase_map
 from .studies.plots.sweeps import plot_convergence as plot_convergence
 from .studies.plots.sweeps import plot_flux as plot_flux

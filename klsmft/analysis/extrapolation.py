@@ -58,8 +58,8 @@ def extrapolate(
     """
     if is_uneven(model):
         raise InputError(
-            "extrapolate is not available with ends or a PerSite, where the flux converges in no "
-            "known way: see closure_error"
+            "extrapolate is not available with ends or a PerSite, lanes or roads, where the flux "
+            "converges in no known way: see closure_error"
         )
     if model.lattice:
         raise InputError(

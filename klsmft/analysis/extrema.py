@@ -64,7 +64,9 @@ def flux_extrema(
     from scipy.optimize import bisect  # SciPy is slow to import
 
     if is_uneven(model):
-        raise InputError("flux_extrema needs a uniform model, without ends or a PerSite")
+        raise InputError(
+            "flux_extrema needs a uniform model, without ends or a PerSite, lanes or roads"
+        )
     if any(np.ndim(value) for value in values_of(model).values()):
         raise InputError("flux_extrema takes one value for each parameter, not arrays")
     if not model.conserved or densities_of(model) > 1:

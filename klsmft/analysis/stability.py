@@ -51,8 +51,8 @@ def require_even(model: Model) -> None:
     """Refuse a chain whose sites differ, which has no waves."""
     if is_uneven(model):
         raise InputError(
-            "waves need a uniform lattice, without ends or a PerSite: give the bulk rules alone, "
-            "at the density of the place in question"
+            "waves need a uniform lattice, without ends or a PerSite, lanes or roads: give the "
+            "bulk rules alone, at the density of the place in question"
         )
 
 

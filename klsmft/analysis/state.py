@@ -83,7 +83,7 @@ class ClusterState(Calculated[Array]):
     def site_positions(self) -> np.ndarray:
         """``[site, axis]``: where the sites of `site_densities` are."""
         if self._lattice.uneven:
-            return np.stack(np.indices(self._lattice.stated_shape, float), -1)
+            return np.moveaxis(np.indices(self._lattice.stated_shape, float), 0, -1)
         return np.array(self._lattice.positions)
 
     @observable

@@ -28,6 +28,8 @@ def lattice(
     crystal = model_options.crystal() or model_options.build().lattice
     if crystal is None:
         raise InputError("give --lattice, or a --model that has one")
+    if crystal.graph:
+        raise InputError("this describes a crystal: for a network, use klsmft profile")
 
     import numpy as np
 

@@ -34,7 +34,7 @@ def evolve(
     output.check(plot)
     cluster, when = parsing.cluster(n or "4"), parsing.values("times", times)
     grid = model_options.grid(density)
-    cluster = 2 if n is None and grid.model.lattice else cluster
+    cluster = 2 if n is None and (grid.model.lattice or grid.model.lanes) else cluster
     n, cell = n or str(cluster), parsing.period(period)
     measurements.check(grid.model, period=cell)
 

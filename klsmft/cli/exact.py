@@ -8,13 +8,16 @@ from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import Density, option
 from klsmft.cli.output import Output, progress_bar
 from klsmft.cli.points import Measurements, actual_density, heading, report, sites
+from klsmft.errors import InputError
 
 
 def exact(
     model_options: ModelOptions,
     measurements: Measurements,
     output: Output,
-    size: Annotated[str, option("--size", "L", "Sites or cells: one side, or each as in 4x3.")],
+    size: Annotated[
+        str | None, option("--size", "L", "Sites or cells: one side, or each as in 4x3.")
+    ] = None,
     density: Density = None,
 ) -> None:
     """Solve a small ring or torus exactly: no closure, and no statistical error.
@@ -24,8 +27,10 @@ def exact(
       klsmft exact --dim 2 --J 1 --E 1,4 --T 3.4 --size 4x4 --density 0.25
     """
     output.check()
-    lattice = parsing.size("size", size)
+    given = None if size is None else parsing.size("size", size)
     grid = model_options.grid(density)
+    if (lattice := grid.model.size if given is None else given) is None:
+        raise InputError("give the number of sites as --size")
     measurements.check(grid.model, lattice)
 
     from klsmft.studies.export import provenance

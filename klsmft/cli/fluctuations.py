@@ -72,7 +72,8 @@ def fluctuations(
 
     model, filling = grid.at(np.array(0))
     counted_by(dynamics_of(model), dynamics_of(model).lattice, of)
-    usual = "none" if simulate and schedules_of(model) else usual_cluster(model)
+    no_theory = schedules_of(model) or dynamics_of(model).lattice.has_lanes_or_roads
+    usual = "none" if (simulate or exact) and no_theory else usual_cluster(model)
     if not (clusters := parsing.clusters(n or usual)) and not (exact or simulate):
         raise InputError("there is nothing to calculate: give --n, --exact or --simulate")
     if simulate:

@@ -106,7 +106,11 @@ def _table(study: "Study", results: "Results") -> tuple[list[str], Iterator[list
     from klsmft.studies.sweep.results import FAILED, OK, OVERFULL, inner_axes
 
     grid, size = study.grid, study.grid.size
-    shown = {name: x for name, x in results.variables.items() if "site" not in inner_axis(name)}
+    shown = {
+        name: x
+        for name, x in results.variables.items()
+        if not {"site", "bond", "road"}.intersection(inner_axis(name))
+    }
     measured = [k for k in shown if k.startswith("simulated_") and f"{k}_error" in shown]
     columns, errors = (
         replace(results, variables=variables).columns(inner_axes(results.variables))

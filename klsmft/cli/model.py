@@ -77,6 +77,7 @@ class ModelOptions:
     width: Annotated[int | None, of_chain("--width", "SITES", "Least distance of particles.")] = (
         None
     )
+    lanes: Annotated[int | None, of_chain("--lanes", "N", "The number of lanes.")] = None
     rates: Annotated[
         str | None, of_chain("--rates", "FILE", "A table with a rate for each site.")
     ] = None
@@ -261,6 +262,7 @@ class ModelOptions:
             )
         changes: Any = {"lattice": lattice, "symmetry": None} if lattice else {}
         changes |= {} if direction is None else {"direction": direction}
+        changes |= {} if self.lanes is None else {"lanes": self.lanes}
         if self.dim in (None, model.dim) and self.width in (None, model.width) and not changes:
             return model
         width = model.width if self.width is None else self.width

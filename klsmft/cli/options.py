@@ -95,12 +95,14 @@ Frequencies = Annotated[
 
 def usual_cluster(model: "km.Model") -> str:
     """The default of `ClustersForWidth`."""
-    return "2" if model.lattice else str(max(4, 2 * model.width))
+    return "2" if model.lattice or model.lanes else str(max(4, 2 * model.width))
 
 
 def chosen_clusters(text: str | None, model: "km.Model") -> list[parsing.Cluster]:
     """Those of `Clusters`."""
-    return parsing.clusters(("2" if model.lattice else "4") if text is None else text)
+    return parsing.clusters(
+        ("2" if model.lattice or model.lanes else "4") if text is None else text
+    )
 
 
 @dataclass(frozen=True)

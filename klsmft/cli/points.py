@@ -56,8 +56,8 @@ class Measurements:
         if self.k_across is not None and (size is None or self.structure_factor is None):
             raise InputError("--k-across goes with --structure-factor, on a finite lattice")
         dynamics = dynamics_of(model)
-        if model.lattice and (self.pair_correlation or self.structure_factor):
-            require_ring(model.lattice)
+        if self.pair_correlation or self.structure_factor:
+            require_ring(dynamics.lattice)
         if (
             period is not None
             and size is None
@@ -116,8 +116,11 @@ def heading(grid: "Grid", protocol: Mapping[str, Any] | None = None) -> str:
     fixed += [f"{k} = {v!r}" for k, v in schedules_of(grid.model).items()]
     fixed += [f"width = {grid.model.width}"] * (grid.model.width > 1)
     name = grid.model.name + " in 2D" * (grid.model.dim == 2)
+    if lanes := grid.model.lanes:
+        name += f" on {lanes} lane{'s' * (lanes > 1)}"
     if lattice := grid.model.lattice:
-        name = f"{grid.model.name} on {lattice.name or 'a crystal'}"
+        kind = "a crystal" if lattice.crystal else "a network"
+        name = f"{grid.model.name} on {lattice.name or kind}"
         if (direction := grid.model.direction) and direction[0] != 1:
             fixed.append(f"field along {in_brackets(direction)}")
     title = ": ".join(filter(None, [name, ", ".join(fixed)]))
@@ -143,7 +146,7 @@ def heading_of(study: "Study", results: "Results") -> str:
 def sites(size: Any, model: "km.Model | None" = None) -> str:
     """The size of a lattice, in words."""
     sides = " × ".join(map(str, size)) if isinstance(size, tuple) else f"{size:,}"
-    return f"{sides} {'cells' if model and model.lattice else 'sites'}"
+    return f"{sides} {'cells' if model and model.lattice and model.lattice.crystal else 'sites'}"
 
 
 def column_heading(name: str) -> str:

@@ -64,7 +64,10 @@ def simulate(
     grid = model_options.grid(density)
     settings = protocol.settings(grid.model)
     if initial is not None:
-        start = starting_configuration(initial, 1 if grid.model.lattice else grid.model.dim)
+        rows = 2 if grid.model.lanes else 1 if grid.model.lattice else grid.model.dim
+        start = starting_configuration(initial, rows)
+        if grid.model.lanes and "size" in start:
+            start["size"] = start["size"][0]
         settings |= (
             {"initial": start["initial"]} if grid.model.lattice else start
         ) | protocol.given()
@@ -87,7 +90,7 @@ def simulate(
     if tracers and by_replica:
         raise InputError("tracers are followed as means over the replicas: leave out --by-replica")
     if space_time and grid.model.lattice:
-        raise InputError("a crystal has no rows to follow in time: use --snapshot")
+        raise InputError("a crystal or a network has no rows to follow in time: use --snapshot")
     measurements.check(grid.model, settings["size"])
 
     import numpy as np
@@ -122,8 +125,9 @@ def simulate(
 
     if final:
         first = run.configurations[0, 0]
-        rows = first.reshape(len(first), -1) if model.lattice else np.atleast_2d(first.T)
-        write(final, "".join("".join(map(str, row)) + "\n" for row in rows.tolist()))
+        crystal = model.lattice and model.lattice.crystal
+        lines = first.reshape(len(first), -1) if crystal else np.atleast_2d(first.T)
+        write(final, "".join("".join(map(str, row)) + "\n" for row in lines.tolist()))
     if not (plot or space_time or snapshot or trajectories or displacement):
         return
     from klsmft.studies.plots.lattices import plot_series

@@ -67,7 +67,9 @@ class ClosedGraphEquations(GraphEquations):
         used = {symbol for line in lines for symbol in line.right.atoms(PatternProbability)}
         found = (_states(list(map(int, each.subscript.split(","))), each.text) for each in used)
         ordered = sorted(found, key=lambda states: (len(states), list(states.items())))
-        return [Line(symbol_of(each), self._reduced(each)) for each in ordered if 0 in each.values()]
+        return [
+            Line(symbol_of(each), self._reduced(each)) for each in ordered if 0 in each.values()
+        ]
 
 
 def _states(sites: Sequence[int], states: Sequence[int] | str) -> States:

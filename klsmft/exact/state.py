@@ -183,7 +183,7 @@ class ExactState(Calculated[Any], Fluctuations):
 
 
 class ExactProfile(ExactState):
-    """That of a chain with ends or uneven rates, of lanes or of a network. Fluxes are means over the bonds."""
+    """That of a chain with ends or uneven rates, of lanes, or of a network."""
 
     def probability(self, pattern: str, at: Any = None) -> Any:
         """``[..., *at.shape]``: the chance of a pattern that starts there; by default the mean."""
@@ -240,7 +240,7 @@ def _solved(
     rates = np.broadcast_to(rates := distinct_rates(first), points + rates.shape[-2:])
     check_sites(dynamics, shape)
     parts = separate_parts(dynamics, math.prod(shape))
-    counts = sum(particle_counts(filling, len(part), model.width) for part in parts)
+    counts = np.sum([particle_counts(filling, len(part), model.width) for part in parts], axis=0)
     laws = np.reshape(dynamics.conserved, (-1, model.species)).astype(int)
     totals = {at: tuple((laws @ counts[at][1:]).tolist()) for at in np.ndindex(points)}
     for each in set(totals.values()):

@@ -46,8 +46,8 @@ def derive(
     """Derive the exact master equations of the n-cluster, and the flux.
 
     They are `MasterEquations`; or with ends, a `PerSite`, a width or a size, the `SiteEquations`
-    of a chain, of lanes or of a network. With a ``period``, as in `solve`, each site of that larger cell has a letter and
-    probabilities of its own.
+    of a chain, of lanes or of a network. With a ``period``, as in `solve`, each site of that larger
+    cell has a letter and probabilities of its own.
 
     >>> from klsmft import TASEP
     >>> derive(TASEP(), 2)["11"]
@@ -66,13 +66,17 @@ def derive(
     if chain:
         cluster = Cluster(CHAIN, cluster_on(chain, cluster.sites, model.width))
     across = dynamics.lattice.across
-    check_symbolic_size(dynamics, cluster if across == 1 else Cluster(CHAIN, cluster.sites * across))
+    check_symbolic_size(
+        dynamics, cluster if across == 1 else Cluster(CHAIN, cluster.sites * across)
+    )
     if not chain:
         return MasterEquations(model, cluster, cluster.patterns(dynamics.states))
     if chain.graph:
         return GraphEquations(model, cluster, chain)
     every = words(cluster.sites, dynamics.states**across, model.width)
-    return SiteEquations(model, cluster, [pattern_of(x, dynamics.states, across) for x in every], chain)
+    return SiteEquations(
+        model, cluster, [pattern_of(x, dynamics.states, across) for x in every], chain
+    )
 
 
 def check_symbolic_size(dynamics: Dynamics, cluster: Cluster) -> None:

@@ -20,6 +20,7 @@ from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Pattern
 from klsmft.lattices.positions import laid_pattern
 from klsmft.models.model import Model
+from klsmft.models.text.roads import on_bonds
 
 _MOST_NAMED = 40
 _PREVIEW = 16
@@ -89,15 +90,12 @@ class GraphEquations(SiteEquations):
         return sympy.Add(*parts)
 
     def _chance(self, pattern: Pattern, sites: Sites, position: int, shown: bool) -> sympy.Expr:
-        """What stands for P(pattern), in the equation of these sites, for a move at that position."""
+        """What stands for P(pattern) in the equation of these sites, for a move there."""
         return symbol_of({site: state for (site, _), state in pattern})
 
     def _place(self, name: str, position: int) -> str:
         """The subscript of a `PerSite`."""
-        on_bond = any(
-            len(rule.sites) == 2 and rule.rate.has(sympy.Symbol(name)) for rule in self._dynamics.rules
-        )
-        return self._bond(position) if on_bond else str(position)
+        return self._bond(position) if on_bonds(self._dynamics, name) else str(position)
 
     def _bond(self, number: int) -> str:
         """Its sites; and its number, if another bond has the same."""
@@ -139,7 +137,9 @@ class GraphEquations(SiteEquations):
                 f"{MAX_TERMS[2]:,}: take shorter roads, which have the same equations"
             )
 
-    def _blocks(self, patterns: Sequence[Any], flux: bool, weights: Sequence[sympy.Expr]) -> list[Block]:
+    def _blocks(
+        self, patterns: Sequence[Any], flux: bool, weights: Sequence[sympy.Expr]
+    ) -> list[Block]:
         blocks = [Block("", [self._line(text, sites, weights) for text, sites in patterns])]
         stem, species = unused_stem("Fj", self.model.parameters), range(1, self._dynamics.states)
         fluxes = [

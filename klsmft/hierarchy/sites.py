@@ -54,7 +54,9 @@ class SiteEquations(Equations):
             raise InputError("to derive equations, give each PerSite one value for each site")
         super().__init__(model.replace(dict.fromkeys(self._per_site)), cluster, words)
         self.model, self._chain = model, chain
-        self._lattice = chain if chain.ends else chain.endless  # on a ring, sites are taken modulo L
+        self._lattice = (
+            chain if chain.ends else chain.endless
+        )  # on a ring, sites are taken modulo L
 
     @property
     def size(self) -> int:
@@ -184,7 +186,9 @@ class SiteEquations(Equations):
             for moving, bond, sign in crossings(rule, endless.across):
                 if rule.at is None and rule.fits(endless, origin := lane - bond):
                     pattern = laid_pattern(endless, origin, rule.pattern)
-                    terms[Term((self._factor(number, origin),), pattern)] += sign * (moving == species)
+                    terms[Term((self._factor(number, origin),), pattern)] += sign * (
+                        moving == species
+                    )
         return terms
 
     @functools.cached_property
@@ -197,7 +201,10 @@ class SiteEquations(Equations):
 
         def plain(site: int) -> bool:
             sites = span(site, site + n, self._chain.across)
-            found = placements(rules, sites, self._chain), placements(inner, sites, self._chain.endless)
+            found = (
+                placements(rules, sites, self._chain),
+                placements(inner, sites, self._chain.endless),
+            )
             real, endless = ({p[:2] for p in each} for each in found)
             return real == endless and len(found[0]) == len(found[1]) and site + n <= self.size
 

@@ -8,9 +8,9 @@ import functools
 import hashlib
 import itertools
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -123,14 +123,16 @@ class Graph:
 
     def _value(self, name: str, k: int, of_node: bool = False) -> float:
         value = (self.node_attributes if of_node else self.edge_attributes)[k].get(name)
-        if isinstance(value, numbers.Real | np.bool_) and abs(value) < 10**308:
+        if isinstance(value, numbers.Real | np.bool_) and abs(cast(float, value)) < 10**308:
             return float(value)
         who = f"node {self.nodes[k]!r:.40}" if of_node else self.edge_in_words(k)
         if value is None:
             raise InputError(
                 f"{who} has no attribute {name}: give it one, or give {name} as a parameter"
             )
-        raise InputError(f"the attribute {name} of {who} must be a finite number, got {value!r:.40}")
+        raise InputError(
+            f"the attribute {name} of {who} must be a finite number, got {value!r:.40}"
+        )
 
 
 def read_graph(given: Any, directed: Any, sites: Any, nodes: Any) -> Graph:
@@ -168,13 +170,16 @@ def read_graph(given: Any, directed: Any, sites: Any, nodes: Any) -> Graph:
             seen.add(key)
     joins = np.array([(number[a], number[b]) for a, b, _ in edges])
     attributes = tuple(named.values()), tuple(own for *_, own in edges)
-    return Graph(tuple(named), joins, np.array(inner), directed is None or bool(directed), *attributes)
+    return Graph(
+        tuple(named), joins, np.array(inner), directed is None or bool(directed), *attributes
+    )
 
 
 def _listed(what: str, given: Any, most: int) -> list[Any]:
-    if isinstance(given, str | bytes | Mapping) and not hasattr(given, "data") or not isinstance(
-        given, Iterable
-    ):
+    mapping = isinstance(given, Mapping) and not hasattr(
+        given, "data"
+    )  # NetworkX's views have that
+    if mapping or isinstance(given, str | bytes) or not np.iterable(given):
         raise InputError(f"expected a NetworkX graph, or a list of its {what}; got {given!r:.60}")
     if len(found := list(itertools.islice(given, most + 1))) > most:
         raise TooLargeError(f"the network has more than {most:,} {what}, which is the limit")
@@ -182,12 +187,12 @@ def _listed(what: str, given: Any, most: int) -> list[Any]:
 
 
 def _edge(item: Any) -> tuple[Hashable, Hashable, Attributes]:
-    parts = list(item) if isinstance(item, list | tuple | np.ndarray) and np.iterable(item) else []
+    parts: list[Any] = list(item) if isinstance(item, list | tuple | np.ndarray) and np.iterable(item) else []
     if len(parts) not in (2, 3):
         raise InputError(
             f"an edge is (from, to) or (from, to, {{attribute: value}}), got {item!r:.60}"
         )
-    a, b, own = (*parts, {})[:3]
+    a, b, own = parts[0], parts[1], parts[2] if parts[2:] else {}
     return _name(a), _name(b), dict(own) if isinstance(own, Mapping) else {"weight": own}
 
 

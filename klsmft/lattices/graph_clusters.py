@@ -2,14 +2,14 @@
 
     n = 1   each site
     n = 2   each pair of neighbours
-    n ≥ 3   each n sites in a row, from one junction to the next; and each junction with its neighbours
+    n ≥ 3   each n sites in a row, between two junctions; and each junction with all its neighbours
 
 No cluster holds a loop. So in a short loop the rows are shorter, and a junction that lies on a
 triangle, or has more than `MOST_NEIGHBOURS`, keeps its pairs.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from klsmft.lattices.graph import Graph
@@ -41,7 +41,9 @@ class GraphClusters:
         self.clusters = [cluster for row in rows for cluster in row]
         self.row_of = [number for number, row in enumerate(rows) for _ in row]
         """For each cluster a number, which is the same from one junction to the next."""
-        self._pairs = {x[::way]: k for k, x in enumerate(self.clusters) for way in (1, -1) if len(x) == 2}
+        self._pairs = {
+            x[::way]: k for k, x in enumerate(self.clusters) for way in (1, -1) if len(x) == 2
+        }
         self.holding: list[list[int]] = [[] for _ in range(graph.sites)]
         """For each site the clusters that hold it, the smallest first."""
         for number in sorted(range(len(self.clusters)), key=lambda k: len(self.clusters[k])):
@@ -68,7 +70,7 @@ class GraphClusters:
             found.append(Link(other, tuple(site for site in cluster if site in shared)))
         return max(found, key=lambda link: len(link.shared))
 
-    def _by_row(self, n: int) -> Iterator[list[Sites]]:
+    def _by_row(self, n: int) -> Iterator[Sequence[Sites]]:
         near = self._neighbours
         yield from ([(x,)] for x, own in enumerate(near) if not own or (n == 1 and len(own) != 2))
         if n == 1:

@@ -177,13 +177,15 @@ class Lattice:
         return self._graph.bonds.copy()
 
     def road(self, start: Hashable, end: Hashable, key: int = 0) -> np.ndarray:
-        """The sites from one node to the other, with both. ``key`` counts the edges between them."""
+        """The sites from one node to the other, with both. Of several edges, ``key`` picks one."""
         graph = self._graph
         ways = {(end, start): -1} if not graph.directed else {}
         ways[start, end] = 1
         found = [(k, ways[edge]) for k, edge in enumerate(graph.edges) if edge in ways]
         if whole_number("key", key, 0) >= len(found):
-            raise InputError(f"the network has {len(found)} edges from {start!r:.40} to {end!r:.40}")
+            raise InputError(
+                f"the network has {len(found)} edges from {start!r:.40} to {end!r:.40}"
+            )
         edge, way = found[int(key)]
         return graph.road(edge)[::way]
 
@@ -221,9 +223,10 @@ class Lattice:
 
     def __repr__(self) -> str:
         if graph := self.graph:
-            edges = f"{len(graph.edges):,} {'directed ' * graph.directed}edge{'s' * bool(graph.edges[1:])}"
+            kind = "directed " * graph.directed + ("edges" if graph.edges[1:] else "edge")
+            counts = f"{len(graph.nodes):,} nodes and {len(graph.edges):,} {kind}"
             roads = f", with {graph.sites:,} sites" * bool(graph.inner.any())
-            return f"Lattice({self.name + ', ' if self.name else ''}{len(graph.nodes):,} nodes and {edges}{roads})"
+            return f"Lattice({self.name + ', ' if self.name else ''}{counts}{roads})"
         sites, bonds = len(self.positions), len(self.bonds)
         counts = f"{sites} site{'s' * (sites != 1)} and {bonds} bond{'s' * (bonds != 1)}"
         return f"Lattice({self.name + ', ' if self.name else ''}{self.dim}D, {counts} to a cell)"

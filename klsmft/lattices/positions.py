@@ -60,7 +60,7 @@ def site_numbers(lattice: Lattice, sites: Sequence[Site], length: int) -> np.nda
 
 
 def spread(lattice: Lattice, values: Any) -> Any:
-    """``[..., position]``, from the values of a `PerSite`. A single one stands for all, and stays."""
+    """``[..., position]``, from the values of a `PerSite`. A single one stays as it is."""
     if (count := values.shape[-1]) == 1 or not lattice.has_lanes_or_roads:
         return values
     positions = np.arange(lattice.classes if lattice.graph else count * lattice.lanes)

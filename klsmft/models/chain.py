@@ -172,7 +172,7 @@ def headway_times(model: Model, times: Any) -> np.ndarray:
 
 
 def pattern_at(model: Model, chain: Lattice, text: str, at: Any) -> tuple[Pattern, np.ndarray]:
-    """Read a pattern, and the `positions` of its first mark: ``[*at.shape, those to average over]``.
+    """Read a pattern, and its first mark's `positions`: ``[*at.shape, those to average over]``.
 
     Sites count from 0, and negative ones from the far end. Without ``at``, all are averaged over;
     and so are the lanes in which it fits. On a network, ``at`` is the bond of a pattern of two.
@@ -215,14 +215,16 @@ def configuration(model: Model, chain: Lattice, initial: Any) -> np.ndarray:
             raise InputError(f"a repeating pattern must name every site, got {initial!r:.60}")
         cell = np.transpose([list(map(int, row)) for row in read_grid(initial)])
         if cell.shape[1] not in (1, chain.across):
-            raise InputError(f"initial must have one row, or one for each lane, got {initial!r:.60}")
+            raise InputError(
+                f"initial must have one row, or one for each lane, got {initial!r:.60}"
+            )
         if len(cell) > chain.length or (chain.length % len(cell) and not chain.ends):
             raise InputError(
                 f"initial has {len(cell)} sites, which do not fill a chain of {chain.length}"
             )
         initial = np.broadcast_to(np.resize(cell, (chain.length, cell.shape[1])), chain.shape)
         initial = initial.reshape(chain.stated_shape)
-    states = np.asarray(initial)
+    states, sides = np.asarray(initial), " × ".join(map(str, chain.stated_shape))
     if (
         states.shape != chain.stated_shape
         or states.dtype.kind not in "biuf"
@@ -230,7 +232,7 @@ def configuration(model: Model, chain: Lattice, initial: Any) -> np.ndarray:
     ):
         raise InputError(
             "initial must be a pattern to repeat, an earlier profile, or a state from 0 to "
-            f"{model.species} for each of the {' × '.join(map(str, chain.stated_shape))} sites, got {initial!r:.60}"
+            f"{model.species} for each of the {sides} sites, got {initial!r:.60}"
         )
     check_distances(states, model.width, chain.ends)
     return states.astype(int)

@@ -75,7 +75,17 @@ class Dynamics:
     def fingerprint(self) -> str:
         """Text that tells these rules from all others, and is the same in every process."""
         moves = [
-            (r.sites, r.before, r.after, r.displacement, r.at, r.margin, r.name, r.condition, r.only)
+            (
+                r.sites,
+                r.before,
+                r.after,
+                r.displacement,
+                r.at,
+                r.margin,
+                r.name,
+                r.condition,
+                r.only,
+            )
             for r in self.rules
         ]
         rates = list(map(sympy.srepr, self.rates))
@@ -141,7 +151,7 @@ class Dynamics:
 
     @cached_property
     def lane_groups(self) -> np.ndarray:
-        """``[lane]``: the lowest lane with which it exchanges anything. Each group keeps its own."""
+        """``[lane]``: the lowest lane with which it exchanges particles, directly or not."""
         groups = np.arange(self.lattice.across)
         for rule in self.rules if self.lattice.lanes else ():
             rows = np.array([y for (_, y), _ in rule.changes])

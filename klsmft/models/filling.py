@@ -30,8 +30,8 @@ def random_filling(model: Model, density: Any, xp: Any = np) -> Any:
         return xp.full(dynamics.states, 1 / dynamics.states)
     if dynamics.open and not dynamics.conserved:
         raise InputError(
-            f"{model.name} is an open {'network' if model.lattice else 'chain'}, whose ends set its density: leave the density out, or "
-            "give a start with initial="
+            f"{model.name} is an open {'network' if model.lattice else 'chain'}, whose ends set "
+            "its density: leave the density out, or give a start with initial="
         )
     if dynamics.conserved and (graph := dynamics.lattice.graph) and graph.pieces > 1:
         raise InputError(

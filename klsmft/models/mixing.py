@@ -58,7 +58,11 @@ def _gets_everywhere(dynamics: Dynamics, a: int, b: int) -> bool:
 @functools.lru_cache(maxsize=64)
 def keeps_moving(dynamics: Dynamics) -> bool:
     """Whether a particle with internal states can hop into a hole ahead, whatever else it sees."""
-    if not dynamics.internal_states or len(dynamics.conserved) != 1 or any(r.only for r in dynamics.rules):
+    if (
+        not dynamics.internal_states
+        or len(dynamics.conserved) != 1
+        or any(r.only for r in dynamics.rules)
+    ):
         return False
     hops = [r for r in dynamics.rules if r.rate != 0 and sum(r.displacement) > 0 and r.at is None]
     return all(

@@ -194,7 +194,7 @@ class Model:
 
     @property
     def lattice(self) -> Lattice | None:
-        """The crystal or the network; None for a chain, lanes and the square lattice of ``dim=``."""
+        """The crystal or the network; None for lanes, and for the lattices of ``dim=``."""
         own = primitive_of(self._dynamics.lattice)
         return own if own.crystal or own.graph else None
 

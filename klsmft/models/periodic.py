@@ -22,8 +22,8 @@ def require_periodic(model: Model, size: Any = None) -> None:
     """Refuse a period for a model whose theory has no translations, or no windows."""
     if is_uneven(model) or size is not None:
         raise InputError(
-            "a period is for an infinite lattice: with ends, a PerSite or a size, each site "
-            "already has probabilities of its own"
+            "a period is for an infinite lattice: with ends, lanes, roads, a PerSite or a size, "
+            "each site already has probabilities of its own"
         )
     if model.update == "parallel" or model.width > 1:
         raise InputError(

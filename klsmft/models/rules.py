@@ -148,7 +148,9 @@ def read_sides(sides: Sequence[str]) -> tuple[list[str], list[str]]:
     if len(ends) > 1 or (True, True) in ends:
         raise InputError("| marks one end of the chain, the same on both sides, as in '|0 -> |1'")
     before, after = (
-        read_grid("/".join(row.strip().removeprefix("|").removesuffix("|") for row in side.split("/")))
+        read_grid(
+            "/".join(row.strip().removeprefix("|").removesuffix("|") for row in side.split("/"))
+        )
         for side in sides
     )
     if (len(before), len(before[0])) != (len(after), len(after[0])):
@@ -221,7 +223,7 @@ def with_width(rule: Rule, width: int) -> Rule:
 def crossings(rule: Rule, across: int = 1) -> Iterator[tuple[int, int, int]]:
     """Each time that a particle crosses a bond: its species, the bond from the origin, and ±1.
 
-    Bonds are numbered as `positions` are. A particle that changes lanes counts in the one it leaves.
+    Bonds are numbered as `positions` are. A particle counts in the lane that it starts from.
     """
     for species, distance in enumerate(rule.displacement, 1):
         old, new = (

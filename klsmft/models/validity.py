@@ -35,7 +35,8 @@ def at_corners(values: Mapping[str, Any], lattice: Lattice) -> dict[str, Any]:
     times = np.unique(np.hstack([0, *(each.times for each in schedules.values())]))
     times = np.append(times, common_period(schedules.values()) or times[-1])
     first = np.broadcast_shapes(
-        *map(np.shape, known.values()), *(spread(lattice, x.along_sites).shape[1:] for x in schedules.values())
+        *map(np.shape, known.values()),
+        *(spread(lattice, x.along_sites).shape[1:] for x in schedules.values()),
     )
     times = np.append(times, (times[1:] + times[:-1]) / 2)[
         : 1 + _MOST_CHECKED // max(math.prod(first), 1)

@@ -85,7 +85,7 @@ def sums_by(values: Any, groups: np.ndarray, count: int) -> Any:
     shape = (*values.shape[:-1], count)
     if is_traced(values):
         return jax.numpy.zeros(shape).at[..., groups].add(values)
-    np.add.at(found := np.zeros(shape), (..., groups), values)
+    np.add.at((found := np.zeros(shape)).T, groups, values.T)
     return found
 
 

@@ -74,9 +74,7 @@ def by_differences(source: Repeatable, of: Quantity, method: str) -> Sensitivity
             each = spread(lattice, np.eye(len(model.parameters[name])))
             parameters[name] = np.stack([direction * one[:, None] for one in each])
     if parameters:
-        found = _derivatives(
-            source, of, groups.tolist(), np.concatenate([*parameters.values()])
-        )
+        found = _derivatives(source, of, groups.tolist(), np.concatenate([*parameters.values()]))
         ends = np.cumsum([len(each) for each in parameters.values()])
         for name, end in zip(list(parameters), ends, strict=True):
             per_site, count = isinstance(model.parameters[name], PerSite), len(parameters[name])

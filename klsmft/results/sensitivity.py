@@ -44,7 +44,7 @@ class Sensitivity:
     converged: Any = True
     control: Any = None
     """``[..., site]``, in the theory of a chain: ∂ ln R / ∂ ln(the bulk rates at that site). On
-    lanes it is ``[..., site, lane]``; and on a network ``[..., bond]``, for the rules of two sites."""
+    lanes it is ``[..., site, lane]``; and on a network ``[..., bond]``, for rules of two sites."""
     end_control: Any = None
     """``[..., left or right]``: the same for the end rules. For a flux or a frequency they sum to 1
     with `control`, except under parallel update."""

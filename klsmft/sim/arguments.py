@@ -71,7 +71,9 @@ def plan_simulation(
     if period is None and isinstance(start, OrderedStart):
         period = initial.period
     if period is not None and lattice.uneven:
-        raise InputError("with ends, lanes, roads or a PerSite there is no period: use density_profile")
+        raise InputError(
+            "with ends, lanes, roads or a PerSite there is no period: use density_profile"
+        )
     if period is not None and not is_auto(period):
         require_fitting(lattice, period := parse_period(period, lattice.dim))
     shapes = {name: shape_of_points(value) for name, value in values_of(first).items()}

@@ -113,7 +113,9 @@ def _settings(plan: Plan) -> dict[str, Any]:
     ]
     ends = [(r.at, r.margin) for r in dynamics.rules] * (dynamics.open or dynamics.width > 1)
     names = [r.name for r in dynamics.rules] * bool(dynamics.names)
-    counts: list[Any] = [(r.condition, r.hop and r.hop[:2]) for r in dynamics.rules] * dynamics.lattice.crystal
+    counts: list[Any] = [
+        (r.condition, r.hop and r.hop[:2]) for r in dynamics.rules
+    ] * dynamics.lattice.crystal
     if dynamics.lattice.has_lanes_or_roads:
         counts = [dynamics.lattice.fingerprint[-2:], *((r.only, r.at) for r in dynamics.rules)]
     schedules = {name: each.fingerprint for name, each in schedules_of(plan.model).items()}

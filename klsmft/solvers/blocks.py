@@ -1,4 +1,4 @@
-"""A sparse system whose factors would fill in, solved by GMRES with those of its diagonal blocks."""
+"""A sparse system whose factors would fill in, solved by GMRES with those of its blocks."""
 
 import functools
 from typing import Any

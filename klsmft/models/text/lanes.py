@@ -12,6 +12,7 @@ import sympy
 
 from klsmft.errors import InputError
 from klsmft.models.rules import ARROW, Rule, read_sides
+from klsmft.models.text.shorthand import is_one_way
 
 _CLAUSE = re.compile(r"\s*on\s+(?:lanes?\s*)?([0-9]{1,9}(?:\s*(?:,|and)\s*[0-9]{1,9})*)\s*")
 
@@ -24,6 +25,8 @@ def on_lanes(
     if len(before) > lanes:
         have = "is only one lane" if lanes == 1 else f"are only {lanes} lanes"
         raise InputError(f"it has {len(before)} rows, and there {have}")
+    if clause and not is_one_way(rule.text) and len({y for (_, y), _ in rule.changes}) > 1:
+        raise InputError("its two directions start in different lanes: write each by itself")
     first_row = next(y for y, row in enumerate(before) if row.strip("*"))
     origin = first_row - min(y for _, y in rule.sites)
     own = lane_of(rule)
@@ -31,7 +34,8 @@ def on_lanes(
     by_lane = [
         symbol
         for symbol in rule.rate.free_symbols
-        if symbol.name not in parameters and any(f"{symbol}_{k}" in parameters for k in range(lanes))
+        if symbol.name not in parameters
+        and any(f"{symbol}_{k}" in parameters for k in range(lanes))
     ]
     where: dict[sympy.Expr, list[int]] = {}
     for lane in _named(clause, possible):

@@ -60,7 +60,10 @@ def parse_dynamics(
                     f"{clause.strip()!r:.60} confines it to a kind: that needs lattice= or lanes="
                 )
     written = read_written(rules, parameters)
-    states, lattice = count_states(written), lattice or (CHAIN, SQUARE)[_dimension(written, dim) - 1]
+    states, lattice = (
+        count_states(written),
+        lattice or (CHAIN, SQUARE)[_dimension(written, dim) - 1],
+    )
     if (width := whole_number("width", width, 1)) > MAX_PARTICLE_WIDTH:
         raise TooLargeError(f"width is {width}, and the limit is {MAX_PARTICLE_WIDTH}")
     if width > 1 and (lattice.dim == 2 or update == "parallel"):
@@ -159,11 +162,10 @@ def _spelled_out(
         kept_before, clause = len(kept), split_clause(text)[1]
         with blame(text):
             for short, image in itertools.product(directions, images):
-                for plain, spec, rule in (
-                    (plain, spec, rule)
-                    for plain, spec in short.spelled_out(states, image)
-                    for rule in lay(parse_plain(plain, spec, states, short), plain, clause)
-                ):
+                each = short.spelled_out(states, image)
+                parsed = ((x, rate, parse_plain(x, rate, states, short)) for x, rate in each)
+                laid = ((x, rate, rule) for x, rate, one in parsed for rule in lay(one, x, clause))
+                for plain, spec, rule in laid:
                     move = rule.pattern, rule.changes, rule.displacement, rule.at, rule.only
                     if (twin := own.setdefault(move, rule)).rate != rule.rate:
                         raise InputError(

@@ -3,7 +3,7 @@
 import contextlib
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -53,9 +53,10 @@ def on_roads(graph: Graph, rule: Rule, plain: str, clause: str) -> Iterator[Rule
             "that differ, give each its rate as an attribute"
         )
     named = _nodes_called(graph, found[1])
-    for node in named if rule.at is not None else ():
-        if not graph.open_ends[-rule.at, node]:  # type: ignore[operator]
-            raise InputError(f"an edge {('enters', 'leaves')[-rule.at]} node {graph.nodes[node]!r}")  # type: ignore[operator]
+    if rule.at is not None:
+        for node in np.compress(~graph.open_ends[-rule.at].take(named), named):
+            way = ("enters", "leaves")[-rule.at]
+            raise InputError(f"an edge {way} node {graph.nodes[node]!r:.40}, so it is no such end")
     yield replace(rule, only=named)
 
 
@@ -90,7 +91,7 @@ def from_attributes(dynamics: Dynamics, given: Mapping[str, Any]) -> dict[str, P
                 warn(f"the parameter {name} takes the place of the graph's attribute {name}")
             continue
         with blame(rules[0].text):
-            if _on_bonds(name, rules):
+            if on_bonds(dynamics, name):
                 found[name] = PerSite(graph.on_bonds(name))
             else:
                 needed = [rule.fits(dynamics.lattice, np.arange(graph.sites)) for rule in rules]
@@ -111,8 +112,18 @@ def as_in_the_graph(dynamics: Dynamics, values: Mapping[str, Any]) -> list[str]:
 
 def values_needed(dynamics: Dynamics, name: str) -> int:
     """The length of that parameter as a `PerSite` of the network."""
-    on_bonds = _on_bonds(name, _users(dynamics).get(name, []))
-    return dynamics.lattice.bonds_along if on_bonds else dynamics.lattice.length
+    return dynamics.lattice.bonds_along if on_bonds(dynamics, name) else dynamics.lattice.length
+
+
+def on_bonds(dynamics: Dynamics, name: str) -> bool:
+    """Whether that `PerSite` has a value for each bond of a network, and not for each site."""
+    rules = _users(dynamics).get(name, []) if dynamics.lattice.graph else []
+    if len(kinds := {len(rule.sites): rule.text for rule in rules}) > 1:
+        raise InputError(
+            f"{name} differs from place to place, so it cannot serve both {kinds[2]!r} on the "
+            f"bonds and {kinds[1]!r} on the sites: give those two names"
+        )
+    return 2 in kinds
 
 
 def _users(dynamics: Dynamics) -> dict[str, list[Rule]]:
@@ -121,12 +132,3 @@ def _users(dynamics: Dynamics) -> dict[str, list[Rule]]:
         for name in sorted(symbol.name for symbol in rule.rate.free_symbols):
             found.setdefault(name, []).append(rule)
     return found
-
-
-def _on_bonds(name: str, rules: Sequence[Rule]) -> bool:
-    if len(kinds := {len(rule.sites): rule.text for rule in rules}) > 1:
-        raise InputError(
-            f"{name} differs from place to place, so it cannot serve both {kinds[2]!r} on the bonds "
-            f"and {kinds[1]!r} on the sites: give those two names"
-        )
-    return 2 in kinds

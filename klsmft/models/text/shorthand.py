@@ -105,6 +105,11 @@ def is_plain(text: str) -> bool:
     return not (_BOTH_WAYS.search(text) or "[" in text or any(map(str.isalpha, text)))
 
 
+def is_one_way(text: str) -> bool:
+    """Whether a rule has no ``<->``."""
+    return not _BOTH_WAYS.search(text)
+
+
 def split_clause(text: Any) -> tuple[Any, str]:
     """A rule or a pattern, and any words that confine it to kinds of a crystal's sites or bonds."""
     found = CLAUSE.search(text) if isinstance(text, str) and len(text) < 2000 else None

@@ -36,8 +36,8 @@ class AliasTable(NamedTuple):
 def attempt_rates(dynamics: Dynamics, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From the rates ``[site, move]``, how often each move is tried, and its level.
 
-    A rule at the ends may take a sixteenth of all attempts. Wide particles seldom stand where those of
-    other layers do, so their fast moves need no thinning. A short chain can afford much.
+    A rule at the ends may take a sixteenth of all attempts. Wide particles seldom stand where those
+    of other layers do, so their fast moves need no thinning. A short chain can afford much.
     """
     highest = min(STRATA // 2 * dynamics.width, STRATA, 4 + len(rates) // 3)
     ends = [rule.at is not None for rule in dynamics.rules]

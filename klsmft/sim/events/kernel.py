@@ -197,7 +197,13 @@ def _fire(
 
 @inlined
 def _add_to_key(
-    tables: Tables, lists: Lists, stride: uint32, cell: uint32, move: uint32, gain: uint32, count: uint32
+    tables: Tables,
+    lists: Lists,
+    stride: uint32,
+    cell: uint32,
+    move: uint32,
+    gain: uint32,
+    count: uint32,
 ) -> uint32:
     """If that changes its kind, the entry joins the ``count`` that have `Lists.changed`."""
     entry = uint32(cell * uint32(len(tables.first_key)) + move)

@@ -44,7 +44,9 @@ class SimulatedProfile(Simulation):
         return self._from_bonds(self._as_profile)
 
     def _from_sites(self, linear: Callable[[Any], Any]) -> Estimate:
-        return self._averaged(linear(self._occupation), self._least(linear, self._lattice.site_classes))
+        return self._averaged(
+            linear(self._occupation), self._least(linear, self._lattice.site_classes)
+        )
 
     def _from_bonds(self, linear: Callable[[Any], Any]) -> Estimate:
         plan, hops, rates = self._plan, self._counted, self._rates
@@ -84,9 +86,13 @@ class SimulatedProfile(Simulation):
 
     def _by_ensemble(self, pattern: Pattern) -> np.ndarray:
         """``[1, ensemble, point, site]``: the chance of the pattern, from the snapshots."""
-        words = self._showing(pattern)[:, :, : self._lattice.classes] << np.uint64(WORD - self._members)
+        words = self._showing(pattern)[:, :, : self._lattice.classes] << np.uint64(
+            WORD - self._members
+        )
         found = np.bitwise_count(words).mean((1, 3, 4)) / self._members
-        return found.reshape(-1, self._plan.layout.ensembles, self._lattice.classes).swapaxes(0, 1)[None]
+        return found.reshape(-1, self._plan.layout.ensembles, self._lattice.classes).swapaxes(0, 1)[
+            None
+        ]
 
     @property
     def _one_in_snapshots(self) -> float:

@@ -479,7 +479,7 @@ class Simulation(Result[Estimate], Tracers):
         return states.reshape(*layer.shape, -1)[..., : math.prod(self._lattice.shape)]
 
     def _densities_of_lattices(self) -> Iterator[np.ndarray]:
-        """For each species and lane ``[sample, point]``: its density in some replicas, at four times."""
+        """For each species and lane ``[sample, point]``: its density in some lattices."""
         plan = self._plan
         group, layer = (index[: 1 + 20_000 // plan.sites + 8] for index in plan.layout.positions)
         snapshots = np.linspace(0, plan.snapshots - 1, 5)[1:].astype(int)

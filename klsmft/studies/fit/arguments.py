@@ -22,7 +22,9 @@ Bounds = Mapping[str, tuple[float, float]]
 def free_names(model: Model, free: str | Iterable[str] | None) -> tuple[str, ...]:
     """What is to be fitted: by default, the parameters that have no value."""
     if is_uneven(model):
-        raise InputError("fit (unlike fit_profile) is not available with ends or a PerSite")
+        raise InputError(
+            "fit (unlike fit_profile) is not available with ends or a PerSite, lanes or a network"
+        )
     if clash := set(SCALES) & set(model.parameters):
         raise InputError(f"fit uses the name {min(clash)} itself: rename the model's parameter")
     return names_to_fit(model, free, SCALES)

@@ -11,31 +11,29 @@ from matplotlib.ticker import MaxNLocator
 from klsmft.errors import InputError
 from klsmft.estimate import Estimate
 from klsmft.studies.plots.drawing import axes_or_new, colours, extend_legend, plain, set_title
+from klsmft.studies.plots.networks import plot_network
 
 
 def plot_profile(state: Any, *, ax: Axes | None = None) -> Axes:
-    """The density along a chain: a line from `solve` or `solve_exact`, and points from `simulate`.
-
-    Draw several on one ``ax`` to compare them.
+    """The density along a chain or each lane: a line from `solve` or `solve_exact`, and points from
+    `simulate`. Draw several on one ``ax`` to compare them.
     """
     if not hasattr(state, "density_profile"):
         raise InputError(f"expected the profile of a chain, got {state!r:.60}")
-    profile, ax = state.density_profile, axes_or_new(ax)
-    values = _along_sites(getattr(profile, "value", profile))
-    sites = np.arange(len(values))
-    if isinstance(profile, Estimate):
-        style: dict[str, Any] = {
-            "fmt": "o",
-            "color": "black",
-            "markersize": 2,
-            "elinewidth": 0.6,
-            "zorder": 3,
-        }
-        ax.errorbar(sites, values, np.ravel(profile.error), label="simulation", **style)
-    else:
-        ax.plot(
-            sites, values, linewidth=1.2, label=f"n = {state.n}" if hasattr(state, "n") else "exact"
-        )
+    if state._lattice.graph:
+        raise InputError("a network has no single profile: use plot_network")
+    profile, ax, lanes = state.density_profile, axes_or_new(ax), state._lattice.lanes
+    values, dashes = _along_sites(getattr(profile, "value", profile), lanes), _next_dashes(ax)
+    for lane, colour in enumerate(colours(len(values))):
+        sites, which = np.arange(len(values[lane])), f", lane {lane}" * (lanes > 1)
+        if isinstance(profile, Estimate):
+            style: dict[str, Any] = {"fmt": "o", "markersize": 2, "elinewidth": 0.6, "zorder": 3}
+            style |= {"color": colour if lanes > 1 else "black", "label": "simulation" + which}
+            ax.errorbar(sites, values[lane], _along_sites(profile.error, lanes)[lane], **style)
+        else:
+            style = {"color": colour, "linestyle": dashes} if lanes > 1 else {}
+            method = f"n = {state.n}" if hasattr(state, "n") else "exact"
+            ax.plot(sites, values[lane], linewidth=1.2, label=method + which, **style)
     ax.update_datalim([(0, 0)])
     ax.autoscale_view()
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -50,13 +48,15 @@ def plot_control(gradient: Any, *, ax: Axes | None = None) -> Axes:
         raise InputError(
             f"expected the flux_gradient or sensitivity of a chain, got {gradient!r:.60}"
         )
-    shares, ends = _along_sites(gradient.control), np.ravel(gradient.end_control)
-    ax = axes_or_new(ax)
-    ax.stairs(
-        shares, np.arange(len(shares) + 1) - 0.5, fill=True, label=f"the sites: {shares.sum():z.1%}"
-    )
+    if gradient.road_control is not None:
+        return plot_network(gradient, ax=ax)
+    lanes, ax = gradient.model and gradient.model.lanes, axes_or_new(ax)
+    by_lane, ends = _along_sites(gradient.control, lanes or 0), np.ravel(gradient.end_control)
+    for lane, shares in enumerate(by_lane):
+        label = f"{f'lane {lane}' if lanes else 'the sites'}: {shares.sum():z.1%}"
+        ax.stairs(shares, np.arange(len(shares) + 1) - 0.5, fill=len(by_lane) == 1, label=label)
     for share, place, name, colour in zip(
-        ends, (-1, len(shares)), ("left", "right"), colours(3)[1:], strict=True
+        ends, (-1, len(shares)), ("left", "right"), colours(len(by_lane) + 2)[-2:], strict=True
     ):
         if share:
             ax.plot(
@@ -112,9 +112,16 @@ def plot_phases(diagram: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _along_sites(values: Any) -> np.ndarray:
-    if np.size(values) != np.shape(values)[-1]:
+def _along_sites(values: Any, lanes: int) -> np.ndarray:
+    """``[lane, site]``."""
+    if np.size(values) != np.prod(np.shape(values)[-2 if lanes else -1 :]):
         raise InputError(
             "this result has several points or times: calculate the one to be drawn by itself"
         )
-    return np.ravel(values)
+    return np.reshape(values, (-1, lanes or 1)).T
+
+
+def _next_dashes(ax: Axes) -> str:
+    """On lanes the colour tells the lane, so each result has a style of line of its own."""
+    used = {line.get_linestyle() for line in ax.lines}
+    return next((style for style in ("-", "--", ":") if style not in used), "-.")

@@ -13,6 +13,7 @@ from klsmft.lattices.lattice import Lattice, moved
 from klsmft.lattices.named import as_lattice
 from klsmft.models.values import as_values
 from klsmft.studies.plots.drawing import axes_or_new, colours, extend_legend, plain, set_title
+from klsmft.studies.plots.networks import draw_network
 
 MAX_DRAWN = 20_000
 
@@ -26,6 +27,9 @@ def plot_lattice(lattice: Any, cells: int | None = None, *, ax: Axes | None = No
         ax: for a lattice in space, one with ``projection="3d"``; on any other it is seen along z.
     """
     lattice = as_lattice(getattr(lattice, "lattice", lattice))
+    if graph := lattice.graph:
+        draw_network(ax := axes_or_new(ax), graph, 0.4, None, "Greys", 0, 1)
+        return ax
     usual = 4 if lattice.dim < 3 else 2 if len(lattice.cell) < 16 else 1
     cells = whole_number("cells", usual if cells is None else cells, 1)
     if cells**lattice.dim * max(len(lattice.bonds), len(lattice.cell)) > MAX_DRAWN:

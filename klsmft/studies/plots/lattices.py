@@ -23,6 +23,7 @@ from klsmft.studies.plots.drawing import (
     set_title,
     settings,
 )
+from klsmft.studies.plots.networks import draw_network
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.results import belongs_in_title, label_of
 
@@ -40,11 +41,11 @@ def plot_space_time(run: "Simulation", replica: int = 0, *, ax: Axes | None = No
     """
     history = _of_one_point(run, lambda: run.snapshots(replica))
     if run.model.lattice:
-        raise InputError("a crystal has no rows to follow in time: use plot_snapshot")
+        raise InputError("a crystal or a network has no rows to follow in time: use plot_snapshot")
     times = np.asarray(run.snapshot_times, dtype=float)
     ax = axes_or_new(ax)
     flat = history.ndim == 2
-    values = history if flat else (history > 0).mean(axis=1)
+    values = history if flat else (history > 0).mean(axis=2 if run.model.lanes else 1)
     style = _state_colours(run, ax) if flat else {"cmap": "Greys", "vmin": 0, "vmax": 1}
     steps = np.diff(times)
     if len(times) < 2 or (np.allclose(steps, steps[0]) and steps[0] > 0):
@@ -55,9 +56,11 @@ def plot_space_time(run: "Simulation", replica: int = 0, *, ax: Axes | None = No
         image = ax.pcolormesh(np.arange(values.shape[1]), times, values, rasterized=True, **style)
         ax.set_ylim(times[-1], times[0])
     if not flat:
-        ax.figure.colorbar(image, ax=ax, label="density of the row")
+        ax.figure.colorbar(
+            image, ax=ax, label="density of the " + ("rung" if run.model.lanes else "row")
+        )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel=_ALONG if flat else _ACROSS, ylabel="time in sweeps")
+    ax.set(xlabel=_ALONG if run.model.dim == 1 else _ACROSS, ylabel="time in sweeps")
     set_title(ax, title_of(run))
     return ax
 
@@ -69,13 +72,18 @@ def plot_snapshot(run: "Simulation", replica: int = 0, *, ax: Axes | None = None
         raise InputError(f"replica must be less than {run.replicas}, got {replica}")
     states = lattices[int(replica)]
     ax = axes_or_new(ax)
-    if run.model.lattice:
-        draw_configuration(ax, run.model.lattice, states, _state_colours(run, ax))
+    if lattice := run.model.lattice:
+        if graph := lattice.graph:
+            draw_network(ax, graph, states[graph.bonds], states, **_state_colours(run, ax))
+        else:
+            draw_configuration(ax, lattice, states, _state_colours(run, ax))
         set_title(ax, title_of(run))
         return ax
     if states.ndim == 2:
         ax.imshow(states.T, **_state_colours(run, ax))
         ax.set(ylabel=_ACROSS)
+        if lanes := run.model.lanes:
+            ax.set(ylabel="lane", yticks=range(lanes), aspect=max(1, len(states) / 40))
     else:
         width = min(len(states), 100 * max(1, round(len(states) ** 0.5 / 100)))
         padded = np.pad(states.astype(float), (0, -len(states) % width), constant_values=np.nan)
@@ -131,7 +139,7 @@ def _of_one_point(run: Any, lattices: Any) -> np.ndarray:
     """``[replica or time, along(, across)]``."""
     require_one_point(run)
     states = lattices()
-    return states.reshape(states.shape[-1 - run.model.dim - bool(run.model.lattice) :])
+    return states.reshape(states.shape[-1 - len(run._lattice.stated_shape) :])
 
 
 def _state_colours(run: "Simulation", ax: Axes) -> dict[str, Any]:

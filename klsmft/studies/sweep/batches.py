@@ -183,7 +183,9 @@ def _chain_batches(grid: Grid, place: int, job: TheoryJob, points: np.ndarray) -
     )
     if schedules_of(model):
         return [Batch(job, place, part, 1.0) for part in np.split(points, len(points))]
-    words = count_words(problem.cluster.sites, model.species + 1, model.width)
+    words = count_words(
+        problem.cluster.sites * problem.lattice.across, model.species + 1, model.width
+    )
     unknowns = problem.lattice.classes * words
     parts = np.array_split(points, math.ceil(len(points) / max(2**15 // (unknowns + 1000), 1)))
     return [Batch(job, place, part, len(part) * (unknowns + 1000) / 2**15) for part in parts]

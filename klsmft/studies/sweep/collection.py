@@ -9,7 +9,7 @@ import numpy as np
 from klsmft.studies.export import versions
 from klsmft.studies.sweep.batches import ENGINE, VERSIONS, WARNINGS, Arrays, Batch
 from klsmft.studies.sweep.grid import Grid
-from klsmft.studies.sweep.observables import Observables, inner_axis
+from klsmft.studies.sweep.observables import Observables
 from klsmft.studies.sweep.results import (
     DRIFTING,
     FAILED,
@@ -82,7 +82,8 @@ class Collection:
         for name, values in outcome.items():
             if name in (WARNINGS, VERSIONS, ENGINE):
                 continue
-            inner = tuple(len(self._observables.inner_axes[axis]) for axis in inner_axis(name))
+            axes = self._observables.axes_of(name)
+            inner = tuple(len(self._observables.inner_axes[axis]) for axis in axes)
             if name not in arrays:
                 arrays[name] = np.full(outer + inner, np.nan)
             # A chain may be shorter than others, and then fills only the first of the sites.
@@ -110,7 +111,9 @@ class Collection:
         for arrays, outer in ((self._theory, with_n), (self._simulation, self._grid.axes)):
             whole = (name for name in arrays if name not in self._incomplete)
             for name in sorted(whole, key=lambda name: arrays[name].dtype == _STATUS):
-                axes = outer | {axis: len(coordinates[axis]) for axis in inner_axis(name)}
+                axes = outer | {
+                    axis: len(coordinates[axis]) for axis in self._observables.axes_of(name)
+                }
                 variables[name] = (tuple(axes), arrays[name].reshape(tuple(axes.values())))
         for name, named in self._grid.named.items():
             variables[f"{name}_name"] = ((label_of(name),), np.array(list(named)))

@@ -17,6 +17,7 @@ from klsmft.models.model import Model, dynamics_of
 from klsmft.models.parameters import parameter_called
 from klsmft.models.periodic import require_periodic
 from klsmft.models.rules import cleaned
+from klsmft.models.text.roads import on_bonds
 from klsmft.models.values import PerSite
 from klsmft.results.counting import counted_by
 from klsmft.results.sensitivity import Sensitivity, check_quantity
@@ -51,6 +52,10 @@ class Observables:
     response: str | None = None
     omega: tuple[float, ...] = ()
     """The parameter to which the response is kept, and at which frequencies."""
+    lanes: int = 0
+    bonds: int = 0
+    roads: int = 0
+    """These two are a network's, if profiles are kept."""
 
     @property
     def inner_axes(self) -> dict[str, np.ndarray]:
@@ -60,6 +65,9 @@ class Observables:
             "gap": np.arange(self.gaps),
             "pattern": np.array(self.patterns),
             "site": np.arange(self.sites),
+            "lane": np.arange(self.lanes),
+            "bond": np.arange(self.bonds),
+            "road": np.arange(self.roads),
             "headway": np.array(self.headways),
             "rule": np.array(self.rules),
             "step": np.array(self.steps),
@@ -67,6 +75,14 @@ class Observables:
             "omega": np.array(self.omega),
         }
         return {name: values for name, values in axes.items() if values.size}
+
+    def axes_of(self, name: str) -> tuple[str, ...]:
+        """The `inner_axis`, with what lanes or a network change in a profile."""
+        axes, own = inner_axis(name), name.removeprefix("simulated_")
+        if self.bonds and own.startswith("flux_profile"):
+            return ("bond",)
+        by_lane = self.lanes and own.partition("_")[2].startswith("profile")
+        return (axes[0], "lane", *axes[1:]) if by_lane else axes
 
     def of(self, state: Any) -> dict[str, Any]:
         """Each quantity, by its name in the results."""
@@ -82,10 +98,13 @@ class Observables:
 
 def derivative_columns(found: Sensitivity, model: Model, stem: str) -> dict[str, Any]:
     """Each derivative by its name in the results, such as ``dflux_dE`` for the stem ``dflux_d``."""
-    columns = {
-        "site_" * isinstance(model.parameters[name], PerSite) + stem + label_of(name): values
-        for name, values in found.parameters.items()
-    }
+
+    def axis(name: str) -> str:
+        if not isinstance(model.parameters[name], PerSite):
+            return ""
+        return "bond_" if on_bonds(dynamics_of(model), name) else "site_"
+
+    columns = {axis(name) + stem + label_of(name): x for name, x in found.parameters.items()}
     if found.density is None:
         return columns
     if densities_of(model) == 1:
@@ -121,8 +140,11 @@ def choose_observables(
     names = ["flux", "forward_flux", "reverse_flux"] + ["species_flux"] * (model.species > 1)
     if len(model.conserved) < model.species:
         names += ["steady_density"] + ["species_density"] * (model.species > 1)
-    if model.lattice and gaps:
-        require_ring(model.lattice)
+    lattice = dynamics_of(model).lattice
+    roads = len(lattice.edges) if lattice.graph and sites else 0
+    names += ["lane_flux", "lane_density"] * bool(lattice.lanes) + ["road_flux"] * bool(roads)
+    if gaps:
+        require_ring(lattice)
     if period is not None:
         require_periodic(model)
         if gaps or np.size(headways):
@@ -142,6 +164,9 @@ def choose_observables(
     rules = dict.fromkeys([*dynamics_of(model).names, *map(cleaned, asked)])
     taken: dict[str, Any] = {
         "site": sites,
+        "lane": lattice.lanes,
+        "bond": roads,
+        "road": roads,
         "headway": times,
         "rule": rules,
         "rule_frequency": rules,
@@ -166,6 +191,9 @@ def choose_observables(
         tuple(rules),
         sensitivity,
         tuple(steps),
+        lanes=lattice.lanes,
+        bonds=roads and lattice.bonds_along,
+        roads=roads,
     )
 
 
@@ -215,6 +243,6 @@ def inner_axis(name: str) -> tuple[str, ...]:
         return ("step",)
     if name in ("response_real", "response_imag"):
         return ("omega",)
-    if first_word in ("gap", "species", "headway", "rule"):
+    if first_word in ("gap", "species", "headway", "rule", "lane", "bond", "road"):
         return (first_word,)
     return ("pattern",) if first_word == "probability" else ()

@@ -29,6 +29,7 @@ def inner_axes(variables: Container[Any]) -> tuple[str, ...]:
     """Axes within one point, of a sweep with these variables. In a table they run across."""
     optional = {"site": "density_profile", "headway": "headway_distribution"}
     optional |= {"rule": "rule_frequency", "step": "rate_control", "omega": "response_real"}
+    optional |= {"lane": "lane_flux", "bond": "road_flux", "road": "road_flux"}
     used = (axis for axis, x in optional.items() if x in variables or f"simulated_{x}" in variables)
     lags = any(f"simulated_{x}mean_square_displacement" in variables for x in ("", "species_"))
     return ("species", "gap", "pattern", *used, *["lag"] * lags)

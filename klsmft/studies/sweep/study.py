@@ -11,10 +11,11 @@ import numpy as np
 from klsmft.errors import InputError, PhysicsWarning, warn
 from klsmft.files import PathLike
 from klsmft.lattices.cluster import Cluster
+from klsmft.lattices.lattice import CHAIN
 from klsmft.lattices.period import is_auto, parse_period, stated_period
 from klsmft.memory import allowing, require_memory
 from klsmft.models.chain import chain_of, is_uneven
-from klsmft.models.model import Model, cluster_of, dynamics_of, require_constant
+from klsmft.models.model import Model, cluster_of, require_constant
 from klsmft.models.model_file import model_to_toml, table_to_toml
 from klsmft.models.schedule import Schedule
 from klsmft.models.values import PerSite
@@ -259,6 +260,10 @@ def plan_sweep(
         model, gaps, patterns, longest, headways, frequencies, sensitivity, period
     )
     observables = with_fluctuations(observables, chains[0], variance, response, omega)
+    if variance and clusters:
+        from klsmft.analysis.fluctuations import require_variance
+
+        require_variance(model)
     if response is not None and not clusters:
         raise InputError("the response comes from the theory: give a cluster size n")
     if gradients or sensitivity or response or observables.headways or (variance and clusters):
@@ -269,7 +274,7 @@ def plan_sweep(
     columns = (
         10
         + sum(map(len, observables.inner_axes.values()))
-        + (2 + model.species) * longest
+        + (2 + model.species) * (longest * (model.lanes or 1) + observables.bonds)
         + (bool(gradients) + bool(sensitivity)) * len(model.parameters)
     )
     needed = 16 * grid.size * columns * (len(clusters) + 2 * (simulate is not None))
@@ -302,7 +307,7 @@ def _clusters(n: Any, model: Model) -> tuple[list[Cluster], np.ndarray | None]:
     if n is None or (not single and len(n) == 0):
         return [], None
     clusters = [cluster_of(model, spec) for spec in ([n] if single else n)]
-    labels = [cluster.spec if dynamics_of(model).on_chain else str(cluster) for cluster in clusters]
+    labels = [cluster.spec if cluster.lattice == CHAIN else str(cluster) for cluster in clusters]
     if len(set(labels)) < len(labels):
         raise InputError(f"n lists a cluster more than once: {', '.join(map(str, labels))}")
     return clusters, np.array(labels[0] if single else labels)

@@ -1,7 +1,7 @@
 """The `terms` of one position, laid along a chain or its lanes.
 
-The unknowns are the entries of the tables that are `Tables.present`, site after site. Under parallel
-update each site's rates are followed by the chances that its rules do not fire.
+The unknowns are the entries of the tables that are `Tables.present`, site after site. Under
+parallel update each site's rates are followed by the chances that its rules do not fire.
 """
 
 import functools
@@ -86,7 +86,9 @@ class ChainSystem(System):
     @functools.cached_property
     def _fits(self) -> np.ndarray:
         """``[site, lane × rule]``."""
-        return fitting(self.tables.dynamics, self.tables.chain).reshape(self.tables.chain.length, -1)
+        return fitting(self.tables.dynamics, self.tables.chain).reshape(
+            self.tables.chain.length, -1
+        )
 
     def places(self, look_ups: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Where these are in the list of unknowns, conditionals and factors.

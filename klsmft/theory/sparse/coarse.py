@@ -41,7 +41,9 @@ def coarsened(tables: Layout, rates: np.ndarray, masses: np.ndarray) -> Coarse |
         plain = np.all([np.bincount(x, minlength=graph.sites) == 1 for x in graph.bonds.T], axis=0)
         ahead = np.where(plain & plain[graph.bonds[out, 1]], graph.bonds[out, 1], -1)
         by_bond, by_site = by_site, np.where(on_bond, by_site[out], by_site[: graph.sites])
-    exchanges = np.resize([r.at is None and r.gain(0) != 0 for r in dynamics.rules], by_site.shape[1])
+    exchanges = np.resize(
+        [r.at is None and r.gain(0) != 0 for r in dynamics.rules], by_site.shape[1]
+    )
     if dynamics.update == "parallel" and exchanges.any():
         return None
     weighs = np.where(exchanges, masses[::across, None], 1)

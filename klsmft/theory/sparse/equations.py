@@ -86,7 +86,7 @@ class System(ABC):
 
     @abstractmethod
     def charges(self) -> tuple[np.ndarray, np.ndarray]:
-        """``[total, unknown]``: what it adds to each conserved total; and its whole word's charge."""
+        """``[total, unknown]``: what it adds to each conserved total; and its word's charge."""
 
     @abstractmethod
     def mean_of(self, values: np.ndarray, unknowns: np.ndarray) -> np.ndarray:

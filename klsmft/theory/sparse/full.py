@@ -38,7 +38,9 @@ class _Full(ChainSolution):
 
     def _limit(self, derivative: Callable[[ChainSolution], np.ndarray]) -> np.ndarray:
         layout, empty = self._shared.equations.tables, self._inputs.copy()
-        empty[self._in_start] = layout.certain(np.zeros(layout.chain.site_classes, int))[layout.present]
+        empty[self._in_start] = layout.certain(np.zeros(layout.chain.site_classes, int))[
+            layout.present
+        ]
         near = [ChainSolution(self._shared, (1 - h) * self._inputs + h * empty) for h in _EMPTIER]
         first, second = map(derivative, near)
         agree = abs(first - second).max() <= 1e-4 * abs(first).max()

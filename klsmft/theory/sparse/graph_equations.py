@@ -77,7 +77,9 @@ class GraphSystem(System):
 
     @functools.cached_property
     def moves(self) -> Sums:
-        places, rows = zip(*((x, row) for at, x, _, row in self._terms() if at.counted), strict=True)
+        places, rows = zip(
+            *((x, row) for at, x, _, row in self._terms() if at.counted), strict=True
+        )
         count = self.tables.chain.classes * len(self.tables.dynamics.rules)
         return Sums(self, places, incidence(np.hstack(rows), count))
 
@@ -101,7 +103,11 @@ class GraphSystem(System):
 
     def _laid_out(self) -> tuple[dict[_Place, np.ndarray], Conditionals]:
         """For each `_Place` its instances ``[3, k]``: the table, the position, the conditionals."""
-        cover, graph, states = self.tables.cover, self.tables.chain._graph, self.tables.dynamics.states
+        cover, graph, states = (
+            self.tables.cover,
+            self.tables.chain._graph,
+            self.tables.dynamics.states,
+        )
         bonds, seen = graph.bonds.tolist(), set[tuple[int, int]]()
         found: dict[_Place, list[tuple[int, int, int]]] = defaultdict(list)
         blocks: dict[tuple[int, Sites], int] = {}
@@ -129,7 +135,11 @@ class GraphSystem(System):
                 blocks[block], count = count, count + states ** len(other)
             slots = (slot, len(cluster) + other.index(far))[:: 1 - 2 * end]
             place = _Place(
-                len(cluster), slots, is_new(2, bond), tuple(map(cluster.index, shared)), (len(other), given)
+                len(cluster),
+                slots,
+                is_new(2, bond),
+                tuple(map(cluster.index, shared)),
+                (len(other), given),
             )
             found[place].append((start, bond, blocks[block]))
 

@@ -39,7 +39,7 @@ class GraphTables(Layout):
 
     @functools.cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
-        """``[entry, slot]``: the sites of its cluster, and their states. Both are padded with -1."""
+        """``[entry, slot]``: the sites of its cluster, and their states; padded with -1."""
         clusters = self.cover.clusters
         sites, states = np.full((2, self.starts[-1], max(map(len, clusters))), -1, np.int32)
         for size in set(map(len, clusters)):
@@ -70,7 +70,9 @@ class GraphTables(Layout):
         sites = np.array([[site for (site, _), _ in each] for each in found], int)
         states = np.array([state for _, state in pattern], int)
         if self.n == 1 or len(pattern) < 2:
-            return self.site_states(tables)[..., sites.reshape(len(found), len(states)), states].prod(-1)
+            return self.site_states(tables)[
+                ..., sites.reshape(len(found), len(states)), states
+            ].prod(-1)
         pairs = self._summed(tables, self._entries(list(map(tuple, sites.tolist())), 2))
         return pairs[..., states @ [self.dynamics.states, 1]]
 
@@ -115,7 +117,7 @@ class GraphTables(Layout):
         return self._entries([(site,) for site in range(self.chain.length)], 1)
 
     def _entries(self, parts: list[Sites], size: int) -> np.ndarray:
-        """``[part, its state, ...]``: the entries that sum to its probability, for `summed_over`."""
+        """``[part, its state, ...]``: the entries that sum to its probability, padded."""
         states, clusters = self.dynamics.states, self.cover.clusters
         alike: dict[tuple[int, Sites], list[tuple[int, int]]] = {}
         for number, part in enumerate(parts):
@@ -125,7 +127,9 @@ class GraphTables(Layout):
         most = max((length for length, _ in alike), default=size)
         found = np.full((len(parts), states**size, states ** (most - size)), self.starts[-1])
         for (length, slots), members in alike.items():
-            own = np.argsort(shown_on(slots, length, states), kind="stable").reshape(states**size, -1)
+            own = np.argsort(shown_on(slots, length, states), kind="stable").reshape(
+                states**size, -1
+            )
             numbers, holders = np.transpose(members)
             found[numbers, :, : own.shape[1]] = self.starts[holders][:, None, None] + own
         return found

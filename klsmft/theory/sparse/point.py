@@ -78,7 +78,9 @@ class ChainSolution:
             scaled = self._equations, self._rates / self.unit, self._start
             self.solver = Trajectory(*scaled, problem.times * self.unit)
             self._unknowns, self.result[-2] = self.solver.unknowns, self.solver.outcome
-        elif not has_one_root(self._equations.tables, self._rates) or not self._as_root(earlier, guess):
+        elif not has_one_root(self._equations.tables, self._rates) or not self._as_root(
+            earlier, guess
+        ):
             self._by_time(check_start=problem.other_starts and earlier is None)
         if self.result[-2] == Outcome.FOUND:
             moves = [each.net for each in self._moves]

@@ -6,7 +6,7 @@ Each step is an implicit Euler step of length h, for the relative change x of ea
 
 h grows as the changes shrink, until this is Newton's method. Each row is divided by its gain plus
 loss, so that rare words keep their precision. J is banded, so the cost is linear in the length.
-If the steps go on for long, a shock is on its way, and the search begins anew on a `coarse` lattice.
+If the steps go on for long, a shock is on its way, and a `coarse` lattice gives a better start.
 
 Neighbouring tables must agree on their overlap, which leaves one equation too many in each family
 of words. On an open chain the agreement replaces the equation of the likeliest word, so that no
@@ -82,7 +82,7 @@ class ImplicitStep:
 
         # Each conserved total adds an equation, and a Lagrange multiplier for the one that it makes
         # redundant. A small weight keeps its full row from being a pivot before the end. On a
-        # network several shocks may be free, and tiny pivots come early: refinement makes up for those.
+        # network several shocks may be free, so tiny pivots come early, and solutions are refined.
         (laws, held), blocks = _conservation_laws(equations), equations.blocks
         self.laws = laws * masses
         self._refinements = 2 * bool(chain.graph and len(laws) and blocks is None)
@@ -207,7 +207,10 @@ class Root:
         steps = _steps(self._equations, self._rates, self._start, guess, h, report)
         found = _last(itertools.islice(steps, _PATIENCE))
         if found.outcome == Outcome.OUT_OF_STEPS:
-            tables, masses = self._equations.tables, np.ones(self._equations.tables.chain.site_classes)
+            tables, masses = (
+                self._equations.tables,
+                np.ones(self._equations.tables.chain.site_classes),
+            )
             filling = tables.site_states(self._equations.on_sites(self._start)).mean(0)
             if (better := _coarse_guess(tables, self._rates, filling, masses, report)) is not None:
                 again = _steps(self._equations, self._rates, self._start, better, 1.0, report)
@@ -283,11 +286,15 @@ def _coarse_guess(
     start = shorter.random(filling)[shorter.present]
     guess = _coarse_guess(shorter, coarse.rates, filling, coarse.masses, report)
     if guess is None:
-        guess = start if tables.dynamics.conserved else _random(equations, 0.05 / tables.dynamics.width)
+        guess = (
+            start if tables.dynamics.conserved else _random(equations, 0.05 / tables.dynamics.width)
+        )
     each = np.outer(coarse.masses, np.ones(tables.dynamics.states))
     total, count = (shorter.state_weights(x, np)[shorter.present] for x in (each, each**0))
     weights = np.where(count > 0, total / count.clip(1), 1)
-    found = _last(_steps(equations, np.maximum(coarse.rates, TINY), start, guess, 1.0, report, weights))
+    found = _last(
+        _steps(equations, np.maximum(coarse.rates, TINY), start, guess, 1.0, report, weights)
+    )
     profile = shorter.site_states(equations.on_sites(found.unknowns))[coarse.nearest]
     return np.asarray(tables.strewn(profile)[tables.present])
 

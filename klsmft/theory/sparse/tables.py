@@ -56,7 +56,7 @@ vocabulary = functools.lru_cache(maxsize=32)(Vocabulary)
 
 @dataclass(frozen=True)
 class Layout(ABC):
-    """The n-cluster on a chain, its lanes or a network. Methods take tables ``[..., site, word]``."""
+    """The n-cluster on a chain, its lanes or a network. Tables are ``[..., site, word]``."""
 
     dynamics: Dynamics
     n: int
@@ -120,7 +120,7 @@ class Layout(ABC):
     @property
     @abstractmethod
     def configurations(self) -> np.ndarray:
-        """Where the cluster is the whole lattice, ``[word, site]``: the states in its last table."""
+        """Where the cluster is the whole lattice, ``[word, site]``: the states of its words."""
 
     @abstractmethod
     def of_configurations(self, chances: np.ndarray) -> np.ndarray:
@@ -177,7 +177,9 @@ class Tables(Layout):
         return found.reshape(*found.shape[:-2], self.chain.classes, self.dynamics.states)
 
     def state_weights(self, weights: Any, xp: Any) -> Any:
-        by_rung = weights.reshape(*weights.shape[:-2], self.chain.length, self._last_states.shape[1])
+        by_rung = weights.reshape(
+            *weights.shape[:-2], self.chain.length, self._last_states.shape[1]
+        )
         return by_rung @ self._last_states.T
 
     @functools.cached_property
@@ -263,7 +265,10 @@ class Tables(Layout):
         return np.asarray(np.maximum(moments[2].sum(-1) - moments[1].sum(-1) ** 2, 0))
 
     def certain(self, states: np.ndarray) -> np.ndarray:
-        letters = states.reshape(self.chain.shape) @ self.dynamics.states ** np.arange(self.chain.across)[::-1]
+        letters = (
+            states.reshape(self.chain.shape)
+            @ self.dynamics.states ** np.arange(self.chain.across)[::-1]
+        )
         padded = np.pad(letters, (self.n - 1, 0), "constant" if self.chain.ends else "wrap")
         windows = np.lib.stride_tricks.sliding_window_view(padded, self.n)
         return np.eye(len(self.words.place))[[self.words.place[tuple(w)] for w in windows.tolist()]]

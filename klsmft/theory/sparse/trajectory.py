@@ -38,7 +38,9 @@ class Trajectory:
             self.outcome = Outcome.FOUND
         except Stalled:
             self.unknowns, self.outcome = np.outer(times, start) * np.nan, Outcome.STALLED
-        disagreement = (self.unknowns @ (equations.totals - equations.inflow).T - equations.given)[:, 1:]
+        disagreement = (self.unknowns @ (equations.totals - equations.inflow).T - equations.given)[
+            :, 1:
+        ]
         if abs(disagreement).max(initial=0) > 1e-6:
             self.outcome = Outcome.SENSITIVE
 

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +29,7 @@ def has_one_root(tables: Layout, rates: np.ndarray) -> bool:
     return bool(settles_with(dynamics.rule_by_rule, kept, dynamics.conserved).all())
 
 
-def _is_simple(dynamics: Dynamics, acts: np.ndarray) -> bool:
+def _is_simple(dynamics: Dynamics, acts: Any) -> bool:
     """Whether the rules along a lane or a road are those of a chain that `settles`.
 
     None of them may look at another lane, since that can break the symmetry between the lanes. A
@@ -43,9 +44,12 @@ def _is_simple(dynamics: Dynamics, acts: np.ndarray) -> bool:
                 by_lane[lane].append(_on_chain(rule))
         elif not _is_hop(rule) or len({y for (_, y), _ in rule.changes}) == 1:
             return False
-        elif len(rule.sites) > 2 and (len(ways) > 1 or dynamics.states > 2):
-            return False
-    chains = (Dynamics(tuple(own), dynamics.states, CHAIN, dynamics.update) for own in by_lane.values())
+    looking = any(len({y for _, y in rule.sites}) > 1 and len(rule.sites) > 2 for rule in rules)
+    if looking and (len(ways) > 1 or dynamics.states > 2):
+        return False
+    chains = (
+        Dynamics(tuple(own), dynamics.states, CHAIN, dynamics.update) for own in by_lane.values()
+    )
     return len(by_lane) == dynamics.lattice.across and all(map(settles, chains))
 
 
@@ -56,7 +60,9 @@ def _on_chain(rule: Rule) -> Rule:
 
 def _is_hop(rule: Rule) -> bool:
     """Whether one particle moves into a hole, and nothing else happens."""
-    return len(rule.changes) == 2 and [s for _, s in rule.changes].count(0) == 1 and not rule.gain(0)
+    return (
+        len(rule.changes) == 2 and [s for _, s in rule.changes].count(0) == 1 and not rule.gain(0)
+    )
 
 
 def _leads_everywhere(dynamics: Dynamics, chain: Lattice, acts: np.ndarray) -> bool:
@@ -67,13 +73,17 @@ def _leads_everywhere(dynamics: Dynamics, chain: Lattice, acts: np.ndarray) -> b
     alike, outside = defaultdict(list), chain.site_classes
     for number, rule in enumerate(dynamics.rules):
         if _is_hop(rule) or (len(rule.changes) == 1 and rule.gain(0)):
-            alike[rule.changes, tuple(dict(rule.pattern)[x] for x, _ in rule.changes)].append(number)
+            alike[rule.changes, tuple(dict(rule.pattern)[x] for x, _ in rule.changes)].append(
+                number
+            )
     steps = [np.zeros((0, 2), int)]
     for (changes, old), numbers in alike.items():
         given = {site: state for (site, _), state in zip(changes, old, strict=True)}
         choices, choice = np.unique(acts[:, numbers], axis=0, return_inverse=True)
         rules = [dynamics.rules[k] for k in numbers]
-        sure = np.array([covered(list(itertools.compress(rules, x)), given, dynamics) for x in choices])
+        sure = np.array(
+            [covered(list(itertools.compress(rules, x)), given, dynamics) for x in choices]
+        )
         ends = site_numbers(chain, [*given, HERE][:2], chain.classes)[sure[choice]]
         ends[:, len(given) :] = outside
         steps.append(ends if old[0] else ends[:, ::-1])

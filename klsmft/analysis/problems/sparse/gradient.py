@@ -42,7 +42,10 @@ def by_parameter_and_site(
 
     by_site = {name: response(slope) for name, slope in rate_slopes(model, shape).items()}
     by_parameter = {
-        name: gathered(chain, x, len(values[name])) if isinstance(values[name], PerSite) else x.sum(-1) for name, x in by_site.items()
+        name: gathered(chain, x, len(values[name]))
+        if isinstance(values[name], PerSite)
+        else x.sum(-1)
+        for name, x in by_site.items()
     }
     rates = site_rates(model, chain, xp)
     ends = np.array([-1 if rule.at is None else int(rule.at < 0) for rule in dynamics.rules])

@@ -12,6 +12,7 @@ from klsmft.lattices.lattice import CHAIN
 from klsmft.lattices.patterns import read_grid
 from klsmft.memory import require_memory
 from klsmft.models.chain import chain_of, cluster_on, site_rates
+from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.values import array_module, require_untraced
 from klsmft.theory.sparse.graph_tables import GraphTables
@@ -48,23 +49,36 @@ def random_start(tables: Layout, filling: Any) -> Any:
     return tables.shuffled(filling)
 
 
-def chain_tables(model: Model, n: Any, size: Any) -> Layout:
+def site_tables(model: Model, n: Any, size: Any) -> Layout:
     """The layout that the arguments ask for, if it is within the limits."""
-    dynamics, chain = dynamics_of(model), chain_of(model, size)
-    n = cluster_on(chain, n, model.width)
-    most = MAX_PARALLEL_WORDS if model.update == "parallel" else MAX_WORDS
-    tables = (GraphTables if chain.graph else Tables)(dynamics, n, chain)
-    sites = n * chain.across
-    if isinstance(tables, GraphTables) and n <= most:
-        require_memory(200.0 * n * chain.length, "these clusters", "take smaller ones")
-        sites = max(map(len, tables.cover.clusters))
-    if sites > most or count_words(sites, dynamics.states, model.width) > most:
-        where = f"{chain.lanes} lanes" if chain.lanes else "this network" if chain.graph else "this chain"
-        raise TooLargeError(f"the {n}-cluster has more than {most} states, the limit on {where}")
-    if model.update == "parallel":
-        check_symbolic_size(dynamics, parse_cluster(n, CHAIN))
+    dynamics, lattice = dynamics_of(model), chain_of(model, size)
+    if not lattice.graph:
+        return chain_tables(model, n, size)
+    tables = GraphTables(dynamics, n := cluster_on(lattice, n, 1), lattice)
+    require_memory(200.0 * n * lattice.length, "these clusters", "take smaller ones")
+    _require_few(dynamics, n, max(map(len, tables.cover.clusters)), "this network")
     require_room(tables, 1)
     return tables
+
+
+def chain_tables(model: Model, n: Any, size: Any) -> Tables:
+    """The same for a chain or its lanes."""
+    dynamics, chain = dynamics_of(model), chain_of(model, size)
+    n = cluster_on(chain, n, model.width)
+    _require_few(
+        dynamics, n, n * chain.across, f"{chain.lanes} lanes" if chain.lanes else "this chain"
+    )
+    if model.update == "parallel":
+        check_symbolic_size(dynamics, parse_cluster(n, CHAIN))
+    tables = Tables(dynamics, n, chain)
+    require_room(tables, 1)
+    return tables
+
+
+def _require_few(dynamics: Dynamics, n: int, sites: int, where: str) -> None:
+    most = MAX_PARALLEL_WORDS if dynamics.update == "parallel" else MAX_WORDS
+    if sites > most or count_words(sites, dynamics.states, dynamics.width) > most:
+        raise TooLargeError(f"the {n}-cluster has more than {most} states, the limit on {where}")
 
 
 def require_room(tables: Layout, results: int) -> None:
@@ -80,9 +94,12 @@ def bytes_to_solve(tables: Layout, results: int = 1) -> float:
     if isinstance(tables, GraphTables):
         degrees = np.bincount(tables.chain._graph.bonds.ravel(), minlength=length)
         bonds = np.array([degrees[list(each)].sum() for each in tables.cover.clusters])
-        return float(np.diff(tables.starts) @ (300.0 * bonds * len(dynamics.rules) + 50.0 * results))
+        return float(
+            np.diff(tables.starts) @ (300.0 * bonds * len(dynamics.rules) + 50.0 * results)
+        )
     count, overlaps = (
-        count_words(m * tables.chain.across, dynamics.states, dynamics.width) for m in (tables.n, tables.n - 1)
+        count_words(m * tables.chain.across, dynamics.states, dynamics.width)
+        for m in (tables.n, tables.n - 1)
     )
     band = count + (count - overlaps) * dynamics.reach[0] * (1 if tables.chain.ends else 2)
     terms = (tables.n + dynamics.reach[0]) * sum(rule.at is None for rule in dynamics.rules)

@@ -31,7 +31,9 @@ class PlainChain:
         )
         moves = 4 + 2 * min(layout.n / dynamics.width + 1, layout.chain.length + 1)
         sites = layout.chain.site_classes
-        each = np.broadcast_to(np.eye(dynamics.states)[:, None], (dynamics.states, sites, dynamics.states))
+        each = np.broadcast_to(
+            np.eye(dynamics.states)[:, None], (dynamics.states, sites, dynamics.states)
+        )
         by_state = layout.state_weights(each / sites, np)[:, layout.present]
         shares = None if self.is_unique or layout.is_whole_chain else by_state.dot
         parallel = dynamics.update == "parallel"

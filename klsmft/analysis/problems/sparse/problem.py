@@ -25,10 +25,10 @@ from klsmft.analysis.problems.problem import (
 from klsmft.analysis.problems.sparse.gradient import by_parameter_and_site, linearised_chain
 from klsmft.analysis.problems.sparse.layout import (
     chain_factors,
-    chain_tables,
     implied_size,
     random_start,
     require_room,
+    site_tables,
 )
 from klsmft.errors import InputError, PhysicsWarning, StartWarning, TooLargeError, share_of_points
 from klsmft.lattices.cluster import Cluster
@@ -172,7 +172,11 @@ class SparseProblem(Problem):
     def with_whole_particles(self, solution: Solution) -> Self | None:
         """A first axis holds the number as given, rounded to N, and each pair N ± √Var(N)."""
         size, layout, laws = self.lattice.site_classes, self.layout, self.dynamics.totals
-        if not self.dynamics.conserved or self.lattice.length == 1 or array_module(solution) is not np:
+        if (
+            not self.dynamics.conserved
+            or self.lattice.length == 1
+            or array_module(solution) is not np
+        ):
             return None
         if solution.times is not None and np.isin(self.start, (0, 1)).all():
             return None  # from one configuration the change of cluster covers this error
@@ -287,7 +291,7 @@ def sparse_problem(model: Model, n: Any, density: Any, initial: Any, size: Any) 
     """See `pose`."""
     if size is None and model.size is None:
         size, initial = implied_size(model, initial)
-    layout, filling = chain_tables(model, n, size), None
+    layout, filling = site_tables(model, n, size), None
     if initial is None:
         filling = random_filling(model, density, array_module(density))
         require_room(layout, math.prod(points_shape(model, filling)))

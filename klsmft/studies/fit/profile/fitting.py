@@ -127,7 +127,7 @@ def _of(gene: Hashable, given: Any) -> Any:
 
 
 def _open_model(model: Model) -> Model:
-    if not dynamics_of(model).open or model.conserved:
+    if not (dynamics_of(model).open and dynamics_of(model).on_chain) or model.conserved:
         raise InputError(
             "fit_profile needs an open chain that particles enter and leave, such as "
             f"TASEP(alpha=0.15), got {model!r}"

@@ -12,8 +12,8 @@ from klsmft.errors import InputError
 from klsmft.models.chain import fitting
 from klsmft.studies.fit.profile.data import Measured
 from klsmft.studies.fit.profile.unknowns import Unknowns
+from klsmft.theory.sparse.chain_equations import ChainSystem
 from klsmft.theory.sparse.density import Response, steady_response
-from klsmft.theory.sparse.equations import System
 from klsmft.theory.sparse.point import ChainProblem
 from klsmft.theory.sparse.tables import Tables
 from klsmft.theory.sparse.terms import with_alternatives
@@ -32,7 +32,7 @@ class MeasuredChain:
         self, gene: Hashable, data: Measured, unknowns: Unknowns, tables: Tables, state: np.ndarray
     ) -> None:
         self.gene, self.data, self._unknowns, self.tables = gene, data, unknowns, tables
-        self.equations = System(tables)
+        self.equations = ChainSystem(tables)
         self.state = state[tables.present]
         """The latest entries of the tables, from which the next solve starts."""
         self.columns = np.unique(np.hstack(list(unknowns.places[gene].values())))

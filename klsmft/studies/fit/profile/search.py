@@ -49,7 +49,9 @@ def search(
             chains = [_enlarged(chain, unknowns, level[chain.gene]) for chain in chains]
         # With internal states the densities say too little of the tables to start from.
         plain = all(chain.tables.dynamics.states == 2 for chain in chains)
-        if plain and all(has_one_root(chain.equations.tables, chain.rates(x)[0]) for chain in chains):
+        if plain and all(
+            has_one_root(chain.equations.tables, chain.rates(x)[0]) for chain in chains
+        ):
             x, converged = joint_newton(chains, unknowns, prior, x, near=converged)
         progress(0.8 * (done + 1) / len(levels))
     starts = [x] if converged or smaller is None else [x, smaller[1]]
