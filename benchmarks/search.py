@@ -7,6 +7,7 @@ python benchmarks/search.py simulation   240 sets against the full master equati
 python benchmarks/search.py scatter      80 sets with rates over eight decades, with 12 seeds each
 python benchmarks/search.py currents     240 open chains: fluctuations, responses and schedules
 python benchmarks/search.py counted      60 of those: the simulator's variance, and its driven flux
+python benchmarks/search.py networks     200 graphs and 100 sets of lanes against the full master equation
 """
 
 import functools
@@ -22,6 +23,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 from random_chains import KINDS, check_chain, check_rules
 from random_currents import check_driving, check_errors, check_fluctuations
+from random_networks import check_network
 from random_rules import check_theory
 from random_simulations import DECADES, check_scatter, check_simulation
 
@@ -118,6 +120,15 @@ def scatter():
                 print("shape and draw", case, quiet.round(1), file=sys.stderr)
 
 
+def networks():
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=20) as pool:
+        exact, theory, *engines = zip(*pool.map(check_network, range(300), 1), strict=True)
+    print(f"solve_exact is within {max(exact):.0e}, and solve within {max(theory):.0e} of evolve")
+    for name, scores in zip(("bitwise", "events"), map(np.hstack, engines), strict=True):
+        rms, far = np.sqrt(np.mean(scores**2)), (abs(scores) > 4).mean()
+        print(f"{name}: {scores.size} values, rms {rms:.2f}, {far:.2%} beyond 4 errors")
+
+
 if __name__ == "__main__":
-    searches = theory, chains, rules, currents, counted, simulation, scatter
+    searches = theory, chains, rules, currents, counted, simulation, scatter, networks
     {each.__name__: each for each in searches}[sys.argv[1]]()

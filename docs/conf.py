@@ -18,9 +18,9 @@ autodoc_member_order = "bysource"
 
 CONTENTS = {
     "Start": "docs/tutorial",
-    "How to": "docs/models docs/equations docs/chains docs/crystals docs/order docs/kinetics "
-    "docs/dynamics docs/fluctuations docs/driving docs/simulation docs/tracers docs/sweeps "
-    "docs/fitting docs/profiles docs/paper",
+    "How to": "docs/models docs/equations docs/chains docs/networks docs/crystals docs/order "
+    "docs/kinetics docs/dynamics docs/fluctuations docs/driving docs/simulation docs/tracers "
+    "docs/sweeps docs/fitting docs/profiles docs/paper",
     "Notebooks": "notebooks/*",
     "Theory": "docs/theory docs/closures docs/glossary",
     "Reference": "docs/python docs/api docs/command docs/tables docs/limits docs/benchmarks "

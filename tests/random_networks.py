@@ -178,3 +178,16 @@ def scores(case, **settings):
     run = km.simulate(case.model, case.size, case.density, **settings)
     pairs = zip((run.density_profile, run.flux_profile), case.at_time(None), strict=True)
     return np.hstack([(np.ravel(x.value) - true) / np.ravel(x.error) for x, true in pairs])
+
+
+def check_network(number):
+    """The exact solution's error, both engines' scores, and whether the theory comes to its root."""
+    case = (random_graph, random_graph, random_lanes)[number % 3](1000 + number)
+    asked, (densities, fluxes) = (case.model, 2, case.density), case.at_time(None)
+    exact = km.solve_exact(case.model, case.size, case.density)
+    error = abs(
+        np.append(exact.density_profile.ravel() - densities, exact.flux_profile.ravel() - fluxes)
+    )
+    steady, late = km.solve(*asked, size=case.size), km.evolve(*asked, size=case.size, times=1e4)
+    found = [scores(case, engine=x, sweeps=2000, seed=number) for x in ("bitwise", "events")]
+    return error.max(), float(abs(steady.density_profile - late.density_profile).max()), *found

@@ -26,6 +26,8 @@ KINDS = {
     "open": (km.Model({**HOP, "|0 -> |1": 0.3, "1| -> 0|": 0.6}), None),
     "square": (km.Model({**HOP, "1/0 <-> 0/1": 1}, dim=2), 0.3),
     "crystal": (km.Model({"10 -> 01": "exp(q*ds)"}, lattice="square"), 0.3),
+    "lanes": (km.Model({**HOP, "1/0 <-> 0/1": 1}, lanes=2), 0.3),
+    "network": (km.Model(HOP, lattice=km.Lattice.from_graph([(0, 1), (1, 0)], sites=2)), 0.3),
 }
 
 
@@ -87,7 +89,7 @@ CALLS = {
     "Schedule": Case.driven,
     ".frequency": lambda x: x.solve().frequency(next(iter(x.model.rules))),
     ".closure_error": lambda x: x.solve().closure_error,
-    ".probability": lambda x: x.solve().probability("a=1 a20=1" if x.model.lattice else "101"),
+    ".probability": lambda x: x.solve().probability("a=1 a20=1" if x.model.direction else "10"),
     ".gap_distribution": lambda x: x.solve().gap_distribution(3),
     ".pair_correlation": lambda x: x.solve().pair_correlation(3),
     ".structure_factor": lambda x: x.solve().structure_factor(1.0),

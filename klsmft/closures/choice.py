@@ -68,7 +68,7 @@ def close(
     -q*(P(10) + c**2 - c)
     """
     if type(exact) is GraphEquations and closure is None:
-        return ClosedGraphEquations(exact.model, exact._cluster, exact._chain)
+        return ClosedGraphEquations(exact)
     if type(exact) is SiteEquations or type(exact) is GraphEquations:
         if closure is not None:
             raise InputError("a closure of your own is not available on a chain taken site by site")

@@ -26,6 +26,14 @@ class ClosedGraphEquations(GraphEquations):
 
     _kind = "Closed"
 
+    def __init__(self, exact: GraphEquations) -> None:
+        super().__init__(exact.model, exact._cluster, exact._chain)
+        if self._cover.meet_round_a_loop():
+            raise InputError(
+                f"at n = {self.cluster} some clusters meet on both sides of a short loop, where "
+                "solve tells apart what these symbols cannot: write the equations of a smaller n"
+            )
+
     @functools.cached_property
     def unknowns(self) -> tuple[sympy.Symbol, ...]:
         """The independent probabilities, in the order of the equations."""

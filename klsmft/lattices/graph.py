@@ -187,7 +187,9 @@ def _listed(what: str, given: Any, most: int) -> list[Any]:
 
 
 def _edge(item: Any) -> tuple[Hashable, Hashable, Attributes]:
-    parts: list[Any] = list(item) if isinstance(item, list | tuple | np.ndarray) and np.iterable(item) else []
+    parts: list[Any] = (
+        list(item) if isinstance(item, list | tuple | np.ndarray) and np.iterable(item) else []
+    )
     if len(parts) not in (2, 3):
         raise InputError(
             f"an edge is (from, to) or (from, to, {{attribute: value}}), got {item!r:.60}"

@@ -70,6 +70,18 @@ class GraphClusters:
             found.append(Link(other, tuple(site for site in cluster if site in shared)))
         return max(found, key=lambda link: len(link.shared))
 
+    def meet_round_a_loop(self) -> bool:
+        """Whether the sites that any two clusters share are not all joined to each other."""
+        for cluster in (cluster for cluster in self.clusters if len(cluster) > 2):
+            for other in {k for site in cluster for k in self.holding[site]}:
+                shared = set(cluster).intersection(self.clusters[other])
+                if (
+                    sum(len(shared & self._neighbours[x].keys()) for x in shared)
+                    < 2 * len(shared) - 2
+                ):
+                    return True
+        return False
+
     def _by_row(self, n: int) -> Iterator[Sequence[Sites]]:
         near = self._neighbours
         yield from ([(x,)] for x, own in enumerate(near) if not own or (n == 1 and len(own) != 2))

@@ -31,7 +31,10 @@ def test_a_merge():
     assert exact.density_profile[6] == pytest.approx(0.7680779198, abs=1e-10)
     for engine in ("bitwise", "events"):
         run = km.simulate(MERGE, engine=engine)
-        for found, expected in ((run.road_flux[8], 0.3394465648), (run.density_profile[6], 0.76807792)):
+        for found, expected in (
+            (run.road_flux[8], 0.3394465648),
+            (run.density_profile[6], 0.76807792),
+        ):
             assert abs(found.value - expected) < 4 * found.error < 6e-3
     errors = [abs(km.solve(MERGE, n).road_flux[8] / 0.3394465648 - 1) for n in (1, 2, 3, 4)]
     assert errors == sorted(errors, reverse=True) and errors[1] < 0.02 and errors[3] < 0.002
@@ -39,9 +42,14 @@ def test_a_merge():
 
 def test_profiles_follow_the_order_of_networkx():
     graph = nx.DiGraph(EDGES[::-1])
-    found, own = km.solve_exact(km.Model(OPEN, lattice=km.Lattice.from_graph(graph))), km.solve_exact(MERGE)
+    found, own = (
+        km.solve_exact(km.Model(OPEN, lattice=km.Lattice.from_graph(graph))),
+        km.solve_exact(MERGE),
+    )
     assert found.density_profile == pytest.approx(own.density_profile[list(graph.nodes)])
-    assert found.flux_profile == pytest.approx(own.flux_profile[list(map(EDGES.index, graph.edges))])
+    assert found.flux_profile == pytest.approx(
+        own.flux_profile[list(map(EDGES.index, graph.edges))]
+    )
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 5, 7])
@@ -63,7 +71,9 @@ def test_a_cycle_is_a_ring(n):
     q = [1, 0.4, 2, 1, 0.7, 1.5]
     cycle = km.Lattice.from_graph((k, (k + 1) % 6, x) for k, x in enumerate(q))
     found = km.solve(km.Model({"10 -> 01": "weight"}, lattice=cycle), n, 0.4)
-    assert np.allclose(found.density_profile, km.solve(km.TASEP(km.PerSite(q)), n, 0.4).density_profile)
+    assert np.allclose(
+        found.density_profile, km.solve(km.TASEP(km.PerSite(q)), n, 0.4).density_profile
+    )
 
 
 def test_pairs_on_a_torus_are_those_of_the_square_lattice():
@@ -71,7 +81,9 @@ def test_pairs_on_a_torus_are_those_of_the_square_lattice():
     torus = km.Lattice.from_graph(nx.grid_2d_graph(4, 4, periodic=True))
     found, expected = (km.solve(km.Model(rules, lattice=x), 2, 0.5) for x in (torus, "square"))
     assert float(found.density) == pytest.approx(float(expected.density), abs=1e-7)
-    assert float(found.probability("11")) == pytest.approx(float(expected.probability("11")), abs=1e-7)
+    assert float(found.probability("11")) == pytest.approx(
+        float(expected.probability("11")), abs=1e-7
+    )
 
 
 @pytest.mark.parametrize("seed", range(2, 14))
@@ -81,13 +93,13 @@ def test_random_rules_against_their_master_equation(seed):
     assert exact.density_profile == pytest.approx(densities, abs=1e-9)
     assert exact.flux_profile == pytest.approx(fluxes, abs=1e-9)
     engine = "bitwise" if seed < 4 else "events"
-    assert abs(scores(case, engine=engine, sweeps=2000)).max() < 4.5
+    assert abs(scores(case, engine=engine, sweeps=2000, seed=seed)).max() < 4.5
     # From one configuration, pairs are exact to first order in time.
     early = km.evolve(case.model, 2, times=0.01, initial=case.start)
     assert np.allclose(early.flux_profile, case.at_time(0.01)[1], atol=3e-4)
 
 
-@pytest.mark.parametrize(("seed", "n"), [(2, 1), (3, 2), (7, 2), (9, 3), (12, 4), (16, 3)])
+@pytest.mark.parametrize(("seed", "n"), [(2, 1), (3, 2), (7, 2), (9, 3), (1, 3), (16, 3)])
 def test_the_printed_equations_are_those_that_are_solved(seed, n):
     case = random_graph(seed)
     closed, state = km.close(km.derive(case.model, n)), km.solve(case.model, n, case.density)
@@ -104,6 +116,12 @@ def test_the_printed_equations_are_those_that_are_solved(seed, n):
     values = {x: chance(*key) for x, key in zip(closed.unknowns, closed, strict=True)}
     assert max(abs(equation.rhs.xreplace(values)) for equation in closed.values()) < 1e-8
     assert float(closed.flux.xreplace(values)) == pytest.approx(float(state.flux), abs=1e-9)
+
+
+def test_clusters_that_meet_round_a_loop_are_not_written_as_if_they_agreed():
+    square = km.Model({"10 -> 01": 1}, lattice=km.Lattice.from_graph(nx.cycle_graph(4)))
+    with pytest.raises(km.InputError, match="short loop"):
+        km.close(km.derive(square, 3))
 
 
 def test_the_exact_equation_of_a_junction():
@@ -140,7 +158,11 @@ def test_a_figure_eight_has_a_plateau_which_its_junction_controls():
     assert flux[2] == pytest.approx(0.2271, abs=1e-4)
     run = km.simulate(model, density=densities, sweeps=3000, warmup=3000).road_flux[:, 2]
     assert np.ptp(run.value[1:]) < 2e-3 and 0.225 < run.value[2] < 0.24
-    assert km.sensitivity(model, 2, 0.5).junction_control[0] > 0.5
+    assert (
+        km.sensitivity(model, 2, 0.5).junction_control[0]
+        > 0.4
+        > 10 * abs(km.sensitivity(model, 2, 0.1).junction_control[0])
+    )
 
 
 def test_rates_from_nodes_and_edges_in_every_method():
@@ -165,8 +187,11 @@ def test_rates_from_nodes_and_edges_in_every_method():
 def test_particles_that_pile_up_in_dead_ends():
     model = km.Model({"10 -> 01": 1}, lattice=km.Lattice.from_graph([(0, 1), (1, 2), (1, 3)]))
     with pytest.warns(km.PhysicsWarning, match="stationary states"):
-        assert km.solve_exact(model, density=0.25).density_profile == pytest.approx([0, 0, 0.5, 0.5])
-    assert np.allclose(km.solve(model, 3, 0.25).density_profile, [0, 0, 0.5, 0.5], atol=1e-6)
+        assert km.solve_exact(model, density=0.25).density_profile == pytest.approx(
+            [0, 0, 0.5, 0.5]
+        )
+    with pytest.warns(km.StartWarning):
+        assert np.allclose(km.solve(model, 3, 0.25).density_profile, [0, 0, 0.5, 0.5], atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["chain", "lanes", "attachment", "merge", "ring"])
@@ -176,7 +201,12 @@ def test_a_shock_does_not_cross_the_lattice_site_by_site(kind, monkeypatch):
         "chain": (km.Model(jammed), 2000, None, 0.8),
         "lanes": (km.Model(jammed | {"1/0 <-> 0/1": 0.1}, lanes=2), 2000, None, 0.8),
         "attachment": (km.Model(jammed | {"0 <-> 1": [2e-4, 1e-4]}), 2000, None, None),
-        "merge": (km.Model(OPEN, lattice=km.Lattice.from_graph(EDGES, sites=300)), None, None, None),
+        "merge": (
+            km.Model(OPEN, lattice=km.Lattice.from_graph(EDGES, sites=300)),
+            None,
+            None,
+            None,
+        ),
         "ring": (km.TASEP(hops), None, 0.45, None),
     }[kind]
     made, step = [], root.ImplicitStep

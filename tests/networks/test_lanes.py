@@ -74,7 +74,12 @@ def test_random_rules_against_their_master_equation(seed):
 
 
 def test_ways_to_write_the_same_lanes():
-    rows = {"10/** -> 01/**": "a", "**/10 -> **/01": "b", "|0/* -> |1/*": 0.3, "*|/1| -> *|/0|": 0.6}
+    rows = {
+        "10/** -> 01/**": "a",
+        "**/10 -> **/01": "b",
+        "|0/* -> |1/*": 0.3,
+        "*|/1| -> *|/0|": 0.6,
+    }
     clauses = {"10 -> 01": "q", "|0 -> |1 on lane 0": 0.3, "1| -> 0| on 1": 0.6}
     change = {"1/0 -> 0/1": 0.4}
     first = km.solve_exact(km.Model(rows | change, {"a": 1, "b": 0.5}, lanes=2), 3)
@@ -101,7 +106,9 @@ def test_patterns_and_derivatives_at_the_full_cluster():
     assert float(found.control.sum() + found.end_control.sum()) == pytest.approx(1)
     slope = jax.grad(lambda x: km.solve(model.replace(beta=x), 3).lane_flux.mean())(0.4)
     assert float(slope) == pytest.approx(expected.parameters["beta"], abs=1e-6)
-    assert np.allclose(km.frequency_response(model, 3, "q", 1e-7), expected.parameters["q"], atol=1e-5)
+    assert np.allclose(
+        km.frequency_response(model, 3, "q", 1e-7), expected.parameters["q"], atol=1e-5
+    )
 
 
 def test_a_traffic_light_on_one_lane():

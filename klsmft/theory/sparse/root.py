@@ -6,7 +6,7 @@ Each step is an implicit Euler step of length h, for the relative change x of ea
 
 h grows as the changes shrink, until this is Newton's method. Each row is divided by its gain plus
 loss, so that rare words keep their precision. J is banded, so the cost is linear in the length.
-If the steps go on for long, a shock is on its way, and a `coarse` lattice gives a better start.
+If h stops growing, a shock is on its way, and a `coarse` lattice gives a better start.
 
 Neighbouring tables must agree on their overlap, which leaves one equation too many in each family
 of words. On an open chain the agreement replaces the equation of the likeliest word, so that no
@@ -38,8 +38,8 @@ LONGEST_STEP = 1e13
 _RAREST_CHECKED = 1e-45
 """A smaller probability is left out of the test for convergence."""
 _RAREST_UNREFINED = 1e-20
-_PATIENCE = 40
-"""The steps after which a shorter lattice is tried."""
+_PATIENCE = 10
+"""If h has hardly grown in so many steps, a shorter lattice is tried."""
 _TARGET_CHANGE = 0.2
 """h is adjusted so that no probability changes by much more than this."""
 _ROUND_OFF = 2e-16
@@ -205,12 +205,14 @@ class Root:
 
     def _search(self, guess: np.ndarray, h: float, report: Report) -> tuple[np.ndarray, Outcome]:
         steps = _steps(self._equations, self._rates, self._start, guess, h, report)
-        found = _last(itertools.islice(steps, _PATIENCE))
+        recent = collections.deque[float](maxlen=_PATIENCE)
+        for found in steps:
+            recent.append(found.h)
+            if len(recent) == _PATIENCE and found.h < min(3 * recent[0], 1e7):
+                break
         if found.outcome == Outcome.OUT_OF_STEPS:
-            tables, masses = (
-                self._equations.tables,
-                np.ones(self._equations.tables.chain.site_classes),
-            )
+            tables = self._equations.tables
+            masses = np.ones(tables.chain.site_classes)
             filling = tables.site_states(self._equations.on_sites(self._start)).mean(0)
             if (better := _coarse_guess(tables, self._rates, filling, masses, report)) is not None:
                 again = _steps(self._equations, self._rates, self._start, better, 1.0, report)
@@ -227,6 +229,7 @@ class _Reached(NamedTuple):
     outcome: Outcome
     step: ImplicitStep | None = None
     """At a root, the last one."""
+    h: float = LONGEST_STEP
 
 
 def _steps(
@@ -242,7 +245,7 @@ def _steps(
     length, unknowns = equations.tables.chain.length, np.maximum(guess, 1e-250)
     earlier, shorter_steps = np.inf, 0
     for _ in range(300 + 4 * length):  # a shock may have to cross the chain
-        yield _Reached(unknowns, Outcome.OUT_OF_STEPS)
+        yield _Reached(unknowns, Outcome.OUT_OF_STEPS, None, h)
         try:
             step = ImplicitStep(equations, unknowns, rates, h, masses)
             x = step.solve(step.residual, step.laws @ (start - unknowns))
