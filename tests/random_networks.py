@@ -181,7 +181,7 @@ def scores(case, **settings):
 
 
 def check_network(number):
-    """The exact solution's error, both engines' scores, and whether the theory comes to its root."""
+    """The error of solve_exact, the distance from solve to evolve, and both engines' scores."""
     case = (random_graph, random_graph, random_lanes)[number % 3](1000 + number)
     asked, (densities, fluxes) = (case.model, 2, case.density), case.at_time(None)
     exact = km.solve_exact(case.model, case.size, case.density)

@@ -73,7 +73,7 @@ def test_files_as_people_type_them(load, clean, typed):
         (CLEAN.replace("1.0", "-1"), "rule '10 -> 01'.*negative"),
         (CLEAN.replace("q *", "p *"), "rule '01 -> 10'.*unknown parameter 'p'"),
         (CLEAN + 'update = "parallel"', "update must stand at the top"),
-        ("format = 6\nfuture = 1\n" + CLEAN, "format 6.*upgrade"),
+        ("format = 7\nfuture = 1\n" + CLEAN, "format 7.*upgrade"),
         (CLEAN.replace("1.0", "{ times = [1, 1], values = [1, 2] }"), "q: .*increasing order"),
         (CLEAN.replace("1.0", "{ times = [0, 1], values = [1] }"), "q: .*as many values"),
         (CLEAN.replace("1.0", "{ times = [0], values = [1], periode = 2 }"), "mean 'period'"),
@@ -120,7 +120,7 @@ def test_any_name_is_written_as_valid_toml(name):
     assert tomllib.loads(model_to_toml(km.Model({"1 -> 0": 1}, name=name)))["name"] == name
 
 
-@pytest.mark.parametrize("version", [2, 3, 4, 5])
+@pytest.mark.parametrize("version", [2, 3, 4, 5, 6, "6-lanes"])
 def test_the_text_of_a_model_is_as_released(version):
     """Checkpoints compare this text, and the order of rules and parameters must survive."""
     stored = DATA / f"model-format-{version}.toml"

@@ -110,7 +110,8 @@ def test_the_printed_equations_are_those_that_are_solved(seed, n):
         """Every table that holds these sites must agree on it."""
         shown = [((sites == x) & (states == int(s))).any(1) for x, s in zip(own, text, strict=True)]
         sums = np.add.reduceat(tables * np.all(shown, axis=0), layout.starts[:-1])
-        assert np.ptp(found := sums[layout.cover.holders(own)]) < 1e-8
+        found = sums[layout.cover.holders(own)]
+        assert np.ptp(found) < 1e-8
         return sympy.Float(found[0])
 
     values = {x: chance(*key) for x, key in zip(closed.unknowns, closed, strict=True)}
