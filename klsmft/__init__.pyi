@@ -54,8 +54,8 @@ from .studies.chains.phases import phase_diagram as phase_diagram
 from .studies.chains.profiles import read_profiles as read_profiles
 from .studies.chains.rates import read_genes as read_genes
 from .studies.chains.rates import read_rates as read_rates
-from .studies.chains.rates import read_sequences as read_sequences
 from .studies.chains.reservoirs import with_reservoirs as with_reservoirs
+from .studies.chains.sequences import read_sequences as read_sequences
 from .studies.fit.profile.fitting import fit_profile as fit_profile
 from .studies.fit.profile.result import ProfileFit as ProfileFit
 from .studies.fit.result import Fit as Fit

@@ -2,12 +2,16 @@
 
 import codecs
 import errno
+import gzip
+import io
+import logging
 import os
 import re
 import secrets
 import shutil
 import stat
 import sys
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -26,6 +30,7 @@ _BYTE_ORDER_MARKS = (
 )
 
 MAX_BLANKS = 10_000
+READING = logging.getLogger("klsmft.reading")
 
 _DESCRIPTOR = re.compile(r"(/dev|(?P<process>/proc/\d+)(/task/\d+)?)/fd/(?P<number>[0-9]{1,9})")
 _MAX_LINKS = 40
@@ -39,6 +44,8 @@ _SIGNATURES = {
     ),
     rb"(?s)\x93NUMPY|PK\x03\x04.{26}\w+\.npy": "a NumPy file",
     rb"PK\x03\x04|\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "an archive",
+    rb"(?s).{257}ustar[\0 ]": "a tar archive",
+    rb"BAM\x01|\x26\xfc\x8f\x88": "a BAM or bigWig file: convert it to bedGraph",
     rb"\x89HDF|CDF[\x01\x02\x05]": "an HDF5 or netCDF file",
     rb"MATLAB \d\.\d MAT": "a MATLAB file",
     rb"PAR1\x15|ARROW1": "a Parquet or Arrow file",
@@ -75,18 +82,39 @@ def expand_home(path: PathLike) -> Path:
 
 
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
-    """The whole file, if it is within the limit."""
-    data = bytearray()
+    """The whole file, unpacked if it is gzip's. The limit holds before that, and while it is done."""
     try:
         with expand_home(path).open("rb") as file:
-            # In pieces, since `read` reserves all the memory that it is asked for.
-            while len(data) <= max_bytes and (piece := file.read(2**20)):
-                data += piece
+            data = _up_to(max_bytes, file, f"{path} is")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        data = _up_to(max_bytes, gzip.GzipFile(fileobj=io.BytesIO(data)), f"{path}, unpacked, is")
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"cannot read {path}: the gzip archive is damaged ({error})") from None
+    return data
+
+
+def _up_to(max_bytes: int, file: io.BufferedIOBase, subject: str) -> bytes:
+    """In pieces, since `read` reserves all the memory that it is asked for."""
+    data = bytearray()
+    while len(data) <= max_bytes and (piece := file.read(2**20)):
+        data += piece
     if len(data) > max_bytes:
-        raise TooLargeError(f"{path} is larger than the limit of {format_bytes(max_bytes)}")
+        raise TooLargeError(f"{subject} larger than the limit of {format_bytes(max_bytes)}")
     return bytes(data)
+
+
+def stem_of(path: PathLike) -> str:
+    """The file's name without its suffix, nor that of gzip."""
+    return Path(Path(path).name.removesuffix(".gz")).stem
+
+
+def report_reading(path: PathLike, what: str) -> None:
+    """Say what was taken from a file. The command prints this, and in Python it is logged."""
+    READING.info("read %s: %s", path, what)
 
 
 def binary_kind(data: bytes) -> str | None:

@@ -8,6 +8,7 @@ library that it does not use.
 import _thread
 import contextlib
 import gc
+import logging
 import os
 import sys
 import threading
@@ -65,7 +66,10 @@ def _reporting_failure(arguments: list[str]) -> int:
 
 def _run(arguments: list[str]) -> int:
     from klsmft.cli.app import UsageError, app
+    from klsmft.files import READING
 
+    READING.setLevel(logging.INFO)
+    READING.addHandler(notes := _Notes())
     try:
         return app(arguments or ["--help"], prog_name="klsmft", standalone_mode=False) or 0
     except UsageError as error:
@@ -73,6 +77,22 @@ def _run(arguments: list[str]) -> int:
         if message.startswith("No such option"):
             message += "; a parameter of the model is given as --set NAME=VALUE"
         raise InputError(message) from None
+    finally:
+        READING.removeHandler(notes)
+        READING.setLevel(logging.NOTSET)
+
+
+class _Notes(logging.Handler):
+    """Prints what was read from each file, once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (text := " ".join(record.getMessage().split())) not in self._said:
+            self._said.add(text)
+            print(text, file=sys.stderr)
 
 
 def _repeat_lost_interrupt(lost: Any) -> None:

@@ -18,7 +18,10 @@ def starting_configuration(initial: str, dim: int) -> dict[str, Any]:
     """The argument ``initial`` as a pattern; for a file, also the ``size`` that it fills."""
     if re.fullmatch(r"[0-9/*\s]*", initial) and not os.path.isfile(initial):
         return {"initial": initial}
+    from klsmft.files import report_reading
+
     rows = _read_rows(initial, dim)
+    report_reading(initial, f"a configuration of {sum(map(len, rows)):,} sites")
     return {"initial": "/".join(rows), "size": (len(rows[0]), len(rows))[:dim]}
 
 

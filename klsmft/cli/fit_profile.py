@@ -10,7 +10,7 @@ from klsmft.cli import parsing
 from klsmft.cli.data import Bounds, FileOptions, bound, check_files, of_data
 from klsmft.cli.model import ModelOptions, one_value
 from klsmft.cli.options import Size, of_output, option, usual_cluster
-from klsmft.cli.output import Output, Plot, figure, note, progress_bar, write
+from klsmft.cli.output import Output, Plot, figure, progress_bar, write
 from klsmft.errors import InputError, TooLargeError
 
 _MOST_DRAWN = 4
@@ -32,6 +32,21 @@ class ProfileOptions:
     sites: Annotated[str | None, of_data("--sites", "rows|columns", "Which way the sites run.")] = (
         None
     )
+    gene_column: Annotated[
+        str | None, of_data("--gene-column", "COLUMN", "That which names the genes.")
+    ] = None
+    site_column: Annotated[
+        str | None, of_data("--site-column", "COLUMN", "That which numbers the sites.")
+    ] = None
+    where: Annotated[
+        list[str] | None, of_data("--where", "COLUMN=X", "Only the rows with this entry.")
+    ] = None
+    ignore: Annotated[
+        list[str] | None, of_data("--ignore-column", "COLUMN", "One that does not matter.")
+    ] = None
+    missing: Annotated[
+        str | None, of_data("--missing", "zero|mask", "What a site without a row holds.")
+    ] = None
     mean_density: Annotated[
         str | None,
         of_data("--mean-density", "C", "Particles per site. The table then holds counts."),
@@ -48,7 +63,7 @@ class ProfileOptions:
     ] = None
 
     def read(
-        self, path: str | None, form: FileOptions, sequence: str | None
+        self, path: str | None, form: FileOptions, has_sequence: bool, genes: list[str] | None
     ) -> tuple[dict[str, Any], Any]:
         """The data as arguments of `fit_profile`, and the labels."""
 
@@ -64,18 +79,23 @@ class ProfileOptions:
         columns = self.profile_columns
         options: dict[str, Any] = {
             "error": self.error_column,
-            "labels": None if sequence else self.by,
+            "labels": None if has_sequence else self.by,
             "sites": self.sites,
+            "gene_column": self.gene_column,
+            "site_column": self.site_column,
+            "where": parsing.entries(self.where),
+            "ignore": self.ignore or (),
+            "missing": self.missing,
+            "genes": genes,
         }
         table = km.read_profiles(
             path, "all" if columns == ["all"] else columns, **options, **vars(form)
         )
-        note(f"read {table.description}")
         if table.mean_density is not None:
             given.setdefault("mean_density", table.mean_density)
         given |= {"counts" if "mean_density" in given else "densities": table.values}
         given |= {"error": table.error, "mask": self.mask and _sites(self.mask)}
-        return given, _codons(sequence, table.values) if sequence else table.labels
+        return given, table.labels
 
 
 def fit_profile(
@@ -112,12 +132,23 @@ def fit_profile(
       klsmft fit-profile genes.csv --by codon --per-gene alpha --width 9
       klsmft fit-profile --rates q.dat --mean-density 0.023 --width 9 --free alpha
     """
+    from klsmft.studies.tables.arranging import chosen_genes
+
     chosen = model_options
     check_files([data, chosen.rates, chosen.sequence, chosen.codon_table], output, residuals, plot)
     sequence = chosen.sequence if profile_options.by == "codon" else None
-    given, labels = profile_options.read(data, file_options, sequence)
+    # Beside other files, --gene may pick from those, and the profile need not name its gene.
+    of_rates = chosen.rates or chosen.codon_table
+    given, labels = profile_options.read(data, file_options, bool(sequence), None if of_rates or sequence else chosen.genes)
+    for name in ("counts", "densities"):
+        if isinstance(profiles := given.get(name), dict):
+            given[name] = {x: profiles[x] for x in chosen_genes(list(profiles), chosen.genes)}
+        if sequence and name in given:
+            labels = _codons(sequence, given[name], chosen.genes)
     if sequence and not chosen.codon_table:
         chosen = dataclasses.replace(chosen, sequence=None)
+    if not of_rates:
+        chosen = dataclasses.replace(chosen, genes=None)
     model, ranges = chosen.build_with_ranges(opened=True)
     models: Any = model
     for name, values in ranges.items():
@@ -178,18 +209,18 @@ def _sites(text: str) -> list[int]:
     return sorted(set(sites)) if ":" in text else sites
 
 
-def _codons(path: str, profiles: Any) -> Any:
+def _codons(path: str, profiles: Any, wanted: list[str] | None) -> Any:
     """Of each gene that has a profile. A final stop codon that has none is left out."""
-    from klsmft.studies.chains.rates import STOPS
+    from klsmft.studies.chains.sequences import STOPS
 
-    genes = km.read_sequences(path)
+    genes = km.read_sequences(path, list(profiles) if isinstance(profiles, dict) else wanted)
     if not isinstance(profiles, dict) and len(genes) > 1:
-        raise InputError(f"{path} has several genes, so the profiles need a column called gene")
+        raise InputError(
+            f"{path} has several genes, and the profile names none: choose with --gene"
+        )
     found = {}
     by_gene = profiles if isinstance(profiles, dict) else dict.fromkeys(genes, profiles)
     for name, values in by_gene.items():
-        if name not in genes:
-            raise InputError(f"{path} has no gene called {name!r:.40}")
         spare = len(genes[name]) == values.shape[1] + 1 and genes[name][-1] in STOPS
         found[name] = genes[name][:-1] if spare else genes[name]
     return found if isinstance(profiles, dict) else found[name]

@@ -96,6 +96,24 @@ class ModelOptions:
     rate_sheet: Annotated[
         str | None, of_chain("--rate-sheet", "NAME|N", "Its sheet, in a workbook.")
     ] = None
+    rate_kind: Annotated[
+        str | None, of_chain("--rate-kind", "rates|times", "Times are taken as 1 / time.")
+    ] = None
+    rate_gene_column: Annotated[
+        str | None, of_chain("--rate-gene-column", "NAME|N", "Its column of genes.")
+    ] = None
+    rate_site_column: Annotated[
+        str | None, of_chain("--rate-site-column", "NAME|N", "That which numbers its sites.")
+    ] = None
+    rate_where: Annotated[
+        list[str] | None, of_chain("--rate-where", "NAME=X", "Only its rows with this entry.")
+    ] = None
+    rate_ignore: Annotated[
+        list[str] | None, of_chain("--rate-ignore-column", "NAME|N", "One that does not matter.")
+    ] = None
+    genes: Annotated[
+        list[str] | None, of_chain("--gene", "NAME", "Which gene of the files. Can be repeated.")
+    ] = None
     per_site: Annotated[
         str | None, of_chain("--per-site", "NAME", "The parameter that it gives; q by default.")
     ] = None
@@ -103,8 +121,8 @@ class ModelOptions:
     def build(self) -> "km.Model":
         """The model, for a command that takes one value of each parameter."""
         model, ranges = self.build_with_ranges()
-        for name in ranges:
-            raise one_value(name)
+        for name, values in ranges.items():
+            raise _one_gene(values) if isinstance(values, dict) else one_value(name)
         return model
 
     def crystal(self) -> "km.Lattice | None":
@@ -171,23 +189,38 @@ class ModelOptions:
 
     def _per_site(self) -> Any:
         """A `PerSite`, several by name, or None."""
-        if not (self.rates or self.sequence or self.codon_table):
-            if self.rate_column or self.rate_decimal or self.rate_sheet or self.per_site:
-                raise InputError("--per-site and the --rate- options need --rates or --sequence")
-            return None
-
         table: dict[str, Any] = {"decimal": self.rate_decimal, "sheet": self.rate_sheet}
+        table |= {"kind": self.rate_kind, "where": parsing.entries(self.rate_where)}
+        by_site: dict[str, Any] = {"gene_column": self.rate_gene_column}
+        by_site |= {"site_column": self.rate_site_column, "ignore": self.rate_ignore or ()}
+        if not (self.rates or self.sequence or self.codon_table):
+            if any(
+                [*table.values(), *by_site.values(), self.rate_column, self.per_site, self.genes]
+            ):
+                raise InputError(
+                    "--per-site, --gene and the --rate- options need --rates or --sequence"
+                )
+            return None
         if self.rates and not self.codon_table:
-            rates = km.read_rates(self.rates, self.rate_column, **table)
-            for name, codons in km.read_sequences(self.sequence).items() if self.sequence else ():
-                if len(codons) != len(rates):
+            of_table = None if self.sequence and not self.rate_gene_column else self.genes
+            genes: dict[Any, Any] = {
+                name: km.read_rates(self.rates, self.rate_column, gene=name, **table, **by_site)
+                for name in list[Any](of_table or [None])
+            }
+            known = km.read_sequences(self.sequence, self.genes) if self.sequence else {}
+            for name, codons in known.items():
+                if len(codons) != (sites := len(genes.get(name) or genes[None])):
                     raise InputError(
-                        f"{self.rates} has {len(rates)} rates, but {name} has {len(codons)} codons"
+                        f"{self.rates} has {sites} rates, but {name} has {len(codons)} codons"
                     )
-            return rates
-        if self.rates or not (self.sequence and self.codon_table):
+        elif self.rates or not (self.sequence and self.codon_table):
             raise InputError("give either --rates, or --sequence with --codon-table")
-        genes = km.read_genes(self.sequence, self.codon_table, self.rate_column, **table)
+        elif any(by_site.values()):
+            raise InputError("a table of codons has no column of genes or sites to name")
+        else:
+            genes = km.read_genes(
+                self.sequence, self.codon_table, self.rate_column, genes=self.genes, **table
+            )
         return genes if len(genes) > 1 else next(iter(genes.values()))
 
     def grid(self, density: list[str] | None) -> "Grid":
@@ -195,8 +228,8 @@ class ModelOptions:
         from klsmft.studies.sweep.grid import make_grid
 
         model, ranges = self.build_with_ranges()
-        for name in (name for name, values in ranges.items() if isinstance(values, dict)):
-            raise one_value(name)
+        for genes in (values for values in ranges.values() if isinstance(values, dict)):
+            raise _one_gene(genes)
         return make_grid(model, densities(model, density), ranges)
 
     def _given(self) -> dict[str, parsing.Values]:
@@ -310,6 +343,14 @@ def _one_density(model: "km.Model", values: parsing.Values) -> Any:
             "a reservoir takes one density for each species; klsmft phases takes ranges"
         )
     return values
+
+
+def _one_gene(genes: dict[str, Any]) -> InputError:
+    names = ", ".join(f"{name:.40}" for name in list(genes)[:5]) + ", ..." * (len(genes) > 5)
+    return InputError(
+        f"this command takes one gene, and there are {len(genes):,} ({names}): choose with --gene. "
+        "flux and sweep take several"
+    )
 
 
 def one_value(name: str) -> InputError:

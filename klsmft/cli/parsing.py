@@ -166,3 +166,13 @@ def clusters(text: str) -> list[Cluster]:
             raise InputError(f"a range of n is FIRST:LAST, as in 2:8, got {part!r:.60}")
         listed += range(ends[0], ends[1] + 1)
     return listed
+
+
+def entries(texts: list[str] | None) -> dict[str | int, str]:
+    """``--where``: for each column, the entry of the rows that are wanted."""
+    found: dict[str | int, str] = {}
+    for column, equals, entry in (text.partition("=") for text in texts or []):
+        if not equals or column.strip() in found:
+            raise InputError(f"give each column once, as in condition=WT; got {column!r:.60}")
+        found[column.strip()] = entry.strip()
+    return found

@@ -6,13 +6,12 @@ import itertools
 import operator
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning, TooLargeError, naming, warn, whole_number
-from klsmft.files import PathLike
+from klsmft.files import PathLike, report_reading, stem_of
 from klsmft.lattices import cell as geometry
 from klsmft.lattices.graph import Graph, read_graph
 from klsmft.lattices.networks import Network, networks_of
@@ -129,7 +128,12 @@ class Lattice:
         and y in the plane of a and b. If it holds several structures, ``block`` names one.
         """
         with naming(path):
-            return cls._of_sites(sites_in_file(path, mobile, block), cutoff, Path(path).stem)
+            lattice = cls._of_sites(sites_in_file(path, mobile, block), cutoff, stem_of(path))
+        kinds = ", ".join(dict.fromkeys(lattice.kinds))
+        report_reading(
+            path, f"{len(lattice.kinds)} sites ({kinds:.200}) and {len(lattice.bonds)} bonds"
+        )
+        return lattice
 
     @classmethod
     def from_graph(

@@ -11,7 +11,7 @@ import numpy as np
 import tomli_w
 
 from klsmft.errors import InputError, TooLargeError, naming, unknown_name
-from klsmft.files import PathLike, expand_home, read_text, write_text
+from klsmft.files import PathLike, expand_home, read_text, report_reading, stem_of, write_text
 from klsmft.memory import format_bytes
 from klsmft.models.chain import by_site
 from klsmft.models.crystal.stored import read_lattice, written_graph, written_lattice
@@ -61,8 +61,11 @@ def load_model(path: PathLike) -> Model:
     """Read a model file, with the tables ``[parameters]`` and ``[rules]`` as in `Model`."""
     text = read_text(path, MAX_BYTES)
     with naming(path):
-        model = model_from_toml(text, Path(path).stem, expand_home(path).parent)
-    text.warn_if_garbled({model.name, *model.parameters} - {Path(path).stem})
+        model = model_from_toml(text, stem_of(path), expand_home(path).parent)
+    text.warn_if_garbled({model.name, *model.parameters} - {stem_of(path)})
+    if Path(path).parent != EXAMPLES:
+        rules, values = len(model.rules), ", ".join(model.parameters) or "none"
+        report_reading(path, f"{rules} rule{'s' * (rules > 1)}, with the parameters: {values:.200}")
     return model
 
 

@@ -22,6 +22,7 @@ _SYMBOLS = {
     "rate": {"k", "q"},
     "profile": set(),
 }
+_OPTIONS = {"label": "--by", "ignored": "--ignore-column", "condition": "--where"}
 _IN_A_PAIR = {"flux": {"j", "q"}}  # in a wider table, these are more likely to be parameters
 _PLAIN = {"mean", "average", "avg", "measured", "observed", "traffic", "particle", "vehicle"}
 _CONSTANTS = re.compile(r"\b(?:jam|crit(?:ical)?|m(?:ax|in)(?:imum|imal)?|free|limit|capacity)\b")
@@ -68,7 +69,8 @@ def find_column(headings: Sequence[str], role: str, wanted: str | int | None) ->
     found = matching_columns(headings, role, wanted)
     if len(found) == 1:
         return found[0]
-    option = f"--{role}-column" if role in (*_SYMBOLS, "error", "weight") else "--parameter-column"
+    own = role in (*_SYMBOLS, "error", "weight", "gene", "site")
+    option = f"--{role}-column" if own else _OPTIONS.get(role, "--parameter-column")
     remedy = f"choose one by heading or number ({option})"
     if found:
         listed = " and ".join(f"{place + 1} ({headings[place]!r:.40})" for place in found[:4])

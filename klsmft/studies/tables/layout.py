@@ -23,7 +23,7 @@ def listing_of(
 
     ``across`` says that the sites run along the lines. By default they do if that is much longer.
     """
-    delimiter = source.delimiter or _delimiter(source.lines, decimal, DECIMAL_OPTION[what])
+    delimiter = delimiter_of(source, decimal, what)
     every = list(split_rows(source.lines, delimiter))
     start, place = _first_site(every), "line"
     rows = [row for row in every[start:] if not row.is_comment and not row.is_empty]
@@ -51,6 +51,10 @@ def listing_of(
     _check_rows([row for row in sites if not row.is_empty], width, delimiter, what)
     padded = [row._replace(cells=(row.cells + [""] * width)[:width]) for row in sites]
     return Listing(headings or [""] * width, padded, delimiter, decimal, what, place, tuple(notes))
+
+
+def delimiter_of(source: Source, decimal: str | None, what: str) -> str:
+    return source.delimiter or _delimiter(source.lines, decimal, DECIMAL_OPTION[what])
 
 
 def _first_number(rows: list[Row]) -> int:
@@ -121,6 +125,8 @@ def _headings(above: list[Row], width: int, missing: str) -> list[str]:
     """From the rows before the first site, none of which may be a site with a spoiled value."""
     whole = [row for row in above if len(row.cells) >= width and "sep=" not in row.cells[0]]
     whole = [row for row in whole if not row.is_comment or len(row.cells) == width]
+    if any(not row.is_comment and len(row.cells) == width > 1 and _is_words(row) for row in whole):
+        whole = [row for row in whole if not row.is_comment]
     named = list(filter(names_the_values, whole))
     header = next(reversed(named or whole), None)
     for row in (row for row in above if not row.is_comment):
@@ -138,6 +144,10 @@ def _headings(above: list[Row], width: int, missing: str) -> list[str]:
         if is_site or (late and not all(map(is_unit, row.cells))):
             raise InputError(missing.format(row.line))
     return header.cells if header else []
+
+
+def _is_words(row: Row) -> bool:
+    return all(re.search(r"[^\W\d]", x) for x in row.cells[1:]) and not all(map(is_unit, row.cells))
 
 
 def _check_rows(rows: list[Row], width: int, delimiter: str, what: str) -> None:

@@ -9,10 +9,9 @@ import numpy as np
 
 from klsmft.errors import InputError, warn
 from klsmft.files import PathLike
-from klsmft.studies.tables.columns import bare_name, find_column, matching_columns
 from klsmft.studies.tables.faults import is_sum_of_the_rest
 from klsmft.studies.tables.missing import is_gap, is_na, no_number
-from klsmft.studies.tables.numbers import UNCALCULATED, decimal_mark, is_number, to_number
+from klsmft.studies.tables.numbers import UNCALCULATED, decimal_mark, to_number
 from klsmft.studies.tables.rows import Row, named_lines
 
 DECIMAL_OPTION = {"rate": "--rate-decimal", "value": "--decimal"}
@@ -42,6 +41,17 @@ class Listing(NamedTuple):
     """What `Row.line` counts."""
     left_out: tuple[str, ...] = ()
     """The lines that were taken for no site, though they might be one, as `warn` names them."""
+    layout: str = ""
+    """That of the file, if it has no row for each site."""
+
+    def called(self, column: int) -> str:
+        """For a message."""
+        heading, other = self.headings[column], "line" if self.place == "column" else "column"
+        return repr(heading[:40]) if heading else f"{other} {column + 1}"
+
+    def described(self, roles: object) -> str:
+        """What was taken from where."""
+        return "; ".join(filter(None, [self.layout, str(roles)]))
 
     def cells(self, column: int) -> list[str]:
         return [row.cells[column] for row in self.rows]
@@ -68,48 +78,6 @@ class Listing(NamedTuple):
             raise InputError(f"{self.place} {self.rows[-1].line}: it is the sum of those before it")
         return values
 
-    def numbers(self, wanted: str | int | None) -> np.ndarray:
-        """The rates: in the column that is wanted, or else in the one that can be meant."""
-        likely = self.numeric()
-        if (
-            wanted is None
-            and len(likely) == 1
-            and not matching_columns(self.headings, "rate", None)
-        ):
-            return self.values(likely)[:, 0]
-        return self.values([find_column(self.headings, "rate", wanted)])[:, 0]
-
-    def numeric(self) -> list[int]:
-        """The columns that hold numbers, other than those that number the sites.
-
-        A column that merely counts up may be the values, if no other has any.
-        """
-        found = [k for k in range(len(self.headings)) if any(map(is_number, self.cells(k)))]
-        counters = self.counters()
-        others = [k for k in found if k not in counters]
-        if others or len(self.headings) == 1 or not any(self.headings):
-            return others or found
-        return [k for k in found if bare_name(self.headings[k]) not in {*COUNTERS, ""}]
-
-    def check_order(self, counters: list[int] | None = None) -> None:
-        """Refuse a gap or a jump in a column that numbers the sites."""
-        for place in self.counters() if counters is None else counters:
-            self.require_calculated([place], "site")
-            for earlier, row in itertools.pairwise(self.rows):
-                if _count(row.cells[place]) != _count(earlier.cells[place]) + 1:
-                    raise InputError(
-                        f"{self.place} {row.line}: site {row.cells[place]!r:.20} follows "
-                        f"{earlier.cells[place]!r:.20}, but the rows must be the sites in order"
-                    )
-
-    def counters(self) -> list[int]:
-        """The columns that are called so; or a first one, of several, that mostly counts up."""
-        named = [k for k, heading in enumerate(self.headings) if bare_name(heading) in COUNTERS]
-        steps = np.diff([_count(row.cells[0]) for row in self.rows if not row.is_void])
-        counts = len(self.headings) > 1 and (steps == 1).sum() > len(steps) / 2
-        measured = bare_name(self.headings[0]) in {"rate", "density", "reads", "counts"}
-        return named or [0] * int(counts and not measured)
-
     def require_calculated(self, columns: Iterable[int], what: str) -> None:
         """Refuse a formula without a result, in columns that are not read as `values`."""
         for column, row in itertools.product(columns, self.rows):
@@ -133,7 +101,7 @@ class Listing(NamedTuple):
             elif 0 < k < len(runs) - 1 and _has_room(rows[-1], runs[k + 1][1][0], counters, names):
                 for row in run:
                     known = {c: rows[-1].cells[c] for c in names}
-                    known |= {c: f"{_count(rows[-1].cells[c]) + 1:.0f}" for c in counters}
+                    known |= {c: f"{whole_number_in(rows[-1].cells[c]) + 1:.0f}" for c in counters}
                     cells = [known.get(c, cell) for c, cell in enumerate(row.cells)]
                     rows.append(row._replace(cells=cells))
             else:
@@ -178,9 +146,16 @@ def _is_void(row: Row) -> bool:
 def _has_room(before: Row, after: Row, counters: Sequence[int], names: Sequence[int]) -> bool:
     """Whether two rows are of one gene, and their numbers allow a site between them."""
     same = all(before.cells[k] == after.cells[k] for k in names)
-    return same and all(_count(after.cells[k]) > _count(before.cells[k]) + 1 for k in counters)
+    return same and all(
+        whole_number_in(after.cells[k]) > whole_number_in(before.cells[k]) + 1 for k in counters
+    )
 
 
-def _count(cell: str) -> float:
-    """A site's number, which may have a mark between its thousands."""
-    return to_number(cell, "," if re.fullmatch(r"[1-9]\d*\.(?!000)\d{3}|\d+,0{1,2}", cell) else ".")
+def whole_number_in(cell: str) -> float:
+    """A site's number, which may have a mark between its thousands; NaN if it is none."""
+    if cell.isascii() and cell.isdigit() and len(cell) < 16:
+        return float(cell)
+    found = to_number(
+        cell, "," if re.fullmatch(r"[1-9]\d*\.(?!000)\d{3}|\d+,0{1,2}", cell) else "."
+    )
+    return found if found % 1 == 0 else np.nan

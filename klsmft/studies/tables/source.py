@@ -9,6 +9,8 @@ from klsmft.studies.tables.rows import DELIMITERS
 from klsmft.studies.tables.workbook import sheet_lines
 
 MAX_BYTES = 100_000_000
+_TRACK = re.compile(r"^(?:track\s+\w+=|browser\s+(?:position|hide|pack|full|dense)\b).*")
+"""A bedGraph's instructions to a genome browser."""
 
 
 class Source(NamedTuple):
@@ -40,6 +42,6 @@ def read_source(
     text = decode(data, path, encoding)
     if sheet is not None:
         raise InputError("it is a text file, and has no sheets")
-    lines = text.split("\n")
+    lines = [_TRACK.sub("#", line) for line in text.split("\n")]
     declared = re.fullmatch(r'"?sep=([^"])"?', lines[0].strip(" "))
     return Source(lines, delimiter or (declared[1] if declared else None), text)
