@@ -7,7 +7,7 @@ python benchmarks/search.py simulation   240 sets against the full master equati
 python benchmarks/search.py scatter      80 sets with rates over eight decades, with 12 seeds each
 python benchmarks/search.py currents     240 open chains: fluctuations, responses and schedules
 python benchmarks/search.py counted      60 of those: the simulator's variance, and its driven flux
-python benchmarks/search.py networks     200 graphs and 100 sets of lanes against the master equation
+python benchmarks/search.py networks     200 graphs and 100 sets of lanes: the simulator, likewise
 """
 
 import functools

@@ -82,7 +82,7 @@ def expand_home(path: PathLike) -> Path:
 
 
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
-    """The whole file, unpacked if it is gzip's. The limit holds before that, and while it is done."""
+    """The whole file, unpacked if it is gzip's. The limit holds for the unpacked size too."""
     try:
         with expand_home(path).open("rb") as file:
             data = _up_to(max_bytes, file, f"{path} is")

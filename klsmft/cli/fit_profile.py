@@ -139,7 +139,9 @@ def fit_profile(
     sequence = chosen.sequence if profile_options.by == "codon" else None
     # Beside other files, --gene may pick from those, and the profile need not name its gene.
     of_rates = chosen.rates or chosen.codon_table
-    given, labels = profile_options.read(data, file_options, bool(sequence), None if of_rates or sequence else chosen.genes)
+    given, labels = profile_options.read(
+        data, file_options, bool(sequence), None if of_rates or sequence else chosen.genes
+    )
     for name in ("counts", "densities"):
         if isinstance(profiles := given.get(name), dict):
             given[name] = {x: profiles[x] for x in chosen_genes(list(profiles), chosen.genes)}

@@ -205,7 +205,7 @@ class ModelOptions:
             of_table = None if self.sequence and not self.rate_gene_column else self.genes
             genes: dict[Any, Any] = {
                 name: km.read_rates(self.rates, self.rate_column, gene=name, **table, **by_site)
-                for name in list[Any](of_table or [None])
+                for name in (list(of_table) if of_table else [None])
             }
             known = km.read_sequences(self.sequence, self.genes) if self.sequence else {}
             for name, codons in known.items():

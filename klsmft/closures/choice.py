@@ -13,6 +13,7 @@ from klsmft.hierarchy.derive import MasterEquations, check_symbolic_size
 from klsmft.hierarchy.graphs import GraphEquations
 from klsmft.hierarchy.sites import SiteEquations
 from klsmft.lattices.cluster import Cluster
+from klsmft.lattices.graph_clusters import graph_clusters
 from klsmft.lattices.lattice import CHAIN
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.model import Model, dynamics_of
@@ -40,8 +41,9 @@ def for_comparison(dynamics: Dynamics, cluster: Cluster) -> Cluster:
     It has about half the size, or is the next larger one if there is none. Under rules that read
     more than three sites, as those of KLS do, n = 3 may add nothing to n = 2, and is not halved.
     """
-    if dynamics.lattice.graph and cluster.sites > 2:  # only pairs treat the junctions otherwise
-        return Cluster(CHAIN, 2)
+    if (graph := dynamics.lattice.graph) and cluster.sites > 2:  # junctions have no larger cluster
+        largest = max(map(len, graph_clusters(graph, cluster.sites).clusters))
+        return Cluster(CHAIN, 2 if largest > 2 else 1)
     if cluster.spec == 3 and dynamics.reach[0] > 3 and dynamics.width == 1:
         return Cluster(CHAIN, 4)
     larger = cluster.sites + dynamics.width

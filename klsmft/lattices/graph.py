@@ -123,7 +123,8 @@ class Graph:
 
     def _value(self, name: str, k: int, of_node: bool = False) -> float:
         value = (self.node_attributes if of_node else self.edge_attributes)[k].get(name)
-        if isinstance(value, numbers.Real | np.bool_) and abs(cast(float, value)) < 10**308:
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, numbers.Real) and abs(cast(float, value)) < 10**308:
             return float(value)
         who = f"node {self.nodes[k]!r:.40}" if of_node else self.edge_in_words(k)
         if value is None:
@@ -166,7 +167,10 @@ def read_graph(given: Any, directed: Any, sites: Any, nodes: Any) -> Graph:
             )
         if not between and not several:
             if (key := frozenset((a, b)) if directed in (False,) else (a, b)) in seen:
-                raise InputError(f"{_in_words(a, b)} is listed twice")
+                raise InputError(
+                    f"{_in_words(a, b)} is listed twice: give one edge with the summed rate, or "
+                    "a NetworkX multigraph"
+                )
             seen.add(key)
     joins = np.array([(number[a], number[b]) for a, b, _ in edges])
     attributes = tuple(named.values()), tuple(own for *_, own in edges)

@@ -99,7 +99,7 @@ def test_random_rules_against_their_master_equation(seed):
     assert np.allclose(early.flux_profile, case.at_time(0.01)[1], atol=3e-4)
 
 
-@pytest.mark.parametrize(("seed", "n"), [(2, 1), (3, 2), (7, 2), (9, 3), (1, 3), (16, 3)])
+@pytest.mark.parametrize(("seed", "n"), [(2, 1), (3, 2), (7, 2), (9, 3), (0, 3), (22, 3)])
 def test_the_printed_equations_are_those_that_are_solved(seed, n):
     case = random_graph(seed)
     closed, state = km.close(km.derive(case.model, n)), km.solve(case.model, n, case.density)
@@ -302,3 +302,22 @@ def test_a_graph_in_pieces_takes_no_density():
             call(model, density=0.5)
     found = km.solve(model, 1, initial=[1, 1, 0, 0, 1, 0])
     assert np.asarray(found.road_density) == pytest.approx([1 / 3, 2 / 3], abs=1e-7)
+
+
+@pytest.mark.parametrize("n", [1, 2, 4])
+def test_the_slope_of_the_flux_on_a_loop(n):
+    loop = km.Model({"10 -> 01": 1}, lattice=km.Lattice.from_graph([(0, 0)], sites=9))
+    assert float(km.flux_gradient(loop, n, 0.3).density) == pytest.approx(0.4)
+
+
+def test_clusters_that_are_only_pairs_are_not_compared_with_themselves():
+    rules = {"0 -> 1 on 0": 1, "1 -> 0 on 2": 1, "10 -> 01": 1}
+    triangle = km.Model(rules, lattice=km.Lattice.from_graph([(0, 1), (1, 2), (2, 0)]))
+    state = km.solve(triangle, 3)
+    assert state.closure_error.flux > abs(state.flux - km.solve_exact(triangle).flux) / 2
+
+
+def test_attributes_may_be_numpy_numbers():
+    edges = [(0, 1, {"q": np.float32(0.5)}), (1, 0, {"q": np.int8(2)})]
+    model = km.Model({"10 -> 01": "q"}, lattice=km.Lattice.from_graph(edges))
+    assert np.asarray(model.parameters["q"]).tolist() == [0.5, 2]

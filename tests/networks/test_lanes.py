@@ -176,3 +176,27 @@ def test_sizes_beyond_the_limits():
         km.solve(BIASED, 7, size=10)
     with pytest.raises(km.TooLargeError, match="100,000 sites"):
         km.solve(BIASED, 1, size=60_000)
+
+
+@pytest.mark.parametrize(("lanes", "n"), [(2, 1), (3, 2)])
+def test_the_slope_of_the_flux_in_the_density(lanes, n):
+    """F = ρ (1 - ρ) in each lane."""
+    model = km.Model({"10 -> 01": 1, "1/0 <-> 0/1": 0.2}, lanes=lanes)
+    assert float(km.flux_gradient(model, n, 0.3).density) == pytest.approx(0.4)
+
+
+@pytest.mark.parametrize(
+    ("written", "images"),
+    [
+        ("|0 -> |1 on lane 0", ["|0 -> |1 on lane 2"]),
+        ("|0 -> |1 on lanes 0, 1", ["|0 -> |1 on lane 2"]),
+        ("1/0 -> 0/1 on lane 0", ["0/1 -> 1/0 on lane 2"]),
+        ("1/1 -> 0/0 on lane 0", ["1/1 -> 0/0 on lane 1"]),
+    ],
+)
+def test_a_mirror_image_is_on_the_mirrored_lanes(written, images):
+    rules = {"0 -> 1": 0.1, "10 -> 01": 1, "1| -> 0|": 0.5, written: 0.3}
+    mirrored = km.Model(rules, lanes=3, symmetry="mirror-across")
+    by_hand = km.Model(rules | dict.fromkeys(images, 0.3), lanes=3)
+    found, expected = (km.solve_exact(x, size=2).density_profile for x in (mirrored, by_hand))
+    assert found == pytest.approx(expected) and found == pytest.approx(found[:, ::-1])

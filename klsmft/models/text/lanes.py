@@ -12,15 +12,18 @@ import sympy
 
 from klsmft.errors import InputError
 from klsmft.models.rules import ARROW, Rule, read_sides
-from klsmft.models.text.shorthand import is_one_way
+from klsmft.models.text.shorthand import Image, is_one_way
 
 _CLAUSE = re.compile(r"\s*on\s+(?:lanes?\s*)?([0-9]{1,9}(?:\s*(?:,|and)\s*[0-9]{1,9})*)\s*")
 
 
 def on_lanes(
-    lanes: int, parameters: Collection[str], rule: Rule, plain: str, clause: str
+    lanes: int, parameters: Collection[str], rule: Rule, plain: str, clause: str, image: Image
 ) -> Iterator[Rule]:
-    """The rule with the text ``plain``, once for each different rate that it has."""
+    """The rule with the text ``plain``, once for each different rate that it has.
+
+    It is that ``image`` of the rule which the ``clause`` was written for.
+    """
     before, _ = read_sides(ARROW.split(plain))
     if len(before) > lanes:
         have = "is only one lane" if lanes == 1 else f"are only {lanes} lanes"
@@ -30,7 +33,13 @@ def on_lanes(
     first_row = next(y for y, row in enumerate(before) if row.strip("*"))
     origin = first_row - min(y for _, y in rule.sites)
     own = lane_of(rule)
-    possible = range(origin + own, origin + own + lanes - len(before) + 1)
+    possible = range(origin, origin + lanes - len(before) + 1)
+    named = lane_of(rule, image)
+
+    def as_written(start: int) -> int:
+        return start + named if image[1] > 0 else lanes - 1 - start - named
+
+    chosen = _named(clause, sorted(map(as_written, possible)))
     by_lane = [
         symbol
         for symbol in rule.rate.free_symbols
@@ -38,18 +47,20 @@ def on_lanes(
         and any(f"{symbol}_{k}" in parameters for k in range(lanes))
     ]
     where: dict[sympy.Expr, list[int]] = {}
-    for lane in _named(clause, possible):
-        rate = rule.rate.xreplace({x: sympy.Symbol(f"{x}_{lane}") for x in by_lane})
-        where.setdefault(rate, []).append(lane - own)
+    for start in (start for start in possible if as_written(start) in chosen):
+        rate = rule.rate.xreplace({x: sympy.Symbol(f"{x}_{start + own}") for x in by_lane})
+        where.setdefault(rate, []).append(start)
     yield from (replace(rule, rate=rate, only=tuple(each)) for rate, each in where.items())
 
 
-def lane_of(rule: Rule) -> int:
-    """Counted from that of its origin."""
-    return next((site[1] for site, _ in rule.changes if dict(rule.pattern)[site]), 0)
+def lane_of(rule: Rule, image: Image = (1, 1, False)) -> int:
+    """Counted from that of its origin. The first particle is that of the rule's ``image``."""
+    before = dict(rule.pattern)
+    changed = (site for site, _ in rule.changes)
+    return min(changed, key=lambda x: (not before[x], image[0] * x[0], image[1] * x[1]))[1]
 
 
-def _named(clause: str, possible: range) -> list[int]:
+def _named(clause: str, possible: list[int]) -> list[int]:
     if not clause:
         return list(possible)
     if not (found := _CLAUSE.fullmatch(clause)):

@@ -145,7 +145,7 @@ def _dimension(written: Sequence[Shorthand], dim: int | None) -> int:
     return dim
 
 
-def _as_it_is(rule: Rule, plain: str, clause: str) -> Iterable[Rule]:
+def _as_it_is(rule: Rule, plain: str, clause: str, image: Image) -> Iterable[Rule]:
     return [rule]
 
 
@@ -153,20 +153,28 @@ def _spelled_out(
     written: Sequence[Shorthand],
     states: int,
     images: Sequence[Image],
-    lay: Callable[[Rule, str, str], Iterable[Rule]],
+    lay: Callable[[Rule, str, str, Image], Iterable[Rule]],
 ) -> list[tuple[Rule, RateSpec]]:
     """The plain rules, each once. Those that a choice of letters gives the rate 0 are left out."""
     kept: dict[object, tuple[Rule, RateSpec]] = {}
     for text, directions in itertools.groupby(written, lambda rule: rule.written):
         own: dict[object, Rule] = {}
+        taken: dict[object, set[int]] = {}
         kept_before, clause = len(kept), split_clause(text)[1]
         with blame(text):
             for short, image in itertools.product(directions, images):
                 each = short.spelled_out(states, image)
                 parsed = ((x, rate, parse_plain(x, rate, states, short)) for x, rate in each)
-                laid = ((x, rate, rule) for x, rate, one in parsed for rule in lay(one, x, clause))
+                laid = ((x, rate, y) for x, rate, one in parsed for y in lay(one, x, clause, image))
                 for plain, spec, rule in laid:
-                    move = rule.pattern, rule.changes, rule.displacement, rule.at, rule.only
+                    change = rule.pattern, rule.changes, rule.displacement, rule.at
+                    if rule.only:  # where a rule and its image are the same, it acts once
+                        places = taken.setdefault((change, rule.rate), set())
+                        rule = replace(rule, only=tuple(x for x in rule.only if x not in places))
+                        if not rule.only:
+                            continue
+                        places.update(rule.only)
+                    move = change, rule.only
                     if (twin := own.setdefault(move, rule)).rate != rule.rate:
                         raise InputError(
                             f"with its reverse or its images, it gives {plain!r} both the "

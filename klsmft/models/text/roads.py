@@ -14,7 +14,7 @@ from klsmft.lattices.graph import Graph
 from klsmft.lattices.positions import HEAD, TAIL
 from klsmft.models.dynamics import Dynamics, blame
 from klsmft.models.rules import Rule, crossings, rates_in
-from klsmft.models.text.shorthand import CLAUSE, Shorthand
+from klsmft.models.text.shorthand import CLAUSE, Image, Shorthand
 from klsmft.models.values import PerSite
 
 
@@ -38,7 +38,7 @@ def require_node_or_edge(graph: Graph, short: Shorthand) -> None:
         )
 
 
-def on_roads(graph: Graph, rule: Rule, plain: str, clause: str) -> Iterator[Rule]:
+def on_roads(graph: Graph, rule: Rule, plain: str, clause: str, image: Image) -> Iterator[Rule]:
     """The rule in the sites of `positions`, confined to any nodes that the clause names."""
     on_bond = len(rule.sites) == 2
     rule = replace(rule, sites=(TAIL, HEAD)) if on_bond else rule

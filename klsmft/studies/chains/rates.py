@@ -144,8 +144,9 @@ def _codon_rates(
             raise InputError(f"{listing.place} {row.line}: {row.cells[found[0]]!r:.40} is no codon")
         if table.setdefault(codon, rate) != rate:
             raise InputError(
-                f"{listing.place} {row.line}: {codon} has two rates, {table[codon]:g} and {rate:g}. "
-                f"If it holds several tables, take the rows of one ({option(listing, 'where')})"
+                f"{listing.place} {row.line}: {codon} has two rates, {table[codon]:g} and "
+                f"{rate:g}. If it holds several tables, take the rows of one "
+                f"({option(listing, 'where')})"
             )
     listing.warn(path)
     report_reading(path, f"{len(table)} codons{taken}: {listing.described(roles)}")

@@ -54,8 +54,8 @@ def arranged(
         _join_if_one(listing, site, rows, first, others, path)
     if gene is not None and 1 < len(rows) == len(listing.rows):
         raise InputError(
-            f"each gene of {listing.called(gene)} has one row, and so a single site. If each line is "
-            "a gene, give --sites columns --gene-column and its number; or else "
+            f"each gene of {listing.called(gene)} has one row, and so a single site. If each line "
+            "is a gene, give --sites columns --gene-column and its number; or else "
             f"{option(listing, 'ignore-column')}"
         )
     if genes is not None and gene is None:
@@ -72,8 +72,8 @@ def arranged(
         found[name] = np.array(blocks)
     if roles["ends"] and not missing and (gaps := sum((x == NO_ROW).sum() for x in found.values())):
         warn(
-            f"{path}: {gaps:,} sites lie in no interval, and are taken as 0. To leave them out, give "
-            "--missing mask"
+            f"{path}: {gaps:,} sites lie in no interval, and are taken as 0. To leave them out, "
+            "give --missing mask"
         )
     if site is not None and not is_row_number(bare_name(listing.headings[site])):
         _warn_if_continued(listing, site, found, path)
@@ -131,9 +131,10 @@ def _by_site(
             if (earlier := own[a:b].max()) != NO_ROW:
                 row, other = listing.rows[number], listing.rows[earlier]
                 raise InputError(
-                    f"{listing.place} {row.line}: site {row.cells[site]!r:.20} is on {listing.place} "
-                    f"{other.line} too. If there are several genes, name their column "
-                    f"({option(listing, 'gene-column')}); or take some rows ({option(listing, 'where')})"
+                    f"{listing.place} {row.line}: site {row.cells[site]!r:.20} is on "
+                    f"{listing.place} {other.line} too. If there are several genes, name their "
+                    f"column ({option(listing, 'gene-column')}); or take some rows "
+                    f"({option(listing, 'where')})"
                 )
             own[a:b] = number
         if (end is None and not missing) or listing.what == "rate":
@@ -160,9 +161,9 @@ def _first_of_intervals(
         closed = (a[1:] == b[:-1] + 1).all() and len(a) > 2 and a[0] == 1
         if closed or (a >= b).any() or a.min() < 0:
             raise InputError(
-                f"{listing.place} {listing.rows[block[0]].line}: these intervals do not count from 0 "
-                "and leave out their end, as a bedGraph's do. If each row is one site, leave out "
-                f"both columns ({option(listing, 'ignore-column')})"
+                f"{listing.place} {listing.rows[block[0]].line}: these intervals do not count "
+                "from 0 and leave out their end, as a bedGraph's do. If each row is one site, "
+                f"leave out both columns ({option(listing, 'ignore-column')})"
             )
     return 0
 
@@ -204,6 +205,7 @@ def _warn_if_continued(
         )
         if first == last + 1 and NO_ROW not in more:
             warn(
-                f"{path}: the sites of {later!r:.40} go on from those of {name!r:.40}: are they one gene?"
+                f"{path}: the sites of {later!r:.40} go on from those of {name!r:.40}: "
+                "are they one gene?"
             )
             return

@@ -125,13 +125,10 @@ def codon_listing(source: Source, decimal: str | None, path: PathLike) -> Listin
     if not any(counts):
         raise InputError("it needs one column of codons, such as ATG: give that the heading codon")
     first = next(k for k, count in enumerate(counts) if count)
-    if (
-        counts[first] > 4
-        and not re.search(r"\d\.\d", source.lines[first])
-        and counts[first] == max(counts)
-    ):
-        if len(set(_A_CODON.findall(source.lines[first]))) == counts[first] > sum(counts) / 2:
-            return _codons_across(source, first, decimal)
+    distinct = len(set(_A_CODON.findall(source.lines[first])))
+    most = max(4, sum(counts) / 2)
+    if distinct == counts[first] > most and not re.search(r"\d\.\d", source.lines[first]):
+        return _codons_across(source, first, decimal)
     lines, others = list(source.lines), []
     for k, line in enumerate(lines[first:], first):
         if (
@@ -211,7 +208,8 @@ def _codons_in_blocks(source: Source, first: int, decimal: str | None) -> Listin
     width = len(found[0].cells) if found else 0
     for row in (row for row in found if len(row.cells) != width):
         raise InputError(
-            f"line {row.line}: {row.cells[0]} has {len(row.cells) - 1} entries, and others {width - 1}"
+            f"line {row.line}: {row.cells[0]} has {len(row.cells) - 1} entries, and others "
+            f"{width - 1}"
         )
     above = [row.cells for row in rows if row.line <= first and not row.is_empty][-1:]
     headed = above and len(above[0]) >= 2 * width and above[0].count(above[0][0]) > 1

@@ -37,12 +37,16 @@ GENE = re.compile(
 """This and the next three are matched by a `bare_name`."""
 _ALWAYS_GENE = re.compile(r"gene|gene name|gene id|transcript|transcript id|orf|chain")
 _SITE = re.compile(
-    r"(?:(?:codon|aa|nt|residue|[ap] site) ?)?(?:site|position|pos|index|idx|coord(?:inate)?|number|"
-    r"no|nr|num)?|(?:site|position) (?:number|no|index)|(?:chrom ?)?start|x|i"
+    r"(?:(?:codon|aa|nt|residue|[ap] site) ?)?(?:site|position|pos|index|idx|coord(?:inate)?|"
+    r"number|no|nr|num)?|(?:site|position) (?:number|no|index)|(?:chrom ?)?start|x|i"
 )
 _CONDITION = re.compile(
     r"(?:condition|treatment|strain|genotype|drug|dose|temp(?:erature)?|time ?(?:point)?|day|hour|"
     r"t|tissue|group|medium|experiment)s?"
+)
+_TIME = re.compile(
+    r"times?|dwell|residence|duration|lifetime|wait(?:ing)?|tau|τ|d?t|rrt|m?s|m?sec|"
+    r"(?:milli)?seconds"
 )
 _REPLICATE = re.compile(r"(.*?) ?(?:(?:rep(?:licate)?|run) ?)?(\d{1,3}|(?<![a-z])[a-z])")
 
@@ -123,33 +127,29 @@ class Roles:
         """NaN for a cell that is no whole number."""
         return np.array(list(map(whole_number_in, self._cells[place])))
 
+    def _is_whole(self, place: int) -> bool:
+        return not np.isnan(self._whole(place)).any()
+
     def _as_chosen(self, chosen: Choices) -> None:
-        heads, measured = (
-            self._listing.headings,
-            "rate" if self._listing.what == "rate" else "profile",
-        )
+        heads, rates = self._listing.headings, self._listing.what == "rate"
+        values = () if chosen.values == "all" and not rates else chosen.values
         codons = [k for k, cells in enumerate(self._cells) if all(map(CODON.fullmatch, cells[:9]))]
         labels = chosen.labels
         if labels == "codon" and codons and not matching_columns(heads, "label", labels):
             labels = codons[0] + 1
-        for role, name, wanted in (
-            (
-                "values",
-                measured,
-                () if chosen.values == "all" and measured != "rate" else chosen.values,
-            ),
+        said: list[tuple[Role, str, Any]] = [
+            ("values", "rate" if rates else "profile", values),
             ("errors", "error", None if chosen.error == "none" else chosen.error),
             ("labels", "label", labels),
             ("genes", "gene", chosen.gene),
             ("sites", "site", chosen.site),
             ("unused", "ignored", chosen.ignore),
             ("unused", "condition", list(chosen.where)),
-        ):
-            for each in (
-                [wanted] if isinstance(wanted, Wanted) else () if wanted is None else wanted
-            ):
+        ]
+        for role, name, wanted in (each for each in said if each[2] is not None):
+            for each in [wanted] if isinstance(wanted, Wanted) else wanted:
                 place = find_column(heads, name, each)
-                if self._found.setdefault(place, role) != role and name != "condition":  # type: ignore[arg-type]
+                if self._found.setdefault(place, role) != role and name != "condition":
                     both = f"both the {self._found[place]} and the {role}"
                     raise InputError(f"{self._listing.called(place)} cannot be {both}")
 
@@ -175,19 +175,10 @@ class Roles:
             if k + 1 in self._open() and self._are_intervals(k):
                 self._found |= {k: "sites", k + 1: "ends"}
                 return
-        numbering = [
-            k
-            for k in numeric
-            if k in self._open()
-            and names[k] in COUNTERS
-            or (
-                k in self._open()
-                and names[k]
-                and _SITE.fullmatch(names[k])
-                and len(numeric) > 1
-                and not np.isnan(self._whole(k)).any()
-            )
-        ]
+        numbering = [k for k in self._open() if k in numeric and names[k] in COUNTERS]
+        if len(numeric) > 1:
+            called = (k for k in self._open() if names[k] and _SITE.fullmatch(names[k]))
+            numbering += [k for k in called if k not in numbering and self._is_whole(k)]
         numbering.sort(key=lambda k: (is_row_number(names[k]), -_share_of_steps(self._whole(k))))
         for k in numbering:
             self._found[k] = "unused" if self["sites"] else "sites"
@@ -202,9 +193,7 @@ class Roles:
         ):
             return False
         start, end = self._whole(place), self._whole(place + 1)
-        same = np.array([a == b for a, b in itertools.pairwise(self._cells[0])], bool) | (
-            place == 0
-        )
+        same = np.array([a == b or not place for a, b in itertools.pairwise(self._cells[0])], bool)
         in_order = (start[1:] >= end[:-1])[same].all() and not is_number(self._cells[0][0])
         return bool((start <= end).all() and (named or ((start < end).all() and in_order)))
 
@@ -212,30 +201,25 @@ class Roles:
         heads, rates = self._listing.headings, self._listing.what == "rate"
         named = matching_columns(heads, "rate" if rates else "profile", None)
         numeric = [k for k in self._numeric() if rates or not is_error(self._names[k])]
-        spare = numeric[1:] or self["values"]
-        if (
-            numeric
-            and spare
-            and numeric[0] not in named
-            and _share_of_steps(self._whole(numeric[0])) > 0.5
-        ):
-            if numeric[0] == 0 or len(self._cells[0]) > 2:
+        if (numeric[1:] or self["values"]) and numeric and numeric[0] not in named:
+            counts = _share_of_steps(self._whole(numeric[0])) > 0.5
+            if counts and (numeric[0] == 0 or len(self._cells[0]) > 2):
                 self._found[numeric.pop(0)] = "unused" if self["sites"] else "sites"
-        if not self["values"]:
-            if rates:
-                found = (
-                    numeric
-                    if len(numeric) == 1 and not named
-                    else [find_column(heads, "rate", None)]
-                )
-            elif not numeric:
-                raise InputError("it has no column of densities or counts")
-            else:
-                found = numeric if chosen.values == "all" else self._replicates(numeric, named)
-            self._found |= dict.fromkeys(found, "values")
+        if self["values"]:
+            found = []
+        elif rates:
+            found = (
+                numeric if len(numeric) == 1 and not named else [find_column(heads, "rate", None)]
+            )
+        elif not numeric:
+            raise InputError("it has no column of densities or counts")
+        else:
+            found = numeric if chosen.values == "all" else self._replicates(numeric, named)
+        self._found |= dict.fromkeys(found, "values")
         if not rates and chosen.error is None and len(self["values"]) == 1:
-            if (place := error_column(heads, self["values"][0])) in self._open():
-                self._found[place] = "errors"  # type: ignore[index]
+            place = error_column(heads, self["values"][0])
+            if place is not None and place in self._open():
+                self._found[place] = "errors"
 
     def _replicates(self, numeric: list[int], named: list[int]) -> list[int]:
         """The one column of the profile, or several whose headings differ only by a number."""
@@ -261,7 +245,8 @@ class Roles:
         dismiss = f"or if it does not matter, say so ({option(listing, 'ignore-column')})"
         if name == "strand" and "-" in cells:
             raise InputError(
-                f"{called} has a minus strand, which runs backwards: put the sites in their order along the gene, {dismiss}"
+                f"{called} has a minus strand, which runs backwards: put the sites in their order "
+                f"along the gene, {dismiss}"
             )
         if len(set(cells)) < 2 or all(map(CODON.fullmatch, filter(None, cells))):
             return
@@ -283,7 +268,7 @@ class Roles:
                     f"{called} holds {_some(cells)}, which may be genes or conditions: name it as "
                     f"the genes ({option(listing, 'gene-column')}), {choose}, {dismiss}"
                 )
-        elif not self["sites"] and len(cells) > 3 and not np.isnan(whole).any():
+        elif not self["sites"] and len(cells) > 3 and self._is_whole(place):
             steps, spread = np.diff(whole), np.ptp(whole) < 2 * len(whole)
             rising = (steps > 0).mean() > 0.9
             if _share_of_steps(whole) > 0.5:
@@ -296,22 +281,16 @@ class Roles:
 
     def _is_measured(self, place: int) -> bool:
         """Whether it is some other number for each site, such as another replicate or an error."""
-        heading, name = [self._listing.headings[place]], self._names[place]
-        named = is_error(name) or any(
-            matching_columns(heading, x, None) for x in ("rate", "profile")
-        )
-        return named or (
-            self._listing.what == "rate"
-            and holds_times(heading[0])
-            and not _in_blocks(self._cells[place])
-        )
+        heading = self._listing.headings[place]
+        if self._listing.what == "rate" and holds_times(heading):
+            return not _in_blocks(self._cells[place])
+        named = any(matching_columns([heading], x, None) for x in ("rate", "profile"))
+        return named or is_error(self._names[place])
 
     def _describes_genes(self, place: int) -> bool:
-        """Whether it has one entry for each gene, or for each replicate."""
-        keys = [self._cells[k] for k in self["genes"]]
-        return bool(keys) and len(set(zip(*keys, self._cells[place], strict=True))) == len(
-            set(keys[0])
-        )
+        """Whether it has one entry for each gene."""
+        genes = [] if (own := self.one("genes")) is None else self._cells[own]
+        return len(set(zip(genes, self._cells[place], strict=False))) == len(set(genes)) > 0
 
 
 def are_replicates(names: Sequence[str]) -> bool:
@@ -324,9 +303,8 @@ def are_replicates(names: Sequence[str]) -> bool:
     if len(set(spelled)) == 1:
         return bool(spelled[0])
     bare = [bare_name(name) for name in names]  # without a unit that they share
-    for texts in [spelled] + [bare] * (
-        len({x.removeprefix(y) for x, y in zip(spelled, bare, strict=True)}) == 1
-    ):
+    units = {x.removeprefix(y) for x, y in zip(spelled, bare, strict=True)}
+    for texts in [spelled, bare] if len(units) == 1 else [spelled]:
         if all(parts := list(map(_REPLICATE.fullmatch, texts))):
             (stem, *others), marks = {x[1] for x in parts if x}, [x[2] for x in parts if x]
             counts = [int(x) if x.isdigit() else ord(x) - ord("a") for x in marks]
@@ -342,26 +320,9 @@ def holds_times(heading: str) -> bool:
     >>> [holds_times(x) for x in ("dwell", "decoding (ms)", "rate (1/s)", "hops per unit time")]
     [True, True, False, False]
     """
+    of_rate = re.search(r"/ ?(m?s|sec|min|time|tau|τ)|⁻|-1|\b(per|inverse|Hz)\b", heading)
     words = set(words_of(heading))
-    if (
-        re.search(r"/ ?(m?s|sec|min|time|tau|τ)|⁻|-1|\b(per|inverse|Hz)\b", heading)
-        or "rate" in words
-    ):
-        return False
-    times = {
-        "time",
-        "times",
-        "dwell",
-        "residence",
-        "duration",
-        "lifetime",
-        "wait",
-        "waiting",
-        "tau",
-    }
-    return bool(
-        words & {*times, "τ", "t", "dt", "rrt", "s", "ms", "sec", "msec", "seconds", "milliseconds"}
-    )
+    return not of_rate and "rate" not in words and any(map(_TIME.fullmatch, words))
 
 
 def is_row_number(name: str) -> bool:

@@ -283,7 +283,8 @@ class SparseProblem(Problem):
         if layout.holds_closed_chain:  # the number of particles is whole
             return np.full((species, len(start)), np.nan)
         filling = layout.site_states(system_of(layout).on_sites(start)).mean(0)
-        filling = filling + 1e-40j * np.eye(species + 1)[1:]  # a complex step has no round-off
+        change = np.column_stack([np.full(species, -self.model.width), np.eye(species)])
+        filling = filling + 1e-40j * change  # a complex step has no round-off
         return np.asarray(1e40 * layout.random(filling)[:, layout.present].imag)
 
 
