@@ -1,15 +1,23 @@
-"""Rates from profiles: ``python benchmarks/fit_profile.py cost|simulated|counts|codons|jams``."""
+"""Rates from profiles.
+
+python benchmarks/fit_profile.py cost | simulated | counts | codons | jams | rough | spoiled
+"""
 
 import multiprocessing
 import os
 import sys
+import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 from chains import ALPHA, RATES, WIDTH, gene
 from timing import best_of, report
 
 import klsmft as km
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+from rough_genes import rough_gene, spoiled_gene
 
 UNKNOWN = km.TASEP(alpha=ALPHA, width=WIDTH)
 warnings.simplefilter("ignore", km.PhysicsWarning)
@@ -26,16 +34,21 @@ def reads(density, per_site, seed):
 
 def cost():
     density = np.asarray(km.solve(gene(200), 18).density_profile)
-    solve, exact, noisy = best_of(
-        3,
+    long = np.asarray(km.solve(gene(2000), 18).density_profile)
+    solve, exact, noisy, long_exact, long_noisy = best_of(
+        2,
         lambda: km.solve(gene(200), 18).flux,
         lambda: km.fit_profile(UNKNOWN, 18, density, error=0.01 * density).covariance,
         lambda: km.fit_profile(UNKNOWN, 18, **reads(density, 50, 0)).covariance,
+        lambda: km.fit_profile(UNKNOWN, 18, long, error=0.01 * long).covariance,
+        lambda: km.fit_profile(UNKNOWN, 18, **reads(long, 50, 0)).covariance,
     )
     report(
         [
             ("200 rates with errors, from densities", "one solve", exact, solve),
             ("from 50 reads a site", "one solve", noisy, solve),
+            ("2,000 rates, from densities", "200", long_exact, exact),
+            ("from reads", "200", long_noisy, noisy),
         ]
     )
 
@@ -57,11 +70,15 @@ def deviations(sites, alpha, width, per_site, seed, bottleneck=1):
     return (found.value - rates) / found.error
 
 
+def workers():
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    return multiprocessing.get_context("spawn").Pool()
+
+
 def calibration(cases, seeds):
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
     print("| | reads a site | rms of (fit - truth) / error | beyond 4 | left open |")
     print("|---|---|---|---|---|")
-    with multiprocessing.get_context("spawn").Pool() as pool:
+    with workers() as pool:
         for name, (*case, bottleneck) in cases:
             z = np.array(pool.starmap(deviations, [(*case, k, bottleneck) for k in range(seeds)]))
             far, left = np.mean(abs(z) > 4), np.isnan(z).mean()
@@ -106,5 +123,45 @@ def codons():
     )
 
 
+def rough_fit(seed, by_codon):
+    """Its seconds; the same in solves of the fitted model; and the shares in conflict and open."""
+    (data, codons), start = rough_gene(seed), time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "the fit did not settle")
+        labels = {"q": codons} if by_codon else None
+        found = km.fit_profile(km.TASEP(alpha=ALPHA, width=10), 20, **data, labels=labels)
+    fitted = time.perf_counter()
+    km.solve(found.model, 20)
+    seconds, solve = fitted - start, time.perf_counter() - fitted
+    left = len(found.undetermined) / len(found.estimates)
+    print(seed, f"{seconds:.1f} s", file=sys.stderr)
+    return seconds, seconds / solve, len(found.conflicts) / len(codons), left
+
+
+def rough():
+    with workers() as pool:
+        for by_codon in (True, False):
+            found = np.array(pool.starmap(rough_fit, [(k, by_codon) for k in range(100)], 1))
+            print(f"{by_codon=}: median {np.median(found, 0)}, largest {found.max(0)}", flush=True)
+
+
+def far_from_spoiled(seed):
+    data, rates, far = spoiled_gene(seed)
+    found = km.fit_profile(km.TASEP(alpha=ALPHA, width=10), 20, **data).parameters["q"]
+    return ((found.value - rates) / found.error)[far]
+
+
+def spoiled():
+    with workers() as pool:
+        each = pool.map(far_from_spoiled, range(30), 1)
+    print([round(float(rms(z)), 2) for z in each], file=sys.stderr)
+    z = np.hstack(each)
+    print(
+        f"rms {rms(z):.2f}, {np.mean(abs(z) > 4):.2%} beyond 4, {np.isnan(z).mean():.1%} left open"
+    )
+
+
 if __name__ == "__main__":
-    {run.__name__: run for run in (cost, simulated, counts, codons, jams)}[sys.argv[1]]()
+    {run.__name__: run for run in (cost, simulated, counts, codons, jams, rough, spoiled)}[
+        sys.argv[1]
+    ]()

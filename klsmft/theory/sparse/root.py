@@ -93,8 +93,11 @@ class ImplicitStep:
             slack /= np.maximum(abs(slack).max(1, keepdims=True), 1e-300)
             border = self._weights[:, None] * self.laws * unknowns
             matrix = sparse.block_array([[matrix, slack.T], [border, None]])
-        self._matrix = matrix.tocsc()
-        self._lu = factors(self._matrix) if blocks is None else ByBlocks(self._matrix, blocks)
+        self.matrix, self._blocks = matrix.tocsc(), blocks
+
+    @functools.cached_property
+    def _lu(self) -> Any:
+        return factors(self.matrix) if self._blocks is None else ByBlocks(self.matrix, self._blocks)
 
     def solve(
         self, rows: np.ndarray, totals: np.ndarray | None = None, refinements: int = 0
@@ -108,7 +111,7 @@ class ImplicitStep:
         """Iterative refinement, x ← x + A⁻¹ (b - A x), for A or its transpose."""
         x = self._lu.solve(right, transpose)
         for _ in range(max(refinements, self._refinements)):
-            reached = x @ self._matrix if transpose == "T" else self._matrix @ x
+            reached = x @ self.matrix if transpose == "T" else self.matrix @ x
             x += self._lu.solve(right - reached, transpose)
         return np.asarray(x)
 
@@ -117,7 +120,7 @@ class ImplicitStep:
         totals = (equations.totals @ self.unknowns)[equations.family]
         rows = np.where(self.row_scale > 0, 1 / (self.row_scale + (self.row_scale == 0)), totals)
         left, right = (np.append(x, np.ones(len(self.laws))) for x in (rows, 1 / self.unknowns))
-        return sparse.diags_array(left) @ self._matrix @ sparse.diags_array(right)
+        return sparse.diags_array(left) @ self.matrix @ sparse.diags_array(right)
 
     def forcing(self, rates: np.ndarray) -> np.ndarray:
         """The right side (∂f/∂r) δr, for a change δr of the rates."""

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import nnls
 from scipy.special import xlogy
 
@@ -15,11 +16,36 @@ from klsmft.studies.fit.uncertainty import listed
 
 NOMINAL_ERROR = 1e-6
 """It stands in for the error of a density that has none, as a share of the mean."""
-MAX_SIGMAS = 5.0
-"""A profile that is off by more standard errors than this is refused."""
+ASSUMED_ERROR = 0.01
+"""The error of a density, as a share of the mean, where nothing tells of it."""
 
 _NOMINAL_MEAN_ERROR = 1e-4
 """The same for the mean that goes with counts."""
+
+
+class Rows(NamedTuple):
+    """Misfits in standard errors, and their derivatives."""
+
+    values: np.ndarray
+    by_density: sparse.csr_array
+    """``[row, site]``, at a fixed depth: the number of reads that a unit of density gives."""
+    by_depth: np.ndarray
+    """``[row]``, in its logarithm."""
+    depth_by_density: np.ndarray
+    """``[site]``: how the logarithm of the likeliest depth follows the density."""
+
+    def jacobian(self, slopes: Any) -> np.ndarray:
+        """A dense one, from sparse ``slopes[site, direction]`` of the density."""
+        through_depth = np.outer(self.by_depth, self.depth_by_density @ slopes)
+        return np.asarray((self.by_density @ slopes).toarray() + through_depth)
+
+    def followed_by(self, values: np.ndarray, by_density: Any) -> "Rows":
+        """With further rows, which do not depend on the depth."""
+        return self._replace(
+            values=np.append(self.values, values),
+            by_density=sparse.vstack([self.by_density, by_density], "csr"),
+            by_depth=np.pad(self.by_depth, (0, len(values))),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +61,42 @@ class Measured:
     """The counts of all replicates, over their dispersion, so that they scatter as Poisson's."""
     exposure: np.ndarray | None = None
     """What the expected reads are proportional to, besides the density."""
+    conflicts: Any = np.False_
+    """``[site]``: those that were measured, but that no rates could explain."""
 
     @property
     def seen(self) -> np.ndarray:
-        """The sites that are not masked."""
-        return ~np.isnan(self.density)
+        """The sites that are neither masked nor in conflict."""
+        return np.asarray(~np.isnan(self.density) & ~self.conflicts)
 
     @property
     def typical(self) -> float:
         """The mean density."""
-        return self.mean or float(np.nanmean(self.density))
+        return self.mean or float(self.density[self.seen].mean())
+
+    @property
+    def presumed(self) -> np.ndarray:
+        """The density, with a guess where none is seen.
+
+        That is the mean; or for a peak in conflict, which may or may not be real, the geometric
+        mean of that and its height.
+        """
+        height = np.clip(np.nan_to_num(self.density), self.typical, 1)
+        return np.where(self.seen, self.density, np.sqrt(self.typical * height))
+
+    @property
+    def noise(self) -> float:
+        """The size of a misfit that means nothing, if the residuals cannot tell."""
+        return 1.0 if self.has_errors else ASSUMED_ERROR / NOMINAL_ERROR
+
+    def scaled_to(self, density: np.ndarray) -> "Measured":
+        """Counts at the scale that the mean gives them, if the conflicts have this density."""
+        if self.mean is None or not np.any(self.conflicts):
+            return self
+        whole = self.mean * (self.seen | self.conflicts).sum()
+        rest = max(whole - density[self.conflicts].sum(), whole / 10)
+        factor = rest / max(self.density[self.seen].sum(), 1e-300)
+        return replace(self, density=factor * self.density, error=factor * self.error)
 
     @property
     def stated_error(self) -> np.ndarray:
@@ -56,32 +108,29 @@ class Measured:
         """The number of independent measurements. Counts have no overall scale."""
         return int(self.seen.sum()) + (self.mean is not None) - (self.reads is not None)
 
-    def misfit(
-        self, density: np.ndarray, slopes: np.ndarray, pearson: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """In standard errors, for each site that is seen and then the mean; and the Jacobian.
+    def misfit(self, density: np.ndarray, pearson: bool = False) -> Rows:
+        """A row for each site that is seen, and then one for the mean.
 
         For counts the squares add up to the deviance, so that the least are the likeliest.
         Pearson's residuals give χ² instead, and their Jacobian the Fisher information.
         """
-        seen = self.seen
+        seen, depth_by_density = self.seen, np.zeros(len(density))
         if self.reads is None or self.exposure is None:
-            misfit = ((density - self.density) / self.error)[seen]
-            jacobian = (slopes / self.error[:, None])[seen]
+            values = ((density - self.density) / self.error)[seen]
+            slope, by_depth = 1 / self.error[seen], 0 * values
         else:
             reads, shares = self.reads[seen], (self.exposure * density)[seen] + 1e-300
             expected = reads.sum() * shares / shares.sum()
-            relative = (self.exposure[:, None] * slopes)[seen] / shares[:, None]
-            relative -= shares @ relative / shares.sum()
-            misfit, slope = (_pearson if pearson else _deviance)(reads, expected)
-            jacobian = slope[:, None] * relative
+            values, by_depth = (_pearson if pearson else _deviance)(reads, expected)
+            slope = by_depth * self.exposure[seen] / shares
+            depth_by_density[seen] = -self.exposure[seen] / shares.sum()
+        picked = sparse.eye_array(len(density), format="csr")[seen]
+        rows = Rows(values, (picked * slope[:, None]).tocsr(), by_depth, depth_by_density)
         if self.mean is None:
-            return misfit, jacobian
-        among = seen if seen.any() else ~seen
-        return (
-            np.append(misfit, (density[among].mean() - self.mean) / self.mean_error),
-            np.vstack([jacobian, slopes[among].mean(0) / self.mean_error]),
-        )
+            return rows
+        among = seen | self.conflicts if seen.any() else ~seen
+        off = (density[among].mean(keepdims=True) - self.mean) / self.mean_error
+        return rows.followed_by(off, sparse.csr_array([among / among.sum() / self.mean_error]))
 
 
 def _pearson(reads: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,26 +183,6 @@ def measured(given: Sequence[Any], size: Any) -> Measured:
     per_read = scale / np.where(exposure > 0, exposure, math.nan)
     errors = per_read * np.sqrt(np.maximum(reads, 1))
     return Measured(per_read * reads, errors, True, known, spread, reads, exposure)
-
-
-def refuse_impossible(data: Measured, width: int) -> None:
-    """No rates give a negative density, or more than one particle within one width."""
-    if data.mean is not None and data.mean * len(data.density) > -(-len(data.density) // width):
-        raise InputError(f"no rates give a mean density of {data.mean:g} at a width of {width}")
-    window = np.ones(min(width, len(data.density)))
-    occupancy = np.convolve(np.nan_to_num(data.density), window, "valid")
-    margin = MAX_SIGMAS * np.sqrt(np.convolve(np.nan_to_num(data.error) ** 2, window, "valid"))
-    if (full := occupancy - margin > 1).any():
-        raise InputError(
-            f"no rates could give this profile: the {sites_in(np.convolve(full, window) > 0)} hold "
-            f"up to {occupancy.max():.3g} particles within a width of {width}, where 1 fits"
-            + "; is the mean density too high?"
-            * (data.mean is not None)
-        )
-    if (negative := data.density + MAX_SIGMAS * data.error < 0).any():
-        raise InputError(
-            f"no rates could give this profile: it is negative at {sites_in(negative)}"
-        )
 
 
 def sites_in(chosen: Any) -> str:

@@ -5,16 +5,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.sparse.linalg import splu
 
 from klsmft.errors import InputError
-from klsmft.studies.fit.profile.data import MAX_SIGMAS, NOMINAL_ERROR, Measured, sites_in
+from klsmft.studies.fit.profile.conflicts import MAX_SIGMAS
+from klsmft.studies.fit.profile.data import Measured, sites_in
+from klsmft.studies.fit.profile.problem import basis_of
 from klsmft.studies.fit.profile.search import BestFit
 from klsmft.studies.fit.profile.unknowns import Unknowns
-from klsmft.studies.fit.uncertainty import covariance_of, von_neumann_ratio
+from klsmft.studies.fit.uncertainty import von_neumann_ratio
 
-ASSUMED_ERROR = 0.01
-"""The error of a density, as a share of the mean, where nothing tells of it."""
-
+CONFLICT = "no rates could explain what was measured there"
 _MAX_ERROR, _MAX_AMPLIFIED_ERROR = 0.5, 0.25
 """A rate is undetermined if its relative error exceeds 50%. The limit falls, as far as 25%, to 1.5
 times the relative error of the density on its own sites: a rate that is much less certain than that
@@ -45,45 +47,58 @@ def analyse_errors(unknowns: Unknowns, best: BestFit) -> ErrorAnalysis:
     """The covariance is the inverse of the Fisher information, JᵀJ / σ² plus that of the priors.
 
     σ² is χ² per degree of freedom, and at least 1 if the data have errors. A fit with about as many
-    values as measurements must match the profile, or it is refused.
+    values as measurements must match what is not in conflict, or it is refused.
     """
     parts = [c.misfit(r, pearson=True) for c, r in zip(best.chains, best.responses, strict=True)]
     misfit, jacobian = np.hstack([p[0] for p in parts]), np.vstack([p[1] for p in parts])
-    of_data = np.hstack([chain.is_measurement for chain in best.chains])
+    of_data = np.hstack(
+        [
+            np.arange(len(p[0]))[::-1] >= c.assumed.sum()
+            for c, p in zip(best.chains, parts, strict=True)
+        ]
+    )
     misfit, jacobian, assumptions = misfit[of_data], jacobian[of_data], jacobian[~of_data]
     moving, data = unknowns.moving, [chain.data for chain in best.chains]
     seen = _acting_on(unknowns, best, lambda data: data.seen) > 0
     has_errors, rows = all(each.has_errors for each in data), sum(each.rows for each in data)
-    sensitivity = np.linalg.norm(jacobian, axis=0)
-    freedom = max(rows - int(np.sum(moving & seen & (sensitivity > 0))), 0)
+    basis = basis_of(best.chains, best.responses)
+    acts = jacobian.any(0) | ((basis != 0).sum(0) > 1)
+    freedom = max(rows - int(np.sum(moving & seen & acts)), 0)
     squares = float(misfit @ misfit)
     # A few spare measurements beside a value for each site say too little about the noise.
     saturated = freedom <= rows / 10
     assumed = saturated and not has_errors
-    variance = (
-        1.0 if has_errors else (ASSUMED_ERROR / NOMINAL_ERROR) ** 2 if assumed else _LEAST_VARIANCE
-    )
+    variance = data[0].noise ** 2 if has_errors or assumed else _LEAST_VARIANCE
     if saturated:
         _refuse_unmatched(best, math.sqrt(variance))
     else:
         variance = max(squares / freedom, variance)
 
-    prior = unknowns.prior(_WIDE_PRIOR, _WIDE_PRIOR)
-    covariance = np.zeros((len(moving), len(moving)))
-    information = np.vstack([jacobian / math.sqrt(variance), assumptions, prior])
-    covariance[np.ix_(moving, moving)] = covariance_of(information[:, moving])
-    filled = _acting_on(unknowns, best, lambda data: data.density > 0) > 0
+    information = np.vstack(
+        [jacobian / math.sqrt(variance), assumptions, basis.toarray() / _WIDE_PRIOR]
+    )
+    triangle = np.linalg.qr(information[:, moving], mode="r")
+    spread = solve_triangular(triangle, basis[:, moving].T.toarray(), "T")
+    covariance = spread.T @ spread
+    filled = _acting_on(unknowns, best, lambda data: data.seen & (data.density > 0)) > 0
+    in_conflict = _acting_on(unknowns, best, lambda data: data.conflicts & ~data.seen) > 0
     noise = math.sqrt(variance)
     signal_to_noise = _acting_on(unknowns, best, lambda data: data.density / data.error) / noise
     limit = np.clip(1.5 / np.maximum(signal_to_noise, 1), _MAX_AMPLIFIED_ERROR, _MAX_ERROR)
+    is_undetermined = moving & (~filled | (np.diag(covariance) > limit**2))
+    sensitivity, alone = np.zeros(len(moving)), np.eye(len(moving))[:, is_undetermined]
+    if is_undetermined.any():
+        sensitivity[is_undetermined] = np.linalg.norm(
+            jacobian @ splu(basis.tocsc()).solve(alone), axis=0
+        )
     reasons = {
+        CONFLICT: in_conflict & ~seen,
         "it is masked": ~seen,
         "nothing was seen there": ~filled,
         "the measurement there is too rough": limit == _MAX_ERROR,
         "the profile hardly depends on it, as in a jam": sensitivity * limit < noise,
         "other values can make up for it": moving,
     }
-    is_undetermined = moving & (~filled | (np.diag(covariance) > limit**2))
     why = {
         k: next(x for x in reasons if reasons[x][k])
         for k in np.flatnonzero(is_undetermined).tolist()
@@ -110,7 +125,7 @@ def _acting_on(
 def _refuse_unmatched(best: BestFit, noise: float) -> None:
     """With a value for each measurement, what is left is beyond the model."""
     for chain, response in zip(best.chains, best.responses, strict=True):
-        misfit, _ = chain.data.misfit(response.density, response.slopes)
+        misfit = chain.data.misfit(response.density).values
         if (far := abs(misfit) > MAX_SIGMAS * noise).any():
             wrong = np.zeros(len(chain.data.density), bool)
             wrong[chain.data.seen] = far[: chain.data.seen.sum()]

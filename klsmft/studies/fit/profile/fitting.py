@@ -14,12 +14,18 @@ from klsmft.models.rates.expressions import clean_name
 from klsmft.models.values import shape_of_points
 from klsmft.progress import shows_progress
 from klsmft.studies.fit.arguments import Bounds, names_to_fit
-from klsmft.studies.fit.profile.data import measured, refuse_impossible
+from klsmft.studies.fit.profile.conflicts import peak_at_entrance, without_impossible
+from klsmft.studies.fit.profile.data import measured
 from klsmft.studies.fit.profile.errors import analyse_errors
-from klsmft.studies.fit.profile.result import ProfileFit, in_units
+from klsmft.studies.fit.profile.result import ProfileFit, conflicts_in_words, in_units
 from klsmft.studies.fit.profile.search import search
 from klsmft.studies.fit.profile.unknowns import unknowns_of
 from klsmft.studies.fit.uncertainty import estimates_of, listed
+
+_AT_ENTRANCE = (
+    "the peak at {} blocks the entrance, and so sets the scale of all rates. If it may be an "
+    "artefact, mask it"
+)
 
 
 @shows_progress("fitting")
@@ -63,7 +69,7 @@ def fit_profile(
         bounds: ``{name: (low, high)}`` for free parameters.
 
     Raises:
-        InputError: also for a profile that no rates could give.
+        InputError: also for a profile that is impossible as a whole.
     """
     given = densities, error, counts, mean_density, mean_density_error, mask
     named = (list(x) for x in (densities, counts, mean_density) if isinstance(x, Mapping))
@@ -77,7 +83,7 @@ def fit_profile(
             sites = own.size if size is None else _of(gene, size)
             data[gene] = measured([_of(gene, each) for each in given], sites)
             layouts[gene] = chain_tables(own, n, len(data[gene].density))
-            refuse_impossible(data[gene], own.width)
+            data[gene] = without_impossible(data[gene], own.width)
     if len({each.has_errors for each in data.values()}) > 1:
         raise InputError("some chains have errors or replicates and some none: give all errors")
     lengths = {gene: len(each.density) for gene, each in data.items()}
@@ -106,6 +112,12 @@ def fit_profile(
         _best=best,
         _analysis=analysis,
     )
+    for conflict in conflicts_in_words(best):
+        warn(conflict, PhysicsWarning)
+    for chain in best.chains:
+        if (site := peak_at_entrance(chain.data, chain.tables.dynamics.width)) is not None:
+            where = f"site {site}" + f" of {chain.gene}" * (chain.gene is not None)
+            warn(_AT_ENTRANCE.format(where), PhysicsWarning)
     if result.units:
         warn(in_units(result.units), PhysicsWarning)
     for caveat in chain_caveats(np.array([response.caveat for response in best.responses])):

@@ -20,14 +20,18 @@ def draw_profile(chain: MeasuredChain, fitted: np.ndarray, ax: Axes | None) -> A
     if data.seen.any():
         bars = data.error if data.has_errors else None
         ax.errorbar(sites, data.density, bars, color="black", label="measured", **_POINTS)
-        _mark(ax, ~data.seen, "masked")
+        _mark(ax, np.isnan(data.density), "masked")
+        if (aside := data.conflicts & ~data.seen).any():
+            ax.plot(
+                sites[aside], data.density[aside], "x", color="C0", label="not explained", zorder=4
+            )
     else:
         ax.axhline(data.mean or 0, color="black", linewidth=1, label="measured mean")
     ax.plot(sites, fitted, color="C3", linewidth=1, label=f"fit, n = {chain.tables.n}", zorder=3)
     ax.set_ylim(bottom=min(0, np.nanmin(np.append(data.density, 0))))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="site", ylabel="density")
-    ax.legend(fontsize="small", ncols=3)
+    ax.legend(fontsize="small", ncols=4)
     return ax
 
 

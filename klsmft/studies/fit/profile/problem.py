@@ -1,20 +1,24 @@
 """The misfit of each chain, as a function of the coordinates."""
 
-import math
-from collections.abc import Hashable
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import uniform_filter1d
 
 from klsmft.analysis.problems.sparse.gradient import rate_slopes
 from klsmft.analysis.problems.sparse.layout import chain_factors
 from klsmft.errors import InputError
 from klsmft.models.chain import fitting
-from klsmft.studies.fit.profile.data import Measured
+from klsmft.solvers.failure import Outcome
+from klsmft.studies.fit.profile.data import Measured, Rows
 from klsmft.studies.fit.profile.unknowns import Unknowns
 from klsmft.theory.sparse.chain_equations import ChainSystem
-from klsmft.theory.sparse.density import Response, steady_response
-from klsmft.theory.sparse.point import ChainProblem
+from klsmft.theory.sparse.density import NewtonStep, Response, steady_response
+from klsmft.theory.sparse.equations import incidence
+from klsmft.theory.sparse.point import ChainProblem, ChainSolution
 from klsmft.theory.sparse.tables import Tables
 from klsmft.theory.sparse.terms import with_alternatives
 
@@ -29,22 +33,40 @@ class MeasuredChain:
     """One measured chain, in the theory of one cluster."""
 
     def __init__(
-        self, gene: Hashable, data: Measured, unknowns: Unknowns, tables: Tables, state: np.ndarray
+        self, gene: Hashable, data: Measured, unknowns: Unknowns, tables: Tables, state: Any = None
     ) -> None:
         self.gene, self.data, self._unknowns, self.tables = gene, data, unknowns, tables
         self.equations = ChainSystem(tables)
-        self.state = state[tables.present]
-        """The latest entries of the tables, from which the next solve starts."""
         self.columns = np.unique(np.hstack(list(unknowns.places[gene].values())))
         """The coordinates that act on it."""
-        by_site = any(unknowns.keys[k].site is not None for k in self.columns)
-        self.assumed = ~data.seen & by_site & data.seen.any()
-        """Masked sites with a rate of their own. Each could hold up all others, unseen, so its
-        density is taken to be within a factor of e of the mean."""
-        measurements = data.seen.sum() + (data.mean is not None)
-        self.is_measurement = np.arange(measurements + self.assumed.sum()) < measurements
-        """For each of the `rows`, whether it comes from the data."""
-        self._empty = tables.certain(np.zeros(tables.chain.length, int))
+        keys = [unknowns.keys[k] for k in self.columns]
+        self.by_site = any(key.site is not None for key in keys) and data.seen.any()
+        """Whether its sites have values of their own, which could explain any measurement."""
+        state = _as_measured(tables, data, self.by_site) if state is None else state
+        self.state: np.ndarray = state[tables.present]
+        """The latest entries of the tables, from which the next solve starts."""
+        hops = [rule.rate for rule in tables.dynamics.rules if any(rule.displacement)]
+        in_hops = {symbol.name for rate in hops for symbol in rate.free_symbols}
+        along = {k: at for k, at in unknowns.places[gene].items() if at.ndim and k in in_hops}
+        self.hop_rate = next((k for k, at in along.items() if unknowns.is_rate[at].all()), None)
+        """The free parameter, if any, that differs along the chain and is a rate of its hops."""
+        usable = unknowns.moving[self.columns] & [key.name == self.hop_rate for key in keys]
+        usable &= abs(self.rates(unknowns.guess)[1]).sum(0) > 0  # the last site may have no hop
+        self.own_sites = np.where(
+            usable, [-1 if key.site is None else key.site for key in keys], -1
+        )
+        """For each column, the site whose hop rate it is, or -1."""
+        self._apart = 0
+        self._empty = tables.certain(np.zeros(tables.chain.length, int))[tables.present]
+
+    @property
+    def assumed(self) -> np.ndarray:
+        """Sites that are not seen, and have a rate of their own.
+
+        Each could hold up all others, so its density is taken to be within a factor of e of
+        `Measured.presumed`.
+        """
+        return np.asarray(~self.data.seen & self.by_site)
 
     def rates(self, x: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
         """The factors of the equations, and their slopes ``[factor, column]``."""
@@ -64,33 +86,91 @@ class MeasuredChain:
             parts.append(sparse.csc_array((slope.ravel(), where), (len(rates), len(self.columns))))
         return rates, sum(parts[1:], parts[0])
 
-    def steady(self, x: np.ndarray) -> Response | None:
-        """The steady state, or None where there is none to be found."""
+    def newton_step(self, x: np.ndarray, prescribed: Any = False) -> NewtonStep:
+        """From the latest `state`. For the ``prescribed`` columns, z is the rate's change."""
+        rates, changes = self.rates(x)
+        sites = np.where(prescribed, -1, self.own_sites)
+        return NewtonStep(self.equations, self.state, rates, changes, sites)
+
+    def response(self, step: NewtonStep) -> Response:
+        """How far the sites feel each other is found out in the first step."""
+        found = step.response(self._apart, check=not self._apart)
+        self._apart = found.apart
+        return found
+
+    def rates_needed(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sites that have a `hop_rate`, and its relative changes that would keep the `state`."""
+        (rates, changes), keys = self.rates(x), self._unknowns.keys
+        slopes = changes @ np.array([keys[k].name == self.hop_rate for k in self.columns], float)
+        site_of = np.arange(len(rates)) // (len(rates) // len(self.data.density))
+        sites = np.unique(site_of[slopes != 0])
+        by_site = incidence(site_of, site_of[-1] + 1, slopes)[sites].T.tocsc()
+        return sites, NewtonStep(self.equations, self.state, rates, by_site, sites).taken(
+            0.0 * sites
+        )[2]
+
+    def steady_state(self, x: np.ndarray) -> np.ndarray | None:
+        """The entries of its tables, if one is found."""
+        solution = self._solution(self.rates(x)[0])
+        return np.maximum(solution.result[: len(self.state)], 1e-250) if solution else None
+
+    def steady(self, x: np.ndarray, banded: bool = False) -> Response | None:
+        """The same with derivatives. Unless ``banded``, their directions are the coordinates."""
         try:
             rates, changes = self.rates(x)
-        except InputError:  # a trial step may lead to a negative rate
+            if not (solution := self._solution(rates)):
+                return None
+            sites = np.where(banded, self.own_sites, -1)
+            found = steady_response(self.equations, solution, rates, changes, sites, self._apart)
+        except (InputError, RuntimeError):  # a negative rate, or a singular matrix
             return None
-        inputs = np.append(rates, self._empty[self.tables.present])
-        found = steady_response(
-            ChainProblem(self.equations, None, False), inputs, changes, self.state
+        return found if np.isfinite(found.slopes.sum() + found.basis.sum()) else None
+
+    def _solution(self, rates: np.ndarray) -> ChainSolution | None:
+        problem, inputs = ChainProblem(self.equations, None, False), np.append(rates, self._empty)
+        tried = (ChainSolution(problem, inputs, guess=guess) for guess in (self.state, None))
+        return next((each for each in tried if each.result[-2] == Outcome.FOUND), None)
+
+    def rows(self, density: np.ndarray, pearson: bool = False) -> Rows:
+        """Those of `Measured.misfit`, and then one for each site that is `assumed`."""
+        own, picked = density[self.assumed] + 1e-300, sparse.eye_array(len(density), format="csr")
+        values = np.log(own / self.data.presumed[self.assumed])
+        return self.data.misfit(density, pearson).followed_by(
+            values, picked[self.assumed] / own[:, None]
         )
-        return found if found and np.isfinite(found.slopes).all() else None
 
     def misfit(self, response: Response, pearson: bool = False) -> Misfit:
-        """As in `Measured.misfit`, with a column for every coordinate."""
-        misfit, own = self.rows(response.density, response.slopes, pearson)
-        jacobian = np.zeros((len(misfit), len(self._unknowns.keys)))
-        jacobian[:, self.columns] = own
-        return misfit, jacobian
+        """The `rows`, and their Jacobian with a column for every direction."""
+        rows = self.rows(response.density, pearson)
+        return rows.values, rows.jacobian(response.slopes @ self.among_all)
 
-    def rows(self, density: np.ndarray, slopes: np.ndarray, pearson: bool) -> Misfit:
-        """Those of the data, and then one for each site that is `assumed`."""
-        misfit, jacobian = self.data.misfit(density, slopes, pearson)
-        own = density[self.assumed] + 1e-300
-        return (
-            np.append(misfit, np.log(own / self.data.typical)),
-            np.vstack([jacobian, slopes[self.assumed] / own[:, None]]),
-        )
+    @functools.cached_property
+    def among_all(self) -> sparse.csr_array:
+        """``[column, coordinate]``."""
+        return sparse.eye_array(len(self._unknowns.keys), format="csr")[self.columns]
+
+
+def _as_measured(tables: Tables, data: Measured, by_site: bool) -> np.ndarray:
+    """The probabilities of uncorrelated particles at the measured density, as far as they fit.
+
+    Unless each site has a value of its own, only the broad shape is kept, which shows any queue.
+    """
+    mean, width = data.typical, tables.dynamics.width
+    density = np.maximum(data.presumed, 0.02 * mean)
+    density = density if by_site else uniform_filter1d(density, 5 * width + len(density) // 20)
+    covered = np.lib.stride_tricks.sliding_window_view(np.convolve(density, np.ones(width)), width)
+    density /= np.maximum(covered.max(1) / 0.98, 1)
+    species = tables.dynamics.states - 1
+    return np.asarray(tables.strewn(np.stack([1 - density, *[density / species] * species], -1)))
+
+
+def basis_of(chains: Sequence[MeasuredChain], responses: Sequence[Response]) -> sparse.csr_array:
+    """``[coordinate, direction]``: the `Response.basis` of all chains together."""
+    parts = (
+        chain.among_all.T @ (each.basis - sparse.eye_array(len(chain.columns))) @ chain.among_all
+        for chain, each in zip(chains, responses, strict=True)
+    )
+    return sum(parts, sparse.eye_array(chains[0].among_all.shape[1], format="csr")).tocsr()
 
 
 class Prior:
@@ -101,15 +181,37 @@ class Prior:
     """
 
     def __init__(self, unknowns: Unknowns) -> None:
-        self._matrix = unknowns.prior(_AMONG, _OVERALL)
-        self._centre = unknowns.prior(math.inf, 1) @ unknowns.guess
+        self._unknowns, names = unknowns, [key.name for key in unknowns.keys]
+        self.members = incidence(
+            np.unique(names, return_inverse=True)[1], len(set(names))
+        ).T.tocsr()
+        self._centre = self.members @ (unknowns.guess @ self.members / self.members.sum(0))
 
     def added_to(self, parts: list[Misfit], x: np.ndarray) -> Misfit:
-        misfits, jacobians = zip(
-            *parts, (self._matrix @ (x - self._centre), self._matrix), strict=True
-        )
+        own = self._matrix @ (x - self._centre), self._matrix
+        misfits, jacobians = zip(*parts, own, strict=True)
         return np.hstack(misfits), np.vstack(jacobians)
 
-    def pull(self, x: np.ndarray) -> np.ndarray:
-        """|WᵀW (x - x₀)|, the size of the prior's force on each coordinate."""
-        return np.asarray(abs(self._matrix.T @ (self._matrix @ (x - self._centre))))
+    def banded(self, x: np.ndarray, basis: Any, offset: np.ndarray) -> tuple[np.ndarray, Any, Any]:
+        """The same as sparse rows, with their slopes in the directions and in each parameter's mean.
+
+        Those means are further unknowns. Where the data pull a rate away from the prior, χ² has a
+        curvature in its logarithm of the size of that force. JᵀJ lacks it, so the last rows damp.
+        """
+        counts, narrowed = self.members.sum(0), 1 - (_AMONG / _OVERALL) ** 2
+        means = narrowed * (x - self._centre) @ self.members / counts
+        off = x - self._centre - self.members @ means
+        force, of_means = (
+            abs(off) / _AMONG**2,
+            sparse.diags_array(np.sqrt(counts / narrowed) / _OVERALL),
+        )
+        nothing = sparse.csr_array((of_means.shape[0], basis.shape[1]))
+        return (
+            np.concatenate([(off + offset) / _AMONG, of_means @ means, offset * np.sqrt(force)]),
+            sparse.vstack([basis / _AMONG, nothing, basis * np.sqrt(force)[:, None]]),
+            sparse.vstack([-self.members / _AMONG, of_means, 0 * self.members]),
+        )
+
+    @functools.cached_property
+    def _matrix(self) -> np.ndarray:
+        return self._unknowns.prior(_AMONG, _OVERALL)

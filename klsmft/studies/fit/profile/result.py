@@ -9,8 +9,8 @@ import numpy as np
 
 from klsmft.errors import unknown_name
 from klsmft.estimate import Estimate
-from klsmft.studies.fit.profile.data import sites_in
-from klsmft.studies.fit.profile.errors import ASSUMED_ERROR, ErrorAnalysis
+from klsmft.studies.fit.profile.data import ASSUMED_ERROR, sites_in
+from klsmft.studies.fit.profile.errors import ErrorAnalysis
 from klsmft.studies.fit.profile.search import BestFit
 from klsmft.studies.fit.profile.unknowns import Key, Unknowns
 from klsmft.studies.fit.uncertainty import listed, parameter_line, verdict
@@ -68,6 +68,11 @@ class ProfileFit:
         return self._by_gene(Estimate(d.density, d.stated_error) for d in data)
 
     @property
+    def conflicts(self) -> Any:
+        """The sites, from 0, whose measurement no rates could explain. The fit leaves them out."""
+        return self._by_gene(np.flatnonzero(chain.data.conflicts) for chain in self._best.chains)
+
+    @property
     def units(self) -> list[str]:
         """The rates that were held at 1, as no other set the time scale."""
         return [str(self._unknowns.keys[k]) for k in np.flatnonzero(~self._unknowns.moving)]
@@ -101,9 +106,10 @@ class ProfileFit:
         for chain, response in zip(self._best.chains, self._best.responses, strict=True):
             data, sites = chain.data, np.arange(len(response.density))
             gene = np.full(len(sites), "" if chain.gene is None else str(chain.gene))
+            aside = data.conflicts & ~data.seen
             error, fitted = data.stated_error, response.density
-            rows.append((gene, sites, data.density, error, fitted, data.density - fitted))
-        names = "gene", "site", "measured", "error", "fitted", "residual"
+            rows.append((gene, sites, data.density, error, fitted, data.density - fitted, aside))
+        names = "gene", "site", "measured", "error", "fitted", "residual", "conflict"
         return dict(zip(names, map(np.hstack, zip(*rows, strict=True)), strict=True))
 
     def plot(self, ax: "Axes | None" = None, gene: Hashable = None) -> "Axes":
@@ -156,6 +162,7 @@ class ProfileFit:
         if len(lines) > _MOST_LINES:
             lines[_MOST_LINES:] = [f"  and {len(lines) - _MOST_LINES:,} more"]
         lines.insert(0, head + f" of {len(chains):,} chains" * (len(chains) > 1))
+        lines += [f"{x[0].upper()}{x[1:]}." for x in conflicts_in_words(self._best)[:_MOST_LINES]]
         if self.units:
             lines.append(in_units(self.units) + ".")
         if analysis.freedom:
@@ -200,6 +207,17 @@ class ProfileFit:
         return lines + [
             f"    not at {sites_in(reasons == why)}: {why}" for why in sorted(set(reasons) - {""})
         ]
+
+
+def conflicts_in_words(best: BestFit) -> list[str]:
+    """A sentence for each chain that has any."""
+    return [
+        f"no rates could explain {sites_in(chain.data.conflicts)}"
+        + f" of {chain.gene}" * (chain.gene is not None)
+        + ", which the fit leaves out"
+        for chain in best.chains
+        if np.any(chain.data.conflicts)
+    ]
 
 
 def in_units(units: list[str]) -> str:

@@ -7,10 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klsmft.errors import ConvergenceError
+from klsmft.errors import ConvergenceError, PhysicsWarning, warn
 from klsmft.studies.fit.descent import Minimum, SearchSpace, converge, minimise
 from klsmft.studies.fit.profile.data import Measured
-from klsmft.studies.fit.profile.newton import LEAST_CHI_SQUARED_GAIN, as_measured, joint_newton
+from klsmft.studies.fit.profile.newton import (
+    LEAST_CHI_SQUARED_GAIN,
+    drop_unexplained,
+    joint_newton,
+    labels_guessed,
+    lost_a_peak,
+    stationary,
+)
 from klsmft.studies.fit.profile.problem import MeasuredChain, Misfit, Prior
 from klsmft.studies.fit.profile.unknowns import Unknowns
 from klsmft.theory.sparse.density import Response
@@ -40,8 +47,7 @@ def search(
         levels.insert(0, {gene: tables.smaller() or tables for gene, tables in levels[0].items()})
     x, prior, smaller, converged = unknowns.guess, Prior(unknowns), None, False
     chains = [
-        MeasuredChain(gene, data[gene], unknowns, tables, as_measured(tables, data[gene]))
-        for gene, tables in levels[0].items()
+        MeasuredChain(gene, data[gene], unknowns, tables) for gene, tables in levels[0].items()
     ]
     for done, level in enumerate(levels):
         if done:
@@ -52,11 +58,41 @@ def search(
         if plain and all(
             has_one_root(chain.equations.tables, chain.rates(x)[0]) for chain in chains
         ):
-            x, converged = joint_newton(chains, unknowns, prior, x, near=converged)
-        progress(0.8 * (done + 1) / len(levels))
+            x = x if done else labels_guessed(chains, unknowns, x)
+            final, share = level is levels[-1], 0.9 / 3 ** (len(levels) - 1 - done)
+            report = functools.partial(_within, progress, share / 3, share)
+            x, converged = joint_newton(chains, unknowns, prior, x, converged, final, report)
+    if not converged and lost_a_peak(data.values(), chains):
+        return search(unknowns, {chain.gene: chain.data for chain in chains}, layouts, progress)
+    found = _confirmed(chains, unknowns, x) if converged else None
     starts = [x] if converged or smaller is None else [x, smaller[1]]
-    x, responses = _descended(chains, unknowns, prior, starts)
+    x, responses = found or _descended(chains, unknowns, prior, starts)
+    while drop_unexplained(chains):
+        x, responses = _descended(chains, unknowns, prior, [x])
+    for chain, response in zip(chains, responses, strict=True):
+        chain.data = chain.data.scaled_to(response.density)
     return BestFit(x, chains, responses, smaller)
+
+
+def _within(progress: Callable[[float], None], first: float, last: float, done: float) -> None:
+    progress(first + done * (last - first))
+
+
+def _confirmed(
+    chains: list[MeasuredChain], unknowns: Unknowns, x: np.ndarray
+) -> tuple[np.ndarray, list[Response]] | None:
+    """The steady states, if they fit as well as the profiles that Newton's method reached."""
+    reached = [chain.rows(chain.equations.density @ chain.state).values for chain in chains]
+    x, responses = stationary(chains, unknowns, x), []
+    for chain, misfit in zip(chains, reached, strict=True):
+        if not (response := chain.steady(x, banded=True)):
+            return None
+        loss = np.sum(chain.rows(response.density).values ** 2) - misfit @ misfit
+        if loss > max(1, np.mean(misfit**2)):
+            return None
+        chain.state = response.unknowns
+        responses.append(response)
+    return x, responses
 
 
 def _enlarged(chain: MeasuredChain, unknowns: Unknowns, tables: Tables) -> MeasuredChain:
@@ -83,7 +119,9 @@ def _descended(
 
     def descend(x: np.ndarray, steps: int) -> Minimum:
         space = SearchSpace(unknowns.low, unknowns.high, np.ones(len(x)), unknowns.moving)
-        return minimise(linearise, x, space, steps, tolerance=LEAST_CHI_SQUARED_GAIN / len(misfit))
+        tolerance = LEAST_CHI_SQUARED_GAIN / len(misfit)
+        reached.append(minimise(linearise, x, space, steps, tolerance=tolerance))
+        return reached[-1]
 
     starts = [x for x in starts if steady(*x)] or [x for x in [unknowns.guess] if steady(*x)]
     if not starts:
@@ -92,6 +130,10 @@ def _descended(
     misfit, jacobian = linearise(start)
     # A Gauss-Newton step would gain |Qᵀr|², where J = QR.
     gain = np.sum((misfit @ np.linalg.qr(jacobian[:, unknowns.moving])[0]) ** 2)
-    best = Minimum(start, float(misfit @ misfit), gain < 10 * LEAST_CHI_SQUARED_GAIN)
-    x = converge(descend, best, len(misfit)).x
-    return x, steady(*x) or []
+    reached = [Minimum(start, float(misfit @ misfit), gain < 10 * LEAST_CHI_SQUARED_GAIN)]
+    try:
+        converge(descend, reached[0], len(misfit))
+    except ConvergenceError as error:
+        warn(f"{error}. These are the best values that were reached", PhysicsWarning)
+    linearise(reached[-1].x)  # so that the chains hold these states
+    return reached[-1].x, steady(*reached[-1].x) or []

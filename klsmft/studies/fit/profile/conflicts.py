@@ -1,0 +1,90 @@
+"""Sites that no rates could explain. They are set aside, so that they do not spoil the others.
+
+Some are impossible by themselves: a density is negative, or one width holds more than a particle.
+Others conflict with a neighbour: particles queue before a peak, so the site one width upstream cannot
+be empty, however fast it is. Those show only in the fit, as misfits that no rate removes.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from klsmft.errors import InputError
+from klsmft.studies.fit.profile.data import Measured, sites_in
+from klsmft.theory.sparse.density import Response
+
+MAX_SIGMAS = 4.0
+"""A site that is off by more standard errors than this is not explained."""
+
+
+def without_impossible(data: Measured, width: int) -> Measured:
+    """Set aside negative densities, and the highest one of each width that is too full."""
+    length = len(data.density)
+    if data.mean is not None and data.mean * length > -(-length // width):
+        raise InputError(f"no rates give a mean density of {data.mean:g} at a width of {width}")
+    data, window = set_aside(data, data.density + MAX_SIGMAS * data.error < 0), min(width, length)
+    while True:
+        density, error = (
+            np.lib.stride_tricks.sliding_window_view(np.where(data.seen, x, 0), window)
+            for x in (data.density, data.error)
+        )
+        full = np.flatnonzero(density.sum(1) - MAX_SIGMAS * np.linalg.norm(error, axis=1) > 1)
+        if not full.size:
+            return data
+        data = set_aside(data, np.isin(np.arange(length), full + density[full].argmax(1)))
+
+
+def without_conflicting(data: Measured, near: Response, sites: np.ndarray) -> Measured:
+    """Set aside what would need a negative dwell time, in the linear theory about a profile nearby.
+
+    ``sites`` are those of the directions, as for `NewtonStep`. To reach the data takes z = δρ / ρ,
+    and multiplies the dwell times by 1 - Gz. Of a site that is too empty and the one that holds it
+    up most, the one whose density is the further from the mean is set aside.
+    """
+    if (sites < 0).all():
+        return data
+    own, rows, count = sites[sites >= 0], data.misfit(near.density, pearson=True), data.seen.sum()
+    basis = near.basis[sites >= 0][:, sites >= 0]
+    z, error = np.zeros(len(near.density)), np.ones(len(near.density))
+    error[data.seen] = 1 / (rows.by_density[:count] @ near.density)
+    z[data.seen] = -rows.values[:count] * error[data.seen]
+    error[data.seen] *= data.noise
+    everywhere = (basis != 0).sum(0) > len(
+        own
+    ) / 2  # through the flux, which scales all rates alike
+    common = np.median(basis[:, everywhere].toarray(), axis=0) @ z[own][everywhere]
+    beyond = basis @ z[own] - common - 1 > MAX_SIGMAS * np.sqrt(basis**2 @ error[own] ** 2)
+    if not (beyond := beyond & data.seen[own]).any():
+        return data
+    empty, full = own[beyond], own[basis[beyond].argmax(1)]
+    oddity = abs(np.log(np.maximum(data.density, data.error) / data.typical))
+    blamed = np.where(data.seen[full] & (oddity[full] > oddity[empty]), full, empty)
+    return set_aside(data, np.isin(np.arange(len(z)), blamed))
+
+
+def unexplained(data: Measured, density: np.ndarray) -> np.ndarray:
+    """``[site]``: by how many standard errors this density misses; 0 within `MAX_SIGMAS`."""
+    found = np.zeros(len(density))
+    found[data.seen] = abs(data.misfit(density).values[: data.seen.sum()]) / data.noise
+    return np.where(found > MAX_SIGMAS, found, 0)
+
+
+def peak_at_entrance(data: Measured, width: int) -> int | None:
+    """A site of the first width with 20 times the usual reads. Nothing upstream can contradict it."""
+    first = np.where(data.seen, data.density, 0)[:width]
+    if data.reads is None or first.max() < max(20 * np.median(data.density[data.seen]), 0.1):
+        return None
+    return int(first.argmax())
+
+
+def set_aside(data: Measured, sites: np.ndarray) -> Measured:
+    """The same data with these further conflicts, unless that leaves fewer than half the sites."""
+    if not sites.any():
+        return data
+    data = dataclasses.replace(data, conflicts=data.conflicts | sites)
+    if data.conflicts.sum() > data.seen.sum():
+        raise InputError(
+            f"no rates could give this profile, as most of it is impossible: {sites_in(data.conflicts)}"
+            + "; is the mean density too high?" * (data.mean is not None)
+        )
+    return data.scaled_to(data.presumed)
