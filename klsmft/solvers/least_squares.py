@@ -1,4 +1,4 @@
-"""Linear least squares with bounds, at a cost that is linear in the size if the matrix is banded."""
+"""Linear least squares with bounds, whose cost is linear in the size if the matrix is banded."""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +18,7 @@ Inverse = Callable[[np.ndarray], np.ndarray]
 def bounded_least_squares(
     a: Any, b: np.ndarray, bounded: Any, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """Nearly the x that minimises |Ax - b|², with low ≤ Cx ≤ high. A and C = ``bounded`` are sparse.
+    """Nearly the x that minimises |Ax - b|², with low ≤ Cx ≤ high, where C is ``bounded``.
 
     A row of C that would cross its bound is held there by a Lagrange multiplier λ, which moves x by
     (AᵀA)⁻¹ Cᵀλ. So one factorisation serves for every choice of those rows.

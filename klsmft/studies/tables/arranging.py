@@ -72,7 +72,7 @@ def arranged(
         found[name] = np.array(blocks)
     if roles["ends"] and not missing and (gaps := sum((x == NO_ROW).sum() for x in found.values())):
         warn(
-            f"{path}: {gaps:,} sites lie in no interval, and are taken as 0. To leave them out, "
+            f"{path}: sites in no interval are taken as 0 ({gaps:,} of them). To leave them out, "
             "give --missing mask"
         )
     if site is not None and not is_row_number(bare_name(listing.headings[site])):

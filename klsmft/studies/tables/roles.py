@@ -174,6 +174,8 @@ class Roles:
         for k in set(numeric).intersection(self._open()):
             if k + 1 in self._open() and self._are_intervals(k):
                 self._found |= {k: "sites", k + 1: "ends"}
+                if k == 1 and not self["genes"] and len(set(cells[0])) > 1 and 0 not in numeric:
+                    self._found.setdefault(0, "genes")
                 return
         numbering = [k for k in self._open() if k in numeric and names[k] in COUNTERS]
         if len(numeric) > 1:

@@ -3,8 +3,8 @@
 The rate of one site acts on the density of the whole chain, so with a rate for each site the matrix
 ∂ρ/∂r is full. Its inverse is nearly banded: rᵢ is the flux, over the chance that a particle on site
 i is free to hop, and the densities nearby fix that chance. So a site and its own rate can change
-roles. The change z of ln ρᵢ is then prescribed, and that of rᵢ follows. Sites that lie far apart are
-moved in the same solve, so that the cost is linear in the length.
+roles. The change z of ln ρᵢ is then prescribed, and that of rᵢ follows. Sites that lie far apart
+are moved in the same solve, so that the cost is linear in the length.
 """
 
 from typing import Any, NamedTuple

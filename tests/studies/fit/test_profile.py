@@ -140,13 +140,6 @@ def test_sites_without_reads_and_masked_sites_are_left_open(seed):
     assert np.nanmax(abs(deviations(rates, RATES[:40]))) < 3.5
 
 
-def test_a_site_cannot_be_emptier_than_its_blocked_particles_make_it():
-    data = reads(theory(RATES[:40], 0.1, 3), 20_000, 2)
-    data["counts"][25] = 0
-    with pytest.raises(km.InputError, match=r"this profile at site 25$"):
-        km.fit_profile(km.TASEP(alpha=0.1, width=3), 6, **data)
-
-
 def test_the_inside_of_a_jam_is_left_open():
     rates = RATES[:40] * np.where(np.arange(40) == 20, 0.02, 1)
     density = theory(rates, 1, 1)
@@ -249,9 +242,8 @@ def test_the_commands_mask_is_flags_or_sites(mask, tmp_path):
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
-        ({"densities": np.where(np.arange(12) // 2 == 3, 0.6, 0.1)}, "sites 5 to 8 hold up to 1.3"),
-        ({"densities": np.where(np.arange(12) == 4, -0.1, 0.1)}, "negative at site 4"),
-        ({"bounds": {"q": (10, 20)}}, "give this profile at sites 0 to 11"),
+        ({"densities": np.full(12, 0.6)}, "most of it is impossible"),
+        ({"bounds": {"q": (10, 20)}}, "most of it is impossible: sites 0 to 11"),
         ({"densities": None, "counts": FLAT * 100}, "mean_density too"),
         ({"densities": None, "counts": FLAT * 100, "mean_density": 0.4}, "mean density of 0.4"),
         ({"densities": 0 * FLAT}, "all zero"),

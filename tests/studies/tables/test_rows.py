@@ -137,7 +137,7 @@ def test_an_error_value_in_any_language_is_no_comment(error, file):
     with pytest.raises(km.InputError, match="line 2: the density is"):
         km.read_table(file(f"density;flux\n{error};{error}\n1;2\n3;4\n"))
     with pytest.raises(km.InputError, match="line 2: the rate is missing"):
-        km.read_genes(file("ATG", "gene"), file(f"rate,codon\n{error},TAA\n2,ATG\n"))
+        km.read_genes(file("ATG", "gene"), file(f"rate,codon\n{error},AAA\n2,ATG\n"))
     with pytest.raises(km.InputError, match="line 2"):
         km.read_sequences(file(f"ATG\n{error}\nGCT\n"))
 

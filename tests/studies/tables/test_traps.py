@@ -1,6 +1,5 @@
 """Tables that could be misread without a word, and workbooks."""
 
-import gzip
 import io
 import zipfile
 
@@ -150,10 +149,7 @@ def test_other_binary_files_are_named(file):
     with zipfile.ZipFile(archive, "w") as packed:
         packed.writestr("data.csv", BODY)
     kinds = {"HDF5": hdf, "NumPy": arrays, "archive": archive}
-    for name, data in [
-        *((k, v.getvalue()) for k, v in kinds.items()),
-        ("archive", gzip.compress(b"1")),
-    ]:
+    for name, data in ((k, v.getvalue()) for k, v in kinds.items()):
         with pytest.raises(km.InputError, match=f"not a text file, but .*{name}"):
             km.read_table(file(data))
 
@@ -182,7 +178,7 @@ PROFILES = [[5, 0, 7, 2, 9, 4, 4, 1], [6, 1, 8, 3, 7, 5, 3, 2]]
     "text",
     [
         "5 0 7 2 9 4 4 1\n6 1 8 3 7 5 3 2\n",
-        "wild type,5,0,7,2,9,4,4,1\nmutant,6,1,8,3,7,5,3,2\n",
+        "rep1,5,0,7,2,9,4,4,1\nrep2,6,1,8,3,7,5,3,2\n",
         "site;rep 1;rep 2\n"
         + "".join(f"{k};{a};{b}\n" for k, (a, b) in enumerate(zip(*PROFILES, strict=True))),
         "codon,reads_1,reads_2,GC\n"

@@ -1,8 +1,8 @@
 """Sites that no rates could explain. They are set aside, so that they do not spoil the others.
 
 Some are impossible by themselves: a density is negative, or one width holds more than a particle.
-Others conflict with a neighbour: particles queue before a peak, so the site one width upstream cannot
-be empty, however fast it is. Those show only in the fit, as misfits that no rate removes.
+Others conflict with a neighbour: particles queue before a peak, so the site one width upstream
+cannot be empty, however fast it is. Those show only in the fit, as misfits that no rate removes.
 """
 
 import dataclasses
@@ -70,7 +70,7 @@ def unexplained(data: Measured, density: np.ndarray) -> np.ndarray:
 
 
 def peak_at_entrance(data: Measured, width: int) -> int | None:
-    """A site of the first width with 20 times the usual reads. Nothing upstream can contradict it."""
+    """A site of the first width with 20 times the usual reads, which nothing can contradict."""
     first = np.where(data.seen, data.density, 0)[:width]
     if data.reads is None or first.max() < max(20 * np.median(data.density[data.seen]), 0.1):
         return None
@@ -84,7 +84,8 @@ def set_aside(data: Measured, sites: np.ndarray) -> Measured:
     data = dataclasses.replace(data, conflicts=data.conflicts | sites)
     if data.conflicts.sum() > data.seen.sum():
         raise InputError(
-            f"no rates could give this profile, as most of it is impossible: {sites_in(data.conflicts)}"
+            "no rates could give this profile, as most of it is impossible: "
+            + sites_in(data.conflicts)
             + "; is the mean density too high?" * (data.mean is not None)
         )
     return data.scaled_to(data.presumed)

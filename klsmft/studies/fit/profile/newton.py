@@ -218,13 +218,11 @@ def _two_parts(
         step = bounded_least_squares(matrix, -left, bounded.tocsr(), *room)
         return step[:count], left + matrix @ step
 
-    # Rates of 0 would make any profile stationary, also one that shared values cannot give.
-    unshared = np.array([key.label is None for key in unknowns.keys])[moving]
-    if not near and unshared.any():
-        ways = sparse.eye_array(len(unshared), format="csr")[:, unshared]
-        blocks = [[jacobian @ ways, depths], [_RIDGE * basis @ ways, None]]
-        z, _ = solved(blocks, np.append(drift, _RIDGE * g), basis @ ways, -np.inf + x, np.inf + x)
-        u = np.clip(g + basis @ (ways @ z), low, high)
+    # With only shared values u is 0, as it would lead to rates of 0, at which all is stationary.
+    if not near and any(chain.by_site for chain in chains):
+        blocks, unbounded = [[jacobian, depths], [_RIDGE * basis, None]], np.inf + x
+        z, _ = solved(blocks, np.append(drift, _RIDGE * g), basis, -unbounded, unbounded)
+        u = np.clip(g + basis @ z, low, high)
     change = _applied(u, unknowns)
     values, by_direction, by_mean = prior.banded(x + change, basis, g - u)
     # A site can slow down much if it is nearly empty, or if its particles mostly wait for others.

@@ -40,7 +40,7 @@ class MeasuredChain:
         self.columns = np.unique(np.hstack(list(unknowns.places[gene].values())))
         """The coordinates that act on it."""
         keys = [unknowns.keys[k] for k in self.columns]
-        self.by_site = any(key.site is not None for key in keys) and data.seen.any()
+        self.by_site = any(key.site is not None for key in keys) and bool(data.seen.any())
         """Whether its sites have values of their own, which could explain any measurement."""
         state = _as_measured(tables, data, self.by_site) if state is None else state
         self.state: np.ndarray = state[tables.present]
@@ -99,7 +99,7 @@ class MeasuredChain:
         return found
 
     def rates_needed(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The sites that have a `hop_rate`, and its relative changes that would keep the `state`."""
+        """The sites with a `hop_rate`, and its relative changes that would keep the `state`."""
         (rates, changes), keys = self.rates(x), self._unknowns.keys
         slopes = changes @ np.array([keys[k].name == self.hop_rate for k in self.columns], float)
         site_of = np.arange(len(rates)) // (len(rates) // len(self.data.density))
@@ -193,7 +193,7 @@ class Prior:
         return np.hstack(misfits), np.vstack(jacobians)
 
     def banded(self, x: np.ndarray, basis: Any, offset: np.ndarray) -> tuple[np.ndarray, Any, Any]:
-        """The same as sparse rows, with their slopes in the directions and in each parameter's mean.
+        """The same as sparse rows, with slopes in the directions and in each parameter's mean.
 
         Those means are further unknowns. Where the data pull a rate away from the prior, χ² has a
         curvature in its logarithm of the size of that force. JᵀJ lacks it, so the last rows damp.

@@ -65,7 +65,7 @@ def search(
     if not converged and lost_a_peak(data.values(), chains):
         return search(unknowns, {chain.gene: chain.data for chain in chains}, layouts, progress)
     found = _confirmed(chains, unknowns, x) if converged else None
-    starts = [x] if converged or smaller is None else [x, smaller[1]]
+    starts = [x] if converged else [x, (smaller or (0, x))[1], unknowns.guess]
     x, responses = found or _descended(chains, unknowns, prior, starts)
     while drop_unexplained(chains):
         x, responses = _descended(chains, unknowns, prior, [x])
