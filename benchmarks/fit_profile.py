@@ -147,18 +147,19 @@ def rough():
 
 def far_from_spoiled(seed):
     data, rates, far = spoiled_gene(seed)
-    found = km.fit_profile(km.TASEP(alpha=ALPHA, width=10), 20, **data).parameters["q"]
-    return ((found.value - rates) / found.error)[far]
+    with warnings.catch_warnings(record=True, action="always") as said:
+        found = km.fit_profile(km.TASEP(alpha=ALPHA, width=10), 20, **data).parameters["q"]
+    at_entrance = any("blocks the entrance" in str(each.message) for each in said)
+    return at_entrance, ((found.value - rates) / found.error)[far]
 
 
 def spoiled():
     with workers() as pool:
         each = pool.map(far_from_spoiled, range(30), 1)
-    print([round(float(rms(z)), 2) for z in each], file=sys.stderr)
-    z = np.hstack(each)
-    print(
-        f"rms {rms(z):.2f}, {np.mean(abs(z) > 4):.2%} beyond 4, {np.isnan(z).mean():.1%} left open"
-    )
+    for warned in {warned for warned, _ in each}:
+        z = np.hstack(own := [z for at_entrance, z in each if at_entrance == warned])
+        far, left = np.mean(abs(z) > 4), np.isnan(z).mean()
+        print(f"{len(own)} genes, {warned=}: rms {rms(z):.2f}, {far:.2%} beyond 4, {left:.1%} open")
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def merge(sites):
 
 def town(sites):
     """One-way roads of 100 sites between random junctions, with unequal speeds."""
-    circuit = nx.eulerian_circuit(nx.random_regular_graph(4, sites // 200, seed=1))
+    circuit = nx.eulerian_circuit(nx.random_regular_graph(4, max(5, sites // 200), seed=1))
     speed = np.random.default_rng(0).uniform(0.5, 1.5, sites)
     return (
         roads([(*e, q) for e, q in zip(circuit, speed, strict=False)], 100, {"10 -> 01": "q"}),
@@ -85,26 +85,21 @@ def speed():
     rows = []
     for name, make, sites, warmup in cases:
         seconds, fluxes = [], []
-        for scale in (0.05, 0.1, 1) + (10,) * (sites < 10_000):
+        for scale in (0.12, 0.1, 1) + (10,) * (sites < 10_000):
             model, size, density = make(round(sites * scale))
             spent, state = timed(km.solve, model, 2, density, size=size)
             seconds.append(spent)
             fluxes.append(float(state.flux))
-        (model, size, density), flux, runs = make(sites), fluxes[2], []
-        for engine in ("bitwise", "events"):
-            km.simulate(model, size, density, engine=engine, replicas=16, times=[0])
-            settings = {
-                "warmup": warmup,
-                "sweeps": 64,
-                "target_error": 1e-3 * flux,
-                "max_sweeps": 10**6,
-            }
-            runs.append(
-                timed(km.simulate, model, size, density, engine=engine, replicas=16, **settings)
-            )
-        fastest, run = min(runs, key=lambda each: each[0])
-        print(name, flux, run, file=sys.stderr)
-        rows.append((f"{name}, {sites:,} sites", f"simulation ({run.engine})", seconds[2], fastest))
+        (model, size, density), flux = make(sites), fluxes[2]
+        km.simulate(model, size, density, replicas=16, sweeps=16, warmup=0)
+        settings = {"warmup": warmup, "sweeps": 64, "target_error": 1e-3 * flux}
+        simulated, run = timed(
+            km.simulate, model, size, density, replicas=16, max_sweeps=10**6, **settings
+        )
+        print(name, seconds, simulated, flux, run.engine, run.flux, file=sys.stderr, flush=True)
+        rows.append(
+            (f"{name}, {sites:,} sites", f"simulation ({run.engine})", seconds[2], simulated)
+        )
         rows.append(("ten times the sites", "", *seconds[:-3:-1]))
     report(rows)
 

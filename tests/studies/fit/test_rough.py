@@ -69,6 +69,12 @@ def test_a_peak_at_the_entrance_is_pointed_out():
         km.fit_profile(GENE, 20, counts=counts, mean_density=0.02)
 
 
+def test_a_peak_that_would_close_the_entrance_is_left_out():
+    counts = np.where(np.arange(150) == 1, 48, np.random.default_rng(0).poisson(1, 150))
+    found = km.fit_profile(GENE, 20, counts=counts, mean_density=0.025)
+    assert found.conflicts.tolist() == [1] and km.solve(found.model, 20).flux > 0.05
+
+
 def test_conflicts_of_several_genes():
     density = steady(np.full(12, 5.0), 2)
     both = {"a": density, "b": np.where(np.arange(12) == 7, 1.5, density)}

@@ -15,10 +15,15 @@ from klsmft.theory.sparse.density import Response
 
 MAX_SIGMAS = 4.0
 """A site that is off by more standard errors than this is not explained."""
+_LEAST_OPEN = 0.1
+"""The share of the time for which the entrance must be free, beyond doubt."""
 
 
 def without_impossible(data: Measured, width: int) -> Measured:
-    """Set aside negative densities, and the highest one of each width that is too full."""
+    """Set aside negative densities, and the highest one of each width that is too full.
+
+    A peak that may close the entrance goes too, as it would allow no flux at all.
+    """
     length = len(data.density)
     if data.mean is not None and data.mean * length > -(-length // width):
         raise InputError(f"no rates give a mean density of {data.mean:g} at a width of {width}")
@@ -29,6 +34,9 @@ def without_impossible(data: Measured, width: int) -> Measured:
             for x in (data.density, data.error)
         )
         full = np.flatnonzero(density.sum(1) - MAX_SIGMAS * np.linalg.norm(error, axis=1) > 1)
+        closed = density[0].sum() + np.linalg.norm(error[0]) > 1 - _LEAST_OPEN
+        if closed and peak_at_entrance(data, width) is not None:
+            full = np.append(full, 0)
         if not full.size:
             return data
         data = set_aside(data, np.isin(np.arange(length), full + density[full].argmax(1)))
