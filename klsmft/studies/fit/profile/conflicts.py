@@ -19,10 +19,11 @@ _LEAST_OPEN = 0.1
 """The share of the time for which the entrance must be free, beyond doubt."""
 
 
-def without_impossible(data: Measured, width: int) -> Measured:
+def without_impossible(data: Measured, width: int, strictly: bool = False) -> Measured:
     """Set aside negative densities, and the highest one of each width that is too full.
 
-    A peak that may close the entrance goes too, as it would allow no flux at all.
+    A peak that may close the entrance goes too, as it would allow no flux at all. ``strictly``
+    takes every width that is nearly full, whatever its error.
     """
     length = len(data.density)
     if data.mean is not None and data.mean * length > -(-length // width):
@@ -33,7 +34,8 @@ def without_impossible(data: Measured, width: int) -> Measured:
             np.lib.stride_tricks.sliding_window_view(np.where(data.seen, x, 0), window)
             for x in (data.density, data.error)
         )
-        full = np.flatnonzero(density.sum(1) - MAX_SIGMAS * np.linalg.norm(error, axis=1) > 1)
+        margin = -_LEAST_OPEN if strictly else MAX_SIGMAS * np.linalg.norm(error, axis=1)
+        full = np.flatnonzero(density.sum(1) - margin > 1)
         closed = density[0].sum() + np.linalg.norm(error[0]) > 1 - _LEAST_OPEN
         if closed and peak_at_entrance(data, width) is not None:
             full = np.append(full, 0)

@@ -3,16 +3,6 @@
 A solve from guessed rates is the wrong place to start: near a jam, a change of a few per cent moves
 the queue across the whole chain. So the cluster probabilities begin at the *measured* densities,
 and Newton's method adjusts them together with the rates.
-
-One Newton step on the closed equations, along the directions z of a `Response`, changes the
-coordinates by g + Gz, and the misfit from r to r + d + Jz. In a steady state, g and d vanish. The
-change of the coordinates has two parts, g + Gz = u + v:
-
-    u alone would minimise |d + Jz|² + λ²|u|²,  the rates that make the profile stationary;
-    v then minimises |r + d + Jz|² + the prior, a limited step towards the data.
-
-The equations are linear in a rate w, so u is applied as w → w (1 + u). A density is nearly linear
-in 1 / w, so v is applied as w → w / (1 - v).
 """
 
 import contextlib
@@ -20,16 +10,16 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from klsmft.errors import InputError, naming
 from klsmft.progress import Report
-from klsmft.solvers.least_squares import bounded_least_squares
 from klsmft.studies.fit.profile.conflicts import set_aside, unexplained, without_conflicting
 from klsmft.studies.fit.profile.data import Measured
-from klsmft.studies.fit.profile.problem import MeasuredChain, Prior, basis_of
+from klsmft.studies.fit.profile.prior import Prior
+from klsmft.studies.fit.profile.problem import MeasuredChain
+from klsmft.studies.fit.profile.step import applied, two_parts
 from klsmft.studies.fit.profile.unknowns import Unknowns
-from klsmft.theory.sparse.density import NewtonStep, Response
+from klsmft.theory.sparse.density import NewtonStep
 
 LEAST_CHI_SQUARED_GAIN = 1e-3
 """A smaller fall in χ² is not worth another step."""
@@ -38,8 +28,6 @@ _MAX_STEP = 0.6
 """The largest |v| of a coordinate. It is less for one that swings to and fro."""
 _ASTRAY = 0.03
 """By how much a coordinate's exact change may differ from that of the banded G."""
-_RIDGE = 0.01
-"""λ."""
 
 
 def joint_newton(
@@ -58,7 +46,9 @@ def joint_newton(
     It stops if it has `lost_a_peak`: a new start is then the shorter way.
     """
     x, v, radius = start, 0 * start, np.full(len(start), _MAX_STEP)
-    last, settled = (x, [_relax(chain, x) if near else chain.state for chain in chains]), near
+    for chain in chains if near else ():
+        chain.state = _relax(chain, x)
+    last, settled = (x, [chain.state for chain in chains]), near
     kept = [chain.data for chain in chains]
     for turn in range(80):
         report(1 - 0.85**turn)
@@ -71,20 +61,17 @@ def joint_newton(
                     chain.data = without_conflicting(chain.data, response, chain.own_sites)
             if lost_a_peak(kept, chains):
                 return x, False
-            z, u, v, gain = _two_parts(chains, steps, responses, unknowns, prior, x, near, radius)
+            z, u, v, gain = two_parts(chains, steps, responses, unknowns, prior, x, near, radius)
             whole, largest = _advance(chains, steps, x, z, u + v)
         except (InputError, RuntimeError, np.linalg.LinAlgError):  # a bad rate or a singular matrix
             largest = np.nan
         if not largest < (0.4 if near else np.inf):  # go on from a steady state, in shorter steps
-            for chain, state in zip(chains, last[1], strict=True):
-                chain.state = state
-            x, radius, settled = last[0], radius / 2, True
-            for chain in chains:
-                chain.state = _relax(chain, x)
+            x, radius, settled = _recovered(chains, unknowns, *last), radius / 2, True
+            last = x, [chain.state for chain in chains]
             if radius.max() < 1e-3:
                 break
             continue
-        change = _applied(whole - v, unknowns) + np.where(unknowns.is_rate, -np.log1p(-v), v)
+        change = applied(whole - v, unknowns) + np.where(unknowns.is_rate, -np.log1p(-v), v)
         last, x = before, np.clip(x + change, unknowns.low, unknowns.high)
         settled = largest < 0.05
         swings = (v * earlier < 0) & (abs(v) > abs(earlier) / 2)
@@ -134,7 +121,7 @@ def stationary(chains: list[MeasuredChain], unknowns: Unknowns, x: np.ndarray) -
     """
     for _ in range(4 * any(chain.by_site for chain in chains)):
         whole, _ = _advance(chains, [chain.newton_step(x) for chain in chains], x, 0 * x, 0 * x)
-        x = np.clip(x + _applied(whole, unknowns), unknowns.low, unknowns.high)
+        x = np.clip(x + applied(whole, unknowns), unknowns.low, unknowns.high)
         if abs(whole).max() < 1e-4:
             break
     return x
@@ -169,70 +156,35 @@ def _advance(
 
 
 def _relax(chain: MeasuredChain, x: np.ndarray) -> np.ndarray:
-    """The steady state at these rates. The chain goes there, unless that would move a queue.
+    """The steady state at these rates, unless that would move a queue; else the present state.
 
     At a very fast site a smaller cluster misses the blocked particles by orders of magnitude. That
     is an error of the probabilities, which must not be made up for by a change of the rates.
     """
     if (state := chain.steady_state(x)) is None:
         return chain.state
-    if abs(chain.equations.density @ (state - chain.state)).mean() < chain.data.typical:
+    moved = abs(chain.equations.density @ (state - chain.state)).mean()
+    return state if moved < chain.data.typical else chain.state
+
+
+def _recovered(
+    chains: list[MeasuredChain], unknowns: Unknowns, x: np.ndarray, states: list[np.ndarray]
+) -> np.ndarray:
+    """Put the chains into steady states near these, and give the coordinates of those.
+
+    If the rates would jam a chain that is not jammed, its hops are made faster.
+    """
+    hops = np.zeros(len(x))
+    for chain, state in zip(chains, states, strict=True):
         chain.state = state
-    return state
-
-
-def _applied(u: np.ndarray, unknowns: Unknowns) -> np.ndarray:
-    """The change of the coordinates that u stands for: ln(1 + u) for a rate, within limits."""
-    return np.where(unknowns.is_rate, np.log(np.clip(1 + u, 0.2, 20)), np.clip(u, -1, 1))
-
-
-def _two_parts(
-    chains: list[MeasuredChain],
-    steps: list[NewtonStep],
-    responses: list[Response],
-    unknowns: Unknowns,
-    prior: Prior,
-    x: np.ndarray,
-    near: bool,
-    radius: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """z, u and v; and the fall in χ² that they promise, over χ² per row if that is large."""
-    g, parts, moving, sparseness = 0 * x, [], unknowns.moving, 0 * x
-    for chain, step, response in zip(chains, steps, responses, strict=True):
-        rows = chain.rows(response.density, pearson=True)
-        _, drift, g[chain.columns] = step.taken(np.zeros(len(chain.columns)))
-        own = chain.own_sites
-        sparseness[chain.columns] = (own >= 0) * chain.data.typical / response.density[own]
-        slopes = rows.by_density @ response.slopes @ chain.among_all
-        parts.append((rows.values, rows.by_density @ drift, slopes, rows.by_depth[:, None]))
-    misfits, drifts, jacobians, by_depths = zip(*parts, strict=True)
-    misfit, drift, whole_basis = np.hstack(misfits), np.hstack(drifts), basis_of(chains, responses)
-    jacobian, basis = sparse.vstack(jacobians, "csr")[:, moving], whole_basis[:, moving]
-    depths = sparse.block_diag(by_depths, "csr")[:, [each.any() for each in by_depths]]
-    low, high, u = unknowns.low - x, unknowns.high - x, 0 * x
-
-    def solved(blocks: list[list[Any]], left: np.ndarray, bounded: Any, *room: Any) -> Any:
-        """The step in the first block of columns, and the misfits after it."""
-        matrix, count = sparse.block_array(blocks, format="csr"), bounded.shape[1]
-        bounded = bounded @ sparse.eye_array(count, matrix.shape[1])
-        step = bounded_least_squares(matrix, -left, bounded.tocsr(), *room)
-        return step[:count], left + matrix @ step
-
-    # With only shared values u is 0, as it would lead to rates of 0, at which all is stationary.
-    if not near and any(chain.by_site for chain in chains):
-        blocks, unbounded = [[jacobian, depths], [_RIDGE * basis, None]], np.inf + x
-        z, _ = solved(blocks, np.append(drift, _RIDGE * g), basis, -unbounded, unbounded)
-        u = np.clip(g + basis @ z, low, high)
-    change = _applied(u, unknowns)
-    values, by_direction, by_mean = prior.banded(x + change, basis, g - u)
-    # A site can slow down much if it is nearly empty, or if its particles mostly wait for others.
-    slower = np.clip(np.maximum(abs(whole_basis.diagonal()), sparseness) / 4, 1, 5)
-    least, most = np.clip(low - change, -radius * slower, 0), np.clip(high - change, 0, radius)
-    blocks = [[jacobian, depths, None], [by_direction, None, by_mean]]
-    z = np.zeros(len(x))
-    z[moving], rest = solved(
-        blocks, np.append(misfit + drift, values), basis, least + u - g, most + u - g
-    )
-    v = np.clip(g + whole_basis @ z - u, least, most)
-    now = misfit @ misfit + np.sum(prior.banded(x + change, basis, 0 * x)[0] ** 2)
-    return z, u, v, float(abs(now - rest @ rest) / max(1, rest @ rest / len(misfit)))
+        hops[unknowns.places[chain.gene].get(chain.hop_rate or "", [])] = 1
+    for faster in (0, 0.3, 0.7, 1.5) if hops.any() else (0,):
+        tried = np.minimum(x + faster * hops * unknowns.moving, unknowns.high)
+        found: list[Any] = [_relax(chain, tried) for chain in chains]
+        if all(new is not old for new, old in zip(found, states, strict=True)):
+            break
+    else:
+        tried, found = x, [chain.steady_state(x) for chain in chains]
+    for chain, state in zip(chains, found, strict=True):
+        chain.state = chain.state if state is None else state
+    return tried

@@ -1,5 +1,6 @@
 """The search for the likeliest values: `joint_newton` in growing clusters, and then a descent."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Hashable, Mapping
@@ -7,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klsmft.errors import ConvergenceError, PhysicsWarning, warn
+from klsmft.errors import ConvergenceError, InputError, PhysicsWarning, warn
 from klsmft.studies.fit.descent import Minimum, SearchSpace, converge, minimise
+from klsmft.studies.fit.profile.conflicts import without_impossible
 from klsmft.studies.fit.profile.data import Measured
 from klsmft.studies.fit.profile.newton import (
     LEAST_CHI_SQUARED_GAIN,
@@ -18,7 +20,8 @@ from klsmft.studies.fit.profile.newton import (
     lost_a_peak,
     stationary,
 )
-from klsmft.studies.fit.profile.problem import MeasuredChain, Misfit, Prior
+from klsmft.studies.fit.profile.prior import Prior
+from klsmft.studies.fit.profile.problem import MeasuredChain, Misfit
 from klsmft.studies.fit.profile.unknowns import Unknowns
 from klsmft.theory.sparse.density import Response
 from klsmft.theory.sparse.tables import Tables
@@ -62,6 +65,8 @@ def search(
             final, share = level is levels[-1], 0.9 / 3 ** (len(levels) - 1 - done)
             report = functools.partial(_within, progress, share / 3, share)
             x, converged = joint_newton(chains, unknowns, prior, x, converged, final, report)
+            if not (done or converged) and (opened := _without_full_widths(chains)):
+                return search(unknowns, opened, layouts, progress)
     if not converged and lost_a_peak(data.values(), chains):
         return search(unknowns, {chain.gene: chain.data for chain in chains}, layouts, progress)
     found = _confirmed(chains, unknowns, x) if converged else None
@@ -72,6 +77,20 @@ def search(
     for chain, response in zip(chains, responses, strict=True):
         chain.data = chain.data.scaled_to(response.density)
     return BestFit(x, chains, responses, smaller)
+
+
+def _without_full_widths(chains: list[MeasuredChain]) -> dict[Hashable, Measured] | None:
+    """With few reads, a width may be too full by less than its error, and still stop the flux.
+
+    This gives the data without such widths, unless there is none, or so many that they are a jam.
+    """
+    found = {chain.gene: chain.data for chain in chains}
+    for chain in (chain for chain in chains if chain.by_site):
+        with contextlib.suppress(InputError):
+            data = without_impossible(chain.data, chain.tables.dynamics.width, strictly=True)
+            if (chain.data.seen & ~data.seen).mean() < 0.05:
+                found[chain.gene] = data
+    return found if any(found[chain.gene] is not chain.data for chain in chains) else None
 
 
 def _within(progress: Callable[[float], None], first: float, last: float, done: float) -> None:
