@@ -108,7 +108,10 @@ class MeasuredChain:
 
     def steady_state(self, x: np.ndarray) -> np.ndarray | None:
         """The entries of its tables, if one is found."""
-        solution = self._solution(self.rates(x)[0])
+        try:
+            solution = self._solution(self.rates(x)[0])
+        except InputError:  # a rate out of its range
+            return None
         return np.maximum(solution.result[: len(self.state)], 1e-250) if solution else None
 
     def steady(self, x: np.ndarray, banded: bool = False) -> Response | None:

@@ -102,7 +102,10 @@ def _confirmed(
 ) -> tuple[np.ndarray, list[Response]] | None:
     """The steady states, if they fit as well as the profiles that Newton's method reached."""
     reached = [chain.rows(chain.equations.density @ chain.state).values for chain in chains]
-    x, responses = stationary(chains, unknowns, x), []
+    try:
+        x, responses = stationary(chains, unknowns, x), []
+    except (InputError, RuntimeError):  # a rate out of its range, or a singular matrix
+        return None
     for chain, misfit in zip(chains, reached, strict=True):
         if not (response := chain.steady(x, banded=True)):
             return None
