@@ -81,8 +81,13 @@ def unexplained(data: Measured, density: np.ndarray) -> np.ndarray:
 
 def peak_at_entrance(data: Measured, width: int) -> int | None:
     """A site of the first width with 20 times the usual reads, which nothing can contradict."""
-    first = np.where(data.seen, data.density, 0)[:width]
-    if data.reads is None or first.max() < max(20 * np.median(data.density[data.seen]), 0.1):
+    first, second, _ = np.split(np.where(data.seen, data.density, 0), [width, 2 * width])
+    in_a_jam = second.sum() > first.sum() / 2
+    if (
+        data.reads is None
+        or in_a_jam
+        or first.max() < max(20 * np.median(data.density[data.seen]), 0.1)
+    ):
         return None
     return int(first.argmax())
 

@@ -39,13 +39,10 @@ class Prior:
         Those means are further unknowns. Where the data pull a rate away from the prior, χ² has a
         curvature in its logarithm of the size of that force. JᵀJ lacks it, so the last rows damp.
         """
-        counts, narrowed = self.members.sum(0), 1 - (_AMONG / _OVERALL) ** 2
-        means = narrowed * (x - self._centre) @ self.members / counts
+        counts = self.members.sum(0)
+        means = (x - self._centre) @ self.members / (counts + (_AMONG / _OVERALL) ** 2)
         off = x - self._centre - self.members @ means
-        force, of_means = (
-            abs(off) / _AMONG**2,
-            sparse.diags_array(np.sqrt(counts / narrowed) / _OVERALL),
-        )
+        force, of_means = abs(off) / _AMONG**2, sparse.eye_array(len(counts)) / _OVERALL
         nothing = sparse.csr_array((of_means.shape[0], basis.shape[1]))
         return (
             np.concatenate([(off + offset) / _AMONG, of_means @ means, offset * np.sqrt(force)]),

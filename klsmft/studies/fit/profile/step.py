@@ -22,8 +22,8 @@ from klsmft.studies.fit.profile.problem import MeasuredChain, basis_of
 from klsmft.studies.fit.profile.unknowns import Unknowns
 from klsmft.theory.sparse.density import NewtonStep, Response
 
-_RIDGE = 0.01
-"""λ."""
+_RIDGE = 1e-4
+"""λ. With a larger one and few reads, u would rather close the entrance than speed up the hops."""
 
 
 def applied(u: np.ndarray, unknowns: Unknowns) -> np.ndarray:

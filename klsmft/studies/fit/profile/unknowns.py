@@ -73,8 +73,9 @@ class Unknowns:
         Those of one parameter lie within ``among`` of their mean, and that within ``overall``.
         """
         names = np.array([key.name for key in self.keys])
-        mean = (names == names[:, None]) / (names == names[:, None]).sum(1)
-        return np.asarray((np.eye(len(names)) - mean) / among + mean / overall)
+        counts = (alike := names == names[:, None]).sum(1)
+        mean = alike / counts
+        return np.asarray((np.eye(len(names)) - mean) / among + mean / overall / np.sqrt(counts))
 
 
 def unknowns_of(
