@@ -9,8 +9,11 @@ triangle, or has more than `MOST_NEIGHBOURS`, keeps its pairs.
 """
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from klsmft.lattices.graph import Graph
 
@@ -41,12 +44,14 @@ class GraphClusters:
         self.clusters = [cluster for row in rows for cluster in row]
         self.row_of = [number for number, row in enumerate(rows) for _ in row]
         """For each cluster a number, which is the same from one junction to the next."""
-        self._pairs = {
-            x[::way]: k for k, x in enumerate(self.clusters) for way in (1, -1) if len(x) == 2
-        }
+        self.lengths = np.array(list(map(len, self.clusters)))
+        self.members = np.full((len(self.clusters), self.lengths.max()), -1)
+        """``[cluster, slot]``: its sites, padded with -1."""
+        filled = np.arange(self.lengths.max()) < self.lengths[:, None]
+        self.members[filled] = list(itertools.chain.from_iterable(self.clusters))
         self.holding: list[list[int]] = [[] for _ in range(graph.sites)]
         """For each site the clusters that hold it, the smallest first."""
-        for number in sorted(range(len(self.clusters)), key=lambda k: len(self.clusters[k])):
+        for number in np.argsort(self.lengths, kind="stable").tolist():
             for site in self.clusters[number]:
                 self.holding[site].append(number)
 
@@ -55,10 +60,42 @@ class GraphClusters:
         candidates = min((self.holding[site] for site in sites), key=len)
         return [k for k in candidates if all(site in self.clusters[k] for site in sites)]
 
+    def slots(self, clusters: np.ndarray, sites: np.ndarray) -> np.ndarray:
+        """The position of each site in its cluster, or -1 if it lies outside."""
+        there = self.members[clusters] == sites[:, None]
+        return np.where(there.any(1), there.argmax(1), -1)
+
+    def links(
+        self, clusters: np.ndarray, slots: np.ndarray, outside: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `Link` of each bond from a slot of A to a site outside, as two arrays.
+
+        The first is the number of B. The second is ``[link, slot of A]``: the slot of the same site
+        in B, or -1 if it is not shared.
+        """
+        partners = np.full((len(clusters), self.members.shape[1]), -1)
+        if self.members.shape[1] == 1:
+            return np.argsort(self.members[:, 0])[outside], partners
+        inside = self.members[clusters, slots]
+        other = self._pair_of(inside, outside)
+        partners[np.arange(len(slots)), slots] = self.slots(other, inside)
+        for k in np.flatnonzero(other < 0).tolist():
+            cluster = self.clusters[clusters[k]]
+            other[k], shared = self.link(cluster, int(inside[k]), int(outside[k]))
+            places = [self.clusters[other[k]].index(x) if x in shared else -1 for x in cluster]
+            partners[k, : len(cluster)] = places
+        return other, partners
+
+    def _pair_of(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The cluster that consists of just these two sites, or -1 if there is none."""
+        from scipy import sparse  # SciPy is slow to import
+
+        (pairs,), sites = np.nonzero(self.lengths == 2), len(self.holding)
+        numbers = sparse.csr_array((pairs + 1, self.members[pairs, :2].T), (sites, sites))
+        return (numbers + numbers.T)[first, second] - 1 if len(first) else first
+
     def link(self, cluster: Sites, inside: int, outside: int) -> Link:
         """Over a bond that leaves the cluster: of those that hold it, the one that shares most."""
-        if (pair := self._pairs.get((inside, outside))) is not None:
-            return Link(pair, (inside,))
         found = [Link(self.holding[outside][0], ())]
         if len(cluster) == 1:
             return found[0]

@@ -235,6 +235,22 @@ def test_a_wide_network_is_solved_by_blocks_with_the_same_result(monkeypatch):
     assert float(found[0].density) == pytest.approx(float(found[1].density))
 
 
+def test_a_plane_network_is_eliminated_in_a_better_order_with_the_same_result(monkeypatch):
+    graph = nx.grid_2d_graph(14, 14, periodic=True).to_directed()
+    for k, edge in enumerate(graph.edges):
+        graph.edges[edge]["q"] = 1 + np.sin(k) / 2
+    model, found = km.Model({"10 -> 01": "q"}, lattice=km.Lattice.from_graph(graph)), []
+    for narrow in (100, 1000):
+        monkeypatch.setattr(graph_equations, "_NARROW", narrow)
+        system_of.cache_clear()
+        state = km.solve(model, 2, 0.3)
+        equations = system_of(layout := state._problem.layout)
+        step = root.ImplicitStep(equations, layout.random(np.array([0.7, 0.3]))[0], np.ones(784))
+        found.append((state.density_profile, step._solver._lu.nnz))
+    assert np.allclose(found[0][0], found[1][0], 0, 1e-10)
+    assert found[0][1] < 0.7 * found[1][1]
+
+
 def test_a_model_file_holds_the_network(tmp_path):
     graph = nx.MultiGraph([((0, 0), "é", {"q": 2, "n": 3}), ((0, 0), "é", {"q": 1, "n": 0})])
     rules = {"10 -> 01": "q", "0 <-> 1 on (0, 0)": [0.2, "k"]}

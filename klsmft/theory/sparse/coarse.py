@@ -15,6 +15,9 @@ from klsmft.lattices.graph import Graph
 from klsmft.theory.sparse.tables import Layout
 
 _THINNED = 4
+_LEAST_MARGIN = 2
+"""The sites kept at each end of a long road, at the coarsest level. The shocks of a network cross
+these ends one after another, so that the steps of all its roads add up."""
 _SAME_RATE = 0.05
 """The relative change from one site to the next, up to which both lie in one stretch."""
 
@@ -49,9 +52,12 @@ def coarsened(tables: Layout, rates: np.ndarray, masses: np.ndarray) -> Coarse |
     weighs = np.where(exchanges, masses[::across, None], 1)
     alike = np.isclose(by_site / weighs, (by_site / weighs)[ahead], _SAME_RATE, 0).all(1)
     margin = 8 + 2 * tables.n + dynamics.reach[0] + max(abs(r.at or 0) for r in dynamics.rules)
-    standing_for = _thinned(np.where(alike, ahead, -1), margin)
-    kept, nearest = np.unique(standing_for, return_inverse=True)
-    if len(kept) > 0.9 * chain.length:
+    margins = (margin, _LEAST_MARGIN) if graph and masses.max() > _THINNED else (margin,)
+    for margin in margins:
+        kept, nearest = np.unique(_thinned(np.where(alike, ahead, -1), margin), return_inverse=True)
+        if len(kept) <= 0.9 * chain.length:
+            break
+    else:
         return None
 
     heavier = np.bincount(nearest, masses[::across])

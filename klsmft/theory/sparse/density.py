@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from klsmft.solvers.blocks import factors
+from klsmft.solvers.sparse import factors
 from klsmft.theory.sparse.equations import System
 from klsmft.theory.sparse.point import Caveat, ChainSolution
 from klsmft.theory.sparse.root import TINY, ImplicitStep, Root

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from klsmft.solvers.sparse import ByBlocks, Direct
 from klsmft.theory.sparse.tables import Layout
 
 IS_ONE = -1
@@ -97,10 +98,9 @@ class System(ABC):
         """If the cluster is the whole chain, the matrix that sums all tables from it; else 1."""
         return sparse.eye_array(self.size, format="csr")
 
-    @functools.cached_property
-    def blocks(self) -> np.ndarray | None:
-        """``[unknown]``: those of `ByBlocks`, if the factors of the Jacobian would fill in."""
-        return None
+    def solver(self, matrix: Any) -> Direct | ByBlocks:
+        """For the matrix of an implicit step."""
+        return Direct(matrix)
 
     def on_sites(self, unknowns: Any, xp: Any = np) -> Any:
         """From ``[..., unknown]``, the tables ``[..., site, word]``."""

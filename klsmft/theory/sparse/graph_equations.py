@@ -10,36 +10,22 @@ agree on their overlap: the difference obeys a master equation too, and has the 
 """
 
 import functools
-from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from klsmft.lattices.cluster import rungs
-from klsmft.lattices.graph_clusters import Sites
 from klsmft.models.chain import fitting
 from klsmft.models.rules import Rule
-from klsmft.theory.sparse.equations import IS_ONE, Conditionals, Sums, System, incidence
+from klsmft.solvers.sparse import ByBlocks, Direct, elimination_ranks
+from klsmft.theory.sparse.equations import IS_ONE, Sums, System, incidence
+from klsmft.theory.sparse.graph_places import Place, places_of
 from klsmft.theory.sparse.graph_tables import GraphTables, shown_on
 
 _NARROW = 100
-"""A network whose cross-section has no more sites than this is always factorised."""
-
-
-class _Place(NamedTuple):
-    """Where a site or a bond lies in a cluster. All that lie alike have the same terms."""
-
-    length: int
-    slots: Sites
-    """Of the rule's sites. That of a site in B follows those of A."""
-    counted: bool
-    """Whether the move's frequency is read from this cluster."""
-    shared: Sites = ()
-    """The slots in A of the sites that it shares with B."""
-    other: tuple[int, Sites] = (0, ())
-    """The length of B, and their slots there."""
+"""With no more loops than this, or sites in its cross-section, a network is always factorised."""
 
 
 class GraphSystem(System):
@@ -58,7 +44,7 @@ class GraphSystem(System):
         shape = tables.chain.length, self.size
         self.density = sparse.csr_array((np.ones(len(entry)), (sites[entry, slot], entry)), shape)
         self.occupied = self.density.sum(0)
-        self._places, self.conditionals = self._laid_out()
+        self._places, self.conditionals = places_of(tables)
 
     @functools.cached_property
     def changes(self) -> Sums:
@@ -83,15 +69,40 @@ class GraphSystem(System):
         count = self.tables.chain.classes * len(self.tables.dynamics.rules)
         return Sums(self, places, incidence(np.hstack(rows), count))
 
+    def solver(self, matrix: Any) -> Direct | ByBlocks:
+        def direct() -> Direct:
+            # With conserved particles several shocks may be free, so that tiny pivots come early.
+            return Direct(matrix, self._order, refinements=2 * (matrix.shape[0] > self.size))
+
+        return direct() if self.blocks is None else ByBlocks(matrix, self.blocks, direct)
+
     @functools.cached_property
     def blocks(self) -> np.ndarray | None:
-        """The roads, if the network is wider than a plane one of its size would be."""
+        """``[unknown]``: its road, if the network is wider than a plane one of its size."""
         graph = self.tables.chain._graph
+        if not self._has_many_loops:
+            return None
         joined = sparse.csr_array((graph.edge_of_bond + 1, graph.bonds.T), (graph.sites,) * 2)
         place = np.argsort(sparse.csgraph.reverse_cuthill_mckee(joined))
-        width, loops = np.ptp(place[graph.bonds], axis=1).max(), len(graph.bonds) - graph.sites
-        wide = min(width, loops) > _NARROW and width**2 > 4 * graph.sites
+        width = np.ptp(place[graph.bonds], axis=1).max()
+        wide = width > _NARROW and width**2 > 4 * graph.sites
         return np.array(self.tables.cover.row_of)[self.family] if wide else None
+
+    @property
+    def _has_many_loops(self) -> bool:
+        graph = self.tables.chain._graph
+        return len(graph.bonds) - graph.sites > _NARROW
+
+    @functools.cached_property
+    def _order(self) -> np.ndarray | None:
+        """In which to eliminate the unknowns, table by table, if SciPy's own order fills in."""
+        if not self._has_many_loops:
+            return None
+        own, conditional = self.changes.places[:, [0, 2]].T
+        own, conditional = own[conditional != IS_ONE], conditional[conditional != IS_ONE]
+        ends = self.family[own], self.family[self.conditionals.entry[conditional - self.size]]
+        joined = sparse.csr_array((np.ones(len(own)), ends), (len(self.first),) * 2)
+        return np.argsort(elimination_ranks(joined)[self.family], kind="stable")
 
     def charges(self) -> tuple[np.ndarray, np.ndarray]:
         states = self.tables.cells[1]
@@ -101,57 +112,7 @@ class GraphSystem(System):
     def mean_of(self, values: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
         return np.asarray((values * unknowns @ self.totals.T)[:, self.family])
 
-    def _laid_out(self) -> tuple[dict[_Place, np.ndarray], Conditionals]:
-        """For each `_Place` its instances ``[3, k]``: the table, the position, the conditionals."""
-        cover, graph, states = (
-            self.tables.cover,
-            self.tables.chain._graph,
-            self.tables.dynamics.states,
-        )
-        bonds, seen = graph.bonds.tolist(), set[tuple[int, int]]()
-        found: dict[_Place, list[tuple[int, int, int]]] = defaultdict(list)
-        blocks: dict[tuple[int, Sites], int] = {}
-        count = 0
-
-        def is_new(sites: int, position: int) -> bool:
-            new = (sites, position) not in seen
-            seen.add((sites, position))
-            return new
-
-        outwards = []
-        for start, cluster in zip(self.first.tolist(), cover.clusters, strict=True):
-            for slot, site in enumerate(cluster):
-                found[_Place(len(cluster), (slot,), is_new(1, site))].append((start, site, 0))
-                for bond, end in graph.bonds_at[site]:
-                    if (far := bonds[bond][1 - end]) not in cluster:
-                        outwards.append((start, cluster, slot, bond, end))
-                    elif end == 0:
-                        place = _Place(len(cluster), (slot, cluster.index(far)), is_new(2, bond))
-                        found[place].append((start, bond, 0))
-        for start, cluster, slot, bond, end in outwards:
-            number, shared = cover.link(cluster, cluster[slot], far := bonds[bond][1 - end])
-            other = cover.clusters[number]
-            if (block := (number, given := tuple(map(other.index, shared)))) not in blocks:
-                blocks[block], count = count, count + states ** len(other)
-            slots = (slot, len(cluster) + other.index(far))[:: 1 - 2 * end]
-            place = _Place(
-                len(cluster),
-                slots,
-                is_new(2, bond),
-                tuple(map(cluster.index, shared)),
-                (len(other), given),
-            )
-            found[place].append((start, bond, blocks[block]))
-
-        entry, condition = np.zeros((2, count), int)
-        for (number, given), first in blocks.items():
-            shown = _shown_on(given, len(cover.clusters[number]), states)
-            entry[first : first + len(shown)] = self.first[number] + np.arange(len(shown))
-            condition[first : first + len(shown)] = first + shown
-        conditionals = Conditionals(entry, condition, self.size)
-        return {place: np.transpose(each) for place, each in found.items()}, conditionals
-
-    def _terms(self) -> Iterator[tuple[_Place, np.ndarray, np.ndarray, np.ndarray]]:
+    def _terms(self) -> Iterator[tuple[Place, np.ndarray, np.ndarray, np.ndarray]]:
         """Those of one rule at one place: ``[term, look-up]``, the entry gained, and the rate."""
         dynamics = self.tables.dynamics
         fits, rates = fitting(dynamics, self.tables.chain), self.size + self.conditionals.count
@@ -166,10 +127,7 @@ class GraphSystem(System):
                     yield place, look_ups.reshape(-1, 3), (start + target).ravel(), factor.ravel()
 
 
-_shown_on = functools.lru_cache(maxsize=256)(shown_on)
-
-
-def _moves_at(place: _Place, rule: Rule, states: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _moves_at(place: Place, rule: Rule, states: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The entry of A before and after each move, and that of B, which agrees with it."""
     length, given = place.other
     agree = shown_on(place.shared, place.length, states)[:, None] == shown_on(given, length, states)

@@ -26,8 +26,7 @@ class GraphTables(Layout):
     @functools.cached_property
     def starts(self) -> np.ndarray:
         """``[cluster + 1]``: where each table begins."""
-        sizes = np.array(list(map(len, self.cover.clusters)))
-        return np.append(0, np.cumsum(self.dynamics.states**sizes))
+        return np.append(0, np.cumsum(self.dynamics.states**self.cover.lengths))
 
     @functools.cached_property
     def present(self) -> np.ndarray:
@@ -40,12 +39,12 @@ class GraphTables(Layout):
     @functools.cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """``[entry, slot]``: the sites of its cluster, and their states; padded with -1."""
-        clusters = self.cover.clusters
-        sites, states = np.full((2, self.starts[-1], max(map(len, clusters))), -1, np.int32)
-        for size in set(map(len, clusters)):
-            alike = [k for k, cluster in enumerate(clusters) if len(cluster) == size]
+        members, lengths = self.cover.members, self.cover.lengths
+        sites, states = np.full((2, self.starts[-1], members.shape[1]), -1, np.int32)
+        for size in np.unique(lengths).tolist():
+            alike = np.flatnonzero(lengths == size)
             entries = self.starts[alike][:, None] + np.arange(self.dynamics.states**size)
-            sites[entries, :size] = np.array([clusters[k] for k in alike])[:, None]
+            sites[entries, :size] = members[alike, None, :size]
             states[entries, :size] = rungs(self.dynamics.states, size)
         return sites, states
 

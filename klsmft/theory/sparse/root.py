@@ -24,8 +24,8 @@ import numpy as np
 from scipy import sparse
 
 from klsmft.progress import Report, working
-from klsmft.solvers.blocks import ByBlocks, factors
 from klsmft.solvers.failure import Outcome
+from klsmft.solvers.sparse import ByBlocks, Direct
 from klsmft.theory.sparse.coarse import coarsened
 from klsmft.theory.sparse.equations import System
 from klsmft.theory.sparse.systems import new_system, system_of
@@ -43,6 +43,8 @@ _PATIENCE = 10
 _TARGET_CHANGE = 0.2
 """h is adjusted so that no probability changes by much more than this."""
 _ROUND_OFF = 2e-16
+_ROUGHEST = 1e-3
+"""The loosest relative tolerance to which a step is solved, where that is done by iteration."""
 
 
 class ImplicitStep:
@@ -81,11 +83,9 @@ class ImplicitStep:
         matrix = (sparse.diags_array(self.row_scale) @ motion + agreement) * unknowns
 
         # Each conserved total adds an equation, and a Lagrange multiplier for the one that it makes
-        # redundant. A small weight keeps its full row from being a pivot before the end. On a
-        # network several shocks may be free, so tiny pivots come early, and solutions are refined.
-        (laws, held), blocks = _conservation_laws(equations), equations.blocks
+        # redundant. A small weight keeps its full row from being a pivot before the end.
+        laws, held = _conservation_laws(equations)
         self.laws = laws * masses
-        self._refinements = 2 * bool(chain.graph and len(laws) and blocks is None)
         weight = 1e-30 if chain.graph else 1e-8
         self._weights = weight / np.maximum(abs(self.laws) @ unknowns, 1e-300)
         if len(self.laws):
@@ -93,27 +93,32 @@ class ImplicitStep:
             slack /= np.maximum(abs(slack).max(1, keepdims=True), 1e-300)
             border = self._weights[:, None] * self.laws * unknowns
             matrix = sparse.block_array([[matrix, slack.T], [border, None]])
-        self.matrix, self._blocks = matrix.tocsc(), blocks
+        self.matrix, self._equations = matrix.tocsc(), equations
 
     @functools.cached_property
-    def _lu(self) -> Any:
-        return factors(self.matrix) if self._blocks is None else ByBlocks(self.matrix, self._blocks)
+    def _solver(self) -> Direct | ByBlocks:
+        return self._equations.solver(self.matrix)
 
-    def solve(
-        self, rows: np.ndarray, totals: np.ndarray | None = None, refinements: int = 0
-    ) -> np.ndarray:
-        """x for right sides ``[row, ...]``, as the conserved totals change by ``totals``."""
-        extra = np.zeros((len(self.laws), *rows.shape[1:]))
-        both = np.concatenate([rows, extra if totals is None else self._weights * totals])
-        return self._refined(both, "N", refinements)[: len(rows)]
+    def relative_change(self, start: np.ndarray) -> np.ndarray:
+        """The x of this step, which also restores the conserved totals of the ``start``.
+
+        Far from the root a rough x will do, so its relative tolerance is the residual itself.
+        """
+        right = self._with_totals(self.residual, start - self.unknowns)
+        tolerance = min(abs(self.residual).max(), _ROUGHEST)
+        return self._solver.solve(right, "N", tolerance)[: len(self.unknowns)]
+
+    def _with_totals(self, rows: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """The whole right side, if the conserved totals change as they do by this δP."""
+        return np.append(rows, self._weights * (self.laws @ change))
 
     def _refined(self, right: np.ndarray, transpose: str, refinements: int) -> np.ndarray:
         """Iterative refinement, x ← x + A⁻¹ (b - A x), for A or its transpose."""
-        x = self._lu.solve(right, transpose)
-        for _ in range(max(refinements, self._refinements)):
+        x = self._solver.solve(right, transpose)
+        for _ in range(refinements):
             reached = x @ self.matrix if transpose == "T" else self.matrix @ x
-            x += self._lu.solve(right - reached, transpose)
-        return np.asarray(x)
+            x += self._solver.solve(right - reached, transpose)
+        return x
 
     def in_plain_numbers(self, equations: System) -> Any:
         """The matrix for δP itself, and for rows that are not divided by their gain plus loss."""
@@ -128,7 +133,8 @@ class ImplicitStep:
 
     def push(self, rates: np.ndarray, start: np.ndarray, refinements: int = 0) -> np.ndarray:
         """δP = -J⁻¹ (∂f/∂r) δr at a root, for a change of the rates and of the start's totals."""
-        return self.unknowns * self.solve(self.forcing(rates), self.laws @ start, refinements)
+        right = self._with_totals(self.forcing(rates), start)
+        return self.unknowns * self._refined(right, "N", refinements)[: len(self.unknowns)]
 
     def pull(
         self, weights: np.ndarray, refinements: int = 0
@@ -251,7 +257,7 @@ def _steps(
         yield _Reached(unknowns, Outcome.OUT_OF_STEPS, None, h)
         try:
             step = ImplicitStep(equations, unknowns, rates, h, masses)
-            x = step.solve(step.residual, step.laws @ (start - unknowns))
+            x = step.relative_change(start)
         except RuntimeError:  # exactly singular
             x = np.full(len(unknowns), np.nan)
         checked = unknowns * np.maximum(1, x) > _RAREST_CHECKED

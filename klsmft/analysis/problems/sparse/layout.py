@@ -56,7 +56,7 @@ def site_tables(model: Model, n: Any, size: Any) -> Layout:
         return chain_tables(model, n, size)
     tables = GraphTables(dynamics, n := cluster_on(lattice, n, 1), lattice)
     require_memory(200.0 * n * lattice.length, "these clusters", "take smaller ones")
-    _require_few(dynamics, n, max(map(len, tables.cover.clusters)), "this network")
+    _require_few(dynamics, n, int(tables.cover.lengths.max()), "this network")
     require_room(tables, 1)
     return tables
 
@@ -93,7 +93,7 @@ def bytes_to_solve(tables: Layout, results: int = 1) -> float:
     dynamics, length = tables.dynamics, tables.chain.length
     if isinstance(tables, GraphTables):
         degrees = np.bincount(tables.chain._graph.bonds.ravel(), minlength=length)
-        bonds = np.array([degrees[list(each)].sum() for each in tables.cover.clusters])
+        bonds = np.append(degrees, 0)[tables.cover.members].sum(1)
         return float(
             np.diff(tables.starts) @ (300.0 * bonds * len(dynamics.rules) + 50.0 * results)
         )
