@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint notebooks docs
+.PHONY: demo test test-all lint notebooks docs figures
 
 demo: .venv/installed
 	mkdir -p demo
@@ -32,6 +32,9 @@ docs: .venv/installed
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -r requirements-docs.txt
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir build/docs . site
 	cp site/README.html site/index.html
+
+figures: .venv/installed
+	$(BIN)/python docs/draw.py
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -60,30 +60,6 @@ def errors():
         print(f"| {lattice} | {E} | {T} | {c:.2f} | {measured} | {theory} |", flush=True)
 
 
-def figure(E=0.25, c=0.48):
-    """In so weak a field flux / E is close to the conductivity, and can be simulated."""
-    drawing = Figure(figsize=(9, 3.6), layout="constrained")
-    left, right = drawing.subplots(1, 2, sharex=True)
-    T, measured = np.linspace(1.2, 3.6, 97), np.linspace(1.2, 3.6, 13)
-    gas = km.KLS(J=-1, E=E, T=T, lattice="square")
-    for n, label in ((2, "pairs"), ("loops", "squares")):
-        state = km.solve(gas, n, c, period="auto")
-        left.semilogy(T, state.flux / E, label=label)
-        right.plot(T, state.order_parameter)
-    uniform = km.solve(gas, "loops", c, on_failure="mark")
-    left.semilogy(T, uniform.flux / E, ":", color="C1", label="squares, without a period")
-    start = km.solve(gas.replace(T=1.2), "loops", c, period="auto")
-    run = km.simulate(gas.replace(T=measured), 64, initial=start, warmup=10_000, sweeps=20_000)
-    style = {"fmt": "o", "color": "black", "markersize": 3}
-    left.errorbar(measured, run.flux.value / E, run.flux.error / E, label="simulation", **style)
-    right.errorbar(measured, run.order_parameter.value, run.order_parameter.error, **style)
-    left.set(xlabel="T", ylabel="conductivity F / E")
-    right.set(xlabel="T", ylabel="order parameter")
-    left.legend()
-    drawing.suptitle(f"KLS on the square lattice: J = −1, E = {E}, density = {c}")
-    drawing.savefig(Path(__file__).parent.parent / "docs" / "conductivity.png", dpi=100)
-
-
 if __name__ == "__main__":
     if sys.argv[1] != "errors":
         warnings.simplefilter("ignore", km.PhysicsWarning)

@@ -1,4 +1,4 @@
-"""The ordering temperature of the 2D KLS model against the field, and docs/ordering.png.
+"""The ordering temperature of the 2D KLS model against the field, and its figure in docs/figures.
 
 The simulation measures the ratio ⟨m⁴⟩/⟨m²⟩². Under attraction m is the longest wave across the
 field, on lattices with length ∝ width³, and the ratios of two lattices cross at the transition.

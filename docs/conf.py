@@ -12,18 +12,21 @@ html_show_copyright = html_copy_source = False
 myst_enable_extensions = ["amsmath", "dollarmath", "html_image"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"
+napoleon_use_ivar = True
 default_role = "code"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 
 CONTENTS = {
     "Start": "docs/tutorial",
-    "How to": "docs/models docs/equations docs/chains docs/networks docs/crystals docs/order "
-    "docs/kinetics docs/dynamics docs/fluctuations docs/driving docs/simulation docs/tracers "
-    "docs/sweeps docs/fitting docs/profiles docs/paper",
+    "Any model": "docs/flux docs/models docs/equations docs/closures docs/simulation docs/sweeps",
+    "Ionic conductors": "docs/crystals docs/order docs/tracers",
+    "Motors and traffic": "docs/chains docs/networks docs/driving docs/headways",
+    "Reactions, waves and noise": "docs/kinetics docs/stability docs/fluctuations",
+    "Measured data": "docs/fitting docs/profiles docs/tables",
+    "Background": "docs/theory docs/paper docs/glossary",
     "Notebooks": "notebooks/*",
-    "Theory": "docs/theory docs/closures docs/glossary",
-    "Reference": "docs/python docs/api docs/command docs/tables docs/limits docs/benchmarks "
+    "Reference": "docs/python docs/api docs/command docs/limits docs/benchmarks "
     "docs/architecture CONTRIBUTING",
 }
 
