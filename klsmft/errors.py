@@ -36,7 +36,7 @@ class RoundOffWarning(PhysicsWarning):
 def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     """Give a warning that points at the user's own line, however deep in klsmft it arises."""
     frame, level = sys._getframe(), 1
-    ours = "klsmft.", "functools"  # which calls a cached property
+    ours = "klsmft.", "functools"  # functools is the caller of a cached property
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -21,7 +21,8 @@ def machine_memory() -> float:
     """The bytes that a calculation may use: the least that machine, job and ulimit allow."""
     limits = [psutil.virtual_memory().total, *_control_group_limits()]
     process = psutil.Process()
-    if hasattr(process, "rlimit"):  # these count what is only reserved, of which JAX has a GB
+    # These limits also count memory that is only reserved, and JAX reserves about a GB.
+    if hasattr(process, "rlimit"):
         held = process.memory_info()
         for kind, used in ((psutil.RLIMIT_AS, held.vms), (psutil.RLIMIT_DATA, held.data)):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
@@ -64,7 +65,7 @@ def count_cores() -> int:
     return min([cores or 1, *_cpu_quotas(_ROOT)])
 
 
-@functools.cache  # reading them takes as long as a solve
+@functools.cache  # reading the files takes as long as a small solve
 def _cpu_quotas(root: Path) -> list[int]:
     """A group may run for a quota of time in each period: so many cores' worth, rounded up."""
     cores = []
@@ -93,7 +94,7 @@ def format_bytes(count: float) -> str:
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """Raise `TooLargeError` if ``what`` needs more bytes than there are."""
-    if needed < 1e7:  # asking takes as long as a solve
+    if needed < 1e7:  # reading the limits takes as long as a small solve
         return
     available = _ALLOWANCE.get() or machine_memory()
     if needed > 0.9 * available:

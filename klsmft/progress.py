@@ -65,11 +65,11 @@ def working(
     try:
         if not _watcher.is_alive():
             _watcher = threading.Thread(target=_watch, name="klsmft progress", daemon=True)
-            with contextlib.suppress(RuntimeError):  # no thread is to be had
+            with contextlib.suppress(RuntimeError):  # the system refuses another thread
                 _watcher.start()
         yield stage.report
     finally:
-        # An exception leaves a loop unfinished, for as long as its traceback is kept.
+        # Remove inner loops too: after an exception, its traceback keeps their generators alive.
         for ended in [stage, *(x for x in list(_stages) if x.is_loop and x.began >= stage.began)]:
             _remove(ended)
 

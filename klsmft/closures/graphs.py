@@ -31,7 +31,8 @@ class ClosedGraphEquations(GraphEquations):
         if self._cover.meet_round_a_loop():
             raise InputError(
                 f"at n = {self.cluster} some clusters meet on both sides of a short loop, where "
-                "solve tells apart what these symbols cannot: write the equations of a smaller n"
+                "solve keeps probabilities apart that would share a symbol here: write the "
+                "equations of a smaller n"
             )
 
     @functools.cached_property
@@ -48,7 +49,9 @@ class ClosedGraphEquations(GraphEquations):
             particles = itertools.product(range(1, self._dynamics.states), repeat=count)
             yield from itertools.product(particles, itertools.combinations(cluster, count))
 
-    def _chance(self, pattern: Pattern, sites: Sites, position: int, shown: bool) -> sympy.Expr:
+    def _term_probability(
+        self, pattern: Pattern, sites: Sites, position: int, shown: bool
+    ) -> sympy.Expr:
         written, cover = symbol_of if shown else self._reduced, self._cover
         given = {site: state for (site, _), state in pattern}
         cluster = cover.clusters[cover.holders(sites)[0]]

@@ -13,7 +13,7 @@ import sympy
 
 from klsmft.closures.closure import Closure
 from klsmft.closures.regions import covering
-from klsmft.hierarchy.symbols import probability
+from klsmft.hierarchy.symbols import cached_probability, probability
 from klsmft.lattices.cluster import Cluster, rectangle, row
 from klsmft.lattices.patterns import Pattern
 
@@ -50,10 +50,7 @@ class MarkovClosure(Closure):
 
 @functools.lru_cache(maxsize=1 << 14)
 def _markov_product(word: tuple[int, ...], cluster: Cluster) -> sympy.Expr:
-    return covering(cluster, rectangle(len(word))).weight(row(*word), _symbol)
-
-
-_symbol = functools.lru_cache(maxsize=1 << 14)(probability)
+    return covering(cluster, rectangle(len(word))).weight(row(*word), cached_probability)
 
 
 @functools.lru_cache(maxsize=1 << 14)

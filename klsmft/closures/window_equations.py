@@ -97,10 +97,7 @@ class SummedEquations(WindowEquations):
         return [equations, fluxes, *self._sums.definitions(weights), dependent]
 
     def _preview(self) -> list[Block]:
-        shown = list(self._patterns)[:_PREVIEWED]
-        note = f"These are {len(shown)} of {len(self)} equations; text() and latex() give all."
-        complete = len(shown) == len(self)
-        return self._page(shown, True, False) + [Block(note, [])] * (not complete)
+        return self._excerpt(list(self._patterns)[:_PREVIEWED])
 
 
 def _summed_equation(model: Model, cluster: Cluster, text: str) -> sympy.Eq:

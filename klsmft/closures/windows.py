@@ -25,7 +25,12 @@ from klsmft.closures.markov import reduced_word
 from klsmft.closures.regions import Window, around, covering, narrowed, region_product
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.balance import Balance
-from klsmft.hierarchy.symbols import PatternProbability, probability, unused_stem
+from klsmft.hierarchy.symbols import (
+    PatternProbability,
+    cached_probability,
+    probability,
+    unused_stem,
+)
 from klsmft.lattices.cluster import Cluster, patterns_on
 from klsmft.lattices.lattice import translated
 from klsmft.lattices.patterns import Pattern, Shape, Site, extent, sites_of
@@ -211,7 +216,7 @@ class WindowClosure(Closure):
         given, states, condition = dict(pattern), self.dynamics.states, condition_of(pattern)
         if self.cluster.spec in (1, 2):
             window = narrowed(
-                window, frozenset(given).union(condition[0].sites if condition else ())
+                window, frozenset(given).union(condition.score.sites if condition else ())
             )
         free = tuple(site for site in window.sites if site not in given)
         counted = len(free) if window.normalised else len(window.sites)
@@ -256,10 +261,7 @@ def _for_any_value(pattern: Pattern) -> Pattern:
 
 @functools.lru_cache(maxsize=1 << 16)
 def _weight(window: Window, pattern: Pattern) -> sympy.Expr:
-    return window.weight(pattern, _symbol)
-
-
-_symbol = functools.lru_cache(maxsize=1 << 14)(probability)
+    return window.weight(pattern, cached_probability)
 
 
 def _linear(counts: Mapping[sympy.Expr, int]) -> sympy.Expr:

@@ -91,6 +91,7 @@ def _compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stage
 
 def _loaded(saved: bytes, device: Any) -> Callable[..., Any]:
     uses_lapack, (code, inputs, outputs) = pickle.loads(saved)
-    if uses_lapack:  # JAX links it only on lowering a call, and without that the code would crash
+    # JAX links LAPACK only when it lowers a call to it. Without that, the loaded code would crash.
+    if uses_lapack:
         jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
     return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])

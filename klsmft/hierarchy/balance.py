@@ -58,9 +58,8 @@ def balance(dynamics: Dynamics, pattern: Pattern, lattice: Lattice | None = None
 
 def after_one_step(dynamics: Dynamics, pattern: Pattern) -> Balance:
     """P(pattern) itself after a parallel step, in which every term is positive."""
-    return _parallel_balances(dynamics, sites_of(pattern), dynamics.lattice, as_change=False)[
-        pattern
-    ]
+    balances = _parallel_balances(dynamics, sites_of(pattern), dynamics.lattice, as_change=False)
+    return balances[pattern]
 
 
 def transport(dynamics: Dynamics, species: int, direction: int) -> Balance:

@@ -123,7 +123,7 @@ class Equations(Mapping[str, sympy.Eq]):
             named_rates: write the rates as w_1, w_2, ..., and list them at the end.
         """
         blocks = self._page(self._chosen(pattern), pattern is None, named_rates)
-        blocks += self._shorthand(blocks)
+        blocks += self._reciprocal_definitions(blocks)
         if standalone:
             return pages.latex_document(self._title, blocks, self._latex_notation())
         return pages.latex_fragment(blocks, self._latex_notation())
@@ -152,7 +152,9 @@ class Equations(Mapping[str, sympy.Eq]):
 
     def _repr_latex_(self) -> str:
         blocks = self._preview()
-        return pages.notebook_math(blocks + self._shorthand(blocks), self._latex_notation(True))
+        return pages.notebook_math(
+            blocks + self._reciprocal_definitions(blocks), self._latex_notation(True)
+        )
 
     def _right_side(self, pattern: Pattern) -> sympy.Expr:
         return self._expression(balance(self._dynamics, pattern))
@@ -205,7 +207,7 @@ class Equations(Mapping[str, sympy.Eq]):
         per_site = (k for k, value in self.model.parameters.items() if isinstance(value, PerSite))
         return LatexNotation(self._densities, names, self._reciprocals, notebook, per_site)
 
-    def _shorthand(self, blocks: Sequence[Block]) -> list[Block]:
+    def _reciprocal_definitions(self, blocks: Sequence[Block]) -> list[Block]:
         """The meaning of each reciprocal that LaTeX uses in these blocks."""
         rights = [line.right for block in blocks for line in block.lines]
         lines = [
@@ -250,8 +252,12 @@ class Equations(Mapping[str, sympy.Eq]):
             if patterns and terms > _PREVIEW_TERMS:
                 break
             patterns.append(pattern)
+        return self._excerpt(patterns)
+
+    def _excerpt(self, patterns: Sequence[Pattern], flux: bool = True) -> list[Block]:
+        """The equations of these patterns, and a note if there are more."""
         note = f"These are {len(patterns)} of {len(self)} equations; text() and latex() give all."
-        return self._page(patterns, True, False) + [Block(note, [])] * (len(patterns) < len(self))
+        return self._page(patterns, flux, False) + [Block(note, [])] * (len(patterns) < len(self))
 
     def _named_factors(self) -> tuple[list[sympy.Expr], list[Line]]:
         """The factors with a name for each rate that is a formula, and what the names mean."""
@@ -263,7 +269,7 @@ class Equations(Mapping[str, sympy.Eq]):
                 names.append(Line(sympy.Symbol(f"{stem}_{len(names) + 1}"), written))
             named_as[rate] = names[-1].left if named else written
         weights = [named_as[rate] for rate in self._dynamics.rates]
-        groups = self._dynamics.rivals if self._dynamics.update == "parallel" else ()
+        groups = self._dynamics.rate_groups if self._dynamics.update == "parallel" else ()
         return weights + [1 - sum(named_as[rate] for rate in rates) for rates, _ in groups], names
 
     def _worth_naming(self, rate: sympy.Expr) -> bool:

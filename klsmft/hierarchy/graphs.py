@@ -86,10 +86,14 @@ class GraphEquations(SiteEquations):
             else:
                 here = {sympy.Symbol(x): AtSite(f"{x}[{self._place(x, position)}]") for x in names}
                 rate = weights[which].xreplace(here)
-            parts.append(count * rate * self._chance(pattern, sites, position, weights is not None))
+            parts.append(
+                count * rate * self._term_probability(pattern, sites, position, weights is not None)
+            )
         return sympy.Add(*parts)
 
-    def _chance(self, pattern: Pattern, sites: Sites, position: int, shown: bool) -> sympy.Expr:
+    def _term_probability(
+        self, pattern: Pattern, sites: Sites, position: int, shown: bool
+    ) -> sympy.Expr:
         """What stands for P(pattern) in the equation of these sites, for a move there."""
         return symbol_of({site: state for (site, _), state in pattern})
 
@@ -103,7 +107,7 @@ class GraphEquations(SiteEquations):
         twins = sum(self._graph.bonds[k].tolist() == ends for k, _ in self._graph.bonds_at[ends[0]])
         return _listed(ends) + f";{number}" * (twins > 1)
 
-    def _over(self, bond: int, species: Sequence[int], direction: int = 0) -> Balance:
+    def _flux_over(self, bond: int, species: Sequence[int], direction: int = 0) -> Balance:
         """The net flux over a bond; or that in one direction, as a positive number."""
         terms = Counter[Term]()
         for number, rule in enumerate(self._dynamics.rules):
@@ -116,7 +120,9 @@ class GraphEquations(SiteEquations):
     def _flux(self, direction: int) -> list[sympy.Expr]:
         bonds = list(enumerate(map(tuple, self._graph.bonds.tolist())))
         return [
-            sympy.Add(*(self._summed(self._over(k, [s], direction), x[:1], None) for k, x in bonds))
+            sympy.Add(
+                *(self._summed(self._flux_over(k, [s], direction), x[:1], None) for k, x in bonds)
+            )
             / len(bonds)
             for s in range(1, self._dynamics.states)
         ]
@@ -145,7 +151,7 @@ class GraphEquations(SiteEquations):
         fluxes = [
             Line(
                 AtSite(f"{stem}[{self._bond(bond)}]"),
-                self._summed(self._over(bond, species), tuple(ends[:1]), weights),
+                self._summed(self._flux_over(bond, species), tuple(ends[:1]), weights),
             )
             for bond, ends in enumerate(self._graph.bonds.tolist() if flux else ())
         ]
@@ -170,9 +176,7 @@ class GraphEquations(SiteEquations):
 
     def _preview(self) -> list[Block]:
         some = list(itertools.islice(self, _PREVIEW))
-        note = f"These are {len(some)} of {len(self)} equations; text() and latex() give all."
-        whole = len(some) == len(self)
-        return self._page(some, whole, False) + [Block(note, [])] * (not whole)
+        return self._excerpt(some, flux=len(some) == len(self))
 
 
 def symbol_of(states: dict[int, int]) -> sympy.Expr:

@@ -54,9 +54,8 @@ class SiteEquations(Equations):
             raise InputError("to derive equations, give each PerSite one value for each site")
         super().__init__(model.replace(dict.fromkeys(self._per_site)), cluster, words)
         self.model, self._chain = model, chain
-        self._lattice = (
-            chain if chain.ends else chain.endless
-        )  # on a ring, sites are taken modulo L
+        # A ring is derived as an endless chain, whose sites are then numbered modulo L.
+        self._lattice = chain if chain.ends else chain.endless
 
     @property
     def size(self) -> int:
@@ -150,7 +149,7 @@ class SiteEquations(Equations):
             return Line(change(word, self._dynamics.update, label(site)), written(terms, label))
 
         blocks = []
-        for caption, sites, label in self._stretches():
+        for caption, sites, label in self._sections():
             lines = [line(w, x, label) for x in sites for w in patterns if x in self._sites(w)]
             blocks.append(Block(caption, lines))
         if flux:
@@ -158,14 +157,14 @@ class SiteEquations(Equations):
             lanes, every = self._chain.lanes, range(1, self._dynamics.states)
             for species, lane in itertools.product(every, range(lanes or 1)):
                 name = stem if self._dynamics.states == 2 else f"{stem}_{species}"
-                net = written(self._over_bond(species, lane), self._from_index(0))
+                net = written(self._flux_over_bond(species, lane), self._from_index(0))
                 fluxes.append(Line(AtSite(f"{name}[{i}{f',{lane}' * bool(lanes)}]"), net))
             where = f"from site {i} to the next" + ", lane by lane," * bool(lanes)
             blocks.append(Block(f"In the bulk, the net flux {where} is", fluxes))
         shown = [line for block in blocks for line in block.lines]
         return [*blocks, Block("where", self._definitions(shown))]
 
-    def _stretches(self) -> Iterator[tuple[str, range, Naming]]:
+    def _sections(self) -> Iterator[tuple[str, range, Naming]]:
         """The caption of each part of the chain, the sites to print, and their `Naming`."""
         if not (bulk := self._bulk):
             yield "For a pattern that starts at each site:", range(self.size), self._numbered
@@ -179,16 +178,15 @@ class SiteEquations(Equations):
         yield "At the left end:", range(bulk[0]), self._numbered
         yield "At the right end:", range(bulk[-1] + 1, self.size), self._numbered
 
-    def _over_bond(self, species: int, lane: int) -> Balance:
+    def _flux_over_bond(self, species: int, lane: int) -> Balance:
         """The net flux from site 0 to site 1."""
         terms, endless = Counter[Term](), self._chain.endless
         for number, rule in enumerate(self._dynamics.rules):
             for moving, bond, sign in crossings(rule, endless.across):
                 if rule.at is None and rule.fits(endless, origin := lane - bond):
                     pattern = laid_pattern(endless, origin, rule.pattern)
-                    terms[Term((self._factor(number, origin),), pattern)] += sign * (
-                        moving == species
-                    )
+                    term = Term((self._factor(number, origin),), pattern)
+                    terms[term] += sign * (moving == species)
         return terms
 
     @functools.cached_property
@@ -199,20 +197,20 @@ class SiteEquations(Equations):
         n, rules = self._cluster.sites, self._dynamics.rule_by_rule
         inner = dataclasses.replace(rules, rules=tuple(r for r in rules.rules if r.at is None))
 
-        def plain(site: int) -> bool:
+        def in_bulk(site: int) -> bool:
             sites = span(site, site + n, self._chain.across)
             found = (
                 placements(rules, sites, self._chain),
                 placements(inner, sites, self._chain.endless),
             )
-            real, endless = ({p[:2] for p in each} for each in found)
+            real, endless = ({(p.before, p.after) for p in each} for each in found)
             return real == endless and len(found[0]) == len(found[1]) and site + n <= self.size
 
         middle = (self.size - n) // 2
-        if not plain(middle):
+        if not in_bulk(middle):
             return range(0)
         reach = n + rules.reach[0] + max(abs(rule.at or 0) for rule in rules.rules)
-        near = [x for x in range(self.size) if min(x, self.size - x) <= reach and not plain(x)]
+        near = [x for x in range(self.size) if min(x, self.size - x) <= reach and not in_bulk(x)]
         before = max([-1, *(x for x in near if x < middle)])
         return range(before + 1, min([self.size, *(x for x in near if x > middle)]))
 

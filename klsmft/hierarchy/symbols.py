@@ -1,5 +1,6 @@
 """The SymPy objects that equations are written in."""
 
+import functools
 import itertools
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -9,16 +10,7 @@ import sympy
 
 from klsmft.errors import InputError
 from klsmft.hierarchy.balance import Balance, factors
-from klsmft.lattices.lattice import moved
-from klsmft.lattices.patterns import (
-    Pattern,
-    cells,
-    corner,
-    format_pattern,
-    read_grid,
-    read_sites,
-    sites_of,
-)
+from klsmft.lattices.patterns import Pattern, cells, format_pattern, read_grid, read_sites, sites_of
 from klsmft.models.counts import condition_of
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.rates.evaluation import evaluate_rates
@@ -87,6 +79,10 @@ def probability(pattern: Pattern, site: str = "", lanes: int = 0) -> sympy.Expr:
     return PatternProbability(_name(pattern, site, lanes)) if pattern else sympy.S.One
 
 
+cached_probability = functools.lru_cache(maxsize=1 << 14)(probability)
+"""For a closure's products, which ask for the same few patterns many times."""
+
+
 def change(pattern: Pattern, update: str, site: str = "") -> PatternSymbol:
     """The left-hand side of a pattern's equation."""
     name = _name(pattern, site)
@@ -96,9 +92,7 @@ def change(pattern: Pattern, update: str, site: str = "") -> PatternSymbol:
 def _name(pattern: Pattern, site: str, lanes: int = 0) -> str:
     subscript = site and ("_" + site if site.isalnum() else f"_{{{site}}}")
     if condition := condition_of(pattern):
-        back = [-cells for cells in corner(sites_of(pattern))]
-        score = condition.score.placed(lambda site: moved(site, back))
-        return f"P({format_pattern(pattern)}; {' or '.join(map(score.in_words, condition.values))})"
+        return f"P({format_pattern(pattern)}; {condition.in_words(sites_of(pattern))})"
     return f"P{subscript}({format_pattern(pattern, lanes)})"
 
 

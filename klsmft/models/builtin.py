@@ -168,19 +168,19 @@ class NagelSchreckenberg(Model):
         if (vmax := whole_number("vmax", vmax, 1)) > 9:
             raise TooLargeError(f"vmax is {vmax}, and the limit is 9")
         options: Any = {"name": "NagelSchreckenberg" + f"-vmax{vmax}" * (vmax > 1)}
-        rules = dict(_driving(vmax)) if vmax > 1 else {"10 -> 01": "1 - p"}
+        rules = dict(_traffic_rules(vmax)) if vmax > 1 else {"10 -> 01": "1 - p"}
         super().__init__(rules, {"p": p}, update="parallel", internal_states=vmax > 1, **options)
 
 
-def _driving(vmax: int) -> Iterator[tuple[str, Any]]:
-    """For each wish and each gap, the move at full speed and the one of a dawdler."""
-    for wish in range(1, vmax + 1):
-        for gap in range(wish + 1):
-            ahead = "[^0]" * (gap < wish)
+def _traffic_rules(vmax: int) -> Iterator[tuple[str, Any]]:
+    """For each intended and each gap, the move at full speed and the one of a dawdler."""
+    for intended in range(1, vmax + 1):
+        for gap in range(intended + 1):
+            ahead = "[^0]" * (gap < intended)
             for speed, chance in [(gap, "1 - p"), (gap - 1, "p")] if gap else [(0, "1")]:
                 road = ["0"] * (gap + 1)
                 road[speed] = str(min(speed + 1, vmax))
-                if (speed, wish) != (0, 1):
-                    steps = [speed * (state == wish) for state in range(1, vmax + 1)]
-                    rule = f"{wish}{'0' * gap}{ahead} -> {''.join(road)}{ahead}"
+                if (speed, intended) != (0, 1):
+                    steps = [speed * (state == intended) for state in range(1, vmax + 1)]
+                    rule = f"{intended}{'0' * gap}{ahead} -> {''.join(road)}{ahead}"
                     yield rule, {"rate": chance, "displacement": steps}

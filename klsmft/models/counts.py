@@ -110,6 +110,12 @@ class Condition(NamedTuple):
     def placed(self, move: Callable[[Site], Any]) -> "Condition":
         return self._replace(score=self.score.placed(move))
 
+    def in_words(self, sites: Shape) -> str:
+        """The condition as text, shifted as `format_pattern` shifts a pattern on these sites."""
+        back = [-cells for cells in corner(sites)]
+        score = self.score.placed(functools.partial(moved, shift=back))
+        return " or ".join(map(score.in_words, self.values))
+
 
 class Counted(tuple[tuple[Site, int], ...]):
     """A `Pattern` that is found only where its surroundings meet a condition."""

@@ -116,26 +116,26 @@ class Dynamics:
 
         Two equal rates count as distinct if their rules have different alternatives.
         """
-        return tuple(rates[own] for rates, own in self.rivals)
+        return tuple(rates[own] for rates, own in self.rate_groups)
 
     @cached_property
     def rate_index(self) -> tuple[int, ...]:
         """For each rule, the place of its rate in `rates`."""
-        places = {rivals: place for place, rivals in enumerate(self.rivals)}
-        return tuple(places[self._rivals_of(k)] for k in range(len(self.rules)))
+        places = {group: place for place, group in enumerate(self.rate_groups)}
+        return tuple(places[self._rate_group_of(k)] for k in range(len(self.rules)))
 
     @cached_property
     def idle(self) -> tuple[sympy.Expr, ...]:
         """Under parallel update, for each of `rates`: the chance that no alternative fires."""
-        left = (1 - sympy.Add(*rates) for rates, _ in self.rivals if self.update == "parallel")
+        left = (1 - sympy.Add(*rates) for rates, _ in self.rate_groups if self.update == "parallel")
         return tuple(sympy.S.Zero if x.is_Float and abs(x) < ROUND_OFF else x for x in left)
 
     @cached_property
-    def rivals(self) -> tuple[tuple[tuple[sympy.Expr, ...], int], ...]:
+    def rate_groups(self) -> tuple[tuple[tuple[sympy.Expr, ...], int], ...]:
         """For each of `rates`: those of all its alternatives, and its own place among them."""
-        return tuple(dict.fromkeys(map(self._rivals_of, range(len(self.rules)))))
+        return tuple(dict.fromkeys(map(self._rate_group_of, range(len(self.rules)))))
 
-    def _rivals_of(self, rule: int) -> tuple[tuple[sympy.Expr, ...], int]:
+    def _rate_group_of(self, rule: int) -> tuple[tuple[sympy.Expr, ...], int]:
         group = self.alternatives[rule]
         return tuple(self.rules[k].rate for k in group), group.index(rule)
 
@@ -154,10 +154,14 @@ class Dynamics:
         """``[lane]``: the lowest lane with which it exchanges particles, directly or not."""
         groups = np.arange(self.lattice.across)
         for rule in self.rules if self.lattice.lanes else ():
+            before, after = (
+                sorted((y, state) for (_, y), state in zip(rule.sites, side, strict=True))
+                for side in (rule.before, rule.after)
+            )
+            if rule.rate == 0 or before == after:  # each lane keeps what it holds
+                continue
             rows = np.array([y for (_, y), _ in rule.changes])
-            sites = list(zip(rule.sites, rule.before, rule.after, strict=True))
-            held = (sorted((y, each[k]) for (_, y), *each in sites) for k in (0, 1))
-            for lane in rule.only or () if rule.rate != 0 and next(held) != next(held) else ():
+            for lane in rule.only or ():
                 groups[np.isin(groups, groups[lane + rows])] = groups[lane + rows].min()
         return groups
 

@@ -11,7 +11,7 @@ import sympy
 from klsmft.errors import InputError, TooLargeError, unknown_name
 from klsmft.lattices.lattice import Lattice
 from klsmft.models.dynamics import Dynamics
-from klsmft.models.model import Model, dynamics_of
+from klsmft.models.model import Model, dynamics_of, unchecked_copy
 from klsmft.models.rules import Rule, cleaned
 from klsmft.models.text.shorthand import read_shorthand
 
@@ -50,8 +50,9 @@ def rules_called(dynamics: Dynamics, asked: Any, also: Sequence[str] = ()) -> np
 
 def _in_direction(dynamics: Dynamics, direction: str) -> np.ndarray:
     written = np.array([rule.direction == direction for rule in dynamics.rules])
-    plain = (f"{rule.shown(rule.before)} -> {rule.shown(rule.after)}" for rule in dynamics.rules)
-    return written if written.any() else np.array([text == direction for text in plain])
+    if written.any():
+        return written
+    return np.array([rule.plain_text == direction for rule in dynamics.rules])
 
 
 def frequency_weights(dynamics: Dynamics, lattice: Lattice, chosen: np.ndarray) -> np.ndarray:
@@ -82,12 +83,8 @@ def unused_names(model: Model, stem: str, count: int) -> list[str]:
 
 def with_rules(model: Model, rules: tuple[Rule, ...], more: Mapping[str, Any]) -> Model:
     """The model with other rates for its rules, and the further parameters that those use."""
-    dynamics, values = (
-        dataclasses.replace(dynamics_of(model), rules=rules),
-        {**model.parameters, **more},
-    )
-    static = (model.name, model.symmetry, dynamics, model._rules, tuple(values))
-    return Model._unflatten(static, values.values())
+    dynamics = dataclasses.replace(dynamics_of(model), rules=rules)
+    return unchecked_copy(Model, model, dynamics, more)
 
 
 def controls_of(dynamics: Dynamics) -> list[str]:

@@ -30,15 +30,15 @@ def mixes(dynamics: Dynamics) -> bool:
         return False
     if dynamics.lattice.crystal:
         pairs = itertools.combinations(range(dynamics.states), 2)
-        return all(_gets_everywhere(dynamics, *pair) for pair in pairs)
+        return all(_percolates(dynamics, *pair) for pair in pairs)
     return all(
-        any(_always(dynamics, {i: a, j: b}, {i: b, j: a}) for a, b in (p, p[::-1]))
+        any(_always_possible(dynamics, {i: a, j: b}, {i: b, j: a}) for a, b in (p, p[::-1]))
         for i, j in dynamics.lattice.bonds
         for p in itertools.combinations(range(dynamics.states), 2)
     )
 
 
-def _gets_everywhere(dynamics: Dynamics, a: int, b: int) -> bool:
+def _percolates(dynamics: Dynamics, a: int, b: int) -> bool:
     """Whether a site in state b can pass through sites in state a, all over its network."""
     lattice, by_change = dynamics.lattice, defaultdict(list)
     for rule in dynamics.rules:
@@ -78,7 +78,10 @@ def renews(dynamics: Dynamics) -> bool:
         return False
     states = range(dynamics.states)
     steps = [
-        [[a == b or _always(dynamics, {site: a}, {site: b}) for b in states] for a in states]
+        [
+            [a == b or _always_possible(dynamics, {site: a}, {site: b}) for b in states]
+            for a in states
+        ]
         for site in dynamics.lattice.cell
     ]
     return bool(np.linalg.matrix_power(np.array(steps), len(states)).all())
@@ -90,12 +93,12 @@ def settles(dynamics: Dynamics) -> bool:
 
     With one species its hops must mix, and particles come and go only at the ends or one by one.
     If they come, they must do so on an empty chain too; and if they go, on a full one. Several
-    species must be the states of one particle that `_cycles`.
+    species must be the states of one particle that `_is_simple_motor`.
     """
     if dynamics.lattice.crystal or dynamics.lattice.has_lanes_or_roads:
         return mixes(dynamics)
     if dynamics.states > 2:
-        return _cycles(dynamics)
+        return _is_simple_motor(dynamics)
     hops = tuple(rule for rule in dynamics.rules if rule.at is None and not rule.gain(1))
     if not hops or not mixes(dataclasses.replace(dynamics, rules=hops)):
         return False
@@ -109,7 +112,7 @@ def settles(dynamics: Dynamics) -> bool:
     return True
 
 
-def _cycles(dynamics: Dynamics) -> bool:
+def _is_simple_motor(dynamics: Dynamics) -> bool:
     """Whether one kind of particle runs through its states and along the chain, as a motor does.
 
     By changes of its own site, a particle in any state must get ready for a step that it can always
@@ -126,7 +129,7 @@ def _cycles(dynamics: Dynamics) -> bool:
         return False
     way, kinds = int(np.sign(sum(hops[0].displacement))) or 1, set()
     for rule in hops:
-        old, new = zip(*((dict(rule.pattern)[x], s) for x, s in rule.changes), strict=True)
+        _, old, new = zip(*rule.old_and_new, strict=True)
         if len(old) > 2 or old.count(0) != 1 or new.count(0) != 1:
             return False
         kinds.add((old, new))
@@ -138,16 +141,16 @@ def _cycles(dynamics: Dynamics) -> bool:
         return np.linalg.matrix_power(np.eye(len(steps), dtype=bool) | steps, len(steps))
 
     here, ahead = ((0, 0), (1, 0))[::way]
-    turns = [[_always(dynamics, {(0, 0): a}, {(0, 0): b}) for b in states] for a in states]
+    turns = [[_always_possible(dynamics, {(0, 0): a}, {(0, 0): b}) for b in states] for a in states]
     steps = [
-        [_always(dynamics, {here: a, ahead: 0}, {here: 0, ahead: b}) for b in states]
+        [_always_possible(dynamics, {here: a, ahead: 0}, {here: 0, ahead: b}) for b in states]
         for a in states
     ]
     if not (reached(turns) @ steps).any(1).all() or not reached(np.logical_or(turns, steps)).all():
         return False
     if dynamics.conserved:
         return not dynamics.open
-    entry, exit = -(way < 0), -(way > 0)
+    entry, exit = (0, -1) if way > 0 else (-1, 0)  # the first and last site, as in `Rule.at`
     leaving = [
         any(r.gain(a) < 0 < r.gain(0) and r.at in (None, exit) for r in acting) for a in states
     ]
@@ -170,7 +173,7 @@ def with_only(dynamics: Dynamics, kept: np.ndarray, test: Callable[[Dynamics], b
     return passed
 
 
-def _always(dynamics: Dynamics, before: dict[Site, int], after: dict[Site, int]) -> bool:
+def _always_possible(dynamics: Dynamics, before: dict[Site, int], after: dict[Site, int]) -> bool:
     """Whether some rule makes just this change, in every surrounding."""
     acting = (rule for rule in dynamics.rules if rule.rate != 0 and rule.at is None)
     steps = range(1 - dynamics.width, dynamics.width)

@@ -6,7 +6,7 @@ import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
@@ -22,11 +22,11 @@ from klsmft.lattices.supercell import Supercell, primitive_of
 from klsmft.models.crystal.kinds import spread_over_kinds
 from klsmft.models.crystal.reading import parse_on_crystal
 from klsmft.models.dynamics import Dynamics, Update, blame
-from klsmft.models.rates.expressions import NAME, clean_name, spelled_as
+from klsmft.models.rates.expressions import NAME, clean_name, names_in, spelled_as
 from klsmft.models.rules import RateSpec, rates_in
 from klsmft.models.schedule import Schedule
 from klsmft.models.text.reading import parse_dynamics
-from klsmft.models.text.roads import from_attributes, values_needed
+from klsmft.models.text.roads import from_attributes
 from klsmft.models.text.shorthand import is_plain
 from klsmft.models.text.written import (
     frozen,
@@ -36,24 +36,13 @@ from klsmft.models.text.written import (
     plain_spec,
     thawed,
 )
-from klsmft.models.validity import (
-    at_corners,
-    check_rates,
-    check_whole_steps,
-    names_in,
-    require_common_origins,
-)
-from klsmft.models.values import (
-    PerSite,
-    as_values,
-    broadcast_shape,
-    check_chain_length,
-    is_traced,
-    shape_of_points,
-)
+from klsmft.models.validity import at_corners, check_lengths, check_rates, check_whole_steps
+from klsmft.models.values import PerSite, as_values, broadcast_shape, is_traced, shape_of_points
 
 _LARGEST = float(np.finfo(float).max)
 FINITE = (-_LARGEST, _LARGEST)
+
+_Kind = TypeVar("_Kind", bound="Model")
 
 
 class Model:
@@ -126,7 +115,7 @@ class Model:
             raise InputError("give lanes or a lattice, not both")
         if lattice is not None or lanes is not None:
             lattice = as_lattice(lattice) if lanes is None else with_lanes(lanes)
-            _refuse_on(lattice, dim, update, width, symmetry)
+            _check_options(lattice, dim, update, width, symmetry)
             parameters = parameters and spread_over_kinds(parameters, lattice)
         if direction is not None and not (lattice and lattice.crystal):
             raise InputError(
@@ -161,8 +150,8 @@ class Model:
         all_rates = unicodedata.normalize("NFC", rates_in(list(rules.values())))
         mentioned = set(NAME.findall(all_rates))
         by_kind = tuple(f"{name}_" for name in mentioned if lattice)
-        if idle := [x for x in values if x not in mentioned and not x.startswith(by_kind)]:
-            warn(f"no rate uses the parameter {', '.join(idle)}")
+        if unused := [x for x in values if x not in mentioned and not x.startswith(by_kind)]:
+            warn(f"no rate uses the parameter {', '.join(unused)}")
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -223,7 +212,7 @@ class Model:
         """The number of sites, if a network or a `PerSite` fixes it; on lanes, those of each."""
         if graph := self._dynamics.lattice.graph:
             return graph.sites
-        return next(filter(None, map(_sites, self._values.values())), None)
+        return next(filter(None, map(_count_sites, self._values.values())), None)
 
     @property
     def species(self) -> int:
@@ -242,7 +231,7 @@ class Model:
         for name in changes:
             if name not in self._values:
                 raise unknown_name("parameter", name, self._values)
-        model = self._unflatten(self._flatten()[1], list(self._values.values()))
+        model = unchecked_copy(type(self), self, self._dynamics, {})
         model._assign({**self._values, **changes})
         return model
 
@@ -255,7 +244,7 @@ class Model:
             return self
         rules: dict[str, Any] = {}
         for rule in self._dynamics.rules:
-            text = f"{rule.shown(rule.before)} -> {rule.shown(rule.after)}"
+            text = rule.plain_text
             while text in rules:  # the same change, with another displacement
                 text = text.replace(" ->", "  ->")
             rules[text] = plain_spec(text, rule, self.species + 1)
@@ -289,8 +278,8 @@ class Model:
         vars(self)["_values"] = values = {name: _as_value(name, v) for name, v in given.items()}
         first = {k: v(0) if isinstance(v, Schedule) else v for k, v in values.items()}
         broadcast_shape({k: shape_of_points(v) for k, v in first.items() if v is not None})
-        if lengths := {name: sites for name, v in values.items() if (sites := _sites(v))}:
-            _check_lengths(self._dynamics, lengths)
+        if lengths := {name: sites for name, v in values.items() if (sites := _count_sites(v))}:
+            check_lengths(self._dynamics, lengths)
         if self.update == "parallel":
             check_whole_steps(schedules_of(self))
         given = {k: v for k, v in values.items() if v is not None and not is_traced(v)}
@@ -348,7 +337,7 @@ class Model:
 jax.tree_util.register_pytree_node(Model, Model._flatten, Model._unflatten)
 
 
-def _refuse_on(lattice: Lattice, dim: Any, update: Any, width: Any, symmetry: Any) -> None:
+def _check_options(lattice: Lattice, dim: Any, update: Any, width: Any, symmetry: Any) -> None:
     """What a crystal, a network or lanes cannot have."""
     given = "lanes=" if lattice.lanes else "lattice="
     if dim not in (None, lattice.dim):
@@ -362,34 +351,13 @@ def _refuse_on(lattice: Lattice, dim: Any, update: Any, width: Any, symmetry: An
         raise InputError("on a lattice each rule acts in every direction: leave out symmetry")
 
 
-def _check_lengths(dynamics: Dynamics, lengths: Mapping[str, int]) -> None:
-    """Of each `PerSite`."""
-    lattice = dynamics.lattice
-    if lattice.graph:
-        for name, length in lengths.items():
-            if length != (needed := values_needed(dynamics, name)):
-                raise InputError(
-                    f"{name} has {length} values, and needs {needed}: one for each bond in a rule "
-                    "of two sites, and one for each site in a rule of one"
-                )
-    elif len(set(lengths.values())) > 1:
-        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise InputError(f"every PerSite needs the same number of sites, but {listed}")
-    elif not (dynamics.on_chain or lattice.lanes):
-        by_kind = ": on a lattice, give a value for each kind of site" * lattice.crystal
-        raise InputError(f"a PerSite needs a one-dimensional model{by_kind}")
-    else:
-        check_chain_length(max(lengths.values()))
-    require_common_origins(dynamics)
-
-
 def _as_value(name: str, value: Any) -> Any:
     if isinstance(value, Schedule):
         return value(0) if value.is_constant else value
     return value if isinstance(value, PerSite | None) else as_values(name, value)
 
 
-def _sites(value: Any) -> int | None:
+def _count_sites(value: Any) -> int | None:
     return len(value) if isinstance(value, PerSite) else getattr(value, "sites", None)
 
 
@@ -415,6 +383,18 @@ def restated(model: Model, **changes: Any) -> Model:
     names = ("rules", "parameters", "dim", "update", "name", "width", "symmetry", "internal_states")
     stated = {name: getattr(model, name) for name in (*names, "lattice", "direction", "lanes")}
     return Model(**stated | changes)
+
+
+def unchecked_copy(
+    kind: type[_Kind], model: Model, dynamics: Dynamics, changes: Mapping[str, Any]
+) -> _Kind:
+    """A copy of class ``kind``, with these dynamics and these changed or added parameter values.
+
+    Unlike `Model.replace` it checks nothing, so the caller must know that they are valid.
+    """
+    values = {**model._values, **changes}
+    static = (model.name, model.symmetry, dynamics, model._rules, tuple(values))
+    return kind._unflatten(static, values.values())
 
 
 def dynamics_of(model: object) -> Dynamics:
@@ -444,7 +424,8 @@ def require_constant(model: Model) -> None:
 def needs_constant_rates(model: Model) -> InputError:
     return InputError(
         f"this needs constant rates, and {next(iter(schedules_of(model)))} has a Schedule: give it "
-        "one value. Under a schedule there are the means of solve, evolve, solve_exact and simulate"
+        "one value. Under a schedule, only the mean values from solve, evolve, solve_exact and "
+        "simulate are available"
     )
 
 

@@ -171,7 +171,7 @@ def _schedule(name: str, table: dict[str, Any]) -> Schedule:
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
-    if re.search(r"""(?m)^[\[ \t]*+(?:[-\w "']++\.){100}""", text):  # that takes quadratic time
+    if re.search(r"""(?m)^[\[ \t]*+(?:[-\w "']++\.){100}""", text):  # tomllib needs quadratic time
         raise InputError("the file is nested too deeply")
     repaired = _BARE_KEY.sub(
         lambda key: f'{key[1]}"{key[2].strip()}" =', text.translate(_TYPOGRAPHY)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError, unknown_name
-from klsmft.models.model import Model, dynamics_of, schedules_of, values_of
+from klsmft.models.model import Model, dynamics_of, schedules_of, unchecked_copy, values_of
 from klsmft.models.rates.expressions import clean_name, spelled_as
 from klsmft.models.schedule import common_period
 from klsmft.models.values import PerSite
@@ -56,4 +56,4 @@ def period_of_driving(model: Model, call: str, remedy: str) -> float:
 
 def _with_values(model: Model, values: Mapping[str, Any]) -> Model:
     """As `Model.replace`, for values that need no check."""
-    return model._unflatten(model._flatten()[1], {**model._values, **values}.values())
+    return unchecked_copy(type(model), model, dynamics_of(model), values)

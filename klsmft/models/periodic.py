@@ -14,7 +14,7 @@ from klsmft.lattices.period import Period, count_cells
 from klsmft.lattices.supercell import Supercell, supercell
 from klsmft.models.chain import is_uneven
 from klsmft.models.dynamics import MAX_LAID, Dynamics
-from klsmft.models.model import Model, dynamics_of
+from klsmft.models.model import Model, dynamics_of, unchecked_copy
 from klsmft.models.rules import Rule
 
 
@@ -36,11 +36,9 @@ def with_period(model: Model, period: Period) -> Model:
     """The model on the `Supercell`."""
     if count_cells(period) == 1:
         return model
-    values, (name, symmetry, _, *written) = model._flatten()
-    enlarged = _enlarged(
-        dynamics_of(model), period, tuple(r.text for r in dynamics_of(model).rules)
-    )
-    return type(model)._unflatten((name, symmetry, enlarged, *written), values)
+    dynamics = dynamics_of(model)
+    enlarged = _enlarged(dynamics, period, tuple(rule.text for rule in dynamics.rules))
+    return unchecked_copy(type(model), model, enlarged, {})
 
 
 @functools.lru_cache(maxsize=32)
@@ -88,5 +86,5 @@ def site_laws(dynamics: Dynamics) -> np.ndarray:
             gain[lattice.place(site), old] -= 1
             gain[lattice.place(site), new] += 1
     flat = np.unique(gains.reshape(len(gains), -1), axis=0)
-    weights, ways = np.linalg.eigh(flat.T @ flat)
-    return ways.T[weights < 1e-9].reshape(-1, *gains.shape[1:])
+    eigenvalues, eigenvectors = np.linalg.eigh(flat.T @ flat)
+    return eigenvectors.T[eigenvalues < 1e-9].reshape(-1, *gains.shape[1:])

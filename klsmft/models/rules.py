@@ -92,8 +92,18 @@ class Rule:
     @property
     def changes(self) -> Pattern:
         """The sites that the rule changes, with their new states."""
-        moves = zip(self.sites, self.before, self.after, strict=True)
-        return tuple((site, new) for site, old, new in moves if old != new)
+        return tuple((site, new) for site, _, new in self.old_and_new)
+
+    @property
+    def old_and_new(self) -> tuple[tuple[Site, int, int], ...]:
+        """Each site that the rule changes, with its old state and its new one."""
+        sites = zip(self.sites, self.before, self.after, strict=True)
+        return tuple((site, old, new) for site, old, new in sites if old != new)
+
+    @property
+    def plain_text(self) -> str:
+        """This one rule as ``before -> after``, without any shorthand."""
+        return f"{self.shown(self.before)} -> {self.shown(self.after)}"
 
     def shown(self, states: Sequence[int]) -> str:
         """The text of one side of the rule, given ``before`` or ``after``."""
@@ -232,7 +242,8 @@ def crossings(rule: Rule, across: int = 1) -> Iterator[tuple[int, int, int]]:
         )
         left, arrived = sorted(old - new), sorted(new - old)
         moved = sum(x for _, x in arrived) - sum(x for _, x in left)
-        if len(left) != len(arrived) or moved != distance:  # it was stated
+        if len(left) != len(arrived) or moved != distance:
+            # The displacement was stated by the user: one particle is taken to move that far.
             left = [(left or [(y, x - distance) for y, x in arrived] or [(0, 0)])[0]]
             arrived = [(left[0][0], left[0][1] + distance)]
         for (lane, start), (_, end) in zip(left, arrived, strict=True):

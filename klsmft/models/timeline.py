@@ -96,7 +96,7 @@ class Timeline:
         """The rates, from the polynomials of that piece."""
         low, high = self.edges[piece : piece + 2]
         x, coefficients = (2 * time - low - high) / (high - low), self.coefficients[piece]
-        return self._with(np.maximum(x ** np.arange(len(coefficients)) @ coefficients, 0))
+        return self._all_rates(np.maximum(x ** np.arange(len(coefficients)) @ coefficients, 0))
 
     def rates(self, time: float) -> np.ndarray:
         """At a step they are those that follow it."""
@@ -107,12 +107,12 @@ class Timeline:
         """Of each rate, over all the time that is covered."""
         powers = np.arange(self.coefficients.shape[1])
         by_piece = (powers % 2 == 0) / (powers + 1) @ self.coefficients
-        return self._with(np.average(by_piece, 0, np.diff(self.edges)))
+        return self._all_rates(np.average(by_piece, 0, np.diff(self.edges)))
 
     @property
     def highest(self) -> np.ndarray:
         """A bound on each rate."""
-        return self._with(abs(self.coefficients).sum(1).max(0))
+        return self._all_rates(abs(self.coefficients).sum(1).max(0))
 
     def stretches(self, start: float, end: float) -> Iterator[Stretch]:
         """Those that fill this time. There is one even if its length is 0."""
@@ -139,7 +139,7 @@ class Timeline:
                 f"{MAX_STRETCHES:,}: end earlier, or use solve for the state that repeats"
             )
 
-    def _with(self, varying: np.ndarray) -> np.ndarray:
+    def _all_rates(self, varying: np.ndarray) -> np.ndarray:
         rates = self.constant.copy()
         rates[self.varying] = varying
         return rates

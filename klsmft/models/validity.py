@@ -6,21 +6,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import sympy
 
 from klsmft.errors import InputError
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.positions import spread
 from klsmft.models.dynamics import ROUND_OFF, Dynamics, blame
 from klsmft.models.rates.evaluation import evaluate_rates
+from klsmft.models.rates.expressions import names_in
 from klsmft.models.schedule import Schedule, common_period
-from klsmft.models.values import along_sites
+from klsmft.models.text.roads import values_needed
+from klsmft.models.values import along_sites, check_chain_length
 
 _MOST_CHECKED = 10_000_000
-
-
-def names_in(rate: sympy.Expr) -> list[str]:
-    return sorted(symbol.name for symbol in rate.free_symbols)
 
 
 def at_corners(values: Mapping[str, Any], lattice: Lattice) -> dict[str, Any]:
@@ -34,16 +31,15 @@ def at_corners(values: Mapping[str, Any], lattice: Lattice) -> dict[str, Any]:
         return known
     times = np.unique(np.hstack([0, *(each.times for each in schedules.values())]))
     times = np.append(times, common_period(schedules.values()) or times[-1])
-    first = np.broadcast_shapes(
+    shape = np.broadcast_shapes(
         *map(np.shape, known.values()),
         *(spread(lattice, x.along_sites).shape[1:] for x in schedules.values()),
     )
-    times = np.append(times, (times[1:] + times[:-1]) / 2)[
-        : 1 + _MOST_CHECKED // max(math.prod(first), 1)
-    ]
+    times = np.append(times, (times[1:] + times[:-1]) / 2)
+    times = times[: 1 + _MOST_CHECKED // max(math.prod(shape), 1)]
     for name, schedule in schedules.items():
         found = along_sites(schedule(times), lattice)
-        known[name] = np.expand_dims(found, tuple(range(1, 2 + len(first) - found.ndim)))
+        known[name] = np.expand_dims(found, tuple(range(1, 2 + len(shape) - found.ndim)))
     return known
 
 
@@ -75,7 +71,9 @@ def check_rates(dynamics: Dynamics, known: Mapping[str, Any]) -> None:
             with blame(dynamics.rules[dynamics.rate_index.index(index)].text):
                 raise InputError(f"the rate is {what}{at and ' at ' + at}; it must be {allowed}")
     for index, idle in enumerate(dynamics.idle):
-        if len(dynamics.rivals[index][0]) > 1 and all(name in known for name in names_in(idle)):
+        if len(dynamics.rate_groups[index][0]) > 1 and all(
+            name in known for name in names_in(idle)
+        ):
             least = evaluate_rates([idle], {name: known[name] for name in names_in(idle)}).min()
             with blame(dynamics.rules[dynamics.rate_index.index(index)].text):
                 if least < -ROUND_OFF:
@@ -85,7 +83,28 @@ def check_rates(dynamics: Dynamics, known: Mapping[str, Any]) -> None:
                     )
 
 
-def require_common_origins(dynamics: Dynamics) -> None:
+def check_lengths(dynamics: Dynamics, lengths: Mapping[str, int]) -> None:
+    """Of each `PerSite`."""
+    lattice = dynamics.lattice
+    if lattice.graph:
+        for name, length in lengths.items():
+            if length != (needed := values_needed(dynamics, name)):
+                raise InputError(
+                    f"{name} has {length} values, and needs {needed}: one for each bond in a rule "
+                    "of two sites, and one for each site in a rule of one"
+                )
+    elif len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"every PerSite needs the same number of sites, but {listed}")
+    elif not (dynamics.on_chain or lattice.lanes):
+        by_kind = ": on a lattice, give a value for each kind of site" * lattice.crystal
+        raise InputError(f"a PerSite needs a one-dimensional model{by_kind}")
+    else:
+        check_chain_length(max(lengths.values()))
+    _require_common_origins(dynamics)
+
+
+def _require_common_origins(dynamics: Dynamics) -> None:
     """A rule reads a `PerSite` at its origin, and alternatives must read the same values."""
     for rule, group in zip(dynamics.rules, dynamics.alternatives, strict=True):
         if (other := dynamics.rules[group[0]]).span != rule.span:

@@ -121,13 +121,12 @@ class LatexNotation(Notation):
         return Box(label.latex, 0.6 * len(label.name) + 0.4)
 
     def _print_PatternSymbol(self, symbol: PatternSymbol) -> Box:
+        change = 0 if isinstance(symbol, PatternProbability) else 0.9  # the width of d/dt or Δ
         if "=" in symbol.text:
-            change = 0 if isinstance(symbol, PatternProbability) else 0.9
             return Box(symbol._latex(self), 1.6 + 0.56 * len(symbol.text) + change)
         rows = symbol.text.split("/")
         inside = 0.95 * len(rows[0]) + 0.4 if len(rows) == 1 else 0.7 * len(rows[0]) + 2.2
         subscript = sum(0.4 if c.isalnum() or c == "," else 0.65 for c in symbol.subscript) + 0.05
-        change = 0 if isinstance(symbol, PatternProbability) else 0.9
         return Box(symbol._latex(self), 0.65 + subscript + inside + change, len(rows) > 1)
 
     def _print_exp(self, call: sympy.exp) -> Box:

@@ -120,7 +120,8 @@ class Crystal:
         def one(found: re.Match[str]) -> str:
             name, first, second = found.groups()
             given = any(each.startswith(f"{name}_") for each in self.parameters)
-            if name in FUNCTIONS or _NEIGHBOURS.match(found[0]) or (hasattr(math, name) > given):
+            is_function = name in FUNCTIONS or (hasattr(math, name) and not given)
+            if is_function or _NEIGHBOURS.match(found[0]):
                 return found[0]
             if second is None:
                 return parameter_of(name, self.lattice.kinds[self.lattice.place(_site(way, first))])

@@ -33,10 +33,14 @@ def parse_on_crystal(
                 for plain, spec in short.spelled_out(states, images_of(None, 1)[0]):
                     rate, stated = rate_and_displacement(spec)
                     rule = parse_plain(plain, {"rate": 1, "displacement": stated}, states, short)
-                    idle = rate.strip() == "0"
+                    written_as_zero = rate.strip() == "0"
                     on_chain.append((rule := replace(rule, text=text.strip()), spec))
-                    acting = (r for r in crystal.laid(rule, rate, clause) if r.rate != 0 or idle)
-                    _keep(list(itertools.islice(acting, 2 * MAX_LAID + 1)), kept)
+                    acting = (
+                        r
+                        for r in crystal.laid(rule, rate, clause)
+                        if r.rate != 0 or written_as_zero
+                    )
+                    _add_moves(list(itertools.islice(acting, 2 * MAX_LAID + 1)), kept)
             if len(kept) == kept_before:
                 raise InputError("it changes nothing, or only at the rate 0")
     laid = [rule for each in kept.values() for rule in each.values()]
@@ -53,7 +57,7 @@ def parse_on_crystal(
     return dynamics
 
 
-def _keep(laid: Sequence[Rule], kept: dict[object, dict[object, Rule]]) -> None:
+def _add_moves(laid: Sequence[Rule], kept: dict[object, dict[object, Rule]]) -> None:
     """A move that reads the same in both directions, as 00 -> 11 does, counts once on each bond."""
     if sum(map(len, kept.values())) + len(laid) / 2 > MAX_LAID:
         raise _too_many()

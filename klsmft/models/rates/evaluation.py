@@ -138,7 +138,7 @@ def _log(term: sympy.Expr, values: Values, xp: Any, limits: Limits) -> Any:
     return xp.where(negative, plainly(), logs)
 
 
-# SymPy is slow over these three questions, and each evaluation of a rate asks them again.
+# These three are cached, as SymPy is slow at them and every evaluation of a rate needs them.
 
 
 @functools.lru_cache(maxsize=4096)

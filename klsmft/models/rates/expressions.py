@@ -52,9 +52,11 @@ def exponential(exponent: sympy.Expr) -> sympy.Expr:
     """exp(exponent) in one piece: SymPy would split exp(x - 800.5) into an underflow and exp(x)."""
     constant, rest = exponent.as_coeff_Add()
     if rest == 0 or abs(constant) > 1e15:
-        return sympy.exp(_tamed(exponent))
+        return sympy.exp(_large_as_floats(exponent))
     exact = sympy.Rational(repr(float(constant)))
-    return sympy.exp(exact.limit_denominator(int(1e15 / max(abs(constant), 1))) + _tamed(rest))
+    return sympy.exp(
+        exact.limit_denominator(int(1e15 / max(abs(constant), 1))) + _large_as_floats(rest)
+    )
 
 
 _ONE_ARGUMENT: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
@@ -81,6 +83,11 @@ def clean_name(name: str) -> str:
             f"{name!r} cannot name a parameter: use letters, digits and _, and no digit first"
         )
     return cleaned
+
+
+def names_in(rate: sympy.Expr) -> list[str]:
+    """The names of the parameters that a rate uses, sorted."""
+    return sorted(symbol.name for symbol in rate.free_symbols)
 
 
 def spelled_as(name: str, known: Collection[str]) -> str:
@@ -241,7 +248,7 @@ class _Parser:
         else:
             value = self.atom()
             if self.accept("^", "**"):
-                value = value ** _tamed(self.signed())
+                value = value ** _large_as_floats(self.signed())
         self.depth -= 1
         return _checked(value)
 
@@ -290,7 +297,7 @@ def _number(token: str) -> sympy.Expr:
     return sympy.Float(value)
 
 
-def _tamed(exponent: sympy.Expr) -> sympy.Expr:
+def _large_as_floats(exponent: sympy.Expr) -> sympy.Expr:
     """Large exponents as floats: SymPy would work out 9^9^9 to the last digit."""
     large = {n: sympy.Float(n) for n in exponent.atoms(sympy.Rational) if max(abs(n.p), n.q) > 100}
     return exponent.xreplace(large)

@@ -60,10 +60,8 @@ def parse_dynamics(
                     f"{clause.strip()!r:.60} confines it to a kind: that needs lattice= or lanes="
                 )
     written = read_written(rules, parameters)
-    states, lattice = (
-        count_states(written),
-        lattice or (CHAIN, SQUARE)[_dimension(written, dim) - 1],
-    )
+    states = count_states(written)
+    lattice = lattice or (CHAIN if _dimension(written, dim) == 1 else SQUARE)
     if (width := whole_number("width", width, 1)) > MAX_PARTICLE_WIDTH:
         raise TooLargeError(f"width is {width}, and the limit is {MAX_PARTICLE_WIDTH}")
     if width > 1 and (lattice.dim == 2 or update == "parallel"):
@@ -168,7 +166,7 @@ def _spelled_out(
                 laid = ((x, rate, y) for x, rate, one in parsed for y in lay(one, x, clause, image))
                 for plain, spec, rule in laid:
                     change = rule.pattern, rule.changes, rule.displacement, rule.at
-                    if rule.only:  # where a rule and its image are the same, it acts once
+                    if rule.only:  # where a rule equals its own image, it acts only once
                         places = taken.setdefault((change, rule.rate), set())
                         rule = replace(rule, only=tuple(x for x in rule.only if x not in places))
                         if not rule.only:
@@ -244,8 +242,7 @@ def _converts_across_sites(rule: Rule) -> bool:
 
     That is so in 12 -> 03 and 20 -> 11, but not in 11 -> 22, whose sites all do the same.
     """
-    sites = zip(rule.sites, rule.before, rule.after, strict=True)
-    changes = [(x, old, new) for (x, _), old, new in sites if old != new]
+    changes = [(x, old, new) for (x, _), old, new in rule.old_and_new]
     losses = [x for x, old, _ in changes if old and rule.gain(old) < 0]
     gains = [x for x, _, new in changes if new and rule.gain(new) > 0]
     alike = len({(old, new) for _, old, new in changes}) == 1

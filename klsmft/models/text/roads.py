@@ -13,6 +13,7 @@ from klsmft.errors import InputError, unknown_name, warn
 from klsmft.lattices.graph import Graph
 from klsmft.lattices.positions import HEAD, TAIL
 from klsmft.models.dynamics import Dynamics, blame
+from klsmft.models.rates.expressions import names_in
 from klsmft.models.rules import Rule, crossings, rates_in
 from klsmft.models.text.shorthand import CLAUSE, Image, Shorthand
 from klsmft.models.values import PerSite
@@ -82,7 +83,7 @@ def _nodes_called(graph: Graph, text: str) -> tuple[int, ...]:
 def from_attributes(dynamics: Dynamics, given: Mapping[str, Any]) -> dict[str, PerSite]:
     """A parameter for each name in the rates that is not given, and that the graph has."""
     graph, found = dynamics.lattice.graph, {}
-    for name, rules in _users(dynamics).items() if graph else ():
+    for name, rules in _rules_by_parameter(dynamics).items() if graph else ():
         assert graph
         if not graph.has_attribute(name):
             continue
@@ -117,7 +118,7 @@ def values_needed(dynamics: Dynamics, name: str) -> int:
 
 def on_bonds(dynamics: Dynamics, name: str) -> bool:
     """Whether that `PerSite` has a value for each bond of a network, and not for each site."""
-    rules = _users(dynamics).get(name, []) if dynamics.lattice.graph else []
+    rules = _rules_by_parameter(dynamics).get(name, []) if dynamics.lattice.graph else []
     if len(kinds := {len(rule.sites): rule.text for rule in rules}) > 1:
         raise InputError(
             f"{name} differs from place to place, so it cannot serve both {kinds[2]!r} on the "
@@ -126,9 +127,9 @@ def on_bonds(dynamics: Dynamics, name: str) -> bool:
     return 2 in kinds
 
 
-def _users(dynamics: Dynamics) -> dict[str, list[Rule]]:
+def _rules_by_parameter(dynamics: Dynamics) -> dict[str, list[Rule]]:
     found: dict[str, list[Rule]] = {}
     for rule in dynamics.rules:
-        for name in sorted(symbol.name for symbol in rule.rate.free_symbols):
+        for name in names_in(rule.rate):
             found.setdefault(name, []).append(rule)
     return found

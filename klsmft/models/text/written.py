@@ -5,8 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from klsmft.errors import InputError
-from klsmft.lattices.lattice import Lattice, moved
-from klsmft.lattices.patterns import corner
+from klsmft.lattices.lattice import Lattice
 from klsmft.models.dynamics import MAX_RULES, Dynamics
 from klsmft.models.rates.expressions import format_expression, respelled
 from klsmft.models.rules import RateSpec, Rule, name_in, parse_rule
@@ -70,16 +69,14 @@ def plain_spec(text: str, rule: Rule, states: int) -> RateSpec:
 
 def laid_in_words(lattice: Lattice, rule: Rule) -> tuple[str, str]:
     """A rule as it lies on a crystal, on lanes or on a network; and its rate."""
-    text = f"{rule.shown(rule.before)} -> {rule.shown(rule.after)}"
+    text = rule.plain_text
     if rule.only and lattice.graph:
         text += " on " + ", ".join(str(lattice.nodes[k]) for k in rule.only)
     elif rule.only:
         lanes = [str(lane + lane_of(rule)) for lane in rule.only]
         text += f" on lane{'s' * (len(lanes) > 1)} {', '.join(lanes)}"
     if rule.condition:
-        back = [-cells for cells in corner(rule.sites)]
-        score = rule.condition.score.placed(lambda site: moved(site, back))
-        text += " if " + " or ".join(map(score.in_words, rule.condition.values))
+        text += f" if {rule.condition.in_words(rule.sites)}"
     return text, format_expression(rule.rate)
 
 
