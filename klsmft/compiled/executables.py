@@ -6,9 +6,11 @@ the finished executable is kept under a key that is known before either.
 
 import contextlib
 import functools
+import gc
 import pickle
 import threading
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -32,6 +34,10 @@ QUICK_TO_COMPILE: Options = (
 
 _ONE_AT_A_TIME = threading.RLock()
 
+_PROC = Path("/proc")
+_FEW_EXECUTABLES = 16
+"""So few are never dropped: they cannot be what fills the memory maps, and may all be in use."""
+
 
 def executable(
     function: Callable[..., Any],
@@ -40,9 +46,10 @@ def executable(
     options: Options = QUICK_TO_COMPILE,
     device: Any = None,
 ) -> Callable[..., Any]:
-    """``function(*statics, *arguments)``, for any arguments of these shapes and types.
+    """Compiled code for ``function(*statics, *arguments)``, to be called with the arguments alone.
 
-    The function must stand at the top level of its module: its name is taken to identify it.
+    It takes any arguments of these shapes and types. The function must stand at the top level of
+    its module, because its name identifies it in the cache.
     """
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype.str) for leaf in leaves)
@@ -60,6 +67,8 @@ def _executable(
     options: Options,
     device: Any,
 ) -> Callable[..., Any]:
+    """Load the code from the cache folder; or else compile it, and save it there."""
+    _make_room()
     hardware = (str(device), device.device_kind, device.client.platform_version)
     parts = function, statics, str(structure), shapes, options, hardware
     key = cache.folder() and key_of(*parts)
@@ -78,8 +87,29 @@ def _executable(
     return compiled
 
 
+def _make_room() -> None:
+    """Drop the executables in memory if three quarters of the process's memory maps are taken.
+
+    Linux allows 65,530 maps by default, and XLA aborts the process beyond that. An executable can
+    take hundreds. One that is needed again is loaded from the cache folder.
+    """
+    if _executable.cache_info().currsize <= _FEW_EXECUTABLES:
+        return
+    try:
+        used = (_PROC / "self/maps").read_bytes().count(b"\n")
+        allowed = int((_PROC / "sys/vm/max_map_count").read_text())
+    except (OSError, ValueError):  # not Linux
+        return
+    if used > 0.75 * allowed:
+        _executable.cache_clear()
+        gc.collect()
+
+
 def _compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    """Options come and go between releases of XLA. One that it refuses by name is left out."""
+    """Compile with these options, leaving out any that this release of XLA refuses.
+
+    If its error names none of them, all are left out.
+    """
     try:
         return lowered.compile(options or None)
     except jax.errors.JaxRuntimeError as error:

@@ -2,11 +2,13 @@
 
 import contextlib
 import errno
+import functools
 import os
 import shutil
 import subprocess
 import sys
 import tracemalloc
+import weakref
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -27,7 +29,8 @@ def compilations(tmp_path, monkeypatch):
     monkeypatch.setenv("KLSMFT_CACHE", str(tmp_path / "cache"))
     seen = []
     monkeypatch.setattr(executables, "working", lambda _: contextlib.nullcontext(seen.append(1)))
-    monkeypatch.setattr(executables, "_executable", executables._executable.__wrapped__)
+    forgetful = functools.lru_cache(maxsize=0)(executables._executable.__wrapped__)
+    monkeypatch.setattr(executables, "_executable", forgetful)
     return seen
 
 
@@ -114,6 +117,26 @@ def test_a_folder_that_cannot_be_written_costs_only_time(compilations, tmp_path,
     (tmp_path / "file").touch()
     monkeypatch.setenv("KLSMFT_CACHE", str(tmp_path / "file" / "cache"))
     assert flux() == pytest.approx(3 / 16)
+
+
+@pytest.mark.parametrize(("maps", "dropped"), [(70, False), (80, True), (None, False)])
+def test_code_is_dropped_before_the_memory_maps_run_out(maps, dropped, tmp_path, monkeypatch):
+    if maps:
+        for name, text in {"self/maps": "\n" * maps, "sys/vm/max_map_count": "100\n"}.items():
+            (tmp_path / name).parent.mkdir(parents=True)
+            (tmp_path / name).write_text(text)
+    own = functools.lru_cache(executables._executable.__wrapped__)
+    monkeypatch.setattr(executables, "_executable", own)
+    monkeypatch.setattr(executables, "_PROC", tmp_path)
+    monkeypatch.setattr(executables, "_FEW_EXECUTABLES", 1)
+
+    def times(factor):
+        return executables.executable(jax.numpy.multiply, (factor,), (np.ones(1),))
+
+    unused, in_use = weakref.ref(times(2)), times(3)
+    assert times(4)(np.ones(1)) == 4
+    assert (unused() is None) == dropped
+    assert in_use(np.ones(1)) == 3 and times(2)(np.ones(1)) == 2
 
 
 def test_the_last_used_are_kept(compilations, monkeypatch):
