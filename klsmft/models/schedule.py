@@ -15,33 +15,41 @@ from klsmft.models.values import PerSite, as_values, broadcast_shape, is_traced,
 
 MAX_TIMES = 100_000
 _MOST_REPEATS = 1000
-"""Of one schedule, within the period that it has in common with others."""
+"""The most periods of the slowest schedule that a common period may take."""
 ROUNDING = 1e-13
-"""A time that falls short of a step by this share of itself, as 0.3 does of 3 × 0.1, is at it."""
+"""The relative tolerance within which a time counts as at a step, as 0.3 does for 3 × 0.1."""
 
 
 @jax.tree_util.register_static
 class Schedule:
-    """A parameter that changes in time: each value holds from its time until the next.
+    """A parameter that changes in time. Each value holds from its time until the next.
+
+    Call it with a time to get the value then.
 
     Args:
-        values: ``{time: value}``, in the order of time. A value is a number, an array or a
-            `PerSite`. Without a period, the first also holds before its time, and the last after.
-        period: the time after which all repeats.
+        values: ``{time: value}``, in increasing order of time (≥ 0). A value is a number, an
+            array or a `PerSite`. Without a period, the first value also holds before its time, and
+            the last for ever after.
+        period: the time after which the schedule repeats; None if it does not.
         interpolate: go from one value to the next in a straight line, not in a step. With a period
             the last leads back to the first, unless a value is given at the period itself.
 
-    >>> light = Schedule({0: 1, 5: 0}, period=10)
-    >>> light([0, 4.9, 5, 12])
-    array([1., 1., 0., 1.])
-    >>> Schedule({0: 2, 100: 1}, interpolate=True)(25)
-    1.75
+    Example:
+        >>> light = Schedule({0: 1, 5: 0}, period=10)
+        >>> light([0, 4.9, 5, 12])
+        array([1., 1., 0., 1.])
+        >>> Schedule({0: 2, 100: 1}, interpolate=True)(25)
+        1.75
     """
 
     times: np.ndarray
+    """The times at which values are given, in increasing order."""
     values: tuple[Any, ...]
+    """The value at each of the times."""
     period: float | None
+    """The time after which the schedule repeats, or None."""
     interpolate: bool
+    """Whether it goes from one value to the next in a straight line."""
     _stacked: np.ndarray
     """``[time, ...]``, and a last axis of sites if any value is a `PerSite`."""
 
@@ -68,7 +76,7 @@ class Schedule:
         if (
             not interpolate
             and times[-1] == period
-            and (times[0] or np.ptp(stacked[[0, -1]], 0).any())
+            and (times[0] or (stacked[0] != stacked[-1]).any())
         ):
             raise InputError(
                 f"the schedule's time {period:g} is its period, at which it starts again: leave it "
@@ -78,7 +86,14 @@ class Schedule:
         vars(self)["interpolate"] = bool(interpolate)
 
     def __call__(self, time: Any) -> Any:
-        """The value at a time, or ``[time, ...]`` at several."""
+        """The value at a time.
+
+        Args:
+            time: a number, or an array of them.
+
+        Returns:
+            The value, with the axes of ``time`` first. It is a `PerSite` if any of the values is.
+        """
         time, times, values = np.asarray(as_values("time", time)), self.times, self._stacked
         slack = ROUNDING * abs(time)
         if self.period is not None:
@@ -98,12 +113,12 @@ class Schedule:
 
     @property
     def sites(self) -> int | None:
-        """Their number, if any value is a `PerSite`."""
+        """The number of sites if any value is a `PerSite`; otherwise None."""
         return next((len(x) for x in self.values if isinstance(x, PerSite)), None)
 
     @property
     def along_sites(self) -> np.ndarray:
-        """``[time, ..., site]``: its values, with one site for all unless any is a `PerSite`."""
+        """The values as an array ``[time, ..., site]``. Without a `PerSite` it has one site."""
         return self._stacked if self.sites else self._stacked[..., None]
 
     @property
@@ -112,7 +127,18 @@ class Schedule:
         return bool((self._stacked == self._stacked[0]).all())
 
     def changes_within(self, start: float, end: float) -> np.ndarray:
-        """The times, between these two, at which it steps or bends."""
+        """The times at which the schedule steps or changes its slope.
+
+        Args:
+            start, end: the limits of the interval, which are themselves left out.
+
+        Returns:
+            The schedule's own times within the interval, repeated with its period, as an array.
+
+        Example:
+            >>> Schedule({0: 1, 5: 0}, period=10).changes_within(0, 20)
+            array([ 5., 10., 15.])
+        """
         if self.period is None:
             return np.asarray(self.times[(self.times > start) & (self.times < end)])
         first, last = math.floor(start / self.period), math.ceil(end / self.period)
@@ -135,7 +161,7 @@ class Schedule:
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """Text that tells it from all others, and is the same in every process."""
+        """Text that identifies the schedule, and is the same in every process."""
         numbers = hashlib.sha256(np.append(self.times, self._stacked + 0.0).tobytes()).hexdigest()
         return repr((numbers, self._stacked.shape, self.sites, self.period, self.interpolate))
 
@@ -149,7 +175,7 @@ class Schedule:
 
 
 def schedule_from(times: Any, values: Any, period: Any, interpolate: Any) -> Schedule:
-    """From two lists, as a file or a command line has them."""
+    """A `Schedule` from a list of times and one of values, as a file or the command gives them."""
     if not (isinstance(times, list) and isinstance(values, list) and len(times) == len(values) > 0):
         raise InputError("a schedule needs a list of times, and a list of as many values")
     _checked_times(times, period)  # a mapping would swallow a time that is given twice
@@ -190,6 +216,7 @@ def _checked_times(given: list[Any], period: Any) -> tuple[np.ndarray, float | N
 
 
 def _stacked(values: tuple[Any, ...]) -> np.ndarray:
+    """The values, broadcast together and stacked along a first axis of time."""
     if len(sites := {len(x) for x in values if isinstance(x, PerSite)}) > 1:
         raise InputError("every PerSite of a schedule needs the same number of sites")
     shapes = dict.fromkeys(map(shape_of_points, values))

@@ -21,9 +21,11 @@ _MOST_CHECKED = 10_000_000
 
 
 def at_corners(values: Mapping[str, Any], lattice: Lattice) -> dict[str, Any]:
-    """Each as ``[..., site]``; with schedules ``[time, ..., site]``, at their times and half-way.
+    """The parameter values at which to check the rates, each as an array ``[..., site]``.
 
-    That finds most bad rates at once. A `Timeline` checks all other times.
+    With schedules they are ``[time, ..., site]``, at the schedules' own times and half-way between
+    them. That finds most bad rates as soon as the model is made. A `Timeline` checks all other
+    times.
     """
     schedules = {name: x for name, x in values.items() if isinstance(x, Schedule)}
     known = {name: along_sites(x, lattice) for name, x in values.items() if name not in schedules}
@@ -44,7 +46,7 @@ def at_corners(values: Mapping[str, Any], lattice: Lattice) -> dict[str, Any]:
 
 
 def check_whole_steps(schedules: Mapping[str, Schedule]) -> None:
-    """Under parallel update, time is counted in steps."""
+    """Refuse a schedule with a fractional time, as parallel update counts time in steps."""
     for name, schedule in schedules.items():
         times = np.append(schedule.times, schedule.period or 0)
         for time in times[times % 1 > 0][:1]:
@@ -55,7 +57,10 @@ def check_whole_steps(schedules: Mapping[str, Schedule]) -> None:
 
 
 def check_rates(dynamics: Dynamics, known: Mapping[str, Any]) -> None:
-    """Check each rate whose parameters all have values."""
+    """Refuse a rate that is negative, infinite or undefined, or a probability above 1.
+
+    A rate is skipped unless all its parameters are ``known``.
+    """
     parallel = dynamics.update == "parallel"
     for index, rate in enumerate(dynamics.rates):
         names = names_in(rate)
@@ -74,7 +79,8 @@ def check_rates(dynamics: Dynamics, known: Mapping[str, Any]) -> None:
         if len(dynamics.rate_groups[index][0]) > 1 and all(
             name in known for name in names_in(idle)
         ):
-            least = evaluate_rates([idle], {name: known[name] for name in names_in(idle)}).min()
+            left = evaluate_rates([idle], {name: known[name] for name in names_in(idle)})
+            least = left.min(initial=0)
             with blame(dynamics.rules[dynamics.rate_index.index(index)].text):
                 if least < -ROUND_OFF:
                     raise InputError(
@@ -84,7 +90,7 @@ def check_rates(dynamics: Dynamics, known: Mapping[str, Any]) -> None:
 
 
 def check_lengths(dynamics: Dynamics, lengths: Mapping[str, int]) -> None:
-    """Of each `PerSite`."""
+    """Check the length of each `PerSite`, given by its name, against the lattice and the others."""
     lattice = dynamics.lattice
     if lattice.graph:
         for name, length in lengths.items():

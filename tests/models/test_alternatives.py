@@ -187,3 +187,9 @@ def test_rules_that_change_different_sites_stay_independent():
     model = km.Model({"0110 -> 0010": 0.9, "0110 -> 0100": 0.8}, update="parallel")
     run = km.simulate(model, 5, initial="01100", times=[1], replicas=4096)
     assert np.mean(~run.configurations.any(-1)) == pytest.approx(0.72, abs=0.03)
+
+
+def test_an_empty_array_of_chances_is_accepted():
+    rules = {"10 -> 01": "p", "10 -> 00": "q"}
+    model = km.Model(rules, {"p": np.zeros(0), "q": 0.1}, update="parallel")
+    assert model.parameters["p"].shape == (0,)

@@ -375,3 +375,8 @@ def test_a_death_that_could_be_a_hop_is_warned_of():
         km.Model({"11 -> 10": 1, "10 -> 11": 1, "01 -> 10": 1})
     km.Model({"11 -> 10": 1, "10 -> 11": 1})
     km.Model({"11 -> 01": {"rate": 1, "displacement": 0}, "1/1 -> 0/1": 1})
+
+
+def test_a_schedule_may_repeat_an_infinite_first_value_at_its_period():
+    field = km.Schedule({0: np.inf, 5: 0, 10: np.inf}, period=10)
+    assert field([0, 5, 10, 15]).tolist() == [np.inf, 0, np.inf, 0]
