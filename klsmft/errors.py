@@ -10,27 +10,33 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """An argument or a file that klsmft cannot use."""
+    """An argument or a file that klsmft cannot use. It is a `ValueError`."""
 
 
 class TooLargeError(InputError):
-    """A request beyond a stated limit, or beyond this machine's memory."""
+    """A request beyond a stated limit, or beyond this machine's memory. It is an `InputError`."""
 
 
 class ConvergenceError(RuntimeError):
-    """A calculation that ended without a trustworthy answer."""
+    """A calculation that ended without a trustworthy answer. It is a `RuntimeError`.
+
+    With ``on_failure="mark"``, `solve` gives NaN at such a point instead.
+    """
 
 
 class PhysicsWarning(UserWarning):
-    """The number is computed correctly, but may not describe what you think it does."""
+    """The number is computed correctly, but may not describe what you think it does.
+
+    An example is a uniform steady state that is unstable to ordering. It is a `UserWarning`.
+    """
 
 
 class StartWarning(PhysicsWarning):
-    """Another start would lead to another steady state."""
+    """Another initial state would lead to another steady state. It is a `PhysicsWarning`."""
 
 
 class RoundOffWarning(PhysicsWarning):
-    """The flux is too small a difference to be calculated."""
+    """A result, such as the flux, is a difference so small that round-off spoils it."""
 
 
 def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
@@ -43,7 +49,7 @@ def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
 
 
 def share_of_points(flags: Any, verb: str = "") -> str:
-    """For a message: " (2 of 9 points)" are flagged. Nothing, if there is just one or none."""
+    """Text such as " (2 of 9 points)" for the flags that are set; empty for a single point."""
     several = flags is not None and flags.size > 1
     return f" ({flags.sum()} of {flags.size} points{verb})" if several else ""
 
@@ -68,7 +74,7 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
 
 @contextmanager
 def naming(source: object) -> Iterator[None]:
-    """Name the file, or whatever else is being read, in any complaint that does not yet."""
+    """Put ``source``, such as a file's name, before any `InputError` that does not yet name it."""
     try:
         yield
     except InputError as error:

@@ -11,20 +11,28 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A value and its error: two floats, or two arrays of one shape.
+    """A value with its error, as simulations, fits and extrapolations give them.
 
-    It prints to the digits that the error justifies.
+    It prints to the digits that the error justifies, so 0.15905(3) is 0.15905 ± 0.00003. Indexing
+    it indexes both arrays, and ``float`` gives the value.
 
-    >>> Estimate(0.159048, 0.000031)
-    0.15905(3)
-    >>> Estimate(2.0324e-6, 1.2e-9)
-    2.0324(12)e-06
-    >>> Estimate(0.0, 2e-6)
-    0 ± 2e-06
+    Args:
+        value: a float, or an array.
+        error: of the same shape. From a simulation it is one standard error.
+
+    Example:
+        >>> Estimate(0.159048, 0.000031)
+        0.15905(3)
+        >>> Estimate(2.0324e-6, 1.2e-9)
+        2.0324(12)e-06
+        >>> Estimate(0.0, 2e-6)
+        0 ± 2e-06
     """
 
     value: Any
+    """The estimated value, a float or an array."""
     error: Any
+    """The error of the value, in the same units and shape."""
 
     def __getitem__(self, index: Any) -> "Estimate":
         return Estimate(np.asarray(self.value)[index], np.asarray(self.error)[index])
@@ -53,6 +61,7 @@ def stacked(parts: Iterable[Any]) -> Any:
 
 
 def _concise(value: float, error: float) -> str:
+    """The value, with the error of its last digits in brackets."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 1e-17 * abs(value)):
         return f"{value:.10g}(0)" if error == 0 else f"{value:.10g} ± {error:.2g}"
     size = max(abs(value), error)

@@ -30,6 +30,7 @@ _BYTE_ORDER_MARKS = (
 )
 
 MAX_BLANKS = 10_000
+"""The most spaces in a row that a text file may have."""
 READING = logging.getLogger("klsmft.reading")
 
 _DESCRIPTOR = re.compile(r"(/dev|(?P<process>/proc/\d+)(/task/\d+)?)/fd/(?P<number>[0-9]{1,9})")
@@ -61,10 +62,10 @@ class Text(str):
 
     path: PathLike
     guessed: bool
-    """Whether it was in a legacy code page. Those agree on digits and ASCII letters alone."""
+    """Whether the encoding is a guess at a legacy code page, which is sure only for ASCII."""
 
     def warn_if_garbled(self, names: Iterable[str]) -> None:
-        """For the words of the file that a result keeps."""
+        """Warn if the encoding was guessed, and one of these names from the file is not ASCII."""
         if self.guessed and (name := next((x for x in names if not x.isascii()), None)):
             message = (
                 f"{self.path}: the encoding was guessed to be Windows-1252. If {name!r:.40} is "
@@ -82,7 +83,7 @@ def expand_home(path: PathLike) -> Path:
 
 
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
-    """The whole file, unpacked if it is gzip's. The limit holds for the unpacked size too."""
+    """The whole file, unpacked if it is gzipped. The limit holds for the unpacked size too."""
     try:
         with expand_home(path).open("rb") as file:
             data = _up_to(max_bytes, file, f"{path} is")
@@ -98,7 +99,10 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
 
 
 def _up_to(max_bytes: int, file: io.BufferedIOBase, subject: str) -> bytes:
-    """In pieces, since `read` reserves all the memory that it is asked for."""
+    """Read the file, or refuse it if it has more than ``max_bytes``.
+
+    It is read in pieces, since `read` reserves all the memory that it is asked for.
+    """
     data = bytearray()
     while len(data) <= max_bytes and (piece := file.read(2**20)):
         data += piece
@@ -108,7 +112,7 @@ def _up_to(max_bytes: int, file: io.BufferedIOBase, subject: str) -> bytes:
 
 
 def stem_of(path: PathLike) -> str:
-    """The file's name without its suffix, nor that of gzip."""
+    """The file's name without ``.gz`` and without its suffix."""
     return Path(Path(path).name.removesuffix(".gz")).stem
 
 
@@ -118,7 +122,7 @@ def report_reading(path: PathLike, what: str) -> None:
 
 
 def binary_kind(data: bytes) -> str | None:
-    """What a file that is not text is, if that can be told."""
+    """The kind of binary file that this is, for a message; None if it is not recognised."""
     return next((kind for start, kind in _SIGNATURES.items() if re.match(start, data)), None)
 
 
@@ -128,7 +132,11 @@ def read_text(path: PathLike, max_bytes: int, encoding: str | None = None) -> Te
 
 
 def decode(data: bytes, path: PathLike, encoding: str | None = None) -> Text:
-    """UTF-8, UTF-16 and UTF-32 are recognised, and anything else is read as Windows-1252."""
+    """The text of a file's bytes.
+
+    Without an ``encoding``, UTF-8, UTF-16 and UTF-32 are recognised. Anything else is read as
+    Windows-1252, or failing that as Latin-1.
+    """
     if kind := binary_kind(data):
         raise InputError(f"{path} is not a text file, but {kind}")
     used = encoding or _encoding_of(data)
@@ -170,7 +178,8 @@ def _encoding_of(data: bytes) -> str:
 def check_writable(path: PathLike, *, or_stream: bool = False) -> Path:
     """Fail now, rather than after a long calculation, if ``path`` cannot be written.
 
-    A stream will do for a result, but not for a checkpoint, which is replaced and read back.
+    ``or_stream`` allows a stream such as a pipe. That suits a result, but not a checkpoint, which
+    is replaced and read back. Returns the path with its links resolved.
     """
     with _naming_failure(path):
         if not or_stream or (stream := stream_of(path)) is None:
@@ -249,6 +258,7 @@ def stream_of(path: PathLike) -> int | Path | None:
 
 @contextmanager
 def _naming_failure(path: PathLike) -> Iterator[None]:
+    """Turn an `OSError` into an `InputError` that names the path."""
     try:
         yield
     except OSError as error:
@@ -257,6 +267,7 @@ def _naming_failure(path: PathLike) -> Iterator[None]:
 
 
 def _target(path: PathLike) -> Path:
+    """The ordinary, writable file that the path leads to. It need not exist yet."""
     target = Path(os.path.realpath(expand_home(path)))
     if os.fspath(path).endswith(("/", os.sep)):
         raise InputError(f"cannot write {path}: it names a folder")
@@ -269,7 +280,10 @@ def _target(path: PathLike) -> Path:
 
 
 def _reserve_beside(target: Path) -> Path:
-    """A scratch file. It is private while it stands in for a file, which may be private too."""
+    """Create a scratch file in the target's folder.
+
+    If the target exists it may be private, so then only the user can read the scratch file.
+    """
     scratch = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.part{target.suffix}")
     scratch.touch(0o600 if target.exists() else 0o666, exist_ok=False)
     return scratch

@@ -31,7 +31,10 @@ def machine_memory() -> float:
 
 
 def _control_group_limits() -> Iterator[int]:
-    """A batch job or a container is killed at the limit of its own group, or of one above it."""
+    """The memory limits of this process's control group and of those above it.
+
+    A batch job or a container is killed when it reaches any of them.
+    """
     for folder in _control_groups(_ROOT, "memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):  # no such file, or "max"
@@ -51,7 +54,7 @@ def _control_groups(root: Path, resource: str) -> Iterator[Path]:
 
 @contextmanager
 def allowing(count: float | None) -> Iterator[None]:
-    """Size requests against this many bytes in place of `machine_memory`, unless it is None."""
+    """Within the block, `require_memory` allows this many bytes; for None, `machine_memory`."""
     token = _ALLOWANCE.set(count)
     try:
         yield
@@ -60,14 +63,14 @@ def allowing(count: float | None) -> Iterator[None]:
 
 
 def count_cores() -> int:
-    """The cores that this process may use, and that its control group gives it the time for."""
+    """The number of cores that this process may use, within the CPU quota of its control group."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min([cores or 1, *_cpu_quotas(_ROOT)])
 
 
 @functools.cache  # reading the files takes as long as a small solve
 def _cpu_quotas(root: Path) -> list[int]:
-    """A group may run for a quota of time in each period: so many cores' worth, rounded up."""
+    """Each control group's limit in cores: its quota of CPU time over its period, rounded up."""
     cores = []
     for folder in _control_groups(root, "cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):

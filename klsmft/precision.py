@@ -1,4 +1,4 @@
-"""The float64 policy: on for the whole process from import, and checked before each calculation.
+"""64-bit floats: switched on for the whole process at import, and checked before a calculation.
 
 A context manager around our own code would not do. A user's ``jax.grad`` or ``jax.jit`` converts
 its arguments before klsmft sees them, and runs the backward pass after klsmft has returned.

@@ -31,7 +31,7 @@ class _Stage:
     show: Callable[[float | None], object] | None = None
     """For the outermost stage, what to do with the fraction in place of writing a line."""
     expected: float = 0.0
-    """A rough idea of its seconds, where it cannot tell the fraction done."""
+    """A rough estimate of its duration in seconds, for when the fraction done is not known."""
     is_loop: bool = False
     began: float = field(default_factory=time.monotonic)
     done: float = 0.0
@@ -46,7 +46,10 @@ class _Stage:
             self.first = time.monotonic() - self.began, done
 
     def seconds_left(self, now: float) -> float:
-        """At the pace since the first report, which leaves out compiling and a resumed part."""
+        """Extrapolated from the pace since the first report.
+
+        That leaves out the time for compiling, and any part that was resumed from a checkpoint.
+        """
         wait, start = self.first if self.first and self.first[1] < self.done else (0.0, 0.0)
         return (now - self.began - wait) * (1 - self.done) / (self.done - start)
 
@@ -59,7 +62,10 @@ _watcher = threading.Thread()
 def working(
     what: str, show: Callable[[float | None], object] | None = None, expected: float = 0.0
 ) -> Iterator[Report]:
-    """A stage. It yields a function to be told the fraction done, if that is known."""
+    """Run the block as a stage. It yields a function to call with the fraction done, if known.
+
+    ``show`` and ``expected`` are as in `_Stage`.
+    """
     global _watcher
     _stages.append(stage := _Stage(what, show, expected))
     try:
@@ -75,7 +81,7 @@ def working(
 
 
 def counted(what: str, items: Sequence[Item]) -> Iterator[Item]:
-    """The items of a loop, as a part of the present stage."""
+    """Yield the items, as an inner stage whose fraction done is the share already yielded."""
     if not _stages:
         yield from items
         return
@@ -92,7 +98,10 @@ def _remove(stage: _Stage) -> None:
 
 
 def shows_progress(what: str) -> Callable[[Callable[Arguments, Item]], Callable[Arguments, Item]]:
-    """Make a public function a stage. A user who passes ``progress=`` is told by that alone."""
+    """A decorator that runs a public function as a stage.
+
+    If the user passes ``progress=``, that function is called and no lines are written.
+    """
 
     def decorate(function: Callable[Arguments, Item]) -> Callable[Arguments, Item]:
         reports = "progress" in inspect.signature(function).parameters
@@ -110,6 +119,7 @@ def shows_progress(what: str) -> Callable[[Callable[Arguments, Item]], Callable[
 
 
 def _watch() -> None:
+    """The loop of the background thread."""
     while True:
         time.sleep(_TICK)
         with contextlib.suppress(OSError, ValueError):  # stderr may have been closed
@@ -118,7 +128,7 @@ def _watch() -> None:
 
 
 def _tell(stages: list[_Stage]) -> None:
-    """The outermost stage that knows its fraction gives the estimate."""
+    """Write a line if one is due. The outermost stage with a fraction gives the estimate."""
     outer, now = stages[0], time.monotonic()
     known = next((stage for stage in stages if 0 < stage.done < 1), None)
     if outer.show:
@@ -139,7 +149,8 @@ def _tell(stages: list[_Stage]) -> None:
 
 
 def _duration(seconds: float) -> str:
-    """
+    """A time as people read it.
+
     >>> _duration(0.2), _duration(200), _duration(9000)
     ('1 s', '3 min', '2.5 h')
     """

@@ -20,7 +20,7 @@ from klsmft.models.model import Model, dynamics_of
 
 
 def choose_closure(model: Model, cluster: Cluster, own: ClosureFunction | None = None) -> Closure:
-    """The user's own if there is one; else the product of regions, in the unknowns that suit it."""
+    """The user's own closure if there is one; otherwise the region product for this lattice."""
     dynamics, taken = dynamics_of(model), frozenset(model.parameters)
     if own is not None:
         if not callable(own):
@@ -36,10 +36,11 @@ def choose_closure(model: Model, cluster: Cluster, own: ClosureFunction | None =
 
 
 def for_comparison(dynamics: Dynamics, cluster: Cluster) -> Cluster:
-    """The cluster that a closure's error is estimated from.
+    """The cluster with which to compare this one, to estimate the error of its closure.
 
-    It has about half the size, or is the next larger one if there is none. Under rules that read
-    more than three sites, as those of KLS do, n = 3 may add nothing to n = 2, and is not halved.
+    It has about half the size, or is the next larger one if there is no smaller. Under rules that
+    read more than three sites, as those of KLS do, n = 3 may give the same as n = 2, so it is
+    compared with n = 4.
     """
     if (graph := dynamics.lattice.graph) and cluster.sites > 2:  # junctions have no larger cluster
         largest = max(map(len, graph_clusters(graph, cluster.sites).clusters))
@@ -55,19 +56,29 @@ def close(
 ) -> ClosedEquations | ClosedSiteEquations | ClosedGraphEquations:
     """Close the hierarchy at the level of the cluster, and reduce it to independent unknowns.
 
-    It gives `ClosedEquations`, or for a chain `ClosedSiteEquations`.
+    Correlations that reach beyond the cluster are neglected. On a chain a longer pattern becomes
+    the Markov product, for n = 2 P(abc) = P(ab) P(bc) / P(b). On other lattices it becomes the like
+    product over clusters and their overlaps, as in Bethe's and Kikuchi's approximations. These are
+    the equations that `solve` solves.
 
     Args:
         exact: the result of `derive`.
-        closure: in 1D, a function ``closure(pattern, P)`` to use in place of the Markov product.
-            It is called for each pattern longer than the cluster, such as ``"0110"``, and returns
-            its probability in the SymPy symbols ``P("01")``, ... of patterns that fit.
+        closure: on an infinite chain, a function ``closure(pattern, P)`` to use in place of the
+            Markov product. It is called for each pattern longer than the cluster, such as
+            ``"0110"``, and returns its probability in the SymPy symbols ``P("01")``, ... of
+            patterns that fit.
 
-    >>> from klsmft import KLS, TASEP, derive
-    >>> close(derive(KLS(), 3)).unknowns
-    (P(10), P(100), P(110))
-    >>> close(derive(TASEP(), 2), closure=lambda s, P: P(s[:2]) * P(s[2]))["10"].rhs.factor()
-    -q*(P(10) + c**2 - c)
+    Returns:
+        `ClosedEquations` for `MasterEquations`, and `ClosedSiteEquations` for the `SiteEquations`
+        of a chain or of lanes. For a network they are like the latter, with the keys ``(pattern,
+        sites)`` and without ``probability``.
+
+    Example:
+        >>> from klsmft import KLS, TASEP, derive
+        >>> close(derive(KLS(), 3)).unknowns
+        (P(10), P(100), P(110))
+        >>> close(derive(TASEP(), 2), closure=lambda s, P: P(s[:2]) * P(s[2]))["10"].rhs.factor()
+        -q*(P(10) + c**2 - c)
     """
     if type(exact) is GraphEquations and closure is None:
         return ClosedGraphEquations(exact)

@@ -16,9 +16,14 @@ from klsmft.progress import shows_progress
 
 
 class ClosedEquations(Equations):
-    """One equation for each unknown, in the unknowns, the densities and the parameters alone.
+    """The closed equations of an infinite lattice, as `close` returns them.
 
-    A mapping from the unknown's pattern to `sympy.Eq`.
+    It maps the pattern of each unknown, such as ``"10"``, to the `sympy.Eq` for its dP/dt, in the
+    unknowns, the densities and the parameters alone. Where that would be thousands of terms, as for
+    the 2 × 2 cluster, the sums stay unexpanded until the equation's ``doit()`` is called.
+
+    Attributes:
+        model: the model whose equations these are.
     """
 
     _kind = "Closed"
@@ -35,20 +40,42 @@ class ClosedEquations(Equations):
 
     @property
     def densities(self) -> tuple[sympy.Symbol, ...]:
-        """The symbol of each conserved density: ``c``, or ``c_1, c_2, ...``."""
+        """The symbol of each conserved density, ``c`` or ``c_1, c_2, ...``."""
         return self._closure.densities
 
     def probability(self, pattern: str) -> sympy.Expr:
-        """The probability of any pattern, in the unknowns."""
+        """The probability of any pattern, under the closure.
+
+        Args:
+            pattern: such as ``"110"`` or ``"1*0"``. It may be larger than the cluster.
+
+        Returns:
+            A SymPy expression in the unknowns and the densities.
+
+        Example:
+            >>> from klsmft import TASEP, close, derive
+            >>> close(derive(TASEP(), 2)).probability("110")
+            P(10)*(-P(10) + c)/c
+        """
         patterns = patterns_called(pattern, self._dynamics.states, self._dynamics.lattice)
         return sympy.Add(*map(self._probability, patterns)) / len(patterns)
 
     @shows_progress("writing the equations")
     def python(self) -> str:
-        """The source of a Python module that needs only NumPy, with one function:
+        """Write the equations as a Python module that needs only NumPy.
 
-        ``closed_equations(unknowns, <densities>, <parameters left as symbols>)`` returns the
-        right-hand sides, in the order of `unknowns`, and the net flux.
+        Returns:
+            The module's source. Its one function, ``closed_equations``, takes the values of the
+            `unknowns`, then each density, and then each parameter that is left as a symbol. It
+            returns the right sides, in the order of the unknowns, and the net flux.
+
+        Example:
+            >>> from klsmft import TASEP, close, derive
+            >>> module = {}
+            >>> exec(close(derive(TASEP(), 2)).python(), module)
+            >>> changes, flux = module["closed_equations"]([0.21], c=0.3, q=1)
+            >>> print(flux)
+            0.21
         """
         self._require_writable()
         weights, rates = self._named_factors()
@@ -68,7 +95,7 @@ class ClosedEquations(Equations):
         return self._dependent([line.right for line in lines])
 
     def _dependent(self, expressions: Sequence[sympy.Expr]) -> list[Line]:
-        """Each probability in the expressions that is not an unknown, and then each norm."""
+        """Define each probability in the expressions that is not an unknown, and then each Z."""
         norms = self._closure.norms(expressions)
         found = set().union(*(e.atoms(PatternProbability) for e in [*expressions, *norms.values()]))
         ordered = sorted(found - set(self.unknowns), key=lambda p: (len(p.text), p.text))
@@ -81,6 +108,7 @@ class ClosedEquations(Equations):
         return self._closed[pattern]
 
     def _in_unknowns(self, written: sympy.Expr) -> sympy.Expr:
+        """An expression in the cluster's probabilities, rewritten in the unknowns."""
         written = written.xreplace(self._closure.norms([written]))
         inside = written.atoms(PatternProbability)
         return written.xreplace({p: self._closure.reduce(p.pattern) for p in inside})

@@ -45,11 +45,11 @@ class Closure(ABC):
         return self.written(balance(self.dynamics, pattern), weights)
 
     def written(self, terms: Balance, weights: Sequence[sympy.Expr]) -> sympy.Expr:
-        """Any exact sum, such as the flux, closed likewise."""
+        """Any exact sum, such as the flux, with each of its probabilities approximated."""
         return expression(terms, weights, self.approximate)
 
     def norms(self, expressions: Sequence[sympy.Expr]) -> dict[sympy.Symbol, sympy.Expr]:
-        """The meaning of each symbol that stands, in these expressions, for a normalising sum."""
+        """The normalising sum Z that each such symbol in these expressions stands for."""
         return {}
 
     @property
@@ -59,7 +59,7 @@ class Closure(ABC):
 
     @property
     def fingerprint(self) -> object:
-        """What identifies it in other processes too, so that compiled code can be kept."""
+        """What identifies the closure across processes, so that compiled code can be kept."""
         return self.dynamics, self.cluster.spec
 
     def __eq__(self, other: object) -> bool:
@@ -70,9 +70,10 @@ class Closure(ABC):
 
     @functools.cached_property
     def single_sites(self) -> dict[Site, tuple[sympy.Expr, ...]]:
-        """P(state) for each state, on each site of the cell.
+        """P(state) for each state, on each site of the cell, in the unknowns and the densities.
 
-        Normalisation fixes one on each site, and each conserved density one in each network.
+        Normalisation eliminates one probability on each site. Each conserved density eliminates one
+        more in each of `Dynamics.networks`.
         """
         found, species = {}, range(1, self.dynamics.states)
         for sites, _ in self.dynamics.networks:
@@ -88,7 +89,7 @@ class Closure(ABC):
 
     @property
     def single_site(self) -> tuple[sympy.Expr, ...]:
-        """The same in a grid, whose cell is one site."""
+        """P(state) for each state on a chain or a grid, whose cell is one site."""
         return self.single_sites[0, 0]
 
     @property
@@ -99,6 +100,7 @@ class Closure(ABC):
 
 
 def _density_symbols(count: int, taken: frozenset[str]) -> tuple[sympy.Symbol, ...]:
+    """c, or c_1, c_2, ...; with rho in place of c if a parameter has such a name."""
     stem = "c"
     while True:
         names = [stem] if count == 1 else [f"{stem}_{i + 1}" for i in range(count)]

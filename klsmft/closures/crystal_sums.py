@@ -46,6 +46,7 @@ class CrystalSums(WindowSums):
 
 
 def _meets(window: Window, condition: Condition | None) -> sympy.Expr:
+    """1 where the neighbours meet the condition and 0 elsewhere, as a sum of square brackets."""
     if condition is None:
         return sympy.S.One
     score = condition.score.placed(functools.partial(_within, window))
@@ -57,4 +58,5 @@ def _bracket(text: str) -> Label:
 
 
 def _within(window: Window, site: Site) -> Site:
+    """The site, shifted so that the window starts in the cell at the origin."""
     return moved(site, [-cells for cells in corner(window.sites)])

@@ -18,21 +18,21 @@ ClosureFunction = Callable[[str, Callable[[str], sympy.Expr]], sympy.Expr]
 """``closure(pattern, P)``: the probability of a long pattern, from P of those in the cluster."""
 
 MAX_WORDS = 4096
-"""The most patterns that the wildcards of one may stand for."""
+"""The most patterns that a pattern with wildcards may be a sum of."""
 
 _ARITHMETIC = (sympy.Add, sympy.Mul, sympy.Pow)
 _FUNCTIONS = (sympy.exp, sympy.log, sympy.tanh, sympy.Min, sympy.Max)
 
 
 class CustomClosure(MarkovClosure):
-    """The Markov closure's unknowns, with another formula for what is longer than the cluster."""
+    """The Markov closure's unknowns, with the user's formula for patterns beyond the cluster."""
 
     fingerprint = None  # what the function will return later cannot be known
 
     def __init__(
         self, dynamics: Dynamics, cluster: Cluster, taken: frozenset[str], function: ClosureFunction
     ) -> None:
-        """Calls the function for every pattern that the equations need, so as to refuse it now."""
+        """Calls the function for every pattern that is needed, so that a bad one fails at once."""
         super().__init__(dynamics, cluster, taken)
         self._function, self._formulas = function, dict[tuple[int, ...], sympy.Expr]()
         sums = [balance(dynamics, unknown) for unknown in self.unknowns]
@@ -42,7 +42,7 @@ class CustomClosure(MarkovClosure):
 
     @functools.cached_property
     def identity(self) -> Hashable:
-        """With the formulas themselves: a function can read a variable that has since changed."""
+        """It includes the formulas, as the function may read a variable that has since changed."""
         return super().identity, id(self._function), self._needed
 
     def approximate(self, pattern: Pattern) -> sympy.Expr:
@@ -63,7 +63,7 @@ class CustomClosure(MarkovClosure):
         return self._formulas[word]
 
     def _symbol(self, text: str) -> sympy.Expr:
-        """The function's P. A pattern that does not fit stays a symbol, for `_checked` to name."""
+        """The P that the function is given. A pattern too long for it is left for `_checked`."""
         pattern = () if text == "" else parse_pattern(text, self.dynamics.states, dim=1)
         fits = not pattern or extent(sites_of(pattern))[0] <= self.cluster.sites
         return self.approximate(pattern) if fits else probability(pattern)

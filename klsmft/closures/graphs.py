@@ -1,7 +1,7 @@
 """The closure of a network, in symbols: P(A and B) = P(A) P(B) / P(the sites that they share).
 
-The unknowns are the chances of particles on all of some sites of a cluster. Summing over an empty
-site gives all others.
+An unknown is the probability that some sites of a cluster all hold particles. A pattern with an
+empty site follows from those, as P(0 s) = P(s) - Σ P(particle s).
 """
 
 import functools
@@ -41,7 +41,7 @@ class ClosedGraphEquations(GraphEquations):
         return tuple(symbol_of(_states(sites, text)) for text, sites in self)
 
     def python(self) -> str:
-        """Not available site by site."""
+        """Raise `InputError`, as the equations of a network have no Python form."""
         raise InputError("the equations of a network have no Python form: use solve, or lambdify")
 
     def _with_equations(self, cluster: Sites) -> Iterator[tuple[Word, Sites]]:
@@ -67,7 +67,7 @@ class ClosedGraphEquations(GraphEquations):
         return sympy.Add(*parts)
 
     def _reduced(self, states: States) -> sympy.Expr:
-        """In the unknowns."""
+        """The probability of ``{site: state}`` within a cluster, in the unknowns."""
         if (empty := next((x for x in states if not states[x]), None)) is None:
             return symbol_of(states)
         rest = {site: state for site, state in states.items() if site != empty}

@@ -55,7 +55,10 @@ def _markov_product(word: tuple[int, ...], cluster: Cluster) -> sympy.Expr:
 
 @functools.lru_cache(maxsize=1 << 14)
 def reduced_word(word: tuple[int, ...], single_site: tuple[sympy.Expr, ...]) -> sympy.Expr:
-    """Summing over an end site gives the shorter pattern; solve that for one of the terms."""
+    """P(word) in the unknowns.
+
+    A leading 0 is removed by P(0 w) = P(w) - Σ P(s w) over s ≠ 0, and a trailing 1 likewise.
+    """
     states = range(len(single_site))
     if len(word) == 1:
         return single_site[word[0]]

@@ -27,7 +27,7 @@ Factor = tuple[tuple[Shape, int], ...]
 
 
 class Window(NamedTuple):
-    """W(s), with a factor for each cluster."""
+    """The weight W(s) of a set of clusters, as a product with one `Factor` for each."""
 
     factors: tuple[Factor, ...]
 
@@ -41,7 +41,7 @@ class Window(NamedTuple):
 
     @property
     def normalised(self) -> bool:
-        """Whether Z = 1: so it is if the clusters form a tree, and each factor is a conditional."""
+        """Whether Z = 1. It is if the clusters form a tree, as each factor is then conditional."""
         return all(len(factor) <= 2 for factor in self.factors)
 
     def weight(self, pattern: Pattern, symbol: Callable[[Pattern], sympy.Expr]) -> sympy.Expr:
@@ -69,10 +69,11 @@ def counting_numbers(clusters: Iterable[Iterable[Site]]) -> dict[Shape, int]:
 
 
 def region_product(clusters: Iterable[Iterable[Site]]) -> Window:
-    """Adding a cluster multiplies W by its own P, and divides it by the W of its overlaps.
+    """The window of these clusters, built up one cluster at a time.
 
-    The next cluster is always the one that overlaps most with those before it. If they form a
-    tree, each then overlaps with just one region.
+    Adding a cluster multiplies W by its own P, and divides it by the W of its overlaps. The next
+    cluster is always the one that overlaps most with those before it. If they form a tree, each
+    then overlaps with just one region.
     """
     left, seen = largest(clusters), set[Site]()
     factors: list[Factor] = []
@@ -94,8 +95,9 @@ def covering(cluster: Cluster, sites: Shape) -> Window:
 def around(cluster: Cluster, changed: Shape, needed: Shape) -> Window:
     """The window of a move: every cluster that holds a site which it changes.
 
-    Sites between those count as changed. If the rate needs sites further away, bonds are added on
-    the shortest ways to them; larger clusters are added `covering` everything.
+    Sites between the ``changed`` ones count as changed. The rate may have ``needed`` sites further
+    away. For single sites and pairs, the bonds on the shortest paths to those are added. For larger
+    clusters, the window becomes the `covering` of all the sites.
     """
     lattice, core = cluster.lattice, cluster.lattice.between(changed)
     if cluster.spec not in (1, 2):
@@ -118,9 +120,9 @@ def around(cluster: Cluster, changed: Shape, needed: Shape) -> Window:
 
 @functools.lru_cache(maxsize=1024)
 def narrowed(window: Window, kept: frozenset[Site]) -> Window:
-    """The window without the clusters that sum to 1 if only these sites are given.
+    """The window without the clusters that sum to 1 when only the ``kept`` sites are fixed.
 
-    Such a cluster hangs on a single other one, and has no given site outside that.
+    Such a cluster is a leaf: all its sites that are kept or shared lie in one other cluster.
     """
     for cluster in window.clusters:
         others = [set(other) for other in window.clusters if other != cluster]

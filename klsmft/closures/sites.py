@@ -24,9 +24,14 @@ from klsmft.models.chain import pattern_at
 
 
 class ClosedSiteEquations(SiteEquations):
-    """One equation for each unknown: a mapping from ``(pattern, first site)`` to `sympy.Eq`.
+    """The closed equations of a chain or of lanes, as `close` returns them site by site.
 
-    What the rules conserve keeps the total that it starts with.
+    It maps ``(pattern, first site)`` of each unknown to the `sympy.Eq` for its dP/dt. The unknowns
+    are the patterns of up to n sites that begin and end with a particle. A conserved total is not
+    eliminated from them, and keeps the value that it starts with.
+
+    Attributes:
+        model: the model whose equations these are.
     """
 
     _kind = "Closed"
@@ -46,7 +51,21 @@ class ClosedSiteEquations(SiteEquations):
         return tuple(probability(self._find(text), str(site)) for text, site in self)
 
     def probability(self, pattern: str, at: int) -> sympy.Expr:
-        """The probability of any pattern that starts on site ``at``, in the unknowns."""
+        """The probability of any pattern at a site, under the closure.
+
+        Args:
+            pattern: such as ``"110"`` or ``"1*0"``. It may be longer than the cluster. On lanes,
+                one with fewer rows than there are lanes is averaged over those in which it fits.
+            at: the site on which it starts, counted from 0, or from the far end if negative.
+
+        Returns:
+            A SymPy expression in the unknowns.
+
+        Example:
+            >>> from klsmft import TASEP, close, derive
+            >>> close(derive(TASEP(alpha=0.5), 2, size=3)).probability("10", at=0)
+            P_0(1) - P_0(11)
+        """
         cells, starts = pattern_at(
             self.model, self._chain, pattern, whole_number("at", at, -self.size)
         )
@@ -54,7 +73,10 @@ class ClosedSiteEquations(SiteEquations):
         return sympy.Add(*map(self._probability, laid)) / len(starts)
 
     def python(self) -> str:
-        """Not available site by site."""
+        """Raise `InputError`, as equations site by site have no Python form.
+
+        Use `solve` for their numbers, or SymPy's ``lambdify`` for a function.
+        """
         raise InputError("the equations of a chain have no Python form: use solve, or lambdify")
 
     def _written(self, pattern: Pattern, label: Naming) -> sympy.Expr:
@@ -74,7 +96,7 @@ class ClosedSiteEquations(SiteEquations):
         ]
 
     def _product(self, pattern: Pattern, inside: Callable[[Word, int], sympy.Expr]) -> sympy.Expr:
-        """The closure, given how to write a word that fits in the cluster, at a site."""
+        """P(pattern) as a Markov product. ``inside(word, site)`` writes each of its factors."""
         if not pattern:
             return sympy.S.One
         sites = range(first := pattern[0][0][0], pattern[-1][0][0] + 1)
@@ -90,6 +112,7 @@ class ClosedSiteEquations(SiteEquations):
         return located(self._pattern_of(word, first=site), label, self._dynamics)
 
     def _reduced(self, word: Word, site: int, label: Naming) -> sympy.Expr:
+        """P(word) at a site in the unknowns, by P(0 w) = P(w) - Σ P(particle w) at either end."""
         species = range(1, self._letters)
         if not word or (word[0] and word[-1]) or self._symbol(word, site, label) == 0:
             return self._symbol(word, site, label)

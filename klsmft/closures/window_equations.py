@@ -1,4 +1,4 @@
-"""Closed equations off the chain: written out where they are short, and else as sums."""
+"""Closed equations in 2D and on crystals: written out where they are short, and else as sums."""
 
 import functools
 from collections.abc import Sequence
@@ -25,7 +25,10 @@ _IN_UNKNOWNS = (
 
 
 class WindowEquations(ClosedEquations):
-    """A term is closed in the window of its own move, so these are not made from `balance`."""
+    """Equations that are written out in full.
+
+    Each term is closed in the window of its own move, so they cannot be made from `balance`.
+    """
 
     _closure: WindowClosure
 
@@ -42,7 +45,7 @@ class WindowEquations(ClosedEquations):
         return self._tidied(self._closure.written(terms, weights))
 
     def _tidied(self, written: sympy.Expr) -> sympy.Expr:
-        """With one name for probabilities that are equal, such as P(01) and P(10)."""
+        """The expression with one symbol for probabilities that are equal, as P(01) and P(10)."""
         if self._cluster.sites == 1:
             return self._in_unknowns(written)
         reduced = {p: self._closure.reduce(p.pattern) for p in written.atoms(PatternProbability)}
@@ -65,9 +68,10 @@ class SummedEquation(Equation):
 
 
 class SummedEquations(WindowEquations):
-    """Written out, an equation of the 2 × 2 cluster has thousands of terms. So none is, unasked.
+    """Equations whose sums over a window are written out only on request.
 
-    On a crystal the sums of single sites and pairs are printed in this way too.
+    Written out, an equation of the 2 × 2 cluster has thousands of terms. On a crystal the sums of
+    single sites and pairs are printed in this way too.
     """
 
     def __getitem__(self, text: str) -> sympy.Eq:
@@ -101,5 +105,6 @@ class SummedEquations(WindowEquations):
 
 
 def _summed_equation(model: Model, cluster: Cluster, text: str) -> sympy.Eq:
+    """Rebuild a `SummedEquation` when it is unpickled."""
     closure = WindowClosure(dynamics_of(model), cluster, frozenset(model.parameters))
     return SummedEquations(model, closure)[text]

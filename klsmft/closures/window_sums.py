@@ -24,7 +24,7 @@ from klsmft.models.counts import by_value
 
 
 class WindowSums:
-    """The symbols of one closure's windows and moves."""
+    """Writes a closure's equations with a symbol for each window and for each move's rate."""
 
     _caption = (
         "Each sum runs over all states of a window's sites. A square bracket is 1 if the sites in "
@@ -60,7 +60,7 @@ class WindowSums:
         return self._averaged(sums) + sympy.Add(*inside)
 
     def flux(self, terms: Balance, weights: Sequence[sympy.Expr]) -> sympy.Expr:
-        """The terms of a flux. Where they are all the rules of a move, they take its symbol."""
+        """A flux as sums over windows. If all rules of a move count alike, its symbol is used."""
         left = {term: n for term, n in self._closure.located(terms).items() if n}
         sums: dict[Window, sympy.Expr] = defaultdict(int)
         for move in self._closure.moves:
@@ -106,6 +106,7 @@ class WindowSums:
         return [Block(self._caption, windows), *rates]
 
     def _written_rate(self, move: Move, weights: Sequence[sympy.Expr]) -> sympy.Expr:
+        """The move's rate as a function of the state of its window."""
         by_rate = defaultdict(list)
         for rule in move.rules:
             by_rate[rule.rate].append(self._shows(move.window, rule.before))
@@ -115,7 +116,7 @@ class WindowSums:
         return [Line(self._indexed(self._site, window), self._listed("", window, window.sites))]
 
     def _name(self, window: Window, site: Site) -> tuple[str, str]:
-        """That of the site's state, as text and in LaTeX."""
+        """The symbol for the site's state, as text and in LaTeX."""
         number = self._names(window)[site]
         return f"{self._site}{number}", f"{self._site}_{{{number}}}"
 
@@ -152,13 +153,17 @@ class WindowSums:
         return {site: number for number, site in enumerate(in_rows, 1)}
 
     def _is(self, window: Window, site: Site, state: int) -> Label:
+        """The factor that is 1 if the site is in that state, and 0 otherwise."""
         text, latex = self._name(window, site)
         if self._dynamics.states == 2:
             return Label(text, latex)
         return Label(f"[{text} = {state}]", f"[{latex} = {state}]")
 
     def _shows(self, window: Window, pattern: Pattern) -> sympy.Expr:
-        """[these sites show the pattern], named by the first and last sites of its bounding box."""
+        """The factor that is 1 if the window shows the pattern, and 0 otherwise.
+
+        The pattern's place is given by the first and last sites of its bounding box.
+        """
         names, corners = self._names(window), self._closure.lattice.between(sites_of(pattern))
         span = "..".join(dict.fromkeys(str(names[corners[end]]) for end in (0, -1)))
         rows = format_pattern(pattern).split("/")

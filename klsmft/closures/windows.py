@@ -1,15 +1,16 @@
-"""The closed equations on any lattice, with each move weighed in a window of its own.
+"""The closed equations on any lattice, with each move averaged over a window of its own.
 
-On a chain the closure is one distribution for the whole lattice. Elsewhere no product of
-cluster probabilities is, so each move gets a *window* of `regions`: the sites that it changes, all
-clusters that hold one of them, and whatever else its rate depends on. A state s of the window has
-the probability W(s) / Z, with Z = Σ W. Gain and loss of every cluster are read from that same
-window, which is why the closed equations conserve whatever the rules do.
+On a chain the closure is one distribution for the whole lattice. Elsewhere no product of cluster
+probabilities is, so each move gets a *window* of `regions`: the sites that it changes, all clusters
+that hold one of them, and whatever else its rate depends on. A state s of the window has the
+probability W(s) / Z, with Z = Σ W. Gain and loss of every cluster are read from that same window,
+which is why the closed equations conserve whatever the rules do.
 
-W / Z need not have the cluster's own probabilities, so it is not asked for what they already say. A
-rule on one site has no window: it acts on each cluster directly. A larger one that fits in the
-cluster is *anchored*: it fires as often as the cluster says, and the window gives only what
-surrounds it, as P(pattern) W(s) / Σ W, with the sum over the states that show the pattern.
+The marginals of W / Z need not equal the cluster's own probabilities, so the latter are used
+wherever they suffice. A rule on one site has no window: it acts on each cluster directly. A larger
+one that fits in the cluster is *anchored*: it fires at rate × P(pattern), and the window gives only
+the distribution of its surroundings. A state then has the probability P(pattern) W(s) / Σ W, with
+the sum over the states that show the pattern.
 """
 
 import functools
@@ -88,7 +89,7 @@ class WindowClosure(Closure):
         return self.free_species + tuple(order)
 
     def reduce(self, pattern: Pattern) -> sympy.Expr:
-        """An empty site is any site, less one that holds a particle."""
+        """Each empty site is eliminated by P(0, rest) = P(rest) - Σ P(particle, rest)."""
         empty = next((index for index, (_, state) in enumerate(pattern) if state == 0), None)
         if empty is None and len(pattern) == 1:
             ((site, state),) = self.lattice.standard(pattern)
@@ -101,7 +102,10 @@ class WindowClosure(Closure):
 
     @functools.cached_property
     def moves(self) -> tuple[Move, ...]:
-        """Moves that change the same sites share a window, or detailed balance would be lost."""
+        """The rules that read more than one site, grouped into moves.
+
+        Moves that change the same sites share a window, or detailed balance would be lost.
+        """
         wide = [placed for placed in starting_at(self.dynamics) if len(placed.reads) > 1]
         needed: dict[Shape, set[Site]] = defaultdict(set)
         for placed in wide:
@@ -128,11 +132,11 @@ class WindowClosure(Closure):
         )
 
     def on_one_site(self, sites: Shape) -> list[Placement]:
-        """The rules that name a single site, on each of these."""
+        """The placements, on each of these sites, of the rules that read a single site."""
         return [placed for placed in placements(self.dynamics, sites) if len(placed.reads) == 1]
 
     def direct_terms(self, pattern: Pattern) -> Counter[WindowTerm]:
-        """What those rules add to dP(pattern)/dt."""
+        """What the rules that read a single site add to dP(pattern)/dt."""
         terms: Counter[WindowTerm] = Counter()
         for placed in self.on_one_site(sites_of(pattern)):
             for sign, source in placed.effects(dict(pattern)):
@@ -158,6 +162,7 @@ class WindowClosure(Closure):
 
     @functools.cached_property
     def _of_rules(self) -> dict[Pattern, tuple[Window, Pattern]]:
+        """For each rule's pattern, the window of its move and the pattern at its place there."""
         placed = [(move.window, rule.needs) for move in self.moves for rule in move.rules]
         return {
             _for_any_value(in_standard_place(pattern, self.lattice)): (window, pattern)
@@ -204,7 +209,7 @@ class WindowClosure(Closure):
         return {z: sympy.Add(*self._products(*key)) for key, z in self._norms.items() if z in used}
 
     def _norm(self, window: Window, anchor: Pattern = ()) -> sympy.Expr:
-        """The symbol that stands for Z, or for its part that shows the anchor; or 1."""
+        """The symbol for Z, or for its sum over the states that show the anchor; 1 if Z = 1."""
         if window.normalised:
             return sympy.S.One
         return self._norms.setdefault(
@@ -239,7 +244,10 @@ class WindowClosure(Closure):
 
 
 class PairClosure(WindowClosure):
-    """The same for bonds, in the paper's unknowns: those of a chain of pairs along each bond."""
+    """The closure for the bonds of the square lattice, in the paper's unknowns.
+
+    In each direction they are the unknowns of the 2-cluster of a chain.
+    """
 
     @functools.cached_property
     def unknowns(self) -> tuple[Pattern, ...]:
@@ -255,6 +263,7 @@ class PairClosure(WindowClosure):
 
 
 def _for_any_value(pattern: Pattern) -> Pattern:
+    """The pattern without the values of its condition, as a key that all of them share."""
     condition = condition_of(pattern)
     return with_condition(pattern, condition and condition._replace(values=()))
 

@@ -1,4 +1,4 @@
-"""The user's cache folder. Nothing that goes wrong with it costs more than time.
+"""The user's cache folder. If anything goes wrong with it, the code is just compiled again.
 
 An entry is machine code, so it is read only if it belongs to this user, nobody else can write it,
 and its checksum holds. Windows does not tell Python the owner of a file, so there the folder has to
@@ -76,7 +76,7 @@ def save(key: str, data: bytes) -> None:
 
 
 def entries() -> dict[Path, int]:
-    """The size of each entry, the last used first. Other files in the folder are left out."""
+    """The size of each entry, most recently used first. Other files in the folder are left out."""
     found = []
     for path in place.glob("*" + _SUFFIX) if (place := folder()) else ():
         with contextlib.suppress(OSError):  # another process may just have removed it

@@ -20,7 +20,10 @@ _PACKAGE = Path(__file__).parent.parent
 
 
 def key_of(*parts: object) -> str | None:
-    """The same in each process that would compile the same code. None if it must not be kept."""
+    """A key that is the same in each process that would compile the same code with JAX.
+
+    It is None if the code must not be kept.
+    """
     # A cache that the user gave JAX replaces ours: what JAX loads cannot be saved again.
     chosen = jax.config.values
     if chosen["jax_compilation_cache_dir"] or not chosen["jax_enable_compilation_cache"]:
@@ -30,7 +33,7 @@ def key_of(*parts: object) -> str | None:
 
 
 def key_without_jax(*parts: object) -> str | None:
-    """The same for code that JAX has no part in."""
+    """As `key_of`, for code that does not depend on JAX or its settings."""
     if (source := _source()) is None:
         return None
     try:
@@ -41,7 +44,7 @@ def key_without_jax(*parts: object) -> str | None:
 
 
 def _plain(part: object) -> object:
-    """Numbers and text in place of an object. One that is no such thing needs a ``fingerprint``."""
+    """The part as numbers and text. Any other object needs a ``fingerprint``, or it raises."""
     if part is None or isinstance(part, int | float | str):
         return part
     if isinstance(part, tuple | list):
@@ -70,7 +73,7 @@ def _source() -> str | None:
 
 
 def _stamps() -> dict[str, tuple[int, int, float, float]]:
-    """For each source file, what tells without reading it whether it was edited or replaced."""
+    """Each source file's inode, size and times, which change if it is edited or replaced."""
     stamps = {}
     for folder, subfolders, names in os.walk(_PACKAGE):
         subfolders[:] = [name for name in subfolders if name != "__pycache__"]
@@ -82,6 +85,7 @@ def _stamps() -> dict[str, tuple[int, int, float, float]]:
 
 @functools.cache
 def _first_reading() -> tuple[str, dict[str, tuple[int, int, float, float]]]:
+    """The digest of the source and its `_stamps`, as they were when first asked for."""
     digest, stamps = hashlib.sha256(), _stamps()
     for path in sorted(stamps):
         digest.update(Path(path).read_bytes() + b"\0")
@@ -90,7 +94,10 @@ def _first_reading() -> tuple[str, dict[str, tuple[int, int, float, float]]]:
 
 @functools.cache
 def _processor() -> list[str]:
-    """The nodes of a cluster share a home folder, but not their instruction sets."""
+    """What identifies this processor's instruction set.
+
+    The nodes of a computing cluster share a home folder, and so a cache, but may differ in that.
+    """
     with contextlib.suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
         wanted = ("model name", "flags", "Features", "CPU part")

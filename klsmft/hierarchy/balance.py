@@ -24,9 +24,9 @@ _FEW_STATES = 4096
 
 
 class Term(NamedTuple):
-    """The probability of ``pattern`` times a product of `factors`, given by their indices.
+    """The probability of ``pattern`` times a product of `factors`, whose indices are ``weight``.
 
-    Where each site has its own, they are numbered as in `Lattice.factor`.
+    Where each site has its own factors, they are numbered as in `Lattice.factor`.
     """
 
     weight: tuple[int, ...]
@@ -38,7 +38,7 @@ Balance = Mapping[Term, int]
 
 
 def factors(dynamics: Dynamics) -> tuple[sympy.Expr, ...]:
-    """The distinct rates and, under parallel update, after them the chances of not firing."""
+    """The distinct rates; and under parallel update, then the probabilities of not firing."""
     return dynamics.rates + dynamics.idle
 
 
@@ -76,7 +76,7 @@ def transport(dynamics: Dynamics, species: int, direction: int) -> Balance:
 
 
 def _without_zeros(terms: Mapping[Term, int]) -> Balance:
-    """The terms that are left, in reading order: shortest patterns first."""
+    """The terms that do not cancel, in reading order: shortest patterns first."""
     order = sorted(terms, key=lambda term: (len(term.pattern), term.pattern, term.weight))
     return {term: terms[term] for term in order if terms[term]}
 
@@ -85,7 +85,10 @@ def _without_zeros(terms: Mapping[Term, int]) -> Balance:
 def _parallel_balances(
     dynamics: Dynamics, shape: Shape, lattice: Lattice, as_change: bool = True
 ) -> Mapping[Pattern, Balance]:
-    """All of a shape's equations at once, from every state of the sites that matter."""
+    """The equations of all patterns on a shape under parallel update, from its `surroundings`.
+
+    They give the change in one step, or without ``as_change`` the probability after it.
+    """
     terms: dict[Pattern, Counter[Term]] = defaultdict(Counter)
     for old, matches in surroundings(dynamics, shape, lattice):
         source = lattice.standard(old.items())
@@ -102,9 +105,10 @@ def _parallel_balances(
 def surroundings(
     dynamics: Dynamics, shape: Shape, lattice: Lattice | None = None
 ) -> Iterator[tuple[dict[Site, int], list[list[Placement]]]]:
-    """Each state of enough sites to tell what can happen to the shape, and the matches there.
+    """Each state of the sites that decide what happens to the shape, with the rules that match.
 
-    Where many sites could matter, only those are read on which some match still depends.
+    The rules come in groups of alternatives. If those sites have too many states to list, they are
+    added one at a time, and only while some match still depends on them.
     """
     nearby = placements(dynamics, shape, lattice)
     around = tuple(sorted(set(shape).union(*(sites_of(placed.before) for placed in nearby))))

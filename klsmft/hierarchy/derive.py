@@ -29,11 +29,14 @@ _BYTES_PER_TERM = 1000
 
 
 class MasterEquations(Equations):
-    """The exact equation of every state of a cluster, in the probabilities of larger patterns.
+    """The exact equations of an infinite lattice, as `derive` returns them.
 
-    A mapping from pattern to `sympy.Eq`. Nothing is neglected, and nothing assumed but that the
-    state is the same at every position. Under parallel update the left side is the change in one
-    step.
+    It maps each state of the cluster, such as ``"0110"``, to the `sympy.Eq` for its dP/dt, in the
+    probabilities of larger patterns. Nothing is neglected, and nothing assumed but that the state
+    is the same at every position. Under parallel update the left side is the change in one step.
+
+    Attributes:
+        model: the model whose equations these are.
     """
 
     def _probability(self, pattern: Pattern) -> sympy.Expr:
@@ -45,13 +48,32 @@ def derive(
 ) -> MasterEquations | SiteEquations:
     """Derive the exact master equations of the n-cluster, and the flux.
 
-    They are `MasterEquations`; or with ends, a `PerSite`, a width or a size, the `SiteEquations`
-    of a chain, of lanes or of a network. With a ``period``, as in `solve`, each site of that larger
-    cell has a letter and probabilities of its own.
+    For each pattern s, dP(s)/dt is the sum of rate × P(state before the move) over the moves that
+    produce s, less that over the moves that destroy it. Nothing is neglected, so the right sides
+    hold patterns larger than the cluster. `close` approximates those.
 
-    >>> from klsmft import TASEP
-    >>> derive(TASEP(), 2)["11"]
-    Eq(dP(11)/dt, P(101)*q - P(110)*q)
+    Args:
+        model: each parameter has a single value, or is a symbol or a `PerSite`. A `Schedule` stays
+            a symbol.
+        n, size: as for `solve`.
+        period: as for `solve`, but not ``"auto"``. Each site of that larger cell then has a letter
+            and probabilities of its own.
+
+    Returns:
+        `MasterEquations` for an infinite lattice. With ends, lanes, a network, a `PerSite`, a width
+        or a size, `SiteEquations`.
+
+    Raises:
+        TooLargeError: if the cluster has more than 1,024 states, or under parallel update depends
+            on more than 40,000 states of the sites around it.
+
+    Example:
+        >>> from klsmft import TASEP
+        >>> exact = derive(TASEP(), 2)
+        >>> exact["11"]
+        Eq(dP(11)/dt, P(101)*q - P(110)*q)
+        >>> exact.flux
+        P(10)*q
     """
     if period is not None:
         require_periodic(model, size)
@@ -102,7 +124,7 @@ def check_symbolic_size(dynamics: Dynamics, cluster: Cluster) -> None:
 
 @functools.lru_cache(maxsize=64)
 def count_surroundings(dynamics: Dynamics, n: int) -> int:
-    """Under parallel update, how many the n-cluster depends on; or one more than the limit."""
+    """The number of `surroundings` of the n-cluster, counted only to one above the limit."""
     return sum(
         1 for _ in itertools.islice(surroundings(dynamics, rectangle(n)), MAX_SURROUNDINGS + 1)
     )

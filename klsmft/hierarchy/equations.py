@@ -25,10 +25,14 @@ from klsmft.progress import counted, shows_progress
 
 TEXT_WIDTH = 88
 MAX_TERMS = {1: 100_000, 2: 500_000}
-"""On a chain, and elsewhere. A term takes a millisecond or two."""
+"""The most terms that are written out: under 1 on a chain, and under 2 on any other lattice.
+
+A term takes a millisecond or two.
+"""
 
 _PREVIEW_TERMS = 300
 _COLLECT_FROM = 48
+"""In print, a sum of this many terms or more is collected by rate."""
 
 
 class NoSuchEquation(InputError, KeyError):
@@ -79,7 +83,7 @@ class Equations(Mapping[str, sympy.Eq]):
 
     @property
     def cluster(self) -> ClusterSpec:
-        """The cluster: n, or ``(along, across)``."""
+        """The cluster, in the form that the argument ``n`` of `derive` takes."""
         return self._cluster.spec
 
     def __getitem__(self, text: str) -> sympy.Eq:
@@ -94,33 +98,43 @@ class Equations(Mapping[str, sympy.Eq]):
 
     @functools.cached_property
     def species_flux(self) -> tuple[sympy.Expr, ...]:
-        """The net flux of each species: sites moved along the field, per site and unit time."""
+        """The net flux of each species, in distance along the field per site and unit time."""
         return tuple(f - r for f, r in zip(self._flux(+1), self._flux(-1), strict=True))
 
     @property
     def flux(self) -> sympy.Expr:
-        """The net flux of all species together."""
+        """The net flux of all species together, as a SymPy expression."""
         return sympy.Add(*self.species_flux)
 
     @property
     def forward_flux(self) -> sympy.Expr:
-        """The flux of the hops along the field."""
+        """The flux of the hops along the field, as a SymPy expression."""
         return sympy.Add(*self._flux(+1))
 
     @property
     def reverse_flux(self) -> sympy.Expr:
-        """The flux of the hops against the field."""
+        """The flux of the hops against the field, counted as positive."""
         return sympy.Add(*self._flux(-1))
 
     @shows_progress("typesetting")
     def latex(
         self, pattern: str | None = None, *, standalone: bool = False, named_rates: bool = False
     ) -> str:
-        """All equations and the flux, or the equation of one pattern, as LaTeX.
+        r"""Typeset the equations in LaTeX.
 
         Args:
-            standalone: a whole document for pdflatex, instead of a fragment that needs amsmath.
-            named_rates: write the rates as w_1, w_2, ..., and list them at the end.
+            pattern: give only the equation of this pattern. By default all are given, and the flux.
+            standalone: give a whole document for pdflatex, not a fragment that needs amsmath.
+            named_rates: write each rate that is a formula as w_1, w_2, ..., and list them at the
+                end.
+
+        Returns:
+            The LaTeX source, with long equations broken into lines.
+
+        Example:
+            >>> from klsmft import TASEP, derive
+            >>> print(derive(TASEP(), 2).latex("11").splitlines()[2])
+            \frac{dP_{2}(1,1)}{dt} ={}& q\,P_{3}(1,0,1) - q\,P_{3}(1,1,0)
         """
         blocks = self._page(self._chosen(pattern), pattern is None, named_rates)
         blocks += self._reciprocal_definitions(blocks)
@@ -132,11 +146,19 @@ class Equations(Mapping[str, sympy.Eq]):
     def text(
         self, pattern: str | None = None, *, named_rates: bool = False, width: int = TEXT_WIDTH
     ) -> str:
-        """The same as plain text, in lines of at most ``width`` characters (40 or more).
+        """Write the equations as plain text.
 
-        >>> from klsmft import TASEP, derive
-        >>> print(derive(TASEP(), 2).text("11"))
-          dP(11)/dt = q P(101) - q P(110)
+        Args:
+            pattern, named_rates: as for `latex`.
+            width: the most characters in a line. Less than 40 counts as 40.
+
+        Returns:
+            The text. With the default arguments it is what ``print`` shows.
+
+        Example:
+            >>> from klsmft import TASEP, derive
+            >>> print(derive(TASEP(), 2).text("11"))
+              dP(11)/dt = q P(101) - q P(110)
         """
         width = max(whole_number("width", width, 1), 40)
         blocks = self._page(self._chosen(pattern), pattern is None, named_rates)
@@ -183,6 +205,7 @@ class Equations(Mapping[str, sympy.Eq]):
         ]
 
     def _shown_change(self, pattern: Pattern, weights: Sequence[sympy.Expr]) -> sympy.Expr:
+        """The right side of a pattern's equation, in print."""
         return self._sum(balance(self._dynamics, pattern), weights)
 
     def _shown(self, pattern: Pattern) -> sympy.Expr:
@@ -218,6 +241,7 @@ class Equations(Mapping[str, sympy.Eq]):
         return [Block("with", lines)] if lines else []
 
     def _chosen(self, pattern: str | None) -> list[Pattern]:
+        """The patterns to print: the one that is asked for, or all."""
         if pattern is not None:
             return [self._find(pattern)]
         self._require_writable()
@@ -237,6 +261,7 @@ class Equations(Mapping[str, sympy.Eq]):
             )
 
     def _page(self, patterns: Sequence[Pattern], flux: bool, named_rates: bool) -> list[Block]:
+        """`_blocks`, with a crystal's legend before them and any named rates after them."""
         weights, names = self._named_factors() if named_rates else (self._factors, [])
         blocks = self._blocks(patterns, flux, weights)
         used = set().union(*(line.right.free_symbols for b in blocks for line in b.lines if names))
@@ -276,7 +301,7 @@ class Equations(Mapping[str, sympy.Eq]):
         return not rate.is_Atom
 
     def _sum(self, terms: Balance, weights: Sequence[sympy.Expr]) -> sympy.Expr:
-        """A balance for print. In a long one each rate is written once, before all its terms."""
+        """A balance as it is printed. In a long one, the terms are collected by their rate."""
         if len(terms) < _COLLECT_FROM:
             return expression(terms, weights, self._shown)
         by_rate = defaultdict(list)
@@ -285,7 +310,7 @@ class Equations(Mapping[str, sympy.Eq]):
         return sympy.Add(*(rate * sympy.Add(*parts) for rate, parts in by_rate.items()))
 
     def _flux_lines(self, written: Callable[[Balance], sympy.Expr]) -> list[Line]:
-        """F, or F_1, F_2, ... for several species, given how a balance is written."""
+        """The lines F = ..., or F_1, F_2, ... by species; ``written`` turns a balance to SymPy."""
         stem = unused_stem("Fj", self.model.parameters)
         lines = []
         for species in range(1, self._dynamics.states):
@@ -297,6 +322,7 @@ class Equations(Mapping[str, sympy.Eq]):
         return lines
 
     def _flux(self, direction: int) -> list[sympy.Expr]:
+        """Each species' flux along the field (``direction`` +1) or against it (-1)."""
         species = range(1, self._dynamics.states)
         terms = (transport(self._dynamics, s, direction) for s in species)
         return [self._for_one_site(self._expression(each)) for each in terms]
@@ -309,6 +335,7 @@ class Equations(Mapping[str, sympy.Eq]):
         return expression(terms, self._factors, self._probability)
 
     def _find(self, text: str) -> Pattern:
+        """The pattern that the text names, which must have an equation here."""
         try:
             pattern, *others = patterns_called(text, self._dynamics.states, self._dynamics.lattice)
         except InputError as error:

@@ -1,9 +1,9 @@
 """The master equations of a chain, listed by event instead of by pattern.
 
 An event is one rule in one neighbourhood, wide enough to hold every cluster that it touches. It
-changes the count of each pattern by a whole number, so d P/dt = (changes) x (rates of events), as
-in a chemical reaction network. A move that only shifts a pattern along has a zero there, where the
-pattern's own equation has a gain and a loss that cancel only in value.
+changes the count of each pattern by a whole number, so dP/dt = (changes) × (rates of events), as in
+a chemical reaction network. For a move that only shifts a pattern along, that number is exactly 0.
+In the pattern's own equation the same move is a gain and a loss, which cancel only numerically.
 """
 
 import functools
@@ -19,7 +19,10 @@ from klsmft.models.moves import Placement, starting_at, transitions
 
 
 class Events(NamedTuple):
-    """Each happens at its rate, times the probability of a word of some length, by its number."""
+    """Event k happens at ``rates[rate[k]]`` times the probability of its neighbourhood.
+
+    That neighbourhood has ``length[k]`` sites, and ``word[k]`` is the `word_number` of its state.
+    """
 
     rate: np.ndarray
     length: np.ndarray

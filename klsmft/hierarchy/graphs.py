@@ -47,6 +47,7 @@ class GraphEquations(SiteEquations):
         }
 
     def _with_equations(self, cluster: Sites) -> Iterator[tuple[Word, Sites]]:
+        """The patterns within a cluster that have an equation, each with its sites."""
         return ((word, cluster) for word in words(len(cluster), self._dynamics.states, 1))
 
     def __iter__(self) -> Iterator[Any]:
@@ -75,7 +76,11 @@ class GraphEquations(SiteEquations):
     def _summed(
         self, terms: Balance, sites: Sites, weights: Sequence[sympy.Expr] | None
     ) -> sympy.Expr:
-        """With the ``weights`` for print; or without them, with the numbers of each `PerSite`."""
+        """A balance as a SymPy sum, in the equation of these sites.
+
+        With ``weights`` it is for print, and a `PerSite` stays a symbol. With None, its numbers are
+        put in.
+        """
         parts = []
         for ((number,), pattern), count in terms.items():
             position, which = divmod(number, len(self._factors))
@@ -94,7 +99,7 @@ class GraphEquations(SiteEquations):
     def _term_probability(
         self, pattern: Pattern, sites: Sites, position: int, shown: bool
     ) -> sympy.Expr:
-        """What stands for P(pattern) in the equation of these sites, for a move there."""
+        """What stands for P(pattern) in the equation of ``sites``, for a move at ``position``."""
         return symbol_of({site: state for (site, _), state in pattern})
 
     def _place(self, name: str, position: int) -> str:
@@ -102,13 +107,13 @@ class GraphEquations(SiteEquations):
         return self._bond(position) if on_bonds(self._dynamics, name) else str(position)
 
     def _bond(self, number: int) -> str:
-        """Its sites; and its number, if another bond has the same."""
+        """A bond's subscript: its two sites, and its number too if another joins the same two."""
         ends = self._graph.bonds[number].tolist()
         twins = sum(self._graph.bonds[k].tolist() == ends for k, _ in self._graph.bonds_at[ends[0]])
         return _listed(ends) + f";{number}" * (twins > 1)
 
     def _flux_over(self, bond: int, species: Sequence[int], direction: int = 0) -> Balance:
-        """The net flux over a bond; or that in one direction, as a positive number."""
+        """The net flux over a bond; or with ``direction`` ±1, the flux that way, as positive."""
         terms = Counter[Term]()
         for number, rule in enumerate(self._dynamics.rules):
             for step in (rule.displacement[each - 1] for each in species):
@@ -175,12 +180,12 @@ class GraphEquations(SiteEquations):
         return [Block(text, []), *super()._page(patterns, flux, named_rates)]
 
     def _preview(self) -> list[Block]:
-        some = list(itertools.islice(self, _PREVIEW))
+        some: list[Any] = list(itertools.islice(self, _PREVIEW))
         return self._excerpt(some, flux=len(some) == len(self))
 
 
 def symbol_of(states: dict[int, int]) -> sympy.Expr:
-    """P of the states of these sites."""
+    """The symbol for the probability of ``{site: state}``, such as P_{3,7}(10)."""
     return probability(row(*(states[x] for x in sorted(states))), _listed(sorted(states)))
 
 

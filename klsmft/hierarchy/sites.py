@@ -38,10 +38,16 @@ Naming = Callable[[int], str]
 
 
 class SiteEquations(Equations):
-    """A mapping from ``(pattern, first site)`` to `sympy.Eq`, in the symbols P_i(pattern).
+    """The exact equations of a chain, lanes or a network, as `derive` returns them site by site.
 
-    In print the bulk is given once, with an index i, and a `PerSite` stays a symbol. On lanes a
-    pattern has a row for each lane.
+    It maps ``(pattern, first site)``, such as ``("10", 3)``, to a `sympy.Eq` in the symbols
+    P_i(pattern). On lanes a pattern has a row for each lane. On a network the key is ``(pattern,
+    sites)``. The fluxes are means over the bonds.
+
+    In print the bulk of a chain is given once, with an index i, and a `PerSite` stays a symbol.
+
+    Attributes:
+        model: the model whose equations these are.
     """
 
     def __init__(
@@ -59,7 +65,7 @@ class SiteEquations(Equations):
 
     @property
     def size(self) -> int:
-        """The number of sites."""
+        """The number of sites; on lanes, that of each lane."""
         return self._chain.length
 
     def __getitem__(self, key: Any) -> sympy.Eq:
@@ -84,6 +90,7 @@ class SiteEquations(Equations):
         return sum(len(self._sites(word)) for word in self._patterns)
 
     def _sites(self, word: Pattern) -> range:
+        """The sites on which the word can start."""
         return range(self.size - (len(word) // self._chain.across - 1) * self._chain.ends)
 
     def _numbered(self, site: int) -> str:
@@ -129,6 +136,7 @@ class SiteEquations(Equations):
         return [self._expression(+total) / max(self._chain.bonds_along, 1) for total in sums]
 
     def _factor(self, rule: int, position: int) -> int:
+        """The index, in a `Term`, of that rule's rate at that position."""
         return self._dynamics.rate_index[rule] + position * len(self._factors)
 
     def _blocks(
@@ -179,7 +187,7 @@ class SiteEquations(Equations):
         yield "At the right end:", range(bulk[-1] + 1, self.size), self._numbered
 
     def _flux_over_bond(self, species: int, lane: int) -> Balance:
-        """The net flux from site 0 to site 1."""
+        """The net flux of a species from site 0 to site 1 of a lane, far from any end."""
         terms, endless = Counter[Term](), self._chain.endless
         for number, rule in enumerate(self._dynamics.rules):
             for moving, bond, sign in crossings(rule, endless.across):
@@ -227,7 +235,10 @@ class SiteEquations(Equations):
 
 
 def located(pattern: Pattern, label: Naming, dynamics: Dynamics) -> sympy.Expr:
-    """The symbol of a pattern in its place, without end sites that a width keeps empty; or 0."""
+    """The symbol of a pattern at its place; or 0 if its particles are closer than their width.
+
+    Sites at either end are dropped if a particle's width keeps them empty anyway.
+    """
     if dynamics.lattice.lanes and pattern:
         return probability(pattern, label(pattern[0][0][0]), dynamics.lattice.lanes)
     particles, width = [x for (x, _), state in pattern if state], dynamics.width

@@ -24,6 +24,7 @@ class PatternSymbol(sympy.Symbol):
 
     @property
     def text(self) -> str:
+        """What stands in the brackets."""
         return self.name.partition("(")[2].rpartition(")")[0]
 
     @property
@@ -33,11 +34,11 @@ class PatternSymbol(sympy.Symbol):
 
     @property
     def subscript(self) -> str:
-        """Its first site, where that matters; else, as in the paper, its number of sites."""
+        """The pattern's site if the name has one; or else, as in the paper, its length."""
         return self.name.partition("(")[0].partition("_")[2].strip("{}") or str(len(self.pattern))
 
     def _latex(self, printer: object) -> str:
-        """Several rows make a grid."""
+        """The symbol in LaTeX. A pattern of several rows is drawn as a grid."""
         if "=" in self.text:
             return f"P({sites_in_latex(self.text)})"
         rows = self.text.split("/")
@@ -71,7 +72,7 @@ class AtSite(sympy.Symbol):
 
 
 def probability(pattern: Pattern, site: str = "", lanes: int = 0) -> sympy.Expr:
-    """The symbol for a pattern's probability, or for that with its first cell on a site.
+    """The symbol for a pattern's probability; with ``site``, for the pattern that starts there.
 
     >>> probability((((0, 0), 1), ((1, 0), 0)))
     P(10)
@@ -97,7 +98,7 @@ def _name(pattern: Pattern, site: str, lanes: int = 0) -> str:
 
 
 def sites_in_latex(text: str) -> str:
-    """A text that names a crystal's sites, and counts of their neighbours.
+    """LaTeX for a text that names a crystal's sites, and counts of their neighbours.
 
     >>> sites_in_latex("a00=1 b10=0; n2(a00|b10)=3")
     'a_{00}{=}1, b_{10}{=}0; n_{2}(a_{00}|b_{10}){=}3'
@@ -150,7 +151,10 @@ def with_values(rate: sympy.Expr, known: dict[str, float]) -> sympy.Expr:
 
 
 def unused_stem(stems: str, taken: Iterable[str]) -> str:
-    """The first of the letters ``stems`` that is not a name in ``taken``, with or without index."""
+    """The first of the letters ``stems`` that no name in ``taken`` uses, even with an index.
+
+    If all are used, they are tried doubled, and so on.
+    """
     used = {name.partition("_")[0].rstrip("0123456789") for name in taken}
     candidates = (stem * length for length in itertools.count(1) for stem in stems)
     return next(stem for stem in candidates if stem not in used)

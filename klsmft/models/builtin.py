@@ -29,18 +29,30 @@ _BONDS = {1: [("AabB", 1)], 2: [("*AB*/AabB/*AB*", 1), ("*A*/AaA/BbB/*B*", 0)]}
 class KLS(Model):
     """The Katz-Lebowitz-Spohn lattice gas, with H = -4J Σ c_i c_j and a field E along +x.
 
-    A particle and a hole on a bond exchange at the rate min(1, exp(-x/T)) (Metropolis) or
-    1 / (1 + exp(x/T)) (Glauber), where x = ΔH - E along the field, ΔH + E against it and ΔH across.
-    J > 0 attracts. E and T may be infinite, though not both, and T = 0 is the limit T → 0+.
-    A parameter left out stays a symbol.
+    The sum is over bonds. A particle and a hole on a bond exchange at the rate min(1, exp(-x/T))
+    (Metropolis) or 1 / (1 + exp(x/T)) (Glauber), where x = ΔH - E along the field, ΔH + E against
+    it and ΔH across. On a ``lattice``, x = ΔH - E ds, where ds is the hop's step along the field.
 
-    On a ``lattice``, x = ΔH - E ds, where ds is the hop's step along the field's ``direction``.
-    ``energies={"A": 0, "B": 1}`` adds that of each occupied site to H, by its kind, and
-    ``barriers={"A-B": 2}`` multiplies the rates on a kind of bond by exp(-barrier / T). Kinds that
-    are left out have 0. They become the parameters ``energy_A``, ``barrier_A_B``, ...
+    J, E and T take any value that a parameter of a `Model` does. One that is left out stays a
+    symbol.
 
-    >>> KLS(J=-1, E=3, T=0.5).rules["0101 -> 0011"]
-    'min(1, exp(-(-4*J - E) / T))'
+    Args:
+        J: the coupling. J > 0 attracts, and J < 0 repels.
+        E: the field. It may be infinite, unless T is.
+        T: the temperature. It may be infinite, and T = 0 is the limit T → 0+.
+        dim: 1 for the chain, or 2 for the square lattice. Leave it out with a ``lattice``.
+        acceptance: ``"metropolis"`` or ``"glauber"``.
+        lattice, direction: a crystal and the direction of the field in it, as for `Model`.
+        energies: on a lattice, the energy that an occupied site adds to H, by its kind, as ``{"A":
+            0, "B": 1}``. They become the parameters ``energy_A`` and ``energy_B``. Kinds that are
+            left out have 0.
+        barriers: on a lattice, a barrier for each kind of bond, as ``{"A-B": 2}``, which multiplies
+            its rates by exp(-barrier / T). They become parameters such as ``barrier_A_B``. Kinds
+            that are left out have 0.
+
+    Example:
+        >>> KLS(J=-1, E=3, T=0.5).rules["0101 -> 0011"]
+        'min(1, exp(-(-4*J - E) / T))'
     """
 
     _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {"J": FINITE, "T": (0, math.inf)}
@@ -87,6 +99,7 @@ class KLS(Model):
 
 @functools.cache
 def _symbolic_kls(dim: int, acceptance: str) -> Model:
+    """KLS on the chain or the square lattice, without values. It is cached, as parsing is slow."""
     rules = {
         rule: _ACCEPTANCE[acceptance].format(cost=cost)
         for window, field in _BONDS[dim]
@@ -103,7 +116,7 @@ def _hop(acceptance: str, energies: bool, barriers: bool) -> dict[str, str]:
 
 
 def _by_kind(name: str, given: Any, kinds: tuple[str, ...], lattice: Lattice) -> dict[str, Any]:
-    """A parameter for each of the kinds, if any is given."""
+    """The parameters ``name_kind``, with 0 for kinds left out; none if ``given`` is None."""
     if given is None:
         return {}
     values = dict.fromkeys((parameter_of(name, kind) for kind in kinds), 0.0)
@@ -115,7 +128,7 @@ def _by_kind(name: str, given: Any, kinds: tuple[str, ...], lattice: Lattice) ->
 
 
 def _exchanges(window: str, field: int) -> Iterator[tuple[str, str]]:
-    """Each hop across the bond, in each neighbourhood, with its cost ΔH + ℓE."""
+    """The rule of each hop across the bond, in each neighbourhood, with its cost ΔH - E ds."""
     sides = [mark for mark in window if mark in "AB"]
     template = window.replace("A", "{}").replace("B", "{}")
     for a, b in (("1", "0"), ("0", "1")):
@@ -133,13 +146,22 @@ def _exchanges(window: str, field: int) -> Iterator[tuple[str, str]]:
 
 
 class TASEP(Model):
-    """The totally asymmetric exclusion process: a particle hops to an empty site at rate q.
+    """The totally asymmetric simple exclusion process, ``10 -> 01`` at the rate q.
 
-    With ``alpha`` or ``beta`` the chain is open. Particles enter its first site at the rate alpha,
-    and leave its last at beta, or without that at the last site's q. They stay ``width`` apart.
+    With ``alpha`` or ``beta`` the chain is open. Each rate takes any value that a parameter of a
+    `Model` does.
 
-    >>> TASEP(q=1, alpha=0.15, width=9).rules
-    {'|0 -> |1': 'alpha', '10 -> 01': 'q', '1| -> 0|': 'q'}
+    Args:
+        q: the rate at which a particle hops to an empty site on its right. If left out, it stays a
+            symbol.
+        alpha: the rate at which particles enter the first site. If only ``beta`` is given, it stays
+            a symbol.
+        beta: the rate at which they leave the last site; by default the q of that site.
+        width: the least distance between two particles, in sites.
+
+    Example:
+        >>> TASEP(q=1, alpha=0.15, width=9).rules
+        {'|0 -> |1': 'alpha', '10 -> 01': 'q', '1| -> 0|': 'q'}
     """
 
     _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {"q": (0, math.inf)}
@@ -153,13 +175,21 @@ class TASEP(Model):
 
 
 class NagelSchreckenberg(Model):
-    """Traffic in which all cars move at once. Each speeds up by one, to at most ``vmax``; brakes to
-    the gap ahead; dawdles by one with the chance p; and advances by that speed.
+    """The Nagel-Schreckenberg model of traffic, in which all cars move at once.
 
-    A car's state is the speed that it will try next, from 1 to ``vmax``, which may be up to 9.
+    In each step a car speeds up by one, to at most ``vmax``; brakes to the gap ahead; slows down by
+    one with the probability p; and advances by the speed that results. A car's state is the speed
+    that it will try next, from 1 to ``vmax``.
 
-    >>> list(NagelSchreckenberg(vmax=2).rules)[-2:]
-    ['200 -> 002', '200 -> 020']
+    Args:
+        p: the probability of slowing down at random. If left out, it stays a symbol.
+        vmax: the highest speed, from 1 to 9 sites per step.
+
+    Example:
+        >>> NagelSchreckenberg(p=0.25).rules
+        {'10 -> 01': '1 - p'}
+        >>> list(NagelSchreckenberg(vmax=2).rules)[-2:]
+        ['200 -> 002', '200 -> 020']
     """
 
     _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {"p": (0, 1)}
@@ -173,7 +203,7 @@ class NagelSchreckenberg(Model):
 
 
 def _traffic_rules(vmax: int) -> Iterator[tuple[str, Any]]:
-    """For each intended and each gap, the move at full speed and the one of a dawdler."""
+    """For each intended speed and each gap, the rule at full speed and the one that slows down."""
     for intended in range(1, vmax + 1):
         for gap in range(intended + 1):
             ahead = "[^0]" * (gap < intended)

@@ -31,7 +31,10 @@ def by_site(model: Model) -> bool:
 
 
 def require_ring(lattice: Lattice) -> None:
-    """Refuse what is a function of the distance alone."""
+    """Refuse gaps, correlations and structure factors on a lattice that has none.
+
+    They are functions of a distance along the field, so they need a ring or a torus.
+    """
     if lattice.crystal:
         raise InputError(
             "a crystal has no rows along the field for gaps, correlations or a structure factor: "
@@ -50,7 +53,10 @@ def require_ring(lattice: Lattice) -> None:
 
 
 def chain_of(model: Model, size: Any) -> Lattice:
-    """The open chain or the ring. A uniform one of no given size is a single site, repeated."""
+    """The model's open chain, ring, lanes or network, checked against ``size``.
+
+    A uniform ring whose size is not given is represented by a single site, repeated.
+    """
     dynamics = dynamics_of(model)
     if dynamics.lattice.graph:
         if size is not None and whole_number("size", size, 1) != model.size:
@@ -77,7 +83,7 @@ def chain_of(model: Model, size: Any) -> Lattice:
 
 
 def cluster_on(chain: Lattice, n: Any, width: int) -> int:
-    """The cluster's number of sites. One that is longer than an open chain is that chain."""
+    """The cluster's number of sites: n, but no more than the length of an open chain."""
     if (sites := whole_number("the cluster size n", n, 1)) < width:
         raise InputError(f"the width is {width}, so the cluster needs that many sites, got n = {n}")
     return min(sites, chain.length) if chain.ends else sites
@@ -100,19 +106,22 @@ def fitting(dynamics: Dynamics, lattice: Lattice) -> np.ndarray:
 
 
 def distinct_rates(model: Model, xp: Any = np) -> Any:
-    """``[..., site, rate]``, where one site stands for all unless there is a `PerSite`."""
+    """``[..., site, rate]``: the values of `Dynamics.rates`.
+
+    Without a `PerSite`, the axis of sites has length 1.
+    """
     lattice = dynamics_of(model).lattice
     values = {name: along_sites(value, lattice) for name, value in values_of(model).items()}
     return xp.atleast_2d(evaluate_rates(dynamics_of(model).rates, values, xp))
 
 
 def site_rates(model: Model, chain: Lattice, xp: Any = np) -> Any:
-    """``[..., site, rule]``: the rate of each rule with its origin there; 0 where it cannot be."""
+    """``[..., site, rule]``: the rate of each rule with its origin there; 0 if it does not fit."""
     return by_rule(dynamics_of(model), chain, distinct_rates(model, xp), xp)
 
 
 def by_rule(dynamics: Dynamics, chain: Lattice, rates: Any, xp: Any = np) -> Any:
-    """The same from the `distinct_rates`."""
+    """`site_rates`, from `distinct_rates` that are already known."""
     return xp.where(fitting(dynamics, chain), rates[..., np.array(dynamics.rate_index)], 0.0)
 
 
@@ -147,7 +156,10 @@ def forward_bonds(rule: Rule) -> set[int]:
 
 
 def detector_on(chain: Lattice, at: Any) -> int:
-    """The bond ``at``, from 0 or from the far end; by default the middle one, with a warning."""
+    """The bond at which headways are measured: ``at``, negative from the far end.
+
+    By default it is the middle one, with a warning if the bonds differ.
+    """
     bond = chain.bonds_along // 2 if at is None else whole_number("at", at, -chain.bonds_along)
     if at is None and chain.uneven and chain.bonds_along > 1:
         warn(
@@ -161,7 +173,7 @@ def detector_on(chain: Lattice, at: Any) -> int:
 
 
 def headway_times(model: Model, times: Any) -> np.ndarray:
-    """Check that the model has time headways, and that it can have these."""
+    """Check that the model has time headways, and return the ``times`` as an array."""
     dynamics = dynamics_of(model)
     if not dynamics.on_chain:
         raise InputError("time headways need a one-dimensional model, on a chain")
@@ -172,10 +184,11 @@ def headway_times(model: Model, times: Any) -> np.ndarray:
 
 
 def pattern_at(model: Model, chain: Lattice, text: str, at: Any) -> tuple[Pattern, np.ndarray]:
-    """Read a pattern, and its first mark's `positions`: ``[*at.shape, those to average over]``.
+    """Read a pattern, and find the `positions` of its first mark over which to average.
 
-    Sites count from 0, and negative ones from the far end. Without ``at``, all are averaged over;
-    and so are the lanes in which it fits. On a network, ``at`` is the bond of a pattern of two.
+    The positions are an array ``[*at.shape, position]``. Sites count from 0, and negative ones from
+    the far end. Without ``at`` the average is over all sites. It is always over the lanes in which
+    the pattern fits. On a network, ``at`` is a bond if the pattern has two sites.
     """
     parse_pattern(text, model.species + 1, 2 if chain.lanes else 1)
     rows, length, unit = read_grid(text), chain.length, "sites"

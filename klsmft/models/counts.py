@@ -20,11 +20,11 @@ from klsmft.lattices.lattice import Lattice, moved
 from klsmft.lattices.patterns import Pattern, Shape, Site, corner, site_name, sites_of
 
 MAX_COMBINATIONS = 2048
-"""Of the values of the counts in one rate."""
+"""The most combinations of values that the counts in one rate may have."""
 
 
 class Count(NamedTuple):
-    """The neighbours of one of a rule's sites, apart from its own, that are in a state."""
+    """The number of neighbours of ``site`` that are in ``state``, without the rule's own sites."""
 
     site: Site
     state: int
@@ -34,14 +34,16 @@ class Count(NamedTuple):
 ANY = -1
 
 SignedSum = tuple[tuple[int, Count], ...]
+"""A sum or difference of counts, as pairs ``(±1, count)``."""
 
 
 class Score(NamedTuple):
-    """Each of the signed sums of counts has some binary digits of it to itself."""
+    """A whole number that packs several signed sums of counts, each in its own binary digits."""
 
     sites: Shape
+    """The neighbours that add to the score."""
     weights: tuple[tuple[int, ...], ...]
-    """``[site, state]``; none is negative."""
+    """``[site, state]``: what each neighbour adds. No weight is negative."""
     own: Shape
     """The rule's sites."""
     sums: tuple[SignedSum, ...]
@@ -54,7 +56,7 @@ class Score(NamedTuple):
         return _totals(tuple(sorted(self.weights)))
 
     def possible_with(self, known: Mapping[Site, int]) -> tuple[int, ...]:
-        """The same, where some sites are in known states."""
+        """The values that it can take, given the states of some sites."""
         pairs = zip(self.sites, self.weights, strict=True)
         return _totals(tuple(sorted((w[known[x]],) if x in known else w for x, w in pairs)))
 
@@ -78,13 +80,16 @@ class Score(NamedTuple):
         return sum(np.array(weights, np.int32)[state_at(site)] for site, weights in pairs)
 
     def placed(self, move: Callable[[Site], Any]) -> "Score":
-        """The same, with each site moved."""
+        """The same score, with ``move`` applied to each site."""
         sums = tuple(tuple((n, Count(move(c.site), c.state)) for n, c in s) for s in self.sums)
         sites, own = (tuple(map(move, each)) for each in (self.sites, self.own))
         return self._replace(sites=sites, own=own, sums=sums)
 
     def in_words(self, value: int) -> str:
-        """Such as ``n(a00|b00)-n(b00|a00)=2``: n(a|b) counts the neighbours of a, apart from b."""
+        """A value as text, such as ``n(a00|b00)-n(b00|a00)=2``.
+
+        There n(a|b) counts the occupied neighbours of a, apart from b.
+        """
 
         def term(sign: int, count: Count) -> str:
             sites = [count.site, *(site for site in self.own if site != count.site)]
@@ -142,12 +147,12 @@ def with_condition(pattern: Pattern, condition: Condition | None) -> Pattern:
 
 
 def condition_of(pattern: Pattern) -> Condition | None:
-    """Its condition, if it is `Counted`."""
+    """The pattern's condition if it is `Counted`, and otherwise None."""
     return pattern.condition if isinstance(pattern, Counted) else None
 
 
 def by_value(pattern: Pattern, condition: Condition | None) -> list[Pattern]:
-    """The pattern with each single value of the score that it and the condition allow."""
+    """Split the condition: a copy of the pattern for each score that both of them allow."""
     if condition is None:
         return [pattern]
     score, possible = condition.score, condition.score.possible_with(dict(pattern))
@@ -188,7 +193,11 @@ class Surroundings:
         return list(map(tuple, found.tolist()))
 
     def score(self, outcomes: Mapping[tuple[int, ...], Hashable]) -> tuple[Score | None, list[int]]:
-        """A small score that decides the outcome, and its value at each of the combinations."""
+        """A small score that determines the outcome, and its value at each combination of counts.
+
+        ``outcomes`` maps each of the `combinations` to its rates. If they are all the same, no
+        score is needed, and it is None.
+        """
         values, numbers = np.array(list(outcomes)), dict[Hashable, int]()
         wanted = np.array([numbers.setdefault(each, len(numbers)) for each in outcomes.values()])
         if len(numbers) == 1:
@@ -213,7 +222,11 @@ class Surroundings:
 
 
 def _fewest_sums(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """``[sum, count]``: drop a count, or add or subtract two, while they decide the outcome."""
+    """``[sum, count]``: the signs of a few sums of counts that still determine ``wanted``.
+
+    It starts with one sum for each count, and greedily drops a sum, or merges two by adding or
+    subtracting them.
+    """
 
     def decide(signs: np.ndarray) -> bool:
         keys = list(map(tuple, (values @ signs.T).tolist()))
@@ -236,6 +249,7 @@ def _fewest_sums(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=1024)
 def _totals(weights: tuple[tuple[int, ...], ...]) -> tuple[int, ...]:
+    """Every total that one weight from each site can add up to, in order."""
     found = {0}
     for each in weights:
         found = {total + weight for total in found for weight in each}

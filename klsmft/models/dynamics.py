@@ -17,10 +17,13 @@ from klsmft.models.rules import Rule
 
 MAX_RULES = 1024
 MAX_LAID = 8192
-"""On a crystal: the rules of all the sites and bonds of a cell. They may have `MAX_RULES` rates."""
+"""The most rules on all the sites and bonds of a crystal's cell.
+
+Their distinct rates are still limited to `MAX_RULES`.
+"""
 MAX_PARTICLE_WIDTH = 64
 ROUND_OFF = 1e-15
-"""By how much the chances of alternatives may exceed 1."""
+"""By how much the sum of the probabilities of alternatives may exceed 1."""
 
 Update = Literal["random-sequential", "parallel"]
 
@@ -45,10 +48,12 @@ class Dynamics:
     direction: Vector = ()
     """On a crystal: the unit vector along the field."""
     networks: tuple[Network, ...] = (*CHAIN.networks(),)
-    """The parts of the cell between which nothing moves, so that each keeps what is conserved. A
-    grid is taken as one."""
+    """The sets of sites of the cell between which no particle moves.
+
+    Each has conserved densities of its own. A chain or a square grid counts as one set.
+    """
     primitive: "Dynamics | None" = field(default=None, compare=False)
-    """On a `Supercell`: the rules as they were given, which it holds once for each member."""
+    """On a `Supercell`, the dynamics of the small cell. `rules` repeats its rules for each cell."""
 
     @property
     def on_chain(self) -> bool:
@@ -94,10 +99,10 @@ class Dynamics:
 
     @cached_property
     def alternatives(self) -> tuple[tuple[int, ...], ...]:
-        """For each rule, the numbers of the rules of which at most one can fire on one match.
+        """For each rule, the indices of a group of rules of which at most one fires on a match.
 
-        Under parallel update those are the rules with its left side, if any two of them change the
-        same site. Else it is the rule alone.
+        Under parallel update the group is all rules with the same left side, provided that two of
+        them change the same site. Otherwise it is the rule alone.
         """
         found: list[tuple[int, ...]] = [(k,) for k in range(len(self.rules))]
         alike = defaultdict(list)
@@ -120,19 +125,22 @@ class Dynamics:
 
     @cached_property
     def rate_index(self) -> tuple[int, ...]:
-        """For each rule, the place of its rate in `rates`."""
+        """For each rule, the index of its rate in `rates`."""
         places = {group: place for place, group in enumerate(self.rate_groups)}
         return tuple(places[self._rate_group_of(k)] for k in range(len(self.rules)))
 
     @cached_property
     def idle(self) -> tuple[sympy.Expr, ...]:
-        """Under parallel update, for each of `rates`: the chance that no alternative fires."""
+        """Under parallel update, for each of `rates`: the probability that no alternative fires.
+
+        It is empty under random-sequential update.
+        """
         left = (1 - sympy.Add(*rates) for rates, _ in self.rate_groups if self.update == "parallel")
         return tuple(sympy.S.Zero if x.is_Float and abs(x) < ROUND_OFF else x for x in left)
 
     @cached_property
     def rate_groups(self) -> tuple[tuple[tuple[sympy.Expr, ...], int], ...]:
-        """For each of `rates`: those of all its alternatives, and its own place among them."""
+        """For each of `rates`: the rates of its group of `alternatives`, and its index in that."""
         return tuple(dict.fromkeys(map(self._rate_group_of, range(len(self.rules)))))
 
     def _rate_group_of(self, rule: int) -> tuple[tuple[sympy.Expr, ...], int]:
@@ -141,7 +149,7 @@ class Dynamics:
 
     @property
     def names(self) -> list[str]:
-        """Those that rules were given, each once."""
+        """The names that the user gave to rules, each once."""
         return list(dict.fromkeys(rule.name for rule in self.rules if rule.name))
 
     @cached_property
@@ -167,7 +175,10 @@ class Dynamics:
 
     @cached_property
     def rule_by_rule(self) -> "Dynamics":
-        """The same with a rate for each rule, so that a table ``[site, rule]`` can give them."""
+        """The same rules, with a separate symbol as the rate of each.
+
+        A table ``[site, rule]`` can then supply the rates.
+        """
         rules = (replace(rule, rate=sympy.Symbol(f"w{k}")) for k, rule in enumerate(self.rules))
         return replace(self, rules=tuple(rules))
 

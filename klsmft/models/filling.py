@@ -1,6 +1,6 @@
 """From ``density=`` to a random filling: the probability of each state of a site.
 
-The filling is where every calculation starts. What the rules conserve keeps the value it has there.
+Every calculation starts from the filling, which fixes the value of whatever the rules conserve.
 """
 
 from collections.abc import Mapping
@@ -14,12 +14,14 @@ from klsmft.models.values import as_values, broadcast_shape, is_traced, shape_of
 
 
 def random_filling(model: Model, density: Any, xp: Any = np) -> Any:
-    """An array ``[..., state]``, from a density or one density for each species.
+    """The probabilities ``[..., state]``, from a density or one density for each species.
 
     Several species take ``(c1, c2, ...)`` or ``{1: c1, 2: c2}``, each a number or an array. If the
-    rules conserve only their total, one number will do and is shared equally; with internal states,
-    so is each number of a list. If they conserve nothing, None fills each site with each state
-    equally often; but an open chain, or one of wide particles, starts empty.
+    rules conserve no more than their total, one number is enough, and is shared equally among them.
+    With internal states, a list is a list of such totals.
+
+    If the rules conserve nothing, the density may be None. All states are then equally likely,
+    except that an open chain, or one of wide particles, starts empty.
     """
     dynamics = dynamics_of(model)
     if density is None:
@@ -60,12 +62,15 @@ def densities_of(model: Model) -> int:
 
 
 def by_density(model: Model, by_species: Any) -> Any:
-    """Derivatives ``[..., species]``; or their mean, d/dc, if the model has a single density c."""
+    """Derivatives by the densities that results have, from those by each species.
+
+    With a single density c, shared equally, d/dc is the mean over the species.
+    """
     return by_species.mean(-1) if densities_of(model) == 1 else by_species
 
 
 def gives_start(model: Model, density: Any, initial: Any) -> bool:
-    """Whether the user has chosen the start, and not just what is conserved."""
+    """Whether the user chose the initial state, beyond the densities that are conserved."""
     return initial is not None or (density is not None and not model.conserved)
 
 
@@ -76,6 +81,7 @@ def points_shape(model: Model, filling: Any) -> tuple[int, ...]:
 
 
 def _by_species(model: Model, density: Any) -> dict[str, Any]:
+    """The density of each species, keyed by what an error message should call it."""
     count = model.species
     names = [f"the density of species {i}" for i in range(1, count + 1)]
     if isinstance(density, Mapping):

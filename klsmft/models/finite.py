@@ -37,6 +37,7 @@ def lattice_shape(dynamics: Dynamics, size: Any) -> Size:
 
 
 def _holds_its_bonds(lattice: Lattice, sides: Size) -> bool:
+    """Whether each site and its neighbours are all different sites on a torus of this size."""
     finite = lattice.finite((*sides[: lattice.axes], len(lattice.cell)))
     around = ([site, *lattice.neighbours(site)] for site in lattice.cell)
     return all(len(set(map(finite.site, sites))) == len(sites) for sites in around)
@@ -54,7 +55,10 @@ def particle_counts(filling: np.ndarray, sites: int, width: int = 1) -> np.ndarr
 
 
 def separate_parts(dynamics: Dynamics, sites: int) -> list[np.ndarray]:
-    """The sites that a density holds for: all, or each group of lanes that keeps its particles."""
+    """The sets of sites that are each filled to the given density.
+
+    There is one for each group of lanes that keeps its own particles, and otherwise just one.
+    """
     groups = np.resize(dynamics.lane_groups * bool(dynamics.conserved), sites)
     return [np.flatnonzero(groups == group) for group in np.unique(groups)]
 
@@ -71,7 +75,7 @@ def patterns_in(shape: Size, dynamics: Dynamics, text: str) -> list[Pattern]:
 
 
 def marked_states(dynamics: Dynamics, species: Any) -> tuple[bool, ...]:
-    """``[state]``: whether it is that species; or for None, any particle."""
+    """``[state]``: whether the state is that species; or if ``species`` is None, any particle."""
     if species is not None and (species := whole_number("species", species, 1)) >= dynamics.states:
         raise InputError(f"the model has the species 1 to {dynamics.states - 1}, got {species}")
     return tuple(s > 0 if species is None else s == species for s in range(dynamics.states))

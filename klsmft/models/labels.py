@@ -16,7 +16,7 @@ from klsmft.models.rules import Rule, cleaned
 from klsmft.models.text.shorthand import read_shorthand
 
 MAX_CONTROLS = 48
-"""Rules whose rate control is worked out. Each adds a rate to the equations."""
+"""The most labels for which rate control is worked out. Each adds a rate to the equations."""
 _MOST_LISTED = 40
 
 
@@ -26,10 +26,10 @@ def labels_of(dynamics: Dynamics) -> list[str]:
 
 
 def rules_called(dynamics: Dynamics, asked: Any, also: Sequence[str] = ()) -> np.ndarray:
-    """``[rule]``: whether it has this name, or is among those that this text stands for.
+    """``[rule]``: which rules the user means by the name or text ``asked``.
 
     The text is a rule as it was written, one direction of it, or one of its plain rules. ``also``
-    lists what else could have been asked for.
+    lists other valid names, for the error message.
     """
     if not isinstance(asked, str):
         raise InputError(f"a rule is given by its name or its text, got {asked!r:.60}")
@@ -49,6 +49,7 @@ def rules_called(dynamics: Dynamics, asked: Any, also: Sequence[str] = ()) -> np
 
 
 def _in_direction(dynamics: Dynamics, direction: str) -> np.ndarray:
+    """``[rule]``: the rules of that direction of a written rule, or else with that text."""
     written = np.array([rule.direction == direction for rule in dynamics.rules])
     if written.any():
         return written
@@ -56,15 +57,18 @@ def _in_direction(dynamics: Dynamics, direction: str) -> np.ndarray:
 
 
 def frequency_weights(dynamics: Dynamics, lattice: Lattice, chosen: np.ndarray) -> np.ndarray:
-    """``[class of site, rule]``: a mean over the sites; but a rule at an end is counted whole."""
+    """``[class of site, rule]``: the weights that sum frequencies into that of the chosen rules.
+
+    A rule in the bulk is averaged over the sites. One at an end is counted whole.
+    """
     each = [1 / lattice.site_classes if rule.at is None else 1.0 for rule in dynamics.rules]
     return np.broadcast_to(chosen * each, (lattice.classes, len(chosen)))
 
 
 def with_factors(model: Model, groups: Sequence[int]) -> tuple[Model, list[str]]:
-    """The model with the rate of rule r times a new parameter, number ``groups[r]``.
+    """Multiply the rate of each rule r by a new parameter, the one numbered ``groups[r]``.
 
-    Also the names of those parameters, each of which is 1.
+    Returns the model, in which all those parameters are 1, and their names.
     """
     names = unused_names(model, "factor_", max(groups) + 1)
     rules = tuple(
@@ -75,14 +79,14 @@ def with_factors(model: Model, groups: Sequence[int]) -> tuple[Model, list[str]]
 
 
 def unused_names(model: Model, stem: str, count: int) -> list[str]:
-    """For so many more parameters."""
+    """Names for ``count`` new parameters, which differ from all that the model has."""
     while any(name.startswith(stem) for name in model.parameters):
         stem += "_"
     return [f"{stem}{k}" for k in range(count)]
 
 
 def with_rules(model: Model, rules: tuple[Rule, ...], more: Mapping[str, Any]) -> Model:
-    """The model with other rates for its rules, and the further parameters that those use."""
+    """The model with these rules, which differ in their rates, and ``more`` parameters."""
     dynamics = dataclasses.replace(dynamics_of(model), rules=rules)
     return unchecked_copy(Model, model, dynamics, more)
 
@@ -93,7 +97,7 @@ def controls_of(dynamics: Dynamics) -> list[str]:
 
 
 def by_label(dynamics: Dynamics) -> list[int]:
-    """``[rule]``: the place of its label among `labels_of`."""
+    """``[rule]``: the index of its label in `labels_of`."""
     if len(labels := labels_of(dynamics)) > MAX_CONTROLS:
         raise TooLargeError(
             f"the model has {len(labels)} rules, and the limit for rate control is {MAX_CONTROLS}: "

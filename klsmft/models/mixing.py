@@ -1,4 +1,7 @@
-"""Whether the rules can ever get stuck."""
+"""Tests on the rules that rule out frozen states, and so a dependence on the initial state.
+
+Each test is sufficient but not necessary: rules that fail it may be just as well behaved.
+"""
 
 import dataclasses
 import functools
@@ -21,10 +24,10 @@ def mixes(dynamics: Dynamics) -> bool:
 
     That is: on each bond, any two different neighbours can exchange places, in one of their two
     orders at least, whatever surrounds them. Such rules have no absorbing or frozen states, so the
-    steady state does not depend on how it is approached. Other rules may be just as well behaved.
+    steady state does not depend on how it is approached.
 
-    On a crystal not every bond is needed, but such exchanges must lead across the cell, and from
-    each site of a network to each other.
+    On a crystal not every bond is needed. But such exchanges must lead across the cell, and between
+    any two sites of each of `Dynamics.networks`.
     """
     if len(dynamics.conserved) < dynamics.states - 1 or dynamics.lattice.has_lanes_or_roads:
         return False
@@ -39,7 +42,7 @@ def mixes(dynamics: Dynamics) -> bool:
 
 
 def _percolates(dynamics: Dynamics, a: int, b: int) -> bool:
-    """Whether a site in state b can pass through sites in state a, all over its network."""
+    """Whether state b can move through state a across the cell, and to all sites of its network."""
     lattice, by_change = dynamics.lattice, defaultdict(list)
     for rule in dynamics.rules:
         by_change[rule.changes].append(rule)
@@ -57,7 +60,7 @@ def _percolates(dynamics: Dynamics, a: int, b: int) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def keeps_moving(dynamics: Dynamics) -> bool:
-    """Whether a particle with internal states can hop into a hole ahead, whatever else it sees."""
+    """Whether a particle in any internal state can hop into a hole ahead, in any surroundings."""
     if (
         not dynamics.internal_states
         or len(dynamics.conserved) != 1
@@ -89,11 +92,12 @@ def renews(dynamics: Dynamics) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def settles(dynamics: Dynamics) -> bool:
-    """Whether a chain has a single steady state, given what it conserves.
+    """Whether a chain has a single steady state for each value of what it conserves.
 
-    With one species its hops must mix, and particles come and go only at the ends or one by one.
-    If they come, they must do so on an empty chain too; and if they go, on a full one. Several
-    species must be the states of one particle that `_is_simple_motor`.
+    With one species, the hops must pass `mixes`, and particles may be added or removed only at the
+    ends, or by a rule of a single site. If any rule adds particles, one must be able to on an empty
+    chain; and if any removes them, one must on a full chain. Several species must pass
+    `_is_simple_motor`. On any other lattice the test is `mixes`.
     """
     if dynamics.lattice.crystal or dynamics.lattice.has_lanes_or_roads:
         return mixes(dynamics)
@@ -113,13 +117,14 @@ def settles(dynamics: Dynamics) -> bool:
 
 
 def _is_simple_motor(dynamics: Dynamics) -> bool:
-    """Whether one kind of particle runs through its states and along the chain, as a motor does.
+    """Whether the species are states of one particle that cycles and steps, as a motor does.
 
-    By changes of its own site, a particle in any state must get ready for a step that it can always
-    take if there is room; and those changes and steps must lead from any state to any other. On an
-    open chain it must be able to enter and to leave. Two things are ruled out, as they can give the
-    closed equations several roots: a rate that depends on a neighbour, and steps in both directions
-    other than one kind of step and its reverse.
+    From any state, changes on its own site must lead to a state from which it can always step if
+    there is room. Those changes and the steps must lead from any state to any other. On an open
+    chain it must be able to enter and to leave.
+
+    Two things are ruled out, as they can give the closed equations several roots: a rate that
+    depends on a neighbour; and steps in both directions, other than one step and its reverse.
     """
     acting = [rule for rule in dynamics.rules if rule.rate != 0]
     hops = [rule for rule in acting if len(rule.changes) > 1]
@@ -159,12 +164,15 @@ def _is_simple_motor(dynamics: Dynamics) -> bool:
 
 
 def settles_with(dynamics: Dynamics, kept: np.ndarray, laws: object) -> np.ndarray:
-    """At each point, whether the rules that are kept conserve just ``laws``, and pass `settles`."""
+    """At each point, whether the rules that are kept pass `settles` and conserve just ``laws``.
+
+    ``kept`` is as for `with_only`.
+    """
     return with_only(dynamics, kept, lambda few: settles(few) and few.conserved == laws)
 
 
 def with_only(dynamics: Dynamics, kept: np.ndarray, test: Callable[[Dynamics], bool]) -> np.ndarray:
-    """At each point, whether the test holds for just the rules with ``kept[..., rate]`` true."""
+    """At each point, whether ``test`` holds if only the rules with ``kept[..., rate]`` act."""
     passed = np.zeros(kept.shape[:-1], bool)
     for some in np.unique(kept[kept.any(-1)], axis=0):
         rules = tuple(itertools.compress(dynamics.rules, some[list(dynamics.rate_index)]))
@@ -184,7 +192,10 @@ def _always_possible(dynamics: Dynamics, before: dict[Site, int], after: dict[Si
 def covered(
     rules: list[Rule], given: dict[Site, int], dynamics: Dynamics, empty: Container[Site] = ()
 ) -> bool:
-    """Whether one of the rules matches in every surrounding of the given sites."""
+    """Whether one of the rules matches in every surrounding of the given sites.
+
+    The sites in ``empty`` are known to be empty, and are not tested.
+    """
     allowed: dict[Any, set[int]] = defaultdict(set)
     for rule in (rule for rule in rules if given.items() <= set(rule.pattern)):
         score, values = rule.condition or (None, ())

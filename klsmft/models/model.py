@@ -1,4 +1,7 @@
-"""A model: its dynamics, and the values of its parameters."""
+"""A model: its dynamics, and the values of its parameters.
+
+The functions after the class are how the other packages read a model.
+"""
 
 import dataclasses
 import functools
@@ -41,12 +44,17 @@ from klsmft.models.values import PerSite, as_values, broadcast_shape, is_traced,
 
 _LARGEST = float(np.finfo(float).max)
 FINITE = (-_LARGEST, _LARGEST)
+"""The range of a parameter that may have any finite value."""
 
 _Kind = TypeVar("_Kind", bound="Model")
 
 
 class Model:
-    """A lattice gas, stated as local rules. Immutable, and a JAX pytree of its parameter values.
+    """A lattice gas, stated as local rules.
+
+    A site is empty (0) or holds a particle of species 1, 2, ... Wherever the lattice shows the left
+    side of a rule, it turns to the right side at the rule's rate. A model is immutable, and is a
+    JAX pytree of its parameter values.
 
     Args:
         rules: ``{"before -> after": rate}``. A rate is a number or a formula in the parameters,
@@ -58,9 +66,10 @@ class Model:
         parameters: a number, an array, a `PerSite` or a `Schedule` for each name, or None to keep
             it a symbol. If left out, every name in the rates is a symbol.
         dim: 1 or 2; by default 2 if any pattern has several rows.
-        update: ``"random-sequential"`` or ``"parallel"``.
+        update: ``"random-sequential"``, in continuous time; or on a chain ``"parallel"``, where
+            all rules fire at once and each rate is a probability.
         name: for titles and stored results.
-        width: particles stay at least this far apart; a move that would not, is blocked.
+        width: the least distance between two particles. A move that breaks it is blocked.
         symmetry: add to each rule its ``"mirror"`` image; in 2D also ``"mirror-across"``, its
             ``"rotations"``, or ``"all"`` of those.
         internal_states: the species are states of one kind of particle, such as a car's speeds.
@@ -69,8 +78,9 @@ class Model:
             diamond. A rule of one site then acts on every site, and one of two on every bond in
             both directions, unless it ends in ``on A-B`` or ``from A to B``. Its rate may use the
             bond's ``dx``, ``dy``, ``dz`` and ``ds`` (along the field); ``neighbours(i)`` and
-            ``neighbours(i, state)`` of its site i, apart from its own; and ``eps(i)`` or
-            ``barrier(0, 1)`` for a parameter such as ``eps={"A": 0, "B": 1}``, given by kind.
+            ``neighbours(i, state)``, which count the neighbours of the rule's site i (0 or 1)
+            without the rule's own sites; and ``eps(i)`` or ``barrier(0, 1)`` for a parameter that
+            is given by kind, such as ``eps={"A": 0, "B": 1}``.
             On a directed `Lattice.from_graph`, a rule of two sites acts along each edge, and a
             name in a rate may be an attribute of the graph.
         direction: on a lattice, that of the field, along which the flux is counted: a Cartesian
@@ -79,20 +89,29 @@ class Model:
             ``on lane 1``; and one of two rows on each two adjacent lanes. A parameter may differ
             by lane, as ``q={0: 1, 1: 0.5}``.
 
-    >>> asep = Model({"10 -> 01": "q", "01 -> 10": "q * exp(-E)"}, parameters={"q": 1, "E": 2})
-    >>> asep.replace(E=3).parameters["E"]
-    3.0
+    Raises:
+        InputError: if a rule cannot be read, or a rate is negative, infinite or undefined.
+
+    Warns:
+        PhysicsWarning: if a rule may move particles in a way that the flux will not count.
+
+    Example:
+        >>> rules = {"10 -> 01": "q", "01 -> 10": "q * exp(-E)"}
+        >>> Model(rules, parameters={"q": 1, "E": 2}, name="ASEP")
+        ASEP(q=1, E=2)
     """
 
     name: str
+    """The name that titles and stored results use."""
     _dynamics: Dynamics
     symmetry: str | None
+    """The symmetry whose images were added to the rules, or None."""
     _rules: tuple[tuple[str, Any], ...]
     _values: dict[str, Any]
     _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
     """Where the parameters of a built-in model must lie."""
     _reciprocals: ClassVar[Mapping[str, str]] = {}
-    """The name by which LaTeX calls one over a parameter, in an exponent."""
+    """The name that LaTeX gives to a parameter's inverse in an exponent, as beta for 1/T."""
 
     def __init__(
         self,
@@ -158,17 +177,17 @@ class Model:
 
     @property
     def parameters(self) -> Mapping[str, Any]:
-        """The value of each parameter; None for a symbol."""
+        """The value of each parameter, by its name; None for one that is left as a symbol."""
         return MappingProxyType(self._values)
 
     @property
     def symbols(self) -> Mapping[str, sympy.Symbol]:
-        """The SymPy symbol of each parameter."""
+        """The SymPy symbol of each parameter, by its name."""
         return {name: sympy.Symbol(name) for name in self._values}
 
     @property
     def rules(self) -> Mapping[str, Any]:
-        """The rules as they were written."""
+        """The rules as they were written, in the form that `Model` takes."""
         return {text: thawed(spec) for text, spec in self._rules}
 
     @property
@@ -189,43 +208,59 @@ class Model:
 
     @property
     def lanes(self) -> int | None:
-        """Their number, if it was given."""
+        """The number of lanes, if ``lanes=`` was given; otherwise None."""
         return self._dynamics.lattice.lanes or None
 
     @property
     def direction(self) -> Vector | None:
-        """On a crystal, the unit vector along the field."""
+        """On a crystal, the Cartesian unit vector along the field; otherwise None."""
         return self._dynamics.direction if self.lattice and self.lattice.crystal else None
 
     @property
     def update(self) -> Update:
-        """``"random-sequential"`` or ``"parallel"``."""
+        """How the rules fire, ``"random-sequential"`` or ``"parallel"``."""
         return self._dynamics.update
 
     @property
     def width(self) -> int:
-        """The least distance between two particles."""
+        """The least distance between two particles, in sites."""
         return self._dynamics.width
 
     @property
     def size(self) -> int | None:
-        """The number of sites, if a network or a `PerSite` fixes it; on lanes, those of each."""
+        """The number of sites (per lane), if a network or a `PerSite` fixes it; otherwise None."""
         if graph := self._dynamics.lattice.graph:
             return graph.sites
         return next(filter(None, map(_count_sites, self._values.values())), None)
 
     @property
     def species(self) -> int:
-        """The number of kinds of particle."""
+        """The number of kinds of particle. A site has one more state than that, 0 for empty."""
         return self._dynamics.states - 1
 
     @property
     def conserved(self) -> tuple[tuple[int, ...], ...]:
-        """The conserved densities, each as weights of the species: ``((1,),)`` for KLS."""
+        """The conserved densities, each as weights of the species. KLS has ``((1,),)``."""
         return self._dynamics.conserved
 
     def replace(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
-        """The same model with other values: ``replace(E=4)`` or ``replace({"lambda": 4})``."""
+        """A copy of the model with other values for some of its parameters.
+
+        Args:
+            values: ``{name: value}``. Use it for a name that cannot be a keyword, such as
+                ``"lambda"``.
+            **more: the same as keywords. A value is anything that `Model` takes for a parameter.
+
+        Returns:
+            A new model of the same class. This one is not changed.
+
+        Raises:
+            InputError: if a name is unknown, or a value gives an invalid rate.
+
+        Example:
+            >>> Model({"10 -> 01": "q"}, {"q": 1}).replace(q=2)
+            Model(q=2)
+        """
         given = spread_over_kinds({**(values or {}), **more}, self._dynamics.lattice)
         changes = {spelled_as(clean_name(key), self._values): value for key, value in given.items()}
         for name in changes:
@@ -238,7 +273,13 @@ class Model:
     def expanded(self) -> "Model":
         """The same model in plain rules, without letters, classes, ``<->`` or a symmetry.
 
-        With a lattice or lanes it is the model itself, as no grid can stand for its rules.
+        Returns:
+            An equivalent `Model`. With a lattice or lanes it is the model itself, because such
+            rules cannot be written as plain patterns; ``text(expanded=True)`` lists them.
+
+        Example:
+            >>> Model({"10 <-> 01": ["p", "q"]}).expanded().rules
+            {'10 -> 01': 'p', '01 -> 10': 'q'}
         """
         if not in_shorthand(self) or self.lattice or self.lanes:
             return self
@@ -248,16 +289,23 @@ class Model:
             while text in rules:  # the same change, with another displacement
                 text = text.replace(" ->", "  ->")
             rules[text] = plain_spec(text, rule, self.species + 1)
-        with warnings.catch_warnings(action="ignore"):  # they were given for this model
+        with warnings.catch_warnings(action="ignore"):  # they were given when this model was made
             return restated(self, rules=rules, symmetry=None)
 
     def text(self, expanded: bool = False) -> str:
-        """The rules for a terminal: as they were written, or the plain ones that they stand for.
+        """The model and its rules as plain text.
 
-        >>> print(Model({"a10 -> a01": "1 + e*a"}).text(expanded=True))
-        Model()
-        010 -> 001  1
-        110 -> 101  e + 1
+        Args:
+            expanded: list the plain rules that the written ones stand for.
+
+        Returns:
+            A heading, and a line for each rule with its rate.
+
+        Example:
+            >>> print(Model({"a10 -> a01": "1 + e*a"}).text(expanded=True))
+            Model()
+            010 -> 001  1
+            110 -> 101  e + 1
         """
         model = self.expanded() if expanded else self
         listed = [(text, in_words(spec)) for text, spec in model.rules.items()]
@@ -271,10 +319,14 @@ class Model:
         )
 
     def _caveat(self, filling: np.ndarray, stable: np.ndarray) -> str | None:
-        """Why a uniform state may not be the true one, even at the points where it is stable."""
+        """A warning that the uniform state may be wrong even where it is linearly stable.
+
+        Only a built-in model can know of one. ``stable`` flags the points to consider.
+        """
         return None
 
     def _assign(self, given: Mapping[str, Any]) -> None:
+        """Store the parameter values, and check their shapes, their ranges and the rates."""
         vars(self)["_values"] = values = {name: _as_value(name, v) for name, v in given.items()}
         first = {k: v(0) if isinstance(v, Schedule) else v for k, v in values.items()}
         broadcast_shape({k: shape_of_points(v) for k, v in first.items() if v is not None})
@@ -338,7 +390,7 @@ jax.tree_util.register_pytree_node(Model, Model._flatten, Model._unflatten)
 
 
 def _check_options(lattice: Lattice, dim: Any, update: Any, width: Any, symmetry: Any) -> None:
-    """What a crystal, a network or lanes cannot have."""
+    """Refuse the options that a crystal, a network or lanes cannot have."""
     given = "lanes=" if lattice.lanes else "lattice="
     if dim not in (None, lattice.dim):
         has = f"the lattice has {lattice.dim} dimensions" if lattice.crystal else f"with {given}"
@@ -352,12 +404,14 @@ def _check_options(lattice: Lattice, dim: Any, update: Any, width: Any, symmetry
 
 
 def _as_value(name: str, value: Any) -> Any:
+    """A parameter's value as it is stored. A `Schedule` that never changes becomes a constant."""
     if isinstance(value, Schedule):
         return value(0) if value.is_constant else value
     return value if isinstance(value, PerSite | None) else as_values(name, value)
 
 
 def _count_sites(value: Any) -> int | None:
+    """The number of sites of a `PerSite`, or of a `Schedule` of them; otherwise None."""
     return len(value) if isinstance(value, PerSite) else getattr(value, "sites", None)
 
 
@@ -374,12 +428,12 @@ def _shown(value: Any) -> str:
 
 
 def in_shorthand(model: Model) -> bool:
-    """Whether any of its rules stands for others."""
+    """Whether the model has a symmetry, or a rule that stands for several plain ones."""
     return model.symmetry is not None or not all(map(is_plain, model.rules))
 
 
 def restated(model: Model, **changes: Any) -> Model:
-    """A `Model` from the same arguments, but for these."""
+    """Build the `Model` again from its own arguments, with ``changes`` in place of some."""
     names = ("rules", "parameters", "dim", "update", "name", "width", "symmetry", "internal_states")
     stated = {name: getattr(model, name) for name in (*names, "lattice", "direction", "lanes")}
     return Model(**stated | changes)
@@ -398,7 +452,7 @@ def unchecked_copy(
 
 
 def dynamics_of(model: object) -> Dynamics:
-    """The model's dynamics; this is how the other packages get at it."""
+    """The model's `Dynamics`. Anything that is not a `Model` is refused."""
     if not isinstance(model, Model):
         raise InputError(f"expected a model such as KLS(J=-1, E=3, T=0.5), got {model!r:.80}")
     return model._dynamics
@@ -411,7 +465,7 @@ def schedules_of(model: Model) -> dict[str, Schedule]:
 
 
 def cluster_of(model: Model, n: ClusterSpec) -> Cluster:
-    """A user's ``n``, on the model's lattice."""
+    """The `Cluster` that a user's ``n`` stands for on the model's lattice."""
     return parse_cluster(n, dynamics_of(model).lattice)
 
 
@@ -422,6 +476,7 @@ def require_constant(model: Model) -> None:
 
 
 def needs_constant_rates(model: Model) -> InputError:
+    """The error for a calculation that cannot take the model's `Schedule`."""
     return InputError(
         f"this needs constant rates, and {next(iter(schedules_of(model)))} has a Schedule: give it "
         "one value. Under a schedule, only the mean values from solve, evolve, solve_exact and "

@@ -58,7 +58,27 @@ _BARE_KEY = re.compile(r"""^([ \t]*+)([^\s"'#\[=][^"'#=\n]*+)=""", re.MULTILINE)
 
 
 def load_model(path: PathLike) -> Model:
-    """Read a model file, with the tables ``[parameters]`` and ``[rules]`` as in `Model`."""
+    r"""Read a model from a TOML file.
+
+    Args:
+        path: a file with the tables ``[parameters]`` and ``[rules]``, which hold those arguments of
+            `Model`. Options such as ``update`` stand above the first table. A parameter set to
+            ``"symbol"`` stays a symbol.
+
+    Returns:
+        The `Model`. Unless the file gives a ``name``, it is named after the file.
+
+    Raises:
+        InputError: if the file cannot be read, or does not state a valid model.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "hops.toml")
+        ...     _ = path.write_text('[parameters]\n q = 2\n [rules]\n "10 -> 01" = "q"')
+        ...     load_model(path)
+        hops(q=2)
+    """
     text = read_text(path, MAX_BYTES)
     with naming(path):
         model = model_from_toml(text, stem_of(path), expand_home(path).parent)
@@ -70,7 +90,24 @@ def load_model(path: PathLike) -> Model:
 
 
 def save_model(model: Model, path: PathLike) -> None:
-    """Write a file that `load_model` reads back as an equal model."""
+    """Write a model to a TOML file, which `load_model` reads back as an equal model.
+
+    Args:
+        model: the model, with its parameter values.
+        path: the file. An existing one is replaced only when the new one is complete.
+
+    Raises:
+        InputError: if the file cannot be written.
+        TooLargeError: if it would be larger than the 10 MB that `load_model` reads.
+
+    Example:
+        >>> import tempfile
+        >>> from klsmft import TASEP
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_model(TASEP(q=2), f"{folder}/model.toml")
+        ...     load_model(f"{folder}/model.toml") == TASEP(q=2)
+        True
+    """
     if len((text := model_to_toml(model)).encode()) > MAX_BYTES:
         raise TooLargeError(
             f"the model's file would be beyond the limit of {format_bytes(MAX_BYTES)}"
@@ -84,10 +121,18 @@ def example_names() -> list[str]:
 
 
 def example_model(name: str) -> Model:
-    """One of the model files that come with klsmft.
+    """Load one of the model files that come with klsmft.
 
-    >>> example_model("contact-process")
-    contact-process(lambda=4)
+    Args:
+        name: such as ``"contact-process"``, ``"two-lanes"`` or ``"zgb"``. The error for an unknown
+            name lists them all.
+
+    Returns:
+        The `Model`, with the file's parameter values. `Model.replace` changes them.
+
+    Example:
+        >>> example_model("contact-process")
+        contact-process(lambda=4)
     """
     if name not in example_names():
         raise unknown_name("example model", name, example_names())
@@ -95,7 +140,7 @@ def example_model(name: str) -> Model:
 
 
 def model_from_toml(text: str, name: str = "Model", folder: Path = Path()) -> Model:
-    """Read the text of a model file that lies in that folder."""
+    """Read the text of a model file. A file that it names is looked for in ``folder``."""
     document: dict[str, Any] = {}
     for key, value in _parse_toml(text).items():
         if key.strip().lower() in document:
@@ -145,6 +190,7 @@ def _name(given: Any) -> str:
 
 
 def _parameter(name: str, value: Any, by_kind: bool) -> Any:
+    """A parameter's value, from a number, a list, "symbol" or a table in the file."""
     if not isinstance(value, dict):
         return None if value == _SYMBOL else value
     if any(key.lower() in _OF_SCHEDULE for key in value):
@@ -171,6 +217,7 @@ def _schedule(name: str, table: dict[str, Any]) -> Schedule:
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
+    """Parse the text as it is; and if that fails, with its typography and bare keys mended."""
     if re.search(r"""(?m)^[\[ \t]*+(?:[-\w "']++\.){100}""", text):  # tomllib needs quadratic time
         raise InputError("the file is nested too deeply")
     repaired = _BARE_KEY.sub(
@@ -191,7 +238,10 @@ def _parse_toml(text: str) -> dict[str, Any]:
 
 
 def model_to_toml(model: Model) -> str:
-    """The text of a model file. It must not change: a sweep's checkpoint knows its model by it."""
+    """The text of a model file.
+
+    Its layout must not change, because a sweep's checkpoint recognises its model by this text.
+    """
     dynamics = dynamics_of(model)
     options = {"width": model.width if model.width > 1 else None, "symmetry": model.symmetry}
     options |= {"internal_states": model.internal_states, "lanes": model.lanes}
@@ -222,7 +272,7 @@ def model_to_toml(model: Model) -> str:
 
 
 def table_to_toml(table: Mapping[str, Any]) -> str:
-    """A line for each entry."""
+    """The body of a TOML table, with one line for each entry."""
     return "".join(f"{_entry(*item)}\n" for item in table.items())
 
 

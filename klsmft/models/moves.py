@@ -25,13 +25,13 @@ class Placement(NamedTuple):
     before: Pattern
     after: Pattern
     rate: int
-    """Its place in `Dynamics.rates`."""
+    """The index of its rate in `Dynamics.rates`."""
     origin: Site
     """The first site that the rule changes; on a network, its place among the `positions`."""
     displacement: tuple[float, ...]
     """How far each species moves along the field."""
     match: tuple[int, Site | None]
-    """The same for alternatives on the same sites, and for nothing else."""
+    """A key that it shares with its alternatives on the same sites, and with nothing else."""
     condition: Condition | None = None
 
     @property
@@ -50,9 +50,10 @@ class Placement(NamedTuple):
         return tuple(cell for cell in self.after if cell not in self.before)
 
     def effects(self, pattern: Mapping[Site, int]) -> Iterator[tuple[int, Pattern]]:
-        """+1 if the move can produce the pattern, and -1 if it can act on it.
+        """The terms that this move adds to dP(pattern)/dt, as ``(sign, source)``.
 
-        Each comes with the state, of the pattern's sites and the rule's, that it starts from.
+        The sign is +1 if the pattern is there after the move, and -1 if it is there before. The
+        source is the state that the move starts from, on the pattern's sites and the rule's.
         """
         for sign, side in ((+1, self.after), (-1, self.before)):
             if all(pattern.get(site, state) == state for site, state in side):
@@ -64,8 +65,10 @@ class Placement(NamedTuple):
 def placements(
     dynamics: Dynamics, sites: Shape, lattice: Lattice | None = None
 ) -> tuple[Placement, ...]:
-    """Every way of laying a rule so that it changes one of the sites, by default of its own
-    infinite lattice."""
+    """Every way of laying a rule so that it changes one of the sites.
+
+    The ``lattice`` is by default the model's own infinite one.
+    """
     lattice, found = lattice or dynamics.lattice, []
     numbered = zip(dynamics.rules, dynamics.rate_index, dynamics.alternatives, strict=True)
     for rule, rate, group in numbered:
@@ -89,7 +92,7 @@ def placements(
 
 
 def by_match(placed: Iterable[Placement]) -> list[list[Placement]]:
-    """In groups of alternatives."""
+    """Group the placements, so that alternatives on the same sites are together."""
     groups: dict[object, list[Placement]] = {}
     for each in placed:
         groups.setdefault(each.match, []).append(each)
@@ -99,13 +102,16 @@ def by_match(placed: Iterable[Placement]) -> list[list[Placement]]:
 def starting_at(
     dynamics: Dynamics, site: Site | None = None, lattice: Lattice | None = None
 ) -> list[Placement]:
-    """Each rule once, with its origin on this site; by default in the cell at the origin."""
+    """The placements whose origin is on this site; by default, in the cell at the origin."""
     sites = dynamics.lattice.cell if site is None else (site,)
     return [placed for placed in placements(dynamics, sites, lattice) if placed.origin in sites]
 
 
 class Transitions(NamedTuple):
-    """Moves between the states of some sites, which are numbered in counting order."""
+    """Moves between the states of some sites, with an entry for each in three arrays.
+
+    A state is numbered by reading its sites as the digits of a number in base ``states``.
+    """
 
     sites: Shape
     states: int
@@ -119,9 +125,9 @@ class Transitions(NamedTuple):
         return shown[self.before], shown[self.after]
 
     def count_changes(self, parts: Mapping[Shape, int], size: int) -> np.ndarray:
-        """``[move, entry]``: what each move adds to a list of how often each pattern occurs.
+        """``[move, entry]``: how each move changes the count of each pattern, out of ``size``.
 
-        ``parts`` gives each part of the sites the entry at which its states begin.
+        ``parts`` maps each part of the sites to the entry at which the patterns on that part begin.
         """
         moves, changes = np.arange(len(self.rate)), np.zeros((len(self.rate), size), np.int8)
         for part, start in parts.items():

@@ -1,7 +1,8 @@
 """Where the 2D KLS model orders, so that theories of its uniform phase do not apply.
 
-The warning that is derived from the rules comes first. These curves add what it cannot see: a state
-that is stable to small waves but not to droplets, and T near 0, where round-off hides all growth.
+The linear stability of the closed equations is checked first. These curves add two cases that it
+misses: a state that is stable to small waves but not to droplets, and T near 0, where round-off
+hides all growth.
 
 Two things here are exact, both without a field: Onsager's critical temperature, and Yang's
 coexistence curve for attraction. The rest are smooth curves through simulations of small lattices
@@ -29,13 +30,21 @@ _CHECKERBOARD_RANGE = 0.14
 
 
 def critical_temperature(J: Any = 1.0) -> Any:
-    """T_c(E = 0) = 2|J| / ln(1 + √2) of the 2D KLS model at half filling, for either sign of J.
+    """Onsager's critical temperature of the 2D KLS model, ``T_c = 2|J| / ln(1 + √2)``.
 
-    Below it the gas separates into two phases (J > 0) or forms a checkerboard (J < 0). A field
-    raises the first transition, by up to about 41%, and lowers the second.
+    It is exact on the square lattice at half filling and E = 0. Below it the gas separates into two
+    phases (J > 0) or forms a checkerboard (J < 0). A field raises the first transition, by up to
+    about 41%, and lowers the second.
 
-    >>> print(f"{critical_temperature(J=-1):.6f}")
-    2.269185
+    Args:
+        J: the coupling of `KLS`, of either sign; a number or an array.
+
+    Returns:
+        T_c, in the units of J and with its shape.
+
+    Example:
+        >>> print(f"{critical_temperature(J=-1):.6f}")
+        2.269185
     """
     J = as_values("J", J)
     if not is_traced(J) and not np.isfinite(J).all():
@@ -56,7 +65,7 @@ def ordering_temperature(J: Any, E: Any, density: Any) -> np.ndarray:
 
 
 def ordering_caveat(J: Any, E: Any, T: Any, density: Any, among: Any) -> str | None:
-    """What to tell a user whose points lie in the ordered phase, if any do."""
+    """The text of a warning if any point flagged in ``among`` lies in the ordered phase."""
     J, E, T, density = np.broadcast_arrays(J, E, T, density)
     boundary = ordering_temperature(J, E, density)
     ordered = (boundary > T) & among

@@ -1,4 +1,4 @@
-"""A model's parameters: one by its name, and all at one point or at one time."""
+"""A model's parameters: finding one by name, and fixing all at one point or at one time."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,7 +23,7 @@ def parameter_called(model: Model, name: Any) -> str:
 
 
 def at_point(model: Model, points: tuple[int, ...], at: tuple[int, ...]) -> Model:
-    """The model at one of the points to which its values broadcast."""
+    """The model at the index ``at`` of the shape ``points``, to which its values broadcast."""
 
     def own(value: Any) -> Any:
         if isinstance(value, PerSite):
@@ -40,7 +40,10 @@ def frozen_at(model: Model, time: Any = 0.0) -> Model:
 
 
 def period_of_driving(model: Model, call: str, remedy: str) -> float:
-    """The time after which all schedules repeat, for a call that needs them to."""
+    """The time after which all schedules repeat.
+
+    If there is none, the error names the function ``call``, and suggests ``remedy``.
+    """
     schedules = schedules_of(model)
     if (period := common_period(schedules.values())) is not None:
         return period

@@ -1,4 +1,4 @@
-"""The same rules in a larger cell, whose sites may then differ: all that an ordered state needs."""
+"""The same rules in a larger cell, whose sites may then differ, as those of an ordered state do."""
 
 import dataclasses
 import functools
@@ -19,7 +19,7 @@ from klsmft.models.rules import Rule
 
 
 def require_periodic(model: Model, size: Any = None) -> None:
-    """Refuse a period for a model whose theory has no translations, or no windows."""
+    """Refuse ``period=`` for a model that has ends or uneven sites, a width or parallel update."""
     if is_uneven(model) or size is not None:
         raise InputError(
             "a period is for an infinite lattice: with ends, lanes, roads, a PerSite or a size, "
@@ -33,7 +33,7 @@ def require_periodic(model: Model, size: Any = None) -> None:
 
 
 def with_period(model: Model, period: Period) -> Model:
-    """The model on the `Supercell`."""
+    """The model on the `Supercell` of that period."""
     if count_cells(period) == 1:
         return model
     dynamics = dynamics_of(model)
@@ -43,7 +43,10 @@ def with_period(model: Model, period: Period) -> Model:
 
 @functools.lru_cache(maxsize=32)
 def _enlarged(dynamics: Dynamics, period: Period, texts: tuple[str, ...]) -> Dynamics:
-    """Each rule is laid in each member of the cell. Equal rules may differ in their ``texts``."""
+    """Lay each rule in each small cell of the supercell.
+
+    ``texts`` is there for the cache's key: dynamics that compare equal may be written differently.
+    """
     if (count := len(texts) * count_cells(period)) > MAX_LAID:
         raise TooLargeError(
             f"in {count_cells(period)} cells the model stands for {count:,} rules, and the limit "
@@ -64,7 +67,7 @@ def _enlarged(dynamics: Dynamics, period: Period, texts: tuple[str, ...]) -> Dyn
 
 
 def _laid(rule: Rule, lattice: Supercell, cell: tuple[int, ...]) -> Rule:
-    """With the first site that it changes in the larger cell at the origin."""
+    """The rule in that small cell, shifted to have its origin in the supercell at the origin."""
     first = min(lattice.own_site(site, cell) for site, _ in rule.changes)
 
     def move(site: Site) -> Site:
@@ -78,7 +81,10 @@ def _laid(rule: Rule, lattice: Supercell, cell: tuple[int, ...]) -> Rule:
 
 @functools.lru_cache(maxsize=32)
 def site_laws(dynamics: Dynamics) -> np.ndarray:
-    """``[law, site of the cell, state]``: a basis of the sums over sites that no rule changes."""
+    """``[law, site of the cell, state]``: a basis of the sums over sites that no rule changes.
+
+    It is the null space of the matrix of what each rule adds to each state on each site.
+    """
     lattice = dynamics.lattice
     gains = np.zeros((len(dynamics.rules) + 1, lattice.classes, dynamics.states))
     for gain, rule in zip(gains, dynamics.rules, strict=False):

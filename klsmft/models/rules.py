@@ -29,18 +29,18 @@ ARROW = re.compile(r"(?<![-−–—=])[-−–—=]++\s*+>|[→⟶⇒⟹➔➝�
 
 
 class Hop(NamedTuple):
-    """What a rule on a crystal's bond knows of that bond, from its first site to its second."""
+    """The bond that a rule acts on in a crystal, directed from its first site to its second."""
 
     geometry: Numbers
-    """dx, dy and dz; and ds, unless a parameter has that name."""
+    """The bond's components dx, dy and dz; and ds, unless a parameter has that name."""
     carried: tuple[float, ...]
-    """How often each species crosses it."""
+    """The net number of particles of each species that one move carries over the bond."""
     formula: sympy.Expr
-    """The rate, before those were put in."""
+    """The rate, with dx, dy, dz and ds still as symbols."""
 
     @property
     def motion(self) -> np.ndarray:
-        """``[species, x / y / z]``."""
+        """``[species, x / y / z]``: the Cartesian displacement in one move."""
         return np.outer(self.carried, [value for _, value in self.geometry[:3]]) + 0.0
 
 
@@ -48,8 +48,8 @@ class Hop(NamedTuple):
 class Rule:
     """Wherever ``sites`` are in the states ``before``, they turn to ``after`` at ``rate``.
 
-    Its sites are sorted, and counted from the first one that it changes, its *origin*, so that all
-    rules acting on one bond share that.
+    The sites are sorted, and counted from the rule's *origin*, the first site that it changes. All
+    rules that act on one bond therefore have the same origin.
     """
 
     sites: tuple[Site, ...]
@@ -60,33 +60,42 @@ class Rule:
     """How far each species (state 1, 2, ...) moves along the field: in sites, or on a crystal in
     its unit of length."""
     text: str = field(compare=False)
-    """As the user wrote it, which may stand for several rules."""
+    """The rule as the user wrote it. One text may stand for several rules."""
     at: int | None = None
-    """The one place of its origin, as an index into an open chain. None for every position."""
+    """For a rule at an end, the index of its origin on the chain (negative from the right end).
+
+    None for a rule that acts at every position.
+    """
     margin: tuple[Site, ...] = ()
-    """Its sites that must be empty only for a particle's width. They may lie beyond an end."""
+    """The sites that must be empty only to leave room for a wide particle.
+
+    They may lie beyond an end.
+    """
     name: str | None = None
     direction: str = field(compare=False, default="")
-    """Its `text` in a standard spelling, with a single arrow."""
+    """The direction of `text` that this rule belongs to, in a standard spelling with ``->``."""
     condition: Condition | None = None
-    """On a crystal: what it needs of its neighbours."""
+    """On a crystal, the counts of neighbours for which it has this rate."""
     hop: Hop | None = None
     only: tuple[int, ...] | None = None
-    """The lanes of its origin; or on a network the nodes to which it is confined, if it is."""
+    """The lanes in which its origin may lie, or the nodes of a network to which it is confined.
+
+    None if it is not confined.
+    """
 
     @property
     def label(self) -> str:
-        """What the results call it."""
+        """What results call the rule: its name, or else its text."""
         return self.name or self.text
 
     @property
     def pattern(self) -> Pattern:
-        """What the rule needs to find."""
+        """The sites and states that the rule must find in order to fire."""
         return tuple(zip(self.sites, self.before, strict=True))
 
     @property
     def needs(self) -> Pattern:
-        """The same with its condition, if it has one."""
+        """`pattern`, together with the condition on its neighbours if there is one."""
         return with_condition(self.pattern, self.condition)
 
     @property
@@ -142,7 +151,7 @@ class Rule:
         return (other.sites, other.before, other.after, other.at, other.condition) == backwards
 
     def origin_of(self, alternative: "Rule") -> int:
-        """Where a rule with the same left side has its origin, when both match the same sites."""
+        """The x of an alternative's origin, from this rule's, when both match the same sites."""
         return self.span[0] - alternative.span[0]
 
     @property
@@ -153,7 +162,7 @@ class Rule:
 
 
 def read_sides(sides: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The rows of the patterns before and after the arrow, without the mark of an end."""
+    """The rows of the patterns before and after the arrow, without the | that marks an end."""
     ends = set(map(_ends, sides))
     if len(ends) > 1 or (True, True) in ends:
         raise InputError("| marks one end of the chain, the same on both sides, as in '|0 -> |1'")
@@ -171,7 +180,7 @@ def read_sides(sides: Sequence[str]) -> tuple[list[str], list[str]]:
 
 
 def _ends(side: str) -> tuple[bool, bool]:
-    """Whether any row has the mark of the left end, and of the right."""
+    """Whether any row has a | on its left, and whether any has one on its right."""
     rows = [row.strip() for row in side.split("/")]
     return any(row.startswith("|") for row in rows), any(row.endswith("|") for row in rows)
 
@@ -231,9 +240,10 @@ def with_width(rule: Rule, width: int) -> Rule:
 
 
 def crossings(rule: Rule, across: int = 1) -> Iterator[tuple[int, int, int]]:
-    """Each time that a particle crosses a bond: its species, the bond from the origin, and ±1.
+    """For each bond that a particle crosses in one move: the species, the bond, and ±1.
 
-    Bonds are numbered as `positions` are. A particle counts in the lane that it starts from.
+    Bonds are counted from the rule's origin, and numbered as `positions` are on ``across`` lanes. A
+    particle counts in the lane that it starts from.
     """
     for species, distance in enumerate(rule.displacement, 1):
         old, new = (
@@ -275,7 +285,7 @@ def rates_in(spec: Any) -> str:
 
 
 def name_in(spec: RateSpec) -> str | None:
-    """The name that a rule is given, if any."""
+    """The name that the user gave a rule, checked; or None."""
     if not isinstance(spec, Mapping) or (name := spec.get("name")) is None:
         return None
     if not isinstance(name, str) or not 0 < len(name := cleaned(name)) <= MAX_NAME:
@@ -291,10 +301,11 @@ def cleaned(name: str) -> str:
 
 
 def _inferred_displacement(moves: list[tuple[int, int, int]], states: int) -> tuple[int, ...]:
-    """A species that keeps its number moves by the shift of its summed positions.
+    """The displacement of each species, from the ``(x, old, new)`` of the sites that change.
 
-    One that only appears or only disappears does not move. Anything else could be read as a hop
-    or as a death and a birth, which the flux would tell apart.
+    A species that keeps its number moves by the shift of its summed positions. One that only
+    appears or only disappears does not move. Anything else is refused: it could be a hop, or a
+    death and a birth, and the two give different fluxes.
     """
     shifts = []
     vacates = fills = mixed = False
@@ -320,7 +331,10 @@ def _inferred_displacement(moves: list[tuple[int, int, int]], states: int) -> tu
 def _stated_displacement(
     stated: Any, moves: list[tuple[int, int, int]], states: int
 ) -> tuple[int, ...]:
-    """A single number is for the one species that leaves its site; else the one that arrives."""
+    """Check the displacement that the user stated, and give it for each species.
+
+    A single number applies to the one species that leaves a site or, if none does, that arrives.
+    """
     steps = list(stated) if isinstance(stated, Sequence) else [stated]
     movers = {old for _, old, _ in moves if old} or {new for _, _, new in moves}
     if type(stated) is int and (len(movers) == 1 or stated == 0):

@@ -25,27 +25,27 @@ DEGREE = 7
 _TOLERANCE = 1e-10
 _HALVINGS = 40
 MAX_STRETCHES = 10_000_000
-"""In one integration. Each takes a millisecond at least."""
+"""The most stretches in one integration. Each takes a millisecond at least."""
 
 
 class Stretch(NamedTuple):
-    """From one corner to the next, or a part of that. Its own time starts at 0."""
+    """The time from one corner to the next, or a part of it. Its own time starts at 0."""
 
     timeline: "Timeline"
     start: float
-    """In the timeline's first period."""
+    """Its start on the timeline; with a period, reduced to the first one."""
     length: float
     pieces: range
 
     def rates(self, time: float) -> np.ndarray:
-        """``[site, rate]``. At its very end they are still its own."""
+        """``[site, rate]`` at its own ``time``. At its very end, the rates before any step."""
         first, last, edges = self.pieces[0], self.pieces[-1], self.timeline.edges
         piece = first + int(edges[first + 1 : last + 1].searchsorted(self.start + time, "right"))
         return self.timeline.on_piece(piece, self.start + time)
 
     @property
     def edges(self) -> np.ndarray:
-        """The times at which one of its pieces follows another."""
+        """The times, from its start, at which one of its pieces follows another."""
         return self.timeline.edges[self.pieces[1:]] - self.start
 
     @property
@@ -54,25 +54,27 @@ class Stretch(NamedTuple):
 
     @property
     def fastest(self) -> float:
-        """No rate is higher."""
+        """An upper bound on all rates during the stretch."""
         varying = abs(self.timeline.coefficients[self.pieces]).sum(1).max(initial=0)
         return float(max(varying, self.timeline.constant.max()))
 
 
 class Timeline:
-    """The rates ``[site, rate]`` at one point; a single site stands for all, without a `PerSite`.
+    """The rates ``[site, rate]`` as piecewise polynomials in time, at one point of the parameters.
 
-    It covers one period if there is one, and else the times from ``start`` to ``end``.
+    That point is the index ``at`` of the shape ``points``. The timeline covers one period if there
+    is one, and otherwise the times from ``start`` to ``end``. Without a `PerSite`, the axis of
+    sites has length 1.
     """
 
     edges: np.ndarray
-    """``[piece + 1]``."""
+    """``[piece + 1]``: the times at which the pieces begin and end."""
     coefficients: np.ndarray
-    """``[piece, power, varying rate]``, of x = -1 to 1 over the piece."""
+    """``[piece, power, varying rate]``, of a polynomial in x, from -1 to 1 over the piece."""
     varying: np.ndarray
-    """``[site, rate]``: whether it changes."""
+    """``[site, rate]``: whether the rate changes in time."""
     constant: np.ndarray
-    """The same shape: the others, and 0."""
+    """``[site, rate]``: the rates that do not change, with 0 for those that do."""
 
     def __init__(
         self, model: Model, points: tuple[int, ...], at: tuple[int, ...], start: float, end: float
@@ -99,23 +101,23 @@ class Timeline:
         return self._all_rates(np.maximum(x ** np.arange(len(coefficients)) @ coefficients, 0))
 
     def rates(self, time: float) -> np.ndarray:
-        """At a step they are those that follow it."""
+        """The rates at that time. At a step, they are those just after it."""
         return next(self.stretches(time, math.inf)).rates(0.0)
 
     @property
     def mean(self) -> np.ndarray:
-        """Of each rate, over all the time that is covered."""
+        """The time average of each rate, over all the time that is covered."""
         powers = np.arange(self.coefficients.shape[1])
         by_piece = (powers % 2 == 0) / (powers + 1) @ self.coefficients
         return self._all_rates(np.average(by_piece, 0, np.diff(self.edges)))
 
     @property
     def highest(self) -> np.ndarray:
-        """A bound on each rate."""
+        """An upper bound on each rate."""
         return self._all_rates(abs(self.coefficients).sum(1).max(0))
 
     def stretches(self, start: float, end: float) -> Iterator[Stretch]:
-        """Those that fill this time. There is one even if its length is 0."""
+        """The stretches from ``start`` to ``end``. There is one even if the two are equal."""
         corners, firsts, period = self._corners, self._first_pieces, self.period
         slack = ROUNDING * abs(start)
         turn = 0 if period is None else math.floor((start + slack) / period)
@@ -140,12 +142,17 @@ class Timeline:
             )
 
     def _all_rates(self, varying: np.ndarray) -> np.ndarray:
+        """``[site, rate]``: the constant rates, with these values for the varying ones."""
         rates = self.constant.copy()
         rates[self.varying] = varying
         return rates
 
     def _fitted(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """Where each piece begins, and the rates at its `_nodes`, ``[piece, node, site, rate]``."""
+        """Where each piece begins, and the rates at its `_nodes`, ``[piece, node, site, rate]``.
+
+        A piece is halved until the polynomial through its nodes also matches the rates between
+        them.
+        """
         nodes = _nodes(degree)
         between = (nodes[1:] + nodes[:-1]) / 2
         predicted = _powers(between, degree) @ np.linalg.inv(_powers(nodes))
@@ -177,8 +184,10 @@ class Timeline:
         return np.hstack(begins)[order], np.concatenate(samples)[order]
 
     def _sampled(self, low: np.ndarray, high: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """``[piece, x, site, rate]``. Each parameter is continued from within the piece to its end,
-        where it may step."""
+        """``[piece, x, site, rate]``: the rates on the pieces from ``low`` to ``high``.
+
+        A schedule may step at the end of a piece, so it is extrapolated there from the inside.
+        """
         values, dynamics = {}, dynamics_of(self._model)
         for name, value in values_of(frozen_at(self._model)).items():
             if (schedule := schedules_of(self._model).get(name)) is None:
@@ -197,13 +206,13 @@ class Timeline:
         return np.broadcast_to(rates, (len(low), len(x), *rates.shape[-2:]))
 
     def _at_point(self, values: np.ndarray) -> np.ndarray:
-        """From ``[time, ..., site]``, ``[time, site]``."""
+        """``[time, site]``: this timeline's point of the values ``[time, ..., site]``."""
         moved = np.moveaxis(spread(dynamics_of(self._model).lattice, values), 0, -2)
         return np.asarray(np.broadcast_to(moved, self._points + moved.shape[-2:])[self._at])
 
 
 def _nodes(degree: int) -> np.ndarray:
-    """Chebyshev's, with both ends."""
+    """The Chebyshev nodes from -1 to 1, with both ends."""
     return -np.cos(np.linspace(0, np.pi, degree + 1)) if degree else np.zeros(1)
 
 

@@ -17,17 +17,26 @@ MAX_AXES = 24
 
 @jax.tree_util.register_pytree_node_class
 class PerSite:
-    """A parameter with a value for each site of a chain, along the last axis.
+    """A parameter with a value for each site of a chain.
 
-    A rule reads it at the leftmost site that it changes. Any leading axes broadcast, as those of
-    other parameters do. ``np.asarray`` gives the values back. On lanes it holds for all of them. On
-    a network it has a value for each bond in a rule of two sites, and else for each site.
+    A rule reads it at the leftmost site that it changes. On lanes, all lanes share the values. On a
+    network it needs a value for each bond if a rule of two sites uses it, and otherwise one for
+    each site. ``np.asarray`` gives the values back.
 
-    >>> PerSite([1, 0.5, 2])
-    PerSite(3 sites)
+    Args:
+        values: an array ``[..., site]``. Any leading axes broadcast with the other parameters.
+
+    Example:
+        >>> from klsmft import TASEP
+        >>> rates = PerSite([1, 0.5, 2])
+        >>> rates
+        PerSite(3 sites)
+        >>> TASEP(q=rates, alpha=0.3).size
+        3
     """
 
     values: Any
+    """The values, as a read-only array ``[..., site]``."""
 
     def __init__(self, values: Any) -> None:
         self.values = values.values if isinstance(values, PerSite) else as_values("PerSite", values)
@@ -49,17 +58,19 @@ class PerSite:
         return f"PerSite({len(self)} sites)"
 
     def tree_flatten(self) -> tuple[tuple[Any], None]:
+        """For JAX, which treats a `PerSite` as a pytree whose one leaf is its values."""
         return (self.values,), None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: Any) -> Self:
+        """For JAX, the inverse of `tree_flatten`. It does not check the values."""
         made = object.__new__(cls)
         (made.values,) = leaves
         return made
 
 
 def along_sites(value: Any, lattice: Lattice = CHAIN) -> Any:
-    """Any parameter with a last axis for the `positions`, of length 1 if it is the same at all."""
+    """A parameter as an array ``[..., position]``. Without a `PerSite` that axis has length 1."""
     if isinstance(value, PerSite):
         return spread(lattice, value.values)
     return array_module(value).asarray(value, float)[..., None]
@@ -71,12 +82,12 @@ def shape_of_points(value: Any) -> tuple[int, ...]:
 
 
 def is_traced(value: Any) -> bool:
-    """Whether ``value`` is a stand-in of ``jit``, ``grad`` or ``vmap``, with no number to check."""
+    """Whether ``value`` is a tracer of ``jit``, ``grad`` or ``vmap``, with no number to check."""
     return isinstance(value.values if isinstance(value, PerSite) else value, jax.core.Tracer)
 
 
 def array_module(*trees: Any) -> Any:
-    """``jax.numpy`` if anything is traced. Else NumPy, which does not compile for each shape."""
+    """``jax.numpy`` if anything is traced; otherwise NumPy, which needs no compiling."""
     return jax.numpy if any(map(is_traced, jax.tree.leaves(trees))) else np
 
 
@@ -90,7 +101,10 @@ def sums_by(values: Any, groups: np.ndarray, count: int) -> Any:
 
 
 def without_derivatives(tree: Any) -> Any:
-    """Its values alone. Under ``grad``, but not under ``jit`` or ``vmap``, those are numbers."""
+    """The pytree without its derivatives.
+
+    Under ``grad`` that leaves plain numbers. Under ``jit`` or ``vmap`` they are still tracers.
+    """
 
     def plain(leaf: Any) -> Any:
         value = jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
@@ -100,7 +114,7 @@ def without_derivatives(tree: Any) -> Any:
 
 
 def require_untraced(what: str, *trees: Any) -> None:
-    """Refuse the stand-ins of JAX where numbers are needed."""
+    """Refuse JAX's tracers where plain numbers are needed."""
     if array_module(trees) is not np:
         raise InputError(f"{what} cannot run under jit, grad or vmap: pass it plain arrays")
 
@@ -141,7 +155,7 @@ def broadcast_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 
 def as_times(times: Any, update: str, in_order: bool = True) -> Any:
-    """Times in sweeps, as `as_values`: a list that never decreases, unless the order is free."""
+    """Check times in sweeps, as `as_values`. With ``in_order`` they must never decrease."""
     if is_traced(times := as_values("times", times)):
         return times
     flat = np.ravel(times)
@@ -155,7 +169,7 @@ def as_times(times: Any, update: str, in_order: bool = True) -> Any:
 
 
 def check_chain_length(sites: int) -> int:
-    """The number itself, if it is within the limit."""
+    """Return the number of sites, or refuse it if it is beyond `MAX_CHAIN`."""
     if sites > MAX_CHAIN:
         raise TooLargeError(f"a chain may have {MAX_CHAIN:,} sites, got {sites:,}")
     return sites

@@ -7,7 +7,7 @@ import sympy
 
 
 class Line(NamedTuple):
-    """left = right."""
+    """One equation, left = right."""
 
     left: sympy.Expr
     right: sympy.Expr

@@ -12,6 +12,7 @@ class Box:
     source: str = ""
     width: float = 0
     tall: bool = False
+    """Whether it is taller than a line, so that brackets around it must grow."""
     parts: tuple["Box", ...] = ()
     """The same piece as a row of smaller ones, for when it is too wide."""
     at_start: "Box | None" = None
@@ -47,6 +48,7 @@ def break_lines(formula: Box, room: float) -> list[str]:
 
 
 def _fitting(box: Box, room: float) -> Iterator[Box]:
+    """The box, taken apart until each piece fits in ``room`` or has no parts."""
     if box.width <= room or not box.parts:
         yield box
         return

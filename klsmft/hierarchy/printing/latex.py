@@ -20,9 +20,9 @@ _FUNCTION_WIDTH = 2.2
 class LatexNotation(Notation):
     """LaTeX that needs only amsmath; or for a ``notebook``, that MathJax and KaTeX read.
 
-    ``reciprocals`` maps a parameter to the symbol that stands for one over it in an exponent.
-    ``names`` are all the parameters, so that no two are written alike. Those that are
-    ``per_site`` take a site as a subscript, and no other is written like one of their sites.
+    ``reciprocals`` maps a parameter to the symbol for its inverse in an exponent, as T to β.
+    ``names`` lists all parameters, so that no two are written alike. Those in ``per_site`` take a
+    site as a subscript, so a parameter q_0 beside a `PerSite` q is spelled out.
     """
 
     plus = Box(" + ", 1.23, at_start=Box("+ ", 1.23))
@@ -146,7 +146,7 @@ class LatexNotation(Notation):
 
 
 def _bare(side: list[Box]) -> Box | None:
-    """A numerator or denominator that is one sum needs no brackets."""
+    """The sum without its brackets, if it is a whole numerator or denominator; otherwise None."""
     parts = side[0].parts
     bracketed = len(side) == 1 and len(parts) == 3 and parts[0].source == r"\Bigl("
     return parts[1] if bracketed else None

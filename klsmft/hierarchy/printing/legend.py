@@ -7,7 +7,7 @@ from klsmft.models.dynamics import Dynamics
 
 
 def legend(dynamics: Dynamics) -> list[Block]:
-    """Nothing for a grid, whose patterns are pictures."""
+    """The paragraph that explains a crystal's sites. A grid needs none: its patterns are drawn."""
     lattice = dynamics.lattice
     if not lattice.crystal:
         return []

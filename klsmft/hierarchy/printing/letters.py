@@ -44,7 +44,7 @@ _ESCAPES = {mark: "\\" + mark for mark in "#$%&_{}"} | {
 
 
 def symbol(name: str, notebook: bool = False) -> Box:
-    r"""A name as a physicist would write it. A ``notebook`` takes Ł as it is, and no macro for it.
+    r"""A name as a physicist would write it. In a ``notebook``, Ł stays a letter, not a macro.
 
     >>> [symbol(name).source for name in ("lambda", "k_on", "ε2", "inflow")]
     ['\\lambda ', 'k_{\\mathrm{on}}', '\\varepsilon _{2}', '\\mathrm{inflow}']
@@ -57,7 +57,7 @@ def symbol(name: str, notebook: bool = False) -> Box:
 
 
 def stem_and_index(name: str) -> tuple[str, str]:
-    """What `symbol` writes on the line, and what as a subscript.
+    """The part of a name that `symbol` writes on the line, and the part that is its subscript.
 
     >>> stem_and_index("k_on"), stem_and_index("q0"), stem_and_index("inflow")
     (('k', 'on'), ('q', '0'), ('inflow', ''))

@@ -22,7 +22,7 @@ def _plain(text: str) -> Box:
 
 
 class Notation(Printer):
-    """Plain text. A subclass changes the marks, and keeps the order."""
+    """The printer for plain text. A subclass changes the notation, and keeps the order."""
 
     plus = Box(" + ", 3, at_start=_plain("+ "))
     minus = Box(" - ", 3, at_start=_plain("- "))
@@ -142,6 +142,7 @@ class Notation(Printer):
         return box if bare else self.bracket(box)
 
     def _is_state(self, factor: sympy.Expr) -> bool:
+        """Whether a factor holds probabilities or densities, and so comes after the rates."""
         symbols = factor.free_symbols
         return isinstance(factor, Over) or any(
             isinstance(s, PatternSymbol) or s in self._densities for s in symbols

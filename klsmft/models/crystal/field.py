@@ -16,7 +16,7 @@ STEP = "ds"
 
 
 def unit_vector(direction: Any, lattice: Lattice) -> Vector:
-    """From a Cartesian vector, an axis x, y or z, or a vector of the cell a, b or c."""
+    """The field's unit vector, from a Cartesian one, an axis x, y or z, or a cell's a, b or c."""
     axes = len(lattice.vectors[0])
     named = dict(zip("xyz", np.eye(axes), strict=False))
     named |= dict(zip("abc", np.array(lattice.vectors), strict=False))
@@ -36,7 +36,7 @@ def unit_vector(direction: Any, lattice: Lattice) -> Vector:
 
 
 def geometry_of(lattice: Lattice, bond: Bond, direction: Vector) -> tuple[float, ...]:
-    """dx, dy, dz and ds. They are rounded, so that steps which are equal give equal rates."""
+    """The bond's dx, dy, dz and ds. They are rounded, so that equal steps give equal rates."""
     vector = lattice.vector(*bond)
     scale = 1.001 * min(math.hypot(*each) for each in lattice.vectors)
     values = *vector, *[0] * (3 - len(vector)), vector @ direction
@@ -52,7 +52,7 @@ def vector_steps(dynamics: Dynamics) -> np.ndarray:
 
 
 def warn_of_field(dynamics: Dynamics) -> None:
-    """If the flux is measured along a direction in which nothing is driven, or can move."""
+    """Warn if the flux is measured along a direction in which nothing is driven, or can move."""
     lattice, direction = dynamics.lattice, np.array(dynamics.direction)
     used = {s.name for rule in dynamics.rules if rule.hop for s in rule.hop.formula.free_symbols}
     if used.intersection([*COMPONENTS, STEP]) == {"dx"} and abs(direction[0]) < 1 - 1e-12:

@@ -27,7 +27,11 @@ class Place(NamedTuple):
 
 
 def places(lattice: Lattice, sites: int, clause: str) -> Iterator[list[Place]]:
-    """Each site; or each bond, in those of its two directions that the clause allows."""
+    """Where a rule of one site or two can act, given its ``on`` or ``from`` clause.
+
+    It yields a list for each site of the cell, or for each bond with the directions that are
+    allowed.
+    """
     found = CLAUSE.search(clause)
     listed, first, second = found.groups() if found else (None, None, None)
     if sites == 1 and first:
@@ -48,7 +52,7 @@ def places(lattice: Lattice, sites: int, clause: str) -> Iterator[list[Place]]:
 
 
 def sites_called(lattice: Lattice, name: str) -> list[str]:
-    """That kind of site, if there is one."""
+    """Check that the lattice has that kind of site, and return it as `bonds_called` would."""
     if name not in lattice.kinds:
         raise unknown_name("kind of site", name, dict.fromkeys(lattice.kinds))
     return [name]
@@ -74,7 +78,7 @@ def parameter_of(name: str, kind: str) -> str:
 
 
 def spread_over_kinds(values: Mapping[Any, Any], lattice: Lattice) -> dict[Any, Any]:
-    """With ``eps={"A": 0, "B": 1}`` as ``eps_A=0, eps_B=1``, and likewise by lane."""
+    """Turn ``eps={"A": 0, "B": 1}`` into ``eps_A=0, eps_B=1``, and likewise for lanes."""
     found: dict[Any, Any] = {}
     for name, value in values.items():
         entries = [(name, value)]
@@ -92,6 +96,7 @@ def spread_over_kinds(values: Mapping[Any, Any], lattice: Lattice) -> dict[Any, 
 
 
 def _called(lattice: Lattice, name: str) -> list[str]:
+    """The lane, the kind of site or the kinds of bond that a key of such a dict stands for."""
     if lattice.lanes:
         if name not in (lanes := list(map(str, range(lattice.lanes)))):
             raise unknown_name("lane", name, lanes)
@@ -141,7 +146,7 @@ def patterns_called(text: Any, states: int, lattice: Lattice) -> list[Pattern]:
 
 
 def states_of_cell(text: str, states: int, lattice: Lattice) -> list[int]:
-    """A pattern that repeats from cell to cell."""
+    """The state of each site of the cell, from a pattern that repeats from cell to cell."""
     digits = "".join(text.split())
     if len(digits) != len(lattice.cell) or not set(digits) <= set(map(str, range(states))):
         raise InputError(

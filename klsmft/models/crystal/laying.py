@@ -32,13 +32,13 @@ _COMPARISON = re.compile("[<>=≤≥≠]")
 
 @dataclass(frozen=True)
 class Crystal:
-    """Where rules are laid."""
+    """The lattice on which rules are laid, with what else is needed to read their rates."""
 
     lattice: Lattice
     direction: Vector
     states: int
     parameters: Collection[str]
-    """Their names, if they are given."""
+    """The names of the parameters that the user gave."""
 
     def __post_init__(self) -> None:
         for name in {*COMPONENTS, "neighbours"}.intersection(self.parameters):
@@ -47,7 +47,11 @@ class Crystal:
             )
 
     def laid(self, plain: Rule, rate: str, clause: str) -> Iterator[Rule]:
-        """``plain`` is the rule as it would be on a chain, and ``rate`` the text of its rate."""
+        """The rules that one written rule becomes on the sites or bonds of the cell.
+
+        ``plain`` is the rule as it would be on a chain, ``rate`` the text of its rate, and
+        ``clause`` any words that confine it to some kinds.
+        """
         rate, found = unicodedata.normalize("NFC", rate), False
         if len(plain.sites) == 1 and any(plain.displacement):
             raise InputError("on a lattice, a rule of one site has no displacement")
@@ -60,7 +64,10 @@ class Crystal:
             raise InputError(f"the lattice has no bond for it to act on{hint}")
 
     def _at(self, plain: Rule, rate: str, ways: Sequence[Place]) -> Iterator[Rule]:
-        """Both directions of a bond share a score, so that one attempt can try them both."""
+        """The rules on one site, or on one bond in the directions ``ways``.
+
+        Both directions share a score, so that one attempt of the simulator can try them both.
+        """
         asked = [[self._count(found, way) for found in _NEIGHBOURS.findall(rate)] for way in ways]
         counts = sorted({count for each in asked for count in each})
         around = Surroundings(self.lattice, tuple(sorted(ways[0].sites)), counts, self.states)
@@ -100,7 +107,7 @@ class Crystal:
         )
 
     def _geometry(self, way: Place) -> tuple[tuple[str, float], ...]:
-        """The reserved names of a bond, with their values."""
+        """dx, dy, dz and ds of a bond, by name. A parameter called ds takes the place of that."""
         if len(way.sites) == 1:
             return ()
         values = geometry_of(self.lattice, (way.sites[0], way.sites[1]), self.direction)
@@ -108,6 +115,7 @@ class Crystal:
         return tuple((name, value) for name, value in named if name not in self.parameters)
 
     def _count(self, found: tuple[str, str], way: Place) -> Count:
+        """The `Count` that ``neighbours(site, state)`` stands for, given its two arguments."""
         state = int(found[1] or ANY)
         if state >= self.states:
             raise InputError(f"it counts state {state}, but the rules have 0 to {self.states - 1}")
@@ -115,7 +123,7 @@ class Crystal:
         return Count(_site(way, found[0]), ANY if state == self.states - 1 == 1 else state)
 
     def _with_kinds(self, rate: str, way: Place) -> str:
-        """With the parameter of this place for each ``name(0)``, ``name(1)`` and ``name(0, 1)``."""
+        """The rate with ``name(0)``, ``name(1)`` and ``name(0, 1)`` as this place's parameters."""
 
         def one(found: re.Match[str]) -> str:
             name, first, second = found.groups()
@@ -139,7 +147,7 @@ class Crystal:
 
 
 def require_site_or_bond(before: Sequence[Sequence[str]]) -> None:
-    """The marks of a rule's left side, row by row."""
+    """Refuse a rule unless its left side, given as rows of marks, is one site or two."""
     if len(before) > 1 or len(before[0]) > 2 or {"*", "|"}.intersection(before[0]):
         raise InputError(
             "on a lattice a rule names one site, or the two of a bond: count any others in the "
@@ -157,7 +165,7 @@ def _site(way: Place, number: str) -> Site:
 def _formula(
     text: str, counted: tuple[int, ...], geometry: tuple[tuple[str, float], ...]
 ) -> sympy.Expr:
-    """The rate with numbers for its counts. The bond's vector stays a symbol, unless compared."""
+    """The rate with numbers for its counts. dx, dy, dz and ds stay symbols, but in comparisons."""
     return parse_expression(_with_counts(text, counted), geometry * bool(_COMPARISON.search(text)))
 
 
@@ -168,7 +176,7 @@ def _with_counts(text: str, counted: tuple[int, ...]) -> str:
 
 
 def _from_origin(rule: Rule, lattice: Lattice) -> Rule:
-    """Translated, so that the first site which it changes lies in the cell at the origin."""
+    """The rule, shifted so that the first site which it changes is in the cell at the origin."""
     back = [-cells for cells in sites_of(rule.changes)[0][: lattice.dim]]
     if not any(back):
         return rule

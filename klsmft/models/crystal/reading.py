@@ -58,7 +58,10 @@ def parse_on_crystal(
 
 
 def _add_moves(laid: Sequence[Rule], kept: dict[object, dict[object, Rule]]) -> None:
-    """A move that reads the same in both directions, as 00 -> 11 does, counts once on each bond."""
+    """Add the rules to ``kept``, by their move and their condition, and refuse any repeats.
+
+    A move that reads the same in both directions, as 00 -> 11 does, counts once on each bond.
+    """
     if sum(map(len, kept.values())) + len(laid) / 2 > MAX_LAID:
         raise _too_many()
     ways: dict[tuple[object, object], dict[object, Rule]] = {}

@@ -18,7 +18,7 @@ _OF_FILE = ("file", "mobile", "cutoff", "block")
 
 
 def read_lattice(given: Any, folder: Path) -> Lattice | None:
-    """A structure's ``file`` is looked for beside the model's."""
+    """The lattice of a model file. A structure's ``file`` is looked for in the model's folder."""
     if not isinstance(given, dict):
         return None if given is None else as_lattice(given)
     table = {key.strip().lower(): value for key, value in given.items()}
@@ -38,7 +38,7 @@ def read_lattice(given: Any, folder: Path) -> Lattice | None:
 
 
 def written_lattice(lattice: Lattice) -> str | dict[str, Any]:
-    """With every bond listed, so that the file stands by itself."""
+    """A crystal for a model file: its name, or a table that lists every bond and needs no CIF."""
     if lattice.name in NAMES and lattice == as_lattice(lattice.name):
         return lattice.name
     bonds = [
@@ -50,7 +50,7 @@ def written_lattice(lattice: Lattice) -> str | dict[str, Any]:
 
 
 def written_graph(lattice: Lattice, used: Collection[str]) -> dict[str, Any]:
-    """With the attributes that are ``used``, and those that place the nodes in a plot."""
+    """A network for a model file, with the attributes in ``used`` and the nodes' positions."""
     graph, length = lattice._graph, "sites"
     while length in used:
         length += "_"

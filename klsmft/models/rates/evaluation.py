@@ -21,6 +21,7 @@ VANISHING = 1e-100
 """Stands in for an exact zero whose logarithm is needed; derivatives pass through it."""
 
 _FEW = 12
+"""Up to this many rates, JAX evaluates each by itself and not in `families`."""
 
 Values = Mapping[str, Any]
 
@@ -29,7 +30,7 @@ class Limits(NamedTuple):
     """What to put in place of infinities, in the logarithm of a rate."""
 
     coldness: Any = np.inf
-    """For 1 / 0 in an exponent: 1 / T, at T = 0."""
+    """What stands for 1 / 0 in an exponent, which is 1 / T at T = 0."""
     lift: bool = False
     """Whether a factor of 0 is `lifted`."""
 
@@ -50,7 +51,7 @@ def evaluate_rates(rates: Sequence[sympy.Expr], values: Values, xp: Any = np) ->
 def evaluate_log_rates(
     rates: Sequence[sympy.Expr], values: Values, xp: Any = np, limits: Limits = EXACT
 ) -> Any:
-    """Their logarithms, exact even where the rate itself underflows."""
+    """The logarithms of `evaluate_rates`, accurate even where a rate itself underflows."""
     with np.errstate(all="ignore"):
         return _each(rates, values, xp, functools.partial(_log, xp=xp, limits=limits))
 
@@ -58,15 +59,18 @@ def evaluate_log_rates(
 def lifted(value: Any, xp: Any) -> Any:
     """``value`` with exact zeros raised to `VANISHING`.
 
-    First derivatives survive that, but second ones drown in the round-off of 1 / value². The term
-    0 × value^(3/2) makes them NaN there, rather than leave them to be wrong.
+    First derivatives stay correct, but second ones are lost in the round-off of 1 / value². The
+    term 0 × value^(3/2) makes them NaN there, so that they cannot be quietly wrong.
     """
     zero = value == 0
     return value + xp.where(zero, VANISHING + 0 * xp.where(zero, value, 1.0) ** 1.5, 0.0)
 
 
 def _each(rates: Sequence[sympy.Expr], values: Values, xp: Any, evaluate: Any) -> Any:
-    """In JAX, many rates are evaluated a family at a time, which compiles far more quickly."""
+    """Apply ``evaluate`` to each rate, and stack the results on a last axis.
+
+    In JAX, many rates are evaluated a family at a time, which compiles far more quickly.
+    """
     shape = np.broadcast_shapes(*(np.shape(value) for value in values.values()))
     if xp is np or len(rates) <= _FEW:
         return xp.stack([xp.broadcast_to(evaluate(rate, values), shape) for rate in rates], -1)
@@ -111,7 +115,7 @@ def is_boltzmann(term: sympy.Expr) -> bool:
 
 
 def _log(term: sympy.Expr, values: Values, xp: Any, limits: Limits) -> Any:
-    """log |term|."""
+    """log |term|, taken through products and sums of exponentials without evaluating those."""
     if (number := _as_log(term)) is not None:
         return number
     if isinstance(term, sympy.exp):
@@ -153,7 +157,10 @@ def _as_log(term: sympy.Expr) -> np.float64 | None:
 
 @functools.lru_cache(maxsize=4096)
 def _fractions(exponent: sympy.Expr) -> list[tuple[sympy.Expr, sympy.Expr]]:
-    """A fraction for each denominator. One for all of a - b/T would lose a at b = T = 0."""
+    """The exponent as a sum of fractions ``(numerator, denominator)``, one per denominator.
+
+    A single fraction for a - b/T would be (aT - b)/T, which loses a at b = T = 0.
+    """
     terms = sympy.Add.make_args(exponent)
     parts = sympy.utilities.sift(terms, lambda x: sympy.fraction(x)[1].as_coeff_Mul()[1])
     return [sympy.Add(*part).as_numer_denom() for part in parts.values()]
@@ -170,6 +177,7 @@ def _quotient(
 
 
 def _limit(xp: Any, top: Any, bottom: Any, coldness: Any) -> Any:
+    """top / bottom; but ``top × coldness`` if bottom is 0 or top is infinite, with 0 / 0 = 0."""
     singular = (bottom == 0) | xp.isinf(top)
     if xp is np and not singular.any():
         return top * (1 / bottom)

@@ -40,7 +40,7 @@ _COMPARISONS = {
 
 
 class tanh(sympy.tanh):
-    """SymPy's own can take minutes to decide whether it is real, which nothing here needs."""
+    """tanh that never asks if it is real: SymPy can take minutes on that, and nothing needs it."""
 
     def _eval_is_real(self) -> None:
         return None
@@ -107,7 +107,7 @@ def _plain(name: str) -> str:
 
 
 def respelled(text: str, known: dict[str, None]) -> str:
-    """The rate with each name `spelled_as` it is known. A new one becomes known."""
+    """The text of a rate, with each name as `spelled_as` gives it. New names join ``known``."""
 
     def one(found: re.Match[str]) -> str:
         known[name := spelled_as(found[0], known)] = None
@@ -173,7 +173,7 @@ def with_values_in(rate: sympy.Expr, values: Numbers) -> sympy.Expr:
 
 
 def substituted(term: sympy.Expr, numbers: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
-    """As ``subs``, but with the parser's care for exponentials and large powers."""
+    """As SymPy's ``subs``, but exponentials stay in one piece, and large powers become floats."""
     if not term.args or not term.has(*numbers):
         return numbers.get(term, term)
     arguments = [substituted(argument, numbers) for argument in term.args]
@@ -187,7 +187,7 @@ def substituted(term: sympy.Expr, numbers: Mapping[sympy.Symbol, sympy.Expr]) ->
 
 
 def exact_if_whole(value: float) -> sympy.Expr:
-    """So that a factor of 0 or 1 drops out."""
+    """A SymPy number; an integer if the value is whole, so that a factor of 0 or 1 drops out."""
     return sympy.Integer(value) if value.is_integer() and abs(value) < 1e15 else sympy.Float(value)
 
 
@@ -304,7 +304,10 @@ def _large_as_floats(exponent: sympy.Expr) -> sympy.Expr:
 
 
 def _checked(value: sympy.Expr) -> sympy.Expr:
-    """Checked at every step, since SymPy never finishes with a tower such as exp(exp(exp(20)))."""
+    """Refuse a value that is not finite and real, and turn unwieldy exact numbers into floats.
+
+    It is called at every step, since SymPy never finishes with a tower such as exp(exp(exp(20))).
+    """
     approximate = value.evalf(17) if value.is_number else None
     if value.has(sympy.zoo, sympy.nan, sympy.I) or not (
         approximate is None or approximate.is_Number

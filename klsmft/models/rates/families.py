@@ -15,15 +15,16 @@ import sympy
 
 
 class Family(NamedTuple):
-    """Rates with one formula."""
+    """Rates that share one formula in x0, x1, ..., each a weighted sum of the parameters."""
 
     formula: sympy.Expr
     members: list[int]
+    """The indices of its rates."""
     weights: np.ndarray
     """``[x, member, parameter]``; the last parameter is the number 1."""
 
     def arguments(self, parameters: Any, xp: Any) -> Mapping[str, Any]:
-        """Each x as ``[member, ...]``, from ``[parameter, ...]``. A weight of 0 beats infinity."""
+        """Each x as ``[member, ...]``, from ``[parameter, ...]``. Here 0 × infinity is 0."""
         weights = self.weights.reshape(self.weights.shape + (1,) * (parameters.ndim - 1))
         sums = (weights * xp.where(weights == 0, 0.0, parameters)).sum(2)
         return {f"x{k}": sums[k] for k in range(len(weights))}
@@ -31,7 +32,7 @@ class Family(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def families(rates: tuple[sympy.Expr, ...]) -> tuple[list[str], list[Family]]:
-    """The names of the parameters, and the rates by their formulas."""
+    """The names of the parameters, and the rates grouped by their formulas."""
     symbols = sorted(set().union(*(rate.free_symbols for rate in rates)), key=str)
     found = defaultdict(list)
     for k, rate in enumerate(rates):
@@ -48,7 +49,10 @@ def families(rates: tuple[sympy.Expr, ...]) -> tuple[list[str], list[Family]]:
 
 
 def _with_arguments(term: sympy.Expr, sums: dict[sympy.Expr, int], in_exponent: bool) -> sympy.Expr:
-    """With an x for each parameter; and in an exponent, for each weighted sum of them."""
+    """The term with a symbol x for each parameter, or in an exponent for each linear sum.
+
+    ``sums`` collects what each x stands for, with its number.
+    """
     if term.is_number:
         return term
     parts = term.as_coefficients_dict()

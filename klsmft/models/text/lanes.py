@@ -20,9 +20,10 @@ _CLAUSE = re.compile(r"\s*on\s+(?:lanes?\s*)?([0-9]{1,9}(?:\s*(?:,|and)\s*[0-9]{
 def on_lanes(
     lanes: int, parameters: Collection[str], rule: Rule, plain: str, clause: str, image: Image
 ) -> Iterator[Rule]:
-    """The rule with the text ``plain``, once for each different rate that it has.
+    """Lay a plain rule on the lanes: one copy for each different rate that it has in them.
 
-    It is that ``image`` of the rule which the ``clause`` was written for.
+    ``plain`` is its text. It is the ``image`` of a written rule, and the lanes in ``clause`` refer
+    to that written rule.
     """
     before, _ = read_sides(ARROW.split(plain))
     if len(before) > lanes:
@@ -54,13 +55,17 @@ def on_lanes(
 
 
 def lane_of(rule: Rule, image: Image = (1, 1, False)) -> int:
-    """Counted from that of its origin. The first particle is that of the rule's ``image``."""
+    """The lane of the rule, counted from that of its origin.
+
+    Which particle is the first is decided in the rule's ``image``.
+    """
     before = dict(rule.pattern)
     changed = (site for site, _ in rule.changes)
     return min(changed, key=lambda x: (not before[x], image[0] * x[0], image[1] * x[1]))[1]
 
 
 def _named(clause: str, possible: list[int]) -> list[int]:
+    """The lanes that the clause names, which must be ``possible``; all those without a clause."""
     if not clause:
         return list(possible)
     if not (found := _CLAUSE.fullmatch(clause)):

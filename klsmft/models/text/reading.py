@@ -47,9 +47,10 @@ def parse_dynamics(
     parameters: Collection[str],
     lattice: Lattice | None = None,
 ) -> Dynamics:
-    """Read the rules, for lanes or a network if that ``lattice`` is given.
+    """Read and check the rules, for lanes or a network if that ``lattice`` is given.
 
-    Otherwise it is two-dimensional if any rule has several rows, or if told so.
+    Without one, the lattice is square if ``dim`` is 2 or any rule has several rows, and otherwise
+    the chain.
     """
     if update not in ("random-sequential", "parallel"):
         raise unknown_name("update", update, ["random-sequential", "parallel"])
@@ -100,7 +101,7 @@ def parse_dynamics(
 
 
 def read_written(rules: Mapping[str, object], parameters: Collection[str]) -> list[Shorthand]:
-    """Each direction of each rule."""
+    """Read the user's dict of rules, into one `Shorthand` for each direction of each rule."""
     if not isinstance(rules, Mapping):
         raise InputError(
             "rules must be a dict from each rule to its rate, such as {'10 -> 01': 'q'}, "
@@ -126,7 +127,7 @@ def read_written(rules: Mapping[str, object], parameters: Collection[str]) -> li
 
 
 def count_states(written: Sequence[Shorthand]) -> int:
-    """The empty state, and the species that the rules name."""
+    """The number of states of a site: the empty one, and the species that the rules name."""
     used = {0, 1}.union(*(rule.digits for rule in written))
     if missing := set(range(max(used))) - used:
         raise InputError(
@@ -144,6 +145,7 @@ def _dimension(written: Sequence[Shorthand], dim: int | None) -> int:
 
 
 def _as_it_is(rule: Rule, plain: str, clause: str, image: Image) -> Iterable[Rule]:
+    """How a rule is laid on a plain chain or grid, in place of `on_lanes` or `on_roads`."""
     return [rule]
 
 
@@ -153,7 +155,10 @@ def _spelled_out(
     images: Sequence[Image],
     lay: Callable[[Rule, str, str, Image], Iterable[Rule]],
 ) -> list[tuple[Rule, RateSpec]]:
-    """The plain rules, each once. Those that a choice of letters gives the rate 0 are left out."""
+    """The plain rules that the written ones and their images stand for, each with its rate's spec.
+
+    Each occurs once. Those to which a choice of letters gives the rate 0 are left out.
+    """
     kept: dict[object, tuple[Rule, RateSpec]] = {}
     for text, directions in itertools.groupby(written, lambda rule: rule.written):
         own: dict[object, Rule] = {}
@@ -191,7 +196,7 @@ def _spelled_out(
 
 
 def parse_plain(plain: str, spec: RateSpec, states: int, short: Shorthand) -> Rule:
-    """One of the plain rules that the shorthand stands for."""
+    """Read one of the plain rules that ``short`` stands for, and give it that one's labels."""
     labels: Any = {"text": short.written.strip(), "direction": short.direction}
     try:
         return replace(parse_rule(plain, spec, states), name=name_in(short.spec), **labels)
@@ -200,7 +205,7 @@ def parse_plain(plain: str, spec: RateSpec, states: int, short: Shorthand) -> Ru
 
 
 def warn_of_motion(parsed: Sequence[tuple[Rule, RateSpec]], dynamics: Dynamics) -> None:
-    """For each rule that may move more than the flux will count."""
+    """Warn of each rule that may move particles in a way that the flux will not count."""
     for rule, (_, spec) in zip(dynamics.rules, parsed, strict=True):
         if rate_and_displacement(spec)[1] is None and (caveat := _hidden_motion(rule, dynamics)):
             warn(f"rule {rule.text!r} {caveat}", PhysicsWarning)
@@ -224,9 +229,11 @@ def _hidden_motion(rule: Rule, dynamics: Dynamics) -> str | None:
 
 
 def _possible_hop(rule: Rule, dynamics: Dynamics) -> int:
-    """How far along the field a vanishing particle would hop, if it merged with the only other.
+    """How far along the field a vanishing particle would hop, if it merged with the other one.
 
-    A death whose birth is a rule too is taken for just that, unless particles do make such hops.
+    The rule must show exactly two particles, as 11 -> 01 does; otherwise the result is 0. It is
+    also 0 if the reverse is a rule too, and no rule makes hops of that length: the two are then
+    read as death and birth.
     """
     particles = [site for site, state in rule.pattern if state]
     (gone, new), *others = rule.changes
@@ -250,7 +257,10 @@ def _converts_across_sites(rule: Rule) -> bool:
 
 
 def _check_parallel(dynamics: Dynamics) -> None:
-    """Parallel update is defined only if no two matches, but alternatives, change the same site."""
+    """Refuse rules that could change one site twice in a parallel step.
+
+    Alternatives on the same sites are allowed, as only one of them fires.
+    """
     if dynamics.dim != 1:
         raise InputError("parallel update is available in one dimension only")
     numbered = list(zip(dynamics.rules, dynamics.alternatives, strict=True))
@@ -268,7 +278,7 @@ def _check_parallel(dynamics: Dynamics) -> None:
 
 
 def _fits_beside(rule: Rule, other: Rule, shift: int) -> bool:
-    """Whether the other rule can have its origin that far from this one's, if this is at an end."""
+    """Whether ``other`` fits with its origin ``shift`` from that of ``rule``, given any end."""
     if rule.at is None:
         return True
     at, left = rule.at + shift, rule.at >= 0

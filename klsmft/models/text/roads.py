@@ -1,4 +1,4 @@
-"""Rules on a network: one site on each site, and two along each bond."""
+"""Rules on a network: a rule of one site acts on each site, and one of two along each bond."""
 
 import contextlib
 import re
@@ -20,7 +20,7 @@ from klsmft.models.values import PerSite
 
 
 def require_node_or_edge(graph: Graph, short: Shorthand) -> None:
-    """Refuse what has no meaning on a network."""
+    """Refuse a rule that has no meaning on this network."""
     marks = [mark for row in short.before for mark in row]
     if len(short.before) > 1 or len(marks) > 2 or "*" in marks:
         raise InputError(
@@ -40,7 +40,10 @@ def require_node_or_edge(graph: Graph, short: Shorthand) -> None:
 
 
 def on_roads(graph: Graph, rule: Rule, plain: str, clause: str, image: Image) -> Iterator[Rule]:
-    """The rule in the sites of `positions`, confined to any nodes that the clause names."""
+    """The rule as it lies on a network, confined to any nodes that the clause names.
+
+    A rule of two sites gets the sites `TAIL` and `HEAD`.
+    """
     on_bond = len(rule.sites) == 2
     rule = replace(rule, sites=(TAIL, HEAD)) if on_bond else rule
     if any(bond or not on_bond for _, bond, _ in crossings(rule)):
@@ -62,7 +65,7 @@ def on_roads(graph: Graph, rule: Rule, plain: str, clause: str, image: Image) ->
 
 
 def _nodes_called(graph: Graph, text: str) -> tuple[int, ...]:
-    """Names are separated by commas, but not those within brackets."""
+    """The numbers of the nodes in a list of names. A comma in brackets is part of a name."""
 
     def spelled(name: Any) -> str:
         return "".join(unicodedata.normalize("NFC", str(name)).split())
@@ -81,7 +84,7 @@ def _nodes_called(graph: Graph, text: str) -> tuple[int, ...]:
 
 
 def from_attributes(dynamics: Dynamics, given: Mapping[str, Any]) -> dict[str, PerSite]:
-    """A parameter for each name in the rates that is not given, and that the graph has."""
+    """A `PerSite` for each name in the rates that is not given, but is a graph's attribute."""
     graph, found = dynamics.lattice.graph, {}
     for name, rules in _rules_by_parameter(dynamics).items() if graph else ():
         assert graph

@@ -23,7 +23,7 @@ Marks = list[list[str]]
 """One side of a rule, row by row. A mark is a digit, a letter, a class, * or |."""
 
 Image = tuple[int, int, bool]
-"""The signs of x and y, and whether the two are then swapped."""
+"""A reflection or rotation: the signs of x and y, and whether the two are then swapped."""
 
 _ALL = [(x, y, swap) for swap in (False, True) for y in (1, -1) for x in (1, -1)]
 SYMMETRIES: dict[str | None, list[Image]] = {
@@ -64,7 +64,7 @@ class Shorthand(NamedTuple):
         return set(map(int, re.findall("[0-9]", marks)))
 
     def choices(self, states: int) -> dict[Any, list[str]]:
-        """The states of each letter, and of each class by its place."""
+        """The states that each letter can have, and each class, which is keyed by its place."""
         found: dict[Any, list[str]] = {}
         for y, row in enumerate(self.before):
             for x, mark in enumerate(row):
@@ -95,6 +95,7 @@ class Shorthand(NamedTuple):
                 yield f"{before} -> {after}", spec
 
     def _turned(self, displacement: Any, image: Image) -> Any:
+        """A stated displacement, as it is in that image of the rule."""
         if image[2] and len(self.before) > 1:
             raise InputError("a stated displacement cannot be rotated: write each direction out")
         return _times(0 if image[2] else image[0], displacement)
@@ -111,13 +112,13 @@ def is_one_way(text: str) -> bool:
 
 
 def split_clause(text: Any) -> tuple[Any, str]:
-    """A rule or a pattern, and any words that confine it to kinds of a crystal's sites or bonds."""
+    """Split a rule or a pattern from its clause, such as `` on A-B``, which may be empty."""
     found = CLAUSE.search(text) if isinstance(text, str) and len(text) < 2000 else None
     return (text[: found.start()], unicodedata.normalize("NFC", found[0])) if found else (text, "")
 
 
 def read_shorthand(text: str, spec: Any) -> list[Shorthand]:
-    """The rule, and after ``<->`` its reverse. One rate serves both directions."""
+    """The rule, and with ``<->`` also its reverse. A single rate is used for both directions."""
     reversible = isinstance(text, str) and bool(_BOTH_WAYS.search(text))
     one_way = _BOTH_WAYS.sub("->", text) if reversible else text
     sides = ARROW.split(one_way) if isinstance(text, str) else []
@@ -138,7 +139,7 @@ def read_shorthand(text: str, spec: Any) -> list[Shorthand]:
 
 
 def images_of(symmetry: str | None, dim: int) -> list[Image]:
-    """The identity, and then the other images."""
+    """The reflections and rotations of a symmetry, starting with the identity."""
     if symmetry not in tuple(SYMMETRIES):
         raise unknown_name("symmetry", symmetry, filter(None, SYMMETRIES))
     if dim == 1 and symmetry not in (None, "mirror"):
@@ -157,7 +158,7 @@ def require_few(rules: Sequence[Shorthand], states: int, images: int, most: int)
 
 
 def _checked(rule: Shorthand) -> Shorthand:
-    """It must have the shape of a plain rule, and its right side must follow from its left."""
+    """Refuse a rule of the wrong shape, or whose right side does not follow from its left."""
 
     def shape(side: Marks) -> str:
         return "/".join("".join("0" if _is_variable(m) else m for m in row) for row in side)
@@ -186,7 +187,7 @@ def _is_variable(mark: str) -> bool:
 
 
 def _text(side: Marks, given: Mapping[Any, str], image: Image) -> str:
-    """With the given states in place of letters and classes, and turned."""
+    """One side of a rule in that image, with the given states in place of letters and classes."""
     along, across, swap = image
     rows: Any = [
         [given.get((y, x) if len(mark) > 1 else mark, mark) for x, mark in enumerate(row)][::along]

@@ -21,7 +21,10 @@ class _Spec(dict[str, Any]):
 
 
 def in_one_spelling(rules: Mapping[str, Any], names: Iterable[str]) -> Mapping[str, Any]:
-    """Names that look alike are the same, and are written as they first were."""
+    """The rules with one spelling for names that look alike, such as µ and μ.
+
+    The spelling is that in ``names``, or else the first that occurs.
+    """
     known = dict.fromkeys(names)
 
     def spelled(spec: Any) -> Any:
@@ -68,7 +71,7 @@ def plain_spec(text: str, rule: Rule, states: int) -> RateSpec:
 
 
 def laid_in_words(lattice: Lattice, rule: Rule) -> tuple[str, str]:
-    """A rule as it lies on a crystal, on lanes or on a network; and its rate."""
+    """The text of a rule as it lies on a crystal, on lanes or on a network, and of its rate."""
     text = rule.plain_text
     if rule.only and lattice.graph:
         text += " on " + ", ".join(str(lattice.nodes[k]) for k in rule.only)
