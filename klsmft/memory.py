@@ -21,7 +21,8 @@ def machine_memory() -> float:
     """The bytes that a calculation may use: the least that machine, job and ulimit allow."""
     limits = [psutil.virtual_memory().total, *_control_group_limits()]
     process = psutil.Process()
-    if hasattr(process, "rlimit"):  # these count what is only reserved, of which JAX has a GB
+    # These limits also count memory that is only reserved, and JAX reserves about a GB.
+    if hasattr(process, "rlimit"):
         held = process.memory_info()
         for kind, used in ((psutil.RLIMIT_AS, held.vms), (psutil.RLIMIT_DATA, held.data)):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
@@ -30,7 +31,10 @@ def machine_memory() -> float:
 
 
 def _control_group_limits() -> Iterator[int]:
-    """A batch job or a container is killed at the limit of its own group, or of one above it."""
+    """The memory limits of this process's control group and of those above it.
+
+    A batch job or a container is killed when it reaches any of them.
+    """
     for folder in _control_groups(_ROOT, "memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):  # no such file, or "max"
@@ -50,7 +54,7 @@ def _control_groups(root: Path, resource: str) -> Iterator[Path]:
 
 @contextmanager
 def allowing(count: float | None) -> Iterator[None]:
-    """Size requests against this many bytes in place of `machine_memory`, unless it is None."""
+    """Within the block, `require_memory` allows this many bytes; for None, `machine_memory`."""
     token = _ALLOWANCE.set(count)
     try:
         yield
@@ -59,14 +63,14 @@ def allowing(count: float | None) -> Iterator[None]:
 
 
 def count_cores() -> int:
-    """The cores that this process may use, and that its control group gives it the time for."""
+    """The number of cores that this process may use, within the CPU quota of its control group."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min([cores or 1, *_cpu_quotas(_ROOT)])
 
 
-@functools.cache  # reading them takes as long as a solve
+@functools.cache  # reading the files takes as long as a small solve
 def _cpu_quotas(root: Path) -> list[int]:
-    """A group may run for a quota of time in each period: so many cores' worth, rounded up."""
+    """Each control group's limit in cores: its quota of CPU time over its period, rounded up."""
     cores = []
     for folder in _control_groups(root, "cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
@@ -93,7 +97,7 @@ def format_bytes(count: float) -> str:
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """Raise `TooLargeError` if ``what`` needs more bytes than there are."""
-    if needed < 1e7:  # asking takes as long as a solve
+    if needed < 1e7:  # reading the limits takes as long as a small solve
         return
     available = _ALLOWANCE.get() or machine_memory()
     if needed > 0.9 * available:

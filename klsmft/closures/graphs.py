@@ -1,7 +1,7 @@
 """The closure of a network, in symbols: P(A and B) = P(A) P(B) / P(the sites that they share).
 
-The unknowns are the chances of particles on all of some sites of a cluster. Summing over an empty
-site gives all others.
+An unknown is the probability that some sites of a cluster all hold particles. A pattern with an
+empty site follows from those, as P(0 s) = P(s) - Σ P(particle s).
 """
 
 import functools
@@ -31,7 +31,8 @@ class ClosedGraphEquations(GraphEquations):
         if self._cover.meet_round_a_loop():
             raise InputError(
                 f"at n = {self.cluster} some clusters meet on both sides of a short loop, where "
-                "solve tells apart what these symbols cannot: write the equations of a smaller n"
+                "solve keeps probabilities apart that would share a symbol here: write the "
+                "equations of a smaller n"
             )
 
     @functools.cached_property
@@ -40,7 +41,7 @@ class ClosedGraphEquations(GraphEquations):
         return tuple(symbol_of(_states(sites, text)) for text, sites in self)
 
     def python(self) -> str:
-        """Not available site by site."""
+        """Raise `InputError`, as the equations of a network have no Python form."""
         raise InputError("the equations of a network have no Python form: use solve, or lambdify")
 
     def _with_equations(self, cluster: Sites) -> Iterator[tuple[Word, Sites]]:
@@ -48,7 +49,9 @@ class ClosedGraphEquations(GraphEquations):
             particles = itertools.product(range(1, self._dynamics.states), repeat=count)
             yield from itertools.product(particles, itertools.combinations(cluster, count))
 
-    def _chance(self, pattern: Pattern, sites: Sites, position: int, shown: bool) -> sympy.Expr:
+    def _term_probability(
+        self, pattern: Pattern, sites: Sites, position: int, shown: bool
+    ) -> sympy.Expr:
         written, cover = symbol_of if shown else self._reduced, self._cover
         given = {site: state for (site, _), state in pattern}
         cluster = cover.clusters[cover.holders(sites)[0]]
@@ -64,7 +67,7 @@ class ClosedGraphEquations(GraphEquations):
         return sympy.Add(*parts)
 
     def _reduced(self, states: States) -> sympy.Expr:
-        """In the unknowns."""
+        """The probability of ``{site: state}`` within a cluster, in the unknowns."""
         if (empty := next((x for x in states if not states[x]), None)) is None:
             return symbol_of(states)
         rest = {site: state for site, state in states.items() if site != empty}

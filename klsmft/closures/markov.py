@@ -13,7 +13,7 @@ import sympy
 
 from klsmft.closures.closure import Closure
 from klsmft.closures.regions import covering
-from klsmft.hierarchy.symbols import probability
+from klsmft.hierarchy.symbols import cached_probability, probability
 from klsmft.lattices.cluster import Cluster, rectangle, row
 from klsmft.lattices.patterns import Pattern
 
@@ -50,15 +50,15 @@ class MarkovClosure(Closure):
 
 @functools.lru_cache(maxsize=1 << 14)
 def _markov_product(word: tuple[int, ...], cluster: Cluster) -> sympy.Expr:
-    return covering(cluster, rectangle(len(word))).weight(row(*word), _symbol)
-
-
-_symbol = functools.lru_cache(maxsize=1 << 14)(probability)
+    return covering(cluster, rectangle(len(word))).weight(row(*word), cached_probability)
 
 
 @functools.lru_cache(maxsize=1 << 14)
 def reduced_word(word: tuple[int, ...], single_site: tuple[sympy.Expr, ...]) -> sympy.Expr:
-    """Summing over an end site gives the shorter pattern; solve that for one of the terms."""
+    """P(word) in the unknowns.
+
+    A leading 0 is removed by P(0 w) = P(w) - Σ P(s w) over s ≠ 0, and a trailing 1 likewise.
+    """
     states = range(len(single_site))
     if len(word) == 1:
         return single_site[word[0]]

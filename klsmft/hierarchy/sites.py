@@ -38,10 +38,16 @@ Naming = Callable[[int], str]
 
 
 class SiteEquations(Equations):
-    """A mapping from ``(pattern, first site)`` to `sympy.Eq`, in the symbols P_i(pattern).
+    """The exact equations of a chain, lanes or a network, as `derive` returns them site by site.
 
-    In print the bulk is given once, with an index i, and a `PerSite` stays a symbol. On lanes a
-    pattern has a row for each lane.
+    It maps ``(pattern, first site)``, such as ``("10", 3)``, to a `sympy.Eq` in the symbols
+    P_i(pattern). On lanes a pattern has a row for each lane. On a network the key is ``(pattern,
+    sites)``. The fluxes are means over the bonds.
+
+    In print the bulk of a chain is given once, with an index i, and a `PerSite` stays a symbol.
+
+    Attributes:
+        model: the model whose equations these are.
     """
 
     def __init__(
@@ -54,13 +60,12 @@ class SiteEquations(Equations):
             raise InputError("to derive equations, give each PerSite one value for each site")
         super().__init__(model.replace(dict.fromkeys(self._per_site)), cluster, words)
         self.model, self._chain = model, chain
-        self._lattice = (
-            chain if chain.ends else chain.endless
-        )  # on a ring, sites are taken modulo L
+        # A ring is derived as an endless chain, whose sites are then numbered modulo L.
+        self._lattice = chain if chain.ends else chain.endless
 
     @property
     def size(self) -> int:
-        """The number of sites."""
+        """The number of sites; on lanes, that of each lane."""
         return self._chain.length
 
     def __getitem__(self, key: Any) -> sympy.Eq:
@@ -85,6 +90,7 @@ class SiteEquations(Equations):
         return sum(len(self._sites(word)) for word in self._patterns)
 
     def _sites(self, word: Pattern) -> range:
+        """The sites on which the word can start."""
         return range(self.size - (len(word) // self._chain.across - 1) * self._chain.ends)
 
     def _numbered(self, site: int) -> str:
@@ -130,6 +136,7 @@ class SiteEquations(Equations):
         return [self._expression(+total) / max(self._chain.bonds_along, 1) for total in sums]
 
     def _factor(self, rule: int, position: int) -> int:
+        """The index, in a `Term`, of that rule's rate at that position."""
         return self._dynamics.rate_index[rule] + position * len(self._factors)
 
     def _blocks(
@@ -150,7 +157,7 @@ class SiteEquations(Equations):
             return Line(change(word, self._dynamics.update, label(site)), written(terms, label))
 
         blocks = []
-        for caption, sites, label in self._stretches():
+        for caption, sites, label in self._sections():
             lines = [line(w, x, label) for x in sites for w in patterns if x in self._sites(w)]
             blocks.append(Block(caption, lines))
         if flux:
@@ -158,14 +165,14 @@ class SiteEquations(Equations):
             lanes, every = self._chain.lanes, range(1, self._dynamics.states)
             for species, lane in itertools.product(every, range(lanes or 1)):
                 name = stem if self._dynamics.states == 2 else f"{stem}_{species}"
-                net = written(self._over_bond(species, lane), self._from_index(0))
+                net = written(self._flux_over_bond(species, lane), self._from_index(0))
                 fluxes.append(Line(AtSite(f"{name}[{i}{f',{lane}' * bool(lanes)}]"), net))
             where = f"from site {i} to the next" + ", lane by lane," * bool(lanes)
             blocks.append(Block(f"In the bulk, the net flux {where} is", fluxes))
         shown = [line for block in blocks for line in block.lines]
         return [*blocks, Block("where", self._definitions(shown))]
 
-    def _stretches(self) -> Iterator[tuple[str, range, Naming]]:
+    def _sections(self) -> Iterator[tuple[str, range, Naming]]:
         """The caption of each part of the chain, the sites to print, and their `Naming`."""
         if not (bulk := self._bulk):
             yield "For a pattern that starts at each site:", range(self.size), self._numbered
@@ -179,16 +186,15 @@ class SiteEquations(Equations):
         yield "At the left end:", range(bulk[0]), self._numbered
         yield "At the right end:", range(bulk[-1] + 1, self.size), self._numbered
 
-    def _over_bond(self, species: int, lane: int) -> Balance:
-        """The net flux from site 0 to site 1."""
+    def _flux_over_bond(self, species: int, lane: int) -> Balance:
+        """The net flux of a species from site 0 to site 1 of a lane, far from any end."""
         terms, endless = Counter[Term](), self._chain.endless
         for number, rule in enumerate(self._dynamics.rules):
             for moving, bond, sign in crossings(rule, endless.across):
                 if rule.at is None and rule.fits(endless, origin := lane - bond):
                     pattern = laid_pattern(endless, origin, rule.pattern)
-                    terms[Term((self._factor(number, origin),), pattern)] += sign * (
-                        moving == species
-                    )
+                    term = Term((self._factor(number, origin),), pattern)
+                    terms[term] += sign * (moving == species)
         return terms
 
     @functools.cached_property
@@ -199,20 +205,20 @@ class SiteEquations(Equations):
         n, rules = self._cluster.sites, self._dynamics.rule_by_rule
         inner = dataclasses.replace(rules, rules=tuple(r for r in rules.rules if r.at is None))
 
-        def plain(site: int) -> bool:
+        def in_bulk(site: int) -> bool:
             sites = span(site, site + n, self._chain.across)
             found = (
                 placements(rules, sites, self._chain),
                 placements(inner, sites, self._chain.endless),
             )
-            real, endless = ({p[:2] for p in each} for each in found)
+            real, endless = ({(p.before, p.after) for p in each} for each in found)
             return real == endless and len(found[0]) == len(found[1]) and site + n <= self.size
 
         middle = (self.size - n) // 2
-        if not plain(middle):
+        if not in_bulk(middle):
             return range(0)
         reach = n + rules.reach[0] + max(abs(rule.at or 0) for rule in rules.rules)
-        near = [x for x in range(self.size) if min(x, self.size - x) <= reach and not plain(x)]
+        near = [x for x in range(self.size) if min(x, self.size - x) <= reach and not in_bulk(x)]
         before = max([-1, *(x for x in near if x < middle)])
         return range(before + 1, min([self.size, *(x for x in near if x > middle)]))
 
@@ -229,7 +235,10 @@ class SiteEquations(Equations):
 
 
 def located(pattern: Pattern, label: Naming, dynamics: Dynamics) -> sympy.Expr:
-    """The symbol of a pattern in its place, without end sites that a width keeps empty; or 0."""
+    """The symbol of a pattern at its place; or 0 if its particles are closer than their width.
+
+    Sites at either end are dropped if a particle's width keeps them empty anyway.
+    """
     if dynamics.lattice.lanes and pattern:
         return probability(pattern, label(pattern[0][0][0]), dynamics.lattice.lanes)
     particles, width = [x for (x, _), state in pattern if state], dynamics.width

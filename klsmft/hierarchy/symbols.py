@@ -1,5 +1,6 @@
 """The SymPy objects that equations are written in."""
 
+import functools
 import itertools
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -9,16 +10,7 @@ import sympy
 
 from klsmft.errors import InputError
 from klsmft.hierarchy.balance import Balance, factors
-from klsmft.lattices.lattice import moved
-from klsmft.lattices.patterns import (
-    Pattern,
-    cells,
-    corner,
-    format_pattern,
-    read_grid,
-    read_sites,
-    sites_of,
-)
+from klsmft.lattices.patterns import Pattern, cells, format_pattern, read_grid, read_sites, sites_of
 from klsmft.models.counts import condition_of
 from klsmft.models.model import Model, dynamics_of
 from klsmft.models.rates.evaluation import evaluate_rates
@@ -32,6 +24,7 @@ class PatternSymbol(sympy.Symbol):
 
     @property
     def text(self) -> str:
+        """What stands in the brackets."""
         return self.name.partition("(")[2].rpartition(")")[0]
 
     @property
@@ -41,11 +34,11 @@ class PatternSymbol(sympy.Symbol):
 
     @property
     def subscript(self) -> str:
-        """Its first site, where that matters; else, as in the paper, its number of sites."""
+        """The pattern's site if the name has one; or else, as in the paper, its length."""
         return self.name.partition("(")[0].partition("_")[2].strip("{}") or str(len(self.pattern))
 
     def _latex(self, printer: object) -> str:
-        """Several rows make a grid."""
+        """The symbol in LaTeX. A pattern of several rows is drawn as a grid."""
         if "=" in self.text:
             return f"P({sites_in_latex(self.text)})"
         rows = self.text.split("/")
@@ -79,12 +72,16 @@ class AtSite(sympy.Symbol):
 
 
 def probability(pattern: Pattern, site: str = "", lanes: int = 0) -> sympy.Expr:
-    """The symbol for a pattern's probability, or for that with its first cell on a site.
+    """The symbol for a pattern's probability; with ``site``, for the pattern that starts there.
 
     >>> probability((((0, 0), 1), ((1, 0), 0)))
     P(10)
     """
     return PatternProbability(_name(pattern, site, lanes)) if pattern else sympy.S.One
+
+
+cached_probability = functools.lru_cache(maxsize=1 << 14)(probability)
+"""For a closure's products, which ask for the same few patterns many times."""
 
 
 def change(pattern: Pattern, update: str, site: str = "") -> PatternSymbol:
@@ -96,14 +93,12 @@ def change(pattern: Pattern, update: str, site: str = "") -> PatternSymbol:
 def _name(pattern: Pattern, site: str, lanes: int = 0) -> str:
     subscript = site and ("_" + site if site.isalnum() else f"_{{{site}}}")
     if condition := condition_of(pattern):
-        back = [-cells for cells in corner(sites_of(pattern))]
-        score = condition.score.placed(lambda site: moved(site, back))
-        return f"P({format_pattern(pattern)}; {' or '.join(map(score.in_words, condition.values))})"
+        return f"P({format_pattern(pattern)}; {condition.in_words(sites_of(pattern))})"
     return f"P{subscript}({format_pattern(pattern, lanes)})"
 
 
 def sites_in_latex(text: str) -> str:
-    """A text that names a crystal's sites, and counts of their neighbours.
+    """LaTeX for a text that names a crystal's sites, and counts of their neighbours.
 
     >>> sites_in_latex("a00=1 b10=0; n2(a00|b10)=3")
     'a_{00}{=}1, b_{10}{=}0; n_{2}(a_{00}|b_{10}){=}3'
@@ -156,7 +151,10 @@ def with_values(rate: sympy.Expr, known: dict[str, float]) -> sympy.Expr:
 
 
 def unused_stem(stems: str, taken: Iterable[str]) -> str:
-    """The first of the letters ``stems`` that is not a name in ``taken``, with or without index."""
+    """The first of the letters ``stems`` that no name in ``taken`` uses, even with an index.
+
+    If all are used, they are tried doubled, and so on.
+    """
     used = {name.partition("_")[0].rstrip("0123456789") for name in taken}
     candidates = (stem * length for length in itertools.count(1) for stem in stems)
     return next(stem for stem in candidates if stem not in used)

@@ -17,10 +17,13 @@ from klsmft.models.rules import Rule
 
 MAX_RULES = 1024
 MAX_LAID = 8192
-"""On a crystal: the rules of all the sites and bonds of a cell. They may have `MAX_RULES` rates."""
+"""The most rules on all the sites and bonds of a crystal's cell.
+
+Their distinct rates are still limited to `MAX_RULES`.
+"""
 MAX_PARTICLE_WIDTH = 64
 ROUND_OFF = 1e-15
-"""By how much the chances of alternatives may exceed 1."""
+"""By how much the sum of the probabilities of alternatives may exceed 1."""
 
 Update = Literal["random-sequential", "parallel"]
 
@@ -45,10 +48,12 @@ class Dynamics:
     direction: Vector = ()
     """On a crystal: the unit vector along the field."""
     networks: tuple[Network, ...] = (*CHAIN.networks(),)
-    """The parts of the cell between which nothing moves, so that each keeps what is conserved. A
-    grid is taken as one."""
+    """The sets of sites of the cell between which no particle moves.
+
+    Each has conserved densities of its own. A chain or a square grid counts as one set.
+    """
     primitive: "Dynamics | None" = field(default=None, compare=False)
-    """On a `Supercell`: the rules as they were given, which it holds once for each member."""
+    """On a `Supercell`, the dynamics of the small cell. `rules` repeats its rules for each cell."""
 
     @property
     def on_chain(self) -> bool:
@@ -94,10 +99,10 @@ class Dynamics:
 
     @cached_property
     def alternatives(self) -> tuple[tuple[int, ...], ...]:
-        """For each rule, the numbers of the rules of which at most one can fire on one match.
+        """For each rule, the indices of a group of rules of which at most one fires on a match.
 
-        Under parallel update those are the rules with its left side, if any two of them change the
-        same site. Else it is the rule alone.
+        Under parallel update the group is all rules with the same left side, provided that two of
+        them change the same site. Otherwise it is the rule alone.
         """
         found: list[tuple[int, ...]] = [(k,) for k in range(len(self.rules))]
         alike = defaultdict(list)
@@ -116,32 +121,35 @@ class Dynamics:
 
         Two equal rates count as distinct if their rules have different alternatives.
         """
-        return tuple(rates[own] for rates, own in self.rivals)
+        return tuple(rates[own] for rates, own in self.rate_groups)
 
     @cached_property
     def rate_index(self) -> tuple[int, ...]:
-        """For each rule, the place of its rate in `rates`."""
-        places = {rivals: place for place, rivals in enumerate(self.rivals)}
-        return tuple(places[self._rivals_of(k)] for k in range(len(self.rules)))
+        """For each rule, the index of its rate in `rates`."""
+        places = {group: place for place, group in enumerate(self.rate_groups)}
+        return tuple(places[self._rate_group_of(k)] for k in range(len(self.rules)))
 
     @cached_property
     def idle(self) -> tuple[sympy.Expr, ...]:
-        """Under parallel update, for each of `rates`: the chance that no alternative fires."""
-        left = (1 - sympy.Add(*rates) for rates, _ in self.rivals if self.update == "parallel")
+        """Under parallel update, for each of `rates`: the probability that no alternative fires.
+
+        It is empty under random-sequential update.
+        """
+        left = (1 - sympy.Add(*rates) for rates, _ in self.rate_groups if self.update == "parallel")
         return tuple(sympy.S.Zero if x.is_Float and abs(x) < ROUND_OFF else x for x in left)
 
     @cached_property
-    def rivals(self) -> tuple[tuple[tuple[sympy.Expr, ...], int], ...]:
-        """For each of `rates`: those of all its alternatives, and its own place among them."""
-        return tuple(dict.fromkeys(map(self._rivals_of, range(len(self.rules)))))
+    def rate_groups(self) -> tuple[tuple[tuple[sympy.Expr, ...], int], ...]:
+        """For each of `rates`: the rates of its group of `alternatives`, and its index in that."""
+        return tuple(dict.fromkeys(map(self._rate_group_of, range(len(self.rules)))))
 
-    def _rivals_of(self, rule: int) -> tuple[tuple[sympy.Expr, ...], int]:
+    def _rate_group_of(self, rule: int) -> tuple[tuple[sympy.Expr, ...], int]:
         group = self.alternatives[rule]
         return tuple(self.rules[k].rate for k in group), group.index(rule)
 
     @property
     def names(self) -> list[str]:
-        """Those that rules were given, each once."""
+        """The names that the user gave to rules, each once."""
         return list(dict.fromkeys(rule.name for rule in self.rules if rule.name))
 
     @cached_property
@@ -154,16 +162,23 @@ class Dynamics:
         """``[lane]``: the lowest lane with which it exchanges particles, directly or not."""
         groups = np.arange(self.lattice.across)
         for rule in self.rules if self.lattice.lanes else ():
+            before, after = (
+                sorted((y, state) for (_, y), state in zip(rule.sites, side, strict=True))
+                for side in (rule.before, rule.after)
+            )
+            if rule.rate == 0 or before == after:  # each lane keeps what it holds
+                continue
             rows = np.array([y for (_, y), _ in rule.changes])
-            sites = list(zip(rule.sites, rule.before, rule.after, strict=True))
-            held = (sorted((y, each[k]) for (_, y), *each in sites) for k in (0, 1))
-            for lane in rule.only or () if rule.rate != 0 and next(held) != next(held) else ():
+            for lane in rule.only or ():
                 groups[np.isin(groups, groups[lane + rows])] = groups[lane + rows].min()
         return groups
 
     @cached_property
     def rule_by_rule(self) -> "Dynamics":
-        """The same with a rate for each rule, so that a table ``[site, rule]`` can give them."""
+        """The same rules, with a separate symbol as the rate of each.
+
+        A table ``[site, rule]`` can then supply the rates.
+        """
         rules = (replace(rule, rate=sympy.Symbol(f"w{k}")) for k, rule in enumerate(self.rules))
         return replace(self, rules=tuple(rules))
 

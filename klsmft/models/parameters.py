@@ -1,4 +1,4 @@
-"""A model's parameters: one by its name, and all at one point or at one time."""
+"""A model's parameters: finding one by name, and fixing all at one point or at one time."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.errors import InputError, unknown_name
-from klsmft.models.model import Model, dynamics_of, schedules_of, values_of
+from klsmft.models.model import Model, dynamics_of, schedules_of, unchecked_copy, values_of
 from klsmft.models.rates.expressions import clean_name, spelled_as
 from klsmft.models.schedule import common_period
 from klsmft.models.values import PerSite
@@ -23,7 +23,7 @@ def parameter_called(model: Model, name: Any) -> str:
 
 
 def at_point(model: Model, points: tuple[int, ...], at: tuple[int, ...]) -> Model:
-    """The model at one of the points to which its values broadcast."""
+    """The model at the index ``at`` of the shape ``points``, to which its values broadcast."""
 
     def own(value: Any) -> Any:
         if isinstance(value, PerSite):
@@ -40,7 +40,10 @@ def frozen_at(model: Model, time: Any = 0.0) -> Model:
 
 
 def period_of_driving(model: Model, call: str, remedy: str) -> float:
-    """The time after which all schedules repeat, for a call that needs them to."""
+    """The time after which all schedules repeat.
+
+    If there is none, the error names the function ``call``, and suggests ``remedy``.
+    """
     schedules = schedules_of(model)
     if (period := common_period(schedules.values())) is not None:
         return period
@@ -56,4 +59,4 @@ def period_of_driving(model: Model, call: str, remedy: str) -> float:
 
 def _with_values(model: Model, values: Mapping[str, Any]) -> Model:
     """As `Model.replace`, for values that need no check."""
-    return model._unflatten(model._flatten()[1], {**model._values, **values}.values())
+    return unchecked_copy(type(model), model, dynamics_of(model), values)

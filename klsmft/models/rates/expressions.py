@@ -40,7 +40,7 @@ _COMPARISONS = {
 
 
 class tanh(sympy.tanh):
-    """SymPy's own can take minutes to decide whether it is real, which nothing here needs."""
+    """tanh that never asks if it is real: SymPy can take minutes on that, and nothing needs it."""
 
     def _eval_is_real(self) -> None:
         return None
@@ -52,9 +52,11 @@ def exponential(exponent: sympy.Expr) -> sympy.Expr:
     """exp(exponent) in one piece: SymPy would split exp(x - 800.5) into an underflow and exp(x)."""
     constant, rest = exponent.as_coeff_Add()
     if rest == 0 or abs(constant) > 1e15:
-        return sympy.exp(_tamed(exponent))
+        return sympy.exp(_large_as_floats(exponent))
     exact = sympy.Rational(repr(float(constant)))
-    return sympy.exp(exact.limit_denominator(int(1e15 / max(abs(constant), 1))) + _tamed(rest))
+    return sympy.exp(
+        exact.limit_denominator(int(1e15 / max(abs(constant), 1))) + _large_as_floats(rest)
+    )
 
 
 _ONE_ARGUMENT: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
@@ -83,6 +85,11 @@ def clean_name(name: str) -> str:
     return cleaned
 
 
+def names_in(rate: sympy.Expr) -> list[str]:
+    """The names of the parameters that a rate uses, sorted."""
+    return sorted(symbol.name for symbol in rate.free_symbols)
+
+
 def spelled_as(name: str, known: Collection[str]) -> str:
     """The known name that differs at most in the variants of letters, as µ from μ or ϵ from ε."""
     if name in known or len(known) > 1000:
@@ -100,7 +107,7 @@ def _plain(name: str) -> str:
 
 
 def respelled(text: str, known: dict[str, None]) -> str:
-    """The rate with each name `spelled_as` it is known. A new one becomes known."""
+    """The text of a rate, with each name as `spelled_as` gives it. New names join ``known``."""
 
     def one(found: re.Match[str]) -> str:
         known[name := spelled_as(found[0], known)] = None
@@ -166,7 +173,7 @@ def with_values_in(rate: sympy.Expr, values: Numbers) -> sympy.Expr:
 
 
 def substituted(term: sympy.Expr, numbers: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
-    """As ``subs``, but with the parser's care for exponentials and large powers."""
+    """As SymPy's ``subs``, but exponentials stay in one piece, and large powers become floats."""
     if not term.args or not term.has(*numbers):
         return numbers.get(term, term)
     arguments = [substituted(argument, numbers) for argument in term.args]
@@ -180,7 +187,7 @@ def substituted(term: sympy.Expr, numbers: Mapping[sympy.Symbol, sympy.Expr]) ->
 
 
 def exact_if_whole(value: float) -> sympy.Expr:
-    """So that a factor of 0 or 1 drops out."""
+    """A SymPy number; an integer if the value is whole, so that a factor of 0 or 1 drops out."""
     return sympy.Integer(value) if value.is_integer() and abs(value) < 1e15 else sympy.Float(value)
 
 
@@ -241,7 +248,7 @@ class _Parser:
         else:
             value = self.atom()
             if self.accept("^", "**"):
-                value = value ** _tamed(self.signed())
+                value = value ** _large_as_floats(self.signed())
         self.depth -= 1
         return _checked(value)
 
@@ -290,14 +297,17 @@ def _number(token: str) -> sympy.Expr:
     return sympy.Float(value)
 
 
-def _tamed(exponent: sympy.Expr) -> sympy.Expr:
+def _large_as_floats(exponent: sympy.Expr) -> sympy.Expr:
     """Large exponents as floats: SymPy would work out 9^9^9 to the last digit."""
     large = {n: sympy.Float(n) for n in exponent.atoms(sympy.Rational) if max(abs(n.p), n.q) > 100}
     return exponent.xreplace(large)
 
 
 def _checked(value: sympy.Expr) -> sympy.Expr:
-    """Checked at every step, since SymPy never finishes with a tower such as exp(exp(exp(20)))."""
+    """Refuse a value that is not finite and real, and turn unwieldy exact numbers into floats.
+
+    It is called at every step, since SymPy never finishes with a tower such as exp(exp(exp(20))).
+    """
     approximate = value.evalf(17) if value.is_number else None
     if value.has(sympy.zoo, sympy.nan, sympy.I) or not (
         approximate is None or approximate.is_Number

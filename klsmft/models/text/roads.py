@@ -1,4 +1,4 @@
-"""Rules on a network: one site on each site, and two along each bond."""
+"""Rules on a network: a rule of one site acts on each site, and one of two along each bond."""
 
 import contextlib
 import re
@@ -13,13 +13,14 @@ from klsmft.errors import InputError, unknown_name, warn
 from klsmft.lattices.graph import Graph
 from klsmft.lattices.positions import HEAD, TAIL
 from klsmft.models.dynamics import Dynamics, blame
+from klsmft.models.rates.expressions import names_in
 from klsmft.models.rules import Rule, crossings, rates_in
 from klsmft.models.text.shorthand import CLAUSE, Image, Shorthand
 from klsmft.models.values import PerSite
 
 
 def require_node_or_edge(graph: Graph, short: Shorthand) -> None:
-    """Refuse what has no meaning on a network."""
+    """Refuse a rule that has no meaning on this network."""
     marks = [mark for row in short.before for mark in row]
     if len(short.before) > 1 or len(marks) > 2 or "*" in marks:
         raise InputError(
@@ -39,7 +40,10 @@ def require_node_or_edge(graph: Graph, short: Shorthand) -> None:
 
 
 def on_roads(graph: Graph, rule: Rule, plain: str, clause: str, image: Image) -> Iterator[Rule]:
-    """The rule in the sites of `positions`, confined to any nodes that the clause names."""
+    """The rule as it lies on a network, confined to any nodes that the clause names.
+
+    A rule of two sites gets the sites `TAIL` and `HEAD`.
+    """
     on_bond = len(rule.sites) == 2
     rule = replace(rule, sites=(TAIL, HEAD)) if on_bond else rule
     if any(bond or not on_bond for _, bond, _ in crossings(rule)):
@@ -61,7 +65,7 @@ def on_roads(graph: Graph, rule: Rule, plain: str, clause: str, image: Image) ->
 
 
 def _nodes_called(graph: Graph, text: str) -> tuple[int, ...]:
-    """Names are separated by commas, but not those within brackets."""
+    """The numbers of the nodes in a list of names. A comma in brackets is part of a name."""
 
     def spelled(name: Any) -> str:
         return "".join(unicodedata.normalize("NFC", str(name)).split())
@@ -80,9 +84,9 @@ def _nodes_called(graph: Graph, text: str) -> tuple[int, ...]:
 
 
 def from_attributes(dynamics: Dynamics, given: Mapping[str, Any]) -> dict[str, PerSite]:
-    """A parameter for each name in the rates that is not given, and that the graph has."""
+    """A `PerSite` for each name in the rates that is not given, but is a graph's attribute."""
     graph, found = dynamics.lattice.graph, {}
-    for name, rules in _users(dynamics).items() if graph else ():
+    for name, rules in _rules_by_parameter(dynamics).items() if graph else ():
         assert graph
         if not graph.has_attribute(name):
             continue
@@ -117,7 +121,7 @@ def values_needed(dynamics: Dynamics, name: str) -> int:
 
 def on_bonds(dynamics: Dynamics, name: str) -> bool:
     """Whether that `PerSite` has a value for each bond of a network, and not for each site."""
-    rules = _users(dynamics).get(name, []) if dynamics.lattice.graph else []
+    rules = _rules_by_parameter(dynamics).get(name, []) if dynamics.lattice.graph else []
     if len(kinds := {len(rule.sites): rule.text for rule in rules}) > 1:
         raise InputError(
             f"{name} differs from place to place, so it cannot serve both {kinds[2]!r} on the "
@@ -126,9 +130,9 @@ def on_bonds(dynamics: Dynamics, name: str) -> bool:
     return 2 in kinds
 
 
-def _users(dynamics: Dynamics) -> dict[str, list[Rule]]:
+def _rules_by_parameter(dynamics: Dynamics) -> dict[str, list[Rule]]:
     found: dict[str, list[Rule]] = {}
     for rule in dynamics.rules:
-        for name in sorted(symbol.name for symbol in rule.rate.free_symbols):
+        for name in names_in(rule.rate):
             found.setdefault(name, []).append(rule)
     return found
