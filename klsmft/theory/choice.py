@@ -23,27 +23,31 @@ from klsmft.theory.dense.general import GeneralForm
 from klsmft.theory.dense.windows import WindowNetwork
 
 Forms = tuple[Form, ...]
-"""Forms of the same equations. Each serves the points at which those before it fail."""
+"""Forms of the same equations. Each is tried at the points where those before it fail."""
 
 MAX_STATES = 2**26
 MAX_WINDOW_STATES = 1024
 """Off the chain, each of Newton's steps factorises a matrix with a row for each of these."""
 
-# States of all the windows together.
+# Limits on the states of all windows together: for listing them first on a crystal, and at all.
 _QUICKLY_LISTED = 1024
 _MOST_LISTED = 100_000
 
 _SMALL = 4
+"""The sites of the small cluster that the forms in `rescue` start from."""
 _DENSE_STATES = 256
+"""The most states of a cluster whose Jacobian in log odds ratios is stored."""
 _OVERDETERMINED_STATES = 1024
-# States of the cluster times events. For KLS: n = 6 as a matter of course, and n = 8 in need.
+
+# Limits on (states of the cluster) × (events): for a network as the first form, and as a fallback.
+# For KLS they allow n = 6 and n = 8.
 _QUICK_NETWORK = 300_000
 _LARGEST_NETWORK = 10_000_000
 
 
 @functools.lru_cache(maxsize=64)
 def forms_for(closure: Closure) -> Forms:
-    """The same objects on every call, so that their compiled code is reused."""
+    """The forms of a closure. They are cached, so that their compiled code is reused."""
     if isinstance(closure, WindowClosure):
         return _window_forms(closure)
     return _chain_forms(closure) if type(closure) is MarkovClosure else (GeneralForm(closure),)
@@ -63,10 +67,10 @@ def light_form(theory: Form) -> Form:
 
 
 def _window_forms(closure: WindowClosure) -> Forms:
-    """Small windows are listed state by state, and large ones contracted.
+    """Small windows are listed state by state, and large ones are contracted.
 
-    A crystal has many, so contraction comes first there; it also keeps the symmetry between the
-    sites of a cell. Listing copes with stiffer rates.
+    A crystal has many windows, so contraction comes first there; it also keeps the symmetry between
+    the sites of a cell. Listing copes with stiffer rates.
     """
     cluster, states = closure.cluster, closure.dynamics.states
     if (table := cluster.largest_table(states)) > MAX_WINDOW_STATES:
@@ -86,7 +90,7 @@ def _window_forms(closure: WindowClosure) -> Forms:
 
 
 def _chain_forms(closure: Closure) -> Forms:
-    """The network while it is quick; beyond that the odds, with a network to fall back on."""
+    """A network of events while that is quick; beyond it log odds ratios, with fallbacks."""
     dynamics, n, states = closure.dynamics, closure.cluster.sites, closure.dynamics.states
     if dynamics.update == "parallel":
         check_symbolic_size(dynamics, closure.cluster)

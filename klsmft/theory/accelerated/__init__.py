@@ -1,1 +1,1 @@
-"""Quicker forms of the dense equations. The tests hold each to the general route."""
+"""Quicker forms of the dense equations. The tests compare each with the general route."""

@@ -18,7 +18,7 @@ from klsmft.models.moves import placements, transitions
 from klsmft.theory.dense.transfer import extended
 
 _BLOCK_STATES = 64
-"""Neighbouring placements of the window share one matrix, up to this size."""
+"""Neighbouring placements of the rules share one matrix, over at most this many states."""
 
 
 class _Block(NamedTuple):
@@ -30,7 +30,7 @@ class _Block(NamedTuple):
     """The state of the block before each move."""
     before: np.ndarray
     after: np.ndarray
-    """The states of the part that lies in the cluster."""
+    """``before`` and ``after`` are the states of the part of the block that lies in the cluster."""
     rate: np.ndarray
 
 
@@ -72,7 +72,7 @@ def overhang(dynamics: Dynamics) -> int:
 
 
 def _block(dynamics: Dynamics, starts: range, n: int) -> _Block:
-    """For the rules that change the cluster, and whose first site is one of ``starts``."""
+    """The `_Block` of the moves that change the cluster, and begin at one of ``starts``."""
     start, stop = starts[0], starts[-1] + dynamics.reach[0]
     placed = [p for p in placements(dynamics, span(0, n)) if p.before[0][0][0] in starts]
     moves = transitions(placed, span(start, stop), dynamics.states)

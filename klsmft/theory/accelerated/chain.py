@@ -27,7 +27,10 @@ def markov_closure(dynamics: Dynamics, n: int) -> MarkovClosure:
 
 
 class Chain(Form):
-    """Observables and time evolution. Each subclass has its own unknowns for the steady state."""
+    """The observables and the time evolution of a chain.
+
+    Each subclass has its own unknowns for the steady state.
+    """
 
     def __init__(self, closure: Closure) -> None:
         super().__init__(closure)
@@ -59,7 +62,7 @@ class Chain(Form):
         return later(self.levels(log_table), log_rates)[0]
 
     def growth(self, unknowns: Array, point: Point) -> Array:
-        """Not worked out: rules that mix a chain have a single root, which attracts."""
+        """Always stable: rules that mix on a chain have a single root, which attracts."""
         return jnp.array(-jnp.inf)
 
     def probabilities(

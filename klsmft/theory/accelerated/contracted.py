@@ -39,17 +39,23 @@ The unknowns are relative to the random filling, so they change by about as litt
 
 
 class _Layout(NamedTuple):
-    """The values that are summed: a copy of its window's factors for each move, then the rates."""
+    """The array of values that the contraction sums over, and the flows that are read from it.
+
+    The values are a copy of its window's factors for each move, the factors of each window for its
+    Z, and then the rates.
+    """
 
     contraction: Contraction
     copied: np.ndarray
+    """The index in `Regions.factors` of each value that is a factor."""
     rates: np.ndarray
-    """``[state of a move's sites, rate]``."""
+    """``[state of a move's sites, rate]``: how often that rate acts in that state."""
     move: np.ndarray
     slot: np.ndarray
     source: np.ndarray
     target: np.ndarray
-    """Each flow: its move, the value that it is the derivative by, and its two states."""
+    """The last four arrays list the flows. Each has its move, the value whose derivative gives it,
+    and the entries of the table that it leads from and to."""
 
 
 class _Slopes(NamedTuple):
@@ -60,13 +66,13 @@ class _Slopes(NamedTuple):
     jacobian: Linear
     precondition: Linear
     regular: Array
-    """Whether the preconditioner is."""
+    """Whether the preconditioner is far enough from singular."""
     marks: Array
     """``[entry, :]``: numbers that are the same for entries which a symmetry relates."""
 
 
 class ContractedWindows(WindowNetwork):
-    """Has the unknowns and the constraints of a `Network`, but a balance for each pattern."""
+    """A form with the unknowns and constraints of a `Network`, but a balance for each pattern."""
 
     def __init__(self, closure: WindowClosure) -> None:
         super().__init__(closure)
@@ -109,6 +115,7 @@ class ContractedWindows(WindowNetwork):
         return pairs, pair.ravel()
 
     def _scales(self, log_table: Array, log_rates: Array, log_totals: Array) -> Array:
+        """`_log_scales`, from the log of each of `_sums`."""
         moves = self.closure.moves
         rates = log_rates[np.array([move.rules[0].rate for move in moves])]
         shown = jnp.where(is_never(rates), NEVER, log_totals[: len(moves)] - rates)
@@ -117,7 +124,7 @@ class ContractedWindows(WindowNetwork):
 
     def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
         log_table, filling = self._floored(unknowns, point)
-        constraints, _ = self._kept(log_table, filling)
+        constraints, _ = self._constraint_residual(log_table, filling)
         excess, _ = self._excess(log_table, point.log_rates)
         return self._projected(constraints, excess)
 
@@ -135,7 +142,7 @@ class ContractedWindows(WindowNetwork):
         if self.cluster.lattice.classes == 1:
             return super().newton_step(unknowns, point)
         here = self._linearised(unknowns, point)
-        shift = -2 * jnp.minimum(lowest := self._lowest(here), 0)
+        shift = -2 * jnp.minimum(lowest := self._lowest_mode(here), 0)
 
         def shifted(x: Array) -> Array:
             return (here.precondition(here.jacobian(x)) + shift * x) / (1 + shift)
@@ -148,13 +155,14 @@ class ContractedWindows(WindowNetwork):
 
         The preconditioner is the cluster's master equation in fixed surroundings, which is stable.
         """
-        return jnp.where(self._lowest(self._linearised(unknowns, point)) > 0, -1.0, 1.0)
+        return jnp.where(self._lowest_mode(self._linearised(unknowns, point)) > 0, -1.0, 1.0)
 
-    def _lowest(self, here: _Slopes) -> Array:
-        """The least Re λ, among the changes that keep equal entries of the table equal.
+    def _lowest_mode(self, here: _Slopes) -> Array:
+        """The least Re λ of the preconditioned Jacobian, among symmetric changes.
 
-        Sites that are alike may order among themselves, which a smaller cell could not show. That
-        is left to the warning about waves, so that every cell gives the same uniform state.
+        Those keep equal entries of the table equal. Sites that are alike may order among
+        themselves, which a smaller cell could not show. That is left to the warning about waves, so
+        that every cell gives the same uniform state.
         """
         equal = abs(here.marks[:, None] - here.marks).max(-1) < 1e-8
 
@@ -162,7 +170,7 @@ class ContractedWindows(WindowNetwork):
             return equal @ change / equal.sum(1) if self.cluster.lattice.classes > 1 else change
 
         def apply(change: Array) -> Array:
-            """Round-off leaves those changes, and must meet the eigenvalue 1 there, not 0."""
+            """The identity on asymmetric changes, so that round-off in them has λ = 1, not 0."""
             part = symmetric(change)
             return change + symmetric(here.precondition(here.jacobian(part)) - part)
 
@@ -171,7 +179,7 @@ class ContractedWindows(WindowNetwork):
 
     def _linearised(self, unknowns: Array, point: Point) -> _Slopes:
         log_table, filling = self._floored(unknowns, point)
-        constraints, (by_table, _) = self._kept(log_table, filling)
+        constraints, (by_table, _) = self._constraint_residual(log_table, filling)
         excess, tangent, flows = jax.linearize(
             lambda x: self._excess(x, point.log_rates), log_table, has_aux=True
         )
@@ -186,12 +194,16 @@ class ContractedWindows(WindowNetwork):
         marks = jnp.stack([log_table, excess], -1)
         return _Slopes(*self._projected(constraints, excess), jacobian, *factorised(rough), marks)
 
-    def _kept(self, log_table: Array, filling: Array) -> tuple[Array, Terms]:
-        """The constraints. In a cell of several sites, Newton's steps must not break a symmetry."""
+    def _constraint_residual(self, log_table: Array, filling: Array) -> tuple[Array, Terms]:
+        """The constraints' residual and Jacobian.
+
+        In a cell of several sites they are linear, so that Newton's steps break no symmetry.
+        """
         several = self.cluster.lattice.classes > 1
         return log_balances(self._constraints, Terms(log_table), filling, linear=several)
 
     def _floored(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
+        """The log table and the filling, with every density raised to at least `_RAREST`."""
         filling = point.filling + jax.lax.stop_gradient(jnp.maximum(_RAREST - point.filling, 0))
         return self.log_table(unknowns, filling), filling
 
@@ -217,7 +229,11 @@ class ContractedWindows(WindowNetwork):
         return jnp.log(gain) - jnp.log(loss), flows
 
     def _flows(self, log_table: Array, log_rates: Array) -> Array:
-        """As `moves`, but in plain numbers, which is several times quicker. The rules all mix."""
+        """Each flow of the `_Layout`, in plain numbers.
+
+        That is several times quicker than `moves`, which works in logarithms. It leaves out rules
+        on one site, which rules that mix do not have.
+        """
         layout, factors = self._layout, jnp.exp(self._regions.factors(log_table))
         values = jnp.concatenate(
             [factors[layout.copied], jnp.dot(layout.rates, jnp.exp(log_rates))]
@@ -259,7 +275,7 @@ class ContractedWindows(WindowNetwork):
                 rates[-1][scope.places(rule.needs, states), rule.rate] += 1
             for sites, first, _ in self._regions.scopes(move.window, start):
                 touched = not set(sites).isdisjoint(sites_of(move.bare.after))
-                if touched and (offset := self.start_of(sites)) is not None:
+                if touched and (offset := self.offset_of(sites)) is not None:
                     _, _, old, new, _ = transitions([move.bare], sites, states)
                     flows.append([0 * old + number, first + old, offset + old, offset + new])
             start += len(values)

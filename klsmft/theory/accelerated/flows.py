@@ -59,7 +59,7 @@ def pattern_flows(
 
 
 def listed(levels: list[Array], log_rates: Array) -> Array:
-    """All the logs that a term can be made of."""
+    """All the logs that a term can be made of: rates, probabilities and conditionals."""
     return jnp.concatenate([log_rates, *levels, log_conditional(levels).ravel()])
 
 

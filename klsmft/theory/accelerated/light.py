@@ -66,7 +66,7 @@ class TreeFlows(WindowNetwork):
         terms = [unit[rate] + unit[rates + source]]
         for window, bare, rules, _ in self.closure.moves:
             for cluster in window.clusters:
-                start = self.start_of(cluster)
+                start = self.offset_of(cluster)
                 if start is None or set(cluster).isdisjoint(sites_of(bare.after)):
                     continue
                 part = narrowed(window, frozenset(cluster + rules[0].reads))

@@ -23,7 +23,7 @@ _ARRAYS_PER_STATE = 75
 class ChainKrylov(ChainOdds):
     """Newton's step solves J δ = -f by GMRES, with a smaller cluster as the coarse grid.
 
-    That cluster's log odds ratios are the first of these. It gives the first guess, and the
+    That cluster's log odds ratios are the first of the unknowns. It gives the first guess, and the
     equations of the short patterns, which hold the slow modes. The other equations are summed from
     the flows of the whole cluster. Scaled by their gross rates they have J ≈ -1, so the
     preconditioner is diag(the coarse J⁻¹, -1).

@@ -169,7 +169,7 @@ def _two_by_two(
 def _two_by_two_derivative(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    """Differentiate the four defining equations. Each cell yields in proportion to 1 / cell."""
+    """Differentiate the four defining equations. Each cell takes a share ∝ 1 / cell of a change."""
     a, b, c, d = cells = _two_by_two(*primals)
     sums, symmetric, (dr, dr_, dk, dk_, d_odds, _) = primals[:4], primals[5], tangents
     wa, wb, wc, wd = jax.nn.softmax(-jnp.stack(cells), axis=0)

@@ -1,4 +1,4 @@
-"""What a cluster that is too large for its network falls back on, at low temperature.
+"""The fallbacks at low temperature, for a cluster that is too large for a network of events.
 
 Both start from the network of a small cluster, which is accurate however stiff the rates.
 """

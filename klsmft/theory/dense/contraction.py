@@ -28,6 +28,7 @@ from klsmft.models.counts import Score, condition_of
 from klsmft.solvers.logspace import NEVER, log_segment_sums
 
 _STARTS = 6
+"""The greedy search for an order of the factors starts from about this many of them."""
 
 
 class Scope(NamedTuple):
@@ -36,14 +37,15 @@ class Scope(NamedTuple):
     sites: Shape
     start: int
     score: Score | None = None
-    """If it has one, each state has a value for each that is possible. It must come last."""
+    """If there is a score, each state has a value for each possible score. Such a factor must be
+    the last of its `Sum`."""
 
     def size(self, states: int) -> int:
         """The number of its values."""
         return int(states ** len(self.sites) * (len(self.score.possible) if self.score else 1))
 
     def places(self, pattern: Pattern, states: int) -> np.ndarray:
-        """Where its values for a pattern on all its sites are, at the scores that this allows."""
+        """The indices of its values for a pattern on all its sites, at each allowed score."""
         condition, number = condition_of(pattern), word_number(pattern, states)
         if self.score is None or condition is None:
             return np.array([self.start + number])
@@ -83,6 +85,7 @@ class Contraction:
             padded[1] += 1
 
     def __call__(self, values: Array) -> Array:
+        """The value of each sum."""
         values = jnp.concatenate([jnp.ones(1), values])
 
         def step(partial: Array, indices: Array) -> tuple[Array, None]:
@@ -94,7 +97,7 @@ class Contraction:
         return totals[: self._count]
 
     def in_logs(self, logs: Array) -> tuple[Array, Array]:
-        """The log of each sum; and for each value, the log of all the products that hold it."""
+        """The log of each sum; and for each value, log Σ of the products that contain it."""
         logs, steps = jnp.concatenate([jnp.zeros(1), logs]), jnp.asarray(self._steps)
 
         def forwards(partial: Array, indices: Array) -> tuple[Array, Array]:
@@ -123,9 +126,9 @@ def _take(values: Array, indices: Array) -> Array:
 
 
 def cheapest(scopes: Iterable[Scope], given: Pattern = (), extra: Scope | None = None) -> Sum:
-    """The sum in the quickest of a few orders, with ``extra`` wherever is best.
+    """The sum with its factors in the quickest of a few orders, and ``extra`` wherever is best.
 
-    In a grid those are by columns and by rows, and on a crystal some that are found greedily.
+    In a grid the orders are by columns and by rows. On a crystal they are found greedily.
     """
     by_columns = sorted(scopes, key=lambda scope: scope.sites)
     orders = [by_columns, sorted(by_columns, key=lambda scope: scope.sites[0][::-1])]
@@ -140,7 +143,7 @@ def cheapest(scopes: Iterable[Scope], given: Pattern = (), extra: Scope | None =
 
 @functools.lru_cache(maxsize=256)
 def _greedy(shapes: tuple[Shape, ...], given: Shape) -> list[list[int]]:
-    """From a few starts: always the factor that leaves the fewest sites in play."""
+    """Orders from a few starts, each going on with the factor that leaves the fewest sites open."""
     free, orders = [set(shape).difference(given) for shape in shapes], []
     for first in range(0, len(free), -(-len(free) // _STARTS)):
         order, left, in_play = [first], set(range(len(free))) - {first}, set(free[first])

@@ -45,7 +45,7 @@ class Form(ABC):
 
     @property
     def fingerprint(self) -> object:
-        """What its compiled code depends on: the closure, and any theories that it draws on."""
+        """What its compiled code depends on: the closure, and any other forms that it uses."""
         helpers = {name: x for name, x in vars(self).items() if isinstance(x, Form)}
         return self.closure, sorted(helpers.items())
 
@@ -76,7 +76,10 @@ class Form(ABC):
 
     @abstractmethod
     def residual(self, unknowns: Array, point: Point) -> tuple[Array, Array]:
-        """At least `size` equations, each of order one however rare, and the imbalance."""
+        """The equations, and the imbalance, which is the largest |log(gain / loss)|.
+
+        There are at least `size` equations, each of order one however rare its patterns are.
+        """
 
     def first_guess(self, point: Point) -> Array:
         """Where Newton's method starts."""
@@ -106,7 +109,7 @@ class Form(ABC):
     def growth(self, unknowns: Array, point: Point) -> Array:
         """The largest growth rate of a uniform perturbation of a root, over the fastest rate.
 
-        A root with a positive one is left by its own equations, and so is no steady state.
+        If that is positive, the root is unstable, and is not accepted as a steady state.
         """
 
     # Time evolution, for any rules.
@@ -114,11 +117,11 @@ class Form(ABC):
     @property
     @abstractmethod
     def motion(self) -> np.ndarray:
-        """``[entry of the table, move]``: what each of the `moves` adds to it."""
+        """``[entry of the table, move]``: what each of the `moves` adds to that entry."""
 
     @abstractmethod
     def moves(self, log_table: Array, log_rates: Array) -> Terms:
-        """How often each happens. Entries and rates may be `NEVER`."""
+        """How often each move happens. Entries of the table and rates may be `NEVER`."""
 
     def gain_and_loss(self, log_table: Array, log_rates: Array) -> Array:
         """``[gain or loss, entry]``, in plain numbers."""
@@ -202,7 +205,7 @@ class Form(ABC):
 
 
 def entries(cluster: Cluster, states: int, sites: Shape, shape: Shape | None = None) -> np.ndarray:
-    """``[state of the sites, :]``: the entries of the table that show it.
+    """``[state of the sites, :]``: the entries of the table in which these sites have that state.
 
     They are those of the given shape, or else of the first into which the sites can be translated.
     """

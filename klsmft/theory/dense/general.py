@@ -1,7 +1,7 @@
 """The general route: any closure's equations, just as `close` writes them, lambdified and solved.
 
-A closure of the user's own goes this way. The theories in `chain` and `plane` are quicker forms of
-it for the built-in closures, and the tests hold each of them to it.
+A closure of the user's own goes this way. The built-in closures have quicker forms, in `windows`
+and `theory.accelerated`, and the tests compare each of those with this one.
 """
 
 import functools
@@ -45,8 +45,10 @@ class GeneralForm(Network):
 
     @functools.cached_property
     def motion(self) -> np.ndarray:
-        """An entry of the table has an equation of its own, and one through the unknowns. It takes
-        its own if the closure makes them equal, as a trial on a random table shows."""
+        """Each entry of the table has its own equation, and one through the closure's unknowns.
+
+        Its own is taken if the closure makes the two equal, which is tested on a random table.
+        """
         own, through = self._equations[0][len(self.changes) :], self.by_unknown @ self.changes
         random, agreement = np.random.default_rng(0), self.consistency()
         table = random.uniform(1, 2, self.table_size)

@@ -32,7 +32,7 @@ class Terms(NamedTuple):
 
     logs: Array
     factors: Array | None = None
-    """Of either sign. None if all are 1."""
+    """They may have either sign. None means that all are 1."""
 
     @property
     def values(self) -> Array:
@@ -82,7 +82,10 @@ def lambdify_terms(
 def _multiplied_out(
     expression: sympy.Expr, factors: dict[sympy.Expr, sympy.Symbol]
 ) -> dict[tuple[float, sympy.Expr], int]:
-    """``{(size, product): count}``, with a symbol from ``factors`` for what is no power of one."""
+    """The terms of the expression, as ``{(size, product of powers): count}``.
+
+    A part that is not a power of a symbol is replaced by a new symbol, and added to ``factors``.
+    """
 
     def polynomial(part: sympy.Expr) -> sympy.Expr:
         base, power = part.as_base_exp()
@@ -103,7 +106,10 @@ def _multiplied_out(
 
 
 def _lambdify_factor(symbols: Symbols, factor: sympy.Expr) -> Callable[[Array], Array]:
-    """A function or a power, of arguments that are sums; NaN rather than a ratio of round-offs."""
+    """Lower a function or a power whose arguments are sums.
+
+    A power or a log of a sum that has cancelled down to round-off is NaN.
+    """
     arguments = [argument for argument in factor.args if not argument.is_number]
     counts, terms = lambdify_terms(symbols, arguments)
     names = dict(zip(arguments, sympy.symbols(f"x:{len(arguments)}"), strict=True))

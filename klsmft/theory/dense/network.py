@@ -8,7 +8,7 @@ each linear in positive terms:
 At low temperature the terms differ by hundreds of decades, and what decides the state is often a
 combination of equations in which all the large terms cancel. Round-off would hide it. So before
 each evaluation both matrices are row-reduced, exactly, with the largest terms as pivots. Every row
-then balances terms that no other row is led by, and is solved as log(gain) = log(loss).
+then has a leading term that is in no other row, and is solved as log(gain) = log(loss).
 """
 
 import functools
@@ -41,7 +41,7 @@ class Network(Form):
 
     @property
     def identities(self) -> np.ndarray:
-        """Rows like `changes` that always give zero, and so can trade large terms for small."""
+        """Rows like `changes` that always give zero. Adding them can eliminate large terms."""
         return self.changes[:0]
 
     @abstractmethod

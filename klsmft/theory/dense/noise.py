@@ -21,8 +21,10 @@ from klsmft.theory.dense.windows import WindowNetwork
 
 
 class WindowNoise:
-    """The values that are summed are those of each move in turn: its window's factors, and then
-    its rates."""
+    """The contraction for ⟨(count + Δf)²⟩ of each move.
+
+    Its array of values holds, for each move in turn, the factors of its window and then its rates.
+    """
 
     def __init__(self, theory: WindowNetwork) -> None:
         states, placed = theory.states, starting_at(theory.dynamics)
@@ -35,15 +37,15 @@ class WindowNoise:
         sums, copied, flows, rates, start = [], [], [], [], 0
         unused = dict(enumerate(placed))
         self.move_of = np.zeros(len(placed), int)
-        """``[rule]``."""
+        """``[rule]``: the number of the move that it belongs to."""
         for number, (window, bare, rules, _) in enumerate(moves):
             scopes = self._regions.scopes(window, start)
             size = sum(scope.size(states) for scope in scopes)
             copied.append(
-                [start + np.arange(size), self._regions.start_of(window) + np.arange(size)]
+                [start + np.arange(size), self._regions.offset_of(window) + np.arange(size)]
             )
             for sites, first, _ in scopes:
-                if (offset := theory.start_of(sites)) is not None:
+                if (offset := theory.offset_of(sites)) is not None:
                     _, _, old, new, _ = transitions([bare], sites, states)
                     flows.append(np.stack([first + old, offset + old, offset + new])[:, old != new])
             rate = Scope(sites_of(rules[0].before), start + size, moves[number].score)
@@ -59,7 +61,11 @@ class WindowNoise:
         self._rates = np.hstack(rates)
 
     def mean_squares(self, log_table: Array, rates: Array, counts: Array, f: Array) -> Array:
-        """``[net or gross, move]``, given that the move is made. ``counts`` are by rule."""
+        """``[net or gross, move]``: ⟨(count + Δf)²⟩, given that the move is made.
+
+        ``counts`` has a value for each rule. In the gross mean square, every term is taken as
+        positive.
+        """
         (slot, old, new), (place, rule, rate) = self._flows, self._rates
         factors = jnp.exp(self._regions.factors(log_table, followed=True))
         weights = jnp.zeros(self._size).at[self._copied[0]].set(factors[self._copied[1]])

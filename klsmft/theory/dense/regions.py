@@ -19,7 +19,7 @@ from klsmft.theory.dense.contraction import Contraction, Scope, Sum, cheapest, c
 from klsmft.theory.dense.form import log_marginals
 
 MAX_PRODUCTS = 10_000_000
-"""In one evaluation of the equations, or of a probability."""
+"""The most multiplications in one evaluation of the equations, or of a probability."""
 
 BYTES_PER_PRODUCT = 300
 
@@ -36,11 +36,11 @@ class Regions:
         self.size = sum(sizes)
 
     def logs(self, log_table: Array) -> Array:
-        """Every state of each of `shapes` in turn."""
+        """log P of every state of each of `shapes` in turn."""
         return log_marginals(self.cluster, self.states, self.shapes, log_table)
 
     def places(self, region: Shape, among: Shape) -> np.ndarray:
-        """For each state of ``among``, where `logs` has the region's."""
+        """For each state of the sites ``among``, the index in `logs` of the region's state."""
         return self.starts[self.cluster.lattice.at_origin(region)] + numbering(
             region, among, self.states
         )
@@ -48,8 +48,9 @@ class Regions:
     def factors(self, log_table: Array, followed: bool = False) -> Array:
         """The log of each factor of each window in turn, for every state of its sites.
 
-        A factor is a conditional probability, times a boost if several overlaps divide it. In a
-        ``followed`` table, one that is only roughly known gets no boost, which could be immense.
+        A factor is P(cluster) / P(first overlap), a conditional probability, times a *boost* from
+        any further overlaps. In a table that was ``followed`` in time, a probability near `DEEP` is
+        only roughly known. Its boost, which could be immense, is then limited.
         """
         places, powers = [], []
         factors = [factor for window in self.windows for factor in window.factors]
@@ -67,11 +68,11 @@ class Regions:
 
     def members(self, window: Window) -> np.ndarray:
         """``[factor, state of a small window]``: which of `factors` make up log W(s)."""
-        scopes = self.scopes(window, self.start_of(window))
+        scopes = self.scopes(window, self.offset_of(window))
         return np.stack([s.start + numbering(s.sites, window.sites, self.states) for s in scopes])
 
-    def start_of(self, window: Window) -> int:
-        """Where its part of `factors` begins."""
+    def offset_of(self, window: Window) -> int:
+        """The index in `factors` at which this window's part begins."""
         earlier = self.windows[: self.windows.index(window)]
         return sum(self.states ** len(f[0][0]) for w in earlier for f in w.factors)
 
@@ -97,14 +98,14 @@ def listed_probabilities(
 def contracted_probabilities(
     regions: Regions, placed: Sequence[tuple[Window, Pattern]], log_table: Array, followed: bool
 ) -> Array:
-    """Those of patterns in any of its windows, all in one contraction.
+    """The probabilities of patterns in any windows of ``regions``, all in one contraction.
 
-    Each sum ends in a factor of ones on the pattern's sites and any score. The part of the sum that
-    holds one of those ones is the weight of that state and score.
+    Each sum ends in a factor of ones, on the pattern's sites and any score. The products that
+    contain one of those ones add up to the weight of that state and score.
     """
     states, factors = regions.states, regions.factors(log_table, followed)
     scopes = {
-        window: regions.scopes(window, regions.start_of(window)) for window in regions.windows
+        window: regions.scopes(window, regions.offset_of(window)) for window in regions.windows
     }
     sums, ones, end = dict[object, Sum](), [], len(factors)
     for window, pattern in placed:

@@ -21,7 +21,7 @@ _LISTED_STATES = 256
 
 
 def marginals(log_table: Array, states: int, n: int) -> list[Array]:
-    """All levels, from the top one."""
+    """All the levels, by summing the n-cluster's table over its last sites."""
     levels = [log_table]
     for _ in range(n):
         levels.append(log_sum(levels[-1].reshape(-1, states)))
@@ -106,7 +106,7 @@ def _advance(levels: list[Array]) -> Callable[[Array], Array]:
 
 
 def _divisor(logs: Array) -> Array:
-    """To divide by: given what never happens, nothing does."""
+    """The logs with 0 in place of `NEVER`, so that a conditional probability 0 / 0 is 0."""
     return jnp.where(is_never(logs), 0, logs)
 
 

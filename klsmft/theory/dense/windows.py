@@ -30,23 +30,25 @@ MAX_PATTERN_AREA = 400
 
 
 class _Events(NamedTuple):
-    """Each is one rule in one state of its window, or of the cluster if it names a single site.
+    """The events of a closure by windows.
 
-    Those that make the same change form a kind.
+    An event is one rule in one state of its window, or of the cluster if the rule names a single
+    site. Events that make the same change to the table form a *kind*.
     """
 
     move: np.ndarray
     state: np.ndarray
-    """Of its window."""
+    """The state of the move's window before the event."""
     rate: np.ndarray
-    """These three list the events in windows; `kind` goes on with the others."""
+    """``move``, ``state`` and ``rate`` list only the events in windows."""
     kind: np.ndarray
+    """The kind of each of those, and then of each event on a single site."""
     changes: np.ndarray
     """``[entry of the table, kind]``."""
 
 
 class WindowNetwork(Network):
-    """Also has the observables of any closure by windows."""
+    """The network of the events in each window. Its observables hold for any closure by windows."""
 
     closure: WindowClosure
 
@@ -64,7 +66,7 @@ class WindowNetwork(Network):
         return independent_rows(self._events.changes)
 
     def events(self, log_table: Array, log_rates: Array, followed: bool = False) -> Terms:
-        """Each kind happens as often as all its events together."""
+        """How often each kind of event happens."""
         move, state, rate, kind, changes = self._events
         source, _, direct_rate = self._direct
         each = log_table[source] + log_rates[direct_rate]
@@ -90,9 +92,10 @@ class WindowNetwork(Network):
         return self.events(log_table, log_rates, followed=True)
 
     def _log_scales(self, log_table: Array, norms: Array, shown: Array | None) -> Array:
-        """For each move, what turns W(s) into a probability: 1 / Z, or as its anchor says.
+        """For each move, the log of the factor that turns a weight W(s) into a probability.
 
-        ``norms`` has log Z of each window, and ``shown`` log Σ W over each move's states.
+        That is 1 / Z, or for an anchored move P(its anchor) / Σ W. ``norms`` has log Z of each
+        window, and ``shown`` has log Σ W over the states in which each move is possible.
         """
         moves = self.closure.moves
         scales = -norms[np.array([self.windows.index(move.window) for move in moves])]
@@ -152,8 +155,8 @@ class WindowNetwork(Network):
         row = log_sum(log_table[entries(self.cluster, self.states, rectangle(along))])
         return transfer.marginals(row, self.states, along)
 
-    def start_of(self, sites: Shape) -> int | None:
-        """Where the table lists the states of these sites, if they are one of the cluster's."""
+    def offset_of(self, sites: Shape) -> int | None:
+        """Where the table lists the states of these sites; None if they are no cluster."""
         start = self.cluster.starts(self.states).get(self.cluster.lattice.at_origin(sites))
         return None if start is None else self._table_at(sites) + start
 
@@ -173,7 +176,7 @@ class WindowNetwork(Network):
             *_, before, after, rate = transitions(
                 self.closure.on_one_site(shape), shape, self.states
             )
-            start = self.start_of(shape)
+            start = self.offset_of(shape)
             flows.append(np.stack([start + before, start + after, rate]))
         return np.hstack(flows)
 
@@ -182,7 +185,7 @@ class WindowNetwork(Network):
         labels, changes = [np.zeros((3, 0), int)], []
         for number, (window, _, rules, _) in enumerate(self.closure.moves):
             moves = transitions(rules, window.sites, self.states)
-            starts = {region: self.start_of(region) for region in window.clusters}
+            starts = {region: self.offset_of(region) for region in window.clusters}
             clusters = {region: start for region, start in starts.items() if start is not None}
             labels.append(np.stack(np.broadcast_arrays(number, moves.before, moves.rate)))
             changes.append(moves.count_changes(clusters, self.size))
@@ -194,10 +197,9 @@ class WindowNetwork(Network):
 
 
 def _checked(pattern: Pattern) -> Pattern:
-    if (
-        math.prod(sides := extent(sites_of(pattern))[: len(corner(sites_of(pattern)))])
-        > MAX_PATTERN_AREA
-    ):
+    sites = sites_of(pattern)
+    sides = extent(sites)[: len(corner(sites))]
+    if math.prod(sides) > MAX_PATTERN_AREA:
         raise TooLargeError(
             f"a pattern may span {MAX_PATTERN_AREA} sites or cells, and this one spans "
             + " × ".join(map(str, sides))

@@ -1,7 +1,7 @@
 """A trajectory as a function of its start and its rates: checked, and differentiable in any mode.
 
-It is integrated twice, with different tolerances, and counts only where the two agree. That shows
-up what amplifies errors, as chaos does, or a pattern that returns from too far down.
+It is integrated twice, with different tolerances, and is accepted only where the two agree. That
+exposes whatever amplifies errors: chaos, or a pattern that grows back from too small a probability.
 
 An adaptive loop cannot be run backwards without storing its steps. The arguments are few, so the
 whole Jacobian is formed instead, forwards.
@@ -68,7 +68,10 @@ def follow(
 
 
 def _run(method: Method, start: Array, rates: Array, times: Any, tolerances: Tolerances) -> Any:
-    """The log tables, their `Outcome`, and logs that tell one way to them from another."""
+    """One integration: the log tables, their `Outcome`, and a record of the path.
+
+    The record is the log of the tables' time integral for explicit steps, and 0 otherwise.
+    """
     theory, times = method.theory, jax.lax.stop_gradient(times)
     if times is None:
         return *to_steady_state(theory, start, rates, tolerances), jnp.zeros_like(start)
@@ -83,6 +86,7 @@ def _agree(one: Array, other: Array, least: float) -> Array:
 
 
 def _exact(logs: Array, zero: Array) -> Array:
+    """The logs with `NEVER` in place of the finite numbers that stand in for log 0."""
     return jnp.where(zero, NEVER, logs)
 
 
@@ -94,14 +98,14 @@ def _follow(method: Method, start: Array, rates: Array, times: Array | None, fix
     def run(k: Array, last: Any) -> Any:
         """The cross-check first. In a loop, the integrator is compiled only once."""
         tolerances = jax.tree.map(lambda *x: jnp.array(x)[k], CHECK_TOLERANCES, Tolerances())
-        tables, outcome, way = _run(method, _exact(start, start_zero), both[k], times, tolerances)
-        check = jax.tree.map(lambda old, new: jnp.where(k, old, new), last[0], (tables, way))
-        return (tables, way), outcome.astype(int), check
+        tables, outcome, path = _run(method, _exact(start, start_zero), both[k], times, tolerances)
+        check = jax.tree.map(lambda old, new: jnp.where(k, old, new), last[0], (tables, path))
+        return (tables, path), outcome.astype(int), check
 
     blank = jnp.zeros(start.shape if times is None else (len(times), len(start))), 0 * start
     nothing_yet = blank, blank[0][..., 0].astype(int), blank
-    (tables, way), verdict, (check, other_way) = jax.lax.fori_loop(0, 2 - rough, run, nothing_yet)
-    same = _agree(tables, check, SMALLEST) & _agree(way, other_way, SMALLEST).all()
+    (tables, path), verdict, (check, other_path) = jax.lax.fori_loop(0, 2 - rough, run, nothing_yet)
+    same = _agree(tables, check, SMALLEST) & _agree(path, other_path, SMALLEST).all()
     outcome, zero = jnp.where(same.all(-1), Outcome.FOUND, Outcome.SENSITIVE), 0 * tables[..., 0]
     if times is None:
         cooled = (both[0] != both[1]).any()
@@ -113,6 +117,7 @@ def _follow(method: Method, start: Array, rates: Array, times: Array | None, fix
 
 
 def _derivative(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The tangent of `_follow`, from the whole Jacobian in the start and the rates."""
     start, rates, times, (start_zero, rates_zero, *_) = primals
     true, zero, outcome = _follow(method, *jax.lax.stop_gradient(primals))
     in_time = times is not None and not isinstance(tangents[2], SymbolicZero)

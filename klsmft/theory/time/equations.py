@@ -42,8 +42,8 @@ class Setting(NamedTuple):
     constants: Array
     """The value of each row of `invariants_of`."""
     deep: Array
-    """Below this log, dx/dτ is slowed by the factor exp((x - deep) / 30). A logarithm then stays
-    small enough to subtract from another, and still grows back if and only if it should."""
+    """Where x = log P is below this, dx/dτ is slowed by the factor exp((x - deep) / 30). Then x
+    stays small enough to keep its digits, and still grows back if and only if it should."""
 
 
 @functools.lru_cache(maxsize=64)
@@ -58,7 +58,11 @@ def invariants_of(theory: Form) -> tuple[np.ndarray, int]:
 
 @functools.lru_cache(maxsize=64)
 def _all_rows(theory: Form) -> np.ndarray:
-    """``[row, entry or event]``: rows that always give zero, then one for each free entry."""
+    """The equations as a matrix ``[row, entry or event]``, to be reduced.
+
+    First come the identities, which always give zero. Then comes the equation of each entry that
+    the invariants leave free.
+    """
     size, motion, (invariants, _) = theory.table_size, theory.motion, invariants_of(theory)
     free = np.setdiff1d(np.arange(size), independent(invariants.T))
     rows = [
@@ -70,21 +74,21 @@ def _all_rows(theory: Form) -> np.ndarray:
 
 
 def setting_of(theory: Form, log_table: Array, log_rates: Array, deep: Array | float) -> Setting:
-    """For the trajectory that starts from this table."""
+    """The `Setting` of the trajectory that starts from this table."""
     invariants, overlaps = invariants_of(theory)
     constants = jnp.dot(invariants[overlaps:], jnp.exp(log_table))
     return Setting(log_rates, jnp.pad(constants, (overlaps, 0)), jnp.asarray(deep))
 
 
 def slowed(log_table: Array, deep: Array) -> Array:
-    """Where entries that have truly fallen this far would be, if slowed below ``deep``."""
+    """The logs as they would be if their fall had been slowed below ``deep``: see `Setting`."""
     excess = jnp.maximum(deep - log_table, 0)
     moved = jnp.maximum(log_table, deep) - _SLOWING * jnp.log1p(excess / _SLOWING)
     return jnp.where(is_never(log_table), NEVER, moved)
 
 
 class ScaledEquations:
-    """Reduced and scaled for the neighbourhood of one table, and a step of e^log_step in time."""
+    """The equations, reduced and scaled for use near one table with a time step of e^log_step."""
 
     def __init__(self, theory: Form, setting: Setting, log_table: Array, log_step: Array) -> None:
         invariants, _ = invariants_of(theory)
@@ -146,7 +150,7 @@ class ScaledEquations:
 
 
 def _unreduced_rows(theory: Form, kept: Array, log_table: Array) -> Array:
-    """The equation of each entry, but for the common ones that the reduced invariants determine."""
+    """The equation of each entry, except the likely ones that the reduced invariants determine."""
     pivots = jnp.where((kept != 0) & ((kept != 0).sum(0) == 1), log_table, -jnp.inf).argmax(1)
     (free,) = jnp.nonzero(
         jnp.ones(len(log_table)).at[pivots].set(0), size=len(log_table) - len(kept)

@@ -22,7 +22,7 @@ from klsmft.theory.time.stepping import Stage, Tolerances
 from klsmft.theory.time.trajectory import MAX_IN_TIME, judge_rest
 
 MAX_EXPLICIT = 2**16
-"""States of a cluster on a chain."""
+"""The most states of a cluster on a chain that is followed in explicit steps."""
 MAX_STEPS = 30_000
 
 _UNDERFLOW = 1e-250
@@ -32,7 +32,7 @@ class _Point(NamedTuple):
     time: Array
     table: Array
     integral: Array
-    """Of the table, over the time so far."""
+    """The integral of the table over the time so far."""
     step: Array
     steps_left: Array
     """Below 0 once the integration has failed."""
@@ -43,7 +43,7 @@ def explicitly(
 ) -> tuple[Array, Array, Array]:
     """The log tables ``[time, entry]``, the `Outcome` of each, and the log of their time integral.
 
-    Two integrations that end alike by different ways, as when round-off breaks a symmetry, differ
+    Two integrations that end alike by different paths, as when round-off breaks a symmetry, differ
     in that integral.
     """
     log_rates += tolerances.nudge * np.cos(np.arange(len(log_rates)) ** 2.0)
@@ -149,5 +149,5 @@ def reconciled(theory: Form, table: Array) -> Array:
 
 
 def log_of(table: Array) -> Array:
-    """`NEVER` for what is not above 0."""
+    """log P, with `NEVER` where P is not above 0."""
     return jnp.where(table > 0, jnp.log(jnp.where(table > 0, table, 1)), NEVER)

@@ -1,8 +1,8 @@
 """The quick way to the steady state of a parallel update: iterate its step, x ← U(x), x = log P.
 
-The steps are exact, so they need no cross-check. The end counts if it attracts: every eigenvalue
-of A = ∂U/∂x, apart from those of the invariants, has |λ| < 1. Anything else, such as a pattern that
-dies out slowly, is left to `derivatives.follow`.
+The steps are exact, so they need no cross-check. The end is accepted if it attracts: every
+eigenvalue of A = ∂U/∂x, apart from those of the invariants, has |λ| < 1. Anything else, such as a
+pattern that dies out slowly, is left to `derivatives.follow`.
 """
 
 import functools
@@ -29,7 +29,7 @@ _SLOWEST = 1e-5
 
 
 def fixed_point(theory: Form, start: Logs, rates: Logs) -> tuple[Array, Array]:
-    """The log table, and the `Outcome`."""
+    """The log table of the fixed point that the start leads to, and the `Outcome`."""
     first, log_rates = (jnp.where(x.zero, NEVER, x.values) for x in (start, rates))
     fixed = stop_gradient(log_rates)
 
@@ -62,12 +62,14 @@ def _linearised(theory: Form, log_table: Array, log_rates: Array) -> tuple[Array
 
 
 def _sizes(theory: Form, log_table: Array) -> Array:
+    """``[invariant, 1]``: the sum of the sizes of its terms, to divide by."""
     total = jnp.dot(abs(invariants_of(theory)[0]), jnp.exp(log_table))[:, None]
     return jnp.where(total > 0, total, 1)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _as_function(theory: Form, end: Array, start: Array, log_rates: Array) -> Array:
+    """``end`` itself, but with its derivative in the start and the rates."""
     return end
 
 

@@ -22,19 +22,21 @@ from klsmft.theory.time.trajectory import GONE, dying, horizon_of, judge_rest
 
 _TOLERANCES = Tolerances(relative=1e-3, deep=-150.0, resting=1e-6, steps=3000)
 _AMPLIFICATION = 15.0
-"""How many times the tolerance the error may ever be. Away from a border it is once or twice."""
+"""The error may never exceed this many times the tolerance. Away from the border of a basin it
+stays within once or twice the tolerance."""
 _FINER = 300.0
 """By what factor the tolerance is lowered for a second try."""
 _FORGOTTEN = 1e-7
-"""The most that may be left of the errors at the root. Its round-off is a thousandth of that."""
+"""The largest error that may remain at the root. Round-off there is a thousandth of this."""
 _SLOWEST = -30.0
-"""The log of a rate, over the fastest, below which round-off could hide what it does."""
+"""If log(a rate / the fastest) is below this, round-off could hide that rate's effect."""
 
 
 def relaxed(theory: Form, start: Logs, rates: Logs, rough: Array) -> tuple[Array, Array]:
-    """The log table, and the `Outcome`. Its derivatives hold if no pattern is left out of it.
+    """The log table of the steady state, and the `Outcome`.
 
-    If ``rough``, the steps are longer still: it then matters less which root is found.
+    Its derivatives are right only if no pattern is absent from the table. ``rough`` takes longer
+    steps still, for when it matters less which root is found.
     """
     tolerances = _TOLERANCES._replace(relative=_TOLERANCES.relative * jnp.where(rough, 10, 1))
     first, log_rates = (jnp.where(x.zero, NEVER, stop_gradient(x.values)) for x in (start, rates))

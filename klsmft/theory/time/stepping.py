@@ -26,16 +26,16 @@ from klsmft.theory.time.equations import ScaledEquations, Setting
 
 _SUBSTEPS, _FEW_SUBSTEPS = (2, 3, 4, 6, 8, 12, 16), (1, 2, 3)
 _ROUND_OFF = 1e-13
-"""Of a residual, magnified by the extrapolation."""
+"""The round-off of a residual, as magnified by the extrapolation."""
 _HEAD_START = 30.0
-"""How long before anything happens, in log t, the trajectory begins."""
+"""The trajectory begins this much earlier in log t than the onset: see `begin`."""
 
 
 class Tolerances(NamedTuple):
-    """The settings that no result may depend on."""
+    """The settings of the integrator. A result is trusted only if it does not depend on them."""
 
     relative: Array | float = 1e-9
-    """The error of each probability in one step."""
+    """The relative error that is allowed in each probability in one step."""
     deep: Array | float = DEEP
     """See `Setting.deep`."""
     longest: Array | float = np.inf
@@ -43,7 +43,7 @@ class Tolerances(NamedTuple):
     resting: Array | float = -1
     """The table is at rest while every |slope| is below this."""
     steps: Array | int = 6000
-    """The most from one output time to the next."""
+    """The most steps from one output time to the next."""
     nudge: Array | float = 0.0
     """A relative change of the rates. Closely spaced times make two explicit integrations take the
     same steps, and then only this tells whether errors are amplified."""
@@ -60,16 +60,17 @@ class Stage(NamedTuple):
     """The next step in log t."""
     outcome: Array
     drift: Any = None
+    """The error that all steps so far have left in x = log P. If it is given, steps are rough."""
     worst_drift: Any = None
-    """If given, the steps are few and rough. ``drift`` is then the error of the log table x that
-    all of them have left, and this is the largest |drift| / (1 + |x| + |slope|) so far."""
+    """The largest |drift| / (1 + |x| + |slope|) so far."""
 
 
 def begin(theory: Form, setting: Setting, log_table: Array, onset: Array) -> Stage:
-    """A moment after the start, when every pattern that can ever occur has appeared.
+    """The first `Stage`: a moment after the start, when every possible pattern has appeared.
 
-    ``onset`` is the log of a time at which little has happened yet, and nothing is asked for. The
-    first values, P = P(0) + t × gain, are rough, but only e^-30 of what they have grown to by then.
+    ``onset`` is the log of a time at which little has happened yet, and before which no result is
+    asked for. The first values, P = P(0) + t × gain, are rough, but they are only e^-30 of what
+    they will have grown to by the onset.
     """
     log_time = onset - _HEAD_START
 
@@ -141,13 +142,17 @@ def _loosening(x: Array, slope: Array, before_onset: Array) -> Array:
 def _step(
     theory: Form, setting: Setting, now: Stage, stride: Array, substeps: tuple[int, ...]
 ) -> tuple[Array, ...]:
-    """The log table and its slope after one step, its error, how much of that is round-off, and
-    the `Stage.drift`, which follows the linearised equations and gains the new error."""
+    """One extrapolated step of length ``stride`` in log t.
+
+    It returns the log table and its slope, the step's error, the part of that which is round-off,
+    and the `Stage.drift`. The drift follows the linearised equations, and gains the new error.
+    """
     log_step = now.log_time + jnp.log(stride)
     pace = now.slope * stride
     equations = ScaledEquations(theory, setting, now.log_table + pace / 2, log_step + stride / 2)
     by_table, by_pace = equations.linearised(log_step + stride / 2, pace)
-    # Of uneven sizes: ±1 would cancel in a sum of two rows, and hide that the matrix is singular.
+    # A stand-in for the residual's round-off. Its entries have uneven sizes, since ±1 would cancel
+    # in a sum of two rows, and hide that the matrix is singular.
     waves = np.cos(np.arange(len(pace)) ** 2.0)
     jitter = _ROUND_OFF * (np.sign(waves) + waves) / 1.5
 

@@ -15,10 +15,10 @@ from klsmft.theory.time.equations import ScaledEquations, Setting, setting_of, s
 from klsmft.theory.time.stepping import Stage, Tolerances, advance, begin
 
 MAX_IN_TIME = 1024
-"""States of the cluster. An implicit step factorises a dense matrix of this size."""
+"""The most states of a cluster for implicit steps, each of which factorises a dense matrix."""
 
 _UPDATES = 100_000
-"""Parallel steps, after which whatever still moves is slow enough to be taken as a flow."""
+"""After this many parallel steps, whatever still moves is slow enough for continuous time."""
 
 
 def check_evolvable(theory: Form) -> None:
@@ -127,7 +127,10 @@ def dying(setting: Setting, end: Stage) -> Array:
 
 
 def judge_rest(theory: Form, setting: Setting, end: Stage) -> Array:
-    """Found if, apart from the `dying` patterns, gain equals loss and no perturbation grows."""
+    """The `Outcome` at the end of a trajectory.
+
+    It is found if, apart from the `dying` patterns, gain equals loss and no perturbation grows.
+    """
     setting, end = jax.lax.stop_gradient((setting, end))
     gone = dying(setting, end)
     root, still = jnp.where(gone, NEVER, end.log_table), jnp.zeros(len(gone))

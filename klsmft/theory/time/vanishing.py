@@ -27,7 +27,7 @@ _FROZEN = 1e200
 
 
 class Rates(NamedTuple):
-    """Logs, relative to the fastest unless the update is parallel."""
+    """The logs of the rates, relative to the fastest unless the update is parallel."""
 
     logs: Array
     colder: Array
@@ -37,7 +37,7 @@ class Rates(NamedTuple):
 
 
 def steady_rates(dynamics: Dynamics, values: Values) -> Rates:
-    """The rates that stand for the user's in a steady state."""
+    """The rates to solve with: the user's, with a tiny one in place of each that vanishes."""
 
     def relative(logs: Array) -> Array:
         logs = jnp.where(logs < -1e300, -1e300, logs)
@@ -67,7 +67,10 @@ def steady_rates(dynamics: Dynamics, values: Values) -> Rates:
 
 
 def limit_reached(log_table: Array, colder: Array, agreement: float) -> tuple[Array, Array]:
-    """Whether two tables show the limit, and the size below which the first stands for 0."""
+    """Whether a table and that at half the temperature show the limit T → 0.
+
+    The second result is the size below which a probability in the first table stands for 0.
+    """
     vanishing = (colder < log_table - 20) & (log_table < -35)
     same = (abs(log_table - colder) < agreement) | (jnp.maximum(log_table, colder) < -200)
     return (same | vanishing).all(-1), jnp.where(vanishing, 1e3 * jnp.exp(log_table), 0).max(-1)
