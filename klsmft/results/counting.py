@@ -1,4 +1,4 @@
-"""What a current Q(t) counts. It is the time integral of the flux, or of a rule's frequency."""
+"""The moves that a current Q(t) counts: Q is the time integral of a flux or of a frequency."""
 
 from typing import Any
 
@@ -14,8 +14,8 @@ from klsmft.models.labels import frequency_weights, rules_called
 def counted_by(dynamics: Dynamics, lattice: Lattice, of: Any) -> np.ndarray:
     """``[class of site, rule]``: the weight of each frequency in the mean of Q / t.
 
-    On a chain with ends or a `PerSite` that is what one move adds to Q. On a uniform lattice a move
-    adds this over the number of cells.
+    On a chain with ends or a `PerSite`, the weight is what one move adds to Q. On a uniform
+    lattice, one move adds its weight divided by the number of cells.
     """
     if not isinstance(of, str) or of == "density":
         raise InputError(f"of is 'flux', or a rule by its name or its text, got {of!r:.60}")

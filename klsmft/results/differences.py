@@ -5,8 +5,8 @@ smooth in ε even where a rate has a kink in p. It is calculated at four values 
 
     ∂R/∂ε = [8 (R(h) - R(-h)) - (R(2h) - R(-2h))] / 12h,
 
-where h changes no rate by more than the share ``step``. Under parallel update, a chance that cannot
-grow takes four values on one side instead.
+where h changes no rate by more than the fraction ``step``. Under parallel update the rates are
+probabilities, and one that cannot grow takes a one-sided formula with four values instead.
 """
 
 import contextlib
@@ -28,36 +28,41 @@ from klsmft.progress import counted
 from klsmft.results.sensitivity import Quantity, Sensitivity, check_quantity, rate_slopes, value_of
 
 _OFFSETS = np.array([[-2, -1, 1, 2], [0, -1, -2, -3], [0, 1, 2, 3]])
+"""``[stencil, offset]``: ε / h for the central, the backward and the forward difference."""
 _ONE_SIDED = np.array([[-11, 18, -9, 2], [-9, 12, -3, 0]]) / 6
 _WEIGHTS = np.array([np.array([[1, -8, 8, -1], [0, -6, 6, 0]]) / 12, -_ONE_SIDED, _ONE_SIDED])
-"""``[stencil, all four values or fewer, offset]``."""
+"""``[stencil, formula, offset]``. The first formula uses all four values. The second is of lower
+order, and serves to estimate the error."""
 
 
 class Repeatable(NamedTuple):
-    """A result, and how to get it at other rates."""
+    """A result, and how to calculate it again at other rates."""
 
     result: Any
     points: tuple[int, ...]
     again: Callable[[Model, int], Any]
-    """It takes the other model and a serial number, and gives no warnings."""
+    """Calculates the result for another model, without warnings. Its second argument is the number
+    of the offset, from 0 to 3."""
     step: float
+    """The relative change of a rate in one step of the differences."""
 
 
 def by_differences(source: Repeatable, of: Quantity, method: str) -> Sensitivity:
-    """A simulation leaves out any `PerSite`, whose single sites would drown in the noise."""
+    """The derivatives of a result in each parameter; its rate control is found on first use.
+
+    A simulation leaves out any `PerSite`, since the effect of one site would drown in the noise.
+    """
     model = source.result.model
-    label, value, dynamics = (
-        check_quantity(model, of),
-        value_of(of, source.result),
-        dynamics_of(model),
-    )
+    label = check_quantity(model, of)
+    value, dynamics = value_of(of, source.result), dynamics_of(model)
     if np.shape(getattr(value, "value", value)) != source.points:
         raise InputError(f"of must give one number for each point, of shape {source.points}")
     if isinstance(source.result.flux, Estimate) and not isinstance(value, Estimate):
         raise InputError("in a simulation, of must give an Estimate, with its error")
     lattice, rates = dynamics.lattice, distinct_rates(model)
     shape = (*source.points, rates.shape[-2])
-    # On a network, a factor is for the sites or for the bonds.
+    # Rules with the same rate share one factor. On a network, rules on sites and rules on bonds
+    # need separate ones.
     kinds = [
         (rate, lattice.graph is not None and len(rule.sites) > 1)
         for rate, rule in zip(dynamics.rate_index, dynamics.rules, strict=True)
@@ -87,8 +92,9 @@ def by_differences(source: Repeatable, of: Quantity, method: str) -> Sensitivity
 
 
 def _rate_control(source: Repeatable, of: Quantity, value: Any) -> dict[str, Any]:
+    """∂ ln R / ∂ ln(rate) for each rule, by its label."""
     dynamics = dynamics_of(source.result.model)
-    groups, labels, (size, noise) = by_label(dynamics), labels_of(dynamics), _parts(value)
+    groups, labels, (size, noise) = by_label(dynamics), labels_of(dynamics), _value_and_error(value)
     shape = (*source.points, 1, len(labels))
     directions = np.stack([np.broadcast_to(one, shape) for one in np.eye(len(labels))])
     slopes, errors = _derivatives(source, of, groups, directions)
@@ -100,9 +106,10 @@ def _rate_control(source: Repeatable, of: Quantity, value: Any) -> dict[str, Any
 def _derivatives(
     source: Repeatable, of: Quantity, groups: Sequence[int], directions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``[direction, ...]`` with their errors, for d as ``[direction, ..., site, group of rules]``.
+    """∂R/∂ε and its error, each ``[direction, ...]``.
 
-    They are NaN along a rate of 0, and where a formula with fewer values gives quite another slope.
+    ``directions`` holds d as ``[direction, ..., site, group of rules]``. A derivative is NaN if it
+    changes a rate that is 0, or if the formula of lower order gives quite another slope.
     """
     model, names = with_factors(source.result.model, groups)
     unit = abs(directions).max((-2, -1))
@@ -111,7 +118,7 @@ def _derivatives(
     steps /= np.where(usable, unit, 1)[..., None, None]
 
     def as_parameter(name: str, values: np.ndarray) -> Any:
-        """From ``[..., position]``."""
+        """Factors ``[..., position]`` as the value of a parameter: a `PerSite` if needed."""
         dynamics = dynamics_of(model)
         if values.shape[-1] == 1:
             return values[..., 0]
@@ -124,6 +131,7 @@ def _derivatives(
         return model.replace(dict(zip(names, map(as_parameter, names, each), strict=True)))
 
     def stencil_for(step: np.ndarray) -> int:
+        """The first stencil at all of whose offsets the model is valid; -1 if there is none."""
         for number, offsets in enumerate(_OFFSETS):
             with contextlib.suppress(InputError):
                 scaled(np.multiply.outer(offsets, step))
@@ -135,10 +143,15 @@ def _derivatives(
     changes = np.einsum("do,d...->od...", _OFFSETS[stencils], steps)
 
     def measured(number: int) -> Any:
-        """``[value or error, direction, ...]``. A user's function must not see that extra axis."""
+        """R at one offset, as ``[value or error, direction, ...]``.
+
+        A user's function must not see the axis of directions, so it is called for each in turn.
+        """
         if not callable(of):
-            return _parts(value_of(of, source.again(scaled(changes[number]), number)))
-        return np.stack([_parts(of(source.again(scaled(x), number))) for x in changes[number]], 1)
+            return _value_and_error(value_of(of, source.again(scaled(changes[number]), number)))
+        return np.stack(
+            [_value_and_error(of(source.again(scaled(x), number))) for x in changes[number]], 1
+        )
 
     values, errors = np.stack(list(map(measured, counted("at other rates", range(4)))), 1)
 
@@ -148,13 +161,13 @@ def _derivatives(
         return total / source.step, np.sqrt(variance) / source.step
 
     best, rough = _WEIGHTS[stencils].swapaxes(0, 1)
-    (slope, error), (doubt, noise) = combined(best), combined(best - rough)
-    # A kink may hide from that, but not from the fourth difference with the result itself.
-    centre, scatter_there = (6 * part for part in _parts(value_of(of, source.result)))
+    (slope, error), (truncation, noise) = combined(best), combined(best - rough)
+    # At a kink the two formulas may agree. The fourth difference, which includes R(0), shows it.
+    centre, scatter_there = (6 * part for part in _value_and_error(value_of(of, source.result)))
     fourth, scatter = combined(np.outer(stencils == 0, [1, -4, -4, 1]))
     bent = (stencils == 0).reshape(-1, *[1] * (unit.ndim - 1)) * abs(fourth + centre / source.step)
     excess = np.fmax(
-        abs(doubt) - 4 * noise, (bent - 4 * np.hypot(scatter, scatter_there / source.step)) / 6
+        abs(truncation) - 4 * noise, (bent - 4 * np.hypot(scatter, scatter_there / source.step)) / 6
     )
     scale = abs(slope) + abs(values).max(0) + 1e-300
     if (curved := usable & (excess > source.step / 5 * scale)).any():
@@ -165,16 +178,18 @@ def _derivatives(
         )
     unknown = curved | ~np.isfinite(unit) | (stencils < 0).reshape(-1, *[1] * (unit.ndim - 1))
     unit = np.where(unknown, np.nan, unit)
-    return unit * slope, unit * np.hypot(error, doubt**2 / scale)  # the next term of the series
+    # truncation² / scale estimates the first term that the better formula leaves out.
+    return unit * slope, unit * np.hypot(error, truncation**2 / scale)
 
 
-def _parts(value: Any) -> tuple[np.ndarray, np.ndarray]:
+def _value_and_error(value: Any) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(value, Estimate):
         return np.asarray(value.value), np.asarray(value.error)
     return np.asarray(value), np.zeros(np.shape(value))
 
 
 def _like(example: Any, value: np.ndarray, error: np.ndarray) -> Any:
+    """An `Estimate` if the example is one, and else just the value."""
     if isinstance(example, Estimate):
         return Estimate(float_if_single(value), float_if_single(error))
     return float_if_single(value)

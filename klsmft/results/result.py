@@ -38,8 +38,9 @@ class observable(functools.cached_property[Value]):
 
 
 class Result(ABC, Generic[Value]):
-    """Fluxes count sites moved along the field, or on a crystal lengths, per site and unit of time.
+    """The observables that the theory, an exact lattice and a simulation all have.
 
+    Fluxes count sites moved along the field, or on a crystal lengths, per site and unit of time.
     With ends or a `PerSite` they are means over the bonds, and densities are means over the sites.
     """
 
@@ -50,12 +51,12 @@ class Result(ABC, Generic[Value]):
 
     @observable
     def forward_flux(self) -> Value:
-        """Hops along the field alone."""
+        """The flux of the hops along the field alone."""
         return self._sum_of_frequencies(self._steps.clip(0).sum(-1))
 
     @observable
     def reverse_flux(self) -> Value:
-        """Hops against the field, as a positive number."""
+        """The flux of the hops against the field, as a positive number."""
         return self._sum_of_frequencies((-self._steps).clip(0).sum(-1))
 
     @observable
@@ -81,9 +82,20 @@ class Result(ABC, Generic[Value]):
         return self._sum_of_frequencies(vector_steps(self._dynamics))
 
     def frequency(self, rule: str) -> Value:
-        """How often a rule fires, per site and unit of time; at a chain's end, per unit of time.
+        """How often a rule fires, counted with all its images and in both its directions.
 
-        It is given by its name or its text, and counts with all its images and both its directions.
+        Args:
+            rule: its name or its text. The text of one direction counts only that direction.
+
+        Returns:
+            The frequency at each point, per site and unit of time; for a rule at the end of a
+            chain, per unit of time.
+
+        Example:
+            >>> from klsmft import TASEP, solve
+            >>> chain = solve(TASEP(q=1, alpha=0.3, beta=0.7), 2, size=5)
+            >>> print(f"{chain.frequency('|0 -> |1'):.4f}")  # α (1 - α)
+            0.2100
         """
         chosen = rules_called(self._dynamics, rule)
         return self._sum_of_frequencies(frequency_weights(self._dynamics, self._lattice, chosen))
@@ -95,7 +107,7 @@ class Result(ABC, Generic[Value]):
 
     @observable
     def lane_density(self) -> Value:
-        """``[..., lane]``."""
+        """``[..., lane]``: the mean density of each lane."""
         return self._from_sites(self._mean_by_lane)
 
     @observable
@@ -108,7 +120,7 @@ class Result(ABC, Generic[Value]):
 
     @observable
     def road_density(self) -> Value:
-        """``[..., edge]``: the mean over its sites, with both its nodes."""
+        """``[..., edge]``, on a network: the mean density of the road, with both its nodes."""
         graph = self._lattice._graph
         sites = np.append(graph.bonds[:, 1], graph.joins[:, 0])
         edges = np.append(graph.edge_of_bond, np.arange(count := len(graph.inner)))
@@ -124,7 +136,7 @@ class Result(ABC, Generic[Value]):
         raise AttributeError(_NO_PROFILE)
 
     def _from_bonds(self, linear: Callable[[Any], Any]) -> Value:
-        """The same for the fluxes ``[..., bond]``."""
+        """A linear function of the fluxes ``[..., bond]``."""
         raise AttributeError(_NO_PROFILE)
 
     def _as_profile(self, values: Any) -> Any:
@@ -132,6 +144,7 @@ class Result(ABC, Generic[Value]):
 
     @functools.cached_property
     def _steps(self) -> np.ndarray:
+        """``[class, rule, species]``: what one move adds to the mean displacement per bond."""
         return displacements(self._dynamics, self._lattice)
 
     @property
@@ -142,7 +155,7 @@ class Result(ABC, Generic[Value]):
     @property
     @abstractmethod
     def _lattice(self) -> Lattice:
-        """The lattice that they act on, which says what the classes of site are."""
+        """The lattice that the rules act on, which defines the classes of site."""
 
     @abstractmethod
     def _sum_of_frequencies(self, weights: np.ndarray) -> Value:
@@ -154,7 +167,7 @@ class Result(ABC, Generic[Value]):
 
 
 class Calculated(Result[Value]):
-    """A result without statistical errors, which holds those numbers as arrays."""
+    """A result without statistical errors, whose frequencies and densities are plain arrays."""
 
     @observable
     def site_densities(self) -> Value:
@@ -168,7 +181,10 @@ class Calculated(Result[Value]):
 
     @observable
     def species_profile(self) -> Value:
-        """The same with a last axis, for the chance of each species."""
+        """``[..., site, species]``: the chance of each species on each site.
+
+        On lanes it is ``[..., site, lane, species]``.
+        """
         self._require_sites()
         found = self._filling[..., 1:]
         sites = self._lattice.stated_shape
@@ -176,7 +192,7 @@ class Calculated(Result[Value]):
 
     @observable
     def flux_profile(self) -> Value:
-        """``[..., bond]``, or ``[..., bond, lane]``: the net flux over it.
+        """``[..., bond]``, or ``[..., bond, lane]``: the net flux over each bond.
 
         On a chain, bond b leads from site b to site b + 1.
         """

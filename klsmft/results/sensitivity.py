@@ -24,7 +24,7 @@ Quantity = str | Callable[[Any], Any]
 
 
 class SensitivityError(NamedTuple):
-    """How much each part of a `Sensitivity` changes from the cluster ``n``."""
+    """By how much the value and each derivative of a `Sensitivity` differ at the cluster ``n``."""
 
     n: ClusterSpec
     value: Any
@@ -34,29 +34,45 @@ class SensitivityError(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """A result R with its first derivatives, point by point; if simulated, each an `Estimate`."""
+    """A result R with its first derivatives, at every point.
+
+    It is returned by `sensitivity`, and by the method of that name on an exact state or a
+    simulation. From a simulation, the value and each derivative are an `Estimate`.
+
+    Attributes:
+        value: R itself.
+        parameters: ∂R/∂(parameter), by name. For a `PerSite` it has a last axis of sites.
+        density: ∂R/∂c, with a last axis of species if there are several densities. It is None
+            except in the theory of a conserved density.
+        converged: false at each point that failed, with ``on_failure="mark"``.
+        control: in the theory of a chain, ∂ ln R / ∂ ln(the bulk rates at one site), as
+            ``[..., site]``. On lanes it is ``[..., site, lane]``; on a network it is
+            ``[..., bond]``, for the rules of two sites. Elsewhere it is None.
+        end_control: the same derivative for the rules at each end, as ``[..., left or right]``. For
+            a flux or a frequency, these and all of `control` sum to 1, except under parallel
+            update.
+        of: the name of R.
+        method: how R was found, which is ``"exact"``, ``"simulation"`` or a cluster such as
+            ``"n = 4"``.
+        road_control: in the theory of a network, ∂ ln R / ∂ ln(all rates on one edge or road), as
+            ``[..., edge]``.
+        junction_control: in the theory of a network, ∂ ln R / ∂ ln(the rates on one node, and on
+            all the bonds that touch it), as ``[..., node]``.
+        model: in the theory, the model that was solved.
+    """
 
     value: Any
     parameters: Mapping[str, Any]
-    """∂R/∂(parameter), by name; ``[..., site]`` for a `PerSite`."""
     density: Any = None
-    """∂R/∂c; ``[..., species]`` for several species. None unless the theory conserves a density."""
     converged: Any = True
     control: Any = None
-    """``[..., site]``, in the theory of a chain: ∂ ln R / ∂ ln(the bulk rates at that site). On
-    lanes it is ``[..., site, lane]``; and on a network ``[..., bond]``, for rules of two sites."""
     end_control: Any = None
-    """``[..., left or right]``: the same for the end rules. For a flux or a frequency they sum to 1
-    with `control`, except under parallel update."""
     of: str = "flux"
     method: str = field(default="", repr=False)
-    """``"n = 4"``, ``"exact"`` or ``"simulation"``."""
     _rate_control: Callable[[], Mapping[str, Any]] = field(default=dict, repr=False)
     _closure_error: Callable[[], SensitivityError] | None = field(default=None, repr=False)
     road_control: Any = field(default=None, kw_only=True, repr=False)
-    """``[..., edge]``, in the theory of a network: the same for all rates on that edge or road."""
     junction_control: Any = field(default=None, kw_only=True, repr=False)
-    """``[..., node]``: and for those on that node, and on all the bonds that touch it."""
     model: Model | None = field(default=None, kw_only=True, repr=False)
 
     @functools.cached_property
@@ -71,12 +87,16 @@ class Sensitivity:
 
     @functools.cached_property
     def closure_error(self) -> SensitivityError | None:
-        """In the theory, the change from the cluster of about half the size."""
+        """In the theory, how much these numbers change at a cluster of about half the size.
+
+        It has that cluster as ``n``, and the changes as ``value``, ``parameters`` and ``density``.
+        For an exact lattice or a simulation it is None.
+        """
         return self._closure_error() if self._closure_error else None
 
 
 def check_quantity(model: Model, of: Quantity) -> str:
-    """What it is called, if the model has it."""
+    """Refuse a quantity that the model does not have, and return its name."""
     if callable(of):
         return getattr(of, "__name__", "result").replace("<lambda>", "result")
     if not isinstance(of, str):
@@ -101,10 +121,10 @@ def rate_slopes(model: Model, shape: tuple[int, ...]) -> dict[str, Any]:
     lattice = dynamics_of(model).lattice
     spread = {name: xp.broadcast_to(along_sites(x, lattice), shape) for name, x in values.items()}
     cost = Cost(1e3, len(values) * len(dynamics_of(model).rules))
-    return dict(map_points(_at_one_site, (dynamics_of(model),), shape, cost, (spread,)))
+    return dict(map_points(_rate_slopes_at_one_site, (dynamics_of(model),), shape, cost, (spread,)))
 
 
-def _at_one_site(dynamics: Dynamics, values: dict[str, Array]) -> dict[str, Array]:
+def _rate_slopes_at_one_site(dynamics: Dynamics, values: dict[str, Array]) -> dict[str, Array]:
     def rates(values: dict[str, Array]) -> Array:
         return evaluate_rates(dynamics.rates, values, jnp)[np.array(dynamics.rate_index)]
 
