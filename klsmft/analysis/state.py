@@ -25,7 +25,7 @@ from klsmft.solvers.failure import OnFailure, Outcome, shown, unless_failed
 
 
 class ClosureError(NamedTuple):
-    """How much the answer changes from the cluster ``n``: an estimate of its error, not a bound."""
+    """How much the answer differs at the cluster ``n``: an estimate of its error, not a bound."""
 
     n: ClusterSpec
     flux: Array
@@ -34,27 +34,31 @@ class ClosureError(NamedTuple):
 
     @property
     def density(self) -> Array:
-        """The mean of that over the sites."""
+        """The mean of `density_profile` over the sites."""
         return self.density_profile.mean(tuple(range(self.flux.ndim, self.density_profile.ndim)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClusterState(Calculated[Array]):
-    """What `solve` and `evolve` give: a `SteadyState`, an `Evolution` or a `Profile`.
+    """What `solve` and `evolve` return: a `SteadyState`, an `Evolution` or a `Profile`.
 
-    Arrays have the broadcast shape of the parameters and the density, then any times, then any axis
-    named. Fluxes count sites moved along the field, per site and unit of time.
+    Arrays have the broadcast shape of the parameters and the density, then an axis for any times,
+    and then any axis that is named. Fluxes count sites moved along the field, per site and unit of
+    time. A state is a JAX pytree, so a function under ``jit`` or ``vmap`` may return it.
+
+    Attributes:
+        converged: false at each point that failed, with ``on_failure="mark"``. All other results
+            are NaN there.
     """
 
+    # The first six are observables of `Result`. They are fields too, for `dataclasses.asdict`.
     flux: Array = field(init=False)
     forward_flux: Array = field(init=False)
     reverse_flux: Array = field(init=False)
     density: Array = field(init=False)
     species_flux: Array = field(init=False)
     species_density: Array = field(init=False)
-    """These are the observables of `Result`, as fields for ``dataclasses.asdict``."""
     converged: Array
-    """False at each point that failed, with ``on_failure="mark"``."""
     _solution: Solution
     _on_failure: OnFailure = "raise"
 
@@ -66,52 +70,106 @@ class ClusterState(Calculated[Array]):
 
     @property
     def n(self) -> ClusterSpec:
-        """The cluster."""
+        """The cluster, as `solve` takes it."""
         return self._problem.cluster.spec
 
     @observable
     def times(self) -> Array | None:
-        """None for a steady state."""
+        """The times that were given to `evolve`; None for a steady state."""
         return None if self._solution.times is None else self._as_value(self._solution.times)
 
     @property
     def period(self) -> Any:
-        """The cells after which the state repeats, as `solve` takes them."""
+        """The cell in which the state repeats, as `solve` takes it for ``period``."""
         return stated_period(period_of(self._lattice))
 
     @property
     def site_positions(self) -> np.ndarray:
-        """``[site, axis]``: where the sites of `site_densities` are."""
+        """``[site, axis]``: where the sites of `site_densities` are.
+
+        On a chain or a network these are the numbers of the sites. On lanes they are the numbers of
+        site and lane, as ``[site, lane, axis]``.
+        """
         if self._lattice.uneven:
             return np.moveaxis(np.indices(self._lattice.stated_shape, float), 0, -1)
         return np.array(self._lattice.positions)
 
     @observable
     def order_parameter(self) -> Array:
-        """The largest of the `site_densities`, less the smallest."""
+        """The largest of the `site_densities`, minus the smallest."""
         densities = self._filling[..., 1:].sum(-1)
         return self._as_value(densities.max(-1) - densities.min(-1))
 
     def probability(self, pattern: str, at: Any = None) -> Array:
-        """The probability of a pattern of any size, such as ``"1100"`` or ``"1**1"``.
+        """The probability of a pattern of any size, through the closure if it exceeds the cluster.
 
-        On a chain it starts on site ``at``, from 0; by default this is the mean over the sites.
-        An array of sites gives ``[..., *at.shape]``.
+        Args:
+            pattern: the states of its sites, as in ``"1100"``. A ``*`` stands for any state, and
+                ``/`` joins rows. On a crystal, ``"1"`` is the mean over the sites and ``"10"`` the
+                mean over the bonds.
+            at: on a chain or lanes, the site where the pattern starts, counted from 0, or from the
+                far end if negative; or an array of such sites. On a network, the site, or the bond
+                for a pattern of two. By default the mean over all places is taken.
+
+        Returns:
+            The probability at each point, followed by the axes of ``at``.
+
+        Example:
+            >>> from klsmft import TASEP, solve
+            >>> chain = solve(TASEP(q=1, alpha=0.3, beta=0.7), 2, size=5)
+            >>> print(chain.probability("1*1", at=[0, 2]).round(4))
+            [0.09 0.09]
         """
         return self._as_value(self._problem.probability(self._solution, pattern, at))
 
     def gap_distribution(self, count: int) -> Array:
-        """``[..., gap]``: the chance that a particle has 0 to ``count - 1`` empty sites ahead."""
+        """The distribution of the number of empty sites between a particle and the next one ahead.
+
+        Args:
+            count: how many gaps to list.
+
+        Returns:
+            An array ``[..., gap]`` with the probability of each gap from 0 to ``count - 1``.
+
+        Raises:
+            InputError: on an open chain, lanes, a network or a crystal, and in a larger cell.
+
+        Example:
+            >>> from klsmft import TASEP, solve
+            >>> print(solve(TASEP(q=1), 1, density=0.5).gap_distribution(3).round(4))
+            [0.5   0.25  0.125]
+        """
         return self._by_distance("gap_distribution", count)
 
     def pair_correlation(self, count: int) -> Array:
-        """``[..., r]``: <n_0 n_r> - c² along the field, for r = 0 to ``count - 1``."""
+        """The density correlation ⟨n(0) n(r)⟩ - c² along the field, where n counts any particle.
+
+        Beyond the cluster it follows from the closure, and so always decays exponentially.
+
+        Args:
+            count: how many distances to list.
+
+        Returns:
+            An array ``[..., r]``, for r = 0 to ``count - 1``.
+
+        Raises:
+            InputError: on an open chain, lanes, a network or a crystal, and in a larger cell.
+        """
         return self._by_distance("pair_correlation", count)
 
     def structure_factor(self, k: Any, *, species: int | None = None) -> Array:
-        """``[..., *k.shape]``: S(k) = Σ_r e^{ikr} (<n_0 n_r> - c²), with k in radians per site.
+        """The structure factor of a uniform chain, S(k) = Σ_r exp(ikr) (⟨n(0) n(r)⟩ - c²).
 
-        n counts one ``species``, or by default any particle.
+        Args:
+            k: wavenumbers, in radians per site.
+            species: the one species that n counts. By default it counts any particle.
+
+        Returns:
+            S(k) at each point, followed by the axes of ``k``.
+
+        Raises:
+            InputError: on any lattice but a uniform chain, and with a closure of your own.
+            ConvergenceError: if the correlations reach too far to be summed.
         """
         k, marked = as_values("k", k), marked_states(self._dynamics, species)
         if not is_traced(k) and not np.isfinite(k).all():
@@ -140,8 +198,25 @@ class ClusterState(Calculated[Array]):
     def ring_flux(self, size: int) -> Array:
         """The steady flux of a ring of L sites, to first order in 1/L: F - χ F''(c) / 2L.
 
-        A ring's density cannot fluctuate, as that of L sites of the infinite line does with the
-        variance χ / L. It holds where L is far beyond the correlation length.
+        Here χ is the `compressibility`. The density of L sites of the infinite line fluctuates with
+        the variance χ / L, but that of a ring is fixed. The formula holds where L is far beyond the
+        correlation length.
+
+        Args:
+            size: L.
+
+        Returns:
+            The flux at each point.
+
+        Raises:
+            InputError: unless this is the steady state of a uniform chain, with one conserved
+                density that was given to `solve`.
+
+        Example:
+            >>> from klsmft import TASEP, solve
+            >>> rods = solve(TASEP(q=1, width=2), 2, density=0.25)
+            >>> print(f"{rods.flux:.4f} {rods.ring_flux(100):.4f}")  # the exact ring has 25/148
+            0.1667 0.1689
         """
         size, problem, model = whole_number("size", size, 2), self._solvable, self._problem.model
         if not self._dynamics.on_chain or not self._has_one_density:
@@ -151,7 +226,10 @@ class ClusterState(Calculated[Array]):
         # The flux bends over a range of densities that is no narrower than the variance.
         room = density * (1 - model.width * density) / model.width
         step = np.nan_to_num(1e-3 * np.minimum(variance, room))
-        filling_up = np.append(-1, np.full(model.species, 1 / model.species))
+        # Internal states keep their proportions, so that one which starts at 0 stays there.
+        particles = np.asarray(problem.filling)[..., 1:]
+        total = particles.sum(-1, keepdims=True)
+        filling_up = np.insert(particles / np.where(total > 0, total, 1), 0, -1, axis=-1)
         above, below = (
             self._velocity(problem.with_filling(problem.filling + shift))
             for shift in np.multiply.outer([1, -1], step[..., None] * filling_up)
@@ -160,12 +238,16 @@ class ClusterState(Calculated[Array]):
 
     @observable
     def closure_error(self) -> ClosureError:
-        """The change from the cluster of about half the size; for the smallest, to the next.
+        """How much the flux and the density change at a cluster of about half the size.
+
+        It has that cluster as ``n``, and the changes as ``flux``, ``density`` and
+        ``density_profile``. The smallest cluster is compared with the next larger one. This is an
+        estimate of the error, not a bound, and it is calculated on first use.
 
         On a chain whose rules conserve particles, it includes the effect of their fixed number N.
-        The theory only fixes ⟨N⟩, so its value of A exceeds A(N) by about Var(N) A''(N) / 2. That
-        is estimated from a second difference, and doubled, since the theory's own A(N) is too
-        smooth. The change from rounding ⟨N⟩ is added.
+        The theory only fixes ⟨N⟩, so its value of a result A exceeds A(N) by about Var(N) A''(N) /
+        2. That is estimated from a second difference, and doubled, since the theory's own A(N) is
+        too smooth. The change from rounding ⟨N⟩ to a whole number is added.
         """
         n, changes = self._changes(
             lambda state: (state.flux, state.site_densities), self._solved_again
@@ -177,7 +259,7 @@ class ClusterState(Calculated[Array]):
         compared: Callable[["ClusterState"], Sequence[Any]],
         solved: Callable[[Problem], "ClusterState"],
     ) -> tuple[ClusterSpec, list[Array]]:
-        """The cluster of the `closure_error`, and that of each of the arrays that are compared."""
+        """The cluster to compare with, and the closure error of each of ``compared(state)``."""
 
         def arrays(state: "ClusterState") -> list[Any]:
             return [array_module(x).asarray(x) for x in compared(state)]
@@ -206,6 +288,7 @@ class ClusterState(Calculated[Array]):
 
     @property
     def _has_one_density(self) -> bool:
+        """Whether this is a steady state that is a function of one conserved density."""
         model, steady = self._problem.model, self._solution.times is None
         conserved = bool(model.conserved) and densities_of(model) == 1
         return conserved and steady and self._problem.filling is not None
@@ -248,7 +331,11 @@ Initial: TypeAlias = ClusterState | Mapping[str, float] | str
 
 
 class SteadyState(ClusterState):
-    """The steady state of a uniform lattice: see `solve`."""
+    """The steady state of a uniform or ordered infinite lattice, which `solve` returns.
+
+    Attributes:
+        converged: false at each point that failed, with ``on_failure="mark"``.
+    """
 
     def __repr__(self) -> str:
         model, found = self._problem.model, f"flux={shown(self.flux)}"
@@ -258,7 +345,13 @@ class SteadyState(ClusterState):
 
 
 class Evolution(ClusterState):
-    """A uniform lattice at several `times`: see `evolve`."""
+    """An infinite lattice at several `times`, which `evolve` returns.
+
+    In each array, the axis of the times follows those of the parameters and the density.
+
+    Attributes:
+        converged: true at each point and time, since `evolve` raises an error where it fails.
+    """
 
     def __repr__(self) -> str:
         return f"Evolution(n={self.n}, {np.size(self._solution.times)} times)"
@@ -271,9 +364,14 @@ class Evolution(ClusterState):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile(ClusterState):
-    """A chain with ends, a `PerSite`, a width or a size, or lanes, or a network; steady or in time.
+    """A lattice taken site by site, which `solve` and `evolve` return.
 
-    Fluxes are means over the bonds, and densities over the sites.
+    That is a chain with ends, a `PerSite`, a width or a size; or lanes; or a network. Fluxes are
+    means over the bonds, and densities are means over the sites. `density_profile` and
+    `flux_profile` have the value at each.
+
+    Attributes:
+        converged: false at each point that failed, with ``on_failure="mark"``.
     """
 
     density_profile: Array = field(init=False)
@@ -281,7 +379,7 @@ class Profile(ClusterState):
 
     @property
     def size(self) -> int:
-        """The number of sites; on lanes, those of each."""
+        """The number of sites; on lanes, the number in each lane."""
         return self._lattice.length
 
     def __repr__(self) -> str:
@@ -290,7 +388,7 @@ class Profile(ClusterState):
 
 
 def state_of(solution: Solution, on_failure: OnFailure = "raise") -> ClusterState:
-    """The solution, in the class that names it."""
+    """The solution as a `SteadyState`, an `Evolution` or a `Profile`."""
     uniform = SteadyState if solution.times is None else Evolution
     kind = uniform if solution.problem.lattice.uniform else Profile
     return kind(jax.device_put(solution.converged), solution, on_failure)

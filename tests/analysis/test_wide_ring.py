@@ -49,6 +49,13 @@ def test_a_ring_of_finite_length():
     assert abs(state.ring_flux(100) - exact) < 0.02 * abs(state.flux - exact)
 
 
+@pytest.mark.parametrize("density", [0.2, {1: 0.2, 2: 0}, {1: [0, 0.15], 2: [0.2, 0.05]}], ids=str)
+def test_the_flux_of_a_ring_does_not_depend_on_the_internal_states_at_the_start(density):
+    motor = km.Model({"a0 -> 0a": 1, "1 <-> 2": 1}, width=3, internal_states=True)
+    expected = km.solve(RODS, 3, 0.2).ring_flux(100)
+    assert_allclose(km.solve(motor, 3, density).ring_flux(100), expected, rtol=1e-8)
+
+
 def test_correlations_of_an_uneven_ring_are_means_over_its_sites():
     state = km.solve(km.TASEP(q=km.PerSite([1, 0.3, 2, 1, 1])), 2, 0.4)
     patterns = ["1", "11", "1*1", "1**1", "1***1", "1****1", "1*****1"]
