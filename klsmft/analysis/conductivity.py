@@ -1,4 +1,4 @@
-"""The conductivity of a crystal: how the flux answers a small field in any direction."""
+"""The conductivity of a crystal: how the flux responds to a small field in any direction."""
 
 import dataclasses
 from typing import Any
@@ -36,20 +36,29 @@ def conductivity(
     on_failure: OnFailure = "raise",
     check_stability: bool = True,
 ) -> Array:
-    """``[..., i, j]``: the tensor σ = ∂(flux along i) / ∂(field along j), in Cartesian axes.
+    """The conductivity tensor of a crystal, σ[i, j] = ∂(flux along i) / ∂(field along j).
 
     It is taken at the model's own field, so give E = 0 for the ohmic conductivity. The flux is per
-    site: for ions of charge q, multiply by q² × (sites per volume) × (the attempt frequency). Other
-    arguments are as for `solve`.
+    site: for ions of charge q, multiply by q² × (sites per volume) × (the attempt frequency).
 
     Args:
-        field: the parameter that the rates hold as the work of a hop, ``E*ds`` or ``E*dx``.
+        model: one with ``lattice=``.
+        n, density, period, on_failure, check_stability: as for `solve`.
+        field: the parameter for the field's strength. It must enter the rates only through the work
+            of a hop, as in ``E*ds`` or ``E*dx``.
 
-    >>> from klsmft import KLS
-    >>> sigma = conductivity(KLS(J=0, E=0, T=2, lattice="square"), 1, density=0.5)
-    >>> print(sigma.round(6) + 0)  # c (1 - c) / T
-    [[0.125 0.   ]
-     [0.    0.125]]
+    Returns:
+        An array ``[..., i, j]``, in Cartesian axes.
+
+    Raises:
+        InputError: if the model is not a crystal, or the field enters its rates in another way.
+
+    Example:
+        >>> from klsmft import KLS
+        >>> sigma = conductivity(KLS(J=0, E=0, T=2, lattice="square"), 1, density=0.5)
+        >>> print(sigma.round(6) + 0)  # c (1 - c) / T
+        [[0.125 0.   ]
+         [0.    0.125]]
     """
     check_on_failure(on_failure)
     if not (lattice := dynamics_of(model).lattice).crystal:
@@ -63,11 +72,12 @@ def conductivity(
     solution = pose(model, n, density, period=period).steady(on_failure)
     warn_of_caveats(solution, check_stability, ignored=RoundOffWarning)
 
-    # One more axis of points, in front, for the component of the flux.
+    # Differentiate in an extra field δE = 0. A new first axis of points has the flux's components.
     xp, points = array_module(solution), solution.converged.shape
-    none = np.zeros((len(names),) + (1,) * len(points))
-    turned, cell = with_rules(model, rules, dict.fromkeys(names, none)), solution.problem.lattice
-    problem = pose(turned, n, density, period=None if period is None else period_of(cell))
+    zeros = np.zeros((len(names),) + (1,) * len(points))
+    perturbed = with_rules(model, rules, dict.fromkeys(names, zeros))
+    cell = None if period is None else period_of(solution.problem.lattice)
+    problem = pose(perturbed, n, density, period=cell)
     weights = Weights(np.moveaxis(_steps(solution), -1, 0)[..., None, :], np.zeros(1))
     slopes = problem.slopes(weights, on_failure).by_parameter
     tensor = xp.moveaxis(xp.stack([slopes[name] for name in names], -1), 0, -2)
@@ -75,7 +85,10 @@ def conductivity(
 
 
 def _with_field(rule: Rule, field: str, names: list[str]) -> Rule:
-    """With E s + δE·d in place of the work E s, where s is ds, dx, dy or dz."""
+    """The rule with E s + δE·d in place of the work E s, where s is ds, dx, dy or dz.
+
+    d is the vector of the hop, and ``names`` are the parameters for the components of δE.
+    """
     strength = sympy.Symbol(field)
     if not (rule.hop.formula if rule.hop else rule.rate).has(strength):
         return rule

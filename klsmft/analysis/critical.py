@@ -28,27 +28,37 @@ STABLE, UNSTABLE, DIES_OUT, UNSOLVED = "stable", "unstable", "dies out", "unsolv
 
 @dataclass(frozen=True, eq=False)
 class CriticalPoint:
-    """What `critical_point` finds. Each array has the shape of the points."""
+    """What `critical_point` returns. Each array has the shape of the points.
+
+    Attributes:
+        parameter: the name of what was varied.
+        value: its critical value, which is also what ``float`` gives.
+        error: the error of the search. The `closure_error` is far larger.
+        k: the wavenumber, along the field, of the wave that is first to grow. A wave vector of
+            length 0.001 stands for the longest waves. On a crystal, one of 0 with the kind
+            ``"unstable"`` means that the sites of a cell order among themselves.
+        k_across: its wavenumber across the field.
+        kind: ``"unstable"`` or ``"dies out"``; empty where a failure is marked.
+        wave_vector: that wave in Cartesian components, as ``[..., axis]``.
+    """
 
     parameter: str
     value: Any
     error: Any
-    """Of the search. The `closure_error` is far larger."""
     k: Any
     k_across: Any
-    """The wave that is first to grow. One of length 0.001 stands for the longest waves. On a
-    crystal, 0 with the kind "unstable" means that the sites of a cell order among themselves."""
     kind: Any
-    """``"unstable"`` or ``"dies out"``; empty where a failure is marked."""
     _compare: Callable[[], tuple[ClusterSpec, "CriticalPoint"]] | None = field(
         default=None, repr=False
     )
     wave_vector: Any = None
-    """``[..., axis]``: that wave in Cartesian components."""
 
     @functools.cached_property
     def closure_error(self) -> tuple[ClusterSpec, Any]:
-        """Another cluster, and how far the value moves there: NaN if it leaves ``between``."""
+        """A pair of another cluster, and how far the value moves there.
+
+        The change is NaN if that cluster has no critical value within ``between``.
+        """
         assert self._compare is not None
         n, other = self._compare()
         return n, abs(other.value - self.value)
@@ -63,12 +73,13 @@ class _Probe(NamedTuple):
     x: float
     verdict: str
     margin: float = math.nan
+    """That of the least stable `Wave`: positive if it grows."""
     round_off: float = math.nan
     k: Any = (0.0, 0.0)
-    alone: bool = True
-    """Whether other starts lead to it too."""
+    unique: bool = True
+    """Whether the other starts that were tried lead to the same state."""
     densities: Any = 0.0
-    """Of the sites of a cell."""
+    """The density on each site of the cell."""
 
 
 @shows_progress("searching")
@@ -84,18 +95,31 @@ def critical_point(
 ) -> CriticalPoint:
     """The value of a parameter at which the uniform steady state turns unstable or dies out.
 
-    The state must be active and stable at just one end of ``between``. Where a transition is of
-    first order, this is the spinodal. Arrays broadcast, so one call gives a whole phase boundary.
+    The interval is halved, and at each value the state is solved and its `growth_rates` are
+    searched for a wave that grows. Where a transition is of first order, this gives the spinodal.
+    Arrays broadcast, so one call gives a whole phase boundary.
 
     Args:
-        parameter: any of the model's, whose own value is ignored; or ``"density"``.
+        model, n, density: as for `solve`, on a uniform lattice.
+        parameter: any of the model's, whose own value is then ignored; or ``"density"``.
+        between: two values of it, or two arrays. The state must be active and stable at just one of
+            them.
         initial: instead of a density, a pattern that repeats, to start from.
-        on_failure: ``"mark"`` gives NaN where no such value is found.
+        on_failure: ``"raise"`` an error, or ``"mark"`` a point with NaN, where no critical value is
+            found.
 
-    >>> from klsmft import example_model
-    >>> found = critical_point(example_model("contact-process"), 2, "lambda", (1, 4), density=1)
-    >>> print(f"{found.value:.5f} {found.kind}")
-    2.00000 dies out
+    Returns:
+        A `CriticalPoint`, with the value, its error and the wave that is first to grow.
+
+    Raises:
+        InputError: if the state is stable at both ends of ``between``, or at neither.
+        ConvergenceError: if the equations cannot be solved near the critical value.
+
+    Example:
+        >>> from klsmft import example_model
+        >>> found = critical_point(example_model("contact-process"), 2, "lambda", (1, 4), density=1)
+        >>> print(f"{found.value:.5f} {found.kind}")
+        2.00000 dies out
     """
     check_on_failure(on_failure)
     dynamics = dynamics_of(model)
@@ -157,7 +181,7 @@ def _at_another_cluster(
 
 
 class _NotBracketed(Exception):
-    """Unlike other bad input, this can be marked at some of the points."""
+    """``between`` holds no transition. Unlike other bad input, this can be marked at a point."""
 
 
 def _ends(between: Any) -> tuple[Any, Any]:
@@ -173,7 +197,7 @@ def _ends(between: Any) -> tuple[Any, Any]:
 def _probed(x: float, model: Model, n: ClusterSpec, density: Any, initial: str | None) -> _Probe:
     with warnings.catch_warnings(record=True, action="always", category=PhysicsWarning) as caught:
         state, (spectrum,) = linearised(model, n, density, initial, "mark")
-    alone = not any(each.category is StartWarning for each in caught)
+    unique = not any(each.category is StartWarning for each in caught)
     if spectrum is None or spectrum.frozen:
         return _Probe(x, DIES_OUT if spectrum else UNSOLVED)
     k, margin, noise = spectrum.least_stable()
@@ -183,7 +207,7 @@ def _probed(x: float, model: Model, n: ClusterSpec, density: Any, initial: str |
         margin,
         noise,
         k,
-        alone,
+        unique,
         np.asarray(state.site_densities),
     )
 
@@ -191,19 +215,21 @@ def _probed(x: float, model: Model, n: ClusterSpec, density: Any, initial: str |
 def _search(
     probe: Callable[[float], _Probe], name: str, first: float, last: float
 ) -> tuple[Any, ...]:
-    """Halve the interval, and then follow the slowest mode's rate to zero from the stable side.
+    """The critical value, its error, the wave vector and the kind of transition.
 
-    Near the critical point, and often beyond it, the equations cannot be solved. Such a value
-    counts as not stable only if that rate does go to zero there.
+    The interval is halved, and the growth rate of the least stable wave is then extrapolated to
+    zero from the stable side. Near the critical point, and often beyond it, the equations cannot be
+    solved. Such a value counts as beyond the transition only if that rate does go to zero there.
     """
     from scipy.optimize import bisect  # SciPy is slow to import
 
     good, bad = sorted(map(probe, (first, last)), key=lambda end: end.verdict != STABLE)
-    if bad.verdict == STABLE and good.alone != bad.alone:  # the state has split, as a magnet's does
+    if bad.verdict == STABLE and good.unique != bad.unique:
+        # One stable state has split into several, as a magnet's does. Seek where that happens.
 
         def single(x: float) -> _Probe:
             found = probe(x)
-            return found if found.alone else _Probe(x, UNSOLVED)
+            return found if found.unique else _Probe(x, UNSOLVED)
 
         return _search(single, name, first, last)
     if good.verdict != STABLE or bad.verdict == STABLE:
@@ -212,6 +238,7 @@ def _search(
         raise _NotBracketed(
             f"the steady state {' and '.join(ends)}: it must be stable at just one end of between"
         )
+    # `safe` stays at the stable end. `certain` is the nearest value beyond that could be solved.
     safe, certain = good, bad
 
     def side(x: float) -> int:
@@ -254,6 +281,7 @@ def _search(
             )
     kind = DIES_OUT if certain.verdict == DIES_OUT else UNSTABLE
     k = 0 * good.k if kind == DIES_OUT else bad.k if bad.verdict == UNSTABLE else good.k
+    # The longest waves are tested at k = LONGEST, not 0, which shifts the value by about k².
     finite_wave = LONGEST**2 * abs(value) * (0 < math.hypot(*k) < 2 * LONGEST)
     return value, error + finite_wave, k, kind
 

@@ -19,7 +19,7 @@ _FORMS = ((2, 3), (2,))
 """The powers of 1/n in each fit. The first gives the value."""
 
 _SHARE_OF_TAIL = 0.25
-
+"""The error includes this share of the distance from the largest cluster to the limit."""
 
 _UP_TO = 14
 _RECTANGLES = ((2, 2), (2, 3), (3, 2), (3, 3))
@@ -27,13 +27,17 @@ _RECTANGLES = ((2, 2), (2, 3), (3, 2), (3, 3))
 
 @dataclass(frozen=True, eq=False)
 class Extrapolation:
-    """The limit, and the sequence that it came from."""
+    """What `extrapolate` returns: the limit, and the sequence that it came from.
+
+    Attributes:
+        flux: the flux of the infinite cluster, as an `Estimate`.
+        sizes: the clusters that were solved; numbers, or in 2D ``(along, across)``.
+        fluxes: the flux of each of those, as ``[..., cluster]``.
+    """
 
     flux: Estimate
     sizes: tuple[Any, ...]
-    """Numbers, or in 2D ``(along, across)``."""
     fluxes: np.ndarray
-    """``[..., size]``."""
 
 
 @shows_progress("extrapolating")
@@ -46,15 +50,33 @@ def extrapolate(
     check_stability: bool = True,
     progress: Callable[[float], object] | None = None,
 ) -> Extrapolation:
-    """The flux as n → ∞: from every second cluster, or in 2D from the rectangles up to 3 × 3.
+    """The flux as n → ∞, from a sequence of clusters.
 
-    The error is meant as a bound, not a standard deviation; but it cannot know of structure on
-    scales well beyond the largest cluster.
+    In 1D every second cluster is solved, and F + A/n² + B/n³ is laid through the three largest. In
+    2D the rectangles up to 3 × 3 are solved, and a share of the last step in each direction is
+    added. The error is meant as a bound, not a standard deviation; but it cannot know of structure
+    on scales well beyond the largest cluster.
 
     Args:
-        up_to: in 1D, the largest cluster. For wide particles the clusters grow by one width at a
-            time, and go up to five widths at least.
-        size: give the `SteadyState.ring_flux` of so many sites, to compare with a simulation.
+        model, density, check_stability: as for `solve`, on a uniform chain or with ``dim=2``.
+        up_to: in 1D, the largest cluster, at least 8. For wide particles the clusters grow by one
+            width at a time, and go up to five widths at least.
+        size: extrapolate the `SteadyState.ring_flux` of a ring of so many sites instead, to compare
+            with a simulation. The error then includes an estimate of the order 1 / size².
+        progress: a function that is called after each cluster, with the share of the work that is
+            done.
+
+    Returns:
+        An `Extrapolation`, whose ``flux`` is the limit with its error.
+
+    Raises:
+        InputError: for a chain with ends or a `PerSite`, lanes, a network or a crystal.
+
+    Example:
+        >>> from klsmft import TASEP
+        >>> limit = extrapolate(TASEP(q=1, width=2), density=0.25, up_to=10)
+        >>> print(limit.sizes, f"{limit.flux.value:.4f}")
+        (2, 4, 6, 8, 10) 0.1667
     """
     if is_uneven(model):
         raise InputError(
@@ -68,7 +90,7 @@ def extrapolate(
         )
     sizes = _clusters(model, up_to)
     require_untraced("extrapolate", model, density)
-    pose(model, sizes[-1], density)
+    pose(model, sizes[-1], density)  # refuses too large a cluster before any work is done
     sites = np.reshape(sizes, (len(sizes), -1)).prod(-1) * model.dim
     done = np.cumsum(2.0**sites + 2.0**14 * (sites > 6))  # compiling has a fixed cost
     fluxes = []
@@ -97,7 +119,10 @@ def _clusters(model: Model, up_to: int) -> tuple[Any, ...]:
 
 
 def _second_order(line: np.ndarray, ring: np.ndarray, size: int) -> np.ndarray:
-    """What first order in 1/L may leave out: the square of its share of the flux, or of 1/L."""
+    """An estimate of the order 1/L² in a ring's flux: 4 F s².
+
+    Here s is the relative size of the first order, or 1/L if that is larger.
+    """
     share = np.maximum(abs(ring - line) / np.maximum(abs(line), 1e-12), 1 / size)
     return 4 * share * np.maximum(abs(ring - line), abs(line) / size)
 

@@ -21,20 +21,31 @@ from klsmft.progress import shows_progress
 _GRID = 128
 
 
-class _Turn(NamedTuple):
+class _Fields(NamedTuple):
+    """The fields of an `Extremum`. A named tuple itself could not hold its `closure_error`."""
+
     density: float
     flux: float
     kind: Literal["maximum", "minimum"]
 
 
-class Extremum(_Turn):
-    """A density at which the flux turns, and the flux there."""
+class Extremum(_Fields):
+    """A maximum or a minimum of the flux. `flux_extrema` returns a list of these named tuples.
+
+    Attributes:
+        density: the density at which dF/dc changes sign.
+        flux: the flux there.
+        kind: ``"maximum"`` or ``"minimum"``.
+    """
 
     _equations: tuple[Model, ClusterSpec]
 
     @functools.cached_property
     def closure_error(self) -> tuple[ClusterSpec, float, float]:
-        """Another cluster, and how far the density and the flux move there; NaN if it has none."""
+        """Another cluster, and how far the density and the flux move there.
+
+        Both changes are NaN if that cluster has no extremum of this kind.
+        """
         model, n = self._equations
         n = for_comparison(dynamics_of(model), cluster_of(model, n)).spec
         alike = (e for e in flux_extrema(model, n, check_stability=False) if e.kind == self.kind)
@@ -50,16 +61,23 @@ def flux_extrema(
     closure: ClosureFunction | None = None,
     check_stability: bool = True,
 ) -> list[Extremum]:
-    """The extrema of the fundamental diagram F(c) inside 0 < c < 1, in order of density.
+    """The maxima and minima of the fundamental diagram F(c), inside 0 < c < 1.
 
     They are where dF/dc changes sign, so a cusp counts and a flat stretch does not. The search
-    starts from 128 densities: two extrema closer together than about 0.01 can be missed. The
-    options are those of `solve`.
+    starts from 128 densities, so two extrema closer together than about 0.01 can be missed.
 
-    >>> from klsmft import TASEP
-    >>> (peak,) = flux_extrema(TASEP(q=1), 1)
-    >>> print(f"{peak.kind} {peak.density:.6f} {peak.flux:.6f}")
-    maximum 0.500000 0.250000
+    Args:
+        model: a uniform one with one conserved density, and one value for each parameter.
+        n, closure, check_stability: as for `solve`.
+
+    Returns:
+        A list of `Extremum`, in order of density. It is empty if the flux is 0 throughout.
+
+    Example:
+        >>> from klsmft import TASEP
+        >>> (peak,) = flux_extrema(TASEP(q=1), 1)
+        >>> print(f"{peak.kind} {peak.density:.6f} {peak.flux:.6f}")
+        maximum 0.500000 0.250000
     """
     from scipy.optimize import bisect  # SciPy is slow to import
 
@@ -93,7 +111,7 @@ def flux_extrema(
 
 
 def _sign(slopes: Slopes) -> np.ndarray:
-    """The sign of dF/dc, or 0 where that is within the round-off of the hops both ways."""
+    """The sign of dF/dc, or 0 where that is within the round-off of forward and reverse flux."""
     state = state_of(slopes.solution)
     slope = np.asarray(by_density(slopes.solution.problem.model, slopes.by_species))
     activity = np.asarray(state.forward_flux) + np.asarray(state.reverse_flux)

@@ -1,7 +1,7 @@
 """The variance of a current, from the closed equations.
 
-Let f(configuration) be how much more than usual will flow from there on. Q + f is then a
-martingale, whose variance grows by the mean square of its jumps:
+Let f(configuration) be the expected future current from that configuration, less its steady value.
+Q + f - t × flux is then a martingale, whose variance grows by the mean square of its jumps:
 
     Var Q / t = Σ over moves of ⟨rate × (what the move counts + the change in f)²⟩.
 
@@ -39,8 +39,11 @@ from klsmft.results.counting import counted_by
 from klsmft.solvers.failure import OnFailure, Outcome, check_on_failure, unless_failed
 
 _SPREAD = 1.0
-"""A Péclet number: the standard deviation of where on an open chain the noise arises, in widths of
-a particle, times net over gross flux. Above it the variance is compared with another cluster's."""
+"""Above this Péclet number, the variance on an open chain is compared with another cluster's.
+
+That number is (net flux / gross flux) × the standard deviation of the place where the noise arises,
+in widths of a particle.
+"""
 _SLOW = 0.03
 """The relative change from that cluster, above which it counts as converging slowly."""
 
@@ -60,23 +63,33 @@ def current_variance(
 ) -> Any:
     """The limit of Var Q(t) / t in the steady state, where Q is the time integral of the flux.
 
-    It is exact where the cluster is the whole chain. Other arguments are as for `solve`.
+    It is exact where the cluster is the whole chain. Otherwise it neglects the part of Q that is
+    quadratic in density fluctuations far apart, which matters where a driven gas has slow density
+    waves.
 
     Args:
-        of: a rule by its name or its text, to integrate its frequency instead.
-        size: of the lattice, as for `simulate`. On a uniform one the variance falls as 1 / sites;
-            without a size, it is given times the number of sites.
+        model: as for `solve`, but not on lanes or a network.
+        n, density, initial, period, on_failure, check_stability: as for `solve`.
+        of: ``"flux"``; or a rule by its name or its text, to integrate its frequency instead.
+        size: of the lattice, as for `simulate`. On a uniform lattice the variance falls as 1 /
+            sites, and without a size it is given times the number of sites.
+
+    Returns:
+        The variance per unit of time, as a float, or as an array with the shape of the points.
 
     Warns:
-        PhysicsWarning: where it converges slowly with n, or not at all: at maximal current, on the
-            coexistence line, and on a driven ring or plane.
+        PhysicsWarning: where it converges slowly with n, or not at all. That is at maximal current,
+            on the coexistence line, and on a driven ring or plane.
 
-    >>> from klsmft import TASEP
-    >>> print(f"{current_variance(TASEP(q=1, alpha=0.2, beta=1), 2, size=100):.6f}")  # α(1-α)(1-2α)
-    0.096000
+    Example:
+        >>> from klsmft import TASEP
+        >>> chain = TASEP(q=1, alpha=0.2, beta=1)
+        >>> print(f"{current_variance(chain, 2, size=100):.6f}")  # α (1 - α) (1 - 2α)
+        0.096000
     """
     check_on_failure(on_failure)
-    counted_by(dynamics := dynamics_of(model), dynamics.lattice, of)
+    dynamics = dynamics_of(model)
+    counted_by(dynamics, dynamics.lattice, of)  # checks `of` before any work is done
     require_variance(model)
     uneven, sites = is_uneven(model), 1
     if size is not None and not uneven:
@@ -86,11 +99,9 @@ def current_variance(
     solution = problem.steady(on_failure)
     noise = _noise(solution, of, on_failure)
     shock = _holds_shock(solution)
-    warn_of_caveats(
-        solution._replace(caveat=solution.caveat * ~shock) if shock.any() else solution,
-        check_stability,
-        RoundOffWarning,
-    )
+    # A shock and round-off get warnings of their own, in place of those about the flux.
+    quieter = solution._replace(caveat=solution.caveat * ~shock) if shock.any() else solution
+    warn_of_caveats(quieter, check_stability, ignored=RoundOffWarning)
     for caveat in _caveats(solution, of, noise, shock):
         warn(caveat)
     variance = np.maximum(noise.variance.sum((-2, -1)), 0)
@@ -100,7 +111,7 @@ def current_variance(
 
 
 def require_variance(model: Model) -> None:
-    """Refuse a model for which the theory has none."""
+    """Refuse a model for which the theory gives no variance."""
     if dynamics_of(model).lattice.has_lanes_or_roads:
         raise InputError(
             "the theory has no variance on lanes or a network: use that of solve_exact or simulate"
@@ -108,7 +119,7 @@ def require_variance(model: Model) -> None:
 
 
 def _noise(solution: Solution, of: str, on_failure: OnFailure) -> Noise:
-    """``[..., class of site, rule]``."""
+    """``[..., class of site, rule]``: what each kind of move adds to the variance."""
     problem, weights = solution.problem, solution.problem.weights(of)
     found = np.full((2, *np.shape(solution.frequencies)), np.nan)
     for at in counted("point by point", list(map(tuple, np.argwhere(solution.converged)))):
@@ -153,7 +164,8 @@ def _caveats(
 ) -> Iterator[PhysicsWarning]:
     problem, state = solution.problem, state_of(solution)
     variance, gross = (x.sum((-2, -1)) for x in noise)
-    walled = problem.lattice.ends and problem.dynamics.conserved and of == "flux"  # it is truly 0
+    # Between walls the total displacement is bounded, so the variance of the flux is truly 0.
+    walled = problem.lattice.ends and problem.dynamics.conserved and of == "flux"
     if (lost := variance < 1e-11 * gross).any() and not walled:
         yield RoundOffWarning(
             f"the variance is too small a difference to be calculated{share_of_points(lost)}: it "
@@ -184,14 +196,15 @@ def _caveats(
         x = np.arange(problem.lattice.length) / problem.dynamics.width
         spread = np.sqrt(abs(shares @ x**2 - (shares @ x) ** 2))
         if (suspect := (spread * drive > _SPREAD) & (variance > 0) & ~shock).any():
-            yield from _if_slow(problem, of, variance, suspect)
+            yield from _slow_convergence(problem, of, variance, suspect)
 
 
-def _if_slow(
+def _slow_convergence(
     problem: Problem, of: str, variance: np.ndarray, suspect: np.ndarray
 ) -> Iterator[PhysicsWarning]:
+    """A warning if, at a suspect point, another cluster does not confirm the variance."""
+    other = replace(problem.for_comparison(), start_given=True)
     try:
-        other = replace(problem.for_comparison(), start_given=True)
         theirs = _noise(other.steady("mark"), of, "mark").variance.sum((-2, -1))
     except TooLargeError:
         theirs = np.nan * variance

@@ -19,7 +19,7 @@ from klsmft.results.sensitivity import check_quantity
 from klsmft.solvers.failure import OnFailure, Outcome, check_on_failure, unless_failed
 
 _BAND = 1e7
-"""The ratio of the frequencies that one scaling of the equations serves."""
+"""The equations are scaled anew for each band of frequencies, whose ends have this ratio."""
 
 
 @shows_progress("finding the response")
@@ -38,24 +38,33 @@ def frequency_response(
     on_failure: OnFailure = "raise",
     check_stability: bool = True,
 ) -> Any:
-    """``[..., *omega.shape]``: the complex δflux / δp, for a parameter with δp ∝ exp(iωt).
+    """The complex response δF / δp to a parameter that oscillates a little, as δp ∝ exp(iωt).
 
     With the closed equations dx/dt = G(x, p), whose Jacobian is A, it is
 
         χ(ω) = ∂F/∂p + ∂F/∂x (iω - A)⁻¹ ∂G/∂p.
 
-    At ω = 0 that is `flux_gradient`. A flux that lags behind has Im χ < 0. Under parallel update
-    exp(iω) - 1 stands for iω. For a `PerSite` there is a last axis, of the site that is changed.
-    Other arguments are as for `solve`.
+    At ω = 0 that is the derivative which `sensitivity` gives. A result that lags behind the
+    parameter has Im χ / χ(0) < 0. Under parallel update, exp(iω) - 1 takes the place of iω.
 
     Args:
-        omega: angular frequencies, in radians per unit of time; infinity gives the instant answer.
-        of: ``"flux"``, ``"density"``, or a rule by its name or its text, for its frequency.
+        model, n, density, size, initial, closure, period: as for `solve`.
+        parameter: the name of p.
+        omega: angular frequencies, in radians per unit of time. Infinity gives the instantaneous
+            response ∂F/∂p, except under parallel update.
+        of: what F is. That is ``"flux"``, ``"density"``, or a rule by its name or its text, for its
+            frequency.
+        on_failure, check_stability: as for `solve`.
 
-    >>> from klsmft import Model
-    >>> surface = Model({"0 -> 1": "a", "1 -> 0": "k"}, {"a": 1, "k": 1})
-    >>> frequency_response(surface, 1, "a", [0, 2], of="density").round(6)  # (1 - c) / (2 + iω)
-    array([0.25 +0.j   , 0.125-0.125j])
+    Returns:
+        The complex χ at each point, followed by the axes of ``omega``. For a `PerSite` there is a
+        last axis, of the site whose value oscillates.
+
+    Example:
+        >>> from klsmft import Model
+        >>> surface = Model({"0 -> 1": "a", "1 -> 0": "k"}, {"a": 1, "k": 1})
+        >>> frequency_response(surface, 1, "a", [0, 2], of="density").round(6)  # (1 - c) / (2 + iω)
+        array([0.25 +0.j   , 0.125-0.125j])
     """
     check_on_failure(on_failure)
     name, omega = _checked(model, parameter, omega, of)
@@ -101,17 +110,20 @@ def _at_point(
     rates: np.ndarray,
     static: np.ndarray,
 ) -> np.ndarray:
-    """``[frequency, value of the parameter]``. ``rates`` are ω; or exp(iω) - 1."""
+    """χ at one point, as ``[frequency, site of a PerSite]``.
+
+    ``rates`` holds ω, or under parallel update exp(iω) - 1. ``static`` is χ(0).
+    """
     from klsmft.solvers.shifted import solve_shifted  # SciPy is slow to import
 
     problem, sizes = solution.problem, abs(rates)
-    turned = 1 if problem.model.update == "parallel" else 1j
-    found, left = np.tile(static + 0j, (len(rates), 1)), sizes > 0
-    while left.any():
-        lowest, infinite = sizes[left].min(), np.isinf(sizes)
-        band = left & (sizes <= _BAND * lowest) & ~infinite
+    to_exponent = 1 if problem.model.update == "parallel" else 1j
+    found, remaining = np.tile(static + 0j, (len(rates), 1)), sizes > 0
+    while remaining.any():
+        lowest, infinite = sizes[remaining].min(), np.isinf(sizes)
+        band = remaining & (sizes <= _BAND * lowest) & ~infinite
         middle = np.sqrt(lowest) * np.sqrt(sizes[band].max()) if band.any() else 1.0
         K, M, c, B, D, _ = problem.linearised(solution, at, weights, name, middle)
-        found[band] = D + solve_shifted(K.T, M.T, c, turned * rates[band], B)
-        found[infinite], left = D, left & ~band & ~infinite
+        found[band] = D + solve_shifted(K.T, M.T, c, to_exponent * rates[band], B)
+        found[infinite], remaining = D, remaining & ~band & ~infinite
     return np.where(np.isnan(static), np.nan, found)

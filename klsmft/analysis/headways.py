@@ -34,20 +34,31 @@ def time_headways(
     on_failure: OnFailure = "raise",
     check_stability: bool = True,
 ) -> np.ndarray:
-    """``[..., *times.shape]``: the probability density of the time headway, in the steady state.
+    """The distribution of the time headway, in the steady state of a chain.
 
-    A headway is the time from one hop along the field over a bond to the next, so its mean is
-    1 / forward flux. Under parallel update, this is the probability of just so many steps. Other
-    arguments are as for `solve`.
+    A headway is the time from one hop along the field over a bond to the next, so its mean is 1 /
+    forward flux. The site-by-site equations are followed from just after such a hop, given that no
+    other has happened yet. The closure's error is larger than in the flux, and largest in the tail.
 
     Args:
+        model, n, density, size, initial, on_failure, check_stability: as for `solve`.
+        times: the headways, in any order and shape; under parallel update, whole numbers.
         survival: give the share of headways that are longer than each time instead.
-        at: on a chain with ends or a `PerSite`, the bond from that site to the next; by default the
-            middle one, which a warning names.
+        at: on a chain with ends or a `PerSite`, the bond from that site to the next. By default it
+            is the middle one, which a warning names.
 
-    >>> from klsmft import TASEP
-    >>> time_headways(TASEP(q=1), 4, density=0.3, times=[1, 2, 5]).round(3)
-    array([0.092, 0.166, 0.114])
+    Returns:
+        The probability density at each point, followed by the axes of ``times``. Under parallel
+        update it is the probability of just so many steps.
+
+    Raises:
+        InputError: if the model is not on a single chain, or has no hop along the field.
+        ConvergenceError: if nothing hops over the bond, or the times are too long to follow.
+
+    Example:
+        >>> from klsmft import TASEP
+        >>> time_headways(TASEP(q=1), 4, density=0.3, times=[1, 2, 5]).round(3)
+        array([0.092, 0.166, 0.114])
     """
     times = headway_times(model, times)
     require_untraced("time_headways", model, density, initial)

@@ -31,7 +31,11 @@ from klsmft.solvers.failure import OnFailure, check_on_failure
 
 @dataclass(frozen=True, eq=False)
 class FluxGradient(Sensitivity):
-    """The `Sensitivity` of the flux."""
+    """The `Sensitivity` of the flux, which `flux_gradient` returns.
+
+    Attributes:
+        flux: the steady flux; another name for ``value``.
+    """
 
     flux: Any = field(init=False, repr=False)
 
@@ -53,22 +57,30 @@ def sensitivity(
     on_failure: OnFailure = "raise",
     check_stability: bool = True,
 ) -> Sensitivity:
-    """A result of the steady state with all its first derivatives, at every point.
+    """A result R of the steady state with all its first derivatives, at every point.
 
-    At a kink of the rates, such as E = 4|J|, each is the mean of the two one-sided derivatives.
-    Other arguments are as for `solve`.
+    The derivatives are those of the closed equations, without finite differences. At a kink of the
+    rates, such as ``E = 4|J|`` in KLS, each is the mean of the two one-sided derivatives.
 
     Args:
-        of: a rule by its name or its text, for its frequency; ``"flux"``; ``"density"``; or a
-            function that gives one number for each point of the state, in ``jax.numpy``.
+        model, n, density, size, initial, closure, period: as for `solve`.
+        of: what R is. That is ``"flux"``; ``"density"``; a rule by its name or its text, for its
+            frequency; or a function that takes the state and gives one number for each point, in
+            ``jax.numpy``.
+        on_failure, check_stability: as for `solve`.
 
-    >>> from klsmft import Model
-    >>> rules = {"0 -> 1": "a", "1 -> 0": {"rate": "k", "name": "product"}}
-    >>> turnover = sensitivity(Model(rules, {"a": 1, "k": 3}), 1, of="product")
-    >>> print(f"{turnover.value:.4f} {turnover.parameters['k']:.4f}")
-    0.7500 0.0625
-    >>> {rule: round(float(degree), 6) for rule, degree in turnover.rate_control.items()}
-    {'0 -> 1': 0.75, 'product': 0.25}
+    Returns:
+        A `Sensitivity` with R, its derivatives in each parameter and in the density, and the degree
+        of rate control of each rule. For the flux it is a `FluxGradient`.
+
+    Example:
+        >>> from klsmft import Model
+        >>> rules = {"0 -> 1": "a", "1 -> 0": {"rate": "k", "name": "product"}}
+        >>> turnover = sensitivity(Model(rules, {"a": 1, "k": 3}), 1, of="product")
+        >>> print(f"{turnover.value:.4f} {turnover.parameters['k']:.4f}")
+        0.7500 0.0625
+        >>> {rule: round(float(degree), 6) for rule, degree in turnover.rate_control.items()}
+        {'0 -> 1': 0.75, 'product': 0.25}
     """
     check_on_failure(on_failure)
     label = check_quantity(model, of)
@@ -80,9 +92,9 @@ def sensitivity(
     warn_of_caveats(slopes.solution, check_stability)
     state = state_of(slopes.solution)
     value, (parameters, by_c) = value_of(of, state), _derivatives(slopes)
-    size_of = _or_nan(value)[..., None]
+    divisor = _divisor(value)[..., None]
     controls = {
-        name: x / size_of.reshape(size_of.shape + (1,) * (x.ndim - size_of.ndim))
+        name: x / divisor.reshape(divisor.shape + (1,) * (x.ndim - divisor.ndim))
         for name, x in slopes.by_place.items()
     }
     return (FluxGradient if of == "flux" else Sensitivity)(
@@ -113,10 +125,19 @@ def flux_gradient(
 ) -> FluxGradient:
     """The steady flux with all its first derivatives: the `sensitivity` of the flux.
 
-    >>> from klsmft import TASEP
-    >>> gradient = flux_gradient(TASEP(q=2), 1, density=0.25)
-    >>> print(f"{gradient.parameters['q']:.4f} {gradient.density:.4f}")
-    0.1875 1.0000
+    Args:
+        model, n, density, size, initial, closure, period: as for `solve`.
+        on_failure, check_stability: as for `solve`.
+
+    Returns:
+        A `FluxGradient`, with the flux F as ``flux``, ∂F/∂p for each parameter p in ``parameters``,
+        and ∂F/∂c as ``density``.
+
+    Example:
+        >>> from klsmft import TASEP
+        >>> gradient = flux_gradient(TASEP(q=2), 1, density=0.25)
+        >>> print(f"{gradient.parameters['q']:.4f} {gradient.density:.4f}")
+        0.1875 1.0000
     """
     options: Any = {"size": size, "initial": initial, "closure": closure, "on_failure": on_failure}
     found = sensitivity(
@@ -127,11 +148,11 @@ def flux_gradient(
 
 
 def _slopes(problem: Problem, of: Quantity, on_failure: OnFailure) -> Slopes:
-    weights = _linearised(of, problem.steady(on_failure)) if callable(of) else problem.weights(of)
+    weights = _weights_of(of, problem.steady(on_failure)) if callable(of) else problem.weights(of)
     return problem.slopes(weights, on_failure)
 
 
-def _linearised(function: Any, solution: Solution) -> Weights:
+def _weights_of(function: Any, solution: Solution) -> Weights:
     """The derivative of a function of the state, in each array of the solution."""
     fixed, shape = replace(solution.problem, solvable=False), solution.converged.shape
 
@@ -154,7 +175,7 @@ def _linearised(function: Any, solution: Solution) -> Weights:
 
 
 def _derivatives(slopes: Slopes) -> tuple[dict[str, Any], Any]:
-    """By parameter, in the model's order; and by density, if there is one."""
+    """The derivatives by parameter, in the model's order; and by density, if one is conserved."""
     problem, model = slopes.solution.problem, slopes.solution.problem.model
     has_density = model.conserved and problem.filling is not None
     density = by_density(model, slopes.by_species) if has_density else None
@@ -162,8 +183,8 @@ def _derivatives(slopes: Slopes) -> tuple[dict[str, Any], Any]:
     return {name: by_parameter[name] for name in model.parameters}, density
 
 
-def _or_nan(value: Any) -> Any:
-    """To divide by."""
+def _divisor(value: Any) -> Any:
+    """The value with NaN in place of 0, where ∂ ln R has no meaning."""
     return (xp := array_module(value)).where(xp.asarray(value) == 0, np.nan, xp.asarray(value))
 
 
@@ -171,11 +192,11 @@ def _or_nan(value: Any) -> Any:
 def _rate_control(
     posed: Any, model: Model, of: Quantity, on_failure: OnFailure, value: Any
 ) -> dict[str, Any]:
-    """The derivatives in a factor on the rate of each rule."""
+    """∂ ln R / ∂ ln(rate) for each rule, as the derivative in a factor of 1 on its rate."""
     scaled, factors = with_factors(model, by_label(dynamics_of(model)))
     slopes = _slopes(replace(posed(scaled), start_given=True), of, on_failure).by_parameter
     pairs = zip(labels_of(dynamics_of(model)), factors, strict=True)
-    return {label: jax.device_put(slopes[factor] / _or_nan(value)) for label, factor in pairs}
+    return {label: jax.device_put(slopes[factor] / _divisor(value)) for label, factor in pairs}
 
 
 @shows_progress("solving another cluster")

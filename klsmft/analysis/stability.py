@@ -1,4 +1,4 @@
-"""How a steady state answers a small wave: growth rates, and the diffusion coefficient."""
+"""How a small wave behaves on a steady state: growth rates, and the diffusion coefficient."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ class Linearisation(NamedTuple):
     spectra: Iterator[Spectrum | None]
 
     def in_its_cell(self, phases: np.ndarray) -> np.ndarray:
-        """A wave's phases from one period to the next, from those between the lattice's cells."""
+        """Convert a wave's phases per cell of the lattice to phases per period of the state."""
         period = np.array(period_of(self.state._lattice))
         return np.asarray(phases @ np.pad(period, (0, len(period) == 1)).T)
 
@@ -64,7 +64,7 @@ def linearised(
     on_failure: OnFailure,
     period: Any = None,
 ) -> Linearisation:
-    """Check the arguments, and solve."""
+    """Check the arguments, solve for the steady state, and linearise about it."""
     dynamics = dynamics_of(model)
     require_untraced("a calculation of waves", model, density, initial)
     require_even(model)
@@ -104,23 +104,37 @@ def growth_rates(
     period: Any = None,
     on_failure: OnFailure = "raise",
 ) -> np.ndarray:
-    """``[..., *k.shape]``: the complex λ of the slowest wave exp(ikx + λt) on the steady state.
+    """The complex rate λ of a small wave exp(ikx + λt) on the steady state.
 
-    That is the one with the largest real part; if that is positive, the state is unstable. For a
-    conserved density and small k, λ = -i (dF/dc) k - D k². Other arguments are as for `solve`.
+    Of the cluster's modes at each k it gives the slowest, which has the largest real part. If that
+    is positive, the state is unstable. For a conserved density and small k,
+
+        λ = -i (dF/dc) k - D k².
 
     Args:
+        model, n, density, initial, on_failure: as for `solve`, on a uniform lattice.
         k: wavenumbers along the field, in radians per site, or on a crystal per unit of length.
-        k_across: in 2D, those across it; by default 0. It broadcasts with ``k``. In 3D it lies as
-            near to the y axis as it can.
-        direction: on a crystal, another direction for ``k``, given as that of the field is.
-        modes: give so many of the slowest, on a last axis.
-        period: for the waves on an ordered state. Two k that differ by one of its own waves are
-            then the same.
+        k_across: in 2D and 3D, wavenumbers across the field; by default 0. It broadcasts with
+            ``k``. In 3D its direction is as near to the y axis as it can be.
+        direction: on a crystal, another direction for ``k``, as a Cartesian vector, an axis such as
+            ``"y"``, or a vector of the cell such as ``"a"``.
+        modes: give so many of the slowest modes, on a last axis.
+        period: as for `solve`, for the waves on an ordered state. Two k are then equivalent if they
+            differ by a wave vector that has this period.
 
-    >>> from klsmft import TASEP
-    >>> print(growth_rates(TASEP(q=1), 1, density=0.25, k=np.pi / 2).round(6))
-    (-1-0.5j)
+    Returns:
+        The complex λ, per unit of time, at each point, followed by the axes of ``k``.
+
+    Raises:
+        ConvergenceError: if the steady state is not found, or nothing moves in it.
+
+    Warns:
+        PhysicsWarning: if some Re λ is lost in round-off, and is given as 0.
+
+    Example:
+        >>> from klsmft import TASEP
+        >>> print(growth_rates(TASEP(q=1), 1, density=0.25, k=np.pi / 2).round(6))
+        (-1-0.5j)
     """
     require_untraced("growth_rates", k, k_across)
     parts = wave_vectors(dynamics_of(model).dim, as_values("k", k), k_across)
@@ -164,14 +178,29 @@ def diffusion_coefficient(
 ) -> np.ndarray:
     """The collective (chemical) diffusion coefficient: D in λ = -i (dF/dc) k - D k².
 
-    It is in sites² per unit of time, along the field or ``across`` it; on a crystal in its own unit
-    of length, and along any ``direction``. A negative one means that the gas separates into phases.
-    Along a current in 1D or 2D it has no limit in n, and a warning says so.
-    Other arguments are as for `solve`.
+    Here λ is the rate of a long density wave, as in `growth_rates`. A negative D means that the gas
+    separates into phases.
 
-    >>> from klsmft import KLS
-    >>> print(f"{diffusion_coefficient(KLS(J=0.25, E=0, T=1), 4, density=0.3):.4f}")
-    0.3852
+    Args:
+        model: a uniform one with one conserved density.
+        n, density, initial, period, on_failure: as for `solve`.
+        across: in 2D and 3D, take D at right angles to the field or to ``direction``.
+        direction: on a crystal, another direction than the field's, as for `growth_rates`.
+
+    Returns:
+        D at each point, in sites² per unit of time; on a crystal, in its own unit of length.
+
+    Raises:
+        ConvergenceError: if nothing moves in the steady state, or round-off would decide D.
+
+    Warns:
+        PhysicsWarning: along a current in 1D or 2D. The gas is then superdiffusive, and D grows
+            without limit with n.
+
+    Example:
+        >>> from klsmft import KLS
+        >>> print(f"{diffusion_coefficient(KLS(J=0.25, E=0, T=1), 4, density=0.3):.4f}")
+        0.3852
     """
     require_even(model)
     if len(model.conserved) != 1:

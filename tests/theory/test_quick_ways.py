@@ -24,10 +24,11 @@ DROP_OFF = {"1 -> 0": 0.004, "2 -> 0": 0.004}
 
 
 def quickly(model, n, density=None):
-    """The filling from the first attempt alone; NaN where it cannot vouch for it."""
+    """The filling from the first attempt alone; NaN where that fails its own checks."""
     problem = pose(model, n, density)
     (first, _) = attempts.attempts_for(problem.forms, problem.inputs)
-    found = attempts.in_turn(attempts._one, [((first,), Cost(SLOW_BYTES, 100))], problem.inputs)
+    only_first = [((first,), Cost(SLOW_BYTES, 100))]
+    found = attempts.in_turn(attempts._attempt_at_point, only_first, problem.inputs)
     return np.where(found["outcome"][..., None], np.nan, found["filling"][..., 0, :])
 
 

@@ -31,8 +31,10 @@ from klsmft.theory.sparse.terms import factors_from, with_alternatives
 
 @dataclass(frozen=True)
 class DetectorRing:
-    """The detector is on the bond after one of its sites. Tables are ``[site, word]``, and rates
-    ``[site, rule]``."""
+    """A ring of ``length`` sites, with a detector on the bond after the site ``detector``.
+
+    Tables are ``[site, word]``, and rates are ``[site, rule]``.
+    """
 
     dynamics: Dynamics
     n: int
@@ -59,19 +61,22 @@ class DetectorRing:
 
     @property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where the rates of those are."""
+        """The site and the rule of each of the `hops`, as an index into the rates."""
         sites, rules = np.transpose([(hop.origin[0], hop.rate) for hop in self.hops])
         return sites, rules
 
     @property
     def over_detector(self) -> np.ndarray:
-        """``[site, rule]``: whether it is one of those."""
+        """``[site, rule]``: whether that move is one of the `hops`."""
         marks = np.zeros((self.length, len(self.dynamics.rules)), bool)
         marks[self.places] = True
         return marks
 
     def chance_of_hop(self, rates: Array) -> Array:
-        """``[site, rule]``: that a match of its left side ends in a hop, by any alternative."""
+        """``[site, rule]``: the chance of a hop over the detector, given the rule's pattern.
+
+        It is summed over the rule's alternatives, under parallel update.
+        """
         return with_alternatives(self.dynamics, self.over_detector * rates, jnp)
 
     def mean_rate(self, tables: np.ndarray, rates: np.ndarray) -> np.ndarray:
@@ -84,8 +89,11 @@ class DetectorRing:
             total += rate * self.layout.probability(near, allowed, np.zeros(1, int), np)[..., 0]
         return total
 
-    def together(self, tables: Array) -> Array:
-        """``[site, hop, word]``: P(the hop's pattern and that word). A last hop has no pattern."""
+    def joint_probabilities(self, tables: Array) -> Array:
+        """``[site, hop, word]``: P(the hop's pattern, and that word at that site).
+
+        After the hops comes one more entry without a pattern, which is P(word) itself.
+        """
         words = self.layout.words
         allowed = np.ones((self.length, len(self.hops) + 1, len(words.letters)), bool)
         for number, hop in enumerate(self.hops):
@@ -105,36 +113,39 @@ class DetectorRing:
 
     def hazard(self, tables: Array, rates: Array) -> tuple[Array, Array]:
         """⟨r⟩, and its covariance with each word at each site."""
-        together = self.together(tables)
-        weighted = (together[:, :-1] * rates[self.places][:, None]).sum(1)
-        mean = weighted[0].sum() / together[0, -1].sum()
-        return mean, weighted - mean * together[:, -1]
+        joint = self.joint_probabilities(tables)
+        weighted = (joint[:, :-1] * rates[self.places][:, None]).sum(1)
+        mean = weighted[0].sum() / joint[0, -1].sum()
+        return mean, weighted - mean * joint[:, -1]
 
     def change(self, tables: Array, rates: Array) -> Array:
-        """By the moves with these rates."""
+        """d(tables)/dt, or their change in one parallel step, at these rates."""
         factors = factors_from(self.dynamics, rates, jnp)
         return changes_on_ring(self.layout, tables, factors, self.length)
 
     def disagreement(self, tables: Array) -> Array:
-        """What each table lacks to agree with the one before. The equations would keep it."""
+        """The change that makes each table agree with the one before, where the two overlap.
+
+        The equations themselves would never damp such a mismatch.
+        """
         before = summed_over(jnp.roll(tables, 1, axis=0), self.layout.words.earlier, jnp)
         conditionals = self.layout.conditionals(jnp.maximum(tables, 0), jnp)
         return before * conditionals - tables
 
 
 def just_after_hop(ring: DetectorRing, tables: Array, rates: Array) -> tuple[Array, Array]:
-    """From the steady state: how often there is a hop, and the tables at the moment after one."""
+    """The steady frequency of hops over the detector, and the tables just after such a hop."""
     if ring.dynamics.update == "parallel":
-        often, covariance = ring.hazard(tables, rates)
-        tables += covariance / often
+        flux, covariance = ring.hazard(tables, rates)
+        tables += covariance / flux
         hopping = ring.chance_of_hop(rates)
         given_a_hop = ring.over_detector * rates / jnp.where(hopping > 0, hopping, 1)
-        return often, tables + ring.change(tables, jnp.where(hopping > 0, given_a_hop, rates))
+        return flux, tables + ring.change(tables, jnp.where(hopping > 0, given_a_hop, rates))
 
     # `[site, hop, word]`: how often each hop finds each word, and which word it leaves there.
     words, hops = ring.layout.words, ring.hops
-    found = ring.together(tables)[:, :-1] * rates[ring.places][:, None]
-    often = found[0].sum()
+    found = ring.joint_probabilities(tables)[:, :-1] * rates[ring.places][:, None]
+    flux = found[0].sum()
     left = np.tile(np.arange(tables.shape[1]), (len(tables), len(hops), 1))
     for number, hop in enumerate(hops):
         new = {x: state for (x, _), state in hop.changes}
@@ -143,11 +154,14 @@ def just_after_hop(ring: DetectorRing, tables: Array, rates: Array) -> tuple[Arr
             changed = (tuple(new.get(x, s) for x, s in enumerate(w, first)) for w in words.place)
             left[site, number] = [words.place.get(word, 0) for word in changed]
     sites = np.arange(len(tables))[:, None, None]
-    return often, jnp.zeros_like(tables).at[sites, left].add(found / often)
+    return flux, jnp.zeros_like(tables).at[sites, left].add(found / flux)
 
 
 def while_waiting(ring: DetectorRing, tables: Array, rates: Array) -> Array:
-    """d(tables)/dt, or their change in one parallel step, if there is no hop; and then ⟨r⟩."""
+    """d(tables)/dt, or their change in one parallel step, given that there is no hop.
+
+    It is flattened, and ⟨r⟩ is appended.
+    """
     hazard, covariance = ring.hazard(tables, rates)
     others = jnp.where(ring.over_detector, 0, rates)
     if ring.dynamics.update == "parallel":

@@ -1,4 +1,4 @@
-"""From one hop over the detector to the next, on rings that grow until that does not matter."""
+"""The wait from one hop over the detector to the next, on ever longer rings until two agree."""
 
 import warnings
 from collections.abc import Callable
@@ -15,14 +15,17 @@ from klsmft.solvers.failure import Outcome
 from klsmft.theory.sparse.tables import Tables
 
 AGREEMENT = 1e-4
-"""Of a ring with one twice as long: in the survival, and in the density as a share of itself
-plus the flux. The error of the longer ring is about the square of that."""
+"""The most by which two rings may differ, if one is twice as long as the other.
+
+It applies to the survival, and to the density over (density + flux). The error of the longer ring
+is then about the square of this.
+"""
 
 MAX_RING = 4096
 _MAX_STEPS = 100_000
 _LONG_WAIT = np.array([1e7, 1e3])
-"""In units of the fastest rate: times beyond the first are refused, if the mean headway exceeds the
-second. Following the survival so far would take minutes."""
+"""In units of 1 / (the fastest rate). Times beyond the first number are refused if the mean headway
+exceeds the second, since following the survival so far would take minutes."""
 _TOLERANCE = 1e-6
 _LEAST_SURVIVAL = 1e-8
 """A survival below this is given as 0."""
@@ -31,7 +34,7 @@ Change = Callable[[np.ndarray], np.ndarray]
 
 
 class Distribution(NamedTuple):
-    """At each of the times."""
+    """The headways' probability density and survival at each time, and the flux of hops."""
 
     density: np.ndarray
     survival: np.ndarray
@@ -42,18 +45,21 @@ class Distribution(NamedTuple):
 def distribution(
     layout: Tables, tables: np.ndarray, rates: np.ndarray, detector: int, times: np.ndarray
 ) -> Distribution:
-    """From the steady ``tables[site, word]`` and ``rates[site, rule]``, at increasing times."""
+    """The headways at increasing times, from the steady state.
+
+    That is given as ``tables[site, word]``, with the ``rates[site, rule]``.
+    """
     dynamics, n = layout.dynamics, layout.n
     margin = n + 2 * dynamics.reach[0] + max(max(rule.displacement) for rule in dynamics.rules)
     if layout.chain.ends:
         ring = DetectorRing(dynamics, n, len(tables) + 2 * margin, detector + margin)
         padded = np.pad(rates, [(margin, margin), (0, 0)])
-        return _on(ring, _between_empty_sites(layout, tables, margin), padded, times)
+        return _on_ring(ring, _between_empty_sites(layout, tables, margin), padded, times)
     period, earlier = len(tables), None
     length = period * -(-max(24, 2 * margin) // period)
     while length <= max(MAX_RING, 2 * period):
         sites = (np.arange(length) - length // 2 + detector) % period
-        found = _on(
+        found = _on_ring(
             DetectorRing(dynamics, n, length, length // 2), tables[sites], rates[sites], times
         )
         if found.outcome or (earlier and _agree(found, earlier)):
@@ -69,7 +75,7 @@ def _agree(one: Distribution, other: Distribution) -> bool:
 
 
 def _between_empty_sites(layout: Tables, tables: np.ndarray, margin: int) -> np.ndarray:
-    """An open chain as part of a ring."""
+    """The tables of an open chain, with ``margin`` empty sites at each end to close a ring."""
     words, padded = layout.words, np.pad(tables, [(margin, margin), (0, 0)])
     padded[:margin, 0] = 1
     shifted = [words.place[(*word[1:], 0)] for word in words.place]
@@ -78,11 +84,12 @@ def _between_empty_sites(layout: Tables, tables: np.ndarray, margin: int) -> np.
     return padded
 
 
-def _on(
+def _on_ring(
     ring: DetectorRing, tables: np.ndarray, rates: np.ndarray, times: np.ndarray
 ) -> Distribution:
-    often, start = executable(just_after_hop, (ring,), (tables, rates))(tables, rates)
-    code, flux = executable(while_waiting, (ring,), (tables, rates)), float(often)
+    """The distribution on one ring. On failure only its ``outcome`` has a meaning."""
+    frequency, start = executable(just_after_hop, (ring,), (tables, rates))(tables, rates)
+    code, flux = executable(while_waiting, (ring,), (tables, rates)), float(frequency)
     if not flux > 1e-200:
         return Distribution(times, times, flux, Outcome.NO_HOPS)
     parallel = ring.dynamics.update == "parallel"
@@ -106,7 +113,7 @@ def _on(
 def _in_steps(
     equations: Change, tables: np.ndarray, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The chance that the next hop is in just that step, and that it is later."""
+    """Under parallel update, the chance that the next hop is in that step, and that it is later."""
     chances, survival = [0.0], [1.0]
     while len(chances) <= times.max(initial=0) and survival[-1] > _LEAST_SURVIVAL:
         change = equations(tables)

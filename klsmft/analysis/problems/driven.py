@@ -1,7 +1,7 @@
 """The `Problem` of a model with a `Schedule`: another problem's equations, at rates that change.
 
-A steady solution is the state that repeats. Its frequencies and fillings are means over a period,
-and its tables are those at the start of one.
+A steady solution is the periodic state. Its frequencies and fillings are means over a period, and
+its tables are those at the start of a period.
 """
 
 import functools
@@ -43,14 +43,16 @@ from klsmft.theory.sparse.point import Caveat
 from klsmft.theory.time.trajectory import check_evolvable
 
 _CHECKED_TIMES = 8
+"""At most this many of the schedules' times are checked for growing waves and fast reactions."""
 _READ_AT_ONCE = 256
+"""In a mean over a period, the tables of this many times are read in one call."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class DrivenProblem(Problem):
     frozen: Problem
-    """The same with the values that the schedules have at the time 0."""
+    """The same problem with the parameters held at their values at time 0."""
 
     @property
     def cluster(self) -> Cluster:
@@ -87,7 +89,7 @@ class DrivenProblem(Problem):
     linearised = noise = plain_equations = slopes
 
     def caveats(self, solution: Solution, check_stability: bool) -> Iterator[PhysicsWarning]:
-        """Its own, and those that the values at some of the schedules' times would deserve."""
+        """The solver's warnings, and those of the model held at some of its schedules' times."""
         yield from chain_caveats(solution.caveat)
         times = np.unique(np.hstack([each.times for each in schedules_of(self.model).values()]))
         found: dict[str, PhysicsWarning] = {}
@@ -101,7 +103,7 @@ class DrivenProblem(Problem):
                 own += held.caveats(held.steady("mark"), True)
             for each in (x for x in own if not isinstance(x, StartWarning | RoundOffWarning)):
                 words = f"with the values that the schedule has at the time {time:g}, {each}"
-                found.setdefault(str(each)[:20], type(each)(words))
+                found.setdefault(str(each)[:20], type(each)(words))  # one warning of each kind
         yield from found.values()
 
     def with_cluster(self, cluster: Cluster) -> Self:
@@ -121,19 +123,20 @@ class DrivenProblem(Problem):
         return self._mean(solution, lambda now: self.frozen.probability(now, pattern, at))
 
     def by_distance(self, solution: Solution, quantity: ByDistance, count: int) -> Any:
-        """Over a period, gaps are weighed by the particles, and c is the mean density."""
+        """In the mean over a period, gaps are weighted by the density at each time, and the c² of
+        the pair correlation is that of the mean density."""
 
         def density(of: Solution) -> np.ndarray:
             return np.asarray(of.filling)[..., 1:].sum(-1).mean(-1)[..., None]
 
-        def of_all(now: Solution) -> Any:
+        def averaged(now: Solution) -> Any:
             found = self.frozen.by_distance(now, quantity, count)
             return found * density(now) if gaps else found + density(now) ** 2
 
         if solution.times is not None:
             return self.frozen.by_distance(solution, quantity, count)
         gaps, c = quantity == "gap_distribution", density(solution)
-        mean = self._mean(solution, of_all)
+        mean = self._mean(solution, averaged)
         return mean / np.where(c > 0, c, 1) if gaps else mean - c**2
 
     def structure_factor(self, solution: Solution, k: Any, marked: tuple[bool, ...]) -> Any:
@@ -146,7 +149,10 @@ class DrivenProblem(Problem):
     def _solution(
         self, times: Any, solve: Callable[[Point], Any], on_failure: OnFailure
     ) -> Solution:
-        """``solve`` gives the frequencies, the filling, the tables, an `Outcome` and a `Caveat`."""
+        """Call ``solve`` at each point, and gather what it returns.
+
+        That is the frequencies, the filling, the tables, an `Outcome` and a `Caveat`.
+        """
         found = [solve(at) for at in counted("point by point", list(np.ndindex(self.points)))]
         *arrays, outcome, caveat = (
             np.reshape(part, self.points + np.shape(part[0])) for part in zip(*found, strict=True)
@@ -193,54 +199,54 @@ class DrivenProblem(Problem):
             y, outcome = repeating(
                 motion, timeline, equations.guess() if unique else y, unique, self.is_exact
             )
-            if outcome == Outcome.FOUND and not unique:
-                outcome, caveat = self._judged(equations, timeline, y)
-            elif outcome == Outcome.FOUND and equations.holds_shock(
-                one_period(motion, timeline, y).mean
-            ):
-                caveat = Caveat.SHOCK
-            for weight, now, rates in over_period(motion, timeline, y) if not outcome else ():
-                means = [
-                    a + weight * b for a, b in zip(means, equations.read(now, rates), strict=True)
-                ]
+            if outcome == Outcome.FOUND and unique:
+                if equations.holds_shock(one_period(motion, timeline, y).mean):
+                    caveat = Caveat.SHOCK
+            elif outcome == Outcome.FOUND and not self.is_exact:
+                outcome = self._stability(equations, timeline, y)
+                if outcome == Outcome.FOUND and self._depends_on_start(equations, timeline, y):
+                    caveat = Caveat.START
+            if outcome == Outcome.FOUND:
+                for weight, now, rates in over_period(motion, timeline, y):
+                    values = equations.read(now, rates)
+                    means = [mean + weight * x for mean, x in zip(means, values, strict=True)]
         except Stalled:
             outcome = Outcome.STALLED
         return *means, equations.as_tables(y), outcome, caveat
 
-    def _judged(
+    def _stability(self, equations: PlainEquations, timeline: Timeline, y: np.ndarray) -> Outcome:
+        """Found, unless one period amplifies the integration's errors, or a perturbation of y."""
+        motion = equations.motion
+        mean = one_period(motion, timeline, y).mean
+        again = one_period(motion.for_check(equations.start), timeline, y).mean
+        if not abs(mean - again).max() < 1e-2:
+            return Outcome.SENSITIVE
+        shares = np.arange(1, self.dynamics.states + 1) ** 2.0  # unequal, to break any symmetry
+        towards = shares / shares.sum()
+        if y.min() > 1e-6 and is_unstable(motion, timeline, y, equations.random(towards)):
+            return Outcome.UNSTABLE
+        return Outcome.FOUND
+
+    def _depends_on_start(
         self, equations: PlainEquations, timeline: Timeline, y: np.ndarray
-    ) -> tuple[Outcome, Caveat]:
-        """Whether the state is stable; and whether starts that are rich in one state lead to it."""
-        states, motion = np.eye(self.dynamics.states), equations.motion
-        if self.is_exact:
-            return Outcome.FOUND, Caveat.NONE
-        means = [
-            one_period(x, timeline, y).mean for x in (motion, motion.for_check(equations.start))
-        ]
-        if not abs(means[0] - means[1]).max() < 1e-2:
-            return Outcome.SENSITIVE, Caveat.NONE
-        uneven = np.arange(1, len(states) + 1) ** 2.0
-        if y.min() > 1e-6 and is_unstable(
-            motion, timeline, y, equations.random(uneven / uneven.sum())
-        ):
-            return Outcome.UNSTABLE, Caveat.NONE
-        for rich in (
-            0.9 * states + 0.1 / len(states)
-            if not (self.start_given or self.model.conserved)
-            else ()
-        ):
-            if (
-                not abs(repeating(motion, timeline, equations.random(rich), False)[0] - y).max()
-                < 1e-4
-            ):
-                return Outcome.FOUND, Caveat.START
-        return Outcome.FOUND, Caveat.NONE
+    ) -> bool:
+        """Whether a start that is rich in one state leads to another periodic state than y.
+
+        Such a start has other densities, so none is tried if the rules conserve any.
+        """
+        if self.start_given or self.model.conserved:
+            return False
+        for rich in 0.9 * np.eye(states := self.dynamics.states) + 0.1 / states:
+            other, _ = repeating(equations.motion, timeline, equations.random(rich), False)
+            if not abs(other - y).max() < 1e-4:
+                return True
+        return False
 
     def _mean(self, solution: Solution, read: Callable[[Solution], Any]) -> Any:
-        """What is read off the tables; in the state that repeats, its mean over one more period."""
+        """``read(solution)``; for the periodic state, its mean over one more period."""
         if solution.times is not None:
             return read(solution)
-        means = read(solution) * np.array(0.0)  # which checks the request, and is NaN on failure
+        means = read(solution) * np.array(0.0)  # checks the request, and is NaN at failed points
         for at in map(tuple, np.argwhere(np.asarray(solution.converged))):
             equations, timeline = self._equations(at)
             first = equations.from_tables(np.asarray(solution.tables)[at])
@@ -259,7 +265,7 @@ class DrivenProblem(Problem):
 
 
 def driven_problem(model: Model, frozen: Problem, in_time: bool) -> DrivenProblem:
-    """See `pose`."""
+    """The problem of a model with a `Schedule`, from its problem at time 0: see `pose`."""
     require_untraced("a model with a Schedule", frozen)
     if not in_time:
         period_of_driving(model, "solve", "use evolve")

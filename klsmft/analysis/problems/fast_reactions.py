@@ -30,12 +30,13 @@ from klsmft.models.moves import Placement, placements
 from klsmft.models.values import array_module
 
 MAX_SURROUNDINGS = 20_000
-"""A state whose removal depends on more is not watched."""
+"""A state is not checked if the sites that decide its removal have more arrangements than this."""
 
 _FAST = 10.0
-"""The least ratio of two rates at which anything is checked."""
+"""Nothing is checked unless the fastest rate is at least this many times the slowest."""
 _ALARM = 1.4
-"""How many times the theory's density the estimate must be. Where all is well it is below 1."""
+"""The ratio of the estimate to the theory's density above which there is a warning. Where the
+theory is sound, that ratio is below 1."""
 
 
 class _Lifetime(NamedTuple):
@@ -43,11 +44,12 @@ class _Lifetime(NamedTuple):
 
     state: int
     surroundings: np.ndarray
-    """``[surrounding, site]``: each state of the sites that its removal depends on."""
+    """``[surrounding, site]``: each arrangement of the sites that decide the state's removal."""
     removals: np.ndarray
-    """``[surrounding, rule]``: in how many ways the rule removes it there."""
+    """``[surrounding, rule]``: in how many ways the rule removes the state there."""
     births: list[tuple[int, np.ndarray, np.ndarray]]
-    """The rule, the surroundings that it can leave, and the sites that it leaves to chance."""
+    """For each way of creating the state: the rule, the surroundings that are possible just
+    afterwards, and the sites whose state the rule does not name."""
 
 
 def fast_reactions(solution: Solution) -> Iterator[PhysicsWarning]:
@@ -90,7 +92,7 @@ def fast_reactions(solution: Solution) -> Iterator[PhysicsWarning]:
 
 @functools.lru_cache(maxsize=64)
 def _lifetimes(dynamics: Dynamics, cluster: Cluster) -> list[_Lifetime]:
-    """Of each state whose removal depends on more than the cluster holds."""
+    """The `_Lifetime` of each state whose removal depends on more sites than the cluster holds."""
     if dynamics.update == "parallel" or dynamics.width > 1 or dynamics.lattice.has_lanes_or_roads:
         return []
     if len(dynamics.conserved) == dynamics.states - 1:
@@ -102,14 +104,14 @@ def _lifetimes(dynamics: Dynamics, cluster: Cluster) -> list[_Lifetime]:
         removing = [
             p for p in placed if (origin, state) in p.before and rules[p.rate].gain(state) < 0
         ]
-        bearing = [
+        creating = [
             p for p in placed if (origin, state) in p.after and rules[p.rate].gain(state) > 0
         ]
         around = sorted({site for p in removing for site in p.reads} - {origin})
-        if not around or not bearing or dynamics.states ** len(around) > MAX_SURROUNDINGS:
+        if not around or not creating or dynamics.states ** len(around) > MAX_SURROUNDINGS:
             continue
         if not cluster.find((origin, *around)):
-            found.append(_lifetime(dynamics, (origin, state), around, removing, bearing))
+            found.append(_lifetime(dynamics, (origin, state), around, removing, creating))
     return found
 
 
@@ -118,11 +120,12 @@ def _lifetime(
     own: tuple[Site, int],
     around: list[Site],
     removing: list[Placement],
-    bearing: list[Placement],
+    creating: list[Placement],
 ) -> _Lifetime:
     surroundings = np.array(list(np.ndindex((dynamics.states,) * len(around))))
 
-    def showing(pattern: Any) -> tuple[np.ndarray, np.ndarray]:
+    def matching(pattern: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The surroundings that agree with the pattern, and the sites that it does not name."""
         needed = np.array([dict(pattern).get(site, -1) for site in around])
         return ((surroundings == needed) | (needed < 0)).all(1), needed < 0
 
@@ -130,6 +133,6 @@ def _lifetime(
     for placed in removing:
         condition = placed.condition
         met = condition.holds(condition.score.of_states(around, (own,))) if condition else True
-        removals[:, placed.rate] += showing(placed.before)[0] & met
-    births = [(placed.rate, *showing(placed.after)) for placed in bearing]
+        removals[:, placed.rate] += matching(placed.before)[0] & met
+    births = [(placed.rate, *matching(placed.after)) for placed in creating]
     return _Lifetime(own[1], surroundings, removals, births)

@@ -30,7 +30,15 @@ def pose(
     in_time: bool = False,
     may_be_driven: bool = False,
 ) -> Problem:
-    """Make every check on the input and its size. Only for a ``period`` is anything solved yet."""
+    """Check the input and its size, and build the `Problem` in the form that suits it.
+
+    Nothing is solved yet, except that a ``period`` needs the uniform state. The arguments are those
+    of `solve`, and two more:
+
+    Args:
+        in_time: whether the problem is for `evolve`, which has other limits of size.
+        may_be_driven: whether the caller accepts a model with a `Schedule`.
+    """
     require_float64()
     if density is not None and initial is not None:
         raise InputError("give a density or an initial state, not both")
@@ -60,12 +68,16 @@ def pose(
 
 
 def warn_of_caveats(solution: Solution, check_stability: bool = True, ignored: Any = ()) -> None:
-    """Tell the user why a correct solution may not be the one that is wanted."""
+    """Tell the user why a correct solution may not be the one that is wanted.
+
+    Warnings of the classes in ``ignored`` are left out.
+    """
     if solution.converged.size:
         own = solution.problem.caveats(solution, check_stability)
         if isinstance(solution.problem, OrderedProblem):
             own = ordered_caveats(solution.problem, solution, check_stability)
-        lost = () if schedules_of(solution.problem.model) else fast_reactions(solution)
-        for caveat in (*own, *lost):
+        # A driven problem has already looked for fast reactions, at several times of its schedule.
+        too_fast = () if schedules_of(solution.problem.model) else fast_reactions(solution)
+        for caveat in (*own, *too_fast):
             if not isinstance(caveat, ignored):
                 warn(caveat)

@@ -25,11 +25,12 @@ STATIC = {"static": True}
 """Marks a field that is no array, for JAX."""
 
 Point = tuple[int, ...]
+"""The index of one point, in the shape to which the parameters and the start broadcast."""
 ByDistance = Literal["gap_distribution", "pair_correlation"]
 
 
 class Solution(NamedTuple):
-    """Arrays have the shape of the points, then any times, then the axes named."""
+    """A solved `Problem`. Arrays have the axes of the points, of any times, and then their own."""
 
     problem: "Problem"
     times: Any
@@ -56,21 +57,22 @@ class Weights(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The derivatives of such a sum in the steady state: see `Sensitivity`."""
+    """A steady result R = Σ weight × array, with its derivatives: see `Sensitivity`."""
 
     solution: Solution
     value: Any
     by_parameter: Mapping[str, Any]
     by_species: Any
-    """``[..., species]``: in the density of each."""
+    """``[..., species]``: ∂R/∂(the density of that species)."""
     by_place: Mapping[str, Any] = MappingProxyType({})
-    """Site by site: in the log of the rates at each place, by the names in `Sensitivity`."""
+    """Site by site, ∂R/∂ ln(the rates at each place), under the names that `Sensitivity` uses."""
 
 
 class Linearised(NamedTuple):
     """The equations about one steady state, M d(δx)/dt + K δx = B δp, and a result there.
 
-    The result changes by c δx + D δp. The matrices may be sparse.
+    Here x are the unknowns, and p is a parameter. The result changes by c δx + D δp. The matrices
+    may be sparse.
     """
 
     K: Any
@@ -78,7 +80,7 @@ class Linearised(NamedTuple):
     c: np.ndarray
     B: Any
     D: np.ndarray
-    """These two have a last axis for the one parameter, or for each site of a `PerSite`."""
+    """B and D have a last axis for p, with one entry, or one for each site of a `PerSite`."""
     slowest: float
     """A mode that decays more slowly than this counts as conserved."""
 
@@ -88,35 +90,38 @@ class Noise(NamedTuple):
 
     variance: np.ndarray
     gross: np.ndarray
-    """The size of the terms that have cancelled in that."""
+    """The same sum with every term taken as positive, which sets the scale of the round-off."""
 
 
 class PlainEquations(Protocol):
-    """The equations of one point for plain probabilities y, at rates ``[site, rate]`` that are
-    given to them."""
+    """The equations of one point, for rates that change in time.
+
+    The unknowns y are plain probabilities, not logarithms. The rates ``[site, rate]`` are
+    arguments.
+    """
 
     motion: "Motion"
     start: np.ndarray
     is_unique: bool
-    """Whether every start with the same totals leads to the same state."""
+    """Whether every start with the same conserved densities leads to the same state."""
 
     def read(self, y: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The frequencies and the filling, as in a `Solution`."""
 
     def as_tables(self, y: np.ndarray) -> np.ndarray:
-        """From ``[..., unknown]``, the tables of a `Solution`."""
+        """The tables of a `Solution`, from y as ``[..., unknown]``."""
 
     def from_tables(self, tables: np.ndarray) -> np.ndarray:
-        """The inverse."""
+        """y, from the tables of a `Solution`."""
 
     def random(self, filling: np.ndarray) -> np.ndarray:
         """y of independent sites, with these shares of each state."""
 
     def guess(self) -> np.ndarray:
-        """Where to begin the search for the state that repeats, if it `is_unique`."""
+        """Where to begin the search for the periodic state, if that `is_unique`."""
 
     def holds_shock(self, y: np.ndarray) -> bool:
-        """Whether that state has one which would truly wander."""
+        """Whether y holds a shock, which stands still in the theory but would truly wander."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +132,8 @@ class Problem(ABC):
     start_given: bool = field(metadata=STATIC)
     """Whether the user has chosen the start, and not just what is conserved."""
     solvable: bool = field(metadata=STATIC, default=True, kw_only=True)
-    """False if it only serves to read a solution, which no longer follows from its numbers."""
+    """False if the problem cannot be solved again, and only serves to read a solution. Its numbers
+    have then been dropped, or the solution is being varied independently of them."""
 
     @property
     def dynamics(self) -> Dynamics:
@@ -141,7 +147,7 @@ class Problem(ABC):
     @property
     @abstractmethod
     def lattice(self) -> Lattice:
-        """It says what the classes of site are."""
+        """The lattice, which defines the classes of site."""
 
     @property
     @abstractmethod
@@ -176,11 +182,11 @@ class Problem(ABC):
         """
 
     def flux_slopes(self, on_failure: OnFailure, first_only: bool = False) -> Slopes:
-        """Those of the net flux."""
+        """The steady state, with the derivatives of the net flux."""
         return self.slopes(self.weights("flux"), on_failure, first_only)
 
     def weights(self, of: str) -> Weights:
-        """Those of ``"flux"``, of ``"density"``, or of a rule's frequency."""
+        """The weights that give ``"flux"``, ``"density"``, or a rule's frequency."""
         if of == "density":
             return Weights(
                 np.zeros(1), (np.arange(self.dynamics.states) > 0) / self.lattice.site_classes
@@ -197,15 +203,18 @@ class Problem(ABC):
     def linearised(
         self, solution: Solution, at: Point, weights: Weights, parameter: str | None, rate: float
     ) -> Linearised:
-        """About the steady state, scaled for changes that go at about this rate."""
+        """The equations about the steady state, scaled for perturbations of about this rate."""
 
     @abstractmethod
     def noise(self, solution: Solution, at: Point, counts: np.ndarray, f: np.ndarray) -> Noise:
-        """⟨rate × (count + the change in f)²⟩, where f has a value for each δx of `linearised`."""
+        """⟨rate × (count + Δf)²⟩ for each kind of move: see `analysis.fluctuations`.
+
+        f has a value for each unknown of `linearised`, and Δf is its change in the move.
+        """
 
     @abstractmethod
     def plain_equations(self, at: Point, timeline: "Timeline") -> PlainEquations:
-        """For rates that follow the timeline, in place of the problem's own."""
+        """The equations for rates that follow the timeline, in place of the problem's own."""
 
     # Related problems.
 
@@ -218,11 +227,14 @@ class Problem(ABC):
         """The same equations, from another random filling ``[..., state]``."""
 
     def for_comparison(self) -> Self:
-        """The same at the cluster that the closure's error is estimated from."""
+        """The same problem at the cluster that the closure's error is estimated from."""
         return self.with_cluster(for_comparison(self.dynamics, self.cluster))
 
     def with_whole_particles(self, solution: Solution) -> Self | None:
-        """On a finite lattice with a fixed number of particles: see `closure_error`."""
+        """The same problem at several numbers of particles, for `ClusterState.closure_error`.
+
+        It is None unless the lattice is finite and its number of particles is fixed.
+        """
         return None
 
     # Reading a solution, through the closure where a pattern does not fit in the cluster.
@@ -233,12 +245,12 @@ class Problem(ABC):
 
     @abstractmethod
     def probability(self, solution: Solution, pattern: str, at: Any) -> Any:
-        """``[..., *at.shape]``, for a pattern that starts there."""
+        """``[..., *at.shape]``: the probability of a pattern that starts at the sites ``at``."""
 
     @abstractmethod
     def by_distance(self, solution: Solution, quantity: ByDistance, count: int) -> Any:
-        """``[..., distance]``."""
+        """``[..., distance]``: the gap distribution or the pair correlation."""
 
     @abstractmethod
     def structure_factor(self, solution: Solution, k: Any, marked: tuple[bool, ...]) -> Any:
-        """``[..., *k.shape]``, of the ``marked`` states; NaN where correlations reach too far."""
+        """``[..., *k.shape]``: S(k) of the marked states; NaN where correlations reach too far."""

@@ -13,22 +13,25 @@ from klsmft.models.dynamics import Dynamics
 from klsmft.models.mixing import mixes
 
 _MOST_STATES = 32
+"""On a chain, the cluster that is tested has at most this many states, or else is a pair."""
 _FRUSTRATED = 0.22
+"""With odd loops, a wave is suspect if |its softness| is below this share of a long wave's."""
 _CLEAR = 1e-7
 """Slower growth than this, relative to the fastest mode, could be the error of the state."""
 
 
 def can_order(dynamics: Dynamics) -> bool:
-    """One species that mixes on a chain, one move at a time, never does."""
+    """False for one species that mixes on a chain, one move at a time: that never orders."""
     simple = dynamics.on_chain and dynamics.states == 2 and dynamics.update != "parallel"
     return not (simple and mixes(dynamics))
 
 
-def judges(dynamics: Dynamics, cluster: Cluster, from_table: bool) -> list[Cluster]:
-    """The clusters to ask, the cheapest first. Each may overrule an alarm of the one before.
+def clusters_to_test(dynamics: Dynamics, cluster: Cluster, from_table: bool) -> list[Cluster]:
+    """The clusters in which growing waves are sought, the cheapest first.
 
-    A large one costs too much. A small one orders far too early in 2D, and in 1D misses species
-    that block each other. A start ``from_table`` of the cluster tells nothing of a larger one.
+    Each may overrule an alarm of the one before. A large cluster costs too much. A small one orders
+    far too early in 2D, and in 1D misses species that block each other. If the start was given as a
+    table of ``cluster`` (``from_table``), it does not determine the start of a larger one.
     """
     states, on_chain = dynamics.states, dynamics.on_chain
     if not can_order(dynamics):
@@ -53,8 +56,9 @@ def growing_waves(
 ) -> tuple[np.ndarray, np.ndarray]:
     """``[point, axis]``: the fastest growing of a few waves; NaN if none grows.
 
-    Also where the next judge must be asked all the same. Triangles frustrate the order that pairs
-    can see, so there a wave that is only far softer than the long ones is suspect.
+    The second result marks the suspect points, which the next cluster must test. They include those
+    at which a wave grows. Triangles frustrate the order that pairs can see, so on such a lattice a
+    wave that is only far softer than the long ones is suspect too.
     """
     lattice = closure.cluster.lattice
     k = zone(1, 12, 0.03, 0.1) if lattice.dim == 1 else zone(lattice.dim, 2, 0.1)
@@ -79,7 +83,7 @@ def is_long(k: np.ndarray) -> np.ndarray:
 
 
 def on_lattice_in_words(dynamics: Dynamics, k: np.ndarray) -> str:
-    """What a state is unstable to."""
+    """The wave that a state is unstable to, for a message."""
     if not dynamics.lattice.crystal:
         return in_words(k, dynamics.dim)
     if not k.any():

@@ -29,10 +29,15 @@ from klsmft.theory.sparse.tables import Tables
 _FLOOR = 1e-140
 """In place of a probability or a rate of 0. Its square is still a float."""
 _BATCH = 32
+"""The responses to this many moments are worked out at once."""
 
 
 class _Equations(NamedTuple):
-    """``change`` takes tables at the positions ``read``, and adds to those ``written``."""
+    """A piece of the site-by-site equations.
+
+    ``change`` takes the tables at the positions ``read``, and gives what is added to those at the
+    positions ``written``.
+    """
 
     read: np.ndarray
     written: np.ndarray
@@ -40,7 +45,7 @@ class _Equations(NamedTuple):
 
 
 def kernel_at(closure: Closure, table: Array, rates: Array) -> Array:
-    """``[*d, a, b]``, with d in cells and 0 in the middle. For one point."""
+    """The kernel of one point, as ``[*d, a, b]``, with d in cells and d = 0 in the middle."""
     moments, (read, written, change) = moments_of(closure), _equations(closure, rates)
     _, respond = jax.linearize(change, jnp.tile(jnp.maximum(table, _FLOOR), (len(read), 1)))
 
@@ -86,7 +91,8 @@ def _equations(closure: Closure, rates: Array) -> _Equations:
 class UnevenWindows(ContractedWindows):
     """The closed equations off the chain, when each cell has a table of its own.
 
-    Its table is those of all `corners` in a row. Each region is read in the cell of its `_home`.
+    Its table is the tables of all `corners` joined. Each region is read from the table of the cell
+    that `_home` names.
     """
 
     def __init__(self, closure: WindowClosure) -> None:
@@ -116,6 +122,8 @@ class UnevenWindows(ContractedWindows):
 
 
 class _RegionsAt(Regions):
+    """`Regions` for a table in each of several cells."""
+
     def __init__(self, theory: ContractedWindows, corners: list[Site]) -> None:
         super().__init__(theory.cluster, theory.states, theory.windows)
         self._corners = corners

@@ -17,7 +17,10 @@ from klsmft.lattices.patterns import at_origin, corner, sites_of
 
 
 class Moments:
-    """Each entry of the table stands for a moment: its own pattern without the holes."""
+    """The moments of a cluster, and the matrices between them and its table.
+
+    Each entry of the table stands for one moment: its own pattern without the holes.
+    """
 
     def __init__(self, closure: Closure) -> None:
         dynamics, cluster = closure.dynamics, closure.cluster
@@ -26,6 +29,7 @@ class Moments:
         names = [at_origin(each) for each in particles]
         kinds = list(filter(None, dict.fromkeys(names)))
         self.kind = np.array([kinds.index(name) if name else -1 for name in names])
+        """``[entry]``: the kind of its moment; -1 for the empty pattern."""
         origin = (0,) * cluster.lattice.axes
         self.corner = np.array([corner(sites_of(each)) if each else origin for each in particles])
         self.example = np.array([names.index(kind) for kind in kinds])
@@ -38,7 +42,7 @@ class Moments:
             for sites, _ in dynamics.networks
         )
         self.conserved = np.vstack([dynamics.totals[1:, 1:] @ each for each in singles])
-        """``[conserved density of a network, kind]``."""
+        """``[conserved density of a network, kind]``: each of those as a sum of moments."""
 
         self.from_table, start = np.zeros((len(patterns),) * 2), 0
         for _, of_shape in itertools.groupby(patterns, sites_of):
@@ -50,7 +54,10 @@ class Moments:
         self.to_table = np.linalg.inv(self.from_table).round()
 
     def change_of(self, entries: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """``[..., entry, kind]``: how amplitudes move some entries, if each moment has a weight."""
+        """``[..., entry, kind]``: δP of the marked entries, for a unit amplitude of each kind.
+
+        ``weights[..., moment]`` is the factor of each moment, such as its phase exp(ik·x).
+        """
         of_kind = self.kind[:, None] == np.arange(len(self.example))
         return (self.to_table[entries] * weights[..., None, :]) @ of_kind
 

@@ -14,16 +14,18 @@ NEUTRAL = 1e-13
 """A growth rate within this of 0, relative to the fastest mode, is round-off."""
 
 _CLEAR, _CLEAR_IF_ORDERED = 1e-10, 1e-7
-"""A slower growth could be the error of the state, and is not enough to refuse it."""
+"""The least growth rate, over the fastest mode's, that is surely no error of the state: for a
+uniform state, and for an ordered one."""
 
 _CRITICAL = 1e-6
-"""At a critical point, one wave is this much softer than the long ones."""
+"""At a critical point, the softness of one wave is below this share of that of long waves."""
 
 _LONG = 0.05
 """The wavenumber of a long wave."""
 
 _AMPLITUDE, _PHASE, _NOISE = 2.0, 0.2, 0.01
-"""Of the start, in log probabilities. The last two leave it no symmetry that would hold it back."""
+"""The start has the wave at this amplitude in log P. The phase and the noise break any symmetry
+that could keep it from the ordered state."""
 
 
 class Mode(NamedTuple):
@@ -35,7 +37,10 @@ class Mode(NamedTuple):
     on_sites: np.ndarray
     """``[site of the cell, state]``: the complex amplitude of each probability."""
     softness: float
-    """Re λ, over what free diffusion would give. If that conserves, it is -1 / S(k) or so."""
+    """`growth`, over the rate at which free diffusion would damp this wave.
+
+    With a conserved density it goes roughly as -1 / S(k). A soft wave has a softness near 0.
+    """
 
 
 class Tendency(NamedTuple):
@@ -45,11 +50,11 @@ class Tendency(NamedTuple):
     """The wave that grows, or else the one that may order; NaN if there is neither."""
     grows: bool
     fits: bool
-    """Whether that is one of the `small_waves`."""
+    """Whether the wave fits a small cell, being one of the `small_waves`."""
 
 
 def leading_mode(spectrum: Spectrum, waves: np.ndarray) -> Mode:
-    """The wave that grows fastest; if none does, the softest. Of equals, the first."""
+    """The wave that grows fastest; if none does, the softest. A tie goes to the first."""
     rates, on_sites = spectrum.slowest_modes(waves)
     growth = rates.real / (spectrum.scale or 1)
     softness = growth / _stiffness(spectrum.dynamics, waves)
@@ -59,9 +64,11 @@ def leading_mode(spectrum: Spectrum, waves: np.ndarray) -> Mode:
 
 
 def tendency(spectrum: Spectrum, ordered: bool = False) -> Tendency:
-    """A wave that fits a small cell is taken if it does not decay, unless long waves outdo it.
+    """The wave that grows on a state, or else one that is soft.
 
-    An ``ordered`` state has modes that are too slow to tell from 0, so there it must clearly grow.
+    A wave that fits a small cell is chosen if it does not decay, unless long waves grow and have a
+    larger `Mode.softness`. An ``ordered`` state has modes that are too slow to tell from 0, so
+    there a wave must clearly grow.
     """
     dynamics, clear = spectrum.dynamics, _CLEAR_IF_ORDERED if ordered else _CLEAR
     small, long = leading_mode(spectrum, small_waves(dynamics.dim)), _long_mode(spectrum)
@@ -80,12 +87,12 @@ def tendency(spectrum: Spectrum, ordered: bool = False) -> Tendency:
 
 
 def is_soft(spectrum: Spectrum, mode: Mode, share: float = 0.5) -> bool:
-    """Whether it decays so much more slowly than long waves that it may order all the same."""
+    """Whether the mode decays so much more slowly than long waves that it may order anyway."""
     return mode.softness > share * _long_mode(spectrum).softness
 
 
 def is_critical(spectrum: Spectrum, mode: Mode) -> bool:
-    """Whether it neither grows nor decays, in a state that is not merely slow."""
+    """Whether the mode neither grows nor decays, in a state that is not merely slow."""
     return (
         abs(mode.growth) < 1e-7 and abs(mode.softness) < -_CRITICAL * _long_mode(spectrum).softness
     )
@@ -96,7 +103,10 @@ def _long_mode(spectrum: Spectrum) -> Mode:
 
 
 def _stiffness(dynamics: Dynamics, waves: np.ndarray) -> np.ndarray:
-    """Σ over the bonds of (2 - 2 cos k·d). Within a cell, at k = 0, every bond may count fully."""
+    """The mean over the bonds d of 2 - 2 cos k·d, as in free diffusion; 1 if nothing is conserved.
+
+    Where that mean is 0, as for order within a cell at k = 0, its largest value of 4 is taken.
+    """
     if not dynamics.conserved or not dynamics.lattice.bonds:
         return np.ones(len(waves))
     steps = np.array([np.subtract(b, a)[: waves.shape[1]] for a, b in dynamics.lattice.bonds])
@@ -105,7 +115,10 @@ def _stiffness(dynamics: Dynamics, waves: np.ndarray) -> np.ndarray:
 
 
 def over_cell(mode: Mode, enlarged: Dynamics) -> np.ndarray:
-    """``[site of the larger cell, state]``: its complex amplitude, largest and real on one site."""
+    """``[site of the larger cell, state]``: the mode's complex amplitude on each site.
+
+    It is scaled to be 1 on the first site where it is about largest.
+    """
     members = np.array(members_of(period_of(enlarged.lattice)))
     phases = np.exp(1j * members @ mode.k[: enlarged.dim])
     wave = np.multiply.outer(phases, mode.on_sites).reshape(-1, enlarged.states)
@@ -121,7 +134,7 @@ def ordered_filling(
 
         P(site, state) ∝ uniform[site, state] × exp(2 × wave[site, state] + μ · laws).
 
-    Newton's method finds the μ at which they hold as much as ``start`` of all that is conserved.
+    Newton's method finds the μ at which every conserved density has the same value as in ``start``.
     """
     laws = site_laws(enlarged).reshape(-1, wave.size)
     noise = _NOISE * np.random.default_rng(0).normal(size=wave.shape)
@@ -137,4 +150,4 @@ def ordered_filling(
         if abs(laws @ (start - filling).ravel()).max() < 1e-15 * wave.size:
             return np.asarray(filling)
         logs += step.reshape(wave.shape) / max(abs(step).max(), 1)
-    return start  # no such sites hold that much
+    return start  # no μ gives those densities

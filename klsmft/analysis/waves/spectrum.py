@@ -3,7 +3,7 @@
     M(k) = Σ_d kernel[d] exp(ik·d).
 
 A pattern that never occurs in the state cannot become rarer, and the closure has no derivative
-there. So only those waves count that leave it out.
+there. So a wave is *allowed* only if it keeps the probability of every such pattern at 0.
 """
 
 import itertools
@@ -23,7 +23,7 @@ from klsmft.solvers.batching import SLOW_BYTES, Cost, map_points
 MAX_STATES = 1024
 
 ROUND_OFF = 1e-14
-"""Of an eigenvalue, relative to `Spectrum.scale`."""
+"""The round-off of an eigenvalue, relative to `Spectrum.scale`."""
 
 LONGEST = 1e-3
 """This wavenumber stands for the longest waves."""
@@ -40,7 +40,7 @@ def require_few_states(cluster: Cluster, states: int, width: int = 1) -> None:
 
 
 class Wave(NamedTuple):
-    """A wave vector, and a number whose sign is that of its growth."""
+    """A wave vector, and a margin that is positive if it grows: see `Spectrum.margins`."""
 
     k: np.ndarray
     margin: float
@@ -48,7 +48,10 @@ class Wave(NamedTuple):
 
 
 class Spectrum:
-    """Wave vectors are ``[wave, axis]``, in radians per cell along each lattice vector."""
+    """The modes of one state at any wave vectors.
+
+    Those are given as ``[wave, axis]``, in radians per cell along each lattice vector.
+    """
 
     def __init__(self, closure: Closure, kernel: np.ndarray, absent: np.ndarray) -> None:
         """``absent`` marks the entries of the table that are 0."""
@@ -71,13 +74,14 @@ class Spectrum:
         return np.take_along_axis(rates, np.argsort(-rates.real, axis=-1, kind="stable"), -1)
 
     def slowest_modes(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The λ of each wave, and ``[wave, site of the cell, state]`` how its mode moves a site.
+        """The λ of each wave's slowest mode, and its δP as ``[wave, site of the cell, state]``.
 
-        Left out are the conserved densities at k = 0, and decaying modes that move no site.
+        Left out are the conserved densities at k = 0, and decaying modes that change no single
+        site.
         """
         conserved = self._moments.conserved
         ignored = np.multiply.outer(~k.any(1), np.linalg.pinv(conserved) @ conserved)
-        rates, modes = np.linalg.eig(self._counting(k, ignored)[0])
+        rates, modes = np.linalg.eig(self._restricted(k, ignored)[0])
         particles = modes.swapaxes(1, 2)[..., self._moments.singles]
         seen = (abs(particles).max((-2, -1)) > 1e-9) | (rates.real > ROUND_OFF * self.scale)
         best = np.arange(len(k)), np.where(seen, rates.real, -np.inf).argmax(1)
@@ -85,7 +89,11 @@ class Spectrum:
         return np.where(seen[best], rates[best], -4 * self.scale), on_sites
 
     def margins(self, k: np.ndarray) -> np.ndarray:
-        """The largest Re λ. With a conserved density it is over k², so that long waves count."""
+        """The largest Re λ of each wave.
+
+        With a conserved density it is divided by Σ (2 - 2 cos k) ≈ k², so that it stays finite for
+        long waves.
+        """
         growth = self.growth_rates(k)[:, 0].real
         return growth / (2 - 2 * np.cos(k)).sum(-1) if self.dynamics.conserved else growth
 
@@ -99,13 +107,13 @@ class Spectrum:
         )
 
     def _within_cell(self) -> Wave:
-        """At k = 0 the sites of a cell can order. The conserved modes are put out of the way."""
+        """The least stable mode at k = 0, apart from the conserved ones: order within a cell."""
         k, conserved = np.zeros((1, self._shifts.shape[1])), self._moments.conserved
         rates = self._eigenvalues(k, np.linalg.pinv(conserved) @ conserved)
         return Wave(k[0], float(rates.real.max()), ROUND_OFF * self.scale)
 
     def _best_wave(self) -> Wave:
-        """The best of a grid over all wave vectors, and from there uphill in ever smaller steps."""
+        """The wave of the largest margin: first on a grid, then uphill in ever smaller steps."""
         dim = self.dynamics.dim
         divisions = 12 if dim == 1 else 4
         k = zone(dim, divisions, LONGEST)
@@ -146,7 +154,7 @@ class Spectrum:
         return float(second - first**2 / 2 if self.dynamics.update == "parallel" else second)
 
     def _matrices(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """M(k), and the projector on the waves that count."""
+        """M(k), and the projector on the allowed waves."""
         matrix = np.tensordot(np.exp(1j * k @ self._shifts.T), self._kernel, 1)
         allowed = np.eye(matrix.shape[-1])
         if self._absent.any():
@@ -154,15 +162,18 @@ class Spectrum:
             allowed = allowed - np.linalg.pinv(absent, 1e-10) @ absent
         return matrix, allowed
 
-    def _counting(self, k: np.ndarray, ignored: Any) -> tuple[np.ndarray, float]:
-        """M(k), with the waves that do not count put far out of the way; and how far that is."""
+    def _restricted(self, k: np.ndarray, ignored: Any) -> tuple[np.ndarray, float]:
+        """M(k), with each mode that is not allowed or is ``ignored`` shifted by -far; and far.
+
+        ``ignored`` is a projector. The shift puts those modes below all the others.
+        """
         (matrix, allowed), far = self._matrices(k), 4 * self.scale + 4 * (self.scale == 0)
         if self._absent.any():
             matrix = allowed @ matrix @ allowed - far * (np.eye(matrix.shape[-1]) - allowed)
         return matrix - far * ignored, far
 
     def _eigenvalues(self, k: np.ndarray, ignored: Any = 0) -> np.ndarray:
-        matrix, far = self._counting(k, ignored)
+        matrix, far = self._restricted(k, ignored)
         found = np.linalg.eigvals(matrix)
         with np.errstate(divide="ignore"):
             rates = np.log(1 + found) if self.dynamics.update == "parallel" else found
@@ -172,7 +183,7 @@ class Spectrum:
 def spectra(
     closure: Closure, tables: np.ndarray, rates: np.ndarray, zero: np.ndarray
 ) -> Iterator[Spectrum]:
-    """For each of ``tables[point]``, in which anything up to ``zero[point]`` stands for 0."""
+    """The `Spectrum` of each of ``tables[point]``, whose entries up to ``zero[point]`` are 0."""
     stride = max(_NUMBERS_AT_ONCE // (100 * tables.shape[-1] ** 2), 1)
     for start in range(0, len(tables), stride):
         part = slice(start, start + stride)
@@ -189,19 +200,23 @@ def kernels(closure: Closure, tables: Any, rates: Any) -> Any:
 
 
 def zone(dim: int, divisions: int, *long: float) -> np.ndarray:
-    """A grid of wave vectors without 0, after some long ones. -k behaves as k, and is left out."""
+    """Wave vectors for a search: those of each ``long`` wavenumber, then a grid over the zone.
+
+    k = 0 is left out, and so is -k for each k, as it behaves alike.
+    """
     ways = directions(dim) / np.linalg.norm(directions(dim), axis=1, keepdims=True)
     grid = _half(_grid(range(1 - divisions, divisions + 1), dim))
     return np.vstack([*(size * ways for size in long), grid * np.pi / divisions])
 
 
 def directions(dim: int) -> np.ndarray:
-    """To each neighbouring cell or its opposite: first along the axes, and then diagonally."""
+    """The steps to the neighbouring cells, up to their sign: along the axes, then diagonally."""
     ways = _half(_grid((1, 0, -1), dim))
     return ways[np.argsort(abs(ways).sum(1), kind="stable")]
 
 
 def _half(steps: np.ndarray) -> np.ndarray:
+    """Of each pair ±k, the one whose first component other than 0 is positive."""
     return steps[[tuple(k) > tuple(0 * k) for k in steps]]
 
 

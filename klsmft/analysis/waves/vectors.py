@@ -24,7 +24,7 @@ def along_and_across(dynamics: Dynamics, direction: Any = None) -> np.ndarray:
 
 
 def cartesian(dynamics: Dynamics, phases: np.ndarray) -> np.ndarray:
-    """``[..., axis]``: the wave vectors with those phases."""
+    """``[..., axis]``: the Cartesian wave vectors that have these phases from cell to cell."""
     return np.asarray(phases @ np.linalg.pinv(_vectors(dynamics)).T)
 
 
@@ -38,6 +38,7 @@ def split_by_field(dynamics: Dynamics, phases: np.ndarray) -> tuple[float, float
 
 
 def _frame(dynamics: Dynamics, direction: Any) -> np.ndarray:
+    """The two Cartesian unit vectors of `along_and_across`."""
     lattice = dynamics.lattice
     along = np.array(dynamics.direction if direction is None else unit_vector(direction, lattice))
     in_lattice = np.linalg.pinv(lattice.vectors) @ lattice.vectors

@@ -8,7 +8,7 @@ from klsmft.analysis.problems.dense.attempts import goes_by_time, steady_fields
 from klsmft.analysis.problems.dense.inputs import Inputs, at_points, inputs_at, point_in_words
 from klsmft.analysis.problems.dense.reading import Fields
 from klsmft.analysis.problems.problem import Solution
-from klsmft.analysis.waves.alarm import growing_waves, judges, on_lattice_in_words
+from klsmft.analysis.waves.alarm import clusters_to_test, growing_waves, on_lattice_in_words
 from klsmft.analysis.waves.spectrum import MAX_STATES
 from klsmft.closures.choice import choose_closure
 from klsmft.closures.custom import CustomClosure
@@ -28,8 +28,9 @@ from klsmft.solvers.logspace import NEVER
 from klsmft.theory.choice import Forms, forms_for
 from klsmft.theory.dense.form import Form, entries
 
-_JUDGE_BYTES = 1e7
-"""Loops that need more are too slow to ask unbidden, and the alarm of the pairs stands."""
+_MOST_TEST_BYTES = 1e7
+"""A cluster of loops that needs more memory is too slow to solve just for a warning. The verdict of
+the pairs then stands."""
 
 _ON_THE_START = (
     "the steady state depends on the start{}: this is the one that a random filling{} leads to. "
@@ -39,10 +40,8 @@ _STUCK = (
     "with a rate of 0 the lattice can get stuck{}: this is the limit of a small rate. To follow "
     "the rules as they are from a start, give it as initial="
 )
-_REMEDIES = (
-    'If it orders, period="auto" gives that state; if it separates, simulate instead',
-    "Cluster theories of a uniform state do not describe that, so simulate instead",
-)
+_TRY_A_PERIOD = 'If it orders, period="auto" gives that state; if it separates, simulate instead'
+_SIMULATE = "Cluster theories of a uniform state do not describe that, so simulate instead"
 _BOTTLENECK = (
     "some bonds are so much slower than others that the flux is lost in the round-off of the fast "
     "hops{}, about 1e-12 of the forward flux. conductivity avoids that loss"
@@ -52,7 +51,10 @@ _BOTTLENECK = (
 def steady_caveats(
     forms: Forms, inputs: Inputs, solution: Solution, check_stability: bool
 ) -> Iterator[PhysicsWarning]:
-    """The state may be unstable, the limit of a small rate, or one of several."""
+    """Warn if the state is unstable, is the limit of a small rate, or depends on the start.
+
+    On a crystal, also if the flux is lost in round-off.
+    """
     model, theory = solution.problem.model, forms[0]
     if check_stability:
         waves = unstable_waves(theory, inputs, solution)
@@ -107,7 +109,11 @@ def _depends_on_start(forms: Forms, inputs: Inputs, table: np.ndarray) -> np.nda
 
 
 def _other_starts(theory: Form, inputs: Inputs) -> Iterator[Inputs]:
-    """One in large domains; and for each state whose share is free, one with nearly the most."""
+    """Starts with the same conserved densities, but far from the random filling.
+
+    One is sorted into large domains. Then, for each state whose share can change, one has nearly as
+    much of that state as is possible.
+    """
     if theory.cluster.sites > 1:
         yield inputs._replace(clustering=inputs.clustering + 0.8)
     laws = theory.dynamics.totals
@@ -118,46 +124,47 @@ def _other_starts(theory: Form, inputs: Inputs) -> Iterator[Inputs]:
 
 
 def unstable_waves(theory: Form, inputs: Inputs, solution: Solution) -> np.ndarray:
-    """``[..., axis]``: a wave that grows, or NaN."""
+    """``[..., axis]``: the wave vector of a wave that grows, or NaN where none does.
+
+    The `clusters_to_test` are solved in turn, each at the points that the one before left suspect.
+    """
     dynamics, from_table = theory.dynamics, inputs.log_table is not None
     suspect = np.array(inputs.allowed)
     waves = np.full((*suspect.shape, dynamics.lattice.axes), np.nan)
     if isinstance(theory.closure, CustomClosure):
         return waves
     found = {name: getattr(solution, name) for name in ("tables", "zero", "converged")}
-    for cluster in judges(dynamics, theory.cluster, from_table):
+    for cluster in clusters_to_test(dynamics, theory.cluster, from_table):
         if not suspect.any():
             break
         here, state = at_points(suspect, (inputs, found))
         try:
             forms = forms_for(choose_closure(solution.problem.model, cluster))
-            if (
-                cluster.spec == "loops" != theory.cluster.spec
-                and forms[0].working_bytes > _JUDGE_BYTES
-            ):
+            extra_loops = cluster.spec == "loops" and theory.cluster.spec != "loops"
+            if extra_loops and forms[0].working_bytes > _MOST_TEST_BYTES:
                 break
             if cluster != theory.cluster:
-                start = _within(theory, state, cluster) if from_table else None
+                start = _marginal_table(theory, state, cluster) if from_table else None
                 state = steady_fields(
                     forms, here._replace(log_table=start), "mark", first_only=True
                 )
             good, k = state["converged"], waves[suspect]
             tables, rates = np.exp(state["tables"][good]), _rates(dynamics, here, good)
-            doubted = ~good
-            k[good], doubted[good] = growing_waves(
+            still_suspect = ~good
+            k[good], still_suspect[good] = growing_waves(
                 forms[0].closure, tables, rates, state["zero"][good]
             )
         except TooLargeError:
             break
         waves[suspect] = k
-        suspect[suspect.copy()] = doubted
+        suspect[suspect.copy()] = still_suspect
     return waves
 
 
 def instability_of_one_table(solution: Solution) -> Iterator[PhysicsWarning]:
-    """For a uniform state that was found in the sparse form, as that of wide particles is."""
+    """Warn of a growing wave on a uniform state in the sparse form, as for wide particles."""
     problem, good, tables = solution.problem, solution.converged, solution.tables[..., 0, :]
-    if tables.shape[-1] <= MAX_STATES and judges(problem.dynamics, problem.cluster, True):
+    if tables.shape[-1] <= MAX_STATES and clusters_to_test(problem.dynamics, problem.cluster, True):
         inputs = inputs_at(problem.model, solution.filling[..., 0, :])
         waves, rates = np.full((*good.shape, 2), np.nan), _rates(problem.dynamics, inputs, good)
         closure = choose_closure(problem.model, problem.cluster)
@@ -166,24 +173,27 @@ def instability_of_one_table(solution: Solution) -> Iterator[PhysicsWarning]:
 
 
 def instability(model: Model, inputs: Inputs, waves: np.ndarray) -> Iterator[PhysicsWarning]:
-    """What to tell the user about these, if any grows."""
+    """The warning for the result of `unstable_waves`, if a wave grows at any point."""
     if (growing := ~np.isnan(waves[..., 0])).any():
-        dynamics = dynamics_of(model)
+        dynamics, takes_period = dynamics_of(model), model.update != "parallel" and model.width == 1
         yield PhysicsWarning(
             f"the uniform state{point_in_words(dynamics, inputs, growing)} is unstable "
             f"to {on_lattice_in_words(dynamics, waves[growing][0])}: the gas orders or separates "
-            f"into phases. {_REMEDIES[model.update == 'parallel' or model.width > 1]}"
+            f"into phases. {_TRY_A_PERIOD if takes_period else _SIMULATE}"
         )
 
 
 def _rates(dynamics: Dynamics, inputs: Inputs, chosen: np.ndarray) -> np.ndarray:
-    """``[chosen point, rate]``."""
+    """``[chosen point, rate]``: the rates at the points that are marked."""
     rates = evaluate_rates(dynamics.rates, inputs.values)
     return np.broadcast_to(rates, (*chosen.shape, len(dynamics.rates)))[chosen]
 
 
-def _within(theory: Form, state: Fields, smaller: Cluster) -> np.ndarray:
-    """The log table of a smaller cluster. Where the larger one failed, any will do."""
+def _marginal_table(theory: Form, state: Fields, smaller: Cluster) -> np.ndarray:
+    """The log table of a smaller cluster, summed from the state's.
+
+    At a point that failed, an empty lattice stands in.
+    """
     tables = np.where(state["converged"][:, None], np.exp(state["tables"]), 0)
     tables[~state["converged"], 0] = 1
     parts = [entries(theory.cluster, theory.states, shape) for shape in smaller.shapes]

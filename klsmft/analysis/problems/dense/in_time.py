@@ -18,7 +18,7 @@ from klsmft.analysis.problems.dense.inputs import (
     require_room,
 )
 from klsmft.analysis.problems.dense.reading import Fields, observe
-from klsmft.analysis.problems.dense.start import start_of
+from klsmft.analysis.problems.dense.start import starting_table
 from klsmft.closures.markov import MarkovClosure
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.balance import factors
@@ -34,11 +34,15 @@ from klsmft.theory.time.derivatives import Logs, Method, follow
 from klsmft.theory.time.explicit import MAX_EXPLICIT, MAX_STEPS
 from klsmft.theory.time.trajectory import MAX_IN_TIME
 
-_TIMES = 64
+_FEWEST_TIMES = 64
+"""A list of times is padded to at least this length."""
 
 
 def methods_for(theory: Form) -> list[Method]:
-    """The ways to follow a table in time, in the order of trying. Too large a one is refused."""
+    """The methods that can follow this table in time, in the order in which they are tried.
+
+    It raises `TooLargeError` if there is none.
+    """
     light, size = light_form(theory), theory.cluster.largest_table(theory.states)
     quick = [Method(light, explicit=True)] * (theory.dynamics.update != "parallel")
     most = MAX_EXPLICIT if quick and type(theory.closure) is MarkovClosure else MAX_IN_TIME
@@ -50,13 +54,13 @@ def methods_for(theory: Form) -> list[Method]:
 
 
 def fields_in_time(theory: Form, inputs: Inputs, times: Any, on_failure: OnFailure) -> Fields:
-    """The ``caveat`` says where the trajectory rests on an unstable root."""
+    """The fields at each point and time. "caveat" marks where it rests on an unstable root."""
     methods = methods_for(theory)
     shape, xp, count = inputs.allowed.shape, array_module(times), np.size(times)
     require_room(theory, math.prod(shape) * count)
 
-    # Padded with the last one, so that few lengths are ever compiled.
-    length = max(_TIMES, 1 << (count - 1).bit_length())
+    # The last time is repeated up to a power of 2, so that few lengths are ever compiled.
+    length = max(_FEWEST_TIMES, 1 << (count - 1).bit_length())
     padded = xp.ravel(times)[np.minimum(np.arange(length), count - 1)]
     results = length * count_results(theory)
     attempts = [
@@ -76,7 +80,7 @@ def fields_in_time(theory: Form, inputs: Inputs, times: Any, on_failure: OnFailu
 
 
 def _seconds(theory: Form, inputs: Inputs, times: Any) -> float:
-    """About how long explicit steps take, for the user's patience."""
+    """About how many seconds explicit steps take, for the progress report."""
     if array_module(inputs, times) is not np:
         return 0.0
     fastest = evaluate_rates(theory.dynamics.rates, inputs.values).max(initial=0)
@@ -84,26 +88,29 @@ def _seconds(theory: Form, inputs: Inputs, times: Any) -> float:
     return float(1e-5 * steps * theory.table_size * inputs.allowed.size)
 
 
-def _evolve_one(method: Method, by_time: bool, inputs: Inputs, times: Array) -> Fields:
+def _evolve_one(method: Method, traced_times: bool, inputs: Inputs, times: Array) -> Fields:
     theory = method.theory
     rates, valid = rates_at(theory.dynamics, inputs)
     logs = evaluate_log_rates(factors(theory.dynamics), inputs.values, jnp, Limits(lift=True))
     logs = jnp.where(valid & (logs > -1e5), logs, NEVER)
     tables, zero, outcome = follow(
-        method, start_of(theory, inputs), Logs(logs, rates == 0), logs, times
+        method, starting_table(theory, inputs), Logs(logs, rates == 0), logs, times
     )
-    if by_time and theory.dynamics.update != "parallel":
+    if traced_times and theory.dynamics.update != "parallel":
         delay = times - jax.lax.stop_gradient(times)
         exact = jnp.where(rates == 0, NEVER, logs)
-        tables = jax.vmap(functools.partial(_delayed, theory, exact))(tables, delay)
+        tables = jax.vmap(functools.partial(_with_time_derivative, theory, exact))(tables, delay)
     look = functools.partial(observe, theory, followed=True)
     valid &= (times[0] >= 0) & (jnp.diff(times) >= 0).all()
     fields = jax.vmap(look, (0, None, 0))(tables, rates, zero)
     return {**fields, "outcome": jnp.where(valid, outcome, Outcome.INVALID).astype(np.int32)}
 
 
-def _delayed(theory: Form, log_rates: Array, log_table: Array, delay: Array) -> Array:
-    """``delay`` is zero but carries derivatives; a midpoint step gets the first two right."""
+def _with_time_derivative(theory: Form, log_rates: Array, log_table: Array, delay: Array) -> Array:
+    """The log table a time ``delay`` later, where the delay is 0 but carries derivatives.
+
+    One midpoint step gets the first and the second derivative in time right.
+    """
 
     def speed(x: Array) -> Array:
         return jnp.where(x < -600, 0, theory.change(x, log_rates) * jnp.exp(-jnp.maximum(x, -600)))

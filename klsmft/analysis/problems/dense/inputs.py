@@ -36,14 +36,14 @@ class Order(NamedTuple):
     """An ordered part of the start, which decides how a symmetry is broken."""
 
     filling: Any
-    """``[site of the cell, state]``, of independent sites."""
+    """``[site of the cell, state]``: the ordered part, in which the sites are independent."""
     share: Any
-    """Of the whole start. It is 0 where the state is to stay as it is."""
+    """The weight of that part in the whole start; 0 where no order is to be seeded."""
     uniform: Any
     """The log table of the uniform steady state, which is the answer where the share is 0."""
     critical: Any
-    """Whether it will do also if no ordered root is found: at the critical point itself, the
-    equations are singular."""
+    """Whether this is a critical point. The equations are singular there, so the uniform state is
+    accepted if no ordered root is found."""
     grows: Any
     """Whether the wave clearly grows, so that a root without order is the wrong one."""
 
@@ -54,7 +54,8 @@ class Inputs(NamedTuple):
     values: dict[str, Any]
     filling: Any
     allowed: Any
-    """Whether the parameters lie in their ranges. Under ``jit`` that was not checked before."""
+    """Whether the parameters lie in their ranges, which under ``jit`` could not be checked before.
+    Its shape is that of the points."""
     log_table: Any
     """The start, if it is not the random filling; else None."""
     clustering: Any
@@ -68,7 +69,7 @@ class Inputs(NamedTuple):
 
 
 def inputs_at(model: Model, filling: Any, log_table: Any = None) -> Inputs:
-    """Broadcast to the shape of the points."""
+    """The model's values and the start, broadcast to the shape of the points."""
     xp, shape = array_module(model, filling, log_table), points_shape(model, filling)
     if log_table is not None:
         shape = broadcast_shape(
@@ -84,7 +85,7 @@ def inputs_at(model: Model, filling: Any, log_table: Any = None) -> Inputs:
 
 
 def rates_at(dynamics: Dynamics, inputs: Inputs) -> tuple[Array, Array]:
-    """For one point: the rates, and whether the input makes sense."""
+    """The rates at one point, and whether all the inputs there are valid."""
     rates = evaluate_rates(factors(dynamics), inputs.values, jnp)
     least = -ROUND_OFF * bool(dynamics.idle)
     sound = ((rates >= least) & (rates < math.inf)).all() & (inputs.filling >= 0).all()
@@ -101,7 +102,7 @@ def point_in_words(dynamics: Dynamics, inputs: Inputs, flags: np.ndarray, verb: 
 
 
 def failed_at(theory: Form, inputs: Inputs, failed: np.ndarray | None) -> str:
-    """The opening of an error message."""
+    """The opening of the error message for points that failed, which names the first."""
     where = ""
     if failed is not None and array_module(inputs) is np:
         failed = np.asarray(failed.reshape(*inputs.allowed.shape, -1).any(-1))
@@ -110,5 +111,5 @@ def failed_at(theory: Form, inputs: Inputs, failed: np.ndarray | None) -> str:
 
 
 def at_points(points: np.ndarray, arrays: Any) -> Any:
-    """Just the points that are marked, in a list."""
+    """The arrays at just the points that are marked, along a single axis."""
     return jax.tree.map(lambda x: np.asarray(x)[points], arrays)

@@ -25,7 +25,7 @@ from klsmft.theory.time.vanishing import steady_rates
 Values = dict[str, np.ndarray]
 
 _SLOWEST = 1e-80
-"""A rate, over the fastest one, that stands for 0."""
+"""A rate below this share of the fastest one counts as 0."""
 _RAREST = 1e-140
 """A rarer pattern adds nothing to a variance."""
 
@@ -39,17 +39,17 @@ def linearised(
     parameter: str | None,
     rate: float,
 ) -> Linearised:
-    """δx is δP. The rows are those of `ScaledEquations`, in which fast moves have cancelled."""
+    """See `Problem.linearised`. The unknowns δx are the changes δP of the table.
+
+    The rows are those of `ScaledEquations`, in which fast moves have cancelled.
+    """
     if theory.cluster.largest_table(theory.states) > MAX_IN_TIME:
         described = theory.cluster.size_in_words(theory.states)
         raise TooLargeError(f"{described}, and the limit for this is {MAX_IN_TIME}")
     theory.check_evolvable()
     dynamics, classes = theory.dynamics, theory.cluster.lattice.classes
-    unit = (
-        1.0
-        if dynamics.update == "parallel"
-        else evaluate_rates(dynamics.rates, values).max() or 1.0
-    )
+    parallel = dynamics.update == "parallel"
+    unit = 1.0 if parallel else evaluate_rates(dynamics.rates, values).max() or 1.0
     step = 1 / min(max(rate / unit, _SLOWEST), 1 / _SLOWEST)
     weights = Weights(
         np.broadcast_to(weights.frequencies * 1.0, (classes, len(dynamics.rules))),
@@ -57,7 +57,7 @@ def linearised(
     )
     change = {name: np.array(float(name == parameter)) for name in values}
     arguments = values, change, log_table, weights, np.array(math.log(step))
-    found = executable(_in_logs, (theory, followed), arguments)(*arguments)
+    found = executable(_log_derivatives, (theory, followed), arguments)(*arguments)
     by_table, by_pace, by_value, slopes, direct = map(np.asarray, found)
     columns = 1 / np.maximum(np.exp(log_table), _RAREST)
     rows = 1 / (np.maximum(abs(by_table), abs(by_pace)) * columns).max(1, keepdims=True)
@@ -67,7 +67,7 @@ def linearised(
     )
 
 
-def _in_logs(
+def _log_derivatives(
     theory: Form,
     followed: bool,
     values: Values,
@@ -76,8 +76,11 @@ def _in_logs(
     weights: Weights,
     log_step: Array,
 ) -> tuple[Array, ...]:
-    """The derivatives of the equations in log P, in its pace and along the change of the values;
-    and those of the result in log P and along that change."""
+    """Five derivatives, at the steady state.
+
+    They are those of the residual in log P, in d(log P)/dt × step, and along the ``change`` of the
+    parameters; and those of the result in log P, and along that change.
+    """
     still = jnp.zeros(len(log_table))
 
     def residual(values: Values) -> tuple[Array, tuple[Array, Array]]:
@@ -121,5 +124,5 @@ def noise(
 
 
 def _mean_squares(theory: WindowNetwork, *arguments: Array) -> Array:
-    """``[net or gross, rule]``: each rule has the mean over its whole move."""
+    """``[net or gross, rule]``: ⟨(count + Δf)²⟩. The rules of one `Move` share its mean."""
     return noise_of(theory).mean_squares(*arguments)[:, noise_of(theory).move_of]

@@ -11,7 +11,7 @@ from jax import Array
 
 from klsmft.analysis.problems.dense.inputs import Inputs
 from klsmft.analysis.problems.dense.reading import observe
-from klsmft.analysis.problems.dense.start import start_of
+from klsmft.analysis.problems.dense.start import starting_table
 from klsmft.compiled.executables import executable
 from klsmft.models.mixing import mixes, settles_with, with_only
 from klsmft.models.timeline import Timeline
@@ -24,7 +24,7 @@ from klsmft.theory.time.explicit import log_of, reconciled
 
 
 class PlainTable:
-    """y is the cluster's table."""
+    """The unknowns y are the probabilities of the cluster's states."""
 
     def __init__(self, theory: Form, inputs: Inputs, timeline: Timeline) -> None:
         self._theory, self._inputs, dynamics = theory, inputs, theory.dynamics
@@ -73,11 +73,14 @@ class PlainTable:
 
 
 def _start(theory: Form, inputs: Inputs) -> Array:
-    return start_of(theory, inputs).values
+    return starting_table(theory, inputs).values
 
 
 def _change(theory: Form, table: Array, rates: Array) -> Array:
-    """Round-off in the overlaps and in the total is damped, or the closure could amplify it."""
+    """dP/dt, with a term that damps round-off in the overlaps and in the total probability.
+
+    The closure could otherwise amplify that round-off.
+    """
     dynamics, sound = theory.dynamics, reconciled(theory, table)
     parts = jnp.split(sound, list(theory.cluster.starts(theory.states).values())[1:])
     sound = jnp.concatenate([part / part.sum() for part in parts])
@@ -90,7 +93,7 @@ def _change(theory: Form, table: Array, rates: Array) -> Array:
 
 
 def _jacobian(theory: Form, table: Array, rates: Array) -> Array:
-    """Beside a probability of 0, whose logarithm has no derivative."""
+    """∂(dP/dt)/∂P. A probability of 0 is raised a little, since its log has no derivative."""
     least = jnp.maximum(1e-20 * jnp.where(table > 0, table, 1).min(), 1e-150)
     return jnp.asarray(jax.jacfwd(_change, 1)(theory, jnp.maximum(table, least), rates))
 

@@ -43,7 +43,7 @@ from klsmft.theory.choice import Forms, forms_for
 from klsmft.theory.time.trajectory import check_evolvable
 
 MAX_DISTANCE = 1_000_000
-_ON_A_RIDGE = (
+_ON_UNSTABLE_ROOT = (
     "the trajectory rests on an unstable root, which the least disturbance would leave: start a "
     "little beside it to see where to"
 )
@@ -52,7 +52,7 @@ _ON_A_RIDGE = (
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class DenseProblem(Problem):
-    """Its solutions keep their tables as logarithms, ``[..., entry]``."""
+    """An infinite lattice. Its solutions keep their tables as logarithms, ``[..., entry]``."""
 
     inputs: Inputs
     forms: Forms = field(metadata=STATIC)
@@ -97,7 +97,7 @@ class DenseProblem(Problem):
     def caveats(self, solution: Solution, check_stability: bool) -> Iterator[PhysicsWarning]:
         if solution.times is not None:
             if (unstable := concrete(solution.caveat)) is not None and unstable.any():
-                yield PhysicsWarning(_ON_A_RIDGE)
+                yield PhysicsWarning(_ON_UNSTABLE_ROOT)
         elif array_module(self.inputs) is np:
             yield from steady_caveats(self.forms, self.inputs, solution, check_stability)
 
@@ -138,7 +138,7 @@ class DenseProblem(Problem):
         return replace(self, inputs=inputs_at(self.model, filling))
 
     def at(self, points: np.ndarray) -> Self:
-        """The same at just the points that are marked, in a list."""
+        """The same problem at just the points that are marked, along a single axis."""
         inputs = at_points(points, self.inputs)
         return replace(self, model=self.model.replace(inputs.values), inputs=inputs)
 
@@ -149,7 +149,8 @@ class DenseProblem(Problem):
         patterns = tuple(patterns_called(pattern, self.dynamics.states, self.lattice))
         asked = patterns, self.followed(solution)
         found = self._read(solution, "probabilities", asked, len(patterns)).mean(-1, keepdims=True)
-        return found[..., 0 * sites_named(0 if at is None else at, -(2**62))]  # all sites are alike
+        sites = sites_named(0 if at is None else at, -(2**62))
+        return found[..., np.zeros_like(sites)]  # all sites are alike
 
     def by_distance(self, solution: Solution, quantity: ByDistance, count: int) -> Any:
         if count > MAX_DISTANCE:
@@ -175,16 +176,16 @@ def dense_problem(
     closure: ClosureFunction | None,
     in_time: bool,
 ) -> DenseProblem:
-    """See `pose`."""
+    """The problem of an infinite lattice, if it is within the limits: see `pose`."""
     cluster, start_given = cluster_of(model, n), gives_start(model, density, initial)
-    values_of(model)
+    values_of(model)  # refuses a parameter without a value
     if initial is not None:  # the filling is then only a placeholder
         density = dict.fromkeys(range(1, model.species + 1), 0.0)
     filling = random_filling(model, density, array_module(density))
     forms = forms_for(choose_closure(model, cluster, closure))
     inputs = inputs_at(model, filling)
     if in_time:
-        methods_for(forms[0])
+        methods_for(forms[0])  # refuses too large a cluster
     elif initial is not None or goes_by_time(forms[0], inputs):
         check_evolvable(forms[0])
     if initial is not None:

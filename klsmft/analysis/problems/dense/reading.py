@@ -18,10 +18,10 @@ Fields = dict[str, Any]
 
 
 def observe(theory: Form, log_table: Array, rates: Array, zero: Array, followed: bool) -> Fields:
-    """At one point: each rule fires at its rate times the probability of its pattern.
+    """The fields of one point. Each rule fires at its rate times the probability of its pattern.
 
-    The solvers are given tiny numbers in place of zero rates and densities. With the true
-    ``rates``, and all below ``zero`` taken as 0, no trace of those is left.
+    The solvers are given tiny numbers in place of rates and densities of 0. To leave no trace of
+    those, this takes the true ``rates``, and sets every probability below ``zero`` to 0.
     """
     lattice, rules = theory.cluster.lattice, starting_at(theory.dynamics)
     singles = [((site, state),) for site in lattice.cell for state in range(theory.states)]
@@ -42,7 +42,10 @@ def read_tables(
     results: int,
     *k: Any,
 ) -> Any:
-    """Call a method of the theory at every point, and there with each value of any ``k``."""
+    """Call a method of the `Form` at every point, and there with each value of ``k``, if given.
+
+    ``results`` is how many numbers one call returns.
+    """
     require_float64()
     points, inner = zero.shape, np.shape(*k) if k else ()
     xp, shape = array_module(log_table, zero, k), points + inner

@@ -39,7 +39,7 @@ _LARGEST_CELL = 100_000
 
 
 def initial_table(theory: Form, initial: Solution | Mapping[str, float] | str) -> Array:
-    """The log probabilities ``[..., state of the cluster]``, checked to be those of a lattice."""
+    """The log table ``[..., entry]`` of a user's ``initial``, checked to be a possible state."""
     dynamics = theory.dynamics
     place = {pattern: index for index, pattern in enumerate(theory.cluster.patterns(theory.states))}
     if isinstance(initial, Solution):
@@ -61,24 +61,24 @@ def initial_table(theory: Form, initial: Solution | Mapping[str, float] | str) -
         xp = array_module(initial.tables, initial.zero)
         logs, zero = xp.asarray(initial.tables), xp.asarray(initial.zero)[..., None]
         logs = xp.where(logs < xp.log(zero), NEVER, logs)
-        return logs if other.lattice == lattice else logs[..., alike_in(other.cluster, theory)]
+        return logs if other.lattice == lattice else logs[..., places_in(other.cluster, theory)]
     if isinstance(initial, str):
-        table = _periodic(theory, initial, place)
+        table = _repeated_pattern(theory, initial, place)
     elif isinstance(initial, Mapping):
-        table = _listed(theory, initial, place)
+        table = _listed_probabilities(theory, initial, place)
     else:
         raise InputError(
             "initial must be a steady state, a mapping from patterns to probabilities, or a "
             f"pattern to repeat, got {initial!r:.60}"
         )
     if isinstance(initial, Mapping) and (known := concrete(table)) is not None:
-        _check(theory, known)
+        _check_table(theory, known)
     xp = array_module(table)
     return xp.log(lifted(table, xp))
 
 
 def period_of_start(lattice: Lattice, initial: Any) -> Period:
-    """That with which it repeats. On a crystal a pattern is taken to fill one cell."""
+    """The period with which a start repeats. On a crystal a pattern is taken to fill one cell."""
     if isinstance(initial, Solution) and primitive_of(initial.problem.lattice) == lattice:
         return period_of(initial.problem.lattice)
     if not isinstance(initial, str) or lattice.crystal:
@@ -88,8 +88,11 @@ def period_of_start(lattice: Lattice, initial: Any) -> Period:
 
 
 @functools.lru_cache(maxsize=32)
-def alike_in(smaller: Cluster, theory: Form) -> np.ndarray:
-    """For each entry of the table in a larger cell, its place in that of the same cluster."""
+def places_in(smaller: Cluster, theory: Form) -> np.ndarray:
+    """For each entry of the table in a larger cell, its place in the table of a smaller cell.
+
+    Both tables are of the same cluster.
+    """
     own, other = theory.cluster.lattice, smaller.lattice
     place = {pattern: index for index, pattern in enumerate(smaller.patterns(theory.states))}
     patterns = theory.cluster.patterns(theory.states)
@@ -97,9 +100,9 @@ def alike_in(smaller: Cluster, theory: Form) -> np.ndarray:
     return np.array([place[other.standard(each)] for each in there])
 
 
-def start_of(theory: Form, inputs: Inputs) -> Logs:
-    """The start of one point."""
-    plain = _plain_start(theory, inputs)
+def starting_table(theory: Form, inputs: Inputs) -> Logs:
+    """The log table that one point starts from, with any `Order` mixed in."""
+    plain = _unseeded_start(theory, inputs)
     if inputs.order is None:
         return plain
     # The order changes nothing that is conserved, so it has the derivatives of the plain start.
@@ -120,7 +123,10 @@ def site_filling(theory: Form, table: Any) -> Any:
 
 
 def _sites_and_states(theory: Form) -> np.ndarray:
-    """``[class or state, entry, site of its shape]``; -1 beyond the sites of a smaller shape."""
+    """``[class or state, entry, site]``: the class and the state of each site of each entry.
+
+    Both are -1 beyond the last site of a smaller shape.
+    """
     patterns, place = theory.cluster.patterns(theory.states), theory.cluster.lattice.place
     found = np.full((len(patterns), max(map(len, patterns)), 2), -1)
     for row, pattern in zip(found, patterns, strict=True):
@@ -128,7 +134,8 @@ def _sites_and_states(theory: Form) -> np.ndarray:
     return np.moveaxis(found, -1, 0)
 
 
-def _plain_start(theory: Form, inputs: Inputs) -> Logs:
+def _unseeded_start(theory: Form, inputs: Inputs) -> Logs:
+    """The given table; or the random filling, of which a share is sorted into large domains."""
     if inputs.log_table is not None:
         zero = is_never(inputs.log_table) | (inputs.log_table == np.log(VANISHING))
         return Logs(
@@ -144,8 +151,8 @@ def _plain_start(theory: Form, inputs: Inputs) -> Logs:
     return Logs(logs, (inputs.filling == 0)[states].any(1))
 
 
-def _periodic(theory: Form, text: str, place: dict[Pattern, int]) -> Any:
-    """A lattice tiled with the pattern, averaged over the shifts that are translations."""
+def _repeated_pattern(theory: Form, text: str, place: dict[Pattern, int]) -> Any:
+    """The table of a lattice tiled with the pattern, averaged over the lattice's translations."""
     if len(text) > _LARGEST_CELL:
         raise TooLargeError(f"a repeating pattern may have {_LARGEST_CELL} sites at most")
     if "*" in "".join(read_grid(text)):
@@ -177,7 +184,9 @@ def _periodic(theory: Form, text: str, place: dict[Pattern, int]) -> Any:
     return counts / len(shifts)
 
 
-def _listed(theory: Form, given: Mapping[str, float], place: dict[Pattern, int]) -> Array:
+def _listed_probabilities(
+    theory: Form, given: Mapping[str, float], place: dict[Pattern, int]
+) -> Array:
     chances = [0.0] * len(place)
     for text, value in given.items():
         copies = patterns_called(text, theory.states, theory.cluster.lattice)
@@ -189,7 +198,7 @@ def _listed(theory: Form, given: Mapping[str, float], place: dict[Pattern, int])
     return xp.stack(xp.broadcast_arrays(*chances), axis=-1)
 
 
-def _check(theory: Form, table: np.ndarray) -> None:
+def _check_table(theory: Form, table: np.ndarray) -> None:
     if not (table >= 0).all():
         raise InputError(f"an initial probability is {table.min():g}; it must be 0 or more")
     totals = np.add.reduceat(table, list(theory.cluster.starts(theory.states).values()), -1)

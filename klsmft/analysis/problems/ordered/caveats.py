@@ -21,11 +21,11 @@ from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.values import array_module
 from klsmft.solvers.failure import CAUSES, Outcome
 
-_JUDGE_BYTES = 1e8
-"""An ordered state that needs more is tested for growing waves in a smaller cluster."""
+_MOST_TEST_BYTES = 1e8
+"""An ordered state that needs more memory is tested for growing waves in a smaller cluster."""
 
 _DISTINCT = 1e-4
-"""The least difference between two sites that counts as order."""
+"""The least difference between the probabilities of two sites that counts as order."""
 
 _SEEDED = (
     f"a uniform start never orders, so a share of {SEED:g} of it was taken to be ordered{{}}. The "
@@ -46,11 +46,11 @@ _BOTH_STABLE = (
 def ordered_caveats(
     problem: OrderedProblem, solution: Solution, check_stability: bool
 ) -> Iterator[PhysicsWarning]:
-    """In place of those about a uniform state's stability."""
+    """The warnings for a state with a period. They replace those about an unstable uniform one."""
     yield from problem.caveats(solution, False)
     if problem.stable is None or array_module(problem) is not np:
         return
-    if problem.refusal:  # and is marked, or it would have been raised
+    if problem.refusal:  # with on_failure="mark"; otherwise it has been raised
         yield PhysicsWarning(f"{problem.refusal}: {CAUSES[Outcome.NO_CELL]}")
     if problem.in_time:
         if problem.inputs.order and (seeded := problem.inputs.order.share > 0).any():
@@ -62,8 +62,11 @@ def ordered_caveats(
 
 
 def tendencies(problem: OrderedProblem, solution: Solution | None = None) -> list[Tendency]:
-    """Of the steady state at each of a list of points. None grows where that is not found."""
-    while problem.forms[0].working_bytes > _JUDGE_BYTES and problem.cluster.sites > 2:
+    """The `Tendency` of the steady state, for a problem whose points lie along a single axis.
+
+    Where the state is not found, no wave is taken to grow.
+    """
+    while problem.forms[0].working_bytes > _MOST_TEST_BYTES and problem.cluster.sites > 2:
         problem, solution = problem.for_comparison(), None
     state = solution or problem.steady("mark")
     good, rates = state.converged, evaluate_rates(problem.dynamics.rates, problem.inputs.values)
@@ -75,9 +78,11 @@ def tendencies(problem: OrderedProblem, solution: Solution | None = None) -> lis
 
 
 def rivals(problem: OrderedProblem, solution: Solution) -> Iterator[tuple[Any, np.ndarray, float]]:
-    """Ordered states beside the stable uniform one, found from a start with a soft wave in full.
+    """Ordered states that exist where the uniform state is stable too.
 
-    For each period, the points that have one, and the order parameter at the first of those.
+    They are sought from a start that has a soft wave at its full height. For each period this
+    yields the period, the points that have such a state, and its order parameter at the first of
+    those.
     """
     uniform = _stays_uniform(problem, solution) & (problem.inputs.log_table is None)
     cells = {period_of(problem.lattice): uniform}
@@ -92,13 +97,13 @@ def rivals(problem: OrderedProblem, solution: Solution) -> Iterator[tuple[Any, n
                 order = order._replace(share=order.share + 1, critical=order.critical & False)
                 trial = replace(trial, inputs=trial.inputs._replace(order=order))
                 fields = steady_fields(trial.forms, trial.inputs, "mark", first_only=True)
-                if (other := _beside_uniform(trial, fields["filling"])).any():
+                if (other := _ordered_despite_stable(trial, fields["filling"])).any():
                     first = np.ptp(fields["filling"][other][0, :, 0])
                     yield trial.period, _among(flags, other), first
 
 
 def _other_waves(problem: OrderedProblem, solution: Solution) -> Iterator[PhysicsWarning]:
-    """The period may be all that holds the state together."""
+    """Warn of a wave that grows on the state, which may survive only because of its period."""
     found = solution.converged
     waves = np.full((*found.shape, problem.lattice.axes), np.nan)
     if problem.search is not None:
@@ -116,7 +121,8 @@ def _other_waves(problem: OrderedProblem, solution: Solution) -> Iterator[Physic
 
 
 def _both_stable(problem: OrderedProblem, solution: Solution) -> Iterator[PhysicsWarning]:
-    if (own := _beside_uniform(problem, solution.filling)).any():
+    """Warn where the uniform state and an ordered one are both stable."""
+    if (own := _ordered_despite_stable(problem, solution.filling)).any():
         first = np.ptp(solution.filling[own][0, :, 0])
         words = problem.in_words(own), problem.period, first, "This is the ordered one"
         yield PhysicsWarning(_BOTH_STABLE.format(*words))
@@ -126,7 +132,7 @@ def _both_stable(problem: OrderedProblem, solution: Solution) -> Iterator[Physic
 
 
 def _unseen_order(problem: OrderedProblem, uniform: np.ndarray) -> Iterator[PhysicsWarning]:
-    """The gas may order where this cluster does not."""
+    """Warn where the gas orders, though this cluster stays uniform."""
     if problem.filling is None or not uniform.any():
         return
     if problem.cluster.sites <= 2 and problem.uniform.lattice.loops:
@@ -139,18 +145,18 @@ def _unseen_order(problem: OrderedProblem, uniform: np.ndarray) -> Iterator[Phys
         yield PhysicsWarning(text)
 
 
-def _beside_uniform(problem: OrderedProblem, filling: np.ndarray) -> np.ndarray:
-    """Where these sites are ordered, though the uniform state is stable."""
+def _ordered_despite_stable(problem: OrderedProblem, filling: np.ndarray) -> np.ndarray:
+    """The points at which this filling is ordered, though the uniform state is stable."""
     return np.asarray(np.ptp(filling - problem.stable, axis=-2).max(-1) > _DISTINCT)
 
 
 def _stays_uniform(problem: OrderedProblem, solution: Solution) -> np.ndarray:
     stable = ~np.isnan(problem.stable[..., 0, 0]) & solution.converged
-    return np.asarray(stable & ~_beside_uniform(problem, solution.filling))
+    return np.asarray(stable & ~_ordered_despite_stable(problem, solution.filling))
 
 
 def _among(points: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """The marks of some of the marked points, on the whole grid."""
+    """Spread flags that were ``chosen`` among the marked ``points`` over the whole grid."""
     flags = np.array(points)
     flags[points] = chosen
     return flags

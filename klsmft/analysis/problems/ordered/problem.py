@@ -1,4 +1,4 @@
-"""The closed equations in a larger cell, started so that a wave that can grow does."""
+"""The closed equations in a larger cell, from a start that is seeded with the growing wave."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -21,36 +21,37 @@ from klsmft.models.values import without_derivatives
 from klsmft.solvers.failure import OnFailure, Outcome, unless_failed
 
 SEED = 1e-4
-"""In time, the share of a uniform start that is ordered if a wave grows."""
+"""In `evolve`, the share of a uniform start that is taken to be ordered if a wave grows."""
 
 
 class Search(NamedTuple):
     """What ``period="auto"`` found. Waves are ``[..., axis]``, or NaN where there is none."""
 
     refused: Any
-    """The points at which a wave grows on the uniform state that fits no small cell."""
+    """The points at which the wave that grows on the uniform state fits no small cell."""
     on_uniform: Any
-    """That wave; and where that state is stable, one that may order all the same."""
+    """At those points, that wave. Where the uniform state is stable, a soft wave that may order all
+    the same."""
     on_order: Any
-    """One that grows on the ordered state."""
+    """A wave that grows on the ordered state."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class OrderedProblem(DenseProblem):
-    """Its model is that of the `Supercell`."""
+    """A lattice that may order. Its model has the rules laid in each cell of the `Supercell`."""
 
     uniform: DenseProblem = field(kw_only=True)
     """The same rules and densities in the lattice's own cell."""
     in_time: bool = field(metadata=STATIC, kw_only=True)
     search: Search | None = field(kw_only=True, default=None)
     refusal: str = field(metadata=STATIC, kw_only=True, default="")
-    """What happens at the first point that is refused."""
+    """The opening of the error message for the first of the `Search.refused` points."""
     stable: Any = field(kw_only=True, default=None)
-    """``[..., site, state]`` of the uniform state; NaN unless that is stable in this cell."""
+    """``[..., site, state]``: the uniform state's filling; NaN unless it is stable in this cell."""
 
     def seeded(self, uniform: UniformState | None = None) -> Self:
-        """With the `Order` that its start needs."""
+        """The same problem, with the leading wave of the uniform state as its `Order`."""
         if not can_order(self.uniform.dynamics):
             return self
         share = SEED if self.in_time else 1.0
@@ -71,6 +72,7 @@ class OrderedProblem(DenseProblem):
         )
 
     def _unless_refused(self, on_failure: OnFailure) -> Self:
+        """Raise if a point fits no small cell; or mark it as not allowed, so that it gives NaN."""
         if self.search is None:
             return self
         unless_failed((), self.search.refused * Outcome.NO_CELL, on_failure, lambda _: self.refusal)
@@ -92,7 +94,7 @@ class OrderedProblem(DenseProblem):
         return replace(self, inputs=inputs, uniform=uniform).seeded()
 
     def at(self, points: np.ndarray) -> Self:
-        """The same at just the points that are marked."""
+        """The same problem at just the points that are marked, along a single axis."""
         own = {name: getattr(self, name) for name in ("search", "stable")}
         own = at_points(points, own) | {"uniform": self.uniform.at(points)}
         return replace(DenseProblem.at(self, points), **own)
@@ -113,7 +115,7 @@ class OrderedProblem(DenseProblem):
             )
 
     def in_cell(self, period: Period, points: np.ndarray) -> "OrderedProblem":
-        """The marked points in another cell, if they start from a density."""
+        """The problem of the marked points with another period. They must start from a density."""
         if period == period_of(self.lattice):
             return self.at(points)
         uniform = self.uniform.at(points)
@@ -124,7 +126,7 @@ class OrderedProblem(DenseProblem):
 
     @property
     def period(self) -> Any:
-        """As a user gives it."""
+        """The period, as a user gives it."""
         return stated_period(period_of(self.lattice))
 
     def in_words(self, flags: np.ndarray) -> str:
@@ -135,6 +137,6 @@ class OrderedProblem(DenseProblem):
 
 
 def enlarged(posed: DenseProblem, uniform: DenseProblem, in_time: bool) -> OrderedProblem:
-    """From a problem of the model `with_period`, and its twin without."""
+    """Join the problem in the larger cell and the uniform one into an `OrderedProblem`."""
     fields = posed.model, posed.start_given, posed.inputs, posed.forms, posed.repeated
     return OrderedProblem(*fields, uniform=uniform, in_time=in_time)

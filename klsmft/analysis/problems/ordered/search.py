@@ -32,7 +32,7 @@ _ENLARGEMENTS = 2
 def ordered_problem(
     model: Model, n: ClusterSpec, density: Any, initial: Any, period: Any, in_time: bool
 ) -> OrderedProblem:
-    """See `pose`. With "auto" the equations are solved here, to find their cell."""
+    """The problem for a ``period``: see `pose`. For "auto" it is solved here, to find its cell."""
     lattice = dynamics_of(model).lattice
     first = (
         period_of_start(lattice, initial) if is_auto(period) else parse_period(period, model.dim)
@@ -55,17 +55,21 @@ def ordered_problem(
 
 
 def first_waves(state: UniformState) -> list[Tendency]:
-    """At each point. Where there is no uniform state, a wave that may order is taken to."""
+    """The `Tendency` of the uniform state at each point.
+
+    Where no uniform state was found, a soft wave that fits a small cell is taken to grow.
+    """
     each = ((tendency(state.spectrum(p)), state.found[p]) for p in np.ndindex(state.found.shape))
     return [own._replace(grows=own.grows or (own.fits and not found)) for own, found in each]
 
 
 def _searched(problem: OrderedProblem, in_cell: InCell) -> OrderedProblem:
+    """The problem in the cell that holds the growing waves, with its `Search`."""
     uniform, shape = uniform_state(problem.uniform), problem.inputs.allowed.shape
     waves, refused, refusal = first_waves(uniform), np.zeros(shape, bool), ""
     listed = [own.k if own.grows != own.fits else np.nan * own.k for own in waves]
     other = np.reshape(listed, (*shape, problem.lattice.axes))
-    if count_cells(period_of(problem.lattice)) == 1:  # or the start has said what the order is
+    if count_cells(period_of(problem.lattice)) == 1:  # else the start has chosen the order
         refused = np.reshape([own.grows and not own.fits for own in waves], shape).astype(bool)
         if refused.any():
             wave = on_lattice_in_words(problem.dynamics, other[refused][0])
@@ -81,7 +85,10 @@ def _searched(problem: OrderedProblem, in_cell: InCell) -> OrderedProblem:
 def _followed_further(
     problem: OrderedProblem, uniform: UniformState, in_cell: InCell, left: int
 ) -> OrderedProblem:
-    """A wave may grow on the ordered state in turn. If no cell holds it, that is only noted."""
+    """Enlarge the cell, up to ``left`` more times, while a wave grows on the ordered state.
+
+    A wave that no cell holds is only noted, in `Search.on_order`.
+    """
     plain, search = without_derivatives(problem), problem.search
     assert search is not None
     ordered = ((plain.inputs.order.share > 0) | plain.start_given) & ~search.refused
@@ -112,7 +119,7 @@ def _holding(lattice: Lattice, waves: list[Tendency], in_cell: InCell) -> Ordere
 
 
 def _density_of(problem: DenseProblem, density: Any) -> Any:
-    """The user's own, or that of the start, spread over all its points."""
+    """The density that the user gave, or else the mean density of the start at each point."""
     if (table := problem.inputs.log_table) is None:
         return density
     xp = array_module(table)

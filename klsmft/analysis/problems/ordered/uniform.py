@@ -8,7 +8,7 @@ import numpy as np
 
 from klsmft.analysis.problems.dense.inputs import Order
 from klsmft.analysis.problems.dense.problem import DenseProblem
-from klsmft.analysis.problems.dense.start import alike_in, site_filling
+from klsmft.analysis.problems.dense.start import places_in, site_filling
 from klsmft.analysis.waves.ordering import (
     NEUTRAL,
     is_critical,
@@ -28,13 +28,15 @@ from klsmft.models.values import array_module, without_derivatives
 from klsmft.solvers.host import at_each_point
 
 _RARE = 1e-7
-"""Of hops, relative to the fastest rate and the share of unlike pairs."""
+"""Hops count as too rare below this frequency, in units of (the fastest rate) × (the share of
+unlike pairs in a random filling)."""
 
 
 class UniformState(NamedTuple):
-    """At each point. Where it is not ``found``, the random filling stands in for it.
+    """The uniform steady state at each point, and the equations linearised about it.
 
-    So it does where hops are so rare that round-off would hide how waves grow.
+    Where it is not ``found``, the random filling stands in for it. That includes points at which
+    hops are so rare that round-off would hide how waves grow.
     """
 
     closure: Closure
@@ -44,14 +46,14 @@ class UniformState(NamedTuple):
     """``[..., site of the cell, state]``."""
     absent: Any
     kernel: Any
-    """These two make a `Spectrum`."""
+    """``kernel`` and ``absent`` are the arguments of a `Spectrum`."""
 
     def spectrum(self, point: tuple[int, ...]) -> Spectrum:
         return Spectrum(self.closure, self.kernel[point], self.absent[point])
 
 
 def uniform_state(problem: DenseProblem) -> UniformState:
-    """Solve, and linearise. No derivative passes through it."""
+    """Solve for the uniform state, and linearise about it. No derivative passes through this."""
     problem, theory = without_derivatives(problem), problem.forms[0]
     inputs, xp = problem.inputs, array_module(problem)
     require_few_states(problem.cluster, theory.states)
@@ -74,10 +76,10 @@ def uniform_state(problem: DenseProblem) -> UniformState:
 
 
 def order_in(problem: DenseProblem, uniform: UniformState, share: float) -> tuple[Order, Any]:
-    """For each point of a problem in a larger cell, the start along its leading wave.
+    """The `Order` of each point of a problem in a larger cell, along its leading wave.
 
-    It gets its ``share`` where that wave does not decay, unless the user's start already has it.
-    Also the uniform state's probabilities on this cell's sites, or NaN if it is not stable there.
+    The order gets the weight ``share`` where that wave does not decay, unless the user's start
+    already has the wave. The second result is `OrderedProblem.stable`.
     """
     dynamics, lattice = problem.dynamics, problem.lattice
     points, waves = uniform.found.shape, waves_in(period_of(lattice))
@@ -91,6 +93,7 @@ def order_in(problem: DenseProblem, uniform: UniformState, share: float) -> tupl
     shapes = [part.shape[len(points) :] for part in parts]
 
     def at_one_point(numbers: np.ndarray) -> np.ndarray:
+        """The ordered filling and four flags. Arrays are flat, to pass through a callback."""
         split = np.split(numbers, np.cumsum(list(map(math.prod, shapes)))[:-1])
         found, filling, absent, kernel, start = map(np.reshape, split, shapes)
         if not np.isfinite(numbers).all():
@@ -107,7 +110,7 @@ def order_in(problem: DenseProblem, uniform: UniformState, share: float) -> tupl
     flat = [part.reshape(*points, math.prod(own)) for part, own in zip(parts, shapes, strict=True)]
     found = at_each_point(at_one_point, math.prod(sites) + 4, xp.concatenate(flat, -1))
     wanted, critical, grows, stable = xp.moveaxis(found[..., -4:], -1, 0) > 0
-    table = uniform.log_table[..., alike_in(uniform.closure.cluster, problem.forms[0])]
+    table = uniform.log_table[..., places_in(uniform.closure.cluster, problem.forms[0])]
     order = Order(found[..., :-4].reshape(points + sites), share * wanted, table, critical, grows)
     everywhere = uniform.filling[..., np.resize(range(uniform.filling.shape[-2]), sites[0]), :]
     return order, xp.where(stable[..., None, None], everywhere, np.nan)
