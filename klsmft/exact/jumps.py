@@ -70,6 +70,7 @@ class Relaxation:
         self._chances = sparse.diags_array(1 / self._leaving) @ transitions
         self._visits = stationary * self._leaving / (stationary @ self._leaving)
         self._solve = self._by_elimination() if len(stationary) <= FACTORISED else self._by_gmres
+        # The solution for a random right-hand side estimates the condition number.
         trial = np.random.default_rng(0).normal(size=len(stationary))
         if not abs(self._solve(trial, False)).max() < _WORST_CONDITION:
             raise self._too_stiff()
@@ -105,7 +106,7 @@ class Relaxation:
 
     def _too_stiff(self) -> ConvergenceError:
         return ConvergenceError(
-            f"the master equation of {len(self._visits):,} states relaxes too slowly, beside its "
-            "fastest moves, for round-off not to decide this: use less extreme rates, or a smaller "
-            "lattice"
+            f"the master equation of {len(self._visits):,} states relaxes too slowly compared "
+            "with its fastest moves, so round-off would decide the result: use less extreme rates, "
+            "or a smaller lattice"
         )

@@ -45,7 +45,7 @@ def check_size(dynamics: Dynamics, shape: Size, totals: Totals) -> None:
     sites = check_sites(dynamics, shape)
     what = f"the exact solution on {sites} sites"
     count = min(
-        _ways(dynamics, sites, totals)[-1][totals],
+        _count_configurations(dynamics, sites, totals)[-1][totals],
         count_words(sites, dynamics.states, dynamics.width),
     )
     if count > MAX_CONFIGURATIONS:
@@ -195,7 +195,8 @@ class Orbits:
         smallest = codes.copy()
         for by in self._symmetries:
             np.minimum(smallest, self._translated(codes, by), out=smallest)
-        # A move that a width blocks has the rate 0, and may lead anywhere.
+        # A move that would make wide particles overlap leads to no orbit. Its rate is 0, so any
+        # valid index will do.
         return np.searchsorted(self.codes[:-1], smallest).astype(np.int32)
 
     def _translated(self, codes: np.ndarray, shift: Sequence[int]) -> np.ndarray:
@@ -211,7 +212,7 @@ class Orbits:
     def _configurations(self, totals: Totals) -> np.ndarray:
         """Grow the codes site by site, keeping those that the remaining sites can complete."""
         charges = self.dynamics.totals[1:].T.tolist()
-        ways = _ways(self.dynamics, self.sites, totals)
+        ways = _count_configurations(self.dynamics, self.sites, totals)
         owing = {totals: np.zeros(1, np.uint64)}
         behind = (1 << self._bits * (self.dynamics.width - 1)) - 1  # must be empty for a particle
         for left in reversed(range(self.sites)):
@@ -235,10 +236,10 @@ def _number(site: Site, shape: Size) -> int:
     return int(np.ravel_multi_index(site, shape, mode="wrap"))
 
 
-def _ways(dynamics: Dynamics, sites: int, totals: Totals) -> list[Counter[Totals]]:
+def _count_configurations(dynamics: Dynamics, sites: int, totals: Totals) -> list[Counter[Totals]]:
     """For 0 to ``sites`` sites, the number of configurations with each value of the totals."""
     charges = dynamics.totals[1:].T.tolist()  # what a site in each state adds to the totals
-    # A quantity to which no site adds less than 0 cannot come back once it is above its total.
+    # A quantity to which no state adds less than 0 can only grow, so it may not pass its total.
     limits = [
         total if min(law) >= 0 else math.inf
         for total, law in zip(totals, dynamics.conserved, strict=True)

@@ -23,7 +23,7 @@ def mean_over_period(
     the number of closed classes that the start leads to."""
     motion = _motion(orbits, timeline)
     try:
-        first, classes = _repeating(orbits, motion, timeline, start)
+        first, classes = _periodic_state(orbits, motion, timeline, start)
         mean, frequencies = 0 * first, np.zeros(())
         for weight, chances, rates in over_period(motion, timeline, first):
             mean += weight * chances
@@ -48,32 +48,31 @@ def _motion(orbits: Orbits, timeline: Timeline) -> Motion:
     def change(chances: np.ndarray, rates: np.ndarray) -> np.ndarray:
         if parallel or timeline.coefficients.shape[1] == 1:
             return np.asarray(jacobian(chances, rates) @ chances)
-        return orbits.change(chances, rates)  # rates that are never the same twice
+        return orbits.change(chances, rates)  # interpolated rates would each need a new matrix
 
     parallel, highest = orbits.dynamics.update == "parallel", timeline.highest
-    moves = (
-        1.0
-        if parallel
-        else 2 * abs(jacobian(highest, highest).diagonal()).max() / (highest.max() or 1)
-    )
+    moves = 1.0
+    if not parallel:  # no eigenvalue exceeds twice the largest rate of leaving a state
+        moves = 2 * abs(jacobian(highest, highest).diagonal()).max() / (highest.max() or 1)
     floor = floor_for(np.array([1 / len(orbits.codes)]), timeline)
     return Motion(
         change, jacobian if len(orbits.codes) <= FACTORISED else None, moves, parallel, floor
     )
 
 
-def _repeating(
+def _periodic_state(
     orbits: Orbits, motion: Motion, timeline: Timeline, start: np.ndarray
 ) -> tuple[np.ndarray, int]:
     """As in `solvers.periodic`. The equations are linear, so no step is too long."""
     transitions, period = orbits.jumps(timeline.mean).transitions, timeline.edges[-1]
     classes = closed_classes(transitions, start)
-    shares = _shares(motion, timeline, start, classes) if len(classes) > 1 else [1.0]
+    shares = _absorption_chances(motion, timeline, start, classes) if len(classes) > 1 else [1.0]
     chances, relaxations = 0 * start, []
     for states, share in zip(classes, shares, strict=True):
         chances[states] = share
         if len(states) > 1:
-            chances[states] *= (own := stationary(within := transitions[states][:, states]))
+            within = transitions[states][:, states]
+            chances[states] *= (own := stationary(within))
             relaxations.append((states, Relaxation(within, own)))
     search = Anderson(motion.floor)
     with working("seeking the state that repeats") as report:
@@ -88,7 +87,7 @@ def _repeating(
     raise _unsettled()
 
 
-def _shares(
+def _absorption_chances(
     motion: Motion, timeline: Timeline, chances: np.ndarray, classes: list[np.ndarray]
 ) -> np.ndarray:
     """The chance of ending in each class. It depends on when each rate acts, so it is followed."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from klsmft.errors import InputError, PhysicsWarning, warn, whole_number
 from klsmft.estimate import float_if_single, stacked
-from klsmft.exact.fluctuations.results import Fluctuations, Solved
+from klsmft.exact.fluctuations.results import Fluctuations, PointSolution
 from klsmft.exact.orbits import Orbits, check_sites, check_size
 from klsmft.exact.periodic import mean_over_period
 from klsmft.exact.stationary import long_time_limit
@@ -51,11 +51,7 @@ class ExactState(Calculated[Any], Fluctuations):
     """
 
     def __init__(
-        self,
-        model: Model,
-        lattice: Lattice,
-        start: np.ndarray,
-        solutions: list[Solved],
+        self, model: Model, lattice: Lattice, start: np.ndarray, solutions: list[PointSolution]
     ) -> None:
         self.model, self.size = model, lattice.stated_size
         self._finite, self._shape = lattice, lattice.shape
@@ -114,7 +110,7 @@ class ExactState(Calculated[Any], Fluctuations):
         return by_differences(Repeatable(self, self._points, self._again, 1e-4), of, "exact")
 
     def _again(self, model: Model, _: int) -> "ExactState":
-        return _solved(model, self._lattice, self._start)[0]
+        return _solve_points(model, self._lattice, self._start)[0]
 
     @property
     def _dynamics(self) -> Dynamics:
@@ -156,7 +152,6 @@ class ExactState(Calculated[Any], Fluctuations):
 
     def _correlation(self, species: int | None) -> np.ndarray:
         """``[..., x, y]``: ⟨n_0 n_r⟩ - c² at every separation."""
-        require_ring(self._lattice)
         marked = np.array(marked_states(self._dynamics, species))
 
         def pairs(orbits: Orbits) -> np.ndarray:
@@ -165,9 +160,8 @@ class ExactState(Calculated[Any], Fluctuations):
             found = np.stack([(occupied & other).mean(axis=(1, 2)) for other in moved], axis=-1)
             return found.reshape(-1, *self._shape)
 
-        return (
-            self._mean(pairs) - np.square(self._sum_of_densities(marked[1:] * 1.0))[..., None, None]
-        )
+        density = self._sum_of_densities(marked[1:] * 1.0)
+        return self._mean(pairs) - np.square(density)[..., None, None]
 
     def _mean(self, observable: Callable[[Orbits], np.ndarray]) -> np.ndarray:
         """The average at each point of an observable ``[orbit, ...]``."""
@@ -219,7 +213,7 @@ def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactSta
     require_untraced("solve_exact", density, values_of(frozen_at(model)))
     if schedules_of(model):
         period_of_driving(model, "solve_exact", "use evolve or simulate with times")
-    state, caveats = _solved(model, lattice, random_filling(model, density))
+    state, caveats = _solve_points(model, lattice, random_filling(model, density))
     if caveats:
         at, caveat = next(iter(caveats.items()))
         where = f" (at {len(caveats)} of {len(state._solutions)} points, first at index {list(at)})"
@@ -228,7 +222,7 @@ def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactSta
     return state
 
 
-def _solved(
+def _solve_points(
     model: Model, lattice: Lattice, filling: np.ndarray
 ) -> tuple[ExactState, dict[tuple[int, ...], str]]:
     """The state, and what there is to say of it at any of the points."""
@@ -255,7 +249,7 @@ def _solved(
             limit, frequencies, classes = mean_over_period(orbits, timeline, start())
         else:
             limit, classes = long_time_limit(orbits.jumps(rates[at]).transitions, start())
-        solutions.append(Solved(orbits, limit, rates[at], start, frequencies))
+        solutions.append(PointSolution(orbits, limit, rates[at], start, frequencies))
         if classes > 1:
             alike = ", up to translation" * lattice.uniform
             caveats[at] = f"there are {classes} stationary states{alike}"

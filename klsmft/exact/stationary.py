@@ -30,7 +30,7 @@ def long_time_limit(rates: sparse.csr_array, start: np.ndarray) -> tuple[np.ndar
         rates: ``[from, to]``, positive, with nothing on the diagonal.
     """
     classes, limit = closed_classes(rates, start), np.zeros(len(start))
-    shares = _shares(rates, start, classes) if len(classes) > 1 else np.ones(1)
+    shares = _absorption_chances(rates, start, classes) if len(classes) > 1 else np.ones(1)
     for states, share in zip(classes, shares, strict=True):
         limit[states] = share * (stationary(rates[states][:, states]) if len(states) > 1 else 1)
     return limit, len(classes)
@@ -142,7 +142,9 @@ def reachable(rates: sparse.csr_array, start: np.ndarray) -> np.ndarray:
     return np.sort(breadth_first_order(graph.tocsr(), len(start), return_predecessors=False)[1:])
 
 
-def _shares(rates: sparse.csr_array, start: np.ndarray, classes: list[np.ndarray]) -> np.ndarray:
+def _absorption_chances(
+    rates: sparse.csr_array, start: np.ndarray, classes: list[np.ndarray]
+) -> np.ndarray:
     """The chance of ending in each closed class.
 
     Make each class one state, and from there begin again. That chain is irreducible, and it visits

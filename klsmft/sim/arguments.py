@@ -28,7 +28,7 @@ from klsmft.sim.plan import Engine, Plan
 from klsmft.sim.start import OrderedStart, starting_point
 
 SWEEPS, REPLICAS = 10_000, 64
-MAX_SITES = 2**28
+MAX_LATTICE_SITES = 2**28
 MAX_ATTEMPTS = 1e15
 """For each lattice. It is months of work, and keeps every counter far below 2^63."""
 MAX_SPAN = 1e15
@@ -58,8 +58,8 @@ def plan_simulation(
     """Check the arguments of `simulate`, without running anything."""
     require_float64()
     lattice = finite_lattice(model, size)
-    if math.prod(lattice.shape) > MAX_SITES:
-        raise TooLargeError(f"size {size} is beyond the limit of {MAX_SITES:,} sites")
+    if math.prod(lattice.shape) > MAX_LATTICE_SITES:
+        raise TooLargeError(f"size {size} is beyond the limit of {MAX_LATTICE_SITES:,} sites")
     engines, first = _possible_engines(model, engine, tracers), frozen_at(model)
     if schedules_of(model) and times is None:
         period_of_driving(model, "simulate, without times,", "give times")
@@ -106,15 +106,16 @@ def plan_simulation(
         checkpoint=None if checkpoint is None else check_writable(checkpoint),
         period=period,
         engine=engine or engines[0],
-        engine_is_open=engine is None and len(engines) > 1,
+        engine_undecided=engine is None and len(engines) > 1,
         tracers=bool(tracers),
     )
-    if times is None and (whole := plan.driving_period):  # so that the lattices start at its time 0
+    if times is None and (whole := plan.driving_period):
+        # A warm-up of whole periods starts the lattices at the schedule's time 0.
         plan = replace(plan, warmup=whole * math.ceil(min(plan.warmup, 10**300) / whole - 1e-9))
     try:
         check_size(plan)
     except TooLargeError as beyond_bitwise:
-        if not plan.engine_is_open:
+        if not plan.engine_undecided:
             raise
         try:
             check_size(plan := replace(plan, engine="events"))

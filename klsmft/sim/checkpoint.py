@@ -59,8 +59,8 @@ def load_checkpoint(path: Path, plan: Plan) -> tuple[Plan, Record]:
                 raise ValueError("no settings")
             saved.setdefault("engine", "bitwise")
             saved.setdefault("tracers", False)
-            if plan.engine_is_open and saved["engine"] in get_args(Engine):
-                plan = dataclasses.replace(plan, engine=saved["engine"], engine_is_open=False)
+            if plan.engine_undecided and saved["engine"] in get_args(Engine):
+                plan = dataclasses.replace(plan, engine=saved["engine"], engine_undecided=False)
             differing = [key for key, value in _settings(plan).items() if saved.get(key) != value]
             known = saved.get("format") in (1, 2, FORMAT)
             if known and not differing:
@@ -111,6 +111,8 @@ def _settings(plan: Plan) -> dict[str, Any]:
     rules: list[Any] = [
         (r.sites, r.before, r.after, str(r.rate), r.displacement) for r in dynamics.rules
     ]
+    # Each of these parts is empty for a model without the feature, so that the digest of such a
+    # model is the same in every format.
     ends = [(r.at, r.margin) for r in dynamics.rules] * (dynamics.open or dynamics.width > 1)
     names = [r.name for r in dynamics.rules] * bool(dynamics.names)
     counts: list[Any] = [

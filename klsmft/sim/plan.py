@@ -19,12 +19,12 @@ from klsmft.models.mixing import keeps_moving, mixes, renews, with_only
 from klsmft.models.model import Model, dynamics_of, schedules_of
 from klsmft.models.schedule import common_period
 from klsmft.models.timeline import Timeline
-from klsmft.sim.bitwise.circuit import Circuit, compile_rules, in_turn
-from klsmft.sim.bitwise.layers import WORD, Independent, LayerLayout, OneWordEach
+from klsmft.sim.bitwise.circuit import Circuit, compile_rules, conditional_chances
+from klsmft.sim.bitwise.layers import WORD, Independent, LayerLayout, OneWordEach, count_planes
 from klsmft.sim.bitwise.random_numbers import STRATA, stratum_offsets
 from klsmft.sim.bitwise.uneven import AliasTable, alias_table, attempt_rates
 from klsmft.sim.events import tracks
-from klsmft.sim.events.particles import Particles, follow
+from klsmft.sim.events.particles import Particles, match_particles
 from klsmft.sim.events.tables import Tabulated, Torus, network, tabulate, torus
 from klsmft.sim.events.timetable import Timetable, at_times, steady
 from klsmft.sim.start import Start
@@ -62,7 +62,7 @@ class Plan:
     period: Period | Literal["auto"] | None = None
     """Of the sublattices that are measured. The run itself does not depend on it."""
     engine: Engine = "bitwise"
-    engine_is_open: bool = False
+    engine_undecided: bool = False
     """Whether a trial may still show that the other engine is faster."""
     tracers: bool = False
 
@@ -84,7 +84,7 @@ class Plan:
     @property
     def particles(self) -> Particles:
         """What the rules do to tracers."""
-        return follow(self.dynamics, self.lattice.uneven)
+        return match_particles(self.dynamics, self.lattice.uneven)
 
     @cached_property
     def acting(self) -> np.ndarray:
@@ -104,7 +104,7 @@ class Plan:
     @property
     def planes(self) -> int:
         """The binary digits of a state."""
-        return (self.dynamics.states - 1).bit_length()
+        return count_planes(self.dynamics.states)
 
     def generator(self, *purpose: int) -> np.random.Generator:
         """An independent stream of random numbers for each purpose."""
@@ -184,9 +184,8 @@ class Plan:
         """
         if self.times is not None or not (period := self.driving_period):
             return 0.0
-        periods = (
-            round(self.measured(0) / period) << (self.max_sweeps // self.sweeps).bit_length() - 1
-        )
+        most_doublings = (self.max_sweeps // self.sweeps).bit_length() - 1
+        periods = round(self.measured_time(0) / period) << most_doublings
         gap = period * math.gcd(periods, self.snapshots) / self.snapshots
         ahead = gap * replica / self.layout.replicas
         return float(math.floor(ahead) if self.model.update == "parallel" else ahead)
@@ -205,12 +204,12 @@ class Plan:
         return self.rates[point, None][:, np.take(self.dynamics.rate_index, rules)]
 
     @cached_property
-    def thinned(self) -> list[tuple[float, AliasTable]]:
+    def attempt_tables(self) -> list[tuple[float, AliasTable]]:
         """For each point of an uneven chain, the attempts in a sweep and where they are made."""
         stencils = [site for stencil in self.circuit.stencils for site in stencil]
         table = partial(alias_table, self.site_numbers(stencils))
         if self.model.update == "parallel":
-            chances = in_turn(self.dynamics.rule_by_rule, self.site_rates)
+            chances = conditional_chances(self.dynamics.rule_by_rule, self.site_rates)
             return [(x.size, table(0 * x, STRATA * x)) for x in chances]
         tried = (attempt_rates(self.dynamics, rates) for rates in self.site_rates)
         return [(often.sum(), table(often, levels)) for often, levels in tried]
@@ -233,7 +232,7 @@ class Plan:
     def attempts_per_sweep(self) -> float:
         """For one lattice; on an uneven chain, at the point with the most."""
         if self.lattice.uneven:
-            return max(attempts for attempts, _ in self.thinned)
+            return max(attempts for attempts, _ in self.attempt_tables)
         return self.clock * len(self.circuit.stencils) * math.prod(self.cells)
 
     @property
@@ -257,7 +256,7 @@ class Plan:
         return LayerLayout(points, self.replicas, self.ensembles or needed)
 
     @cached_property
-    def alike(self) -> int:
+    def replicas_in_lockstep(self) -> int:
         """How many replicas accept just the same attempts. A rare event happens in all at once."""
         if self.engine == "events" or self.lattice.uneven:
             return 1
@@ -296,12 +295,12 @@ class Plan:
         """How many times the lattices are kept; the same number in each block."""
         if self.times is not None:
             return self.blocks
-        if self.lattice.uneven:  # it has sixteen times the lattices
+        if self.lattice.uneven:  # the bitwise engine runs at least 1,024 lattices, not 64
             return BLOCKS
         most = min(SNAPSHOT_BYTES / self.lattice_bytes, self.sweeps * self.clock / INTERVAL)
         return max(k * BLOCKS for k in (1, 2, 4, 8) if k == 1 or k * BLOCKS <= most)
 
-    def measured(self, doublings: int) -> float:
+    def measured_time(self, doublings: int) -> float:
         """The time that is averaged over. Under a schedule each quarter of it is whole periods."""
         if not (period := self.driving_period):
             return self.sweeps << doublings
@@ -309,13 +308,15 @@ class Plan:
 
     def duration(self, doublings: int) -> float:
         """The time at which the run ends, once its length has been doubled that often."""
-        return self.warmup + (self.measured(doublings) if self.times is None else self.times[-1])
+        return self.warmup + (
+            self.measured_time(doublings) if self.times is None else self.times[-1]
+        )
 
     def snapshot_times(self, doublings: int) -> np.ndarray:
         """Counted from the end of the warm-up."""
         if self.times is not None:
             return self.times
-        return np.linspace(0, self.measured(doublings), self.snapshots + 1)[1:]
+        return np.linspace(0, self.measured_time(doublings), self.snapshots + 1)[1:]
 
     def measurements(self, doublings: int) -> int:
         """The number of tallies between one snapshot and the next."""
@@ -326,14 +327,14 @@ class Plan:
     def samples(self, doublings: int) -> float:
         """What a block's tally is the sum of, for one lattice: measurements, or units of time."""
         if self.engine == "events" and self.times is None:
-            return self.measured(doublings) * self.clock / self.blocks
+            return self.measured_time(doublings) * self.clock / self.blocks
         return self.measurements(doublings) * self.snapshots // self.blocks
 
     def timetable(self, doublings: int) -> Timetable:
         """That of the event-driven engine."""
         if self.times is not None:
             return at_times(self.warmup, self.times)
-        sweeps = float(self.measured(doublings))
+        sweeps = float(self.measured_time(doublings))
         return steady(float(self.warmup), sweeps, self.blocks, self.snapshots, self.tracers)
 
     @cached_property

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from klsmft.sim.measure.profile import SimulatedProfile
 from klsmft.sim.measure.result import Simulation
 from klsmft.sim.plan import Engine, Plan
 from klsmft.sim.record import Record, doubled
+from klsmft.sim.threads import thread_pool
 
 ROUND_SECONDS = 0.5
 """The threads meet about this often, to report progress and to notice an interrupt."""
@@ -109,31 +110,31 @@ def simulate(
         max_sweeps=max_sweeps,
         checkpoint=checkpoint,
     )
-    run = _carried_out(plan, progress)
+    run = _execute(plan, progress)
     for caveat in caveats(run._plan, run):
         warn(caveat, PhysicsWarning)
     return run
 
 
-def _carried_out(plan: Plan, progress: Callable[[float], object] | None = None) -> Simulation:
+def _execute(plan: Plan, progress: Callable[[float], object] | None = None) -> Simulation:
+    """Run a plan, or resume it from its checkpoint, without the warnings of `simulate`."""
     record = None
     if plan.checkpoint and plan.checkpoint.exists():
         plan, record = load_checkpoint(plan.checkpoint, plan)
-    with ThreadPoolExecutor(max(count_cores(), jax.local_device_count())) as pool:
-        try:
-            pool.submit(require_float64).result()  # `with jax.enable_x64` reaches no other thread
-            if record is None:
-                plan, record = begin(plan, pool)
+    with thread_pool(max(count_cores(), jax.local_device_count())) as pool:
+        pool.submit(require_float64).result()  # `with jax.enable_x64` reaches no other thread
+        if record is None:
+            plan, record, rounds = begin(plan, pool)
+        else:
             rounds = rounds_of(plan)
-            with working("simulating") as report:
-                return _result(plan, _run(plan, record, rounds, pool, progress or report))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        with working("simulating") as report:
+            return _result(plan, _run(plan, record, rounds, pool, progress or report))
 
 
-def _again(plan: Plan) -> Simulation:
+def _rerun(plan: Plan) -> Simulation:
+    """Run a variant of a finished plan, for `Simulation.sensitivity`."""
     check_size(plan)
-    return _carried_out(plan)
+    return _execute(plan)
 
 
 def _run(
@@ -160,7 +161,7 @@ def _run(
 
 
 def _result(plan: Plan, record: Record) -> Simulation:
-    return (Simulation if plan.lattice.uniform else SimulatedProfile)(plan, record, _again)
+    return (Simulation if plan.lattice.uniform else SimulatedProfile)(plan, record, _rerun)
 
 
 def _must_go_on(plan: Plan, record: Record) -> bool:

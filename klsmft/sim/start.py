@@ -53,6 +53,7 @@ class RandomStart:
         if not self.fixed_numbers:
             return rng.choice(kinds, self.sites, p=filling / filling.sum())
         counts = particle_counts(filling, self.sites, self.width)
+        # Shuffle wide particles as if they had one site each, and then insert their other sites.
         counts[0] -= (self.width - 1) * counts[1:].sum()
         packed = rng.permutation(np.repeat(kinds, counts))
         if self.width == 1:
@@ -102,6 +103,7 @@ class OrderedStart:
     def states(self, points: Any, point: int, replica: int, rng: np.random.Generator) -> np.ndarray:
         """The state of each site, for one replica of a point that is numbered within ``points``."""
         filling, sites = _of_point(self.data, points, point, 2), len(self.sublattice)
+        # Round down, and then add the missing particles where most was rounded off.
         wanted = filling * sites / len(filling)
         counts = np.floor(wanted).astype(int)
         missing = particle_counts(filling.mean(0), sites, 1) - counts.sum(0)
@@ -129,17 +131,14 @@ def starting_point(
         return RandomStart(filling, sites, fixed, model.width, lattice.ends, parts)
     if density is not None:
         raise InputError("initial fixes the density: give one of the two, not both")
-    if hasattr(initial, "_solution"):
-        return _like_theory(model, lattice, initial)
+    if hasattr(initial, "_solution"):  # a state from `solve`, whose class may not be imported here
+        return _start_from_theory(model, lattice, initial)
     if isinstance(initial, str) and lattice.uneven:
         initial = configuration(model, lattice, initial)
     if isinstance(initial, str) and lattice.crystal:
         whole = len(initial) == sites and initial.isascii() and initial.isdigit()
-        digits = (
-            list(map(int, initial))
-            if whole
-            else states_of_cell(initial, model.species + 1, lattice)
-        )
+        count = model.species + 1
+        digits = list(map(int, initial)) if whole else states_of_cell(initial, count, lattice)
         initial = np.resize(digits, size)
     states = _as_states(initial, model)
     if isinstance(initial, str) and states.ndim == model.dim:
@@ -159,12 +158,18 @@ def starting_point(
     return GivenStart(states)
 
 
-def _like_theory(model: Model, lattice: Lattice, state: Any) -> OrderedStart:
+def _start_from_theory(model: Model, lattice: Lattice, state: Any) -> OrderedStart:
     filling, own = np.asarray(state._filling), state._lattice
     if primitive_of(own) != dynamics_of(model).lattice or lattice.uneven or model.width > 1:
-        raise InputError("a state of the theory must be one of the same infinite lattice")
+        raise InputError(
+            "initial, as a state of the theory, must be of the model's own uniform lattice: "
+            "without ends, lanes, roads, a PerSite or a width"
+        )
     if filling.shape[-1] != model.species + 1 or not np.isfinite(filling).all():
-        raise InputError("a state of the theory needs the same species, and no point that failed")
+        raise InputError(
+            "initial, as a state of the theory, must have the model's species, and must have "
+            "converged at every point"
+        )
     require_fitting(lattice, period_of(own))
     return OrderedStart(filling, sublattices(lattice, period_of(own)))
 

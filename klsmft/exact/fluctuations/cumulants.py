@@ -26,8 +26,8 @@ def cumulants(jumps: Jumps, stationary: np.ndarray, order: int) -> np.ndarray:
     if order == 1 or not jumps.count.any():
         return np.append(mean, np.zeros(order - 1))
     relaxation, largest = Relaxation(jumps.transitions, stationary), abs(jumps.count).max()
-    # With r_1 added to Q, a move that is soon undone counts for nothing, and the variance is a sum
-    # of squares. The second pass removes the error of the first.
+    # Count Q + r_1(state) in place of Q. A move that is soon undone then adds almost nothing, and
+    # the variance is a sum of squares, free of cancellation. The second pass refines the first.
     for _ in range(2):
         jumps = jumps.gauged(relaxation.backwards(jumps.total(jumps.count)))
     counts = jumps.count - mean * jumps.parallel

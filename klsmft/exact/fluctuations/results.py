@@ -18,7 +18,7 @@ from klsmft.progress import counted, shows_progress
 from klsmft.results.counting import counted_by
 
 
-class Solved(NamedTuple):
+class PointSolution(NamedTuple):
     """The solution at one point."""
 
     orbits: Orbits
@@ -38,7 +38,7 @@ class Fluctuations:
 
     model: Model
     _points: tuple[int, ...]
-    _solutions: list[Solved]
+    _solutions: list[PointSolution]
 
     @shows_progress("finding cumulants")
     def cumulants(self, order: int, of: str = "flux") -> np.ndarray:
@@ -52,7 +52,9 @@ class Fluctuations:
         """
         if (order := whole_number("order", order, 1)) > MAX_ORDER:
             raise TooLargeError(f"order is {order}, and the limit is {MAX_ORDER}")
-        found = [_shared_cumulants(jumps, x.chances, order) for x, jumps in self._with_jumps(of)]
+        found = [
+            _cumulants_of_mixture(jumps, x.chances, order) for x, jumps in self._with_jumps(of)
+        ]
         return np.reshape(found, (*self._points, order))
 
     @property
@@ -86,7 +88,7 @@ class Fluctuations:
             found.append([read(tilted, x) for x in counted(f"{name} by {name}", distinct.tolist())])
         return float_if_single(np.array(found)[:, place].reshape(self._points + values.shape))
 
-    def _with_jumps(self, of: str) -> Iterator[tuple[Solved, Jumps]]:
+    def _with_jumps(self, of: str) -> Iterator[tuple[PointSolution, Jumps]]:
         require_constant(self.model)
         for each in counted("point by point", self._solutions):
             orbits, remedy = each.orbits, "use a smaller lattice, or simulate"
@@ -95,7 +97,7 @@ class Fluctuations:
             yield each, orbits.jumps(each.rates, counted_by(orbits.dynamics, orbits.lattice, of))
 
 
-def _shared_cumulants(jumps: Jumps, chances: np.ndarray, order: int) -> np.ndarray:
+def _cumulants_of_mixture(jumps: Jumps, chances: np.ndarray, order: int) -> np.ndarray:
     """Those of a mixture of stationary states, which exist if all have the same mean."""
     classes = closed_classes(jumps.transitions, chances)
     if order == 1:
@@ -109,10 +111,10 @@ def _shared_cumulants(jumps: Jumps, chances: np.ndarray, order: int) -> np.ndarr
             for x in classes
         ]
     )
-    # Var Q is then the mean of theirs. A higher cumulant would grow as t², unless they agree.
-    sizes = abs(found).max(0) + 1e-3 * (chances @ jumps.total(abs(jumps.count))) * abs(
-        jumps.count
-    ).max(initial=0) ** np.arange(order)
+    # A cumulant of the mixture is the weighted mean over the classes, if they agree in all lower
+    # ones; if not, it grows at least as t². The activity sets the scale for a cumulant that is 0.
+    activity, largest = chances @ jumps.total(abs(jumps.count)), abs(jumps.count).max(initial=0)
+    sizes = abs(found).max(0) + 1e-3 * activity * largest ** np.arange(order)
     if (np.ptp(found, axis=0) > 1e-9 * sizes)[: order - 1].any():
         raise InputError(
             f"the current differs between the {len(classes)} stationary states, so its cumulants "

@@ -28,28 +28,28 @@ class Tilted:
         self.unit = 1 / (abs(jumps.count).max(initial=0) or 1)
         """The s at which one jump gains a factor e."""
         self._most = self.unit * (MAX_PARALLEL_TILT if jumps.parallel else MAX_TILT)
-        # A rare history may stay for ever among states that the chain would leave, so each class of
-        # states that lead to each other has an eigenvalue, and the largest wins.
+        # A rare history may stay for ever among transient states. So each communicating class has
+        # an eigenvalue, closed or not, and λ is the largest of them.
         _, label = connected_components(jumps.transitions, connection="strong")
         self._single = np.bincount(label)[label] == 1
         self._jumps, self._leaving = jumps, leaving
         members = (np.flatnonzero(label == k) for k in np.unique(label[~self._single]))
-        self._classes = [_Class(jumps.within(each), leaving[each]) for each in members]
+        self._classes = [_CommunicatingClass(jumps.within(each), leaving[each]) for each in members]
 
     def value(self, s: float) -> float:
         """λ(s), with a warning if round-off decides it."""
         if abs(s) > self._most:
             raise InputError(f"on this lattice s must lie between ±{self._most:g}, got {s:g}")
-        value, error = self._bounded(s)
-        if error > 1e-4 * abs(value) and error > 1e-4 * abs(self._bounded(s / 2)[0]):
+        value, error = self._with_error(s)
+        if error > 1e-4 * abs(value) and error > 1e-4 * abs(self._with_error(s / 2)[0]):
             warn(
-                "the cumulant function is too small beside the fastest rate, and may be off by "
-                f"{error:.0e}: take a larger s, or use cumulants",
+                "the cumulant function is tiny compared with the fastest rate, so round-off may "
+                f"change it by {error:.0e}: take a larger s, or use cumulants",
                 RoundOffWarning,
             )
         return value
 
-    def _bounded(self, s: float) -> tuple[float, float]:
+    def _with_error(self, s: float) -> tuple[float, float]:
         """λ(s), and a bound on its error."""
         if s == 0:
             return 0.0, 0.0
@@ -58,22 +58,21 @@ class Tilted:
         with np.errstate(divide="ignore"):
             alone = np.log(stays) if self._parallel else stays - self._leaving
         single = float(alone[self._single].max(initial=-np.inf)), 0.0
-        return max([single, *(each.bounded(s) for each in self._classes)])
+        return max([single, *(each.eigenvalue(s) for each in self._classes)])
 
     def rate(self, current: float) -> float:
         """I(j) = sup_s [s j - λ(s)]; infinite for a current that cannot occur."""
 
         def gain(s: float) -> float:
-            return s * current - self._bounded(s)[0]
+            return s * current - self._with_error(s)[0]
 
         step, most = 1e-3 * self.unit, self._most
         sign = 1 if gain(step) > gain(-step) else -1
-        self.value(0.1 * sign * self.unit)  # for its warning
+        self.value(0.1 * sign * self.unit)  # only to warn, if round-off decides λ
         tried, gains = [-sign * step, 0.0], [-math.inf, 0.0]
         while (new := gain(s := sign * min(step, most))) > gains[-1]:
-            if (
-                step >= most
-            ):  # at the edge of what can occur the gain levels off, and beyond it grows
+            if step >= most:
+                # At the largest possible current s j - λ(s) levels off; beyond, it keeps growing.
                 earlier, last = np.diff([gain(0.8 * s), gain(0.9 * s), new])
                 return math.inf if last > max(0.99 * earlier, 1e-9 * new) else new
             tried, gains, step = [*tried, s], [*gains, new], 4 * step
@@ -83,7 +82,7 @@ class Tilted:
         return max(-float(best.fun), gains[-1])
 
 
-class _Class:
+class _CommunicatingClass:
     """States that all lead to each other. It remembers the last r, which is a good next start."""
 
     def __init__(self, jumps: Jumps, leaving: np.ndarray) -> None:
@@ -92,7 +91,7 @@ class _Class:
         """The rate of leaving the class."""
         self._logs, self._s = np.zeros(jumps.states), 0.0
 
-    def bounded(self, s: float) -> tuple[float, float]:
+    def eigenvalue(self, s: float) -> tuple[float, float]:
         jumps, ratio = self._jumps, s / (self._s or math.inf)
         logs, narrowest = self._logs * (ratio if 0 < ratio < 4 else 0), math.inf
         for _ in range(_MOST_STEPS):
@@ -133,9 +132,8 @@ def _better_vector(gains: sparse.csr_array, leaving: np.ndarray) -> np.ndarray:
     diagonal = bounds.max() + 1e-6 * np.ptp(bounds) + leaving + 1e-15 * (total + leaving)
     if len(ones) <= FACTORISED:
         matrix = sparse.csc_array(sparse.diags_array(diagonal) - gains)
-        return np.asarray(
-            splu(matrix, diag_pivot_thresh=0, permc_spec="MMD_AT_PLUS_A").solve(ones).clip(1e-300)
-        )
+        factors = splu(matrix, diag_pivot_thresh=0, permc_spec="MMD_AT_PLUS_A")
+        return np.asarray(factors.solve(ones).clip(1e-300))
     try:
         (value,), vectors = eigs(
             gains - sparse.diags_array(leaving), 1, which="LR", v0=ones, ncv=30, maxiter=300

@@ -23,6 +23,7 @@ from klsmft.lattices.patterns import Site
 from klsmft.models.dynamics import ROUND_OFF, Dynamics
 from klsmft.models.rules import Rule
 from klsmft.sim.bitwise.adder import Addends, count_digits
+from klsmft.sim.bitwise.layers import count_planes
 from klsmft.sim.moves import TrialMove, trial_moves
 
 MAX_DECISIONS = 2000
@@ -60,7 +61,6 @@ Flip = tuple[tuple[Diagram, Diagram], ...]
 class Circuit:
     """All that the kernel needs to know of a model."""
 
-    planes: int
     moves: tuple[TrialMove, ...]
     stencils: tuple[tuple[Site, ...], ...]
     """For each move the site in each slot, those that it changes first; all of one length."""
@@ -86,7 +86,7 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
 
     On an uneven chain each rule is a move of its own, and is attempted where it is fast.
     """
-    planes = (dynamics.states - 1).bit_length()
+    planes = count_planes(dynamics.states)
     moves = trial_moves(dynamics, uneven)
     stencils, addends = _slots(moves)
     place_of = {id(rule): k for k, rule in enumerate(dynamics.rules)}
@@ -107,9 +107,8 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
     find, _ = _diagram_builder(1)
 
     def flip(cases: Sequence[Case]) -> tuple[Diagram, Diagram]:
-        return find(frozenset((0, cube, True) for _, cube, _ in cases)), which_rate(
-            frozenset(cases)
-        )
+        matches = find(frozenset((0, cube, True) for _, cube, _ in cases))
+        return matches, which_rate(frozenset(cases))
 
     finders = [
         (stencils[kind[0]], find(frozenset(itertools.chain(*cases.values()))))
@@ -129,11 +128,11 @@ def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
             for slot in range(changed)
         )
 
-    apart = range(len(moves) if dynamics.update == "parallel" else 0)
-    by_slot = flips_of(range(len(apart), len(moves)))
-    by_move, distinct = tuple(flips_of([k]) for k in apart), tuple(dict.fromkeys(by_slot))
+    numbers, parallel = range(len(moves)), dynamics.update == "parallel"
+    by_slot = () if parallel else flips_of(numbers)
+    by_move = tuple(flips_of([k]) for k in numbers) if parallel else ()
+    distinct = tuple(dict.fromkeys(by_slot))
     return Circuit(
-        planes=planes,
         moves=tuple(moves),
         stencils=stencils,
         flips=distinct,
@@ -238,7 +237,7 @@ def _given(cases: frozenset[Case], bit: Bit, value: int) -> frozenset[Case]:
     )
 
 
-def in_turn(dynamics: Dynamics, rates: np.ndarray) -> np.ndarray:
+def conditional_chances(dynamics: Dynamics, rates: np.ndarray) -> np.ndarray:
     """From the rates ``[..., site, rate]``, the chance of each if its turn comes.
 
     Alternatives under parallel update are tried in turn: each only if none before it has fired.
@@ -253,7 +252,6 @@ def in_turn(dynamics: Dynamics, rates: np.ndarray) -> np.ndarray:
             left -= np.roll(rates[..., dynamics.rate_index[other]], shift, axis=-1)
         rate = rates[..., dynamics.rate_index[own]]
         certain = (rate > 0) & (rate > left - ROUND_OFF)
-        chances[..., dynamics.rate_index[own]] = np.where(
-            certain, 1, rate / np.maximum(left, 1e-300)
-        )
+        chance = rate / np.maximum(left, 1e-300)
+        chances[..., dynamics.rate_index[own]] = np.where(certain, 1, chance)
     return chances

@@ -12,7 +12,7 @@ from klsmft.lattices.lattice import Size
 from klsmft.models.chain import forward_bonds
 from klsmft.models.dynamics import Dynamics
 from klsmft.sim.bitwise.circuit import Circuit, compile_rules
-from klsmft.sim.bitwise.kernel import apart, draw_attempts, flipped, flips_of, parallel_step
+from klsmft.sim.bitwise.kernel import draw_attempts, flipped, flips_of, parallel_step, unfused
 from klsmft.sim.bitwise.layers import in_state
 from klsmft.sim.bitwise.uneven import AliasTable
 
@@ -50,7 +50,7 @@ def _by_attempts(
         return seen, flips_of(circuit, seen, item(table, row))
 
     def attempt(lattice: Any, drawn: Any) -> tuple[Any, Any]:
-        seen, flips = apart(decide, lattice, table, *drawn)
+        seen, flips = unfused(decide, lattice, table, *drawn)
         return flipped(circuit, lattice, drawn[0], flips), (seen, flips)
 
     lattice, (seen, flips) = lax.scan(attempt, lattice, (sites, rows))

@@ -33,7 +33,7 @@ _FEW_MOVES = 8
 CPU_OPTIONS = (
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_backend_optimization_level", 2),  # level 3 unrolls the loops over words, unvectorised
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),  # the groups have the cores already
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),  # each core runs a group already
 )
 
 
@@ -70,7 +70,8 @@ def run(
     results = jax.jit(functools.partial(advance, dynamics, shape, serial))(aliases, *arguments)
     if not serial:
         return results
-    # As one function, or XLA dispatches each operation by itself, which costs more than an attempt.
+    # Compile it as one function. Otherwise XLA dispatches each operation by itself, which takes
+    # longer than an attempt.
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
@@ -148,14 +149,14 @@ def draw_attempts(
     def words(key: Any, first: Any, second: int = 0) -> Any:
         return random_words(key, 2 * (first + jnp.arange(count, dtype=jnp.uint64)) + second)
 
-    # Each stage is kept apart, or XLA would draw the words anew for each slot of the stencil.
+    # Each stage is unfused, or XLA would draw the words anew for each slot of the stencil.
     variates = words(key, first, 1)
     if aliases:
-        entries = apart(draw_entries, aliases, words(key, first), words(~key, first))
+        entries = unfused(draw_entries, aliases, words(key, first), words(~key, first))
         rows = level_rows(looked_up(aliases.level, entries), variates)
         return Attempts(entries % len(circuit.moves), looked_up(aliases.sites, entries), rows)
     place = functools.partial(draw_places, moves=len(circuit.stencils), cells=cells_of(shape))
-    move, *cell = apart(place, apart(words, key, first))
+    move, *cell = unfused(place, unfused(words, key, first))
     offsets = np.moveaxis(np.array(circuit.stencils) % shape, -1, 0).astype(np.uint32)
     steps = [_of_move(move[:, None], each) for each in offsets]
     moved = [x[:, None] + step for x, step in zip(cell, steps, strict=False)]
@@ -168,7 +169,7 @@ def one_by_one(
 ) -> jax.Array:
     """Make the first ``count`` attempts in turn."""
     item = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
-    # A turn of the loop costs a third as much as a simple attempt, so it makes several. Those
+    # The loop's overhead is a third of a simple attempt, so each turn makes several. Attempts
     # beyond the count get the table's last row, which no layer accepts.
     several = 8 if len(circuit.leaves) <= 8 else 1
     wanted = jnp.arange(len(attempts.rows), dtype=jnp.uint32) < count
@@ -181,8 +182,8 @@ def one_by_one(
 
     def turn(i: Any, lattice: Any) -> Any:
         for k in range(several):
-            # Kept apart from the writes, or XLA would copy the whole lattice for each of them.
-            flips = apart(functools.partial(decide, k), lattice, table, sites, rows, i)
+            # If this were fused with the writes, XLA would copy the whole lattice for each.
+            flips = unfused(functools.partial(decide, k), lattice, table, sites, rows, i)
             lattice = flipped(circuit, lattice, item(sites, i)[k], flips)
         return lattice
 
@@ -254,14 +255,14 @@ def parallel_step(
         levels = aliases and aliases.level[move :: len(circuit.moves)]
         rows = level_rows(levels, words) if aliases else draw_rows(words, move)
         inputs = around, bordered(changed) if rivals else None, table, rows
-        flips = apart(functools.partial(decide, move), *inputs)
+        flips = unfused(functools.partial(decide, move), *inputs)
         for (x, _), flip in zip(stencil, flips, strict=False):
             changed ^= jnp.roll(flip, x, axis=0)
         made.append(([shifted(around, x) for x, _ in stencil], flips))
     return old ^ changed, made
 
 
-def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
     """A call that XLA neither copies into its users nor merges with what it reads."""
     return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
 

@@ -100,6 +100,11 @@ class Independent(LayerLayout):
         return self._packed.positions
 
 
+def count_planes(states: int) -> int:
+    """The binary digits that a site with so many states needs. Each is kept in a *plane*."""
+    return (states - 1).bit_length()
+
+
 def pack(bits: np.ndarray, words: int) -> np.ndarray:
     """Booleans ``[..., layer]`` as words ``[..., word]``; spare layers hold 0."""
     packed = np.zeros((*bits.shape[:-1], 8 * words), np.uint8)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -59,20 +59,22 @@ def _on_crystal(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
     found = count_in_layers(jnp.stack([in_state(lattice, state) for state in species]))
     if not circuit.counted:
         return found
-    of_rules = zip(*circuit.finders[: len(circuit.counted)], strict=True)
-    (stencils, move), (diagrams, which) = map(_distinct, of_rules)
-    named = len(stencils[0]) - len(circuit.addends)
+    of_rules = circuit.finders[: len(circuit.counted)]
+    stencils, diagrams = (list(dict.fromkeys(each)) for each in zip(*of_rules, strict=True))
+    move = np.array([stencils.index(stencil) for stencil, _ in of_rules])
+    which = np.array([diagrams.index(diagram) for _, diagram in of_rules])
+    named, planes = len(stencils[0]) - len(circuit.addends), lattice.shape[-2]
 
     def look(stencil: jax.Array) -> jax.Array:
         sites = [at(tuple(site)) for site in stencil]
-        planes = [site[:, plane] for site in sites[:named] for plane in range(circuit.planes)]
-        return jnp.stack(planes + score_digits(circuit.addends, sites[named:]))
+        bits = [site[:, plane] for site in sites[:named] for plane in range(planes)]
+        return jnp.stack(bits + score_digits(circuit.addends, sites[named:]))
 
     seen = lax.map(look, jnp.array(stencils, jnp.int32))
 
     def find(diagram: Diagram, move: jax.Array) -> jax.Array:
         def read(bit: Bit) -> jax.Array:
-            row = min(bit[0], named) * circuit.planes + bit[1]
+            row = min(bit[0], named) * planes + bit[1]
             return lax.dynamic_index_in_dim(seen[:, row], move, keepdims=False)
 
         return inside & _matches(diagram, read)
@@ -117,13 +119,6 @@ def _bordered(circuit: Circuit, shape: Size, lattice: jax.Array) -> tuple[Callab
 def _matches(diagram: Diagram, read: Callable[[Bit], jax.Array]) -> Any:
     none = read((0, 0)).dtype.type(0)
     return evaluator(read, lambda leaf: ~none if leaf[0] else none)(diagram)
-
-
-def _distinct(things: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
-    """Each once, and the place of each among those."""
-    places: dict[Any, int] = {}
-    which = np.array([places.setdefault(each, len(places)) for each in things])
-    return list(places), which
 
 
 def count_in_layers(masks: jax.Array) -> jax.Array:

@@ -15,6 +15,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,6 +26,9 @@ from klsmft.sim.drivers import layers
 from klsmft.sim.drivers.segments import segments_of
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
+
+if TYPE_CHECKING:
+    from klsmft.sim.drivers.legs import Legs
 
 Rounds = Callable[[Record, Executor, float], Iterator[tuple[Record, float]]]
 
@@ -45,25 +49,27 @@ def rounds_of(plan: Plan) -> Rounds:
     """The plan's engine, ready to run."""
     if plan.engine == "bitwise":
         return functools.partial(layers.rounds, plan)
-    from klsmft.sim.drivers.legs import Legs
-
-    return Legs(plan).rounds
+    return _legs_of(plan).rounds
 
 
-def begin(plan: Plan, pool: Executor) -> tuple[Plan, Record]:
-    """The plan with the faster engine, if that is open, and what it has run so far."""
+def begin(plan: Plan, pool: Executor) -> tuple[Plan, Record, Rounds]:
+    """Start a run, and choose its engine if that is still undecided.
+
+    Returns the plan with that engine, the record of what any trial has run, and the engine.
+    """
     record = layers.first_record(plan, pool)
-    if not plan.engine_is_open:
-        return plan, record
+    if not plan.engine_undecided:
+        return plan, record, rounds_of(plan)
     if plan.engine == "events":  # the run is beyond the bitwise engine's limits
-        if (events := _events_in_trial(plan, record, pool, 0, 0).max()) > MAX_ATTEMPTS:
+        legs = _legs_of(plan)
+        if (events := _events_in_trial(legs, record, pool, 0, 0).max()) > MAX_ATTEMPTS:
             raise TooLargeError(
                 f"this run has about {events:.1g} events for each lattice, which is beyond the "
                 f"limit of {MAX_ATTEMPTS:g}: use fewer sweeps, or smaller rates"
             )
-        return plan, record
+        return plan, record, legs.rounds
     if (seconds := bitwise_seconds(plan)) < SHORT:
-        return plan, record
+        return plan, record, rounds_of(plan)
     other, duration = dataclasses.replace(plan, engine="events"), plan.duration(0)
     for now in (duration * look / seconds for look in _LOOKS if 4 * look <= seconds):
         due = next(k for k, segment in enumerate(segments_of(plan, 0)) if segment.end > now)
@@ -73,18 +79,24 @@ def begin(plan: Plan, pool: Executor) -> tuple[Plan, Record]:
         if event_seconds(other, events.mean()) < seconds:
             with contextlib.suppress(TooLargeError):
                 check_size(other)
-                begun = layers.first_record(other, pool)
-                events = _events_in_trial(other, begun, pool, now, events)
+                begun, legs = layers.first_record(other, pool), _legs_of(other)
+                events = _events_in_trial(legs, begun, pool, now, events)
                 if event_seconds(other, events.mean()) < seconds:
-                    return other, begun
+                    return other, begun, legs.rounds
             break
-    return plan, record
+    return plan, record, rounds_of(plan)
+
+
+def _legs_of(plan: Plan) -> "Legs":
+    from klsmft.sim.drivers.legs import Legs  # Numba is slow to import
+
+    return Legs(plan)
 
 
 def bitwise_seconds(plan: Plan) -> float:
     """For the error that the replicas asked for would give; an uneven chain runs many more."""
     circuit, layout = plan.circuit, plan.layout
-    slots = len(circuit.stencils[0]) * circuit.planes
+    slots = len(circuit.stencils[0]) * plan.planes
     if plan.lattice.uneven:
         each = 10 + 2.0 * slots
     else:
@@ -118,17 +130,16 @@ def _rates_of_events(plan: Plan, record: Record) -> np.ndarray:
 
 
 def _events_in_trial(
-    plan: Plan, record: Record, pool: Executor, known_until: float, known: np.ndarray | float
+    legs: "Legs", record: Record, pool: Executor, known_until: float, known: np.ndarray | float
 ) -> np.ndarray:
     """Begin the first replica of some points, and foretell its events from its last leg.
 
     Where that does not get beyond the time ``known_until``, the ``known`` number stands.
     """
-    from klsmft.sim.drivers.legs import Legs
+    plan = legs.plan
+    stops, points = plan.timetable(0), _some_points(plan)
 
-    legs, stops, points = Legs(plan), plan.timetable(0), _some_points(plan)
-
-    def foretold(point: int) -> float:
+    def predicted(point: int) -> float:
         clock, events, expected = record.clocks[0, point], 0, 0.0
         for _ in range(max(_TRIAL_LEGS // len(points), 2)):
             if clock["stop"] < len(stops.stops):
@@ -137,5 +148,5 @@ def _events_in_trial(
                 expected = (events := events + made) + made * left
         return expected
 
-    found = list(pool.map(foretold, points))
+    found = list(pool.map(predicted, points))
     return np.where(record.clocks["time"][0, points] >= known_until, found, known)

@@ -15,7 +15,7 @@ import numpy as np
 
 from klsmft.compiled.executables import executable
 from klsmft.sim.bitwise import kernel
-from klsmft.sim.bitwise.circuit import in_turn
+from klsmft.sim.bitwise.circuit import conditional_chances
 from klsmft.sim.bitwise.kernel import Intervals
 from klsmft.sim.bitwise.layers import for_kernel, unpack
 from klsmft.sim.bitwise.random_numbers import acceptance_table, stratum_offsets
@@ -72,14 +72,14 @@ def table_of(plan: Plan, group: int) -> np.ndarray:
         return thinning_table(plan.circuit, plan.generator(group, 0))
     replica, point = plan.layout.members(group)
     offsets = stratum_offsets(replica, point)
-    probabilities = in_turn(plan.dynamics, plan.rates[point, None])[:, 0] / plan.clock
+    probabilities = conditional_chances(plan.dynamics, plan.rates[point, None])[:, 0] / plan.clock
     return acceptance_table(plan.circuit, probabilities, offsets, plan.layout.words)
 
 
 def attempts_of(plan: Plan, group: int) -> tuple[float, AliasTable | None]:
     """The group's attempts in a sweep, and on an uneven chain where they are made."""
     if plan.lattice.uneven:
-        return plan.thinned[group // plan.layout.ensembles]
+        return plan.attempt_tables[group // plan.layout.ensembles]
     return plan.attempts_per_sweep, None
 
 

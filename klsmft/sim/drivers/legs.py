@@ -39,17 +39,18 @@ class Legs:
     """The kernel, and all that it needs of one plan."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._cells = plan, math.prod(plan.cells)
+        self.plan, self._cells = plan, math.prod(plan.cells)
         self._rates = functools.cache(self._rates_at)
         self._driving = functools.cache(self._driving_at)
         self._writing = threading.Lock()
         self._places = tracks.places_of(plan.lattice, plan.cells if plan.tracers else (1,) * 3)
-        # Sorting the moves anew must not take longer than the events that follow.
+        # A leg begins by sorting all moves, which must not take longer than its events.
         entries = self._cells * plan.tabulated.moves
-        self.draws = max(LEG // (plan.tabulated.updates + 8), entries // 4)
+        self._draws = max(LEG // (plan.tabulated.updates + 8), entries // 4)
+        # Numba compiles for the types of its arguments, so empty arrays will do here.
         nothing = np.zeros(0, np.uint8), np.zeros((0, 0)), np.zeros((0, 0), np.uint8)
         arguments = self._arguments(0, 0, timetable.unmeasured(0), _UNTRACKED)
-        rest = np.zeros(0, kernel.HOP), plan.generator(), 0, 0.0, 0
+        rest = np.zeros(0, kernel.EVENT), plan.generator(), 0, 0.0, 0
         self._kernel = machine_code(kernel.run_leg, (*arguments, *nothing, *rest))
 
     def rounds(
@@ -60,7 +61,7 @@ class Legs:
         Only the pool's threads write to it, as an interrupt never stops those half-way. Lattices
         that share their tallies take turns in a fixed order, so that the sums round alike.
         """
-        plan, stops = self._plan, self._plan.timetable(record.doublings)
+        plan, stops = self.plan, self.plan.timetable(record.doublings)
         ensembles, clocks = plan.layout.ensembles, record.clocks
         waiting = collections.deque(np.ndindex(ensembles, clocks.shape[1]))
 
@@ -84,7 +85,7 @@ class Legs:
 
     def advance(self, record: Record, stops: Timetable, replica: int, point: int) -> int:
         """Make one leg of a lattice, enter it in the record, and return its number of events."""
-        plan, clock = self._plan, record.clocks[replica, point]
+        plan, clock = self.plan, record.clocks[replica, point]
         group, layer = (index[replica, point] for index in plan.layout.positions)
         states = np.array(states_in(record.lattices, group, layer))
         rng = plan.generator(replica, point, int(clock["legs"]), 0, 0)
@@ -95,13 +96,13 @@ class Legs:
         snapshots = np.empty((plan.snapshots, plan.sites), np.uint8)
         arguments = self._arguments(replica, point, stops, self._tracks(record, replica, point))
         now = clock["time"] if clock["legs"] else 0.0 - plan.head_start(replica)
-        first, log = int(clock["stop"]), np.zeros(0, kernel.HOP)
+        first, log = int(clock["stop"]), np.zeros(0, kernel.EVENT)
         stop, now, rate, events = self._kernel(
-            *arguments, states, tallies, snapshots, log, rng, first, now, self.draws
+            *arguments, states, tallies, snapshots, log, rng, first, now, self._draws
         )
 
-        blocks = _numbered(stops.stops["block"][first : stop + 1])
-        taken = _numbered(stops.stops["snapshot"][first:stop])
+        blocks = _slice_over(stops.stops["block"][first : stop + 1])
+        taken = _slice_over(stops.stops["snapshot"][first:stop])
         found = self._as_recorded(tallies[blocks]) * (plan.clock if stops.integrates else 1)
         counters = slice(None) if plan.lattice.uneven else slice(layer, layer + 1)
         record.tallies[group, blocks, :, counters] += found
@@ -123,10 +124,8 @@ class Legs:
     ) -> Iterator[np.ndarray]:
         """Go on with a lattice through these stops: its events, some thousands at a time."""
         stop, draws, untallied = 0, max(_LOGGED, 4 * len(states)), np.zeros((len(snapshots), 0))
-        log, arguments = (
-            np.empty(draws + len(states), kernel.HOP),
-            self._arguments(replica, point, stops, _UNTRACKED),
-        )
+        log = np.empty(draws + len(states), kernel.EVENT)
+        arguments = self._arguments(replica, point, stops, _UNTRACKED)
         while stop < len(stops.stops):
             stop, now, _, events = self._kernel(
                 *arguments, states, untallied, snapshots, log, rng, stop, now, draws
@@ -146,15 +145,15 @@ class Legs:
     @functools.cached_property
     def _crossed(self) -> tuple[np.ndarray, np.ndarray]:
         """Bonds, counted from a rule's origin; and ``[kind, bond]``, whether it is crossed."""
-        rules = self._plan.dynamics.rules
-        own = [set(), *(forward_bonds(rules[kind[0]]) for kind in self._plan.counted)]
+        rules = self.plan.dynamics.rules
+        own = [set(), *(forward_bonds(rules[kind[0]]) for kind in self.plan.counted)]
         bonds = sorted(set[int]().union(*own))
         return np.array(bonds), np.array([[bond in each for bond in bonds] for each in own])
 
     def _arguments(
         self, replica: int, point: int, stops: Timetable, followed: Tracks
     ) -> tuple[Any, ...]:
-        plan, fates = self._plan, NO_FATES
+        plan, fates = self.plan, NO_FATES
         tables, rates = plan.tabulated.tables, self._rates(point)
         lists = empty_lists(tables, rates, plan.torus)
         if plan.tracers:
@@ -163,7 +162,7 @@ class Legs:
         return tables, plan.torus, rates, driving, lists, stops, fates, followed
 
     def _driving_at(self, point: int) -> Driving:
-        plan, dynamics = self._plan, self._plan.dynamics
+        plan, dynamics = self.plan, self.plan.dynamics
         if not plan.timelines:
             return CONSTANT
         timeline, sites = plan.timelines[point], np.arange(plan.sites if plan.lattice.uneven else 1)
@@ -172,7 +171,7 @@ class Legs:
         return driving_of(timeline, rates, dynamics.states, dynamics.update == "parallel")
 
     def _rates_at(self, point: int) -> Rates:
-        plan = self._plan
+        plan = self.plan
         return in_groups(plan.tabulated, plan.kind_rates(point), self._cells, plan.dynamics.states)
 
     def _tracks(self, record: Record, replica: int, point: int) -> Tracks:
@@ -180,29 +179,29 @@ class Legs:
         if record.tracks is None:
             return _UNTRACKED
         own, trail = record.tracks[replica, point], record.trails[point]
-        return _viewed(own, trail[:, :0].copy() if replica else trail, self._places)
+        return _view_as_tracks(own, trail[:, :0].copy() if replica else trail, self._places)
 
     def _as_recorded(self, tallies: np.ndarray) -> np.ndarray:
         """From the kernel's tallies, ``[block, kind, class of site]`` without kind 0 and holes."""
-        plan, kinds = self._plan, len(self._plan.counted)
+        plan, kinds = self.plan, len(self.plan.counted)
         classes = plan.sites if plan.lattice.uneven else 1
         tallies = tallies.reshape(len(tallies), classes, 1 + kinds + plan.dynamics.states)
         return np.delete(tallies, [0, 1 + kinds], axis=2).swapaxes(1, 2)
 
 
-def _numbered(numbers: np.ndarray) -> slice:
+def _slice_over(numbers: np.ndarray) -> slice:
     """From the first to the last, leaving out -1."""
     numbers = numbers[numbers >= 0]
     return slice(numbers[0], numbers[-1] + 1) if numbers.size else slice(0)
 
 
-def _viewed(own: Any, trail: np.ndarray, places: np.ndarray) -> Tracks:
+def _view_as_tracks(own: Any, trail: np.ndarray, places: np.ndarray) -> Tracks:
     held, sums = np.zeros(MAX_SITES, np.uint32), np.zeros((len(own["hops"]), places.shape[1]))
     fields = {name: own[name] for name in own.dtype.names if name in Tracks._fields}
     return Tracks(**fields, trail=trail, places=places, held=held, sums=sums)
 
 
-_UNTRACKED = _viewed(
+_UNTRACKED = _view_as_tracks(
     np.zeros(1, tracks.layout(0, 1, 1, 1, 1, 1, 1))[0],
     np.zeros((0, 0, 0)),
     np.zeros((0, 1)),

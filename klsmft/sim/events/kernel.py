@@ -20,11 +20,11 @@ from klsmft.sim.events.particles import Fates
 from klsmft.sim.events.rates import Rates
 from klsmft.sim.events.shares import moment_of, share_at
 from klsmft.sim.events.tables import Tables, Torus
-from klsmft.sim.events.tallies import add_to_tallies, count_kinds, retime
+from klsmft.sim.events.tallies import add_to_tallies, count_kinds, rescale_times
 from klsmft.sim.events.timetable import Timetable
 from klsmft.sim.events.tracking import Tracks, move_labels, observe
 
-HOP = np.dtype([("time", "f8"), ("cell", "u4"), ("kind", "u4")])
+EVENT = np.dtype([("time", "f8"), ("cell", "u4"), ("kind", "u4")])
 _SLACK = 1e-4
 """A stop that round-off has put this much before a whole time is at it."""
 
@@ -93,7 +93,7 @@ def run_leg(
                 continue
             changed = _fire(tables, torus, rates, lists, states, stride, cell, kind, elapsed)
             if driven:
-                retime(driving, lists, changed, began, elapsed)
+                rescale_times(driving, lists, changed, began, elapsed)
             if len(tracks.labels):
                 move_labels(tables, torus, fates, tracks, cell, kind, began + elapsed, stop > 0)
             if len(log):

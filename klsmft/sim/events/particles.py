@@ -72,7 +72,7 @@ class Particles:
 
 
 @functools.lru_cache(maxsize=64)
-def follow(dynamics: Dynamics, uneven: bool = False) -> Particles:
+def match_particles(dynamics: Dynamics, uneven: bool = False) -> Particles:
     """Match the particles of each kind of rule."""
     lattice, states = dynamics.lattice, dynamics.states
     rules = [dynamics.rules[kind[0]] for kind in tabulate(dynamics, uneven).kinds]
@@ -93,7 +93,9 @@ def follow(dynamics: Dynamics, uneven: bool = False) -> Particles:
     return Particles(arrays, turns, exchanged)
 
 
-def keeping_order(dynamics: Dynamics, rules: Sequence[Rule], family: np.ndarray) -> np.ndarray:
+def single_file_families(
+    dynamics: Dynamics, rules: Sequence[Rule], family: np.ndarray
+) -> np.ndarray:
     """``[2, family]``: whether its particles hop by these rules, but never pass each other; and
     whether they never pass anybody.
 

@@ -12,11 +12,8 @@ Moment = tuple[float, int, float]
 
 @compiled
 def moment_of(driving: Driving, time: float) -> Moment:
-    slack, time, edges = (
-        ROUNDING * (abs(time) + abs(driving.delay)),
-        time - driving.delay,
-        driving.edges,
-    )
+    slack = ROUNDING * (abs(time) + abs(driving.delay))  # a time this close to an edge is on it
+    time, edges = time - driving.delay, driving.edges
     turns = np.floor((time + slack) / driving.period) if driving.period else 0.0
     time -= turns * driving.period
     low, high = 0, len(edges) - 1

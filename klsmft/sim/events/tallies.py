@@ -17,7 +17,9 @@ from klsmft.sim.events.tables import Tables
 
 
 @compiled
-def retime(driving: Driving, lists: Lists, changed: uint32, began: float, elapsed: float) -> None:
+def rescale_times(
+    driving: Driving, lists: Lists, changed: uint32, began: float, elapsed: float
+) -> None:
     """In the tallies of rates that change, put ∫ share dt in place of the time just entered."""
     start, end = moment_of(driving, began), moment_of(driving, began + elapsed)
     for k in range(changed):
@@ -25,9 +27,8 @@ def retime(driving: Driving, lists: Lists, changed: uint32, began: float, elapse
             tally = lists.changed[k, side]
             column = driving.column_of[tally]
             if column >= 0:
-                lists.times[tally] += sign * (
-                    integral_between(driving, start, end, column) - elapsed
-                )
+                integral = integral_between(driving, start, end, column)
+                lists.times[tally] += sign * (integral - elapsed)
 
 
 @compiled

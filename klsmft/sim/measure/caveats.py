@@ -17,13 +17,13 @@ from klsmft.sim.plan import BLOCKS, Plan
 
 FROZEN = 0.9
 """The autocorrelation of the configuration, over the whole run, above which it counts as frozen."""
-SELDOM = 10
+MIN_FIRINGS = 10
 """A rate times the length of the run, below which a relaxation can be too slow to be seen."""
 REPLACEMENTS = 3
 """How often a run must replace the particles of an open chain, for it to have forgotten them."""
-NOTICED = 0.1
+VISIBLE_FIRINGS = 0.1
 """How often a rule must have acted on each lattice, for any lasting effect to show as a drift."""
-BRANCHES = 1.4
+BIMODAL = 1.4
 """Kurtosis - skewness² of a density, below which its distribution counts as having two branches."""
 COARSENING = 0.01
 """The relative change in the number of possible hops, below which the lattice counts as settled."""
@@ -77,7 +77,7 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
             f"rule {plan.dynamics.rules[slow[index].argmax()].text!r} is too slow for this run"
             f"{where}: it has hardly acted, but may decide the steady state. Use more sweeps"
         )
-    if np.any(flags := split(run)):
+    if np.any(flags := bimodal(run)):
         yield (
             f"the lattices fall into two groups with very different densities{_locate(flags)[1]}, "
             "as when a symmetry is broken or some are absorbed. Every result is a mean over both: "
@@ -130,9 +130,9 @@ def _runs_cut_short(run: Simulation) -> np.ndarray:
 def stopped(run: Simulation) -> np.ndarray:
     """For each point, the share of lattices on which the event-driven engine has nothing to do."""
     plan, clocks = run._plan, run._record.clocks
-    return np.reshape(
-        np.zeros(plan.points) if clocks is None else (clocks["rate"] == 0).mean(0), plan.points
-    )
+    if clocks is None:
+        return np.zeros(plan.points)
+    return np.reshape((clocks["rate"] == 0).mean(0), plan.points)
 
 
 def too_slow(run: Simulation) -> np.ndarray:
@@ -144,7 +144,7 @@ def too_slow(run: Simulation) -> np.ndarray:
     so is any rule that has acted on a fair share of the lattices.
     """
     plan, dynamics = run._plan, run._plan.dynamics
-    fast = plan.rates * (run.warmup + run.sweeps) >= SELDOM
+    fast = plan.rates * (run.warmup + run.sweeps) >= MIN_FIRINGS
     slow = (~fast & (plan.rates > 0))[:, list(dynamics.rate_index)]
     unique = with_only(dynamics, fast, renews) | settles_with(dynamics, fast, dynamics.conserved)
     slow &= ~unique[:, None]
@@ -170,10 +170,10 @@ def _acts_on_passing_particles(run: Simulation) -> np.ndarray:
     for k, rule in enumerate(plan.dynamics.rules):
         matches = (beyond_the_ends[..., plan.site_numbers(rule.sites)] == rule.before).all(-1)
         acted[:, k] = duration * (matches.mean(0) * plan.site_rates[..., k]).sum(-1)
-    return np.asarray(replaced[:, None] & (acted >= NOTICED))
+    return np.asarray(replaced[:, None] & (acted >= VISIBLE_FIRINGS))
 
 
-def split(run: Simulation) -> np.ndarray:
+def bimodal(run: Simulation) -> np.ndarray:
     """For each point, whether the density of some species has two branches that lie far apart.
 
     Kurtosis - skewness² is 1 for two sharp values, 1.8 for a flat distribution such as a wandering
@@ -186,7 +186,7 @@ def split(run: Simulation) -> np.ndarray:
         mean = densities.mean(0)
         m2, m3, m4 = (((densities - mean) ** k).mean(0) for k in (2, 3, 4))
         apart = m2 > 10 * mean * (1 - mean) / math.prod(plan.lattice.shape) * plan.lattice.across
-        found |= apart & (m4 * m2 - m3**2 < BRANCHES * m2**3)
+        found |= apart & (m4 * m2 - m3**2 < BIMODAL * m2**3)
     return found.reshape(plan.points)
 
 
@@ -231,7 +231,7 @@ def frozen(run: Simulation) -> np.ndarray:
     unrelated = 1 - np.square(shares).sum(axis=0)
     changed = np.maximum(*((early != last).mean(**by_point) for early in (first, second)))
     absorbed = not (plan.forgets_order or len(plan.model.conserved) == plan.model.species)
-    absorbed &= plan.engine == "bitwise"  # the other knows: see `stopped`
+    absorbed &= plan.engine == "bitwise"  # the event-driven one can tell: see `stopped`
     memory = np.where(unrelated > 0, 1 - changed / np.maximum(unrelated, 1e-300), absorbed)
     return memory.reshape(plan.points) > FROZEN
 

@@ -19,18 +19,18 @@ import numpy as np
 from scipy.special import stdtrit
 
 from klsmft.estimate import Estimate
-from klsmft.sim.events.particles import keeping_order
+from klsmft.sim.events.particles import single_file_families
 from klsmft.sim.events.timetable import LAGS, LEVELS, TICKS
 from klsmft.sim.measure.statistics import jackknife
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
 
 _WINDOWS = LEVELS - 1
-_CHANCE = 0.00135
+_DIFFER_BY_CHANCE = 0.00135
 """Slopes agree unless they differ by three errors, or by what is as rare with few replicas."""
 _LEAST_HOPS = 4
 """In a window's shortest lag, of each particle; or of each hole, if those are fewer."""
-_AS_ONE = 0.01
+_RIGID = 0.01
 """N particles move as one if N D* and D_σ differ by less than this share."""
 
 
@@ -122,12 +122,12 @@ class Diffusion:
         distinct, which = np.unique(cases, axis=0, return_inverse=True)
         rules = [plan.dynamics.rules[kind[0]] for kind in plan.counted]
         found = [
-            keeping_order(plan.dynamics, list(itertools.compress(rules, acting)), family)
+            single_file_families(plan.dynamics, list(itertools.compress(rules, acting)), family)
             for family, acting in zip(*np.hsplit(distinct, [plan.dynamics.states]), strict=True)
         ]
         among_own, among_all = np.array(found)[which.ravel()].swapaxes(0, 1)
         tracer, summed = (self._estimate(x).value[:, -1, 0] for x in (self._tracer, self._summed))
-        as_one = (tracer > 0) & (abs(present * tracer - summed) < _AS_ONE * summed)
+        as_one = (tracer > 0) & (abs(present * tracer - summed) < _RIGID * summed)
         alone = (present == 1) & among_all & (present.sum(-1, keepdims=True) > 1)
         return np.asarray(((present > 1) & (among_own | as_one) | alone) & ~self.exchanged)
 
@@ -195,7 +195,11 @@ class Diffusion:
 
         Else it is the longest; as it is for one replica, which has no errors to judge by.
         """
-        good = self._agrees(slope, _CHANCE)[:, :-1] & allowed[:, 1:] & (self._plan.replicas > 1)
+        good = (
+            self._agrees(slope, _DIFFER_BY_CHANCE)[:, :-1]
+            & allowed[:, 1:]
+            & (self._plan.replicas > 1)
+        )
         return np.where(good.any(1), 1 + good.argmax(1), _WINDOWS - 1)
 
     def _long_enough(self, hops: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ the lattice are seen to be correlated. If that is beyond a quarter of the run, t
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
+import threading
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,9 +27,10 @@ from klsmft.sim.bitwise.layers import states_in
 from klsmft.sim.events.timetable import at_times
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
+from klsmft.sim.threads import thread_pool
 
-BLOCKS = 256
-_ENDS = 2 ** np.arange(7)
+_BLOCKS = 256
+_CUTOFFS = 2 ** np.arange(7)
 """The distances, in blocks, at which the sum may end."""
 _FALSE_ALARMS = 1e-3
 _CORRELATED = 0.1
@@ -42,12 +43,13 @@ def measured_cumulants(plan: Plan, record: Record, of: str) -> Estimate:
         raise InputError("fluctuations are those of the steady state: simulate without times")
     events = replace(plan, engine="events", tracers=False)
     check_size(events)
-    weights, length = _by_kind(events, of), plan.measured(record.doublings) / BLOCKS
+    weights, length = _weights_by_kind(events, of), plan.measured_time(record.doublings) / _BLOCKS
     if whole := plan.driving_period or (plan.model.update == "parallel"):
         length = whole * math.ceil(length / whole)
     history = _continued(plan, events, record, weights, length)
     least = abs(weights[weights != 0]).min() if weights.any() else 0.0
-    one = least / (plan.replicas * BLOCKS * length)  # no error is below the effect of one move
+    # No error is reported below the effect of one more move.
+    one = least / (plan.replicas * _BLOCKS * length)
     mean = _over_replicas(history.counts.mean(-1) / length)
     variance, unsettled = _variance(history)
     if unsettled.any():
@@ -61,7 +63,7 @@ def measured_cumulants(plan: Plan, record: Record, of: str) -> Estimate:
     return stacked([Estimate(mean.value, errors[0]), Estimate(variance.value / length, errors[1])])
 
 
-def _by_kind(plan: Plan, of: str) -> np.ndarray:
+def _weights_by_kind(plan: Plan, of: str) -> np.ndarray:
     """``[site, kind]``: what one event adds to Q. On a uniform lattice one site stands for all."""
     weights, lattice = counted_by(plan.dynamics, plan.lattice, of), plan.lattice
     weights = weights if lattice.uneven else weights[:1] / math.prod(lattice.cells)
@@ -84,7 +86,7 @@ class _History(NamedTuple):
     shares: np.ndarray
     """``[state, site]``: the share of the time that some of the sites spend in it."""
     unchanged: np.ndarray
-    """``[distance]``: how often one of those is in the same state `_ENDS` blocks later."""
+    """``[distance]``: how often one of those is in the same state `_CUTOFFS` blocks later."""
 
 
 def _continued(
@@ -93,75 +95,70 @@ def _continued(
     from klsmft.sim.drivers.legs import Legs
 
     legs, (group, layer) = Legs(events), plan.layout.positions
-    start, stopping = plan.duration(record.doublings), list[bool]()
-    stops, watched = (
-        at_times(start, length * np.arange(1, BLOCKS + 1)),
-        slice(None, None, 1 + 2 * (plan.sites // 256)),
-    )
+    start, stopping = plan.duration(record.doublings), threading.Event()
+    stops = at_times(start, length * np.arange(1, _BLOCKS + 1))
+    watched = slice(None, None, 1 + 2 * (plan.sites // 256))  # an odd step meets both sublattices
     require_memory(
-        2.0 * count_cores() * BLOCKS * plan.sites, "these fluctuations", "use a smaller lattice"
+        2.0 * count_cores() * _BLOCKS * plan.sites, "these fluctuations", "use a smaller lattice"
     )
 
     def of_lattice(which: tuple[int, ...]) -> _History:
-        (point, replica), counts = which, np.zeros(BLOCKS)
+        (point, replica), counts = which, np.zeros(_BLOCKS)
         states = np.array(states_in(record.lattices, group[replica, point], layer[replica, point]))
-        rng, kept = (
-            plan.generator(replica, point, 0, 0, 2),
-            np.zeros((BLOCKS, plan.sites), np.uint8),
-        )
+        rng = plan.generator(replica, point, 0, 0, 2)
+        kept = np.zeros((_BLOCKS, plan.sites), np.uint8)
         for log in legs.events(states, replica, point, start, stops, rng, kept):
-            blocks = np.ceil((log["time"] - start) / length).astype(int).clip(1, BLOCKS) - 1
-            counts += np.bincount(blocks, weights[log["cell"] % len(weights), log["kind"]], BLOCKS)
-            if stopping:
+            blocks = np.ceil((log["time"] - start) / length).astype(int).clip(1, _BLOCKS) - 1
+            counts += np.bincount(blocks, weights[log["cell"] % len(weights), log["kind"]], _BLOCKS)
+            if stopping.is_set():
                 break
         some, each = kept[:, watched], range(plan.dynamics.states)
         return _History(
             counts,
             np.array([np.count_nonzero(kept == state, axis=1) for state in each]),
             np.array([(some == state).mean(0) for state in each]),
-            np.array([(some[k:] == some[:-k]).mean() for k in _ENDS]),
+            np.array([(some[k:] == some[:-k]).mean() for k in _CUTOFFS]),
         )
 
     lattices = list(np.ndindex(plan.layout.points, plan.replicas))
-    with ThreadPoolExecutor(count_cores()) as pool:
+    with thread_pool(count_cores()) as pool:
         try:
             running = pool.map(of_lattice, lattices)
             found = [next(running) for _ in counted("lattice by lattice", lattices)]
         finally:
-            stopping.append(True)
-            pool.shutdown(cancel_futures=True)
+            stopping.set()  # after an interrupt, this ends the lattices that are still running
     return _History(
         *(np.reshape(x, (-1, plan.replicas, *x[0].shape)) for x in zip(*found, strict=True))
     )
 
 
-def _memory(history: _History) -> np.ndarray:
+def _correlation_time(history: _History) -> np.ndarray:
     """``[point]``: the last distance at which the lattice is still correlated; or 0.
 
     A slow mode shows far more clearly in the lattice itself than in the noisy counts.
     """
     totals = history.totals - history.totals.mean((1, 3), keepdims=True)
-    later = np.stack([(totals[..., k:] * totals[..., :-k]).mean((1, 3)) for k in _ENDS], -1)
+    later = np.stack([(totals[..., k:] * totals[..., :-k]).mean((1, 3)) for k in _CUTOFFS], -1)
     of_totals = (later > _CORRELATED * np.square(totals).mean((1, 3))[..., None] + 1e-12).any(1)
     by_chance = np.square(history.shares.mean(1)).sum(1).mean(1, keepdims=True)
     of_sites = history.unchanged.mean(1) - by_chance > _CORRELATED * (1 - by_chance) + 1e-12
-    return np.asarray(((of_totals | of_sites) * _ENDS).max(-1))
+    return np.asarray(((of_totals | of_sites) * _CUTOFFS).max(-1))
 
 
 def _variance(history: _History) -> tuple[Estimate, np.ndarray]:
     """For each point c_0 + 2 Σ c_k, and whether the run is too short for that sum."""
-    counts, lags = history.counts, np.arange(_ENDS[-1] + 1)
+    counts, lags = history.counts, np.arange(_CUTOFFS[-1] + 1)
     x, replicas = counts - counts.mean((1, 2), keepdims=True), counts.shape[1]
-    covariances = np.stack([(x[..., k:] * x[..., : BLOCKS - k]).mean(-1) for k in lags], -1)
+    covariances = np.stack([(x[..., k:] * x[..., : _BLOCKS - k]).mean(-1) for k in lags], -1)
     sums = 2 * covariances.cumsum(-1) - covariances[..., :1]
-    sums /= 1 - (2 * lags + 1) / (replicas * BLOCKS)  # the mean was taken from the same blocks
-    added = _over_replicas(np.diff(sums[..., np.append(0, _ENDS)]))
+    sums /= 1 - (2 * lags + 1) / (replicas * _BLOCKS)  # the mean was taken from the same blocks
+    added = _over_replicas(np.diff(sums[..., np.append(0, _CUTOFFS)]))
     threshold = -stdtrit(max(replicas - 1, 1), _FALSE_ALARMS / 2)
     round_off = 1e-20 * np.square(counts).mean((1, 2))[:, None]
-    seen = ((abs(added.value) > threshold * added.error + round_off) * _ENDS).max(-1)
-    wanted = np.maximum(4 * np.maximum(seen, _memory(history)), 2)
-    chosen = np.take_along_axis(sums, np.minimum(wanted, _ENDS[-1])[:, None, None], -1)
-    return _over_replicas(chosen[..., 0]), wanted > _ENDS[-1]
+    seen = ((abs(added.value) > threshold * added.error + round_off) * _CUTOFFS).max(-1)
+    wanted = np.maximum(4 * np.maximum(seen, _correlation_time(history)), 2)
+    chosen = np.take_along_axis(sums, np.minimum(wanted, _CUTOFFS[-1])[:, None, None], -1)
+    return _over_replicas(chosen[..., 0]), wanted > _CUTOFFS[-1]
 
 
 def _over_replicas(values: np.ndarray) -> Estimate:

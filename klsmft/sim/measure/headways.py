@@ -6,7 +6,7 @@ longest time asked for. So a long headway is as sure to be counted as a short on
 """
 
 from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +26,7 @@ from klsmft.sim.drivers.layers import attempts_of, table_of
 from klsmft.sim.measure import statistics
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
+from klsmft.sim.threads import thread_pool
 
 MAX_DETECTORS = 4096
 MAX_WATCHED = 1e11
@@ -66,13 +67,9 @@ def measured_headways(
     watch = Watch(bonds, opening, edges)
     _check_size(plan, record, watch)
 
-    with ThreadPoolExecutor(count_cores()) as pool:
-        try:
-            longer = (_by_events if plan.engine == "events" else _by_layers)(
-                plan, record, watch, pool
-            )
-        finally:
-            pool.shutdown(cancel_futures=True)
+    count_headways = _by_events if plan.engine == "events" else _by_layers
+    with thread_pool(count_cores()) as pool:
+        longer = count_headways(plan, record, watch, pool)
     longer = np.pad(longer, [(0, 0)] * 3 + [(0, 1)])
     hops = longer[..., :1]
     inside = np.subtract(*(longer[..., 1 + np.searchsorted(edges, x.ravel())] for x in (low, high)))
@@ -113,10 +110,12 @@ def _check_size(plan: Plan, record: Record, watch: Watch) -> None:
 
 
 def _by_layers(plan: Plan, record: Record, watch: Watch, pool: Executor) -> np.ndarray:
-    """`_longer` as ``[block, replica, point, 1 + edge]``, from the bitwise engine."""
+    """`_count_longer` as ``[block, replica, point, 1 + edge]``, from the bitwise engine."""
 
     def stretch(which: tuple[int, ...]) -> np.ndarray:
-        return _longer(_hops(plan, record, watch, *which), watch, WORD * plan.layout.words)
+        return _count_longer(
+            _hops_in_group(plan, record, watch, *which), watch, WORD * plan.layout.words
+        )
 
     counted = np.array(list(pool.map(stretch, np.ndindex(plan.blocks, plan.layout.groups))))
     group, layer = plan.layout.positions
@@ -130,20 +129,26 @@ def _by_events(plan: Plan, record: Record, watch: Watch, pool: Executor) -> np.n
     legs, (group, layer) = Legs(plan), plan.layout.positions
 
     def hops(block: int, replica: int, point: int) -> Hops:
-        snapshot = record.snapshots[:, (block + 1) * plan.snapshots // plan.blocks - 1]
+        snapshot = _snapshot_after(block, plan, record)
         states = np.array(states_in(snapshot, group[replica, point], layer[replica, point]))
-        for time, bond in legs.hops(
-            states, point, watch.end, plan.generator(replica, point, block, 0, 1)
-        ):
+        rng = plan.generator(replica, point, block, 0, 1)
+        for time, bond in legs.hops(states, point, watch.end, rng):
             watched = (bond >= watch.bonds.start) & (bond < watch.bonds.stop)
             yield time[watched], bond[watched] - watch.bonds.start, 0 * bond[watched]
 
-    stretches = np.ndindex(plan.blocks, *group.shape)
-    counted = np.array(list(pool.map(lambda which: _longer(hops(*which), watch, 1), stretches)))
+    def stretch(which: tuple[int, ...]) -> np.ndarray:
+        return _count_longer(hops(*which), watch, 1)
+
+    counted = np.array(list(pool.map(stretch, np.ndindex(plan.blocks, *group.shape))))
     return counted.reshape(plan.blocks, *group.shape, -1)
 
 
-def _longer(hops: Hops, watch: Watch, layers: int) -> np.ndarray:
+def _snapshot_after(block: int, plan: Plan, record: Record) -> np.ndarray:
+    """``[group, site, plane, word]``: the lattices at the end of a block."""
+    return record.snapshots[:, (block + 1) * plan.snapshots // plan.blocks - 1]
+
+
+def _count_longer(hops: Hops, watch: Watch, layers: int) -> np.ndarray:
     """``[layer, 1 + edge]``: the headways opened, and then those that are longer than each edge."""
     opened_at = np.full(len(watch.bonds) * layers, np.inf)
     counts = np.zeros((layers, 1 + len(watch.edges)), int)
@@ -163,10 +168,10 @@ def _longer(hops: Hops, watch: Watch, layers: int) -> np.ndarray:
     return counts.cumsum(1)
 
 
-def _hops(plan: Plan, record: Record, watch: Watch, block: int, group: int) -> Hops:
+def _hops_in_group(plan: Plan, record: Record, watch: Watch, block: int, group: int) -> Hops:
     """Those of a group of layers."""
     rng, (per_sweep, aliases) = plan.generator(group, block, 0, 0), attempts_of(plan, group)
-    snapshot = record.snapshots[group, (block + 1) * plan.snapshots // plan.blocks - 1]
+    snapshot = _snapshot_after(block, plan, record)[group]
     aliases, lattice, table = jax.device_put((aliases, snapshot, table_of(plan, group)))
     now, end = 0.0, watch.end
     while per_sweep and now < end:

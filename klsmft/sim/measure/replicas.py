@@ -39,14 +39,13 @@ class Replicas(Calculated[np.ndarray]):
     def _frequencies(self, needed: np.ndarray) -> np.ndarray:
         if schedules_of(self.model):
             raise InputError("under a Schedule, a single replica has densities but no fluxes")
-        found = np.zeros((*self._filling.shape[:-2], self._lattice.classes, len(needed)))
+        lattice = self._lattice
+        found = np.zeros((*self._filling.shape[:-2], lattice.classes, len(needed)))
         for k in np.flatnonzero(needed):
             rule = self._dynamics.rules[k]
-            own = (
-                [self._lattice.place(rule.changes[0][0])] if self._lattice.uniform else slice(None)
-            )
+            own = [lattice.place(rule.changes[0][0])] if lattice.uniform else slice(None)
             found[..., own, k] = self._chance(rule.needs)
-        return np.asarray(found * site_rates(self.model, self._lattice)[..., None, :, :])
+        return np.asarray(found * site_rates(self.model, lattice)[..., None, :, :])
 
     @functools.cached_property
     def _filling(self) -> np.ndarray:

@@ -310,7 +310,7 @@ class Simulation(Result[Estimate], Tracers):
             target_error=None,
             checkpoint=None,
             ensembles=None,
-            engine_is_open=False,
+            engine_undecided=False,
         )
         return self._run(other)
 
@@ -377,7 +377,7 @@ class Simulation(Result[Estimate], Tracers):
         sites = math.prod(plan.lattice.shape)
         found = reduce(counts / (samples * sites), plan.layout.ensembles)
         blocks = plan.blocks if found.value.ndim == 1 else 1
-        one_count = plan.alike / (blocks * samples * sites * plan.layout.replicas)
+        one_count = plan.replicas_in_lockstep / (blocks * samples * sites * plan.layout.replicas)
         error = np.maximum(found.error, one_count)
         return self._by_point((found.value.T * unit).T, (error.T * unit).T)
 
@@ -390,7 +390,11 @@ class Simulation(Result[Estimate], Tracers):
     def _from_snapshots(self, blocks: np.ndarray, weight: Any = 1) -> Estimate:
         plan = self._plan
         found = statistics.average(blocks, plan.layout.ensembles)
-        one_count = weight * plan.alike / (plan.snapshots * plan.sites * plan.layout.replicas)
+        one_count = (
+            weight
+            * plan.replicas_in_lockstep
+            / (plan.snapshots * plan.sites * plan.layout.replicas)
+        )
         return self._by_point(found.value, np.maximum(found.error, one_count))
 
     def _by_point(self, *parts: np.ndarray) -> Estimate:

@@ -15,6 +15,9 @@ from klsmft.sim.measure.statistics import FALSE_ALARMS, jackknife
 from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record
 
+_LENGTH, _TIME = 1, 2
+"""The columns of ``runs`` and ``run_sums`` in `tracks.layout`."""
+
 
 class Tracers:
     """The part of a `Simulation` that needs ``tracers=True``.
@@ -75,12 +78,12 @@ class Tracers:
     @cached_property
     def mean_run_length(self) -> Estimate:
         """How far along the field a particle gets between coming and going, over all such runs."""
-        return self._mean_of_runs(1)
+        return self._mean_of_runs(_LENGTH)
 
     @cached_property
     def mean_run_time(self) -> Estimate:
         """How long it stays."""
-        return self._mean_of_runs(2)
+        return self._mean_of_runs(_TIME)
 
     @property
     def run_lengths(self) -> np.ndarray:
@@ -88,12 +91,12 @@ class Tracers:
 
         Where a point or a species has no run of that number, it is NaN.
         """
-        return self._runs(1)
+        return self._runs(_LENGTH)
 
     @property
     def run_times(self) -> np.ndarray:
         """The times of the same runs."""
-        return self._runs(2)
+        return self._runs(_TIME)
 
     def trajectories(self, count: int | None = None, species: int | None = None) -> np.ndarray:
         """``[..., time, particle, axis]``: where particles of the first replica are.
@@ -160,9 +163,8 @@ class Tracers:
         order = np.argsort(runs[..., 0] == 0, axis=1, kind="stable")
         runs = np.take_along_axis(runs, order[..., None], 1)[:, : (runs[..., 0] > 0).sum(1).max()]
         families = np.arange(self._plan.dynamics.states)
-        return np.asarray(
-            self._of_species(np.where(runs[..., :1] == families, runs[..., [column]], np.nan))
-        )
+        by_family = np.where(runs[..., :1] == families, runs[..., [column]], np.nan)
+        return np.asarray(self._of_species(by_family))
 
     @property
     def _with_runs(self) -> Record:
@@ -177,8 +179,7 @@ class Tracers:
     def _of_species(self, values: np.ndarray) -> Any:
         """From ``[point, ..., family]``."""
         families = self._plan.families[:, 1:]
-        values = np.take_along_axis(
-            values, np.expand_dims(families, [*range(1, values.ndim - 1)]), -1
-        )
+        index = np.expand_dims(families, [*range(1, values.ndim - 1)])
+        values = np.take_along_axis(values, index, -1)
         values = values if families.shape[1] > 1 else values[..., 0]
         return float_if_single(values.reshape(self._plan.points + values.shape[1:]))
