@@ -28,12 +28,11 @@ def histogram_scores(run, exact, point):
     orbits, probability, *_ = exact._solutions[point]
     order = np.argsort(probability / orbits.sizes)
     bins = np.empty(len(order), int)
-    bins[order] = np.unique((np.cumsum(probability[order]) * 200).astype(int), return_inverse=True)[
-        1
-    ]
+    quantiles = (np.cumsum(probability[order]) * 200).astype(int)
+    bins[order] = np.unique(quantiles, return_inverse=True)[1]
     expected = np.bincount(bins, probability)
     everyone = np.arange(run.replicas)
-    seen = [run._states(everyone, i)[:, point] for i in range(len(run.snapshot_times))]
+    seen = [run._snapshots.states(everyone, i)[:, point] for i in range(len(run.snapshot_times))]
     codes = np.array(seen, np.uint64) @ 2 ** np.arange(orbits.sites, dtype=np.uint64)
     found = orbits._orbit_of(codes.ravel()).reshape(32, -1, run.replicas)
     assert (probability[found] > 0).all()

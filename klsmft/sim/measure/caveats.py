@@ -164,7 +164,7 @@ def _acts_on_passing_particles(run: Simulation) -> np.ndarray:
     plan, duration = run._plan, run.warmup + run.sweeps
     passing = np.ravel(abs(run.species_flux.value).sum(-1)) * duration
     replaced = passing >= REPLACEMENTS * np.ravel(run.density.value) * run.size
-    last = run._states(np.arange(min(plan.replicas, WORD)), -1)
+    last = run._snapshots.states(np.arange(min(plan.replicas, WORD)), -1)
     beyond_the_ends = np.pad(last, [(0, 0), (0, 0), (0, plan.sites - last.shape[-1])])
     acted = np.zeros((plan.layout.points, len(plan.dynamics.rules)))
     for k, rule in enumerate(plan.dynamics.rules):
@@ -182,7 +182,7 @@ def bimodal(run: Simulation) -> np.ndarray:
     plan, found = run._plan, np.zeros(run._plan.layout.points, bool)
     if len(plan.model.conserved) == plan.model.species and not plan.model.lanes:
         return found.reshape(plan.points)
-    for densities in run._densities_of_lattices():
+    for densities in run._snapshots.sampled_densities():
         mean = densities.mean(0)
         m2, m3, m4 = (((densities - mean) ** k).mean(0) for k in (2, 3, 4))
         apart = m2 > 10 * mean * (1 - mean) / math.prod(plan.lattice.shape) * plan.lattice.across
@@ -225,7 +225,7 @@ def frozen(run: Simulation) -> np.ndarray:
     """
     plan = run._plan
     replicas = np.arange(min(plan.replicas, 1 + 2000 // plan.sites))
-    first, second, last = (run._states(replicas, snapshot) for snapshot in (0, 1, -1))
+    first, second, last = (run._snapshots.states(replicas, snapshot) for snapshot in (0, 1, -1))
     by_point = {"axis": (0, 2)}
     shares = [(last == state).mean(**by_point) for state in range(plan.dynamics.states)]
     unrelated = 1 - np.square(shares).sum(axis=0)

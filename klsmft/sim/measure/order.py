@@ -11,15 +11,12 @@ import math
 import numpy as np
 import scipy.fft
 
-from klsmft.compiled.executables import executable
 from klsmft.errors import PhysicsWarning, warn
 from klsmft.lattices.cell import in_pi
 from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.period import Period, small_waves, sublattices
 from klsmft.lattices.supercell import holding
-from klsmft.sim.bitwise.kernel import CPU_OPTIONS
-from klsmft.sim.bitwise.layers import for_kernel
-from klsmft.sim.bitwise.tally import count_in_layers
+from klsmft.sim.measure.snapshots import count_set_sites
 from klsmft.sim.plan import Plan
 
 _CLEAR_GAP = 2.0
@@ -64,8 +61,7 @@ def sublattice_densities(plan: Plan, occupied: np.ndarray, period: Period) -> np
     kinds, (group, layer), found = sublattices(plan.lattice, period), plan.layout.positions, []
     for kind in range(kinds.max() + 1):
         own = np.ascontiguousarray(occupied[:, :, kinds == kind])
-        masks = for_kernel(own.reshape(-1, *own.shape[2:]))
-        counts = np.asarray(executable(count_in_layers, (), (masks,), CPU_OPTIONS)(masks))
+        counts = count_set_sites(own.reshape(-1, *own.shape[2:]))
         found.append(counts.reshape(*own.shape[:2], -1)[group, :, layer] / own.shape[2])
     return np.moveaxis(np.stack(found, -1), 2, 0)
 

@@ -16,6 +16,7 @@ from klsmft.models.chain import bond_fluxes, pattern_at
 from klsmft.sim.bitwise.layers import WORD
 from klsmft.sim.measure import statistics
 from klsmft.sim.measure.result import Simulation
+from klsmft.sim.measure.weights import rule_rates
 
 
 class SimulatedProfile(Simulation):
@@ -49,7 +50,7 @@ class SimulatedProfile(Simulation):
         )
 
     def _from_bonds(self, linear: Callable[[Any], Any]) -> Estimate:
-        plan, hops, rates = self._plan, self._counted, self._rates
+        plan, hops, rates = self._plan, self._counted, rule_rates(self._plan)
         moves = np.zeros((1, *self._counts.shape[1:3], *rates.shape[1:]))
         moves[..., hops] = self._counts[..., : len(hops), :].mean(0).swapaxes(-1, -2)
         fluxes = bond_fluxes(plan.dynamics, plan.lattice, moves * rates / self._samples)
@@ -78,7 +79,7 @@ class SimulatedProfile(Simulation):
 
     def _in_each_replica(self, pattern: Pattern) -> np.ndarray:
         group, layer = (index[: self.replicas].T for index in self._plan.layout.positions)
-        words = self._showing(pattern)[:, :, : self._lattice.classes, 0, 0]
+        words = self._snapshots.showing(pattern)[:, :, : self._lattice.classes, 0, 0]
         counts = sum(
             x[group] >> layer[..., None].astype(np.uint64) & 1 for x in words.swapaxes(0, 1)
         )
@@ -86,13 +87,11 @@ class SimulatedProfile(Simulation):
 
     def _by_ensemble(self, pattern: Pattern) -> np.ndarray:
         """``[1, ensemble, point, site]``: the chance of the pattern, from the snapshots."""
-        words = self._showing(pattern)[:, :, : self._lattice.classes] << np.uint64(
-            WORD - self._members
-        )
+        classes, ensembles = self._lattice.classes, self._plan.layout.ensembles
+        words = self._snapshots.showing(pattern)[:, :, :classes]
+        words = words << np.uint64(WORD - self._members)  # drop the layers that hold no lattice
         found = np.bitwise_count(words).mean((1, 3, 4)) / self._members
-        return found.reshape(-1, self._plan.layout.ensembles, self._lattice.classes).swapaxes(0, 1)[
-            None
-        ]
+        return found.reshape(-1, ensembles, classes).swapaxes(0, 1)[None]
 
     @property
     def _one_in_snapshots(self) -> float:
@@ -135,7 +134,7 @@ class SimulatedProfile(Simulation):
         ensembles = self._plan.layout.ensembles
         found = statistics.average(blocks, ensembles)
         one_count = weight / (self._samples * self._plan.blocks * ensembles)
-        return self._by_point(found.value, np.maximum(found.error, one_count))
+        return self._by_point(Estimate(found.value, np.maximum(found.error, one_count)))
 
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
         """``[block, ensemble, point]``. Weights without an axis for the sites hold on all."""
