@@ -18,14 +18,19 @@ _WORST_CONDITION = 1e12
 
 @dataclass(frozen=True, eq=False)
 class Jumps:
-    """A jump may lead back to its own state, as a hop of a ring's only particle does."""
+    """The jumps between so many ``states``, as arrays with one entry for each jump.
+
+    A jump may lead back to its own state. The hop of a ring's only particle does, since it stays in
+    the same orbit.
+    """
 
     states: int
     source: np.ndarray
     target: np.ndarray
     weight: np.ndarray
-    """Its rate; or under parallel update its probability, and then those from a state sum to 1."""
+    """The rate. Under parallel update it is a probability, and those from each state sum to 1."""
     count: np.ndarray
+    """What the jump adds to Q."""
     parallel: bool
 
     def total(self, values: np.ndarray) -> np.ndarray:
@@ -39,13 +44,13 @@ class Jumps:
 
     @functools.cached_property
     def transitions(self) -> sparse.csr_array:
-        """``[from, to]``, of those that change the state."""
+        """``[from, to]``: the summed weights of the jumps that change the state."""
         matrix = self.matrix(self.source != self.target)
         matrix.eliminate_zeros()
         return matrix
 
     def within(self, states: np.ndarray) -> Self:
-        """Those that start and end in these states, which are numbered anew."""
+        """The jumps that start and end in these states, which are numbered anew."""
         place = np.full(self.states, -1, np.int32)
         place[states] = np.arange(len(states))
         source, target = place[self.source], place[self.target]
@@ -54,15 +59,16 @@ class Jumps:
         return type(self)(len(states), *parts, self.parallel)
 
     def gauged(self, f: np.ndarray) -> Self:
-        """With Q + f(state) in place of Q. That stays close to it, and has the same cumulants."""
+        """The same jumps, counting Q + f(state). As f is bounded, the cumulants are those of Q."""
         return replace(self, count=self.count + (f[self.target] - f[self.source]))
 
 
 class Relaxation:
-    """The inverse of an irreducible chain's generator L, apart from its stationary state π.
+    """The inverse of an irreducible Markov chain's generator L, apart from its stationary state π.
 
-    It is solved for the chain of jumps, P = rates / (rate of leaving), which knows no time scales.
-    Adding the projector on that chain's own stationary state makes 1 - P regular.
+    The equations are solved for the embedded chain, P = rates / (rate of leaving), from which the
+    waiting times have been scaled out. Adding the projector on that chain's own stationary state
+    makes 1 - P invertible.
     """
 
     def __init__(self, transitions: sparse.csr_array, stationary: np.ndarray) -> None:
@@ -76,12 +82,12 @@ class Relaxation:
             raise self._too_stiff()
 
     def backwards(self, values: np.ndarray) -> np.ndarray:
-        """f = ∫ ⟨values(t) - their mean⟩ dt from each state. It solves -L f = values - mean."""
+        """``[state]``: f = ∫ (⟨values(t)⟩ - mean) dt from that start, so -L f = values - mean."""
         f = self._solve((values - self._stationary @ values) / self._leaving, False)
         return np.asarray(f - self._stationary @ f)
 
     def forwards(self, change: np.ndarray) -> np.ndarray:
-        """∫ δp(t) dt, for a change of the probabilities that sums to 0."""
+        """``[state]``: ∫ δp(t) dt, as a change δp(0) of the probabilities that sums to 0 decays."""
         total = self._solve(change, True) / self._leaving
         return np.asarray(total - total.sum() * self._stationary)
 

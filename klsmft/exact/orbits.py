@@ -1,9 +1,9 @@
-"""The configurations of a small periodic lattice, up to translation, and the moves between them.
+"""The configurations of a small lattice, up to translation, and the moves between them.
 
-A configuration is one 64-bit code, a few bits to a site. The translations of a configuration form
-its *orbit*, named by the smallest code in it. Since the rules are the same everywhere, the orbits
-follow a master equation of their own, which is smaller by about the number of sites. On a
-chain with ends or uneven rates, each configuration is an orbit of its own.
+A configuration is one 64-bit code, with a few bits for each site. The translations of a
+configuration form its *orbit*, which is named by the smallest code in it. Since the rules are the
+same everywhere, the orbits follow a master equation of their own, which is smaller by about the
+number of sites. With ends, lanes, roads or a `PerSite`, each configuration is an orbit by itself.
 """
 
 import functools
@@ -33,7 +33,7 @@ Totals = tuple[int, ...]
 
 
 def check_sites(dynamics: Dynamics, shape: Size) -> int:
-    """Their number, if a code can hold them."""
+    """The number of sites. Refuse a lattice whose configurations do not fit in 64 bits."""
     sites, most = math.prod(shape), 64 // (dynamics.states - 1).bit_length()
     if sites > most:
         raise TooLargeError(f"solve_exact takes at most {most} sites, got {sites}: {_REMEDY}")
@@ -92,13 +92,14 @@ class Orbits:
         return np.stack(sites, axis=-1).reshape(-1, *self.shape)
 
     def frequency(self, pattern: Pattern, starts: Iterable[int] | None = None) -> np.ndarray:
-        """For each orbit, the fraction of all cells, or of these, at which the pattern is."""
+        """For each orbit, the fraction of all cells, or of ``starts``, where a pattern starts."""
         cells = (
             list(np.ndindex(self.lattice.cells)) if starts is None else [(int(x),) for x in starts]
         )
         return np.divide(sum(self._showing(pattern, cell) for cell in cells), len(cells))
 
     def _showing(self, pattern: Pattern, shift: Sequence[int] = ()) -> np.ndarray:
+        """For each orbit, whether its named configuration has the pattern at this shift."""
         mask, bits = self._encode(translated(pattern, shift))
         found = self.codes & mask == bits
         if condition := condition_of(pattern):
@@ -107,12 +108,17 @@ class Orbits:
         return np.asarray(found)
 
     def _score(self, score: Score) -> np.ndarray:
-        """A bond's rules follow each other and share this, so the last few are kept."""
+        """A score in each orbit. It is cached, as the consecutive rules of a bond share theirs."""
         return np.asarray(score.of(lambda site: self.states.T[site[::-1]]))
 
     def jumps(self, rates: np.ndarray, counts: np.ndarray | None = None) -> Jumps:
-        """From the rates ``[site, rate]``, where one site may stand for all; and from the weights
-        ``[class of site, rule]`` of the frequencies that are to be counted."""
+        """The Markov chain of the orbits.
+
+        Args:
+            rates: ``[site, rate]``, where one site may stand for all.
+            counts: ``[class of site, rule]``, the weight of each frequency in the mean of Q / t.
+                Without them, no jump adds to Q.
+        """
         rates, parallel = self._of_placements(rates), self.dynamics.update == "parallel"
         if counts is not None:
             counts = counts[self._class, self._rule] / len(self._symmetries)
@@ -142,7 +148,7 @@ class Orbits:
         return found
 
     def _of_placements(self, rates: np.ndarray) -> np.ndarray:
-        """The rate of each."""
+        """``[placement]``: the rate of each placed rule, from the rates ``[site, rate]``."""
         return np.asarray(rates[self._class % len(rates), self._rate])
 
     @cached_property
@@ -157,7 +163,11 @@ class Orbits:
         return source, self._orbit_of(reached), numbers
 
     def _parallel_steps(self, rates: np.ndarray, counts: np.ndarray | None) -> tuple[Any, ...]:
-        """Each match fires one of its alternatives or none, and the outcomes multiply."""
+        """The source, the target, the probability and the count of every possible parallel step.
+
+        Each match independently fires one of its alternatives or none, so the steps are built up
+        match by match, and their probabilities multiply.
+        """
         number = {placed: k for k, placed in enumerate(self._placements)}
         groups = by_match(self._placements)
         found = [self._showing(group[0].before) for group in groups]
@@ -192,6 +202,7 @@ class Orbits:
         return mask, bits
 
     def _orbit_of(self, codes: np.ndarray) -> np.ndarray:
+        """The index of the orbit that each code is in."""
         smallest = codes.copy()
         for by in self._symmetries:
             np.minimum(smallest, self._translated(codes, by), out=smallest)
@@ -200,7 +211,7 @@ class Orbits:
         return np.searchsorted(self.codes[:-1], smallest).astype(np.int32)
 
     def _translated(self, codes: np.ndarray, shift: Sequence[int]) -> np.ndarray:
-        """For each axis, rotate the bits within each block of sites that spans it once."""
+        """Translate codes: for each axis, rotate the bits in each block that spans it once."""
         total = self._bits * self.sites
         for axis, cells in enumerate(shift):
             width = self._bits * math.prod(self.shape[axis:])
@@ -210,7 +221,11 @@ class Orbits:
         return codes
 
     def _configurations(self, totals: Totals) -> np.ndarray:
-        """Grow the codes site by site, keeping those that the remaining sites can complete."""
+        """The codes of all configurations with these totals, in which no particles overlap.
+
+        They are grown site by site. ``owing`` sorts them by what the remaining sites must still add
+        to the totals, and a code is dropped as soon as that is impossible.
+        """
         charges = self.dynamics.totals[1:].T.tolist()
         ways = _count_configurations(self.dynamics, self.sites, totals)
         owing = {totals: np.zeros(1, np.uint64)}

@@ -19,8 +19,12 @@ from klsmft.solvers.stepping import TOLERANCE, Stalled
 def mean_over_period(
     orbits: Orbits, timeline: Timeline, start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """The mean of each orbit's probability and of the frequencies ``[class of site, rule]``, and
-    the number of closed classes that the start leads to."""
+    """Means over one period, in the periodic state that ``start`` leads to.
+
+    Returns:
+        The mean probability of each orbit, the mean frequencies ``[class of site, rule]``, and the
+        number of closed classes that the start leads to.
+    """
     motion = _motion(orbits, timeline)
     try:
         first, classes = _periodic_state(orbits, motion, timeline, start)
@@ -37,6 +41,8 @@ def mean_over_period(
 
 
 def _motion(orbits: Orbits, timeline: Timeline) -> Motion:
+    """The master equation, in the form that `solvers.driven` integrates."""
+
     @functools.lru_cache(maxsize=8)
     def generator(rates: bytes) -> sparse.csr_array:
         moves = orbits.jumps(np.frombuffer(rates).reshape(timeline.constant.shape)).transitions
@@ -63,7 +69,11 @@ def _motion(orbits: Orbits, timeline: Timeline) -> Motion:
 def _periodic_state(
     orbits: Orbits, motion: Motion, timeline: Timeline, start: np.ndarray
 ) -> tuple[np.ndarray, int]:
-    """As in `solvers.periodic`. The equations are linear, so no step is too long."""
+    """The probabilities at time 0 of the state that repeats, and the number of closed classes.
+
+    The iteration is that of `solvers.periodic`, from the stationary state at the mean rates. The
+    equations are linear, so its steps need no limit on their length.
+    """
     transitions, period = orbits.jumps(timeline.mean).transitions, timeline.edges[-1]
     classes = closed_classes(transitions, start)
     shares = _absorption_chances(motion, timeline, start, classes) if len(classes) > 1 else [1.0]
@@ -90,7 +100,10 @@ def _periodic_state(
 def _absorption_chances(
     motion: Motion, timeline: Timeline, chances: np.ndarray, classes: list[np.ndarray]
 ) -> np.ndarray:
-    """The chance of ending in each class. It depends on when each rate acts, so it is followed."""
+    """The chance of ending in each closed class.
+
+    It depends on when each rate acts, and not only on its mean, so the start is followed in time.
+    """
     search, passing = Anderson(TOLERANCE), np.setdiff1d(range(len(chances)), np.hstack(classes))
     for _ in range(MOST_PERIODS):
         if abs(chances[passing]).sum() < 1e-11:

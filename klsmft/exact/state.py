@@ -1,4 +1,4 @@
-"""The stationary state of the full master equation of a small ring or torus."""
+"""`solve_exact`, and the results that it reads off the probabilities of all configurations."""
 
 import functools
 import math
@@ -41,13 +41,14 @@ from klsmft.results.sensitivity import Quantity, Sensitivity
 
 
 class ExactState(Calculated[Any], Fluctuations):
-    """The result of `solve_exact`: plain numbers, with the names that `simulate` uses.
+    """The result of `solve_exact`: plain numbers or arrays, with the names that `Simulation` uses.
 
-    Leading axes are the broadcast shape of the parameters and the density. With a `Schedule`, all
-    are means over a period.
+    The leading axes of every result, written ``...``, are the broadcast shape of the parameters and
+    the density. With a `Schedule`, every result is a mean over one period.
 
     Attributes:
-        model, size: as given.
+        model: the model that was solved.
+        size: the size of the lattice.
     """
 
     def __init__(
@@ -62,12 +63,38 @@ class ExactState(Calculated[Any], Fluctuations):
         return f"ExactState({self.model!r}, size={self.size}, flux={self.flux})"
 
     def probability(self, pattern: str) -> Any:
-        """The chance of a pattern at a position; of a configuration, if it fills the lattice."""
+        """The chance of finding a pattern at any one position.
+
+        Args:
+            pattern: the states of some sites, such as ``"1100"`` or in 2D ``"1*/01"``, with ``*``
+                for any state. If it fills the lattice, the result is the chance of that
+                configuration.
+
+        Returns:
+            The probability at each point.
+
+        Example:
+            >>> from klsmft import TASEP
+            >>> round(solve_exact(TASEP(q=1), 4, density=0.5).probability("1100"), 4)  # 1 of 6
+            0.1667
+        """
         patterns = patterns_in(self._shape, self._dynamics, pattern)
         return float_if_single(np.mean(list(map(self._chance, patterns)), axis=0))
 
     def gap_distribution(self, count: int) -> np.ndarray:
-        """The chance that a particle has just g empty sites ahead, for g < count: ``[..., g]``."""
+        """The chance that a particle has exactly g empty sites ahead of it, on a ring or torus.
+
+        Args:
+            count: the number of gaps, g = 0 to count - 1.
+
+        Returns:
+            An array ``[..., g]``.
+
+        Example:
+            >>> from klsmft import TASEP
+            >>> solve_exact(TASEP(q=1), 5, density=0.6).gap_distribution(4).round(3).tolist()
+            [0.5, 0.333, 0.167, 0.0]
+        """
         count, along = self._checked_count(count), self._shape[0]
 
         def gaps(orbits: Orbits) -> np.ndarray:
@@ -84,18 +111,40 @@ class ExactState(Calculated[Any], Fluctuations):
         return np.pad(self._mean(gaps) / density, beyond)
 
     def pair_correlation(self, count: int) -> np.ndarray:
-        """⟨n_0 n_r⟩ - c² along the field, for r < count: ``[..., r]``."""
+        """The correlation ⟨n_0 n_r⟩ - c² along the field, on a ring or torus.
+
+        n is 1 on a site with a particle of any species, and c is the density.
+
+        Args:
+            count: the number of distances, r = 0 to count - 1.
+
+        Returns:
+            An array ``[..., r]``.
+        """
         distances = np.arange(self._checked_count(count)) % self._shape[0]
         return self._correlation(None)[..., distances, 0]
 
     def structure_factor(
         self, k: Any = None, k_across: Any = None, *, species: int | None = None
     ) -> Any:
-        """``S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites``, at the lattice's nearest wavenumbers.
+        """The structure factor ``S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites`` of a ring or torus.
 
-        ``k`` lies along the field and, in 2D, ``k_across`` (default 0) across it; their broadcast
-        shape comes last. With neither, the last axes hold every wavenumber ``2π m / size``.
-        n counts one ``species``, or by default any particle.
+        Each wavenumber is rounded to the nearest that the lattice has, 2π m / size.
+
+        Args:
+            k: the wavenumber along the field, or an array of them.
+            k_across: in 2D, the wavenumber across the field. If only one of the two is given, the
+                other is 0.
+            species: the species that n counts; by default any particle.
+
+        Returns:
+            S, whose last axes are the broadcast shape of ``k`` and ``k_across``. If neither is
+            given, they run over every m.
+
+        Example:
+            >>> from klsmft import TASEP
+            >>> solve_exact(TASEP(q=1), 4, density=0.5).structure_factor().round(3).tolist()
+            [0.0, 0.333, 0.333, 0.333]
         """
         require_ring(self._lattice)
         modes = nearest_modes(self._shape, self.model.dim, k, k_across)
@@ -103,13 +152,29 @@ class ExactState(Calculated[Any], Fluctuations):
 
     @shows_progress("differentiating")
     def sensitivity(self, of: Quantity = "flux") -> Sensitivity:
-        """A result with its derivatives, as from `klsmft.sensitivity`, to about 1e-7 of the result.
+        """The derivatives of a result in the parameters and the rates, by finite differences.
 
-        Each derivative takes four more solutions. That in a rate of 0 is NaN.
+        This is what `klsmft.sensitivity` calculates, for this lattice and to about 1e-7 of the
+        result. Each derivative takes four more solutions. The derivative in a rate that is 0 is
+        NaN.
+
+        Args:
+            of: "flux", "density", a rule by its name or its text for its frequency, or a function
+                from an `ExactState` to one number for each point.
+
+        Returns:
+            A `Sensitivity`.
+
+        Example:
+            >>> from klsmft import TASEP
+            >>> found = solve_exact(TASEP(q=1), 4, density=0.5).sensitivity()
+            >>> round(found.parameters["q"], 4)
+            0.3333
         """
         return by_differences(Repeatable(self, self._points, self._again, 1e-4), of, "exact")
 
     def _again(self, model: Model, _: int) -> "ExactState":
+        """The solution on the same lattice at other rates, for `sensitivity`."""
         return _solve_points(model, self._lattice, self._start)[0]
 
     @property
@@ -144,7 +209,7 @@ class ExactState(Calculated[Any], Fluctuations):
         return float_if_single(np.array(array))
 
     def _chance(self, pattern: Pattern) -> np.ndarray:
-        """That of a pattern where it stands. On a uniform lattice all places are alike."""
+        """The probability of a pattern at its own sites; on a uniform lattice, at any position."""
         if pattern not in self._chances:
             shifts = () if self._lattice.uniform else ((0,),)
             self._chances[pattern] = self._mean(lambda orbits: orbits.frequency(pattern, *shifts))
@@ -177,10 +242,33 @@ class ExactState(Calculated[Any], Fluctuations):
 
 
 class ExactProfile(ExactState):
-    """That of a chain with ends or uneven rates, of lanes, or of a network."""
+    """The result of `solve_exact` for a model with ends, lanes, roads or a `PerSite`.
+
+    It is an `ExactState` that also has a `density_profile` and a `flux_profile`. Its `flux` is the
+    mean over the bonds, and its `density` the mean over the sites.
+
+    Attributes:
+        model, size: as in `ExactState`.
+    """
 
     def probability(self, pattern: str, at: Any = None) -> Any:
-        """``[..., *at.shape]``: the chance of a pattern that starts there; by default the mean."""
+        """The chance of a pattern that starts at a given site.
+
+        Args:
+            pattern: the states of consecutive sites, such as ``"10"``, with ``*`` for any state.
+            at: the site of its first mark, or an array of sites. They count from 0, and negative
+                ones from the far end. On a network, a pattern of two sites takes the number of a
+                bond. By default the result is the mean over all places where the pattern fits.
+
+        Returns:
+            The probabilities, of the shape ``[..., *at.shape]``.
+
+        Example:
+            >>> from klsmft import TASEP
+            >>> chain = solve_exact(TASEP(q=1, alpha=1, beta=1), size=2)
+            >>> chain.probability("1", at=[0, -1]).round(3).tolist()
+            [0.6, 0.4]
+        """
         parsed, starts = pattern_at(self.model, self._lattice, pattern, at)
         found = np.zeros(self._points + starts.shape[:-1])
         for place in np.ndindex(starts.shape[:-1]):
@@ -193,21 +281,41 @@ class ExactProfile(ExactState):
 def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactState:
     """The exact stationary state of a small lattice: no closure, and no statistical error.
 
+    It solves the master equation for the probability of every configuration C,
+
+        0 = Σ_C' [W(C' → C) P(C') - W(C → C') P(C)].
+
     Arrays of densities and parameters broadcast. Where the dynamics has several stationary states,
     the result is the mixture that a random filling ends in, as in `simulate`. With a periodic
-    `Schedule` it is the mean over a period, of the state that repeats.
+    `Schedule` it is the mean over one period of the state that repeats.
 
     Args:
-        size: of the chain, unless a `PerSite` implies it; in 2D the side, or ``(along, across)``;
-            on a crystal the number of cells along each vector, or one number for all.
-        density: rounded to whole particles. See `ExactState.density`.
+        model: the rules, with a value for every parameter.
+        size: the length of the chain, unless a `PerSite` or a network implies it; in 2D the side,
+            or ``(along, across)``; on a crystal the number of cells along each vector, or one
+            number for all.
+        density: the density of the random filling, or one for each species. If the rules conserve
+            particles, it is rounded to a whole number of them: see `ExactState.density`. Leave it
+            out for an open chain.
+
+    Returns:
+        An `ExactState`, or with ends, lanes, roads or a `PerSite` an `ExactProfile`. The leading
+        axes of its results are the broadcast shape of the parameters and the density.
+
+    Raises:
+        TooLargeError: beyond 2·10⁸ configurations, such as a half-filled ring of more than 30
+            sites; beyond 64 sites, or fewer with several species; or beyond the machine's memory.
+        ConvergenceError: if the rates are too extreme for the equations to be solved.
 
     Warns:
-        PhysicsWarning: if the stationary state is not unique, or the lattice comes to rest.
+        PhysicsWarning: if the stationary state is not unique, or is an absorbing state.
 
-    >>> from klsmft import TASEP
-    >>> round(solve_exact(TASEP(q=1), size=10, density=0.5).flux * 90, 9)
-    25.0
+    Example:
+        For the TASEP with N particles on a ring of L sites, the flux is N(L - N) / [L(L - 1)].
+
+        >>> from klsmft import TASEP
+        >>> round(solve_exact(TASEP(q=1), size=10, density=0.5).flux * 90, 9)
+        25.0
     """
     lattice = finite_lattice(model, size)
     require_untraced("solve_exact", density, values_of(frozen_at(model)))
@@ -225,7 +333,7 @@ def solve_exact(model: Model, size: Any = None, density: Any = None) -> ExactSta
 def _solve_points(
     model: Model, lattice: Lattice, filling: np.ndarray
 ) -> tuple[ExactState, dict[tuple[int, ...], str]]:
-    """The state, and what there is to say of it at any of the points."""
+    """The state at all points, and a caveat for each point whose state is not unique or absorbs."""
     dynamics, shape, first = dynamics_of(model), lattice.shape, frozen_at(model)
     points = points_shape(first, filling)
     if 0 in points:
@@ -261,7 +369,11 @@ def _solve_points(
 
 
 def _random_start(orbits: Orbits, filling: np.ndarray) -> np.ndarray:
-    """The orbits' probabilities: with fixed numbers of particles, unless nothing is conserved."""
+    """The probability of each orbit in a random filling.
+
+    The numbers of particles are fixed if the rules conserve anything, or the particles are wide.
+    Otherwise the sites are independent.
+    """
     dynamics, weights = orbits.dynamics, orbits.sizes * 1.0
     for part in separate_parts(dynamics, orbits.sites):
         states = orbits.states.reshape(len(orbits.codes), -1)[:, part]

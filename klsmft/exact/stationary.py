@@ -1,9 +1,10 @@
-"""Where a finite Markov chain ends up, with every probability right to its own leading digits.
+"""Where a finite Markov chain ends up, with a small relative error in even the least probability.
 
 Rates that differ by many orders of magnitude defeat ordinary linear algebra: the small ones vanish
-when they are subtracted from the diagonal. Nothing here subtracts. A small chain is solved by the
-elimination of Grassmann, Taksar and Heyman. A large one is relaxed, and the weights of its
-metastable basins, which relaxation hardly moves, are set by solving the chain of those basins.
+when they are subtracted from the diagonal. Nothing here subtracts. A small Markov chain is solved
+by the elimination of Grassmann, Taksar and Heyman. A large one is iterated, by aggregation and
+disaggregation. Relaxation settles the weights within each metastable basin, but hardly moves weight
+between basins, so their totals are found by solving the smaller Markov chain of the basins.
 """
 
 import numpy as np
@@ -14,11 +15,14 @@ from klsmft.errors import ConvergenceError
 from klsmft.progress import Report, working
 
 DENSE = 300
-"""Chains of up to this many states are solved by elimination; ten times as many, if need be."""
+"""Up to so many states are solved by elimination; ten times as many, if the iteration fails."""
 RELAXATIONS = 24
+"""The Jacobi steps in each cycle."""
 HISTORY = 12
+"""The earlier cycles that Anderson's method combines."""
 MAX_CYCLES = 600
 TOLERANCE = 1e-12
+"""The iteration ends when no probability changes by more than this fraction in a cycle."""
 SMALLEST_WEIGHT = 1e-280
 """Smaller probabilities are raised to this while iterating, so that all have a logarithm."""
 
@@ -28,6 +32,7 @@ def long_time_limit(rates: sparse.csr_array, start: np.ndarray) -> tuple[np.ndar
 
     Args:
         rates: ``[from, to]``, positive, with nothing on the diagonal.
+        start: the probability of each state at first.
     """
     classes, limit = closed_classes(rates, start), np.zeros(len(start))
     shares = _absorption_chances(rates, start, classes) if len(classes) > 1 else np.ones(1)
@@ -55,7 +60,7 @@ def stationary(rates: sparse.csr_array) -> np.ndarray:
 
 
 def _relaxed(rates: sparse.csr_array, report: Report) -> np.ndarray:
-    """Anderson's acceleration of the cycle, in logarithms so that it keeps relative accuracy."""
+    """Iterate `_cycle` with Anderson's acceleration, in logarithms for relative accuracy."""
     guess = np.full(rates.shape[0], -np.log(rates.shape[0]))
     images: list[np.ndarray] = []
     changes: list[np.ndarray] = []
@@ -80,7 +85,10 @@ def _relaxed(rates: sparse.csr_array, report: Report) -> np.ndarray:
 
 
 def eliminate(rates: np.ndarray) -> np.ndarray:
-    """Remove the states one by one, passing their traffic on, and then put them back.
+    """The stationary distribution of dense rates ``[from, to]``, by elimination.
+
+    States are removed one by one, and the flow through each is rerouted to its successors. They are
+    then put back in the opposite order, each with the weight that balances its flows.
 
     >>> eliminate(np.array([[0, 1e-30], [1, 0]]))
     array([1.e+00, 1.e-30])
@@ -105,7 +113,10 @@ def eliminate(rates: np.ndarray) -> np.ndarray:
 
 
 def _cycle(rates: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
-    """Better weights: those of the basins from their own chain, those within them by relaxation."""
+    """Improve the weights: between basins from the basins' own chain, and then by relaxation.
+
+    A basin is a set of states that their fastest exits connect.
+    """
     count = len(weights)
     if count <= DENSE:
         return eliminate(rates.toarray())
@@ -135,7 +146,7 @@ def _fastest_exits(rates: sparse.csr_array) -> sparse.csr_array:
 
 
 def reachable(rates: sparse.csr_array, start: np.ndarray) -> np.ndarray:
-    """The states that can follow from a start, in order."""
+    """The states that can be reached from the distribution ``start``, in increasing order."""
     if start.all():
         return np.arange(len(start))
     graph = sparse.block_array([[rates, None], [start[None], sparse.csr_array((1, 1))]])
@@ -147,8 +158,8 @@ def _absorption_chances(
 ) -> np.ndarray:
     """The chance of ending in each closed class.
 
-    Make each class one state, and from there begin again. That chain is irreducible, and it visits
-    the classes in just these proportions.
+    Merge each class into one state, which leads back to the start at the rate 1. That Markov chain
+    is irreducible, and its stationary weights on the classes are in just these proportions.
     """
     trapped, count = np.concatenate(classes), len(classes)
     passing = np.setdiff1d(reachable(rates, start), trapped)

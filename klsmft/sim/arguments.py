@@ -30,10 +30,11 @@ from klsmft.sim.start import OrderedStart, starting_point
 SWEEPS, REPLICAS = 10_000, 64
 MAX_LATTICE_SITES = 2**28
 MAX_ATTEMPTS = 1e15
-"""For each lattice. It is months of work, and keeps every counter far below 2^63."""
+"""Attempts on one lattice. That is months of work, and keeps every counter far below 2^63."""
 MAX_SPAN = 1e15
 """The length of an event-driven run times its fastest rate: floats must resolve each wait."""
 MAX_ENTRIES = 2**32
+"""Cells times moves, in the event-driven engine, which numbers them with 32 bits."""
 MAX_TRACK_BYTES = 2**31
 
 
@@ -125,7 +126,7 @@ def plan_simulation(
 
 
 def _possible_engines(model: Model, engine: Any, tracers: Any) -> list[Engine]:
-    """Those that could run the model. One that is asked for must be among them."""
+    """The engines that can run the model, the default first. Refuse a request for any other."""
     if engine is not None and not (isinstance(engine, str) and engine in get_args(Engine)):
         raise unknown_name("engine", engine, get_args(Engine))
     if not isinstance(tracers, bool | np.bool_):
@@ -147,6 +148,7 @@ def _possible_engines(model: Model, engine: Any, tracers: Any) -> list[Engine]:
 
 
 def _checked_target(target: Any, points: tuple[int, ...], replicas: int) -> np.ndarray:
+    """The target error as an array that broadcasts to the points."""
     array = np.asarray(as_values("target_error", target))
     if (array <= 0).any():
         raise InputError(f"target_error must be positive, got {array.min():g}")
@@ -178,7 +180,7 @@ def check_size(plan: Plan) -> None:
 
 
 def _bytes_of_bitwise(plan: Plan, longest: float) -> float:
-    """What the engine needs besides the record, if it can make the run at all."""
+    """The bitwise engine's memory besides the record. Refuse a run beyond its limits."""
     if not longest * plan.attempts_per_sweep <= MAX_ATTEMPTS:
         raise TooLargeError(
             f"{longest:.3g} sweeps at rates of up to {plan.clock:.3g} is beyond the limit of "
@@ -192,7 +194,7 @@ def _bytes_of_bitwise(plan: Plan, longest: float) -> float:
 
 
 def _bytes_of_events(plan: Plan, longest: float) -> float:
-    """The same for the other engine, with its tracers."""
+    """The event-driven engine's memory, with its tracers. Refuse a run beyond its limits."""
     if not longest * plan.clock <= MAX_SPAN:
         raise TooLargeError(
             f"{longest:.3g} sweeps at rates of up to {plan.clock:.3g} is beyond the limit of "

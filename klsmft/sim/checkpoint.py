@@ -17,7 +17,7 @@ from klsmft.sim.plan import Engine, Plan
 from klsmft.sim.record import Record, blank_record
 
 FORMAT = 3
-"""To be raised whenever the layout changes, or the trajectory that follows from a seed.
+"""Increase this whenever the file's layout changes, or the trajectory that follows from a seed.
 
 Format 1 does not record the number of ensembles, which was 1 in every run with blocks, nor NumPy's
 version. Formats 1 and 2 do not name the engine, which was the bitwise one.
@@ -35,7 +35,7 @@ _UNREADABLE = (
 
 
 def save_checkpoint(path: Path, plan: Plan, record: Record) -> None:
-    """Replace the file, atomically."""
+    """Write the record and the plan's settings, replacing the file atomically."""
     arrays = {name: part for name, part in record._asdict().items() if part is not None}
     made = {"format": FORMAT, "ensembles": plan.layout.ensembles, "numpy": np.__version__}
     with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
@@ -46,9 +46,9 @@ def save_checkpoint(path: Path, plan: Plan, record: Record) -> None:
 
 
 def load_checkpoint(path: Path, plan: Plan) -> tuple[Plan, Record]:
-    """The plan that the run was begun with, and its record.
+    """The plan, with the engine and the ensembles that the run began with, and the saved record.
 
-    A file that is damaged, or of another run, is refused and left alone.
+    A file that is damaged, or belongs to another run, is refused and left unchanged.
     """
     remedy = "remove it to start again, or choose another path"
     try:
@@ -86,12 +86,15 @@ def load_checkpoint(path: Path, plan: Plan) -> tuple[Plan, Record]:
 
 
 def _member(name: str) -> str:
-    """The file, within the archive, of a field of the record."""
+    """The name of the file within the archive that holds a field of the record."""
     return "legs.npy" if name == "segments" else f"{name}.npy"
 
 
 def _read(archive: zipfile.ZipFile, name: str, like: Any) -> Any:
-    """One array, of just the expected size. Reading to the end has the archive check its CRC."""
+    """Read one array, which must have the shape and type of ``like``.
+
+    It is read to its end, since only then does the archive check its CRC.
+    """
     if like is None:
         return None
     expected = np.asarray(like)
@@ -106,7 +109,7 @@ def _read(archive: zipfile.ZipFile, name: str, like: Any) -> Any:
 
 
 def _settings(plan: Plan) -> dict[str, Any]:
-    """All that the result depends on."""
+    """Everything that the result depends on. A checkpoint is resumed only if all of it agrees."""
     dynamics = plan.dynamics
     rules: list[Any] = [
         (r.sites, r.before, r.after, str(r.rate), r.displacement) for r in dynamics.rules

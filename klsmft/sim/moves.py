@@ -1,4 +1,4 @@
-"""The rules, sorted into the moves that either engine tries."""
+"""The rules, grouped into the moves that both engines attempt."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,20 +14,26 @@ from klsmft.models.rules import MAX_SITES, Rule
 class TrialMove(NamedTuple):
     """Rules that change the same sites and exclude each other, so one attempt can try them all.
 
-    The stencil lists the sites that they read, each in its *slot*.
+    The *stencil* lists the sites that the rules read. A site's index in it is its *slot*.
     """
 
     stencil: tuple[Site, ...]
     rules: tuple[Rule, ...]
     rivals: tuple[int, ...]
-    """The sites that earlier alternatives change. Where one of them has, this move stays out."""
+    """Under parallel update, the sites that earlier alternatives to these rules change.
+
+    If one of those sites has already changed in this step, this move does not fire.
+    """
     score: Score | None = None
+    """On a crystal, the weighted count of neighbours on which the rates depend."""
 
 
 def trial_moves(dynamics: Dynamics, one_each: bool, most_sites: int = MAX_SITES) -> list[TrialMove]:
-    """Rules that can match together go to different moves; that is how their rates add.
+    """Group the rules into moves whose stencils have at most ``most_sites`` sites.
 
-    Alternatives are tried in the order of the rules, so each joins a later move than the last.
+    Rules that can match at the same time go to different moves, so that their rates add. Under
+    parallel update alternatives are tried in the order of the rules, so each joins a later move
+    than the one before it. With ``one_each``, every rule is a move by itself.
     """
     groups: list[tuple[Any, set[Site], list[Rule]]] = []
     placed: list[int] = []
@@ -64,7 +70,7 @@ def _score_of(rules: Sequence[Rule]) -> Score | None:
 
 
 def _exclusive(one: Rule, other: Rule) -> bool:
-    """Whether they never match together, and one score will do for both."""
+    """Whether two rules can share a move: they never match at once, and read no two scores."""
     if one.condition and other.condition:
         if one.condition.score != other.condition.score:
             return False
@@ -75,9 +81,9 @@ def _exclusive(one: Rule, other: Rule) -> bool:
 
 
 def _stencil(changed: tuple[Site, ...], seen: set[Site]) -> tuple[Site, ...]:
-    """The changed sites, then the others by the changed site they lie nearest to.
+    """The changed sites first, and then the others, grouped by the changed site nearest to them.
 
-    In this order, moves that are rotations of each other have the same diagram.
+    In this order, moves that are rotations of each other have the same decision diagram.
     """
 
     def nearest(site: Site) -> int:

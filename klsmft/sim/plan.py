@@ -36,6 +36,7 @@ ENSEMBLES = 16
 INTERVAL = 4
 """The time between measurements, in units of the inverse of the fastest rate."""
 SNAPSHOT_BYTES = 64e6
+"""A run keeps more than one snapshot in each block only if they all fit in this much memory."""
 
 
 Engine = Literal["bitwise", "events"]
@@ -43,11 +44,16 @@ Engine = Literal["bitwise", "events"]
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """All that decides the result of a simulation; `simulate` describes the fields."""
+    """Everything that decides the result of a simulation. Most fields are arguments of `simulate`.
+
+    A run with a target error may be doubled in length several times, so the methods that depend on
+    its length take the number of ``doublings``. Arrays have one axis for all the points.
+    """
 
     model: Model
     lattice: Lattice
     points: tuple[int, ...]
+    """The broadcast shape of the parameters and the density."""
     start: Start
     warmup: float
     sweeps: int
@@ -60,25 +66,25 @@ class Plan:
     ensembles: int | None = None
     """The number of independent update orders, if a checkpoint has fixed it."""
     period: Period | Literal["auto"] | None = None
-    """Of the sublattices that are measured. The run itself does not depend on it."""
+    """The period of the sublattices that are measured. The run itself does not depend on it."""
     engine: Engine = "bitwise"
     engine_undecided: bool = False
-    """Whether a trial may still show that the other engine is faster."""
+    """Whether the user left the engine to be chosen, by a trial or by a checkpoint."""
     tracers: bool = False
 
     @property
     def dynamics(self) -> Dynamics:
-        """The rules."""
+        """The model's rules, laid on its lattice."""
         return dynamics_of(self.model)
 
     @cached_property
     def circuit(self) -> Circuit:
-        """The rules as bit logic."""
+        """The rules as logic on bits, for the bitwise engine."""
         return compile_rules(self.dynamics, self.lattice.uneven)
 
     @cached_property
     def tabulated(self) -> Tabulated:
-        """The rules as look-up tables."""
+        """The rules as look-up tables, for the event-driven engine."""
         return tabulate(self.dynamics, self.lattice.uneven)
 
     @property
@@ -88,41 +94,52 @@ class Plan:
 
     @cached_property
     def acting(self) -> np.ndarray:
-        """``[point, kind]``: whether its rate is above 0 anywhere."""
+        """``[point, kind]``: whether that kind of rule has a rate above 0 on any site."""
         return np.array([self.kind_rates(point).any(0) for point in range(len(self.rates))])
 
     @cached_property
     def families(self) -> np.ndarray:
-        """``[point, state]``: states that turn into each other have the number of the lowest."""
+        """``[point, state]``: the lowest of the states that can turn into each other."""
         return self.particles.families(self.acting)
 
     @property
     def counted(self) -> tuple[tuple[int, ...], ...]:
-        """The rules in each tally. After those come the tallies of the species."""
+        """The numbers of the rules in each tally. The tallies of the species follow these."""
         return self.tabulated.kinds if self.engine == "events" else self.circuit.counted
 
     @property
     def planes(self) -> int:
-        """The binary digits of a state."""
+        """The number of bits that hold the state of a site."""
         return count_planes(self.dynamics.states)
 
     def generator(self, *purpose: int) -> np.random.Generator:
-        """An independent stream of random numbers for each purpose."""
+        """An independent stream of random numbers for each tuple of whole numbers.
+
+        Changing one of these tuples changes the run that a seed gives::
+
+            (group,)                           the starting configurations
+            (group, 0)                         the thinning table of an uneven lattice
+            (group, doublings, segment)        the bitwise run
+            (group, block, 0, 0)               its headways
+            (replica, point, leg, 0, 0)        the event-driven run
+            (replica, point, block, 0, 1)      its headways
+            (replica, point, 0, 0, 2)          the cumulants of either
+        """
         seeds = np.random.SeedSequence(self.seed, spawn_key=purpose)
         return np.random.Generator(np.random.PCG64(seeds))
 
     @property
     def shape(self) -> Size:
-        """Of the arrays. Where the sites differ, they have an element for each of the `positions`.
+        """The shape of one lattice in the arrays. An uneven one is a list of its `positions`.
 
-        An open chain is kept as a ring, with empty sites between its ends.
+        An open chain is stored as a ring, padded with empty sites between its ends.
         """
         if (lattice := self.lattice).uniform:
             return lattice.shape
         return lattice.classes + self.dynamics.reach[0] * lattice.across * lattice.ends, 1
 
     def site_numbers(self, sites: Sequence[Site]) -> np.ndarray:
-        """``[position, site]``: there, where a rule has each of these sites."""
+        """``[position, site]``: the index of each of a rule's sites, with the rule placed there."""
         return site_numbers(self.lattice, sites, self.sites)
 
     @cached_property
@@ -137,12 +154,12 @@ class Plan:
 
     @property
     def cells(self) -> Size:
-        """The same without the sites within a crystal's cell."""
+        """The `shape` without its axis for the sites within a crystal's cell."""
         return self.shape[: self.lattice.axes]
 
     @property
     def size(self) -> int | Size:
-        """As the user gives it."""
+        """The size of the lattice, as the user gives it."""
         return self.lattice.stated_size
 
     @property
@@ -152,12 +169,12 @@ class Plan:
 
     @cached_property
     def rates(self) -> np.ndarray:
-        """``[point, rate]``; where they differ from site to site, the least."""
+        """``[point, rate]``: each distinct rate; if it differs between sites, its lowest value."""
         return np.asarray(self._distinct_rates.min(1))
 
     @cached_property
     def _distinct_rates(self) -> np.ndarray:
-        """``[point, site, rate]``. One that changes in time counts with its highest value."""
+        """``[point, site, rate]``. A rate that follows a schedule is taken at its highest."""
         if self.timelines:
             return np.array([timeline.highest for timeline in self.timelines])
         rates = distinct_rates(self.model)
@@ -165,22 +182,23 @@ class Plan:
 
     @cached_property
     def timelines(self) -> list[Timeline]:
-        """One for each point, if there is a `Schedule`. Its time 0 is the end of the warm-up."""
+        """The rates in time at each point, if there is a `Schedule`. Time 0 ends the warm-up."""
         span = -self.warmup, 0 if self.times is None else self.times[-1]
         points = np.ndindex(self.points) if schedules_of(self.model) else ()
         return [Timeline(self.model, self.points, at, *span) for at in points]
 
     @cached_property
     def driving_period(self) -> float | None:
-        """That of the schedules, if there are any and they repeat."""
+        """The common period of the schedules, if there are any and they repeat."""
         schedules = schedules_of(self.model).values()
         return common_period(schedules) if schedules else None
 
     def head_start(self, replica: int) -> float:
-        """How much longer that replica's warm-up is. Its clock then starts below 0.
+        """The extra warm-up of a replica under periodic driving. Its clock starts at minus this.
 
-        The snapshots of an average fall on just a few phases of a period. So each replica is a
-        little further on than the last, until together they fill the gaps between those phases.
+        Equally spaced snapshots fall on only a few phases of the period, which would bias their
+        average. So each replica is a little further on in phase than the one before, and together
+        they fill the gaps between those phases.
         """
         if self.times is not None or not (period := self.driving_period):
             return 0.0
@@ -192,12 +210,12 @@ class Plan:
 
     @cached_property
     def site_rates(self) -> np.ndarray:
-        """``[point, site, rule]``, of an uneven chain."""
+        """``[point, site, rule]``: the rates on an uneven lattice; 0 on its padding."""
         rates = by_rule(self.dynamics, self.lattice, self._distinct_rates)
         return np.pad(rates, [(0, 0), (0, self.sites - self.lattice.classes), (0, 0)])
 
     def kind_rates(self, point: int) -> np.ndarray:
-        """``[site, kind]`` of an uneven chain, and else one row for all cells; from kind 1."""
+        """``[site, kind]``: the rates of the kinds 1, 2, ... On a uniform lattice, a single row."""
         rules = [kind[0] for kind in self.tabulated.kinds]
         if self.lattice.uneven:
             return self.site_rates[point][:, rules]
@@ -205,7 +223,7 @@ class Plan:
 
     @cached_property
     def attempt_tables(self) -> list[tuple[float, AliasTable]]:
-        """For each point of an uneven chain, the attempts in a sweep and where they are made."""
+        """For each point of an uneven lattice: the attempts per sweep, and where they are made."""
         stencils = [site for stencil in self.circuit.stencils for site in stencil]
         table = partial(alias_table, self.site_numbers(stencils))
         if self.model.update == "parallel":
@@ -216,10 +234,11 @@ class Plan:
 
     @cached_property
     def clock(self) -> float:
-        """How often each move is attempted at each site, per unit of time: the fastest rate.
+        """The fastest rate, at which the bitwise engine attempts each move at each site.
 
-        On an uneven chain it only sets the time between measurements. For the event-driven engine
-        it is the unit of the tallies.
+        On an uneven lattice that engine attempts each move at a rate of its own. The clock is then
+        a quarter of a site's mean total rate, and only sets the time between measurements. The
+        event-driven engine integrates its tallies over time in units of 1 / clock.
         """
         if self.model.update == "parallel":
             return 1.0
@@ -230,14 +249,14 @@ class Plan:
 
     @property
     def attempts_per_sweep(self) -> float:
-        """For one lattice; on an uneven chain, at the point with the most."""
+        """The bitwise engine's attempts on one lattice; if points differ, the most at any."""
         if self.lattice.uneven:
             return max(attempts for attempts, _ in self.attempt_tables)
         return self.clock * len(self.circuit.stencils) * math.prod(self.cells)
 
     @property
     def attempts(self) -> float:
-        """Of the bitwise engine on all lattices, without any extension to meet a target error."""
+        """The bitwise engine's attempts on all lattices in the whole run, before any doubling."""
         layers = self.layout.replicas * math.prod(self.points)
         return self.attempts_per_sweep * self.duration(0) * layers
 
@@ -257,7 +276,7 @@ class Plan:
 
     @cached_property
     def replicas_in_lockstep(self) -> int:
-        """How many replicas accept just the same attempts. A rare event happens in all at once."""
+        """The most replicas that accept the same attempts, and so meet a rare event together."""
         if self.engine == "events" or self.lattice.uneven:
             return 1
         offsets = stratum_offsets(np.arange(self.replicas), 0)[:, None]
@@ -270,7 +289,11 @@ class Plan:
 
     @cached_property
     def forgets_order(self) -> bool:
-        """Whether the rules are sure to wash out the noise that layers share with their order."""
+        """Whether the rules are sure to wash out the noise from a shared update order.
+
+        They are if they can never get stuck, or if each site can reach every state by itself within
+        a block of time.
+        """
         mixing = with_only(self.dynamics, self.rates > 0, lambda x: mixes(x) or keeps_moving(x))
         renewed = with_only(self.dynamics, self.rates * self.sweeps >= BLOCKS, renews)
         return bool((mixing | renewed).all())
@@ -282,12 +305,12 @@ class Plan:
 
     @property
     def counters(self) -> int:
-        """The length of a tally: one for each layer, or on an uneven chain for each site."""
+        """The length of a tally: a counter for each layer, or on an uneven lattice each site."""
         return self.sites if self.lattice.uneven else WORD * self.layout.words
 
     @property
     def blocks(self) -> int:
-        """The number of separate tallies."""
+        """The number of blocks of time, or of given times, that have tallies of their own."""
         return BLOCKS if self.times is None else len(self.times)
 
     @cached_property
@@ -313,25 +336,28 @@ class Plan:
         )
 
     def snapshot_times(self, doublings: int) -> np.ndarray:
-        """Counted from the end of the warm-up."""
+        """The times of the snapshots, counted from the end of the warm-up."""
         if self.times is not None:
             return self.times
         return np.linspace(0, self.measured_time(doublings), self.snapshots + 1)[1:]
 
     def measurements(self, doublings: int) -> int:
-        """The number of tallies between one snapshot and the next."""
+        """How often the bitwise engine measures between one snapshot and the next."""
         if self.times is not None:
             return 1
         return self.intervals(self.sweeps / self.snapshots) << doublings
 
     def samples(self, doublings: int) -> float:
-        """What a block's tally is the sum of, for one lattice: measurements, or units of time."""
+        """The divisor that turns one lattice's tally of one block into a mean.
+
+        It is the number of measurements, or for an integral the block's length times the `clock`.
+        """
         if self.engine == "events" and self.times is None:
             return self.measured_time(doublings) * self.clock / self.blocks
         return self.measurements(doublings) * self.snapshots // self.blocks
 
     def timetable(self, doublings: int) -> Timetable:
-        """That of the event-driven engine."""
+        """The times at which the event-driven engine stops to measure."""
         if self.times is not None:
             return at_times(self.warmup, self.times)
         sweeps = float(self.measured_time(doublings))
@@ -339,7 +365,7 @@ class Plan:
 
     @cached_property
     def track_fields(self) -> list[tuple[str, str, tuple[int, ...]]]:
-        """What is kept of the tracers of each lattice."""
+        """The fields of the structured array that holds the tracers of one lattice."""
         particles, lags = self.particles, self.timetable(0).lags
         lasting = self.model.conserved and not particles.exchanged.any()
         return tracks.layout(
@@ -353,6 +379,6 @@ class Plan:
         )
 
     def intervals(self, time: float) -> int:
-        """Into how many the bitwise engine cuts a time, with a measurement after each."""
+        """The number of intervals into which the bitwise engine cuts a stretch of time."""
         # Measuring every parallel step keeps the flux from locking on to a periodic motion.
         return math.ceil(time if self.model.update == "parallel" else time * self.clock / INTERVAL)

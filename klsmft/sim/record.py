@@ -10,7 +10,10 @@ from klsmft.sim.events.tracks import TRAILS, with_longer_ticks
 from klsmft.sim.plan import Plan
 
 CLOCK = np.dtype([("legs", "i8"), ("stop", "i8"), ("time", "f8"), ("rate", "f8")])
-"""The legs that a lattice has made, its next stop, its time, and its rate of draws then."""
+"""How far the event-driven engine has taken a lattice.
+
+The fields are the number of legs made, the next stop, the time, and the total rate of draws then.
+"""
 
 
 class Record(NamedTuple):
@@ -19,11 +22,14 @@ class Record(NamedTuple):
     doublings: int
     """How often the run has been made twice as long, to meet a target error."""
     segments: int
-    """How many segments of the bitwise engine are done since then."""
+    """How many segments the bitwise engine has run since the last doubling, or since the start."""
     lattices: np.ndarray
     """``[group, site, plane, word]``."""
     shifts: np.ndarray
-    """``[group, layer, axis]``: a layer holds at position p what is truly at p + shift."""
+    """``[group, layer, axis]``: the sum of a layer's random translations.
+
+    The layer holds at position p the site that is really at p + shift.
+    """
     tallies: np.ndarray
     """``[group, block, kind, layer or site]``, summed over the `Plan.samples` of each block."""
     snapshots: np.ndarray
@@ -31,11 +37,14 @@ class Record(NamedTuple):
     snapshot_shifts: np.ndarray
     """``[group, snapshot, layer, axis]``."""
     clocks: Any = None
-    """``[replica, point]``, of the event-driven engine."""
+    """``[replica, point]``: a `CLOCK` for each lattice, with the event-driven engine only."""
     tracks: Any = None
     """``[replica, point]``, with tracers: see `tracks.layout`."""
     trails: Any = None
-    """``[point, snapshot, label, 2 + axis]``: a family, a time of arrival, and a position."""
+    """``[point, snapshot, label, 2 + axis]``: the trajectories of the first replica's tracers.
+
+    The last axis holds a particle's family, the time at which it arrived, and its position.
+    """
 
 
 def blank_record(plan: Plan) -> Record:
@@ -63,7 +72,10 @@ def blank_record(plan: Plan) -> Record:
 
 
 def doubled(record: Record) -> Record:
-    """Make room for as much again: merge the blocks in pairs, and keep every other snapshot."""
+    """The same record as the first half of a run that is twice as long.
+
+    Blocks are merged in pairs, and every other snapshot is kept.
+    """
 
     def first_half(kept: np.ndarray) -> np.ndarray:
         return np.pad(kept, [(0, 0), (0, kept.shape[1])] + [(0, 0)] * (kept.ndim - 2))

@@ -49,49 +49,78 @@ def simulate(
     checkpoint: PathLike | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Simulation:
-    """Simulate the model on a chain, a torus or a crystal, with no approximation to its dynamics.
+    """Simulate a model by Monte Carlo, with no approximation to its dynamics.
+
+    The lattice is a ring, an open chain, a torus, a crystal, lanes or a network. In one *sweep*, or
+    unit of time, every rule fires at every position at its rate; under parallel update a sweep is
+    one step. The errors are statistical only: they do not include the effect of the finite size, or
+    of too short a warm-up.
 
     Arrays of densities and parameters broadcast, and all their points run together. The same
     arguments give the same result, whatever the number of cores or devices.
 
-    A `Schedule` has its time 0 at the end of the warm-up. Without ``times`` it must be periodic,
-    and ``warmup`` is rounded up to whole periods and ``sweeps`` to a multiple of four.
+    A `Schedule` has its time 0 at the end of the warm-up. Without ``times`` it must be periodic;
+    ``warmup`` is then rounded up to whole periods, and ``sweeps`` to a multiple of four periods.
 
     Args:
-        size: of the chain, unless a `PerSite` implies it; in 2D the side, or ``(along, across)``;
-            on a crystal the number of cells along each vector, or one number for all.
-        density: of the random filling, rounded to whole particles. See `Simulation.density`.
+        model: the rules, with a value for every parameter.
+        size: the length of the chain, unless a `PerSite` or a network implies it; in 2D the side,
+            or ``(along, across)``; on a crystal the number of cells along each vector, or one
+            number for all.
+        density: the density of the random filling, or one for each species. If the rules conserve
+            particles, it is rounded to a whole number of them: see `Simulation.density`. Leave it
+            out for an open chain, which starts empty.
         warmup: sweeps before measuring; by default half of ``sweeps``, or 0 with ``times``.
-        sweeps: units of time to average over; 10,000 by default.
-        replicas: lattices for each point. With just one, the errors are NaN. On a chain with
-            ends or a `PerSite` the bitwise engine runs at least 1,024, which cost no more.
+        sweeps: the time to average over; 10,000 by default.
+        replicas: the number of lattices for each point. With just one, the errors are NaN. With
+            ends, lanes, roads or a `PerSite` the bitwise engine runs at least 1,024, since fewer
+            would take as long.
         seed: any whole number from 0 up.
         times: instead of ``sweeps``, measure and keep the lattices at just these times, counted
             from the end of the warm-up. See `Simulation.flux_series`.
-        initial: instead of ``density``, the configuration to start from: a pattern, or states
-            ``[..., replica, along(, across)]``, whose leading axes may be left out. On a crystal
-            the last axes are those of the cells, and then the sites of a cell. Or an ordered state
-            from `solve`, whose sublattices are then filled at random to its `site_densities`.
+        initial: instead of ``density``, the configuration to start from: a pattern to repeat, or
+            states ``[..., replica, along(, across)]``, whose leading axes may be left out. On a
+            crystal the last axes are those of the cells, and then the sites of a cell. It may also
+            be an ordered state from `solve`, whose sublattices are then filled at random to its
+            `site_densities`.
         period: as in `solve`, the sublattices for `Simulation.site_densities` and
             `Simulation.order_parameter`. It does not change the run.
-        engine: "bitwise" tries every move on many lattices at once; "events" makes only those that
-            are possible, which is faster where they are rare. By default a short trial chooses,
-            and `Simulation.engine` says which.
+        engine: "bitwise" attempts every move on many lattices at once; "events" makes only the
+            moves that are possible, which is faster where those are rare. By default a short trial
+            chooses, and `Simulation.engine` says which was used.
         tracers: follow each particle, for `Simulation.tracer_diffusion`, `Simulation.trajectories`,
-            `Simulation.run_lengths` and the like. It takes the event-driven engine.
-        target_error: double the length of the run until the error of the flux is at most this.
-        max_sweeps: where that doubling stops; by default 128 times ``sweeps``.
-        checkpoint: a file to save the run in as it goes, and to resume from if it exists.
-        progress: called now and then with the fraction done.
+            `Simulation.run_lengths` and the like. This uses the event-driven engine, needs
+            random-sequential update, and is not possible on lanes or a network.
+        target_error: double the length of the run until the error of the flux is at most this, at
+            every point. It may be an array that broadcasts to the points.
+        max_sweeps: the length beyond which the run is not doubled; by default 128 times ``sweeps``.
+        checkpoint: a file in which the run is saved every 30 seconds, on an interrupt and at the
+            end. If it exists, the run resumes from it.
+        progress: a function that is called now and then with the fraction done.
+
+    Returns:
+        A `Simulation`, or with ends, lanes, roads or a `PerSite` a `SimulatedProfile`. Each average
+        in it is an `Estimate`, whose leading axes are the broadcast shape of the parameters and the
+        density.
+
+    Raises:
+        InputError: if an argument is invalid, or the checkpoint is damaged or is of another run.
+        TooLargeError: if the run is beyond the engine's limits or the machine's memory.
 
     Warns:
-        PhysicsWarning: if the run is still drifting, the lattice is all but frozen, a rule is too
-            slow for the run, the target error was not met, or the tracers have no coefficient.
+        PhysicsWarning: if the run is still drifting, the lattice is frozen or nearly so, a rule is
+            too slow for the run, the replicas fall into two groups, the target error was not met,
+            or the tracers' results cannot be trusted. A run with ``times`` is not checked.
 
-    >>> from klsmft import TASEP
-    >>> run = simulate(TASEP(q=1), size=10, density=0.5, sweeps=2000)
-    >>> abs(run.flux.value - 25 / 90) < 4 * run.flux.error
-    True
+    Example:
+        For the TASEP with N particles on a ring of L sites, the flux is N(L - N) / [L(L - 1)].
+
+        >>> from klsmft import TASEP
+        >>> run = simulate(TASEP(q=1), size=10, density=0.5, sweeps=2000)
+        >>> round(run.flux.value, 2)
+        0.28
+        >>> abs(run.flux.value - 25 / 90) < 4 * run.flux.error
+        True
     """
     plan = plan_simulation(
         model,
@@ -140,6 +169,7 @@ def _rerun(plan: Plan) -> Simulation:
 def _run(
     plan: Plan, record: Record, rounds: Rounds, pool: Executor, progress: Callable[[float], object]
 ) -> Record:
+    """Run to the end, doubling as needed. Save the checkpoint on the way, and on an interrupt."""
     unsaved, saved_at = False, time.monotonic()
     try:
         while True:
@@ -165,13 +195,14 @@ def _result(plan: Plan, record: Record) -> Simulation:
 
 
 def _must_go_on(plan: Plan, record: Record) -> bool:
+    """Whether some point misses the target error, and ``max_sweeps`` allows another doubling."""
     if plan.target_error is None or plan.sweeps << record.doublings + 1 > plan.max_sweeps:
         return False
     return bool(np.any(_result(plan, record).flux.error > plan.target_error))
 
 
 def _fraction(plan: Plan, doublings: int, now: float) -> float:
-    """With a target error the end is unknown: each stage then takes half of what is left."""
+    """The fraction done. A target error has no known end, so each stage covers half the rest."""
     start = plan.duration(doublings - 1) if doublings else 0
     stage = float((now - start) / (plan.duration(doublings) - start or 1))
     return stage if plan.target_error is None else 1 - (1 - stage / 2) / 2**doublings

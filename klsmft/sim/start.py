@@ -20,10 +20,14 @@ from klsmft.models.model import Model, dynamics_of
 
 @dataclass(frozen=True, eq=False)
 class RandomStart:
-    """Sites filled at random: with fixed numbers of particles, unless nothing is conserved."""
+    """Sites filled at random.
+
+    With ``fixed_numbers``, every lattice gets the same number of particles of each species.
+    Otherwise each site is drawn independently.
+    """
 
     data: np.ndarray
-    """The filling, ``[..., state]``."""
+    """``[..., state]``: the probability of each state of a site."""
     sites: int
     fixed_numbers: bool
     width: int
@@ -33,15 +37,15 @@ class RandomStart:
 
     @property
     def points(self) -> tuple[int, ...]:
-        """The shape of the points that it tells apart."""
+        """The shape of the points for which it has different fillings."""
         return self.data.shape[:-1]
 
     def most_particles(self, sites: int) -> int:
-        """On any lattice, if their numbers are fixed."""
+        """The largest number of particles on any lattice. It needs ``fixed_numbers``."""
         return int(particle_counts(self.data, sites, self.width)[..., 1:].sum(-1).max())
 
     def states(self, points: Any, point: int, replica: int, rng: np.random.Generator) -> np.ndarray:
-        """The state of each site, for one replica of a point that is numbered within ``points``."""
+        """``[site]``: the states of one replica. ``point`` is a flat index into ``points``."""
         if self.parts:
             found = np.zeros(self.sites, np.uint8)
             for part in self.parts:
@@ -70,38 +74,41 @@ class GivenStart:
 
     @property
     def points(self) -> tuple[int, ...]:
-        """The shape of the points that it tells apart."""
+        """The shape of the points for which it has different configurations."""
         return self.data.shape[:-2]
 
     def most_particles(self, sites: int) -> int:
-        """On any lattice."""
+        """The largest number of particles on any lattice."""
         return int(np.count_nonzero(self.data, axis=-1).max())
 
     def states(self, points: Any, point: int, replica: int, rng: np.random.Generator) -> np.ndarray:
-        """The state of each site, for one replica of a point that is numbered within ``points``."""
+        """``[site]``: the states of one replica. ``point`` is a flat index into ``points``."""
         return _of_point(self.data, points, point, 2)[replica % self.data.shape[-2]]
 
 
 @dataclass(frozen=True, eq=False)
 class OrderedStart:
-    """Each sublattice filled at random, with the numbers of particles of a `RandomStart` in all."""
+    """Each sublattice filled at random, to a density of its own.
+
+    The whole lattice gets as many particles as a `RandomStart` at the mean density would.
+    """
 
     data: np.ndarray
-    """``[..., sublattice, state]``."""
+    """``[..., sublattice, state]``: the probability of each state of a site."""
     sublattice: np.ndarray
-    """``[site]``."""
+    """``[site]``: the sublattice that each site is in."""
 
     @property
     def points(self) -> tuple[int, ...]:
-        """The shape of the points that it tells apart."""
+        """The shape of the points for which it has different fillings."""
         return self.data.shape[:-2]
 
     def most_particles(self, sites: int) -> int:
-        """On any lattice."""
+        """The largest number of particles on any lattice."""
         return int(particle_counts(self.data.mean(-2), sites)[..., 1:].sum(-1).max())
 
     def states(self, points: Any, point: int, replica: int, rng: np.random.Generator) -> np.ndarray:
-        """The state of each site, for one replica of a point that is numbered within ``points``."""
+        """``[site]``: the states of one replica. ``point`` is a flat index into ``points``."""
         filling, sites = _of_point(self.data, points, point, 2), len(self.sublattice)
         # Round down, and then add the missing particles where most was rounded off.
         wanted = filling * sites / len(filling)
@@ -122,7 +129,7 @@ Start = RandomStart | GivenStart | OrderedStart
 def starting_point(
     model: Model, lattice: Lattice, replicas: int, density: Any, initial: Any
 ) -> Start:
-    """Check ``density`` and ``initial``, of which at most one may be given."""
+    """The start that ``density`` or ``initial`` describes. At most one of them may be given."""
     size, sites = lattice.stated_shape, math.prod(lattice.shape)
     if initial is None:
         fixed = bool(model.conserved) or model.width > 1
@@ -159,6 +166,7 @@ def starting_point(
 
 
 def _start_from_theory(model: Model, lattice: Lattice, state: Any) -> OrderedStart:
+    """A start with the sublattice densities of a state from `solve`."""
     filling, own = np.asarray(state._filling), state._lattice
     if primitive_of(own) != dynamics_of(model).lattice or lattice.uneven or model.width > 1:
         raise InputError(
@@ -175,6 +183,7 @@ def _start_from_theory(model: Model, lattice: Lattice, state: Any) -> OrderedSta
 
 
 def _as_states(initial: Any, model: Model) -> np.ndarray:
+    """A pattern or an array as an array of valid states. Its shape is not checked."""
     if isinstance(initial, str):
         rows = np.array(
             [np.frombuffer(row.encode(), np.uint8) - ord("0") for row in read_grid(initial)]
@@ -191,5 +200,6 @@ def _as_states(initial: Any, model: Model) -> np.ndarray:
 
 
 def _of_point(data: np.ndarray, points: tuple[int, ...], point: int, own_axes: int) -> np.ndarray:
+    """The last ``own_axes`` axes of the data, at the flat index ``point`` of the other axes."""
     spread = np.broadcast_to(data, points + data.shape[data.ndim - own_axes :])
     return spread[np.unravel_index(point, points)]

@@ -21,7 +21,7 @@ _ROUND_OFF = 1e-12
 
 
 def cumulants(jumps: Jumps, stationary: np.ndarray, order: int) -> np.ndarray:
-    """The first so many, of an irreducible chain."""
+    """The first ``order`` cumulants of Q per unit of time, for an irreducible Markov chain."""
     mean = float(stationary @ jumps.total(jumps.count))
     if order == 1 or not jumps.count.any():
         return np.append(mean, np.zeros(order - 1))

@@ -1,8 +1,9 @@
 """The cumulant function λ(s) = lim ln⟨exp(sQ)⟩ / t, and its Legendre transform.
 
-λ is the largest eigenvalue of the generator whose jumps are weighed with exp(s × count). For any
-positive vector r it lies between the least and the largest (L r)_i / r_i, so r is improved until
-those meet. r can span many decades, and is kept as a logarithm that is added to the counts.
+λ is the largest eigenvalue of the tilted generator L, whose jumps are weighted with exp(s × count).
+For any positive vector r it lies between the least and the largest (L r)_i / r_i, so r is improved
+until those two bounds meet. As r can span many decades, ln r is kept, and its change in each jump
+is added to s × count.
 """
 
 import math
@@ -16,12 +17,12 @@ from klsmft.errors import ConvergenceError, InputError, RoundOffWarning, warn
 from klsmft.exact.jumps import FACTORISED, Jumps
 
 MAX_TILT, MAX_PARALLEL_TILT = 60.0, 300.0
-"""s times the count of one move, or of all the moves in one parallel step."""
+"""The limit on s times the count of one move, or of all the moves in one parallel step."""
 _MOST_STEPS = 400
 
 
 class Tilted:
-    """λ(s) of a chain, whose states are those that the start can reach."""
+    """λ(s) and I(j) of a Markov chain. Give it only the states that the start can reach."""
 
     def __init__(self, jumps: Jumps) -> None:
         self._parallel, leaving = jumps.parallel, jumps.total(np.ones(1))
@@ -83,7 +84,7 @@ class Tilted:
 
 
 class _CommunicatingClass:
-    """States that all lead to each other. It remembers the last r, which is a good next start."""
+    """States that all lead to each other. The last ln r is kept, as a start for the next s."""
 
     def __init__(self, jumps: Jumps, leaving: np.ndarray) -> None:
         self._jumps, self._leaving = jumps, leaving
@@ -92,6 +93,7 @@ class _CommunicatingClass:
         self._logs, self._s = np.zeros(jumps.states), 0.0
 
     def eigenvalue(self, s: float) -> tuple[float, float]:
+        """The λ(s) of the histories that stay in this class, and a bound on its error."""
         jumps, ratio = self._jumps, s / (self._s or math.inf)
         logs, narrowest = self._logs * (ratio if 0 < ratio < 4 else 0), math.inf
         for _ in range(_MOST_STEPS):
@@ -122,10 +124,11 @@ class _CommunicatingClass:
 
 
 def _better_vector(gains: sparse.csr_array, leaving: np.ndarray) -> np.ndarray:
-    """A positive vector that is closer than 1 to the leading one of gains - diag(leaving).
+    """A positive vector that is closer than all ones to the leading eigenvector of a matrix.
 
-    For a small matrix, by a step of inverse iteration from just above the upper bound, as Noda
-    proposed. For a large one, by Arnoldi's method and then some steps that mend its small entries.
+    The matrix is gains - diag(leaving). A small one takes a step of inverse iteration, shifted to
+    just above the upper bound on the eigenvalue, as Noda proposed. A large one takes Arnoldi's
+    method, and then some Jacobi steps that correct the vector's small entries.
     """
     ones, total = np.ones(len(leaving)), gains.sum(1)
     bounds = total - leaving

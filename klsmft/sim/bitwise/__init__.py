@@ -1,1 +1,1 @@
-"""Advancing many lattices at once, as the bits of machine words."""
+"""The bitwise engine: many lattices advance at once, as the bits of machine words."""

@@ -1,7 +1,8 @@
 """The score of a move's neighbours in every layer at once, as a word for each binary digit.
 
-Each neighbour gives a word to each digit that its weight can have. Three words of one digit are
-then replaced by their sum and a carry, a ^ b ^ c and majority(a, b, c), until one is left.
+This is a carry-save adder. Each neighbour adds a word to the column of each binary digit that its
+weight can have. Three words in a column are then replaced by their sum a ^ b ^ c, and a carry
+majority(a, b, c) in the next column, until each column has one word left.
 """
 
 import functools
@@ -13,16 +14,16 @@ from typing import Any
 from klsmft.sim.bitwise.layers import in_state
 
 Addends = tuple[tuple[int, ...], ...]
-"""``[neighbour, state]``: what it adds to the score."""
+"""``[neighbour, state]``: what a neighbour in that state adds to the score."""
 
 
 def count_digits(addends: Addends) -> int:
-    """Of the largest score."""
+    """The number of binary digits of the largest possible score."""
     return sum(map(max, addends)).bit_length()
 
 
 def score_digits(addends: Addends, neighbours: Sequence[Any]) -> list[Any]:
-    """``[..., word]`` for each digit from the lowest, from neighbours ``[..., plane, word]``."""
+    """The score's digits ``[..., word]``, lowest first, from neighbours ``[..., plane, word]``."""
     columns: list[list[Any]] = [[] for _ in range(count_digits(addends) + 1)]
     for weights, site in zip(addends, neighbours, strict=True):
         for digit, column in enumerate(columns):

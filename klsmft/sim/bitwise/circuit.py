@@ -27,15 +27,16 @@ from klsmft.sim.bitwise.layers import count_planes
 from klsmft.sim.moves import TrialMove, trial_moves
 
 MAX_DECISIONS = 2000
-"""Nodes in the diagrams. Compiling many more would take longer than most simulations."""
+"""The most nodes in the diagrams. Compiling many more would take longer than most simulations."""
 
 Bit = tuple[int, int]
 """``(slot, plane)``: one bit of the site in a slot of the stencil."""
 
 SCORE = 1000
-"""The slot of the score, which is decided on first."""
+"""The slot that stands for the score. It is above every real slot, so is decided on first."""
 
 Cube = tuple[tuple[Bit, int], ...]
+"""Some bits, each with the value that it must have."""
 Case = tuple[int, Cube, Hashable]
 """``(move, cube, outcome)``."""
 
@@ -54,7 +55,7 @@ Diagram = Choice | tuple[Hashable, ...]
 
 
 Flip = tuple[tuple[Diagram, Diagram], ...]
-"""For each plane of a site: whether a rule matches that flips it, and if so at which rate."""
+"""For each plane of a site, two diagrams: whether a rule that flips it matches, and its rate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,28 +64,32 @@ class Circuit:
 
     moves: tuple[TrialMove, ...]
     stencils: tuple[tuple[Site, ...], ...]
-    """For each move the site in each slot, those that it changes first; all of one length."""
+    """``[move][slot]``: the sites, with the changed ones first. All are padded to one length."""
     flips: tuple[Flip, ...]
-    """Under random-sequential update these serve all moves, so that the kernel never branches."""
+    """Under random-sequential update all moves share these, so that the kernel never branches."""
     flip_of_slot: tuple[int, ...]
     """Which of `flips` applies to each changed slot; the two sites of an exchange share one."""
     flips_by_move: tuple[tuple[Flip, ...], ...]
-    """Under parallel update each move has its own instead, for each changed slot."""
+    """``[move][changed slot]``: under parallel update each move has flips of its own instead."""
     leaves: tuple[tuple[Any, ...], ...]
-    """The leaves of `flips`: for each move, the index of a rate or None."""
+    """The leaves of the diagrams of rates. Each holds for every move a rate's index, or None."""
     counted: tuple[tuple[int, ...], ...]
-    """The rules in each tally: hops along the field and rules with a name, if they are alike."""
+    """The rules in each tally. Only rules with a displacement or a name are counted.
+
+    Those of one move share a tally if they have the same rate, displacement and name.
+    """
     finders: tuple[tuple[tuple[Site, ...], Diagram], ...]
-    """A stencil and a diagram that find where each of those can happen, then each species."""
+    """For each tally, a stencil and the diagram of its condition: first rules, then species."""
     addends: Addends
-    """The last slots of every stencil: each adds its weight, by its state, to the score."""
+    """The weights that the last slots of every stencil add to the score, by their states."""
 
 
 @functools.lru_cache(maxsize=64)
 def compile_rules(dynamics: Dynamics, uneven: bool = False) -> Circuit:
     """Group the rules into moves, and build the diagrams that fire and count them.
 
-    On an uneven chain each rule is a move of its own, and is attempted where it is fast.
+    On an uneven lattice each rule is a move by itself, so that it can be attempted at each site in
+    proportion to its own rate there.
     """
     planes = count_planes(dynamics.states)
     moves = trial_moves(dynamics, uneven)
@@ -160,9 +165,10 @@ def evaluator(read: Callable[[Bit], Any], leaf: Callable[[Any], Any]) -> Callabl
 
 
 def _slots(moves: Sequence[TrialMove]) -> tuple[tuple[tuple[Site, ...], ...], Addends]:
-    """Stencils of one length, and the weights of the slots that are counted.
+    """The stencils, padded to one length and followed by the score's sites; and the addends.
 
-    A slot that a move has no use for reads its first site, whose state each of its rules knows.
+    A move fills the slots that it does not need with its first site, whose state every one of its
+    rules specifies.
     """
     own = [defaultdict[tuple[int, ...], list[Site]](list) for _ in moves]
     most = Counter[tuple[int, ...]]()
@@ -178,7 +184,7 @@ def _slots(moves: Sequence[TrialMove]) -> tuple[tuple[tuple[Site, ...], ...], Ad
 
 
 def _digits(rule: Rule, stencil: tuple[Site, ...], addends: Addends) -> list[Cube]:
-    """The cube of each score that the rule allows, with what the unused slots add to it."""
+    """A cube for each score that the rule allows, raised by what the padding slots add to it."""
     if rule.condition is None:
         return [()]
     state, counted = dict(rule.pattern)[stencil[0]], stencil[len(stencil) - len(addends) :]
@@ -190,7 +196,10 @@ def _digits(rule: Rule, stencil: tuple[Site, ...], addends: Addends) -> list[Cub
 def _bits(
     stencil: tuple[Site, ...], sites: Sequence[Site], states: Sequence[int], planes: int
 ) -> Cube:
-    """The cube, with the changed sites last: mirror images then share most of their decisions."""
+    """The cube in which these sites have these states.
+
+    The changed sites come last, so that mirror images share most of their decisions.
+    """
     slots = sorted(zip(map(stencil.index, sites), states, strict=True), reverse=True)
     return tuple(((slot, p), state >> p & 1) for slot, state in slots for p in range(planes)[::-1])
 
@@ -198,9 +207,9 @@ def _bits(
 def _diagram_builder(
     moves: int, only_matches: bool = False
 ) -> tuple[Callable[[frozenset[Case]], Diagram], list[Any]]:
-    """A builder whose diagrams share their nodes, and the list of the leaves that it has made.
+    """A function that builds diagrams with shared nodes, and the list of the leaves that it makes.
 
-    With ``only_matches``, it does not matter what a diagram says where no case holds.
+    With ``only_matches`` a diagram may give any outcome where no case holds, which saves nodes.
     """
     leaves: list[Any] = []
     choice = functools.cache(Choice)
@@ -229,7 +238,7 @@ def _diagram_builder(
 
 
 def _given(cases: frozenset[Case], bit: Bit, value: int) -> frozenset[Case]:
-    """What is left to decide once the first bit is known."""
+    """The cases that remain possible if the bit has this value, with the bit taken off them."""
     return frozenset(
         (move, cube[1:] if cube[:1] == ((bit, value),) else cube, outcome)
         for move, cube, outcome in cases
@@ -238,9 +247,11 @@ def _given(cases: frozenset[Case], bit: Bit, value: int) -> frozenset[Case]:
 
 
 def conditional_chances(dynamics: Dynamics, rates: np.ndarray) -> np.ndarray:
-    """From the rates ``[..., site, rate]``, the chance of each if its turn comes.
+    """``[..., site, rate]``: the chance that a rule fires, if no earlier alternative has.
 
-    Alternatives under parallel update are tried in turn: each only if none before it has fired.
+    Under parallel update the alternatives of one match are tried in turn. For the k-th to fire with
+    the probability p_k in all, it needs the chance p_k / (1 - p_1 - ... - p_(k-1)). Other rates are
+    returned as they are.
     """
     chances = rates.copy()
     for own, group in enumerate(dynamics.alternatives):

@@ -1,4 +1,4 @@
-"""The kernel's update, with a log of every hop along the field."""
+"""The kernel's update with a log of every hop along the field, for time headways."""
 
 import functools
 import operator
@@ -17,14 +17,14 @@ from klsmft.sim.bitwise.layers import in_state
 from klsmft.sim.bitwise.uneven import AliasTable
 
 LOGGED = 2**13
-"""Attempts in one call, or about so many sites of parallel steps."""
+"""The attempts in one call; under parallel update, about the sites times the steps."""
 
 
 class Log(NamedTuple):
     """The possible hops of each attempt, or of each parallel step."""
 
     bonds: Any
-    """``[attempt, hop]``."""
+    """``[attempt, hop]``: the bond that the hop would cross."""
     made: Any
     """``[attempt, hop, word]``: the layers in which a particle crossed that bond."""
 
@@ -32,7 +32,7 @@ class Log(NamedTuple):
 def logged_run(
     dynamics: Dynamics, shape: Size, aliases: AliasTable | None, lattice: Any, table: Any, key: Any
 ) -> tuple[jax.Array, Log]:
-    """Advance a chain a little, without translating its layers."""
+    """Advance a chain by `LOGGED` attempts, without translating its layers, and log the hops."""
     circuit = compile_rules(dynamics, aliases is not None)
     update = _in_steps if dynamics.update == "parallel" else _by_attempts
     lattice, log = update(circuit, shape, aliases, lattice, table, key)
@@ -76,7 +76,7 @@ def _in_steps(
 
 
 def _hops(circuit: Circuit, move: int, seen: list[Any], flips: list[Any]) -> dict[int, Any]:
-    """The layers in which a move took a particle over each bond, counted from its origin."""
+    """For each bond, counted from the move's origin: the layers in which a particle crossed it."""
     stencil, rules, *_ = circuit.moves[move]
     fired = functools.reduce(
         operator.or_, (plane for x in flips for plane in jnp.unstack(x, axis=1))

@@ -27,8 +27,10 @@ CHUNK = 512
 """Attempts drawn at a time: few enough to stay in a core's first cache."""
 
 SERIAL_PLATFORMS = ("cpu",)
+"""The kinds of device on which attempts are made `one_by_one`."""
 
 _FEW_MOVES = 8
+"""Up to so many moves, a value is picked by comparisons, and beyond that from a table."""
 
 CPU_OPTIONS = (
     ("xla_cpu_prefer_vector_width", 512),
@@ -43,17 +45,18 @@ class Intervals(NamedTuple):
     steps: Any
     """The number of attempts, or of parallel steps."""
     keys: Any
-    """Where its stream of random words starts."""
+    """The start of its stream of random words."""
     movers: Any
     """``[interval, pass, word]``: the layers that are translated at its start."""
     shifts: Any
-    """``[interval, pass, axis]``: how far."""
+    """``[interval, pass, axis]``: how far they are translated."""
 
 
 class Attempts(NamedTuple):
     """A chunk of the update order."""
 
     moves: jax.Array
+    """``[attempt]``: which move is tried."""
     sites: jax.Array
     """``[attempt, slot]``: the sites of each stencil."""
     rows: jax.Array
@@ -63,9 +66,10 @@ class Attempts(NamedTuple):
 def run(
     dynamics: Dynamics, shape: Size, serial: bool, aliases: AliasTable | None, *arguments: Any
 ) -> Any:
-    """`advance` for one model and lattice. Rates and times are data, and cause no new compile.
+    """The function that is compiled: `advance`, for one model and lattice.
 
-    Only an uneven chain has ``aliases``, the table from which its attempts are drawn.
+    Rates and times are data, so new values need no new compile. Only an uneven lattice has
+    ``aliases``, the table from which its attempts are drawn.
     """
     results = jax.jit(functools.partial(advance, dynamics, shape, serial))(aliases, *arguments)
     if not serial:
@@ -128,7 +132,7 @@ def advance(
 def scramble(shape: Size, lattice: jax.Array, movers: jax.Array, shifts: jax.Array) -> jax.Array:
     """Translate random subsets of the layers.
 
-    That changes nothing physical. Without it, layers that share an order would meet the same
+    That changes nothing physical. Without it, layers that share an update order would meet the same
     attempts at the same places, and in the end become copies of each other.
     """
     cells = [grid.ravel() for grid in jnp.indices(shape, jnp.uint32)]
@@ -201,7 +205,11 @@ def flipped(circuit: Circuit, lattice: Any, sites: Any, flips: list[Any]) -> Any
 def checkerboard(
     circuit: Circuit, lattice: jax.Array, table: jax.Array, attempts: Attempts, count: jax.Array
 ) -> jax.Array:
-    """Make the first ``count`` attempts in rounds, holding back any that meets an earlier one."""
+    """Make the first ``count`` attempts in rounds, many at once.
+
+    An attempt waits for a later round as long as it shares a site with an earlier one that waits or
+    fires in this round.
+    """
     sites, accept = attempts.sites.T, table[attempts.rows]
     order = jnp.arange(sites.shape[1], dtype=jnp.uint32)
 
@@ -228,9 +236,9 @@ def parallel_step(
     i: Any,
     aliases: AliasTable | None,
 ) -> tuple[jax.Array, list[tuple[list[jax.Array], list[jax.Array]]]]:
-    """The ring after step ``i``, in which every match fires with its probability.
+    """The ring after step ``i`` of parallel update, in which every match fires with its chance.
 
-    Also, for each move, what it saw and what it flipped.
+    It also returns, for each move, the sites that the move read and the bits that it flipped.
     """
     place, reach = jnp.arange(shape[0], dtype=jnp.uint64), np.abs(circuit.stencils).max()
     reach = max([reach, *(abs(x) for move in circuit.moves for x in move.rivals)])
@@ -263,14 +271,21 @@ def parallel_step(
 
 
 def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A call that XLA neither copies into its users nor merges with what it reads."""
+    """Call a function so that XLA neither copies it into its users nor fuses it with its inputs."""
     return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
 
 
 def flips_of(
     circuit: Circuit, stencil: list[jax.Array], accept: jax.Array, flips: tuple[Flip, ...] = ()
 ) -> list[jax.Array]:
-    """The bits ``[..., plane, word]`` that flip, for each of these, or of the circuit's own."""
+    """The bits ``[..., plane, word]`` that an attempt flips, for each `Flip`.
+
+    Args:
+        circuit: the rules.
+        stencil: the site ``[..., plane, word]`` in each slot.
+        accept: ``[..., leaf, word]``, a row of the acceptance table.
+        flips: by default those of the circuit.
+    """
 
     def leaf(rates: Any) -> Any:
         if rates in circuit.leaves:
@@ -291,6 +306,7 @@ def flips_of(
 
 
 def _of_move(move: jax.Array, values: np.ndarray) -> Any:
+    """``values[move]``, for moves ``[attempt, 1]`` and values ``[move, slot]``."""
     if len(values) > _FEW_MOVES:
         return looked_up(jnp.asarray(values), move[:, 0])
     chosen: Any = values[0]
@@ -300,7 +316,10 @@ def _of_move(move: jax.Array, values: np.ndarray) -> Any:
 
 
 def _site(shape: Size, place: list[Any]) -> jax.Array:
-    """The number of the site at unsigned coordinates of less than twice the side."""
+    """The number of the site at these unsigned coordinates, each less than twice its side.
+
+    min(x, x - side) is x modulo the side, because an unsigned difference below 0 is huge.
+    """
     number = jnp.minimum(place[0], place[0] - shape[0])
     for x, side in zip(place[1:], shape[1:], strict=True):
         number = number if side == 1 else number * side + jnp.minimum(x, x - side)

@@ -14,7 +14,7 @@ import numpy as np
 
 WORD = 64
 MAX_WORDS = 8
-"""Words to a group: one cache line for each site."""
+"""The most words in a group: one cache line for each site."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class LayerLayout:
 
     @property
     def words(self) -> int:
-        """Words to a group. A full line, in vector registers, takes no longer than three words."""
+        """The words in a group: 1, 2 or 8. With vector registers, 8 take no longer than 3."""
         needed = math.ceil(self._ensemble_layers / self._ensemble_groups / WORD)
         return needed if needed <= 2 else MAX_WORDS
 
@@ -63,7 +63,7 @@ class LayerLayout:
 
 
 class OneWordEach(LayerLayout):
-    """For an uneven chain: each ensemble of each point is a group, of one word."""
+    """The layout of an uneven lattice: each ensemble of each point is a group of one word."""
 
     @property
     def groups(self) -> int:
@@ -81,7 +81,7 @@ class OneWordEach(LayerLayout):
 
 
 class Independent(LayerLayout):
-    """For the event-driven engine: each replica is an ensemble, however many share a group."""
+    """The event-driven engine's layout: each replica is an ensemble, and groups only store them."""
 
     @cached_property
     def _packed(self) -> LayerLayout:
@@ -113,7 +113,7 @@ def pack(bits: np.ndarray, words: int) -> np.ndarray:
 
 
 def for_kernel(words: np.ndarray) -> np.ndarray:
-    """A full line as bytes: the compiler vectorises a loop over 64 bytes, but not over 8 words."""
+    """View groups of 8 words as 64 bytes, since XLA vectorises a loop only over the bytes."""
     return words.view(np.uint8) if words.shape[-1] == MAX_WORDS else words
 
 

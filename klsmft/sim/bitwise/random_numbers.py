@@ -1,9 +1,12 @@
 """The random numbers of an attempt: where it is made, and which layers accept it.
 
-Each layer compares its own rate with its own uniform variate, yet an attempt needs just one table
-look-up. The leading six bits of the variate are a shared *stratum* plus an offset for each layer.
-They decide, unless they equal those of the rate; then the answer is binary digit i of the rest of
-the rate, with i drawn with probability 2^-i. Each layer so accepts with its rate to within 2^-64.
+A layer accepts with the probability p = rate / (the fastest rate). Each layer in effect compares
+its own p with its own uniform variate, yet an attempt needs just one look-up in a table.
+
+The leading six bits of the variate are a random *stratum*, which all layers share, plus a fixed
+offset for each layer. The layer accepts if they are less than the leading six bits of p. If they
+are equal, the answer is binary digit i of the rest of p, where i is drawn with the probability
+2^-i. So each layer accepts with its p, to within 2^-64.
 """
 
 from typing import Any
@@ -18,12 +21,13 @@ from klsmft.sim.bitwise.layers import pack
 
 STRATA = 64
 DIGITS = 58
+"""The binary digits of a probability that follow the six of the stratum."""
 
 
 def random_words(key: Any, counter: Any) -> Any:
     """The words at places ``counter`` of the SplitMix64 stream that starts at ``key``.
 
-    ``jax.random`` would cost more than the attempt that it serves.
+    ``jax.random`` would take longer than the attempt itself.
     """
     z = key + counter * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
@@ -40,13 +44,16 @@ def draw_places(words: jax.Array, moves: int, cells: Size) -> tuple[jax.Array, .
 
 
 def draw_rows(words: jax.Array, move: Any) -> jax.Array:
-    """A row of the acceptance table from each word."""
+    """A row of the acceptance table from each word.
+
+    The word's leading zeros choose the digit, and its last six bits the stratum.
+    """
     digit = jax.lax.clz(words | STRATA // 2).astype(jnp.uint32)
     return (move * (DIGITS + 1) + digit) * STRATA + (words % STRATA).astype(jnp.uint32)
 
 
 def stratum_offsets(replica: np.ndarray, point: np.ndarray | int) -> np.ndarray:
-    """Steps of about the golden ratio spread the replicas of a point evenly over the strata."""
+    """Each layer's offset. Steps of 39/64, near the golden ratio, spread the replicas evenly."""
     return (39 * replica + 23 * point) % STRATA
 
 
@@ -56,8 +63,10 @@ def acceptance_table(
     """The masks ``[row, leaf, word]`` of the layers that accept. In the last row none does.
 
     Args:
+        circuit: the rules. There is a row for each of its moves, each digit and each stratum.
         probabilities: ``[layer, rate]``.
         offsets: what each layer adds to the stratum.
+        words: the number of words in the group.
     """
     never = probabilities.shape[1]
     index = np.array([[never if i is None else i for i in leaf] for leaf in circuit.leaves]).T

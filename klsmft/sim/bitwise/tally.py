@@ -31,7 +31,10 @@ def tally(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
 
 
 def tally_by_site(circuit: Circuit, sites: jax.Array, lattice: jax.Array) -> jax.Array:
-    """``[kind, site]``: the layers in which each is found there, from the `AliasTable.sites`."""
+    """``[kind, site]``: in how many layers each condition holds at each site.
+
+    This is the `tally` of an uneven lattice. ``sites`` are the `AliasTable.sites`.
+    """
     stencils = sites.reshape(len(lattice), len(circuit.stencils), -1)
 
     def find(stencil: tuple[Site, ...], diagram: Diagram) -> jax.Array:
@@ -53,7 +56,11 @@ def cells_of(shape: Size) -> Size:
 
 
 def _on_crystal(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
-    """A cell has many bonds, but few different diagrams: so the stencils are data."""
+    """The `tally` of a crystal.
+
+    A cell has many bonds but few different diagrams. So each diagram is compiled once, and the
+    stencils are passed to it as data.
+    """
     at, inside = _bordered(circuit, shape, lattice)
     species = range(1, 1 + len(circuit.finders) - len(circuit.counted))
     found = count_in_layers(jnp.stack([in_state(lattice, state) for state in species]))
@@ -85,9 +92,10 @@ def _on_crystal(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
 
 
 def _bordered(circuit: Circuit, shape: Size, lattice: jax.Array) -> tuple[Callable[..., Any], Any]:
-    """A function that gives a stencil's site as ``[cell, plane, word]``; and the real cells.
+    """A function from a stencil's site to its states ``[cell, plane, word]``, and a mask of cells.
 
-    With a periodic border round the lattice, a neighbour is a fixed distance away in the array.
+    The lattice gets a periodic border, so that a neighbour is a fixed distance away in the array.
+    The mask is set for the real cells, and not for the border.
     """
     cells = cells_of(shape)
     offsets = np.reshape(circuit.stencils, (-1, len(shape)))[:, : len(cells)]
@@ -117,6 +125,7 @@ def _bordered(circuit: Circuit, shape: Size, lattice: jax.Array) -> tuple[Callab
 
 
 def _matches(diagram: Diagram, read: Callable[[Bit], jax.Array]) -> Any:
+    """The mask that is set where a diagram of a condition holds."""
     none = read((0, 0)).dtype.type(0)
     return evaluator(read, lambda leaf: ~none if leaf[0] else none)(diagram)
 
@@ -151,10 +160,11 @@ def _count(mask: jax.Array) -> jax.Array:
 
 
 def _parts(array: Any, count: int) -> list[jax.Array]:
+    """Cut the last axis but one into ``count`` equal parts."""
     size = array.shape[-2] // count
     return [array[..., i * size : (i + 1) * size, :] for i in range(count)]
 
 
 def _whole_bytes(sites: int) -> int:
-    """Rounded up to a multiple of what a byte can count."""
+    """The number of sites, rounded up to a multiple of the 255 that one byte can count."""
     return sites + -sites % 255

@@ -1,9 +1,10 @@
-"""Attempts on a chain with ends or uneven rates, whose layers cannot be translated.
+"""Attempts on an uneven lattice, whose layers cannot be translated to keep them apart.
 
-Layers that made the same attempts in the same places would merge. So a move is attempted more often
-than its rate, and each layer accepts a share of the attempts: *level* / 64 of them, those whose
-stratum comes early in the layer's own random order of the strata. Slow moves limit the traffic and
-cost little, so they get the lowest levels, at which layers hardly ever act together.
+Layers that accepted the same attempts in the same places would merge. So the attempts are
+*thinned*: a move is attempted at 64 / level times its rate, and each layer accepts only level / 64
+of the attempts, namely those whose stratum comes early in the layer's own order of the strata. At a
+low *level*, two layers hardly ever act together. Slow moves get the lowest levels, because they
+limit the traffic and their extra attempts cost little.
 """
 
 from typing import Any, NamedTuple
@@ -17,27 +18,31 @@ from klsmft.sim.bitwise.layers import WORD, pack
 from klsmft.sim.bitwise.random_numbers import STRATA
 
 _POINT = 46
-"""The binary digits after the point, of the fractions that are kept as whole numbers."""
+"""Fractions are kept as whole numbers, with this many binary digits after the point."""
 
 
 class AliasTable(NamedTuple):
-    """Draws a move and a site, ``[site × move]``, in proportion to how often it is attempted."""
+    """A table for drawing an *entry*, a move at a site, in proportion to how often it is tried.
+
+    This is Walker's alias method: a uniformly random entry is kept with the chance ``keep``, and is
+    otherwise replaced by its ``other``.
+    """
 
     sites: Any
-    """``[entry, slot]``."""
+    """``[entry, slot]``: the sites of the entry's stencil."""
     level: Any
-    """Counted through the `thinning_table`, in which each move has 65."""
+    """``[entry]``: its level, plus 65 times its move, as the `thinning_table` is ordered."""
     keep: Any
     other: Any
-    """Walker's alias method: a uniformly random entry is kept with the chance ``keep``, and is
-    otherwise replaced by its ``other``."""
+    """``[entry]``, like ``keep``."""
 
 
 def attempt_rates(dynamics: Dynamics, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From the rates ``[site, move]``, how often each move is tried, and its level.
+    """From the rates ``[site, move]``, the rate at which each move is attempted, and its level.
 
-    A rule at the ends may take a sixteenth of all attempts. Wide particles seldom stand where those
-    of other layers do, so their fast moves need no thinning. A short chain can afford much.
+    A rule at the ends may take a sixteenth of all attempts. The highest level is half of the strata
+    for particles of one site. Wider ones seldom stand where those of other layers do, so their fast
+    moves need no thinning. A short chain is cheap to run, and gets lower levels throughout.
     """
     highest = min(STRATA // 2 * dynamics.width, STRATA, 4 + len(rates) // 3)
     ends = [rule.at is not None for rule in dynamics.rules]
@@ -48,7 +53,10 @@ def attempt_rates(dynamics: Dynamics, rates: np.ndarray) -> tuple[np.ndarray, np
 
 
 def alias_table(sites: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> AliasTable:
-    """For drawing each entry in proportion to its weight. ``sites`` is ``[site, move × slot]``."""
+    """The table that draws each ``[site, move]`` in proportion to its weight.
+
+    ``sites`` is ``[site, move × slot]``, and ``levels`` has the shape of the weights.
+    """
     shares = np.ravel(weights * weights.size / (weights.sum() or 1)).tolist()
     other = np.arange(weights.size, dtype=np.uint32)
     small, large = (
@@ -80,6 +88,7 @@ def level_rows(levels: Any, words: Any) -> Any:
 
 
 def looked_up(table: Any, entries: Any) -> Any:
+    """``table[entries]``, without a check of the bounds."""
     return table.at[entries].get(mode="promise_in_bounds")
 
 

@@ -1,1 +1,1 @@
-"""Each engine on its way through a plan, in rounds of half a second; and the choice of one."""
+"""Taking each engine through a plan, in rounds of half a second; and choosing the faster engine."""

@@ -1,9 +1,9 @@
 """Which engine is faster: the bitwise one pays for every attempt, and the other for every event.
 
-How often events happen is not known beforehand, since a cold gas is lively until it has settled. So
-the bitwise run is begun, and its lattices are looked at a few times in its first seconds. If events
-are rare there, a few lattices are begun with the other engine, which sees much further ahead. The
-run that promises to be quicker goes on.
+How often events happen is not known beforehand, since a cold gas has many until it has settled. So
+the bitwise run is begun, and the rate of events on its lattices is found a few times in its first
+seconds. If events are rare there, a few lattices are also begun with the event-driven engine, which
+gets much further in the same time. The run that is predicted to be quicker goes on.
 
 Nothing is timed, so that the same arguments choose the same engine on any machine. The costs were
 fitted on two cores, and `benchmarks/events.py` checks the choices that they lead to.
@@ -31,18 +31,23 @@ if TYPE_CHECKING:
     from klsmft.sim.drivers.legs import Legs
 
 Rounds = Callable[[Record, Executor, float], Iterator[tuple[Record, float]]]
+"""An engine: from a record, threads and the seconds per round, to each new record and its time."""
 
 SHORT = 0.5
 """Seconds. A bitwise run that takes less is over before Numba could be loaded."""
 _LOOKS = (0, 0.1, 0.4, 1.6)
-"""After so many seconds of the bitwise run, but within its first quarter."""
+"""The predicted seconds of the bitwise run at which events are counted, in its first quarter."""
 _CORES = 2
+"""The number of cores that the predictions assume, on any machine."""
 _LESS_NOISE = 1.8
-"""The variance of a sampled flux over that of an integrated one. It lies between 1, where slow
-changes make the noise, and about 3.5."""
+"""The variance of the bitwise engine's sampled flux, over that of the other's integrated flux.
+
+It lies between 1, where slow changes make the noise, and about 3.5.
+"""
 _POINTS = 16
-"""So many points stand for all."""
+"""The trial looks at no more points than this."""
 _TRIAL_LEGS = 16
+"""The legs of the trial, shared among its points. Each point gets at least two."""
 
 
 def rounds_of(plan: Plan) -> Rounds:
@@ -94,7 +99,10 @@ def _legs_of(plan: Plan) -> "Legs":
 
 
 def bitwise_seconds(plan: Plan) -> float:
-    """For the error that the replicas asked for would give; an uneven chain runs many more."""
+    """The predicted time in which the bitwise engine reaches the error of ``plan.replicas``.
+
+    On an uneven lattice it runs many more replicas than that, so only their share counts.
+    """
     circuit, layout = plan.circuit, plan.layout
     slots = len(circuit.stencils[0]) * plan.planes
     if plan.lattice.uneven:
@@ -107,7 +115,7 @@ def bitwise_seconds(plan: Plan) -> float:
 
 
 def event_seconds(plan: Plan, events: float) -> float:
-    """For the same error, with so many events on each lattice."""
+    """The predicted time in which the other engine reaches that error, with ``events`` on each."""
     lattices = math.prod(plan.points) * plan.replicas
     tallies = 8 * len(plan.counted) if plan.lattice.uneven else plan.tabulated.moves
     measuring = 4e5 + plan.sites * (3 * plan.snapshots + 2 * plan.blocks * tallies)
@@ -120,7 +128,7 @@ def _some_points(plan: Plan) -> list[int]:
 
 
 def _rates_of_events(plan: Plan, record: Record) -> np.ndarray:
-    """For some points: the sum of the rates of all that can happen on the first replica now."""
+    """For `_some_points`: the total rate of all moves that are possible on the first replica."""
     found, (group, layer) = [], plan.layout.positions
     for point in _some_points(plan):
         states = states_in(record.lattices, group[0, point], layer[0, point])
@@ -132,9 +140,10 @@ def _rates_of_events(plan: Plan, record: Record) -> np.ndarray:
 def _events_in_trial(
     legs: "Legs", record: Record, pool: Executor, known_until: float, known: np.ndarray | float
 ) -> np.ndarray:
-    """Begin the first replica of some points, and foretell its events from its last leg.
+    """For `_some_points`: the predicted number of events on one lattice in the whole run.
 
-    Where that does not get beyond the time ``known_until``, the ``known`` number stands.
+    The first replica makes a few legs, and the rate of events in its last leg is extrapolated. If
+    it does not reach the time ``known_until``, the earlier prediction ``known`` is kept.
     """
     plan = legs.plan
     stops, points = plan.timetable(0), _some_points(plan)

@@ -1,4 +1,4 @@
-"""The bitwise engine on its way through a plan. Its groups of layers share nothing else.
+"""Taking the bitwise engine through a plan. Each group of layers runs independently.
 
 Every random choice follows from the seed, the group and the number of the segment. So it cannot
 matter which thread or device runs a group, or after which segment the run was stopped.
@@ -25,13 +25,16 @@ from klsmft.sim.plan import Plan
 from klsmft.sim.record import Record, blank_record
 
 PASSES = 4
-"""Translations to an interval. Two layers keep their alignment through them once in 2^PASSES."""
+"""Translations in each interval. Two layers stay aligned through all with the chance 2^-PASSES."""
 
 
 def rounds(
     plan: Plan, record: Record, pool: Executor, seconds: float, until: int | None = None
 ) -> Iterator[tuple[Record, float]]:
-    """After each round, the new record and its time. ``until`` is a number of segments."""
+    """Run in rounds of about ``seconds``, and after each yield the new record and its time.
+
+    With ``until``, stop once that many segments are done.
+    """
     timetable = itertools.islice(segments_of(plan, record.doublings), record.segments, until)
     batch = 1
     while segments := list(itertools.islice(timetable, batch)):
@@ -49,7 +52,7 @@ def rounds(
 
 
 def first_record(plan: Plan, pool: Executor) -> Record:
-    """With the starting configurations. It serves either engine."""
+    """A record with the starting configurations, for either engine."""
     lattices = pool.map(functools.partial(first_lattice, plan), range(plan.layout.groups))
     return blank_record(plan)._replace(lattices=np.stack(list(lattices)))
 
@@ -77,7 +80,7 @@ def table_of(plan: Plan, group: int) -> np.ndarray:
 
 
 def attempts_of(plan: Plan, group: int) -> tuple[float, AliasTable | None]:
-    """The group's attempts in a sweep, and on an uneven chain where they are made."""
+    """The group's attempts per sweep, and on an uneven lattice the table that places them."""
     if plan.lattice.uneven:
         return plan.attempt_tables[group // plan.layout.ensembles]
     return plan.attempts_per_sweep, None
@@ -138,6 +141,7 @@ def run_segments(
 
 
 def _padded(values: np.ndarray) -> np.ndarray:
+    """Pad to `MAX_INTERVALS`, so that one compiled kernel takes a segment of any length."""
     padded = np.zeros((MAX_INTERVALS, *values.shape[1:]), values.dtype)
     padded[: len(values)] = values
     return padded

@@ -1,7 +1,7 @@
-"""The event-driven engine on its way through a plan: each lattice by itself, leg by leg.
+"""Taking the event-driven engine through a plan: each lattice by itself, leg by leg.
 
-A leg's random numbers follow from the seed, the lattice and the number of the leg. So it cannot
-matter which thread runs it, or after which leg the run was stopped.
+A *leg* is one call of the kernel. Its random numbers follow from the seed, the lattice and the
+number of the leg. So it cannot matter which thread runs it, or after which leg the run was stopped.
 """
 
 import collections
@@ -33,10 +33,11 @@ from klsmft.sim.record import Record
 LEG = 2**23
 """About so many keys are updated in a leg, which takes a twentieth of a second."""
 _LOGGED = 2**14
+"""The fewest draws in a leg whose events are logged."""
 
 
 class Legs:
-    """The kernel, and all that it needs of one plan."""
+    """The compiled kernel, with the arrays that it needs for one plan."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self._cells = plan, math.prod(plan.cells)
@@ -56,10 +57,11 @@ class Legs:
     def rounds(
         self, record: Record, pool: Executor, seconds: float
     ) -> Iterator[tuple[Record, float]]:
-        """After each round the record, which is changed in place, and the lattices' mean time.
+        """Run in rounds of about ``seconds``, and after each yield the record and its mean time.
 
-        Only the pool's threads write to it, as an interrupt never stops those half-way. Lattices
-        that share their tallies take turns in a fixed order, so that the sums round alike.
+        The record is changed in place. Only the pool's threads write to it, because an interrupt
+        never stops those half-way. Lattices that share their tallies take turns in a fixed order,
+        so that the sums are rounded in the same way in every run.
         """
         plan, stops = self.plan, self.plan.timetable(record.doublings)
         ensembles, clocks = plan.layout.ensembles, record.clocks
@@ -122,7 +124,10 @@ class Legs:
         rng: np.random.Generator,
         snapshots: np.ndarray,
     ) -> Iterator[np.ndarray]:
-        """Go on with a lattice through these stops: its events, some thousands at a time."""
+        """Continue a lattice through these stops, and yield its events, thousands at a time.
+
+        ``states`` and ``snapshots`` are changed in place, and each log is overwritten by the next.
+        """
         stop, draws, untallied = 0, max(_LOGGED, 4 * len(states)), np.zeros((len(snapshots), 0))
         log = np.empty(draws + len(states), kernel.EVENT)
         arguments = self._arguments(replica, point, stops, _UNTRACKED)
@@ -135,7 +140,7 @@ class Legs:
     def hops(
         self, states: np.ndarray, point: int, end: float, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Go on with a chain until ``end``: the time and the bond of each hop along the field."""
+        """Continue a chain until ``end``, and yield the times and bonds of its forward hops."""
         bonds, crosses = self._crossed
         stops, none = timetable.unmeasured(end), np.zeros((0, 0), np.uint8)
         for log in self.events(states, 0, point, 0.0, stops, rng, none):
@@ -144,7 +149,7 @@ class Legs:
 
     @functools.cached_property
     def _crossed(self) -> tuple[np.ndarray, np.ndarray]:
-        """Bonds, counted from a rule's origin; and ``[kind, bond]``, whether it is crossed."""
+        """Bonds counted from a rule's origin, and ``[kind, bond]``: whether it hops over each."""
         rules = self.plan.dynamics.rules
         own = [set(), *(forward_bonds(rules[kind[0]]) for kind in self.plan.counted)]
         bonds = sorted(set[int]().union(*own))
@@ -153,6 +158,7 @@ class Legs:
     def _arguments(
         self, replica: int, point: int, stops: Timetable, followed: Tracks
     ) -> tuple[Any, ...]:
+        """The leading arguments of `kernel.run_leg`, with fresh lists."""
         plan, fates = self.plan, NO_FATES
         tables, rates = plan.tabulated.tables, self._rates(point)
         lists = empty_lists(tables, rates, plan.torus)
@@ -175,14 +181,14 @@ class Legs:
         return in_groups(plan.tabulated, plan.kind_rates(point), self._cells, plan.dynamics.states)
 
     def _tracks(self, record: Record, replica: int, point: int) -> Tracks:
-        """Views of the record, or empty arrays of the same types."""
+        """One lattice's tracers as views of the record; without tracers, empty arrays."""
         if record.tracks is None:
             return _UNTRACKED
         own, trail = record.tracks[replica, point], record.trails[point]
         return _view_as_tracks(own, trail[:, :0].copy() if replica else trail, self._places)
 
     def _as_recorded(self, tallies: np.ndarray) -> np.ndarray:
-        """From the kernel's tallies, ``[block, kind, class of site]`` without kind 0 and holes."""
+        """The kernel's tallies as ``[block, kind, class of site]``, without kind 0 and holes."""
         plan, kinds = self.plan, len(self.plan.counted)
         classes = plan.sites if plan.lattice.uneven else 1
         tallies = tallies.reshape(len(tallies), classes, 1 + kinds + plan.dynamics.states)
@@ -190,12 +196,13 @@ class Legs:
 
 
 def _slice_over(numbers: np.ndarray) -> slice:
-    """From the first to the last, leaving out -1."""
+    """The slice from the first of these increasing numbers to the last. Any -1 is ignored."""
     numbers = numbers[numbers >= 0]
     return slice(numbers[0], numbers[-1] + 1) if numbers.size else slice(0)
 
 
 def _view_as_tracks(own: Any, trail: np.ndarray, places: np.ndarray) -> Tracks:
+    """One element of `Record.tracks` as the kernel takes it, with fresh work space."""
     held, sums = np.zeros(MAX_SITES, np.uint32), np.zeros((len(own["hops"]), places.shape[1]))
     fields = {name: own[name] for name in own.dtype.names if name in Tracks._fields}
     return Tracks(**fields, trail=trail, places=places, held=held, sums=sums)

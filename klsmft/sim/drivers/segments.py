@@ -12,19 +12,20 @@ MAX_INTERVALS = 256
 
 
 class Segment(NamedTuple):
-    """One call of the bitwise kernel: equal intervals; the last ``measured`` end in a tally."""
+    """One call of the bitwise kernel: a stretch of time, cut into equal intervals."""
 
     start: float
     end: float
     intervals: int
     measured: int
+    """How many of the last intervals end in a measurement, for the tallies of ``block``."""
     block: int
     snapshot: int | None
-    """Where to keep the lattices at its end."""
+    """The number of the snapshot that is taken at its end, if any."""
 
 
 def segments_of(plan: Plan, doublings: int) -> Iterator[Segment]:
-    """Those of the run as first planned, or those of the half that a doubling adds."""
+    """The segments of the run as first planned, or of the half that the last doubling added."""
     if doublings == 0:
         yield from _split(plan, Segment(0, plan.warmup, plan.intervals(plan.warmup), 0, 0, None))
     edges = plan.warmup + np.append(0, plan.snapshot_times(doublings))

@@ -1,4 +1,4 @@
-"""Numba's machine code, kept in klsmft's cache. One entry serves every model and lattice.
+"""Numba's machine code, kept in klsmft's cache. One entry works for every model and lattice.
 
 Numba's own cache would write beside the source, and miss a change in a function that is called from
 another file.
@@ -26,17 +26,20 @@ _COMPILING_SECONDS = 8
 
 
 def compiled(function: Function) -> Function:
-    """For a function that other threads may run beside."""
+    """Compile with Numba, so that the function releases the GIL and threads can run it at once."""
     return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
-    """For a part of the inner loop."""
+    """Like `compiled`, but inlined into its callers. This is for the parts of the inner loop."""
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
 def machine_code(function: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-    """A `compiled` function for arguments of just these types, which it does not check again."""
+    """The entry point of a `compiled` function for arguments of these types, cached on disk.
+
+    It does not check the types again, and would misread arguments of any others.
+    """
     signature = tuple(map(numba.typeof, arguments))
     with _ONE_AT_A_TIME:
         if signature not in function.overloads:

@@ -14,23 +14,24 @@ from klsmft.errors import TooLargeError
 from klsmft.models.timeline import Timeline
 
 MAX_STEPS = 1_000_000
-"""Under parallel update, of an interpolated schedule: each step has rates of its own."""
+"""The most parallel steps that an interpolated schedule may span: each needs rates of its own."""
 
 
 class Driving(NamedTuple):
-    """Each rate that changes has a *column*. Without any, the arrays are empty."""
+    """Piecewise polynomials in time, with a *column* for each rate that changes."""
 
     column_of: np.ndarray
-    """``[class of site × tally]``; -1 for a constant rate."""
+    """``[class of site × tally]``: the column of that rate, or -1 if it is constant."""
     edges: np.ndarray
+    """The times at which the pieces begin and end. Without a schedule there are none."""
     shares: np.ndarray
-    """``[piece, column, power]``, of x = -1 to 1 over the piece."""
+    """``[piece, column, power]``: coefficients in x, which runs from -1 to 1 over the piece."""
     integrals: np.ndarray
-    """The same for ∫ share dt from the first edge. A last piece holds the whole."""
+    """Those of ∫ share dt from the first edge. An extra last piece holds the whole integral."""
     period: float
-    """0 without one."""
+    """The period of the schedules, or 0 if they do not repeat."""
     delay: float
-    """The lattice's time at which that of the schedules is 0."""
+    """The lattice's time at which the schedules' time is 0."""
 
 
 CONSTANT = Driving(
@@ -39,7 +40,10 @@ CONSTANT = Driving(
 
 
 def driving_of(timeline: Timeline, rates: np.ndarray, states: int, parallel: bool) -> Driving:
-    """``rates[class of site, kind]`` is the place of each among the timeline's, flattened."""
+    """The tables for one point.
+
+    ``rates[class of site, kind]`` indexes the timeline's rates ``[site, rate]``, flattened.
+    """
     edges, coefficients, varying = timeline.edges, timeline.coefficients, timeline.varying
     if parallel and coefficients.shape[1] > 1:
         if edges[-1] - edges[0] > MAX_STEPS:

@@ -1,12 +1,13 @@
 """The events themselves, in Numba, on one lattice ``states[site]``.
 
 A run is made in *legs* of a fixed number of draws. Each leg sorts the moves afresh, so that nothing
-but the lattice and the time has to be kept between them. Waiting times have no memory, so neither
-that nor a stop for a measurement changes the dynamics.
+but the lattice and the time has to be kept between legs. Waiting times are exponential and have no
+memory, so neither the end of a leg nor a stop for a measurement changes the dynamics.
 
 Under parallel update all matches decide at each whole time, and those that fire do so one by one.
 
-Indices are unsigned, or Numba would test each for counting from the end.
+On an uneven lattice each cell has tallies and rates of its own, ``stride`` apart. On a uniform one
+the stride is 0. Indices are unsigned, or Numba would test each for being negative.
 """
 
 import numpy as np
@@ -25,8 +26,9 @@ from klsmft.sim.events.timetable import Timetable
 from klsmft.sim.events.tracking import Tracks, move_labels, observe
 
 EVENT = np.dtype([("time", "f8"), ("cell", "u4"), ("kind", "u4")])
+"""An entry in the log of events."""
 _SLACK = 1e-4
-"""A stop that round-off has put this much before a whole time is at it."""
+"""A stop that is less than this before a whole time, through round-off, counts as being at it."""
 
 
 @compiled
@@ -48,13 +50,13 @@ def run_leg(
     now: float,
     draws: int,
 ) -> tuple[int, float, float, int]:
-    """Go on from the time ``now``, which lies before that stop, for at most so many draws.
+    """Advance from the time ``now`` towards ``stop`` and those after it, for at most ``draws``.
 
     It adds to ``tallies[block, class of site × tally]`` and fills ``snapshots[snapshot, site]``. If
     there is a ``log``, each event is written in it. The last parallel step may exceed the draws.
 
     Returns:
-        The next stop, the time, the rate of draws then, and the number of events.
+        The next stop, the time reached, the total rate of draws then, and the number of events.
     """
     width = len(tables.effect_of) + tables.weights.shape[1]
     stride = uint32(width if len(rates.group) > width else 0)
@@ -126,7 +128,7 @@ def run_leg(
 def _draw(
     rates: Rates, lists: Lists, total: float, rng: np.random.Generator
 ) -> tuple[uint32, float]:
-    """An entry, and a uniform variate to set against its chance."""
+    """Draw a group and then an entry in it. Also give a uniform variate to accept it by."""
     target, group = rng.random() * total, uint32(1)
     for slower in range(1, len(lists.sums) - 1):
         group = uint32(group + (lists.sums[slower] <= target))
@@ -137,7 +139,10 @@ def _draw(
 
 @inlined
 def _add_up(rates: Rates, lists: Lists) -> float:
-    """Summed anew after each event, so that no round-off builds up between rates decades apart."""
+    """The total rate of draws. It also fills `Lists.sums`.
+
+    It is summed anew after each event, since a running total would lose slow rates to round-off.
+    """
     total = 0.0
     for group in range(1, len(lists.sums)):
         total += rates.fastest[group] * uint32(lists.ends[group] - rates.starts[group])
@@ -157,9 +162,10 @@ def _fire(
     kind: int,
     time: float,
 ) -> uint32:
-    """It returns how many entries have `Lists.changed`.
+    """Make one event: change the sites, update the keys nearby, and move entries between lists.
 
-    Neither loop over the keys branches, as a wrong guess costs more than the work it saves.
+    It returns the number of entries in `Lists.changed`. Neither loop over the keys branches, since
+    a mispredicted branch costs more than the work that it would save.
     """
     steps, kinds = torus.steps[torus.zone[cell]], uint32(len(tables.effect_of))
     places = uint32(tables.places)
@@ -205,7 +211,7 @@ def _add_to_key(
     gain: uint32,
     count: uint32,
 ) -> uint32:
-    """If that changes its kind, the entry joins the ``count`` that have `Lists.changed`."""
+    """Add to a key. If its kind changes, append it to `Lists.changed`. Return the new count."""
     entry = uint32(cell * uint32(len(tables.first_key)) + move)
     key = lists.keys[entry]
     lists.keys[entry] = new_key = uint32(key + gain)
@@ -218,7 +224,7 @@ def _add_to_key(
 
 @inlined
 def _take_out(lists: Lists, group: int, entry: uint32) -> None:
-    """The last of its group takes its place."""
+    """Remove an entry from its group's list, whose last member takes its place."""
     lists.ends[group] = end = uint32(lists.ends[group] - 1)
     last, place = lists.members[end], lists.places[entry]
     lists.members[place], lists.places[last] = last, place
@@ -226,6 +232,7 @@ def _take_out(lists: Lists, group: int, entry: uint32) -> None:
 
 @inlined
 def _put_in(lists: Lists, group: int, entry: uint32) -> None:
+    """Append an entry to a group's list."""
     end = lists.ends[group]
     lists.members[end], lists.places[entry], lists.ends[group] = entry, end, end + 1
 

@@ -13,28 +13,28 @@ class Lists(NamedTuple):
     """The moves of all cells, sorted by their group of `Rates`. An *entry* is a move in a cell."""
 
     keys: np.ndarray
-    """``[entry]``."""
+    """``[entry]``: the key, which says what the move sees. See `tables`."""
     members: np.ndarray
     """The entries of each group, from `Rates.starts` to ``ends``."""
     ends: np.ndarray
     places: np.ndarray
     """``[entry]``: where it is among the members."""
     sums: np.ndarray
-    """``[group]``: the rate of draws from it and all slower groups."""
+    """``[group]``: the total rate of draws from this group and all slower ones."""
     changed: np.ndarray
-    """``[update, 3]``: the entries whose kind an event has changed, with both their tallies."""
+    """``[update, 3]``: each entry whose kind the last event changed, and its old and new tally."""
     times: np.ndarray
-    """``[class of site × tally]``: the sums of times in the formula of `tallies`."""
+    """``[class of site × tally]``: Σ (times at which n fell) - Σ (rose). See `tallies`."""
     counts: np.ndarray
-    """The same shape: n."""
+    """``[class of site × tally]``: n itself. It is worked out only when it is needed."""
     due: np.ndarray
     """Under parallel update, the cell and the kind of each move that is to fire in this step."""
     variates: np.ndarray
-    """``[cell]``: what is left of the uniform variate of the match there."""
+    """``[cell]``: the uniform variate of the match there, less the chances already tried."""
 
 
 def empty_lists(tables: Tables, rates: Rates, torus: Torus) -> Lists:
-    """The kernel allocates nothing itself."""
+    """Allocate the lists for a leg, since the kernel cannot allocate anything itself."""
     cells, readers = len(torus.zone), int(np.diff(torus.reader_starts).max(initial=0))
     entries, groups, tallies = cells * len(tables.first_key), len(rates.fastest), len(rates.group)
     return Lists(

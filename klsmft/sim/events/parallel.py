@@ -22,7 +22,10 @@ def decide(
     step: float,
     rng: np.random.Generator,
 ) -> int:
-    """List them in `Lists.due`, and return their number. Alternatives divide one variate."""
+    """Put the moves that fire in this step in `Lists.due`, and return their number.
+
+    The alternatives of one match share one uniform variate, so at most one of them fires.
+    """
     moves, due = len(tables.first_key), 0
     moment = moment_of(driving, step) if len(driving.edges) else (0.0, 0, 0.0)
     lists.variates[:] = np.inf

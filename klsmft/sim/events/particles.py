@@ -1,11 +1,12 @@
 """Which particle goes where when a rule fires.
 
-A rule speaks of sites, and a tracer needs particles. They are matched as the flux counts them:
+A rule says how sites change, but a tracer needs to know how particles move. The particles before
+and after are matched in the same way as the flux counts them:
 
 1. A site that does not change keeps its particle.
 2. A species that keeps its number makes the shortest steps that add up to its displacement.
-3. As many of the others as possible change their species, on the spot or with the displacement that
-   is left. The rest come or go.
+3. As many of the other particles as possible change their species, on the spot or with the
+   displacement that remains. The rest enter or leave the lattice.
 
 Species that turn into each other, such as the states of a motor, form one *family*.
 """
@@ -27,25 +28,32 @@ from klsmft.models.rules import Rule
 from klsmft.sim.events.tables import changes_of, tabulate
 
 _MOST_TRIED = 6
-"""Particles on either side of a rule, among which every matching is tried."""
+"""In step 3, every matching is tried if at most so many particles remain on each side of a rule."""
 
 Pairs = list[tuple[int, int]]
-"""Where each particle is before and after, as places among a rule's changes."""
+"""For each particle, its site before and after, as indices into the rule's changed sites."""
 
 _FATE = np.dtype([("source", "u4"), ("leaves", "?"), ("hops", "?"), ("arrives", "u2")])
-"""For a changed site: which of them its label comes from, whether the particle that was on it
-leaves the lattice, whether the new one has hopped, and the state of one that has just come."""
+"""What happens to one of the sites that a rule changes.
+
+``source`` is the changed site from which it gets its label, and ``leaves`` whether its old particle
+leaves the lattice. ``hops`` is whether its new particle comes from another site, and ``arrives`` is
+the state of a new particle that has just entered the lattice, or else 0.
+"""
 
 
 class Fates(NamedTuple):
-    """Holes have labels too, so a rule only permutes the labels of the sites that it changes."""
+    """What each kind of rule does to the labels by which the tracers are known.
+
+    Holes have labels too, so a rule only permutes the labels of the sites that it changes.
+    """
 
     fates: np.ndarray
     """``[change]``, like `Tables.changes`."""
     steps: np.ndarray
     """``[change, axis]``: the Cartesian step of the particle that ends there."""
     direction: np.ndarray
-    """``[axis]``: that of the field."""
+    """``[axis]``: the direction of the field."""
     family: np.ndarray
     """``[state]``, at one point: see `Particles.families`."""
 
@@ -55,16 +63,16 @@ NO_FATES = Fates(np.zeros(0, _FATE), np.zeros((0, 1)), np.zeros(1), np.zeros(1, 
 
 @dataclass(frozen=True, eq=False)
 class Particles:
-    """What a model's rules do to them. The kinds of rule are counted from kind 1."""
+    """What a model's rules do to its particles. Row 0 of each array is for kind 1."""
 
     fates: Fates
     turns: np.ndarray
     """``[kind, state, state]``: whether a particle turns from the one into the other."""
     exchanged: np.ndarray
-    """``[kind, state]``: whether such a particle comes or goes."""
+    """``[kind, state]``: whether a particle in that state enters or leaves the lattice."""
 
     def families(self, acting: np.ndarray) -> np.ndarray:
-        """``[..., state]``: the lowest state of its family, under the rules ``acting``."""
+        """``[..., state]``: the lowest state in its family, if the ``acting[..., kind]`` act."""
         states = self.turns.shape[-1]
         turns = np.tensordot(acting, self.turns | self.turns.swapaxes(1, 2), 1)
         reached = np.linalg.matrix_power(turns | np.eye(states, dtype=bool), states)
@@ -96,10 +104,10 @@ def match_particles(dynamics: Dynamics, uneven: bool = False) -> Particles:
 def single_file_families(
     dynamics: Dynamics, rules: Sequence[Rule], family: np.ndarray
 ) -> np.ndarray:
-    """``[2, family]``: whether its particles hop by these rules, but never pass each other; and
-    whether they never pass anybody.
+    """``[2, family]``: whether its particles hop by these rules, yet keep their order.
 
-    So it is if their steps join each site to at most two others, and they do not change places.
+    Row 0 is for the order within the family, and row 1 for that among all particles. The order is
+    kept if the family's steps join each site to at most two others, and no rule swaps particles.
     """
     lattice = dynamics.lattice
     joined: dict[tuple[int, int], set[tuple[float, ...]]] = defaultdict(set)
@@ -120,7 +128,7 @@ def single_file_families(
 
 
 def _shortest_step(rule: Rule, start: Site, end: Site, dynamics: Dynamics) -> np.ndarray:
-    """A long hop over sites that must be empty passes nobody, and so counts as short ones."""
+    """A hop's vector. A long hop over empty sites passes nobody, so counts as unit steps."""
     step, width = dynamics.lattice.vector(start, end), dynamics.width
     if dynamics.lattice.crystal:
         return step
@@ -130,7 +138,7 @@ def _shortest_step(rule: Rule, start: Site, end: Site, dynamics: Dynamics) -> np
 
 
 def _pairs(rule: Rule, lattice: Lattice) -> Pairs:
-    """See the head of this module."""
+    """Match the particles before and after a rule, by the three steps in the module's docstring."""
     from scipy.optimize import linear_sum_assignment
 
     sites, old, new = map(np.array, zip(*changes_of(rule), strict=True))

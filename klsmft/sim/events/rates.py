@@ -17,17 +17,23 @@ class Rates(NamedTuple):
     """Group 0 holds the moves that cannot fire. The others run from slow to fast."""
 
     group: np.ndarray
-    """``[class of site × tally]``. The tallies are the kinds, from 0, and then the states."""
+    """``[class of site × tally]``: the group of each rate.
+
+    Each class has a tally for each kind of rule, from kind 0, and then one for each state.
+    """
     chance: np.ndarray
-    """The same shape."""
+    """``[class of site × tally]``: the rate over the fastest rate of its group."""
     fastest: np.ndarray
-    """``[group]``."""
+    """``[group]``: the fastest rate in each."""
     starts: np.ndarray
     """``[group + 1]``: where each list begins, in one array that has room for all."""
 
 
 def in_groups(tabulated: Tabulated, rates: np.ndarray, cells: int, states: int) -> Rates:
-    """From the rates ``[class of site, kind]``, with one class for all cells, or one for each."""
+    """Group the rates ``[class of site, kind]``, so that each group spans at most a factor of 2.
+
+    There is either one class for all cells, or a class for each cell.
+    """
     distinct, fastest = np.unique(rates[rates > 0]), []
     while distinct.size:
         fastest.append(distinct[-1])

@@ -7,11 +7,12 @@ from klsmft.sim.events.compiling import compiled
 from klsmft.sim.events.driving import Driving
 
 Moment = tuple[float, int, float]
-"""The whole periods that have passed, the piece, and x within it."""
+"""A time as the number of whole periods that have passed, the piece, and x within the piece."""
 
 
 @compiled
 def moment_of(driving: Driving, time: float) -> Moment:
+    """Where a time on the lattice's clock falls in the schedules, found by bisection."""
     slack = ROUNDING * (abs(time) + abs(driving.delay))  # a time this close to an edge is on it
     time, edges = time - driving.delay, driving.edges
     turns = np.floor((time + slack) / driving.period) if driving.period else 0.0
@@ -25,13 +26,13 @@ def moment_of(driving: Driving, time: float) -> Moment:
 
 @compiled
 def share_at(driving: Driving, moment: Moment, column: int) -> float:
-    """The rate over the highest that it ever has."""
+    """The rate at that moment, over the highest value that it ever has."""
     return 1.0 if column < 0 else max(_polynomial(driving.shares, moment, column), 0.0)
 
 
 @compiled
 def integral_between(driving: Driving, start: Moment, end: Moment, column: int) -> float:
-    """∫ share dt."""
+    """∫ share dt from one moment to another."""
     whole, table = driving.integrals[-1, column, 0], driving.integrals
     within = _polynomial(table, end, column) - _polynomial(table, start, column)
     return float((end[0] - start[0]) * whole + within)

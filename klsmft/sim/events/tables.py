@@ -24,15 +24,16 @@ from klsmft.models.rules import Rule
 from klsmft.sim.moves import TrialMove, trial_moves
 
 _MOST_PATTERNS = 2**12
-"""Rules share a move while the sites that they read have no more patterns than this."""
+"""Rules share a move only if the sites that they read have at most this many patterns."""
 
 _SITE = [("offset", "u4"), ("place", "u4")]
 """A site, by the number of its cell's offset and its place in that cell."""
 _READ = np.dtype(_SITE)
 _CHANGE = np.dtype([*_SITE, ("old", "u4"), ("new", "u4")])
 _UPDATE = np.dtype([("offset", "u4"), ("move", "u4"), ("gain", "u4")])
-"""What is added to a key nearby, modulo 2³²."""
+"""What an event adds to the key of a move in a cell nearby, modulo 2³²."""
 _READER = np.dtype([("cell", "u4"), ("move", "u4"), ("read", "u4")])
+"""On a network, a move that reads a site, and the row of `Tables.weights` by which it does."""
 
 
 class Tables(NamedTuple):
@@ -42,16 +43,16 @@ class Tables(NamedTuple):
     """
 
     places: int
-    """The sites in a cell."""
+    """The number of sites in a cell."""
     first_key: np.ndarray
-    """``[move]``."""
+    """``[move]``: the lowest of its keys."""
     read_starts: np.ndarray
     reads: np.ndarray
     """For each move, the sites that it reads."""
     weights: np.ndarray
-    """``[read, state]``."""
+    """``[read, state]``: what that site adds to the move's key."""
     kind_of: np.ndarray
-    """``[key]``."""
+    """``[key]``: the kind of rule that can fire."""
     change_starts: np.ndarray
     changes: np.ndarray
     """For each kind, the sites that it changes."""
@@ -62,7 +63,7 @@ class Tables(NamedTuple):
     """For each effect, the keys that it changes."""
     parallel: bool
     match_offset: np.ndarray
-    """``[kind]``: under parallel update, to the origin of the first of its alternatives."""
+    """``[kind]``: under parallel update, the offset to the origin of its first alternative."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +76,11 @@ class Tabulated:
     move_of: tuple[int, ...]
     """The move of each of those kinds."""
     offsets: tuple[Site, ...]
-    """From one cell to another."""
+    """The displacements from one cell to another, which the tables refer to by number."""
 
     @property
     def moves(self) -> int:
-        """In each cell."""
+        """The number of moves in each cell."""
         return len(self.tables.first_key)
 
     @property
@@ -88,7 +89,7 @@ class Tabulated:
         return int(np.diff(self.tables.update_starts).max())
 
     def kinds_in(self, states: np.ndarray, torus: "Torus") -> np.ndarray:
-        """``[cell, move]``: what can fire on the lattice ``states[site]``."""
+        """``[cell, move]``: the kind of rule that can fire, on the lattice ``states[site]``."""
         tables, cells = self.tables, np.arange(len(torus.zone), dtype=np.uint32)
         keys, grid = np.tile(tables.first_key[:, None], len(cells)), states.reshape(len(cells), -1)
         readers = np.repeat(range(self.moves), np.diff(tables.read_starts))
@@ -100,22 +101,26 @@ class Tabulated:
 
 
 class Torus(NamedTuple):
-    """The cell at an offset is ``cell + steps[zone[cell], offset]``, modulo 2³².
+    """How cells neighbour each other, on a periodic lattice or on a network.
 
-    All cells that lie far from the edges form one zone, so the table is small on any lattice.
-    On a network each cell is a zone by itself.
+    The cell at an offset is ``cell + steps[zone[cell], offset]``, modulo 2³². All cells that lie
+    far from the edges form one zone, so the table is small on any lattice. On a network each cell
+    is a zone by itself.
     """
 
     zone: np.ndarray
     steps: np.ndarray
     reader_starts: np.ndarray = np.zeros(0, np.uint32)
     readers: np.ndarray = np.zeros(0, _READER)
-    """On a network, for each site the moves that read it. They take the place of the updates."""
+    """On a network, the moves that read each site. They are used instead of `Tables.updates`."""
 
 
 @functools.lru_cache(maxsize=64)
 def tabulate(dynamics: Dynamics, uneven: bool = False) -> Tabulated:
-    """On an uneven chain each rule is a kind by itself, since it has its own rate on each site."""
+    """Build the tables of a model.
+
+    On an uneven lattice each rule is a kind by itself, since it has its own rate on each site.
+    """
     lattice, rules = dynamics.lattice, dynamics.rules
     moves = trial_moves(dynamics, False, int(math.log(_MOST_PATTERNS + 1, dynamics.states)))
     number_of = {id(rule): k for k, rule in enumerate(rules)}
@@ -181,7 +186,7 @@ def changes_of(rule: Rule) -> tuple[tuple[Site, int, int], ...]:
 
 
 def torus(cells: Size, offsets: Sequence[Site]) -> Torus:
-    """For a periodic lattice whose cells are numbered in row-major order."""
+    """The neighbours on a periodic lattice whose cells are numbered in row-major order."""
     zone, steps = np.zeros(1, np.uint32), np.zeros((1, len(offsets)), int)
     for side, shifts in zip(cells, np.transpose(offsets), strict=True):
         x, reach = np.arange(side), np.abs(shifts).max()
@@ -195,7 +200,7 @@ def torus(cells: Size, offsets: Sequence[Site]) -> Torus:
 
 
 def network(tables: Tables, sites: np.ndarray) -> Torus:
-    """For any graph, from ``[cell, offset]``: the site there."""
+    """The neighbours on any graph, from the number of the site at each ``[cell, offset]``."""
     cells, reads = np.arange(len(sites), dtype=np.uint32), np.arange(len(tables.reads))
     readers = np.zeros((len(cells), len(reads)), _READER)
     readers["cell"], readers["read"] = cells[:, None], reads
@@ -211,8 +216,9 @@ def _keys(
 ) -> tuple[dict[Site, np.ndarray], Callable[[Rule], np.ndarray], int]:
     """The weights of a move's sites, a function for the keys of each rule, and the number of keys.
 
-    The lowest digit of a key is the `Score`. Next comes a digit for each site on which the rules
-    differ. The last counts how many of the other sites are not as all the rules need them.
+    A key is a number in a mixed radix, whose lowest digit is the `Score`. Next comes a digit for
+    each site on which the rules differ. All the rules need the same states on the remaining sites,
+    and the highest digit counts how many of those are in another state.
     """
     needs = [dict(rule.pattern) for rule in move.rules]
     shared = dict(set.intersection(*(set(each.items()) for each in needs)))
@@ -252,11 +258,12 @@ def _gains(
 
 
 def _numbering() -> tuple[Callable[[Hashable], int], dict[Any, int]]:
-    """A function that numbers things in the order in which it meets them, and all those."""
+    """A function that numbers things in the order it first meets them, and the dict of those."""
     met: dict[Any, int] = {}
     return lambda thing: met.setdefault(thing, len(met)), met
 
 
 def _rows(rows: Sequence[Sequence[Any]], dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of different lengths, as the index at which each starts and one array of all items."""
     starts = np.cumsum([0, *map(len, rows)]).astype(np.uint32)
     return starts, np.array([item for row in rows for item in row], dtype)

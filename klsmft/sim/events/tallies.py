@@ -20,7 +20,10 @@ from klsmft.sim.events.tables import Tables
 def rescale_times(
     driving: Driving, lists: Lists, changed: uint32, began: float, elapsed: float
 ) -> None:
-    """In the tallies of rates that change, put ∫ share dt in place of the time just entered."""
+    """Correct the tallies that an event has just changed, if their rates follow a schedule.
+
+    The kernel entered the time elapsed, and this replaces it by ∫ share dt over that time.
+    """
     start, end = moment_of(driving, began), moment_of(driving, began + elapsed)
     for k in range(changed):
         for side, sign in ((1, 1.0), (2, -1.0)):
@@ -33,7 +36,7 @@ def rescale_times(
 
 @compiled
 def count_kinds(tables: Tables, lists: Lists, states: np.ndarray, stride: uint32) -> None:
-    """Work out `Lists.counts`."""
+    """Count the present n of every tally, into `Lists.counts`."""
     moves, kinds = len(tables.first_key), len(tables.effect_of)
     lists.counts[:] = 0
     for cell in range(len(lists.keys) // moves):

@@ -5,30 +5,30 @@ from typing import NamedTuple
 import numpy as np
 
 TICKS = 1024
-"""A steady-state run looks at its tracers so often."""
+"""A steady-state run is cut into so many *ticks*, and looks at its tracers after each."""
 LEVELS = 5
-"""Each tracer remembers so many earlier positions. That of level l is renewed every 4^l ticks."""
+"""Each tracer remembers so many earlier positions, or *origins*. Level l renews every 4^l ticks."""
 LAGS = 2 ** np.arange(2 * LEVELS - 1)
 """The ticks over which displacements are measured: the whole span of each level, and half of it."""
 
 _STOP = np.dtype([("time", "f8"), ("block", "i4"), ("snapshot", "i4"), ("ends_block", "i8")])
-"""The block is that of the time before the stop. Where there is no block or snapshot, it is -1."""
+"""A time to measure at, the block that leads up to it, and the snapshot to take; -1 for none."""
 
 
 class Timetable(NamedTuple):
-    """The first stop ends the warm-up."""
+    """The stops of a run. The first one ends the warm-up."""
 
     stops: np.ndarray
     integrates: bool
     """Whether a block's tally is the integral over its time, or the count at its end."""
     lags: np.ndarray
-    """``[stop, level]``: the number of the lag that has passed since that level's origin, or -1."""
+    """``[stop, level]``: which lag has passed since that level's origin, as an index; or -1."""
     renews: np.ndarray
     """``[stop, level]``: whether the origin then moves to the present."""
 
 
 def steady(warmup: float, sweeps: float, blocks: int, snapshots: int, tracers: bool) -> Timetable:
-    """Stops at equal steps of time."""
+    """The timetable of a steady-state average, with stops at equal steps of time."""
     ticks = TICKS if tracers else snapshots
     tick, stops = np.arange(ticks + 1), np.zeros(ticks + 1, _STOP)
     stops["time"] = warmup + tick * (sweeps / ticks)
@@ -50,5 +50,5 @@ def at_times(warmup: float, times: np.ndarray) -> Timetable:
 
 
 def unmeasured(end: float) -> Timetable:
-    """Just a warm-up."""
+    """A timetable that runs until ``end`` and measures nothing."""
     return at_times(end, np.zeros(0))

@@ -25,12 +25,14 @@ class Tracks(NamedTuple):
     run_sums: np.ndarray
     runs: np.ndarray
     trail: np.ndarray
+    """``[snapshot, label, 2 + axis]``: see `Record.trails`. Only a first replica has labels here.
+    """
     places: np.ndarray
     """``[site, axis]``: where each site is."""
     held: np.ndarray
-    """Room for the labels that one rule moves."""
+    """Work space for the labels that one rule moves."""
     sums: np.ndarray
-    """``[family, axis]``: room for the summed displacement."""
+    """``[family, axis]``: work space for the summed displacement."""
 
 
 @inlined
@@ -44,7 +46,7 @@ def move_labels(
     time: float,
     measuring: bool,
 ) -> None:
-    """What one event does to the particles."""
+    """Move the labels and positions of the particles that one event changes."""
     steps, first = torus.steps[torus.zone[cell]], tables.change_starts[kind]
     changed = range(first, tables.change_starts[kind + 1])
     for k in changed:
@@ -71,7 +73,10 @@ def move_labels(
 def _arrive(
     fates: Fates, tracks: Tracks, label: int, site: uint32, family: int, time: float
 ) -> None:
-    """A displacement from before that time is NaN, and is left out."""
+    """Start the run of a particle that enters the lattice.
+
+    Its origins are set to NaN, so that displacements from before its arrival are left out.
+    """
     for axis in range(len(fates.direction)):
         tracks.position[label, axis] = tracks.places[site, axis]
     tracks.family[label], tracks.origins[:, label] = family, np.nan
@@ -80,7 +85,7 @@ def _arrive(
 
 @compiled
 def _leave(fates: Fates, tracks: Tracks, label: int, time: float, measuring: bool) -> None:
-    """The end of a run. That of a particle which was there at the start is left out."""
+    """Record the run of a particle that leaves, unless it has been there since the start."""
     family, tracks.family[label] = tracks.family[label], 0
     duration = time - tracks.arrival[label, 0]
     length = _along(fates, tracks, label) - tracks.arrival[label, 1]
@@ -95,6 +100,7 @@ def _leave(fates: Fates, tracks: Tracks, label: int, time: float, measuring: boo
 
 @inlined
 def _along(fates: Fates, tracks: Tracks, label: int) -> float:
+    """A particle's position along the field."""
     found = 0.0
     for axis in range(len(fates.direction)):
         found += tracks.position[label, axis] * fates.direction[axis]
@@ -125,6 +131,7 @@ def observe(timetable: Timetable, stop: int, tracks: Tracks) -> None:
 def _add_displacements(
     tracks: Tracks, origins: np.ndarray, counts: np.ndarray, moments: np.ndarray
 ) -> None:
+    """Add the displacements since these origins to the ``counts`` and ``moments`` of one lag."""
     tracks.sums[:] = 0
     for label in range(len(origins)):
         family = tracks.family[label]

@@ -13,7 +13,11 @@ TRAILS = 256
 def layout(
     sites: int, labels: int, families: int, axes: int, levels: int, lags: int, runs: int
 ) -> list[tuple[str, str, tuple[int, ...]]]:
-    """The fields of a structured array. Every site has a label, and particles have the lowest."""
+    """The fields of the structured array for the tracers of one lattice.
+
+    Every site has a label. If particles never enter or leave, they have the lowest labels, and only
+    those ``labels`` need a position.
+    """
     return [
         # For each label: where it is, counted on round a ring; where it was at each level's origin;
         # and the time and the place along the field at which it came.
@@ -37,7 +41,7 @@ def layout(
 
 
 def places_of(lattice: Lattice, cells: Size) -> np.ndarray:
-    """``[site, axis]``: the Cartesian position of each."""
+    """``[site, axis]``: the Cartesian position of each site."""
     corners = np.indices(cells[: lattice.dim]).reshape(lattice.dim, -1).T @ lattice.vectors
     return np.ascontiguousarray(corners[:, None] + lattice.positions).reshape(-1, corners.shape[1])
 
@@ -59,7 +63,10 @@ def begin(
 
 
 def with_longer_ticks(tracks: np.ndarray) -> np.ndarray:
-    """For a run of twice the length, in which each lag has half as many ticks."""
+    """The tracks for a run of twice the length, in which each lag is half as many ticks.
+
+    So the sums of each lag move down one place, and the longest lag starts empty.
+    """
     tracks = tracks.copy()
     for sums in (tracks["counts"], tracks["moments"]):
         sums[:, :, :-1], sums[:, :, -1] = sums[:, :, 1:].copy(), 0

@@ -18,18 +18,20 @@ from klsmft.sim.plan import BLOCKS, Plan
 FROZEN = 0.9
 """The autocorrelation of the configuration, over the whole run, above which it counts as frozen."""
 MIN_FIRINGS = 10
-"""A rate times the length of the run, below which a relaxation can be too slow to be seen."""
+"""A rule is slow if its rate times the length of the run is below this: it may show no drift."""
 REPLACEMENTS = 3
-"""How often a run must replace the particles of an open chain, for it to have forgotten them."""
+"""How often a run must replace all particles of an open chain, to have forgotten its start."""
 VISIBLE_FIRINGS = 0.1
 """How often a rule must have acted on each lattice, for any lasting effect to show as a drift."""
 BIMODAL = 1.4
-"""Kurtosis - skewness² of a density, below which its distribution counts as having two branches."""
+"""A density has two branches if the kurtosis - skewness² of its distribution is below this."""
 COARSENING = 0.01
 """The relative change in the number of possible hops, below which the lattice counts as settled."""
 
 
 class _Trend(NamedTuple):
+    """A quantity's mean and drift, and at each point whether the drift is significant."""
+
     name: str
     mean: Estimate
     drift: Estimate
@@ -37,7 +39,7 @@ class _Trend(NamedTuple):
 
 
 def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
-    """The warnings that a run deserves. One with ``times`` claims no steady state."""
+    """The warnings for a finished run. One with ``times`` claims no steady state, and gets none."""
     if plan.times is not None:
         return
     if plan.layout.ensembles == 1 < plan.replicas and not plan.forgets_order:
@@ -91,7 +93,10 @@ def caveats(plan: Plan, run: Simulation) -> Iterator[str]:
 
 
 def tracer_faults(run: Simulation) -> Iterator[tuple[np.ndarray, str]]:
-    """Flags ``[..., species]`` with their words: first a single file, then too short a run."""
+    """Reasons to doubt the tracers: flags ``[..., species]``, each with a message to format.
+
+    The first is for motion in single file. The other two mean that the run was too short.
+    """
     plan, diffusion = run._plan, run._diffusion
     for flags, words in (
         (
@@ -115,9 +120,11 @@ def tracer_faults(run: Simulation) -> Iterator[tuple[np.ndarray, str]]:
 
 
 def _runs_cut_short(run: Simulation) -> np.ndarray:
-    """``[point, family]``. A run of the time τ can end only in the last part of the measurement.
+    """``[point, family]``: whether the longest runs of particles are missing from the sample.
 
-    The share of it that is lost, (τ - warmup) / sweeps, is judged from the particles at the end.
+    A run that lasts τ > warmup cannot end in the first τ - warmup of the measurement, so the share
+    (τ - warmup) / sweeps of such runs is lost. The mean loss is estimated from the ages of the
+    particles at the end, and is flagged if it exceeds half of 1 / √(the number of runs).
     """
     tracks, end = run._record.tracks, run.warmup + run.sweeps
     ages = np.nan_to_num(end - tracks["arrival"][..., 0], nan=end)
@@ -128,7 +135,10 @@ def _runs_cut_short(run: Simulation) -> np.ndarray:
 
 
 def stopped(run: Simulation) -> np.ndarray:
-    """For each point, the share of lattices on which the event-driven engine has nothing to do."""
+    """For each point, the share of lattices on which no rule can act any more.
+
+    Only the event-driven engine knows this. For the bitwise one it is 0.
+    """
     plan, clocks = run._plan, run._record.clocks
     if clocks is None:
         return np.zeros(plan.points)
@@ -136,12 +146,17 @@ def stopped(run: Simulation) -> np.ndarray:
 
 
 def too_slow(run: Simulation) -> np.ndarray:
-    """``[..., rule]``: those that act too seldom for a drift to show, and are not dispensable.
+    """``[..., rule]``: whether it acts too seldom to show as a drift, yet may decide the result.
 
-    Any rule is, if the faster ones leave a single steady state. A hop is, if faster ones stir the
-    lattice; or for one species if a faster one undoes it, since if it matters then, the lattice is
-    seen to be `frozen` or to coarsen. On an open chain whose particles are all replaced many times,
-    so is any rule that has acted on a fair share of the lattices.
+    A slow rule is not flagged in these cases:
+
+    1. The fast rules alone have a single steady state, and conserve no more than all rules do.
+    2. It is a hop, and the fast rules mix the lattice.
+    3. It is a hop of the only species, and a fast rule undoes it. If it matters then, the lattice
+       is seen to be `frozen` or to coarsen.
+
+    Nor is it flagged on an open chain whose particles have all been replaced many times, if it has
+    acted on a fair share of the lattices.
     """
     plan, dynamics = run._plan, run._plan.dynamics
     fast = plan.rates * (run.warmup + run.sweeps) >= MIN_FIRINGS
@@ -160,7 +175,7 @@ def too_slow(run: Simulation) -> np.ndarray:
 
 
 def _acts_on_passing_particles(run: Simulation) -> np.ndarray:
-    """``[point, rule]``: whether it has acted, on particles that were replaced many times."""
+    """``[point, rule]``: whether the rule has acted, and the particles were replaced many times."""
     plan, duration = run._plan, run.warmup + run.sweeps
     passing = np.ravel(abs(run.species_flux.value).sum(-1)) * duration
     replaced = passing >= REPLACEMENTS * np.ravel(run.density.value) * run.size
@@ -191,12 +206,16 @@ def bimodal(run: Simulation) -> np.ndarray:
 
 
 def drifting(run: Simulation) -> np.ndarray:
-    """For each point, whether anything that is watched changed by more than chance."""
+    """For each point, whether any of the `_trends` is significant."""
     return np.any([trend.significant for trend in _trends(run)], axis=0)
 
 
 def _trends(run: Simulation) -> Iterator[_Trend]:
-    """Each quantity that is watched. A drift counts if it exceeds chance, and is of consequence."""
+    """The drifts of the flux, the density and the number of possible hops.
+
+    One is significant if it fails Student's test, and is also large enough to matter: larger than
+    the error of the mean, or for the hops larger than `COARSENING`.
+    """
     plan, ensembles = run._plan, run._plan.layout.ensembles
     freedom = max(min(plan.replicas, ensembles if ensembles > 1 else BLOCKS) - 1, 1)
     threshold = -stdtrit(freedom, FALSE_ALARMS / 4 / plan.layout.points)
@@ -218,10 +237,11 @@ def _trends(run: Simulation) -> Iterator[_Trend]:
 
 
 def frozen(run: Simulation) -> np.ndarray:
-    """For each point, whether the last snapshot is much like the first.
+    """For each point, whether the last snapshot is still correlated with the first two.
 
-    The lesser of two lags counts, since a periodic motion can return to where it was. A uniform
-    lattice counts as absorbed, unless it must be uniform or can be so by chance.
+    The smaller of the two correlations counts, since a periodic motion can return to where it was.
+    If all sites are in one state there is no correlation to measure. That counts as absorbed,
+    unless the conserved numbers force it, or the rules are sure to leave it again.
     """
     plan = run._plan
     replicas = np.arange(min(plan.replicas, 1 + 2000 // plan.sites))
@@ -237,7 +257,7 @@ def frozen(run: Simulation) -> np.ndarray:
 
 
 def _locate(flags: np.ndarray) -> tuple[tuple[int, ...], str]:
-    """The first flagged point, and words for it."""
+    """The index of the first flagged point, and a phrase that says where the flags are."""
     flags = np.asarray(flags)
     index = tuple(int(i) for i in np.argwhere(flags)[0])
     words = f" at {flags.sum()} of {flags.size} points, first at index {list(index)}"

@@ -1,13 +1,14 @@
 """Diffusion coefficients, from the displacements of the tracers.
 
-The variance of a displacement tends to 2 D t + constant on each axis. D is taken from its slope,
+On each axis the variance of a displacement tends to 2 D t + constant. D is taken from its slope,
 which settles far sooner than its ratio to t, in one of four *windows* of lags, each from some t to
 4t. A short window has the smallest error, and a long one the smallest bias. So the first window is
-found whose slope agrees with those of all longer ones, and the next after it is used. Any change
-between those two, beyond chance, adds half of itself to the error.
+found whose slope agrees with those of all longer ones, and the next after it is used. If the slopes
+of those two differ by more than chance, half of the excess is added to the error in quadrature.
 
-The summed displacement gives one sample where the tracers give thousands, too few to show a slow
-relaxation. So its window must also be one in which the tracers have all but settled.
+The summed displacement of all particles, which gives D_σ, has one sample where the tracers have
+thousands. That is too few to show a slow relaxation, so its window must also be one in which the
+tracers' slope has nearly settled.
 """
 
 import itertools
@@ -27,43 +28,51 @@ from klsmft.sim.record import Record
 
 _WINDOWS = LEVELS - 1
 _DIFFER_BY_CHANCE = 0.00135
-"""Slopes agree unless they differ by three errors, or by what is as rare with few replicas."""
+"""The chance of a normal deviate above 3. Slopes differ if Student's test finds that as rare."""
 _LEAST_HOPS = 4
-"""In a window's shortest lag, of each particle; or of each hole, if those are fewer."""
+"""The hops that each particle must make in a window's shortest lag; each hole, if those are fewer.
+"""
 _RIGID = 0.01
-"""N particles move as one if N D* and D_σ differ by less than this share."""
+"""N particles move as one body if N D* and D_σ differ by less than this share."""
 
 
 class _Sums(NamedTuple):
-    """Over some replicas. Each is ``[..., point, lag, axis, family]``, or broadcasts to that."""
+    """Sums over some replicas, which broadcast to ``[..., point, lag, axis, family]``."""
 
     displacements: np.ndarray
+    """The number of displacements d that were measured."""
     windows: np.ndarray
+    """The number of stretches of time in which they were measured."""
     moved: np.ndarray
+    """Σ d."""
     squared: np.ndarray
+    """Σ d²."""
     squared_sum: np.ndarray
+    """The sum over the stretches of (Σ d of all particles)²."""
     squared_steps: np.ndarray
+    """The sum of the squares of all single steps."""
     particles: np.ndarray
+    """The number of particles."""
 
     @property
     def variance(self) -> np.ndarray:
-        """Of one particle's displacement."""
+        """The variance of one particle's displacement."""
         return np.asarray(
             self.squared / self.displacements - (self.moved / self.displacements) ** 2
         )
 
     @property
     def variance_of_sum(self) -> np.ndarray:
-        """Of the summed displacement, per particle."""
+        """The variance of the summed displacement, over the number of particles."""
         return np.asarray((self.squared_sum - self.moved**2 / self.windows) / self.displacements)
 
 
 _Formula = Callable[[_Sums], np.ndarray]
-"""It gives ``[..., point, window, axis, family]``, with a single axis unless that is wanted."""
+"""A function of the sums, as ``[..., point, window, axis, family]``. The axis may have length 1."""
 
 
 class Diffusion:
-    """Results are ``[point, family]``, with any further axis before the last."""
+    """The diffusion of a run's tracers, as ``[point, family]`` with any lag or axis between."""
 
     def __init__(self, plan: Plan, record: Record) -> None:
         self._plan, self._record, tracks = plan, record, record.tracks
@@ -79,20 +88,25 @@ class Diffusion:
         self._hops = tracks["hops"][..., 0].mean(0)[:, None]
 
     def mean_square_displacement(self) -> Estimate:
+        """⟨(Δr - ⟨Δr⟩)²⟩ at each of the lags."""
         return self._estimate(lambda sums: sums.variance.sum(-2))
 
     def tracer(self) -> Estimate:
+        """The tracer coefficient D*."""
         return self._in_window(self._tracer, self._tracer_window, self._undefined)[:, 0]
 
     def tracer_by_axis(self) -> Estimate:
-        """Each axis has its own window, since a slow one settles late."""
+        """D* along each axis. Each has its own window, since a slow axis settles late."""
         window = self._window(self._by_axis, self._long_enough(self._hops_by_axis))
         return self._in_window(self._by_axis, window, self._undefined)
 
     def summed(self) -> Estimate:
+        """The jump coefficient D_σ, from the summed displacement."""
         return self._in_window(self._summed, self._summed_window, self.exchanged)[:, 0]
 
     def correlation_factor(self) -> Estimate:
+        """f = 2d D* / (the sum of a particle's squared steps per unit of time)."""
+
         def factor(sums: _Sums) -> np.ndarray:
             steps = sums.squared_steps.sum(-2, keepdims=True) / (sums.particles * self._sweeps)
             return np.asarray(2 * self._plan.lattice.dim * self._tracer(sums) / steps)
@@ -100,6 +114,8 @@ class Diffusion:
         return self._in_window(factor, self._tracer_window, self._undefined)[:, 0]
 
     def haven_ratio(self) -> Estimate:
+        """D* / D_σ, each from its own window."""
+
         def ratio(sums: _Sums) -> np.ndarray:
             tracer = _chosen(self._tracer(sums), self._tracer_window)
             return np.asarray(tracer[..., None, :, :] / self._summed(sums))
@@ -108,15 +124,18 @@ class Diffusion:
 
     @cached_property
     def exchanged(self) -> np.ndarray:
-        """Whether its particles come or go."""
+        """``[point, family]``: whether its particles enter or leave the lattice."""
         plan = self._plan
         members = plan.families[..., None] == np.arange(plan.dynamics.states)
         return np.asarray(np.einsum("ps,psf->pf", plan.acting @ plan.particles.exchanged, members))
 
     @cached_property
     def single_file(self) -> np.ndarray:
-        """Whether they stay, and never pass each other: as the rules that could act show, or the
-        run itself, in which they then spread no further than their centre of mass."""
+        """``[point, family]``: whether its particles stay on the lattice, and never pass others.
+
+        Either the rules that were able to act show this, or the run itself does: the particles then
+        spread no further than their centre of mass.
+        """
         plan, present = self._plan, self._particles[:, 0]
         cases = np.hstack([plan.families, plan.acting & self._possible])
         distinct, which = np.unique(cases, axis=0, return_inverse=True)
@@ -132,34 +151,36 @@ class Diffusion:
         return np.asarray(((present > 1) & (among_own | as_one) | alone) & ~self.exchanged)
 
     def unsettled(self, chance: float) -> np.ndarray:
-        """Whether even the longest window is too short, by a test that errs with this chance."""
+        """Whether even the longest window is too short, with this chance of a false alarm."""
         tracer = self._unsettled(self._tracer, self._hops, chance / 2) & ~self._undefined
         summed = self._unsettled(self._summed, self._hops, chance / 2) & ~self.exchanged
         return np.asarray(tracer | summed)
 
     def unsettled_axis(self, chance: float) -> np.ndarray:
-        """The same for any one axis."""
+        """Like `unsettled`, but for the tracers' slope along any single axis."""
         found = self._unsettled(self._by_axis, self._hops_by_axis, chance / self._steps.shape[1])
         return np.asarray(found & ~self._undefined)
 
     def _unsettled(self, slope: _Formula, hops: np.ndarray, chance: float) -> np.ndarray:
+        """Whether the two longest windows disagree, or the longest holds too few hops."""
         settled = self._agrees(slope, chance)[:, -2] & self._long_enough(hops)[:, -1]
         return np.asarray((~settled & (hops > 0)).any(1))
 
     @property
     def _undefined(self) -> np.ndarray:
+        """``[point, family]``: whether it has no tracer coefficient."""
         return np.asarray(self.exchanged | self.single_file)
 
     @property
     def _possible(self) -> np.ndarray:
-        """``[point, kind]``: whether its pattern occurred at all."""
+        """``[point, kind]``: whether that rule's pattern ever occurred in the run."""
         (group, layer), seen = self._plan.layout.positions, self._record.tallies.sum(1) > 0
         by_replica = seen.max(-1)[group] if self._plan.lattice.uneven else seen[group, :, layer]
         return np.asarray(by_replica[..., : len(self._plan.counted)].any(0))
 
     @property
     def _hops_by_axis(self) -> np.ndarray:
-        """In proportion to the squared steps, and all of them on the axis with the most."""
+        """The number of hops, times each axis's squared steps over those of the busiest axis."""
         most = self._steps.max(1, keepdims=True)
         return np.asarray(self._hops * (self._steps / np.where(most > 0, most, 1)).round(15))
 
@@ -174,6 +195,7 @@ class Diffusion:
         return np.asarray(slopes.sum(-2, keepdims=True) / self._plan.model.dim)
 
     def _slopes(self, variance: np.ndarray) -> np.ndarray:
+        """Half the slope of a variance in each window, which is the D along each axis."""
         spans = np.diff(self.lags[::2])[:, None, None]
         return np.asarray(np.diff(variance[..., ::2, :, :], axis=-3) / (2 * spans))
 
@@ -183,6 +205,7 @@ class Diffusion:
 
     @cached_property
     def _summed_window(self) -> np.ndarray:
+        """The window for D_σ, in which D* has settled to half of D_σ's relative error."""
         tracer, summed = self._estimate(self._tracer).value, self._estimate(self._summed)
         with np.errstate(all="ignore"):
             left = abs(tracer / _chosen(tracer, self._tracer_window)[:, None] - 1)
@@ -191,9 +214,10 @@ class Diffusion:
         return self._window(self._summed, self._long_enough(self._hops) & settled)
 
     def _window(self, slope: _Formula, allowed: np.ndarray) -> np.ndarray:
-        """``[point, axis, family]``: the shortest that is allowed and follows one that agrees.
+        """``[point, axis, family]``: the shortest allowed window that follows one that `_agrees`.
 
-        Else it is the longest; as it is for one replica, which has no errors to judge by.
+        If there is none, it is the longest. So it is for a single replica, which has no errors to
+        judge by.
         """
         good = (
             self._agrees(slope, _DIFFER_BY_CHANCE)[:, :-1]
@@ -203,7 +227,10 @@ class Diffusion:
         return np.where(good.any(1), 1 + good.argmax(1), _WINDOWS - 1)
 
     def _long_enough(self, hops: np.ndarray) -> np.ndarray:
-        """``[point, window, axis, family]``. Between two hops every slope is that of f = 1."""
+        """``[point, window, axis, family]``: whether the window holds `_LEAST_HOPS`.
+
+        With fewer, all slopes are those of uncorrelated hops, f = 1, and would agree falsely.
+        """
         plan, particles = self._plan, self._particles
         holes = np.prod(plan.lattice.shape) - plan.model.width * particles.sum(-1, keepdims=True)
         carriers = np.where(holes > 0, np.minimum(particles, holes), particles).clip(1)
@@ -223,6 +250,7 @@ class Diffusion:
         return np.asarray(~(differs & longer).any(2))
 
     def _in_window(self, formula: _Formula, window: np.ndarray, undefined: np.ndarray) -> Estimate:
+        """The formula in the chosen window, with the bias in its error; NaN where ``undefined``."""
         found = self._estimate(lambda sums: _chosen(formula(sums), window))
         change = self._estimate(lambda x: _chosen(np.diff(formula(x), axis=-3), window - 1))
         size = np.maximum(abs(change.value), change.error)
@@ -235,6 +263,6 @@ class Diffusion:
 
 
 def _chosen(values: np.ndarray, window: np.ndarray) -> np.ndarray:
-    """From ``[..., point, window, axis, family]``, that of the window ``[point, axis, family]``."""
+    """Pick ``window[point, axis, family]`` from ``values[..., point, window, axis, family]``."""
     index = np.broadcast_to(window[:, None], values[..., :1, :, :].shape)
     return np.take_along_axis(values, index, -3)[..., 0, :, :]

@@ -1,12 +1,12 @@
 """The variance of a current, from counted moves.
 
-Every lattice is continued by the event-driven engine, and Q is counted in blocks of time. With c_k
-the covariance of blocks that lie k apart, Var Q(t) / t tends to
+Every lattice is continued by the event-driven engine, and the current Q is counted in blocks of
+time. With c_k the covariance of the counts in blocks that lie k apart, Var Q(t) / t tends to
 
     (c_0 + 2 Σ c_k) / (the length of a block).
 
-Each further k adds noise. So the sum ends at four times the last distance at which the counts or
-the lattice are seen to be correlated. If that is beyond a quarter of the run, the run is too short.
+Each further k adds noise. So the sum is cut off at four times the last k at which the counts or the
+lattice are seen to be correlated. If that is beyond a quarter of the run, the run is too short.
 """
 
 import math
@@ -31,9 +31,11 @@ from klsmft.sim.threads import thread_pool
 
 _BLOCKS = 256
 _CUTOFFS = 2 ** np.arange(7)
-"""The distances, in blocks, at which the sum may end."""
+"""The values of k at which the sum may be cut off."""
 _FALSE_ALARMS = 1e-3
+"""The chance that the noise between two cutoffs is taken for a correlation."""
 _CORRELATED = 0.1
+"""The autocorrelation above which the lattice counts as correlated."""
 
 
 @shows_progress("counting moves")
@@ -77,21 +79,22 @@ def _weights_by_kind(plan: Plan, of: str) -> np.ndarray:
 
 
 class _History(NamedTuple):
-    """Of one lattice; or of all, with ``[point, replica]`` in front."""
+    """What is kept of the continued run: for one lattice, or with ``[point, replica]`` in front."""
 
     counts: np.ndarray
-    """``[block]``: Q."""
+    """``[block]``: the increase of Q in each block."""
     totals: np.ndarray
     """``[state, block]``: the number of sites in each state, at the end of the block."""
     shares: np.ndarray
-    """``[state, site]``: the share of the time that some of the sites spend in it."""
+    """``[state, site]``: the share of the time spent in that state, for a sample of the sites."""
     unchanged: np.ndarray
-    """``[distance]``: how often one of those is in the same state `_CUTOFFS` blocks later."""
+    """``[cutoff]``: how often one of those sites is in the same state that many blocks later."""
 
 
 def _continued(
     plan: Plan, events: Plan, record: Record, weights: np.ndarray, length: float
 ) -> _History:
+    """Continue every lattice for `_BLOCKS` blocks of this length, under the plan ``events``."""
     from klsmft.sim.drivers.legs import Legs
 
     legs, (group, layer) = Legs(events), plan.layout.positions
@@ -133,9 +136,10 @@ def _continued(
 
 
 def _correlation_time(history: _History) -> np.ndarray:
-    """``[point]``: the last distance at which the lattice is still correlated; or 0.
+    """``[point]``: the last cutoff at which the lattice is still correlated, or else 0.
 
-    A slow mode shows far more clearly in the lattice itself than in the noisy counts.
+    A slow mode shows far more clearly in the lattice itself than in the noisy counts. Both the
+    numbers of particles and the states of single sites are tested.
     """
     totals = history.totals - history.totals.mean((1, 3), keepdims=True)
     later = np.stack([(totals[..., k:] * totals[..., :-k]).mean((1, 3)) for k in _CUTOFFS], -1)

@@ -1,8 +1,8 @@
 """Time headways, from the hops that pass detectors.
 
-The run goes on from a snapshot in each of its blocks. Every hop in the first stretch of time opens
-a headway, and the detectors go on watching until all those have ended, or for as long as the
-longest time asked for. So a long headway is as sure to be counted as a short one.
+The run is continued from the last snapshot of each of its blocks. Every hop in a first stretch of
+time opens a headway. The detectors then go on watching until all those have ended, or for as long
+as the longest time that was asked for. So a long headway is as sure to be counted as a short one.
 """
 
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ from klsmft.sim.threads import thread_pool
 
 MAX_DETECTORS = 4096
 MAX_WATCHED = 1e11
-"""Attempts for each lattice: about a day's work."""
+"""The most attempts on one lattice: about a day's work."""
 
 Hops = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
 """The time, the detector and the layer of each hop, in order, some thousands at a time."""
@@ -40,11 +40,15 @@ class Watch(NamedTuple):
     """Where and for how long hops are recorded, and the lengths that headways are sorted by."""
 
     bonds: range
+    """The bonds that have a detector."""
     opening: float
+    """The time up to which a hop opens a headway."""
     edges: np.ndarray
+    """The edges of the bins, in increasing order."""
 
     @property
     def end(self) -> float:
+        """The time by which every headway has ended, or is longer than the last edge."""
         return float(self.opening + self.edges.max(initial=0))
 
 
@@ -84,7 +88,11 @@ def measured_headways(
 
 
 def _bins(plan: Plan, times: np.ndarray, width: Any) -> tuple[np.ndarray, np.ndarray]:
-    """By default so narrow that their bias is nothing: a sum of waits spreads at least as √t."""
+    """The lower and upper edge of the bin round each time.
+
+    By default a bin is a fifth of min(t, √(t / fastest rate)) wide. A sum of exponential waits with
+    the mean t spreads at least as that root, so the density hardly curves within a bin.
+    """
     if plan.model.update == "parallel":
         if width is not None:
             raise InputError("under parallel update each step is a bin: leave out bin_width")
@@ -123,7 +131,7 @@ def _by_layers(plan: Plan, record: Record, watch: Watch, pool: Executor) -> np.n
 
 
 def _by_events(plan: Plan, record: Record, watch: Watch, pool: Executor) -> np.ndarray:
-    """The same from the event-driven one."""
+    """`_count_longer` as ``[block, replica, point, 1 + edge]``, from the event-driven engine."""
     from klsmft.sim.drivers.legs import Legs
 
     legs, (group, layer) = Legs(plan), plan.layout.positions
@@ -149,7 +157,7 @@ def _snapshot_after(block: int, plan: Plan, record: Record) -> np.ndarray:
 
 
 def _count_longer(hops: Hops, watch: Watch, layers: int) -> np.ndarray:
-    """``[layer, 1 + edge]``: the headways opened, and then those that are longer than each edge."""
+    """``[layer, 1 + edge]``: how many headways were opened, and how many exceed each edge."""
     opened_at = np.full(len(watch.bonds) * layers, np.inf)
     counts = np.zeros((layers, 1 + len(watch.edges)), int)
     for time, bond, layer in hops:
@@ -169,7 +177,7 @@ def _count_longer(hops: Hops, watch: Watch, layers: int) -> np.ndarray:
 
 
 def _hops_in_group(plan: Plan, record: Record, watch: Watch, block: int, group: int) -> Hops:
-    """Those of a group of layers."""
+    """The hops past the detectors in one group of layers, continued from the end of a block."""
     rng, (per_sweep, aliases) = plan.generator(group, block, 0, 0), attempts_of(plan, group)
     snapshot = _snapshot_after(block, plan, record)[group]
     aliases, lattice, table = jax.device_put((aliases, snapshot, table_of(plan, group)))

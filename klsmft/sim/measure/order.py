@@ -2,8 +2,9 @@
 
 A plain mean over the replicas would add one checkerboard to the other. So in each snapshot the
 sublattices are ranked by density, and equal ranks are averaged. Ranking alone would make equal
-sublattices look different, by about their noise. So adjacent ranks form one *level*, unless the gap
-between them is the largest, or is twice its own scatter; the gap of mere noise is 1.3 times that.
+sublattices look different, by about their noise. So adjacent ranks are merged into one *level*,
+unless the mean gap between them is the largest of all, or exceeds twice its standard deviation. For
+a gap that is only noise, the mean is 1.3 standard deviations.
 """
 
 import math
@@ -25,9 +26,10 @@ _BRAGG = 20
 
 
 def period_seen(lattice: Lattice, occupied: np.ndarray) -> Period:
-    """The smallest that holds the Bragg peaks of the lattices ``[replica, point, site]``.
+    """The smallest period that fits the Bragg peaks of the lattices ``[replica, point, site]``.
 
-    Without any, it is that of the strongest wave that fits a small cell.
+    If there is no peak, and the cell has one site, it is the period of the strongest wave that fits
+    a small cell.
     """
     cells, dim = lattice.cells[: lattice.dim], lattice.dim
     grids = occupied.reshape(*occupied.shape[:2], *cells, -1) * 1.0
@@ -67,7 +69,7 @@ def sublattice_densities(plan: Plan, occupied: np.ndarray, period: Period) -> np
 
 
 def in_levels(densities: np.ndarray) -> np.ndarray:
-    """The same in descending order, and each replaced by the mean of its level."""
+    """The `sublattice_densities` in descending order, each replaced by the mean of its level."""
     ranked = -np.sort(-densities, axis=-1)
     gaps = -np.diff(ranked, axis=-1)
     mean, scatter = gaps.mean((0, 1)), gaps.std((0, 1))

@@ -20,28 +20,41 @@ from klsmft.sim.measure.weights import rule_rates
 
 
 class SimulatedProfile(Simulation):
-    """A `Simulation` with profiles. Fluxes are means over the bonds."""
+    """The result of `simulate` for a model with ends, lanes, roads or a `PerSite`.
+
+    It is a `Simulation` that also has results for each site and each bond. Its `flux` is the mean
+    over the bonds, and its `density` the mean over the sites.
+
+    Attributes:
+        model, size, warmup, sweeps, replicas, seed, engine: as in `Simulation`.
+    """
 
     @cached_property
     def density_profile(self) -> Estimate:
-        """``[..., site]``, or ``[..., site, lane]``: the chance of a particle of any species."""
+        """The chance of a particle of any species, as ``[..., site]`` or ``[..., site, lane]``."""
         return self._from_sites(self._as_profile)
 
     @cached_property
     def species_profile(self) -> Estimate:
-        """The same with a last axis, for the chance of each species."""
+        """The `density_profile` of each species, on one more last axis."""
         shares = self._as_profile(self._species / self._samples)
         return self._averaged(np.moveaxis(shares, 3, -1), 1.0)
 
     @cached_property
     def density_profile_series(self) -> Estimate:
-        """The same at each of `times`, or over each block: ``[..., time, site]``."""
+        """The `density_profile` at each of `times`, or its mean over each block of the run.
+
+        The shape is ``[..., time, site]``, or ``[..., time, site, lane]``.
+        """
         blocks = np.moveaxis(self._occupation, 0, 2)[None]
         return self._averaged(self._as_profile(blocks), self._plan.blocks)
 
     @cached_property
     def flux_profile(self) -> Estimate:
-        """``[..., bond]``, or ``[..., bond, lane]``: the net flux over it."""
+        """The net flux over each bond, as ``[..., bond]`` or ``[..., bond, lane]``.
+
+        On a chain, bond b leads from site b to site b + 1.
+        """
         return self._from_bonds(self._as_profile)
 
     def _from_sites(self, linear: Callable[[Any], Any]) -> Estimate:
@@ -59,16 +72,26 @@ class SimulatedProfile(Simulation):
 
     @staticmethod
     def _least(linear: Callable[[Any], Any], count: int) -> np.ndarray:
-        """The mean weight of one of so many sites or bonds, in the values that they give."""
+        """The mean weight of one of ``count`` sites or bonds, in each value of ``linear``."""
         return np.asarray((ones := linear(np.ones(count))) * ones.size / max(count, 1))
 
     @property
     def site_densities(self) -> Estimate:
-        """The `density_profile`."""
+        """The same as `density_profile`."""
         return self.density_profile
 
     def probability(self, pattern: str, at: Any = None) -> Estimate:
-        """``[..., *at.shape]``: the chance of a pattern that starts there; by default the mean."""
+        """The chance of a pattern that starts at a given site, from the snapshots.
+
+        Args:
+            pattern: the states of consecutive sites, such as ``"10"``, with ``*`` for any state.
+            at: the site of its first mark, or an array of sites. They count from 0, and negative
+                ones from the far end. On a network, a pattern of two sites takes the number of a
+                bond. By default the result is the mean over all places where the pattern fits.
+
+        Returns:
+            An `Estimate` of the shape ``[..., *at.shape]``.
+        """
         cells, starts = pattern_at(self.model, self._lattice, pattern, at)
         found = self._by_ensemble(cells)[..., starts].mean(-1)
         return self._averaged(found, self._one_in_snapshots / starts.shape[-1])
@@ -100,43 +123,49 @@ class SimulatedProfile(Simulation):
 
     @property
     def _counted(self) -> list[int]:
-        """The rules that have a tally, each its own."""
+        """The rule of each tally. On an uneven lattice no two rules share one."""
         return [rule for (rule,) in self._plan.counted]
 
     @property
     def _counts(self) -> np.ndarray:
-        """``[block, ensemble, point, kind, site]``."""
+        """``[block, ensemble, point, kind, site]``: the tallies."""
         tallies = self._record.tallies[..., : self._lattice.classes]
         return tallies.reshape(-1, self._plan.layout.ensembles, *tallies.shape[1:]).swapaxes(0, 2)
 
     @property
     def _members(self) -> int:
-        """The lattices in each ensemble."""
+        """The number of lattices in each ensemble."""
         return self._plan.layout.replicas // self._plan.layout.ensembles
 
     @property
     def _samples(self) -> float:
-        """Of one ensemble in one block."""
+        """The divisor that turns one ensemble's tally of one block into a mean."""
         return self._members * self._plan.samples(self._record.doublings)
 
     @property
     def _species(self) -> np.ndarray:
-        """``[block, ensemble, point, species, site]``."""
+        """``[block, ensemble, point, species, site]``: the tallies of the species."""
         return self._counts[..., len(self._counted) :, : self._lattice.site_classes]
 
     @property
     def _occupation(self) -> np.ndarray:
-        """``[block, ensemble, point, site]``."""
+        """``[block, ensemble, point, site]``: the density."""
         return self._species.sum(-2) / self._samples
 
     def _averaged(self, blocks: np.ndarray, weight: np.ndarray | float) -> Estimate:
-        """From ``[block, ensemble, point, ...]``, and what one count in the tallies would add."""
+        """The mean of ``blocks[block, ensemble, point, ...]``, with its error.
+
+        The error is at least the effect of one more count in the tallies, which has this weight.
+        """
         ensembles = self._plan.layout.ensembles
         found = statistics.average(blocks, ensembles)
         one_count = weight / (self._samples * self._plan.blocks * ensembles)
         return self._by_point(Estimate(found.value, np.maximum(found.error, one_count)))
 
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
-        """``[block, ensemble, point]``. Weights without an axis for the sites hold on all."""
+        """``[block, ensemble, point]``: Σ weight × tally, per lattice of the ensemble.
+
+        Weights that have no axis for the sites apply to every site.
+        """
         spread = np.broadcast_to(np.atleast_3d(weights), self._counts.shape[2:])
         return np.asarray(np.einsum("bepks,pks->bep", self._counts, spread) / self._members)

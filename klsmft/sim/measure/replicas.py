@@ -22,7 +22,7 @@ class Replicas(Calculated[np.ndarray]):
     """
 
     def __init__(self, model: Model, lattice: Lattice, chance: Callable[[Pattern], Any]) -> None:
-        """``chance`` gives that of a pattern, as ``[..., replica, class]``."""
+        """``chance`` gives the probability of a pattern, as ``[..., replica, class]``."""
         self.model, self._finite, self._chance = model, lattice, chance
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""What a simulation found."""
+"""`Simulation`: the results of a run, as the user asks for them."""
 
 import math
 from collections.abc import Callable
@@ -44,15 +44,28 @@ from klsmft.sim.record import Record
 class Simulation(Result[Estimate], Tracers):
     """The result of `simulate`. Each average is an `Estimate`, with one standard error.
 
-    Leading axes are the broadcast shape of the parameters and the density. The bitwise engine
-    measures fluxes, densities and rules with a name every few sweeps; the event-driven one
-    integrates those and all other rules over time. All else is worked out when asked for, from up
-    to 256 snapshots of every replica. No error is smaller than the effect of one more occurrence
-    at one site.
+    The leading axes of every result, written ``...``, are the broadcast shape of the parameters and
+    the density. After a run with ``times``, an average such as `flux` is the mean over those times:
+    use `flux_series` for each one.
+
+    The bitwise engine measures fluxes, densities and rules with a name every few sweeps; the
+    event-driven one integrates those and all other rules over time. Everything else is worked out
+    when it is asked for, from the `snapshots` of every replica, of which a steady-state run keeps
+    32 to 256. No statistical error is reported smaller than the effect of one more occurrence at
+    one site.
+
+    Diffusion coefficients, trajectories and run lengths need ``tracers=True``, and are in the
+    lattice's unit of length. With several species, all but the trajectories get a last axis for the
+    species. Species that turn into each other are states of one particle, and share its value.
 
     Attributes:
-        model, size, warmup, replicas, seed, engine: as used in the run.
+        model: the model that was simulated.
+        size: the size of the lattice.
+        warmup: the time before the measurement began.
         sweeps: the time measured, which a target error or a schedule may have lengthened.
+        replicas: the number of lattices that were asked for at each point.
+        seed: the seed of the random numbers.
+        engine: the engine that was used, "bitwise" or "events".
     """
 
     def __init__(self, plan: Plan, record: Record, run: Callable[[Plan], "Simulation"]) -> None:
@@ -70,37 +83,52 @@ class Simulation(Result[Estimate], Tracers):
 
     @cached_property
     def drift(self) -> Estimate:
-        """The flux over the last three quarters of the run, less that over the first quarter."""
+        """The flux over the last three quarters of the run, less that over the first quarter.
+
+        In a steady state it is 0, within its error.
+        """
         return self._from_tallies(statistics.drift, self._flux_weights)
 
     @property
     def times(self) -> np.ndarray:
-        """The times asked for, or else the middles of 32 blocks; from the end of the warm-up."""
+        """The times of `flux_series` and `density_series`, counted from the end of the warm-up.
+
+        They are the ``times`` that were asked for, or else the middles of the run's 32 blocks.
+        """
         plan = self._plan
         middles = (np.arange(plan.blocks) + 0.5) * self.sweeps / plan.blocks
         return middles if plan.times is None else plan.times
 
     @cached_property
     def flux_series(self) -> Estimate:
-        """The flux at each of `times`, or its average over each block: ``[..., time]``."""
+        """The flux at each of `times`, or its mean over each block, as ``[..., time]``."""
         return self._from_tallies(statistics.series, self._flux_weights)
 
     @cached_property
     def density_series(self) -> Estimate:
-        """The density likewise."""
+        """The density at each of `times`, or its mean over each block, as ``[..., time]``."""
         return self._density(statistics.series, np.ones(self.model.species))
 
     def probability(self, pattern: str) -> Estimate:
-        """The chance of finding a pattern, such as ``"1100"`` or ``"1*/01"``, at a position."""
+        """The chance of finding a pattern at any one position, from the snapshots.
+
+        Args:
+            pattern: the states of some sites, such as ``"1100"`` or in 2D ``"1*/01"``, with ``*``
+                for any state. It must fit on the lattice.
+
+        Returns:
+            An `Estimate` for each point.
+        """
         patterns = patterns_in(self._plan.shape, self._dynamics, pattern)
         found = sum(map(self._snapshots.chance, patterns))
         return self._from_snapshots(np.divide(found, len(patterns)))
 
     @cached_property
     def site_densities(self) -> Estimate:
-        """``[..., site]``: the chance of a particle on each site of the cell.
+        """The chance of a particle on each site of the cell, as ``[..., site]``.
 
-        With a ``period`` those of its sublattices, the fullest first, wherever each replica has it.
+        If `simulate` was given a ``period``, these are the densities of its sublattices, with the
+        fullest first. Each replica may have its fullest sublattice in a different place.
         """
         if self._plan.period is not None:
             return stacked(map(self._from_snapshots, np.moveaxis(self._levels, -1, 0)))
@@ -109,15 +137,15 @@ class Simulation(Result[Estimate], Tracers):
 
     @cached_property
     def order_parameter(self) -> Estimate:
-        """The density of the fullest sublattice, less that of the emptiest, in each lattice.
+        """The density of the fullest sublattice less that of the emptiest, averaged over lattices.
 
-        Without order it is not 0, but falls as 1 / √sites.
+        The sublattices are those of `period`. Without order it is not 0, but falls as 1 / √sites.
         """
         return self._from_snapshots(self._levels[..., 0] - self._levels[..., -1])
 
     @property
     def period(self) -> Any:
-        """That of the sublattices: as it was given, or else as the last snapshot shows it."""
+        """The period of the sublattices, as given to `simulate` or seen in the last snapshot."""
         return stated_period(self._period)
 
     @cached_property
@@ -132,27 +160,51 @@ class Simulation(Result[Estimate], Tracers):
 
     @cached_property
     def _levels(self) -> np.ndarray:
-        """``[block, replica, point, rank]``: see `order`."""
+        """``[block, replica, point, rank]``: the sublattices' densities, as `order` ranks them."""
         period, occupied = self._period, ~in_state(self._record.snapshots, 0)
         levels = in_levels(sublattice_densities(self._plan, occupied, period))
         return np.asarray(levels.reshape(self._plan.blocks, -1, *levels.shape[1:]).mean(1))
 
     def gap_distribution(self, count: int) -> Estimate:
-        """The chance that a particle has just g empty sites ahead, for g < count: ``[..., g]``."""
+        """The chance that a particle has exactly g empty sites ahead of it, on a ring or torus.
+
+        Args:
+            count: the number of gaps, g = 0 to count - 1.
+
+        Returns:
+            An `Estimate` of the shape ``[..., g]``.
+        """
         return self._by_point(measured_gaps(self._snapshots, count))
 
     def pair_correlation(self, count: int) -> Estimate:
-        """⟨n_0 n_r⟩ - c² along the field, for r < count: ``[..., r]``."""
+        """The correlation ⟨n_0 n_r⟩ - c² along the field, on a ring or torus.
+
+        n is 1 on a site with a particle of any species, and c is the density.
+
+        Args:
+            count: the number of distances, r = 0 to count - 1.
+
+        Returns:
+            An `Estimate` of the shape ``[..., r]``.
+        """
         return self._by_point(measured_pair_correlation(self._snapshots, count))
 
     def structure_factor(
         self, k: Any = None, k_across: Any = None, *, species: int | None = None
     ) -> Estimate:
-        """``S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites``, at the lattice's nearest wavenumbers.
+        """The structure factor ``S(k) = ⟨|Σ_x (n_x - c) exp(ikx)|²⟩ / sites`` of a ring or torus.
 
-        ``k`` lies along the field and, in 2D, ``k_across`` (default 0) across it; their broadcast
-        shape comes last. With neither, the last axes hold every wavenumber ``2π m / size``.
-        n counts one ``species``, or by default any particle.
+        Each wavenumber is rounded to the nearest that the lattice has, 2π m / size.
+
+        Args:
+            k: the wavenumber along the field, or an array of them.
+            k_across: in 2D, the wavenumber across the field. If only one of the two is given, the
+                other is 0.
+            species: the species that n counts; by default any particle.
+
+        Returns:
+            An `Estimate`, whose last axes are the broadcast shape of ``k`` and ``k_across``. If
+            neither is given, they run over every m.
         """
         require_ring(self._lattice)
         modes = nearest_modes(self._plan.shape, self.model.dim, k, k_across)
@@ -172,23 +224,51 @@ class Simulation(Result[Estimate], Tracers):
         at: int | None = None,
         sweeps: int | None = None,
     ) -> Estimate:
-        """``[..., *times.shape]``: what `klsmft.time_headways` calculates, from real hops.
+        """The distribution of the time between two hops along the field over one bond of a chain.
 
-        The run is continued for this. On a ring every bond is a detector, up to 4,096 of them.
+        This measures what `klsmft.time_headways` calculates. The run is continued for it, and real
+        hops are timed. On a uniform ring every bond is a detector, up to 4,096 of them.
 
         Args:
-            bin_width: of the bins round the times. By default they are too narrow to bias the
-                density, and that at t = 0 is NaN.
-            sweeps: the time in which headways may begin; by default 32 times the longest time, or
-                32 times the run's length if that is less.
+            times: the headways at which to give the distribution.
+            survival: give the share of headways that are longer than each time instead.
+            bin_width: the width of the bins round the times. By default they are too narrow to bias
+                the density, and the value at t = 0 is NaN. Under parallel update each step is a
+                bin.
+            at: on a chain with ends or a `PerSite`, the bond from that site to the next; by default
+                the middle one, which a warning names.
+            sweeps: the total time in which headways may begin, at least 32. By default it is 32
+                times the longest time, or 32 times the run's length if that is less.
+
+        Returns:
+            An `Estimate` of the shape ``[..., *times.shape]``. It is a probability density, or
+            under parallel update the probability of just so many steps, and is NaN if there was no
+            hop.
+
+        Raises:
+            InputError: if the run had ``times`` or a `Schedule`, or the model is not on a chain.
         """
         asked = times, survival, bin_width, at, sweeps
         return self._by_point(measured_headways(self._plan, self._record, *asked))
 
     def cumulants(self, order: int, of: str = "flux") -> Estimate:
-        """``[..., k]``: the mean of Q(t) over t, and for ``order=2`` its variance over t too.
+        """The mean and the variance of the time-integrated current Q(t), each over t.
 
-        Q is counted as in `ExactState.cumulants`. The run is continued for this, for as long again.
+        Q is defined as in `ExactState.cumulants`. To count it, the run is continued for as long
+        again with the event-driven engine. The result is kept, so asking again costs nothing.
+
+        Args:
+            order: 1 for the mean alone, or 2 for the variance too.
+            of: "flux", or a rule by its name or its text, whose firings are then counted.
+
+        Returns:
+            An `Estimate` of the shape ``[..., order]``.
+
+        Raises:
+            InputError: if the run had ``times``, or the order is above 2.
+
+        Warns:
+            PhysicsWarning: if the run is too short for the correlations of the current to decay.
         """
         if whole_number("order", order, 1) > 2:
             raise InputError(f"a simulation gives the first two cumulants, got order={order}")
@@ -198,16 +278,29 @@ class Simulation(Result[Estimate], Tracers):
 
     @property
     def current_variance(self) -> Estimate:
-        """The limit of Var Q(t) / t, from counted hops: the second of the `cumulants`."""
+        """The limit of Var Q(t) / t for the flux, which is the second of the `cumulants`."""
         found = self.cumulants(2)[..., 1]
         return Estimate(float_if_single(found.value), float_if_single(found.error))
 
     @shows_progress("simulating")
     def sensitivity(self, of: Quantity = "flux", *, step: float = 0.15) -> Sensitivity:
-        """A result with its derivatives, as from `klsmft.sensitivity`, and with their errors.
+        """The derivatives of a result in the parameters and the rates, by finite differences.
 
-        The run is repeated four times for each derivative, with rates that differ by up to twice
-        the share ``step``. A relative error is then about 1 / ``step`` times that of the result.
+        This measures what `klsmft.sensitivity` calculates. The run is repeated four times for each
+        derivative, so its relative error is about 1 / ``step`` times that of the result. A
+        parameter that is a `PerSite` is left out, since a single site would drown in the noise.
+
+        Args:
+            of: "flux", "density", a rule by its name or its text for its frequency, or a function
+                from a `Simulation` to an `Estimate` for each point.
+            step: above 0 and at most 0.3. The rates are changed by up to twice this share.
+
+        Returns:
+            A `Sensitivity`, in which the value and each derivative is an `Estimate`.
+
+        Warns:
+            PhysicsWarning: if the result bends too sharply for this step. The derivative is then
+                NaN.
         """
         if np.ndim(step := as_values("step", step)) or not 0 < step <= 0.3:
             raise InputError(f"step must be one number above 0 and at most 0.3, got {step!s:.60}")
@@ -217,25 +310,39 @@ class Simulation(Result[Estimate], Tracers):
 
     @cached_property
     def by_replica(self) -> Replicas:
-        """The fluxes, frequencies, densities and profiles of each replica by itself."""
+        """The fluxes, frequencies, densities and profiles of each replica by itself.
+
+        They have the same names as here, as in ``run.by_replica.flux``, but are plain arrays
+        ``[..., replica]`` without errors, with any further axes after that. Each is a mean over the
+        snapshots of one lattice. They show a broken symmetry that the mean would hide.
+        """
         return Replicas(self.model, self._lattice, self._in_each_replica)
 
     @property
     def configurations(self) -> np.ndarray:
-        """The states of the sites at the end, ``[..., replica, along(, across)]``.
+        """The states of the sites at the end of the run, as ``[..., replica, along(, across)]``.
 
-        On a crystal there is an axis for each vector, and a last one for the sites of a cell.
+        On a crystal there is an axis for each vector, and a last one for the sites of a cell. They
+        can be given to `simulate` as ``initial``.
         """
         return self._as_lattices(self._snapshots.states(np.arange(self.replicas), -1))
 
     @property
     def snapshot_times(self) -> np.ndarray:
-        """The times of `snapshots`, from the end of the warm-up."""
+        """The times of the `snapshots`, counted from the end of the warm-up."""
         times = self._plan.snapshot_times(self._record.doublings)
         return np.floor(times + 0.25) if self.model.update == "parallel" else times
 
     def snapshots(self, replica: int = 0) -> np.ndarray:
-        """The history of one replica, ``[..., time, along(, across)]``: a space-time diagram."""
+        """The history of one replica, as for a space-time diagram.
+
+        Args:
+            replica: which one, counted from 0.
+
+        Returns:
+            The states of its sites at the `snapshot_times`, as ``[..., time, along(, across)]``. On
+            a crystal the last axes are those of `configurations`.
+        """
         if whole_number("replica", replica, 0) >= self.replicas:
             raise InputError(f"replica must be less than {self.replicas}, got {replica}")
         one = np.array([int(replica)])
@@ -256,6 +363,7 @@ class Simulation(Result[Estimate], Tracers):
         return tally_weights(self._plan, self._steps.sum(-1))[0]
 
     def _sum_of_frequencies(self, weights: np.ndarray) -> Estimate:
+        """From the tallies if they cover every rule that has a weight, and else from snapshots."""
         if weights.ndim > 2:
             return stacked(map(self._sum_of_frequencies, np.moveaxis(weights, -1, 0)))
         in_tallies, complete = tally_weights(self._plan, weights)
@@ -275,7 +383,7 @@ class Simulation(Result[Estimate], Tracers):
         return self._by_point(Estimate(np.ravel(found.value) * unit, np.ravel(found.error) * unit))
 
     def _in_snapshots(self, terms: list[tuple[Pattern, np.ndarray]]) -> Estimate:
-        """Σ weights[point, class] × (the chance of the pattern there), over some patterns."""
+        """Σ weights[point, class] × (the chance of the pattern there), summed over the terms."""
         each = (self._snapshots.chance(pattern) * x[:, 0] for pattern, x in terms)
         return self._from_snapshots(np.asarray(sum(each)))
 
@@ -285,7 +393,7 @@ class Simulation(Result[Estimate], Tracers):
         return found.reshape(*self._plan.points, -1, 1)
 
     def _again(self, model: Model, number: int) -> "Simulation":
-        """An independent run, as long as this one, with a first axis of other rates."""
+        """An independent run as long as this one, of a model with an extra first axis of rates."""
         plan = self._plan
         seed = np.random.SeedSequence(plan.seed, spawn_key=(2**31, number)).generate_state(2)
         other = replace(
@@ -307,6 +415,7 @@ class Simulation(Result[Estimate], Tracers):
         return self._density(statistics.average, weights)
 
     def _density(self, reduce: Callable[..., Estimate], species: np.ndarray) -> Estimate:
+        """The statistic ``reduce`` of the summed density of the species whose weight is 1."""
         plan = self._plan
         weights = np.pad(np.tile(species, (len(plan.rates), 1)), [(0, 0), (len(plan.counted), 0)])
         states = [int(s) + 1 for s in np.flatnonzero(species)]
@@ -321,7 +430,7 @@ class Simulation(Result[Estimate], Tracers):
         return Estimate(float_if_single(value), float_if_single(np.zeros_like(value)))
 
     def _from_tallies(self, reduce: Callable[..., Estimate], weights: np.ndarray) -> Estimate:
-        """The statistic of a sum of the tallies with ``weights[point, kind]``."""
+        """The statistic ``reduce`` of Σ weights[point, kind] × tally, per site and measurement."""
         plan = self._plan
         samples = plan.samples(self._record.doublings)
         # In units of the largest weight, the squares of very slow rates cannot underflow.
@@ -335,7 +444,7 @@ class Simulation(Result[Estimate], Tracers):
         return self._by_point(Estimate((found.value.T * unit).T, (error.T * unit).T))
 
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
-        """``[block, replica, point]``."""
+        """``[block, replica, point]``: Σ weight × tally."""
         group, layer = self._plan.layout.positions
         weights = weights.reshape(weights.shape[:2])
         return np.einsum("rpbk,pk->brp", self._record.tallies[group, :, :, layer], weights)
@@ -350,6 +459,7 @@ class Simulation(Result[Estimate], Tracers):
         return Estimate(*map(float_if_single, parts))
 
     def _as_lattices(self, states: np.ndarray) -> np.ndarray:
+        """From ``[replica or time, point, site]`` to the shape that the user is given."""
         size = self._lattice.stated_shape
         lattices = states.swapaxes(0, 1).reshape(*self._plan.points, len(states), *size)
         return lattices.astype(np.int8)

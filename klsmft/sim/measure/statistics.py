@@ -21,7 +21,7 @@ FALSE_ALARMS = 1e-3
 
 
 def average(blocks: Iterable[np.ndarray], ensembles: int) -> Estimate:
-    """The mean of blocks, each ``[replica, ...]``, which are read one at a time."""
+    """The mean over time and replicas. The blocks, each ``[replica, ...]``, are read one by one."""
     total, within, means = np.zeros(()), np.zeros(()), []
     for block in blocks:
         total = total + block
@@ -54,7 +54,11 @@ def drift(blocks: np.ndarray, ensembles: int) -> Estimate:
 
 
 def jackknife(formula: Callable[..., np.ndarray], *sums: np.ndarray) -> Estimate:
-    """A function of sums over independent replicas, ``[replica, ...]``, less its leading bias."""
+    """A formula of sums over independent replicas, with the jackknife's error and without its bias.
+
+    Each of the ``sums`` is ``[replica, ...]``. The bias that is removed is that of order 1 /
+    replicas.
+    """
     replicas = len(sums[0])
     with np.errstate(all="ignore"):  # a mean over nothing is NaN
         whole = formula(*(each.sum(0) for each in sums))
@@ -68,7 +72,11 @@ def jackknife(formula: Callable[..., np.ndarray], *sums: np.ndarray) -> Estimate
 
 
 def _variance_of_mean(values: np.ndarray, ensembles: int) -> np.ndarray:
-    """From the scatter of the replicas, or of the ensembles if that is larger, as it should be."""
+    """The variance of the mean of ``values[replica, ...]``, from their scatter.
+
+    With several ensembles it is found from the scatter of those. That should be at least what
+    independent replicas would give, so the larger of the two estimates is taken.
+    """
     replicas = len(values)
     if replicas == 1:
         return np.full(values.shape[1:], np.nan)

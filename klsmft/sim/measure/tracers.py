@@ -20,37 +20,42 @@ _LENGTH, _TIME = 1, 2
 
 
 class Tracers:
-    """The part of a `Simulation` that needs ``tracers=True``.
-
-    With several species each result has a last axis for them. Species that turn into each other
-    are states of one particle, and all show its value. Lengths are those of the lattice.
-    """
+    """The results of a `Simulation` that need ``tracers=True``."""
 
     _plan: Plan
     _record: Record
 
     @property
     def lag_times(self) -> np.ndarray:
-        """Those of `mean_square_displacement`: 1/1024 to 1/4 of the run, or the ``times``."""
+        """The time lags of `mean_square_displacement`.
+
+        They double from 1/1024 to 1/4 of the run, or are the ``times`` that were asked for.
+        """
         return self._diffusion.lags
 
     @cached_property
     def mean_square_displacement(self) -> Estimate:
-        """``[..., lag]``: ⟨(Δr - ⟨Δr⟩)²⟩, of the particles that stay on the lattice for so long."""
+        """The mean square displacement ⟨(Δr - ⟨Δr⟩)²⟩ at the `lag_times`, as ``[..., lag]``.
+
+        Only particles that stay on the lattice for the whole lag count.
+        """
         return self._by_species(self._diffusion.mean_square_displacement())
 
     @cached_property
     def tracer_diffusion(self) -> Estimate:
-        """D*, the slope of `mean_square_displacement` at long times over 2d, in d dimensions.
+        """The tracer diffusion coefficient D* = ⟨(Δr - ⟨Δr⟩)²⟩ / 2dt, in d dimensions.
 
-        It is NaN in a single file, and for particles that come and go. So are the next four,
-        but for `jump_diffusion` in a single file.
+        It is found from the slope of `mean_square_displacement` at long times. It is NaN for
+        particles that move in single file, or that enter and leave the lattice.
         """
         return self._coefficient(Diffusion.tracer)
 
     @cached_property
     def tracer_diffusion_by_axis(self) -> Estimate:
-        """``[..., axis]``: the same along x, y and z, as half the slope of ⟨(Δx - ⟨Δx⟩)²⟩."""
+        """The tracer coefficient ⟨(Δx - ⟨Δx⟩)²⟩ / 2t along each axis, as ``[..., axis]``.
+
+        It is NaN where `tracer_diffusion` is, and warns if a slow axis has not yet settled.
+        """
         found = self._coefficient(Diffusion.tracer_by_axis)
         if self._diffusion.unsettled_axis(FALSE_ALARMS / self._plan.layout.points).any():
             warn(
@@ -62,51 +67,64 @@ class Tracers:
 
     @cached_property
     def correlation_factor(self) -> Estimate:
-        """f: that slope, over the squared steps that a particle makes in a unit of time."""
+        """The correlation factor f = ⟨(Δr - ⟨Δr⟩)²⟩ / ⟨Σ step²⟩, at long times.
+
+        It is 1 for uncorrelated hops, and NaN where `tracer_diffusion` is.
+        """
         return self._coefficient(Diffusion.correlation_factor)
 
     @cached_property
     def jump_diffusion(self) -> Estimate:
-        """D_σ: like D*, but for the summed displacement of the particles, over their number."""
+        """The jump diffusion coefficient D_σ = Var(Σ Δr) / 2dtN, summed over the N particles.
+
+        It exists in a single file too, but is NaN for particles that enter and leave the lattice.
+        """
         return self._coefficient(Diffusion.summed)
 
     @cached_property
     def haven_ratio(self) -> Estimate:
-        """D* / D_σ."""
+        """The Haven ratio D* / D_σ, of `tracer_diffusion` to `jump_diffusion`."""
         return self._coefficient(Diffusion.haven_ratio)
 
     @cached_property
     def mean_run_length(self) -> Estimate:
-        """How far along the field a particle gets between coming and going, over all such runs."""
+        """The mean distance along the field that a particle moves between entering and leaving.
+
+        It is the mean over all runs that end after the warm-up. A particle that was there at the
+        start has no run.
+        """
         return self._mean_of_runs(_LENGTH)
 
     @cached_property
     def mean_run_time(self) -> Estimate:
-        """How long it stays."""
+        """The mean time between entering and leaving, over the same runs as `mean_run_length`."""
         return self._mean_of_runs(_TIME)
 
     @property
     def run_lengths(self) -> np.ndarray:
-        """``[..., run]``: the last runs of all replicas one by one, up to about 65,000.
+        """The lengths of the last runs of all replicas, up to about 65,000, as ``[..., run]``.
 
-        Where a point or a species has no run of that number, it is NaN.
+        This is a plain array. Where a point or a species has no run of that number, it is NaN.
         """
         return self._runs(_LENGTH)
 
     @property
     def run_times(self) -> np.ndarray:
-        """The times of the same runs."""
+        """The durations of the runs in `run_lengths`, in the same order."""
         return self._runs(_TIME)
 
     def trajectories(self, count: int | None = None, species: int | None = None) -> np.ndarray:
-        """``[..., time, particle, axis]``: where particles of the first replica are.
+        """The positions of the first replica's particles at the `snapshot_times`.
 
-        The times are the `snapshot_times`. Positions are Cartesian, and count on round a ring; they
-        are NaN before a particle comes and after it goes. Up to 256 are followed at any one time.
+        Up to 256 particles are followed at any one time.
 
         Args:
             count: the most particles to give; by default all that were followed.
-            species: give only those of this species.
+            species: give only the particles of this species, and of those that it turns into.
+
+        Returns:
+            Cartesian positions ``[..., time, particle, axis]``. They are unwrapped, so keep growing
+            round a ring, and are NaN before a particle enters and after it leaves.
         """
         plan, trails = self._plan, self._tracked.trails
         count = None if count is None else whole_number("count", count, 1)
@@ -125,6 +143,7 @@ class Tracers:
 
     @property
     def _tracked(self) -> Record:
+        """The record, if the run followed its particles."""
         if not self._plan.tracers:
             raise InputError("this run did not follow its particles: simulate with tracers=True")
         return self._record
@@ -134,6 +153,7 @@ class Tracers:
         return Diffusion(self._plan, self._tracked)
 
     def _steady(self, what: str) -> Record:
+        """The record, if the run followed its particles in a steady state, as ``what`` needs."""
         record = self._tracked
         if self._plan.times is not None:
             raise InputError(
@@ -168,6 +188,7 @@ class Tracers:
 
     @property
     def _with_runs(self) -> Record:
+        """The record, if it holds the runs of particles that enter and leave."""
         record = self._steady("run lengths and times")
         if not self._plan.particles.exchanged.any():
             raise InputError("under these rules no particle comes or goes, so there are no runs")
@@ -177,7 +198,7 @@ class Tracers:
         return Estimate(self._of_species(found.value), self._of_species(found.error))
 
     def _of_species(self, values: np.ndarray) -> Any:
-        """From ``[point, ..., family]``."""
+        """From ``[point, ..., family]`` to the user's shape, with any axis for the species."""
         families = self._plan.families[:, 1:]
         index = np.expand_dims(families, [*range(1, values.ndim - 1)])
         values = np.take_along_axis(values, index, -1)
