@@ -44,8 +44,8 @@ class Tilted:
         value, error = self._with_error(s)
         if error > 1e-4 * abs(value) and error > 1e-4 * abs(self._with_error(s / 2)[0]):
             warn(
-                "the cumulant function is tiny compared with the fastest rate, so round-off may "
-                f"change it by {error:.0e}: take a larger s, or use cumulants",
+                "the cumulant function is too small compared with the fastest rate, so round-off "
+                f"may change it by {error:.0e}: take a larger s, or use cumulants",
                 RoundOffWarning,
             )
         return value
