@@ -27,13 +27,15 @@ CHUNK = 512
 """Attempts drawn at a time: few enough to stay in a core's first cache."""
 
 SERIAL_PLATFORMS = ("cpu",)
+"""The kinds of device on which attempts are made `one_by_one`."""
 
 _FEW_MOVES = 8
+"""Up to so many moves, a value is picked by comparisons, and beyond that from a table."""
 
 CPU_OPTIONS = (
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_backend_optimization_level", 2),  # level 3 unrolls the loops over words, unvectorised
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),  # the groups have the cores already
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),  # each core runs a group already
 )
 
 
@@ -43,17 +45,18 @@ class Intervals(NamedTuple):
     steps: Any
     """The number of attempts, or of parallel steps."""
     keys: Any
-    """Where its stream of random words starts."""
+    """The start of its stream of random words."""
     movers: Any
     """``[interval, pass, word]``: the layers that are translated at its start."""
     shifts: Any
-    """``[interval, pass, axis]``: how far."""
+    """``[interval, pass, axis]``: how far they are translated."""
 
 
 class Attempts(NamedTuple):
     """A chunk of the update order."""
 
     moves: jax.Array
+    """``[attempt]``: which move is tried."""
     sites: jax.Array
     """``[attempt, slot]``: the sites of each stencil."""
     rows: jax.Array
@@ -63,14 +66,16 @@ class Attempts(NamedTuple):
 def run(
     dynamics: Dynamics, shape: Size, serial: bool, aliases: AliasTable | None, *arguments: Any
 ) -> Any:
-    """`advance` for one model and lattice. Rates and times are data, and cause no new compile.
+    """The function that is compiled: `advance`, for one model and lattice.
 
-    Only an uneven chain has ``aliases``, the table from which its attempts are drawn.
+    Rates and times are data, so new values need no new compile. Only an uneven lattice has
+    ``aliases``, the table from which its attempts are drawn.
     """
     results = jax.jit(functools.partial(advance, dynamics, shape, serial))(aliases, *arguments)
     if not serial:
         return results
-    # As one function, or XLA dispatches each operation by itself, which costs more than an attempt.
+    # Compile it as one function. Otherwise XLA dispatches each operation by itself, which takes
+    # longer than an attempt.
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
@@ -127,7 +132,7 @@ def advance(
 def scramble(shape: Size, lattice: jax.Array, movers: jax.Array, shifts: jax.Array) -> jax.Array:
     """Translate random subsets of the layers.
 
-    That changes nothing physical. Without it, layers that share an order would meet the same
+    That changes nothing physical. Without it, layers that share an update order would meet the same
     attempts at the same places, and in the end become copies of each other.
     """
     cells = [grid.ravel() for grid in jnp.indices(shape, jnp.uint32)]
@@ -148,14 +153,14 @@ def draw_attempts(
     def words(key: Any, first: Any, second: int = 0) -> Any:
         return random_words(key, 2 * (first + jnp.arange(count, dtype=jnp.uint64)) + second)
 
-    # Each stage is kept apart, or XLA would draw the words anew for each slot of the stencil.
+    # Each stage is unfused, or XLA would draw the words anew for each slot of the stencil.
     variates = words(key, first, 1)
     if aliases:
-        entries = apart(draw_entries, aliases, words(key, first), words(~key, first))
+        entries = unfused(draw_entries, aliases, words(key, first), words(~key, first))
         rows = level_rows(looked_up(aliases.level, entries), variates)
         return Attempts(entries % len(circuit.moves), looked_up(aliases.sites, entries), rows)
     place = functools.partial(draw_places, moves=len(circuit.stencils), cells=cells_of(shape))
-    move, *cell = apart(place, apart(words, key, first))
+    move, *cell = unfused(place, unfused(words, key, first))
     offsets = np.moveaxis(np.array(circuit.stencils) % shape, -1, 0).astype(np.uint32)
     steps = [_of_move(move[:, None], each) for each in offsets]
     moved = [x[:, None] + step for x, step in zip(cell, steps, strict=False)]
@@ -168,7 +173,7 @@ def one_by_one(
 ) -> jax.Array:
     """Make the first ``count`` attempts in turn."""
     item = functools.partial(lax.dynamic_index_in_dim, keepdims=False)
-    # A turn of the loop costs a third as much as a simple attempt, so it makes several. Those
+    # The loop's overhead is a third of a simple attempt, so each turn makes several. Attempts
     # beyond the count get the table's last row, which no layer accepts.
     several = 8 if len(circuit.leaves) <= 8 else 1
     wanted = jnp.arange(len(attempts.rows), dtype=jnp.uint32) < count
@@ -181,8 +186,8 @@ def one_by_one(
 
     def turn(i: Any, lattice: Any) -> Any:
         for k in range(several):
-            # Kept apart from the writes, or XLA would copy the whole lattice for each of them.
-            flips = apart(functools.partial(decide, k), lattice, table, sites, rows, i)
+            # If this were fused with the writes, XLA would copy the whole lattice for each.
+            flips = unfused(functools.partial(decide, k), lattice, table, sites, rows, i)
             lattice = flipped(circuit, lattice, item(sites, i)[k], flips)
         return lattice
 
@@ -200,7 +205,11 @@ def flipped(circuit: Circuit, lattice: Any, sites: Any, flips: list[Any]) -> Any
 def checkerboard(
     circuit: Circuit, lattice: jax.Array, table: jax.Array, attempts: Attempts, count: jax.Array
 ) -> jax.Array:
-    """Make the first ``count`` attempts in rounds, holding back any that meets an earlier one."""
+    """Make the first ``count`` attempts in rounds, many at once.
+
+    An attempt waits for a later round as long as it shares a site with an earlier one that waits or
+    fires in this round.
+    """
     sites, accept = attempts.sites.T, table[attempts.rows]
     order = jnp.arange(sites.shape[1], dtype=jnp.uint32)
 
@@ -227,9 +236,9 @@ def parallel_step(
     i: Any,
     aliases: AliasTable | None,
 ) -> tuple[jax.Array, list[tuple[list[jax.Array], list[jax.Array]]]]:
-    """The ring after step ``i``, in which every match fires with its probability.
+    """The ring after step ``i`` of parallel update, in which every match fires with its chance.
 
-    Also, for each move, what it saw and what it flipped.
+    It also returns, for each move, the sites that the move read and the bits that it flipped.
     """
     place, reach = jnp.arange(shape[0], dtype=jnp.uint64), np.abs(circuit.stencils).max()
     reach = max([reach, *(abs(x) for move in circuit.moves for x in move.rivals)])
@@ -254,22 +263,29 @@ def parallel_step(
         levels = aliases and aliases.level[move :: len(circuit.moves)]
         rows = level_rows(levels, words) if aliases else draw_rows(words, move)
         inputs = around, bordered(changed) if rivals else None, table, rows
-        flips = apart(functools.partial(decide, move), *inputs)
+        flips = unfused(functools.partial(decide, move), *inputs)
         for (x, _), flip in zip(stencil, flips, strict=False):
             changed ^= jnp.roll(flip, x, axis=0)
         made.append(([shifted(around, x) for x, _ in stencil], flips))
     return old ^ changed, made
 
 
-def apart(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A call that XLA neither copies into its users nor merges with what it reads."""
+def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function so that XLA neither copies it into its users nor fuses it with its inputs."""
     return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
 
 
 def flips_of(
     circuit: Circuit, stencil: list[jax.Array], accept: jax.Array, flips: tuple[Flip, ...] = ()
 ) -> list[jax.Array]:
-    """The bits ``[..., plane, word]`` that flip, for each of these, or of the circuit's own."""
+    """The bits ``[..., plane, word]`` that an attempt flips, for each `Flip`.
+
+    Args:
+        circuit: the rules.
+        stencil: the site ``[..., plane, word]`` in each slot.
+        accept: ``[..., leaf, word]``, a row of the acceptance table.
+        flips: by default those of the circuit.
+    """
 
     def leaf(rates: Any) -> Any:
         if rates in circuit.leaves:
@@ -290,6 +306,7 @@ def flips_of(
 
 
 def _of_move(move: jax.Array, values: np.ndarray) -> Any:
+    """``values[move]``, for moves ``[attempt, 1]`` and values ``[move, slot]``."""
     if len(values) > _FEW_MOVES:
         return looked_up(jnp.asarray(values), move[:, 0])
     chosen: Any = values[0]
@@ -299,7 +316,10 @@ def _of_move(move: jax.Array, values: np.ndarray) -> Any:
 
 
 def _site(shape: Size, place: list[Any]) -> jax.Array:
-    """The number of the site at unsigned coordinates of less than twice the side."""
+    """The number of the site at these unsigned coordinates, each less than twice its side.
+
+    min(x, x - side) is x modulo the side, because an unsigned difference below 0 is huge.
+    """
     number = jnp.minimum(place[0], place[0] - shape[0])
     for x, side in zip(place[1:], shape[1:], strict=True):
         number = number if side == 1 else number * side + jnp.minimum(x, x - side)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,7 +31,10 @@ def tally(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
 
 
 def tally_by_site(circuit: Circuit, sites: jax.Array, lattice: jax.Array) -> jax.Array:
-    """``[kind, site]``: the layers in which each is found there, from the `AliasTable.sites`."""
+    """``[kind, site]``: in how many layers each condition holds at each site.
+
+    This is the `tally` of an uneven lattice. ``sites`` are the `AliasTable.sites`.
+    """
     stencils = sites.reshape(len(lattice), len(circuit.stencils), -1)
 
     def find(stencil: tuple[Site, ...], diagram: Diagram) -> jax.Array:
@@ -53,26 +56,32 @@ def cells_of(shape: Size) -> Size:
 
 
 def _on_crystal(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
-    """A cell has many bonds, but few different diagrams: so the stencils are data."""
+    """The `tally` of a crystal.
+
+    A cell has many bonds but few different diagrams. So each diagram is compiled once, and the
+    stencils are passed to it as data.
+    """
     at, inside = _bordered(circuit, shape, lattice)
     species = range(1, 1 + len(circuit.finders) - len(circuit.counted))
     found = count_in_layers(jnp.stack([in_state(lattice, state) for state in species]))
     if not circuit.counted:
         return found
-    of_rules = zip(*circuit.finders[: len(circuit.counted)], strict=True)
-    (stencils, move), (diagrams, which) = map(_distinct, of_rules)
-    named = len(stencils[0]) - len(circuit.addends)
+    of_rules = circuit.finders[: len(circuit.counted)]
+    stencils, diagrams = (list(dict.fromkeys(each)) for each in zip(*of_rules, strict=True))
+    move = np.array([stencils.index(stencil) for stencil, _ in of_rules])
+    which = np.array([diagrams.index(diagram) for _, diagram in of_rules])
+    named, planes = len(stencils[0]) - len(circuit.addends), lattice.shape[-2]
 
     def look(stencil: jax.Array) -> jax.Array:
         sites = [at(tuple(site)) for site in stencil]
-        planes = [site[:, plane] for site in sites[:named] for plane in range(circuit.planes)]
-        return jnp.stack(planes + score_digits(circuit.addends, sites[named:]))
+        bits = [site[:, plane] for site in sites[:named] for plane in range(planes)]
+        return jnp.stack(bits + score_digits(circuit.addends, sites[named:]))
 
     seen = lax.map(look, jnp.array(stencils, jnp.int32))
 
     def find(diagram: Diagram, move: jax.Array) -> jax.Array:
         def read(bit: Bit) -> jax.Array:
-            row = min(bit[0], named) * circuit.planes + bit[1]
+            row = min(bit[0], named) * planes + bit[1]
             return lax.dynamic_index_in_dim(seen[:, row], move, keepdims=False)
 
         return inside & _matches(diagram, read)
@@ -83,9 +92,10 @@ def _on_crystal(circuit: Circuit, shape: Size, lattice: jax.Array) -> jax.Array:
 
 
 def _bordered(circuit: Circuit, shape: Size, lattice: jax.Array) -> tuple[Callable[..., Any], Any]:
-    """A function that gives a stencil's site as ``[cell, plane, word]``; and the real cells.
+    """A function from a stencil's site to its states ``[cell, plane, word]``, and a mask of cells.
 
-    With a periodic border round the lattice, a neighbour is a fixed distance away in the array.
+    The lattice gets a periodic border, so that a neighbour is a fixed distance away in the array.
+    The mask is set for the real cells, and not for the border.
     """
     cells = cells_of(shape)
     offsets = np.reshape(circuit.stencils, (-1, len(shape)))[:, : len(cells)]
@@ -115,15 +125,9 @@ def _bordered(circuit: Circuit, shape: Size, lattice: jax.Array) -> tuple[Callab
 
 
 def _matches(diagram: Diagram, read: Callable[[Bit], jax.Array]) -> Any:
+    """The mask that is set where a diagram of a condition holds."""
     none = read((0, 0)).dtype.type(0)
     return evaluator(read, lambda leaf: ~none if leaf[0] else none)(diagram)
-
-
-def _distinct(things: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
-    """Each once, and the place of each among those."""
-    places: dict[Any, int] = {}
-    which = np.array([places.setdefault(each, len(places)) for each in things])
-    return list(places), which
 
 
 def count_in_layers(masks: jax.Array) -> jax.Array:
@@ -156,10 +160,11 @@ def _count(mask: jax.Array) -> jax.Array:
 
 
 def _parts(array: Any, count: int) -> list[jax.Array]:
+    """Cut the last axis but one into ``count`` equal parts."""
     size = array.shape[-2] // count
     return [array[..., i * size : (i + 1) * size, :] for i in range(count)]
 
 
 def _whole_bytes(sites: int) -> int:
-    """Rounded up to a multiple of what a byte can count."""
+    """The number of sites, rounded up to a multiple of the 255 that one byte can count."""
     return sites + -sites % 255
