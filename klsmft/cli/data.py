@@ -1,4 +1,4 @@
-"""What the commands that fit share: how their data file is written, and bounds."""
+"""What the two fitting commands share: the format of the data file, and bounds."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,19 +16,20 @@ Bounds = Annotated[
 
 
 def of_data(flag: str, metavar: str | None, text: str) -> Any:
+    """An option that the help lists under "Data"."""
     return option(flag, metavar, text, "Data")
 
 
 @dataclass(frozen=True)
 class FileOptions:
-    """What is not given is worked out from the file."""
+    """The format of the data file. What is not given is worked out from the file."""
 
     delimiter: Annotated[
         str | None, of_data("--delimiter", "MARK", "comma, semicolon, tab, space or a character.")
     ] = None
     decimal: Annotated[str | None, of_data("--decimal", ".|,", "The decimal mark.")] = None
     encoding: Annotated[str | None, of_data("--encoding", "NAME", "Such as cp1251.")] = None
-    sheet: Annotated[str | None, of_data("--sheet", "NAME|N", "Of a workbook.")] = None
+    sheet: Annotated[str | None, of_data("--sheet", "NAME|N", "A workbook's sheet.")] = None
 
 
 def check_files(

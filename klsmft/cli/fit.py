@@ -25,7 +25,9 @@ class DataOptions:
             "--density-column", "COLUMN", "A heading, or a number from 1; once for each species."
         ),
     ] = None
-    flux_column: Annotated[str | None, of_data("--flux-column", "COLUMN", "Likewise.")] = None
+    flux_column: Annotated[
+        str | None, of_data("--flux-column", "COLUMN", "A heading, or a number from 1.")
+    ] = None
     error_column: Annotated[
         str | None, of_data("--error-column", "COLUMN", "Standard errors of the flux, or none.")
     ] = None
@@ -43,7 +45,7 @@ class DataOptions:
     def read(
         self, path: str, model: "km.Model", form: FileOptions
     ) -> tuple["km.Table", Any, "km.Model"]:
-        """The table, its ``density=``, and the model with the parameters that the table holds."""
+        """The table, the ``density`` to fit, and the model with any parameters from the table."""
         from klsmft.models.filling import densities_of
 
         species = densities_of(model) if model.conserved else 0
@@ -110,10 +112,8 @@ def fit(
     cluster = parsing.cluster(n)
     scales = {"density_scale": density_scale, "flux_scale": flux_scale}
     settings: dict[str, Any] = {k: parsing.number(k, v) for k, v in scales.items() if v is not None}
-    settings |= {
-        "bounds": dict(map(bound, bounds or [])),
-        "starts": parsing.whole("starts", starts),
-    }
+    settings["bounds"] = dict(map(bound, bounds or []))
+    settings["starts"] = parsing.whole("starts", starts)
 
     table, density, model = data_options.read(data, model_options.build(), file_options)
     note(f"read {table!r}{_left_out(table)}")
@@ -162,8 +162,8 @@ def fit(
 
 
 def _left_out(table: "km.Table") -> str:
-    """The lines that gave no row, but for the headings."""
-    from klsmft.studies.tables.rows import named_lines
+    """For the report, the lines other than headings that gave no row, by their kind."""
+    from klsmft.studies.tables.messages import named_lines
 
     kinds = defaultdict(list)
     for line, reason in table.skipped.items():
@@ -173,6 +173,7 @@ def _left_out(table: "km.Table") -> str:
 
 
 def _draw(path: str, result: "km.Fit", table: "km.Table") -> None:
+    """The data and the fit, above the residuals."""
     from klsmft.studies.plots.drawing import plain, set_title
 
     with figure(path, (6.4, 5.6)) as drawing:

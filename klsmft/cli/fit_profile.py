@@ -18,7 +18,7 @@ _MOST_DRAWN = 4
 
 @dataclasses.dataclass(frozen=True)
 class ProfileOptions:
-    """What the table holds."""
+    """Which column holds what, and what else is known of the profile."""
 
     profile_columns: Annotated[
         list[str] | None,
@@ -29,20 +29,20 @@ class ProfileOptions:
     error_column: Annotated[
         str | None, of_data("--error-column", "COLUMN", "Standard errors, or none.")
     ] = None
-    sites: Annotated[str | None, of_data("--sites", "rows|columns", "Which way the sites run.")] = (
-        None
-    )
+    sites: Annotated[
+        str | None, of_data("--sites", "rows|columns", "Whether the sites are rows or columns.")
+    ] = None
     gene_column: Annotated[
-        str | None, of_data("--gene-column", "COLUMN", "That which names the genes.")
+        str | None, of_data("--gene-column", "COLUMN", "The column that names the genes.")
     ] = None
     site_column: Annotated[
-        str | None, of_data("--site-column", "COLUMN", "That which numbers the sites.")
+        str | None, of_data("--site-column", "COLUMN", "The column that numbers the sites.")
     ] = None
     where: Annotated[
         list[str] | None, of_data("--where", "COLUMN=X", "Only the rows with this entry.")
     ] = None
     ignore: Annotated[
-        list[str] | None, of_data("--ignore-column", "COLUMN", "One that does not matter.")
+        list[str] | None, of_data("--ignore-column", "COLUMN", "A column that does not matter.")
     ] = None
     missing: Annotated[
         str | None, of_data("--missing", "zero|mask", "What a site without a row holds.")
@@ -52,7 +52,7 @@ class ProfileOptions:
         of_data("--mean-density", "C", "Particles per site. The table then holds counts."),
     ] = None
     mean_density_error: Annotated[
-        str | None, of_data("--mean-density-error", "X", "Its standard error.")
+        str | None, of_data("--mean-density-error", "X", "The standard error of that mean.")
     ] = None
     mask: Annotated[
         str | None, of_data("--mask", "0:9,50", "Sites to leave out, counted from 0.")
@@ -65,8 +65,7 @@ class ProfileOptions:
     def read(
         self, path: str | None, form: FileOptions, has_sequence: bool, genes: list[str] | None
     ) -> tuple[dict[str, Any], Any]:
-        """The data as arguments of `fit_profile`, and the labels."""
-
+        """The data as keyword arguments of `fit_profile`, and the table's labels, if any."""
         given: dict[str, Any] = {
             name: parsing.number(name.replace("_", " "), text)
             for name in ("mean_density", "mean_density_error")
@@ -113,7 +112,7 @@ def fit_profile(
         list[str] | None, option("--free", "NAMES", "What to fit. By default, what has no value.")
     ] = None,
     per_gene: Annotated[
-        list[str] | None, option("--per-gene", "NAMES", "What each gene has its own value of.")
+        list[str] | None, option("--per-gene", "NAMES", "Parameters to fit for each gene.")
     ] = None,
     bounds: Bounds = None,
     size: Size = None,
@@ -137,7 +136,7 @@ def fit_profile(
     chosen = model_options
     check_files([data, chosen.rates, chosen.sequence, chosen.codon_table], output, residuals, plot)
     sequence = chosen.sequence if profile_options.by == "codon" else None
-    # Beside other files, --gene may pick from those, and the profile need not name its gene.
+    # If other files are given, --gene may pick from those, and the profile need not name its gene.
     of_rates = chosen.rates or chosen.codon_table
     given, labels = profile_options.read(
         data, file_options, bool(sequence), None if of_rates or sequence else chosen.genes
@@ -158,7 +157,7 @@ def fit_profile(
             raise one_value(name)
         models = {gene: model.replace({name: rates}) for gene, rates in values.items()}
     unset = [k for k, v in model.parameters.items() if v is None and k not in ranges]
-    names = ",".join(free).split(",") if free else unset
+    names = [name.strip() for name in ",".join(free).split(",")] if free else unset
 
     from klsmft.studies.export import csv_text, provenance
     from klsmft.studies.fit.profile.unknowns import acts_in_bulk
@@ -192,7 +191,7 @@ def fit_profile(
 
 
 def _sites(text: str) -> list[int]:
-    """Numbers and ``FIRST:LAST`` ranges; a negative one counts from the far end.
+    """Read ``--mask``: numbers and ``FIRST:LAST`` ranges. A negative one counts from the far end.
 
     A list without ranges keeps its repeats, since it may be a 0 or a 1 for every site.
     """
@@ -212,7 +211,7 @@ def _sites(text: str) -> list[int]:
 
 
 def _codons(path: str, profiles: Any, wanted: list[str] | None) -> Any:
-    """Of each gene that has a profile. A final stop codon that has none is left out."""
+    """The codons of each gene that has a profile, without a final stop that the profile lacks."""
     from klsmft.studies.chains.sequences import STOPS
 
     genes = km.read_sequences(path, list(profiles) if isinstance(profiles, dict) else wanted)
@@ -234,7 +233,7 @@ def _draw(path: str, result: "km.ProfileFit") -> None:
 
     genes = list(result.model)[:_MOST_DRAWN] if isinstance(result.model, dict) else [None]
     by_site = any(site is not None for site in result.table()["site"])
-    # Rates that no site has for itself are drawn once, at the end; just one or two, not at all.
+    # Shared rates are drawn once, at the end; and not at all if one chain has only one or two.
     with_rates = genes if by_site else genes[-1:]
     with_rates = [] if len(result.estimates) < 3 and len(genes) == 1 else with_rates
     plots = result.plot, result.plot_rates

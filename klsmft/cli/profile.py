@@ -96,7 +96,7 @@ def profile(
     title = heading(grid, used) + f"\non {sites(size)}" * (not simulate)
     named = dynamics_of(model).names
     rows = [
-        [name, *map(cell, [x.flux, x.density, *map(x.frequency, named)]), *_change(x)]
+        [name, *map(cell, [x.flux, x.density, *map(x.frequency, named)]), *_closure_error_cells(x)]
         for name, x in states.items()
     ]
     changes = ["from n", "flux changes by", "profile by up to"]
@@ -115,8 +115,8 @@ def profile(
         draw(control_plot, km.plot_control, gradient, title=heading(grid))
 
 
-def _change(state: Any) -> list[str]:
-    """The estimate of a closure's error."""
+def _closure_error_cells(state: Any) -> list[str]:
+    """The cells of the closure's error: the other cluster, and the changes of flux and profile."""
     if (error := getattr(state, "closure_error", None)) is None:
         return [""] * 3
     return [str(error.n), *(f"{max(change.reshape(-1).tolist()):.2g}" for change in error[1:])]
@@ -125,7 +125,7 @@ def _change(state: Any) -> list[str]:
 def _print_roads(
     output: Output, lattice: "km.Lattice", states: dict[str, Any], gradient: Any
 ) -> None:
-    """The flux on each road, and its share of the control; of many, those that have most."""
+    """Print each road's flux and share of the control; of many roads, those with most control."""
     import numpy as np
 
     shares = np.asarray(gradient.road_control) if gradient else np.zeros(len(lattice.edges))
@@ -143,8 +143,11 @@ def _print_roads(
 def _columns(
     states: dict[str, Any], lattice: "km.Lattice", species: int, gradient: Any
 ) -> dict[str, Any]:
-    """On a chain the flux stands with the site before its bond, and on a network each bond has the
-    densities at both its ends."""
+    """The columns of the files, with a row for each site, or for each bond of a network.
+
+    On a chain, a bond's flux is in the row of the site before it. On a network, each bond's row has
+    the densities at both its ends.
+    """
     import numpy as np
 
     from klsmft.studies.export import with_errors

@@ -21,39 +21,54 @@ from klsmft.studies.export import provenance
 from klsmft.studies.sweep.grid import axis_of
 
 _TIE, _SAME = 1e-12, 1e-8
-"""Fluxes this close are equal, and so are densities."""
+"""Two fluxes are equal within `_TIE` of the largest, and two densities within `_SAME`."""
 
 
 @shows_progress("finding the phases")
 def phase_diagram(model: Model, n: ClusterSpec, left: Any = None, right: Any = None) -> xr.Dataset:
-    """The ``flux``, bulk ``density`` and ``phase`` for each pair of the reservoirs' densities.
+    """The phases of a long chain between two reservoirs, by the extremal-current principle.
+
+    With F(c) from the uniform n-cluster theory, the chain's flux is the maximum of F between the
+    reservoirs' densities if left > right, and the minimum otherwise. The bulk has the density at
+    which that is reached. Boundary layers and the finite length are neglected.
 
     A phase is set by the reservoir upstream (``low density``) or downstream (``high density``), or
-    by the bulk (``maximal current``, ``minimal current``). Several of a kind are numbered by their
-    density. Where two tie, they coexist: the less dense is given, and the other's density as
-    ``coexisting_density``, which is NaN elsewhere.
+    by the bulk (``maximal current``, ``minimal current``). Several of a kind are numbered in the
+    order of their density.
 
     Args:
-        left, right: a density or a list of them; by default 101 from empty to full.
+        model: a uniform chain that conserves one kind of particle, with one value for each
+            parameter.
+        n: the cluster, as for `solve`.
+        left, right: the density of each reservoir, or a list of densities; by default 101 from
+            empty to full.
 
-    >>> from klsmft import TASEP
-    >>> print(phase_diagram(TASEP(q=1), 1, left=[0.2, 0.9], right=0.3).phase.values)
-    ['low density' 'maximal current']
+    Returns:
+        An `xarray.Dataset` of the ``flux``, the bulk ``density`` and the ``phase``, along ``left``
+        and ``right``. Where two phases coexist, the less dense is given, and the other's density is
+        ``coexisting_density``, which is NaN elsewhere.
+
+    Raises:
+        InputError: if the model is not of that kind, or its flux has no extremum.
+
+    Example:
+        >>> from klsmft import TASEP
+        >>> print(phase_diagram(TASEP(q=1), 1, left=[0.2, 0.9], right=0.3).phase.values)
+        ['low density' 'maximal current']
     """
     require_conserving(model, "phase_diagram")
     every = np.linspace(0, 1 / model.width, 101)
-    axes = {
-        name: axis_of(name, every if c is None else c)
-        for name, c in (("left", left), ("right", right))
-    }
-    require_memory(
-        400.0 * axes["left"].size * axes["right"].size, "this diagram", "take fewer densities"
-    )
+    given = {"left": left, "right": right}
+    axes = {name: axis_of(name, every if c is None else c) for name, c in given.items()}
+    points = axes["left"].size * axes["right"].size
+    require_memory(400.0 * points, "this diagram", "take fewer densities")
     extrema = flux_extrema(model, n)
     if not extrema:
         raise InputError(
             f"{model!r} has no flux that rises and falls with density, and so no phases"
         )
+
+    # The candidates for the bulk are the two reservoirs' densities, and the extrema between them.
     first, last = np.ix_(*map(np.ravel, axes.values()))
     ends = [np.asarray(solve(model, n, c).flux) for c in (first, last)]
     density = np.stack(np.broadcast_arrays(first, last, *(e.density for e in extrema)), axis=-1)
@@ -78,6 +93,7 @@ def phase_diagram(model: Model, n: ClusterSpec, left: Any = None, right: Any = N
 
 
 def _names(extrema: int) -> np.ndarray:
+    """The names of the phases from empty to full, for a flux with this many extrema."""
     cycle = ["low density", "maximal current", "high density", "minimal current"]
     kinds = [cycle[k % 4] for k in range(2 * extrema + 1)]
     return np.array(

@@ -11,21 +11,23 @@ from klsmft.studies.tables.arranging import NO_ROW, Missing, arranged
 from klsmft.studies.tables.errors import Column, absolute_errors
 from klsmft.studies.tables.layout import listing_of
 from klsmft.studies.tables.lists import Listing
+from klsmft.studies.tables.messages import named_lines
 from klsmft.studies.tables.reshaping import genes_by_line
 from klsmft.studies.tables.roles import Choices, Roles, Wanted, selected
-from klsmft.studies.tables.rows import named_lines
 from klsmft.studies.tables.source import read_source
 
 
 class Profiles(NamedTuple):
-    """What `read_profiles` found. With a column of genes, the data are dicts by their names."""
+    """What `read_profiles` found. With a column of genes, the data are dicts by their names.
+
+    ``error``, ``labels`` and ``mean_density`` are None if the table has no such column.
+    """
 
     values: Any
     """``[replicate, site]``, with NaN for an empty cell, an NA or a spreadsheet's error."""
     error: Any
     labels: Any
     mean_density: Any
-    """These three are None if there is no such column."""
     description: str
     """What was read, and what each column was taken for."""
 
@@ -48,21 +50,45 @@ def read_profiles(
     ignore: Wanted | Sequence[Wanted] = (),
     missing: Missing = None,
 ) -> Profiles:
-    """Read densities or counts, from a table with a row for each site, replicate or gene; or from
-    a bedGraph. Columns are given by their heading, or their number from 1.
+    r"""Read measured densities or counts, for `fit_profile`.
+
+    The file is a table with a row for each site, for each replicate or for each gene, or a
+    bedGraph. A column is given by its heading, or by its number from 1. What is not given is worked
+    out from the file.
 
     Args:
-        columns: those of the replicates, or ``"all"``.
-        error: the column of standard errors, or ``"none"``.
-        labels: a column of text, such as the codons.
-        sites: whether they are the rows or the columns, where the table's shape leaves that open.
-            With ``"columns"`` and a ``gene_column``, each line is a gene.
+        path: a text file or a workbook, which may be packed by gzip.
+        columns: the column of the profile, a list of those of the replicates, or ``"all"``.
+        error: the column of standard errors, or ``"none"`` to leave it out.
+        labels: a column with a label for each site, such as its codon.
+        sites: ``"rows"`` or ``"columns"``, whichever are the sites, if the table's shape leaves
+            that open. With ``"columns"`` and a ``gene_column``, each line is a gene.
         delimiter, decimal, encoding, sheet: as for `read_table`.
-        genes: the names of those to read; by default all.
-        gene_column, site_column: those that name the genes and number the sites, if that is open.
+        genes: the names of the genes to read; by default all.
+        gene_column: the column that names the genes.
+        site_column: the column that numbers the sites.
         where: read only the rows with these entries, as in ``{"condition": "WT"}``.
         ignore: columns that mean nothing to the profile, though they look as if they might.
-        missing: ``"zero"`` or ``"mask"``, for the sites that have no row.
+        missing: ``"zero"`` or ``"mask"``, for the sites that have no row. By default they are
+            refused, except between a bedGraph's intervals, where they are 0 with a warning.
+
+    Returns:
+        A named tuple. Its ``values`` and ``error`` are arrays ``[replicate, site]``, with NaN for a
+        cell without a value. ``labels`` is a list, and ``mean_density`` a number. All but
+        ``values`` are None without such a column, and all four are dicts by name if a column names
+        the genes. ``description`` says what each column was taken for.
+
+    Raises:
+        InputError: if the file can be read in more than one way, or a cell cannot be read. The
+            message names the line, or the argument that settles it.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "reads.csv")
+        ...     _ = path.write_text("site,reads\n1,12\n2,NA\n3,7\n")
+        ...     print(read_profiles(path).values)
+        [[12. nan  7.]]
     """
     if sites not in (None, "rows", "columns"):
         raise unknown_name("place of the sites", sites, ["rows", "columns"])
@@ -109,7 +135,7 @@ def read_profiles(
 
 
 def _with_row_of(values: np.ndarray, filling: float) -> np.ndarray:
-    """As the last, for `NO_ROW`."""
+    """Append a row of ``filling``, which the index `NO_ROW` (-1) then picks."""
     return np.pad(values, [(0, 1), (0, 0)], constant_values=filling)
 
 
@@ -119,6 +145,7 @@ def _stacked(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _one_value(means: np.ndarray, rows: np.ndarray) -> float:
+    """The one mean density that a gene's rows state."""
     own = means[rows[rows != NO_ROW]]
     if len(given := np.unique(own[~np.isnan(own)])) != 1:
         raise InputError(f"each gene needs one mean density, but one has {len(given)}")

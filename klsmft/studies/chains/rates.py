@@ -14,6 +14,7 @@ from klsmft.studies.tables.arranging import arranged
 from klsmft.studies.tables.columns import words_of
 from klsmft.studies.tables.layout import listing_of
 from klsmft.studies.tables.lists import Listing
+from klsmft.studies.tables.messages import listed_genes
 from klsmft.studies.tables.missing import is_gap
 from klsmft.studies.tables.reshaping import codon_listing, genes_by_line
 from klsmft.studies.tables.roles import CODON, Choices, Roles, Wanted, holds_times, option, selected
@@ -35,17 +36,68 @@ def read_rates(
     where: Mapping[Wanted, Any] | None = None,
     ignore: Wanted | Sequence[Wanted] = (),
 ) -> PerSite:
-    """One value for each row of a table, or for each number of a single line.
+    r"""Read a rate for each site, from the rows of a table or from a single line of numbers.
 
     Args:
-        column: its heading, or its number from 1. By default the one called rate, or else the only
-            one of numbers that does not count the rows.
-        decimal: ``"."`` or ``","``, where the file leaves that open.
-        sheet: of a workbook, by its name or its number from 1.
-        kind: ``"times"`` gives 1 / value, and ``"rates"`` the values as they stand. It is asked
-            for if the heading speaks of a time.
-        gene: the one to read, if the table has several.
+        path: a text file or a workbook, which may be packed by gzip.
+        column: the column of rates, by its heading or its number from 1. By default the one called
+            rate, or else the only column of numbers that does not count the rows.
+        decimal: ``"."`` or ``","``, if the file leaves the decimal mark open.
+        sheet: the sheet of a workbook, by its name or its number from 1.
+        kind: ``"times"`` gives 1 / value, and ``"rates"`` the values as they stand. It must be
+            given if the heading speaks of a time; if that ``column`` was named, it is taken as it
+            stands, with a warning.
+        gene: the name of the gene to read, if the table has several.
         gene_column, site_column, where, ignore: as for `read_profiles`.
+
+    Returns:
+        A `PerSite`, to give to a model as the value of a parameter.
+
+    Raises:
+        InputError: if a rate is missing or infinite, or the file can be read in more than one way.
+            The message names the line, or the argument that settles it.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "times.csv")
+        ...     _ = path.write_text("site,dwell time\n1,0.5\n2,4\n3,1\n")
+        ...     print(np.asarray(read_rates(path, kind="times")))
+        [2.   0.25 1.  ]
+    """
+    found = rates_by_gene(
+        path,
+        column,
+        decimal=decimal,
+        sheet=sheet,
+        kind=kind,
+        genes=gene,
+        gene_column=gene_column,
+        site_column=site_column,
+        where=where,
+        ignore=ignore,
+    )
+    if len(found) > 1:
+        raise InputError(f"gene must be the name of one gene, got {gene!r:.60}")
+    return next(iter(found.values()))
+
+
+def rates_by_gene(
+    path: PathLike,
+    column: Wanted | None = None,
+    *,
+    decimal: str | None = None,
+    sheet: Wanted | None = None,
+    kind: Kind = None,
+    genes: str | Sequence[str] | None = None,
+    gene_column: Wanted | None = None,
+    site_column: Wanted | None = None,
+    where: Mapping[Wanted, Any] | None = None,
+    ignore: Wanted | Sequence[Wanted] = (),
+) -> dict[str | None, PerSite]:
+    """`read_rates` for each of the named ``genes``, from a single reading of the file.
+
+    If none is named, the table must hold just one gene, and its key is None.
     """
     with naming(path):
         source = read_source(path, None, decimal, None, sheet)
@@ -55,22 +107,23 @@ def read_rates(
         )
         roles = Roles(listing := selected(listing, chosen.where), chosen)
         listing = listing.without_spacers(roles["sites"], roles["genes"] + roles["replicates"])
-        genes = arranged(listing, roles, path, gene, None)
-        if len(genes) > 1:
-            names = ", ".join(f"{name:.40}" for name in list(genes)[:5]) + ", ..." * (
-                len(genes) > 5
-            )
+        rows_by_gene = arranged(listing, roles, path, genes, None)
+        if genes is None and len(rows_by_gene) > 1:
             raise InputError(
-                f"it holds {len(genes):,} genes ({names}): choose one (--gene, or gene=)"
+                f"it holds {len(rows_by_gene):,} genes ({listed_genes(rows_by_gene)}): "
+                "choose one (--gene, or gene=)"
             )
-        ((rows, *others),) = genes.values()
-        if others:
-            raise InputError(f"it holds several replicates: take one ({option(listing, 'where')})")
-        listing = listing._replace(rows=[listing.rows[k] for k in rows])
-        rates, taken = _rates(source, listing, roles, kind, column is not None, path)
-    listing.warn(path)
-    report_reading(path, f"{len(rates):,} sites{taken}: {listing.described(roles)}")
-    return PerSite(rates)
+        found = {}
+        for name, (rows, *replicates) in rows_by_gene.items():
+            if replicates:
+                remedy = option(listing, "where")
+                raise InputError(f"it holds several replicates: take one ({remedy})")
+            own = listing._replace(rows=[listing.rows[k] for k in rows])
+            rates, inverted = _rates(source, own, roles, kind, column is not None, path)
+            own.warn(path)
+            report_reading(path, f"{len(rates):,} sites{inverted}: {own.described(roles)}")
+            found[None if genes is None else name] = PerSite(rates)
+    return found
 
 
 def read_genes(
@@ -84,15 +137,36 @@ def read_genes(
     genes: str | Sequence[str] | None = None,
     where: Mapping[Wanted, Any] | None = None,
 ) -> dict[str, PerSite]:
-    """The rate of each codon of each gene, by its name in a FASTA file.
+    r"""Read genes and a table of codon rates, and give each site of each gene its codon's rate.
 
-    A plain sequence is named after its file. A final stop codon that has no rate is left out.
+    A final stop codon that has no rate is left out. A gene with any other codon that has none is
+    treated as a faulty record is by `read_sequences`.
 
     Args:
-        codon_table: in DNA or RNA letters. It has a row for each codon, or blocks of those side by
-            side, or the codons as its headings.
-        column, decimal, sheet, kind, where: as for `read_rates`.
-        genes: as for `read_sequences`. A gene with a codon that has no rate counts as unsound.
+        sequences: a FASTA file, or one plain sequence, as for `read_sequences`.
+        codon_table: a table of rates, in DNA or RNA letters. It has a row for each codon, or blocks
+            of such rows side by side, or the codons as its headings.
+        column, decimal, sheet, kind, where: as for `read_rates`. They apply to the codon table.
+        genes: the names of the genes to read; by default all.
+
+    Returns:
+        A dict with a `PerSite` for each gene, by its name.
+
+    Raises:
+        InputError: if the table cannot be read as rates of codons, or a gene that was asked for is
+            faulty, or all are.
+
+    Warns:
+        PhysicsWarning: if a gene has a codon with the rate 0, which blocks it.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fasta, table = pathlib.Path(folder, "a.fasta"), pathlib.Path(folder, "codons.csv")
+        ...     _ = fasta.write_text(">luc\nATGGCTGCTTAA\n")
+        ...     _ = table.write_text("codon,rate\nATG,2.5\nGCT,4\n")
+        ...     print(np.asarray(read_genes(fasta, table)["luc"]))
+        [2.5 4.  4. ]
     """
     with naming(codon_table):
         source = read_source(codon_table, None, decimal, None, sheet)
@@ -125,6 +199,7 @@ def read_genes(
 def _codon_rates(
     source: Source, listing: Listing, column: Wanted | None, kind: Kind, path: PathLike
 ) -> dict[str, float]:
+    """The rate of each codon, in DNA letters. A stop codon may lack one."""
     places = range(len(listing.headings))
     coded = [k for k in places if any(map(CODON.fullmatch, listing.cells(k)[:3]))]
     found = [k for k in coded if listing.headings[k].casefold() in ("codon", "codons")] or coded
@@ -138,7 +213,7 @@ def _codon_rates(
     pairs = zip(listing.rows, codons, strict=True)
     rows = [row for row, x in pairs if not (x in STOPS and is_gap(row.cells[value]))]
     listing, table = listing._replace(rows=rows), dict[str, float]()
-    rates, taken = _rates(source, listing, roles, kind, column is not None, path)
+    rates, inverted = _rates(source, listing, roles, kind, column is not None, path)
     for row, rate in zip(rows, rates.tolist(), strict=True):
         if not CODON.fullmatch(codon := as_dna(row.cells[found[0]])):
             raise InputError(f"{listing.place} {row.line}: {row.cells[found[0]]!r:.40} is no codon")
@@ -149,14 +224,18 @@ def _codon_rates(
                 f"({option(listing, 'where')})"
             )
     listing.warn(path)
-    report_reading(path, f"{len(table)} codons{taken}: {listing.described(roles)}")
+    report_reading(path, f"{len(table)} codons{inverted}: {listing.described(roles)}")
     return table
 
 
 def _rates(
     source: Source, listing: Listing, roles: Roles, kind: Kind, chosen: bool, path: PathLike
 ) -> tuple[np.ndarray, str]:
-    """And words for how they were taken. Times are never taken for rates without a word."""
+    """The rates in the column of values, and a phrase for the report if they are 1 / time.
+
+    A column that seems to hold times is refused unless ``kind`` is given, or only warned of if the
+    user has ``chosen`` it.
+    """
     if kind not in (None, "rates", "times"):
         raise unknown_name("kind", kind, ["rates", "times"])
     (place,) = roles["values"]
@@ -176,7 +255,7 @@ def _rates(
 
 
 def _titled_as_times(titles: list[str], heading: str) -> bool:
-    """Whether a title or a row of units says so, and the heading does not say otherwise."""
+    """Whether a title or a row of units speaks of times, and the heading does not name a rate."""
     if {"rate", "rates", "k", "q"}.intersection(words_of(heading)) or "/" in heading:
         return False
     said = (

@@ -34,28 +34,43 @@ from klsmft.models.values import array_module
 from klsmft.solvers.logspace import NEVER, flushed
 
 _MOST_PATTERNS = 100_000
-"""Of the sites next to an end. Any more would certainly give more end rules than a model takes."""
+"""The most patterns of the sites at an end. More would certainly exceed `MAX_RULES` end rules."""
 
 EndRules = dict[tuple[str, tuple[int, ...]], list[tuple[int, str, Word]]]
-"""By its text and displacement, each way for an end rule to come about: the place of the rate, the
-pattern that it needs outside, and the states inside. Both are read from left to right."""
+"""For each end rule, by its text and displacement, the bulk moves that add up to it.
+
+Each move is the index of its rate, the pattern that it needs outside the chain, and the states
+inside. Both of the latter are read from left to right.
+"""
 
 
 def with_reservoirs(model: Model, left: Any, right: Any, n: int | None = None) -> Model:
-    """The open chain between reservoirs of these densities, as a plain `Model` with end rules.
+    """Open a uniform chain at both ends, to reservoirs of given densities.
 
-    Their rates are parameters such as ``left_1``, which hold for the model's present values: after
-    a change of those, call this again.
+    A rule that sticks out over an end becomes an end rule with the rate Σ rate × P(outside, given
+    inside), summed over the states of the sites outside. P is that of the uniform n-cluster theory
+    at the reservoir's density, so longer correlations are neglected.
 
     Args:
-        left, right: each as the ``density`` of `solve`; arrays broadcast.
-        n: the cluster that describes a reservoir; by default 2, or the particles' width. Each
-            pattern of the n - 1 sites at an end has end rules of its own, so n is at most about 10.
+        model: a uniform chain that conserves its particles, under random-sequential update.
+        left, right: the density of each reservoir, as the ``density`` of `solve`. Arrays broadcast.
+        n: the cluster that describes a reservoir; by default 2, or the particles' width if that is
+            more. Each pattern of the n - 1 sites at an end has end rules of its own, so n is at
+            most about 10.
 
-    >>> from klsmft import TASEP
-    >>> chain = with_reservoirs(TASEP(q=1), left=0.2, right=0.4)
-    >>> print(f"{solve(chain, 2, size=50).flux:.6f}")
-    0.160000
+    Returns:
+        A plain `Model` with end rules, whose rates are parameters such as ``left_1``. They hold for
+        the model's present values, so call this again after changing those.
+
+    Raises:
+        InputError: if the model is not of that kind.
+        TooLargeError: if n or the width would need more rules than a model may have.
+
+    Example:
+        >>> from klsmft import TASEP
+        >>> chain = with_reservoirs(TASEP(q=1), left=0.2, right=0.4)
+        >>> print(f"{solve(chain, 2, size=50).flux:.6f}")
+        0.160000
     """
     dynamics = require_conserving(model, "with_reservoirs")
     if model.update == "parallel":
@@ -65,7 +80,7 @@ def with_reservoirs(model: Model, left: Any, right: Any, n: int | None = None) -
     end_rules = {side: _end_rules(dynamics, n, side == "left") for side in ("left", "right")}
     values, rules = dict(model.parameters), {}
     for rule, (text, spec) in zip(dynamics.rules, plain_rules.items(), strict=True):
-        if rule.rate != 0:  # with its margin spelled out, it no longer acts where that sticks out
+        if rule.rate != 0:  # with its margin spelled out, it cannot act where that sticks out
             rules[_text(*_spelled(rule)) if rule.margin else text] = spec
     if (count := len(rules) + sum(map(len, end_rules.values()))) > MAX_RULES:
         raise TooLargeError(
@@ -122,7 +137,7 @@ class _Reservoir:
         return self._rates[..., rate] * flushed(total, self._zero)
 
     def _conditional(self, known: Word) -> Any:
-        """``[..., state]``: P(the next site outwards | the known ones, of which it is nearest)."""
+        """``[..., state]``: P(the next site outwards | the ``known`` sites, listed inwards)."""
         xp, matching = self._xp, (self._letters[:, 1 : 1 + len(known)] == known).all(1)
         logs = xp.where(matching, self._logs, NEVER)
         peak = logs.max(-1, keepdims=True)
@@ -134,10 +149,10 @@ class _Reservoir:
 
 
 def _log_table(solution: Solution) -> tuple[Any, Any, bool]:
-    """Of a uniform state; and the size below which a probability stands for 0.
+    """The log probabilities of a uniform state, and the size below which a probability means 0.
 
-    Last comes whether the ratios of such probabilities still mean anything. At a root that was
-    found in logarithms they are those of the limit.
+    The third result says whether ratios of such vanishing probabilities still mean anything. They
+    do at a root that was found in logarithms, where they are those of the limit.
     """
     xp, problem = array_module(solution), solution.problem
     if isinstance(problem, DenseProblem):
@@ -147,7 +162,7 @@ def _log_table(solution: Solution) -> tuple[Any, Any, bool]:
 
 
 def _end_rules(dynamics: Dynamics, n: int, left: bool) -> EndRules:
-    """They are listed before anything is solved, so that too many are refused at once."""
+    """The rules at one end. Listing them needs no solve, so too many are refused at once."""
     inside = max(dynamics.reach[0], n) - 1
     found: EndRules = defaultdict(list)
     if inside > MAX_WIDTH or count_words(inside, dynamics.states, dynamics.width) > _MOST_PATTERNS:

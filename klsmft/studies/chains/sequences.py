@@ -9,6 +9,7 @@ from typing import Any
 from klsmft.errors import InputError, PhysicsWarning, naming, warn
 from klsmft.files import PathLike, Text, read_text, report_reading, stem_of
 from klsmft.studies.tables.arranging import chosen_genes
+from klsmft.studies.tables.messages import listed_genes
 from klsmft.studies.tables.missing import ERROR_VALUE
 from klsmft.studies.tables.source import MAX_BYTES
 
@@ -18,6 +19,8 @@ _STARTS = ("ATG", "GTG", "TTG", "CTG")
 
 @dataclass
 class _Record:
+    """One gene of the file. ``fault`` says why it cannot be used; a ``plain`` one has no title."""
+
     title: str
     lines: list[str] = field(default_factory=list)
     fault: str = ""
@@ -27,11 +30,34 @@ class _Record:
 def read_sequences(
     path: PathLike, genes: str | Sequence[str] | None = None
 ) -> dict[str, list[str]]:
-    """The codons of each gene, or of those that are named.
+    r"""Read the codons of genes, from a FASTA file or from one plain sequence.
 
-    A gene's name is the first word of its title, or the whole title if another has that word too.
-    Spaces, and the numbers that start a line, are no part of a sequence. A record that is not whole
-    codons is left out with a warning, unless it was asked for, or no other is sound.
+    A gene's name is the first word of its title, or the whole title if another gene has that word
+    too. A plain sequence is named after its file. Spaces, and the numbers that start a line, are no
+    part of a sequence. A faulty record, such as one that is not whole codons, is left out with a
+    warning.
+
+    Args:
+        path: a text file, which may be packed by gzip.
+        genes: the names of the genes to read; by default all.
+
+    Returns:
+        A dict with the list of codons of each gene, by its name. They are in capital DNA letters.
+
+    Raises:
+        InputError: if a gene that was asked for is missing or faulty, or all are faulty.
+
+    Warns:
+        PhysicsWarning: if a gene has no start codon, or a stop codon inside. All of it is taken as
+            coding even so.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "genes.fasta")
+        ...     _ = path.write_text(">luc a reporter\naug gcu uaa\n")
+        ...     print(read_sequences(path))
+        {'luc': ['ATG', 'GCT', 'TAA']}
     """
     return sound_genes(path, genes, lambda _: "")
 
@@ -39,7 +65,7 @@ def read_sequences(
 def sound_genes(
     path: PathLike, wanted: Any, fault_of: Callable[[list[str]], str]
 ) -> dict[str, list[str]]:
-    """``fault_of`` says what else is wrong with some codons, if anything."""
+    """`read_sequences`, with a further check: ``fault_of(codons)`` gives a fault, or no text."""
     with naming(path):
         text = read_text(path, MAX_BYTES)
         records = _named(_records(text, stem_of(path)))
@@ -57,7 +83,7 @@ def sound_genes(
             raise InputError(next(iter(faults.values())))
     text.warn_if_garbled(genes)
     count = sum(map(len, genes.values()))
-    some = ", ".join(f"{name:.40}" for name in list(genes)[:3]) + ", ..." * (len(genes) > 3)
+    some = listed_genes(genes, 3)
     report_reading(path, f"{len(genes):,} gene{'s' * (len(genes) > 1)} ({some}), {count:,} codons")
     if faults:
         warn(f"{path}: left out {len(faults):,} of {len(records):,} genes. {_first(faults)}")
@@ -93,6 +119,8 @@ def _records(text: Text, stem: str) -> list[_Record]:
 
 
 def _named(records: list[_Record]) -> dict[str, _Record]:
+    """The records by their genes' names. A record that is repeated exactly counts once."""
+
     def word(record: _Record) -> str:
         return record.title if record.plain else record.title.split()[0]
 
@@ -105,7 +133,7 @@ def _named(records: list[_Record]) -> dict[str, _Record]:
 
 
 def _doubt(name: str, codons: list[str], record: _Record) -> str:
-    """Why it may hold more than one coding sequence."""
+    """Why a record may not be exactly one coding sequence; empty if there is no reason to doubt."""
     inside = next((k for k, codon in enumerate(codons[:-1], 1) if codon in STOPS), 0)
     found = ["no start codon"] * (codons[0] not in _STARTS)
     found += [f"a stop inside, at codon {inside}"] * bool(inside)
@@ -115,5 +143,6 @@ def _doubt(name: str, codons: list[str], record: _Record) -> str:
 
 
 def _first(faults: dict[str, str]) -> str:
+    """The first three faults, and how many more there are."""
     more = f"; and {len(faults) - 3:,} more" * (len(faults) > 3)
     return "; ".join(list(faults.values())[:3]) + more

@@ -19,7 +19,7 @@ NO_ROW = -1
 
 
 def chosen_genes(names: Sequence[Any], wanted: Any) -> list[Any]:
-    """Those of the names that are wanted, in that order; by default all."""
+    """The ``wanted`` genes among ``names``, in the order asked for; by default all of them."""
     if wanted is None:
         return list(names)
     asked = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else list(wanted)
@@ -35,7 +35,7 @@ def chosen_genes(names: Sequence[Any], wanted: Any) -> list[Any]:
 def arranged(
     listing: Listing, roles: Roles, path: PathLike, genes: Any, missing: Missing
 ) -> dict[Any, np.ndarray]:
-    """For each gene ``[replicate, site]``: the number of its row, or `NO_ROW`.
+    """For each gene, an array ``[replicate, site]`` of indices into the rows, or `NO_ROW`.
 
     Without a column of genes, the one key is None.
     """
@@ -88,7 +88,10 @@ def _join_if_one(
     others: list[str],
     path: Any,
 ) -> None:
-    """Names that differ only in their case are one gene, unless they have the same sites."""
+    """Merge genes whose names differ only in case, unless that would list a site twice.
+
+    Without a column of sites they stay apart. Either way there is a warning.
+    """
     every = [(run, k) for name in (first, *others) for run, own in rows[name].items() for k in own]
     places = {(run, k if site is None else listing.rows[k].cells[site]) for run, k in every}
     listed = " and ".join(f"{name!r:.40}" for name in (first, *others))
@@ -106,25 +109,18 @@ def _by_site(
 ) -> list[Any]:
     """Each replicate's rows in the order of their sites."""
     (site,), end = roles["sites"], roles.one("ends")
-    if (
-        is_row_number(bare_name(listing.headings[site]))
-        and end is None
-        and not roles.site_is_chosen
-    ):
+    may_be_an_index = is_row_number(bare_name(listing.headings[site])) and not roles.site_is_chosen
+    if may_be_an_index and end is None:
         for block in blocks:
-            _require_steps(
-                listing,
-                site,
-                block,
-                _numbers(listing, site, block),
-                "the rows must be the sites in order",
-            )
+            numbers = _numbers(listing, site, block)
+            _require_steps(listing, site, block, numbers, "the rows must be the sites in order")
         return blocks
     starts = [_numbers(listing, site, block) for block in blocks]
     ends = [x + 1 for x in starts] if end is None else [_numbers(listing, end, x) for x in blocks]
     first, last = min(map(min, starts)), max(map(max, ends))
     if end is not None:
-        first = _first_of_intervals(listing, blocks, starts, ends)
+        _require_bedgraph_intervals(listing, blocks, starts, ends)
+        first = 0
     found = np.full((len(blocks), check_chain_length(int(last - first))), NO_ROW)
     for own, block, begins, stops in zip(found, blocks, starts, ends, strict=True):
         for number, a, b in zip(block, begins - first, stops - first, strict=True):
@@ -140,7 +136,7 @@ def _by_site(
         if (end is None and not missing) or listing.what == "rate":
             remedy = "every site needs its rate"
             if listing.what != "rate":
-                remedy = "say what those between hold (--missing zero or mask, or missing=)"
+                remedy = "say what the sites between hold (--missing zero or mask, or missing=)"
             order = np.argsort(begins)
             in_order = np.take(block, order).tolist()
             _require_steps(listing, site, in_order, begins[order], remedy, stops[order])
@@ -153,10 +149,10 @@ def _by_site(
     return list(found)
 
 
-def _first_of_intervals(
+def _require_bedgraph_intervals(
     listing: Listing, blocks: list[list[int]], starts: list[np.ndarray], ends: list[np.ndarray]
-) -> int:
-    """0, if they are those of a bedGraph: from the start up to, but without, the end."""
+) -> None:
+    """Refuse intervals that do not count from 0 and leave out their end, as a bedGraph's do."""
     for block, a, b in zip(blocks, starts, ends, strict=True):
         closed = (a[1:] == b[:-1] + 1).all() and len(a) > 2 and a[0] == 1
         if closed or (a >= b).any() or a.min() < 0:
@@ -165,10 +161,10 @@ def _first_of_intervals(
                 "from 0 and leave out their end, as a bedGraph's do. If each row is one site, "
                 f"leave out both columns ({option(listing, 'ignore-column')})"
             )
-    return 0
 
 
 def _numbers(listing: Listing, column: int, block: list[int]) -> np.ndarray:
+    """The whole numbers that a column holds in these rows."""
     found = np.array([whole_number_in(listing.rows[k].cells[column]) for k in block])
     for k in np.flatnonzero(~(abs(found) < 1e15))[:1]:
         row = listing.rows[block[k]]
@@ -186,6 +182,7 @@ def _require_steps(
     remedy: str,
     ends: Any = None,
 ) -> None:
+    """Refuse a row whose site does not follow the last one, or start where that interval ends."""
     for k in np.flatnonzero(numbers[1:] != (numbers + 1 if ends is None else ends)[:-1])[:1]:
         earlier, row = listing.rows[block[k]], listing.rows[block[k + 1]]
         raise InputError(
@@ -198,7 +195,7 @@ def _require_steps(
 def _warn_if_continued(
     listing: Listing, site: int, genes: dict[Any, np.ndarray], path: Any
 ) -> None:
-    """A gene that starts where the last one ended may be that one, with its name misspelt."""
+    """Warn if a gene's sites go on from those of the last: its name may be that one, misspelt."""
     for (name, rows), (later, more) in itertools.pairwise(genes.items()):
         last, first = (
             whole_number_in(listing.rows[k].cells[site]) for k in (rows.max(), more.min())

@@ -26,10 +26,12 @@ _OPTIONS = {"label": "--by", "ignored": "--ignore-column", "condition": "--where
 _IN_A_PAIR = {"flux": {"j", "q"}}  # in a wider table, these are more likely to be parameters
 _PLAIN = {"mean", "average", "avg", "measured", "observed", "traffic", "particle", "vehicle"}
 _CONSTANTS = re.compile(r"\b(?:jam|crit(?:ical)?|m(?:ax|in)(?:imum|imal)?|free|limit|capacity)\b")
+"""Words that make a heading, such as "jam density", that of a constant and not of a measurement."""
 ERROR = (
     r"(?:(?:rel(?:ative)?|percent(?:age)?|pct) )?"
     r"(?:(?:std? ?|standard )?(?:error|err|uncertainty)|sem)(?: percent| pct| rel)?"
 )
+"""The pattern of a `bare_name` that means a standard error."""
 _UNIT = re.compile(r"\(.*?\)|\[.*?\]|\{.*?\}|\s(?:in|/)\s.*|[,/].*", re.IGNORECASE)
 
 
@@ -65,7 +67,7 @@ def matching_columns(headings: Sequence[str], role: str, wanted: str | int | Non
 
 
 def find_column(headings: Sequence[str], role: str, wanted: str | int | None) -> int:
-    """The one column for a role, counted from 0."""
+    """The index of the one column for a role. If there is none or several, the user is asked."""
     found = matching_columns(headings, role, wanted)
     if len(found) == 1:
         return found[0]
@@ -86,7 +88,7 @@ def find_column(headings: Sequence[str], role: str, wanted: str | int | None) ->
 
 
 def quantities_in(text: str) -> list[str]:
-    """The roles that a title mentions, in order."""
+    """The quantities (density, flux, speed, rate) that a text mentions, in their order there."""
     words = _WORDS | {"density": _WORDS["density"] | {"occupancy"}}
     return [
         role for word in words_of(text, 500) for role in (*_RIVALS, "rate") if word in words[role]
@@ -99,7 +101,7 @@ def bare_name(heading: str) -> str:
 
 
 def words_of(text: str, most: int = 200) -> list[str]:
-    """In lower case, from the first so many characters."""
+    """The words in the first ``most`` characters, in lower case. camelCase is split too."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", text[:most]))
     return re.findall(r"[^\W_]+", spaced.casefold())
 
@@ -110,4 +112,5 @@ def is_error(name: str) -> bool:
 
 
 def _mentions(name: str, words: set[str]) -> bool:
+    """Whether a `bare_name` has one of the words, and is not that of an error or a constant."""
     return not (is_error(name) or _CONSTANTS.search(name) or words.isdisjoint(name.split()))

@@ -12,17 +12,18 @@ from klsmft.studies.tables.headings import is_unit
 from klsmft.studies.tables.rows import Row
 from klsmft.studies.tables.source import Source
 
-# It starts as a comment does, but may be a cell: #####, an unknown #ERROR, or #0.25.
+# A line that starts as a comment does, but may be a cell: #####, an unknown #ERROR, or #0.25.
 _LIKE_A_CELL = re.compile(r"\s*(?:#{3,}|#[^\sa-z,;|]*[^\Wa-z_][^\sa-z,;|]*)(?:$|[,;|\t]| +[-\d#])")
 
 
 def sort_rows(
     every: list[Row], start: int, source: Source, delimiter: str, across: bool = False
 ) -> tuple[list[Row], list[Row]]:
-    """The sites, and the rows that are left out though they might be sites.
+    """Split the rows into the sites, and those that are left out though they might be sites.
 
     ``every[start]`` is the first site that is not empty. Blank lines that end the file, or stand
-    among the comments at its top, are in neither list.
+    among the comments at its top, are in neither list. With ``across``, the rows are the file's
+    columns.
     """
     filled = [k for k, row in enumerate(every) if not row.is_empty]
     texts = [k for k in filled if not every[k].is_comment]
@@ -58,7 +59,7 @@ def sort_rows(
 
 
 def has_cells(row: Row, width: int, delimiter: str) -> bool:
-    """Whether an empty row was written with delimiters or quotes, and is no mere blank line."""
+    """Whether an empty row was written with delimiters or quotes, and is not just a blank line."""
     if row.text.strip():
         return True
     return width > 1 and (row.text == " " * (width - 1) if delimiter == " " else len(row.cells) > 1)
@@ -70,7 +71,7 @@ def names_the_values(row: Row) -> bool:
 
 
 def _text_under_headings(last_two: list[Row]) -> list[Row]:
-    """Of two rows that could each be the headings, the second may be a spoiled first site."""
+    """The second of two rows of text, if it may be a first site with a spoiled value."""
     if len(last_two) < 2 or not _is_headings(last_two[0]):
         return []
     second = last_two[1]
@@ -78,7 +79,10 @@ def _text_under_headings(last_two: list[Row]) -> list[Row]:
 
 
 def _is_headings(row: Row) -> bool:
-    """Whether a row is no title: it has several cells, one word, or two that name the quantity."""
+    """Whether a row looks like headings, and not like a title.
+
+    It does if it has several cells, or one word, or two words that name the quantity.
+    """
     cells = [cell for cell in row.cells if cell]
     words = len(bare_name(" ".join(cells)).split())
     return not row.is_comment and (len(cells) > 1 or words <= (2 if names_the_values(row) else 1))

@@ -11,27 +11,31 @@ from klsmft.studies.tables.columns import ERROR, bare_name, quantities_in, words
 
 
 class Column(NamedTuple):
+    """One column: its heading, its cells as they were written, and their values."""
+
     heading: str
     cells: Sequence[str]
     values: np.ndarray
 
     @property
     def in_percent(self) -> bool:
-        """Whether the heading says so."""
-        return "%" in self.heading or bool(
-            {"percent", "percentage", "pct"} & {*words_of(self.heading)}
-        )
+        """Whether the heading says that the values are in per cent."""
+        words = {"percent", "percentage", "pct"}
+        return "%" in self.heading or not words.isdisjoint(words_of(self.heading))
 
     @property
-    def signed(self) -> np.ndarray:
-        """The cells that end in %, whose values are shares already."""
+    def has_percent_sign(self) -> np.ndarray:
+        """True for each cell that ends in %. Its value has been divided by 100 already."""
         return np.array([cell.endswith("%") for cell in self.cells])
 
 
 def error_column(
     headings: Sequence[str], measured: int, others: Collection[int] = ()
 ) -> int | None:
-    """The column that is plainly the error of the measured one, and not that of the ``others``."""
+    """The column that is plainly the error of the ``measured`` one, or None.
+
+    ``others`` are the columns of other quantities, whose errors must not be taken for it.
+    """
     names, words = [bare_name(x) for x in headings], [set(words_of(x)) for x in headings]
     own = re.escape(names[measured])
     foreign = {word for each in words for word in each if quantities_in(word)}
@@ -56,22 +60,20 @@ def error_column(
 
 
 def absolute_errors(error: Column, measured: Column, in_workbook: bool) -> np.ndarray:
-    """An error that is called relative, or is in per cent of a value that is not, is a share."""
+    """The errors in the unit of the measured values.
+
+    An error is a share of its value if its heading calls it relative, or if it is in per cent and
+    the value is not.
+    """
     relative = bool({"rel", "relative", "fractional"} & {*words_of(error.heading)})
-    unit = np.where(error.in_percent & ~error.signed, 0.01, 1)
-    if not relative and (measured.in_percent or measured.signed.any()):
-        return np.asarray(
-            error.values * np.where(measured.signed, unit, np.where(error.signed, 100, 1))
-        )
-    if (
-        in_workbook
-        and error.in_percent
-        and not (error.values >= 1).any()
-        and not error.signed.any()
-    ):
+    signed, measured_signed = error.has_percent_sign, measured.has_percent_sign
+    unit = np.where(error.in_percent & ~signed, 0.01, 1)
+    if not relative and (measured.in_percent or measured_signed.any()):  # percentage points
+        return np.asarray(error.values * np.where(measured_signed, unit, np.where(signed, 100, 1)))
+    if in_workbook and error.in_percent and not (error.values >= 1).any() and not signed.any():
         raise InputError(
             f"a workbook stores 2% as 0.02, so {error.heading!r:.40} could be shares or per cent: "
             "call it 'relative error' if it is shares, or save the sheet as CSV"
         )
-    share = error.signed | relative | error.in_percent
+    share = signed | relative | error.in_percent
     return np.where(share, error.values * unit * abs(measured.values), error.values)

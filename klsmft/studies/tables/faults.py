@@ -14,6 +14,7 @@ _SUMMARY = re.compile(
     r"(?:sum|summe|somme|mean|average|avg|median|overall|gesamt\w*|mittelwert|moyenne|σ|"
     r"st(?:andar)?d? ?dev(?:iation)?|std)(?: (?:of|over) .*| values?)?"
 )
+_NUMBER_WITH_COMMA = re.compile(r"[-+]?[0-9]{1,3},[0-9]{3}(?:\.[0-9]+)?|[-+]?0,[0-9]+")
 
 
 def summary_mark(row: Row) -> str | None:
@@ -35,13 +36,10 @@ def is_sum_of_the_rest(values: np.ndarray, last: Row) -> bool:
 
 
 def cut_number(row: Row, used: Sequence[int]) -> str | None:
-    """In a row that is too long, a number which its own comma may have cut in two."""
+    """A number such as 1,250 that its own comma may have cut into two cells, or None."""
     cells, last = row.cells, max(used)
     for k in range(min(last + 1, len(cells) - 1)):
-        if re.fullmatch(
-            r"[-+]?[0-9]{1,3},[0-9]{3}(?:\.[0-9]+)?|[-+]?0,[0-9]+",
-            whole := ",".join(cells[k : k + 2]),
-        ):
+        if _NUMBER_WITH_COMMA.fullmatch(whole := ",".join(cells[k : k + 2])):
             mended = [*cells[:k], whole, *cells[k + 2 :], *[""] * last]
             if all(is_number(mended[place]) for place in used):
                 return whole
@@ -51,7 +49,10 @@ def cut_number(row: Row, used: Sequence[int]) -> str | None:
 def misshapen(
     row: Row, width: int, shortest: int, used: Sequence[int], delimiter: str
 ) -> str | None:
-    """Why its cells may not stand under their headings. ``shortest`` is the least in any row."""
+    """Why a row's cells may not stand under their headings, or None if they do.
+
+    ``shortest`` is the least number of cells in any row, and ``used`` the columns that are read.
+    """
     count = len(row.cells)
     # Between spaces an empty cell leaves no trace, and would shift the others.
     least = width if delimiter == " " else max(used) + 1

@@ -16,7 +16,12 @@ _WITH_UNIT = re.compile(r"\S+(?: (?:in )?(?:\S*[/%]\S*|percent\b|\([^()]*\)|\[[^
 
 
 def refitted(above: Sequence[Row], data: Sequence[Row], delimiter: str) -> list[Row]:
-    """The rows above the data, with any that spell out headings cut to a cell for each column."""
+    """The rows above the data, split again where that gives a heading for each column.
+
+    Headings may be separated otherwise than the data, be numbered ("column 1: flux"), have units
+    after a space, or lack a cell over the row names. The first such reading that names a quantity
+    is taken.
+    """
     width, rows = len(data[0].cells), []
     numbered: dict[int, str] = {}
     for row in above:
@@ -55,7 +60,7 @@ def _names_a_quantity(cells: list[str]) -> bool:
 
 
 def _has_row_names(header: Row, data: Sequence[Row], delimiter: str) -> bool:
-    """R and pandas write no heading over them."""
+    """Whether the first column holds row names, over which R and pandas write no heading."""
     first = data[:20]
     if len(header.cells) != len(first[0].cells) - 1 or not any(row.cells[-1] for row in first):
         return False

@@ -10,18 +10,28 @@ from klsmft.studies.tables.empty_rows import names_the_values, sort_rows
 from klsmft.studies.tables.faults import misshapen, summary_mark
 from klsmft.studies.tables.headings import is_unit, refitted
 from klsmft.studies.tables.lists import COUNTERS, DECIMAL_OPTION, Listing
-from klsmft.studies.tables.missing import ERROR_VALUE, MISSING, is_na, lacks_value
+from klsmft.studies.tables.messages import named_lines
+from klsmft.studies.tables.missing import (
+    ERROR_VALUE,
+    MISSING,
+    is_infinite,
+    is_na,
+    lacks_value,
+    no_number,
+)
 from klsmft.studies.tables.numbers import is_number
-from klsmft.studies.tables.rows import COMMENT, DELIMITERS, Row, named_lines, split_rows
+from klsmft.studies.tables.rows import COMMENT, DELIMITERS, Row, split_rows
 from klsmft.studies.tables.source import Source
 
 
 def listing_of(
     source: Source, decimal: str | None, what: str = "rate", across: bool | None = None
 ) -> Listing:
-    """Headings are the last line before the first site.
+    """Find the headings and the sites. The headings are the last line before the first site.
 
-    ``across`` says that the sites run along the lines. By default they do if that is much longer.
+    ``what`` is "rate", or "value" for a profile. ``across`` says that the sites run along the
+    lines. By default they do if there are no headings, and a single line or (for a profile) lines
+    that are four times as long as they are many.
     """
     delimiter = delimiter_of(source, decimal, what)
     every = list(split_rows(source.lines, delimiter))
@@ -46,7 +56,7 @@ def listing_of(
         above = [row for row in every[:start] if any(row.cells)]
         sites, left_out = sort_rows(every, start, source, delimiter, across=True)
         notes += [named_lines([row.line for row in left_out], place)] * bool(left_out)
-    headings = _headings(above, width, f"{place} {{}}: the {what} is missing")
+    headings = _headings(above, width, place, what)
     width = max(width, len(headings))
     _check_rows([row for row in sites if not row.is_empty], width, delimiter, what)
     padded = [row._replace(cells=(row.cells + [""] * width)[:width]) for row in sites]
@@ -54,11 +64,12 @@ def listing_of(
 
 
 def delimiter_of(source: Source, decimal: str | None, what: str) -> str:
+    """The delimiter that was stated, or else the one that the lines suggest."""
     return source.delimiter or _delimiter(source.lines, decimal, DECIMAL_OPTION[what])
 
 
 def _first_number(rows: list[Row]) -> int:
-    """The first row with a number, but for headings that are numbers: ``site, 1, 2``."""
+    """The index of the first row with a number, skipping headings such as ``site, 1, 2``."""
     filled = sum(any(row.cells) for row in rows)
     for k, row in enumerate(rows):
         if _holds_number(row) and (
@@ -108,21 +119,26 @@ def _runs_across(above: list[Row], rows: list[Row], first: Row, width: int, what
 
 
 def _filled_width(row: Row) -> int:
+    """The number of cells, up to the last that is not empty."""
     return max(k for k, cell in enumerate(row.cells, 1) if cell)
 
 
 def _transposed(rows: list[Row]) -> list[Row]:
     width = max(map(_filled_width, rows))
-    for row in (row for row in rows if len(row.cells) < width):
-        raise InputError(f"line {row.line}: it has {len(row.cells)} cells, and another has {width}")
+    for row in rows:
+        if (count := len(row.cells)) < width:
+            raise InputError(f"line {row.line}: it has {count} cells, and another has {width}")
     columns = zip(*(row.cells for row in rows), strict=False)
     return [
         Row(k, list(cells), False, ",".join(cells) or '""') for k, cells in enumerate(columns, 1)
     ]
 
 
-def _headings(above: list[Row], width: int, missing: str) -> list[str]:
-    """From the rows before the first site, none of which may be a site with a spoiled value."""
+def _headings(above: list[Row], width: int, place: str, what: str) -> list[str]:
+    """The headings, from the rows before the first site; an empty list if there are none.
+
+    A row among them that looks like a site with a spoiled value is refused.
+    """
     whole = [row for row in above if len(row.cells) >= width and "sep=" not in row.cells[0]]
     whole = [row for row in whole if not row.is_comment or len(row.cells) == width]
     if any(not row.is_comment and len(row.cells) == width > 1 and _is_words(row) for row in whole):
@@ -130,6 +146,8 @@ def _headings(above: list[Row], width: int, missing: str) -> list[str]:
     named = list(filter(names_the_values, whole))
     header = next(reversed(named or whole), None)
     for row in (row for row in above if not row.is_comment):
+        for cell in filter(is_infinite, row.cells):
+            raise InputError(f"{place} {row.line}: {no_number(what, cell)}")
         late = header is not None and row.line > header.line
         is_site = any(
             bare_name(cell) in MISSING - {"n"} or re.fullmatch(r"#.*|[ACGTU]{3}", cell)
@@ -142,7 +160,7 @@ def _headings(above: list[Row], width: int, missing: str) -> list[str]:
             and bool(re.search(r"^$|\d[.,]\d|^=|^\W*\d[\W\d]*$", row.cells[width - 1]))
         )
         if is_site or (late and not all(map(is_unit, row.cells))):
-            raise InputError(missing.format(row.line))
+            raise InputError(f"{place} {row.line}: the {what} is missing")
     return header.cells if header else []
 
 
@@ -151,6 +169,7 @@ def _is_words(row: Row) -> bool:
 
 
 def _check_rows(rows: list[Row], width: int, delimiter: str, what: str) -> None:
+    """Refuse rows that do not fit the columns, and totals or means."""
     shortest, first = min(len(row.cells) for row in rows), next(filter(_holds_number, rows))
     numeric = [k for k, cell in enumerate(first.cells[:shortest]) if is_number(cell)] or [0]
     for row in rows:
@@ -172,16 +191,13 @@ def _has_content(line: str) -> bool:
 
 
 def _delimiter(lines: list[str], decimal: str | None, option: str) -> str:
-    """The first that parts most lines of numbers. A comma does so only if it is no decimal mark."""
+    """The first delimiter that splits most lines of numbers, and is not their decimal mark."""
     telling = (line.strip(" ") for line in lines if not COMMENT.match(line) and _has_content(line))
     texts = list(itertools.islice(telling, 500))
+    with_digits = sum(bool(re.search(r"\d", ERROR_VALUE.sub("", text))) for text in texts)
     for mark in DELIMITERS.values():
         rows = [row for row in split_rows(texts, mark) if _holds_number(row)]
-        if (
-            not rows
-            or sum(len(row.cells) > 1 for row in rows)
-            < sum(bool(re.search(r"\d", ERROR_VALUE.sub("", t))) for t in texts) / 2
-        ):
+        if not rows or sum(len(row.cells) > 1 for row in rows) < with_digits / 2:
             continue
         if mark != ",":
             return mark

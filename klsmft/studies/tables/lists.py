@@ -10,9 +10,10 @@ import numpy as np
 from klsmft.errors import InputError, warn
 from klsmft.files import PathLike
 from klsmft.studies.tables.faults import is_sum_of_the_rest
+from klsmft.studies.tables.messages import named_lines
 from klsmft.studies.tables.missing import is_gap, is_na, no_number
 from klsmft.studies.tables.numbers import UNCALCULATED, decimal_mark, to_number
-from klsmft.studies.tables.rows import Row, named_lines
+from klsmft.studies.tables.rows import Row
 
 DECIMAL_OPTION = {"rate": "--rate-decimal", "value": "--decimal"}
 COUNTERS = {
@@ -25,39 +26,40 @@ COUNTERS = {
     "codon index",
     "codon number",
 }
+"""The headings, as `bare_name` gives them, of a column that numbers the sites."""
 
 
 class Listing(NamedTuple):
-    """Rows of equally many cells."""
+    """A table with a row for each site or codon. All rows have the same number of cells."""
 
     headings: list[str]
-    """Empty where there are none."""
+    """One for each column: an empty string where there is none."""
     rows: list[Row]
     delimiter: str
     decimal: str | None
     what: str
-    """A rate, or a value: what its messages speak of."""
+    """"rate", or "value" for a profile. It sets the words of messages, and the options named."""
     place: str = "line"
-    """What `Row.line` counts."""
+    """What `Row.line` counts in the file: "line", or "column" if the table was transposed."""
     left_out: tuple[str, ...] = ()
-    """The lines that were taken for no site, though they might be one, as `warn` names them."""
+    """Phrases that name the lines which were left out though they might be sites, for `warn`."""
     layout: str = ""
-    """That of the file, if it has no row for each site."""
+    """The file's own layout in words, if it does not have a row for each site."""
 
     def called(self, column: int) -> str:
-        """For a message."""
+        """A column's name in a message: its heading, or else its number in the file."""
         heading, other = self.headings[column], "line" if self.place == "column" else "column"
         return repr(heading[:40]) if heading else f"{other} {column + 1}"
 
     def described(self, roles: object) -> str:
-        """What was taken from where."""
+        """For a report: the file's layout, and what each column was taken for."""
         return "; ".join(filter(None, [self.layout, str(roles)]))
 
     def cells(self, column: int) -> list[str]:
         return [row.cells[column] for row in self.rows]
 
     def values(self, columns: list[int], gaps: bool = False) -> np.ndarray:
-        """``[row, column]``. With ``gaps``, an empty cell or an NA is NaN, and not refused."""
+        """The numbers ``[row, column]``. An empty cell or NA is NaN with ``gaps``, else refused."""
         cells = [[row.cells[k] for k in columns] for row in self.rows]
         distinct = dict.fromkeys(itertools.chain(*cells))
         option, padded = DECIMAL_OPTION[self.what], self.what == "rate"
@@ -70,11 +72,8 @@ class Listing(NamedTuple):
                 why = f"the {self.what} is missing ({cell})" if is_na(cell) else None
                 why = why or no_number(self.what, cell)
                 raise InputError(f"{self.place} {self.rows[k].line}: {why}")
-        if (
-            len(self.headings) > 1
-            and is_sum_of_the_rest(values, self.rows[-1])
-            and self._unlike_the_rest()
-        ):
+        may_be_a_total = len(self.headings) > 1 and is_sum_of_the_rest(values, self.rows[-1])
+        if may_be_a_total and self._unlike_the_rest():
             raise InputError(f"{self.place} {self.rows[-1].line}: it is the sum of those before it")
         return values
 
@@ -85,10 +84,12 @@ class Listing(NamedTuple):
                 raise InputError(f"{self.place} {row.line}: {no_number(what, UNCALCULATED)}")
 
     def without_spacers(self, counters: Sequence[int], names: Sequence[int] = ()) -> "Listing":
-        """Where columns number the sites or name their gene, they say if a void row is a site.
+        """Keep a row without values only if the columns of sites and genes show it to be a site.
 
-        It is one if it lies inside a gene and the numbers leave room for it, and then it gets its
-        number and names from the row above. Any other only spaces the table out.
+        ``counters`` are the columns that number the sites, and ``names`` those that name the gene
+        or the replicate. The row is a site if it lies inside a gene and the numbers leave room for
+        it. It then gets its number and names from the row above. Any other only spaces the table
+        out.
         """
         if not counters and not names:
             return self
@@ -118,7 +119,7 @@ class Listing(NamedTuple):
         )
 
     def warn(self, path: PathLike) -> None:
-        """Name the lines on which the number of sites depends, if they could be meant otherwise."""
+        """Warn of rows that were left out or masked, if the other reading would shift the sites."""
         if self.left_out:
             warn(
                 f"{path}: left out {' and '.join(self.left_out)}, with no {self.what}. If a site "
@@ -155,7 +156,6 @@ def whole_number_in(cell: str) -> float:
     """A site's number, which may have a mark between its thousands; NaN if it is none."""
     if cell.isascii() and cell.isdigit() and len(cell) < 16:
         return float(cell)
-    found = to_number(
-        cell, "," if re.fullmatch(r"[1-9]\d*\.(?!000)\d{3}|\d+,0{1,2}", cell) else "."
-    )
+    decimal = "," if re.fullmatch(r"[1-9]\d*\.(?!000)\d{3}|\d+,0{1,2}", cell) else "."
+    found = to_number(cell, decimal)
     return found if found % 1 == 0 else np.nan

@@ -6,6 +6,7 @@ from klsmft.studies.tables.columns import bare_name
 from klsmft.studies.tables.numbers import UNCALCULATED, is_number
 
 MISSING = {"na", "n a", "n", "nan", "null", "none", "inf", "missing"}
+"""Words for "no value", as `bare_name` gives them. A row with one is data, and not headings."""
 
 ERROR_VALUE = re.compile(
     r"""(?:
@@ -20,11 +21,17 @@ ERROR_VALUE = re.compile(
 """What a spreadsheet shows where a formula has failed."""
 
 _NOT_AVAILABLE = re.compile(r"(?i)[-<]?(?:na|nan|null|none|missing|n[./] ?[ad]\.?)>?|#{3,}")
+_INFINITE = re.compile(r"(?i)[-+−]?(?:inf|infinity|∞)")
 
 
 def is_na(cell: str) -> bool:
     """Whether a cell spells out that it has no value, as NA and #DIV/0! do."""
     return bool(_NOT_AVAILABLE.fullmatch(cell) or ERROR_VALUE.fullmatch(cell))
+
+
+def is_infinite(cell: str) -> bool:
+    """Whether a cell spells out infinity. Such a cell is refused, and never masked."""
+    return bool(_INFINITE.fullmatch(cell))
 
 
 def lacks_value(cell: str) -> bool:
@@ -33,8 +40,10 @@ def lacks_value(cell: str) -> bool:
 
 
 def is_gap(cell: str) -> bool:
-    """Whether a cell that is known to be data may be masked. Any mere punctuation may."""
-    return is_na(cell) or (not is_number(cell) and bare_name(cell) in {*MISSING, ""} - {"inf"})
+    """Whether a cell that is known to be data may be masked: an NA, or nothing but punctuation."""
+    if is_number(cell) or is_infinite(cell):
+        return False
+    return is_na(cell) or bare_name(cell) in {*MISSING, ""} - {"inf"}
 
 
 def no_number(what: str, cell: str) -> str:
@@ -44,4 +53,6 @@ def no_number(what: str, cell: str) -> str:
             f"the {what} is a formula that was never calculated: open the workbook in a "
             "spreadsheet program, recalculate it and save it"
         )
+    if is_infinite(cell):
+        return f"the {what} is infinite ({cell}), and must be finite"
     return f"the {what} is {cell!r:.40}, not a number" if cell else f"the {what} is missing"

@@ -48,9 +48,11 @@ def is_number(cell: str) -> bool:
 def decimal_mark(
     cells: Iterable[str], delimiter: str, option: str = "--decimal", padded: bool = False
 ) -> str:
-    """The mark that most cells need. 1,234 alone could be either, as could 1.234 but beside commas.
+    """The decimal mark that most cells need. If only doubtful cells have one, the user is asked.
 
-    With ``padded``, numbers that all end in a point and three digits are taken as a program's.
+    1,234 could have either mark. So could 1.234, unless the delimiter is a comma. With ``padded``
+    the point is also taken as decimal if no cell is a whole number and the delimiter is no
+    semicolon, since a program may print every number with three decimals.
     """
     votes = {".": 0, ",": 0}
     doubtful, whole = {}, False

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from typing import Any
 
 from klsmft.errors import InputError, warn
 from klsmft.files import PathLike
@@ -10,10 +9,11 @@ from klsmft.memory import require_memory
 from klsmft.studies.tables.columns import bare_name
 from klsmft.studies.tables.layout import delimiter_of, listing_of
 from klsmft.studies.tables.lists import Listing
+from klsmft.studies.tables.messages import named_lines
 from klsmft.studies.tables.missing import ERROR_VALUE, is_na, lacks_value
 from klsmft.studies.tables.numbers import UNCALCULATED, is_number
 from klsmft.studies.tables.roles import CODON, GENE, are_replicates
-from klsmft.studies.tables.rows import COMMENT, Row, named_lines, split_rows
+from klsmft.studies.tables.rows import COMMENT, Row, split_rows
 from klsmft.studies.tables.source import Source
 
 _LIST = re.compile(r"\[?(?:[-+.eE0-9]+[,; ] *){3,}[-+.eE0-9]+\]?")
@@ -21,6 +21,7 @@ _NUMBERED = re.compile(r"(?:(?:site|pos|position|codon|[pxv])[ _.]?)?([0-9]{1,6}
 _A_CODON = re.compile(r"(?<![^\W_])[ACGTU]{3}(?![^\W_])", re.IGNORECASE)
 _FAILED = re.compile(rf"{UNCALCULATED}|(?x:{ERROR_VALUE.pattern})")
 _COUNT = re.compile(r"\( *[0-9]+ *\)")
+_SPECIES = ("species", "organism", "name")
 _LONG = 8
 """Lines of different lengths are taken for genes if one has so many numbers."""
 
@@ -28,7 +29,11 @@ _LONG = 8
 def genes_by_line(
     source: Source, decimal: str | None, what: str, told: bool, path: PathLike
 ) -> Listing | None:
-    """If each line is a gene, as the user has ``told``, or as its headings or its lengths show."""
+    """A `Listing` with a row for each site, if each line of the file is a gene; else None.
+
+    The user may have ``told`` so. Otherwise it must show in headings that number the sites, in
+    cells that hold lists, or in lines of different lengths.
+    """
     delimiter = delimiter_of(source, decimal, what)
     rows = (
         row for row in split_rows(source.lines, delimiter) if not (row.is_comment or row.is_empty)
@@ -39,29 +44,20 @@ def genes_by_line(
     lengths = {len(_values(row)) for row in named}
     ragged = len(lengths) > 1 and max(lengths) >= _LONG and len(first) - len(named) < 3
     ragged = ragged and not any(len(row.cells) >= max(lengths) for row in first if row not in named)
-    titled = (
-        bool(first)
-        and bool(name := bare_name((header or first[0]).cells[0]))
-        and GENE.fullmatch(name)
-    )
+    corner = bare_name((header or first[0]).cells[0]) if first else ""
+    titled = bool(corner and GENE.fullmatch(corner))
     listed = any(_LIST.fullmatch(row.text.split(delimiter)[-1].strip('" ')) for row in named)
-    distinct = [row.cells[0] for row in named]
-    evident = (titled and (header or listed)) or (
-        (ragged or listed) and not are_replicates(distinct)
-    )
+    evident = titled and (header is not None or listed)
+    evident = evident or ((ragged or listed) and not are_replicates([x.cells[0] for x in named]))
     if not told and not (named and evident):
         return None
 
     every = itertools.chain(first, map(_spread, rows))
-    lines = [
-        row
-        for row in every
-        if row.line >= (header.line + 1 if header else named[0].line if named else 0)
-    ]
+    first_line = header.line + 1 if header else named[0].line if named else 0
+    lines = [row for row in every if row.line >= first_line]
     require_memory(300.0 * sum(len(row.cells) for row in lines), "these genes", "split the file")
-    width = (
-        next(k for k, x in enumerate(header.cells) if _NUMBERED.fullmatch(x)) if header else None
-    )
+    # The number of cells before a line's first site.
+    width = next(k for k, x in enumerate(header.cells) if _NUMBERED.fullmatch(x)) if header else 0
     width = width or max(1, min(map(_names_in, lines), default=1))
     if not header and all(row.cells[width:][:1] == [str(len(_values(row)) - 1)] for row in lines):
         width += 1  # each line says how many values follow
@@ -80,25 +76,19 @@ def genes_by_line(
         ]
     if padded:
         warn(f"{path}: the genes of {named_lines(padded)} are taken to end before their last NA")
-    return Listing(
-        ["gene", *titles, "site", what],
-        found,
-        delimiter,
-        decimal,
-        what,
-        layout="a gene on each line",
-    )
+    headings = ["gene", *titles, "site", what]
+    return Listing(headings, found, delimiter, decimal, what, layout="a gene on each line")
 
 
 def _spread(row: Row) -> Row:
-    """With a cell for each number, if its last cell is a list of them."""
+    """The row with a cell for each number, if its last cell is a list of numbers."""
     if len(row.cells) > 1 and _LIST.fullmatch(last := row.cells[-1]) and not is_number(last):
         return row._replace(cells=[*row.cells[:-1], *re.split("[,; ] *", last.strip("[]"))])
     return row
 
 
 def _numbers_sites(row: Row) -> bool:
-    """Whether it ends in headings such as 1, 2, 3, 4."""
+    """Whether a row ends in headings such as 1, 2, 3, 4."""
     cells = list(
         itertools.dropwhile(lambda x: not _NUMBERED.fullmatch(x), filter(None, row.cells[1:]))
     )
@@ -107,20 +97,23 @@ def _numbers_sites(row: Row) -> bool:
 
 
 def _names_in(row: Row) -> int:
-    """The number of words that it starts with."""
+    """The number of cells with words that a row starts with."""
     return len(
         list(itertools.takewhile(lambda x: not is_number(x) and not lacks_value(x), row.cells))
     )
 
 
 def _values(row: Row) -> list[str]:
-    """The numbers and gaps after its names, up to the last number; none if there are more words."""
+    """The numbers and gaps after a row's names, last first; none if there are further words."""
     cells = list(itertools.dropwhile(lacks_value, row.cells[_names_in(row) :][::-1]))
     return cells if all(is_number(cell) or lacks_value(cell) for cell in cells) else []
 
 
 def codon_listing(source: Source, decimal: str | None, path: PathLike) -> Listing:
-    """From a row for each codon; or from blocks side by side; or from codons as the headings."""
+    """A `Listing` with a row for each codon.
+
+    The file has such rows, or blocks of them side by side, or the codons as its headings.
+    """
     counts = [0 if COMMENT.match(line) else len(_A_CODON.findall(line)) for line in source.lines]
     if not any(counts):
         raise InputError("it needs one column of codons, such as ATG: give that the heading codon")
@@ -131,33 +124,18 @@ def codon_listing(source: Source, decimal: str | None, path: PathLike) -> Listin
         return _codons_across(source, first, decimal)
     lines, others = list(source.lines), []
     for k, line in enumerate(lines[first:], first):
-        if (
-            not counts[k]
-            and not COMMENT.match(line)
-            and re.search(r"\w", line)
-            and not _FAILED.search(line)
-        ):
+        is_other_text = not counts[k] and not COMMENT.match(line) and re.search(r"\w", line)
+        if is_other_text and not _FAILED.search(line):
             others += [k + 1] * (line not in lines[:first])
             lines[k] = "#"
     if others:
         warn(f"{path}: left out {named_lines(others)}, with no codon")
-    codons = [
-        x.upper()
-        for line, count in zip(lines, counts, strict=True)
-        if count
-        for x in _A_CODON.findall(line)
-    ]
-    pieces = (
-        piece
-        for line, count in zip(lines, counts, strict=True)
-        if count
-        for piece in _A_CODON.split(line)[1:]
-    )
-    if (
-        max(counts) > 1
-        and len(set(codons)) == len(codons)
-        and all(re.search(r"\d", x) for x in pieces)
-    ):
+    with_codons = [line for line, count in zip(lines, counts, strict=True) if count]
+    codons = [codon.upper() for line in with_codons for codon in _A_CODON.findall(line)]
+    after_codons = (piece for line in with_codons for piece in _A_CODON.split(line)[1:])
+    side_by_side = max(counts) > 1 and len(set(codons)) == len(codons)
+    if side_by_side and all(re.search(r"\d", piece) for piece in after_codons):
+        # The counts in brackets that follow each value are passed over.
         bare = source._replace(lines=[_COUNT.sub(" ", line) for line in lines])
         return _codons_in_blocks(bare, first, decimal)
     listing = listing_of(source._replace(lines=lines), decimal, across=False)
@@ -165,7 +143,7 @@ def codon_listing(source: Source, decimal: str | None, path: PathLike) -> Listin
 
 
 def _codons_across(source: Source, first: int, decimal: str | None) -> Listing:
-    """Each further line, such as that of one species, becomes a column."""
+    """Transpose a table whose headings are the codons. Each line, as of a species, is a column."""
     delimiter = source.delimiter or max("\t;,|", key=source.lines[first].count)
     delimiter = delimiter if delimiter in source.lines[first] else " "
     rows = [row for row in split_rows(source.lines, delimiter) if row.line > first]
@@ -174,18 +152,12 @@ def _codons_across(source: Source, first: int, decimal: str | None) -> Listing:
         raise InputError(f"line {header.line} names the codons, but no line gives their values")
     if all(len(row.cells) == len(header.cells) + 1 for row in lines):  # R names no column of names
         header = header._replace(cells=["", *header.cells])
-    for row in (
-        row
-        for row in lines
-        if len(row.cells) < len(header.cells) or any(row.cells[len(header.cells) :])
-    ):
-        raise InputError(
-            f"line {row.line}: it has {len(row.cells)} cells, and the headings {len(header.cells)}"
-        )
+    width = len(header.cells)
+    for row in lines:
+        if (count := len(row.cells)) < width or any(row.cells[width:]):
+            raise InputError(f"line {row.line}: it has {count} cells, and the headings {width}")
     places = [k for k, cell in enumerate(header.cells) if CODON.fullmatch(cell)]
-    naming: Any = [
-        k for k, x in enumerate(header.cells) if bare_name(x) in ("species", "organism", "name")
-    ]
+    naming = [k for k, cell in enumerate(header.cells) if bare_name(cell) in _SPECIES]
     naming = naming or [k for k in range(places[0]) if not is_number(lines[0].cells[k])]
     headings = ["codon", *(" ".join(row.cells[k] for k in naming) for row in lines)]
     found = [Row(k + 1, [row.cells[k] for row in (header, *lines)], False, "-") for k in places]
@@ -195,7 +167,7 @@ def _codons_across(source: Source, first: int, decimal: str | None) -> Listing:
 
 
 def _codons_in_blocks(source: Source, first: int, decimal: str | None) -> Listing:
-    """As the Codon Usage Database prints them. The counts in brackets are no part of it."""
+    """Stack blocks of codons that stand side by side, as the Codon Usage Database prints them."""
     marks = (x for x in "\t;|" if x in source.lines[first])
     commas = re.search(r"[A-Za-z\"], *[\"\w]", source.lines[first])
     delimiter = source.delimiter or next(marks, "," if commas else " ")
@@ -206,11 +178,10 @@ def _codons_in_blocks(source: Source, first: int, decimal: str | None) -> Listin
             cells = list(itertools.dropwhile(lambda x: not x, row.cells[a:b][::-1]))[::-1]
             found.append(row._replace(cells=cells))
     width = len(found[0].cells) if found else 0
-    for row in (row for row in found if len(row.cells) != width):
-        raise InputError(
-            f"line {row.line}: {row.cells[0]} has {len(row.cells) - 1} entries, and others "
-            f"{width - 1}"
-        )
+    for row in found:
+        if len(row.cells) != width:
+            counts = f"{len(row.cells) - 1} entries, and others {width - 1}"
+            raise InputError(f"line {row.line}: {row.cells[0]} has {counts}")
     above = [row.cells for row in rows if row.line <= first and not row.is_empty][-1:]
     headed = above and len(above[0]) >= 2 * width and above[0].count(above[0][0]) > 1
     headings = above[0][:width] if headed else [""] * width

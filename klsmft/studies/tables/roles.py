@@ -8,7 +8,7 @@ import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from klsmft.studies.tables.columns import (
 )
 from klsmft.studies.tables.errors import error_column
 from klsmft.studies.tables.lists import COUNTERS, Listing, whole_number_in
+from klsmft.studies.tables.messages import listed
 from klsmft.studies.tables.numbers import is_number
 
 Role = Literal[
@@ -34,7 +35,7 @@ GENE = re.compile(
     r"(?:(?:gene|transcript|tx|orf|chain|locus|chr|chrom|chromosome|seq|sequence|contig|mrna|cds|"
     r"protein|feature|construct)s? ?)?(?:id|name|symbol|tag)?s?"
 )
-"""This and the next three are matched by a `bare_name`."""
+"""The heading of a column of genes. This pattern and the next three match a `bare_name`."""
 _ALWAYS_GENE = re.compile(r"gene|gene name|gene id|transcript|transcript id|orf|chain")
 _SITE = re.compile(
     r"(?:(?:codon|aa|nt|residue|[ap] site) ?)?(?:site|position|pos|index|idx|coord(?:inate)?|"
@@ -71,7 +72,7 @@ def option(listing: Listing, name: str) -> str:
 
 
 def selected(listing: Listing, where: Mapping[Wanted, Any]) -> Listing:
-    """The rows that have these entries."""
+    """The listing with only the rows that have the entries in ``where``."""
     if not isinstance(where, Mapping):
         raise InputError(f'where is a dict such as {{"condition": "WT"}}, got {where!r:.60}')
     for wanted, entry in where.items():
@@ -85,9 +86,10 @@ def selected(listing: Listing, where: Mapping[Wanted, Any]) -> Listing:
 
 
 class Roles:
-    """``roles["sites"]`` lists the columns that have that role, and ``str`` says it all in words.
+    """The role of each column. ``roles["sites"]`` lists the columns that have that one.
 
-    A table of codons is not ``in_order``: no other column can then change its meaning.
+    ``str(roles)`` says it all in words. A table of codons is not ``in_order``: the order of its
+    rows means nothing, so its other columns need no scrutiny.
     """
 
     def __init__(self, listing: Listing, chosen: Choices, in_order: bool = True) -> None:
@@ -107,30 +109,34 @@ class Roles:
         return [place for place, own in self._found.items() if own == role]
 
     def one(self, role: Role) -> int | None:
+        """The first column with this role, or None."""
         return next(iter(self[role]), None)
 
     def __str__(self) -> str:
         parts = []
-        for role in Role.__args__:  # type: ignore[attr-defined]
+        for role in get_args(Role):
             if names := list(map(self._listing.called, self[role])):
-                listed = ", ".join(names if len(names) < 6 else [*names[:2], "...", names[-1]])
-                parts.append(f"{listed} not used" if role == "unused" else f"{role} from {listed}")
+                which = ", ".join(names if len(names) < 6 else [*names[:2], "...", names[-1]])
+                parts.append(f"{which} not used" if role == "unused" else f"{role} from {which}")
         return "; ".join(parts)
 
     def _open(self) -> list[int]:
+        """The columns that have no role yet."""
         return [place for place in range(len(self._names)) if place not in self._found]
 
     def _numeric(self) -> list[int]:
+        """The columns without a role that hold any number."""
         return [place for place in self._open() if any(map(is_number, self._cells[place]))]
 
     def _whole(self, place: int) -> np.ndarray:
-        """NaN for a cell that is no whole number."""
+        """A column as whole numbers, with NaN for a cell that is none."""
         return np.array(list(map(whole_number_in, self._cells[place])))
 
     def _is_whole(self, place: int) -> bool:
         return not np.isnan(self._whole(place)).any()
 
     def _as_chosen(self, chosen: Choices) -> None:
+        """Assign the roles that the user has stated."""
         heads, rates = self._listing.headings, self._listing.what == "rate"
         values = () if chosen.values == "all" and not rates else chosen.values
         codons = [k for k, cells in enumerate(self._cells) if all(map(CODON.fullmatch, cells[:9]))]
@@ -154,6 +160,7 @@ class Roles:
                     raise InputError(f"{self._listing.called(place)} cannot be {both}")
 
     def _by_heading(self) -> None:
+        """Assign the roles that headings show: genes, replicates, mean density and sites."""
         names, cells, numeric = self._names, self._cells, self._numeric()
         if self._listing.place == "column":  # its headings are the names of the lines
             numeric = [k for k in numeric if names[k] in COUNTERS]
@@ -186,13 +193,12 @@ class Roles:
             self._found[k] = "unused" if self["sites"] else "sites"
 
     def _are_intervals(self, place: int) -> bool:
-        """As in a bedGraph: each reaches from one column up to the next, and they are in order."""
+        """Whether this column and the next hold the starts and ends of a bedGraph's intervals."""
         named = re.fullmatch(
             "(chrom ?)?start (chrom ?)?(end|stop)", " ".join(self._names[place:][:2])
         )
-        if self["sites"] or not (
-            named or (place == 1 and len(self._names) > 3 and not self._names[1])
-        ):
+        like_a_bedgraph = place == 1 and len(self._names) > 3 and not self._names[1]
+        if self["sites"] or not (named or like_a_bedgraph):
             return False
         start, end = self._whole(place), self._whole(place + 1)
         same = np.array([a == b or not place for a, b in itertools.pairwise(self._cells[0])], bool)
@@ -200,6 +206,7 @@ class Roles:
         return bool((start <= end).all() and (named or ((start < end).all() and in_order)))
 
     def _find_values(self, chosen: Choices) -> None:
+        """Assign the columns of values and of errors. A leading column that counts is the sites."""
         heads, rates = self._listing.headings, self._listing.what == "rate"
         named = matching_columns(heads, "rate" if rates else "profile", None)
         numeric = [k for k in self._numeric() if rates or not is_error(self._names[k])]
@@ -210,9 +217,8 @@ class Roles:
         if self["values"]:
             found = []
         elif rates:
-            found = (
-                numeric if len(numeric) == 1 and not named else [find_column(heads, "rate", None)]
-            )
+            is_only_one = len(numeric) == 1 and not named
+            found = numeric if is_only_one else [find_column(heads, "rate", None)]
         elif not numeric:
             raise InputError("it has no column of densities or counts")
         else:
@@ -231,17 +237,18 @@ class Roles:
         for found in ([k for k in named if k in numeric], numeric):
             if len(found) == 1 or (found and are_replicates([heads[k] for k in found])):
                 return found
-        listed = ", ".join(map(self._listing.called, numeric[:6])) + ", ..." * (len(numeric) > 6)
+        candidates = listed([self._listing.called(k) for k in numeric], 6)
         other = "; if the sites run along the lines, give --sites columns" * (not any(heads))
         other += "; or if each line is a gene, give --sites columns --gene-column 1" * across
+        kind = "lines" if across else "columns"
         raise InputError(
-            f"{len(numeric)} {'lines' if across else 'columns'} could be the profile ({listed}): "
+            f"{len(numeric)} {kind} could be the profile ({candidates}): "
             "choose by heading or number (--profile-column), or take them all as replicates "
             f"(--profile-column all){other}"
         )
 
     def _by_cells(self, place: int) -> None:
-        """Honour a column that numbers the sites or parts the genes, or ask what it is."""
+        """Assign a column of sites or genes by its cells; if in doubt, ask."""
         listing, cells, name = self._listing, self._cells[place], self._names[place]
         called, whole = listing.called(place), self._whole(place)
         dismiss = f"or if it does not matter, say so ({option(listing, 'ignore-column')})"
@@ -282,7 +289,7 @@ class Roles:
                 )
 
     def _is_measured(self, place: int) -> bool:
-        """Whether it is some other number for each site, such as another replicate or an error."""
+        """Whether a column is another measurement at each site, such as a replicate or an error."""
         heading = self._listing.headings[place]
         if self._listing.what == "rate" and holds_times(heading):
             return not _in_blocks(self._cells[place])
@@ -290,13 +297,13 @@ class Roles:
         return named or is_error(self._names[place])
 
     def _describes_genes(self, place: int) -> bool:
-        """Whether it has one entry for each gene."""
+        """Whether a column has a single entry for each gene."""
         genes = [] if (own := self.one("genes")) is None else self._cells[own]
         return len(set(zip(genes, self._cells[place], strict=False))) == len(set(genes)) > 0
 
 
 def are_replicates(names: Sequence[str]) -> bool:
-    """Whether they are alike, but for a count or a last letter.
+    """Whether names are the same but for a count or a last letter, as those of replicates are.
 
     >>> [are_replicates(x) for x in (["reads 1", "reads 2"], ["WT", "KO"], ["t0", "t30"])]
     [True, False, False]
@@ -317,7 +324,7 @@ def are_replicates(names: Sequence[str]) -> bool:
 
 
 def holds_times(heading: str) -> bool:
-    """Whether it speaks of a time, or has the unit of one.
+    """Whether a heading speaks of a time, or has the unit of one.
 
     >>> [holds_times(x) for x in ("dwell", "decoding (ms)", "rate (1/s)", "hops per unit time")]
     [True, True, False, False]
@@ -328,17 +335,17 @@ def holds_times(heading: str) -> bool:
 
 
 def is_row_number(name: str) -> bool:
-    """Whether a column that counts may be no more than the index of pandas or R."""
+    """Whether a `bare_name` is that of the row index which pandas or R writes."""
     return name in ("", "index", "i", "unnamed 0")
 
 
 def _share_of_steps(numbers: np.ndarray) -> float:
-    """Of +1."""
+    """The share of the numbers that are 1 more than the one before."""
     return float(np.mean(np.diff(numbers) == 1)) if len(numbers) > 1 else 0.0
 
 
 def _in_blocks(cells: Sequence[str]) -> bool:
-    """Whether several entries each fill rows that follow each other."""
+    """Whether a column has several entries, each of which fills a run of rows: a, a, b, b."""
     runs = [len(list(run)) for _, run in itertools.groupby(cells)]
     once = len(runs) == len(set(cells))
     return (
@@ -349,7 +356,7 @@ def _in_blocks(cells: Sequence[str]) -> bool:
 
 
 def _in_turn(cells: Sequence[str]) -> bool:
-    """Whether several entries come round again and again, in one order."""
+    """Whether a column's entries repeat in one order, at least three times: a, b, a, b, a, b."""
     period = len(set(cells))
     return 3 * period <= len(cells) and list(cells[period:]) == list(cells[:-period])
 
@@ -361,5 +368,5 @@ def _heads_blocks(cells: Sequence[str]) -> bool:
 
 
 def _some(cells: Sequence[str]) -> str:
-    entries = list(dict.fromkeys(filter(None, cells)))
-    return ", ".join(f"{x!r:.20}" for x in entries[:3]) + ", ..." * (len(entries) > 3)
+    """The first three distinct entries, for a message."""
+    return listed([f"{x!r:.20}" for x in dict.fromkeys(cells) if x], 3)

@@ -21,15 +21,17 @@ _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?:\s\([^()]*\)|\s\[[^\[\]]*\])?)')
 
 
 class Row(NamedTuple):
+    """One row of cells, with the number of the line that it starts on."""
+
     line: int
     cells: list[str]
     is_comment: bool
     text: str = ""
-    """As it was written, without the mark of a comment."""
+    """The line as it was written, without the mark of a comment."""
 
     @property
     def is_data(self) -> bool:
-        """Whether it holds at least two numbers."""
+        """Whether the row holds at least two numbers, and is no comment."""
         numbers = filter(is_number, self.cells)
         return not self.is_comment and len(list(itertools.islice(numbers, 2))) == 2
 
@@ -60,16 +62,6 @@ def split_rows(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
                     raise InputError(f"line {number}: a quotation mark is not closed")
                 record.append(following)
         yield Row(number, _cells(record, delimiter, number), bool(mark), record[0])
-
-
-def named_lines(lines: Sequence[int], place: str = "line") -> str:
-    """For a message.
-
-    >>> named_lines([3]), named_lines(range(1, 9))
-    ('line 3', 'lines 1, 2, 3, 4, 5 and 3 more')
-    """
-    more = f" and {len(lines) - 5:,} more" * (len(lines) > 5)
-    return f"{place}{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:5]))}{more}"
 
 
 def guess_delimiter(lines: Sequence[str]) -> str:

@@ -14,13 +14,13 @@ _TRACK = re.compile(r"^(?:track\s+\w+=|browser\s+(?:position|hide|pack|full|dens
 
 
 class Source(NamedTuple):
-    """A workbook's rows are lines with tabs between the cells."""
+    """The lines of a table. A workbook's rows are lines with tabs between the cells."""
 
     lines: list[str]
     delimiter: str | None
-    """If it was stated, by the user or the file."""
+    """None unless it was stated, by the user or by the file."""
     text: Text | None
-    """None for a workbook."""
+    """The decoded file; None for a workbook."""
 
 
 def read_source(

@@ -15,9 +15,10 @@ from klsmft.studies.tables.empty_rows import has_cells
 from klsmft.studies.tables.errors import Column, absolute_errors, error_column
 from klsmft.studies.tables.faults import is_sum_of_the_rest, misshapen, summary_mark
 from klsmft.studies.tables.headings import is_unit, refitted
+from klsmft.studies.tables.messages import named_lines
 from klsmft.studies.tables.missing import MISSING, is_na, no_number
 from klsmft.studies.tables.numbers import UNCALCULATED, decimal_mark, is_number, to_number
-from klsmft.studies.tables.rows import Row, guess_delimiter, named_lines, split_rows
+from klsmft.studies.tables.rows import Row, guess_delimiter, split_rows
 from klsmft.studies.tables.source import Source, read_source
 
 Columns = Mapping[str, str | int | None]
@@ -25,15 +26,21 @@ Columns = Mapping[str, str | int | None]
 
 @dataclass(frozen=True, eq=False)
 class Table(Mapping[str, np.ndarray]):
-    """Columns of numbers by their role: ``table["density"]``, ``table["flux"]``, ..."""
+    """The result of `read_table`, a read-only mapping from each role to its column of numbers.
+
+    The columns are ``table["density"]``, ``table["flux"]``, ``table["error"]`` if the file has
+    errors, and any others that were asked for.
+
+    Attributes:
+        headings: for each role, what the file calls its column.
+        lines: for each row, the line of the file that it stands on, from 1.
+        skipped: for every other line that is not blank, by its number, why it gave no row.
+    """
 
     _values: Mapping[str, np.ndarray]
     headings: Mapping[str, str]
-    """What the file calls each column."""
     lines: np.ndarray
-    """The line of the file that each row stands on."""
     skipped: Mapping[int, str]
-    """For every other line that is not blank, why it gave no row."""
 
     def __getitem__(self, role: str) -> np.ndarray:
         return self._values[role]
@@ -59,15 +66,38 @@ def read_table(
     skip_invalid: bool = False,
     sheet: str | int | None = None,
 ) -> Table:
-    """Read the density, the flux and, if there is such a column, the flux's error.
+    r"""Read measured densities and fluxes, with the fluxes' errors if there is such a column.
+
+    The columns are found by their headings. Two without headings are the density and the flux. A
+    table with a speed and no flux gives flux = density × speed, with a warning. The delimiter, the
+    decimal mark and the encoding are worked out from the file, unless they are given.
 
     Args:
-        columns: for a role, its heading or its number from 1, as in ``{"flux": "Q", "E": 4}``.
-            Any further role is read too, and one given as None is left out.
-        delimiter: ``"comma"``, ``"semicolon"``, ``"tab"``, ``"space"`` or the character.
-        decimal: ``"."`` or ``","``. Like the delimiter and the encoding, it is found if not given.
-        skip_invalid: leave out, with a warning, rows that lack a number, instead of refusing them.
-        sheet: of a workbook, by its name or its number from 1.
+        path: a text file or a workbook, which may be packed by gzip.
+        columns: for a role, its heading or its number from 1, as in ``{"flux": "Q", "E": 4}``. Any
+            further role is read too, and one given as None is left out.
+        delimiter: ``"comma"``, ``"semicolon"``, ``"tab"``, ``"bar"``, ``"space"`` or a character.
+        decimal: the decimal mark, ``"."`` or ``","``.
+        encoding: the text's encoding, such as ``"cp1251"``.
+        skip_invalid: leave out rows that lack a number, with a warning, instead of refusing them.
+        sheet: the sheet of a workbook, by its name or its number from 1.
+
+    Returns:
+        A `Table`, with an array for each role. Errors that the file gives in per cent, or as
+        relative, are converted to the unit of the flux.
+
+    Raises:
+        InputError: if a row is invalid, or the file can be read in more than one way. The message
+            names the line, or the option that settles it.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "data.csv")
+        ...     _ = path.write_text("Density;Flow (1/s)\n0,2;0,16\n0,5;0,25\n")
+        ...     table = read_table(path)
+        >>> print(table["density"], table["flux"])
+        [0.2 0.5] [0.16 0.25]
     """
     with naming(path):
         source = read_source(path, delimiter, decimal, encoding, sheet)
@@ -81,12 +111,10 @@ def read_table(
             warn(f"{path}: left out {complaint}")
     for reason in ("empty", "text"):
         if lines := [line for line, why in table.skipped.items() if why == reason]:
-            message = f"{path}: left out {named_lines(lines)} ({reason}, with no number)"
-            warn(message)
+            warn(f"{path}: left out {named_lines(lines)} ({reason}, with no number)")
     if "speed" not in table or "speed" in (columns or {}):
         return table
-    message = f"{path}: no column is called flux, so it is taken to be density × speed"
-    warn(message)
+    warn(f"{path}: no column is called flux, so it is taken to be density × speed")
     return _with_flux_from_speed(table)
 
 
@@ -123,9 +151,8 @@ def _read(source: Source, columns: Columns, decimal: str | None) -> tuple[Table,
         if measured := next((role for role in ("flux", "speed") if role in values), None):
             error, of = (Column(headings[k], cells[k], values[k]) for k in ("error", measured))
             values["error"] = absolute_errors(error, of, in_workbook=source.text is None)
-    if rows and is_sum_of_the_rest(
-        np.transpose([v for k, v in values.items() if k != "error"]), rows[-1]
-    ):
+    additive = [column for role, column in values.items() if role != "error"]
+    if rows and is_sum_of_the_rest(np.transpose(additive), rows[-1]):
         invalid[rows[-1].line] = "it is the sum of the rows above, not a measurement"
     for role, column in values.items():
         for index in np.flatnonzero(np.isnan(column)):
@@ -166,12 +193,12 @@ def _header(rows: list[Row], roles: Columns, delimiter: str) -> Row:
 
 
 def _is_failed(row: Row) -> bool:
-    """Whether at least half of its cells are NA or error values, which no headings are."""
+    """Whether at least half of a row's cells are NA or error values. Headings never are."""
     return not row.is_comment and 2 * sum(map(is_na, row.cells)) >= sum(map(bool, row.cells))
 
 
 def _refuse_hints(above: list[Row]) -> None:
-    """Two bare columns are density and flux, unless a line above them suggests otherwise."""
+    """Refuse to take two bare columns as density and flux, if a line above suggests otherwise."""
     said: dict[str, int] = {}
     for row in above:
         sides = re.split(r"\b(?:vs|versus|against|function of)\b", row.text[:500], maxsplit=1)
@@ -187,6 +214,7 @@ def _refuse_hints(above: list[Row]) -> None:
 
 
 def _places(header: Row, roles: Columns, find_error: bool) -> dict[str, int]:
+    """The index of each role's column. The speed stands in for a flux that is missing."""
     if header.cells == ["", ""] and roles == {"density": None, "flux": None}:
         roles = {"density": 1, "flux": 2}
     speed = matching_columns(header.cells, "speed", None)
@@ -215,7 +243,7 @@ def _lacks_flux(header: Row, roles: Columns) -> bool:
 def _measurements(
     rows: list[Row], header: Row, used: list[int], delimiter: str
 ) -> tuple[list[Row], dict[int, str], dict[int, str]]:
-    """The rows to read; by line, what the others are; and why some that should be read cannot."""
+    """The rows to read; why each other line is skipped; and the fault of each invalid one."""
     skipped, invalid, data = {}, {}, list[Row]()
     for row in rows:
         if reason := _not_data(row, header, used, first=not data):
@@ -227,12 +255,13 @@ def _measurements(
         if fault := misshapen(row, len(header.cells), shortest, used, delimiter):
             invalid[row.line] = fault
     marks = {row.line: mark for row in data if (mark := summary_mark(row))}
-    if len(marks) < len(data):  # else it is only what each row is
+    if len(marks) < len(data):  # if every row has one, it only names the statistic
         invalid |= {line: f"{x!r} marks a summary, not a measurement" for line, x in marks.items()}
     return [row for row in data if row.line not in invalid], skipped, invalid
 
 
 def _not_data(row: Row, header: Row, used: list[int], first: bool) -> str | None:
+    """What a row is, if it is no measurement. ``first`` says that none has come before it."""
     if row.is_empty:
         return "empty" if row.line > header.line or not header.text else "title"
     if header.text and (row.cells == header.cells or row.text == header.text):
@@ -249,7 +278,7 @@ def _not_data(row: Row, header: Row, used: list[int], first: bool) -> str | None
 
 
 def _refuse_flags(heading: str, errors: np.ndarray) -> None:
-    """A column that is called error may only mark the faulty rows."""
+    """Refuse a column called error that seems only to flag the faulty rows."""
     if np.mean(errors > 0) <= 0.5 or set(np.nan_to_num(errors).tolist()) == {0, 1}:
         raise InputError(
             f"column {heading!r:.40} is mostly empty, 0 or 1, so it is hardly the standard error "

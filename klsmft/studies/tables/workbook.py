@@ -18,7 +18,7 @@ from klsmft.studies.tables.numbers import UNCALCULATED
 
 MAX_UNPACKED_BYTES = 500_000_000
 MAX_CELLS = 10_000_000
-"""Of a sheet, from its first cell to its last."""
+"""The most cells that the sheets may span together, each up to its last cell with a value."""
 
 Sheet = Sequence[Sequence[Any]]
 
@@ -32,7 +32,7 @@ _ODS_CELL = re.compile(rb"<table:table-cell\b([^<>]*?)(/>|>(?:\s*<text:p>([^<]*)
 
 
 def sheet_lines(data: bytes, sheet: str | int | None, decimal: str | None) -> list[str]:
-    """With tabs between the cells. The rows above the first cell that was written are blank."""
+    """One sheet as lines, with tabs between the cells. Rows above its first cell are blank."""
     rows = _chosen(_sheets(data), sheet)
     lines = [("\t".join(_cell(x, decimal) for x in row) or '""') if row else "" for row in rows]
     return lines or [""]
@@ -57,7 +57,7 @@ def _sheets(data: bytes) -> dict[str, Sheet]:
 
 
 def _with_failures_as_text(data: bytes) -> bytes:
-    """A copy in which error values and formulas without a result are text; mostly, the original.
+    """The workbook, with error values and formulas without a result rewritten as text.
 
     A small file can unpack to a large one, or name one cell far from the others: both are refused.
     """
@@ -85,9 +85,10 @@ def _with_failures_as_text(data: bytes) -> bytes:
 
 
 def _marked_xlsx(xml: bytes, stale: bool) -> bytes:
-    """``stale``: the workbook asks to be calculated when it is opened.
+    """An xlsx sheet, with error values and formulas without a result as text.
 
-    Libraries that cannot calculate set that flag, and store 0 or nothing as each formula's result.
+    ``stale`` says that the workbook asks to be calculated when it is opened. Libraries that cannot
+    calculate set that flag, and store 0 or nothing as each formula's result.
     """
 
     def formula(found: re.Match[bytes]) -> bytes:
@@ -108,7 +109,11 @@ def _marked_xlsx(xml: bytes, stale: bool) -> bytes:
 
 
 def _marked_ods(xml: bytes) -> bytes:
-    """A failed formula is stored as an empty string or as 0, and its error value only as shown."""
+    """The sheets of an ods file, with error values and formulas without a result as text.
+
+    A failed formula is stored as an empty string or as 0. Its error value is only in the text
+    shown.
+    """
 
     def cell(found: re.Match[bytes]) -> bytes:
         attributes, shown = found[1], (found[3] or b"").decode()
@@ -146,7 +151,7 @@ def _extent(xml: bytes) -> int:
 
 
 def _chosen(sheets: dict[str, Sheet], wanted: str | int | None) -> Sheet:
-    """By its name or its number from 1; or else the only one with numbers."""
+    """The sheet with this name or number from 1; by default the only one with numbers."""
     if wanted is None:
         filled = [
             name
@@ -168,7 +173,7 @@ def _chosen(sheets: dict[str, Sheet], wanted: str | int | None) -> Sheet:
 
 
 def _cell(value: Any, decimal: str | None) -> str:
-    """A number is written so that no decimal mark can be taken for one of thousands."""
+    """A cell as text. Three decimals get a fourth, so that they are not read as thousands."""
     if type(value) in (int, float):
         text = re.sub(r"(?<=\.\d{3})(?!\d)", "0", repr(value).removesuffix(".0"))
         return text.replace(".", decimal or ".")

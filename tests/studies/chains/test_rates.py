@@ -6,6 +6,7 @@ import xarray as xr
 
 import klsmft as km
 from klsmft.cli import main
+from klsmft.studies.chains.rates import rates_by_gene
 
 CODONS = "codon,amino acid,rate\nAUG,M,2.5\ngct,A,4\nTTT,F,1.5\n"
 GENES = ">one gene\nATGGCT\nTTTGCTTAA\n\n>two\natg uuu uuu gcu gcu aug\n"
@@ -14,7 +15,7 @@ GENES = ">one gene\nATGGCT\nTTTGCTTAA\n\n>two\natg uuu uuu gcu gcu aug\n"
 @pytest.fixture
 def file(tmp_path):
     def write(text, name="rates.txt"):
-        (tmp_path / name).write_text(text)
+        (tmp_path / name).write_text(text, encoding="utf-8")
         return tmp_path / name
 
     return write
@@ -55,6 +56,31 @@ def test_a_column_of_rates(text, file):
 def test_a_table_that_would_need_a_guess(text, complaint, file):
     with pytest.raises(km.InputError, match=complaint):
         km.read_rates(file(text))
+
+
+@pytest.mark.parametrize("infinite", ["inf", "-Inf", "Infinity", "∞"])
+def test_an_infinite_rate_is_called_so_and_never_taken_for_a_heading(infinite, file):
+    def read_codons(path):
+        return km.read_genes(file("ATGGCT", "gene.txt"), path)
+
+    for read, text, where in [
+        (km.read_rates, "{}\n2\n3\n", "line 1"),
+        (km.read_rates, "{},2,3,4\n", "column 1"),
+        (km.read_profiles, "density\n0.2\n{}\n0.3\n", "line 3"),
+        (read_codons, "codon,rate\nATG,{}\nGCT,2\n", "line 2"),
+        (read_codons, "codon,rate\nATG,1\nGCT,2\nTAA,{}\n", "line 4"),
+    ]:
+        with pytest.raises(km.InputError, match=f"{where}: the (rate|value) is infinite"):
+            read(file(text.format(infinite)))
+
+
+def test_several_genes_from_one_table_of_rates(file):
+    path = file("gene,rate\na,1\na,2\nb,3\nb,4\nc,5\nc,6\n")
+    found = rates_by_gene(path, genes=["c", "a"])
+    assert {name: list(rates) for name, rates in found.items()} == {"c": [5, 6], "a": [1, 2]}
+    assert list(rates_by_gene(path, where={"gene": "b"})) == [None]
+    with pytest.raises(km.InputError, match="one gene"):
+        km.read_rates(path, gene=["c", "a"])
 
 
 def test_genes(file):

@@ -284,6 +284,8 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     for labels in ("--by codon", "--by codon --sequence gene.fa"):
         found = {row["label"]: row["value"] for row in fitted(f"--alpha 0.4 {labels}")}
         assert found == pytest.approx(rates, rel=1e-4)
+    assert main([*common.split(), "--by", "codon", "--free", "alpha, q"]) == 0
+    assert "q[GCT]" in capsys.readouterr().out
     found = [row["value"] for row in fitted("")]
     assert found == pytest.approx([*(rates[x] / 0.4 for x in codons), 1], rel=1e-4)
     assert "in units of alpha" in capsys.readouterr().out
