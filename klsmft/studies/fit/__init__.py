@@ -1,1 +1,1 @@
-"""Parameters from measured fluxes, and in `profile` from measured densities."""
+"""Fitting a model's parameters to measured fluxes, and (in `profile`) to measured densities."""

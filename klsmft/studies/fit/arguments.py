@@ -20,7 +20,7 @@ Bounds = Mapping[str, tuple[float, float]]
 
 
 def free_names(model: Model, free: str | Iterable[str] | None) -> tuple[str, ...]:
-    """What is to be fitted: by default, the parameters that have no value."""
+    """The names that `fit` is to fit: by default, the parameters that have no value."""
     if is_uneven(model):
         raise InputError(
             "fit (unlike fit_profile) is not available with ends or a PerSite, lanes or a network"
@@ -33,7 +33,7 @@ def free_names(model: Model, free: str | Iterable[str] | None) -> tuple[str, ...
 def names_to_fit(
     model: Model, free: str | Iterable[str] | None, others: tuple[str, ...] = ()
 ) -> tuple[str, ...]:
-    """Read ``free``, which names parameters of the model or ``others``."""
+    """The names in ``free``, checked. Each is a parameter of the model, or one of ``others``."""
     require_constant(model)
     known = (*model.parameters, *others)
     symbols = [name for name, value in model.parameters.items() if value is None]
@@ -84,7 +84,7 @@ def measurements(model: Model, density: Any, flux: Any, error: Any, weight: Any)
 
 
 def _unmasked(name: str, given: Any) -> np.ndarray:
-    """A masked array would lose its mask, and the values under it would be fitted."""
+    """A plain array. Masked entries are refused, since the values under them would be fitted."""
     if np.ma.is_masked(given):
         row = np.flatnonzero(np.ma.getmaskarray(given))[0] + 1
         raise InputError(f"{name} is masked in row {row}: leave such rows out of all the arrays")
@@ -140,6 +140,7 @@ def least_squares_problem(
 
 
 def _densities(model: Model, density: Any) -> list[Any]:
+    """A column of densities for each conserved species; none if nothing is conserved."""
     if not model.conserved:
         if density is not None:
             raise InputError(f"{model.name} does not conserve particles: leave the density out")
@@ -154,10 +155,12 @@ def _densities(model: Model, density: Any) -> list[Any]:
 
 
 def _varying(model: Model) -> tuple[str, ...]:
+    """The parameters that have a value for each row."""
     return tuple(name for name, value in model.parameters.items() if np.ndim(value))
 
 
 def _scale(name: str, value: float | None, free: tuple[str, ...]) -> float | None:
+    """The value of a scale. If none is given it is 1, or None (no guess) for a free one."""
     if value is None:
         return None if name in free else 1.0
     number = as_values(name, value)

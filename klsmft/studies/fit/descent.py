@@ -23,7 +23,7 @@ class Minimum(NamedTuple):
 
 
 class SearchSpace(NamedTuple):
-    """For each parameter its bounds, the unit of a step in it, and whether it takes steps."""
+    """For each parameter: its bounds, its order of magnitude, and False if it is held fixed."""
 
     low: np.ndarray
     high: np.ndarray
@@ -46,7 +46,7 @@ def minimise(
 
     Args:
         linearise: gives the misfits r, each (theory - data) / error, and their Jacobian J. It may
-            set the parameters that are not moving.
+            overwrite the entries of x that are not moving.
         norm: the size of r for a bad fit.
     """
     moving, magnitude = space.moving, space.magnitude[space.moving]
@@ -87,11 +87,17 @@ def minimise(
 
 
 def converge(descend: Callable[[np.ndarray, int], Minimum], best: Minimum, rows: int) -> Minimum:
-    """Descend until it ends, or creeps along a valley for a gain far below the noise."""
+    """Call ``descend(x, steps)`` until it converges, or only creeps along a valley.
+
+    It creeps if 30 steps gain less than 1% of the mean square of one row, which is far below the
+    noise.
+    """
     for _ in range(8):
         if best.converged:
             return best
         earlier, best = best, descend(best.x, 30)
         if earlier.squares - best.squares < 0.01 * best.squares / rows:
             return best
-    raise ConvergenceError("the fit did not settle: give first guesses or bounds, or free less")
+    raise ConvergenceError(
+        "the fit did not settle: give first guesses or bounds, or free fewer parameters"
+    )

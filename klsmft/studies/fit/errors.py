@@ -27,7 +27,10 @@ def competing_minima(
     visited: list[Minimum],
     variance: float,
 ) -> list[tuple[np.ndarray, float]]:
-    """Other values that fit within 3σ of the best, each with its distance in σ."""
+    """Other values that fit within 3σ of the best, each with its distance √Δχ² in σ.
+
+    ``minima`` and ``visited`` are the two results of `search`.
+    """
     best = minima[0]
     near = [end.x for end in visited if end.squares - visited[0].squares < 9 * variance]
     # The extremes of each parameter stand for the rest, since a pass over all rows is costly.
@@ -82,7 +85,8 @@ def _profile_squares(
 ) -> float:
     """The least sum of squares with one parameter held three standard errors from the best fit.
 
-    This is the profile likelihood. It is 9 variances if the standard error is right.
+    This is the profile likelihood. It is 9 variances if the standard error is right. It is taken as
+    infinite if the held value lies beyond a bound.
     """
     step = 3 * sign * covariance[place] / math.sqrt(covariance[place, place])
     if not problem.low[place] < x[place] + step[place] < problem.high[place]:
@@ -97,7 +101,8 @@ def warn_if_stopped_short(
 ) -> None:
     """Warn if the minimum lies over 1σ further on, at values that iteration alone cannot solve.
 
-    It is expected at x + δ, where δ minimises |r + Jδ|² within the bounds, |Jδ| / √variance σ away.
+    The minimum is expected at x + δ, where δ minimises |r + Jδ|² within the bounds. Its distance,
+    in σ, is |Jδ| / √variance.
     """
     if not problem.iterate_only:
         return
@@ -117,10 +122,10 @@ def warn_if_stopped_short(
 
 
 def von_neumann_ratio_of(data: Points, residuals: np.ndarray) -> float:
-    """The `von_neumann_ratio` along the conditions."""
+    """The `von_neumann_ratio` of the weighted residuals, sorted by their conditions."""
     return von_neumann_ratio((np.sqrt(data.weight) * residuals)[_in_order(data)])
 
 
 def _in_order(data: Points) -> np.ndarray:
-    """The rows by their conditions, with ties shuffled: the file may be sorted by flux."""
+    """The rows in the order of their conditions. Ties are shuffled: they may be sorted by flux."""
     return np.lexsort([np.random.default_rng(0).random(len(data.flux)), *data.conditions.T])

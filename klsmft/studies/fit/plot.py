@@ -7,6 +7,7 @@ from klsmft.studies.fit.problem import FitSolution, Points
 from klsmft.studies.plots.drawing import axes_or_new, number, plain
 
 _CROWD = 500
+"""More rows than this are drawn as faint dots, with their means in `_BINS` bins."""
 _BINS = 40
 
 
@@ -44,7 +45,10 @@ def draw_residuals(fit: FitSolution, ax: Axes | None) -> Axes:
 
 
 def _draw_rows(fit: FitSolution, ax: Axes, y: np.ndarray) -> int | None:
-    """Draw a value for each row, against the condition that varies most; return its number."""
+    """Draw ``y`` against the condition with the most distinct values, and return that column.
+
+    If no condition varies, the abscissa is the row's number, and None is returned.
+    """
     data, problem = fit.data, fit.problem
     varying = _varying(data.conditions)
     place = max(varying, key=lambda k: len(np.unique(data.conditions[:, k])), default=None)

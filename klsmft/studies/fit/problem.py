@@ -18,8 +18,9 @@ SCALES = ("density_scale", "flux_scale")
 BINS = 64
 
 _EDGE = 1e-7
-"""Under iteration, or with wide particles, the flux has no derivatives at an empty or a full
-lattice. They are taken this far inside, as a share of the largest density."""
+"""The flux has no derivatives at an empty or a full lattice, for wide particles or a steady state
+that is found by iteration. They are taken this far inside, as a share of the largest density.
+"""
 
 
 def as_density(columns: np.ndarray) -> Any:
@@ -35,7 +36,7 @@ class Points(NamedTuple):
     weight: np.ndarray
 
     def merged(self, group: np.ndarray) -> "Points":
-        """One point for each group 0, 1, ..., at the weighted mean of its members."""
+        """One point for each group, at the weighted mean of its members. Groups count from 0."""
         weight = np.bincount(group, self.weight)
         columns = [
             np.bincount(group, self.weight * x) / weight for x in (self.flux, *self.conditions.T)
@@ -43,16 +44,19 @@ class Points(NamedTuple):
         return Points(np.transpose(columns)[:, 1:], columns[0], weight)
 
     def distinct(self) -> "Points":
-        """Repeated measurements as one point: the sum of squares changes only by a constant."""
+        """Merge repeated measurements, which changes the sum of squares only by a constant."""
         conditions, group = np.unique(self.conditions, axis=0, return_inverse=True)
         return self.merged(group.ravel())._replace(conditions=conditions)
 
     def binned(self) -> "Points":
-        """A curve as at most `BINS` points, which is enough to find the way to the best fit."""
+        """At most `BINS` points, which is enough to find the way to the best fit.
+
+        Only data along one curve, in which a single condition varies, are binned.
+        """
         varying = self.conditions[:, self.conditions.min(0) < self.conditions.max(0)]
         if len(self.flux) <= BINS or varying.shape[1] != 1 or not np.isfinite(varying).all():
             return self
-        # Half of the edges go by value and half by rank, so neither a tail nor a crowd is lost.
+        # Half of the edges go by value and half by rank, to resolve sparse and dense stretches.
         x, shares = varying[:, 0], np.linspace(0, 1, BINS // 2 + 1)[1:-1]
         edges = np.sort([*np.quantile(x, shares), *(x.min() + shares * np.ptp(x))])
         bins = self.merged(np.unique(np.digitize(x, edges), return_inverse=True)[1])
@@ -62,13 +66,14 @@ class Points(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FitProblem:
-    """flux = flux_scale × F(density / density_scale), as a function of what is free."""
+    """flux = flux_scale × F(density / density_scale), as a function of the free values x."""
 
     model: Model
     n: ClusterSpec
     species: int
     """The number of densities among the conditions."""
     varying: tuple[str, ...]
+    """The parameters that have a value for each row."""
     fixed: Mapping[str, float]
     free: tuple[str, ...]
     low: np.ndarray
@@ -88,7 +93,7 @@ class FitProblem:
         return np.maximum(self.magnitude, np.abs(x))
 
     def model_at(self, x: np.ndarray, conditions: np.ndarray) -> Model | None:
-        """With a value for each row; None if a rate is out of range in any."""
+        """The model at x, with a value for each row; None if a rate is out of range in any row."""
         given: dict[str, Any] = self.values(x)
         given |= zip(self.varying, conditions.T[self.species :], strict=True)
         rows = {name: np.full(len(conditions), given[name]) for name in self.model.parameters}

@@ -1,4 +1,4 @@
-"""The parameters that best explain measured fluxes."""
+"""`fit` and its result: the parameters that best explain measured fluxes."""
 
 import functools
 import math
@@ -41,22 +41,29 @@ _PRECISION = 1e-10
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The result of `fit`. Printed, it gives the parameters and says how well the model fits."""
+    """The result of `fit`. Printed, it gives the parameters and says how well the model fits.
+
+    Attributes:
+        parameters: for each free parameter, an `Estimate` with its standard error. That of an
+            undetermined one is NaN ± inf. The errors leave out the `closure_error`.
+        undetermined: the free parameters that the data do not determine, each with the reason.
+        covariance: the covariance matrix of the free parameters, in the order of `parameters`.
+        model: the model at the best fit. An undetermined parameter has one of the many values that
+            fit.
+        density_scale: one particle per site in the unit of the data, as given or fitted.
+        flux_scale: a flux of 1 in the unit of the data, as given or fitted.
+        residuals: the measured minus the fitted flux, for each row.
+        chi_squared: Σ (residual / error)², or None if no errors were given.
+    """
 
     parameters: Mapping[str, Estimate]
-    """Each free parameter with its standard error; NaN ± inf if it is `undetermined`."""
     undetermined: Mapping[str, str]
-    """The free parameters that the data do not pin down, each with the reason."""
     covariance: np.ndarray
-    """In the order of `parameters`."""
     model: Model
-    """At the best fit. An undetermined parameter has one of the many values that fit."""
     density_scale: float
     flux_scale: float
     residuals: np.ndarray
-    """Measured minus fitted flux, for each row."""
     chi_squared: float | None
-    """None unless the data have errors."""
     _solution: FitSolution
 
     @property
@@ -71,14 +78,19 @@ class Fit:
 
     @property
     def r_squared(self) -> float:
-        """The share of the flux's weighted variance that the model explains."""
+        """R², the share of the flux's weighted variance that the model explains."""
         _, flux, weight = self._solution.data
         total = np.sum(weight * (flux - np.average(flux, weights=weight)) ** 2)
         return float(1 - np.sum(weight * self.residuals**2) / total) if total else math.nan
 
     @functools.cached_property
     def closure_error(self) -> tuple[ClusterSpec, dict[str, float]]:
-        """Another cluster, and how far each parameter moves if the fit goes on with that one."""
+        """Another cluster, and how far each parameter moves when it is fitted again in that one.
+
+        The cluster has about half the size, or is the next larger one if there is none. The changes
+        estimate the error of the closure, and are no bound. They are NaN for an undetermined
+        parameter, or if the second fit does not converge.
+        """
         problem, data, best, *_ = self._solution
         n = for_comparison(dynamics_of(self.model), cluster_of(self.model, problem.n)).spec
         other = descend(replace(problem, n=n), data.distinct(), best, steps=100)
@@ -87,7 +99,17 @@ class Fit:
         return n, {name: abs(x - own.value) for (name, own), x in pairs}
 
     def predict(self, density: Any) -> np.ndarray:
-        """The fitted flux at any densities, both in the units of the data."""
+        """The fitted flux at any densities, for a fit of one curve against density.
+
+        Args:
+            density: a number or an array, in the unit of the data.
+
+        Returns:
+            The flux in the unit of the data, with the shape of ``density``.
+
+        Raises:
+            InputError: if the fit has no single density, or has a parameter that differs by row.
+        """
         if self._solution.problem.species != 1 or self._solution.problem.varying:
             raise InputError("this fit is not one curve against density: solve its model instead")
         given = np.asarray(as_values("density", density))
@@ -98,13 +120,27 @@ class Fit:
         return flux.reshape(given.shape)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the data and the fitted curve."""
+        """Draw the data and the fitted curve.
+
+        Args:
+            ax: the Matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The axes.
+        """
         from klsmft.studies.fit.plot import draw_fit
 
         return draw_fit(self._solution, ax)
 
     def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the measured minus the fitted flux."""
+        """Draw the measured minus the fitted flux.
+
+        Args:
+            ax: the Matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The axes.
+        """
         from klsmft.studies.fit.plot import draw_residuals
 
         return draw_residuals(self._solution, ax)
@@ -145,28 +181,50 @@ def fit(
 ) -> Fit:
     """Fit flux = flux_scale × F(density / density_scale), with F from the n-cluster theory.
 
-    Weighted least squares, on exact gradients. The rows are taken to be independent, and the
-    densities to be free of error.
+    It minimises Σ weight × (measured - fitted flux)² with exact gradients, from many starting
+    points. The rows are taken to be independent, and the densities to be free of error. The
+    standard errors leave out the error of the closure.
 
     Args:
-        model: the value of a free parameter is a first guess. A fixed one may be an array with a
-            value for each row.
-        density: ``[row]``; a tuple of those for several species, None if nothing is conserved.
-        flux: ``[row]``.
-        free: names of parameters, and ``"density_scale"`` or ``"flux_scale"``. By default, the
-            parameters that have no value.
-        error: the standard error of each flux. Those of the parameters follow from it, enlarged
-            by √(χ² per degree of freedom) if that exceeds 1. Without it they follow from the
-            residuals.
-        weight: relative weights, instead of errors.
-        density_scale: one particle per site in the unit of the data; 1 unless free. A lattice
-            is full at ``density_scale / model.width``.
-        flux_scale: one hop per bond and unit of time in the unit of the data; 1 unless free.
+        model: a model on a uniform lattice. The value of a free parameter is a first guess. A fixed
+            one may be an array with a value for each row.
+        n: the cluster, as for `solve`.
+        density: the density of each row; a tuple of such arrays for several species, or None if the
+            model conserves nothing.
+        flux: the measured flux of each row.
+        free: the names of the parameters to fit, which may include ``"density_scale"`` and
+            ``"flux_scale"``. By default, the parameters that have no value.
+        error: the standard error of each flux, or one for all. The parameters' errors follow from
+            it, enlarged by √(χ² per degree of freedom) if that exceeds 1. Without it they follow
+            from the residuals.
+        weight: relative weights of the rows, instead of errors.
+        density_scale: one particle per site in the unit of the data; 1 unless it is given or free.
+            A lattice is full at ``density_scale / model.width``.
+        flux_scale: one hop per bond and unit of time in the unit of the data; 1 unless it is given
+            or free.
         bounds: ``{name: (low, high)}`` for free parameters.
-        starts: the number of starting points.
+        starts: the number of starting points, at most 10,000. They are the same in every run.
+        progress: a function that is called with the fraction done.
+
+    Returns:
+        A `Fit`, with the parameters, their errors and the residuals.
 
     Raises:
-        InputError: also if the free parameters cannot be told apart, as J, E and T of KLS.
+        InputError: for data that cannot be used, or if the free parameters can never be told apart,
+            as J, E and T of KLS cannot.
+        ConvergenceError: if the theory cannot be solved at every row, or the search does not
+            settle.
+
+    Warns:
+        PhysicsWarning: if the data do not determine a parameter, and wherever `solve` would warn at
+            the best fit.
+
+    Example:
+        >>> from klsmft import TASEP
+        >>> result = fit(TASEP(), 1, [0.2, 0.5, 0.7], [0.32, 0.50, 0.42], error=0.01, starts=1)
+        >>> q = result.parameters["q"]
+        >>> print(f"{q.value:.3f} {q.error:.3f}")
+        2.000 0.028
     """
     names = free_names(model, free)
     if (starts := whole_number("starts", starts, 1)) > MAX_STARTS:

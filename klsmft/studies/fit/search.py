@@ -1,4 +1,4 @@
-"""Finding the least squares from many starting points: Metropolis rates have flat regions."""
+"""The search for the least squares. It needs many starts, as Metropolis rates have flat regions."""
 
 import functools
 import math
@@ -22,11 +22,11 @@ def search(
     starts: int,
     progress: Callable[[float], None],
 ) -> tuple[list[Minimum], list[Minimum]]:
-    """The best minima on all the data, and every end of a descent on binned data; lowest first.
+    """The best minima on all the data, and the end of every descent on binned data; lowest first.
 
-    The lowest trials tend to share one basin, so many starts take a few steps, and the best third
-    go on. Of the distinct minima within a factor of 2 of the least squares, the lowest few are then
-    polished on all the data.
+    The lowest trials tend to lie in one basin. So many starts take a few steps, and the best third
+    of them go on. Of the distinct minima within a factor of 2 of the least squares, the lowest few
+    are then polished on all the data.
     """
     coarse = points.binned()
     early = []
@@ -61,11 +61,11 @@ def search(
 def descend(
     problem: FitProblem, points: Points, start: np.ndarray, steps: int, held: int | None = None
 ) -> Minimum:
-    """Least squares from ``start``, with the parameter number ``held`` not moving."""
+    """Least squares from ``start``. The parameter whose index is ``held`` keeps its value."""
     moving = np.arange(len(start)) != held
     # The flux scale is solved for at each step, which straightens the long valleys.
     linear = moving & (np.array(problem.free) == "flux_scale")
-    start = np.where(linear & (start == 0), problem.magnitude, start)  # at 0 nothing has a slope
+    start = np.where(linear & (start == 0), problem.magnitude, start)  # at 0, all slopes vanish
 
     def linearise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         misfit, jacobian = problem.linearise(x, points)
@@ -81,10 +81,10 @@ def descend(
 def _at_best_scale(
     problem: FitProblem, place: int, scale: float, misfit: np.ndarray, jacobian: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """Variable projection: the best flux scale, and the misfit and Jacobian if it stays so.
+    """Variable projection: the best flux scale, and the misfit and Jacobian with it kept optimal.
 
-    The misfit r is linear in the scale s. With j = ∂r/∂s, the best is s' = s - j·r / |j|². There
-    r' = r + (s' - s) j, and in Kaufman's approximation J' = (s'/s) (1 - j jᵀ / |j|²) J.
+    The misfit r is linear in the scale s. With j = ∂r/∂s, the best is s' = s - j·r / |j|². There r'
+    = r + (s' - s) j, and in Kaufman's approximation J' = (s'/s) (1 - j jᵀ / |j|²) J.
     """
     length = np.linalg.norm(jacobian[:, place])
     if not length > 1e-100:

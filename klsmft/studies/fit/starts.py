@@ -15,12 +15,13 @@ _TRIALS_PER_START = 2
 _SEED = 0
 _LEAST_TRIALS = 32
 _NEAREST, _FARTHEST = 0.05, 10.0
+"""The range of a trial's distance from a single bound, or from 0, in units of its magnitude."""
 
 
 def starting_points(
     problem: FitProblem, points: Points, guess: np.ndarray, starts: int
 ) -> tuple[FitProblem, list[Minimum]]:
-    """The trial points to start from, the guess first; and the problem, adapted to them."""
+    """The problem, with its magnitudes adapted to the trial points; and those, the guess first."""
     coarse, count = points.binned(), max(_TRIALS_PER_START * starts, _LEAST_TRIALS)
     trials = _trials(problem, coarse, guess, count)
     if not trials and problem.iterate_only:
@@ -42,8 +43,8 @@ def starting_points(
 def _trials(problem: FitProblem, points: Points, guess: np.ndarray, count: int) -> list[Minimum]:
     """The user's guess, and scattered points at which the theory has an answer.
 
-    There are none if iteration alone fails more than once for eight points that it solves, as it
-    does in an absorbing phase. Rarer failures are passed over.
+    The list is empty if iteration alone fails at more than one point in nine, as it does in an
+    absorbing phase. Rarer failures are skipped.
     """
     trials: list[Minimum] = []
     unsolved = 0
@@ -74,7 +75,7 @@ def _latin_hypercubes(dimensions: int, count: int) -> Iterator[np.ndarray]:
 def _scaled_to_data(
     problem: FitProblem, points: Points, x: np.ndarray, flux: np.ndarray, jacobian: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Scale the flux to the data, by any parameters that it is proportional to.
+    """Scale the flux to the data, through any parameters that it is proportional to.
 
     Those are the flux scale, or rates in unknown units. Euler's theorem on homogeneous functions
     finds them: Σ x ∂F/∂x = F. The best factor is Σ w F y / Σ w F², for data y of weight w.
@@ -93,7 +94,11 @@ def _scaled_to_data(
 
 
 def _scattered(problem: FitProblem, shares: np.ndarray) -> np.ndarray:
-    """Uniform between two bounds; otherwise at a log-uniform distance from one bound, or from 0."""
+    """Values of the free parameters, from a point of the unit cube.
+
+    They are uniform between two bounds, and otherwise at a log-uniform distance from the one bound,
+    or from 0.
+    """
     x = []
     ranges = zip(problem.low, problem.high, problem.magnitude, strict=True)
     for (low, high, magnitude), share in zip(ranges, shares, strict=True):

@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 
 from klsmft.errors import PhysicsWarning, warn
 from klsmft.estimate import Estimate
+from klsmft.studies.tables.messages import listed
 
 _SINGULAR = 1e-7
 """A direction in which the misfit changes this much less than in another counts as flat."""
@@ -33,7 +34,7 @@ def covariance_of(jacobian: np.ndarray) -> np.ndarray:
 
 
 def _svd(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The singular values that count, and all the right singular vectors."""
+    """The singular values that are not negligible, and all the right singular vectors."""
     _, singular, directions = np.linalg.svd(np.linalg.qr(jacobian, mode="r"))
     return singular[singular > _SINGULAR * singular[0]], directions
 
@@ -41,26 +42,19 @@ def _svd(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def estimates_of(
     names: Sequence[str], values: np.ndarray, covariance: np.ndarray, undetermined: Collection[str]
 ) -> tuple[dict[str, Estimate], np.ndarray]:
-    """The estimates and their covariance. What is undetermined is NaN ± inf, with a warning."""
+    """The estimates and their covariance. An undetermined value is NaN ± inf, with a warning."""
     hidden = np.array([name in undetermined for name in names])
     covariance = np.where(hidden | hidden[:, None], math.nan, covariance)
     covariance[hidden, hidden] = math.inf
     if undetermined:
-        message = f"the data do not determine {listed(undetermined)}"
-        warn(message, PhysicsWarning)
+        warn(f"the data do not determine {listed(undetermined)}", PhysicsWarning)
     values, errors = np.where(hidden, math.nan, values), np.sqrt(np.diag(covariance))
     estimates = map(Estimate, values.tolist(), errors.tolist())
     return dict(zip(names, estimates, strict=True)), covariance
 
 
-def listed(names: Collection[object], most: int = 8) -> str:
-    """The first few, and how many more there are."""
-    more = f" and {len(names) - most:,} more" * (len(names) > most)
-    return ", ".join(map(str, list(names)[:most])) + more
-
-
 def parameter_line(name: str, estimate: Estimate, reason: str | None, *limits: float) -> str:
-    """One parameter, in a report."""
+    """One parameter's line in a printed fit. ``reason`` says why it is undetermined, if it is."""
     if reason:
         return f"  {name} is not determined: {reason}"
     at_edge = any(abs(estimate.value - limit) < estimate.error for limit in limits)
@@ -68,16 +62,20 @@ def parameter_line(name: str, estimate: Estimate, reason: str | None, *limits: f
 
 
 def von_neumann_ratio(residuals: np.ndarray) -> float:
-    """⟨(rᵢ₊₁ - rᵢ)²⟩ / 2⟨rᵢ²⟩, the share of the squared residuals that is scatter and no trend.
+    """⟨(rᵢ₊₁ - rᵢ)²⟩ / 2⟨rᵢ²⟩: the share of the squared residuals that is scatter, not a trend.
 
-    It is 1 ± 1/√rows for noise, and less where the model is off.
+    It is 1 ± 1/√rows for independent noise, and less where the model is systematically off.
     """
     total = np.mean(residuals**2)
     return float(np.mean(np.diff(residuals) ** 2) / (2 * total)) if total else 1.0
 
 
 def verdict(chi_squared: float | None, freedom: int, scatter: float, rows: int) -> list[str]:
-    """Whether the model fits: by χ² if the data have errors, and by the `von_neumann_ratio`."""
+    """Sentences on whether the model fits.
+
+    They go by χ² if the data have errors, and by ``scatter``, the `von_neumann_ratio` of the
+    ``rows`` residuals.
+    """
     lines = []
     if chi_squared is not None:
         lines.append(f"χ² = {chi_squared:.4g} for {freedom:,} degrees of freedom.")

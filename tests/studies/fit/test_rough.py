@@ -7,7 +7,12 @@ from scipy import sparse
 from scipy.optimize import lsq_linear
 
 import klsmft as km
+from klsmft.analysis.problems.sparse.layout import chain_tables
 from klsmft.solvers.least_squares import bounded_least_squares
+from klsmft.studies.fit.profile.data import measured
+from klsmft.studies.fit.profile.newton import _recovered
+from klsmft.studies.fit.profile.problem import MeasuredChain
+from klsmft.studies.fit.profile.unknowns import unknowns_of
 from klsmft.theory.sparse import density as responses
 
 pytestmark = pytest.mark.filterwarnings("ignore::klsmft.PhysicsWarning")
@@ -73,6 +78,26 @@ def test_a_peak_that_would_close_the_entrance_is_left_out():
     counts = np.where(np.arange(150) == 1, 48, np.random.default_rng(0).poisson(1, 150))
     found = km.fit_profile(GENE, 20, counts=counts, mean_density=0.025)
     assert found.conflicts.tolist() == [1] and km.solve(found.model, 20).flux > 0.05
+
+
+def test_a_width_that_is_too_full_by_less_than_its_error_is_left_out():
+    """Sites 3 to 6 hold 1.4(3) particles of width 4, which would stop the flux."""
+    counts = np.random.default_rng(0).poisson(1, 60)
+    counts[3:7] = 7
+    found = km.fit_profile(km.TASEP(alpha=0.15, width=4), 4, counts=counts, mean_density=0.07)
+    assert found.conflicts.tolist() == [3, 4] and km.solve(found.model, 4).flux > 0.01
+
+
+def test_after_a_failed_step_rates_that_would_jam_a_free_chain_are_raised():
+    """A last site of rate 0.1 cannot pass the particles that enter at the rate 0.15."""
+    model = km.TASEP(km.PerSite([2] * 29 + [0.1]), 0.15)
+    unknowns = unknowns_of({None: model}, {None: 30}, ("q",), {}, (), {})
+    data = measured(np.full(30, 0.08), None, None, None, None, None, 30)
+    chain = MeasuredChain(None, data, unknowns, chain_tables(model, 2, 30))
+    x = _recovered([chain], unknowns, unknowns.guess, [chain.state])
+    density = np.asarray(km.solve(unknowns.model(None, x), 2).density_profile)
+    assert np.asarray(km.solve(model, 2).density_profile).mean() > 0.8 and density.mean() < 0.2
+    assert chain.equations.density @ chain.state == pytest.approx(density, rel=1e-6)
 
 
 def test_conflicts_of_several_genes():

@@ -1,8 +1,9 @@
 """Sites that no rates could explain. They are set aside, so that they do not spoil the others.
 
-Some are impossible by themselves: a density is negative, or one width holds more than a particle.
-Others conflict with a neighbour: particles queue before a peak, so the site one width upstream
-cannot be empty, however fast it is. Those show only in the fit, as misfits that no rate removes.
+Some are impossible by themselves: a density is negative, or a stretch of one particle's width holds
+more than one particle. Others conflict with a neighbour: particles queue before a peak, so the site
+one width upstream cannot be empty, however fast it is. Such conflicts show only during the fit, as
+misfits that no rate removes.
 """
 
 import dataclasses
@@ -15,15 +16,16 @@ from klsmft.theory.sparse.density import Response
 
 MAX_SIGMAS = 4.0
 """A site that is off by more standard errors than this is not explained."""
-_LEAST_OPEN = 0.1
+_LEAST_FREE_ENTRANCE = 0.1
 """The share of the time for which the entrance must be free, beyond doubt."""
 
 
 def without_impossible(data: Measured, width: int, strictly: bool = False) -> Measured:
-    """Set aside negative densities, and the highest one of each width that is too full.
+    """Set aside negative densities, and the highest site of each width with over one particle.
 
-    A peak that may close the entrance goes too, as it would allow no flux at all. ``strictly``
-    takes every width that is nearly full, whatever its error.
+    Either must hold by more than `MAX_SIGMAS` errors. A peak that may close the entrance is set
+    aside too, as it would allow no flux at all. With ``strictly``, every width that is more than
+    nine tenths full loses its highest site, whatever its error.
     """
     length = len(data.density)
     if data.mean is not None and data.mean * length > -(-length // width):
@@ -34,9 +36,9 @@ def without_impossible(data: Measured, width: int, strictly: bool = False) -> Me
             np.lib.stride_tricks.sliding_window_view(np.where(data.seen, x, 0), window)
             for x in (data.density, data.error)
         )
-        margin = -_LEAST_OPEN if strictly else MAX_SIGMAS * np.linalg.norm(error, axis=1)
+        margin = -_LEAST_FREE_ENTRANCE if strictly else MAX_SIGMAS * np.linalg.norm(error, axis=1)
         full = np.flatnonzero(density.sum(1) - margin > 1)
-        closed = density[0].sum() + np.linalg.norm(error[0]) > 1 - _LEAST_OPEN
+        closed = density[0].sum() + np.linalg.norm(error[0]) > 1 - _LEAST_FREE_ENTRANCE
         if closed and peak_at_entrance(data, width) is not None:
             full = np.append(full, 0)
         if not full.size:
@@ -45,11 +47,14 @@ def without_impossible(data: Measured, width: int, strictly: bool = False) -> Me
 
 
 def without_conflicting(data: Measured, near: Response, sites: np.ndarray) -> Measured:
-    """Set aside what would need a negative dwell time, in the linear theory about a profile nearby.
+    """Set aside the sites that would need a negative dwell time, to first order about ``near``.
 
-    ``sites`` are those of the directions, as for `NewtonStep`. To reach the data takes z = δρ / ρ,
-    and multiplies the dwell times by 1 - Gz. Of a site that is too empty and the one that holds it
-    up most, the one whose density is the further from the mean is set aside.
+    Reaching the data from that profile takes the change z = δρ / ρ, which multiplies the dwell
+    times by 1 - Gz, where G is its `Response.basis`. A site with Gz > 1, by more than `MAX_SIGMAS`
+    errors, is too empty for the site that blocks it most. Of these two, the one whose density is
+    further from the mean is set aside.
+
+    ``sites`` has the site of each direction z, or -1, as for `NewtonStep`.
     """
     if (sites < 0).all():
         return data
@@ -59,9 +64,8 @@ def without_conflicting(data: Measured, near: Response, sites: np.ndarray) -> Me
     error[data.seen] = 1 / (rows.by_density[:count] @ near.density)
     z[data.seen] = -rows.values[:count] * error[data.seen]
     error[data.seen] *= data.noise
-    everywhere = (basis != 0).sum(0) > len(
-        own
-    ) / 2  # through the flux, which scales all rates alike
+    # The first sites act everywhere through the flux, which scales all rates alike.
+    everywhere = (basis != 0).sum(0) > len(own) / 2
     common = np.median(basis[:, everywhere].toarray(), axis=0) @ z[own][everywhere]
     beyond = basis @ z[own] - common - 1 > MAX_SIGMAS * np.sqrt(basis**2 @ error[own] ** 2)
     if not (beyond := beyond & data.seen[own]).any():
@@ -73,27 +77,28 @@ def without_conflicting(data: Measured, near: Response, sites: np.ndarray) -> Me
 
 
 def unexplained(data: Measured, density: np.ndarray) -> np.ndarray:
-    """``[site]``: by how many standard errors this density misses; 0 within `MAX_SIGMAS`."""
+    """``[site]``: by how many standard errors ``density`` misses the data; 0 up to `MAX_SIGMAS`."""
     found = np.zeros(len(density))
     found[data.seen] = abs(data.misfit(density).values[: data.seen.sum()]) / data.noise
     return np.where(found > MAX_SIGMAS, found, 0)
 
 
 def peak_at_entrance(data: Measured, width: int) -> int | None:
-    """A site of the first width with 20 times the usual reads, which nothing can contradict."""
+    """A site within the first width that has 20 times the median reads, or None.
+
+    No site lies upstream to contradict such a peak. Its density must be at least 0.1, and the
+    second width less than half as full, or else it is part of a jam.
+    """
     first, second, _ = np.split(np.where(data.seen, data.density, 0), [width, 2 * width])
     in_a_jam = second.sum() > first.sum() / 2
-    if (
-        data.reads is None
-        or in_a_jam
-        or first.max() < max(20 * np.median(data.density[data.seen]), 0.1)
-    ):
+    if data.reads is None or in_a_jam:
         return None
-    return int(first.argmax())
+    least_peak = max(20 * np.median(data.density[data.seen]), 0.1)
+    return None if first.max() < least_peak else int(first.argmax())
 
 
 def set_aside(data: Measured, sites: np.ndarray) -> Measured:
-    """The same data with these further conflicts, unless that leaves fewer than half the sites."""
+    """The data with these ``sites`` as further conflicts. Refused if most sites are then so."""
     if not sites.any():
         return data
     data = dataclasses.replace(data, conflicts=data.conflicts | sites)

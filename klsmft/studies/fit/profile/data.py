@@ -1,7 +1,6 @@
 """One measured profile, and how far a calculated one is from it."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,35 +11,40 @@ from scipy.special import xlogy
 
 from klsmft.errors import InputError, PhysicsWarning, warn, whole_number
 from klsmft.models.values import check_chain_length
-from klsmft.studies.fit.uncertainty import listed
+from klsmft.studies.tables.messages import listed
 
 NOMINAL_ERROR = 1e-6
-"""It stands in for the error of a density that has none, as a share of the mean."""
+"""The weight of densities that have no errors is that of this error, as a share of their mean."""
 ASSUMED_ERROR = 0.01
-"""The error of a density, as a share of the mean, where nothing tells of it."""
+"""The error of a density, as a share of the mean, if neither the data nor the residuals give one.
+"""
 
 _NOMINAL_MEAN_ERROR = 1e-4
-"""The same for the mean that goes with counts."""
+"""As `NOMINAL_ERROR`, for the mean density that goes with counts."""
 
 
 class Rows(NamedTuple):
-    """Misfits in standard errors, and their derivatives."""
+    """Misfits, in units of their standard errors, and their derivatives.
+
+    Counts have an unknown *depth*: the number of reads that a unit of density gives. It is kept at
+    its likeliest value, at which the expected reads add up to the measured ones.
+    """
 
     values: np.ndarray
     by_density: sparse.csr_array
-    """``[row, site]``, at a fixed depth: the number of reads that a unit of density gives."""
+    """``[row, site]``: ∂(misfit)/∂ρ at a fixed depth."""
     by_depth: np.ndarray
-    """``[row]``, in its logarithm."""
+    """``[row]``: ∂(misfit)/∂ ln(depth)."""
     depth_by_density: np.ndarray
-    """``[site]``: how the logarithm of the likeliest depth follows the density."""
+    """``[site]``: ∂ ln(likeliest depth)/∂ρ."""
 
     def jacobian(self, slopes: Any) -> np.ndarray:
-        """A dense one, from sparse ``slopes[site, direction]`` of the density."""
+        """The dense Jacobian ``[row, direction]``, from the sparse ∂ρ/∂z ``[site, direction]``."""
         through_depth = np.outer(self.by_depth, self.depth_by_density @ slopes)
         return np.asarray((self.by_density @ slopes).toarray() + through_depth)
 
     def followed_by(self, values: np.ndarray, by_density: Any) -> "Rows":
-        """With further rows, which do not depend on the depth."""
+        """These rows and then further ones, which do not depend on the depth."""
         return self._replace(
             values=np.append(self.values, values),
             by_density=sparse.vstack([self.by_density, by_density], "csr"),
@@ -50,19 +54,22 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """The density of each site, NaN where there is none; and their mean, if that is known."""
+    """The data of one chain, with their replicates merged."""
 
     density: np.ndarray
+    """``[site]``, NaN where masked. Counts are scaled to the mean density."""
     error: np.ndarray
     has_errors: bool
+    """False if `error` is only the stand-in `NOMINAL_ERROR`."""
     mean: float | None
+    """The mean density, if it was given as a measurement of its own."""
     mean_error: float
+    conflicts: np.ndarray
+    """``[site]``: True where the density was measured, but no rates could explain it."""
     reads: np.ndarray | None = None
-    """The counts of all replicates, over their dispersion, so that they scatter as Poisson's."""
+    """The counts summed over replicates, and divided by variance / mean to scatter as Poisson's."""
     exposure: np.ndarray | None = None
-    """What the expected reads are proportional to, besides the density."""
-    conflicts: Any = np.False_
-    """``[site]``: those that were measured, but that no rates could explain."""
+    """``[site]``: the expected `reads` are proportional to exposure × density."""
 
     @property
     def seen(self) -> np.ndarray:
@@ -71,27 +78,30 @@ class Measured:
 
     @property
     def typical(self) -> float:
-        """The mean density."""
+        """The mean density: as it was given, or else over the sites that are seen."""
         return self.mean or float(self.density[self.seen].mean())
 
     @property
     def presumed(self) -> np.ndarray:
-        """The density, with a guess where none is seen.
+        """The density, with a guess at each site that is not seen.
 
-        That is the mean; or for a peak in conflict, which may or may not be real, the geometric
-        mean of that and its height.
+        The guess is the mean density. For a peak in conflict, which may or may not be real, it is
+        the geometric mean of that and the peak's height.
         """
         height = np.clip(np.nan_to_num(self.density), self.typical, 1)
         return np.where(self.seen, self.density, np.sqrt(self.typical * height))
 
     @property
     def noise(self) -> float:
-        """The size of a misfit that means nothing, if the residuals cannot tell."""
+        """The expected size of a misfit, in units of `error`, before any residuals are known."""
         return 1.0 if self.has_errors else ASSUMED_ERROR / NOMINAL_ERROR
 
     def scaled_to(self, density: np.ndarray) -> "Measured":
-        """Counts at the scale that the mean gives them, if the conflicts have this density."""
-        if self.mean is None or not np.any(self.conflicts):
+        """Rescale counts to have the given mean, if the sites in conflict hold this ``density``.
+
+        The sites that are seen keep at least a tenth of the particles.
+        """
+        if self.mean is None or not self.conflicts.any():
             return self
         whole = self.mean * (self.seen | self.conflicts).sum()
         rest = max(whole - density[self.conflicts].sum(), whole / 10)
@@ -100,19 +110,19 @@ class Measured:
 
     @property
     def stated_error(self) -> np.ndarray:
-        """NaN in place of a stand-in."""
+        """The error to report: NaN if the data have none."""
         return self.error * (1 if self.has_errors else math.nan)
 
     @property
-    def rows(self) -> int:
-        """The number of independent measurements. Counts have no overall scale."""
+    def measurements(self) -> int:
+        """The number of independent measurements. Counts lose one to their unknown depth."""
         return int(self.seen.sum()) + (self.mean is not None) - (self.reads is not None)
 
     def misfit(self, density: np.ndarray, pearson: bool = False) -> Rows:
-        """A row for each site that is seen, and then one for the mean.
+        """The misfit of a calculated density: a row for each site that is seen, and one for a mean.
 
-        For counts the squares add up to the deviance, so that the least are the likeliest.
-        Pearson's residuals give χ² instead, and their Jacobian the Fisher information.
+        For counts the squares add up to the Poisson deviance, so that least squares is maximum
+        likelihood. With ``pearson`` they add up to χ² instead, and JᵀJ is the Fisher information.
         """
         seen, depth_by_density = self.seen, np.zeros(len(density))
         if self.reads is None or self.exposure is None:
@@ -146,9 +156,10 @@ def _deviance(reads: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.n
     return excess / slope, slope
 
 
-def measured(given: Sequence[Any], size: Any) -> Measured:
+def measured(
+    densities: Any, error: Any, counts: Any, mean: Any, mean_error: Any, mask: Any, size: Any
+) -> Measured:
     """Check what `fit_profile` is given for one chain, and merge the replicates."""
-    densities, error, counts, mean, mean_error, mask = given
     size = None if size is None else check_chain_length(whole_number("size", size, 1))
     if counts is not None and (densities is not None or error is not None):
         raise InputError("give densities with their errors, or counts, not both")
@@ -167,14 +178,15 @@ def measured(given: Sequence[Any], size: Any) -> Measured:
         if masked_sites(mask, (1, size)).any():
             raise InputError("a mask needs densities or counts: a mean alone is over all sites")
         blank = np.full(size, math.nan)
-        return Measured(blank, blank, mean_error is not None, known, spread)
-    values = _replicates("counts" if densities is None else "densities", densities, counts, mask)
+        return Measured(blank, blank, mean_error is not None, known, spread, np.zeros(size, bool))
+    values = _replicates(densities, counts, mask)
     if size not in (None, values.shape[1]):
         raise InputError(f"the profile has {values.shape[1]} sites, and the chain {size}")
+    no_conflicts = np.zeros(values.shape[1], bool)
     if counts is None:
         if known is not None:
             raise InputError("densities have a mean of their own: mean_density is for counts")
-        return Measured(*_merged(values, error), None, 0.0)
+        return Measured(*_merged(values, error), None, 0.0, no_conflicts)
     if known is None:
         raise InputError("counts give only the profile's shape: give its mean_density too")
     reads, exposure = _pooled(values)
@@ -182,11 +194,11 @@ def measured(given: Sequence[Any], size: Any) -> Measured:
         scale = known / np.nanmean(reads / exposure)
     per_read = scale / np.where(exposure > 0, exposure, math.nan)
     errors = per_read * np.sqrt(np.maximum(reads, 1))
-    return Measured(per_read * reads, errors, True, known, spread, reads, exposure)
+    return Measured(per_read * reads, errors, True, known, spread, no_conflicts, reads, exposure)
 
 
 def sites_in(chosen: Any) -> str:
-    """The sites that are true, from 0.
+    """For a message, the sites at which ``chosen`` is true, counted from 0.
 
     >>> sites_in(np.array([0, 1, 1, 1, 0, 1], bool))
     'sites 1 to 3, 5'
@@ -209,9 +221,10 @@ def _positive(name: str, given: Any) -> float:
     return float(value)
 
 
-def _replicates(name: str, densities: Any, counts: Any, mask: Any) -> np.ndarray:
-    """``[replicate, site]``, with NaN where masked."""
-    values = np.atleast_2d(_numbers(name, counts if densities is None else densities)).copy()
+def _replicates(densities: Any, counts: Any, mask: Any) -> np.ndarray:
+    """The densities or else the counts, as ``[replicate, site]`` with NaN where masked."""
+    name, given = ("counts", counts) if densities is None else ("densities", densities)
+    values = np.atleast_2d(_numbers(name, given)).copy()
     if values.ndim > 2 or np.isinf(values).any():
         raise InputError(f"{name} must be finite, and shaped [site] or [replicate, site]")
     if counts is not None and (negative := (values < 0).any(0)).any():
@@ -223,7 +236,10 @@ def _replicates(name: str, densities: Any, counts: Any, mask: Any) -> np.ndarray
 
 
 def _merged(values: np.ndarray, error: Any) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The mean of the replicates, its error, and whether that is a real one."""
+    """The weighted mean of the replicates, its error, and False if that error is only nominal.
+
+    Without given errors, the error follows from the scatter of the replicates, if they have any.
+    """
     seen, typical = ~np.isnan(values), np.nanmean(values)
     errors = np.full(values.shape, NOMINAL_ERROR * typical)
     if error is not None:
@@ -247,7 +263,11 @@ def _merged(values: np.ndarray, error: Any) -> tuple[np.ndarray, np.ndarray, boo
 
 
 def _pooled(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`Measured.reads` and `Measured.exposure`. Each replicate has a depth of its own."""
+    """`Measured.reads` and `Measured.exposure`, from counts ``[replicate, site]``.
+
+    The expected counts are depth[replicate] × shape[site]. The scatter about them gives the
+    dispersion, variance / mean, which is at least 1 for whole numbers.
+    """
     counts = counts[np.nansum(counts, 1) > 0]
     seen, reads, depth = ~np.isnan(counts), np.nansum(counts, 0), np.ones(len(counts))
     for _ in range(100):  # iterative proportional fitting
@@ -268,16 +288,16 @@ def _pooled(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _variance(
     values: np.ndarray, expected: np.ndarray, leverage: np.ndarray, lowest: int = 0
 ) -> np.ndarray:
-    """Of each value: a + b μ + c μ² in its expectation μ, fitted to the scatter of all replicates.
+    """The variance of each value, as a + b μ + c μ² in its expectation μ.
 
-    ``leverage`` is each value's share in its own expectation. With ``lowest=1``, a is 0.
+    The coefficients are not negative, and are fitted to the scatter of all replicates. ``leverage``
+    is each value's share in its own expectation. ``lowest`` is the lowest power of μ.
     """
     leverage, seen = np.broadcast_to(leverage, values.shape), ~np.isnan(values)
     used = seen & (leverage < 1 - 1e-9) & (expected > 0)
     squares = (values - expected)[used] ** 2 / (1 - leverage[used])
-    powers = (np.where(seen, expected, 0)[..., None] / expected[used].mean()) ** np.arange(
-        lowest, 3
-    )
+    relative = np.where(seen, expected, 0) / expected[used].mean()
+    powers = relative[..., None] ** np.arange(lowest, 3)
     variance = np.full(values.shape, squares.mean())
     for _ in range(8):
         weight = 1 / (variance[used] + 1e-3 * squares.mean())

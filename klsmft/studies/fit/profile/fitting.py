@@ -20,7 +20,8 @@ from klsmft.studies.fit.profile.errors import analyse_errors
 from klsmft.studies.fit.profile.result import ProfileFit, conflicts_in_words, in_units
 from klsmft.studies.fit.profile.search import search
 from klsmft.studies.fit.profile.unknowns import unknowns_of
-from klsmft.studies.fit.uncertainty import estimates_of, listed
+from klsmft.studies.fit.uncertainty import estimates_of
+from klsmft.studies.tables.messages import listed
 
 _AT_ENTRANCE = (
     "the peak at {} blocks the entrance, and so sets the scale of all rates. If it may be an "
@@ -48,40 +49,75 @@ def fit_profile(
 ) -> ProfileFit:
     """Fit the parameters of an open chain to the density along it, in the n-cluster theory.
 
-    For several chains, give the data as dicts by their names. So may be the model, the errors, the
-    mask, the size and a parameter's labels; anything else holds for all.
+    It maximises the likelihood, which is Gaussian for densities and Poisson's for counts. A weak
+    prior keeps undetermined values finite, and sites that no rates could explain are left out. The
+    errors come from the Fisher information, and leave out the error of the closure.
+
+    For several chains, give the data as dicts by the chains' names. The model, the errors, the
+    mask, the size and a parameter's labels may then be such dicts too. Anything else holds for all
+    chains.
 
     Args:
-        model: the value of a free parameter is a first guess.
-        densities: particles per site, ``[site]`` or ``[replicate, site]``, with NaN for none.
-        free: by default the parameters without a value. One is fitted at each site if it is a
-            `PerSite`, or has no value and is not just a rate of an end.
-        error: the standard errors of the densities. By default from the scatter of the replicates,
-            or else of the residuals.
-        counts: reads, in place of densities. They are taken to be Poisson's, unless replicates
-            scatter more.
-        mean_density: over the sites that are not masked. It goes with counts, or stands alone.
-        mask: the sites to leave out: their numbers from 0, or a flag for every site, which is True
-            or 1 at those.
+        model: an open chain that particles enter and leave. The value of a free parameter is a
+            first guess.
+        n: the number of sites of the cluster. Twice the particles' width is a good start.
+        densities: particles per site, ``[site]`` or ``[replicate, site]``, with NaN where there is
+            no measurement. A single number is taken as the mean density.
+        free: the names of the parameters to fit; by default those without a value. A parameter is
+            fitted at each site if it is a `PerSite`, or has no value and is not just a rate of an
+            end.
+        error: the standard errors of the densities. By default they follow from the scatter of the
+            replicates, or else from the residuals, or else are taken as 1% of the mean.
+        counts: reads, in place of densities, and of the same shape. They need ``mean_density``.
+            They are taken to be Poisson distributed, unless replicates scatter more.
+        mean_density: the mean over the sites that are not masked. It sets the scale of counts, or
+            is the only measurement.
+        mean_density_error: its standard error. By default the mean of counts is taken as exact.
+        mask: the sites to leave out, as their numbers from 0, or as a flag for every site that is
+            True or 1 at those.
         labels: ``{"q": codons}`` gives sites with the same label the same value, on all chains.
-        per_gene: free parameters that each chain has values of its own for.
+        per_gene: the free parameters for which each chain has values of its own.
         size: the number of sites, for a mean density alone.
         bounds: ``{name: (low, high)}`` for free parameters.
+        progress: a function that is called with the fraction done.
+
+    Returns:
+        A `ProfileFit`, with the values, their errors and the fitted profile.
 
     Raises:
-        InputError: also for a profile that is impossible as a whole.
+        InputError: for data that cannot be used, or a profile that is impossible as a whole.
+        TooLargeError: if more than 3,000 values are free, or the fit needs too much memory.
+        ConvergenceError: if the theory cannot be solved at the first guesses.
+
+    Warns:
+        PhysicsWarning: if a value is undetermined, a site is left out, a peak blocks the entrance,
+            no given rate sets the time scale, or the search does not settle.
+
+    Example:
+        >>> from klsmft import TASEP, PerSite, solve
+        >>> density = solve(TASEP(q=PerSite([1, 0.5, 2]), alpha=0.3), 2).density_profile
+        >>> result = fit_profile(TASEP(alpha=0.3), 2, density, error=0.001)
+        >>> print(result.parameters["q"].value.round(2))
+        [1.  0.5 2. ]
     """
-    given = densities, error, counts, mean_density, mean_density_error, mask
+    given = {
+        "densities": densities,
+        "error": error,
+        "counts": counts,
+        "mean": mean_density,
+        "mean_error": mean_density_error,
+        "mask": mask,
+    }
     named = (list(x) for x in (densities, counts, mean_density) if isinstance(x, Mapping))
     if not (genes := next(named, [None])):
         raise InputError("the dict of profiles is empty")
     models, data, layouts = {}, {}, {}
     for gene in genes:
         with naming(gene):
-            own = models[gene] = _open_model(_of(gene, model))
+            own = models[gene] = _open_model(_for_gene(gene, model))
             free = names = names_to_fit(own, free)
-            sites = own.size if size is None else _of(gene, size)
-            data[gene] = measured([_of(gene, each) for each in given], sites)
+            sites = own.size if size is None else _for_gene(gene, size)
+            data[gene] = measured(**{k: _for_gene(gene, v) for k, v in given.items()}, size=sites)
             layouts[gene] = chain_tables(own, n, len(data[gene].density))
             data[gene] = without_impossible(data[gene], own.width)
     if len({each.has_errors for each in data.values()}) > 1:
@@ -93,6 +129,7 @@ def fit_profile(
     if not unknowns.moving.any():
         raise InputError(f"a profile does not depend on {listed(names)}: it is the time scale")
     needed = sum(map(bytes_to_solve, layouts.values()))
+    # The dense Jacobian and covariance, with their copies.
     needed += 48.0 * len(unknowns.keys) * (sum(lengths.values()) + len(unknowns.keys))
     require_memory(needed, "this fit", "take a smaller cluster, or fewer chains at once")
 
@@ -125,13 +162,13 @@ def fit_profile(
     return result
 
 
-def _of(gene: Hashable, given: Any) -> Any:
-    """What an argument says of one chain."""
+def _for_gene(gene: Hashable, given: Any) -> Any:
+    """An argument's value for one chain: its entry if it is a dict, or else all of it."""
     if not isinstance(given, Mapping):
         return given
     if gene not in given:
         raise InputError(
-            "a dict by chain needs the data as a dict too"
+            "an argument is a dict by chain, so the data must be such a dict too"
             if gene is None
             else f"it is not among the chains {listed(given)}"
         )
@@ -139,13 +176,15 @@ def _of(gene: Hashable, given: Any) -> Any:
 
 
 def _open_model(model: Model) -> Model:
+    """The model, if it is one open chain that does not conserve its particles."""
     if not (dynamics_of(model).open and dynamics_of(model).on_chain) or model.conserved:
         raise InputError(
             "fit_profile needs an open chain that particles enter and leave, such as "
             f"TASEP(alpha=0.15), got {model!r}"
         )
-    for name in (name for name, value in model.parameters.items() if shape_of_points(value)):
-        raise InputError(f"{name} must be one number, or a PerSite of one for each site")
+    for name, value in model.parameters.items():
+        if shape_of_points(value):
+            raise InputError(f"{name} must be one number, or a PerSite of one for each site")
     return model
 
 
@@ -156,9 +195,11 @@ def _sharing(
     if not isinstance(labels, Mapping | None):
         raise InputError('labels must name their parameter, as in labels={"q": codons}')
     by_gene = {
-        clean_name(k): {gene: _of(gene, v) for gene in genes} for k, v in (labels or {}).items()
+        clean_name(k): {gene: _for_gene(gene, v) for gene in genes}
+        for k, v in (labels or {}).items()
     }
     separate = list(map(clean_name, per_gene.split(",") if isinstance(per_gene, str) else per_gene))
-    for name in (name for name in (*by_gene, *separate) if name not in free):
-        raise unknown_name("free parameter", name, free)
+    for name in (*by_gene, *separate):
+        if name not in free:
+            raise unknown_name("free parameter", name, free)
     return by_gene, separate

@@ -17,7 +17,7 @@ from klsmft.studies.fit.profile.conflicts import set_aside, unexplained, without
 from klsmft.studies.fit.profile.data import Measured
 from klsmft.studies.fit.profile.prior import Prior
 from klsmft.studies.fit.profile.problem import MeasuredChain
-from klsmft.studies.fit.profile.step import applied, two_parts
+from klsmft.studies.fit.profile.step import coordinate_change, rate_step
 from klsmft.studies.fit.profile.unknowns import Unknowns
 from klsmft.theory.sparse.density import NewtonStep
 
@@ -25,9 +25,9 @@ LEAST_CHI_SQUARED_GAIN = 1e-3
 """A smaller fall in χ² is not worth another step."""
 
 _MAX_STEP = 0.6
-"""The largest |v| of a coordinate. It is less for one that swings to and fro."""
-_ASTRAY = 0.03
-"""By how much a coordinate's exact change may differ from that of the banded G."""
+"""The largest |v| of a coordinate in one step; `step` defines u, v, z and G."""
+_MAX_BANDING_ERROR = 0.03
+"""By how much a coordinate's exact change may differ from the one that the banded G predicts."""
 
 
 def joint_newton(
@@ -35,20 +35,22 @@ def joint_newton(
     unknowns: Unknowns,
     prior: Prior,
     start: np.ndarray,
-    near: bool,
+    warm: bool,
     final: bool,
     report: Report,
 ) -> tuple[np.ndarray, bool]:
     """The coordinates that Newton's method leads to, and whether it converged.
 
-    A start that is ``near``, from a smaller cluster, needs no rate to change by a large factor, so
-    it has u = 0. In the ``final`` cluster, sites that no rates could explain are set aside.
-    It stops if it has `lost_a_peak`: a new start is then the shorter way.
+    The chains' states are updated in place. A ``warm`` start is the result of a smaller cluster. It
+    needs no rate to change by a large factor, so its steps have u = 0.
+
+    In the ``final`` cluster, sites that no rates could explain are set aside. If that has
+    `dropped_a_peak`, the iteration stops, since a new start is quicker than draining the queue.
     """
     x, v, radius = start, 0 * start, np.full(len(start), _MAX_STEP)
-    for chain in chains if near else ():
+    for chain in chains if warm else ():
         chain.state = _relax(chain, x)
-    last, settled = (x, [chain.state for chain in chains]), near
+    last, settled = (x, [chain.state for chain in chains]), warm
     kept = [chain.data for chain in chains]
     for turn in range(80):
         report(1 - 0.85**turn)
@@ -59,39 +61,46 @@ def joint_newton(
             for chain, response in zip(chains, responses, strict=True):
                 if final and settled:
                     chain.data = without_conflicting(chain.data, response, chain.own_sites)
-            if lost_a_peak(kept, chains):
+            if dropped_a_peak(kept, chains):
                 return x, False
-            z, u, v, gain = two_parts(chains, steps, responses, unknowns, prior, x, near, radius)
+            z, u, v, gain = rate_step(chains, steps, responses, unknowns, prior, x, warm, radius)
             whole, largest = _advance(chains, steps, x, z, u + v)
         except (InputError, RuntimeError, np.linalg.LinAlgError):  # a bad rate or a singular matrix
             largest = np.nan
-        if not largest < (0.4 if near else np.inf):  # go on from a steady state, in shorter steps
+        if not largest < (0.4 if warm else np.inf):  # go on from a steady state, in shorter steps
             x, radius, settled = _recovered(chains, unknowns, *last), radius / 2, True
             last = x, [chain.state for chain in chains]
             if radius.max() < 1e-3:
                 break
             continue
-        change = applied(whole - v, unknowns) + np.where(unknowns.is_rate, -np.log1p(-v), v)
+        change = coordinate_change(whole - v, unknowns) + np.where(
+            unknowns.is_rate, -np.log1p(-v), v
+        )
         last, x = before, np.clip(x + change, unknowns.low, unknowns.high)
         settled = largest < 0.05
+        # Limit the step of a coordinate that swings to and fro, and let the others recover.
         swings = (v * earlier < 0) & (abs(v) > abs(earlier) / 2)
         radius = np.where(swings, np.minimum(radius, abs(v)) / 2, 2 * radius)
         radius = radius.clip(_MAX_STEP / (10 + turn), _MAX_STEP)
         if final and settled and gain < 10 and drop_unexplained(chains):
             continue
+        # The tolerance doubles with each step, up to 300 times the first.
         if max(gain / LEAST_CHI_SQUARED_GAIN, (largest / 1e-3) ** 2) < min(2**turn, 300):
             return x, True
     return x, False
 
 
-def lost_a_peak(earlier: Iterable[Measured], chains: list[MeasuredChain]) -> bool:
-    """Whether a site was set aside that is full enough to have a long queue before it."""
+def dropped_a_peak(earlier: Iterable[Measured], chains: list[MeasuredChain]) -> bool:
+    """Whether a site has been set aside that is dense enough to have a long queue before it."""
     pairs = zip(earlier, (chain.data for chain in chains), strict=True)
     return any((old.density[old.seen & ~new.seen] > 0.3).any() for old, new in pairs)
 
 
 def drop_unexplained(chains: list[MeasuredChain]) -> bool:
-    """Set aside the sites that the latest states miss most, despite rates of their own; if any."""
+    """Set aside the sites that the latest states miss most, and return whether there were any.
+
+    Only sites with rates of their own are set aside, as those rates should have removed any misfit.
+    """
     kept = [chain.data for chain in chains]
     for chain in (chain for chain in chains if chain.by_site):
         off = unexplained(chain.data, chain.equations.density @ chain.state)
@@ -100,8 +109,14 @@ def drop_unexplained(chains: list[MeasuredChain]) -> bool:
     return kept != [chain.data for chain in chains]
 
 
-def labels_guessed(chains: list[MeasuredChain], unknowns: Unknowns, x: np.ndarray) -> np.ndarray:
-    """Hop rates that are shared by labels, from those that each site would need by itself."""
+def guess_shared_rates(
+    chains: list[MeasuredChain], unknowns: Unknowns, x: np.ndarray
+) -> np.ndarray:
+    """First guesses for hop rates that sites share by their labels.
+
+    Each is the geometric mean of the rates that its sites would need by themselves to keep the
+    measured density steady.
+    """
     places, changes = [np.zeros(0, int)], [np.zeros(0)]
     for chain in chains:
         own = unknowns.places[chain.gene].get(chain.hop_rate or "", np.array(0))
@@ -121,7 +136,7 @@ def stationary(chains: list[MeasuredChain], unknowns: Unknowns, x: np.ndarray) -
     """
     for _ in range(4 * any(chain.by_site for chain in chains)):
         whole, _ = _advance(chains, [chain.newton_step(x) for chain in chains], x, 0 * x, 0 * x)
-        x = np.clip(x + applied(whole, unknowns), unknowns.low, unknowns.high)
+        x = np.clip(x + coordinate_change(whole, unknowns), unknowns.low, unknowns.high)
         if abs(whole).max() < 1e-4:
             break
     return x
@@ -132,21 +147,22 @@ def _advance(
     steps: list[NewtonStep],
     x: np.ndarray,
     z: np.ndarray,
-    meant: np.ndarray,
+    intended: np.ndarray,
 ) -> tuple[np.ndarray, float]:
-    """Move the states. It gives the exact u + v, and the largest change of a probability.
+    """Apply the Newton step z to the chains' states.
 
-    A fall below 0 counts tenfold.
+    Returns the exact change u + v of the coordinates, and the largest change of a probability. In
+    the latter, a fall below 0 counts tenfold.
 
     The rate of a very fast site follows from a small difference of densities, and may come out far
-    from what was ``meant``. There the rate is prescribed, and the density follows.
+    from the ``intended`` change. There the rate is prescribed instead, and the density follows.
     """
     whole, largest = np.zeros(len(z)), 0.0
     for chain, step in zip(chains, steps, strict=True):
-        own_z, own_meant = z[chain.columns], meant[chain.columns]
+        own_z, own_intended = z[chain.columns], intended[chain.columns]
         relative, _, amounts = step.taken(own_z)
-        if (astray := abs(amounts - own_meant) > _ASTRAY).any():
-            mixed = np.where(astray, own_meant, own_z)
+        if (astray := abs(amounts - own_intended) > _MAX_BANDING_ERROR).any():
+            mixed = np.where(astray, own_intended, own_z)
             relative, _, amounts = chain.newton_step(x, astray).taken(mixed)
         below_zero = (-(1 + relative) * chain.state).max()
         whole[chain.columns] = amounts
@@ -156,7 +172,7 @@ def _advance(
 
 
 def _relax(chain: MeasuredChain, x: np.ndarray) -> np.ndarray:
-    """The steady state at these rates, unless that would move a queue; else the present state.
+    """The steady state at these rates; or the present state, if none is found or it moves a queue.
 
     At a very fast site a smaller cluster misses the blocked particles by orders of magnitude. That
     is an error of the probabilities, which must not be made up for by a change of the rates.
@@ -170,9 +186,10 @@ def _relax(chain: MeasuredChain, x: np.ndarray) -> np.ndarray:
 def _recovered(
     chains: list[MeasuredChain], unknowns: Unknowns, x: np.ndarray, states: list[np.ndarray]
 ) -> np.ndarray:
-    """Put the chains into steady states near these, and give the coordinates of those.
+    """After a failed step, put the chains into steady states near ``states``; return their x.
 
-    If the rates would jam a chain that is not jammed, its hops are made faster.
+    If the rates x would jam a chain that is not jammed, the free hop rates are raised by a factor
+    of up to e^1.5. If that does not help, x is kept, with whatever steady states it has.
     """
     hops = np.zeros(len(x))
     for chain, state in zip(chains, states, strict=True):

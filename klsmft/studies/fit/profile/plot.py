@@ -15,16 +15,15 @@ _POINTS: dict[str, Any] = {"fmt": "o", "markersize": 2.5, "elinewidth": 0.6}
 
 
 def draw_profile(chain: MeasuredChain, fitted: np.ndarray, ax: Axes | None) -> Axes:
-    """The measured densities under the theory's."""
+    """The measured densities as points, and the fitted profile as a line."""
     ax, data, sites = axes_or_new(ax), chain.data, np.arange(len(fitted))
     if data.seen.any():
         bars = data.error if data.has_errors else None
         ax.errorbar(sites, data.density, bars, color="black", label="measured", **_POINTS)
         _mark(ax, np.isnan(data.density), "masked")
-        if (aside := data.conflicts & ~data.seen).any():
-            ax.plot(
-                sites[aside], data.density[aside], "x", color="C0", label="not explained", zorder=4
-            )
+        if data.conflicts.any():
+            left_out = sites[data.conflicts], data.density[data.conflicts]
+            ax.plot(*left_out, "x", color="C0", label="not explained", zorder=4)
     else:
         ax.axhline(data.mean or 0, color="black", linewidth=1, label="measured mean")
     ax.plot(sites, fitted, color="C3", linewidth=1, label=f"fit, n = {chain.tables.n}", zorder=3)
@@ -56,7 +55,7 @@ def draw_values(keys: list[Key], found: Estimate, ax: Axes | None) -> Axes:
 
 
 def _mark(ax: Axes, chosen: np.ndarray, label: str) -> bool:
-    """A grey band at each of these places, if there is any."""
+    """Draw a grey band at each chosen place, and return whether there is any."""
     if chosen.any():
         edges, whole = np.arange(len(chosen) + 1) - 0.5, ax.get_xaxis_transform()
         ax.stairs(

@@ -1,4 +1,4 @@
-"""The rates that best explain measured profiles."""
+"""`ProfileFit`: the rates that best explain measured profiles."""
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
@@ -13,7 +13,8 @@ from klsmft.studies.fit.profile.data import ASSUMED_ERROR, sites_in
 from klsmft.studies.fit.profile.errors import ErrorAnalysis
 from klsmft.studies.fit.profile.search import BestFit
 from klsmft.studies.fit.profile.unknowns import Key, Unknowns
-from klsmft.studies.fit.uncertainty import listed, parameter_line, verdict
+from klsmft.studies.fit.uncertainty import parameter_line, verdict
+from klsmft.studies.tables.messages import listed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,16 +24,25 @@ _MOST_LINES = 70
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ProfileFit:
-    """The result of `fit_profile`. What belongs to one of several chains is in a dict by name."""
+    """The result of `fit_profile`. Printed, it sums up the values and says how well they fit.
+
+    If several chains were fitted, whatever belongs to one chain is in a dict by the chains' names.
+
+    Attributes:
+        estimates: an `Estimate` for every fitted number, under a name such as ``"alpha"``,
+            ``"q[17]"`` or ``"q[ATG]"``. The errors leave out the `closure_error`.
+        undetermined: the names of the numbers that the data do not determine, each with the reason.
+            Their estimate is NaN ± inf.
+        covariance: the covariance matrix of the fitted numbers, in the order of `estimates`.
+        chi_squared: χ², which for counts is Pearson's; None if the data have no errors.
+        degrees_of_freedom: the number of independent measurements, less that of the values fitted
+            to them.
+    """
 
     estimates: Mapping[str, Estimate]
-    """Every fitted number by its name, such as ``"alpha"``, ``"q[17]"`` or ``"q[ATG]"``."""
     undetermined: Mapping[str, str]
-    """Those that the data do not determine, each with the reason. Their estimate is NaN ± inf."""
     covariance: np.ndarray
-    """In the order of `estimates`."""
     chi_squared: float | None
-    """None unless the data have errors."""
     degrees_of_freedom: int
     _unknowns: Unknowns
     _best: BestFit
@@ -40,7 +50,11 @@ class ProfileFit:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """Each free parameter: an `Estimate`, of arrays if along the sites, or a dict by label."""
+        """The `Estimate` of each free parameter, by its name.
+
+        It holds arrays for a parameter that is fitted at each site. Values that are fitted by label
+        or by chain are in a dict, with the chain outermost.
+        """
         found: dict[str, Any] = {}
         for (name, gene), members in self._groups().items():
             value: Any = {key.label: self.estimates[str(key)] for key in members}
@@ -53,17 +67,21 @@ class ProfileFit:
 
     @property
     def model(self) -> Any:
-        """At the best fit. An undetermined value is one of the many that fit."""
+        """The model at the best fit. An undetermined value is one of the many that fit."""
         return self._by_gene(self._unknowns.model(c.gene, self._best.x) for c in self._best.chains)
 
     @property
     def density_profile(self) -> Any:
-        """The theory's at the best fit."""
+        """The theory's density of each site, at the best fit."""
         return self._by_gene(response.density for response in self._best.responses)
 
     @property
     def measured(self) -> Any:
-        """The data as densities with errors, the replicates merged; NaN where masked."""
+        """The data as an `Estimate` of each site's density, with the replicates merged.
+
+        Counts are scaled to the mean density. A masked site is NaN, and so are all errors if the
+        data have none.
+        """
         data = (chain.data for chain in self._best.chains)
         return self._by_gene(Estimate(d.density, d.stated_error) for d in data)
 
@@ -74,12 +92,16 @@ class ProfileFit:
 
     @property
     def units(self) -> list[str]:
-        """The rates that were held at 1, as no other set the time scale."""
+        """The names of the rates that were held at 1, since no given rate set the time scale."""
         return [str(self._unknowns.keys[k]) for k in np.flatnonzero(~self._unknowns.moving)]
 
     @property
     def closure_error(self) -> tuple[int, dict[str, float]] | None:
-        """The cluster of about half the size, and how much each estimate differs there."""
+        """The cluster of about half the size, and how much each of the `estimates` differs there.
+
+        The differences estimate the error of the closure, and are no bound. It is None if there is
+        no smaller cluster, or the search gave no result in it.
+        """
         if self._best.smaller is None:
             return None
         n, x = self._best.smaller
@@ -87,7 +109,13 @@ class ProfileFit:
         return n, {name: abs(other - own.value) for (name, own), other in pairs}
 
     def table(self) -> dict[str, list[Any]]:
-        """Columns with a row for each fitted number, as for `pandas.DataFrame`."""
+        """The fitted numbers as a table, which `pandas.DataFrame` takes.
+
+        Returns:
+            A dict of the columns ``parameter``, ``gene``, ``site``, ``label``, ``value``,
+            ``error``, ``closure_error`` and ``undetermined`` (the reason), with a row for each of
+            the `estimates`.
+        """
         keys, changes = self._unknowns.keys, (self.closure_error or (0, {}))[1]
         return {
             "parameter": [key.name for key in keys],
@@ -101,19 +129,33 @@ class ProfileFit:
         }
 
     def profile_table(self) -> dict[str, np.ndarray]:
-        """Columns with a row for each site of each chain."""
+        """The measured and the fitted densities as a table, which `pandas.DataFrame` takes.
+
+        Returns:
+            A dict of the columns ``gene``, ``site``, ``measured``, ``error``, ``fitted``,
+            ``residual`` (measured minus fitted) and ``conflict``, with a row for each site of each
+            chain.
+        """
         rows = []
         for chain, response in zip(self._best.chains, self._best.responses, strict=True):
             data, sites = chain.data, np.arange(len(response.density))
             gene = np.full(len(sites), "" if chain.gene is None else str(chain.gene))
-            aside = data.conflicts & ~data.seen
             error, fitted = data.stated_error, response.density
-            rows.append((gene, sites, data.density, error, fitted, data.density - fitted, aside))
+            residual = data.density - fitted
+            rows.append((gene, sites, data.density, error, fitted, residual, data.conflicts))
         names = "gene", "site", "measured", "error", "fitted", "residual", "conflict"
         return dict(zip(names, map(np.hstack, zip(*rows, strict=True)), strict=True))
 
     def plot(self, ax: "Axes | None" = None, gene: Hashable = None) -> "Axes":
-        """Draw the measured and the fitted profile: of this chain, or of the first."""
+        """Draw the measured and the fitted profile. Masked sites are grey, and conflicts crossed.
+
+        Args:
+            ax: the Matplotlib axes to draw on; by default new ones.
+            gene: the name of the chain; by default the first.
+
+        Returns:
+            The axes.
+        """
         from klsmft.studies.fit.profile.plot import draw_profile
 
         place = self._place(gene)
@@ -122,7 +164,16 @@ class ProfileFit:
     def plot_rates(
         self, ax: "Axes | None" = None, gene: Hashable = None, name: str | None = None
     ) -> "Axes":
-        """Draw a free parameter, by default the one with most values. Grey is undetermined."""
+        """Draw the values of a free parameter with their errors. Undetermined ones are grey.
+
+        Args:
+            ax: the Matplotlib axes to draw on; by default new ones.
+            gene: the chain whose sites are drawn; by default the first.
+            name: the parameter; by default the one with the most values.
+
+        Returns:
+            The axes.
+        """
         from klsmft.studies.fit.profile.plot import draw_values
 
         own = self._best.chains[self._place(gene)].gene
@@ -140,16 +191,19 @@ class ProfileFit:
         return 0 if gene is None else genes.index(gene)
 
     def _by_gene(self, values: Iterable[Any]) -> Any:
+        """A value for each chain as a dict by name, or bare if the one chain has no name."""
         found = dict(zip((chain.gene for chain in self._best.chains), values, strict=True))
         return found.get(None, found)
 
     def _groups(self) -> dict[tuple[str, Hashable], list[Key]]:
+        """The keys, by their parameter and chain."""
         groups: dict[tuple[str, Hashable], list[Key]] = {}
         for key in self._unknowns.keys:
             groups.setdefault((key.name, key.gene), []).append(key)
         return groups
 
     def _along(self, keys: list[Key]) -> Estimate:
+        """The estimates of these keys, as one estimate of arrays."""
         each = [self.estimates[str(key)] for key in keys]
         return Estimate(np.array([e.value for e in each]), np.array([e.error for e in each]))
 
@@ -185,6 +239,7 @@ class ProfileFit:
         return "\n".join(lines)
 
     def _lines(self, members: list[Key]) -> list[str]:
+        """The printed lines for one group: one for each value, or a summary of those by site."""
         reasons = np.array([self.undetermined.get(str(key), "") for key in members])
         if members[0].site is None:
             first = self._unknowns.keys.index(members[0])
@@ -210,13 +265,13 @@ class ProfileFit:
 
 
 def conflicts_in_words(best: BestFit) -> list[str]:
-    """A sentence for each chain that has any."""
+    """A sentence for each chain that has conflicts."""
     return [
         f"no rates could explain {sites_in(chain.data.conflicts)}"
         + f" of {chain.gene}" * (chain.gene is not None)
         + ", which the fit leaves out"
         for chain in best.chains
-        if np.any(chain.data.conflicts)
+        if chain.data.conflicts.any()
     ]
 
 

@@ -15,9 +15,9 @@ from klsmft.studies.fit.profile.data import Measured
 from klsmft.studies.fit.profile.newton import (
     LEAST_CHI_SQUARED_GAIN,
     drop_unexplained,
+    dropped_a_peak,
+    guess_shared_rates,
     joint_newton,
-    labels_guessed,
-    lost_a_peak,
     stationary,
 )
 from klsmft.studies.fit.profile.prior import Prior
@@ -44,7 +44,12 @@ def search(
     layouts: Mapping[Hashable, Tables],
     progress: Callable[[float], None],
 ) -> BestFit:
-    """The likeliest coordinates, and the steady states there."""
+    """The likeliest coordinates, and the steady states there.
+
+    Newton's method runs in each cluster from the smallest up, starting from the result of the one
+    before. If it fails, or the true steady states do not confirm its result, a slower descent on
+    steady states takes over. ``layouts`` has each chain's tables in the largest cluster.
+    """
     levels = [dict(layouts)]
     while any(tables.smaller() for tables in levels[0].values()):
         levels.insert(0, {gene: tables.smaller() or tables for gene, tables in levels[0].items()})
@@ -56,18 +61,16 @@ def search(
         if done:
             smaller = (max(chain.tables.n for chain in chains), x) if converged else None
             chains = [_enlarged(chain, unknowns, level[chain.gene]) for chain in chains]
-        # With internal states the densities say too little of the tables to start from.
-        plain = all(chain.tables.dynamics.states == 2 for chain in chains)
-        if plain and all(
-            has_one_root(chain.equations.tables, chain.rates(x)[0]) for chain in chains
-        ):
-            x = x if done else labels_guessed(chains, unknowns, x)
+        # With internal states, the densities alone are too poor a start for the probabilities.
+        two_states = all(chain.tables.dynamics.states == 2 for chain in chains)
+        if two_states and all(has_one_root(c.equations.tables, c.rates(x)[0]) for c in chains):
+            x = x if done else guess_shared_rates(chains, unknowns, x)
             final, share = level is levels[-1], 0.9 / 3 ** (len(levels) - 1 - done)
-            report = functools.partial(_within, progress, share / 3, share)
+            report = functools.partial(_report_between, progress, share / 3, share)
             x, converged = joint_newton(chains, unknowns, prior, x, converged, final, report)
             if not (done or converged) and (opened := _without_full_widths(chains)):
                 return search(unknowns, opened, layouts, progress)
-    if not converged and lost_a_peak(data.values(), chains):
+    if not converged and dropped_a_peak(data.values(), chains):
         return search(unknowns, {chain.gene: chain.data for chain in chains}, layouts, progress)
     found = _confirmed(chains, unknowns, x) if converged else None
     starts = [x] if converged else [x, (smaller or (0, x))[1], unknowns.guess]
@@ -80,9 +83,10 @@ def search(
 
 
 def _without_full_widths(chains: list[MeasuredChain]) -> dict[Hashable, Measured] | None:
-    """With few reads, a width may be too full by less than its error, and still stop the flux.
+    """The data without the highest sites of nearly full widths, or None if that changes nothing.
 
-    This gives the data without such widths, unless there is none, or so many that they are a jam.
+    With few reads, a width may be too full by less than its error, and still stop the flux. A chain
+    that would lose 5% of its sites or more is taken to be jammed, and is left as it is.
     """
     found = {chain.gene: chain.data for chain in chains}
     for chain in (chain for chain in chains if chain.by_site):
@@ -93,14 +97,16 @@ def _without_full_widths(chains: list[MeasuredChain]) -> dict[Hashable, Measured
     return found if any(found[chain.gene] is not chain.data for chain in chains) else None
 
 
-def _within(progress: Callable[[float], None], first: float, last: float, done: float) -> None:
+def _report_between(
+    progress: Callable[[float], None], first: float, last: float, done: float
+) -> None:
     progress(first + done * (last - first))
 
 
 def _confirmed(
     chains: list[MeasuredChain], unknowns: Unknowns, x: np.ndarray
 ) -> tuple[np.ndarray, list[Response]] | None:
-    """The steady states, if they fit as well as the profiles that Newton's method reached."""
+    """x and its steady states; None if they fit worse than the profiles of Newton's method."""
     reached = [chain.rows(chain.equations.density @ chain.state).values for chain in chains]
     try:
         x, responses = stationary(chains, unknowns, x), []
@@ -118,6 +124,7 @@ def _confirmed(
 
 
 def _enlarged(chain: MeasuredChain, unknowns: Unknowns, tables: Tables) -> MeasuredChain:
+    """The chain in a larger cluster, starting from the closure of its present state."""
     state = tables.extended(chain.tables, chain.equations.on_sites(chain.state))
     return MeasuredChain(chain.gene, chain.data, unknowns, tables, np.maximum(state, 1e-250))
 

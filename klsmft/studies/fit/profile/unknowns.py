@@ -1,7 +1,7 @@
 """Which numbers are fitted, and on which sites of which chains each of them stands.
 
-The search moves a *coordinate* for each: the logarithm of a rate, or any other parameter over its
-magnitude. So a step of 1 is a large one in either.
+The search moves a *coordinate* x for each: the logarithm of a rate, or any other parameter divided
+by its magnitude. So a step of 1 is a large one for both kinds.
 """
 
 import math
@@ -23,7 +23,7 @@ MAX_UNKNOWNS = 3000
 
 
 class Key(NamedTuple):
-    """One fitted number. None stands for every chain, site or label."""
+    """The name of one fitted number. None stands for every chain, site or label."""
 
     name: str
     gene: Hashable = None
@@ -37,23 +37,23 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """The arrays have an entry for each key."""
+    """All the fitted numbers. Each array has an entry for each key."""
 
     keys: list[Key]
     models: Mapping[Hashable, Model]
     places: Mapping[Hashable, Mapping[str, np.ndarray]]
-    """For each chain and free parameter, the number of its key: one, or one for each site."""
+    """For each chain and free parameter, its index in `keys`: one, or one for each site."""
     is_rate: np.ndarray
     magnitude: np.ndarray
     low: np.ndarray
     high: np.ndarray
     guess: np.ndarray
-    """These three are coordinates."""
+    """The bounds and the first guess, all three as coordinates."""
     moving: np.ndarray
     """False for a rate that is held at 1, as the unit of the others."""
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """From coordinates."""
+        """The parameters' values at the coordinates x."""
         return np.where(self.is_rate, np.exp(np.clip(x, -700, 700)), x * self.magnitude)
 
     def derivatives(self, x: np.ndarray) -> np.ndarray:
@@ -61,21 +61,11 @@ class Unknowns:
         return np.where(self.is_rate, self.values(x), self.magnitude)
 
     def model(self, gene: Hashable, x: np.ndarray) -> Model:
-        """That of one chain, at these coordinates."""
+        """The model of one chain, at the coordinates x."""
         values = {name: self.values(x)[places] for name, places in self.places[gene].items()}
         return self.models[gene].replace(
             {k: PerSite(v) if v.ndim else v for k, v in values.items()}
         )
-
-    def prior(self, among: float, overall: float) -> np.ndarray:
-        """A matrix W, with which W (x - guess) ≈ 1 says how far values may be expected to stray.
-
-        Those of one parameter lie within ``among`` of their mean, and that within ``overall``.
-        """
-        names = np.array([key.name for key in self.keys])
-        counts = (alike := names == names[:, None]).sum(1)
-        mean = alike / counts
-        return np.asarray((np.eye(len(names)) - mean) / among + mean / overall / np.sqrt(counts))
 
 
 def unknowns_of(
@@ -86,15 +76,14 @@ def unknowns_of(
     per_gene: Collection[str],
     bounds: Bounds,
 ) -> Unknowns:
-    """Number the values of the free parameters."""
+    """List the values to fit, with their first guesses, bounds and coordinates."""
     guesses: dict[Key, list[float]] = {}
     keys_of: dict[Hashable, dict[str, Key | list[Key]]] = {gene: {} for gene in models}
     for name in free:
         for gene, model in models.items():
-            own = labels[name][gene] if name in labels else None
-            found = keys_of[gene][name] = _keys(
-                model, gene, lengths[gene], name, own, name in per_gene
-            )
+            own_labels = labels[name][gene] if name in labels else None
+            found = _keys(model, gene, lengths[gene], name, own_labels, name in per_gene)
+            keys_of[gene][name] = found
             each = found if isinstance(found, list) else [found]
             given = np.broadcast_to(along_sites(_first_guess(model, name)), len(each))
             for key, value in zip(each, given.tolist(), strict=True):
@@ -135,23 +124,27 @@ def unknowns_of(
 
 
 def _keys(
-    model: Model, gene: Hashable, length: int, name: str, labels: Any, own: bool
+    model: Model, gene: Hashable, length: int, name: str, labels: Any, per_gene: bool
 ) -> Key | list[Key]:
-    """A parameter is fitted at each site if it is a `PerSite`, or a symbol of the bulk."""
+    """A parameter's key on one chain, or a list with the key of each site.
+
+    Unless it has labels, a parameter is fitted at each site if it is a `PerSite`, or has no value
+    and acts in the bulk.
+    """
     if labels is not None:
         if isinstance(labels, str | Mapping) or np.shape(labels) != (length,):
             raise InputError(
                 f"{name} needs a list of {length} labels, one for each site, got {np.size(labels)}"
             )
-        return [Key(name, gene if own else None, label=str(label)) for label in labels]
+        return [Key(name, gene if per_gene else None, label=str(label)) for label in labels]
     value = model.parameters[name]
     if isinstance(value, PerSite) or (value is None and acts_in_bulk(model, name)):
         return [Key(name, gene, site) for site in range(length)]
-    return Key(name, gene if own else None)
+    return Key(name, gene if per_gene else None)
 
 
 def acts_in_bulk(model: Model, name: str) -> bool:
-    """Whether the parameter is in the rate of any rule that is not an end's."""
+    """Whether the parameter is in the rate of any rule that is not tied to an end."""
     bulk = (rule.rate for rule in dynamics_of(model).rules if rule.at is None)
     return any(symbol.name == name for rate in bulk for symbol in rate.free_symbols)
 
@@ -163,6 +156,7 @@ def _first_guess(model: Model, name: str) -> Any:
 
 
 def _rates(model: Model, changes: Mapping[str, Any]) -> np.ndarray:
+    """The model's rates at the first guesses, with these parameters changed."""
     values = {name: along_sites(_first_guess(model, name)) for name in model.parameters}
     return np.asarray(evaluate_rates(dynamics_of(model).rates, {**values, **changes}))
 
@@ -180,7 +174,11 @@ def _time_scales(
     count: int,
     is_rate: np.ndarray,
 ) -> list[tuple[int, np.ndarray]]:
-    """Each group of rates that could be doubled without a trace, after the one to be its unit."""
+    """The groups of rates that could be doubled together without changing any profile.
+
+    Each is a pair: the index of the rate to hold at 1, and the indices of the whole group. A rate
+    that is not fitted by site or label is preferred as the unit.
+    """
     links = sparse.lil_array((count + 1, count + 1))  # the last stands for a rate that is given
     single = np.zeros(count, bool)
     for gene, model in models.items():
