@@ -28,7 +28,7 @@ IN_EVERY_ROW: tuple[str, ...] = (
     "klsmft_version",
     "format_version",
 )
-"""A CSV file has no place for provenance that all readers skip, so it repeats these as columns."""
+"""CSV has no comments that every reader skips, so this part of the provenance becomes columns."""
 
 
 def provenance(model: Model, **settings: Any) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def provenance(model: Model, **settings: Any) -> dict[str, Any]:
 
 
 def versions() -> dict[str, str]:
-    """Of what calculates in this process."""
+    """The versions of klsmft, its numerical libraries and Python in this process."""
     libraries = {name: sys.modules[name].__version__ for name in ("jax", "numpy", "sympy")}
     return {
         "klsmft_version": __version__,
@@ -115,6 +115,7 @@ def _json(value: Any) -> str:
 
 
 def _finite(value: Any) -> Any:
+    """The value in plain Python, with None for each NaN and text for each infinity."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, float) and not math.isfinite(value):

@@ -16,7 +16,7 @@ from klsmft.errors import InputError, PhysicsWarning
 from klsmft.files import PathLike, check_writable, expand_home
 from klsmft.studies.paper.figures import Figure
 from klsmft.studies.paper.protocol import Protocol
-from klsmft.studies.paper.settling import checked
+from klsmft.studies.paper.settling import compared_with_control
 from klsmft.studies.paper.sweeps import CONTROL, SIMULATED, sweep_arguments
 from klsmft.studies.sweep.batches import Batch, Progress
 from klsmft.studies.sweep.checkpoint import Checkpoint
@@ -49,7 +49,10 @@ class Calculation:
             check_writable(self.folder / f"{figure.stem}.png")
 
     def simulation_seconds(self) -> float:
-        """For what is not yet saved, on this machine: a second of each kind of batch is timed."""
+        """Estimate how long the simulations that are not yet saved would take on this machine.
+
+        One batch of each kind is timed for about a second.
+        """
         timed: dict[tuple[int, int], float] = {}
         total = 0.0
         for study, batch in self._unsimulated():
@@ -64,7 +67,7 @@ class Calculation:
         self.make_folder()
         sweeps = self._run_all(client, progress)
         return sweeps | {
-            name: checked(results, sweeps[_control(name)])
+            name: compared_with_control(results, sweeps[_control(name)])
             for name, results in sweeps.items()
             if name.endswith(SIMULATED)
         }
@@ -97,15 +100,16 @@ class Calculation:
                 pool.shutdown(wait=False)
 
     def _checkpoint(self, name: str) -> Path:
-        """Named by its settings, so that no protocol displaces another's work."""
-        settings = self.studies[name]._settings()
+        """A sweep's folder, named by a hash of its settings, so that each protocol has its own."""
+        settings = self.studies[name].settings()
         text = repr({k: v.tolist() if hasattr(v, "tolist") else v for k, v in settings.items()})
         return self.folder / CHECKPOINTS / f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
     def _unsimulated(self) -> Iterator[tuple[Study, Batch]]:
+        """The batches of simulation that no checkpoint holds."""
         for name, study in self.studies.items():
             folder = self._checkpoint(name)
-            store = Checkpoint(folder, study._settings()) if folder.is_dir() else None
+            store = Checkpoint(folder, study.settings()) if folder.is_dir() else None
             for number, batch in enumerate(study.batches):
                 if batch.cluster is None and not (store and store.load(number)):
                     yield study, batch
@@ -121,14 +125,16 @@ def plan_paper(figures: Sequence[Figure], protocol: Protocol, folder: PathLike) 
 
 
 def _control(simulation: str) -> str:
+    """The name of a simulation's control run."""
     return simulation.removesuffix(SIMULATED) + CONTROL
 
 
 class _Enough(Exception):
-    """Ends a trial."""
+    """Raised to end a run that was started only to be timed."""
 
 
 def _length(study: Study) -> int:
+    """The sweeps of one run, with its warm-up."""
     return study.protocol["warmup"] + study.protocol["sweeps"]
 
 

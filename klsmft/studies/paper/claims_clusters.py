@@ -40,6 +40,7 @@ def _in_both_panels(rulings: list[Ruling]) -> Ruling:
 
 
 def _closer(better: xr.DataArray, worse: xr.DataArray, simulated: WithMargin) -> Verdict:
+    """Whether ``better`` is nearer to the simulation than ``worse``, wherever that is resolved."""
     gain = abs(simulated - worse).value - abs(simulated - better).value
     return positive_where_resolved(WithMargin(gain, 2 * simulated.margin))
 
@@ -92,11 +93,13 @@ def forward_and_backward(sweeps: Sweeps) -> Ruling:
 
 
 def _plane(sweeps: Sweeps, name: str, J: int) -> tuple[xr.DataArray, xr.DataArray, WithMargin]:
+    """The flux on the square lattice for n = 1, for n = 2 and in the simulation."""
     flux = sweeps[name].flux.sel(J=J)
     return flux.sel(n="1"), flux.sel(n="2"), measured(sweeps[f"{name}-simulated"]).sel(J=J)
 
 
 def _span(theory: xr.DataArray, simulated: WithMargin) -> str:
+    """The range of the theory's relative deviation from the simulation, in words."""
     excess = theory / simulated.value - 1
     return f"{shown(excess.min(), '+.1%')} to {shown(excess.max(), '+.1%')}"
 
@@ -139,6 +142,7 @@ def theories_bracket(sweeps: Sweeps) -> Ruling:
 
 
 def _by_ratio(depth: xr.DataArray) -> str:
+    """The depth of the dip at each T / Tc(0), in words. A peak counts as a depth of 0."""
     return listed(depth.assign_coords(T=depth["T"].values / T_C).rename(T="T/Tc(0)").clip(0), ".2g")
 
 
@@ -157,7 +161,10 @@ def pair_misses_the_dip(sweeps: Sweeps) -> Ruling:
 
 
 def _error_of_four(sweeps: Sweeps) -> WithMargin:
-    """Relative to the infinite cluster, whose error is already a bound."""
+    """The relative deviation of the 4-cluster flux from the limit n → ∞.
+
+    The error of that limit is already a bound, and so is the margin as it stands.
+    """
     four, limit = sweeps["convergence"].flux.sel(n=4), infinite_cluster(sweeps["convergence"]).flux
     return abs(WithMargin(four - limit.value, four.copy(data=limit.error))) / four.copy(
         data=limit.value

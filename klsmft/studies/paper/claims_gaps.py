@@ -1,4 +1,4 @@
-"""What the paper says about the gaps between particles, in Figures 5, 6 and 10; and in time, 13."""
+"""Claims on the gaps between particles (Figures 5, 6 and 10) and on time headways (Figure 13)."""
 
 from klsmft.studies.paper.evidence import (
     ALIKE,

@@ -20,6 +20,7 @@ _WEAK = [1, 2, 3]
 
 
 def _peaks_in_between(sweeps: Sweeps, name: str, *signs: int) -> Ruling:
+    """Whether, in weak fields and for these J, the flux peaks between the lowest and highest T."""
     flux = sweeps[name].flux.sel(J=list(signs), E=_WEAK)
     simulated = measured(sweeps[f"{name}-simulated"]).sel(J=list(signs), E=_WEAK)
     # The coldest runs may not have settled, so the rise is taken from the theory.

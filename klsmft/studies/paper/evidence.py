@@ -13,15 +13,16 @@ from klsmft.studies.paper.settling import SIGMAS, settled
 from klsmft.studies.plots.drawing import settings
 
 FINITE_SIZE = 2
-"""A lattice of N sites is allowed this many times 1/N of each value, beyond its error."""
+"""On N sites, a value's margin grows by ``FINITE_SIZE / N`` of itself, for finite-size effects."""
 CLOSE, ALIKE = 0.05, 0.01
-"""What counts as good agreement, and as not to be told apart, as shares of a peak."""
+"""As shares of a curve's peak: the miss that is good agreement, and the miss too small to see."""
 ROUND_OFF = 1e-9
 
 LOOKS_RIGHT = f"It misses the simulation by less than {CLOSE:.0%} of the figure's peak."
 
 Verdict = bool | None
 Ruling = tuple[Verdict, str]
+"""A verdict, and the sentences that give the numbers behind it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +93,17 @@ def positive(quantity: WithMargin) -> Verdict:
 
 
 def positive_where_resolved(quantity: WithMargin) -> Verdict:
-    """The same, for a difference that may be too small to see at some of the points."""
+    """True if some point is above 0 by its margin and none is below by that; False if any is.
+
+    This suits a difference that may be too small to resolve at some of the points.
+    """
     if (quantity.value < -quantity.margin).any():
         return False
     return True if (quantity.value > quantity.margin).any() else None
 
 
 def below(quantity: WithMargin, limit: float) -> Verdict:
+    """Whether every settled point lies below the limit by its margin, as judged by `positive`."""
     return positive(-(quantity - limit))
 
 
@@ -107,7 +112,8 @@ def opposite(verdict: Verdict) -> Verdict:
 
 
 def every(*verdicts: Any) -> Verdict:
-    """
+    """False if any verdict is; otherwise None if any is undecided, and else True.
+
     >>> every(True, True), every(True, None), every(None, False)
     (True, None, False)
     """
@@ -117,7 +123,11 @@ def every(*verdicts: Any) -> Verdict:
 
 
 def agreement(theory: xr.DataArray, simulated: WithMargin, x: str, share: float) -> Ruling:
-    """Whether a theory misses by less than that share of the highest curve, as the eye judges."""
+    """Whether a theory misses the simulation by less than ``share`` of the figure's highest value.
+
+    That is how the eye judges a figure. The text also gives the miss relative to the peak of each
+    curve along ``x``.
+    """
     miss = abs(simulated - theory)
     of_highest, of_own = miss / theory.max(), miss / theory.max(x)
     own = f" Against the peak of each curve by itself, it is {largest(of_own.value, '.1%')}."
@@ -156,11 +166,12 @@ def listed(values: xr.DataArray, style: str = ".3g") -> str:
 
 
 def shown(value: Any, style: str = ".3g") -> str:
+    """A number for the report, with a proper minus sign; "unknown" for NaN."""
     return "unknown" if np.isnan(value) else f"{float(value) + 0.0:{style}}".replace("-", "−")
 
 
 def coverage(quantity: WithMargin, x: str = "") -> str:
-    """How much of a comparison rests on settled runs."""
+    """A sentence on how many points of a comparison had settled. The gaps of a run count once."""
     values = quantity.value.isel(gap=0) if x == "gap" else quantity.value
     return f"Settled points: {int(values.count())} of {values.size}."
 

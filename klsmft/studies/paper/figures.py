@@ -18,7 +18,10 @@ IN_THE_PAPER = 10
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """A quantity against ``x``, from the sweeps that ``layers`` names by their role."""
+    """A quantity against ``x``, at the values ``where``.
+
+    ``layers`` maps each role, such as "theory" or "simulation", to the name of its sweep.
+    """
 
     x: str
     layers: dict[str, str]
@@ -41,7 +44,7 @@ class Figure:
     caption: str
     panels: list[Panel]
     unseen: tuple[str, ...] = ()
-    """Sweeps that only its claims need."""
+    """The sweeps that are not drawn, but are needed to judge the figure's claims."""
     dim: int = 1
 
     @property
@@ -58,6 +61,7 @@ class Figure:
 
     @property
     def needs(self) -> list[str]:
+        """The names of all the sweeps that the figure and its claims need."""
         shown = [name for panel in self.panels for name in panel.layers.values()]
         return list(dict.fromkeys([*shown, *self.unseen]))
 
@@ -163,7 +167,7 @@ FIGURES = [
 
 
 def choose_figures(names: Iterable[str]) -> list[Figure]:
-    """By printed number or by label; all of them if none is named.
+    """The figures with these printed numbers or labels; all of them if none is named.
 
     >>> [figure.number for figure in choose_figures(["fig-5", "5, dip"])]
     [5, 7, 12]

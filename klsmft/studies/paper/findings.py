@@ -19,7 +19,7 @@ WORDS = {True: "holds", False: "does not hold", None: "undecided"}
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """A claim, and what the numbers of this run say to it."""
+    """A claim, with the verdict of this calculation and the numbers behind it."""
 
     claim: Claim
     verdict: Verdict

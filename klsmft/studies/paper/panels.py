@@ -90,7 +90,7 @@ def _dip(ax: Axes, layers: Layers) -> None:
 
 
 def _traffic(ax: Axes, layers: Layers) -> None:
-    """The paper's points here are theory too, so they get a mark of their own."""
+    """Figure 10. The paper draws the theory of the gas as points here, so that gets plus signs."""
     plot_gaps(layers["traffic"], ax=ax)
     plot_gaps(layers["simulation"].rename(T="p").assign_coords(p=DAWDLING), ax=ax)
     theory = layers["theory"].gap_distribution.transpose("T", "gap")

@@ -7,7 +7,7 @@ from klsmft.errors import InputError, whole_number
 
 @dataclass(frozen=True)
 class Run:
-    """The simulation of one point: the arguments of `simulate`, but for the seed."""
+    """The simulation of one point: the arguments of `simulate`, except the seed."""
 
     size: int
     warmup: int
@@ -17,7 +17,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Protocol:
-    """A run for each lattice."""
+    """How the ring and the square lattice are simulated, with a name for the captions."""
 
     name: str
     ring: Run
@@ -25,7 +25,10 @@ class Protocol:
     seed: int = 0
 
     def changed(self, seed: int = 0, size: int | None = None, **both: int) -> "Protocol":
-        """With another seed, ring size, or length of the runs. Only the seed leaves it its name."""
+        """With another seed or ring size, or on ``both`` lattices other lengths or replicas.
+
+        Any change but that of the seed makes it "a custom protocol".
+        """
         ring = replace(self.ring, size=self.ring.size if size is None else size, **both)
         square = replace(self.square, **both)
         whole_number("replicas", ring.replicas, 2)  # one alone has no error bar
@@ -40,7 +43,7 @@ class Protocol:
         return asdict(self.ring if dim == 1 else self.square)
 
     def describe(self, *dims: int) -> str:
-        """For a caption.
+        """The protocol in words, for a caption, on the lattices of these dimensions.
 
         >>> FULL.describe(2)
         "the paper's protocol (50 × 50, 10,000 + 100,000 sweeps, 100 replicas; seed 0)"
@@ -51,7 +54,7 @@ class Protocol:
         return f"{self.name} ({runs}seed {self.seed})"
 
 
-# Most of a quick run is warm-up, and its control has as much of that as the paper.
+# Most of a quick run on the ring is warm-up, so that its control has the warm-up of the paper.
 QUICK = Protocol(
     "the quick protocol",
     ring=Run(size=2000, warmup=40_000, sweeps=20_000, replicas=10),

@@ -16,7 +16,7 @@ from klsmft.studies.paper.panels import draw
 from klsmft.studies.plots.drawing import save_figure
 from klsmft.studies.sweep.storage import save_sweep
 
-# The printed number, the cluster, and the pattern if it is one equation alone.
+# The appendix, the equation's printed number, the cluster, and the pattern if just one is printed.
 _APPENDICES = (("A", 41, 2, "00"), ("A", 42, 3, "000"), ("B", 43, 4, None))
 
 

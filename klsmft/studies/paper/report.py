@@ -107,6 +107,7 @@ def equation_section(title: str, source: Path, text: str) -> str:
 
 
 def _exceptions(findings: Sequence[Finding]) -> Iterator[str]:
+    """The summary's lists of the claims that fail, and of those that are undecided."""
     for verdict, heading in ((False, "What does not hold"), (None, "What this run leaves open")):
         items = "".join(
             f'<li><a href="#figure-{each.claim.figure:02d}">Figure {each.claim.figure}</a>: '

@@ -13,14 +13,16 @@ import xarray as xr
 from klsmft.studies.sweep.results import OK
 
 SHORTER = 4
+"""How many times shorter the control is than its simulation."""
 WALL = "10"
+"""The pattern whose probability is the density of domain walls of one orientation."""
 UNSETTLED = "unsettled"
 """The status of a point that differs from its control."""
 
 SIGMAS = 4
 """Standard errors in a margin. A claim can rest on 200 points, and none should fail by chance."""
 TOLERANCE = 0.01
-"""A relative change below this is let pass, however well it is measured."""
+"""A relative change below this counts as settled, however precisely it is measured."""
 
 
 def control_of(arguments: dict[str, Any], seed: int) -> dict[str, Any]:
@@ -30,8 +32,8 @@ def control_of(arguments: dict[str, Any], seed: int) -> dict[str, Any]:
     return arguments | {"gaps": 0, "headways": (), "simulate": settings | lengths | {"seed": seed}}
 
 
-def checked(simulation: xr.Dataset, control: xr.Dataset) -> xr.Dataset:
-    """The simulation, with a status wherever its flux or its walls differ from the control's."""
+def compared_with_control(simulation: xr.Dataset, control: xr.Dataset) -> xr.Dataset:
+    """The simulation, marked `UNSETTLED` where its flux or its walls differ from the control's."""
 
     def differs(name: str) -> xr.DataArray:
         change, size = abs(simulation[name] - control[name]), abs(simulation[name])
@@ -45,5 +47,5 @@ def checked(simulation: xr.Dataset, control: xr.Dataset) -> xr.Dataset:
 
 
 def settled(simulation: xr.Dataset) -> xr.DataArray:
-    """Where neither the simulator nor the control has raised a doubt."""
+    """True at the points that neither the simulator nor the control has marked."""
     return simulation.simulation_status == OK

@@ -17,9 +17,11 @@ SIMULATED, CONTROL = "-simulated", "-control"
 T_C = float(critical_temperature())
 SIGNS = [1.0, -1.0]
 STRONG = 100.0
+"""The field that stands for E → ∞."""
 FIELDS = [1.0, 2.0, 3.0, 4.0, STRONG]
 GAP_DENSITIES = [0.1, 0.25, 0.5]
 DAWDLING = np.array([0.1, 0.25, 0.5])
+"""The braking probabilities p of the Nagel-Schreckenberg model."""
 GAPS = 11
 
 _DENSITIES = np.arange(101) / 100

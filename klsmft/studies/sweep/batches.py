@@ -33,7 +33,7 @@ from klsmft.studies.sweep.results import FAILED, OK
 MAX_BATCH = 8192
 
 WARNINGS, VERSIONS, ENGINE = "warnings", "versions", "engine"
-"""The keys under which the arrays of a batch carry its warnings, and what calculated it."""
+"""The keys under which a batch stores its warnings, its libraries' versions and its engine."""
 
 Arrays = dict[str, np.ndarray]
 Progress = Callable[[float], object]
@@ -44,7 +44,7 @@ _ONE_AT_A_TIME = threading.RLock()
 
 @dataclass(frozen=True, eq=False)
 class Job(ABC):
-    """What to calculate at each point. It is small, and can be pickled."""
+    """What to calculate at each point. It is small and can be pickled, to be sent to a worker."""
 
     observables: Observables
     initial: str | None
@@ -54,7 +54,10 @@ class Job(ABC):
     def calculate(
         self, model: Model, density: Any, progress: Progress | None, scratch: Path | None
     ) -> dict[str, Any]:
-        """Each quantity as ``[point]`` or ``[point, inner axis]``."""
+        """Each quantity as ``[point]`` or ``[point, inner axis]``.
+
+        ``scratch`` is a file in which a long calculation may save itself part-way.
+        """
 
     def run(
         self,
@@ -63,7 +66,7 @@ class Job(ABC):
         progress: Progress | None = None,
         scratch: Path | None = None,
     ) -> Arrays | str:
-        """The arrays, or the reason why there are none."""
+        """The arrays of `calculate` with its warnings; or if it fails, the reason as text."""
         with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", PhysicsWarning)
             try:
@@ -81,7 +84,7 @@ class Batch:
 
     job: Job
     cluster: int | None
-    """The place on the axis n; None for a simulation."""
+    """The index along the axis n; None for a simulation."""
     points: np.ndarray
     seconds: float
     """A rough cost, for the progress bar."""
@@ -96,7 +99,7 @@ class TheoryJob(Job):
     size: int | None
     check_stability: bool
     simulated_size: Any
-    """What the variance of a uniform lattice is given for."""
+    """The size of the simulated lattice, so that the theory gives the variance for the same one."""
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -145,17 +148,20 @@ class TheoryJob(Job):
 def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
     """Batches of about a second each, or of one point where that takes longer.
 
-    Saved checkpoints rely on these very cuts, in which the last point may be repeated.
+    ``place`` is the cluster's index along the axis n. The last point is repeated until all batches
+    are equally long, so that they share one compilation. Saved checkpoints rely on these very cuts,
+    so the estimates of the cost below must not change.
     """
     from klsmft.analysis.problems.pose import pose
 
     points = grid.possible()
     model, density = grid.at(points[:1])
     if by_site(model) or grid.named or schedules_of(model):
-        return [batch for part in grid.alike() for batch in _chain_batches(grid, place, job, part)]
+        return [batch for part in grid.groups() for batch in _chain_batches(grid, place, job, part)]
     stated = job.period is not None and not is_auto(job.period)
     model = with_period(model, parse_period(job.period, model.dim)) if stated else model
-    pose(model, job.cluster.spec, density, initial=job.initial)
+    pose(model, job.cluster.spec, density, initial=job.initial)  # refuses bad input before any work
+    # A point takes about states² / 2²² seconds. Off the chain, and with a period, it takes longer.
     states = job.cluster.largest_table(model.species + 1) * (
         1 if dynamics_of(model).on_chain else 8
     )
@@ -168,7 +174,7 @@ def theory_batches(grid: Grid, place: int, job: TheoryJob) -> list[Batch]:
 
 
 def _chain_batches(grid: Grid, place: int, job: TheoryJob, points: np.ndarray) -> list[Batch]:
-    """Of what is solved point by point: a chain, or any lattice under a schedule."""
+    """The batches of a chain, or of any lattice under a schedule: each point is solved alone."""
     from klsmft.analysis.problems.pose import pose
 
     model, density = grid.at(points[:1])
@@ -186,6 +192,6 @@ def _chain_batches(grid: Grid, place: int, job: TheoryJob, points: np.ndarray) -
     words = count_words(
         problem.cluster.sites * problem.lattice.across, model.species + 1, model.width
     )
-    unknowns = problem.lattice.classes * words
+    unknowns = problem.lattice.classes * words  # a point takes about (unknowns + 1000) / 2¹⁵ s
     parts = np.array_split(points, math.ceil(len(points) / max(2**15 // (unknowns + 1000), 1)))
     return [Batch(job, place, part, len(part) * (unknowns + 1000) / 2**15) for part in parts]

@@ -19,6 +19,7 @@ from klsmft.studies.sweep.batches import Arrays
 
 _SETTINGS = "settings.json"
 _OWNER = "settings_digest"
+"""Each batch stores a hash of the settings and its own number, so that a stray file is ignored."""
 
 
 class Checkpoint:
@@ -55,6 +56,7 @@ class Checkpoint:
         return arrays if str(arrays.pop(_OWNER, "")) == f"{self._digest} {number}" else None
 
     def save(self, number: int, arrays: Arrays) -> None:
+        """Store a finished batch, and delete its `unfinished` file."""
         owned: dict[str, Any] = {**arrays, _OWNER: f"{self._digest} {number}"}
         with atomic_path(self._path(number)) as scratch:
             np.savez(scratch, **owned)
@@ -68,6 +70,7 @@ class Checkpoint:
         return self.folder / f"batch-{number:06d}.npz"
 
     def _differences(self, wanted: dict[str, Any]) -> list[str]:
+        """The names of the settings in which the folder differs from those ``wanted``."""
         path = self.folder / _SETTINGS
         try:
             found = json.loads(read_text(path, 10_000_000))
@@ -79,7 +82,7 @@ class Checkpoint:
 
 
 def _fingerprint(values: Any) -> Any:
-    """Numbers as they can stand in the settings: in full if few, or else as a hash."""
+    """An array as JSON for the settings: its numbers if they are few, and else their hash."""
     array = np.asarray(values)
     if array.size <= 100:
         return array.tolist()

@@ -23,8 +23,9 @@ from klsmft.studies.sweep.results import (
 
 _STATUS = "U9"
 _UNKNOWN, _BEFORE_RECORDING = "unknown", {"klsmft_version": "0.1.0"}
+"""A batch without a record of its versions is from klsmft 0.1.0, which kept none."""
 
-_DOUBTS = {
+_STATUS_WARNINGS = {
     DRIFTING: "the simulation is still drifting {}, and may be off by more than its errors: "
     "use a longer warmup",
     FROZEN: "the simulated lattice has hardly changed, or a rule has hardly acted, {}: it is "
@@ -51,7 +52,7 @@ class Collection:
         self._incomplete: set[str] = set()
         """Quantities that a batch from an earlier release lacks. They are left out altogether."""
         status = np.full(grid.size, OVERFULL, _STATUS)
-        status[grid.possible()] = FAILED
+        status[grid.possible()] = FAILED  # until a batch says otherwise
         if clusters is not None:
             self._theory["status"] = np.tile(status, (clusters.size, 1))
             self._theory["flux"] = np.full((clusters.size, grid.size), np.nan)
@@ -92,7 +93,7 @@ class Collection:
             target[batch.points, *filled] = values
 
     def warnings(self) -> list[str]:
-        """What the user has to be told, once each."""
+        """The warnings of the whole sweep, with each kind given once."""
         # Batches give the same warning with other numbers in it, and the first of them will do.
         kinds: dict[str, str] = {}
         for _, message in sorted(self._messages):
@@ -100,7 +101,7 @@ class Collection:
         return [*kinds.values(), *self._status_warnings(), *self._version_warnings()]
 
     def results(self, provenance: dict[str, Any]) -> Results:
-        """The arrays in the shape of the grid."""
+        """The arrays in the shape of the grid, with the statuses after the numbers."""
         coordinates = self._grid.coordinates
         with_n = self._grid.axes
         if self._clusters is not None:
@@ -134,11 +135,12 @@ class Collection:
             for n, status in zip(self._clusters.ravel(), self._theory["status"], strict=True):
                 if (failed := status == FAILED).any():
                     yield f"n = {n} has no trustworthy steady state {self._where(failed)}"
-        for doubt, message in _DOUBTS.items() if self._simulation else ():
-            if (flagged := self._simulation["simulation_status"] == doubt).any():
+        for word, message in _STATUS_WARNINGS.items() if self._simulation else ():
+            if (flagged := self._simulation["simulation_status"] == word).any():
                 yield message.format(self._where(flagged))
 
     def _where(self, flagged: np.ndarray) -> str:
+        """In words, how many points are flagged and which is the first."""
         if flagged.size == 1:
             return "at this point"
         values = self._grid.values(np.argmax(flagged))

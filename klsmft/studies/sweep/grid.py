@@ -27,16 +27,17 @@ class Grid:
     """
 
     model: Model
-    """With a symbol for each parameter that varies."""
+    """The model, in which each parameter that varies is a symbol."""
     parameters: dict[str, np.ndarray]
     densities: dict[str, np.ndarray]
     """Empty, ``density`` alone, or ``density_1``, ``density_2``, ... for several species."""
     named: dict[str, dict[str, PerSite | Schedule]] = field(default_factory=dict)
-    """For a parameter that is given several `PerSite` or schedules, those by name. Its axis numbers
-    them."""
+    """If a parameter is given several `PerSite` or schedules: ``{parameter: {name: value}}``. The
+    coordinate of that parameter is then 0, 1, 2, ..."""
 
     @property
     def coordinates(self) -> dict[str, np.ndarray]:
+        """The values of each parameter and density, by its label in the results."""
         return {label_of(name): v for name, v in self.parameters.items()} | self.densities
 
     @property
@@ -49,7 +50,7 @@ class Grid:
         return math.prod(self.axes.values())
 
     def possible(self) -> np.ndarray:
-        """The numbers of the points at which the species fit on the lattice together."""
+        """The indices of the points at which the densities of the species sum to at most 1."""
         points = np.arange(self.size)
         if len(self.densities) < 2:
             return points
@@ -57,8 +58,8 @@ class Grid:
         total = sum(values[label] for label in self.densities)
         return points[np.broadcast_to(total <= 1 + 1e-12, points.shape)]
 
-    def alike(self) -> list[np.ndarray]:
-        """The `possible` points, in parts that share their chain and schedule."""
+    def groups(self) -> list[np.ndarray]:
+        """The `possible` points, in groups that have the same `PerSite` or schedule."""
         points = self.possible()
         numbers = (self.values(points)[label_of(name)] for name in self.named)
         which = np.broadcast_to(next(numbers, 0), points.shape)
@@ -67,6 +68,7 @@ class Grid:
     def at(self, points: np.ndarray) -> tuple[Model, Any]:
         """The model and the ``density=`` of these points, for `solve` or `simulate`.
 
+        The points must lie in one of the `groups`.
         Fixed values are spread over the points too, so that one compilation serves every grid.
         """
         values = {k: np.broadcast_to(v, np.shape(points)) for k, v in self.values(points).items()}
@@ -126,7 +128,10 @@ def make_grid(model: Model, density: Any, parameters: Mapping[str, Any] | None) 
 
 
 def _by_name(values: Any) -> dict[str, PerSite | Schedule]:
-    """Several `PerSite` or schedules by name, if that is what these are."""
+    """A list or a dict of `PerSite` or schedules, as a dict by name; empty for any other values.
+
+    A number among schedules becomes a constant schedule.
+    """
     named = dict(enumerate(values)) if isinstance(values, list | tuple) else values
     if isinstance(named, Mapping) and any(isinstance(each, Schedule) for each in named.values()):
         named = {k: x if isinstance(x, Schedule) else Schedule({0: x}) for k, x in named.items()}
@@ -153,7 +158,7 @@ def _density_axes(model: Model, density: Any) -> dict[str, np.ndarray]:
 
 
 def axis_of(name: str, values: Any) -> np.ndarray:
-    """One number, or a list of different ones."""
+    """Check that the values are one number or a list of distinct ones, and give the array."""
     values = as_values(name, values)
     if is_traced(values):
         raise InputError("a sweep does not run under jit or grad: ask it for gradients=True")

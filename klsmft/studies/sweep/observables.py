@@ -1,7 +1,7 @@
 """Which quantities to read off a state, whether it was solved, evolved or simulated."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -33,29 +33,32 @@ class Observables:
     """The fluxes, the densities that can change, and whatever else was asked for."""
 
     names: tuple[str, ...]
+    """The quantities that are attributes of a state, by their names in the results."""
     species: int
     gaps: int
     patterns: tuple[str, ...]
     sites: int = 0
-    """Of the longest chain, if profiles are kept."""
+    """The length of the longest chain, if profiles are kept."""
     headways: tuple[float, ...] = ()
-    """The times of the headway distribution, which is no property of the state alone."""
+    """The times at which the headway distribution is kept."""
     rules: tuple[str, ...] = ()
-    """Those whose frequencies are kept."""
+    """The rules whose frequencies are kept."""
     sensitivity: str | None = None
+    """The quantity whose derivatives are kept."""
     steps: tuple[str, ...] = ()
-    """The quantity whose derivatives are kept, and the rules that may control it."""
+    """The rules whose degree of rate control over that quantity is kept."""
     lags: tuple[float, ...] = ()
-    """Those of a simulation's mean square displacement."""
+    """The lag times of a simulation's mean square displacement."""
     variance: str | None = None
     """``"flux"`` or a rule, if the variance of that current is kept."""
     response: str | None = None
+    """The parameter to which the response of the flux is kept."""
     omega: tuple[float, ...] = ()
-    """The parameter to which the response is kept, and at which frequencies."""
+    """The angular frequencies of that response."""
     lanes: int = 0
     bonds: int = 0
     roads: int = 0
-    """These two are a network's, if profiles are kept."""
+    """The numbers of bonds and roads are 0 unless the profiles of a network are kept."""
 
     @property
     def inner_axes(self) -> dict[str, np.ndarray]:
@@ -77,7 +80,7 @@ class Observables:
         return {name: values for name, values in axes.items() if values.size}
 
     def axes_of(self, name: str) -> tuple[str, ...]:
-        """The `inner_axis`, with what lanes or a network change in a profile."""
+        """A quantity's `inner_axis`. Lanes add one to a profile; a network's flux is by bond."""
         axes, own = inner_axis(name), name.removeprefix("simulated_")
         if self.bonds and own.startswith("flux_profile"):
             return ("bond",)
@@ -85,7 +88,11 @@ class Observables:
         return (axes[0], "lane", *axes[1:]) if by_lane else axes
 
     def of(self, state: Any) -> dict[str, Any]:
-        """Each quantity, by its name in the results."""
+        """The quantities that can be read off the state, by their names in the results.
+
+        Headways, sensitivities, the variance and the response need further calculations, which are
+        left to the caller.
+        """
         found = {name: getattr(state, name.removeprefix("steady_")) for name in self.names}
         if self.gaps:
             found["gap_distribution"] = state.gap_distribution(self.gaps)
@@ -114,7 +121,7 @@ def derivative_columns(found: Sensitivity, model: Model, stem: str) -> dict[str,
 
 
 def sensitivity_columns(found: Sensitivity, model: Model) -> dict[str, Any]:
-    """Those of a sensitivity, with the degrees of rate control as ``[..., step]``."""
+    """The derivatives of a sensitivity, and its degrees of rate control as ``[..., step]``."""
     columns = derivative_columns(found, model, "sensitivity_")
     if controls_of(dynamics_of(model)):
         columns["rate_control"] = stacked(found.rate_control.values())
@@ -125,98 +132,115 @@ def choose_observables(
     model: Model,
     gaps: int = 0,
     patterns: Sequence[str] = (),
+    *,
     sites: int = 0,
     headways: Any = (),
     frequencies: Sequence[str] = (),
     sensitivity: str | None = None,
+    variance: bool | str | None = False,
+    response: str | None = None,
+    omega: Any = (),
     period: Any = None,
 ) -> Observables:
-    """Check the request."""
+    """Check that the model has the quantities that are asked for, and list them.
+
+    The arguments are those of `sweep`. Profiles are kept if ``sites``, the length of the longest
+    chain, is given.
+    """
+    dynamics = dynamics_of(model)
+    lattice = dynamics.lattice
     if (gaps := whole_number("gaps", gaps, 0)) > MAX_GAPS:
         raise TooLargeError(f"gaps must be at most {MAX_GAPS:,}, got {gaps:,}")
     listed: Any = patterns if isinstance(patterns, list | tuple) else [patterns]
     for pattern in listed:
-        patterns_called(pattern, dynamics_of(model).states, dynamics_of(model).lattice)
-    names = ["flux", "forward_flux", "reverse_flux"] + ["species_flux"] * (model.species > 1)
-    if len(model.conserved) < model.species:
-        names += ["steady_density"] + ["species_density"] * (model.species > 1)
-    lattice = dynamics_of(model).lattice
-    roads = len(lattice.edges) if lattice.graph and sites else 0
-    names += ["lane_flux", "lane_density"] * bool(lattice.lanes) + ["road_flux"] * bool(roads)
+        patterns_called(pattern, dynamics.states, lattice)
     if gaps:
         require_ring(lattice)
     if period is not None:
         require_periodic(model)
         if gaps or np.size(headways):
             raise InputError("with a period, gaps and headways differ from site to site")
-        names.append("order_parameter")
-    if dynamics_of(model).open and gaps:
+    if dynamics.open and gaps:
         raise InputError("gaps differ along an open chain: ask for a pattern, such as 101")
     times = np.unique(headway_times(model, headways)).tolist() if np.size(headways) else []
-    if not isinstance(sensitivity, str | None):
-        raise InputError(f"sensitivity is a rule, 'flux' or 'density', got {sensitivity!r:.60}")
-    asked: Any = list(frequencies) if isinstance(frequencies, list | tuple) else [frequencies]
-    steps = controls_of(dynamics_of(model)) if sensitivity is not None else []
-    if sensitivity is not None and check_quantity(model, sensitivity) not in ("flux", "density"):
-        asked.append(sensitivity)
-    for rule in asked:
-        rules_called(dynamics_of(model), rule)
-    rules = dict.fromkeys([*dynamics_of(model).names, *map(cleaned, asked)])
-    taken: dict[str, Any] = {
-        "site": sites,
-        "lane": lattice.lanes,
-        "bond": roads,
-        "road": roads,
-        "headway": times,
-        "rule": rules,
-        "rule_frequency": rules,
-        "step": steps,
-        "order_parameter": period is not None,
-    }
-    taken |= dict.fromkeys(
-        ["rate_control", *(f"sensitivity_{k}" for k in model.parameters)], sensitivity
-    )
-    for name in (name for name, used in taken.items() if used and name in model.parameters):
-        raise InputError(f"the results have an axis called {name}: rename that parameter")
-    names += ["density_profile", "flux_profile"] * bool(sites)
-    names += ["species_profile"] * (sites > 0 and model.species > 1)
+    rules = _rules_to_count(model, frequencies, sensitivity)
+    counted = ("flux" if variance else None) if isinstance(variance, bool | None) else variance
+    if counted is not None:
+        counted_by(dynamics, lattice, counted)
+    if (response is None) != (np.size(omega) == 0):
+        raise InputError("response names a parameter, and omega its frequencies: give both")
+    if response is not None:
+        response, omega = response_name(model, response), np.atleast_1d(axis_of("omega", omega))
+
+    roads = len(lattice.edges) if lattice.graph and sites else 0
     written = dict.fromkeys(cleaned(p) if model.lattice else "/".join(read_grid(p)) for p in listed)
-    return Observables(
-        tuple(names),
-        model.species,
-        gaps,
-        tuple(written),
-        sites,
-        tuple(times),
-        tuple(rules),
-        sensitivity,
-        tuple(steps),
+    observables = Observables(
+        names=_attributes(model, profiles=sites > 0, ordered=period is not None),
+        species=model.species,
+        gaps=gaps,
+        patterns=tuple(written),
+        sites=sites,
+        headways=tuple(times),
+        rules=rules,
+        sensitivity=sensitivity,
+        steps=() if sensitivity is None else tuple(controls_of(dynamics)),
+        variance=counted,
+        response=response,
+        omega=tuple(map(float, omega)),
         lanes=lattice.lanes,
         bonds=roads and lattice.bonds_along,
         roads=roads,
     )
-
-
-def with_fluctuations(
-    observables: Observables, model: Model, variance: Any, response: Any, omega: Any
-) -> Observables:
-    """Check that request too."""
-    counted = ("flux" if variance else None) if isinstance(variance, bool | None) else variance
-    if counted is not None:
-        counted_by(dynamics_of(model), dynamics_of(model).lattice, counted)
-    if (response is None) != (np.size(omega) == 0):
-        raise InputError("response names a parameter, and omega its frequencies: give both")
-    taken = ["current_variance"] * bool(counted)
+    # `label_of` renames a parameter called species, gap or pattern, so those axes never clash.
+    taken = [axis for axis in observables.inner_axes if label_of(axis) == axis]
+    taken += ["rule_frequency"] * bool(rules) + ["order_parameter"] * (period is not None)
+    taken += ["current_variance"] * bool(counted)
+    if sensitivity:
+        taken += ["rate_control", *(f"sensitivity_{name}" for name in model.parameters)]
     if response is not None:
-        response, omega = response_name(model, response), np.atleast_1d(axis_of("omega", omega))
-        taken += ["omega", *response_columns(np.zeros(0))]
-    for name in (name for name in taken if name in model.parameters):
-        raise InputError(f"the results have an axis called {name}: rename that parameter")
-    return replace(observables, variance=counted, response=response, omega=tuple(map(float, omega)))
+        taken += response_columns(np.zeros(0))
+    require_unused(model, taken)
+    return observables
+
+
+def require_unused(model: Model, names: Iterable[str]) -> None:
+    """Refuse a parameter that is called like one of these axes or variables of the results."""
+    for name in names:
+        if name in model.parameters:
+            raise InputError(f"the results have an axis called {name}: rename that parameter")
+
+
+def _attributes(model: Model, profiles: bool, ordered: bool) -> tuple[str, ...]:
+    """The quantities that are kept without being asked for, in the order of their columns."""
+    lattice, several = dynamics_of(model).lattice, model.species > 1
+    names = ["flux", "forward_flux", "reverse_flux"] + ["species_flux"] * several
+    if len(model.conserved) < model.species:
+        names += ["steady_density"] + ["species_density"] * several
+    if lattice.lanes:
+        names += ["lane_flux", "lane_density"]
+    if lattice.graph and profiles:
+        names.append("road_flux")
+    if ordered:
+        names.append("order_parameter")
+    if profiles:
+        names += ["density_profile", "flux_profile"] + ["species_profile"] * several
+    return tuple(names)
+
+
+def _rules_to_count(model: Model, frequencies: Any, sensitivity: Any) -> tuple[str, ...]:
+    """The rules with a name, those in ``frequencies``, and any whose sensitivity is wanted."""
+    if not isinstance(sensitivity, str | None):
+        raise InputError(f"sensitivity is a rule, 'flux' or 'density', got {sensitivity!r:.60}")
+    asked: Any = list(frequencies) if isinstance(frequencies, list | tuple) else [frequencies]
+    if sensitivity is not None and check_quantity(model, sensitivity) not in ("flux", "density"):
+        asked.append(sensitivity)
+    for rule in asked:
+        rules_called(dynamics_of(model), rule)
+    return tuple(dict.fromkeys([*dynamics_of(model).names, *map(cleaned, asked)]))
 
 
 def response_name(model: Model, parameter: Any) -> str:
-    """That of a parameter whose response is one number at each frequency."""
+    """The model's name for a parameter whose response is wanted. A `PerSite` is refused."""
     if isinstance(model.parameters[name := parameter_called(model, parameter)], PerSite):
         raise InputError(
             f"{name} has a value for each site, and so has its response: use frequency_response, "
@@ -226,12 +250,16 @@ def response_name(model: Model, parameter: Any) -> str:
 
 
 def response_columns(response: np.ndarray) -> dict[str, np.ndarray]:
-    """Files hold no complex numbers."""
+    """The real and the imaginary part of a response, since files hold no complex numbers."""
     return {"response_real": response.real, "response_imag": response.imag}
 
 
 def inner_axis(name: str) -> tuple[str, ...]:
-    """The axes that a quantity has within one point, if it has any."""
+    """The axes that a quantity has within one point, as told by its name.
+
+    >>> inner_axis("flux"), inner_axis("simulated_species_profile")
+    ((), ('site', 'species'))
+    """
     first_word, _, rest = name.removeprefix("simulated_").partition("_")
     if name.startswith((f"simulated_{DISPLACEMENT}", f"simulated_species_{DISPLACEMENT}")):
         return ("lag", "species") if first_word == "species" else ("lag",)

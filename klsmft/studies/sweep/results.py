@@ -23,10 +23,15 @@ _TAKEN = re.compile(
     rf"|(gap_distribution|probability|species_|dflux_d|simulated_|simulation_|{_PREFIX}).*|"
     + "|".join(IN_EVERY_ROW)
 )
+"""The names that results use for themselves. A parameter with one of these gets the prefix."""
 
 
 def inner_axes(variables: Container[Any]) -> tuple[str, ...]:
-    """Axes within one point, of a sweep with these variables. In a table they run across."""
+    """The names that stand for axes within one point, in a sweep with these variables.
+
+    In a table such an axis gives several columns, instead of rows. Names such as ``site`` count
+    only if a variable has that axis, since otherwise a parameter may be called so.
+    """
     optional = {"site": "density_profile", "headway": "headway_distribution"}
     optional |= {"rule": "rule_frequency", "step": "rate_control", "omega": "response_real"}
     optional |= {"lane": "lane_flux", "bond": "road_flux", "road": "road_flux"}
@@ -36,7 +41,7 @@ def inner_axes(variables: Container[Any]) -> tuple[str, ...]:
 
 
 def label_of(parameter: str) -> str:
-    """A parameter's name in the results: its own, unless the results have a use for that.
+    """A parameter's name in the results: its own, with a prefix if the results use that name.
 
     >>> label_of("lambda"), label_of("flux")
     ('lambda', 'parameter_flux')
@@ -50,7 +55,11 @@ def parameter_of(label: str) -> str:
 
 
 def belongs_in_title(label: str, model_name: str) -> bool:
-    """All but the many rates at the ends of a chain between reservoirs, whose name says more."""
+    """Whether a title shows this parameter.
+
+    It omits the many end rates of a chain between reservoirs, whose densities are in the name of
+    the model.
+    """
     return not (" between reservoirs" in model_name and re.match(r"(left|right)_\d", label))
 
 
@@ -64,7 +73,11 @@ class Results:
     provenance: dict[str, Any]
 
     def columns(self, within: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
-        """A table with one row for each cluster and point. The axes ``within`` one run across."""
+        """A table with one row for each cluster and point.
+
+        The axes ``within`` a point, by default the `inner_axes`, give a column for each of their
+        values, such as ``gap_distribution_0``.
+        """
         within = within or inner_axes(self.variables)
         outer = {k: v for k, v in self.coordinates.items() if k not in within or not v.ndim}
         lengths = {label: len(values) for label, values in outer.items() if values.ndim}

@@ -1,4 +1,4 @@
-"""The simulation in a sweep: many points share the layers of one run."""
+"""The simulation in a sweep: each batch is one run, which simulates many points at once."""
 
 import warnings
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ from klsmft.sim.measure.caveats import drifting, frozen, stopped, too_slow, trac
 from klsmft.studies.export import with_errors
 from klsmft.studies.sweep.batches import ENGINE, Batch, Job, Progress
 from klsmft.studies.sweep.grid import Grid
-from klsmft.studies.sweep.observables import Observables, sensitivity_columns
+from klsmft.studies.sweep.observables import Observables, require_unused, sensitivity_columns
 from klsmft.studies.sweep.results import DRIFTING, FROZEN, IMPRECISE, OK, UNSETTLED
 from klsmft.studies.sweep.tracers import tracer_columns
 
@@ -36,10 +36,11 @@ SETTINGS: tuple[str, ...] = (
 LAYERS = 2048
 """Lattices in one batch: enough for the simulator's full speed."""
 MAX_BATCH_SITES, MAX_BATCH_TRACERS = 2**28, 2**22
+"""The most sites in all the lattices of one batch, without and with tracers."""
 
 _ATTEMPTS_PER_SECOND = 5e9
 _WORTH_SAVING = 1e11
-"""Attempts in a batch, above which it also saves itself part-way."""
+"""The number of attempted moves above which a batch also saves itself part-way."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class SimulationJob(Job):
 
     settings: dict[str, Any]
     long: bool
+    """Whether the run keeps a checkpoint of its own."""
 
     def calculate(
         self, model: Model, density: Any, progress: Progress | None, scratch: Path | None
@@ -84,13 +86,13 @@ class SimulationJob(Job):
         target = self.settings.get("target_error")
         if target is not None:
             found["simulated_sweeps"] = np.full(np.shape(run.flux.value), float(run.sweeps))
-        doubts = {
+        flagged = {  # the first that applies to a point becomes its status
             FROZEN: frozen(run) | too_slow(run).any(-1) | (stopped(run) > 0),
             DRIFTING: drifting(run),
             UNSETTLED: unsettled,
             IMPRECISE: np.greater(run.flux.error, np.inf if target is None else target),
         }
-        status = np.select([*doubts.values()], [*doubts], OK)
+        status = np.select([*flagged.values()], [*flagged], OK)
         return found | {"simulation_status": status, ENGINE: run.engine}
 
 
@@ -110,10 +112,11 @@ def protocol(grid: Grid, settings: Mapping[str, Any], initial: str | None) -> di
     plan = plan_simulation(model, density=density, initial=initial, **settings)
     complete: dict[str, Any] = {} if grid.named and "size" not in settings else {"size": plan.size}
     complete |= {name: getattr(plan, name) for name in ("warmup", "sweeps", "replicas", "seed")}
-    if plan.driving_period:  # each schedule rounds it up for itself
-        complete["warmup"] = int(
-            settings.get("warmup") or plan.sweeps // 2 * (settings.get("warmup") is None)
-        )
+    if plan.driving_period:
+        # The plan's warm-up is rounded up to whole periods of the first point's schedule. Other
+        # points may have other periods, so each batch is given the warm-up before rounding.
+        warmup = settings.get("warmup")
+        complete["warmup"] = plan.sweeps // 2 if warmup is None else int(warmup)
     complete |= {name: getattr(plan, name) for name in ("engine", "tracers") if settings.get(name)}
     if plan.target_error is None:
         return complete
@@ -121,20 +124,25 @@ def protocol(grid: Grid, settings: Mapping[str, Any], initial: str | None) -> di
 
 
 def with_lags(observables: Observables, settings: dict[str, Any], model: Model) -> Observables:
-    """With those of the tracers, unless a target error gives each batch its own."""
+    """The observables, with the lag times of the tracers' mean square displacement.
+
+    With a target error it is not kept: the batches then differ in length, and so in their lags.
+    """
     if not settings.get("tracers") or "target_error" in settings:
         return observables
-    if "lag" in model.parameters:
-        raise InputError("the results have an axis called lag: rename that parameter")
+    require_unused(model, ["lag"])
     return replace(observables, lags=tuple(LAGS * (settings["sweeps"] / TICKS)))
 
 
 def simulation_batches(
     grid: Grid, settings: dict[str, Any], observables: Observables, initial: str | None, period: Any
 ) -> list[Batch]:
-    """The first batch has the seed itself, and each other an independent one drawn from it."""
+    """Cut the grid into runs of up to `LAYERS` lattices.
+
+    The first run has the seed itself, and each other an independent seed that is drawn from it.
+    """
     parts = []
-    for points in grid.alike():
+    for points in grid.groups():
         model, density = grid.at(points[:1])
         one = plan_simulation(model, density=density, initial=initial, period=period, **settings)
         for pattern in observables.patterns:
@@ -146,7 +154,7 @@ def simulation_batches(
     for number, part in enumerate(parts):
         model, density = grid.at(part)
         plan = plan_simulation(model, density=density, initial=initial, **settings)
-        # How many events there will be is not known, so each batch of those counts as long.
+        # The work of the event-driven engine is not known beforehand, so its batches count as long.
         attempts = plan.attempts if plan.engine == "bitwise" else 2 * _WORTH_SAVING * len(part)
         stream = np.random.SeedSequence(settings["seed"], spawn_key=(number,))
         seed = int(stream.generate_state(1, np.uint64)[0]) if number else settings["seed"]

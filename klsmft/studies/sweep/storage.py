@@ -1,4 +1,4 @@
-"""Sweeps as ``xarray.Dataset``, and in netCDF and CSV files."""
+"""Sweeps as ``xarray.Dataset``, and in netCDF, CSV and JSON files."""
 
 import os
 import re
@@ -34,7 +34,24 @@ def save_sweep(results: xr.Dataset, path: PathLike) -> None:
     """Write a sweep, or a selection from one, as netCDF (``.nc``), ``.csv`` or ``.json``.
 
     netCDF keeps everything, and `load_sweep` reads it back. The other two are tables, with a row
-    for each cluster and point.
+    for each cluster and point. An existing file is replaced only once the new one is complete.
+
+    Args:
+        results: the Dataset that `sweep` returns, or a selection from it that keeps its ``attrs``.
+        path: the file to write. Its suffix chooses the format.
+
+    Raises:
+        InputError: if the suffix is unknown, the results are not from a sweep, or the file cannot
+            be written.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from klsmft import TASEP, sweep
+        >>> results = sweep(TASEP(q=1, alpha=[0.1, 0.2]), 1, size=5)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_sweep(results, path := pathlib.Path(folder, "chain.csv"))
+        ...     print(path.read_text().split(",")[:4])
+        ['n', 'q', 'alpha', 'flux']
     """
     suffix = check_format(path)
     if not isinstance(results, xr.Dataset) or "format_version" not in results.attrs:
@@ -57,7 +74,27 @@ def save_sweep(results: xr.Dataset, path: PathLike) -> None:
 
 
 def load_sweep(path: PathLike) -> xr.Dataset:
-    """Read the netCDF file of a sweep into memory, after checking its format version."""
+    """Read the netCDF file of a sweep into memory, after checking its format version.
+
+    Args:
+        path: a ``.nc`` file from `save_sweep` or ``klsmft sweep``.
+
+    Returns:
+        The Dataset that was saved, with its provenance in ``attrs``. The file is closed again.
+
+    Raises:
+        InputError: if the file is missing, damaged, not a sweep, or of another format version.
+            CSV and JSON tables are not read.
+
+    Example:
+        >>> import tempfile
+        >>> from klsmft import TASEP, sweep
+        >>> results = sweep(TASEP(q=1, alpha=[0.1, 0.2]), 1, size=5)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_sweep(results, f"{folder}/chain.nc")
+        ...     load_sweep(f"{folder}/chain.nc").flux.values.round(2)
+        array([0.09, 0.16])
+    """
     file = expand_home(path)
     if not file.is_file():
         raise InputError(f"cannot read {path}: there is no such file")

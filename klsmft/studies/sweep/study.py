@@ -25,7 +25,7 @@ from klsmft.studies.sweep.batches import Arrays, Batch, Progress, TheoryJob, the
 from klsmft.studies.sweep.checkpoint import Checkpoint
 from klsmft.studies.sweep.collection import Collection
 from klsmft.studies.sweep.grid import Grid, make_grid
-from klsmft.studies.sweep.observables import Observables, choose_observables, with_fluctuations
+from klsmft.studies.sweep.observables import Observables, choose_observables
 from klsmft.studies.sweep.results import Results
 from klsmft.studies.sweep.workers import check_client, run_on
 
@@ -64,46 +64,80 @@ def sweep(
     single value a scalar coordinate. A point that fails is NaN, and its ``status`` says so.
 
     Args:
-        n: a cluster or a list of them; None for simulation alone.
+        model: any model. A parameter that has a list of values in it becomes an axis too.
+        n: a cluster as for `solve`, or a list of them; None for simulation alone.
         density: a number or a list; for several species, a tuple of those.
-        parameters: a number or a list for any parameter, in place of the model's value. One may be
-            a list or a dict of `PerSite`, such as genes of any lengths; or of `Schedule`.
-        gradients: also record ``dflux_dE`` and so on, for every parameter and the density.
+        parameters: a dict with a number or a list for any parameter, in place of the model's value.
+            One parameter may have a list or a dict of `PerSite`, such as genes of any lengths, or
+            of `Schedule`.
+        gradients: also record the derivatives of the flux, ``dflux_dE`` and so on, for every
+            parameter and the density.
         gaps: also record the distribution of the gaps 0 to ``gaps - 1``.
         patterns: also record the probability of each of these, such as ``["1100", "0011"]``.
         headways: also record the distribution of `time_headways` at these times.
-        frequencies: also record how often these rules fire, as is done for all that have a name.
+        frequencies: also record how often these rules fire. Rules with a name are always recorded.
         sensitivity: also record the derivatives and the rate control of this rule's frequency, or
             of ``"flux"`` or ``"density"``.
-        variance: also record the `current_variance` of the flux, or of this rule. On a uniform
-            lattice it is for the simulation's size, or without one times the number of sites.
-        response: also record the `frequency_response` of the flux to this parameter, at the
-            frequencies ``omega``, as ``response_real`` and ``response_imag``.
+        variance: also record the `current_variance` of the flux if True, or of this rule. On a
+            uniform lattice it falls as 1 / sites. It is given for the size of the simulation, or
+            without a simulation multiplied by the number of sites.
+        response: also record the `frequency_response` of the flux to this parameter, as
+            ``response_real`` and ``response_imag``.
+        omega: the angular frequencies of that response.
         initial: instead of a density, a pattern that repeats, to start from.
-        size: of an open chain, for theory and simulation, unless a `PerSite` implies it.
+        size: the number of sites of an open chain, for theory and simulation alike, unless a
+            `PerSite` implies it. The size of a simulated ring goes into ``simulate``.
         period: as in `solve`; the ``order_parameter`` is then recorded too.
         check_stability: whether to warn if a wave would grow on a uniform state.
-        simulate: the settings of `simulate`: size, and any of warmup, sweeps, replicas, seed,
-            target_error, max_sweeps, engine and tracers.
+        simulate: also simulate each point, with this dict of arguments for `simulate`: size, and
+            any of warmup, sweeps, replicas, seed, target_error, max_sweeps, engine and tracers.
         checkpoint: a folder to save into as the sweep goes, and to resume from.
         client: a ``distributed.Client``, whose workers do the calculating.
         progress: called now and then with the fraction done.
 
     Returns:
-        ``flux``, ``status`` and so on as ``[n, parameters..., density]``, and ``simulated_flux``,
-        ``simulated_flux_error``, ``simulation_status`` and so on without the axis n. A parameter
-        named like one of these is called ``parameter_<name>``. ``attrs`` holds the provenance.
+        An ``xarray.Dataset``. The theory's ``flux``, ``status`` and so on have the axes
+        ``[n, parameters..., density]``. ``simulated_flux``, ``simulated_flux_error``,
+        ``simulation_status`` and so on lack the axis n. A parameter that is named like one of these
+        is called ``parameter_<name>``. ``attrs`` holds the model, the settings and the versions.
 
-    >>> from klsmft import TASEP
-    >>> results = sweep(TASEP(), 1, [0.1, 0.5], parameters={"q": [1, 2]})
-    >>> results.flux.sel(q=2).values.round(6)
-    array([0.18, 0.5 ])
+    Raises:
+        InputError: before any work, if an argument is wrong or the checkpoint is another sweep's.
+        TooLargeError: if the grid has more than 10⁷ points, or would not fit in memory.
+
+    Warns:
+        PhysicsWarning: once for each kind of trouble, such as points that failed or a simulation
+            that is still drifting.
+
+    Example:
+        >>> from klsmft import TASEP
+        >>> results = sweep(TASEP(), 1, [0.1, 0.5], parameters={"q": [1, 2]})
+        >>> results.flux.sel(q=2).values.round(6)
+        array([0.18, 0.5 ])
     """
     from klsmft.studies.sweep.storage import to_dataset
 
-    asked = model, n, density, parameters, gradients, gaps, patterns, simulate, initial, size
-    more = headways, frequencies, sensitivity, check_stability, client is not None, period
-    study = plan_sweep(*asked, *more, variance, response, omega)
+    study = plan_sweep(
+        model,
+        n,
+        density,
+        parameters=parameters,
+        gradients=gradients,
+        gaps=gaps,
+        patterns=patterns,
+        headways=headways,
+        frequencies=frequencies,
+        sensitivity=sensitivity,
+        variance=variance,
+        response=response,
+        omega=omega,
+        initial=initial,
+        size=size,
+        period=period,
+        check_stability=check_stability,
+        simulate=simulate,
+        remote=client is not None,
+    )
     return to_dataset(study.run(checkpoint=checkpoint, client=client, progress=progress))
 
 
@@ -119,6 +153,7 @@ class Study:
     start: dict[str, Any]
     """Any ``initial`` or ``period``, and the ``size`` of an open chain."""
     protocol: dict[str, Any]
+    """The arguments of `simulate`; empty if nothing is simulated."""
     batches: list[Batch]
 
     def run(
@@ -131,7 +166,7 @@ class Study:
         """Calculate whatever the checkpoint does not hold yet."""
         if client is not None:
             check_client(client)
-        store = None if checkpoint is None else Checkpoint(checkpoint, self._settings())
+        store = None if checkpoint is None else Checkpoint(checkpoint, self.settings())
         collection = Collection(self.grid, self.clusters, self.observables, bool(self.protocol))
         missing = {}
         for number, batch in enumerate(self.batches):
@@ -183,8 +218,12 @@ class Study:
             scratch = store.unfinished(number) if store else None
             yield number, batch.job.run(*self.grid.at(batch.points), part, scratch)
 
-    def _settings(self) -> dict[str, Any]:
-        """All that the results depend on. Not klsmft's version: checkpoints outlive upgrades."""
+    def settings(self) -> dict[str, Any]:
+        """All that the results depend on, which identifies the sweep's checkpoint.
+
+        klsmft's version is left out, so that a checkpoint outlives an upgrade. For the same reason
+        the keys and their order must stay as they are, and a new key appears only if it is used.
+        """
         blank = self.grid.model.replace(dict.fromkeys(self.grid.parameters))
         return {
             "format_version": FORMAT_VERSION,
@@ -211,6 +250,7 @@ class Study:
 
 
 def _as_setting(value: PerSite | Schedule) -> np.ndarray:
+    """Numbers that identify the value. The -1 marks where one chain ends and the next begins."""
     if isinstance(value, Schedule):
         return np.frombuffer(value.fingerprint.encode(), np.uint8)
     return np.append(value, -1)
@@ -220,22 +260,23 @@ def plan_sweep(
     model: Model,
     n: Any = None,
     density: Any = None,
+    *,
     parameters: Mapping[str, Any] | None = None,
     gradients: bool = False,
     gaps: int = 0,
     patterns: Sequence[str] = (),
-    simulate: Mapping[str, Any] | None = None,
-    initial: str | None = None,
-    size: int | None = None,
     headways: Any = (),
     frequencies: Sequence[str] = (),
     sensitivity: str | None = None,
-    check_stability: bool = True,
-    remote: bool = False,
-    period: Any = None,
     variance: bool | str = False,
     response: str | None = None,
     omega: Any = (),
+    initial: str | None = None,
+    size: int | None = None,
+    period: Any = None,
+    check_stability: bool = True,
+    simulate: Mapping[str, Any] | None = None,
+    remote: bool = False,
 ) -> Study:
     """Check the arguments of `sweep`, and cut the work into batches, without running any.
 
@@ -249,17 +290,27 @@ def plan_sweep(
         raise InputError("there is nothing to calculate: give a cluster size n, or simulate")
     if gradients and not clusters:
         raise InputError("gradients come from the theory: give a cluster size n")
-    chains = [grid.at(points[:1])[0] for points in grid.alike()]
-    if size is not None and not is_uneven(chains[0]):
+    # The model at one point of each group, since the groups differ in their chain or schedule.
+    samples = [grid.at(points[:1])[0] for points in grid.groups()]
+    if size is not None and not is_uneven(samples[0]):
         raise InputError("size is for an open chain: give that of a ring in simulate")
-    if isinstance(simulate, Mapping) and is_uneven(chains[0]):
-        size = simulate.get("size") if size is None else size
-        simulate = simulate if size is None else {"size": size, **simulate}
-    longest = max(chain_of(each, size).length if is_uneven(each) else 0 for each in chains)
+    if isinstance(simulate, Mapping) and is_uneven(samples[0]):
+        size = _common_size(size, simulate.get("size"))
+        simulate = simulate if size is None else {**simulate, "size": size}
+    longest = max(chain_of(each, size).length if is_uneven(each) else 0 for each in samples)
     observables = choose_observables(
-        model, gaps, patterns, longest, headways, frequencies, sensitivity, period
+        samples[0],
+        gaps,
+        patterns,
+        sites=longest,
+        headways=headways,
+        frequencies=frequencies,
+        sensitivity=sensitivity,
+        variance=variance,
+        response=response,
+        omega=omega,
+        period=period,
     )
-    observables = with_fluctuations(observables, chains[0], variance, response, omega)
     if variance and clusters:
         from klsmft.analysis.fluctuations import require_variance
 
@@ -267,11 +318,11 @@ def plan_sweep(
     if response is not None and not clusters:
         raise InputError("the response comes from the theory: give a cluster size n")
     if gradients or sensitivity or response or observables.headways or (variance and clusters):
-        for each in chains:
+        for each in samples:
             require_constant(each)
     if period is not None and not is_auto(period):
         period = stated_period(parse_period(period, model.dim))
-    columns = (
+    columns = (  # roughly how many numbers each method keeps for a point
         10
         + sum(map(len, observables.inner_axes.values()))
         + (2 + model.species) * (longest * (model.lanes or 1) + observables.bonds)
@@ -282,10 +333,17 @@ def plan_sweep(
 
     batches, settings = [], {}
     with allowing(math.inf if remote else None):
-        simulated = simulate.get("size") if isinstance(simulate, Mapping) else size
         for place, cluster in enumerate(clusters):
-            own = cluster, bool(gradients), size, check_stability, simulated
-            job = TheoryJob(observables, initial, period, *own)
+            job = TheoryJob(
+                observables,
+                initial,
+                period,
+                cluster=cluster,
+                gradients=bool(gradients),
+                size=size,
+                check_stability=check_stability,
+                simulated_size=simulate.get("size") if isinstance(simulate, Mapping) else size,
+            )
             batches += theory_batches(grid, place, job)
         if simulate is not None:
             from klsmft.studies.sweep.simulated import protocol, simulation_batches, with_lags
@@ -296,6 +354,18 @@ def plan_sweep(
     given = {"initial": initial, "size": size, "period": period and str(period)}
     start = {name: value for name, value in given.items() if value}
     return Study(grid, labels, bool(gradients), observables, start, settings, batches)
+
+
+def _common_size(size: int | None, simulated: Any) -> Any:
+    """The length of an open chain, which `sweep` may be given by itself or within ``simulate``."""
+    if size is None or simulated is None:
+        return simulated if size is None else size
+    if not np.array_equal(np.ravel(size), np.ravel(simulated)):
+        raise InputError(
+            f"theory and simulation share one chain, but size is {size} and the size in simulate "
+            f"is {simulated}: give just one of them"
+        )
+    return size
 
 
 def _clusters(n: Any, model: Model) -> tuple[list[Cluster], np.ndarray | None]:

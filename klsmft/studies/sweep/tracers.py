@@ -15,10 +15,16 @@ DISPLACEMENT = "mean_square_displacement"
 
 
 def tracer_columns(run: "Simulation", displacement: bool) -> dict[str, Estimate]:
-    """Those that the rules allow. With several species their names begin with ``species_``."""
+    """The results of the tracers that are defined for this run, by name.
+
+    A steady run gives diffusion coefficients if some species stays on the lattice, and run lengths
+    and times if some species enters and leaves it. With ``displacement`` the mean square
+    displacement is added. With several species the names begin with ``species_``.
+    """
     exchanged, steady = run._plan.particles.exchanged[:, 1:].any(0), run._plan.times is None
     names = _COEFFICIENTS * (steady and not exchanged.all())
     names += _OF_RUNS * (steady and bool(exchanged.any())) + (DISPLACEMENT,) * displacement
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PhysicsWarning)  # of the species that have runs instead
+        # A species that enters and leaves has no diffusion coefficient, which is no news here.
+        warnings.simplefilter("ignore", PhysicsWarning)
         return {"species_" * (run.model.species > 1) + name: getattr(run, name) for name in names}

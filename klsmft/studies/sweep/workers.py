@@ -17,10 +17,11 @@ from klsmft.version import __version__
 
 CONNECT_SECONDS = 10
 
-# Enough to keep a large cluster busy, without the whole of a huge sweep in the scheduler's memory.
+# The most batches submitted at a time. It is enough to keep a large cluster busy, without the whole
+# of a huge sweep in the scheduler's memory.
 _IN_FLIGHT = 2000
 
-# How often a batch may lose the larger workers that it was offered to.
+# A batch that needs a larger worker is given up once such a worker has died or left this often.
 _MAX_LOSSES = 3
 
 
@@ -56,8 +57,9 @@ def run_on(
     """The number of each batch as it finishes, with its arrays or with the reason why it has none.
 
     Dask gives the batch of a worker that dies to another, and gives up on one that kills several.
-    One that a worker refuses as too large is offered to those with more memory. Should they die,
-    any worker may take it, since nothing else would tell us: its refusal has us look again.
+    A batch that a worker refuses as too large is offered to the workers with more memory. If those
+    die, Dask would wait for them in silence, so any other worker may then take the batch: its
+    refusal is the signal to look for larger workers again.
     """
     from concurrent.futures import CancelledError
 
@@ -111,6 +113,8 @@ def run_on(
 
 
 class _Refusal(NamedTuple):
+    """A worker's answer to a batch that exceeds its memory ``limit``, in bytes."""
+
     reason: str
     limit: float
 
@@ -120,6 +124,7 @@ def _memory_limit(dask_worker: Any) -> float:
 
 
 def _klsmft_batch(job: Job, model: Model, density: Any, version: str) -> Arrays | str | _Refusal:
+    """Run one batch on a worker, within that worker's memory limit."""
     from distributed import get_worker
 
     if version != __version__:

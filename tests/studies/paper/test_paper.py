@@ -201,7 +201,7 @@ def test_a_lattice_that_still_coarsens_is_found_by_its_control():
     }
     simulation, control = km.sweep(**run), km.sweep(**settling.control_of(run, seed=1))
     simulation.simulation_status[:] = "ok"  # whether or not the run has noticed a drift itself
-    statuses = settling.checked(simulation, control).simulation_status
+    statuses = settling.compared_with_control(simulation, control).simulation_status
     assert statuses.values.tolist() == ["unsettled", "ok"]
 
 

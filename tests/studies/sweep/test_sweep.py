@@ -199,3 +199,22 @@ def test_bad_input_is_refused_before_any_work(changes, complaint, monkeypatch, t
     with pytest.raises(km.InputError, match=complaint):
         km.sweep(ASEP, **{"n": 1, "density": 0.5, "checkpoint": tmp_path / "kept"} | changes)
     assert not (tmp_path / "kept").exists()
+
+
+def test_theory_and_simulation_cannot_have_chains_of_different_lengths():
+    with pytest.raises(km.InputError, match="size is 8 and the size in simulate is 4"):
+        km.sweep(km.TASEP(1, 0.3, 0.7), 1, size=8, simulate={"size": 4})
+
+
+@pytest.mark.parametrize(
+    ("name", "asked"),
+    [
+        ("omega", {"response": "omega", "omega": [1]}),
+        ("current_variance", {"variance": True}),
+        ("step", {"sensitivity": "flux"}),
+        ("headway", {"headways": [1]}),
+    ],
+)
+def test_a_parameter_may_not_be_called_like_an_axis_of_the_results(name, asked):
+    with pytest.raises(km.InputError, match=f"axis called {name}"):
+        km.sweep(km.Model({"10 -> 01": name}, {name: 1}), 1, 0.5, **asked)
