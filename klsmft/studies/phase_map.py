@@ -40,21 +40,41 @@ def phase_map(
     *,
     parameters: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """The ``phase``, ``order_parameter`` and ``flux`` of ``solve(..., period="auto")`` on a grid.
+    """Find where the gas is uniform, ordered or separated, over a grid of values.
 
-    As in `sweep`, each list of values becomes an axis. The phases are
+    Each point is solved as by ``solve(..., period="auto")``, and is labelled by the waves that grow
+    on its state. As in `sweep`, each list of values becomes an axis. The phases are
 
-    - ``uniform``;
-    - ``ordered, k = ...``, with the wave that leads to it, in radians from cell to cell;
-    - ``ordered in domains``, where a wave that no cell holds grows on that ordered state in turn;
+    - ``uniform``, where no wave grows;
+    - ``ordered, k = ...``, with the wave that leads to the order, in radians from cell to cell;
+    - ``ordered in domains``, where a further wave grows on the ordered state, and fits no cell;
     - ``uniform or ordered``, where both are stable. The numbers are those of the uniform state;
-    - ``separated``, where long waves grow, and ``no small cell``, where others do. These have NaN;
+    - ``separated``, where long waves grow. The numbers are NaN;
+    - ``no small cell``, where a shorter wave grows that fits no small cell. The numbers are NaN;
+    - ``overfull``, where the densities of several species sum to more than 1;
     - ``failed``, where the equations could not be solved.
 
-    >>> from klsmft import KLS
-    >>> found = phase_map(KLS(E=0, T=2, dim=2), 2, 0.5, parameters={"J": [-1, 0, 1]})
-    >>> print(found.phase.values)
-    ['ordered, k = (π, π)' 'uniform' 'separated']
+    Args:
+        model: a model on an infinite lattice, with random-sequential update and a width of 1.
+        n: one cluster, as for `solve`.
+        density, parameters: as for `sweep`.
+
+    Returns:
+        An ``xarray.Dataset`` with ``phase``, ``order_parameter`` and ``flux``, each with the axes
+        ``[parameters..., density]``. `plot_phase_map` draws it.
+
+    Raises:
+        InputError: if the model cannot order, as for one species that hops on a chain.
+        TooLargeError: if the grid has more than 100,000 points.
+
+    Warns:
+        PhysicsWarning: if some points could not be solved.
+
+    Example:
+        >>> from klsmft import KLS
+        >>> found = phase_map(KLS(E=0, dim=2), 2, 0.5, parameters={"J": [-1, 1], "T": [2, 6]})
+        >>> found.phase.values.tolist()
+        [['ordered, k = (π, π)', 'uniform'], ['separated', 'uniform']]
     """
     cluster = cluster_of(model, n)
     require_periodic(model)
@@ -81,7 +101,10 @@ def phase_map(
 
 
 def _by_wave(grid: Grid, n: ClusterSpec, points: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
-    """The points that order alike are solved together, so that each needs only its own cell."""
+    """Group the points by the wave that orders their uniform state; "" if there is none.
+
+    Each group is solved by itself, and so needs only the cell of its own wave.
+    """
     model, density = grid.at(points)
     waves = first_waves(uniform_state(dense_problem(model, n, density, None, None, False)))
     names = np.array([in_pi(own.k[: model.dim]) if own.grows and own.fits else "" for own in waves])
@@ -90,6 +113,7 @@ def _by_wave(grid: Grid, n: ClusterSpec, points: np.ndarray) -> Iterator[tuple[n
 
 
 def _phases(grid: Grid, n: ClusterSpec, points: np.ndarray, wave: str) -> dict[str, Any]:
+    """The results at points that share a wave. Each label below overrules those before it."""
     model, density = grid.at(points)
     problem = pose(model, n, density, period="auto")
     assert isinstance(problem, OrderedProblem) and problem.search is not None

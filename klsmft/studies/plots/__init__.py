@@ -1,1 +1,1 @@
-"""Plots of sweeps and of lattices."""
+"""Plots of results: sweeps, chains, networks, crystals, simulated lattices and tracers."""

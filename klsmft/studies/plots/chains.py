@@ -15,8 +15,29 @@ from klsmft.studies.plots.networks import plot_network
 
 
 def plot_profile(state: Any, *, ax: Axes | None = None) -> Axes:
-    """The density along a chain or each lane: a line from `solve` or `solve_exact`, and points from
-    `simulate`. Draw several on one ``ax`` to compare them.
+    """Draw the density along a chain, with a curve for each lane.
+
+    A result of `solve` or `solve_exact` is a line, and one of `simulate` is points with error bars.
+    Draw several on one ``ax`` to compare them.
+
+    Args:
+        state: the result for one point of an open or uneven chain, or of lanes.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the result has no profile, has several points or times, or is a network's,
+            for which there is `plot_network`.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, solve
+        >>> ax = plot_profile(solve(TASEP(q=1, alpha=0.2), 1, size=10))
+        >>> ax.get_ylabel(), ax.lines[0].get_ydata()[:3].round(2)
+        ('density', array([0.2, 0.2, 0.2]))
+        >>> plt.close(ax.figure)
     """
     if not hasattr(state, "density_profile"):
         raise InputError(f"expected the profile of a chain, got {state!r:.60}")
@@ -43,7 +64,30 @@ def plot_profile(state: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_control(gradient: Any, *, ax: Axes | None = None) -> Axes:
-    """Each site's share in controlling a result, and that of the ends, from `sensitivity`."""
+    """Draw which sites of a chain control a result R: ∂ ln R / ∂ ln(the rates at each site).
+
+    The shares of the two ends stand beside the sites, and the legend gives the totals. A network is
+    drawn by `plot_network`.
+
+    Args:
+        gradient: the result of `flux_gradient` or `sensitivity` for one point of a chain, lanes or
+            a network.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the result has no control by site, or has several points.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, flux_gradient
+        >>> ax = plot_control(flux_gradient(TASEP(q=1, alpha=0.2), 1, size=10))
+        >>> [text.get_text() for text in ax.get_legend().get_texts()][:2]
+        ['the sites: 25.0%', 'the left end: 75.0%']
+        >>> plt.close(ax.figure)
+    """
     if getattr(gradient, "control", None) is None:
         raise InputError(
             f"expected the flux_gradient or sensitivity of a chain, got {gradient!r:.60}"
@@ -75,7 +119,25 @@ def plot_control(gradient: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_phases(diagram: Any, *, ax: Axes | None = None) -> Axes:
-    """The result of `phase_diagram`: a colour for each phase, under contours of the flux."""
+    """Draw the phases of an open chain, against the densities of its two reservoirs.
+
+    Each phase has a colour, the contours show the flux, and hatching marks where two coexist.
+
+    Args:
+        diagram: the result of `phase_diagram`, with several densities on each side.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, phase_diagram
+        >>> ax = plot_phases(phase_diagram(TASEP(q=1), 1, left=[0.1, 0.8], right=[0.3, 0.7]))
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['high density', 'low density', 'maximal current']
+        >>> plt.close(ax.figure)
+    """
     if (
         not hasattr(diagram, "phase")
         or min(diagram.sizes.get(side, 0) for side in ("left", "right")) < 2
@@ -113,7 +175,7 @@ def plot_phases(diagram: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def _along_sites(values: Any, lanes: int) -> np.ndarray:
-    """``[lane, site]``."""
+    """The profile of a single point as ``[lane, site]``, with one lane for a plain chain."""
     if np.size(values) != np.prod(np.shape(values)[-2 if lanes else -1 :]):
         raise InputError(
             "this result has several points or times: calculate the one to be drawn by itself"
@@ -122,6 +184,6 @@ def _along_sites(values: Any, lanes: int) -> np.ndarray:
 
 
 def _next_dashes(ax: Axes) -> str:
-    """On lanes the colour tells the lane, so each result has a style of line of its own."""
+    """A line style that the axes lack so far: it tells results apart where colour means lane."""
     used = {line.get_linestyle() for line in ax.lines}
     return next((style for style in ("-", "--", ":") if style not in used), "-.")

@@ -15,10 +15,30 @@ _SIMULATED: dict[str, Any] = {"fmt": "o", "markersize": 4, "capsize": 2, "zorder
 
 
 def plot_rate_control(sensitivity: Sensitivity, x: Any = None, *, ax: Axes | None = None) -> Axes:
-    """Each rule's degree of rate control, ∂ ln(result) / ∂ ln(rate), for the twelve largest.
+    """Draw each rule's degree of rate control, ∂ ln(result) / ∂ ln(its rate).
 
-    One point gives bars, and a list of points gives a curve for each rule, against ``x``. Draw
-    several on one ``ax`` to compare them: a simulation is shown as points with error bars.
+    One point gives bars, and a list of points gives a curve for each rule. Only the twelve largest
+    are shown. Draw several on one ``ax`` to compare them: a simulation is shown as points with
+    error bars.
+
+    Args:
+        sensitivity: a `Sensitivity` from the theory, an exact lattice or a simulation.
+        x: for a list of points, the value on the horizontal axis at each; for one point, None.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the points have more than one axis, or ``x`` does not have their shape.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, sensitivity
+        >>> ax = plot_rate_control(sensitivity(TASEP(q=1, alpha=0.2), 1, size=10))
+        >>> [f"{bar.get_width():.2f}" for bar in ax.patches]  # entry, hop and exit
+        ['0.75', '0.25', '0.00']
+        >>> plt.close(ax.figure)
     """
     if not isinstance(sensitivity, Sensitivity):
         raise InputError(f"expected the result of sensitivity, got {sensitivity!r:.60}")
@@ -46,7 +66,7 @@ def plot_rate_control(sensitivity: Sensitivity, x: Any = None, *, ax: Axes | Non
 
 
 def _bars(ax: Axes, degrees: dict[str, Any], method: str) -> None:
-    """Each further set of bars is narrower, and lies on top."""
+    """Draw a bar for each rule. Each further set of bars is narrower, and lies on top."""
     rules, parts = list(degrees), list(degrees.values())
     if isinstance(parts[0], Estimate):
         values, errors = np.transpose([(part.value, part.error) for part in parts])
@@ -59,7 +79,7 @@ def _bars(ax: Axes, degrees: dict[str, Any], method: str) -> None:
 
 
 def _curves(ax: Axes, x: np.ndarray, degrees: dict[str, Any]) -> None:
-    """A rule that is on these axes already keeps its colour."""
+    """Draw a curve for each rule. A rule that is on these axes already keeps its colour."""
     known = {line.get_label(): line.get_color() for line in ax.lines}
     order = np.argsort(x)
     for (rule, degree), colour in zip(degrees.items(), colours(len(degrees)), strict=True):

@@ -19,12 +19,30 @@ MAX_DRAWN = 20_000
 
 
 def plot_lattice(lattice: Any, cells: int | None = None, *, ax: Axes | None = None) -> Axes:
-    """The sites and the bonds of a few cells, coloured by their kinds: to check a cutoff.
+    """Draw the sites and bonds of a few cells, coloured by their kinds, as a check of the cutoff.
+
+    One cell is outlined, and bonds that leave the picture are faint. The legend gives the length of
+    each kind of bond. A network is drawn as its nodes and roads.
 
     Args:
         lattice: a `Lattice`, its name, or a model that has one.
-        cells: along each vector. One is outlined, and bonds that leave the picture are faint.
-        ax: for a lattice in space, one with ``projection="3d"``; on any other it is seen along z.
+        cells: the number of cells along each vector. By default 4; in 3D 2, or 1 if a cell has 16
+            sites or more.
+        ax: the Matplotlib axes to draw on; by default those of a new figure. A 3D lattice
+            needs ``projection="3d"``, and on other axes is seen along z.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TooLargeError: if the picture would have more than 20,000 bonds or sites.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> ax = plot_lattice("honeycomb")
+        >>> [text.get_text().strip() for text in ax.get_legend().get_texts()]
+        ['bond A-B, 1', 'site A', 'site B']
+        >>> plt.close(ax.figure)
     """
     lattice = as_lattice(getattr(lattice, "lattice", lattice))
     if graph := lattice.graph:
@@ -48,7 +66,7 @@ def plot_lattice(lattice: Any, cells: int | None = None, *, ax: Axes | None = No
     def draw(segments: Any, **style: Any) -> None:
         ends = np.reshape(segments, (-1, 2, len(lattice.vectors[0])))
         lines = np.pad(ends, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
-        ax.plot(*_in(axes, lines.reshape(-1, ends.shape[-1])), **style)
+        ax.plot(*_coordinates(axes, lines.reshape(-1, ends.shape[-1])), **style)
 
     corners = np.array(list(np.ndindex((2,) * lattice.dim)))
     edges = [(a, b) for a, b in itertools.combinations(corners, 2) if abs(a - b).sum() == 1]
@@ -66,7 +84,13 @@ def plot_lattice(lattice: Any, cells: int | None = None, *, ax: Axes | None = No
         draw(leaving, color=colour, linewidth=1.2, alpha=0.3)
     for kind, colour in zip(kinds, shades, strict=False):
         sites = [lattice.position(x) for x in shown if lattice.kinds[lattice.place(x)] == kind]
-        ax.plot(*_in(axes, sites), "o", color=colour, markersize=6, label=f" site {plain(kind)}")
+        ax.plot(
+            *_coordinates(axes, sites),
+            "o",
+            color=colour,
+            markersize=6,
+            label=f" site {plain(kind)}",
+        )
     ax.set(aspect="equal", **{f"{axis}label": axis for axis in "xyz"[:axes]})
     if len(kinds) + len(bond_kinds) <= 24:
         ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(-0.2 if axes == 3 else 1, 1))
@@ -82,7 +106,7 @@ def draw_configuration(ax: Axes, lattice: Lattice, states: np.ndarray, style: An
     *cells, k = np.indices(states.shape).reshape(states.ndim, -1)
     places = np.transpose(cells) @ lattice.vectors + np.array(lattice.positions)[k]
     size = min(2e4 / states.size, 80)
-    x, y = _in(2, places)
+    x, y = _coordinates(2, places)
     ax.scatter(x, y, size, states.ravel(), edgecolors="0.7", linewidths=0.3, **style)
     ax.set(aspect="equal", xlabel="x", ylabel="y")
 
@@ -95,13 +119,31 @@ def plot_arrhenius(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """σT on a logarithmic scale against 1/T, with the activation energy of a straight line.
+    """Draw σT on a logarithmic scale against 1/T, and give the activation energy in the legend.
+
+    The activation energy comes from a straight line fitted to ln(σT) = constant - Eₐ / T. An
+    `Estimate` is drawn as points with error bars, and is not fitted.
 
     Args:
-        T: a list of temperatures.
-        conductivity: for each, the tensor from `conductivity`; or one number, which may be an
-            `Estimate` such as a simulation's flux / E.
-        direction: a Cartesian vector to take σ along. By default each axis that conducts is shown.
+        T: a list of positive temperatures.
+        conductivity: for each temperature, the tensor from `conductivity`; or one number, which may
+            be an `Estimate` such as a simulation's flux / E.
+        direction: for tensors, a Cartesian vector to take σ along. By default each axis that
+            conducts is shown.
+        label: the name of these curves in the legend.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> import numpy as np
+        >>> T = np.array([0.5, 1.0, 2.0])
+        >>> ax = plot_arrhenius(T, np.exp(-0.8 / T) / T)
+        >>> ax.get_legend().get_texts()[0].get_text()
+        '$E_a$ = 0.8'
+        >>> plt.close(ax.figure)
     """
     T, error = np.asarray(as_values("T", T)), None
     if isinstance(conductivity, Estimate):
@@ -131,7 +173,10 @@ def plot_arrhenius(
 
 
 def _components(sigma: np.ndarray, direction: Any) -> dict[str, np.ndarray]:
-    """Axes that conduct equally share a curve."""
+    """The conductivity along ``direction``, or else along each axis that conducts, by its label.
+
+    Axes that conduct equally share a curve.
+    """
     if direction is not None:
         way = np.atleast_1d(as_values("direction", direction))
         if way.shape != sigma.shape[-1:] or not way.any():
@@ -151,6 +196,6 @@ def _last_colour(ax: Axes) -> Any:
     return ax.lines[-1].get_color() if ax.lines else None
 
 
-def _in(axes: int, points: Any) -> np.ndarray:
-    """``[axis, point]``, with so many axes."""
+def _coordinates(axes: int, points: Any) -> np.ndarray:
+    """The points as ``[axis, point]``, cut or padded with zeros to that number of axes."""
     return np.pad(points, [(0, 0), (0, 2)]).T[:axes]

@@ -82,6 +82,7 @@ def settings(values: Mapping[str, Any]) -> str:
 
 
 def number(value: Any) -> str:
+    """A number or a cluster's name for a label, with the proper signs for −, ∞ and ×."""
     if np.asarray(value).dtype.kind not in "iuf":
         return re.sub(r"^(\d+)x(\d+)$", r"\1×\2", plain(str(value)))
     return f"{float(value):g}".replace("inf", "∞").replace("-", "−")
@@ -109,7 +110,7 @@ def extend_legend(ax: Axes, entries: Mapping[str, Artist]) -> None:
 
 
 def scale_of(values: np.ndarray) -> str:
-    """Logarithmic for values that were spaced that way."""
+    """The scale of an axis: "log" for rising values in equal ratios over a factor of 20 or more."""
     if len(values) < 4 or values[0] <= 0 or values[-1] < 20 * values[0]:
         return "linear"
     steps = np.diff(np.log(values))

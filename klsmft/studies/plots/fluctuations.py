@@ -1,4 +1,4 @@
-"""Plots of how a current fluctuates, and of how it answers at each frequency."""
+"""Plots of how a current fluctuates, and of its linear response at each frequency."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -21,10 +21,35 @@ if TYPE_CHECKING:
     from klsmft.exact.state import ExactState
 
 _TILTS = 61
+"""The number of values of s at which the cumulant function is calculated."""
 
 
 def plot_rate_function(state: "ExactState", of: str = "flux", *, ax: Axes | None = None) -> Axes:
-    """The rate function I(j) of an exact lattice, beside the parabola of a Gaussian current."""
+    """Draw the large-deviation rate function I(j) of the current on an exact lattice.
+
+    The mean j of the current over a long time t has the probability P(j) ~ exp(-t I(j)). A dashed
+    parabola shows the Gaussian with the same mean and variance.
+
+    Args:
+        state: the result of `solve_exact` for one point.
+        of: ``"flux"``, or a rule by its name or its text, to count how often that fires.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the state has several points, or its current does not fluctuate.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, solve_exact
+        >>> ax = plot_rate_function(solve_exact(TASEP(q=1), 4, density=0.5))
+        >>> j, rate = ax.lines[0].get_data()
+        >>> print(f"{j[rate.argmin()]:.2f}")  # the likeliest current is the flux
+        0.33
+        >>> plt.close(ax.figure)
+    """
     from scipy.interpolate import CubicSpline
 
     if not hasattr(state, "rate_function"):
@@ -36,7 +61,8 @@ def plot_rate_function(state: "ExactState", of: str = "flux", *, ax: Axes | None
         raise InputError(
             "this current does not fluctuate in the long run: there is nothing to draw"
         )
-    # As far as a Gaussian current would vanish, and then some; or until one move gains e².
+    # A Gaussian current vanishes at s = -mean / variance. The range of s is 1.5 times that, but
+    # such that the weight exp(s × count) of the largest move reaches between e² and e²⁰.
     jumps = next(state._with_jumps(of))[1]
     unit = 1 / abs(jumps.count).max()
     s = np.linspace(-1, 1, _TILTS) * min(max(1.5 * abs(mean) / variance, 2 * unit), 20 * unit)
@@ -55,9 +81,29 @@ def plot_rate_function(state: "ExactState", of: str = "flux", *, ax: Axes | None
 
 
 def plot_response(omega: Any, response: Any, *, label: Any = None, ax: Axes | None = None) -> Axes:
-    """A result of `frequency_response`: its real part as a line, and its imaginary part dashed.
+    """Draw a response χ(ω): its real part as a solid line, and its imaginary part dashed.
 
-    Draw several on one ``ax`` to compare them. With several points, ``label`` may name each.
+    Draw several on one ``ax`` to compare them. An infinite frequency is left out. Frequencies in
+    equal ratios get a logarithmic axis, which leaves out ω = 0 too.
+
+    Args:
+        omega: the list of angular frequencies.
+        response: the result of `frequency_response`, ``[..., omega]``, for at most 30 points.
+        label: a name for the legend, or a list with one for each point.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, frequency_response
+        >>> omega = [0.01, 0.1, 1, 10]
+        >>> chi = frequency_response(TASEP(q=1, alpha=0.2), 1, "alpha", omega, size=5)
+        >>> ax = plot_response(omega, chi)
+        >>> ax.get_xlabel(), ax.get_xscale()
+        ('angular frequency ω', 'log')
+        >>> plt.close(ax.figure)
     """
     omega, response = np.asarray(as_values("omega", omega)), np.asarray(response)
     if omega.ndim != 1 or response.shape[-1:] != omega.shape or response.dtype.kind not in "cf":

@@ -34,10 +34,32 @@ _ALONG, _ACROSS = "position along the field", "position across the field"
 
 
 def plot_space_time(run: "Simulation", replica: int = 0, *, ax: Axes | None = None) -> Axes:
-    """One replica's history, with time running downwards.
+    """Draw the space-time diagram of one simulated lattice, with time running downwards.
 
     It shows the run's snapshots: for one every sweep, simulate with ``times=range(200)``. In 2D it
-    shows the density of each row along the field, in which strips stand out.
+    shows the density of each row along the field, in which strips stand out. On lanes it shows the
+    density at each position, averaged over the lanes.
+
+    Args:
+        run: the result of `simulate` for one point.
+        replica: which of its lattices to draw, counted from 0.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the run has several points, or is on a crystal or a network.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import NagelSchreckenberg, simulate
+        >>> car = NagelSchreckenberg(p=0)
+        >>> run = simulate(car, 8, initial="10000000", times=range(5), replicas=1)
+        >>> ax = plot_space_time(run)
+        >>> ax.get_ylabel(), ax.images[0].get_array().shape
+        ('time in sweeps', (5, 8))
+        >>> plt.close(ax.figure)
     """
     history = _of_one_point(run, lambda: run.snapshots(replica))
     if run.model.lattice:
@@ -66,7 +88,32 @@ def plot_space_time(run: "Simulation", replica: int = 0, *, ax: Axes | None = No
 
 
 def plot_snapshot(run: "Simulation", replica: int = 0, *, ax: Axes | None = None) -> Axes:
-    """One replica's lattice at the end of the run. A long ring is folded like a page of text."""
+    """Draw one simulated lattice as it is at the end of the run, with empty sites white.
+
+    A long ring is folded into rows, like a page of text. Of a 3D crystal, only the first layer of
+    cells is shown.
+
+    Args:
+        run: the result of `simulate` for one point.
+        replica: which of its lattices to draw, counted from 0.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the run has several points, or no such replica.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import NagelSchreckenberg, simulate
+        >>> car = NagelSchreckenberg(p=0)
+        >>> run = simulate(car, 8, initial="10000000", times=range(5), replicas=1)
+        >>> ax = plot_snapshot(run)
+        >>> ax.images[0].get_array().astype(int).tolist()
+        [[0, 0, 0, 0, 1, 0, 0, 0]]
+        >>> plt.close(ax.figure)
+    """
     lattices = _of_one_point(run, lambda: run.configurations)
     if whole_number("replica", replica, 0) >= run.replicas:
         raise InputError(f"replica must be less than {run.replicas}, got {replica}")
@@ -101,7 +148,10 @@ def plot_snapshot(run: "Simulation", replica: int = 0, *, ax: Axes | None = None
 def plot_series(
     grid: Grid, times: Any, found: Mapping[str, Any], title: str, figure: Figure
 ) -> None:
-    """The flux ``[point, time]``, unless nothing moves, and the density, unless it is conserved."""
+    """Draw ``flux`` and any ``actual_density`` in ``found`` against time, in a panel each.
+
+    Both are ``[point, time]``. If there is a density, a flux that is always 0 is left out.
+    """
     names = [name for name in ("flux", "actual_density") if name in found]
     if len(names) > 1 and not np.any(getattr(found["flux"], "value", found["flux"])):
         names.remove("flux")
@@ -128,7 +178,7 @@ def plot_series(
 
 
 def require_one_point(run: Any) -> None:
-    """Refuse all but a simulation of a single point."""
+    """Refuse anything that is not the simulation of a single point."""
     if not hasattr(run, "snapshots"):
         raise InputError(f"expected the result of simulate, got {run!r:.60}")
     if (count := np.size(run.flux.value)) > 1:
@@ -136,14 +186,14 @@ def require_one_point(run: Any) -> None:
 
 
 def _of_one_point(run: Any, lattices: Any) -> np.ndarray:
-    """``[replica or time, along(, across)]``."""
+    """Check the run, and give ``lattices()`` as ``[replica or time, along(, across)]``."""
     require_one_point(run)
     states = lattices()
     return states.reshape(states.shape[-1 - len(run._lattice.stated_shape) :])
 
 
 def _state_colours(run: "Simulation", ax: Axes) -> dict[str, Any]:
-    """White for an empty site. Several species get a legend."""
+    """The colour map for the states of a site, white if empty. Several species get a legend."""
     species = run.model.species
     shades = ["black"] if species == 1 else colours(species)
     if species > 1:
@@ -153,7 +203,7 @@ def _state_colours(run: "Simulation", ax: Axes) -> dict[str, Any]:
 
 
 def title_of(run: "Simulation") -> str:
-    """The model, with its values and the density."""
+    """A title with the model's name, its parameters and the density."""
     same = {k: v for k, v in run.model.parameters.items() if not isinstance(v, PerSite)}
     values = {
         label_of(k): np.ravel(v)[0] for k, v in same.items() if belongs_in_title(k, run.model.name)

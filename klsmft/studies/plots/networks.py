@@ -12,17 +12,41 @@ from klsmft.lattices.graph import Graph
 from klsmft.studies.plots.drawing import axes_or_new, plain
 
 _FEW_NODES, _FEW_EDGES = 40, 300
-"""Up to so many are labelled, or have arrows."""
-_BY_STRESS = 400
+"""The most nodes that are labelled, and the most edges that get arrows."""
+_MAX_KAMADA_KAWAI = 400
+"""The most nodes for the Kamada-Kawai layout, which looks best but is slow."""
 
 
 def plot_network(
     result: Any, colour: Literal["density", "flux"] = "density", *, ax: Axes | None = None
 ) -> Axes:
-    """A result on a network, from `solve`, `solve_exact` or `simulate`; or a `sensitivity`, whose
-    colour is each bond's share of the control.
+    """Draw a network, with its roads coloured by their density or their flux.
 
-    The nodes stand at their attribute ``pos``, or ``x`` and ``y``, if they all have that.
+    For a `Sensitivity` the colour is each bond's share in the control of the result. The nodes
+    stand at their attribute ``pos``, or ``x`` and ``y``, if they all have that. Otherwise they are
+    laid out automatically.
+
+    Args:
+        result: the result for one point of a network, from `solve`, `solve_exact`, `simulate` or
+            `sensitivity`.
+        colour: ``"density"`` or ``"flux"``. It has no effect on a sensitivity.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the result is not a network's, or has several points or times.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import Lattice, Model, solve
+        >>> roads = Lattice.from_graph([("west", "x"), ("ramp", "x"), ("x", "east")], sites=2)
+        >>> merge = Model({"|0 -> |1": 0.4, "10 -> 01": 1, "1| -> 0|": 0.9}, lattice=roads)
+        >>> ax = plot_network(solve(merge, 1), "flux")
+        >>> ax.figure.axes[-1].get_ylabel()  # of the colour bar
+        'flux'
+        >>> plt.close(ax.figure)
     """
     model = getattr(result, "model", None) or getattr(getattr(result, "_problem", 0), "model", None)
     graph = getattr(getattr(model, "lattice", None), "graph", None)
@@ -49,7 +73,11 @@ def plot_network(
 def draw_network(
     ax: Axes, graph: Graph, of_bonds: Any, of_sites: Any, cmap: Any, vmin: float, vmax: float
 ) -> LineCollection:
-    """``of_bonds`` is ``[bond, 1 or 2]``: the value of each, or of each of its halves."""
+    """Draw the roads and the nodes, and return the coloured lines for a colour bar.
+
+    ``of_bonds`` is ``[bond, 1 or 2]``: a value for each bond, or for each half of it. ``of_sites``
+    has a value for each site, of which the nodes come first; with None the nodes are white.
+    """
     nodes, count, norm = _places(graph), len(graph.nodes), Normalize(vmin, vmax)
     halves: Any = np.concatenate([np.stack([x[:-1], x[1:]], 1) for x in _roads(graph, nodes)])
     width = float(np.clip(60 / len(graph.edges) ** 0.5, 0.5, 4.5))
@@ -82,12 +110,12 @@ def draw_network(
 
 
 def _pieces(graph: Graph) -> int:
-    """The straight pieces of each bond, so that few bonds still make smooth curves."""
+    """The number of straight pieces in each bond: more if bonds are few, to keep curves smooth."""
     return 12 if len(graph.bonds) <= 2000 else 2
 
 
 def _places(graph: Graph) -> np.ndarray:
-    """``[node, 2]``."""
+    """The positions ``[node, 2]``: from the nodes' attributes, or else from an automatic layout."""
     given = [x.get("pos", (x.get("x"), x.get("y"))) for x in graph.node_attributes]
     try:
         if np.isfinite(places := np.array(given, float)[:, [0, 1]]).all():
@@ -100,7 +128,7 @@ def _places(graph: Graph) -> np.ndarray:
     simple.add_weighted_edges_from(
         zip(*graph.joins.T.tolist(), np.sqrt(graph.inner + 1), strict=True)
     )
-    if len(simple) > _BY_STRESS or graph.pieces > 1:
+    if len(simple) > _MAX_KAMADA_KAWAI or graph.pieces > 1:
         found = (
             nx.spectral_layout(simple, None)
             if graph.pieces == 1
@@ -112,7 +140,7 @@ def _places(graph: Graph) -> np.ndarray:
 
 
 def _roads(graph: Graph, nodes: np.ndarray) -> list[np.ndarray]:
-    """Points along each edge. Those between the same nodes bend apart, and loops are circles."""
+    """Points along each edge. Edges between the same nodes bend apart, and loops are circles."""
     alike: dict[tuple[int, ...], list[int]] = {}
     for edge, ends in enumerate(graph.joins.tolist()):
         alike.setdefault(tuple(sorted(ends)), []).append(edge)

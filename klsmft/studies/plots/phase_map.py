@@ -22,9 +22,25 @@ _SHADES = {"uniform": "0.93", "separated": "0.55", "no small cell": "0.72", "fai
 
 
 def plot_phase_map(found: Any, *, ax: Axes | None = None) -> Axes:
-    """The result of `phase_map`: a colour for each phase, under contours of the order parameter.
+    """Draw a `phase_map`: a colour for each phase, under contours of the order parameter.
 
-    The last axis of the map, which is any density, runs horizontally.
+    The last axis of the map runs horizontally. That is the density, if the density varies.
+
+    Args:
+        found: the result of `phase_map`, or a selection from it, with exactly two ranges.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import KLS, phase_map
+        >>> found = phase_map(KLS(E=0, dim=2), 2, 0.5, parameters={"J": [-1, 1], "T": [2, 6]})
+        >>> ax = plot_phase_map(found)
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['ordered, k = (π, π)', 'separated', 'uniform']
+        >>> plt.close(ax.figure)
     """
     if not hasattr(found, "order_parameter") or not hasattr(found, "phase"):
         raise InputError(f"expected the result of phase_map, got {found!r:.60}")

@@ -40,10 +40,35 @@ _DASHES: list[Any] = ["-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (
 def plot_flux(
     results: xr.Dataset, x: str | None = None, *, variable: str = "flux", ax: Axes | None = None
 ) -> Axes:
-    """The flux, or another ``variable``, against the density or any parameter.
+    """Draw the flux of a sweep, or another variable, against the density or any parameter.
 
-    ``x`` is by default the axis with the most values. Each combination of the other parameters
-    gets a colour, and each cluster a kind of line.
+    Theory is drawn as lines, and simulation as points with error bars. Each combination of the
+    other parameters gets a colour, and each cluster a kind of line.
+
+    Args:
+        results: the Dataset that `sweep` returns, or a selection from it.
+        x: the name of the horizontal axis; by default the one with the most values.
+        variable: the name of the quantity to draw, such as ``"reverse_flux"``. With the prefix
+            ``simulated_``, the simulation is drawn without the theory.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the sweep has no such variable or axis.
+        TooLargeError: if the other parameters would make more than 30 curves.
+
+    Warns:
+        UserWarning: if an infinite value of ``x`` is left out.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, sweep
+        >>> ax = plot_flux(sweep(TASEP(q=1, alpha=[0.1, 0.2]), 1, size=5))
+        >>> ax.get_xlabel(), ax.lines[0].get_ydata().round(2)
+        ('alpha', array([0.09, 0.16]))
+        >>> plt.close(ax.figure)
     """
     axes = _axes(results, variable)
     along = _longest(results, axes) if x is None else _axis(results, x, axes)
@@ -54,7 +79,29 @@ def plot_flux(
 
 
 def plot_gaps(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The gap distributions of a sweep that was run with ``gaps=``."""
+    """Draw the distribution of the number of empty sites ahead of a particle.
+
+    Each point of the sweep has a curve, with colours and lines as in `plot_flux`.
+
+    Args:
+        results: the Dataset of a `sweep` that was run with ``gaps=``, or a selection from it.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the sweep has no gap distributions.
+        TooLargeError: if the other parameters would make more than 30 curves.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, sweep
+        >>> ax = plot_gaps(sweep(TASEP(q=1), 1, 0.5, gaps=3))
+        >>> ax.lines[0].get_ydata().round(3)
+        array([0.5  , 0.25 , 0.125])
+        >>> plt.close(ax.figure)
+    """
     if isinstance(results, xr.Dataset) and "gap" not in results.dims:
         raise InputError("this sweep has no gap distributions: run it with gaps=20, for example")
     _axes(results, "gap_distribution")
@@ -64,7 +111,29 @@ def plot_gaps(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_headways(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The distributions of the time headway, of a sweep that was run with ``headways=``."""
+    """Draw the distribution of the time between two forward hops over one bond.
+
+    Each point of the sweep has a curve, with colours and lines as in `plot_flux`.
+
+    Args:
+        results: the Dataset of a `sweep` that was run with ``headways=``, or a selection from it.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the sweep has no time headways.
+        TooLargeError: if the other parameters would make more than 30 curves.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, sweep
+        >>> ax = plot_headways(sweep(TASEP(q=1), 1, 0.5, headways=[1, 2, 4]))
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('time headway', 'probability density')
+        >>> plt.close(ax.figure)
+    """
     if isinstance(results, xr.Dataset) and "headway" not in results.dims:
         raise InputError("this sweep has no time headways: run it with headways=range(20), say")
     _axes(results, "headway_distribution")
@@ -79,9 +148,32 @@ def plot_heat_map(
     variable: str = "flux",
     ax: Axes | None = None,
 ) -> Axes:
-    """The flux, or another ``variable``, over two axes. A point without a value stays blank.
+    """Draw the flux of a sweep, or another variable, in colour over two axes.
 
-    It shows the last of several clusters, and the simulation where there is no theory.
+    It shows the last of several clusters, or the simulation if there is no theory. A point without
+    a value stays blank. A variable that takes both signs is red above 0 and blue below.
+
+    Args:
+        results: the Dataset that `sweep` returns, or a selection from it, with two axes besides n.
+        x, y: the names of the horizontal and the vertical axis. By default the sweep's last axis is
+            the horizontal one.
+        variable: the name of the quantity to draw, such as ``"reverse_flux"``.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the variable is unknown, or does not have exactly two axes besides n.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, sweep
+        >>> results = sweep(TASEP(q=1, alpha=[0.2, 0.8], beta=[0.3, 0.9]), 1, size=5)
+        >>> ax = plot_heat_map(results, "alpha")
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('alpha', 'beta')
+        >>> plt.close(ax.figure)
     """
     axes = _axes(results, variable)
     if variable not in results:
@@ -116,10 +208,29 @@ def plot_heat_map(
 def plot_convergence(
     results: "Extrapolation | xr.Dataset", *, variable: str = "flux", ax: Axes | None = None
 ) -> Axes:
-    """The flux at one point against the cluster size.
+    """Draw the flux at one point against the cluster size n.
 
-    From `extrapolate`, the n → ∞ limit is a band as wide as its error. From a sweep over n, the
-    simulation is, if there was one.
+    A horizontal band shows a reference value with its error: the limit n → ∞ for an extrapolation,
+    and for a sweep the simulation, if there was one.
+
+    Args:
+        results: the result of `extrapolate`, or of a `sweep` over several n, for one point.
+        variable: for a sweep, the name of the quantity to draw.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the results have several points, or a sweep has just one cluster.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, sweep
+        >>> ax = plot_convergence(sweep(TASEP(q=1, alpha=0.8), [1, 2, 3], size=5))
+        >>> ax.get_xlabel(), ax.lines[0].get_xdata().tolist()
+        ('cluster size n', [1, 2, 3])
+        >>> plt.close(ax.figure)
     """
     band: tuple[str, Any, Any] | None = None
     if isinstance(results, xr.Dataset):
@@ -159,6 +270,7 @@ def plot_convergence(
 
 
 def _draw_curves(results: xr.Dataset, x: str, variable: str, ax: Axes | None) -> Axes:
+    """Draw the variable against ``x``, for each cluster and each combination of the other axes."""
     others = [name for name in _axes(results, variable) if name not in (x, "n")]
     count = int(np.prod([results.sizes[name] for name in others]))
     if count > MAX_CURVES:
@@ -238,6 +350,7 @@ def _axis(results: xr.Dataset, name: str, axes: list[str]) -> str:
 
 
 def _longest(results: xr.Dataset, axes: list[str]) -> str:
+    """The axis of a parameter or density that has the most values; in a tie, the last."""
     candidates = [name for name in reversed(axes) if name not in ("n", *inner_axes(results))]
     if not candidates:
         raise InputError("a curve needs several values of the density or of a parameter")
@@ -245,7 +358,7 @@ def _longest(results: xr.Dataset, axes: list[str]) -> str:
 
 
 def finite_along(results: xr.Dataset, axis: str) -> xr.Dataset:
-    """In order along the axis, without the infinite values that have no place on it."""
+    """The results sorted along an axis, without its infinite values, which cannot be drawn."""
     finite = np.isfinite(results[axis].values)
     if not finite.all():
         warn(f"the plot leaves out infinite {axis}")
@@ -253,6 +366,7 @@ def finite_along(results: xr.Dataset, axis: str) -> xr.Dataset:
 
 
 def cell_edges(centres: np.ndarray) -> np.ndarray:
+    """The edges of a heat map's cells: halfway between the centres, on the scale of their axis."""
     if scale_of(centres) == "log":
         return np.exp(cell_edges(np.log(centres) - np.log(centres[0])) + np.log(centres[0]))
     middles = [(a + b) / 2 for a, b in itertools.pairwise(centres)] or [centres[0] + 0.5]
@@ -260,6 +374,7 @@ def cell_edges(centres: np.ndarray) -> np.ndarray:
 
 
 def title_of(results: xr.Dataset, variable: str, with_cluster: bool = False) -> str:
+    """A title with the model's name and the values that are held fixed."""
     hidden = {*inner_axes(results)} - {*inner_axis(variable)} | (set() if with_cluster else {"n"})
     fixed = [str(k) for k, values in results.coords.items() if values.size == 1 and k not in hidden]
     model = results.attrs.get("model_name", "")

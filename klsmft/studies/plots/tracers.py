@@ -20,17 +20,37 @@ def plot_trajectories(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Some particles of a run with ``tracers=True``: x against time in 1D, and else y against x.
+    """Draw the paths of some particles: position against time in 1D, and else y against x.
+
+    The particles are those of the first replica, and a dot marks where each path begins.
 
     Args:
-        count: how many; by default 100 in 1D, and else 8.
-        species: draw only those of this species.
+        run: the result of `simulate` with ``tracers=True``, for one point.
+        count: the most particles to draw; by default 100 in 1D, and else 8.
+        species: draw only the particles of this species; by default those of any.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the run has several points, or did not follow tracers.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, simulate
+        >>> run = simulate(TASEP(q=1), 20, 0.5, times=[1, 2, 4], replicas=4, tracers=True)
+        >>> ax = plot_trajectories(run, 3)
+        >>> ax.get_xlabel(), len(ax.lines)
+        ('time in sweeps', 3)
+        >>> plt.close(ax.figure)
     """
     require_one_point(run)
     line = run.model.dim == 1
     paths = run.trajectories((100 if line else 8) if count is None else count, species)
     paths, ax = paths.reshape(paths.shape[-3:]), axes_or_new(ax)
     shades, extents = colours(10), np.abs(run._plan.lattice.vectors).sum(0)
+    # The first two Cartesian axes along which the lattice extends.
     shown = np.sort(np.argsort(extents == 0, kind="stable")[:2])
     for number, path in enumerate(paths.swapaxes(0, 1)):
         x, y = (
@@ -56,9 +76,30 @@ def plot_trajectories(
 
 
 def plot_displacement(run: "Simulation", *, ax: Axes | None = None) -> Axes:
-    """The mean square displacement of each species against the lag, on logarithmic axes.
+    """Draw the mean square displacement of each species against the lag t, on logarithmic axes.
 
-    A dashed line shows 2 d D* t, where there is a tracer coefficient.
+    If the run has a tracer diffusion coefficient ``D*``, a dashed line shows ``2 d D* t``, where d
+    is the dimension.
+
+    Args:
+        run: the result of `simulate` with ``tracers=True``, for one point.
+        ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the run has several points, did not follow tracers, or has no particle that
+            stayed on the lattice for a whole lag.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> from klsmft import TASEP, simulate
+        >>> run = simulate(TASEP(q=1), 20, 0.5, times=[1, 2, 4], replicas=4, tracers=True)
+        >>> ax = plot_displacement(run)
+        >>> ax.get_ylabel(), ax.get_yscale()
+        ('mean square displacement', 'log')
+        >>> plt.close(ax.figure)
     """
     require_one_point(run)
     found, lags = run.mean_square_displacement, run.lag_times
