@@ -1,4 +1,4 @@
-"""Arguments in, tables and files out.
+"""The ``klsmft`` command: arguments in, tables and files out.
 
 A command reaches the library as ``km.solve``, which is imported on first use, and imports anything
 else inside its function. So ``--help`` waits for neither JAX nor SymPy, and no command waits for a
@@ -25,7 +25,8 @@ NO_ANSWER, BAD_INPUT, INTERRUPTED = 1, 2, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status. A foreseen failure is one line on stderr.
 
-    Without ``arguments`` it is the whole process, and reads the command line.
+    Without ``arguments`` it reads the command line, and assumes that it owns the process: it tunes
+    the garbage collector, and exits at once on Ctrl-C.
     """
     print_in_any_encoding()
     if arguments is not None:
@@ -44,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _reporting_failure(arguments: list[str]) -> int:
+    """Run the command, and turn each warning or foreseen error into one line on stderr."""
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
@@ -69,7 +71,7 @@ def _run(arguments: list[str]) -> int:
     from klsmft.files import READING
 
     READING.setLevel(logging.INFO)
-    READING.addHandler(notes := _Notes())
+    READING.addHandler(notes := _ReadingNotes())
     try:
         return app(arguments or ["--help"], prog_name="klsmft", standalone_mode=False) or 0
     except UsageError as error:
@@ -82,7 +84,7 @@ def _run(arguments: list[str]) -> int:
         READING.setLevel(logging.NOTSET)
 
 
-class _Notes(logging.Handler):
+class _ReadingNotes(logging.Handler):
     """Prints what was read from each file, once."""
 
     def __init__(self) -> None:
@@ -96,7 +98,10 @@ class _Notes(logging.Handler):
 
 
 def _repeat_lost_interrupt(lost: Any) -> None:
-    """Python drops a Ctrl-C that lands in a callback of the garbage collector, and JAX has one."""
+    """Raise a Ctrl-C again if Python has dropped it.
+
+    That happens when it lands in a callback of the garbage collector, and JAX installs one.
+    """
     if issubclass(lost.exc_type, KeyboardInterrupt):
         threading.Timer(0.01, _thread.interrupt_main).start()
     else:

@@ -1,4 +1,4 @@
-"""The list of commands."""
+"""The Typer application, with the list of its commands."""
 
 import dataclasses
 import functools
@@ -72,6 +72,7 @@ class _Group(TyperGroup):
 
 
 def _as_switch(help_option: Any) -> Any:
+    """List ``--help`` without a value, as every other switch is listed."""
     help_option.metavar = NO_VALUE
     return help_option
 
@@ -108,6 +109,9 @@ def _klsmft(
 ) -> None:
     """Cluster mean-field theory and simulation of driven lattice gases.
 
+    The theory keeps the joint probabilities of a cluster of n neighbouring
+    sites, chosen with --n. Larger clusters are more accurate, and slower.
+
     Examples:
       klsmft flux --J -1 --E 3 --T 0.5 --density 0.5 --n 1,2,4
       klsmft derive --n 2 --closed
@@ -116,7 +120,10 @@ def _klsmft(
 
 
 def _with_groups_spread(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of each dataclass argument, so that commands can share options."""
+    """Wrap a command so that Typer sees each field of a dataclass argument as an option.
+
+    The wrapper gathers those options into the dataclass again. This is how commands share options.
+    """
     arguments = inspect.signature(command).parameters
     groups: dict[str, Any] = {
         name: argument.annotation

@@ -7,12 +7,13 @@ from klsmft.cli.options import option
 
 def cache(
     clear: Annotated[
-        bool, option("--clear", None, "Remove it; it is made again when needed.")
+        bool, option("--clear", None, "Delete the compiled code; it is compiled again when needed.")
     ] = False,
 ) -> None:
     """Show or clear the compiled code that is kept between runs.
 
-    The variable KLSMFT_CACHE names another folder for it, or is "off".
+    Set the environment variable KLSMFT_CACHE to use another folder,
+    or to "off" to keep nothing.
 
     Examples:
       klsmft cache

@@ -15,10 +15,14 @@ from klsmft.errors import InputError
 def lattice(
     model_options: ModelOptions,
     output: Output,
-    cells: Annotated[int | None, option("--cells", "N", "Cells to draw along each vector.")] = None,
+    cells: Annotated[
+        int | None, option("--cells", "N", "The number of cells to draw along each lattice vector.")
+    ] = None,
     plot: Plot = None,
 ) -> None:
-    """List a crystal's kinds of site and bond, and draw them: to check a cutoff.
+    """List and draw a crystal's kinds of site and bond.
+
+    Use it to check that --cutoff gives the bonds that you expect.
 
     Examples:
       klsmft lattice --lattice kagome --plot kagome.png
@@ -66,13 +70,30 @@ def conductivity(
     model_options: ModelOptions,
     output: Output,
     density: Density = None,
-    n: Annotated[str, option("--n", "N,N", "Clusters: 1, 2 or loops.")] = "2",
-    field: Annotated[str, option("--field", "NAME", "The field's parameter; 0 if unset.")] = "E",
+    n: Annotated[
+        str,
+        option(
+            "--n",
+            "N,N",
+            "The clusters: 1 (sites), 2 (bonds) or loops (the shortest rings of bonds).",
+        ),
+    ] = "2",
+    field: Annotated[
+        str,
+        option(
+            "--field",
+            "NAME",
+            "The parameter that is the field. The conductivity is taken at its value, or at 0 if "
+            "it has none.",
+        ),
+    ] = "E",
     period: Period = None,
     check_stability: CheckStability = True,
     plot: Plot = None,
 ) -> None:
-    """Calculate a crystal's conductivity tensor. With a range of T, --plot is an Arrhenius plot.
+    """Calculate a crystal's conductivity tensor.
+
+    With a range of --T, --plot draws an Arrhenius plot.
 
     Examples:
       klsmft conductivity --lattice honeycomb --J -1 --T 2.5 --density 0.5 --n 2,loops
@@ -91,9 +112,9 @@ def conductivity(
 
     def theory(*point: Any) -> dict[str, Any]:
         sigma = np.asarray(km.conductivity(*point, field=field, **options))
-        tensors.append(
-            sigma := sigma * (abs(sigma) > 1e-13 * abs(sigma).max((1, 2), keepdims=True))
-        )
+        # Components that are only rounding errors are shown as 0.
+        sigma = sigma * (abs(sigma) > 1e-13 * abs(sigma).max((1, 2), keepdims=True))
+        tensors.append(sigma)
         pairs = itertools.product(range(sigma.shape[-1]), repeat=2)
         return {f"conductivity_{'xyz'[i]}{'xyz'[j]}": sigma[:, i, j] for i, j in pairs}
 
@@ -107,7 +128,7 @@ def conductivity(
 
 
 def _draw_arrhenius(path: str, curves: Curves, tensors: list[Any]) -> None:
-    """A curve for each cluster, and each value of the other ranges."""
+    """Draw σT against 1/T, with a curve for each cluster and each value of the other ranges."""
     import numpy as np
 
     from klsmft.studies.plots.drawing import settings

@@ -16,7 +16,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Curves:
-    """Each quantity is ``[point]``, or with an ``inner`` axis ``[point, its values]``."""
+    """Calculates quantities on a grid for several clusters, and prints, saves and draws them.
+
+    Each quantity has the shape ``[point]``. If ``inner`` names a further axis and its values, such
+    as the frequencies of a response, the shape is ``[point, value]``, and that axis is drawn as x.
+    """
 
     grid: "Grid"
     clusters: list[parsing.Cluster]
@@ -54,7 +58,11 @@ class Curves:
         protocol: Mapping[str, Any] | None = None,
         **settings: Any,
     ) -> None:
-        """Print and save all, and give a panel to each of ``drawn``. The first may be simulated."""
+        """Print and save what was ``found``, and draw a panel for each quantity named in ``drawn``.
+
+        ``simulated`` is the measured value of the first of those, and ``protocol`` says how it was
+        simulated. The ``settings`` go into the provenance.
+        """
         import numpy as np
 
         from klsmft.studies.export import provenance
@@ -73,6 +81,7 @@ class Curves:
 
     @property
     def _labels(self) -> list[Any]:
+        """The coordinate n: numbers on a chain, and else names such as "2x2"."""
         from klsmft.models.model import cluster_of
 
         model = self.grid.model

@@ -21,26 +21,43 @@ def derive(
     size: Size = None,
     period: Period = None,
     closed: Annotated[
-        bool, option("--closed", None, "Close the hierarchy, in independent unknowns.")
+        bool,
+        option(
+            "--closed",
+            None,
+            "Apply the cluster approximation, which gives a closed system in independent unknowns.",
+        ),
     ] = False,
     pattern: Annotated[
-        str | None, option("--pattern", "0110", "Only the equation of this pattern.")
+        str | None,
+        option("--pattern", "0110", "Give only the equation for the probability of this pattern."),
     ] = None,
     named_rates: Annotated[
-        bool, option("--named-rates", None, "Give each rate a name, and list them.")
+        bool,
+        option(
+            "--named-rates",
+            None,
+            "Write each rate as a symbol, and list what the symbols stand for.",
+        ),
     ] = False,
     format: Annotated[
         str | None,
-        option("--format", "FORMAT", "text, latex or python; by default as --output ends."),
+        option(
+            "--format",
+            "FORMAT",
+            "text, latex or python. By default it follows the suffix of --output.",
+        ),
     ] = None,
     standalone: Annotated[
-        bool, option("--standalone", None, "A whole LaTeX document instead of a fragment.")
+        bool, option("--standalone", None, "Write a whole LaTeX document instead of a fragment.")
     ] = False,
-    output: Annotated[str, option("--output", "FILE", "Where to write; - prints.")] = STDOUT,
+    output: Annotated[
+        str, option("--output", "FILE", "The file to write; give - to print.")
+    ] = STDOUT,
 ) -> None:
     """Derive the master equations of a cluster, exact or closed.
 
-    Python is a self-contained function of the closed system.
+    The format python gives the closed system as a self-contained function.
 
     Examples:
       klsmft derive --n 2

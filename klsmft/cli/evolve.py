@@ -5,7 +5,7 @@ from typing import Annotated
 import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions
-from klsmft.cli.options import Density, Initial, Period, Size, UsualCluster, option
+from klsmft.cli.options import Density, Initial, Period, Size, UsualCluster, option, usual_cluster
 from klsmft.cli.output import Output, Plot, figure, progress_bar
 from klsmft.cli.points import Measurements, along_last_axis, heading, report
 
@@ -17,14 +17,19 @@ def evolve(
     density: Density = None,
     n: UsualCluster = "4",
     times: Annotated[
-        str, option("--times", "T1,T2|FIRST:LAST:COUNT", "When to report, in sweeps.")
+        str,
+        option(
+            "--times",
+            "T1,T2",
+            "The times to report, in sweeps: a list, or a range FIRST:LAST:COUNT.",
+        ),
     ] = "0:20:21",
     initial: Initial = None,
     size: Size = None,
     period: Period = None,
     plot: Plot = None,
 ) -> None:
-    """Follow the closed equations in time, from a random filling or a pattern.
+    """Integrate the cluster equations in time, from a random filling or a pattern.
 
     Examples:
       klsmft evolve --J -1 --E 3 --T 0.5 --density 0.5 --times 0,1,10,100
@@ -32,10 +37,10 @@ def evolve(
       klsmft evolve --model contact-process --set lambda=2,4 --density 1
     """
     output.check(plot)
-    cluster, when = parsing.cluster(n or "4"), parsing.values("times", times)
+    when, cell = parsing.values("times", times), parsing.period(period)
     grid = model_options.grid(density)
-    cluster = 2 if n is None and (grid.model.lattice or grid.model.lanes) else cluster
-    n, cell = n or str(cluster), parsing.period(period)
+    n = n or usual_cluster(grid.model, by_width=False)
+    cluster = parsing.cluster(n)
     measurements.check(grid.model, period=cell)
 
     import numpy as np

@@ -16,11 +16,18 @@ def exact(
     measurements: Measurements,
     output: Output,
     size: Annotated[
-        str | None, option("--size", "L", "Sites or cells: one side, or each as in 4x3.")
+        str | None,
+        option(
+            "--size",
+            "L",
+            "The number of sites, or of a crystal's cells, along each side, as in 12 or 4x3.",
+        ),
     ] = None,
     density: Density = None,
 ) -> None:
-    """Solve a small ring or torus exactly: no closure, and no statistical error.
+    """Solve the full master equation of a small lattice.
+
+    The result has no cluster approximation, and no statistical error.
 
     Examples:
       klsmft exact --J -1 --E 3 --T 0.5 --size 12 --density 0.5 --pattern 1100

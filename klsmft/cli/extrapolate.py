@@ -14,12 +14,15 @@ def extrapolate(
     model_options: ModelOptions,
     output: Output,
     density: Density = None,
-    up_to: Annotated[int, option("--up-to", "N", "In 1D, the largest cluster.")] = 14,
-    size: Annotated[int | None, option("--size", "L", "The flux of a ring of L sites.")] = None,
+    up_to: Annotated[int, option("--up-to", "N", "In 1D, the largest cluster to solve.")] = 14,
+    size: Annotated[
+        int | None,
+        option("--size", "L", "Give the flux of a ring of L sites, instead of the infinite chain."),
+    ] = None,
     check_stability: CheckStability = True,
     plot: Plot = None,
 ) -> None:
-    """Extrapolate the flux of growing clusters to n → ∞, with an error.
+    """Extrapolate the flux of growing clusters to n → ∞, with an error estimate.
 
     Examples:
       klsmft extrapolate --J -1 --E 3 --T 0.5 --density 0.5

@@ -1,4 +1,4 @@
-"""``klsmft fluctuations`` and ``klsmft response``: the noise of a current, and how it follows."""
+"""``klsmft fluctuations`` and ``klsmft response``: a current's noise, and its linear response."""
 
 from typing import Annotated, Any
 
@@ -10,7 +10,9 @@ from klsmft.cli.options import (
     CheckStability,
     ClustersForWidth,
     Density,
+    Exact,
     Initial,
+    Of,
     Period,
     Protocol,
     Simulate,
@@ -28,25 +30,41 @@ def fluctuations(
     model_options: ModelOptions,
     protocol: Protocol,
     output: Output,
-    of: Annotated[str, option("--of", "RULE", "Count this rule, and not the flux.")] = "flux",
+    of: Annotated[
+        str,
+        option(
+            "--of",
+            "RULE",
+            "The current to study: flux, or how often a rule fires (give its name or its text).",
+        ),
+    ] = "flux",
     density: Density = None,
     n: ClustersForWidth = None,
-    exact: Annotated[bool, option("--exact", None, "Also solve --size sites exactly.")] = False,
+    exact: Exact = False,
     cumulants: Annotated[
-        int | None, option("--cumulants", "K", "With --exact, so many cumulants; 4 by default.")
+        int | None,
+        option("--cumulants", "K", "With --exact, the number of cumulants; 4 by default."),
     ] = None,
     tilts: Annotated[
-        str | None, option("--s", "S1,S2", "With --exact, the cumulant function at these.")
+        str | None,
+        option(
+            "--s",
+            "S1,S2",
+            "With --exact, also give the scaled cumulant generating function at these values of s.",
+        ),
     ] = None,
     simulate: Simulate = False,
     check_stability: CheckStability = True,
     plot: Annotated[
-        str | None, of_output("--plot", "With --exact, draw the rate function.")
+        str | None,
+        of_output("--plot", "With --exact, draw the large-deviation rate function of the current."),
     ] = None,
 ) -> None:
-    """Find how the current fluctuates: its variance per unit of time, and more.
+    """Calculate the variance and the higher cumulants of the current.
 
-    Without --size, a uniform lattice's is given times the number of sites.
+    The variance is Var Q(t) / t at long times, where Q is the time integral
+    of the flux. On a uniform lattice it falls as 1 / sites, so without --size
+    or --simulate it is given multiplied by the number of sites.
     For ranges, use klsmft flux --variance.
 
     Examples:
@@ -86,7 +104,7 @@ def fluctuations(
     with progress_bar("Calculating"):
         if exact:
             state = km.solve_exact(model, size, filling)
-            found["exact"] = _named(state.cumulants(4 if cumulants is None else cumulants, of))
+            found["exact"] = _by_name(state.cumulants(4 if cumulants is None else cumulants, of))
             s: Any = [] if tilts is None else np.atleast_1d(parsing.values("s", tilts))
             values = state.cumulant_function(s, of) if len(s) else []
             found["exact"] |= {f"λ({x:g})": y for x, y in zip(s, values, strict=True)}
@@ -112,7 +130,7 @@ def fluctuations(
         draw(plot, km.plot_rate_function, state, of=of, title=heading(grid))
 
 
-def _named(cumulants: Any) -> dict[str, Any]:
+def _by_name(cumulants: Any) -> dict[str, Any]:
     names = ["mean", "variance", *(f"cumulant {k}" for k in range(3, len(cumulants) + 1))]
     return dict(zip(names, cumulants, strict=False))
 
@@ -120,13 +138,14 @@ def _named(cumulants: Any) -> dict[str, Any]:
 def response(
     model_options: ModelOptions,
     output: Output,
-    parameter: Annotated[str, option("--parameter", "NAME", "The one that oscillates.")] = "E",
+    parameter: Annotated[
+        str, option("--parameter", "NAME", "The parameter that oscillates.")
+    ] = "E",
     omega: Annotated[
-        str, option("--omega", "W1,W2|FIRST:LAST:COUNT", "The angular frequencies.")
+        str,
+        option("--omega", "W1,W2", "The angular frequencies: a list, or a range FIRST:LAST:COUNT."),
     ] = "0.01:100:17:log",
-    of: Annotated[
-        str, option("--of", "RULE", "A rule by its name or its text, or flux or density.")
-    ] = "flux",
+    of: Of = "flux",
     density: Density = None,
     initial: Initial = None,
     n: ClustersForWidth = None,
@@ -135,7 +154,7 @@ def response(
     check_stability: CheckStability = True,
     plot: Plot = None,
 ) -> None:
-    """Find the complex response to a parameter that oscillates as exp(iωt).
+    """Calculate the linear response to a parameter that oscillates as exp(iωt).
 
     Examples:
       klsmft response --lattice honeycomb --J -1 --E 0 --T 5 --density 0.5 \\

@@ -26,10 +26,13 @@ def flux(
     output: Output,
     plots: GridPlots,
     extrema: Annotated[
-        bool, option("--extrema", None, "Find the densities of the flux's maxima and minima.")
+        bool,
+        option(
+            "--extrema", None, "Find the densities at which the flux has a maximum or a minimum."
+        ),
     ] = False,
 ) -> None:
-    """Solve for the steady flux at a point or along ranges, beside simulation.
+    """Calculate the steady flux at a point or along ranges, in theory and simulation.
 
     The density and any parameter take a number, a list such as 1,2,inf,
     or a range FIRST:LAST:COUNT (add :log for equal ratios).
@@ -51,19 +54,22 @@ def flux(
             or any(plots.paths)
             or protocol.given()
         ):
-            raise InputError("without --density, --extrema comes alone")
+            raise InputError(
+                "without --density, only the extrema are found: give --density, or leave out the "
+                "options for curves, plots and simulations"
+            )
         output.save(*_extrema(model_options, options, output))
         return
     study = options.plan(model_options, protocol)
     plots.check(study)
-    turning = _extrema(model_options, options, output)[0] if extrema else None
+    found = _extrema(model_options, options, output)[0] if extrema else None
     with progress_bar("Calculating") as progress:
         results = study.run(progress=progress)
 
-    if turning:
+    if found:
         output.line("")
     output.table(heading_of(study, results), *_table(study, results))
-    output.save(results.columns(), results.provenance | ({"extrema": turning} if turning else {}))
+    output.save(results.columns(), results.provenance | ({"extrema": found} if found else {}))
     plots.draw(results)
     require_every_point(results)
 
@@ -71,7 +77,7 @@ def flux(
 def _extrema(
     model_options: ModelOptions, options: GridOptions, output: Output
 ) -> tuple[Columns, dict[str, Any]]:
-    """Print them, and return them as columns with their provenance."""
+    """Print the extrema of the flux, and return them as columns with their provenance."""
     grid = model_options.grid(None)
     if not (clusters := chosen_clusters(options.n, grid.model)):
         raise InputError("--extrema come from the theory: give a cluster size --n")
@@ -101,7 +107,13 @@ def _extrema(
 
 
 def _table(study: "Study", results: "Results") -> tuple[list[str], Iterator[list[str]]]:
-    """Laid out to stay narrow: a row for each point, each quantity or each method."""
+    """The header and the rows of the printed table, in a layout that stays narrow.
+
+    A method is a cluster or the simulation. If several methods give just the three fluxes at
+    several points, each point has a row with the net flux of each method. If there are many
+    quantities, each has a row, with a column for each method. Otherwise each method has a row.
+    Profiles are left to the files.
+    """
     from klsmft.studies.sweep.observables import inner_axis
     from klsmft.studies.sweep.results import FAILED, OK, OVERFULL, inner_axes
 
@@ -130,8 +142,7 @@ def _table(study: "Study", results: "Results") -> tuple[list[str], Iterator[list
             for name, error in errors.items()
             if name.startswith("simulated_")
         }
-    listed = methods.values() if study.protocol.get("tracers") else [*methods.values()][:1]
-    quantities = list({name: None for each in listed for name in each if name != "status"})
+    quantities = list({k: None for each in methods.values() for k in each if k != "status"})
 
     def text(method: str, name: str, point: int) -> str:
         status = methods[method]["status"][point]

@@ -38,25 +38,53 @@ class GridOptions:
     initial: Initial = None
     n: Clusters = "4"
     gradients: Annotated[
-        bool, option("--gradients", None, "Also dF/dc, and dF/d of each parameter.")
+        bool,
+        option(
+            "--gradients",
+            None,
+            "Also give the derivatives of the flux with respect to the density and each parameter.",
+        ),
     ] = False
     gaps: Gaps = 0
     patterns: Patterns = None
     headways: Annotated[
-        str | None, option("--headways", "T1,T2", "Also the density of these time headways.")
+        str | None,
+        option(
+            "--headways",
+            "T1,T2",
+            "Also give the probability density of the time between two hops over a bond, at these "
+            "times.",
+        ),
     ] = None
     frequencies: Frequencies = None
     sensitivity: Annotated[
         str | None,
-        option("--sensitivity", "RULE", "Also its derivatives and rate control; or flux, density."),
+        option(
+            "--sensitivity",
+            "RULE",
+            "Also give the derivatives and the degrees of rate control of a result: flux, density, "
+            "or how often this rule fires.",
+        ),
     ] = None
     variance: Annotated[
-        str | None, option("--variance", "flux|RULE", "Also the variance of that current.")
+        str | None,
+        option(
+            "--variance",
+            "flux|RULE",
+            "Also give the variance of the flux, or of how often this rule fires.",
+        ),
     ] = None
     response: Annotated[
-        str | None, option("--response", "NAME", "Also the flux's response to it, at --omega.")
+        str | None,
+        option(
+            "--response",
+            "NAME",
+            "Also give the response of the flux when this parameter oscillates at --omega.",
+        ),
     ] = None
-    omega: Annotated[str | None, option("--omega", "W1,W2", "Its angular frequencies.")] = None
+    omega: Annotated[
+        str | None, option("--omega", "W1,W2", "The angular frequencies for --response.")
+    ] = None
     period: Period = None
     simulate: Simulate = False
     tracers: Tracers = False
@@ -106,11 +134,23 @@ class GridOptions:
 class GridPlots:
     """The plots of a grid."""
 
-    plot: Annotated[str | None, of_output("--plot", "Draw curves: PNG, PDF or SVG.")] = None
-    heat_map: Annotated[str | None, of_output("--heat-map", "Draw over two ranges.")] = None
-    gap_plot: Annotated[str | None, of_output("--gap-plot", "Draw the --gaps.")] = None
+    plot: Annotated[
+        str | None, of_output("--plot", "Draw the flux as curves, in a .png, .pdf or .svg file.")
+    ] = None
+    heat_map: Annotated[
+        str | None, of_output("--heat-map", "Draw the flux in colour, over two ranges.")
+    ] = None
+    gap_plot: Annotated[
+        str | None, of_output("--gap-plot", "Draw the distributions from --gaps.")
+    ] = None
     x: Annotated[
-        str | None, of_output("--x", "The horizontal axis; by default the longest range.", "NAME")
+        str | None,
+        of_output(
+            "--x",
+            "What the plots have on the horizontal axis: density or a parameter. By default the "
+            "longest range.",
+            "NAME",
+        ),
     ] = None
 
     @property
@@ -139,7 +179,7 @@ class GridPlots:
             raise InputError(f"--gap-plot needs --gaps 2 or more, and at most {MAX_CURVES} points")
 
     def draw(self, results: "Results") -> None:
-        """The flux; or the steady density, for a model in which nothing moves."""
+        """Draw the flux, or the steady density if the flux is 0 everywhere."""
         if not any(self.paths):
             return
         from klsmft.studies.plots import sweeps
@@ -147,8 +187,8 @@ class GridPlots:
 
         dataset = to_dataset(results)
         kind = "" if "flux" in dataset else "simulated_"
-        still = f"{kind}steady_density" in dataset and not dataset[f"{kind}flux"].fillna(0).any()
-        variable = "steady_density" if still else "flux"
+        no_flux = f"{kind}steady_density" in dataset and not dataset[f"{kind}flux"].fillna(0).any()
+        variable = "steady_density" if no_flux else "flux"
         if not kind and dataset["flux"].size == dataset.sizes.get("n"):
             draw(self.plot, sweeps.plot_convergence, dataset, variable=variable)
         else:

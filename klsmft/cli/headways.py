@@ -13,6 +13,7 @@ from klsmft.cli.options import (
     Initial,
     Protocol,
     Simulate,
+    chosen_clusters,
     option,
 )
 from klsmft.cli.output import Output, Plot, progress_bar
@@ -27,19 +28,38 @@ def headways(
     initial: Initial = None,
     n: Clusters = "4",
     times: Annotated[
-        str, option("--times", "T1,T2|FIRST:LAST:COUNT", "The headways, in sweeps.")
+        str,
+        option(
+            "--times",
+            "T1,T2",
+            "The lengths of headway to report, in sweeps: a list, or a range FIRST:LAST:COUNT.",
+        ),
     ] = "0:20:21",
     survival: Annotated[
-        bool, option("--survival", None, "Give the share of longer headways, not the density.")
+        bool,
+        option(
+            "--survival",
+            None,
+            "Give the share of headways that are longer than each time, instead of the probability "
+            "density.",
+        ),
     ] = False,
     at: Annotated[
-        int | None, option("--at", "BOND", "On a chain, the detector; by default in the middle.")
+        int | None,
+        option(
+            "--at",
+            "BOND",
+            "On an open or uneven chain, count the hops from this site to the next; by default in "
+            "the middle.",
+        ),
     ] = None,
     simulate: Simulate = False,
     check_stability: CheckStability = True,
     plot: Plot = None,
 ) -> None:
-    """Calculate the distribution of time headways, beside simulation.
+    """Calculate the distribution of time headways, in theory and simulation.
+
+    A headway is the time from one forward hop over a bond to the next.
 
     Examples:
       klsmft headways --J -1 --E 3 --T 0.5 --density 0.5 --n 2,4 \\
@@ -47,10 +67,10 @@ def headways(
       klsmft headways --model nagel-schreckenberg --p 0.25 --density 0.3
     """
     output.check(plot)
-    clusters, when = parsing.clusters("4" if n is None else n), parsing.values("times", times)
+    grid = model_options.grid(density)
+    clusters, when = chosen_clusters(n, grid.model), parsing.values("times", times)
     if not clusters and not simulate:
         raise InputError("there is nothing to calculate: give a cluster size --n, or --simulate")
-    grid = model_options.grid(density)
 
     import numpy as np
 

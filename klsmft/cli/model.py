@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import klsmft as km
 from klsmft.cli import parsing
-from klsmft.cli.options import of_chain, of_crystal, of_model
+from klsmft.cli.options import of_chain, of_crystal, of_model, of_rates
 from klsmft.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
@@ -25,108 +25,194 @@ class ModelOptions:
         of_model(
             "--model",
             "NAME|FILE",
-            f"{', '.join(BUILT_IN)}, an example such as contact-process, or a TOML file.",
+            f"A built-in model ({', '.join(BUILT_IN)}), an example such as "
+            "contact-process, or a TOML model file.",
         ),
     ] = "kls"
-    J: Annotated[str | None, of_model("--J", "X", "KLS coupling; J > 0 attracts.")] = None
-    E: Annotated[str | None, of_model("--E", "X", "KLS field; may be inf.")] = None
-    T: Annotated[str | None, of_model("--T", "X", "KLS temperature; may be 0 or inf.")] = None
-    q: Annotated[str | None, of_model("--q", "X", "TASEP hop rate.")] = None
-    p: Annotated[str | None, of_model("--p", "X", "Nagel-Schreckenberg dawdling chance.")] = None
-    vmax: Annotated[int | None, of_model("--vmax", "V", "And its top speed; 1 by default.")] = None
+    J: Annotated[
+        str | None, of_model("--J", "X", "The coupling of the KLS model; J > 0 attracts.")
+    ] = None
+    E: Annotated[
+        str | None, of_model("--E", "X", "The driving field of the KLS model; may be inf.")
+    ] = None
+    T: Annotated[
+        str | None, of_model("--T", "X", "The temperature of the KLS model; may be 0 or inf.")
+    ] = None
+    q: Annotated[str | None, of_model("--q", "X", "The hop rate of the TASEP.")] = None
+    p: Annotated[
+        str | None,
+        of_model("--p", "X", "The probability that a Nagel-Schreckenberg car brakes at random."),
+    ] = None
+    vmax: Annotated[
+        int | None,
+        of_model("--vmax", "V", "The top speed of a Nagel-Schreckenberg car; 1 by default."),
+    ] = None
     assignments: Annotated[
         list[str] | None,
         of_model(
             "--set",
             "NAME=X",
-            "Any parameter, by name. Can be repeated. Any X may be a schedule: 0=1,5=0,period=10.",
+            "Set any parameter by its name. Can be repeated. Any X may be a schedule of TIME=VALUE "
+            "steps, as in 0=1,5=0,period=10.",
         ),
     ] = None
-    dim: Annotated[int | None, of_model("--dim", "1|2", "A ring, or a square lattice.")] = None
+    dim: Annotated[
+        int | None, of_model("--dim", "1|2", "1 for a chain, 2 for the square lattice.")
+    ] = None
     acceptance: Annotated[
-        str | None, of_model("--acceptance", "RULE", "KLS rates: metropolis (default) or glauber.")
+        str | None,
+        of_model(
+            "--acceptance",
+            "RULE",
+            "The rates of the KLS model: metropolis (the default) or glauber.",
+        ),
     ] = None
     lattice: Annotated[
         str | None,
-        of_crystal("--lattice", "NAME|FILE", "honeycomb, kagome, cubic, ...; or a CIF or POSCAR."),
+        of_crystal(
+            "--lattice",
+            "NAME|FILE",
+            "A named lattice, such as honeycomb, kagome or cubic; or a CIF or POSCAR file.",
+        ),
     ] = None
     mobile: Annotated[
-        str | None, of_crystal("--mobile", "Li", "The file's element that moves.")
+        str | None, of_crystal("--mobile", "Li", "The element in that file whose atoms hop.")
     ] = None
     cutoff: Annotated[
-        str | None, of_crystal("--cutoff", "R", "Its longest bond, in angstroms.")
+        str | None,
+        of_crystal("--cutoff", "R", "The longest hop between that file's sites, in angstroms."),
     ] = None
-    block: Annotated[str | None, of_crystal("--block", "NAME", "Which of a CIF's structures.")] = (
-        None
-    )
+    block: Annotated[
+        str | None, of_crystal("--block", "NAME", "The structure to read, if a CIF holds several.")
+    ] = None
     direction: Annotated[
-        str | None, of_crystal("--direction", "X,Y,Z", "Of the field; or one of x, y, z, a, b, c.")
+        str | None,
+        of_crystal(
+            "--direction",
+            "X,Y,Z",
+            "The direction of the field: a vector, or one of the axes x, y, z, a, b, c.",
+        ),
     ] = None
     energies: Annotated[
-        list[str] | None, of_crystal("--energy", "KIND=X", "KLS site energy. Can be repeated.")
+        list[str] | None,
+        of_crystal(
+            "--energy",
+            "KIND=X",
+            "The energy of a kind of site in the KLS model, as in B=0.5. Can be repeated.",
+        ),
     ] = None
     barriers: Annotated[
-        list[str] | None, of_crystal("--barrier", "KIND=X", "KLS bond barrier. Can be repeated.")
+        list[str] | None,
+        of_crystal(
+            "--barrier",
+            "KIND=X",
+            "The barrier of a kind of bond in the KLS model, as in A-B=2. Can be repeated.",
+        ),
     ] = None
-    alpha: Annotated[str | None, of_chain("--alpha", "X", "TASEP entry rate.")] = None
-    beta: Annotated[str | None, of_chain("--beta", "X", "Exit rate; by default the last q.")] = None
-    left: Annotated[str | None, of_chain("--left", "C", "Density of a reservoir on the left.")] = (
-        None
-    )
-    right: Annotated[str | None, of_chain("--right", "C", "And of one on the right.")] = None
-    width: Annotated[int | None, of_chain("--width", "SITES", "Least distance of particles.")] = (
-        None
-    )
+    alpha: Annotated[
+        str | None, of_chain("--alpha", "X", "The rate at which particles enter an open TASEP.")
+    ] = None
+    beta: Annotated[
+        str | None,
+        of_chain(
+            "--beta",
+            "X",
+            "The rate at which particles leave an open TASEP; by default the q of its last site.",
+        ),
+    ] = None
+    left: Annotated[
+        str | None, of_chain("--left", "C", "The density of a reservoir at the left end.")
+    ] = None
+    right: Annotated[
+        str | None, of_chain("--right", "C", "The density of a reservoir at the right end.")
+    ] = None
+    width: Annotated[
+        int | None, of_chain("--width", "SITES", "The number of sites that a particle covers.")
+    ] = None
     lanes: Annotated[int | None, of_chain("--lanes", "N", "The number of lanes.")] = None
     rates: Annotated[
-        str | None, of_chain("--rates", "FILE", "A table with a rate for each site.")
+        str | None, of_rates("--rates", "FILE", "A table with a rate for each site.")
     ] = None
     sequence: Annotated[
-        str | None, of_chain("--sequence", "FILE", "Genes: FASTA, or one plain.")
+        str | None,
+        of_rates(
+            "--sequence",
+            "FILE",
+            "Genes in a FASTA file, or one gene as plain text. Each codon is a site.",
+        ),
     ] = None
     codon_table: Annotated[
-        str | None, of_chain("--codon-table", "FILE", "A rate for each codon.")
+        str | None,
+        of_rates("--codon-table", "FILE", "A table with a rate for each codon, for --sequence."),
     ] = None
     rate_column: Annotated[
-        str | None, of_chain("--rate-column", "NAME|N", "Which column of the table.")
+        str | None,
+        of_rates(
+            "--rate-column",
+            "NAME|N",
+            "The table's column of rates, by its heading or its number from 1.",
+        ),
     ] = None
-    rate_decimal: Annotated[str | None, of_chain("--rate-decimal", ".|,", "Its decimal mark.")] = (
-        None
-    )
+    rate_decimal: Annotated[
+        str | None, of_rates("--rate-decimal", ".|,", "The table's decimal mark.")
+    ] = None
     rate_sheet: Annotated[
-        str | None, of_chain("--rate-sheet", "NAME|N", "Its sheet, in a workbook.")
+        str | None,
+        of_rates("--rate-sheet", "NAME|N", "The sheet that holds the table, in a workbook."),
     ] = None
     rate_kind: Annotated[
-        str | None, of_chain("--rate-kind", "rates|times", "Times are taken as 1 / time.")
+        str | None,
+        of_rates(
+            "--rate-kind",
+            "rates|times",
+            "Whether the table holds rates or times; the rate is 1 / time.",
+        ),
     ] = None
     rate_gene_column: Annotated[
-        str | None, of_chain("--rate-gene-column", "NAME|N", "Its column of genes.")
+        str | None,
+        of_rates("--rate-gene-column", "NAME|N", "The table's column that names the genes."),
     ] = None
     rate_site_column: Annotated[
-        str | None, of_chain("--rate-site-column", "NAME|N", "That which numbers its sites.")
+        str | None,
+        of_rates("--rate-site-column", "NAME|N", "The table's column that numbers the sites."),
     ] = None
     rate_where: Annotated[
-        list[str] | None, of_chain("--rate-where", "NAME=X", "Only its rows with this entry.")
+        list[str] | None,
+        of_rates(
+            "--rate-where",
+            "NAME=X",
+            "Read only the rows that have X in the column NAME. Can be repeated.",
+        ),
     ] = None
     rate_ignore: Annotated[
-        list[str] | None, of_chain("--rate-ignore-column", "NAME|N", "One that does not matter.")
+        list[str] | None,
+        of_rates(
+            "--rate-ignore-column", "NAME|N", "A column of the table to disregard. Can be repeated."
+        ),
     ] = None
     genes: Annotated[
-        list[str] | None, of_chain("--gene", "NAME", "Which gene of the files. Can be repeated.")
+        list[str] | None,
+        of_rates("--gene", "NAME", "The gene to read, if the files hold several. Can be repeated."),
     ] = None
     per_site: Annotated[
-        str | None, of_chain("--per-site", "NAME", "The parameter that it gives; q by default.")
+        str | None,
+        of_rates(
+            "--per-site",
+            "NAME",
+            "The parameter that the table sets; by default the only one without a value, or else "
+            "q.",
+        ),
     ] = None
 
     def build(self) -> "km.Model":
         """The model, for a command that takes one value of each parameter."""
         model, ranges = self.build_with_ranges()
         for name, values in ranges.items():
-            raise _one_gene(values) if isinstance(values, dict) else one_value(name)
+            raise _only_one(name, values) if isinstance(values, dict) else one_value(name)
         return model
 
     def crystal(self) -> "km.Lattice | None":
-        """That of ``--lattice``."""
+        """The lattice that ``--lattice`` names or reads from a file; None without that option."""
         from klsmft.lattices.named import NAMES, as_lattice
 
         name, of_file = self.lattice, (self.mobile, self.cutoff, self.block)
@@ -140,16 +226,17 @@ class ModelOptions:
         return km.Lattice.from_file(name, mobile, cutoff, block=self.block)
 
     def with_default(self, name: str, text: str) -> "ModelOptions":
-        """With that value for a parameter, if neither an option nor the model gives it one."""
+        """These options with ``--set name=text``, unless that parameter has a value already."""
         given = self._given()
         if name in given or self._named(given).parameters.get(name, 0) is not None:
             return self
         return replace(self, assignments=[*(self.assignments or []), f"{name}={text}"])
 
     def build_with_ranges(self, opened: bool = False) -> tuple["km.Model", dict[str, Any]]:
-        """The model with the single values set, and the parameters that were given several.
+        """The model, and the values of each parameter that was given several.
 
-        With ``opened``, the TASEP has ends even if no rate is given for them.
+        Those parameters stay symbols in the model. Their values are a list of numbers, or a dict of
+        genes or schedules. With ``opened``, the TASEP has ends even if no rate is given for them.
         """
         given: dict[str, Any] = self._given()
         if opened and self.left is None and self.model.lower() in ("kls", "tasep"):
@@ -188,7 +275,7 @@ class ModelOptions:
         return km.with_reservoirs(model, left, right), ranges
 
     def _per_site(self) -> Any:
-        """A `PerSite`, several by name, or None."""
+        """The rates from files: a `PerSite`, a dict of them for several genes, or None."""
         table: dict[str, Any] = {"decimal": self.rate_decimal, "sheet": self.rate_sheet}
         table |= {"kind": self.rate_kind, "where": parsing.entries(self.rate_where)}
         by_site: dict[str, Any] = {"gene_column": self.rate_gene_column}
@@ -224,15 +311,17 @@ class ModelOptions:
         return genes if len(genes) > 1 else next(iter(genes.values()))
 
     def grid(self, density: list[str] | None) -> "Grid":
-        """Every combination of the values given, the densities among them."""
+        """Every combination of the values given for the parameters and the densities."""
         from klsmft.studies.sweep.grid import make_grid
 
         model, ranges = self.build_with_ranges()
-        for genes in (values for values in ranges.values() if isinstance(values, dict)):
-            raise _one_gene(genes)
+        for name, values in ranges.items():
+            if isinstance(values, dict):
+                raise _only_one(name, values)
         return make_grid(model, densities(model, density), ranges)
 
     def _given(self) -> dict[str, parsing.Values]:
+        """The values from ``--set`` and from options such as ``--J``, by parameter."""
         texts = {
             name: text
             for name in (*"JETqp", "alpha", "beta")
@@ -249,6 +338,10 @@ class ModelOptions:
         return {name: parsing.parameter(name, text) for name, text in texts.items()}
 
     def _named(self, given: dict[str, Any]) -> "km.Model":
+        """The model of ``--model`` on the chosen lattice, before the ``given`` values are set.
+
+        Rates for the ends or from files make the TASEP the default, unless J, E or T is given.
+        """
         from klsmft.models.model import restated
         from klsmft.models.model_file import example_names
 
@@ -303,11 +396,12 @@ class ModelOptions:
 
 
 def _is_file(name: str) -> bool:
+    """Whether a file is meant: one that exists, or a name that looks like a path."""
     return os.path.exists(name) or any(mark in name for mark in "./\\")
 
 
 def _by_kind(texts: list[str] | None) -> dict[str, parsing.Values] | None:
-    """``--energy`` or ``--barrier``."""
+    """Read ``--energy`` or ``--barrier``: the values for each kind of site or bond."""
     found = {}
     for kind, equals, text in (each.partition("=") for each in texts or []):
         if not equals or kind.strip() in found:
@@ -337,7 +431,7 @@ def densities(model: "km.Model", texts: list[str] | None) -> Any:
 
 
 def _one_density(model: "km.Model", values: parsing.Values) -> Any:
-    """Of a reservoir: a number, or one for each of several species."""
+    """Check the density of a reservoir: a number, or one for each of several species."""
     if isinstance(values, list) and (model.species == 1 or len(values) != model.species):
         raise InputError(
             "a reservoir takes one density for each species; klsmft phases takes ranges"
@@ -345,14 +439,19 @@ def _one_density(model: "km.Model", values: parsing.Values) -> Any:
     return values
 
 
-def _one_gene(genes: dict[str, Any]) -> InputError:
-    names = ", ".join(f"{name:.40}" for name in list(genes)[:5]) + ", ..." * (len(genes) > 5)
+def _only_one(name: str, named: dict[str, Any]) -> InputError:
+    """The error for several genes or schedules, given to a command that takes only one."""
+    names = ", ".join(f"{each:.40}" for each in list(named)[:5]) + ", ..." * (len(named) > 5)
+    if isinstance(next(iter(named.values())), km.PerSite):
+        what, remedy = "gene", "choose with --gene"
+    else:
+        what, remedy = f"schedule of {name}", "give one period"
     return InputError(
-        f"this command takes one gene, and there are {len(genes):,} ({names}): choose with --gene. "
+        f"this command takes one {what}, and there are {len(named):,} ({names}): {remedy}. "
         "flux and sweep take several"
     )
 
 
 def one_value(name: str) -> InputError:
-    """The complaint about a range where there can be none."""
+    """The error for a range of values, given to a command that takes only one."""
     return InputError(f"this command takes one value of {name}; flux and sweep take several")

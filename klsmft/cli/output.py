@@ -21,15 +21,20 @@ PLOT_FORMATS = (".png", ".pdf", ".svg")
 STDOUT = "-"
 MAX_ROWS = 2000
 
-Plot = Annotated[str | None, of_output("--plot", "Draw a PNG, PDF or SVG.")]
+Plot = Annotated[str | None, of_output("--plot", "Draw the result in a .png, .pdf or .svg file.")]
 
 
 @dataclass
 class Output:
-    """``--csv`` and ``--json``. A table goes to stdout unless one of the files does."""
+    """``--csv`` and ``--json``. A table is printed too, unless one of the files goes to stdout."""
 
-    csv: Annotated[str | None, of_output("--csv", "Write a CSV table; - prints it.")] = None
-    json: Annotated[str | None, of_output("--json", "Write JSON; - prints it.")] = None
+    csv: Annotated[
+        str | None, of_output("--csv", "Write the results as CSV; give - to print them.")
+    ] = None
+    json: Annotated[
+        str | None,
+        of_output("--json", "Write the results and their settings as JSON; give - to print them."),
+    ] = None
 
     def __post_init__(self) -> None:
         self._stdout_taken = STDOUT in (self.csv, self.json)
@@ -54,7 +59,7 @@ class Output:
             print(_printable(text))
 
     def wrapped(self, text: str) -> None:
-        """The same for a text whose lines may be too long."""
+        """Print a text as `line` does, wrapped at 100 columns."""
         self.line("\n".join(textwrap.fill(line, 100) for line in text.splitlines()))
 
     def save(self, columns: Mapping[str, Any], provenance: Mapping[str, Any]) -> None:
@@ -102,7 +107,7 @@ def write(path: str, text: str) -> None:
 
 
 def note_written(path: str) -> None:
-    """Say that a file is written. Not so a stream, in which the note itself might land."""
+    """Say that a file was written, unless it is a stream, in which the note itself might land."""
     from klsmft.files import stream_of
 
     if stream_of(path) is None:
@@ -135,19 +140,19 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
 
 
 def _printable(text: str) -> str:
-    """Text that stdout can encode, and that cannot steer the terminal."""
+    """Text that stdout can encode, and that holds no escape sequence for the terminal."""
     encoding = sys.stdout.encoding or "utf-8"
     return text.replace("\x1b", "\\x1b").encode(encoding, SPELL_OUT).decode(encoding)
 
 
 def digits(value: Any) -> str:
-    """A calculated number, for a table."""
+    """A number to nine significant digits, for a table. Adding 0.0 turns -0 into 0."""
     return f"{float(value) + 0.0:.9g}"
 
 
 @contextmanager
 def progress_bar(description: str) -> Iterator[Report]:
-    """Yield a ``progress=`` that draws a bar; or where stderr is a file, writes a few lines."""
+    """Yield a function for ``progress=``. It draws a bar, or a few lines if stderr is a file."""
     if not sys.stderr.isatty():
         with working(description.lower()) as report:
             yield report

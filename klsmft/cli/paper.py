@@ -4,41 +4,65 @@ import contextlib
 from typing import Annotated
 
 from klsmft.cli import parsing
-from klsmft.cli.options import Scheduler, option
+from klsmft.cli.options import Scheduler, of_run, option
 from klsmft.cli.output import note, print_table, resumable
 from klsmft.errors import ConvergenceError, InputError
-
-
-def _setting(flag: str, text: str) -> object:
-    return option(flag, "N", text, "Changing the protocol")
 
 
 def paper(
     figure: Annotated[
         list[str] | None,
-        option("--figure", "NAME", "Only this one: 1 to 13, or a label. Can be repeated."),
+        option(
+            "--figure",
+            "NAME",
+            "Make only this figure: a number from 1 to 13, or a label. Can be repeated.",
+        ),
     ] = None,
     full: Annotated[
-        bool, option("--full", None, "Simulate with the paper's protocol, not the quick one.")
+        bool,
+        option(
+            "--full",
+            None,
+            "Simulate lattices as large and runs as long as the paper's, instead of quick ones.",
+        ),
     ] = False,
     estimate: Annotated[
         bool, option("--estimate", None, "Only say how long the simulations would take.")
     ] = False,
-    output: Annotated[str, option("--output", "FOLDER", "Where to write.")] = "klsmft-paper",
+    output: Annotated[
+        str, option("--output", "FOLDER", "The folder for the report, figures and data.")
+    ] = "klsmft-paper",
     scheduler: Scheduler = None,
-    size: Annotated[str | None, _setting("--size", "Sites of the ring; 2D stays 50 × 50.")] = None,
-    warmup: Annotated[str | None, _setting("--warmup", "Sweeps before measuring.")] = None,
-    sweeps: Annotated[str | None, _setting("--sweeps", "Sweeps to measure.")] = None,
-    replicas: Annotated[str | None, _setting("--replicas", "Lattices a point.")] = None,
-    seed: Annotated[str | None, _setting("--seed", "Of the random numbers; 0 by default.")] = None,
+    size: Annotated[
+        str | None,
+        of_run(
+            "--size",
+            "N",
+            "The number of sites of the ring, a multiple of 20. The square lattice stays 50 × 50.",
+        ),
+    ] = None,
+    warmup: Annotated[
+        str | None, of_run("--warmup", "N", "The time to run before measuring, in sweeps.")
+    ] = None,
+    sweeps: Annotated[
+        str | None, of_run("--sweeps", "N", "The time to measure for, in sweeps.")
+    ] = None,
+    replicas: Annotated[
+        str | None, of_run("--replicas", "N", "The number of lattices simulated at each point.")
+    ] = None,
+    seed: Annotated[
+        str | None, of_run("--seed", "N", "The seed of the random numbers; 0 by default.")
+    ] = None,
 ) -> None:
-    """Calculate the paper afresh: figures, data, equations, and a report on its claims.
+    """Recalculate the paper of Chowdhury and Wang (2001), and check its claims.
 
-    Stopped and started again, it does only what is missing.
+    It writes the figures, their data, the equations and an HTML report.
+    If it is interrupted, the same command resumes where it stopped.
 
-    Figures go by their printed numbers 1 to 10, or by their labels in the paper's source:
-    fig-1 to fig-4, dhfig1 (5), dhfig2 (6), fig-5 (7), fig-6 (8), fig-7 (9) and figns (10).
-    Beyond the paper there are convergence (11), dip (12) and headways (13).
+    Figures go by their printed numbers 1 to 10, or by their labels in the
+    paper's source: fig-1 to fig-4, dhfig1 (5), dhfig2 (6), fig-5 (7),
+    fig-6 (8), fig-7 (9) and figns (10). Three more are not in the paper:
+    convergence (11), dip (12) and headways (13).
 
     Examples:
       klsmft paper
@@ -95,7 +119,8 @@ def paper(
 
 
 def _duration(seconds: float) -> str:
-    """
+    """A time in round words.
+
     >>> _duration(20), _duration(200), _duration(9000)
     ('under a minute', 'about 3.3 minutes', 'about 2.5 hours')
     """

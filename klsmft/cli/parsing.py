@@ -11,7 +11,7 @@ MAX_VALUES = 1_000_000
 Values = float | list[float]
 Size = int | tuple[int, ...]
 Cluster = Any
-"""A number of sites, a rectangle or "loops"."""
+"""A cluster as `solve` takes it: a number of sites, a rectangle or "loops"."""
 
 
 def number(name: str, text: str) -> float:
@@ -49,9 +49,10 @@ def values(name: str, text: str) -> Values:
 
 
 def parameter(name: str, text: str) -> Any:
-    """As `values`; or a `Schedule`, written ``0=1,5=0,period=10`` and perhaps ``,interpolate``.
+    """The value of a parameter: numbers as for `values`, or a `Schedule`.
 
-    A time may be a percentage of the period. Several periods give several schedules, by name.
+    A schedule is written ``0=1,5=0,period=10``, perhaps followed by ``,interpolate``. A time may be
+    a percentage of the period. Several periods give a dict of schedules, named by their periods.
 
     >>> parameter("beta", "0=1,50%=0,period=4,8")["period 8"]
     Schedule({0: 1, 4: 0}, period=8)
@@ -90,6 +91,7 @@ def parameter(name: str, text: str) -> Any:
 
 
 def _range(name: str, text: str, earlier: int) -> list[float]:
+    """The values of ``FIRST:LAST:COUNT[:log]``, in a list that already has ``earlier`` values."""
     parts = [part.strip() for part in text.split(":")]
     usage = f"a range of {name} is FIRST:LAST:COUNT, as in 0.1:0.9:9, got {text!r:.60}"
     if len(parts) < 3 or parts[3:] not in ([], ["log"]):
@@ -125,7 +127,7 @@ def size(name: str, text: str) -> Size:
 
 
 def cluster(text: str) -> Cluster:
-    """A size as for a lattice, or ``loops``."""
+    """One cluster: ``4``, the rectangle ``3x2``, or ``loops``."""
     if text.strip().lower() == "loops":
         return "loops"
     if len(re.split("[xX×]", text)) > 2:
@@ -134,7 +136,7 @@ def cluster(text: str) -> Cluster:
 
 
 def period(text: str | None) -> Any:
-    """``auto``, a size as for a lattice, or vectors joined by slashes.
+    """``--period``: ``auto``, numbers of cells such as ``2x2``, or vectors joined by slashes.
 
     >>> period("auto"), period("2x2"), period("1,1/1,-1")
     ('auto', (2, 2), ((1, 1), (1, -1)))
@@ -151,7 +153,7 @@ def period(text: str | None) -> Any:
 
 
 def clusters(text: str) -> list[Cluster]:
-    """Cluster sizes joined by commas, where ``FIRST:LAST`` stands for every size between; or none.
+    """Clusters joined by commas, or ``none``. ``FIRST:LAST`` stands for every size in that range.
 
     >>> clusters("1,2,3x2"), clusters("2:5")
     ([1, 2, (3, 2)], [2, 3, 4, 5])
@@ -169,7 +171,7 @@ def clusters(text: str) -> list[Cluster]:
 
 
 def entries(texts: list[str] | None) -> dict[str | int, str]:
-    """``--where``: for each column, the entry of the rows that are wanted."""
+    """``--where COLUMN=ENTRY``: the entry that a row must have in each column, to be read."""
     found: dict[str | int, str] = {}
     for column, equals, entry in (text.partition("=") for text in texts or []):
         if not equals or column.strip() in found:

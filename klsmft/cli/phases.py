@@ -5,7 +5,7 @@ import dataclasses
 import klsmft as km
 from klsmft.cli import parsing
 from klsmft.cli.model import ModelOptions, densities
-from klsmft.cli.options import Cluster, Density, UsualCluster
+from klsmft.cli.options import Cluster, Density, UsualCluster, usual_cluster
 from klsmft.cli.output import Output, Plot, draw, progress_bar
 from klsmft.cli.points import heading, report
 from klsmft.errors import InputError
@@ -14,9 +14,10 @@ from klsmft.errors import InputError
 def phases(
     model_options: ModelOptions, output: Output, n: Cluster = "4", plot: Plot = None
 ) -> None:
-    """Find the phases between two reservoirs, by the extremal-current principle.
+    """Find the phases of an open chain between two reservoirs.
 
-    --left and --right take ranges of densities; by default, all.
+    They follow from the bulk flux by the extremal-current principle.
+    --left and --right take ranges of densities; by default from empty to full.
 
     Examples:
       klsmft phases --J -1 --E 3 --T 0.5 --plot phases.png
@@ -59,7 +60,10 @@ def phase_map(
     n: UsualCluster = "4",
     plot: Plot = None,
 ) -> None:
-    """Find where the gas is uniform, ordered or separated, over two ranges.
+    """Map where the gas is uniform, ordered or phase-separated.
+
+    Give the density or any parameters as ranges FIRST:LAST:COUNT.
+    --plot needs exactly two ranges.
 
     Examples:
       klsmft phase-map --dim 2 --J -1 --E 1 --T 1:3:5 --density 0.3:0.7:5 --n 2 \\
@@ -69,7 +73,7 @@ def phase_map(
     grid = model_options.grid(density)
     if plot and len(grid.axes) != 2:
         raise InputError(f"--plot needs exactly two ranges, got {len(grid.axes)}")
-    n = n or ("2" if grid.model.lattice else "4")
+    n = n or usual_cluster(grid.model, by_width=False)
     model, ranges = model_options.build_with_ranges()
     with progress_bar("Calculating"):
         found = km.phase_map(

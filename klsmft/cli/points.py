@@ -22,6 +22,7 @@ _IN_WORDS = re.compile(
     "(order|forward|reverse|species|steady|pair|actual|simulated|headway|growth|diffusion|critical"
     "|tracer|correlation|jump|haven|mean|current|response)_"
 )
+"""How the names of the quantities begin in which a heading shows each underscore as a space."""
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,24 @@ class Measurements:
     patterns: Patterns = None
     frequencies: Frequencies = None
     pair_correlation: Annotated[
-        int, option("--pair-correlation", "COUNT", "Also the correlation at this many distances.")
+        int,
+        option(
+            "--pair-correlation",
+            "COUNT",
+            "Also give the pair correlation at the distances 0 to COUNT-1.",
+        ),
     ] = 0
     structure_factor: Annotated[
-        str | None, option("--structure-factor", "K", "Also S(k) at these k along the field.")
+        str | None,
+        option(
+            "--structure-factor",
+            "K",
+            "Also give the structure factor S(k) at these wavenumbers along the field.",
+        ),
     ] = None
     k_across: Annotated[
-        str | None, option("--k-across", "K", "In 2D, the k across the field for S(k).")
+        str | None,
+        option("--k-across", "K", "In 2D, the wavenumber across the field for --structure-factor."),
     ] = None
 
     def check(self, model: "km.Model", size: Any = None, period: Any = None) -> None:
@@ -99,6 +111,7 @@ class Measurements:
         return columns
 
     def _wavenumbers(self) -> list[Any]:
+        """The arguments of ``structure_factor``: the k along the field, and any k across it."""
         import numpy as np
 
         along = np.atleast_1d(parsing.values("k", self.structure_factor or ""))
@@ -106,7 +119,7 @@ class Measurements:
 
 
 def heading(grid: "Grid", protocol: Mapping[str, Any] | None = None) -> str:
-    """The model and the values held fixed, and on a second line how it was simulated."""
+    """A table's title: the model and its fixed values, and below them how it was simulated."""
     from klsmft.lattices.cell import in_brackets
     from klsmft.models.model import schedules_of
     from klsmft.studies.sweep.results import belongs_in_title
@@ -138,7 +151,7 @@ def heading(grid: "Grid", protocol: Mapping[str, Any] | None = None) -> str:
 
 
 def heading_of(study: "Study", results: "Results") -> str:
-    """That of a sweep, with the engines that it took."""
+    """The `heading` of a sweep, which also names the engines that simulated it."""
     engine = {name: x for name, x in results.provenance.items() if name == "engine"}
     return heading(study.grid, study.protocol | engine)
 
@@ -186,7 +199,11 @@ def report(
     found: Mapping[str, Any],
     provenance: Mapping[str, Any],
 ) -> None:
-    """Print and save quantities, of one shape, with the coordinates that broadcast to it."""
+    """Print and save the quantities ``found``, with a row for each point.
+
+    The coordinates ``where`` broadcast with them. A single point is printed with a row for each
+    quantity instead. The actual density is printed only if it differs from the one asked for.
+    """
     import numpy as np
 
     from klsmft.studies.export import with_errors
@@ -219,7 +236,7 @@ def report(
 
 
 def long_columns(methods: Iterable[tuple[str, Mapping[str, Any]]]) -> dict[str, Any]:
-    """A row for each quantity of each method."""
+    """The columns method, quantity, value and error, with a row for each quantity of a method."""
     rows = [
         (method, name, getattr(x, "value", x), getattr(x, "error", math.nan))
         for method, quantities in methods
@@ -229,13 +246,16 @@ def long_columns(methods: Iterable[tuple[str, Mapping[str, Any]]]) -> dict[str, 
 
 
 def actual_density(state: Any, model: "km.Model") -> dict[str, Any]:
-    """A finite lattice holds whole particles, so its density may differ from the one asked for."""
+    """The column ``actual_density``, if every species is conserved.
+
+    A finite lattice holds whole particles, so its density may differ from the one asked for.
+    """
     if len(model.conserved) < model.species:
         return {}
     return {"actual_density": getattr(state.density, "value", state.density)}
 
 
 def along_last_axis(grid: "Grid", **axis: Any) -> dict[str, Any]:
-    """The coordinates of quantities such as ``[point, time]``."""
+    """The coordinates for `report`, if the quantities have a last axis, as in ``[point, time]``."""
     where = grid.values(grid.possible())
     return {k: v[:, None] if v.ndim else v for k, v in where.items()} | axis

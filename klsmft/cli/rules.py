@@ -13,7 +13,7 @@ def rules(
         bool, option("--expanded", None, "Show the plain rules that the shorthand stands for.")
     ] = False,
 ) -> None:
-    """Show the rules of a model.
+    """Show the rules of a model: each move, with its rate.
 
     Examples:
       klsmft rules --model glauber-ising --expanded

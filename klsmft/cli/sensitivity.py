@@ -9,12 +9,13 @@ from klsmft.cli.options import (
     CheckStability,
     ClustersForWidth,
     Density,
+    Exact,
     Initial,
+    Of,
     Period,
     Protocol,
     Simulate,
     of_run,
-    option,
     usual_cluster,
 )
 from klsmft.cli.output import Output, Plot, draw, progress_bar
@@ -26,17 +27,18 @@ def sensitivity(
     model_options: ModelOptions,
     protocol: Protocol,
     output: Output,
-    of: Annotated[
-        str, option("--of", "RULE", "A rule by its name or its text, or flux or density.")
-    ] = "flux",
+    of: Of = "flux",
     density: Density = None,
     initial: Initial = None,
     n: ClustersForWidth = None,
     period: Period = None,
-    exact: Annotated[bool, option("--exact", None, "Also solve --size sites exactly.")] = False,
+    exact: Exact = False,
     simulate: Simulate = False,
     step: Annotated[
-        float, of_run("--step", "X", "The share by which it varies the rates; 0.15 by default.")
+        float,
+        of_run(
+            "--step", "X", "The relative change of the rates from which derivatives are estimated."
+        ),
     ] = 0.15,
     check_stability: CheckStability = True,
     plot: Plot = None,
@@ -47,7 +49,6 @@ def sensitivity(
     For ranges, use klsmft flux --sensitivity.
 
     Examples:
-
       klsmft sensitivity --model zgb --of CO2 --n 1,2 --plot control.png
       klsmft sensitivity --alpha 0.3 --beta 0.7 --q 1 --size 10 --exact --simulate
     """
@@ -100,7 +101,10 @@ def sensitivity(
 
 
 def _quantities(found: "km.Sensitivity", model: "km.Model") -> dict[str, Any]:
-    """By their names in the table. The sites of a `PerSite` are left to ``klsmft sweep``."""
+    """The result, its derivatives and its degrees of rate control, by their names in the table.
+
+    The derivatives for each site of a `PerSite` are left out: ``klsmft sweep`` stores those.
+    """
     from klsmft.models.labels import controls_of
     from klsmft.models.model import dynamics_of
     from klsmft.studies.sweep.observables import derivative_columns

@@ -1,6 +1,6 @@
 """``klsmft simulate``: Monte Carlo, with errors."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import klsmft as km
 from klsmft.cli import parsing
@@ -20,35 +20,64 @@ def simulate(
     density: Density = None,
     initial: Annotated[
         str | None,
-        of_run("--initial", "1100|FILE", "Start from a pattern, repeated, or a file of digits."),
+        of_run(
+            "--initial",
+            "1100|FILE",
+            "Start from this pattern, repeated over the lattice; or from a file with a digit for "
+            "each site.",
+        ),
     ] = None,
     times: Annotated[
-        str | None, of_run("--times", "T1,T2", "Measure at just these times, instead of --sweeps.")
+        str | None,
+        of_run(
+            "--times", "T1,T2", "Measure at just these times, instead of averaging over --sweeps."
+        ),
     ] = None,
     period: Period = None,
     tracers: Tracers = False,
     by_replica: Annotated[
-        bool, option("--by-replica", None, "Give a row for each replica, by itself.", "Simulation")
+        bool,
+        option(
+            "--by-replica",
+            None,
+            "Give the results of each replica, instead of their mean.",
+            "Simulation",
+        ),
     ] = False,
     checkpoint: Annotated[
-        str | None, of_run("--checkpoint", "FILE", "Save as it goes; resume if the file exists.")
+        str | None,
+        of_run(
+            "--checkpoint",
+            "FILE",
+            "Save the run in this file as it goes, and resume from the file if it exists.",
+        ),
     ] = None,
     plot: Annotated[str | None, of_output("--plot", "Draw the flux against time.")] = None,
     space_time: Annotated[
-        str | None, of_output("--space-time", "Draw one lattice's history.")
+        str | None, of_output("--space-time", "Draw the space-time diagram of the first replica.")
     ] = None,
     snapshot: Annotated[
-        str | None, of_output("--snapshot", "Draw that lattice at the end.")
+        str | None, of_output("--snapshot", "Draw the last configuration of the first replica.")
     ] = None,
     trajectories: Annotated[
-        str | None, of_output("--trajectories", "Draw the paths of some --tracers.")
+        str | None,
+        of_output("--trajectories", "Draw the paths of some particles. Implies --tracers."),
     ] = None,
     displacement: Annotated[
-        str | None, of_output("--displacement", "Draw their mean square displacement.")
+        str | None,
+        of_output(
+            "--displacement", "Draw the particles' mean square displacement. Implies --tracers."
+        ),
     ] = None,
-    final: Annotated[str | None, of_output("--final", "Write it as digits, for --initial.")] = None,
+    final: Annotated[
+        str | None,
+        of_output(
+            "--final",
+            "Write the last configuration of the first replica, as a file that --initial reads.",
+        ),
+    ] = None,
 ) -> None:
-    """Simulate the model on a ring, a torus or a crystal, with error bars.
+    """Simulate the model by Monte Carlo, with error bars.
 
     Examples:
       klsmft simulate --J -1 --E 3 --T 0.5 --density 0.5 --gaps 5
@@ -64,13 +93,7 @@ def simulate(
     grid = model_options.grid(density)
     settings = protocol.settings(grid.model)
     if initial is not None:
-        rows = 2 if grid.model.lanes else 1 if grid.model.lattice else grid.model.dim
-        start = starting_configuration(initial, rows)
-        if grid.model.lanes and "size" in start:
-            start["size"] = start["size"][0]
-        settings |= (
-            {"initial": start["initial"]} if grid.model.lattice else start
-        ) | protocol.given()
+        settings |= _start(initial, grid.model) | protocol.given()
     if times is not None:
         settings["times"] = parsing.values("times", times)
         if measurements != Measurements():
@@ -104,10 +127,8 @@ def simulate(
             model, density=filling, **settings, checkpoint=checkpoint, progress=progress
         )
     used = Protocol.of(run)
-    title, origin = (
-        heading(grid, used),
-        provenance(grid.model, **used, initial=initial, period=period),
-    )
+    title = heading(grid, used)
+    origin = provenance(grid.model, **used, initial=initial, period=period)
     series = {"flux": run.flux_series}
     if len(model.conserved) < model.species:
         series["actual_density"] = run.density_series
@@ -141,8 +162,21 @@ def simulate(
     draw(displacement, km.plot_displacement, run)
 
 
+def _start(initial: str, model: "km.Model") -> dict[str, Any]:
+    """The ``initial`` of `simulate`. A file also sets the size, except on a crystal or network."""
+    if model.lattice:
+        return {"initial": starting_configuration(initial, 1)["initial"]}
+    start = starting_configuration(initial, 2 if model.lanes else model.dim)
+    if model.lanes and "size" in start:  # a file has a row for each lane, and the size is a length
+        start["size"] = start["size"][0]
+    return start
+
+
 def _of_tracers(run: "km.Simulation", in_time: bool) -> dict[str, "km.Estimate"]:
-    """A column for each species: the coefficients, or in time the mean square displacement."""
+    """The tracers' results, with a column for each species.
+
+    A steady run gives the coefficients. A run to given times gives the mean square displacement.
+    """
     from klsmft.studies.sweep.tracers import tracer_columns
 
     found, species = tracer_columns(run, in_time), range(run.model.species)

@@ -22,17 +22,30 @@ def growth_rates(
     initial: Initial = None,
     n: Clusters = "4",
     k: Annotated[
-        str, option("--k", "K1,K2|FIRST:LAST:COUNT", "Along the field, in radians per site.")
+        str,
+        option(
+            "--k",
+            "K1,K2",
+            "The wavenumbers along the field, in radians per site: a list, or a range "
+            "FIRST:LAST:COUNT.",
+        ),
     ] = "0:3.141592653589793:25",
     k_across: Annotated[
-        str | None, option("--k-across", "K", "In 2D, across the field: one, or one for each --k.")
+        str | None,
+        option(
+            "--k-across",
+            "K",
+            "In 2D, the wavenumber across the field: one value, one for each --k, or a range at a "
+            "single --k.",
+        ),
     ] = None,
     period: Period = None,
     plot: Plot = None,
 ) -> None:
-    """Calculate how fast each wave on the steady state grows, and how it moves.
+    """Calculate how fast small waves on the steady state grow, and how they move.
 
-    The slowest wave goes as exp(ikx + st), with s = growth rate - i × frequency.
+    At each k, the least damped wave goes as exp(ikx + st), with
+    s = growth rate - i × frequency. A positive growth rate means instability.
 
     Examples:
       klsmft growth-rates --J 1 --E 0,2 --T 1 --density 0.3 --plot waves.png
@@ -67,7 +80,12 @@ def diffusion(
     density: Density = None,
     initial: Initial = None,
     n: Clusters = "4",
-    across: Annotated[bool, option("--across", None, "In 2D, across the field.")] = False,
+    across: Annotated[
+        bool,
+        option(
+            "--across", None, "In 2D, give the diffusion across the field, instead of along it."
+        ),
+    ] = False,
     period: Period = None,
     plot: Plot = None,
 ) -> None:
@@ -91,14 +109,24 @@ def diffusion(
 def critical_point(
     model_options: ModelOptions,
     output: Output,
-    parameter: Annotated[str, option("--parameter", "NAME", "What to vary; it may be density.")],
-    between: Annotated[str, option("--between", "A,B", "Stable at one end, and not at the other.")],
+    parameter: Annotated[
+        str,
+        option("--parameter", "NAME", "The parameter whose critical value is sought; or density."),
+    ],
+    between: Annotated[
+        str,
+        option(
+            "--between",
+            "A,B",
+            "The interval to search. The state must be stable and active at just one of its ends.",
+        ),
+    ],
     density: Density = None,
     initial: Initial = None,
     n: Clusters = "4",
     plot: Plot = None,
 ) -> None:
-    """Find where the steady state turns unstable or dies out.
+    """Find the value of a parameter at which the steady state turns unstable or dies out.
 
     Examples:
       klsmft critical-point --dim 2 --J 1 --E 0:10:11 --density 0.5 \\
@@ -108,7 +136,7 @@ def critical_point(
     """
     output.check(plot)
     ends: Any = parsing.values("between", between)
-    grid = _without(parameter, between, model_options, density)
+    grid = _grid_without(parameter, between, model_options, density)
     curves = Curves(grid, _clusters(n, grid), {}, plot)
 
     import numpy as np
@@ -121,7 +149,9 @@ def critical_point(
             model, cluster, parameter, ends, filling, initial=initial, **options
         )
         parts = {name: found.value, "kind": found.kind, "k": found.k, "k_across": found.k_across}
-        return {k: np.broadcast_to(x, points) for k, x in list(parts.items())[: 2 + model.dim]}
+        if model.dim == 1:
+            del parts["k_across"]
+        return {k: np.broadcast_to(x, points) for k, x in parts.items()}
 
     found = curves.calculate(theory)
     curves.show(output, found, [name], initial=initial, between=between)
@@ -129,8 +159,13 @@ def critical_point(
         raise ConvergenceError(f"{missing} of the points have no such value between {between}")
 
 
-def _without(name: str, between: str, options: ModelOptions, density: list[str] | None) -> "Grid":
-    """The grid of all but the parameter that varies, which is checked at one end of its range."""
+def _grid_without(
+    name: str, between: str, options: ModelOptions, density: list[str] | None
+) -> "Grid":
+    """The grid of all parameters but ``name``, whose critical value is sought.
+
+    The model needs a value of that one too to be checked, and is given the start of ``between``.
+    """
     if name == "density":
         return options.grid(density)
     setting = f"{name}={between.partition(',')[0]}"

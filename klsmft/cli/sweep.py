@@ -1,4 +1,4 @@
-"""``klsmft sweep``: a grid to keep, saved as it goes, here or on a Dask cluster."""
+"""``klsmft sweep``: a grid that is saved as it is calculated, here or on a Dask cluster."""
 
 import contextlib
 from typing import Annotated
@@ -17,18 +17,25 @@ def sweep(
     protocol: Protocol,
     output: Annotated[
         list[str],
-        of_output("--output", "A .nc, .csv or .json file. Can be repeated."),
+        of_output(
+            "--output", "The file for the results: .nc (netCDF), .csv or .json. Can be repeated."
+        ),
     ],
     plots: GridPlots,
     checkpoint: Annotated[
         str | None,
-        option("--checkpoint", "FOLDER", "Where to save as it goes; FILE.checkpoint by default."),
+        option(
+            "--checkpoint",
+            "FOLDER",
+            "The folder in which finished work is saved; by default the first --output with "
+            ".checkpoint added.",
+        ),
     ] = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Calculate a grid and store it, saving as it goes.
+    """Calculate the flux over a large grid of values, and store it in a file.
 
-    Stopped and started again, it does only what is missing.
+    If it is interrupted, the same command resumes where it stopped.
     Values and ranges are written as for klsmft flux.
 
     Examples:

@@ -15,6 +15,7 @@ import pytest
 import klsmft as km
 from klsmft.cli import main, parsing
 from klsmft.cli.app import COMMANDS
+from klsmft.cli.options import chosen_clusters, usual_cluster
 
 KLS = "--J -1 --E 3 --T 0.5"
 # A process started in the background inherits an ignored SIGINT.
@@ -72,6 +73,20 @@ def test_a_cold_flux_imports_only_what_it_needs():
 def test_every_command_has_examples(klsmft, command):
     name = command.__name__.replace("_", "-")
     assert f"klsmft {name}" in klsmft(f"{name} --help").out.split("Examples")[1]
+
+
+@pytest.mark.parametrize(
+    ("model", "usual", "by_width"),
+    [
+        (km.TASEP(), 4, 4),
+        (km.TASEP(width=3), 4, 6),
+        (km.KLS(lattice="honeycomb"), 2, 2),
+        (km.Model({"10 -> 01": 1}, lanes=2), 2, 2),
+    ],
+)
+def test_the_default_cluster_suits_the_model(model, usual, by_width):
+    assert chosen_clusters(None, model) == [usual]
+    assert usual_cluster(model) == str(by_width)
 
 
 def test_ranges_hit_the_numbers_that_were_meant():
@@ -348,6 +363,8 @@ sys.exit(klsmft.cli.main())
         (f"simulate {KLS} --initial 110 --size 10", "multiple"),
         (f"simulate {KLS} --density 0.5 --checkpoint absent/run.npz", "cannot write"),
         (f"simulate {KLS} --density 0.1,0.5 --snapshot s.png", "one point"),
+        (f"simulate {KLS} --density 0.5 --by-replica --trajectories t.png", "--by-replica"),
+        ("evolve --alpha 1 --q 1 --size 4 --beta 0=1,2=0,period=4,8", "one schedule of beta"),
         (f"sweep {KLS} --density 0.5 --output s.xlsx", "must end in"),
         ("flx", "flux"),
     ],
