@@ -132,18 +132,16 @@ def figure():
     ]
     eight = km.Model({"10 -> 01": "q"}, lattice=km.Lattice.from_graph(edges, sites="n"))
     c, some = np.linspace(0.01, 0.99, 99), np.linspace(0.05, 0.95, 19)
-    drawing, (left, right) = plt.subplots(1, 2, figsize=(9, 3.3), layout="constrained")
+    drawing, ax = plt.subplots(figsize=(5.6, 3.8), layout="constrained")
     for n in (1, 2, 4):
-        left.plot(c, flux := km.solve(eight, n, c).flux, label=f"n = {n}")
+        ax.plot(c, flux := km.solve(eight, n, c).flux, label=f"n = {n}")
         print(n, flux[39:60:10])
     run = km.simulate(eight, density=some, sweeps=10_000, warmup=10_000)
     print(run.flux[7:12])
-    left.errorbar(some, run.flux.value, run.flux.error, fmt="ko", markersize=3, label="simulation")
-    left.set(xlabel="density", ylabel="flux", title="A figure-eight with loops of 200 sites")
-    left.legend()
-    km.plot_network(km.solve(km.example_model("merge").replace(alpha=0.2), 4), ax=right)
-    right.set_title("A merge")
-    drawing.savefig(Path(__file__).parent.parent / "docs" / "networks.png", dpi=90)
+    ax.errorbar(some, run.flux.value, run.flux.error, fmt="ko", markersize=3, label="simulation")
+    ax.set(xlabel="density", ylabel="flux", title="A figure-eight with loops of 200 sites")
+    ax.legend()
+    drawing.savefig(Path(__file__).parent.parent / "docs" / "figures" / "figure-eight.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,12 @@
-"""Ordered phases: ``python benchmarks/order.py speed``, ``errors`` or ``figure``.
+"""Ordered phases: ``python benchmarks/order.py speed`` or ``errors``.
 
-``errors`` holds the theory to simulations that start ordered, and ``figure`` draws
-docs/conductivity.png.
+``errors`` compares the theory with simulations that start ordered.
 """
 
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 from timing import best_of, report
 
 import klsmft as km
@@ -63,4 +60,4 @@ def errors():
 if __name__ == "__main__":
     if sys.argv[1] != "errors":
         warnings.simplefilter("ignore", km.PhysicsWarning)
-    {"speed": speed, "errors": errors, "figure": figure}[sys.argv[1]]()
+    {"speed": speed, "errors": errors}[sys.argv[1]]()

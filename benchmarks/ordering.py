@@ -77,4 +77,4 @@ if __name__ == "__main__":
         title = "Attraction, J = 1: strips" if J > 0 else "Repulsion, J = −1: a checkerboard"
         ax.set(xlabel="field E", ylabel="ordering temperature", title=title)
         ax.legend(fontsize="small")
-    figure.savefig(Path(__file__).parents[1] / "docs" / "ordering.png", dpi=100)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "figures" / "ordering.png", dpi=100)

@@ -3,7 +3,7 @@
 import os
 import time
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 LOADED_AT = time.time()
 LOADED_FROM = os.path.realpath(__file__), os.stat(__file__).st_ino

@@ -77,7 +77,7 @@ def draw(seed):
         try:
             with warnings.catch_warnings(action="error"):
                 lattice = km.Lattice(vectors, positions, case.cutoff)
-            if len(lattice.networks()) == 1:
+            if len(lattice.components()) == 1:
                 plan_simulation(km.Model({"0 -> 1": 1}, lattice=lattice), size)
                 plan_simulation(case.model, size, density)
                 return case

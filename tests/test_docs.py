@@ -88,3 +88,12 @@ def test_every_public_name_exists_and_is_documented():
         source = ast.parse(inspect.getsource(getattr(km, name)))
         assert ast.get_docstring(source.body[0]), name  # __doc__ may be generated, or inherited
         assert re.search(rf"`{name}\b", reference), name
+
+
+@pytest.mark.parametrize("name", [x for x in km.__all__ if inspect.isfunction(getattr(km, x))])
+def test_a_public_function_gives_its_arguments_its_result_and_an_example(name):
+    text, signature = inspect.getdoc(getattr(km, name)), inspect.signature(getattr(km, name))
+    described = " ".join(re.findall(r"^    ([\w*, ]+):", text.partition("Args:")[2], re.MULTILINE))
+    assert set(signature.parameters) <= set(re.findall(r"\w+", described))
+    assert "Returns:" in text or signature.return_annotation is None
+    assert ">>> " in text.partition("Example:")[2]

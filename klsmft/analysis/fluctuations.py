@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.analysis.problems.pose import pose, warn_of_caveats
-from klsmft.analysis.problems.problem import Linearised, Noise, Problem, Solution
+from klsmft.analysis.problems.problem import LinearEquations, Noise, Problem, Solution
 from klsmft.analysis.state import Initial, state_of
 from klsmft.errors import (
     InputError,
@@ -131,7 +131,7 @@ def _noise(solution: Solution, of: str, on_failure: OnFailure) -> Noise:
     return Noise(*unless_failed([*found], outcome, on_failure, lambda x: what + share_of_points(x)))
 
 
-def _adjoint(equations: Linearised) -> np.ndarray:
+def _adjoint(equations: LinearEquations) -> np.ndarray:
     """f = c K⁻¹ M, so that a change δx adds f δx to the time integral of the result.
 
     K may be singular. With G = (K + s M)⁻¹ M and a tiny s, the sum (1 + sG + s²G² - 3s³G³) G is
@@ -210,8 +210,11 @@ def _slow_convergence(
         theirs = np.nan * variance
     change = abs(theirs / np.where(suspect, variance, 1) - 1)
     if (slow := suspect & ~(change < _SLOW)).any():
+        first = change[slow][0]
+        other_says = f"it changes by {first:.0%}, and it may be too low by more than that"
+        other_says = "there is no answer to compare" if np.isnan(first) else other_says
         yield PhysicsWarning(
             f"the variance converges slowly with n{share_of_points(slow)}, as it does at maximal "
-            f"current and near the coexistence line: from n = {other.cluster} it changes by "
-            f"{change[slow][0]:.0%}, and it may be too low by more than that. Simulate"
+            f"current and near the coexistence line: from n = {other.cluster} {other_says}. "
+            "Simulate"
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from klsmft.analysis.problems.pose import pose, warn_of_caveats
-from klsmft.analysis.problems.problem import Point, Solution, Weights
+from klsmft.analysis.problems.problem import Index, Solution, Weights
 from klsmft.analysis.state import Initial
 from klsmft.closures.custom import ClosureFunction
 from klsmft.errors import InputError, share_of_points
@@ -104,7 +104,7 @@ def _checked(model: Model, parameter: Any, omega: Any, of: Any) -> tuple[str, np
 
 def _at_point(
     solution: Solution,
-    at: Point,
+    at: Index,
     weights: Weights,
     name: str,
     rates: np.ndarray,

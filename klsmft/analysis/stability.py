@@ -231,7 +231,7 @@ def diffusion_coefficient(
 
 
 def _require_one_network(dynamics: Dynamics) -> None:
-    if len(networks := dynamics.networks) > 1:
+    if len(networks := dynamics.components) > 1:
         raise InputError(
             f"the hops divide the cell into {len(networks)} networks, each with a density and a "
             "diffusion coefficient of its own: use growth_rates, with modes"

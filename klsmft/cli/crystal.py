@@ -52,12 +52,12 @@ def lattice(
     shown = ([*row[:2], *(digits(x).replace("nan", "") for x in row[2:])] for row in rows)
     output.table(repr(crystal), header, shown)
     cell = np.array(crystal.vectors), np.array(crystal.positions)
-    for count, network in enumerate(crystal.networks(), 1):
-        ways = np.reshape(network.paths, (-1, crystal.dim)) @ cell[0]
+    for count, part in enumerate(crystal.components(), 1):
+        ways = np.reshape(part.paths, (-1, crystal.dim)) @ cell[0]
         rank = np.linalg.matrix_rank(ways) if len(ways) else 0
         runs = ["is an island", f"runs along {in_brackets(ways[-1]) if rank else ''}"]
         runs += ["runs in a plane", "runs in three dimensions"]
-        output.line(f"Network {count}, with {len(network.sites)} of the sites, {runs[rank]}.")
+        output.line(f"Connected part {count}, with {len(part.sites)} of the sites, {runs[rank]}.")
     output.wrapped(f"In this cell {distances_in_words(*cell)}.")
     output.save(dict(zip(header, map(list, zip(*rows, strict=True)), strict=True)), {})
     if plot:

@@ -289,11 +289,12 @@ class ModelOptions:
                 )
             return None
         if self.rates and not self.codon_table:
+            from klsmft.studies.chains.rates import rates_by_gene
+
             of_table = None if self.sequence and not self.rate_gene_column else self.genes
-            genes: dict[Any, Any] = {
-                name: km.read_rates(self.rates, self.rate_column, gene=name, **table, **by_site)
-                for name in (list(of_table) if of_table else [None])
-            }
+            genes: dict[Any, Any] = rates_by_gene(
+                self.rates, self.rate_column, genes=of_table or None, **table, **by_site
+            )
             known = km.read_sequences(self.sequence, self.genes) if self.sequence else {}
             for name, codons in known.items():
                 if len(codons) != (sites := len(genes.get(name) or genes[None])):
@@ -441,7 +442,9 @@ def _one_density(model: "km.Model", values: parsing.Values) -> Any:
 
 def _only_one(name: str, named: dict[str, Any]) -> InputError:
     """The error for several genes or schedules, given to a command that takes only one."""
-    names = ", ".join(f"{each:.40}" for each in list(named)[:5]) + ", ..." * (len(named) > 5)
+    from klsmft.studies.tables.messages import listed_genes
+
+    names = listed_genes(named)
     if isinstance(next(iter(named.values())), km.PerSite):
         what, remedy = "gene", "choose with --gene"
     else:

@@ -9,10 +9,11 @@ from klsmft.cli.model import ModelOptions
 from klsmft.cli.options import (
     ClustersForWidth,
     Density,
+    Exact,
     Initial,
     Protocol,
+    Simulate,
     of_output,
-    option,
     usual_cluster,
 )
 from klsmft.cli.output import Output, Plot, draw, progress_bar
@@ -29,15 +30,15 @@ def profile(
     n: ClustersForWidth = None,
     density: Density = None,
     initial: Initial = None,
-    simulate: Annotated[bool, option("--simulate", None, "Also simulate.", "Simulation")] = False,
-    exact: Annotated[bool, option("--exact", None, "Also solve a short chain exactly.")] = False,
+    simulate: Simulate = False,
+    exact: Exact = False,
     plot: Plot = None,
     flux_plot: Annotated[str | None, of_output("--flux-plot", "Draw a network's flux.")] = None,
     control_plot: Annotated[
         str | None, of_output("--control-plot", "Draw what controls the flux.")
     ] = None,
 ) -> None:
-    """Solve a chain, lanes or a network site by site, beside simulation.
+    """Solve a chain, lanes or a network site by site, in theory and simulation.
 
     The files have a row for each site, or for each bond of a network.
 

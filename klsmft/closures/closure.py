@@ -73,10 +73,10 @@ class Closure(ABC):
         """P(state) for each state, on each site of the cell, in the unknowns and the densities.
 
         Normalisation eliminates one probability on each site. Each conserved density eliminates one
-        more in each of `Dynamics.networks`.
+        more in each of `Dynamics.components`.
         """
         found, species = {}, range(1, self.dynamics.states)
-        for sites, _ in self.dynamics.networks:
+        for sites, _ in self.dynamics.components:
             chances = sympy.Matrix([[probability(((x, s),)) for s in species] for x in sites])
             laws = [
                 sum(chances * sympy.Matrix(weights)) - len(sites) * density

@@ -35,7 +35,7 @@ class Link(NamedTuple):
 
 
 def checked_cell(vectors: Any, positions: Any) -> tuple[np.ndarray, np.ndarray]:
-    """``[vector, axis]`` and ``[site, axis]``, if they describe a crystal."""
+    """The vectors ``[vector, axis]`` and positions ``[site, axis]``, if they describe a crystal."""
     vectors = _rows("vectors", vectors)
     dim, axes = vectors.shape
     if not dim <= axes <= 3:
@@ -96,7 +96,7 @@ def bonds_within(vectors: np.ndarray, positions: np.ndarray, cutoff: Any) -> dic
 
 
 def listed_bonds(bonds: Any, sites: int, dim: int) -> dict[Link, str]:
-    """From a user's ``(i, j, cell)`` or ``(i, j, cell, kind)``. One may be listed both ways."""
+    """Read a user's ``(i, j, cell)`` or ``(i, j, cell, kind)``. A bond may be listed both ways."""
     form = f"(i, j, cell) or (i, j, cell, kind), such as (0, 0, {(1,) + (0,) * (dim - 1)})"
     if not isinstance(bonds, Sequence) or isinstance(bonds, str):
         raise InputError(f"bonds must be a list of {form}; got {bonds!r:.60}")
@@ -125,7 +125,7 @@ def listed_bonds(bonds: Any, sites: int, dim: int) -> dict[Link, str]:
 
 
 def site_kinds(kinds: Any, sites: int) -> tuple[str, ...]:
-    """By default each site is a kind of its own: A, B, C, ..."""
+    """The kind of each site. By default each is a kind of its own: A, B, C, ..."""
     if kinds is None:
         return tuple(site_letter(k).upper() for k in range(sites))
     if isinstance(kinds, str) or not hasattr(kinds, "__len__") or len(kinds) != sites:
@@ -161,7 +161,7 @@ def shells(lengths: Sequence[float]) -> list[float]:
 
 
 def distances_in_words(vectors: np.ndarray, positions: np.ndarray) -> str:
-    """For a message about a cutoff."""
+    """The shortest distances between sites, for a message about a cutoff."""
     reach, found = _spacing(vectors, positions), list[float]()
     while len(found) < 5:
         try:
@@ -190,7 +190,7 @@ def in_brackets(vector: Any) -> str:
 
 
 def _rows(name: str, given: Any, axes: int = 1) -> np.ndarray:
-    """On a line, plain numbers will do for the rows."""
+    """A user's list of vectors, as an array. On a line, each may be a plain number."""
     try:
         if np.asarray(given).dtype.kind not in "iuf":
             raise TypeError

@@ -36,7 +36,7 @@ class Cluster:
 
     @functools.cached_property
     def shapes(self) -> tuple[Shape, ...]:
-        """A bond in no shortest ring is a shape by itself, and so is a site without bonds."""
+        """The sets of sites. A bond in no shortest ring is one, and so is a site without bonds."""
         lattice = self.lattice
         if isinstance(lattice, Supercell):
             own = Cluster(lattice.primitive, self.spec).shapes
@@ -68,11 +68,11 @@ class Cluster:
         return sum(count_words(sites, states, width) for sites in sizes)
 
     def largest_table(self, states: int) -> int:
-        """What a limit on its size is compared with: in a grid, the states of one shape."""
+        """The number of states that the size limits apply to: in a grid, those of one shape."""
         return self.count(states) if self.lattice.crystal else int(states**self.sites)
 
     def size_in_words(self, states: int) -> str:
-        """The same, for a message."""
+        """The number of states, as a phrase for a message."""
         count = self.count(states) if self.lattice.crystal else f"{states}^{self.sites}"
         return f"the {self}-cluster has {count} states" + " in a cell" * self.lattice.crystal
 
@@ -91,7 +91,7 @@ class Cluster:
         return next(self.places(sites), None)
 
     def places(self, sites: Shape) -> Iterator[tuple[Shape, Shape]]:
-        """Every way of doing so."""
+        """Every shape into which the sites can be translated, each with their places in it."""
         for shape, own in self._by_class[self.lattice.place(sites[0])]:
             if by := self.lattice.shift(sites[0], own):
                 placed = tuple(moved(site, by) for site in sites)
@@ -120,7 +120,7 @@ class Cluster:
         return tuple(sorted({self.lattice.at_origin(part) for each in shared for part in each}))
 
     def smaller(self, width: int = 1) -> "Cluster | None":
-        """One of about half the size, for particles of that width, if there is any."""
+        """A cluster of about half the size, for particles of that width, if there is one."""
         if self.sites <= width:
             return None
         if self.lattice == CHAIN:
@@ -169,7 +169,7 @@ def parse_cluster(spec: ClusterSpec, lattice: Lattice) -> Cluster:
 
 
 def _on_crystal(spec: Any, lattice: Lattice) -> Cluster:
-    """Where a plane lattice's only ring is a square, 4 and (2, 2) name it too."""
+    """Read ``n`` on a crystal. If a plane lattice's only ring is a square, 4 and (2, 2) name it."""
     spec = tuple(spec) if isinstance(spec, list) else spec
     if isinstance(spec, bool) or not isinstance(spec, numbers.Real | str | tuple):
         spec = repr(spec)
@@ -231,7 +231,7 @@ def rungs(states: int, across: int) -> np.ndarray:
 
 
 def pattern_of(word: Word, states: int, across: int, first: int = 0) -> Pattern:
-    """What a word that starts there says of each site."""
+    """The pattern of a word that starts at the site ``first``."""
     sites = span(first, first + len(word), across)
     return tuple(zip(sites, rungs(states, across)[list(word)].ravel().tolist(), strict=True))
 

@@ -51,7 +51,7 @@ class Graph:
 
     @functools.cached_property
     def edges(self) -> tuple[tuple[Hashable, Hashable], ...]:
-        """By the names of their nodes."""
+        """The edges, by the names of their nodes."""
         return tuple((self.nodes[a], self.nodes[b]) for a, b in self.joins.tolist())
 
     @functools.cached_property
@@ -60,7 +60,7 @@ class Graph:
 
     @functools.cached_property
     def first_bonds(self) -> np.ndarray:
-        """``[edge]``."""
+        """``[edge]``: the number of its first bond."""
         return np.cumsum(self.inner + 1) - self.inner - 1
 
     @functools.cached_property
@@ -93,7 +93,7 @@ class Graph:
         return int(sparse.csgraph.connected_components(joined, directed=False)[0])
 
     def road(self, edge: int) -> np.ndarray:
-        """Its sites in order, with the nodes at both ends."""
+        """The sites of an edge in order, with the nodes at both ends."""
         own = self.bonds[self.first_bonds[edge] :][: self.inner[edge] + 1]
         return np.append(own[0, 0], own[:, 1])
 
@@ -203,7 +203,7 @@ def _edge(item: Any) -> tuple[Hashable, Hashable, Attributes]:
 
 
 def _name(node: Any) -> Hashable:
-    """As a file or an array holds them, a tuple has become a list, and a whole number a float."""
+    """A node's name. A file or an array may have turned a tuple into a list, or 1 into 1.0."""
     if type(node) in (int, str):
         return node
     if isinstance(node, list | tuple):
@@ -215,7 +215,7 @@ def _name(node: Any) -> Hashable:
 
 
 def _nodes(given: Any, used: list[Hashable]) -> dict[Hashable, Attributes]:
-    """In their order, each with its attributes."""
+    """The nodes in their order, each with its attributes."""
     if given is None:
         whole = all(isinstance(node, int) for node in used)
         return {node: {} for node in (sorted(used, key=int) if whole else used)}  # type: ignore[arg-type]

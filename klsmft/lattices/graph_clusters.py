@@ -31,7 +31,7 @@ class Link(NamedTuple):
     other: int
     """The number of B."""
     shared: Sites
-    """They are joined to the bond. Sites that A and B share only round a loop count as distinct."""
+    """The shared sites that are joined to the bond. Any shared round a loop count as distinct."""
 
 
 class GraphClusters:
@@ -43,7 +43,7 @@ class GraphClusters:
         rows = list(self._by_row(n))
         self.clusters = [cluster for row in rows for cluster in row]
         self.row_of = [number for number, row in enumerate(rows) for _ in row]
-        """For each cluster a number, which is the same from one junction to the next."""
+        """For each cluster, the number of the stretch between two junctions that it lies on."""
         self.lengths = np.array(list(map(len, self.clusters)))
         self.members = np.full((len(self.clusters), self.lengths.max()), -1)
         """``[cluster, slot]``: its sites, padded with -1."""
@@ -95,7 +95,7 @@ class GraphClusters:
         return (numbers + numbers.T)[first, second] - 1 if len(first) else first
 
     def link(self, cluster: Sites, inside: int, outside: int) -> Link:
-        """Over a bond that leaves the cluster: of those that hold it, the one that shares most."""
+        """For a bond that leaves the cluster, the B that holds it and shares the most sites."""
         found = [Link(self.holding[outside][0], ())]
         if len(cluster) == 1:
             return found[0]

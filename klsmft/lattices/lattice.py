@@ -13,8 +13,8 @@ import numpy as np
 from klsmft.errors import InputError, PhysicsWarning, TooLargeError, naming, warn, whole_number
 from klsmft.files import PathLike, report_reading, stem_of
 from klsmft.lattices import cell as geometry
+from klsmft.lattices.components import Component, components_of
 from klsmft.lattices.graph import Graph, read_graph
-from klsmft.lattices.networks import Network, networks_of
 from klsmft.lattices.patterns import Pattern, Shape, Site, sites_of
 from klsmft.lattices.structures import Sites, sites_in_atoms, sites_in_file
 
@@ -41,9 +41,11 @@ class Lattice:
             its sites, as A-B; or if there are several lengths, A-B-1, A-B-2, ... from the shortest.
         name: for titles.
 
-    >>> honeycomb = Lattice([(3**0.5, 0), (0.75**0.5, 1.5)], [(0, 0), (0.75**0.5, 0.5)], cutoff=1.1)
-    >>> honeycomb.kinds, honeycomb.bond_kinds
-    (('A', 'B'), ('A-B', 'A-B', 'A-B'))
+    Example:
+        >>> h = 0.75**0.5
+        >>> honeycomb = Lattice([(2 * h, 0), (h, 1.5)], [(0, 0), (h, 0.5)], cutoff=1.1)
+        >>> honeycomb.kinds, honeycomb.bond_kinds
+        (('A', 'B'), ('A-B', 'A-B', 'A-B'))
     """
 
     vectors: tuple[Vector, ...]
@@ -54,20 +56,20 @@ class Lattice:
     bond_kinds: tuple[str, ...]
     name: str = field(compare=False, default="")
     occupancies: tuple[float, ...] | None = field(compare=False, default=None)
-    """Of each site, in the structure that it was read from. Their mean is that sample's density."""
+    """The occupancy of each site, as read from a structure. Their mean is the sample's density."""
     crystal: bool = True
     """False for the chain and the square lattice of ``dim=``, on which rules are drawn as grids."""
     size: Size | None = None
-    """That of a ring, a torus or a chain with ends. None for no limit."""
+    """The size of a ring, a torus or a chain with ends. It is None for an infinite lattice."""
     ends: bool = False
     """Whether the lattice stops after ``size`` cells along the first vector, or closes up."""
     uneven: bool = False
     """Whether each site is a class by itself, with rates and probabilities of its own. Otherwise
     the sites that a translation turns into each other form a class."""
     lanes: int = 0
-    """Those of a chain that has any. Its sites are then (x, lane)."""
+    """The number of lanes, if a chain has any. Its sites are then (x, lane)."""
     graph: Graph | None = None
-    """That of a network. Its sites are (number, 0), and it has no translations."""
+    """The graph of a network. Its sites are (number, 0), and it has no translations."""
 
     def __init__(
         self,
@@ -96,7 +98,7 @@ class Lattice:
         lengths = [float(np.linalg.norm(self.vector(*bond))) for bond in joined]
         named = dict(sorted(zip(joined, geometry.bond_kinds(links, kinds, lengths), strict=True)))
         vars(self).update(bonds=tuple(named), bond_kinds=tuple(named.values()), name=str(name))
-        if not any(network.paths for network in self.networks()):
+        if not any(part.paths for part in self.components()):
             fault = "no path of bonds crosses the cell" if named else "no two sites are joined"
             at = "" if cutoff is None else f"with a cutoff of {cutoff:g}, "
             warn(f"{at}{fault}: {geometry.distances_in_words(vectors, positions)}", PhysicsWarning)
@@ -107,8 +109,21 @@ class Lattice:
     ) -> Self:
         """The sites of an ``ase.Atoms`` that the ``mobile`` element occupies, even if seldom.
 
-        It repeats along the vectors that are periodic. Lengths are in Å, and the kinds of site are
-        Li, or Li1, Li2, ... if ASE knows that they differ by symmetry or by their tags.
+        The lattice repeats along the vectors that are periodic. Lengths are in Å. The kinds of site
+        are Li, or Li1, Li2, ... if ASE knows that they differ by symmetry or by their tags.
+
+        Args:
+            atoms: the structure.
+            mobile: an element, or a list of them. It may be left out if there is only one.
+            cutoff: bonds join all sites that are at most this far apart.
+
+        Returns:
+            The lattice of those sites.
+
+        Example:
+            >>> from ase.build import bulk
+            >>> Lattice.from_atoms(bulk("NaCl", "rocksalt", a=5.64), "Na", cutoff=4.1)
+            Lattice(ClNa, 3D, 1 site and 6 bonds to a cell)
         """
         sites = sites_in_atoms(atoms, mobile)
         return cls._of_sites(sites, cutoff, atoms.get_chemical_formula(empirical=True))
@@ -122,10 +137,27 @@ class Lattice:
         *,
         block: str | None = None,
     ) -> Self:
-        """The same for a CIF or a POSCAR. It needs ASE: ``pip install 'klsmft[crystals]'``.
+        """The sites of the mobile ions in a CIF or a POSCAR file.
 
-        In a CIF the kinds are the sites' labels, which ``mobile`` may also name; x lies along a,
-        and y in the plane of a and b. If it holds several structures, ``block`` names one.
+        It needs ASE, from the extra ``klsmft[crystals]``. Lengths are in Å. For a CIF, the kinds of
+        site are its labels; x lies along a, and y in the plane of a and b.
+
+        Args:
+            path: the file.
+            mobile: an element, a list of them, or in a CIF the label of a site.
+            cutoff: bonds join all sites that are at most this far apart.
+            block: the name of one structure, if a CIF holds several.
+
+        Returns:
+            The lattice of those sites, with their `occupancies`.
+
+        Example:
+            >>> import tempfile
+            >>> from ase.build import bulk
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     bulk("NaCl", "rocksalt", a=5.64).write(f"{folder}/salt.cif")
+            ...     Lattice.from_file(f"{folder}/salt.cif", "Na", cutoff=4.1)
+            Lattice(salt, 3D, 1 site and 6 bonds to a cell)
         """
         with naming(path):
             lattice = cls._of_sites(sites_in_file(path, mobile, block), cutoff, stem_of(path))
@@ -156,23 +188,27 @@ class Lattice:
                 the order in which they appear; or sorted, if all are whole numbers.
             name: for titles.
 
-        >>> fork = Lattice.from_graph([("in", "x"), ("x", "left"), ("x", "right")], sites=2)
-        >>> fork
-        Lattice(4 nodes and 3 directed edges, with 10 sites)
-        >>> fork.road("x", "left")
-        array([1, 6, 7, 2])
+        Returns:
+            A lattice whose sites are the nodes, followed by the sites of each road.
+
+        Example:
+            >>> fork = Lattice.from_graph([("in", "x"), ("x", "left"), ("x", "right")], sites=2)
+            >>> fork
+            Lattice(4 nodes and 3 directed edges, with 10 sites)
+            >>> fork.road("x", "left")
+            array([1, 6, 7, 2])
         """
         own = read_graph(graph, directed, sites, nodes)
         return CHAIN.finite((own.sites, 1), ends=True)._with(graph=own, name=str(name))
 
     @property
     def nodes(self) -> tuple[Hashable, ...]:
-        """Those of a network. They are its first sites, and the sites of the roads follow."""
+        """The nodes of a network. They are its first sites, and the sites of the roads follow."""
         return self._graph.nodes
 
     @property
     def edges(self) -> tuple[tuple[Hashable, Hashable], ...]:
-        """Those of a network, in the order of ``road_flux``."""
+        """The edges of a network, in the order of ``road_flux``."""
         return self._graph.edges
 
     @property
@@ -181,7 +217,15 @@ class Lattice:
         return self._graph.bonds.copy()
 
     def road(self, start: Hashable, end: Hashable, key: int = 0) -> np.ndarray:
-        """The sites from one node to the other, with both. Of several edges, ``key`` picks one."""
+        """The sites along one road of a network.
+
+        Args:
+            start, end: its two nodes.
+            key: which edge, from 0, if several join those nodes.
+
+        Returns:
+            The numbers of its sites in order, including both nodes.
+        """
         graph = self._graph
         ways = {(end, start): -1} if not graph.directed else {}
         ways[start, end] = 1
@@ -221,7 +265,7 @@ class Lattice:
 
     @property
     def fingerprint(self) -> tuple[Any, ...]:
-        """All that a calculation depends on."""
+        """Everything about the lattice that a calculation depends on."""
         own = self.vectors, self.positions, self.bonds, self.size, self.ends, self.uneven
         return (*own, self.lanes, self.graph and self.graph.digest)
 
@@ -241,7 +285,7 @@ class Lattice:
         return self._with(size=None, ends=False, uneven=True)
 
     def finite(self, size: Size, *, ends: bool = False, uneven: bool = False) -> Self:
-        """A piece of it. With ends, no translation is a symmetry."""
+        """A finite piece of the lattice. If it has ends, no translation is a symmetry."""
         return self._with(size=size, ends=ends, uneven=uneven or ends)
 
     # The cell, and its translations.
@@ -264,15 +308,15 @@ class Lattice:
         return tuple((*[0] * self.axes, k) for k in range(len(self.positions)))
 
     def place(self, site: Site) -> int:
-        """Its k."""
+        """The number k of a site within its cell."""
         return site[-1] if self.crystal else 0
 
     def position(self, site: Site) -> np.ndarray:
-        """Its Cartesian coordinates."""
+        """The Cartesian coordinates of a site."""
         return np.asarray(np.dot(site[: self.dim], self.vectors) + self.positions[self.place(site)])
 
     def vector(self, start: Site, end: Site) -> np.ndarray:
-        """From one site to the other."""
+        """The Cartesian vector from one site to the other."""
         return np.asarray(self.position(end) - self.position(start))
 
     def shift(self, start: Site, end: Site) -> Site | None:
@@ -290,7 +334,7 @@ class Lattice:
         return tuple(moved(site, back) for site in sites) if any(back) else sites
 
     def standard(self, pattern: Iterable[tuple[Site, int]]) -> Pattern:
-        """The one pattern that stands for all with the same probability: here, or at the origin."""
+        """The pattern moved to the origin, if all its translations have the same probability."""
         ordered = tuple(sorted(pattern))
         if self.uneven:
             return ordered
@@ -300,7 +344,7 @@ class Lattice:
     # The bonds, on the infinite lattice.
 
     def neighbours(self, site: Site) -> list[Site]:
-        """The sites that are bonded to it."""
+        """The sites that are bonded to this one."""
         return [moved(near, site[: self.dim]) for near in self._neighbours[self.place(site)]]
 
     @functools.cached_property
@@ -310,9 +354,9 @@ class Lattice:
             found[self.place(a)].append(moved(b, [-cells for cells in a[: self.dim]]))
         return list(map(sorted, found))
 
-    def networks(self, bonds: Iterable[Bond] | None = None) -> tuple[Network, ...]:
-        """The parts into which these bonds divide it; by default all its bonds."""
-        return networks_of(self.cell, self.dim, self.bonds if bonds is None else bonds)
+    def components(self, bonds: Iterable[Bond] | None = None) -> tuple[Component, ...]:
+        """The connected parts of the lattice under these bonds, by default all its bonds."""
+        return components_of(self.cell, self.dim, self.bonds if bonds is None else bonds)
 
     def distance(self, a: Site, b: Site) -> int:
         """The number of bonds on a shortest path."""
@@ -357,7 +401,7 @@ class Lattice:
 
     @property
     def has_lanes_or_roads(self) -> bool:
-        """Those are always taken site by site."""
+        """Whether it has lanes or is a network. Such a lattice is always taken site by site."""
         return bool(self.lanes or self.graph)
 
     @property
@@ -372,37 +416,37 @@ class Lattice:
 
     @property
     def classes(self) -> int:
-        """The same for the `positions` of a rule. Only a network may have more, as it has bonds."""
+        """The number of classes of a rule's position. On a network, those may be bonds."""
         return max(self.site_classes, self.bonds_along) if self.graph else self.site_classes
 
     def class_of(self, site: Site) -> int:
-        """Which of them it is in."""
+        """The number of the class that a site is in."""
         return site[0] * self.across + site[1] if self.uneven or self.lanes else self.place(site)
 
     @property
     def shape(self) -> Size:
-        """Its size."""
+        """The size of a finite lattice."""
         assert self.size is not None
         return self.size
 
     @property
     def cells(self) -> Size:
-        """The same without the axis of a crystal's k."""
+        """The size in cells, which leaves out the axis of a crystal's k."""
         return self.shape[: self.axes]
 
     @property
     def stated_shape(self) -> Size:
-        """That of a configuration, as a user sees it."""
+        """The shape of a configuration, as a user sees it."""
         return self.shape if self.lanes else self.shape[: self.dim] + self.shape[self.axes :]
 
     @property
     def stated_size(self) -> int | Size:
-        """As a user gives it."""
+        """The size, as a user gives it."""
         return self.length if self.dim == 1 else self.shape[: self.dim]
 
     @property
     def length(self) -> int:
-        """Its number of sites along the field."""
+        """The number of sites along the field."""
         return self.shape[0]
 
     @property
@@ -419,7 +463,7 @@ class Lattice:
         return tuple(map(operator.mod, site, self.size))
 
     def factor(self, number: int, origin: Site, count: int) -> int:
-        """The number of one of ``count`` factors at a site, if each site has its own."""
+        """The index of a site's rate among all rates, if each site has ``count`` of its own."""
         return number + count * self.class_of(origin) * self.uneven
 
 
@@ -433,7 +477,7 @@ def moved(site: Site, shift: Sequence[int]) -> Site:
 
 
 def translated(pattern: Pattern, shift: Sequence[int]) -> Pattern:
-    """The same for a pattern."""
+    """The pattern, so many cells further along each vector."""
     return tuple((moved(site, shift), state) for site, state in pattern)
 
 
@@ -455,7 +499,7 @@ MAX_LANES = 32
 
 
 def with_lanes(lanes: Any) -> Lattice:
-    """A user's ``lanes=``."""
+    """The chain that a user's ``lanes=`` asks for."""
     if (lanes := whole_number("lanes", lanes, 1)) > MAX_LANES:
         raise TooLargeError(f"lanes is {lanes}, and the limit is {MAX_LANES}")
     return CHAIN._with(lanes=lanes)

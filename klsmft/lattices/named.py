@@ -29,7 +29,7 @@ NAMES = tuple(_CELLS)
 
 
 def as_lattice(lattice: Any) -> Lattice:
-    """A user's ``lattice=``.
+    """The lattice that a user's ``lattice=`` names.
 
     >>> len(as_lattice("fcc").bonds)
     6

@@ -111,7 +111,7 @@ def site_letter(k: int) -> str:
 
 
 def site_name(site: Site) -> str:
-    """That of a crystal's site: b10, or b[-1,0] where a coordinate is not one digit."""
+    """The name of a crystal's site: b10, or b[-1,0] where a coordinate is not one digit."""
     digits = list(map(str, site[:-1]))
     cell = "".join(digits) if max(map(len, digits)) == 1 else f"[{','.join(digits)}]"
     return site_letter(site[-1]) + cell

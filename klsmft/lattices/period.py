@@ -74,7 +74,7 @@ def parse_period(period: Any, dim: int) -> Period:
 
 
 def stated_period(period: Period) -> Any:
-    """As a user gives it.
+    """The period as a user would give it.
 
     >>> stated_period(((2, 0), (0, 1))), stated_period(((3,),))
     ((2, 1), 3)
@@ -87,7 +87,7 @@ def stated_period(period: Period) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def members_of(period: Period) -> list[tuple[int, ...]]:
-    """One of each set of cells that the period makes alike. A box's are in row-major order."""
+    """The primitive cells that make up the larger cell; for a box, in row-major order."""
     found: dict[tuple[int, ...], tuple[int, ...]] = {}
     for cell in itertools.product(range(count_cells(period)), repeat=len(period)):
         found.setdefault(_remainder(period, cell), cell)
@@ -97,7 +97,7 @@ def members_of(period: Period) -> list[tuple[int, ...]]:
 
 
 def member_of(period: Period, cells: np.ndarray) -> np.ndarray:
-    """For each of ``cells[..., axis]``, the number of the member that it is like."""
+    """For each of ``cells[..., axis]``, the number of the member that is equivalent to it."""
     count, scaled = count_cells(period), _scaled_inverse(period)
     own, known = (
         (np.dot(each, scaled) % count) @ count ** np.arange(len(period))
@@ -143,14 +143,14 @@ def waves_in(period: Period) -> np.ndarray:
 
 @functools.cache
 def small_waves(dim: int) -> np.ndarray:
-    """The same for all that fit a small cell, those of the smallest first."""
+    """As `waves_in`, for all waves that fit a small cell, those of the smallest cell first."""
     count = math.lcm(*SMALL_CELLS)
     each = (itertools.product(range(0, count, count // q), repeat=dim) for q in SMALL_CELLS)
     return _distinct_waves(np.array(list(itertools.chain(*each))), count)
 
 
 def _distinct_waves(numbers: np.ndarray, count: int) -> np.ndarray:
-    """From k = 2π numbers / count. A line has a second axis, on which all are 0."""
+    """The waves k = 2π numbers / count, with one of ±k. On a line, a second axis of 0 is added."""
     half = (count - 1) // 2
     both = ((numbers + half) % count - half, (half - numbers) % count - half)
     kept = dict.fromkeys(max(map(tuple, pair)) for pair in zip(*both, strict=True))
@@ -173,7 +173,7 @@ def _remainder(period: Period, cell: tuple[int, ...]) -> tuple[int, ...]:
 
 @functools.lru_cache(maxsize=1 << 14)
 def locate(period: Period, cell: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
-    """The member that a cell is like, and the periods that lie between the two."""
+    """The member that is equivalent to a cell, and the whole periods between the two."""
     member = int(member_of(period, np.array(cell)))
     whole = np.subtract(cell, members_of(period)[member]) @ _scaled_inverse(period)
     return member, tuple((whole // count_cells(period)).tolist())

@@ -41,15 +41,16 @@ def laid(lattice: Lattice, origin: Site, own: Site) -> Site | None:
 
 
 def laid_pattern(lattice: Lattice, position: int, pattern: Pattern) -> Pattern:
-    """The same for all of a pattern that fits there."""
+    """Where a rule's pattern lies, if the rule is at this position and fits there."""
     origin = origin_at(lattice, position)
     return tuple((site, state) for own, state in pattern if (site := laid(lattice, origin, own)))
 
 
 def site_numbers(lattice: Lattice, sites: Sequence[Site], length: int) -> np.ndarray:
-    """``[position, site]``: the same at every position, in an array of that length.
+    """``[position, site]``: where these sites of a rule lie at each position, in an array of sites.
 
-    A chain or its lanes are wound round that array. What a network lacks is its last element.
+    A chain or its lanes are wound round that array, which has this ``length``. A bond that a
+    network does not have points to the last element.
     """
     positions = np.arange(length)
     if not (graph := lattice.graph):
@@ -60,7 +61,7 @@ def site_numbers(lattice: Lattice, sites: Sequence[Site], length: int) -> np.nda
 
 
 def spread(lattice: Lattice, values: Any) -> Any:
-    """``[..., position]``, from the values of a `PerSite`. A single one stays as it is."""
+    """The value of a `PerSite` at each position, ``[..., position]``. A single value is kept."""
     if (count := values.shape[-1]) == 1 or not lattice.has_lanes_or_roads:
         return values
     positions = np.arange(lattice.classes if lattice.graph else count * lattice.lanes)
@@ -68,7 +69,7 @@ def spread(lattice: Lattice, values: Any) -> Any:
 
 
 def gathered(lattice: Lattice, values: Any, count: int) -> Any:
-    """The transpose: ``[..., count]``, the sum over the positions that read each of the values."""
+    """The transpose of `spread`: for each value, the sum over the positions that read it."""
     return by_lane(lattice, values[..., : count * lattice.across]).sum(-1)
 
 

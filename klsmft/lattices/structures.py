@@ -17,7 +17,7 @@ _OPERATIONS = ("_space_group_symop_operation_xyz", "_space_group_symop.operation
 
 
 class Sites(NamedTuple):
-    """In Cartesian coordinates. A site counts however seldom it is occupied."""
+    """The sites that a mobile ion can occupy, however seldom, in Cartesian coordinates."""
 
     vectors: np.ndarray
     positions: np.ndarray
@@ -26,7 +26,7 @@ class Sites(NamedTuple):
 
 
 def sites_in_atoms(atoms: Any, mobile: Any) -> Sites:
-    """Those of an ``ase.Atoms``, where a shared site bears the name of its most common element."""
+    """The sites of an ``ase.Atoms``, which lists a shared site under its most common element."""
     if not hasattr(atoms, "get_chemical_symbols"):
         raise InputError(f"expected an ase.Atoms, got {atoms!r:.60}")
     if not atoms.pbc.any():
@@ -45,7 +45,7 @@ def sites_in_atoms(atoms: Any, mobile: Any) -> Sites:
 
 
 def sites_in_file(path: PathLike, mobile: Any, block: str | None) -> Sites:
-    """Those of a CIF or a POSCAR, which are told apart by their content."""
+    """The sites in a CIF or a POSCAR. The two formats are told apart by their content."""
     text = read_text(path, MAX_BYTES)
     try:
         import ase.io

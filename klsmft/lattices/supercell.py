@@ -81,7 +81,7 @@ class Supercell(Lattice):
         return [tuple(sorted(self.own_site(x, cell) for x in shape)) for cell in self.members]
 
     def pattern_copies(self, pattern: Pattern) -> list[Pattern]:
-        """The same for a pattern."""
+        """The translations of a primitive lattice's pattern that are no longer alike."""
         each = (((self.own_site(x, cell), s) for x, s in pattern) for cell in self.members)
         return list(map(self.standard, each))
 
@@ -91,7 +91,7 @@ class Supercell(Lattice):
 
 @functools.lru_cache(maxsize=64)
 def supercell(lattice: Lattice, period: Period) -> Lattice:
-    """The lattice itself, if the period is one cell."""
+    """The lattice with this larger cell; or the lattice itself, if the period is one cell."""
     return lattice if count_cells(period) == 1 else Supercell(lattice, period)
 
 
@@ -111,7 +111,7 @@ def site_in(lattice: Lattice, site: Site) -> Site:
 
 
 def period_of(lattice: Lattice) -> Period:
-    """Its cell, in those of `primitive_of`."""
+    """The vectors of the lattice's cell, in units of those of `primitive_of`."""
     return lattice.period if isinstance(lattice, Supercell) else one_cell(lattice.dim)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import sympy
 
 from klsmft.errors import naming
+from klsmft.lattices.components import Component
 from klsmft.lattices.lattice import CHAIN, Lattice, Vector
-from klsmft.lattices.networks import Network
 from klsmft.lattices.patterns import extent
 from klsmft.models.rules import Rule
 
@@ -47,7 +47,7 @@ class Dynamics:
     """Whether the species are states of one kind of particle. No equation depends on it."""
     direction: Vector = ()
     """On a crystal: the unit vector along the field."""
-    networks: tuple[Network, ...] = (*CHAIN.networks(),)
+    components: tuple[Component, ...] = (*CHAIN.components(),)
     """The sets of sites of the cell between which no particle moves.
 
     Each has conserved densities of its own. A chain or a square grid counts as one set.
@@ -94,7 +94,7 @@ class Dynamics:
             for r in self.rules
         ]
         rates = list(map(sympy.srepr, self.rates))
-        others = self.states, self.lattice.fingerprint, self.update, self.width, self.networks
+        others = self.states, self.lattice.fingerprint, self.update, self.width, self.components
         return repr((moves, self.rate_index, rates, others))
 
     @cached_property

@@ -27,7 +27,7 @@ def mixes(dynamics: Dynamics) -> bool:
     steady state does not depend on how it is approached.
 
     On a crystal not every bond is needed. But such exchanges must lead across the cell, and between
-    any two sites of each of `Dynamics.networks`.
+    any two sites of each of `Dynamics.components`.
     """
     if len(dynamics.conserved) < dynamics.states - 1 or dynamics.lattice.has_lanes_or_roads:
         return False
@@ -42,7 +42,7 @@ def mixes(dynamics: Dynamics) -> bool:
 
 
 def _percolates(dynamics: Dynamics, a: int, b: int) -> bool:
-    """Whether state b can move through state a across the cell, and to all sites of its network."""
+    """Whether state b can move through state a across the cell, and throughout its component."""
     lattice, by_change = dynamics.lattice, defaultdict(list)
     for rule in dynamics.rules:
         by_change[rule.changes].append(rule)
@@ -53,9 +53,9 @@ def _percolates(dynamics: Dynamics, a: int, b: int) -> bool:
         if covered(rules, {start: b, end: a}, dynamics):
             steps[lattice.place(start), lattice.place(end)] = True
             bonds.append(bond)
-    reached, networks = np.linalg.matrix_power(steps, len(steps)), lattice.networks(bonds)
-    same = [each.sites for each in networks] == [each.sites for each in dynamics.networks]
-    return same and all(each.paths for each in networks) and bool((reached == reached.T).all())
+    reached, parts = np.linalg.matrix_power(steps, len(steps)), lattice.components(bonds)
+    same = [each.sites for each in parts] == [each.sites for each in dynamics.components]
+    return same and all(each.paths for each in parts) and bool((reached == reached.T).all())
 
 
 @functools.lru_cache(maxsize=64)

@@ -61,7 +61,7 @@ def _enlarged(dynamics: Dynamics, period: Period, texts: tuple[str, ...]) -> Dyn
         rules=rules,
         lattice=lattice,
         direction=dynamics.direction or tuple(np.eye(lattice.dim)[0].tolist()),
-        networks=lattice.networks(sorted(joined)),
+        components=lattice.components(sorted(joined)),
         primitive=dynamics,
     )
 

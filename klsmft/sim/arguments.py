@@ -97,7 +97,7 @@ def plan_simulation(
         lattice=lattice,
         points=points,
         start=start,
-        warmup=whole_number("warmup", sweeps // 2 if warmup is None else warmup, 0),
+        warmup=whole_number("warmup", default_warmup(sweeps) if warmup is None else warmup, 0),
         sweeps=sweeps,
         times=times,
         replicas=replicas,
@@ -216,3 +216,8 @@ def _bytes_of_events(plan: Plan, longest: float) -> float:
         raise TooLargeError("the tracers of one lattice are beyond the limit of 2 GB")
     trails = 40 * points * plan.snapshots * min(TRAILS, plan.sites)
     return needed + (lattices * tracks + trails) * (1 if plan.target_error is None else 2)
+
+
+def default_warmup(sweeps: int) -> int:
+    """The warm-up before a run of so many sweeps, unless the user gives one."""
+    return sweeps // 2

@@ -30,11 +30,11 @@ _LARGE_BYTES = 1e8
 
 
 class Cost(NamedTuple):
-    """Of one point, roughly."""
+    """The rough cost of one point."""
 
     working_bytes: float
     results: int
-    """How many numbers it gives."""
+    """The number of values that it returns."""
 
 
 def map_points(
@@ -114,7 +114,7 @@ def _all_at_once(
     each: Any,
     shared: Any,
 ) -> Any:
-    """Under a user's ``jit`` or ``grad``, where JAX compiles for the shape at hand."""
+    """All points in one call, for a user's ``jit`` or ``grad``, which compile for each shape."""
     count = math.prod(shape)
     bundle = math.ceil(count / math.ceil(count / bundle)) if count else 1
 

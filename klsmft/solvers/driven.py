@@ -20,7 +20,7 @@ OfState = Callable[[np.ndarray, np.ndarray], Any]
 
 _EXPLICIT_TOLERANCE = 1e-11
 RELATIVE = 1e-3 * TOLERANCE
-"""The absolute tolerance, over the rarest state's share."""
+"""The absolute tolerance, divided by the share of the rarest state of a site."""
 _EXTINCT = 1e-110
 _STIFF = 1500.0
 """The fastest decay times the length of a stretch, above which implicit steps are quicker."""
@@ -29,22 +29,23 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 class Motion(NamedTuple):
-    """What has to be known of the equations. y holds probabilities."""
+    """The equations dy/dt = f(y, r) for probabilities y, with what an integrator needs to know."""
 
     change: OfState
     """dy/dt, or the change in one parallel step."""
     jacobian: OfState | None
     """Dense or sparse; None if it is too large to factorise."""
     moves: float
-    """About the fastest decay of any y, over the fastest rate."""
+    """Roughly the fastest decay rate of any y, divided by the fastest of the rates r."""
     parallel: bool
     floor: Any
     """The absolute tolerance."""
     shares: Callable[[np.ndarray], np.ndarray] | None = None
-    """Of each state of a site, if one of them might all but die out and then grow back. The
-    absolute tolerance then stays far below the smallest, until that is `_EXTINCT`."""
+    """From y, the share of each state of a site. It is given if a state might nearly die out and
+    grow back. The absolute tolerance then stays far below the least share, down to `_EXTINCT`."""
     nudge: Any = 0.0
-    """Added to y at each corner, and where the rates change between them also on extinction."""
+    """A tiny seed that is added to y at each corner of the timeline. While the rates change
+    smoothly, it is also added whenever a state dies out."""
 
     def rarest(self, y: np.ndarray) -> float:
         """The least of the `shares` that are not 0."""
@@ -52,7 +53,7 @@ class Motion(NamedTuple):
         return max(float(abs(shares[shares != 0]).min()), _EXTINCT / 1e4)
 
     def for_check(self, start: np.ndarray) -> "Motion":
-        """The same with other small errors. What those can change is not to be trusted."""
+        """The same equations with other small errors, to see if the result depends on those."""
         return self._replace(floor=30 * self.floor, nudge=1e10 * _EXTINCT * start)
 
 
@@ -84,11 +85,14 @@ class Period(NamedTuple):
     later: np.ndarray
     change: np.ndarray
     mean: np.ndarray
-    """Roughly."""
+    """A rough mean of y over the period."""
 
 
 def one_period(motion: Motion, timeline: Timeline, y: np.ndarray) -> Period:
-    """In a short one the change itself is integrated, which would be lost in the round-off of y."""
+    """Integrate over one period.
+
+    If it is short, the change of y is integrated instead, which the round-off of y would hide.
+    """
     period, start, total = timeline.edges[-1], y, 0 * y
     if short := period * timeline.highest.max() < 0.1 and not motion.parallel:
         plain, floor, y = motion.change, motion.floor + _EXPLICIT_TOLERANCE * abs(start), 0 * y
@@ -123,35 +127,36 @@ def over_period(
 
 
 def _steps(motion: Motion, stretch: Stretch, y: np.ndarray) -> Steps:
-    """Through one stretch. Each path can be read until the next step is made.
+    """The steps through one stretch. The path of each is valid until the next is made.
 
-    It starts afresh, with another absolute tolerance, whenever the rarest state has changed much.
+    Whenever the rarest state has changed much, it starts afresh with another absolute tolerance.
     """
     now, y = 0.0, y + motion.nudge
     while now < stretch.length:
         if motion.rarest(y) < _EXTINCT:
             y = np.where(abs(y) < _EXTINCT, 0, y) + motion.nudge * (not stretch.is_constant)
         rarest = motion.rarest(y)
-        steps = _from(motion, stretch, y, now, np.minimum(motion.floor, RELATIVE * rarest))
+        steps = _steps_from(motion, stretch, y, now, np.minimum(motion.floor, RELATIVE * rarest))
         for now, path in steps:
             yield now, path
             if not 1e-3 * rarest <= motion.rarest(y := path(now)) <= 1e6 * rarest:
                 break
 
 
-def _from(motion: Motion, stretch: Stretch, y: np.ndarray, start: float, floor: Any) -> Steps:
+def _steps_from(motion: Motion, stretch: Stretch, y: np.ndarray, start: float, floor: Any) -> Steps:
+    """Steps from the time ``start`` on: discrete, implicit or explicit, as the stretch needs."""
+
     def change(time: float, y: np.ndarray) -> Any:
         return motion.change(y, stretch.rates(time))
 
     end, decay = stretch.length, motion.moves * stretch.fastest
     if motion.parallel:
-        for step in range(round(start), round(end)):
-            y = y + change(step, y)
-            yield min(step + 1, end), lambda _: y  # noqa: B023
+        for time, path in stepping.discrete_steps(change, y, round(end), round(start)):
+            yield min(time, end), path
     elif decay * (end - start) > _STIFF and (jacobian := motion.jacobian):
 
         def slopes(time: float, y: np.ndarray) -> Any:
-            """Without what is extinct, which the round-off of a linear solve would bring back."""
+            """The Jacobian without the extinct patterns, which round-off would bring back."""
             matrix = jacobian(y, stretch.rates(start + time))
             alive = (y != 0) | (change(start + time, y) != 0) if motion.shares else True
             return matrix if np.all(alive) else matrix * np.c_[alive] * alive

@@ -69,7 +69,7 @@ def factorised(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
 
 
 def independent(matrix: np.ndarray) -> list[int]:
-    """The indices of the `independent_rows`, by Gram-Schmidt."""
+    """The indices of the rows that are no combination of those before them, by Gram-Schmidt."""
     basis, kept = np.zeros((min(matrix.shape), matrix.shape[1])), list[int]()
     for place, line in enumerate(matrix):
         new = line - (basis[: len(kept)] @ line) @ basis[: len(kept)]

@@ -102,8 +102,8 @@ def unless_failed(
 ) -> Any:
     """The fields, which start with the shape of ``outcome``, with NaN at the points that failed.
 
-    Those also raise, unless they are to be marked. ``describe`` says what failed, and where if
-    given the points. Under ``jit`` JAX wraps the error in its own, when the computation runs.
+    A failure also raises, unless ``on_failure`` is "mark". ``describe`` words what failed, from the
+    mask of those points. Under ``jit``, JAX wraps the error in its own when the computation runs.
     """
     known = concrete(outcome)
     if known is not None and not known.any():

@@ -26,7 +26,7 @@ class Differentiable(Protocol):
 
 
 def at_each_point(function: Callable[[np.ndarray], np.ndarray], size: int, inputs: Any) -> Any:
-    """From ``[..., input]`` to ``[..., size]``, without derivatives."""
+    """Map a function from ``[..., input]`` to ``[..., size]``, without derivatives."""
 
     def run(inputs: np.ndarray) -> np.ndarray:
         points = np.asarray(inputs).reshape(-1, inputs.shape[-1])

@@ -18,10 +18,10 @@ Inverse = Callable[[np.ndarray], np.ndarray]
 def bounded_least_squares(
     a: Any, b: np.ndarray, bounded: Any, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """Nearly the x that minimises |Ax - b|², with low ≤ Cx ≤ high, where C is ``bounded``.
+    """Approximately the x that minimises |Ax - b|², with low ≤ Cx ≤ high, where C is ``bounded``.
 
     A row of C that would cross its bound is held there by a Lagrange multiplier λ, which moves x by
-    (AᵀA)⁻¹ Cᵀλ. So one factorisation serves for every choice of those rows.
+    (AᵀA)⁻¹ Cᵀλ. So one factorisation is enough for every choice of those rows.
 
     >>> one = sparse.eye_array(2, format="csr")
     >>> bounded_least_squares(one, np.array([3.0, 0.5]), one, -np.ones(2), np.ones(2))
@@ -57,7 +57,7 @@ def _by_qr(a: Any, b: np.ndarray) -> tuple[np.ndarray, Inverse]:
 
 
 def _by_normal_equations(a: Any, b: np.ndarray) -> tuple[np.ndarray, Inverse]:
-    """The same. A row with many entries would fill AᵀA, and stands in a border instead."""
+    """As `_by_qr`, by sparse LU. A row with many entries would fill AᵀA, so it borders it."""
     count, full = a.shape[1], np.diff(a.indptr) > a.shape[1] / 2
     thin, border = a[~full], a[full]
     matrix = sparse.block_array(

@@ -30,8 +30,13 @@ LIFTED_ZERO = 1e10 * VANISHING
 
 
 def is_never(logs: Array) -> Array:
-    """Whether these are logs of an exact zero."""
+    """Whether each of these is the log of an exact zero."""
     return logs < NEVER / 1e6
+
+
+def log_of(values: Array) -> Array:
+    """log P, with `NEVER` where P is not above 0."""
+    return jnp.where(values > 0, jnp.log(jnp.where(values > 0, values, 1)), NEVER)
 
 
 def log_sum(logs: Array, axis: int = -1) -> Array:
@@ -71,7 +76,7 @@ def log_segment_sums(logs: Array, segments: Array | np.ndarray, count: int) -> A
 
 
 def picked(values: Array, places: np.ndarray) -> Array:
-    """``values[places].sum(0)``. While it is small, a matrix product has the quicker derivative."""
+    """``values[places].sum(0)``. If it is small, a matrix product has the faster derivative."""
     if len(values) * max(places.shape[1], len(values)) > 100_000:
         return values[places].sum(0)
     return jnp.dot(np.eye(len(values))[places].sum(0), values)

@@ -21,7 +21,7 @@ MAX_IMBALANCE = 1e-7
 _NEUTRAL = 1e-5
 """A growth rate below this may be the round-off of a zero."""
 _MAX_ON_PATH = 0.5
-"""As `MAX_IMBALANCE`, for the roots that only lead on to the one that is wanted."""
+"""As `MAX_IMBALANCE`, for the intermediate roots of the continuation."""
 _SHORTEST_STRIDE = 1e-7
 
 
@@ -80,9 +80,9 @@ class _Search(NamedTuple):
     """The last root on the path, its d(unknowns)/d(power), and its power."""
     tries: Any = np.int64(0)
     steps: Any = np.int64(0)
-    """Newton's steps at this power, and in all."""
+    """The number of Newton's steps at this power, and the number in all."""
     outcome: Any = np.int64(Outcome.OUT_OF_STEPS)
-    """`Outcome.OUT_OF_STEPS` until there is another."""
+    """It is `Outcome.OUT_OF_STEPS` until the search ends."""
 
 
 def find_root(

@@ -30,17 +30,23 @@ _LONGEST = 1e10
 """In units of the fastest rate. What takes much longer to decay is taken to be conserved."""
 _WIDEST_RATES = 1e12
 _FOLLOWED, _MOST_JUMPS = 60, 400
-_SETTLED, _NOISE, _NEARLY = 1e-10, 1e-7, 1e-4
-"""Distances from the fixed point: wanted; allowed if the integration's own errors keep it from
-falling; and from which on the way there can no longer matter."""
+_SETTLED = 1e-10
+"""The relative distance from the fixed point that is wanted."""
+_NOISE = 1e-7
+"""The distance that is accepted, if the errors of the integration keep it from falling further."""
+_NEARLY = 1e-4
+"""Within this distance, the way to the fixed point can no longer change which one is found."""
 
 
 def repeating(
     motion: Motion, timeline: Timeline, y: np.ndarray, unique: bool, linear: bool = False
 ) -> tuple[np.ndarray, Outcome]:
-    """y at the start of a period. Unless it is known to be ``unique``, it is the one that y leads
-    to, and so the jumps ahead are short and begin late. Even those can end elsewhere, if the fixed
-    points form a continuum, as frozen states do. The search is then made again without any."""
+    """The y that repeats, at the start of a period.
+
+    Unless the fixed point is known to be ``unique``, it must be the one that this y leads to. So
+    the jumps ahead in time are then short, and begin late. If the fixed points form a continuum, as
+    frozen states do, even those jumps can end elsewhere; the search is then repeated without any.
+    """
     rates = timeline.highest
     if rates.max() > _WIDEST_RATES * rates[rates > 0].min(initial=np.inf):
         return y, Outcome.TOO_STIFF
@@ -58,10 +64,10 @@ class _Search:
     motion: Motion
     timeline: Timeline
     followed: int
-    """For so many periods there is no jump. They are only mixed, once the equations are as good as
-    ``linear``; that keeps all that they conserve."""
+    """The number of periods before the first jump. Until then Anderson's mixing is used alone, and
+    only where the equations are nearly ``linear``, since it keeps every conserved quantity."""
     longest_jump: float
-    """The most that one changes a probability by."""
+    """The largest change of a probability in one jump."""
     linear: bool = False
     has_jumped: bool = False
     slow: "SlowModes" = field(init=False)
@@ -111,8 +117,11 @@ class _Search:
         return y, time
 
     def _is_safe(self, y: np.ndarray, proposal: np.ndarray, along_drift: float) -> bool:
-        """It is never cut off at 0 instead, which would change what is conserved. A long jump
-        against the drift heads for an unstable fixed point."""
+        """Whether a jump is short, keeps y positive, and does not run far against the drift.
+
+        Cutting y off at 0 instead would change the conserved totals. A long jump against the drift
+        heads for an unstable fixed point.
+        """
         change = abs(proposal - y).max()
         backwards = self.followed and along_drift < 0 and change > _NEARLY
         positive = (proposal > 0.1 * y - 1e-9 * self.motion.rarest(y)).all()
@@ -137,20 +146,20 @@ class SlowModes:
         return self._decaying(self._solve(self._decaying(drift)))
 
     def after(self, time: float, drift: np.ndarray) -> np.ndarray:
-        """The part of that which is covered in this time."""
+        """How far the drift carries y in this time: (1 / time - J)⁻¹ × drift."""
         return self._decaying(resolvent(self._jacobian, time)(drift))
 
     def keeps_some_of(self, change: np.ndarray) -> bool:
-        """Whether a part of it never decays."""
+        """Whether a part of this change of y never decays."""
         return bool(abs(change - self._decaying(change)).max() > 1e-5)
 
     def _decaying(self, change: np.ndarray) -> np.ndarray:
-        """Without its part in what is conserved, which can only be magnified round-off."""
+        """The change without its part along conserved quantities, which is magnified round-off."""
         return change - self._solve(change) / self._longest
 
 
 class Anderson:
-    """Finds where some step(y) vanishes, from the mixture of the last few y that has the least."""
+    """Solves step(y) = 0, from the mixture of the last few y whose step is smallest."""
 
     def __init__(self, floor: float) -> None:
         self._smallest = floor / TOLERANCE
@@ -159,7 +168,7 @@ class Anderson:
         self._distances: list[float] = []
 
     def has_settled(self, y: np.ndarray, step: np.ndarray) -> bool:
-        """Each probability counts by its relative change."""
+        """Whether the step is negligible, relative to each probability."""
         self._distances.append(float(abs(step / (abs(y) + self._smallest)).max()))
         *earlier, last = self._distances
         stuck = len(earlier) > 3 and last > min(earlier[:-3]) / 2

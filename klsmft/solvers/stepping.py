@@ -49,9 +49,9 @@ def values_at(
     return np.array(found), path, ends[-1] if ends[-1] < np.inf else stopped
 
 
-def discrete_steps(f: Any, y: np.ndarray, end: float) -> Steps:
+def discrete_steps(f: Any, y: np.ndarray, end: float, start: int = 0) -> Steps:
     """y(t + 1) = y(t) + f(t, y)."""
-    for step in range(int(end)):
+    for step in range(start, int(end)):
         y = y + f(step, y)
         yield step + 1, _constant(y)
 

@@ -48,7 +48,7 @@ def read(tmp_path, text, *arguments, name="sample.cif", **options):
 )
 def test_a_cif_as_people_save_it(saved, tmp_path):
     lattice = read(tmp_path, saved, "li", 3.1, name="no suffix")
-    assert (len(lattice.bonds), len(lattice.networks())) == (4, 2)
+    assert (len(lattice.bonds), len(lattice.components())) == (4, 2)
     assert lattice.occupancies == (0.4,) * 4
 
 

@@ -19,8 +19,8 @@ from klsmft.analysis.problems.dense.problem import DenseProblem
 from klsmft.analysis.problems.fast_reactions import fast_reactions
 from klsmft.analysis.problems.problem import (
     ByDistance,
+    Index,
     PlainEquations,
-    Point,
     Problem,
     Solution,
 )
@@ -142,12 +142,12 @@ class DrivenProblem(Problem):
     def structure_factor(self, solution: Solution, k: Any, marked: tuple[bool, ...]) -> Any:
         return self._mean(solution, lambda now: self.frozen.structure_factor(now, k, marked))
 
-    def _equations(self, at: Point, end: float = 0.0) -> tuple[PlainEquations, Timeline]:
+    def _equations(self, at: Index, end: float = 0.0) -> tuple[PlainEquations, Timeline]:
         timeline = Timeline(self.model, self.points, at, 0, end)
         return self.frozen.plain_equations(at, timeline), timeline
 
     def _solution(
-        self, times: Any, solve: Callable[[Point], Any], on_failure: OnFailure
+        self, times: Any, solve: Callable[[Index], Any], on_failure: OnFailure
     ) -> Solution:
         """Call ``solve`` at each point, and gather what it returns.
 
@@ -175,7 +175,7 @@ class DrivenProblem(Problem):
             caveat,
         )
 
-    def _in_time(self, times: np.ndarray, at: Point) -> tuple[Any, ...]:
+    def _in_time(self, times: np.ndarray, at: Index) -> tuple[Any, ...]:
         equations, timeline = self._equations(at, times.max())
         needed = 40.0 * math.prod(self.points) * times.size * len(equations.start)
         require_memory(needed, "these times", "ask for fewer, or take a smaller cluster")
@@ -191,7 +191,7 @@ class DrivenProblem(Problem):
         arrays = *map(np.array, zip(*read, strict=True)), equations.as_tables(found)
         return *(x.reshape(times.shape + x.shape[1:]) for x in arrays), outcome, Caveat.NONE
 
-    def _repeating(self, at: Point) -> tuple[Any, ...]:
+    def _repeating(self, at: Index) -> tuple[Any, ...]:
         equations, timeline = self._equations(at)
         motion, unique, y = equations.motion, equations.is_unique, equations.start
         means, caveat = [0 * x for x in equations.read(y, timeline.mean)], Caveat.NONE

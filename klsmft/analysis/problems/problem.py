@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 STATIC = {"static": True}
 """Marks a field that is no array, for JAX."""
 
-Point = tuple[int, ...]
+Index = tuple[int, ...]
 """The index of one point, in the shape to which the parameters and the start broadcast."""
 ByDistance = Literal["gap_distribution", "pair_correlation"]
 
@@ -68,7 +68,7 @@ class Slopes(NamedTuple):
     """Site by site, ∂R/∂ ln(the rates at each place), under the names that `Sensitivity` uses."""
 
 
-class Linearised(NamedTuple):
+class LinearEquations(NamedTuple):
     """The equations about one steady state, M d(δx)/dt + K δx = B δp, and a result there.
 
     Here x are the unknowns, and p is a parameter. The result changes by c δx + D δp. The matrices
@@ -201,19 +201,19 @@ class Problem(ABC):
 
     @abstractmethod
     def linearised(
-        self, solution: Solution, at: Point, weights: Weights, parameter: str | None, rate: float
-    ) -> Linearised:
+        self, solution: Solution, at: Index, weights: Weights, parameter: str | None, rate: float
+    ) -> LinearEquations:
         """The equations about the steady state, scaled for perturbations of about this rate."""
 
     @abstractmethod
-    def noise(self, solution: Solution, at: Point, counts: np.ndarray, f: np.ndarray) -> Noise:
+    def noise(self, solution: Solution, at: Index, counts: np.ndarray, f: np.ndarray) -> Noise:
         """⟨rate × (count + Δf)²⟩ for each kind of move: see `analysis.fluctuations`.
 
         f has a value for each unknown of `linearised`, and Δf is its change in the move.
         """
 
     @abstractmethod
-    def plain_equations(self, at: Point, timeline: "Timeline") -> PlainEquations:
+    def plain_equations(self, at: Index, timeline: "Timeline") -> PlainEquations:
         """The equations for rates that follow the timeline, in place of the problem's own."""
 
     # Related problems.

@@ -39,10 +39,10 @@ class Moments:
         """``[site of the cell, species]``: the kind of a single particle."""
         singles = (
             np.eye(len(kinds))[self.singles[list(map(lattice.place, sites))]].sum(0)
-            for sites, _ in dynamics.networks
+            for sites, _ in dynamics.components
         )
         self.conserved = np.vstack([dynamics.totals[1:, 1:] @ each for each in singles])
-        """``[conserved density of a network, kind]``: each of those as a sum of moments."""
+        """``[conserved density of a component, kind]``: each of those as a sum of moments."""
 
         self.from_table, start = np.zeros((len(patterns),) * 2), 0
         for _, of_shape in itertools.groupby(patterns, sites_of):

@@ -61,7 +61,7 @@ def warn_of_field(dynamics: Dynamics) -> None:
             "ds is the step along that direction",
             PhysicsWarning,
         )
-    paths = [path for network in dynamics.networks for path in network.paths]
+    paths = [path for part in dynamics.components for path in part.paths]
     if not any(any(rule.hop.carried) for rule in dynamics.rules if rule.hop):
         return
     ways = np.reshape(paths, (-1, lattice.dim)) @ lattice.vectors
@@ -72,5 +72,5 @@ def warn_of_field(dynamics: Dynamics) -> None:
             f"is 0: one runs along {in_brackets(ways[-1])}. Choose the field with direction=",
             PhysicsWarning,
         )
-    elif not paths and any(network.paths for network in lattice.networks()):
+    elif not paths and any(part.paths for part in lattice.components()):
         warn("no path of hops crosses the cell, so the steady flux is 0", PhysicsWarning)

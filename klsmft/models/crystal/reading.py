@@ -45,7 +45,7 @@ def parse_on_crystal(
                 raise InputError("it changes nothing, or only at the rate 0")
     laid = [rule for each in kept.values() for rule in each.values()]
     joined = {(r.sites[0], r.sites[1]) for r in laid if len(r.changes) == 2}
-    own: Any = {"direction": crystal.direction, "networks": lattice.networks(sorted(joined))}
+    own: Any = {"direction": crystal.direction, "components": lattice.components(sorted(joined))}
     dynamics = Dynamics(tuple(laid), states, lattice, "random-sequential", **own)
     if len(dynamics.rates) > MAX_RULES:
         raise TooLargeError(

@@ -25,7 +25,7 @@ from klsmft.lattices.lattice import Lattice
 from klsmft.lattices.patterns import Site
 from klsmft.models.dynamics import Dynamics, blame
 from klsmft.models.rules import Rule
-from klsmft.sim.events.tables import changes_of, tabulate
+from klsmft.sim.events.tables import tabulate
 
 _MOST_TRIED = 6
 """In step 3, every matching is tried if at most so many particles remain on each side of a rule."""
@@ -87,7 +87,7 @@ def match_particles(dynamics: Dynamics, uneven: bool = False) -> Particles:
     turns = np.zeros((len(rules), states, states), bool)
     exchanged, fates, steps = np.zeros((len(rules), states), bool), [], []
     for kind, rule in enumerate(rules):
-        changes, source = changes_of(rule), {to: start for start, to in _pairs(rule, lattice)}
+        changes, source = rule.old_and_new, {to: start for start, to in _pairs(rule, lattice)}
         spare = (k for k in range(len(changes)) if k not in source.values())
         for k, (site, old, new) in enumerate(changes):
             leaves, arrives = old * (k not in source.values()), new * (k not in source)
@@ -113,7 +113,7 @@ def single_file_families(
     joined: dict[tuple[int, int], set[tuple[float, ...]]] = defaultdict(set)
     hops, passes = np.zeros(len(family), bool), np.zeros((2, len(family)), bool)
     for rule in rules:
-        changes, pairs = changes_of(rule), _pairs(rule, lattice)
+        changes, pairs = rule.old_and_new, _pairs(rule, lattice)
         for before, after in (pair for pair in pairs if pair[0] != pair[1]):
             (start, state, _), (end, other, _) = changes[before], changes[after]
             hops[own := family[state]] = True
@@ -141,7 +141,7 @@ def _pairs(rule: Rule, lattice: Lattice) -> Pairs:
     """Match the particles before and after a rule, by the three steps in the module's docstring."""
     from scipy.optimize import linear_sum_assignment
 
-    sites, old, new = map(np.array, zip(*changes_of(rule), strict=True))
+    sites, old, new = map(np.array, zip(*rule.old_and_new, strict=True))
     places = np.array([lattice.position(tuple(site)) for site in sites])
     steps = places - places[:, None]
     lengths = np.square(steps).sum(-1)

@@ -138,7 +138,7 @@ def tabulate(dynamics: Dynamics, uneven: bool = False) -> Tabulated:
         for rule in move.rules:
             k = number_of[id(rule)]
             alike = dynamics.rate_index[k], rule.displacement, rule.name, rule.hop and rule.hop[:2]
-            kind = number, changes_of(rule), k if uneven else alike, to_match(k)
+            kind = number, rule.old_and_new, k if uneven else alike, to_match(k)
             members = kinds.setdefault(kind, [])
             members.append(k)
             kind_of[-1][keys_of(rule)] = 1 + members[0]
@@ -177,12 +177,6 @@ def tabulate(dynamics: Dynamics, uneven: bool = False) -> Tabulated:
     )
     move_of = tuple(move for move, *_ in kinds)
     return Tabulated(tables, tuple(map(tuple, kinds.values())), move_of, tuple(offsets))
-
-
-def changes_of(rule: Rule) -> tuple[tuple[Site, int, int], ...]:
-    """Each site that the rule changes, with its old and its new state."""
-    sites = zip(rule.sites, rule.before, rule.after, strict=True)
-    return tuple((site, old, new) for site, old, new in sites if old != new)
 
 
 def torus(cells: Size, offsets: Sequence[Site]) -> Torus:

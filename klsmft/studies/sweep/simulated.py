@@ -12,6 +12,7 @@ from klsmft.errors import InputError, PhysicsWarning, unknown_name, warn
 from klsmft.models.finite import patterns_in
 from klsmft.models.model import Model
 from klsmft.sim import plan_simulation, simulate
+from klsmft.sim.arguments import default_warmup
 from klsmft.sim.events.timetable import LAGS, TICKS
 from klsmft.sim.measure.caveats import drifting, frozen, stopped, too_slow, tracer_faults
 from klsmft.studies.export import with_errors
@@ -116,7 +117,7 @@ def protocol(grid: Grid, settings: Mapping[str, Any], initial: str | None) -> di
         # The plan's warm-up is rounded up to whole periods of the first point's schedule. Other
         # points may have other periods, so each batch is given the warm-up before rounding.
         warmup = settings.get("warmup")
-        complete["warmup"] = plan.sweeps // 2 if warmup is None else int(warmup)
+        complete["warmup"] = default_warmup(plan.sweeps) if warmup is None else int(warmup)
     complete |= {name: getattr(plan, name) for name in ("engine", "tracers") if settings.get(name)}
     if plan.target_error is None:
         return complete

@@ -20,7 +20,7 @@ from klsmft.lattices.patterns import sites_of
 from klsmft.models.moves import transitions
 from klsmft.solvers.elimination import SMALLEST_PIVOT, factorised
 from klsmft.solvers.krylov import Linear, solve_iteratively
-from klsmft.solvers.logspace import NEVER, is_never, log_segment_sums, log_sums
+from klsmft.solvers.logspace import NEVER, is_never, log_of, log_segment_sums, log_sums
 from klsmft.solvers.newton import Linearised, Point, Step
 from klsmft.theory.dense.contraction import Contraction, Scope, Sum, cheapest
 from klsmft.theory.dense.lowering import Terms
@@ -72,7 +72,7 @@ class _Slopes(NamedTuple):
 
 
 class ContractedWindows(WindowNetwork):
-    """A form with the unknowns and constraints of a `Network`, but a balance for each pattern."""
+    """The unknowns and constraints of a `ReactionNetwork`, but with a balance for each pattern."""
 
     def __init__(self, closure: WindowClosure) -> None:
         super().__init__(closure)
@@ -239,7 +239,7 @@ class ContractedWindows(WindowNetwork):
             [factors[layout.copied], jnp.dot(layout.rates, jnp.exp(log_rates))]
         )
         totals, pull_back = jax.vjp(layout.contraction, values)
-        logs = jnp.where(totals > 0, jnp.log(jnp.where(totals > 0, totals, 1)), NEVER)
+        logs = log_of(totals)
         scales = jnp.exp(self._scales(log_table, log_rates, logs))
         (slopes,) = pull_back(jnp.pad(scales, (0, len(self.windows))))
         return (values * slopes)[layout.slot]

@@ -13,11 +13,11 @@ from klsmft.theory.accelerated.chain import Chain
 from klsmft.theory.accelerated.flows import listed, look_ups
 from klsmft.theory.accelerated.odds import levels_from_odds
 from klsmft.theory.dense.lowering import Terms
-from klsmft.theory.dense.network import Network
+from klsmft.theory.dense.network import ReactionNetwork
 from klsmft.theory.dense.transfer import extended
 
 
-class ChainNetwork(Chain, Network):
+class ChainNetwork(Chain, ReactionNetwork):
     """Accurate however stiff the rates, but the events number about the square of the states."""
 
     @property
@@ -38,7 +38,7 @@ class ChainNetwork(Chain, Network):
     def moves(self, log_table: Array, log_rates: Array) -> Terms:
         return self.events(log_table, log_rates)
 
-    gain_and_loss = Network.gain_and_loss
+    gain_and_loss = ReactionNetwork.gain_and_loss
 
     def first_guess(self, point: Point) -> Array:
         if self.n == 1:

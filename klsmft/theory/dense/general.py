@@ -23,12 +23,12 @@ from klsmft.solvers.elimination import independent_rows
 from klsmft.solvers.newton import Point
 from klsmft.theory.dense.form import log_marginals
 from klsmft.theory.dense.lowering import Terms, lambdify_terms
-from klsmft.theory.dense.network import Network
+from klsmft.theory.dense.network import ReactionNetwork
 
 MAX_GAPS = 1024
 
 
-class GeneralForm(Network):
+class GeneralForm(ReactionNetwork):
     """The network whose events are the terms of the closed equations."""
 
     @property

@@ -31,7 +31,7 @@ from klsmft.theory.dense.form import Form
 from klsmft.theory.dense.lowering import Terms
 
 
-class Network(Form):
+class ReactionNetwork(Form):
     """The unknowns are log(table / table of the random filling)."""
 
     @property
@@ -88,7 +88,7 @@ class Network(Form):
         """Independent rows that map (table, filling) to zero."""
         fillings = [
             np.hstack([self.total_filling(sites), -len(sites) * np.eye(self.states)])
-            for sites, _ in self.dynamics.networks
+            for sites, _ in self.dynamics.components
         ]
         starts = list(self.cluster.starts(self.states).values())
         totals = np.diff(np.add.reduceat(np.eye(self.size), starts), axis=0)

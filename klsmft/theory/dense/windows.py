@@ -23,7 +23,7 @@ from klsmft.solvers.newton import Point
 from klsmft.theory.dense import transfer
 from klsmft.theory.dense.form import entries
 from klsmft.theory.dense.lowering import Terms
-from klsmft.theory.dense.network import Network
+from klsmft.theory.dense.network import ReactionNetwork
 from klsmft.theory.dense.regions import Regions, contracted_probabilities, listed_probabilities
 
 MAX_PATTERN_AREA = 400
@@ -47,7 +47,7 @@ class _Events(NamedTuple):
     """``[entry of the table, kind]``."""
 
 
-class WindowNetwork(Network):
+class WindowNetwork(ReactionNetwork):
     """The network of the events in each window. Its observables hold for any closure by windows."""
 
     closure: WindowClosure

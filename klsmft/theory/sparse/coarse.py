@@ -26,13 +26,13 @@ class Coarse(NamedTuple):
     tables: Layout
     rates: np.ndarray
     masses: np.ndarray
-    """``[site]``."""
+    """``[site]``: the number of sites of the original lattice that it stands for."""
     nearest: np.ndarray
     """``[site of the longer lattice]``: the site that stands for it."""
 
 
 def coarsened(tables: Layout, rates: np.ndarray, masses: np.ndarray) -> Coarse | None:
-    """None if that would save little. The ``rates`` are the factors."""
+    """A shorter lattice, or None if it would save little. ``rates`` is ``[position × rule]``."""
     dynamics, chain, graph = tables.dynamics, tables.chain, tables.chain.graph
     rules, across = len(dynamics.rules), chain.across
     by_site = rates.reshape(chain.classes // across, -1)

@@ -18,11 +18,11 @@ from klsmft.theory.sparse.point import Caveat, ChainSolution
 from klsmft.theory.sparse.root import TINY, ImplicitStep, Root
 
 _BATCH = 16
-"""The changes that are solved for at once: more would only take memory."""
+"""The number of changes that are solved for at once. More would only take memory."""
 _CLUSTERS_APART, _LEAST_APART = 4, 40
 """How far apart the sites of one solve lie at first. It grows until the check is passed."""
 _TOLERATED, _NEGLIGIBLE = 0.03, 1e-5
-"""The error in that check, and an entry that is dropped, as shares of the row that they are in."""
+"""The error that this check allows, and the largest entry that is dropped, as shares of a row."""
 
 
 class Response(NamedTuple):
@@ -47,7 +47,7 @@ def steady_response(
     sites: np.ndarray,
     apart: int,
 ) -> Response:
-    """At a steady state. The other arguments are as for `NewtonStep`."""
+    """The `Response` of a steady state. The other arguments are as for `NewtonStep`."""
     unknowns, caveat = solution.result[: equations.size], Caveat(int(solution.result[-1]))
     if isinstance(solution.solver, Root):
         step = NewtonStep(equations, np.maximum(unknowns, 1e-250), rates, changes, sites)
@@ -90,7 +90,7 @@ class NewtonStep:
         self._lu = factors(sparse.block_array(matrix, format="csc"))
         chosen = sparse.eye_array(len(sites), format="csr")[self._own]
         self._right = sparse.vstack([forcing * ~self._own, chosen], format="csc")
-        """``[row, direction]``."""
+        """``[row, direction]``: the right side for a unit step in each direction."""
         self._residual = np.pad(step.residual, (0, count))
         follows = sparse.csr_array(
             (np.ones(count), (own, range(count))), (len(self._density), count)

@@ -27,7 +27,7 @@ class Slopes(NamedTuple):
 
 
 class Conditionals:
-    """Each is an unknown, over the total of all the conditionals that have the same condition."""
+    """The conditional probabilities: each is an unknown, divided by the sum over its condition."""
 
     def __init__(self, entry: np.ndarray, condition: np.ndarray, unknowns: int) -> None:
         self.entry, self.count, self.condition = entry, len(entry), condition
@@ -52,7 +52,7 @@ class System(ABC):
     """``[site, word]``: its place among the unknowns, if it is at least 0."""
     site: np.ndarray
     family: np.ndarray
-    """These two are ``[unknown]``: the number of its table, and of its family."""
+    """For each unknown, ``site`` is the number of its table, and ``family`` that of its family."""
     first: np.ndarray
     """``[family]``: its first unknown."""
     totals: sparse.csr_array
@@ -64,7 +64,7 @@ class System(ABC):
     density: sparse.csr_array
     """``[site, unknown]``: counts the particles there; on lanes, on the whole rung."""
     occupied: np.ndarray
-    """``[unknown]``: the sum of that over the sites."""
+    """``[unknown]``: the sum of `density` over the sites."""
 
     def unit_of(self, rates: np.ndarray) -> float:
         """The fastest rate, which sets the unit of time; or 1 under parallel update."""
@@ -78,7 +78,7 @@ class System(ABC):
     @property
     @abstractmethod
     def balances(self) -> "Sums":
-        """The same, but it may be 0 for a word that is alone in its family."""
+        """As `changes`, but it may be left at 0 for a word that is alone in its family."""
 
     @property
     @abstractmethod
@@ -91,7 +91,7 @@ class System(ABC):
 
     @abstractmethod
     def mean_of(self, values: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
-        """That of ``[total, unknown]`` in a table. It broadcasts against those."""
+        """The mean of ``values[total, unknown]`` in a table, shaped to broadcast with them."""
 
     @functools.cached_property
     def from_last_table(self) -> sparse.csr_array:
@@ -99,7 +99,7 @@ class System(ABC):
         return sparse.eye_array(self.size, format="csr")
 
     def solver(self, matrix: Any) -> Direct | ByBlocks:
-        """For the matrix of an implicit step."""
+        """The linear solver for the matrix of an implicit step."""
         return Direct(matrix)
 
     def on_sites(self, unknowns: Any, xp: Any = np) -> Any:
@@ -108,7 +108,10 @@ class System(ABC):
 
 
 class Sums:
-    """``places`` has lists ``[term, look-up]``, and ``counts`` is ``[sum, term]``."""
+    """Sums of products of numbers that are looked up.
+
+    Each array of ``places`` is ``[term, look-up]``, and ``counts[sum, term]`` has the coefficients.
+    """
 
     def __init__(
         self, equations: System, places: Sequence[np.ndarray], counts: sparse.csr_array
@@ -145,7 +148,7 @@ class SumsAt:
 
     @functools.cached_property
     def slopes(self) -> Slopes:
-        """By the product rule. A conditional c = P / total has δc = (δP - c δtotal) / total."""
+        """The Jacobians, by the product rule. A conditional c = P / Σ has δc = (δP - c δΣ) / Σ."""
         parts, places, equations = self._parts, self._sums.places, self._sums._equations
         others = np.ones_like(parts)
         others[:, 1:] = parts[:, :-1].cumprod(1)

@@ -17,7 +17,7 @@ from klsmft.theory.sparse.equations import SumsAt, System
 
 
 class Flow:
-    """Among the words that are ``possible``. Rates are in units of the fastest.
+    """The equations for the words that are ``possible``. Rates are in units of the fastest.
 
     ``floor`` is the absolute tolerance. The ratio of two smaller probabilities means nothing.
     """

@@ -15,7 +15,7 @@ _FULL, _EMPTIER = 1e-9, (1e-8, 1e-7)
 
 
 def solution_at(shared: ChainProblem, inputs: np.ndarray, *earlier: np.ndarray) -> ChainSolution:
-    """Of one point, with derivatives that can be trusted."""
+    """The solution at one point, whose derivatives hold even if the chain is full."""
     layout, start = shared.equations.tables, shared.equations.on_sites(inputs[shared.factors :])
     holes = 1 - layout.dynamics.width * layout.site_states(start)[:, 1:].sum(1).mean()
     full = holes < _FULL and layout.dynamics.conserved and shared.times is None

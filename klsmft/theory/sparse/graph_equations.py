@@ -95,7 +95,7 @@ class GraphSystem(System):
 
     @functools.cached_property
     def _order(self) -> np.ndarray | None:
-        """In which to eliminate the unknowns, table by table, if SciPy's own order fills in."""
+        """The order in which to eliminate the unknowns, if SciPy's own would fill the factors."""
         if not self._has_many_loops:
             return None
         own, conditional = self.changes.places[:, [0, 2]].T
@@ -113,7 +113,7 @@ class GraphSystem(System):
         return np.asarray((values * unknowns @ self.totals.T)[:, self.family])
 
     def _terms(self) -> Iterator[tuple[Place, np.ndarray, np.ndarray, np.ndarray]]:
-        """Those of one rule at one place: ``[term, look-up]``, the entry gained, and the rate."""
+        """For each rule and place, the terms' look-ups, the entries that gain, and their rates."""
         dynamics = self.tables.dynamics
         fits, rates = fitting(dynamics, self.tables.chain), self.size + self.conditionals.count
         for place, instances in self._places.items():

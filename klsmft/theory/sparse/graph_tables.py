@@ -16,7 +16,7 @@ from klsmft.theory.sparse.tables import Layout, summed_over
 
 @dataclass(frozen=True)
 class GraphTables(Layout):
-    """They differ in length, so they follow each other in a single row: ``[..., 1, entry]``."""
+    """The tables differ in length, so they follow each other in one row: ``[..., 1, entry]``."""
 
     @functools.cached_property
     def cover(self) -> GraphClusters:
@@ -81,11 +81,11 @@ class GraphTables(Layout):
         return xp.where(sites >= 0, each, 1).prod(-1)[..., None, :]
 
     def extended(self, smaller: Any, tables: Any, xp: Any = np) -> Any:
-        """Only from single sites is nothing lost."""
+        """Independent sites with the same densities. That loses nothing only from n = 1."""
         return self.strewn(smaller.site_states(tables), xp)
 
     def within(self, larger: Any, tables: Any) -> Any:
-        """For single sites or pairs."""
+        """The tables of single sites or pairs, summed from those of a larger cluster."""
         if self.n == larger.n:
             return tables
         order, parts = [], []
@@ -104,7 +104,7 @@ class GraphTables(Layout):
         return self.cells[1]
 
     def number_variance(self, tables: np.ndarray, charge: np.ndarray) -> np.ndarray:
-        """As if the sites were independent."""
+        """The variance of the total charge, as if the sites were independent."""
         states = self.site_states(tables)
         return np.asarray(np.maximum(states @ charge**2 - (states @ charge) ** 2, 0).sum(-1))
 

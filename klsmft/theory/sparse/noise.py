@@ -17,11 +17,11 @@ from klsmft.models.moves import Placement, by_match, placements
 from klsmft.theory.sparse.tables import Tables, Vocabulary, summed_over
 
 MAX_OUTCOMES = 2_000_000
-"""Under parallel update, of the sites around one move."""
+"""The most outcomes of the sites around one move that are listed, under parallel update."""
 
 
 class _Chain(NamedTuple):
-    """All that the sums read. Beyond its ends a chain is empty, and f is 0."""
+    """The arrays that the sums read. Beyond its ends a chain is empty, and f is 0."""
 
     layout: Tables
     tables: np.ndarray
@@ -92,10 +92,11 @@ def _changed(words: Vocabulary, changes: Pattern, end: int) -> np.ndarray:
 def _in_parallel(
     chain: _Chain, rates: np.ndarray, counts: np.ndarray, site: int, rule: int
 ) -> float:
-    """Moves that happen together do not add. So let the matches decide one after the other: the
-    variance of G is the sum of what each decision adds to that of ⟨G | the decisions so far⟩.
+    """One match's part of the variance under parallel update, where simultaneous moves do not add.
 
-    This is the part of one match. It is given under the first of its alternatives that can fire.
+    Let G be the count plus the change of f, and let the matches decide one after the other. The
+    variance of G is the sum of what each decision adds to that of ⟨G | the decisions so far⟩.
+    The part is given under the first of the match's alternatives that can fire.
     """
     layout, length = chain.layout, len(rates)
     groups, own, ends = _matches_near(layout, rule)

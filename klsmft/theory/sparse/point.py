@@ -114,7 +114,7 @@ class ChainSolution:
         return np.append(direct + by_rate / self.unit, by_start)
 
     def _as_root(self, earlier: np.ndarray | None, guess: np.ndarray | None) -> bool:
-        """Whether that settles it. Particles with several states get a second chance, in time."""
+        """Seek a root, and return whether that is final. With several states, a failure is not."""
         guess = guess if earlier is None else earlier[: self._equations.size]
         self.solver = Root(self._equations, self._rates / self.unit, self._start, guess)
         self._unknowns, final = (
@@ -142,17 +142,17 @@ class ChainSolution:
 
     @functools.cached_property
     def _slopes(self) -> list[Slopes]:
-        """Of the moves. On a trajectory, no conditional divides by less than its tolerance."""
+        """The Jacobians of the moves. On a trajectory, no denominator is below the tolerance."""
         if isinstance(self.solver, Root):
             return [each.slopes for each in self._moves]
         moves, floor = self._equations.moves, self.solver.floor
         return [moves.at(now, self._rates, floor).slopes for now in self._unknowns]
 
     def _judge_root(self, root: Root) -> tuple[Outcome, Caveat]:
-        """Singular if round-off could move the traffic by 1e-6 of itself.
+        """Check a root. It is singular if round-off could change the hops per time by 1e-6 of them.
 
         A shock is taken to wander if max |∂ρᵢ/∂ln r| > 2 max ρᵢ, where r is the rate that limits
-        the traffic, or the fugacity of conserved particles.
+        those hops, or the fugacity of conserved particles.
         """
         if root.outcome != Outcome.FOUND:
             return root.outcome, Caveat.NONE
@@ -183,14 +183,14 @@ class ChainSolution:
         return min(1e5 * length**2 / self._slowest, _HORIZON)
 
     def _to_rest(self, start: np.ndarray) -> tuple[Trajectory, Outcome]:
-        """At rest if it stops early, or if P changes by under 1e-6 from horizon / 10 onwards."""
+        """Follow a start until it stops; or to the horizon, if P moves under 1e-6 after a tenth."""
         times = np.array([self._horizon // 10 + 1, self._horizon])
         found = Relaxation(self._equations, self._rates / self.unit, start, times)
         moving = found.stopped >= times[-1] and np.ptp(found.unknowns, axis=0).max() > 1e-6
         return found, found.outcome or Outcome(Outcome.RESTLESS * moving)
 
     def _depends_on_start(self) -> bool:
-        """Try starts that are rich in one state; or if anything is conserved, large domains."""
+        """Whether other starts end elsewhere: ones rich in one state, or made of large domains."""
         tables = self._equations.tables
         states, width = np.eye(tables.dynamics.states), tables.dynamics.width
         if tables.holds_closed_chain:  # the configurations with the same totals, unevenly weighted

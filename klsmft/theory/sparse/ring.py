@@ -1,6 +1,6 @@
 """The `terms` of one position, laid round a short ring in JAX.
 
-`equations` does the same for chains of any length. This form is for a fixed window that is
+`chain_equations` does the same for chains of any length. This form is for a fixed window that is
 evaluated thousands of times, or differentiated along with something else.
 """
 

@@ -157,7 +157,7 @@ class Root:
     """The steady state that has the conserved totals of ``start``."""
 
     last_step: ImplicitStep
-    """Its Jacobian is from just before the root: enough for estimates, but not for derivatives."""
+    """The last step. Its Jacobian, from just before the root, is good for estimates only."""
 
     def __init__(
         self,

@@ -87,11 +87,11 @@ class Layout(ABC):
 
     @abstractmethod
     def state_weights(self, weights: Any, xp: Any) -> Any:
-        """The transpose: the weight of each entry, from those of the `site_states`."""
+        """The transpose of `site_states`: the weight of each entry, from those of the states."""
 
     @abstractmethod
     def chance(self, tables: Any, pattern: Pattern, positions: np.ndarray, xp: Any) -> Any:
-        """``[..., position]``: that of the pattern there."""
+        """``[..., position]``: the probability of the pattern there."""
 
     @abstractmethod
     def extended(self, smaller: Any, tables: Any, xp: Any = np) -> Any:
@@ -107,7 +107,7 @@ class Layout(ABC):
 
     @abstractmethod
     def strewn(self, filling: Any, xp: Any = np) -> Any:
-        """The same from shares ``[..., site, state]``, with one site standing for all."""
+        """As `random`, from shares ``[..., site, state]``. A single site stands for all."""
 
     @abstractmethod
     def certain(self, states: np.ndarray) -> np.ndarray:
@@ -124,10 +124,10 @@ class Layout(ABC):
 
     @abstractmethod
     def of_configurations(self, chances: np.ndarray) -> np.ndarray:
-        """There, all tables from ``[..., word]`` of the last."""
+        """All tables, from the probabilities ``[..., word]`` of a cluster that is the lattice."""
 
     def shuffled(self, filling: np.ndarray) -> np.ndarray:
-        """The same for whole particles, all of whose orders are equally likely."""
+        """As `random`, for a whole number of particles, with all arrangements equally likely."""
         fits = np.array(True)
         for part in separate_parts(self.dynamics, self.chain.site_classes):
             held = np.eye(self.dynamics.states)[self.configurations[:, part]].sum(1)
@@ -138,11 +138,11 @@ class Layout(ABC):
 
 @dataclass(frozen=True)
 class Tables(Layout):
-    """Those of a chain. On lanes a whole rung takes the place of a site."""
+    """The tables of a chain. On lanes, a whole rung takes the place of a site."""
 
     @property
     def rungs(self) -> np.ndarray:
-        """``[letter, lane]``: its state."""
+        """``[letter, lane]``: the state of that lane."""
         return rungs(self.dynamics.states, self.chain.across)
 
     @property
@@ -161,7 +161,7 @@ class Tables(Layout):
 
     @functools.cached_property
     def beginnings(self) -> np.ndarray:
-        """``[site, word]``: if the whole chain shows that word, the one that ends at the site."""
+        """``[site, word]``: the word that ends at the site, if the whole chain shows this word."""
         earlier = np.array([self.words.place[0, *word[:-1]] for word in self.words.place])
         found = [np.arange(len(earlier))]
         for _ in range(self.n - 1):
@@ -195,7 +195,7 @@ class Tables(Layout):
         return xp.where(before, ~self.words.letters.any(1), found)
 
     def conditionals(self, tables: Any, xp: Any = np) -> Any:
-        """P(the last site | those before it); 0 after what never happens."""
+        """P(the last site | those before it), which is 0 if the condition never occurs."""
         total = summed_over(tables, self.words.siblings, xp)
         return tables / xp.where(total > 0, total, 1)
 

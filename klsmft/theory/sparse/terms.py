@@ -29,7 +29,7 @@ class Template(NamedTuple):
     sums: int
     sum: np.ndarray
     coefficient: np.ndarray
-    """These two are ``[term]``: the sum that it belongs to, and a whole number."""
+    """For each term, ``sum`` is the sum that it belongs to, and ``coefficient`` a whole number."""
     look_ups: np.ndarray
     """``[term, look-up, kind / site / word or factor]``."""
 

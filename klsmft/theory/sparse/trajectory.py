@@ -17,7 +17,7 @@ _LONG_STEPS = 6
 
 
 class Trajectory:
-    """From a start to the given times. Rates are in units of the fastest."""
+    """The solution from a start up to the given times. Rates are in units of the fastest."""
 
     def __init__(
         self, equations: System, rates: np.ndarray, start: np.ndarray, times: np.ndarray
@@ -115,7 +115,7 @@ class Trajectory:
         return self._forwards(keep=True)[1]
 
     def _forwards(self, keep: bool) -> tuple[np.ndarray, Path]:
-        """It stops early at rest, since beyond that conditionals would be ratios of round-off."""
+        """Integrate, but stop once at rest, where conditionals would become ratios of round-off."""
 
         def jacobian(_: float, now: np.ndarray) -> Any:
             return self._flow.jacobian(self._values(now))
@@ -196,8 +196,8 @@ class Relaxation(Trajectory):
 
     @property
     def _resolved(self) -> bool:
-        """Whether none of those is lost in the tolerance. Else J would leak what is conserved
-        during steps this long, and the perturbation has to be followed all the way."""
+        """Whether every remaining pattern is above the tolerance. If not, such long steps would
+        break the conservation laws, and the perturbation has to be followed all the way."""
         return bool(self.unknowns[-1][self._alive].min() > 10 * self.floor)
 
     @functools.cached_property

@@ -18,7 +18,7 @@ from klsmft.theory.sparse.tables import Layout
 
 
 def has_one_root(tables: Layout, rates: np.ndarray) -> bool:
-    """At these factors, with or without rules that act only here and there."""
+    """Whether it is so at these rates, with and without the rules that act at only some sites."""
     dynamics, chain = tables.dynamics, tables.chain
     if tables.holds_closed_chain:  # each number of particles has a root of its own
         return False

@@ -51,7 +51,7 @@ def invariants_of(theory: Form) -> tuple[np.ndarray, int]:
     """C ``[invariant, entry]``; and how many of its first rows just say that overlaps agree."""
     agreement = independent_rows(theory.consistency())
     dynamics = theory.dynamics
-    totals = [dynamics.totals @ theory.total_filling(sites) for sites, _ in dynamics.networks]
+    totals = [dynamics.totals @ theory.total_filling(sites) for sites, _ in dynamics.components]
     hidden = left_null_space(theory.motion)
     return independent_rows(np.vstack([agreement, *totals, hidden])), len(agreement)
 

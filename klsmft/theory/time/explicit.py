@@ -15,7 +15,7 @@ from jax.lax import stop_gradient
 
 from klsmft.models.mixing import mixes
 from klsmft.solvers.failure import Outcome
-from klsmft.solvers.logspace import DEEP, NEVER
+from klsmft.solvers.logspace import DEEP, NEVER, log_of
 from klsmft.theory.dense.form import Form
 from klsmft.theory.time.equations import setting_of
 from klsmft.theory.time.stepping import Stage, Tolerances
@@ -146,8 +146,3 @@ def reconciled(theory: Form, table: Array) -> Array:
         return table
 
     return jax.lax.fori_loop(0, theory.cluster.sites + 1, sweep, jnp.where(table > 0, table, 0))
-
-
-def log_of(table: Array) -> Array:
-    """log P, with `NEVER` where P is not above 0."""
-    return jnp.where(table > 0, jnp.log(jnp.where(table > 0, table, 1)), NEVER)

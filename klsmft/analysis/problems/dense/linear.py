@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from klsmft.analysis.problems.dense.reading import observe
-from klsmft.analysis.problems.problem import Linearised, Noise, Weights
+from klsmft.analysis.problems.problem import LinearEquations, Noise, Weights
 from klsmft.compiled.executables import executable
 from klsmft.errors import TooLargeError
 from klsmft.hierarchy.balance import factors
@@ -38,7 +38,7 @@ def linearised(
     weights: Weights,
     parameter: str | None,
     rate: float,
-) -> Linearised:
+) -> LinearEquations:
     """See `Problem.linearised`. The unknowns δx are the changes δP of the table.
 
     The rows are those of `ScaledEquations`, in which fast moves have cancelled.
@@ -62,7 +62,7 @@ def linearised(
     columns = 1 / np.maximum(np.exp(log_table), _RAREST)
     rows = 1 / (np.maximum(abs(by_table), abs(by_pace)) * columns).max(1, keepdims=True)
     K, M = rows * by_table * columns, rows * by_pace * columns * (step / unit)
-    return Linearised(
+    return LinearEquations(
         K, M, slopes * columns, -rows * by_value[:, None], direct[None], _SLOWEST * unit
     )
 

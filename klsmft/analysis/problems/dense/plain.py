@@ -16,11 +16,11 @@ from klsmft.compiled.executables import executable
 from klsmft.models.mixing import mixes, settles_with, with_only
 from klsmft.models.timeline import Timeline
 from klsmft.solvers.driven import Motion, floor_for
-from klsmft.solvers.logspace import LIFTED_ZERO, NEVER
+from klsmft.solvers.logspace import LIFTED_ZERO, NEVER, log_of
 from klsmft.theory.choice import light_form
 from klsmft.theory.dense.form import Form
 from klsmft.theory.sparse.terms import factors_from
-from klsmft.theory.time.explicit import log_of, reconciled
+from klsmft.theory.time.explicit import reconciled
 
 
 class PlainTable:

@@ -17,10 +17,10 @@ from klsmft.analysis.problems.dense.start import initial_table
 from klsmft.analysis.problems.problem import (
     STATIC,
     ByDistance,
-    Linearised,
+    Index,
+    LinearEquations,
     Noise,
     PlainEquations,
-    Point,
     Problem,
     Slopes,
     Solution,
@@ -102,25 +102,25 @@ class DenseProblem(Problem):
             yield from steady_caveats(self.forms, self.inputs, solution, check_stability)
 
     def linearised(
-        self, solution: Solution, at: Point, weights: Weights, parameter: str | None, rate: float
-    ) -> Linearised:
+        self, solution: Solution, at: Index, weights: Weights, parameter: str | None, rate: float
+    ) -> LinearEquations:
         table, followed = np.asarray(solution.tables)[at], self.followed(solution)
         return linearised(
             self.forms[0], followed, self._values(at), table, weights, parameter, rate
         )
 
-    def noise(self, solution: Solution, at: Point, counts: np.ndarray, f: np.ndarray) -> Noise:
+    def noise(self, solution: Solution, at: Index, counts: np.ndarray, f: np.ndarray) -> Noise:
         table, frequencies = (np.asarray(x)[at] for x in (solution.tables, solution.frequencies))
         return noise(self.forms[0], self._values(at), table, frequencies, counts, f)
 
-    def plain_equations(self, at: Point, timeline: Timeline) -> PlainEquations:
+    def plain_equations(self, at: Index, timeline: Timeline) -> PlainEquations:
         from klsmft.analysis.problems.dense.plain import PlainTable  # SciPy is slow to import
 
         return PlainTable(
             self.forms[0], jax.tree.map(lambda x: np.asarray(x[at]), self.inputs), timeline
         )
 
-    def _values(self, at: Point) -> dict[str, np.ndarray]:
+    def _values(self, at: Index) -> dict[str, np.ndarray]:
         return {name: np.asarray(value[at]) for name, value in self.inputs.values.items()}
 
     def with_cluster(self, cluster: Cluster) -> Self:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from klsmft.analysis.problems.problem import Linearised
+from klsmft.analysis.problems.problem import LinearEquations
 from klsmft.analysis.problems.sparse.layout import chain_factors
 from klsmft.lattices.graph import Graph
 from klsmft.lattices.positions import as_profile, gathered, spread
@@ -70,10 +70,11 @@ def _by_road(graph: Graph, of_bonds: Any, of_sites: Any) -> dict[str, Any]:
 
 def linearised_chain(
     model: Model, layout: Layout, tables: np.ndarray, weights: np.ndarray, parameter: str | None
-) -> Linearised:
-    """At one point. δx is δP, followed by a Lagrange multiplier for each conserved total.
+) -> LinearEquations:
+    """The equations linearised at one point.
 
-    ``weights`` are those of the unknowns, and then of the moves.
+    δx is δP, followed by a Lagrange multiplier for each conserved total. ``weights`` are those of
+    the unknowns, and then of the moves.
     """
     equations, rates = system_of(layout), chain_factors(model, layout, np)
     unknowns, unit = tables[layout.present], equations.unit_of(rates)
@@ -92,7 +93,7 @@ def linearised_chain(
         reading = driven.T
     own, of_moves = np.split(weights, [equations.size])
     moves, changes = equations.moves.at(unknowns, rates).slopes, _changes(model, layout, parameter)
-    return Linearised(
+    return LinearEquations(
         K=unit * matrix,
         M=moving @ sparse.eye_array(*moving.shape[::-1]),
         c=reading @ (own + of_moves @ moves.by_unknown),

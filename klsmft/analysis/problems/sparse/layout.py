@@ -42,7 +42,7 @@ def chain_factors(model: Model, tables: Layout, xp: Any) -> Any:
 
 
 def random_start(tables: Layout, filling: Any) -> Any:
-    """Independent sites; or whole particles, where the cluster is long enough to count them."""
+    """The tables of independent sites; or of whole particles, if the cluster can count them."""
     if not tables.holds_closed_chain:
         return tables.random(filling, array_module(filling))
     require_untraced("the density of a chain between walls at n = size", filling)
@@ -62,7 +62,7 @@ def site_tables(model: Model, n: Any, size: Any) -> Layout:
 
 
 def chain_tables(model: Model, n: Any, size: Any) -> Tables:
-    """The same for a chain or its lanes."""
+    """As `site_tables`, for a chain or its lanes."""
     dynamics, chain = dynamics_of(model), chain_of(model, size)
     n = cluster_on(chain, n, model.width)
     _require_few(
@@ -89,7 +89,7 @@ def require_room(tables: Layout, results: int) -> None:
 
 
 def bytes_to_solve(tables: Layout, results: int = 1) -> float:
-    """The factors of a banded matrix, the terms, and so many results."""
+    """The memory for the factors of the Jacobian, the terms, and so many results."""
     dynamics, length = tables.dynamics, tables.chain.length
     if isinstance(tables, GraphTables):
         degrees = np.bincount(tables.chain._graph.bonds.ravel(), minlength=length)

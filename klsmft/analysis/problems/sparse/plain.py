@@ -58,8 +58,10 @@ class PlainChain:
         return root.unknowns if root.outcome == Outcome.FOUND else self.start
 
     def holds_shock(self, y: np.ndarray) -> bool:
-        """As for a root, at the mean rates: whether the profile answers very strongly to the rates
-        at the left end, or on a ring to the fugacity."""
+        """Whether max |∂ρᵢ/∂ln r| > 2 max ρᵢ at the mean rates, as for a root.
+
+        Here r is the rates at the left end, or on a ring the fugacity.
+        """
         equations, layout = self._equations, self._layout
         rates = self._mean / equations.unit_of(self._mean)
         values, longest = self._flow.values(y, rates), 1e9

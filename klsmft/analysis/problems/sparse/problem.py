@@ -13,10 +13,10 @@ from klsmft.analysis.problems.dense.caveats import instability_of_one_table
 from klsmft.analysis.problems.problem import (
     STATIC,
     ByDistance,
-    Linearised,
+    Index,
+    LinearEquations,
     Noise,
     PlainEquations,
-    Point,
     Problem,
     Slopes,
     Solution,
@@ -138,17 +138,17 @@ class SparseProblem(Problem):
             yield from instability_of_one_table(solution)
 
     def linearised(
-        self, solution: Solution, at: Point, weights: Weights, parameter: str | None, rate: float
-    ) -> Linearised:
+        self, solution: Solution, at: Index, weights: Weights, parameter: str | None, rate: float
+    ) -> LinearEquations:
         model, tables = at_point(self.model, self.points, at), np.asarray(solution.tables)[at]
         return linearised_chain(model, self.layout, tables, self._flattened(weights)[at], parameter)
 
-    def noise(self, solution: Solution, at: Point, counts: np.ndarray, f: np.ndarray) -> Noise:
+    def noise(self, solution: Solution, at: Index, counts: np.ndarray, f: np.ndarray) -> Noise:
         equations, model = system_of(self.layout), at_point(self.model, self.points, at)
         tables, f = np.asarray(solution.tables)[at], equations.on_sites(f[: equations.size])
         return Noise(*chain_noise(self._chain, tables, site_rates(model, self.lattice), counts, f))
 
-    def plain_equations(self, at: Point, timeline: Timeline) -> PlainEquations:
+    def plain_equations(self, at: Index, timeline: Timeline) -> PlainEquations:
         from klsmft.analysis.problems.sparse.plain import PlainChain  # SciPy is slow to import
 
         start = np.broadcast_to(self.start, self.points + self.start.shape[-2:])[at]
@@ -170,7 +170,7 @@ class SparseProblem(Problem):
         return replace(self, start=random_start(self.layout, filling), random_filling=filling)
 
     def with_whole_particles(self, solution: Solution) -> Self | None:
-        """A first axis holds the number as given, rounded to N, and each pair N ± √Var(N)."""
+        """The problem with a new first axis: the number as given, rounded to N, and N ± √Var(N)."""
         size, layout, laws = self.lattice.site_classes, self.layout, self.dynamics.totals
         if (
             not self.dynamics.conserved
@@ -225,7 +225,7 @@ class SparseProblem(Problem):
 
     @property
     def _chain(self) -> Tables:
-        """For what only a single chain has."""
+        """The layout, for results that only a chain has."""
         assert isinstance(self.layout, Tables)
         return self.layout
 
@@ -242,7 +242,7 @@ class SparseProblem(Problem):
         return ChainProblem(system_of(layout), listed, other_starts and xp is np), inputs
 
     def _solution(self, times: Any, factors: Any, result: Any, on_failure: OnFailure) -> Solution:
-        """From the `ChainSolution.result` of each point."""
+        """The `Solution`, from the `ChainSolution.result` of each point."""
         xp, layout, equations = array_module(result), self.layout, system_of(self.layout)
         points, by_time = self.points, np.shape(times)
         shape, moves = points + by_time, (layout.chain.classes, len(self.dynamics.rules))

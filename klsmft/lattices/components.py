@@ -9,7 +9,7 @@ import numpy as np
 from klsmft.lattices.patterns import Shape, Site
 
 
-class Network(NamedTuple):
+class Component(NamedTuple):
     """Sites of the cell that paths of bonds join. No particle can leave them by those bonds."""
 
     sites: Shape
@@ -17,8 +17,10 @@ class Network(NamedTuple):
     """Translations that such paths make. Without any, it is a finite island in each cell."""
 
 
-def networks_of(cell: Shape, dim: int, bonds: Iterable[tuple[Site, Site]]) -> tuple[Network, ...]:
-    """Walk out from each site in turn. Meeting a site again in another cell shows a path."""
+def components_of(
+    cell: Shape, dim: int, bonds: Iterable[tuple[Site, Site]]
+) -> tuple[Component, ...]:
+    """Found by walking out from each site. Meeting a site again in another cell shows a path."""
     steps = defaultdict(list)
     for bond in bonds:
         for a, b in (bond, bond[::-1]):
@@ -36,5 +38,5 @@ def networks_of(cell: Shape, dim: int, bonds: Iterable[tuple[Site, Site]]) -> tu
                 elif (path := met[here] + step - met[there]).any():
                     paths.add(tuple(path.tolist()))
         sites = tuple(site for site in cell if site[dim:] in members)
-        found.append(Network(sites, tuple(sorted(paths))))
+        found.append(Component(sites, tuple(sorted(paths))))
     return tuple(found)
