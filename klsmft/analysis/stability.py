@@ -208,12 +208,12 @@ def diffusion_coefficient(
             f"a diffusion coefficient needs one conserved density, and {model.name} has "
             f"{len(model.conserved)}: use growth_rates"
         )
-    _require_one_network(dynamics_of(model))
+    _require_connected(dynamics_of(model))
     way = along_and_across(dynamics_of(model), direction)[int(across)]
     if across and model.dim == 1:
         raise InputError("across needs a two-dimensional model")
     state, each = linear = linearised(model, n, density, initial, on_failure, period)
-    _require_one_network(state._dynamics)
+    _require_connected(state._dynamics)
     points = state.converged.shape
     found, outcome = np.full(points, np.nan), np.zeros(points, int)
     for point, spectrum in zip(np.ndindex(points), each, strict=True):
@@ -230,10 +230,10 @@ def diffusion_coefficient(
     return found[()]
 
 
-def _require_one_network(dynamics: Dynamics) -> None:
-    if len(networks := dynamics.components) > 1:
+def _require_connected(dynamics: Dynamics) -> None:
+    if len(parts := dynamics.components) > 1:
         raise InputError(
-            f"the hops divide the cell into {len(networks)} networks, each with a density and a "
+            f"the hops divide the cell into {len(parts)} parts, each with a density and a "
             "diffusion coefficient of its own: use growth_rates, with modes"
         )
 

@@ -54,6 +54,8 @@ def executable(
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype.str) for leaf in leaves)
     device = device or jax.local_devices()[0]
+    if options == QUICK_TO_COMPILE and jax.config.read("jax_disable_most_optimizations"):
+        options = options[:1]  # the others would optimise more than that setting asks for
     with _ONE_AT_A_TIME:
         return _executable(function, statics, structure, shapes, options, device)
 

@@ -109,7 +109,10 @@ def bitwise_seconds(plan: Plan) -> float:
         each = 10 + 2.0 * slots
     else:
         each = (1 + slots * (1 + len(circuit.leaves) / 10)) * min(layout.words, 2.5)
-    nanoseconds = each * plan.attempts_per_sweep * plan.duration(0) + 3e5 * plan.snapshots
+    attempting = each * plan.attempts_per_sweep * plan.duration(0)
+    # On a few dozen sites, translating the layers after each interval costs more than the attempts.
+    translating = 4e3 * layout.words * plan.intervals(plan.duration(0)) * plan.lattice.uniform
+    nanoseconds = max(attempting, translating) + 3e5 * plan.snapshots
     share = plan.replicas / layout.replicas
     return 1e-9 * nanoseconds * share * layout.groups / min(layout.groups, _CORES)
 

@@ -158,3 +158,15 @@ km.simulate(km.KLS(-1, 1, 3, dim=2), 100, 0.5, sweeps=10**7, tracers=True)
             assert child.wait(60) == -signal.SIGINT
         finally:
             child.kill()
+
+
+def test_the_trial_of_the_engines_is_short_on_a_tiny_lattice():
+    shares = []
+
+    def interrupt(share):
+        shares.append(share)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        km.simulate(km.TASEP(q=1), 10, 0.5, sweeps=10**11, warmup=0, progress=interrupt)
+    assert shares[0] * 10**11 < 3e6  # the sweeps before the first report; a million take a second
