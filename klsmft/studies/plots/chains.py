@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from klsmft.errors import InputError
 from klsmft.estimate import Estimate
-from klsmft.studies.plots.networks import plot_network
 from klsmft.studies.plots.drawing import axes_or_new, colours, extend_legend, plain, set_title
+from klsmft.studies.plots.networks import plot_network
 
 
 def plot_profile(state: Any, *, ax: Axes | None = None) -> Axes:

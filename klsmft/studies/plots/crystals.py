@@ -12,8 +12,8 @@ from klsmft.lattices.cell import in_brackets
 from klsmft.lattices.lattice import Lattice, moved
 from klsmft.lattices.named import as_lattice
 from klsmft.models.values import as_values
-from klsmft.studies.plots.networks import draw_network
 from klsmft.studies.plots.drawing import axes_or_new, colours, extend_legend, plain, set_title
+from klsmft.studies.plots.networks import draw_network
 
 MAX_DRAWN = 20_000
 

@@ -13,7 +13,6 @@ from matplotlib.ticker import MaxNLocator
 from klsmft.errors import InputError, whole_number
 from klsmft.estimate import Estimate
 from klsmft.models.values import PerSite
-from klsmft.studies.plots.networks import draw_network
 from klsmft.studies.plots.crystals import draw_configuration
 from klsmft.studies.plots.drawing import (
     axes_or_new,
@@ -24,6 +23,7 @@ from klsmft.studies.plots.drawing import (
     set_title,
     settings,
 )
+from klsmft.studies.plots.networks import draw_network
 from klsmft.studies.sweep.grid import Grid
 from klsmft.studies.sweep.results import belongs_in_title, label_of
 
