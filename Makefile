@@ -11,11 +11,11 @@ demo: .venv/installed
 	$(BIN)/klsmft derive --n 4 --named-rates --standalone --output demo/cluster-4.tex
 	$(BIN)/klsmft derive --n 4 --closed --named-rates --standalone --output demo/cluster-4-closed.tex
 
-# Most tests spend their time compiling, which these two settings make several times quicker.
-# From JAX 0.12 on, XLA refuses the first. The version is looked up in the recipe, once JAX is there.
+# Most tests spend their time compiling, which these settings make several times quicker.
+# From JAX 0.12 on, XLA refuses some flags. The version is looked up in the recipe, once JAX is there.
 JAX_VERSION = $(shell $(BIN)/python -c 'from importlib.metadata import version; print(version("jaxlib"))')
-OLD_EMITTERS = $(if $(filter 0.10.% 0.11.%,$(JAX_VERSION)),XLA_FLAGS=--xla_cpu_use_fusion_emitters=false)
-QUICKLY = $(OLD_EMITTERS) JAX_DISABLE_MOST_OPTIMIZATIONS=1
+OLD_FLAGS = --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
+QUICKLY = $(if $(filter 0.10.% 0.11.%,$(JAX_VERSION)),XLA_FLAGS="$(OLD_FLAGS)") JAX_DISABLE_MOST_OPTIMIZATIONS=1
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 test: .venv/installed

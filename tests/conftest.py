@@ -12,12 +12,24 @@ import pytest
 
 
 def pytest_configure(config):
-    """A run has a cache of its own, which its workers share, and shows no progress."""
+    """A run shows no progress, and has a cache of its own, which its workers share.
+
+    `KLSMFT_TEST_CACHE` names a folder instead, so that several runs compile each function once.
+    """
     os.environ["KLSMFT_PROGRESS"] = "off"
+    gc.set_threshold(50_000, 20, 20)  # tracing makes so many objects that collecting takes a tenth
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["KLSMFT_CACHE"] = folder.name
+        os.environ["KLSMFT_CACHE"] = os.environ.get("KLSMFT_TEST_CACHE", folder.name)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The examples in docstrings are slow, as many of them compile."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -98,6 +98,7 @@ def test_that_of_an_extremum():
     )
 
 
+@slow
 def test_that_of_a_fit():
     """Under parallel update, pairs are exact and single sites give F = (1 - p) c (1 - c)."""
     c = np.linspace(0.1, 0.9, 9)

@@ -151,6 +151,7 @@ def test_the_bond_is_named_if_none_was_chosen():
         km.time_headways(track, 1, size=8, times=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [km.TASEP(q=1), km.NagelSchreckenberg(0.5)], ids=repr)
 def test_an_immense_wait_is_refused_at_once(model):
     with pytest.raises(km.ConvergenceError, match="mean headway is so long"):

@@ -108,6 +108,7 @@ def test_kls_as_a_model_file(tmp_path):
     assert flux == pytest.approx(0.16008451981, abs=1e-11)
 
 
+@pytest.mark.slow
 def test_a_negative_rate_under_jit_is_marked():
     def solved(attach):
         model = km.example_model("langmuir-tasep").replace(attach=attach)

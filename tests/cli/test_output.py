@@ -131,6 +131,7 @@ def test_a_write_that_fails_is_an_error_and_leaves_the_old_file():
     assert left.pop("batches/settings.json") and left == old
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 def test_help_results_and_errors_print_in_any_encoding(encoding, monkeypatch):
     def printed(line, status=0):

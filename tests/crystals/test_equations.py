@@ -51,6 +51,7 @@ def test_the_exact_equations_hold_in_the_full_master_equation(seed):
     assert value(equations.flux) == pytest.approx(brute.quantities(chances)[0], abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2])
 def test_the_closed_equations_vanish_at_the_steady_state(n):
     closed, state = km.close(km.derive(HONEYCOMB, n)), km.solve(HONEYCOMB, n, 0.4)

@@ -77,6 +77,7 @@ def test_the_ordering_temperatures_of_bethe_and_kikuchi(lattice, n, J, expected)
     assert np.linalg.norm(found.wave_vector) < 2e-3
 
 
+@slow
 def test_two_site_energies_give_fermi_occupations():
     gas = km.KLS(J=0, E=0, T=[0.7, 0.1], lattice="honeycomb", energies={"B": 1.0})
     state = km.solve(gas, 2, 0.3, **UNCHECKED)
@@ -179,6 +180,7 @@ def resistor_network(lattice, conductances):
     return left.T @ left / len(lattice.cell)
 
 
+@slow
 @pytest.mark.parametrize("barrier", [1.5, pytest.param(32, marks=slow)])
 def test_without_interaction_the_conductivity_is_that_of_a_resistor_network(barrier):
     """One bond is fast, and leads nowhere by itself."""

@@ -25,6 +25,7 @@ def figure_eight(sites):
     return km.Model({"10 -> 01": "q"}, lattice=km.Lattice.from_graph(edges, sites="n"))
 
 
+@pytest.mark.slow
 def test_a_merge():
     exact = km.solve_exact(MERGE)
     assert exact.frequency("1| -> 0|") == pytest.approx(0.3394465648, abs=1e-10)
@@ -76,6 +77,7 @@ def test_a_cycle_is_a_ring(n):
     )
 
 
+@pytest.mark.slow
 def test_pairs_on_a_torus_are_those_of_the_square_lattice():
     rules = {"10 -> 11": 0.8, "1 -> 0": 1, "10 -> 01": 0.3}
     torus = km.Lattice.from_graph(nx.grid_2d_graph(4, 4, periodic=True))

@@ -24,6 +24,7 @@ SHARE = np.array([0.25, 0.4])
 TRACK = km.TASEP(q=km.PerSite([1, 0.5, 1, 2]), alpha=0.6, beta=0.7)
 
 
+@slow
 def test_a_turnover_in_theory_and_on_an_exact_lattice():
     for found in (
         km.sensitivity(SURFACE, 1, of=NAME),
@@ -35,6 +36,7 @@ def test_a_turnover_in_theory_and_on_an_exact_lattice():
         assert_allclose(found.rate_control[NAME], SHARE)
 
 
+@slow
 def test_the_simulated_one_has_honest_errors():
     runs = (km.simulate(SURFACE, 30, sweeps=100, seed=seed) for seed in range(12))
     scores = []
@@ -89,6 +91,7 @@ def test_a_chance_that_cannot_grow_is_varied_downwards():
     assert found == pytest.approx((flux(1) - flux(1 - 1e-7)) / 1e-7, rel=1e-5)
 
 
+@slow
 def test_a_simulation_gives_no_slope_across_a_transition():
     """The contact process dies out at λ = 3.3, a step away."""
     run = km.simulate(

@@ -110,6 +110,7 @@ def test_deterministic_traffic_moves_one_site_in_each_step():
     np.testing.assert_allclose(run.flux_series.value, np.array([1, 2, 2, 2]) / 12)
 
 
+@pytest.mark.slow
 def test_rules_too_intricate_to_compile_are_left_to_the_events():
     stencils = [f"{i:010b}" for i in range(1024)]
     model = km.Model({f"10{w} -> 01{w}": 1 + i for i, w in enumerate(stencils)})

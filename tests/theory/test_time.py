@@ -71,6 +71,7 @@ def test_an_unstable_root_is_refused_and_a_start_beside_it_orders():
         assert km.evolve(glauber, 1, 0.5, times=1e3).density == pytest.approx(0.5)
 
 
+@slow
 def test_a_start_that_was_not_chosen_is_warned_of():
     with pytest.warns(km.PhysicsWarning, match="depends on the start"):
         assert km.solve(DIMERS, 2).density == pytest.approx(1 - 0.5 * np.exp(-1), abs=1e-9)
@@ -141,6 +142,7 @@ def test_random_rules_against_many_digits(shape):
     assert set(verdicts) <= {"right", "unchecked"} and verdicts.count("right") >= 5
 
 
+@slow
 def test_an_absorbed_lattice_has_a_flux_of_exactly_zero():
     with pytest.warns(km.PhysicsWarning, match="depends on the start"):
         assert km.solve(km.example_model("facilitated-tasep"), 3, 0.3).flux == 0

@@ -73,6 +73,7 @@ def test_a_target_error_lengthens_the_lags_too():
     )
 
 
+@pytest.mark.slow
 def test_the_default_is_the_faster_engine(tmp_path):
     assert km.simulate(km.KLS(J=-1, E=3, T=0.5), 2000, 0.5, sweeps=30_000).engine == "bitwise"
     cold = km.simulate(**COLD, replicas=4)  # lively at the start

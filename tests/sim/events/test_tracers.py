@@ -178,6 +178,7 @@ def test_what_was_not_followed_or_cannot_be_is_refused():
         km.simulate(model, 10, (0.2, 0.2), tracers=True)
 
 
+@pytest.mark.slow
 def test_a_sweep_records_them_and_is_saved(tmp_path):
     settings = {"size": 8, "sweeps": 2048, "replicas": 16, "tracers": True}
     found = km.sweep(SQUARE, 1, [1 / 64, 0.5], simulate=settings)

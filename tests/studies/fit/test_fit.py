@@ -147,6 +147,7 @@ def test_mirror_solutions_are_reported_and_a_bound_picks_one():
     assert bounded.parameters["J"].value == pytest.approx(-0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("J", [-0.4, 0.4])
 def test_a_twin_in_a_weaker_field_is_found(J):
     with pytest.warns(km.PhysicsWarning, match="do not determine J, E, flux_scale"):
@@ -179,6 +180,7 @@ def wide_flux(c, q, width):
     return q * c * (1 - width * c) / (1 - (width - 1) * c)
 
 
+@pytest.mark.slow
 def test_wide_particles_from_an_empty_ring_to_a_full_one():
     c = np.linspace(0, 1 / 3, 5)
     result = km.fit(km.TASEP(width=3), 3, c, wide_flux(c, 0.7, 3), error=1e-3, starts=1)
@@ -191,6 +193,7 @@ def test_wide_particles_from_an_empty_ring_to_a_full_one():
         result.predict(0.4)
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_lattice_spacing_of_wide_particles(tmp_path):
     density = np.linspace(5, 55, 5)  # the ring is full at 120 / 2
     table = np.c_[density, wide_flux(density / 120, 40, 2)]
@@ -224,6 +227,7 @@ def test_any_parallel_rules_from_an_empty_ring_to_a_full_one():
     assert result.predict([0, 1]) == pytest.approx([0, 0], abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_fit_that_stops_short_of_slow_steady_states_says_so():
     c = np.array([0.2, 0.5, 0.8])
     with pytest.warns(km.PhysicsWarning, match="stopped short of p = "):

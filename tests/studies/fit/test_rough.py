@@ -39,6 +39,7 @@ def test_a_rough_gene_gives_a_fit_that_is_a_steady_state(by_codon):
         assert 0 < len(found.conflicts) < 20 and np.median(abs(off)) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 10])
 def test_spoiled_sites_leave_the_others_within_their_errors(seed):
     data, rates, far = spoiled_gene(seed)
