@@ -101,7 +101,8 @@ def speed():
             (f"{name}, {sites:,} sites", f"simulation ({run.engine})", seconds[2], simulated)
         )
         rows.append(("ten times the sites", "", *seconds[:-3:-1]))
-    report(rows)
+    small, large = (timed(km.solve, town(sites)[0], 2, 0.3)[0] for sites in (2000, 20_000))
+    report([*rows, ("a town, 20,000 sites", "2,000 sites", large, small)])
 
 
 JUNCTIONS = {
