@@ -12,7 +12,7 @@ html_show_copyright = html_copy_source = False
 myst_enable_extensions = ["amsmath", "dollarmath", "html_image"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 default_role = "code"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"

@@ -56,7 +56,7 @@ def test_the_citation_has_this_version():
     [PAGES[0], *(pytest.param(p, marks=pytest.mark.slow) for p in PAGES[1:])],
     ids=lambda p: p.name,
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, request):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     namespace = {}
@@ -66,6 +66,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
         if language == "sh" and not exempt:
             for line in re.findall(r"^klsmft .*", code.replace("\\\n", " "), re.MULTILINE):
                 assert main(shlex.split(line, comments=True)[1:]) == 0, line
+            for name in re.findall(r"^pdflatex (.*)", code, re.MULTILINE):
+                request.getfixturevalue("compiles")(Path(name).read_text())
+        if language == "toml":
+            Path("example.toml").write_text(code, encoding="utf-8")
+            assert km.load_model("example.toml").rules
 
 
 def anchors(page):

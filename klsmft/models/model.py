@@ -160,7 +160,10 @@ class Model:
             with blame(text):
                 for used in names_in(rate):
                     if used not in values:
-                        raise unknown_name("parameter", used, values)
+                        raise InputError(
+                            f"{unknown_name('parameter', used, values)}. To keep it a symbol, "
+                            'give it as None, or in a model file as "symbol"'
+                        )
         written = tuple(
             (text.strip(), frozen(text, spec, dynamics)) for text, spec in rules.items()
         )

@@ -79,9 +79,9 @@ class Sensitivity:
     def rate_control(self) -> Mapping[str, Any]:
         """Each rule's degree of rate control, ∂ ln R / ∂ ln(its rate), by its name or its text.
 
-        Both directions of a rule change together, which keeps their ratio. The degrees sum to 1 for
-        a flux or a frequency, and to 0 for a density, except under parallel update. They are NaN
-        where R = 0, and are worked out when they are asked for.
+        Both directions of a rule change together, which keeps their ratio, unless they have
+        different names. The degrees sum to 1 for a flux or a frequency, and to 0 for a density,
+        except under parallel update. They are NaN where R = 0, and are worked out when asked for.
         """
         return self._rate_control()
 

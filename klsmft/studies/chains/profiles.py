@@ -156,10 +156,16 @@ def _description(listing: Listing, roles: Roles, values: np.ndarray, genes: dict
     replicates = len(roles["values"]) * max(map(len, genes.values()))
     sites = sum(rows.shape[1] for rows in genes.values())
     masked = [listing.rows[k].line for k in np.flatnonzero(np.isnan(values).any(1))]
+    empty, numbering = int(np.isnan(values).sum()), ""
+    if (site := roles.one("sites")) is not None and not roles["ends"]:
+        first = listing.rows[next(iter(genes.values()))[:, 0].max()].cells[site]
+        numbering = f"; results count from 0, so its site {first:.20} is site 0" * (first != "0")
+    cells = f"{empty:,} cells without a value are" if empty > 1 else "1 cell without a value is"
     return (
         f"{len(genes):,} gene{'s' * (len(genes) > 1)}, " * (None not in genes)
         + f"{replicates:,} replicates of " * (replicates > 1)
         + f"{sites:,} sites: {listing.described(roles)}"
-        + f"; {np.isnan(values).sum():,} cells without a value are masked" * bool(masked)
+        + f"; {cells} masked" * bool(masked)
         + f" ({named_lines(masked, listing.place)})" * bool(masked)
+        + numbering
     )

@@ -266,3 +266,11 @@ def test_the_number_of_sites_never_changes_in_silence(
         )
     else:
         assert re.search(rf"left out lines? ({lines})\b", " ".join(str(w.message) for w in said))
+
+
+def test_a_profile_that_starts_at_1_says_that_results_count_from_0(tmp_path):
+    for first, said in ((0, False), (1, True)):
+        (path := tmp_path / "gene.csv").write_text(f"position,reads\n{first + 1},7\n{first},5\n")
+        found = km.read_profiles(path)
+        assert found.values.tolist() == [[5, 7]]
+        assert ("its site 1 is site 0" in found.description) == said

@@ -103,9 +103,11 @@ def set_aside(data: Measured, sites: np.ndarray) -> Measured:
         return data
     data = dataclasses.replace(data, conflicts=data.conflicts | sites)
     if data.conflicts.sum() > data.seen.sum():
+        advice = "is the mean density too high?"
+        if data.mean is None:
+            advice = "if these are counts, give the mean density too (--mean-density)"
         raise InputError(
             "no rates could give this profile, as most of it is impossible: "
-            + sites_in(data.conflicts)
-            + "; is the mean density too high?" * (data.mean is not None)
+            f"{sites_in(data.conflicts)}; {advice}"
         )
     return data.scaled_to(data.presumed)
