@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from klsmft.errors import InputError, PhysicsWarning, warn
+from klsmft.errors import InputError, PhysicsWarning, warn, whole_number
 from klsmft.files import PathLike
 from klsmft.lattices.cluster import Cluster
 from klsmft.lattices.lattice import CHAIN
@@ -295,8 +295,10 @@ def plan_sweep(
     if size is not None and not is_uneven(samples[0]):
         raise InputError("size is for an open chain: give that of a ring in simulate")
     if isinstance(simulate, Mapping) and is_uneven(samples[0]):
-        size = _common_size(size, simulate.get("size"))
-        simulate = simulate if size is None else {**simulate, "size": size}
+        size = simulate.get("size") if size is None else size
+        if size is not None:
+            simulate = {"size": size, **simulate}
+            _check_simulated_size(size, simulate["size"] or size)
     longest = max(chain_of(each, size).length if is_uneven(each) else 0 for each in samples)
     observables = choose_observables(
         samples[0],
@@ -342,7 +344,8 @@ def plan_sweep(
                 gradients=bool(gradients),
                 size=size,
                 check_stability=check_stability,
-                simulated_size=simulate.get("size") if isinstance(simulate, Mapping) else size,
+                simulated_size=size
+                or (simulate.get("size") if isinstance(simulate, Mapping) else None),
             )
             batches += theory_batches(grid, place, job)
         if simulate is not None:
@@ -356,16 +359,15 @@ def plan_sweep(
     return Study(grid, labels, bool(gradients), observables, start, settings, batches)
 
 
-def _common_size(size: int | None, simulated: Any) -> Any:
-    """The length of an open chain, which `sweep` may be given by itself or within ``simulate``."""
-    if size is None or simulated is None:
-        return simulated if size is None else size
-    if not np.array_equal(np.ravel(size), np.ravel(simulated)):
+def _check_simulated_size(size: int, simulated: Any) -> None:
+    """The simulated chain may be shorter than the theory's, as its profile is padded with NaN."""
+    if np.ndim(simulated) == 0 and whole_number("size", simulated, 1) > whole_number(
+        "size", size, 1
+    ):
         raise InputError(
-            f"theory and simulation share one chain, but size is {size} and the size in simulate "
-            f"is {simulated}: give just one of them"
+            f"size is {size} and the size in simulate is {simulated}, whose profile would not fit "
+            "in the results: give just one of them"
         )
-    return size
 
 
 def _clusters(n: Any, model: Model) -> tuple[list[Cluster], np.ndarray | None]:

@@ -201,9 +201,13 @@ def test_bad_input_is_refused_before_any_work(changes, complaint, monkeypatch, t
     assert not (tmp_path / "kept").exists()
 
 
-def test_theory_and_simulation_cannot_have_chains_of_different_lengths():
-    with pytest.raises(km.InputError, match="size is 8 and the size in simulate is 4"):
-        km.sweep(km.TASEP(1, 0.3, 0.7), 1, size=8, simulate={"size": 4})
+def test_a_simulated_chain_may_be_shorter_than_the_theorys_but_not_longer():
+    chain = km.TASEP(1, 0.2, 0.7)
+    found = km.sweep(chain, 1, size=8, variance=True, simulate={"size": 4, "sweeps": 300})
+    assert np.isfinite(found.simulated_density_profile).sum() == 4
+    assert found.current_variance.item() == pytest.approx(km.current_variance(chain, 1, size=8))
+    with pytest.raises(km.InputError, match="size is 4 and the size in simulate is 8"):
+        km.sweep(chain, 1, size=4, simulate={"size": 8})
 
 
 @pytest.mark.parametrize(
