@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+import sympy
 from kls_points import POINTS
 from numpy.testing import assert_allclose
 
@@ -23,6 +24,7 @@ from klsmft.theory.accelerated.network import ChainNetwork
 from klsmft.theory.accelerated.odds_form import ChainOdds
 from klsmft.theory.accelerated.rescue import OverdeterminedChain
 from klsmft.theory.dense.general import GeneralForm
+from klsmft.theory.dense.lowering import lambdify_terms
 from klsmft.theory.dense.windows import WindowNetwork
 
 LONG_HOPS = km.Model({"10 -> 01": 1, "1*0 -> 0*1": 0.7, "011 -> 101": 2.5})
@@ -57,7 +59,7 @@ PLANE = [WindowNetwork, ContractedWindows]
     ("model", "density", "n", "forms"),
     [
         pytest.param(PUSHED, 0.4, 3, [*ON_A_LINE, in_windows], id="pushed"),
-        pytest.param(SIDEWAYS, 0.4, 2, PLANE, id="pushed in the plane"),
+        pytest.param(SIDEWAYS, 0.4, 2, PLANE, id="pushed in the plane", marks=slow),
         pytest.param(km.KLS(*POINTS.T[:3, :6]), POINTS[:6, 3], 5, ON_A_LINE, id="KLS", marks=slow),
         pytest.param(LONG_HOPS, 0.4, 5, ON_A_LINE[:3], id="long hops", marks=slow),
         pytest.param(SPECIES, (0.2, 0.3), 3, ON_A_LINE, id="species", marks=slow),
@@ -88,6 +90,22 @@ def test_array_forms_give_what_the_closed_equations_do(model, density, n, forms)
         assert_allclose(
             jax.jit(state._problem.forms[0].change)(log_table, log_rates), expected, atol=1e-13
         )
+
+
+def test_lowered_sums_have_the_values_that_sympy_gives_them():
+    x, y = sympy.symbols("x y")
+    sums = [
+        (x - 2 * y) ** 3 * (x / 3 + 0.7 * y) / x,
+        (sympy.sqrt(x) + y**-0.3) ** 2 * sympy.pi - 2.0 * x,
+        (x + y) * (1 / x - 1 / y) / (x - y) ** 2 + sympy.Min(x, y) * sympy.exp(x * (1 - y)),
+        (x + y) * (x - y) - x**2 + y**2,
+        sympy.Rational(-5, 2),
+        sympy.S.Zero,
+    ]
+    counts, terms = lambdify_terms([x, y], sums)
+    expected = [float(each.subs({x: 0.6, y: 0.25})) for each in sums]
+    assert_allclose(counts @ terms(np.log([0.6, 0.25])).values, expected, atol=1e-14)
+    assert not counts[3].any()
 
 
 @pytest.mark.parametrize("frequency", [0, 0.1, 1, 10])

@@ -9,8 +9,11 @@ What cannot be multiplied out, such as 1 / (P(1) - P(11)) or min(P(10), P(00)), 
 of its terms. Its arguments are sums again, and are lowered in the same way.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
+from numbers import Rational
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +28,10 @@ _CANCELLED = 1e-8
 """A sum that is this small a share of its terms has lost half its digits: too many to divide by."""
 
 Symbols = Sequence[sympy.Symbol]
+Product = frozenset[tuple[sympy.Symbol, Any]]
+"""Each symbol of a term, with its power."""
+Polynomial = dict[Product, Any]
+"""The coefficient of each product."""
 
 
 class Terms(NamedTuple):
@@ -63,7 +70,7 @@ def lambdify_terms(
     powers, log_sizes = np.zeros((len(columns), len(place))), np.zeros(len(columns))
     for (size, product), k in columns.items():
         log_sizes[k] = np.log(size)
-        for symbol, power in product.as_powers_dict().items() if product != 1 else ():
+        for symbol, power in product:
             powers[k, place[symbol]] = power
     of_symbols, of_factors = np.hsplit(powers, [len(symbols)])
     plain = [_lambdify_factor(symbols, factor) for factor in factors]
@@ -81,28 +88,58 @@ def lambdify_terms(
 
 def _multiplied_out(
     expression: sympy.Expr, factors: dict[sympy.Expr, sympy.Symbol]
-) -> dict[tuple[float, sympy.Expr], int]:
-    """The terms of the expression, as ``{(size, product of powers): count}``.
+) -> dict[tuple[float, Product], int]:
+    """The terms of the expression, as ``{(size, product): count}``.
 
     A part that is not a power of a symbol is replaced by a new symbol, and added to ``factors``.
+    SymPy's own ``expand`` would take most of a solve's time.
     """
 
-    def polynomial(part: sympy.Expr) -> sympy.Expr:
+    @functools.cache
+    def polynomial(part: sympy.Expr) -> Polynomial:
         base, power = part.as_base_exp()
-        if part.is_number:
-            return part if part.is_Rational else sympy.Float(part)
         if base.is_Symbol and power.is_Number:
-            return part
-        if part.is_Add or part.is_Mul or (power.is_Integer and power > 1):
-            return part.func(*map(polynomial, part.args))
-        return factors.setdefault(part, sympy.Symbol(f"factor({len(factors)})"))
+            return {frozenset({(base, _number(power))}): 1}
+        if part.is_number:
+            return {frozenset(): _number(part)}
+        if part.is_Add:
+            return _collected(term for each in part.args for term in polynomial(each).items())
+        if part.is_Mul:
+            return functools.reduce(_times, map(polynomial, part.args))
+        if power.is_Integer and power > 1:
+            return functools.reduce(_times, [polynomial(base)] * int(power))
+        return polynomial(factors.setdefault(part, sympy.Symbol(f"factor({len(factors)})")))
 
     counts = {}
-    for product, number in polynomial(expression).expand().as_coefficients_dict().items():
+    for product, number in polynomial(expression).items():
         if number:
-            size = 1 if number.is_Integer else abs(number)
+            size = 1 if isinstance(number, Rational) and number.denominator == 1 else abs(number)
             counts[float(size), product] = round(number / size)
     return counts
+
+
+def _number(number: sympy.Expr) -> Any:
+    """A Python number, which is exact if the SymPy one is rational."""
+    if number.is_Rational:
+        return number.p if number.is_Integer else Fraction(number.p, number.q)
+    return float(number)
+
+
+def _collected(pairs: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
+    """The sum of the numbers for each key, without the sums that are 0."""
+    sums: dict[Any, Any] = {}
+    for key, number in pairs:
+        sums[key] = sums.get(key, 0) + number
+    return {key: number for key, number in sums.items() if number}
+
+
+def _times(first: Polynomial, second: Polynomial) -> Polynomial:
+    """The product of two polynomials."""
+    return _collected(
+        (frozenset(_collected([*a, *b]).items()), x * y)
+        for a, x in first.items()
+        for b, y in second.items()
+    )
 
 
 def _lambdify_factor(symbols: Symbols, factor: sympy.Expr) -> Callable[[Array], Array]:
