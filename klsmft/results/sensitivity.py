@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from klsmft.errors import InputError
+from klsmft.estimate import Estimate
 from klsmft.lattices.cluster import ClusterSpec
 from klsmft.models.dynamics import Dynamics
 from klsmft.models.labels import rules_called
@@ -18,6 +19,7 @@ from klsmft.models.model import Model, dynamics_of, values_of
 from klsmft.models.rates.evaluation import evaluate_rates
 from klsmft.models.values import along_sites, array_module
 from klsmft.solvers.batching import Cost, map_points
+from klsmft.solvers.failure import shown
 
 Quantity = str | Callable[[Any], Any]
 """``"flux"``, ``"density"``, a rule for its frequency, or a function of the result."""
@@ -37,7 +39,8 @@ class Sensitivity:
     """A result R with its first derivatives, at every point.
 
     It is returned by `sensitivity`, and by the method of that name on an exact state or a
-    simulation. From a simulation, the value and each derivative are an `Estimate`.
+    simulation. From a simulation, the value and each derivative are an `Estimate`. ``print`` lists
+    them all.
 
     Attributes:
         value: R itself.
@@ -74,6 +77,15 @@ class Sensitivity:
     road_control: Any = field(default=None, kw_only=True, repr=False)
     junction_control: Any = field(default=None, kw_only=True, repr=False)
     model: Model | None = field(default=None, kw_only=True, repr=False)
+
+    def __str__(self) -> str:
+        slopes = [
+            *self.parameters.items(),
+            *[("density", self.density)] * (self.density is not None),
+        ]
+        rows = [(self.of, self.value), *((f"d({self.of})/d({name})", x) for name, x in slopes)]
+        lines = (f"{name} = {x if isinstance(x, Estimate) else shown(x)}" for name, x in rows)
+        return "\n".join([f"Sensitivity ({self.method})", *lines])
 
     @functools.cached_property
     def rate_control(self) -> Mapping[str, Any]:

@@ -47,12 +47,20 @@ def test_the_simulated_one_has_honest_errors():
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.35
 
 
+@slow
 def test_a_density_and_a_function_of_the_state():
     density = km.sensitivity(SURFACE, 1, of="density")
     assert_allclose(density.rate_control[NAME], SHARE - 1)
     logarithm = km.sensitivity(SURFACE, 1, of=lambda state: jnp.log(state.probability("1*1")))
     assert_allclose(logarithm.value, 2 * np.log(SHARE))
     assert_allclose(logarithm.parameters["k"], 2 * (SHARE - 1) / 3)
+
+
+def test_print_lists_the_value_and_each_derivative():
+    lines = str(km.flux_gradient(km.TASEP(q=2), 1, density=0.25)).splitlines()
+    assert lines[1:] == ["flux = 0.375", "d(flux)/d(q) = 0.1875", "d(flux)/d(density) = 1."]
+    measured = km.Sensitivity(km.Estimate(0.5, 0.02), {"k": km.Estimate(0.25, 0.03)}, of="CO2")
+    assert str(measured).splitlines()[1:] == ["CO2 = 0.50(2)", "d(CO2)/d(k) = 0.25(3)"]
 
 
 def test_a_function_of_a_chain_and_the_control_by_each_site():
