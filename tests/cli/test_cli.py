@@ -280,6 +280,7 @@ def test_a_scheduler_without_dask_is_explained(klsmft, monkeypatch):
     assert "[dask] extra" in klsmft(line, status=2).err
 
 
+@pytest.mark.slow
 def test_control_c_ends_cleanly():
     script = (
         "import sys, klsmft.sim.runner as runner; from klsmft.cli import main; "
@@ -426,6 +427,7 @@ def test_tracers_and_the_engine(klsmft, tmp_path):
     assert column(rows(klsmft(f"simulate {gene}").out), "mean_run_length") == [9]
 
 
+@pytest.mark.slow
 def test_fluctuations_responses_and_schedules(klsmft, tmp_path):
     track = "--alpha 0.4 --q 1 --size 8 --n 8 --csv -"
     table = rows(klsmft(f"fluctuations {track} --beta 0.7 --exact --s -1 --plot rate.png").out)

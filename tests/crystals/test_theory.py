@@ -87,6 +87,7 @@ def test_two_site_energies_give_fermi_occupations():
     np.testing.assert_allclose(state.probability("10 from A to B"), a * (1 - b))
 
 
+@slow
 def test_the_deeper_sites_are_filled_where_the_other_order_is_metastable():
     """Plain Newton steps from the random filling end on the wrong branch at several of these."""
     T, energy = [1.6, 1.55, 1.4, 1.25, 1.05], [0.03, 0.1, 0.3, 0.6, 1]

@@ -212,6 +212,7 @@ def test_a_stopped_run_goes_on_with_its_own_schedule_only(tmp_path):
         km.simulate(LIGHT.replace(beta=km.Schedule({0: 1, 4: 0}, period=10)), 4, **settings)
 
 
+@pytest.mark.slow
 def test_sweeps(tmp_path):
     lights = {"short": km.Schedule({0: 1, 1: 0}, period=2), "long": SIGNAL}
     asked = {"size": 4, "parameters": {"beta": lights, "alpha": [0.3, 0.6]}}

@@ -203,6 +203,7 @@ def test_awkward_models_compile(compiles, name):
     compiles(*exact_and_closed(model, 1), *exact_and_closed(model, 2, named_rates=True))
 
 
+@pytest.mark.slow
 def test_two_dimensions_compile(compiles):
     compiles(*(km.derive(km.KLS(dim=2), n).latex(standalone=True) for n in (1, 2, (2, 2))))
 

@@ -53,6 +53,7 @@ def test_profiles_follow_the_order_of_networkx():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2, 3, 5, 7])
 def test_a_path_is_a_chain(n):
     rules = OPEN | {"10 -> 01": "q", "20 -> 02": 0.5, "1 <-> 2": [0.3, 0.6], "01 -> 10": 0.1}
@@ -88,6 +89,7 @@ def test_pairs_on_a_torus_are_those_of_the_square_lattice():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2, 14))
 def test_random_rules_against_their_master_equation(seed):
     case = random_graph(seed)
@@ -101,6 +103,7 @@ def test_random_rules_against_their_master_equation(seed):
     assert np.allclose(early.flux_profile, case.at_time(0.01)[1], atol=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "n"), [(2, 1), (3, 2), (7, 2), (9, 3), (0, 3), (22, 3)])
 def test_the_printed_equations_are_those_that_are_solved(seed, n):
     case = random_graph(seed)
@@ -197,6 +200,7 @@ def test_particles_that_pile_up_in_dead_ends():
         assert np.allclose(km.solve(model, 3, 0.25).density_profile, [0, 0, 0.5, 0.5], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["chain", "lanes", "attachment", "merge", "ring"])
 def test_a_shock_does_not_cross_the_lattice_site_by_site(kind, monkeypatch):
     jammed, hops = OPEN | {"1| -> 0|": 0.2}, km.PerSite([0.3] + [1] * 1999)

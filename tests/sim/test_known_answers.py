@@ -81,6 +81,7 @@ def test_the_histogram_test_notices_a_temperature_that_is_five_percent_off():
     assert np.abs(scores).max() > 4.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "size", "density", "pattern"),
     [
@@ -146,6 +147,7 @@ def test_exactly_solvable_models_on_a_long_ring():
     )
 
 
+@pytest.mark.slow
 def test_the_relaxation_from_a_given_state_follows_the_master_equation():
     """In continuous time, at each site: this also checks the unit of time and the true frame."""
     rates, times = (2.5, 0.5), [0, 0.3, 1, 4]

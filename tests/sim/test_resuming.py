@@ -62,6 +62,7 @@ def test_a_model_file_gives_the_same_run_as_the_built_in(tmp_path):
     assert_identical(km.simulate(loaded, **SETTINGS), km.simulate(MODEL, **SETTINGS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"target_error": 5e-4}, {"sweeps": None, "times": range(90)}])
 def test_an_interrupted_run_resumes(more, tmp_path, monkeypatch):
     settings, path = SETTINGS | more, tmp_path / "run.npz"

@@ -81,6 +81,7 @@ def test_the_trajectory_is_that_of_a_plain_loop(case):
         np.testing.assert_array_equal(plain_loop(plan, point, first), last.ravel())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_checkerboard_gives_the_same_trajectory(case, monkeypatch):
     settings = {"times": [0, 3.5, 14], "replicas": 1, "seed": 3}

@@ -26,6 +26,7 @@ def test_random_rules_over_eight_decades_follow_their_master_equation():
     assert len(scores) > 40 and abs(scores).max() < 4 and 0.7 < np.std(scores) < 1.3
 
 
+@pytest.mark.slow
 def test_random_chains_with_ends_widths_and_uneven_rates():
     scores = []
     for seed in (seed for seed in range(36) if random_chains.KINDS[seed % 6] != "parallel"):

@@ -29,6 +29,7 @@ def stop(fraction):
         raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

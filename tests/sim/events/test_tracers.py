@@ -41,6 +41,7 @@ def test_the_correlation_factor_of_a_single_vacancy(lattice, size, true):
     assert agrees(run.tracer_diffusion, (true + 1 / sites) * steps / (2 * model.dim))
 
 
+@pytest.mark.slow
 def test_half_filling_and_the_haven_ratio():
     run = km.simulate(SQUARE, 24, 0.5, tracers=True, sweeps=2000, warmup=0, replicas=32)
     assert agrees(run.correlation_factor, 0.7120, slack=0.002)

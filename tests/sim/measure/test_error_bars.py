@@ -34,6 +34,7 @@ def test_both_slow_and_shared_noise_are_counted():
         assert np.mean(estimate.error**2) == pytest.approx(np.var(estimate.value), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_run_that_still_relaxes_says_so():
     with pytest.warns(km.PhysicsWarning, match=r"flux is still drifting at 1 of 2.*\[1\].*warmup"):
         run = km.simulate(km.KLS(J=[0, 1], E=3, T=0.5), 700, 0.5, warmup=0, sweeps=500)

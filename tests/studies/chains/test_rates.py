@@ -134,6 +134,7 @@ def test_a_sweep_over_the_ends_beside_simulation():
         ).all()
 
 
+@pytest.mark.slow
 def test_the_commands(file, tmp_path, capsys):
     sequence, table = file("ATGGCTTTTGCTGCT", "gene.txt"), file(CODONS)
     gene = f"--sequence {sequence} --codon-table {table} --alpha 0.3 --width 2"

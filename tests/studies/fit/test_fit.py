@@ -67,6 +67,7 @@ def test_parameters_are_found_from_a_guess_in_the_flat_region(J, E):
     assert [e.value for e in result.parameters.values()] == pytest.approx([J, E], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_physical_units_and_errors_from_finite_differences():
     def curve(J, E, density_scale, flux_scale):
         return flux_scale * pair_flux(120 * C / density_scale, J, E)
@@ -129,6 +130,7 @@ def test_parameters_that_cannot_be_told_apart_are_refused():
         km.fit(km.KLS(E=math.inf, T=1), 2, C, flux)
 
 
+@pytest.mark.slow
 def test_a_parameter_on_a_plateau_gets_no_number():
     with pytest.warns(km.PhysicsWarning, match="do not determine E"):
         result = km.fit(km.KLS(J=0.1, T=1), 2, C, C * (1 - C) + 1e-3 * noise(1), error=1e-3)

@@ -106,6 +106,7 @@ def test_without_a_given_rate_the_answer_is_in_units_of_one():
     assert found.units == ["alpha"]
 
 
+@pytest.mark.slow
 def test_errors_from_counts_are_calibrated():
     density, model = theory(RATES[:30], 0.3, 3), km.TASEP(alpha=0.3, width=3)
     fits = (km.fit_profile(model, 6, **reads(density, 200, seed)) for seed in range(20))
@@ -150,6 +151,7 @@ def test_the_inside_of_a_jam_is_left_open():
     assert np.nanmax(abs(deviations(found.parameters["q"], rates))) < 1
 
 
+@pytest.mark.slow
 def test_noise_in_a_jam_gives_no_confident_wrong_rate():
     rates = RATES[:40] * np.where(np.arange(40) == 20, 0.03, 1)
     density, model = theory(rates, 1, 2), km.TASEP(alpha=1, width=2)

@@ -25,6 +25,7 @@ def steady(rates, width):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_codon", [False, True])
 def test_a_rough_gene_gives_a_fit_that_is_a_steady_state(by_codon):
     (data, codons), reports = rough_gene(0, 120), []
@@ -81,6 +82,7 @@ def test_a_peak_that_would_close_the_entrance_is_left_out():
     assert found.conflicts.tolist() == [1] and km.solve(found.model, 20).flux > 0.05
 
 
+@pytest.mark.slow
 def test_a_width_that_is_too_full_by_less_than_its_error_is_left_out():
     """Sites 3 to 6 hold 1.4(3) particles of width 4, which would stop the flux."""
     counts = np.random.default_rng(0).poisson(1, 60)
@@ -123,6 +125,7 @@ def test_errors_from_banded_derivatives_are_those_of_the_full_ones(losses, monke
     assert found.error[:-1] == pytest.approx(full.error[:-1], rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [30, 400])
 def test_bounded_least_squares(columns):
     random, one = np.random.default_rng(0), sparse.eye_array(columns, format="csr")

@@ -67,6 +67,7 @@ def curves(n):
     return part("figures", solved(n).flux).reshape(len(CURVES), -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", FLUXES)
 def test_fluxes_of_a_separate_program(n):
     assert part("known", solved(n).flux) == pytest.approx(FLUXES[n], abs=5e-10)
@@ -103,6 +104,7 @@ def test_without_interaction_sites_are_independent(n):
     assert found == pytest.approx(c**7 * (1 - c) ** 4, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.rounding
 @pytest.mark.parametrize("n", CLOSURES, ids=str)
 def test_limits_of_density_and_field(n):
@@ -178,6 +180,7 @@ def test_a_contracted_root_moves_with_the_density_as_finite_differences_say():
     assert np.asarray(slope) == pytest.approx((above - below) / (2 * STEP), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.rounding
 @pytest.mark.parametrize("form", [WindowNetwork, ContractedWindows])
 def test_a_root_that_repels_is_not_returned(form):

@@ -52,6 +52,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "n"), CASES.values(), ids=CASES)
 def test_symbols_lists_and_contraction_agree(model, n):
     listed, contracted = theories(model, n)
