@@ -24,6 +24,7 @@ KLS, PLANE = {"J": -1, "E": 3, "T": 0.5}, {"J": -1, "E": 1, "T": 3.4, "dim": 2}
 CURVE = np.linspace(0.02, 0.98, 49)
 RATES = np.random.default_rng(0).uniform(4, 30, 400)
 RUN = {"warmup": 500, "sweeps": 2000, "replicas": 64}
+EVENTS = {"warmup": 0, "sweeps": 1000, "replicas": 1, "engine": "events"}
 
 
 def kls(n, density=0.5, call="solve", **options):
@@ -32,6 +33,10 @@ def kls(n, density=0.5, call="solve", **options):
 
 def gene(sites=400, width=9):
     return km.TASEP(q=km.PerSite(RATES[:sites]), alpha=0.15, width=width)
+
+
+def on_a_crystal():
+    return km.simulate(km.KLS(-1, 1, 7, lattice="cubic"), 12, CURVE[:48:3], **RUN).flux.value
 
 
 def fitted():
@@ -63,6 +68,8 @@ CASES = {
     "simulate, ring": lambda: km.simulate(km.KLS(**KLS), 2000, 0.5, **RUN).flux.value,
     "simulate, torus": lambda: km.simulate(km.KLS(**PLANE), 40, 0.5, **RUN).flux.value,
     "simulate, gene": lambda: km.simulate(gene(100), warmup=50, sweeps=200).flux.value,
+    "simulate, crystal": on_a_crystal,
+    "simulate, by events": lambda: km.simulate(km.KLS(**PLANE), 100, 0.5, **EVENTS).flux.value,
     "exact, 20 sites": lambda: km.solve_exact(km.KLS(**KLS), 20, 0.5).flux,
     "exact, 4 x 5": lambda: km.solve_exact(km.KLS(**PLANE), (4, 5), 0.5).flux,
     "fit, n = 4": fitted,
