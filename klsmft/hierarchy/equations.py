@@ -12,7 +12,7 @@ from klsmft.hierarchy.balance import Balance, balance, transport
 from klsmft.hierarchy.printing import pages
 from klsmft.hierarchy.printing.blocks import Block, Line
 from klsmft.hierarchy.printing.latex import LatexNotation
-from klsmft.hierarchy.printing.legend import legend
+from klsmft.hierarchy.printing.legend import legend, rules_of
 from klsmft.hierarchy.printing.notation import Notation
 from klsmft.hierarchy.symbols import change, expression, unused_stem, written_factors
 from klsmft.lattices.cluster import Cluster, ClusterSpec, rectangle
@@ -139,6 +139,7 @@ class Equations(Mapping[str, sympy.Eq]):
         blocks = self._page(self._chosen(pattern), pattern is None, named_rates)
         blocks += self._reciprocal_definitions(blocks)
         if standalone:
+            blocks = rules_of(self.model) + blocks
             return pages.latex_document(self._title, blocks, self._latex_notation())
         return pages.latex_fragment(blocks, self._latex_notation())
 

@@ -247,3 +247,12 @@ def test_notebook_output_renders_in_katex():
         ["node", "-e", script], input=json.dumps(formulas).encode(), capture_output=True
     )
     assert run.returncode == 0, run.stderr[-1000:]
+
+
+def test_a_document_states_its_rules(compiles):
+    model = km.Model({"10 <-> 01": ["p", 2], "110 -> 101": {"rate": "r", "name": "50%_$"}})
+    equations = km.derive(model, 2)
+    document = equations.latex(standalone=True)
+    assert "with the rate p; back: 2;" in document and r"50\%\_\$" in document
+    assert "The rules" not in equations.latex()
+    compiles(document)

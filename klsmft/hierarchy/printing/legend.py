@@ -1,9 +1,23 @@
-"""What the names of a crystal's sites mean, for the head of its equations."""
+"""The head of the equations: the model's rules, and what the names of a crystal's sites mean."""
 
 from klsmft.hierarchy.printing.blocks import Block
 from klsmft.lattices.cell import in_brackets
 from klsmft.lattices.patterns import site_letter
 from klsmft.models.dynamics import Dynamics
+from klsmft.models.model import Model
+from klsmft.models.text.written import in_words
+
+_MOST_LISTED = 24
+
+
+def rules_of(model: Model) -> list[Block]:
+    """The paragraph that states a user's own rules as they were written, unless there are many."""
+    if type(model) is not Model or len(model.rules) > _MOST_LISTED:
+        return []
+    rate = "probability" if model.update == "parallel" else "rate"
+    listed = (f"{text} with the {rate} {in_words(spec)}" for text, spec in model.rules.items())
+    symmetry = f" Their images are added by the symmetry {model.symmetry}." * bool(model.symmetry)
+    return [Block(f"The rules are: {'; '.join(listed)}.{symmetry}", [])]
 
 
 def legend(dynamics: Dynamics) -> list[Block]:

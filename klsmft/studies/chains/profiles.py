@@ -159,7 +159,7 @@ def _description(listing: Listing, roles: Roles, values: np.ndarray, genes: dict
     empty, numbering = int(np.isnan(values).sum()), ""
     if (site := roles.one("sites")) is not None and not roles["ends"]:
         first = listing.rows[next(iter(genes.values()))[:, 0].max()].cells[site]
-        numbering = f"; results count from 0, so its site {first:.20} is site 0" * (first != "0")
+        numbering = f"; position {first:.20} of the file is site 0 of the results" * (first != "0")
     cells = f"{empty:,} cells without a value are" if empty > 1 else "1 cell without a value is"
     return (
         f"{len(genes):,} gene{'s' * (len(genes) > 1)}, " * (None not in genes)

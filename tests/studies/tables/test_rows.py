@@ -273,4 +273,4 @@ def test_a_profile_that_starts_at_1_says_that_results_count_from_0(tmp_path):
         (path := tmp_path / "gene.csv").write_text(f"position,reads\n{first + 1},7\n{first},5\n")
         found = km.read_profiles(path)
         assert found.values.tolist() == [[5, 7]]
-        assert ("its site 1 is site 0" in found.description) == said
+        assert ("position 1 of the file is site 0" in found.description) == said
